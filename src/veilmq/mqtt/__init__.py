@@ -1,0 +1,1 @@
+"""MQTT itself: packets, their codec, and topic filters. Nothing here does I/O."""

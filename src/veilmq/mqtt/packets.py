@@ -1,0 +1,146 @@
+"""Packets, in the terms of MQTT 5 whichever version carried them."""
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+from veilmq.mqtt.codes import Version
+from veilmq.mqtt.properties import Properties
+
+NEVER_EXPIRES = 0xFFFF_FFFF
+MAX_PACKET_ID = 65_535
+
+
+@dataclass(slots=True)
+class Publish:
+    topic: str
+    payload: bytes = b""
+    qos: int = 0
+    retain: bool = False
+    dup: bool = False
+    packet_id: int = 0
+    properties: Properties = field(default_factory=Properties)
+    stamp: Any = None
+    """What was in force at publication. It travels with the message, and only the policy reads it."""
+
+
+@dataclass(slots=True)
+class Connect:
+    client_id: str
+    version: Version = Version.V5
+    clean_start: bool = True
+    keep_alive: int = 0
+    username: str | None = None
+    password: bytes | None = field(default=None, repr=False)
+    will: Publish | None = None
+    properties: Properties = field(default_factory=Properties, repr=False)
+    bridge: bool = False
+    """Mosquitto's bridges announce themselves by the top bit of the protocol level."""
+
+
+@dataclass(slots=True)
+class Connack:
+    reason: int = 0
+    session_present: bool = False
+    properties: Properties = field(default_factory=Properties)
+
+
+@dataclass(slots=True)
+class Ack:
+    """One step of a QoS 1 or QoS 2 exchange."""
+
+    HEADER: ClassVar[int]
+    packet_id: int
+    reason: int = 0
+    properties: Properties = field(default_factory=Properties)
+
+
+class Puback(Ack):
+    __slots__ = ()
+    HEADER = 0x40
+
+
+class Pubrec(Ack):
+    __slots__ = ()
+    HEADER = 0x50
+
+
+class Pubrel(Ack):
+    __slots__ = ()
+    HEADER = 0x62
+
+
+class Pubcomp(Ack):
+    __slots__ = ()
+    HEADER = 0x70
+
+
+class Options(NamedTuple):
+    """The options of one subscription."""
+
+    qos: int = 0
+    no_local: bool = False
+    retain_as_published: bool = False
+    retain_handling: int = 0
+
+    def to_byte(self) -> int:
+        return self.qos | self.no_local << 2 | self.retain_as_published << 3 | self.retain_handling << 4
+
+    @classmethod
+    def from_byte(cls, byte: int) -> "Options":
+        return cls(byte & 3, bool(byte & 4), bool(byte & 8), byte >> 4 & 3)
+
+
+@dataclass(slots=True)
+class Subscribe:
+    packet_id: int
+    requests: list[tuple[str, Options]]
+    properties: Properties = field(default_factory=Properties)
+
+
+@dataclass(slots=True)
+class Suback:
+    packet_id: int
+    reasons: list[int]
+    properties: Properties = field(default_factory=Properties)
+
+
+@dataclass(slots=True)
+class Unsubscribe:
+    packet_id: int
+    filters: list[str]
+    properties: Properties = field(default_factory=Properties)
+
+
+@dataclass(slots=True)
+class Unsuback:
+    packet_id: int
+    reasons: list[int]
+    properties: Properties = field(default_factory=Properties)
+
+
+@dataclass(slots=True)
+class Pingreq:
+    pass
+
+
+@dataclass(slots=True)
+class Pingresp:
+    pass
+
+
+@dataclass(slots=True)
+class Disconnect:
+    reason: int = 0
+    properties: Properties = field(default_factory=Properties)
+
+
+@dataclass(slots=True)
+class Auth:
+    reason: int = 0
+    properties: Properties = field(default_factory=Properties, repr=False)
+
+
+Reply = Connack | Ack | Suback | Unsuback | Disconnect
+"""The packets that can carry a Reason String."""
+
+Packet = Reply | Connect | Publish | Subscribe | Unsubscribe | Pingreq | Pingresp | Auth

@@ -1,0 +1,62 @@
+"""What the gate and the broker need of each other, and of the world that they cannot touch themselves."""
+
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+from veilmq.mqtt.packets import Packet, Publish
+
+
+class Deliver(Protocol):
+    def __call__(
+        self,
+        message: Publish,
+        qos: int,
+        retain: bool,
+        dup: bool,
+        packet_id: int,
+        identifiers: Sequence[int],
+        /,
+    ) -> None:
+        """One copy of a message. Readers share `message`, whose own QoS and flags do not count here."""
+
+
+class Upstream(Protocol):
+    """One MQTT 5 connection to a broker, as its gate sees it."""
+
+    def send(self, packet: Packet) -> None: ...
+
+    def publish(self, message: Publish) -> None: ...
+
+    def start(self, deliver: Deliver) -> None:
+        """After CONNACK nothing comes until this is called."""
+
+    def pause(self) -> None:
+        """Deliver nothing more until `resume`. The backlog stays in the broker."""
+
+    def resume(self) -> None: ...
+
+    def close(self) -> None:
+        """Without a DISCONNECT before it, this counts as a lost connection, and the will is published."""
+
+
+class Downstream(Protocol):
+    """The gate, as the broker sees it."""
+
+    def reply(self, packet: Packet) -> None:
+        """Any packet but PUBLISH. A DISCONNECT or a refusing CONNACK is the last."""
+
+
+class Timer(Protocol):
+    def cancel(self) -> None: ...
+
+
+class Clock(Protocol):
+    def now(self) -> float:
+        """Seconds since 1970, from a source that never runs backwards."""
+
+    def call_later(self, seconds: float, callback: Callable[[], object], /) -> Timer: ...
+
+
+class Incidents(Protocol):
+    def report(self, kind: str, client_id: str, detail: str) -> None:
+        """Counts something that an operator should hear of. Cheap enough to call for every message."""

@@ -1,0 +1,90 @@
+"""Cuts a byte stream into packets."""
+
+from collections.abc import Iterator
+
+from veilmq.mqtt.codes import Reason, Version, Violation, malformed, protocol_error
+from veilmq.mqtt.decode import decode_control, decode_publish, read_version
+from veilmq.mqtt.packets import Packet, Puback
+from veilmq.mqtt.properties import NO_PROPERTIES
+from veilmq.mqtt.wire import Reader
+
+MAX_CONTROL_PACKET = 1 << 20
+"""Only a PUBLISH may be larger. The others are read field by field, which takes time."""
+
+_CONNECT = 0x10
+_PUBACK = Puback.HEADER
+
+
+class Decoder:
+    """Incremental: how the bytes are split never changes the packets, or the error that ends them.
+
+    Given no version, it stands on the server's side, and takes the version from the opening CONNECT.
+    """
+
+    __slots__ = ("_max_size", "_needed", "_partial", "_v5", "version")
+
+    def __init__(self, max_packet_size: int, version: Version | None = None) -> None:
+        self.version = version
+        self._v5 = version is Version.V5
+        self._max_size = max_packet_size
+        self._partial = bytearray()
+        self._needed = 0
+
+    def feed(self, data: bytes) -> Iterator[Packet]:
+        """Yields each packet that `data` completes. After a `Violation` the decoder is of no more use."""
+        if self._partial:
+            self._partial += data
+            if len(self._partial) < self._needed:
+                return
+            data, self._partial = bytes(self._partial), bytearray()
+
+        position, available = 0, len(data)
+        while position < available:
+            header = data[position]
+            if self.version is None and header != _CONNECT:
+                raise protocol_error("the first packet must be CONNECT")  # [MQTT-3.1.0-1]
+            start = position + 2
+            if start <= available and data[start - 1] < 0x80:
+                end = start + data[start - 1]
+            else:
+                start, end = self._long_header(data, position)
+            if end - position > self._max_size:
+                raise _too_large(end - position, self._max_size)
+            if end > available:
+                self._partial += memoryview(data)[position:]
+                self._needed = end - position
+                return
+            if header & 0xF0 == 0x30:
+                yield decode_publish(header, data, start, end, self._v5)
+            elif header == _PUBACK and end - start == 2 and (packet_id := data[start] << 8 | data[start + 1]):
+                yield Puback(packet_id, 0, NO_PROPERTIES)
+            else:
+                yield self._control(header, data, start, end)
+            position = end
+
+    def _long_header(self, data: bytes, position: int) -> tuple[int, int]:
+        """Where the body starts and ends. While the length is incomplete, both lie just past the data."""
+        length = 0
+        for count, byte in enumerate(data[position + 1 : position + 5]):
+            length |= (byte & 0x7F) << 7 * count
+            if byte < 0x80:
+                if self._v5 and not byte:
+                    raise malformed("the packet's length is not in its shortest form")  # [MQTT-1.5.5-1]
+                size = 2 + count + length
+                if size > MAX_CONTROL_PACKET and data[position] & 0xF0 != 0x30:
+                    raise _too_large(size, min(MAX_CONTROL_PACKET, self._max_size))
+                return position + 2 + count, position + size
+        if len(data) >= position + 5:
+            raise malformed("the packet's length is longer than four bytes")
+        return len(data) + 1, len(data) + 1
+
+    def _control(self, header: int, data: bytes, start: int, end: int) -> Packet:
+        if self.version is None:
+            # Known before the rest is read, so that a fault there is answered in the client's version.
+            self.version, _ = read_version(Reader(data, start, end))
+            self._v5 = self.version is Version.V5
+        return decode_control(header, Reader(data, start, end), self.version)
+
+
+def _too_large(size: int, limit: int) -> Violation:
+    return Violation(Reason.PACKET_TOO_LARGE, f"a packet of {size} bytes is over the limit of {limit}")
