@@ -1,0 +1,62 @@
+"""For the `subscribe` mode: is any part of a filter refused to a purpose?"""
+
+from dataclasses import dataclass, field
+
+from veilmq.mqtt.topics import intersection
+from veilmq.mqtt.tree import FilterTree
+from veilmq.policy.reservations import Reservations
+
+MAX_WATCHES = 200_000
+MAX_UNSEEN_CHANGES = 256
+
+
+@dataclass(slots=True)
+class _Watch:
+    refused: dict[str, str] = field(default_factory=dict)
+    """The refused parts of the filter, by the reservation whose overlap each is."""
+    unseen: set[str] = field(default_factory=set)
+    """The filters whose reservations changed since the last look."""
+
+
+class Obstacles:
+    """Keeps each answer, and after a change looks again only where the change was."""
+
+    def __init__(self, reservations: Reservations) -> None:
+        self._reservations = reservations
+        self._watches: FilterTree[dict[str | None, _Watch]] = FilterTree()
+        self._count = 0
+
+    def first(self, topic_filter: str, purpose: str | None) -> str | None:
+        """A part of the filter, or the whole of it, that the purpose is refused."""
+        watches = self._watches.get(topic_filter)
+        watch = (watches and watches.get(purpose)) or self._start_watching(topic_filter, purpose)
+        while watch.unseen:
+            self._look_again(watch, topic_filter, purpose, watch.unseen.pop())
+        return next(iter(watch.refused.values())) if watch.refused else None
+
+    def changed(self, reserved_filter: str) -> None:
+        for watches in self._watches.overlapping(reserved_filter):
+            for purpose, watch in list(watches.items()):
+                watch.unseen.add(reserved_filter)
+                if len(watch.unseen) > MAX_UNSEEN_CHANGES:
+                    del watches[purpose]
+
+    def _start_watching(self, topic_filter: str, purpose: str | None) -> _Watch:
+        self._count += 1
+        if self._count > MAX_WATCHES:
+            self._watches, self._count = FilterTree(), 1
+        watches = self._watches.get(topic_filter) or {}
+        watches[purpose] = watch = _Watch(unseen={topic_filter})
+        self._watches.put(topic_filter, watches)
+        return watch
+
+    def _look_again(self, watch: _Watch, topic_filter: str, purpose: str | None, changed: str) -> None:
+        watch.refused.pop(changed, None)
+        region = intersection(topic_filter, changed)
+        nearby = [found.filter for found in self._reservations.overlapping(region)] if region else []
+        for reserved in (topic_filter, *nearby):
+            part = intersection(topic_filter, reserved)
+            if part and not self._reservations.terms(part).judge(purpose).allowed:
+                watch.refused[reserved] = part
+            else:
+                watch.refused.pop(reserved, None)
