@@ -1,0 +1,115 @@
+"""Which sessions get a message on a topic."""
+
+from collections import deque
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from veilmq.broker.session import Session, Subscription
+from veilmq.mqtt.cache import TopicCache
+from veilmq.mqtt.packets import Options
+from veilmq.mqtt.topics import split_share
+from veilmq.mqtt.tree import FilterTree
+
+
+class Group:
+    """The members of one shared subscription, who take turns."""
+
+    def __init__(self) -> None:
+        self.members: deque[Subscription] = deque()
+
+    def choose(self) -> Subscription:
+        """The next member that can take a message at once; failing that, the one with the best prospect."""
+        for _ in range(len(self.members)):
+            self.members.rotate(-1)
+            if self.members[-1].session.outbox.ready:
+                return self.members[-1]
+        self.members.rotate(-1)
+        return min(
+            self.members, key=lambda one: (not one.session.outbox.connected, len(one.session.outbox.queue))
+        )
+
+
+class Route(NamedTuple):
+    readers: list[Subscription]
+    """One for each session, whose overlapping subscriptions are merged."""
+    groups: list[Group]
+    for_publisher: dict[Session, Subscription | None]
+    """Where No Local is set: what the session gets instead, when the message is its own."""
+
+
+@dataclass(slots=True)
+class _Subscribers:
+    readers: dict[Session, Subscription] = field(default_factory=dict)
+    groups: dict[str, Group] = field(default_factory=dict)
+
+
+class Router:
+    def __init__(self) -> None:
+        self._tree: FilterTree[_Subscribers] = FilterTree()
+        self._routes: TopicCache[Route] = TopicCache()
+
+    def readers(self, topic: str, publisher: Session | None) -> list[Subscription]:
+        readers, groups, for_publisher = self._routes.get(topic) or self._find_route(topic)
+        if publisher in for_publisher:
+            readers = [reader for reader in readers if reader.session is not publisher]
+            readers += filter(None, [for_publisher[publisher]])
+        return readers + [group.choose() for group in groups] if groups else readers
+
+    def group(self, name: str) -> Group | None:
+        subscribers = self._tree.get(split_share(name)[1])
+        return subscribers.groups.get(name) if subscribers else None
+
+    def add(self, name: str, subscription: Subscription) -> None:
+        self.remove(name, subscription.session)
+        subscription.session.subscriptions[name] = subscription
+        topic_filter = split_share(name)[1]
+        subscribers = self._tree.get(topic_filter) or _Subscribers()
+        if subscription.share:
+            subscribers.groups.setdefault(name, Group()).members.append(subscription)
+        else:
+            subscribers.readers[subscription.session] = subscription
+        self._tree.put(topic_filter, subscribers)
+        self._routes.forget(topic_filter)
+
+    def remove(self, name: str, session: Session) -> bool:
+        subscription = session.subscriptions.pop(name, None)
+        if subscription is None:
+            return False
+        topic_filter = split_share(name)[1]
+        subscribers = self._tree.get(topic_filter)
+        assert subscribers is not None
+        if subscription.share:
+            subscribers.groups[name].members.remove(subscription)
+            if not subscribers.groups[name].members:
+                del subscribers.groups[name]
+        else:
+            del subscribers.readers[session]
+        if not subscribers.readers and not subscribers.groups:
+            self._tree.remove(topic_filter)
+        self._routes.forget(topic_filter)
+        return True
+
+    def _find_route(self, topic: str) -> Route:
+        by_session: dict[Session, list[Subscription]] = {}
+        route = Route([], [], {})
+        for subscribers in self._tree.containing(topic):
+            route.groups.extend(subscribers.groups.values())
+            for session, subscription in subscribers.readers.items():
+                by_session.setdefault(session, []).append(subscription)
+        for session, matching in by_session.items():
+            route.readers.append(matching[0] if len(matching) == 1 else _merged(matching))
+            local = [subscription for subscription in matching if not subscription.options.no_local]
+            if len(local) < len(matching):
+                route.for_publisher[session] = _merged(local) if local else None
+        return self._routes.put(topic, route, weight=1 + len(route.readers) // 8)
+
+
+def _merged(subscriptions: list[Subscription]) -> Subscription:
+    """One copy at the highest QoS, naming them all."""
+    options = Options(
+        qos=max(one.options.qos for one in subscriptions),
+        retain_as_published=any(one.options.retain_as_published for one in subscriptions),
+    )
+    return Subscription(
+        subscriptions[0].session, options, tuple(n for one in subscriptions for n in one.identifiers)
+    )

@@ -1,0 +1,27 @@
+"""What the broker keeps for one client id."""
+
+from dataclasses import dataclass, field
+
+from veilmq.broker.outbox import Outbox
+from veilmq.mqtt.packets import Options, Publish
+from veilmq.mqtt.ports import Timer
+
+
+@dataclass(slots=True, eq=False)
+class Session:
+    client_id: str
+    outbox: Outbox
+    expiry: int = 0
+    will: Publish | None = None
+    subscriptions: dict[str, "Subscription"] = field(default_factory=dict)
+    unreleased: set[int] = field(default_factory=set)
+    """The QoS 2 packets from this client that were routed, and whose PUBREL has not come."""
+    timers: list[Timer] = field(default_factory=list)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Subscription:
+    session: Session
+    options: Options
+    identifiers: tuple[int, ...]
+    share: str | None = None

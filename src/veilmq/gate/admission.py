@@ -1,0 +1,68 @@
+"""CONNECT: who the client is, which session it gets, and what it is told."""
+
+import secrets
+from dataclasses import replace
+
+from veilmq.gate.client import Client
+from veilmq.gate.context import Services
+from veilmq.gate.stamping import read_narrowing, stamp
+from veilmq.gate.turns import Steps
+from veilmq.mqtt.codes import Reason, Refusal, Version
+from veilmq.mqtt.packets import MAX_PACKET_ID, NEVER_EXPIRES, Connack, Connect
+from veilmq.mqtt.properties import Properties, user_values
+from veilmq.policy.rights import Principal
+from veilmq.policy.syntax import SYNTAX_PROPERTY, SYNTAX_VERSION
+
+OLDER_CLIENTS_WINDOW = 32
+"""The Receive Maximum of a client that cannot state one."""
+
+
+def identify(services: Services, client: Client, connect: Connect) -> Steps[Principal]:
+    """Everything that can refuse a client before it disturbs a session."""
+    if "authentication_method" in connect.properties:
+        raise Refusal(Reason.BAD_AUTHENTICATION_METHOD, "enhanced authentication is not supported")
+    if not connect.client_id:
+        if not client.v5 and (client.version is Version.V3_1 or not connect.clean_start):
+            raise Refusal(Reason.CLIENT_IDENTIFIER_NOT_VALID, "this client needs a client id")
+        client.id = f"veilmq-{secrets.token_hex(8)}"  # [MQTT-3.1.3-6]
+    principal = yield from services.authenticator.authenticate(connect)
+    if connect.will:
+        stamp(services, principal, connect.will, read_narrowing(services, connect.will))
+    return principal
+
+
+def upstream_connect(client: Client, connect: Connect, *, has_session: bool) -> Connect:
+    """Packet size and topic aliases end at the gate, so the broker hears of neither."""
+    if client.v5:
+        properties: Properties = {
+            "session_expiry": connect.properties.get("session_expiry", 0),
+            "receive_maximum": connect.properties.get("receive_maximum", MAX_PACKET_ID),
+        }
+    else:
+        expiry = 0 if connect.clean_start else NEVER_EXPIRES
+        properties = {"session_expiry": expiry, "receive_maximum": OLDER_CLIENTS_WINDOW}
+    # A session that only the broker has would have subscriptions whose purposes nobody knows.
+    clean_start = connect.clean_start or not has_session
+    return replace(
+        connect,
+        client_id=client.id,
+        version=Version.V5,
+        clean_start=clean_start,
+        properties=properties,
+        bridge=False,
+    )
+
+
+def client_connack(services: Services, client: Client, connect: Connect, from_broker: Connack) -> Connack:
+    limits, offered = services.limits, from_broker.properties
+    properties: Properties = {
+        "receive_maximum": min(limits.receive_maximum, offered.get("receive_maximum", MAX_PACKET_ID)),
+        "maximum_packet_size": limits.packet_size,
+        "topic_alias_maximum": limits.topic_aliases,
+    }
+    if not connect.client_id:
+        properties["assigned_client_id"] = client.id  # [MQTT-3.1.3-7]
+    if SYNTAX_VERSION in user_values(connect.properties, SYNTAX_PROPERTY):
+        properties["user_properties"] = [(SYNTAX_PROPERTY, services.parser.syntax.to_json())]
+    session_present = from_broker.session_present and client.version is not Version.V3_1
+    return Connack(Reason.SUCCESS, session_present, properties)

@@ -1,0 +1,46 @@
+"""Carries out a command, if the client has the right to give it."""
+
+from functools import partial
+
+from veilmq.gate.context import Context
+from veilmq.gate.turns import Steps, wait
+from veilmq.mqtt.codes import Reason, Refusal, quoted
+from veilmq.mqtt.packets import Publish
+from veilmq.policy.changes import Presubscribe, Reserve, Unreserve
+from veilmq.policy.commands import AskAffected, AskCombined, Command, NoChange
+from veilmq.policy.reservations import Reservation
+
+
+def execute(context: Context, packet: Publish) -> Steps[None]:
+    """Returns once the command is on disk and in force. Raises `Refusal` if nothing was done."""
+    services = context.services
+    command = services.parser.command(packet.topic, packet.payload)
+    _check_right(context, command)
+    match command:
+        case NoChange():
+            pass
+        case AskCombined(topic_filter) | AskAffected(topic_filter):
+            reservations = services.policy.reservations
+            look_up = reservations.combined if isinstance(command, AskCombined) else reservations.affected
+            answer = services.parser.syntax.write_answer(look_up(topic_filter))
+            context.client.send(Publish(packet.topic, answer.encode()))
+        case _:
+            services.policy.check_change(command, services.limits)
+            if refusal := (yield from wait(partial(services.store.commit, command))):
+                raise refusal
+
+
+def _check_right(context: Context, command: Command) -> None:
+    principal = context.principal
+    match command:
+        case Reserve(Reservation(topic_filter)) | Unreserve(topic_filter):
+            allowed, needed = (
+                principal.may_reserve(topic_filter),
+                f"the right to reserve {quoted(topic_filter)}",
+            )
+        case Presubscribe(client_id) if client_id == context.client.id:
+            return
+        case _:
+            allowed, needed = principal.admin, "the admin right that this command needs"
+    if not allowed:
+        raise Refusal(Reason.NOT_AUTHORIZED, f"{principal.name} lacks {needed}")

@@ -1,0 +1,254 @@
+"""One connection from start to end. It hands each packet to the part whose job it is."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from veilmq.gate import admission
+from veilmq.gate.client import Client, Transport
+from veilmq.gate.context import Context, Services
+from veilmq.gate.deliveries import Deliveries
+from veilmq.gate.link import Link
+from veilmq.gate.publishes import Publishes
+from veilmq.gate.receipts import Receipts
+from veilmq.gate.records import Session
+from veilmq.gate.subscriptions import Subscriptions
+from veilmq.gate.turns import Done, Steps, Turns
+from veilmq.gate.watchdog import Watchdog
+from veilmq.mqtt import packets
+from veilmq.mqtt.codes import MqttError, Reason, Refusal, Violation, describe, fitting, protocol_error
+from veilmq.mqtt.packets import Ack, Connack, Connect, Disconnect, Packet, Publish
+from veilmq.mqtt.stream import Decoder
+
+MAX_BACKLOG = 256 << 10
+"""Bytes of a client's packets that may wait their turn, or of replies that it has not read."""
+MAX_BACKLOG_BEFORE_PUBREL = 32 << 20
+"""The same, while the PUBREL that would make room may lie further on in the stream."""
+HANDOVER_SECONDS = 2
+LAST_PACKETS_SECONDS = 30
+
+
+class _Parts(NamedTuple):
+    context: Context
+    receipts: Receipts
+    publishes: Publishes
+    subscriptions: Subscriptions
+    deliveries: Deliveries
+
+
+class Gate:
+    def __init__(self, services: Services, transport: Transport) -> None:
+        self._services = services
+        self._now = services.clock.now
+        self._client = Client(transport)
+        self._decoder = Decoder(services.limits.packet_size)
+        self._turns = Turns(self._fail, self._regulate)
+        self._watchdog = Watchdog(services.clock)
+        self._link: Link | None = None
+        self._session: Session | None = None
+        self._parts: _Parts | None = None
+        self._expiry = 0
+        self._listening = self._reading = True
+        self._closed = False
+        self._successors: list[Done[None]] = []
+        late = Refusal(Reason.SERVER_UNAVAILABLE, "no connection was made in time (limits.connect_seconds)")
+        self._watchdog.set_deadline(services.limits.connect_seconds, partial(self._fail, late))
+
+    def receive(self, data: bytes) -> None:
+        """Bytes from the client."""
+        if not self._listening:
+            return
+        self._watchdog.heard_at = self._now()
+        turns = self._turns
+        try:
+            for packet in self._decoder.feed(data):
+                if not turns.busy and type(packet) is Publish and self._parts:
+                    self._parts.publishes.receive(packet)
+                elif self._closed:
+                    return
+                elif not turns.busy or (self._parts and isinstance(packet, Ack)):
+                    self._handle(packet)  # Acknowledgements overtake, as what waits may be waiting for them.
+                else:
+                    turns.then(partial(self._handle, packet))
+        except Exception as error:
+            self._end_in_turn(partial(self._fail, error), HANDOVER_SECONDS)
+        if turns.busy:
+            turns.charge(len(data))
+        if turns.busy or self._client.congested:
+            self._regulate()
+
+    def reply(self, packet: Packet) -> None:
+        """A packet from the broker that is not a message."""
+        parts = self._parts
+        if parts and isinstance(packet, Ack):
+            if type(packet) is packets.Pubrel:
+                parts.deliveries.release(packet)
+            elif type(packet) is packets.Pubcomp:
+                parts.receipts.complete(packet)
+            else:
+                parts.receipts.settle(packet)
+        elif self._link and isinstance(packet, Connack | packets.Suback | packets.Unsuback):
+            self._link.answered(packet)
+        elif isinstance(packet, Disconnect):
+            self.close(_refusal_in(packet))
+
+    def set_congested(self, congested: bool) -> None:
+        """While the client's socket is full, the backlog waits in the broker, still unjudged."""
+        self._client.congested, self._client.unread_replies = congested, 0
+        if self._parts:
+            upstream = self._parts.context.link.upstream
+            (upstream.pause if congested else upstream.resume)()
+        self._regulate()
+
+    def connection_lost(self) -> None:
+        """What the client sent before it went still takes effect."""
+        self._end_in_turn(self.close, LAST_PACKETS_SECONDS)
+
+    def hand_over(self, done: Done[None]) -> None:
+        self._successors.append(done)
+        taken = Refusal(Reason.SESSION_TAKEN_OVER, "another connection has this client id now")
+        self._end_in_turn(partial(self.close, taken), HANDOVER_SECONDS)
+
+    def sweep(self) -> None:
+        if parts := self._parts:
+            self._turns.first(lambda: self._turns.run(parts.subscriptions.sweep()))
+
+    def close(self, cause: MqttError | None = None) -> None:
+        if self._closed:
+            return
+        self._closed, self._listening = True, False
+        self._turns.abandon()
+        self._watchdog.stop()
+        if cause:
+            self._tell(cause)
+        admitted, self._parts = self._parts, None
+        self._client.transport.close()
+        if self._link:
+            if not admitted:
+                self._link.upstream.send(Disconnect())  # A client that never got in leaves no will.
+            self._link.upstream.close()
+        if self._session:
+            self._services.sessions.close(self._session, self._expiry)
+        self._services.sessions.release(self._client.id, self)
+        for proceed in self._successors:
+            proceed(None)
+
+    def _handle(self, packet: Packet) -> None:
+        parts = self._parts
+        if parts is None:
+            assert isinstance(packet, Connect)
+            self._turns.run(self._admit(packet))
+            return
+        match packet:
+            case packets.Puback() | packets.Pubrec() | packets.Pubcomp():
+                parts.context.link.upstream.send(packet)
+            case packets.Pubrel():
+                parts.receipts.release(packet)
+            case Publish():
+                parts.publishes.receive(packet)
+            case packets.Pingreq():
+                self._client.send(packets.Pingresp())
+            case packets.Subscribe():
+                self._turns.run(parts.subscriptions.subscribe(packet))
+            case packets.Unsubscribe():
+                self._turns.run(parts.subscriptions.unsubscribe(packet))
+            case Disconnect():
+                self._disconnect(parts.context, packet)
+            case _:
+                raise protocol_error(f"a client cannot send {type(packet).__name__.upper()} here")
+
+    def _admit(self, connect: Connect) -> Steps[None]:
+        services, client = self._services, self._client
+        client.introduced(connect)
+        principal = yield from admission.identify(services, client, connect)
+        stored = yield from services.sessions.claim(client.id, principal.name, self)
+
+        request = admission.upstream_connect(client, connect, has_session=stored is not None)
+        self._link = link = Link(services.open_upstream(self))
+        from_broker = yield from link.connect(request)
+        if from_broker.reason:
+            raise _refusal_in(from_broker)
+        session = stored if stored and from_broker.session_present else Session(client.id, principal.name)
+        self._session, self._expiry = session, request.properties["session_expiry"]
+        yield from services.sessions.open(session, self._expiry)
+
+        connack = admission.client_connack(services, client, connect, from_broker)
+        client.send(connack)
+        window = connack.properties["receive_maximum"]
+        context = Context(services, client, link, self._turns, principal, session, window)
+        receipts = Receipts(context)
+        self._parts = parts = _Parts(
+            context,
+            receipts,
+            Publishes(context, receipts),
+            Subscriptions(context, receipts.open),
+            Deliveries(context),
+        )
+        if self._listening:
+            self._watch_keep_alive(connect.keep_alive)
+        link.upstream.start(parts.deliveries.deliver)
+        yield from parts.subscriptions.sweep()
+
+    def _disconnect(self, context: Context, packet: Disconnect) -> None:
+        expiry = packet.properties.get("session_expiry", self._expiry)
+        if expiry and not self._expiry:
+            raise protocol_error("a session that was to end with its connection cannot be given an expiry")
+        self._expiry = expiry
+        reason = Reason.DISCONNECT_WITH_WILL if packet.reason else Reason.SUCCESS
+        context.link.upstream.send(Disconnect(reason, {"session_expiry": expiry}))
+        self.close()
+
+    def _watch_keep_alive(self, keep_alive: int) -> None:
+        def silent() -> None:
+            if self._reading or self._client.congested or self._awaits_pubrel():
+                self._fail(
+                    Refusal(Reason.KEEP_ALIVE_TIMEOUT, f"nothing came for 1.5 times {keep_alive} seconds")
+                )
+            else:
+                self._watch_keep_alive(keep_alive)  # It is the gate that has not been reading.
+
+        if keep_alive:
+            self._watchdog.watch_silence(1.5 * keep_alive, silent)  # [MQTT-3.1.2-22]
+        else:
+            self._watchdog.stop()
+
+    def _awaits_pubrel(self) -> bool:
+        return bool(self._parts and self._parts.receipts.unreleased)
+
+    def _regulate(self) -> None:
+        room = MAX_BACKLOG_BEFORE_PUBREL if self._awaits_pubrel() else MAX_BACKLOG
+        reading = self._turns.backlog_bytes <= room and self._client.unread_replies <= MAX_BACKLOG
+        if reading != self._reading and not self._closed:
+            self._reading = reading
+            self._client.transport.set_reading(reading)
+
+    def _end_in_turn(self, end: Callable[[], None], patience: float) -> None:
+        if not self._closed:
+            self._listening = False
+            self._watchdog.set_deadline(patience, end)
+            self._turns.then(end)
+
+    def _fail(self, error: Exception) -> None:
+        if isinstance(error, MqttError):
+            self._services.incidents.report("connection closed", self._client.id, error.text)
+            self.close(error)
+        else:
+            self._services.incidents.report("internal error", self._client.id, repr(error))
+            self.close(Refusal(Reason.UNSPECIFIED_ERROR, "the server failed: see its log"))
+
+    def _tell(self, cause: MqttError) -> None:
+        client = self._client
+        if self._parts:
+            if client.v5:
+                client.send(Disconnect(fitting(cause.code, "DISCONNECT"), {"reason_string": cause.text}))
+            return
+        if self._decoder.version:
+            client.speaks(self._decoder.version)
+        # Before MQTT 5, a faulty CONNECT gets no answer unless the fault is its version.
+        refused = self._decoder.version and (client.v5 or not isinstance(cause, Violation))
+        if refused or cause.code == Reason.UNSUPPORTED_PROTOCOL_VERSION:
+            client.send(Connack(fitting(cause.code, "CONNACK"), False, {"reason_string": cause.text}))
+
+
+def _refusal_in(packet: Connack | Disconnect) -> Refusal:
+    return Refusal(packet.reason, packet.properties.get("reason_string", describe(packet.reason)))

@@ -1,0 +1,112 @@
+"""The acknowledgements that a publishing client is owed, sent in the order of its packets."""
+
+from collections import deque
+
+from veilmq.gate.context import Context
+from veilmq.gate.turns import Done
+from veilmq.mqtt.codes import FAILURE, Reason, Violation
+from veilmq.mqtt.encode import encode_ack
+from veilmq.mqtt.packets import Ack, Puback, Pubcomp, Publish, Pubrec, Pubrel
+from veilmq.mqtt.properties import NO_PROPERTIES, Properties
+
+
+class Receipts:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._client = context.client
+        self._window = context.receive_maximum
+        self._order: deque[int | Ack] = deque()
+        """A packet id while its answer is outstanding; then the answer, until those before it are sent."""
+        self.open: set[int] = set()
+        """The packet ids whose exchange is not over."""
+        self.unreleased: set[int] = set()
+        """Those of QoS 2 whose PUBREL has not come."""
+        self._released_by_gate: set[int] = set()
+        self._on_room: Done[None] | None = None
+
+    def take_place(self, packet: Publish) -> bool:
+        """False if the window is full, and the packet has to wait."""
+        packet_id = packet.packet_id
+        if len(self._order) >= self._window or (
+            len(self.open) >= self._window and packet_id not in self.open
+        ):
+            if packet.qos == 2 and self._client.v5 and len(self.unreleased) >= self._window:
+                text = f"more than {self._window} QoS 2 messages are unfinished"
+                raise Violation(Reason.RECEIVE_MAXIMUM_EXCEEDED, text)
+            return False
+        self._order.append(packet_id)
+        self.open.add(packet_id)
+        if packet.qos == 2:
+            self.unreleased.add(packet_id)
+        return True
+
+    def when_room(self, done: Done[None]) -> None:
+        self._on_room = done
+
+    def answer(self, packet: Publish, reason: int = 0, properties: Properties = NO_PROPERTIES) -> None:
+        """The gate's own answer to a packet that the broker does not get."""
+        if packet.qos == 1:
+            self.settle(Puback(packet.packet_id, reason, properties))
+        elif packet.qos == 2:
+            if reason < FAILURE or not self._client.v5:
+                self._context.session.finished_here.add(packet.packet_id)
+            elif packet.dup:
+                # The broker may have the first attempt, and would take the id's next message for a duplicate.
+                self._released_by_gate.add(packet.packet_id)
+                self._context.link.upstream.send(Pubrel(packet.packet_id))
+            self.settle(Pubrec(packet.packet_id, reason, properties))
+
+    def withdraw(self, packet: Publish) -> None:
+        """The packet that took the last place gets no answer at all."""
+        if packet.qos:
+            self._order.pop()
+            self._finish(packet.packet_id)
+
+    def settle(self, ack: Ack) -> None:
+        order = self._order
+        if order and order[0] == ack.packet_id:
+            order.popleft()
+            self._send(ack)
+            while order and isinstance(waiting := order[0], Ack):
+                order.popleft()
+                self._send(waiting)
+            if self._on_room:
+                self._announce_room()
+        elif ack.packet_id in order:
+            order[order.index(ack.packet_id)] = ack
+
+    def release(self, pubrel: Pubrel) -> None:
+        """Passed on even if the gate answered the PUBLISH itself: the broker may have an earlier attempt."""
+        self.unreleased.discard(pubrel.packet_id)
+        self._context.link.upstream.send(Pubrel(pubrel.packet_id))
+
+    def complete(self, pubcomp: Pubcomp) -> None:
+        packet_id, finished_here = pubcomp.packet_id, self._context.session.finished_here
+        if packet_id in self._released_by_gate:
+            self._released_by_gate.remove(packet_id)
+            return
+        reason = Reason.SUCCESS if packet_id in finished_here else pubcomp.reason
+        finished_here.discard(packet_id)
+        self._client.send(Pubcomp(packet_id, reason))
+        self._finish(packet_id)
+        self._announce_room()
+
+    def _send(self, ack: Ack) -> None:
+        client = self._client
+        if ack.properties:
+            client.send(ack)
+        else:
+            client.write_reply(encode_ack(ack, client.v5))
+        if type(ack) is Puback:
+            self.open.discard(ack.packet_id)
+        elif ack.reason >= FAILURE and client.v5:
+            self._finish(ack.packet_id)
+
+    def _finish(self, packet_id: int) -> None:
+        self.open.discard(packet_id)
+        self.unreleased.discard(packet_id)
+
+    def _announce_room(self) -> None:
+        done, self._on_room = self._on_room, None
+        if done:
+            done(None)

@@ -1,0 +1,93 @@
+"""What the gate remembers of a session, and the changes to it that go to the store."""
+
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from veilmq.gate.turns import Done
+from veilmq.mqtt.codes import Refusal
+from veilmq.mqtt.packets import Options
+from veilmq.mqtt.wire import MAX_VARINT
+from veilmq.policy.changes import PolicyChange
+
+
+@dataclass(frozen=True, slots=True)
+class Subscription:
+    name: str
+    """The filter with its `$share/<group>/`, if it has one."""
+    filter: str
+    upstream_name: str
+    purpose: str | None
+    options: Options
+    identifier: int
+    """The gate's own, by which each copy from the broker names this subscription."""
+    client_identifier: int | None
+
+
+@dataclass(slots=True, eq=False)
+class Session:
+    client_id: str
+    owner: str
+    expiry: int = 0
+    expires_at: float | None = None
+    """None while a client is connected."""
+    last_identifier: int = 0
+    by_name: dict[str, Subscription] = field(default_factory=dict)
+    by_identifier: dict[int, Subscription] = field(default_factory=dict)
+    stale: set[str] = field(default_factory=set)
+    """Subscriptions that have ended here, and that the broker may still have."""
+    finished_here: set[int] = field(default_factory=set)
+    """QoS 2 packets that the gate answered itself, and whose PUBREL is still to come."""
+
+    def new_identifier(self) -> int:
+        """Not one that was used lately, or a copy queued for an old filter would be judged by a new one."""
+        while True:
+            self.last_identifier = self.last_identifier % MAX_VARINT + 1
+            if self.last_identifier not in self.by_identifier:
+                return self.last_identifier
+
+    def add(self, subscription: Subscription) -> None:
+        self.retire(subscription.name)
+        self.stale.discard(subscription.upstream_name)
+        self.by_name[subscription.name] = self.by_identifier[subscription.identifier] = subscription
+
+    def retire(self, name: str) -> None:
+        if subscription := self.by_name.pop(name, None):
+            del self.by_identifier[subscription.identifier]
+            self.stale.add(subscription.upstream_name)
+
+
+@dataclass(frozen=True, slots=True)
+class SaveSession:
+    client_id: str
+    owner: str
+    expiry: int
+    expires_at: float | None
+    fresh: bool = False
+    """Whether it replaces an earlier session, and that one's subscriptions."""
+
+
+@dataclass(frozen=True, slots=True)
+class EndSession:
+    client_id: str
+
+
+@dataclass(frozen=True, slots=True)
+class SaveSubscriptions:
+    client_id: str
+    subscriptions: list[Subscription]
+    last_identifier: int
+
+
+@dataclass(frozen=True, slots=True)
+class DropSubscriptions:
+    client_id: str
+    upstream_names: list[str]
+
+
+SessionChange = SaveSession | EndSession | SaveSubscriptions | DropSubscriptions
+Change = PolicyChange | SessionChange
+
+
+class Store(Protocol):
+    def commit(self, change: Change, done: Done[Refusal | None]) -> None:
+        """Calls back, in order, once the change is on disk. A policy change is then in force."""

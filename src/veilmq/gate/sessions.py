@@ -1,0 +1,146 @@
+"""All sessions, and which connection holds each."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Protocol
+
+from veilmq.gate.records import (
+    DropSubscriptions,
+    EndSession,
+    SaveSession,
+    SaveSubscriptions,
+    Session,
+    SessionChange,
+    Store,
+    Subscription,
+)
+from veilmq.gate.turns import Done, Steps, wait
+from veilmq.mqtt.codes import Reason, Refusal
+from veilmq.mqtt.packets import NEVER_EXPIRES
+from veilmq.mqtt.ports import Clock, Incidents, Timer
+
+
+class Holder(Protocol):
+    def hand_over(self, done: Done[None]) -> None:
+        """Ends the connection, after what it has already sent has taken effect."""
+
+    def sweep(self) -> None:
+        """Tells the broker of the subscriptions that have ended."""
+
+
+class Sessions:
+    def __init__(self, stored: Iterable[Session], store: Store, clock: Clock, incidents: Incidents) -> None:
+        self._sessions = {session.client_id: session for session in stored}
+        self._holders: dict[str, dict[Holder, str]] = {}
+        """For each client id: its connection, then those waiting to take over, each with its principal."""
+        self._timers: dict[str, Timer] = {}
+        self._store = store
+        self._clock = clock
+        self._incidents = incidents
+        for session in list(self._sessions.values()):
+            if session.expires_at is None:
+                self.close(session, session.expiry)
+            else:
+                self._expire_later(session)
+
+    def claim(self, client_id: str, owner: str, holder: Holder) -> Steps[Session | None]:
+        """Takes the client id from whoever holds it, and gives the session that is left."""
+        session, holders = self._sessions.get(client_id), self._holders.get(client_id, {})
+        if (session and session.owner != owner) or any(other != owner for other in holders.values()):
+            raise Refusal(Reason.NOT_AUTHORIZED, "this client id belongs to someone else: choose another")
+        holders[holder] = owner
+        self._holders[client_id] = holders
+        while (first := next(iter(holders))) is not holder:
+            yield from wait(first.hand_over)  # [MQTT-3.1.4-3]
+        if timer := self._timers.pop(client_id, None):
+            timer.cancel()
+        return self._sessions.get(client_id)
+
+    def release(self, client_id: str, holder: Holder) -> None:
+        holders = self._holders.get(client_id, {})
+        if holders.pop(holder, None) is not None and not holders:
+            del self._holders[client_id]
+            if session := self._sessions.get(client_id):
+                self._expire_later(session)
+
+    def open(self, session: Session, expiry: int) -> Steps[None]:
+        """Makes it the client id's session. A new one that cannot be stored is refused."""
+        earlier = self._sessions.get(session.client_id)
+        was_stored = earlier is not None and earlier.expiry > 0
+        self._sessions[session.client_id] = session
+        session.expiry, session.expires_at = expiry, None
+        if expiry:
+            change = SaveSession(session.client_id, session.owner, expiry, None, fresh=session is not earlier)
+            refusal = yield from wait(partial(self._store.commit, change))
+            if refusal and change.fresh:
+                session.expiry = 0
+                raise Refusal(Reason.SERVER_UNAVAILABLE, refusal.text)
+        elif was_stored:
+            self._commit_unawaited(EndSession(session.client_id))
+
+    def close(self, session: Session, expiry: int) -> None:
+        """The client has left, and wants its session kept for `expiry` seconds."""
+        if self._sessions.get(session.client_id) is not session:
+            return
+        if not expiry or not session.expiry:
+            self._end(session)
+            return
+        session.expiry, session.expires_at = expiry, self._clock.now() + expiry
+        self._commit_unawaited(SaveSession(session.client_id, session.owner, expiry, session.expires_at))
+        if session.client_id not in self._holders:
+            self._expire_later(session)
+
+    def save(self, session: Session, subscriptions: list[Subscription]) -> Steps[Refusal | None]:
+        def apply() -> None:
+            for subscription in subscriptions:
+                session.add(subscription)
+
+        change = SaveSubscriptions(session.client_id, subscriptions, session.last_identifier)
+        refusal: Refusal | None = yield from wait(partial(self._commit, session, change, apply))
+        return refusal
+
+    def forget(self, session: Session, upstream_names: list[str]) -> Steps[None]:
+        """The broker has dropped these. A row that fails to go matches no copy, so that is no refusal."""
+        session.stale.difference_update(upstream_names)
+        change = DropSubscriptions(session.client_id, upstream_names)
+        yield from wait(partial(self._commit, session, change, lambda: None))
+
+    def retire_all_subscriptions(self) -> None:
+        """Takes effect at once. The broker hears of it from each gate, when its client is connected."""
+        for session in self._sessions.values():
+            for name in list(session.by_name):
+                session.retire(name)
+        for holder in [holder for holders in self._holders.values() for holder in holders]:
+            holder.sweep()
+
+    def _commit(
+        self, session: Session, change: SessionChange, apply: Callable[[], None], done: Done[Refusal | None]
+    ) -> None:
+        def committed(refusal: Refusal | None) -> None:
+            if not refusal:
+                apply()
+            done(refusal)
+
+        if session.expiry:
+            self._store.commit(change, committed)
+        else:
+            committed(None)
+
+    def _commit_unawaited(self, change: SessionChange) -> None:
+        def committed(refusal: Refusal | None) -> None:
+            if refusal:
+                self._incidents.report("session not stored", change.client_id, refusal.text)
+
+        self._store.commit(change, committed)
+
+    def _expire_later(self, session: Session) -> None:
+        if session.expires_at is None or session.expiry == NEVER_EXPIRES or session.client_id in self._timers:
+            return
+        left = max(0.0, session.expires_at - self._clock.now())
+        self._timers[session.client_id] = self._clock.call_later(left, partial(self._end, session))
+
+    def _end(self, session: Session) -> None:
+        del self._sessions[session.client_id]
+        self._timers.pop(session.client_id, None)
+        if session.expiry:
+            self._commit_unawaited(EndSession(session.client_id))

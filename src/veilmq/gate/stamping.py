@@ -1,0 +1,29 @@
+"""Turns what a client published, or left as its will, into what the broker may see."""
+
+from veilmq.gate.context import Services
+from veilmq.mqtt.codes import Reason, Refusal, quoted
+from veilmq.mqtt.packets import Publish
+from veilmq.mqtt.properties import user_values, without_user_property
+from veilmq.policy.rights import Principal
+from veilmq.policy.syntax import PURPOSES_PROPERTY
+
+STAMP_PROPERTY = "veilmq"
+
+
+def read_narrowing(services: Services, message: Publish) -> frozenset[str] | None:
+    """Leaves the message with its real topic, and with no stamp of the client's own making."""
+    message.properties = without_user_property(message.properties, STAMP_PROPERTY)
+    listed = user_values(message.properties, PURPOSES_PROPERTY)
+    message.topic, narrowing = services.parser.message(message.topic, listed)
+    return narrowing
+
+
+def stamp(
+    services: Services, publisher: Principal, message: Publish, narrowing: frozenset[str] | None
+) -> None:
+    topic = message.topic
+    if len(topic) > services.limits.surely_short_topic:
+        services.limits.check_topic(topic)
+    if not publisher.publish.includes(topic):
+        raise Refusal(Reason.NOT_AUTHORIZED, f"{publisher.name} has no right to publish to {quoted(topic)}")
+    message.stamp = services.policy.stamp(publisher, topic, narrowing)

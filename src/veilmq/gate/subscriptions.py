@@ -1,0 +1,207 @@
+"""SUBSCRIBE and UNSUBSCRIBE, and keeping the broker's subscriptions in step with the gate's."""
+
+import hashlib
+import json
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+from itertools import islice
+
+from veilmq.gate.context import Context
+from veilmq.gate.records import Subscription
+from veilmq.gate.turns import Steps
+from veilmq.mqtt.codes import (
+    FAILURE,
+    Reason,
+    Refusal,
+    Violation,
+    describe,
+    fitting,
+    malformed,
+    protocol_error,
+)
+from veilmq.mqtt.packets import MAX_PACKET_ID, Options, Suback, Subscribe, Unsuback, Unsubscribe
+from veilmq.mqtt.properties import Properties, user_values
+from veilmq.mqtt.topics import join_share, split_share
+from veilmq.policy.commands import Interest
+from veilmq.policy.syntax import PURPOSE_PROPERTY
+
+MAX_FILTERS_PER_PACKET = 10_000
+
+Outcome = int | Refusal
+
+
+class Subscriptions:
+    def __init__(self, context: Context, packet_ids_in_use: Collection[int]) -> None:
+        self._context = context
+        self._session = context.session
+        self._sessions = context.services.sessions
+        self._parser = context.services.parser
+        self._packet_ids_in_use = packet_ids_in_use
+
+    def subscribe(self, packet: Subscribe) -> Steps[None]:
+        _check_count(len(packet.requests))
+        planned: dict[str, Subscription] = {}
+        added: set[str] = set()
+        plans: list[Subscription | Refusal] = []
+        for text, options in packet.requests:
+            try:
+                plan = self._plan(text, options, packet.properties, planned)
+                if plan.name not in self._session.by_name and plan.name not in added:
+                    if len(self._session.by_name) + len(added) >= self._context.services.limits.subscriptions:
+                        raise self._context.services.limits.exceeded("subscriptions")
+                    added.add(plan.name)
+                planned[plan.name] = plan
+                plans.append(plan)
+            except Refusal as refusal:
+                plans.append(refusal)
+        results = yield from self._establish(list(planned.values()))
+        outcomes = [
+            plan if isinstance(plan, Refusal) else _capped(results[plan.name], plan) for plan in plans
+        ]
+        self._context.client.send(Suback(packet.packet_id, *self._answer(outcomes, "SUBACK")))
+        yield from self._drop_stale()
+
+    def unsubscribe(self, packet: Unsubscribe) -> Steps[None]:
+        _check_count(len(packet.filters))
+        leaving: dict[str, Subscription] = {}
+        outcomes: list[Outcome] = []
+        for text in packet.filters:
+            try:
+                name = self._interest(text, []).name
+            except Refusal as refusal:
+                outcomes.append(refusal)
+                continue
+            subscription = None if name in leaving else self._session.by_name.get(name)
+            outcomes.append(Reason.SUCCESS if subscription else Reason.NO_SUBSCRIPTION_EXISTED)
+            if subscription:
+                leaving[name] = subscription
+        # They stay until the broker has answered, or what it sent before that would be withheld.
+        upstream_names = [subscription.upstream_name for subscription in leaving.values()]
+        gone = yield from self._unsubscribe_upstream(upstream_names)
+        for name in leaving:
+            self._session.retire(name)
+        if gone:
+            yield from self._sessions.forget(self._session, gone)
+        self._context.client.send(Unsuback(packet.packet_id, *self._answer(outcomes, "UNSUBACK")))
+
+    def sweep(self) -> Steps[None]:
+        """Catches the broker up with what changed outside this client's own packets."""
+        regrouped = [
+            replace(subscription, upstream_name=upstream_name)
+            for subscription in self._session.by_name.values()
+            if (upstream_name := self._upstream_name(subscription.name, subscription.purpose))
+            != subscription.upstream_name
+        ]
+        yield from self._establish(regrouped)
+        yield from self._drop_stale()
+
+    def _plan(
+        self, text: str, options: Options, properties: Properties, planned: dict[str, Subscription]
+    ) -> Subscription:
+        context = self._context
+        interest = self._interest(text, user_values(properties, PURPOSE_PROPERTY))
+        if interest.group and options.no_local:
+            raise protocol_error("a shared subscription cannot have No Local")
+        context.services.limits.check_topic(interest.name)
+        context.services.policy.check_subscription(context.principal, interest.filter, interest.purpose)
+        if context.client.bridge and not context.client.v5:
+            options = options._replace(no_local=not interest.group, retain_as_published=True)
+        # A replacement keeps the identifier, so that what is already queued is judged and not lost.
+        earlier = planned.get(interest.name) or self._session.by_name.get(interest.name)
+        return Subscription(
+            name=interest.name,
+            filter=interest.filter,
+            upstream_name=self._upstream_name(interest.name, interest.purpose),
+            purpose=interest.purpose,
+            options=options,
+            identifier=earlier.identifier if earlier else self._session.new_identifier(),
+            client_identifier=next(iter(properties.get("subscription_identifiers", ())), None),
+        )
+
+    def _interest(self, text: str, declared: list[str]) -> Interest:
+        if not self._parser.declares_purpose(text):
+            try:
+                self._parser.interest(text)
+            except Refusal as refusal:
+                raise malformed(refusal.text) from None
+        interest = self._parser.interest(text, declared)
+        if interest.purpose:
+            return interest
+        # HivePBAC's client follows its presubscription with the filter still spelt in HASH and PLUS.
+        presubscriptions = self._context.services.policy.presubscriptions
+        for topic_filter in (interest.filter, self._parser.syntax.unescape(interest.filter)):
+            for name in (join_share(interest.group, topic_filter), topic_filter):
+                if purpose := presubscriptions.get((self._session.client_id, name)):
+                    return Interest(interest.group, topic_filter, purpose)
+        return interest
+
+    def _upstream_name(self, name: str, purpose: str | None) -> str:
+        """Members share a group only if they are judged alike, so none can swallow another's message."""
+        group, topic_filter = split_share(name)
+        if group is None:
+            return name
+        standing = json.dumps([purpose, self._context.principal.subscribe.filters])
+        digest = hashlib.blake2b(standing.encode(), digest_size=12).hexdigest()
+        return join_share(f"{group}-{digest}", topic_filter)
+
+    def _establish(self, subscriptions: list[Subscription]) -> Steps[dict[str, Outcome]]:
+        """Records them before the broker hears of them, and undoes those that it refuses."""
+        if not subscriptions:
+            return {}
+        session = self._session
+        earlier = {new.name: session.by_name.get(new.name) for new in subscriptions}
+        if refusal := (yield from self._sessions.save(session, subscriptions)):
+            return dict.fromkeys(earlier, refusal)
+        # One packet each, since a SUBSCRIBE has a single identifier for all its filters.
+        packets = [
+            Subscribe(
+                packet_id, [(new.upstream_name, new.options)], {"subscription_identifiers": [new.identifier]}
+            )
+            for packet_id, new in zip(self._free_packet_ids(), subscriptions, strict=False)
+        ]
+        results: dict[str, Outcome] = {}
+        restored: list[Subscription] = []
+        for new, answer in zip(subscriptions, (yield from self._context.link.request(packets)), strict=True):
+            results[new.name] = reason = answer.reasons[0]
+            if reason >= FAILURE:
+                text = answer.properties.get("reason_string", describe(reason))
+                results[new.name] = Refusal(reason, f"the broker refused the subscription: {text}")
+                if session.by_name.get(new.name) is new:
+                    session.retire(new.name)
+                    restored += filter(None, [earlier[new.name]])
+        if restored:
+            yield from self._sessions.save(session, restored)
+        return results
+
+    def _drop_stale(self) -> Steps[None]:
+        if gone := (yield from self._unsubscribe_upstream(sorted(self._session.stale))):
+            yield from self._sessions.forget(self._session, gone)
+
+    def _unsubscribe_upstream(self, names: list[str]) -> Steps[list[str]]:
+        """Gives those that the broker dropped. The others stay stale, and are tried again later."""
+        packet_ids = islice(self._free_packet_ids(), MAX_FILTERS_PER_PACKET)
+        packets = [Unsubscribe(packet_id, [name]) for packet_id, name in zip(packet_ids, names, strict=False)]
+        answers = yield from self._context.link.request(packets)
+        return [name for name, answer in zip(names, answers, strict=False) if answer.reasons[0] < FAILURE]
+
+    def _free_packet_ids(self) -> Iterator[int]:
+        return (number for number in range(MAX_PACKET_ID, 0, -1) if number not in self._packet_ids_in_use)
+
+    def _answer(self, outcomes: list[Outcome], packet: str) -> tuple[list[int], Properties]:
+        reasons = [fitting(one.code, packet) if isinstance(one, Refusal) else one for one in outcomes]
+        refusals = [one.text for one in outcomes if isinstance(one, Refusal)]
+        if not refusals:
+            return reasons, {}
+        text = refusals[0] + (f" (and {len(refusals) - 1} more refused)" if len(refusals) > 1 else "")
+        self._context.report("subscription refused", text)
+        return reasons, {"reason_string": text}
+
+
+def _capped(outcome: Outcome, plan: Subscription) -> Outcome:
+    """A filter that stands twice in a packet is never granted more than each place asked for."""
+    return outcome if isinstance(outcome, Refusal) else min(outcome, plan.options.qos)
+
+
+def _check_count(filters: int) -> None:
+    if filters > MAX_FILTERS_PER_PACKET:
+        raise Violation(Reason.QUOTA_EXCEEDED, f"a packet may hold at most {MAX_FILTERS_PER_PACKET} filters")

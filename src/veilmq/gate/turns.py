@@ -1,0 +1,84 @@
+"""Keeps a client's packets in order while one of them waits for the disk or the broker.
+
+Work that may wait is a generator. Each value that it yields starts something, and is handed the callback
+that resumes it. Messages do not come this way unless they have to wait.
+"""
+
+from collections import deque
+from collections.abc import Callable, Generator
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+Done = Callable[[T], None]
+Steps = Generator[Callable[[Done[Any]], None], Any, T]
+
+
+def wait(start: Callable[[Done[T]], None]) -> Steps[T]:
+    outcome: T = yield start
+    return outcome
+
+
+class Turns:
+    __slots__ = ("_backlog", "_draining", "_fail", "_progressed", "_steps", "backlog_bytes", "busy")
+
+    def __init__(self, fail: Callable[[Exception], None], progressed: Callable[[], None]) -> None:
+        self.busy = False
+        self.backlog_bytes = 0
+        self._fail = fail
+        self._progressed = progressed
+        self._steps: Steps[None] | None = None
+        self._backlog: deque[tuple[Callable[[], None] | None, int]] = deque()
+        self._draining = False
+
+    def run(self, steps: Steps[None]) -> None:
+        """Starts work whose turn it is. Until it ends, all else has to come through `then`."""
+        self.busy, self._steps = True, steps
+        self._resume(None)
+
+    def then(self, action: Callable[[], None]) -> None:
+        self._backlog.append((action, 0))
+        self._drain()
+
+    def first(self, action: Callable[[], None]) -> None:
+        self._backlog.appendleft((action, 0))
+        self._drain()
+
+    def charge(self, size: int) -> None:
+        """Counts bytes as held until all that is waiting now has had its turn."""
+        self._backlog.append((None, size))
+        self.backlog_bytes += size
+
+    def abandon(self) -> None:
+        self.busy, self._steps = False, None
+        self._backlog.clear()
+
+    def _resume(self, outcome: object) -> None:
+        steps = self._steps
+        if steps is None:
+            return
+        try:
+            start = steps.send(outcome)
+            if self._steps is steps:
+                start(self._resume)
+        except StopIteration:
+            self.busy, self._steps = False, None
+            self._drain()
+        except Exception as error:
+            self._fail(error)
+
+    def _drain(self) -> None:
+        if self._draining or self.busy:
+            return
+        self._draining = True
+        try:
+            while self._backlog and not self.busy:
+                action, size = self._backlog.popleft()
+                self.backlog_bytes -= size
+                if action:
+                    action()
+        except Exception as error:
+            self._fail(error)
+        finally:
+            self._draining = False
+        self._progressed()
