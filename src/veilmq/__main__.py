@@ -1,0 +1,3 @@
+from veilmq.cli import main
+
+main()

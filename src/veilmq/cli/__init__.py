@@ -1,0 +1,55 @@
+"""The command line. Commands import what is heavy only when they run, so that `--help` is quick."""
+
+import os
+import sys
+
+from cyclopts import App, CycloptsError, Parameter
+
+from veilmq.cli import demo, messages, purposes, serve
+from veilmq.errors import SettingsError, VeilmqError
+
+FAILED, WRONG_CALL, INTERRUPTED = 1, 2, 130
+
+
+def _version() -> str:
+    from importlib.metadata import version
+
+    return f"veilmq {version('veilmq')}"
+
+
+app = App(
+    name="veilmq",
+    help="A privacy gateway for MQTT: a reader gets a message only if its purpose is allowed.",
+    version=_version,
+    help_format="plaintext",
+    default_parameter=Parameter(negative=()),
+    result_action="return_value",
+)
+for command in (serve.serve, purposes.reservation, purposes.explain, messages.pub, messages.sub, demo.demo):
+    app.command(command)
+
+
+def main() -> None:
+    try:
+        app(_data_flag_last(sys.argv[1:]), exit_on_error=False, print_error=False)
+        sys.stdout.flush()
+    except CycloptsError as error:
+        _exit(WRONG_CALL, f"{' '.join(str(error).split())} See --help.")
+    except VeilmqError as error:
+        _exit(WRONG_CALL if isinstance(error, SettingsError) else FAILED, str(error))
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)
+    except BrokenPipeError:  # As after `| head`. Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _data_flag_last(words: list[str]) -> list[str]:
+    """`--data` may come before the command's name, too."""
+    length = 2 if words[:1] == ["--data"] else int(bool(words) and words[0].startswith("--data="))
+    end = words.index("--") if "--" in words else len(words)
+    return [*words[length:end], *words[:length], *words[end:]]
+
+
+def _exit(status: int, text: str) -> None:
+    print(f"veilmq: {text}", file=sys.stderr)
+    sys.exit(status)

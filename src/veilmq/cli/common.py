@@ -1,0 +1,48 @@
+"""The flags and the output that commands share."""
+
+import json
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from veilmq.server.folder import DataFolder, default_path
+
+Data = Annotated[
+    Path | None, Parameter(help="The server's data folder. Default: VEILMQ_DATA, or ~/.local/share/veilmq.")
+]
+Json = Annotated[bool, Parameter(name="--json", help="Print JSON.", show_default=False)]
+
+
+def data_folder(flag: Path | None) -> DataFolder:
+    if flag or os.environ.get("VEILMQ_DATA"):
+        return DataFolder((flag or Path(os.environ["VEILMQ_DATA"])).expanduser())
+    if os.environ.get("VEILMQ_CONFIG"):
+        from veilmq.server.config import load_settings
+
+        return DataFolder(load_settings(None, {}).data)
+    return DataFolder(default_path())
+
+
+def split_commas(flags: Iterable[str] | None) -> list[str]:
+    return [part.strip() for flag in flags or () for part in flag.split(",")]
+
+
+def visible(text: str) -> str:
+    """Users' text cannot move the cursor or fake a line."""
+    if text.isprintable():
+        return text
+    return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text)
+
+
+def print_json(value: object) -> None:
+    print(json.dumps(value, indent=2))
+
+
+def print_table(heading: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    lines = [heading, *([visible(cell) or "-" for cell in row] for row in rows)]
+    widths = [min(60, max(map(len, column))) for column in zip(*lines, strict=True)]
+    for line in lines:
+        print("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())

@@ -1,0 +1,32 @@
+from pathlib import Path
+
+from veilmq.cli.common import Data
+
+
+def serve(
+    *,
+    host: str | None = None,
+    port: int | None = None,
+    http_port: int | None = None,
+    data: Data = None,
+    config: Path | None = None,
+    mode: str | None = None,
+) -> None:
+    """Run the server until it is stopped.
+
+    Args:
+        host: The address for MQTT. Default: 127.0.0.1.
+        port: The port for MQTT; 0 picks a free one. Default: 1883.
+        http_port: The port of the admin API. Default: 8380.
+        config: A TOML file of settings. VEILMQ_* variables win over it, and flags over both.
+        mode: What a SUBSCRIBE gets: publish, hybrid or subscribe.
+    """
+    from veilmq.server.config import load_settings
+
+    settings = load_settings(
+        config, {"host": host, "port": port, "http_port": http_port, "data": data, "mode": mode}
+    )
+
+    from veilmq.server import foreground
+
+    foreground.serve(settings)

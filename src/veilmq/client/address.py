@@ -1,0 +1,44 @@
+"""Reads a broker's URL."""
+
+from dataclasses import dataclass
+from urllib.parse import urlsplit
+
+from veilmq.errors import SettingsError
+
+DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
+
+
+@dataclass(frozen=True, slots=True)
+class Address:
+    scheme: str
+    host: str
+    port: int
+    path: str = ""
+
+    @classmethod
+    def parse(cls, url: str) -> "Address":
+        """The URL is never repeated in an error, since it may hold a password."""
+        try:
+            parts = urlsplit(url.strip() if "://" in url else f"mqtt://{url.strip()}")
+            port = parts.port
+        except ValueError:
+            raise SettingsError("the broker's URL has a bad host or port: write mqtt://HOST:PORT") from None
+        if parts.scheme not in DEFAULT_PORTS or not parts.hostname or port == 0:
+            raise SettingsError("write the broker's URL as mqtt://HOST:PORT, or with mqtts, ws or wss")
+        if parts.username is not None:
+            raise SettingsError(
+                "give the user name and password apart from the URL, which appears in messages"
+            )
+        return cls(parts.scheme, parts.hostname, port or DEFAULT_PORTS[parts.scheme], parts.path)
+
+    @property
+    def secure(self) -> bool:
+        return self.scheme in ("mqtts", "wss")
+
+    @property
+    def websocket(self) -> bool:
+        return self.scheme in ("ws", "wss")
+
+    def __str__(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"{self.scheme}://{host}:{self.port}{self.path}"

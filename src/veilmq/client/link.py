@@ -1,0 +1,234 @@
+"""One MQTT 5 connection that comes back by itself. Each request gives a future of the server's answer."""
+
+import ssl
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future, InvalidStateError
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+from threading import RLock
+from typing import Any
+
+from paho.mqtt.client import ConnectFlags, DisconnectFlags, MQTTMessage
+from paho.mqtt.enums import CallbackAPIVersion, MQTTProtocolVersion
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
+from paho.mqtt.reasoncodes import ReasonCode
+
+from veilmq.client.address import Address
+from veilmq.client.inbox import Inbox, Message
+from veilmq.client.paho import Paho
+from veilmq.errors import Refused, Unreachable, VeilmqError
+from veilmq.mqtt.codes import Reason
+from veilmq.mqtt.wire import MAX_VARINT
+from veilmq.policy.syntax import SYNTAX_PROPERTY, SYNTAX_VERSION, Syntax
+
+UNREAD_WINDOW = 100
+"""QoS 1 and 2 messages that the server may send ahead of the reader."""
+_WORTH_RETRYING = {Reason.SERVER_UNAVAILABLE, Reason.SERVER_BUSY, Reason.CONNECTION_RATE_EXCEEDED}
+
+
+@dataclass(frozen=True, slots=True)
+class Login:
+    client_id: str
+    username: str | None
+    password: str | None = field(repr=False)
+    tls: ssl.SSLContext | None
+    session_expiry: int
+    keep_alive: int
+
+
+@dataclass(slots=True, eq=False)
+class Request:
+    send: Callable[[Paho], int | None]
+    """Gives the packet id."""
+    resent_by_paho: bool = False
+    answer: Future[None] = field(default_factory=Future)
+
+
+def settle(future: Future[None], error: Exception | None = None) -> None:
+    with suppress(InvalidStateError):  # Its caller has given up.
+        future.set_exception(error) if error else future.set_result(None)
+
+
+def refusal_in(reason: ReasonCode, properties: Properties | None) -> Refused:
+    return Refused(getattr(properties, "ReasonString", str(reason).lower()), reason.value)
+
+
+def make_properties(packet_type: int, **values: object) -> Properties:
+    properties = Properties(packet_type)
+    for name, value in values.items():
+        if value:
+            setattr(properties, name, value)
+    return properties
+
+
+class Link:
+    def __init__(
+        self, address: Address, login: Login, timeout: float, on_new_session: Callable[[], None]
+    ) -> None:
+        self.address = address
+        self.inbox = Inbox()
+        self.syntax: Syntax | None = None
+        """None if the server is not veilmq."""
+        self.max_packet_size = MAX_VARINT
+        self.client_id = login.client_id
+        self.connected: Future[None] = Future()
+        self._login = login
+        self._on_new_session = on_new_session
+        self._lock = RLock()
+        self._online = False
+        self._connection_number = 0
+        self._failure: VeilmqError | None = None
+        self._unsent: deque[Request] = deque()
+        self._unanswered: dict[int, Request] = {}
+        self._early: dict[int, Refused | None] = {}
+        self._paho = self._make_paho(timeout)
+
+    def open(self) -> None:
+        """Blocks while the socket connects. `connected` is done once the server has answered."""
+        login = self._login
+        properties = make_properties(
+            PacketTypes.CONNECT,
+            SessionExpiryInterval=login.session_expiry,
+            ReceiveMaximum=UNREAD_WINDOW,
+            UserProperty=[(SYNTAX_PROPERTY, SYNTAX_VERSION)],
+        )
+        host, port = self.address.host, self.address.port
+        try:
+            self._paho.connect(
+                host, port, login.keep_alive, clean_start=not login.session_expiry, properties=properties
+            )
+        except OSError as error:
+            raise Unreachable(f"cannot connect to {self.address}: {error.strerror or error}") from None
+        self._paho.loop_start()
+
+    def close(self) -> None:
+        self._give_up(Unreachable("the client has been closed"))
+        self._paho.loop_stop()
+
+    def submit(self, request: Request) -> Future[None]:
+        with self._lock:
+            if self._failure:
+                raise self._failure
+            if not self._online:
+                self._unsent = deque(waiting for waiting in self._unsent if not waiting.answer.cancelled())
+                self._unsent.append(request)
+                return request.answer
+        self._send(request)
+        return request.answer
+
+    def _send(self, request: Request) -> None:
+        # Not under the lock: paho holds one of its own while it calls back, and takes the same one here.
+        number = self._connection_number
+        packet_id = request.send(self._paho)
+        with self._lock:
+            same_connection = self._online and number == self._connection_number
+            if packet_id in self._early:
+                settle(request.answer, self._early.pop(packet_id))
+                return
+            if self._failure:
+                settle(request.answer, self._failure)
+                return
+            if packet_id and (request.resent_by_paho or same_connection):
+                self._unanswered[packet_id] = request
+                return
+            if same_connection or not self._online:
+                self._unsent.append(request)
+                return
+        self._send(request)
+
+    def _answered(self, packet_id: int, reason: ReasonCode, properties: Properties | None) -> None:
+        refusal = refusal_in(reason, properties) if reason.is_failure else None
+        with self._lock:
+            request = self._unanswered.pop(packet_id, None)
+            if request is None:
+                self._early[packet_id] = refusal
+                return
+        settle(request.answer, refusal)
+
+    def _on_connect(self, _: Any, __: Any, flags: ConnectFlags, reason: ReasonCode, properties: Any) -> None:
+        if reason.is_failure:
+            if not self.connected.done() or reason.value not in _WORTH_RETRYING:
+                self._give_up(refusal_in(reason, properties))
+            return
+        announced = dict(getattr(properties, "UserProperty", ())).get(SYNTAX_PROPERTY)
+        self.syntax = Syntax.from_json(announced) if announced else None
+        self.max_packet_size = getattr(properties, "MaximumPacketSize", MAX_VARINT)
+        window = getattr(properties, "ReceiveMaximum", UNREAD_WINDOW)
+        self._paho._max_inflight_messages = min(window, UNREAD_WINDOW)
+        with self._lock:
+            self._online = True
+            unsent, self._unsent = self._unsent, deque()
+        if not flags.session_present:
+            self._on_new_session()
+        for request in unsent:
+            if not request.answer.cancelled():
+                self._send(request)
+        settle(self.connected)
+
+    def _on_disconnect(
+        self, _: Any, __: Any, flags: DisconnectFlags, reason: ReasonCode, properties: Any
+    ) -> None:
+        with self._lock:
+            self._online = False
+            self._connection_number += 1
+            for packet_id, request in list(self._unanswered.items()):
+                if not request.resent_by_paho:
+                    self._unsent.append(self._unanswered.pop(packet_id))
+        if flags.is_disconnect_packet_from_server and reason.value == Reason.SESSION_TAKEN_OVER:
+            self._give_up(refusal_in(reason, properties))  # Coming back would throw the other one out.
+        elif not self.connected.done():
+            self._give_up(Unreachable(f"{self.address} closed the connection: is it an MQTT 5 server?"))
+
+    def _on_message(self, _: Any, __: Any, packet: MQTTMessage) -> None:
+        pairs = tuple(getattr(packet.properties, "UserProperty", ()))
+        message = Message(packet.topic, bytes(packet.payload), packet.qos, packet.retain, pairs)
+        acknowledge = partial(self._acknowledge, packet.mid, packet.qos, self._connection_number)
+        self.inbox.put(message, acknowledge if packet.qos else None)
+
+    def _acknowledge(self, packet_id: int, qos: int, connection_number: int) -> None:
+        if connection_number == self._connection_number:  # On a later one, the id may be another message's.
+            self._paho.ack(packet_id, qos)
+
+    def _give_up(self, error: VeilmqError) -> None:
+        with self._lock:
+            if self._failure:
+                return
+            self._failure = error
+            waiting = [*self._unsent, *self._unanswered.values()]
+        for future in (self.connected, *(request.answer for request in waiting)):
+            settle(future, error)
+        if isinstance(error, Refused):
+            self.inbox.put_error(error)
+        self.inbox.close()
+        self._paho.disconnect()
+
+    def _make_paho(self, timeout: float) -> Paho:
+        login, address = self._login, self.address
+        paho = Paho(
+            CallbackAPIVersion.VERSION2,
+            login.client_id,
+            protocol=MQTTProtocolVersion.MQTTv5,
+            transport="websockets" if address.websocket else "tcp",
+            manual_ack=True,
+        )
+        paho.connect_timeout = timeout
+        paho.reconnect_delay_set(1, 8)
+        if login.username is not None or login.password is not None:
+            paho.username_pw_set(login.username or "", login.password)
+        if address.secure:
+            paho.tls_set_context(login.tls or ssl.create_default_context())
+        elif login.tls:
+            raise VeilmqError(f"a TLS context was given, but {address} is not encrypted: use mqtts or wss")
+        if address.websocket:
+            paho.ws_set_options(address.path or "/mqtt")
+        paho.on_connect = self._on_connect
+        paho.on_disconnect = self._on_disconnect
+        paho.on_message = self._on_message
+        paho.on_publish = lambda _, __, packet_id, reason, more: self._answered(packet_id, reason, more)
+        paho.on_subscribe = paho.on_unsubscribe = lambda _, __, packet_id, reasons, more: self._answered(
+            packet_id, reasons[0], more
+        )
+        return paho

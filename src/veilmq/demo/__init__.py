@@ -1,0 +1,1 @@
+"""Each paper's own example, run with real clients and checked."""

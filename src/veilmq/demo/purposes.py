@@ -1,0 +1,62 @@
+"""The car-sharing example of the HivePBAC paper (Wolf, Pallas and Tai, EDOC 2021)."""
+
+from collections.abc import Collection
+from contextlib import ExitStack
+
+from veilmq.client.blocking import PurposeClient
+from veilmq.demo.stage import Checks, throwaway_server
+from veilmq.errors import VeilmqError
+
+LOCATION = "country1/area3/vehicle2342/location"
+CITY = f"{LOCATION}/city"
+READING = "country1/area3/+/location/city"
+END = "demo/end"
+"""An open topic. A reader who has this message will get none that was sent before it."""
+
+BILLING, STATISTICS, ADVERTS = "operational/billing", "marketing/statistics", "marketing/individualized"
+
+
+def run() -> None:
+    checks = Checks()
+    with throwaway_server() as server, ExitStack() as stack:
+        url = server.addresses.mqtt
+        car = stack.enter_context(PurposeClient(url))
+        readers = {
+            purpose: stack.enter_context(PurposeClient(url))
+            for purpose in (BILLING, STATISTICS, ADVERTS, None)
+        }
+
+        def drive(city: str, *, reaches: Collection[str], purposes: str | None = None) -> None:
+            print(f"   The car publishes {city!r} to {CITY}")
+            car.publish(CITY, city, purposes=purposes)
+            car.publish(END)
+            for purpose, reader in readers.items():
+                got = _received(reader)
+                outcome = f"got {', '.join(map(repr, got))}" if got else "got nothing"
+                checks.note(got == [city] * (purpose in reaches), f"{purpose or '(no purpose)':<26}{outcome}")
+
+        print(f"Four readers subscribe to {READING}, each for its own purpose.")
+        for purpose, reader in readers.items():
+            reader.subscribe(READING, purpose=purpose)
+            reader.subscribe(END)
+
+        print(f"\n1. The driver allows operational and marketing, and prohibits {ADVERTS}.")
+        car.reserve(f"{LOCATION}/#", allow=["operational", "marketing"], prohibit=[ADVERTS])
+        drive("Berlin", reaches={BILLING, STATISTICS})
+
+        print("\n2. One message is narrowed to operational.")
+        drive("Potsdam", purposes="operational", reaches={BILLING})
+
+        print("\n3. The driver takes marketing back. Nobody reconnects.")
+        car.reserve(f"{LOCATION}/#", allow="operational")
+        drive("Leipzig", reaches={BILLING})
+    checks.conclude()
+
+
+def _received(reader: PurposeClient) -> list[str]:
+    texts: list[str] = []
+    for message in reader.messages(timeout=10):
+        if message.topic == END:
+            return texts
+        texts.append(message.text)
+    raise VeilmqError("a message on an open topic did not arrive")

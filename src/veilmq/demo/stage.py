@@ -1,0 +1,34 @@
+"""What every demo needs: a throwaway server, and an account of what held."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from veilmq.errors import VeilmqError
+from veilmq.server.app import Server
+from veilmq.server.background import running
+from veilmq.server.settings import Settings
+
+
+@contextmanager
+def throwaway_server() -> Iterator[Server]:
+    with (
+        TemporaryDirectory(prefix="veilmq-demo-") as folder,
+        running(Settings(port=0, http_port=0, data=Path(folder))) as server,
+    ):
+        yield server
+
+
+class Checks:
+    def __init__(self) -> None:
+        self._outcomes: list[bool] = []
+
+    def note(self, held: bool, text: str) -> None:
+        self._outcomes.append(held)
+        print(f"   {'ok   ' if held else 'WRONG'} {text}")
+
+    def conclude(self) -> None:
+        if failed := self._outcomes.count(False):
+            raise VeilmqError(f"{failed} of {len(self._outcomes)} checks did not hold")
+        print(f"\nAll {len(self._outcomes)} checks held.")

@@ -1,0 +1,1 @@
+"""Sockets, configuration and wiring: everything that the core is kept free of."""

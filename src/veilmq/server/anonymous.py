@@ -1,0 +1,25 @@
+"""Lets every client in as the one anonymous principal."""
+
+from veilmq.errors import SettingsError
+from veilmq.gate.turns import Steps
+from veilmq.mqtt.packets import Connect
+from veilmq.policy.rights import Principal, Scope
+from veilmq.server.settings import Settings
+
+
+class Anonymous:
+    def __init__(self, settings: Settings) -> None:
+        if not settings.on_loopback and not settings.allow_anonymous:
+            raise SettingsError(
+                f"listening on {settings.host} would let in anyone who can reach it: "
+                "stay on 127.0.0.1, or set allow_anonymous = true"
+            )
+        rights = settings.anonymous
+        admin = rights.admin if "admin" in rights.model_fields_set else settings.on_loopback
+        self.principal = Principal(
+            "anonymous", Scope(rights.publish), Scope(rights.subscribe), Scope(rights.reserve), admin
+        )
+
+    def authenticate(self, connect: Connect) -> Steps[Principal]:
+        yield from ()
+        return self.principal

@@ -1,0 +1,125 @@
+"""Gathers the settings: flags win over `VEILMQ_*` variables, and those over the file."""
+
+import json
+import logging
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import fields, is_dataclass
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any, get_origin
+
+from pydantic import BaseModel, ValidationError
+
+from veilmq.errors import SettingsError
+from veilmq.server.settings import Settings
+from veilmq.server.toml_file import read_toml
+
+PREFIX = "VEILMQ_"
+CONFIG_VARIABLE = "VEILMQ_CONFIG"
+
+Key = tuple[str, ...]
+Entry = tuple[Key, Any, str]
+"""A setting, its value, and where that came from."""
+
+log = logging.getLogger("veilmq")
+
+
+def _known_keys(section: Any = Settings, above: Key = ()) -> Iterator[tuple[Key, Any]]:
+    if is_dataclass(section):
+        yield from (((*above, field.name), field.type) for field in fields(section))
+        return
+    for name, field in section.model_fields.items():
+        if isinstance(field.default, BaseModel) or is_dataclass(field.default):
+            yield from _known_keys(type(field.default), (*above, name))
+        else:
+            yield (*above, name), field.annotation
+
+
+KEYS = dict(_known_keys())
+_VARIABLES = {PREFIX + "__".join(key).upper(): key for key in KEYS}
+
+
+def load_settings(config: Path | None, flags: Mapping[str, object]) -> Settings:
+    if config is None and os.environ.get(CONFIG_VARIABLE):
+        config = Path(os.environ[CONFIG_VARIABLE])
+    entries = [*(_from_file(config) if config else ()), *_from_environment()]
+    entries += [
+        ((name,), value, "--" + name.replace("_", "-")) for name, value in flags.items() if value is not None
+    ]
+
+    values: dict[str, Any] = {}
+    for (*sections, name), value, _ in entries:
+        table = values
+        for section in sections:
+            table = table.setdefault(section, {})
+        table[name] = value
+    try:
+        return Settings.model_validate(values)
+    except ValidationError as error:
+        raise SettingsError("; ".join(_describe(problem, entries) for problem in error.errors())) from None
+
+
+def _from_file(path: Path) -> list[Entry]:
+    found: dict[Key, Any] = {}
+    for key, value in _flatten(read_toml(path), ()):
+        if key in found:
+            raise SettingsError(f"{path} sets {'.'.join(key)} twice: keep one")
+        if key not in KEYS:
+            raise SettingsError(
+                f"{path}: there is no setting {'.'.join(key)!r}. Did you mean {_nearest(key)!r}?"
+            )
+        found[key] = _beside(path, value) if KEYS[key] in (Path, Path | None) else value
+    return [(key, value, str(path)) for key, value in found.items()]
+
+
+def _beside(config: Path, value: object) -> object:
+    """A relative path in a file means the same wherever the server is started."""
+    return config.parent / Path(value).expanduser() if isinstance(value, str) else value
+
+
+def _flatten(table: dict[str, Any], above: Key) -> Iterator[tuple[Key, Any]]:
+    for name, value in table.items():
+        key = (*above, name.lower().replace("-", "_"))
+        if isinstance(value, dict) and key not in KEYS:
+            yield from _flatten(value, key)
+        else:
+            yield key, value
+
+
+def _nearest(key: Key) -> str:
+    """A key under the wrong table is as common a slip as a wrong letter."""
+    names = [".".join(known) for known in KEYS]
+    misplaced = [name for name in names if name.rpartition(".")[2] == key[-1]]
+    return get_close_matches(".".join(key), misplaced or names, n=1, cutoff=0)[0]
+
+
+def _from_environment() -> Iterator[Entry]:
+    for variable, text in os.environ.items():
+        name = variable.upper()
+        if not name.startswith(PREFIX) or name == CONFIG_VARIABLE or not text:
+            continue
+        if key := _VARIABLES.get(name):
+            yield key, _as_list(variable, text) if get_origin(KEYS[key]) is list else text, variable
+            continue
+        known = [candidate.removeprefix(PREFIX) for candidate in (*_VARIABLES, CONFIG_VARIABLE)]
+        if near := get_close_matches(name.removeprefix(PREFIX), known, n=1, cutoff=0.7):
+            raise SettingsError(f"there is no setting {variable}. Did you mean {PREFIX}{near[0]}?")
+        # Kubernetes, for one, makes up variables that start with a service's name.
+        log.warning("%s is not a setting, and is ignored", variable)
+
+
+def _as_list(variable: str, text: str) -> Any:
+    if not text.lstrip().startswith("["):
+        return [part.strip() for part in text.split(",")]
+    try:
+        return json.loads(text)
+    except ValueError:
+        raise SettingsError(f"{variable} must be a JSON list, or values with commas between them") from None
+
+
+def _describe(problem: Mapping[str, Any], entries: list[Entry]) -> str:
+    place = tuple(map(str, problem["loc"]))
+    origins = [origin for key, _, origin in entries if key[: len(place)] == place[: len(key)]]
+    message = problem["msg"].removeprefix("Value error, ")
+    return f"{'.'.join(place)} (from {origins[-1]}): {message[0].lower()}{message[1:]}"

@@ -1,0 +1,110 @@
+"""The data folder: its lock, the admin token, and the note by which commands find the running server."""
+
+import fcntl
+import json
+import os
+import secrets
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from veilmq.errors import Unreachable, VeilmqError
+
+NOTE_VERSION = 1
+LOCK_PATIENCE = 0.3
+"""A command that looks for the server holds the lock for an instant, and must not make one fail to start."""
+
+
+def default_path() -> Path:
+    return Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share") / "veilmq"
+
+
+@dataclass(frozen=True, slots=True)
+class Addresses:
+    mqtt: str
+    http: str
+
+
+class DataFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.database = path / "veilmq.db"
+        self.token_file = path / "admin.token"
+        self._lock = path / "lock"
+        self._note = path / "server.json"
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """The system drops the lock with the process, so a killed server leaves nothing to clean up."""
+        try:
+            self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
+            lock = os.open(self._lock, os.O_RDWR | os.O_CREAT, 0o600)
+        except OSError as error:
+            raise VeilmqError(
+                f"cannot use {self.path} for data: {error.strerror}. Choose another with --data"
+            ) from None
+        try:
+            deadline = time.monotonic() + LOCK_PATIENCE
+            while not _try_lock(lock, fcntl.LOCK_EX):
+                if time.monotonic() > deadline:
+                    raise VeilmqError(
+                        f"another server is already using {self.path}: stop it, or give another --data"
+                    )
+                time.sleep(0.02)
+            self._note.unlink(missing_ok=True)
+            try:
+                yield
+            finally:
+                self._note.unlink(missing_ok=True)
+        finally:
+            os.close(lock)
+
+    def ensure_token(self) -> str:
+        if not self.token_file.exists() or not self.token():
+            write_privately(self.token_file, secrets.token_urlsafe(32) + "\n")
+        return self.token()
+
+    def token(self) -> str:
+        try:
+            return self.token_file.read_text(encoding="utf-8-sig").strip()
+        except (OSError, UnicodeDecodeError) as error:
+            raise VeilmqError(f"cannot read the admin token: {error}") from None
+
+    def announce(self, addresses: Addresses) -> None:
+        write_privately(self._note, json.dumps({"version": NOTE_VERSION, **asdict(addresses)}))
+
+    def running_server(self) -> Addresses:
+        """Goes by the lock, so that the token is never sent to whoever has a dead server's port now."""
+        try:
+            with self._lock.open("rb") as lock:
+                stopped = _try_lock(lock.fileno(), fcntl.LOCK_SH)
+            if not stopped:
+                note = json.loads(self._note.read_bytes())
+                return Addresses(note["mqtt"], note["http"])
+        except PermissionError:
+            raise VeilmqError(f"cannot read {self.path}: run this as the user who runs the server") from None
+        except (FileNotFoundError, NotADirectoryError):
+            pass
+        raise Unreachable(
+            f"no server is running on {self.path}: start one with `veilmq serve`, or check --data"
+        )
+
+
+def _try_lock(descriptor: int, kind: int) -> bool:
+    try:
+        fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
+def write_privately(path: Path, text: str) -> None:
+    draft = path.with_name(path.name + ".new")
+    try:
+        draft.touch(0o600)
+        draft.write_text(text)
+        draft.replace(path)
+    except OSError as error:
+        raise VeilmqError(f"cannot write {path}: {error.strerror}") from None

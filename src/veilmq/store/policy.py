@@ -1,0 +1,83 @@
+"""Reads and writes the policy."""
+
+from collections.abc import Mapping
+from functools import cache
+from typing import assert_never
+
+from sqlalchemy import Connection, Table, select
+
+from veilmq.policy import changes
+from veilmq.policy.changes import Mode, PolicyChange, PolicyState
+from veilmq.policy.reservations import Purposes, Reservation
+from veilmq.store import rows, schema
+
+
+def read(connection: Connection) -> PolicyState:
+    variables = rows.read_variables(connection)
+    state = PolicyState(
+        revision=variables.get("revision", 0),
+        reservations=_read_reservations(connection, schema.reservations),
+        snapshot=_read_reservations(connection, schema.snapshot) if variables.get("has_snapshot") else None,
+    )
+    state.mode = Mode(variables.get("mode", state.mode))
+    state.allow_without_reservation = variables.get("allow_without_reservation", True)
+    for row in connection.execute(select(schema.presubscriptions)):
+        state.presubscriptions[row.client_id, row.filter] = row.purpose
+    return state
+
+
+def adopt_settings(connection: Connection, configured: Mapping[str, object]) -> None:
+    """Both the configuration and a command can set these. Whichever did so last wins."""
+    last_time = rows.read_variables(connection).get("configured", {})
+    for name in {*configured, *last_time}:
+        if name not in configured:
+            rows.delete(connection, schema.variables, name=name)
+        elif configured[name] != last_time.get(name):
+            rows.set_variable(connection, name, configured[name])
+    if configured != last_time:
+        rows.set_variable(connection, "configured", dict(configured))
+
+
+def write(connection: Connection, change: PolicyChange) -> None:
+    match change:
+        case changes.Reserve(Reservation(topic_filter, (allowed, prohibited))):
+            rows.put(
+                connection, schema.reservations, filter=topic_filter, allowed=allowed, prohibited=prohibited
+            )
+        case changes.Unreserve(topic_filter):
+            rows.delete(connection, schema.reservations, filter=topic_filter)
+        case changes.Presubscribe(client_id, name, purpose):
+            if purpose is None:
+                rows.delete(connection, schema.presubscriptions, client_id=client_id, filter=name)
+            else:
+                rows.put(
+                    connection, schema.presubscriptions, client_id=client_id, filter=name, purpose=purpose
+                )
+        case changes.SetMode(mode):
+            rows.set_variable(connection, "mode", mode)
+        case changes.SetAllowWithoutReservation(allow):
+            rows.set_variable(connection, "allow_without_reservation", allow)
+        case changes.Clear():
+            rows.delete(connection, schema.reservations)
+            rows.delete(connection, schema.presubscriptions)
+            connection.execute(schema.subscriptions.update(), {"stale": True})
+        case changes.TakeSnapshot():
+            _copy(connection, schema.reservations, to=schema.snapshot)
+            rows.set_variable(connection, "has_snapshot", True)
+        case changes.RestoreSnapshot():
+            _copy(connection, schema.snapshot, to=schema.reservations)
+        case _:
+            assert_never(change)
+
+
+def _read_reservations(connection: Connection, table: Table) -> list[Reservation]:
+    shared = cache(Purposes)
+    return [
+        Reservation(row.filter, shared(tuple(row.allowed), tuple(row.prohibited)))
+        for row in connection.execute(select(table))
+    ]
+
+
+def _copy(connection: Connection, source: Table, *, to: Table) -> None:
+    rows.delete(connection, to)
+    connection.execute(to.insert().from_select(source.c.keys(), select(source)))

@@ -1,0 +1,60 @@
+"""The tables as they are now. A change here needs a migration, and a test compares the two."""
+
+from sqlalchemy import JSON, BigInteger, Boolean, Column, Double, ForeignKey, Integer, MetaData, Table, Text
+
+HEAD = "0001"
+"""The newest migration. Knowing it spares an up-to-date server the time that Alembic takes to load."""
+
+metadata = MetaData()
+
+variables = Table(
+    "variables",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("value", JSON, nullable=False),
+)
+
+
+def _reservation_table(name: str) -> Table:
+    return Table(
+        name,
+        metadata,
+        Column("filter", Text, primary_key=True),
+        Column("allowed", JSON, nullable=False),
+        Column("prohibited", JSON, nullable=False),
+    )
+
+
+reservations = _reservation_table("reservations")
+snapshot = _reservation_table("reservation_snapshot")
+
+presubscriptions = Table(
+    "presubscriptions",
+    metadata,
+    Column("client_id", Text, primary_key=True),
+    Column("filter", Text, primary_key=True),
+    Column("purpose", Text, nullable=False),
+)
+
+sessions = Table(
+    "sessions",
+    metadata,
+    Column("client_id", Text, primary_key=True),
+    Column("owner", Text, nullable=False),
+    Column("expiry", BigInteger, nullable=False),
+    Column("expires_at", Double),
+    Column("last_identifier", Integer, nullable=False),
+)
+
+subscriptions = Table(
+    "subscriptions",
+    metadata,
+    Column("client_id", Text, ForeignKey("sessions.client_id", ondelete="CASCADE"), primary_key=True),
+    Column("upstream_name", Text, primary_key=True),
+    Column("name", Text, nullable=False),
+    Column("purpose", Text),
+    Column("options", Integer, nullable=False),
+    Column("identifier", Integer, nullable=False),
+    Column("client_identifier", Integer),
+    Column("stale", Boolean, nullable=False),
+)
