@@ -1,0 +1,58 @@
+import os
+from contextlib import ExitStack
+from itertools import count
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.support.clients import MosquittoKit, PahoKit
+from tests.support.gateway import Gateway
+from tests.support.process import Process
+
+settings.register_profile(
+    "quick", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def own_environment(monkeypatch, tmp_path):
+    """No test may find, or write to, the data of whoever runs it."""
+    for name in [name for name in os.environ if name.startswith("VEILMQ_")]:
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("XDG_DATA_HOME", str(tmp_path / "xdg"))
+
+
+@pytest.fixture
+def cleanup():
+    with ExitStack() as stack:
+        yield stack
+
+
+@pytest.fixture
+def serve(cleanup, tmp_path):
+    """Starts a server on a thread, with the settings given."""
+    numbers = count()
+    return lambda **given: Gateway(cleanup, **{"data": tmp_path / f"data{next(numbers)}", **given})
+
+
+@pytest.fixture
+def gateway(serve):
+    return serve()
+
+
+@pytest.fixture
+def launch(cleanup, tmp_path):
+    """Starts `veilmq serve` as a process, always on the same data folder."""
+    return lambda *flags, **options: cleanup.enter_context(Process(tmp_path / "data", *flags, **options))
+
+
+@pytest.fixture(params=[4, 5], ids=["3.1.1", "5"])
+def version(request):
+    return request.param
+
+
+@pytest.fixture(params=[PahoKit, MosquittoKit], ids=["paho", "mosquitto-clients"])
+def kit(request, version, gateway, cleanup):
+    """Real clients of one make and one protocol version."""
+    return request.param(gateway, version, cleanup)

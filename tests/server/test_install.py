@@ -1,0 +1,44 @@
+"""The product as a user gets it: installed outside the checkout."""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.support.waiting import program
+
+ROOT = Path(__file__).parents[2]
+
+pytestmark = [pytest.mark.install, pytest.mark.timeout(600)]
+
+
+def run(*words, cwd):
+    done = subprocess.run([str(word) for word in words], cwd=cwd, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def from_a_wheel(folder):
+    run(sys.executable, "-m", "build", "--outdir", folder / "dist", ROOT, cwd=folder)
+    return next((folder / "dist").glob("*.whl"))
+
+
+def from_a_git_url(folder):
+    git, copy = program("git", "git"), folder / "repository"
+    shutil.copytree(ROOT / "src", copy / "src")
+    for name in ("pyproject.toml", "README.md", ".gitignore"):
+        shutil.copy(ROOT / name, copy)
+    run(git, "init", cwd=copy)
+    run(git, "add", ".", cwd=copy)
+    run(git, "-c", "user.name=test", "-c", "user.email=test@example.org", "commit", "-m", "test", cwd=copy)
+    return f"git+{copy.as_uri()}"
+
+
+@pytest.mark.parametrize("source", [from_a_wheel, from_a_git_url])
+def test_the_demo_passes_once_installed(source, tmp_path):
+    run(sys.executable, "-m", "venv", "venv", cwd=tmp_path)
+    run("venv/bin/pip", "install", source(tmp_path), cwd=tmp_path)
+    assert "checks held" in run("venv/bin/veilmq", "demo", "purposes", cwd=tmp_path)
+    assert list(tmp_path.glob("venv/lib/*/site-packages/veilmq/py.typed"))

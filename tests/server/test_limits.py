@@ -1,0 +1,63 @@
+"""Each limit lets through what is just within it, and refuses the rest by name."""
+
+import pytest
+
+from tests.support.raw import texts
+from tests.support.world import World
+from veilmq.mqtt import packets as p
+
+
+@pytest.mark.parametrize(
+    ("limit", "within", "beyond"),
+    [
+        ({"topic_length": 8}, "ü" * 4, "ü" * 4 + "x"),
+        ({"topic_depth": 3}, "a/b/c", "///"),
+        ({"purposes_per_command": 2}, "!AIP/x{a,b}", "!AIP/x{a,b,c}"),
+        ({"reservations": 1}, "!RESERVE/x{a}", "!RESERVE/y{a}"),
+        ({"presubscriptions": 1}, "!PBAC/PRESUB/c/x{a}", "!PBAC/PRESUB/c/y{a}"),
+        ({"retained_messages": 1}, "x", "y"),
+    ],
+)
+def test_limits_on_publishing(limit, within, beyond):
+    client = World(limits=limit).client()
+    assert [client.publish(within, "m", retain=True).reason for _ in range(2)] == [0, 0]
+    assert (
+        f"limits.{next(iter(limit))}" in client.publish(beyond, "m", retain=True).properties["reason_string"]
+    )
+
+
+def test_limits_on_subscribing():
+    client = World(limits={"subscriptions": 2, "topic_depth": 2}).client()
+    assert client.subscribe("a", "x/y/z", "b", "c", "a") == [1, 0x8F, 1, 0x97, 1]
+    client.send(p.Unsubscribe(1, ["a"] * 10_001))
+    assert client.closing_reason() == 0x97
+
+
+@pytest.mark.parametrize("limit", [{"queue_messages": 2}, {"queue_bytes": 2500}])
+def test_a_full_queue_loses_its_overflow_alone(limit):
+    world = World(limits=limit)
+    world.reader("x", client_id="away", persistent=True).disconnect()
+    present, publisher = world.reader("x", qos=0), world.client()
+    assert [publisher.publish("x", letter * 1000).reason for letter in "abc"] == [0, 0, 0]
+    assert len(present.take()) == 3
+    assert [text[0] for text in texts(world.client("away", persistent=True).take())] == ["a", "b"]
+    assert world.incidents == ["message lost"]
+
+
+def test_expired_messages_make_room():
+    world = World(limits={"queue_messages": 1, "retained_messages": 1})
+    world.reader("#", client_id="away", persistent=True).disconnect()
+    world.client().publish("x", "old", retain=True, message_expiry=1)
+    world.clock.advance(2)
+    assert world.client().publish("y", "new", retain=True).reason == 0
+    assert texts(world.client("away", persistent=True).take()) == ["new"]
+
+
+def test_a_flood_of_refusals_is_summed_up_in_the_log(launch):
+    server = launch()
+    for _ in range(200):
+        server.operator.publish("$refused")
+    server.process.terminate()
+    server.process.wait()
+    assert server.log().count("\n") == 6
+    assert "195 more (200 in all)" in server.log()

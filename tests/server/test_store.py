@@ -1,0 +1,109 @@
+import resource
+import sqlite3
+from contextlib import closing
+
+import pytest
+from alembic.autogenerate import compare_metadata
+from alembic.migration import MigrationContext
+from alembic.script import ScriptDirectory
+from sqlalchemy import create_engine
+
+from tests.support.process import veilmq
+from veilmq.gate import records
+from veilmq.mqtt.packets import Options
+from veilmq.policy import changes
+from veilmq.store import schema
+from veilmq.store.database import MIGRATIONS, Database, StoreError
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "veilmq.db"
+
+
+def reopen(path, *written, **configured):
+    with closing(Database(path)) as database:
+        database.open(configured)
+        database.write(written)
+        return database.open(configured)
+
+
+def test_the_migrations_build_the_schema_that_the_code_uses(path):
+    reopen(path)
+    assert ScriptDirectory(MIGRATIONS).get_heads() == [schema.HEAD]
+    with create_engine(f"sqlite:///{path}").connect() as connection:
+        assert compare_metadata(MigrationContext.configure(connection), schema.metadata) == []
+
+
+def test_a_database_from_a_newer_release_is_left_alone(path):
+    reopen(path)
+    with closing(sqlite3.connect(path)) as connection, connection:
+        connection.execute("UPDATE alembic_version SET version_num = '9999'")
+    with pytest.raises(StoreError, match="upgrade veilmq"):
+        reopen(path)
+
+
+def test_a_damaged_database_is_named(path):
+    path.write_bytes(b"not a database" * 100)
+    with pytest.raises(StoreError, match=f"cannot open {path}"):
+        reopen(path)
+
+
+def test_sessions_come_back_with_their_purposes_and_what_is_left_to_sweep(path):
+    def shared(upstream, purpose):
+        return records.Subscription("$share/g/x", "x", upstream, purpose, Options(1, False, True, 2), 3, 9)
+
+    old, new = shared("$share/g-1/x", "billing"), shared("$share/g-2/x", "research")
+    saved = [records.SaveSubscriptions("c", [subscription], 3) for subscription in (old, new)]
+    [session] = reopen(path, records.SaveSession("c", "ann", 60, None, fresh=True), *saved).sessions
+    assert (session.owner, session.last_identifier) == ("ann", 3)
+    assert (session.by_identifier, session.stale) == ({3: new}, {old.upstream_name})
+
+    [session] = reopen(path, changes.Clear()).sessions
+    assert (session.by_name, session.stale) == ({}, {old.upstream_name, new.upstream_name})
+    assert reopen(path, records.SaveSession("c", "bob", 60, None, fresh=True)).sessions[0].stale == set()
+
+
+def test_a_setting_follows_whichever_changed_it_last(path):
+    assert reopen(path, changes.SetMode("subscribe"), mode="hybrid").policy.mode == "subscribe"
+    assert reopen(path, mode="hybrid").policy.mode == "subscribe"
+    assert reopen(path, mode="publish").policy.mode == "publish"
+    assert not reopen(path, allow_without_reservation=False).policy.allow_without_reservation
+    assert reopen(path).policy.allow_without_reservation
+
+
+def test_every_confirmed_change_survives_kill_9(launch):
+    server = launch()
+    server.reserve("snapshot", "billing")
+    server.publish("!PBAC/PERSIST")
+    server.reserve("snapshot", "")
+    server.reserve("by/mqtt", "billing|billing/debt")
+    server.publish("!PBAC/PRESUB/meter/by/PLUS{billing}")
+    server.publish("!PBAC/SET/filter_hybrid", "true")
+    assert veilmq("reservation", "add", "by/cli", "--allow", "billing", "--data", server.data).returncode == 0
+    server.kill()
+
+    server = launch()
+    meter, plain = server.reader("by/+", client_id="meter"), server.reader("by/+", "snapshot")
+    assert server.client().subscribe("!AP/by/mqtt{billing/debt}") == [0x87]
+    for topic in ("by/mqtt", "by/cli", "snapshot"):
+        server.publish(topic, topic)
+    assert server.received(meter, plain) == [["by/mqtt", "by/cli"], ["snapshot"]]
+    server.publish("!PBAC/RELOAD")
+    assert server.client().subscribe("snapshot", "by/cli") == [0x87, 1]
+
+
+def test_a_full_disk_refuses_the_change_and_says_so(launch):
+    server, kept = launch(), []
+    unlimited = resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE)
+    resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (200_000, unlimited[1]))
+    while (answer := server.operator.publish(f"!RESERVE/t/{len(kept)}{{billing}}")).reason == 0:
+        kept.append(f"t/{len(kept)}")
+    assert "nothing was changed" in answer.properties["reason_string"]
+
+    plain = server.reader("t/#")
+    for topic in (kept[-1], f"t/{len(kept)}"):
+        server.publish(topic, topic)
+    assert server.received(plain) == [f"t/{len(kept)}"]
+    resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, unlimited)
+    server.reserve("t/#", "billing")

@@ -1,0 +1,42 @@
+import getpass
+import socket
+import subprocess
+from contextlib import suppress
+
+from tests.support.waiting import DEADLINE, eventually, program
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def accepts(port):
+    with suppress(OSError), socket.create_connection(("127.0.0.1", port), DEADLINE):
+        return True
+    return False
+
+
+class Mosquitto:
+    def __init__(self, folder, *lines, anonymous=True):
+        self.port = free_port()
+        self.url = f"mqtt://127.0.0.1:{self.port}"
+        folder.mkdir(parents=True, exist_ok=True)
+        self._config = folder / "mosquitto.conf"
+        basics = [f"user {getpass.getuser()}", f"log_dest file {folder}/log", "set_tcp_nodelay true"]
+        listener = [f"listener {self.port} 127.0.0.1", f"allow_anonymous {str(anonymous).lower()}"]
+        self._config.write_text("\n".join([*basics, *listener, *lines, ""]))
+
+    def start(self):
+        self.process = subprocess.Popen([program("mosquitto", "mosquitto"), "-c", self._config])
+        eventually(lambda: accepts(self.port))
+        return self
+
+    def stop(self):
+        self.process.terminate()
+        self.process.wait(DEADLINE)
+
+    __enter__ = start
+
+    def __exit__(self, *_):
+        self.stop()

@@ -1,0 +1,173 @@
+"""Gates and the embedded broker with no socket, disk or real time, for tests of timing and order."""
+
+from dataclasses import dataclass
+from itertools import count
+
+from tests.support.raw import Raw
+from veilmq.broker.broker import Broker
+from veilmq.gate.context import Services
+from veilmq.gate.gate import Gate
+from veilmq.gate.records import SessionChange
+from veilmq.gate.sessions import Sessions
+from veilmq.mqtt.codes import Version
+from veilmq.policy.changes import Clear, PolicyState
+from veilmq.policy.commands import Parser
+from veilmq.policy.engine import Policy
+from veilmq.server.anonymous import Anonymous
+from veilmq.server.settings import Settings
+
+
+@dataclass(eq=False)
+class Timer:
+    due: float
+    callback: object
+    timers: list
+
+    def cancel(self):
+        if self in self.timers:
+            self.timers.remove(self)
+
+
+class Clock:
+    def __init__(self):
+        self.time, self.timers = 1_000_000.0, []
+
+    def now(self):
+        return self.time
+
+    def call_later(self, seconds, callback):
+        self.timers.append(timer := Timer(self.time + seconds, callback, self.timers))
+        return timer
+
+    def advance(self, seconds=0):
+        end = self.time + seconds
+        while due := [timer for timer in self.timers if timer.due <= end]:
+            timer = min(due, key=lambda timer: timer.due)
+            timer.cancel()
+            self.time = timer.due
+            timer.callback()
+        self.time = end
+
+
+class Store:
+    """Commits at once, unless it is `slow`: then only at `finish`."""
+
+    def __init__(self, world):
+        self.world, self.slow, self.failure, self.waiting, self.written = world, False, None, [], []
+
+    def commit(self, change, done):
+        self.waiting.append((change, done))
+        if not self.slow:
+            self.finish()
+
+    def finish(self):
+        while self.waiting:
+            change, done = self.waiting.pop(0)
+            if not self.failure:
+                self.written.append(change)
+                if not isinstance(change, SessionChange):
+                    self.world.policy.apply(change, len(self.written))
+                if isinstance(change, Clear):
+                    self.world.services.sessions.retire_all_subscriptions()
+            done(self.failure)
+
+
+class ScriptedBroker:
+    """An upstream whose every answer the test gives."""
+
+    def __init__(self, gate):
+        self.reply, self.sent, self.closed, self.paused = gate.reply, [], False, False
+        self.send = self.publish = self.sent.append
+
+    def start(self, deliver):
+        self.deliver = deliver
+
+    def pause(self):
+        self.paused = True
+
+    def resume(self):
+        self.paused = False
+
+    def close(self):
+        self.closed = True
+
+    def take(self):
+        taken = self.sent[:]
+        self.sent.clear()
+        return taken
+
+
+class Peer(Raw):
+    """A client, and at the same time the transport of its gate."""
+
+    def __init__(self, world, version):
+        self.world, self.version, self.closed, self.reading = world, Version(version), False, True
+        self.socket = self
+        self._start()
+        self.gate = Gate(world.services, self)
+
+    def sendall(self, data):
+        self.gate.receive(data)
+        self.world.clock.advance()
+
+    def recv(self, _):
+        assert self.closed, "nothing more was sent to this client"
+        return b""
+
+    def write(self, data):
+        self._packets.extend(self._decoder.feed(data))
+
+    def set_reading(self, reading):
+        self.reading = reading
+
+    def close(self):
+        self.closed = True
+
+    def drop(self):
+        self.gate.connection_lost()
+
+    def take(self):
+        """All that the gate has sent since the last look."""
+        self.world.clock.advance()
+        taken = [*self.set_aside, *self._packets]
+        self.set_aside.clear()
+        self._packets.clear()
+        return taken
+
+
+class World:
+    def __init__(self, scripted=False, **given):
+        settings = Settings(**given)
+        self.clock, self.store, self.incidents, self.upstreams = Clock(), Store(self), [], []
+        self.policy = Policy(PolicyState(mode=settings.mode))
+        self.broker = Broker(settings.limits, self.clock, self)
+        self.services = Services(
+            policy=self.policy,
+            parser=Parser(settings.syntax, settings.limits),
+            sessions=Sessions([], self.store, self.clock, self),
+            store=self.store,
+            authenticator=Anonymous(settings),
+            open_upstream=self._script if scripted else self.broker.connect,
+            limits=settings.limits,
+            clock=self.clock,
+            incidents=self,
+        )
+        self._names = count()
+
+    def _script(self, gate):
+        self.upstreams.append(ScriptedBroker(gate))
+        return self.upstreams[-1]
+
+    def report(self, kind, client_id, detail):
+        self.incidents.append(kind)
+
+    def peer(self, version=5):
+        return Peer(self, version)
+
+    def client(self, client_id=None, version=5, **options):
+        return self.peer(version).connect(client_id or f"client{next(self._names)}", **options)
+
+    def reader(self, *filters, qos=1, **options):
+        client = self.client(**options)
+        assert all(code < 0x80 for code in client.subscribe(*filters, qos=qos))
+        return client

@@ -1,0 +1,71 @@
+"""Runs the examples in the README and the guides, and holds the reference to the code."""
+
+import os
+import re
+import subprocess
+import sys
+from functools import reduce
+from pathlib import Path
+
+import pytest
+
+from tests.support.waiting import program
+from veilmq.server.config import KEYS, load_settings
+from veilmq.server.settings import Settings
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```$", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+def pages_with(language):
+    return pytest.mark.parametrize(
+        "page", [page for page in PAGES if blocks(page, language)], ids=lambda page: page.name
+    )
+
+
+@pages_with("console")
+def test_commands_print_what_the_page_shows(page, gateway, tmp_path):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    environment = {**os.environ, "PATH": path, "VEILMQ_DATA": str(gateway.data)}
+    for step in re.split(r"^\$ ", "".join(blocks(page, "console")), flags=re.MULTILINE)[1:]:
+        command, _, shown = step.partition("\n")
+        if command.endswith("/activate"):
+            continue
+        if command.startswith("mosquitto_"):
+            program(command.split()[0], "mosquitto-clients")
+        words = ["sh", "-c", f"exec 2>&1; {command.replace('1883', str(gateway.port))}"]
+        assert subprocess.check_output(words, env=environment, cwd=tmp_path, text=True, timeout=60) == shown
+
+
+@pages_with("python")
+def test_programs_print_what_the_page_shows(page, gateway):
+    for code, shown in zip(blocks(page, "python"), blocks(page, "text"), strict=True):
+        words = [sys.executable, "-c", code.replace("1883", str(gateway.port))]
+        assert subprocess.check_output(words, text=True, timeout=60) == shown
+
+
+@pages_with("toml")
+def test_configurations_load(page, tmp_path):
+    for content in blocks(page, "toml"):
+        (tmp_path / "veilmq.toml").write_text(content)
+        assert load_settings(tmp_path / "veilmq.toml", {}) != Settings()
+
+
+def test_every_setting_is_in_the_reference_and_each_limit_with_its_default():
+    reference = (ROOT / "docs/configuration.md").read_text()
+    for key in KEYS:
+        default = f" {reduce(getattr, key, Settings()):,} |" if key[0] == "limits" else ""
+        assert f"| `{'.'.join(key)}` |{default}" in reference
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^):#]*)#?([^):]*)\)", page.read_text()):
+        headings = re.findall(r"^#+ (.*)", (page.parent / (target or page.name)).read_text(), re.MULTILINE)
+        assert not anchor or anchor in [
+            re.sub(r"[^\w -]", "", one.lower()).replace(" ", "-") for one in headings
+        ]
