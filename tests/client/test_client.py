@@ -1,5 +1,6 @@
 import asyncio
 import inspect
+import signal
 from itertools import islice
 from threading import Timer
 
@@ -53,7 +54,7 @@ def test_presubscribe(gateway):
         (lambda client: client.publish("$SYS/x", qos=2), "no right to publish", 0x87),
         (lambda client: client.reserve("y", allow="a"), "limits.reservations", 0x97),
         (lambda client: client.reserve("x", allow="a|b"), "not a purpose", 0x83),
-        (lambda client: client.reserve("x/HASH", allow="a"), "would become a wildcard", 0x90),
+        (lambda client: client.reserve("x/HASH", allow="a"), "write 'x/#'", 0x90),
         (lambda client: client.publish("x", purposes=[]), "nobody could read", 0x80),
         (lambda client: client.publish("x", "." * 1000), "over the server's limit of 1000", 0x95),
         (lambda client: client.subscribe("x/#/y"), "not a topic filter", 0x8F),
@@ -84,7 +85,7 @@ def test_it_reconnects_with_its_purposes_and_sends_what_waited(launch):
         client.reserve("x", allow="billing")
         client.subscribe("x", purpose="billing")
         server.kill()
-        eventually(lambda: not client._link._online)
+        eventually(lambda: not client.connected)
         (restart := Timer(0, launch, ["--port", server.port])).start()
         client.publish("x", "after the restart")
         assert take(client) == ["after the restart"]
@@ -100,6 +101,21 @@ def test_a_subscription_refused_on_reconnecting_is_raised_from_the_iterator(laun
         launch("--port", server.port, "--mode", "hybrid")
         with pytest.raises(Refused, match="marketing"):
             take(client)
+
+
+def test_a_resent_command_cannot_overtake_a_later_one(launch):
+    server = launch()
+    with PurposeClient(server.url, timeout=30) as client:
+        server.process.send_signal(signal.SIGSTOP)
+        earlier = client._reserve("x", ["billing", "ads"], [])
+        eventually(lambda: client._link._unanswered)
+        server.kill()
+        eventually(lambda: not client.connected)
+        later = client._reserve("x", ["billing"], [])
+        asker = launch("--port", server.port).client()
+        earlier.result(30), later.result(30)
+    asker.publish("!PBAC/CRES/x")
+    assert asker.message().payload == b"billing,"
 
 
 def test_a_stopped_server_is_unreachable(launch):
@@ -119,13 +135,14 @@ def test_being_taken_over_ends_the_client(gateway):
             client.publish("x")
 
 
-def test_what_was_not_read_stays_in_the_session(gateway):
+@pytest.mark.parametrize("qos", [1, 2])
+def test_what_was_not_read_stays_in_the_session(gateway, qos):
     session = {"client_id": "c", "session_expiry": 60}
     sent = [str(number) for number in range(UNREAD_WINDOW + 20)]
     with PurposeClient(gateway.url, **session) as client:
-        client.subscribe("x")
+        client.subscribe("x", qos=qos)
         for text in sent:
-            client.publish("x", text)
+            client.publish("x", text, qos=qos)
         first = take(client, 5)
     with PurposeClient(gateway.url, **session) as client:
         assert first + take(client, len(sent) - 5) == sent

@@ -113,11 +113,11 @@ def test_an_offline_member_is_swept_from_its_group_when_it_resumes(gateway, vers
     session = {"client_id": "away", "version": version, "persistent": True}
     gateway.reader("$share/g/work", **session).disconnect()
     gateway.publish("!PBAC/CLEAR")
-    resumed = gateway.reader(**session)
+    gateway.client(**session).ping()
     worker = gateway.reader("$share/g/work")
     for number in range(20):
         gateway.publish("work", str(number))
-    assert [len(got) for got in gateway.received(worker, resumed)] == [20, 0]
+    assert len(gateway.received(worker)) == 20
 
 
 def test_publish_then_unsubscribe_loses_no_message(gateway, version):

@@ -64,6 +64,9 @@ def test_hivepbac_s_client_follows_a_presubscription_with_the_escaped_filter(gat
     reader.publish("!PBAC/PRESUB/me/x/HASH{billing}")
     reader.subscribe("x/HASH")
     gateway.publish("x/1", "m")
+    reader.publish("!PBAC/PRESUB/me/x/HASH{}")
+    reader.unsubscribe("x/HASH")
+    gateway.publish("x/1", "too late")
     assert gateway.received(reader) == ["m"]
 
 

@@ -206,3 +206,35 @@ def test_thousands_of_withheld_messages_leave_no_deep_stack():
         publisher.publish("!AIP/x{billing}", qos=2)
     publisher.publish("x", "permitted")
     assert texts(world.client(**session).take()) == ["permitted"]
+
+
+def test_a_message_in_flight_at_unsubscribe_is_still_resent():
+    world = World()
+    reader = world.reader("x", client_id="c", persistent=True)
+    world.client().publish("x", "unacknowledged")
+    reader.unsubscribe("x")
+    assert texts(world.client("c", persistent=True).take()) == ["unacknowledged"]
+
+
+def test_a_group_s_only_member_keeps_its_queue_when_its_purpose_changes():
+    world = World()
+    member = world.reader("$share/g/!AP/x{a}", properties={"receive_maximum": 1})
+    for text in "012":
+        world.client().publish("x", text)
+    member.subscribe("$share/g/!AP/x{b}")
+    assert texts(member.message() for _ in range(3)) == ["0", "1", "2"]
+
+
+def test_a_client_that_leaves_with_its_window_full_leaves_at_once_and_no_will():
+    world = World(limits={"receive_maximum": 1})
+    reader, client = world.reader("#", qos=0), world.client(version=4, will=p.Publish("will"))
+    client.send(*(p.Publish(f"t{n}", qos=2, packet_id=n) for n in (1, 2, 3)), p.Disconnect())
+    client.drop()
+    assert (client.closed, [message.topic for message in reader.take()]) == (True, ["t1"])
+
+
+def test_tiny_packets_count_for_the_memory_that_they_take():
+    world, client, _ = scripted()
+    world.store.slow = True
+    client.send(p.Publish("!RESERVE/x{p}"), *[p.Pingreq()] * 1000)
+    assert not client.reading

@@ -92,6 +92,7 @@ def test_subscriptions(text, properties, interest):
     [
         ("!AP/x", []),
         ("!AP/x{}", []),
+        ("!AP{a}/x{b}", []),
         ("!AP/x{a,b}", []),
         ("!AP/x{a|b}", []),
         ("!AP/x{a}", ["b"]),
@@ -110,7 +111,7 @@ def test_a_message_narrowed_twice_keeps_what_both_allow():
 
 
 @pytest.mark.parametrize(
-    "topic", ["!AIP/x", "!AIP/x{}", "!AIP/x{a|b}", "!AIP/HASH{a}", "!AIP/!PBAC/CLEAR{a}"]
+    "topic", ["!AIP/x", "!AIP{a}/x{b}", "!AIP/x{}", "!AIP/x{a|b}", "!AIP/HASH{a}", "!AIP/!PBAC/CLEAR{a}"]
 )
 def test_malformed_narrowing(topic):
     with pytest.raises(Refusal):

@@ -40,6 +40,7 @@ def test_a_reservation_holds_from_its_confirmation(gateway, call):
     "body",
     [
         {"filter": "x/#/y"},
+        {"filter": "x/HASH", "allow": ["billing"]},
         {"filter": "\ud800"},
         {"filter": "x", "allow": ["a|b"]},
         {"filter": "x", "allow": "billing"},

@@ -100,3 +100,13 @@ def test_the_demo_fails_if_a_forbidden_message_arrives(monkeypatch):
     monkeypatch.setattr(engine.Policy, "decide", lambda *_: verdicts.ALLOWED)
     with pytest.raises(VeilmqError, match="8 of 12 checks did not hold"):
         purposes.run()
+
+
+def test_sub_says_when_the_server_stops(launch):
+    server = launch()
+    words = [*VEILMQ, "sub", "x", "--timeout", "3", "--data", server.data]
+    with subprocess.Popen(words, stderr=subprocess.PIPE, text=True) as reader:
+        reader.stderr.readline()
+        server.process.terminate()
+        assert "the server is shutting down" in reader.stderr.read()
+    assert reader.returncode == 1

@@ -124,6 +124,6 @@ class Connection:
         for name in packet.filters:
             existed = self._post.router.remove(name, session)
             reasons.append(Reason.SUCCESS if existed else Reason.NO_SUBSCRIPTION_EXISTED)
-        if shares := {name for name in packet.filters if split_share(name)[0]}:
+        if shares := {name for name in packet.filters if self._post.router.group(name)}:
             self._post.hand_to_group(outbox.take_back(lambda copy: copy.share in shares))
         self._reply(packets.Unsuback(packet.packet_id, reasons))

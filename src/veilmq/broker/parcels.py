@@ -9,6 +9,8 @@ from veilmq.mqtt.properties import write_properties
 
 OVERHEAD = 200
 """About what a queued message costs in bytes of memory, apart from its content."""
+AT_ONCE = 0.1
+"""A message with an expiry of 0 still reaches a reader who is ready for it."""
 
 
 @dataclass(slots=True, eq=False)
@@ -26,7 +28,7 @@ class Parcel:
             return cls(message, size, None)
         expiry = message.properties.get("message_expiry")
         size += len(write_properties(message.properties))
-        return cls(message, size, None if expiry is None else now + expiry)
+        return cls(message, size, None if expiry is None else now + max(expiry, AT_ONCE))
 
     def expired(self, now: float) -> bool:
         return self.expires_at is not None and self.expires_at < now  # [MQTT-3.3.2-5]

@@ -12,7 +12,7 @@ from cyclopts import Parameter
 from cyclopts.validators import Number
 
 from veilmq.cli.common import Data, Json, data_folder, split_commas, visible
-from veilmq.errors import VeilmqError
+from veilmq.errors import Unreachable, VeilmqError
 
 if TYPE_CHECKING:
     from veilmq import Message, PurposeClient
@@ -90,6 +90,8 @@ def sub(
         for message in islice(client.messages(timeout=timeout), count):
             print(_as_json(message) if as_json else _as_line(message), flush=True)
             received += 1
+        if received != count and not client.connected:
+            raise Unreachable("the server has stopped, or cannot be reached")
     if count and received < count:
         raise VeilmqError(
             f"{received} of {count} messages came: `veilmq explain` says if a topic is withheld"

@@ -59,7 +59,7 @@ class AsyncPurposeClient(ClientCore):
         while True:
             if message := inbox.take():
                 yield message
-            elif inbox.closed or not await _finishes(inbox.arrival(), timeout):
+            elif inbox.finished or not await _finishes(inbox.arrival(), timeout):
                 return
 
     async def _wait(self, answer: Future[None]) -> None:

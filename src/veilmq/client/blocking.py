@@ -58,7 +58,7 @@ class PurposeClient(ClientCore):
         while True:
             if message := inbox.take():
                 yield message
-            elif inbox.closed or not _finishes(inbox.arrival(), timeout):
+            elif inbox.finished or not _finishes(inbox.arrival(), timeout):
                 return
 
     def _wait(self, answer: Future[None]) -> None:

@@ -49,6 +49,10 @@ class ClientCore:
         self._link = Link(Address.parse(url), login, timeout, self._subscribe_again)
 
     @property
+    def connected(self) -> bool:
+        return self._link.online
+
+    @property
     def dropped(self) -> int:
         """How many QoS 0 messages were dropped because 100,000 lay unread."""
         return self._link.inbox.dropped
@@ -78,9 +82,14 @@ class ClientCore:
         qos: int = 1,
         retain: bool = False,
     ) -> Future[None]:
-        packet = Publish(
-            topic, payload.encode() if isinstance(payload, str) else payload, qos, retain, packet_id=1
-        )
+        if not isinstance(payload, str | bytes | bytearray | memoryview):
+            raise TypeError(
+                f"a payload is text or bytes, not {type(payload).__name__}: encode it, as JSON for one"
+            )
+        if self._link.syntax and self._link.syntax.keyword_of(topic) and not qos:
+            qos = 1  # A command has to be confirmed.
+        content = payload.encode() if isinstance(payload, str) else bytes(payload)
+        packet = Publish(topic, content, qos, retain, packet_id=1)
         with _refusing():
             check_topic(topic)
             _check_request(topic, qos)
@@ -88,7 +97,8 @@ class ClientCore:
                 self._syntax()
                 if not (listed := _listed(purposes)):
                     raise Refused("nobody could read a message with no purposes: name one, or pass None")
-                packet.properties = {"user_properties": [(PURPOSES_PROPERTY, purpose) for purpose in listed]}
+                _check_request(joined := ",".join(listed), qos)
+                packet.properties = {"user_properties": [(PURPOSES_PROPERTY, joined)]}
         # The server would close the connection, and paho would send the packet again for ever.
         if (size := len(encode(packet, Version.V5))) > (limit := self._link.max_packet_size):
             raise Refused(
@@ -103,7 +113,9 @@ class ClientCore:
 
         return self._submit(Request(send, resent_by_paho=qos > 0))
 
-    def _subscribe(self, topic_filter: str, purpose: str | None, qos: int) -> Future[None]:
+    def _subscribe(
+        self, topic_filter: str, purpose: str | None, qos: int, *, first: bool = False
+    ) -> Future[None]:
         with _refusing():
             check_filter(split_share(topic_filter)[1])
             _check_request(topic_filter, qos)
@@ -123,14 +135,16 @@ class ClientCore:
             lambda paho: paho.subscribe(topic_filter, options=options, properties=properties)[1]
         )
         request.answer.add_done_callback(remember)
-        return self._submit(request)
+        return self._submit(request, first=first)
 
     def _unsubscribe(self, topic_filter: str) -> Future[None]:
         with _refusing():
             check_filter(split_share(topic_filter)[1])
             _check_request(topic_filter, 0)
         self._subscribed.pop(topic_filter, None)
-        return self._submit(Request(lambda paho: paho.unsubscribe(topic_filter)[1]))
+        request = Request(lambda paho: paho.unsubscribe(topic_filter)[1])
+        request.answer.add_done_callback(lambda _: self._subscribed.pop(topic_filter, None))
+        return self._submit(request)
 
     def _subscribe_again(self) -> None:
         def report(answer: Future[None]) -> None:
@@ -139,13 +153,13 @@ class ClientCore:
 
         for topic_filter, (purpose, qos) in list(self._subscribed.items()):
             try:
-                self._subscribe(topic_filter, purpose, qos).add_done_callback(report)
+                self._subscribe(topic_filter, purpose, qos, first=True).add_done_callback(report)
             except VeilmqError as error:
                 self._link.inbox.put_error(error)
 
-    def _submit(self, request: Request) -> Future[None]:
+    def _submit(self, request: Request, *, first: bool = False) -> Future[None]:
         self._check_started()
-        return self._link.submit(request)
+        return self._link.submit(request, first=first)
 
     def _syntax(self) -> Syntax:
         """Any other broker would take a purpose for an ordinary property or topic, and enforce nothing."""
@@ -170,7 +184,9 @@ def _check_request(topic: str, qos: int) -> None:
     if qos not in (0, 1, 2):
         raise Refused(f"the QoS is 0, 1 or 2, not {qos!r}", Reason.QOS_NOT_SUPPORTED)
     if len(topic.encode()) > MAX_STRING:
-        raise Refused(f"a topic has at most {MAX_STRING} bytes", Reason.TOPIC_NAME_INVALID)
+        raise Refused(
+            f"a topic, or a list of purposes, has at most {MAX_STRING} bytes", Reason.TOPIC_NAME_INVALID
+        )
 
 
 @contextmanager

@@ -29,8 +29,9 @@ class Inbox:
 
     def __init__(self) -> None:
         self.dropped = 0
-        self.closed = False
-        self._lock = Lock()
+        self._closed = False
+        self._taking = Lock()
+        self._waking = Lock()
         self._unread: deque[tuple[Message, Callable[[], None] | None] | VeilmqError] = deque()
         self._waiters: set[Future[None]] = set()
 
@@ -45,34 +46,44 @@ class Inbox:
         self._unread.append(error)
         self._wake()
 
+    def drop_unacknowledged(self) -> None:
+        with self._taking:
+            self._unread = deque(
+                item for item in self._unread if isinstance(item, VeilmqError) or not item[1]
+            )
+
     def close(self) -> None:
-        self.closed = True
+        self._closed = True
         self._wake()
 
+    @property
+    def finished(self) -> bool:
+        return self._closed and not self._unread
+
     def take(self) -> Message | None:
-        try:
+        with self._taking:
+            if not self._unread:
+                return None
             item = self._unread.popleft()
-        except IndexError:
-            return None
-        if isinstance(item, VeilmqError):
-            raise item
-        message, acknowledge = item
-        if acknowledge:
-            acknowledge()
-        return message
+            if isinstance(item, VeilmqError):
+                raise item
+            message, acknowledge = item
+            if acknowledge:
+                acknowledge()
+            return message
 
     def arrival(self) -> Future[None]:
         """Done when there may be something to take. It carries no message, so giving up on it loses none."""
         waiter: Future[None] = Future()
         waiter.add_done_callback(self._waiters.discard)
         self._waiters.add(waiter)
-        if self._unread or self.closed:
+        if self._unread or self._closed:
             self._wake()
         return waiter
 
     def _wake(self) -> None:
         if self._waiters:
-            with self._lock:
+            with self._waking:
                 for waiter in list(self._waiters):
                     self._waiters.discard(waiter)
                     if waiter.set_running_or_notify_cancel():

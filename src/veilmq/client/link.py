@@ -1,5 +1,9 @@
-"""One MQTT 5 connection that comes back by itself. Each request gives a future of the server's answer."""
+"""One MQTT 5 connection that comes back by itself. Each request gives a future of the server's answer.
 
+Requests are sent from paho's thread alone, so they keep their order, across reconnections too.
+"""
+
+import logging
 import ssl
 from collections import deque
 from collections.abc import Callable
@@ -7,7 +11,7 @@ from concurrent.futures import Future, InvalidStateError
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
-from threading import RLock
+from threading import Lock
 from typing import Any
 
 from paho.mqtt.client import ConnectFlags, DisconnectFlags, MQTTMessage
@@ -26,7 +30,10 @@ from veilmq.policy.syntax import SYNTAX_PROPERTY, SYNTAX_VERSION, Syntax
 
 UNREAD_WINDOW = 100
 """QoS 1 and 2 messages that the server may send ahead of the reader."""
+MAX_UNANSWERED = 100
 _WORTH_RETRYING = {Reason.SERVER_UNAVAILABLE, Reason.SERVER_BUSY, Reason.CONNECTION_RATE_EXCEEDED}
+
+log = logging.getLogger("veilmq.client")
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,17 +80,17 @@ class Link:
         self.syntax: Syntax | None = None
         """None if the server is not veilmq."""
         self.max_packet_size = MAX_VARINT
-        self.client_id = login.client_id
         self.connected: Future[None] = Future()
+        self.online = False
         self._login = login
         self._on_new_session = on_new_session
-        self._lock = RLock()
-        self._online = False
-        self._connection_number = 0
+        self._lock = Lock()
+        self._session_number = 0
+        self._taken: set[int] = set()
+        """QoS 2 messages that the reader has had, and whose PUBREL is still to come."""
         self._failure: VeilmqError | None = None
         self._unsent: deque[Request] = deque()
         self._unanswered: dict[int, Request] = {}
-        self._early: dict[int, Refused | None] = {}
         self._paho = self._make_paho(timeout)
 
     def open(self) -> None:
@@ -108,45 +115,35 @@ class Link:
         self._give_up(Unreachable("the client has been closed"))
         self._paho.loop_stop()
 
-    def submit(self, request: Request) -> Future[None]:
+    def submit(self, request: Request, *, first: bool = False) -> Future[None]:
         with self._lock:
             if self._failure:
                 raise self._failure
-            if not self._online:
-                self._unsent = deque(waiting for waiting in self._unsent if not waiting.answer.cancelled())
-                self._unsent.append(request)
-                return request.answer
-        self._send(request)
+            while self._unsent and self._unsent[0].answer.cancelled():
+                self._unsent.popleft()
+            (self._unsent.appendleft if first else self._unsent.append)(request)
+        self._paho.wake()
         return request.answer
 
-    def _send(self, request: Request) -> None:
-        # Not under the lock: paho holds one of its own while it calls back, and takes the same one here.
-        number = self._connection_number
-        packet_id = request.send(self._paho)
-        with self._lock:
-            same_connection = self._online and number == self._connection_number
-            if packet_id in self._early:
-                settle(request.answer, self._early.pop(packet_id))
-                return
-            if self._failure:
-                settle(request.answer, self._failure)
-                return
-            if packet_id and (request.resent_by_paho or same_connection):
-                self._unanswered[packet_id] = request
-                return
-            if same_connection or not self._online:
-                self._unsent.append(request)
-                return
-        self._send(request)
+    def _send_waiting(self) -> None:
+        while self.online and self._unsent:
+            with self._lock:
+                if not self._unsent or len(self._unanswered) >= MAX_UNANSWERED:
+                    return
+                request = self._unsent.popleft()
+                if request.answer.cancelled():
+                    continue
+                if packet_id := request.send(self._paho):
+                    self._unanswered[packet_id] = request
+                else:
+                    self._unsent.appendleft(request)
+                    return
 
     def _answered(self, packet_id: int, reason: ReasonCode, properties: Properties | None) -> None:
-        refusal = refusal_in(reason, properties) if reason.is_failure else None
         with self._lock:
             request = self._unanswered.pop(packet_id, None)
-            if request is None:
-                self._early[packet_id] = refusal
-                return
-        settle(request.answer, refusal)
+        if request:
+            settle(request.answer, refusal_in(reason, properties) if reason.is_failure else None)
 
     def _on_connect(self, _: Any, __: Any, flags: ConnectFlags, reason: ReasonCode, properties: Any) -> None:
         if reason.is_failure:
@@ -156,41 +153,50 @@ class Link:
         announced = dict(getattr(properties, "UserProperty", ())).get(SYNTAX_PROPERTY)
         self.syntax = Syntax.from_json(announced) if announced else None
         self.max_packet_size = getattr(properties, "MaximumPacketSize", MAX_VARINT)
-        window = getattr(properties, "ReceiveMaximum", UNREAD_WINDOW)
-        self._paho._max_inflight_messages = min(window, UNREAD_WINDOW)
-        with self._lock:
-            self._online = True
-            unsent, self._unsent = self._unsent, deque()
-        if not flags.session_present:
+        self._paho.limit_in_flight(getattr(properties, "ReceiveMaximum", MAX_UNANSWERED))
+        if flags.session_present:
+            self.inbox.drop_unacknowledged()  # The server sends them again.
+        else:
+            self._session_number += 1
+            self._taken.clear()
             self._on_new_session()
-        for request in unsent:
-            if not request.answer.cancelled():
-                self._send(request)
+        self.online = True
         settle(self.connected)
 
     def _on_disconnect(
         self, _: Any, __: Any, flags: DisconnectFlags, reason: ReasonCode, properties: Any
     ) -> None:
+        was_online, self.online = self.online, False
         with self._lock:
-            self._online = False
-            self._connection_number += 1
-            for packet_id, request in list(self._unanswered.items()):
+            for packet_id, request in reversed(list(self._unanswered.items())):
                 if not request.resent_by_paho:
-                    self._unsent.append(self._unanswered.pop(packet_id))
+                    self._unsent.appendleft(self._unanswered.pop(packet_id))
         if flags.is_disconnect_packet_from_server and reason.value == Reason.SESSION_TAKEN_OVER:
             self._give_up(refusal_in(reason, properties))  # Coming back would throw the other one out.
         elif not self.connected.done():
             self._give_up(Unreachable(f"{self.address} closed the connection: is it an MQTT 5 server?"))
+        elif was_online and not self._failure:
+            log.warning(
+                "lost the connection to %s (%s): reconnecting", self.address, refusal_in(reason, properties)
+            )
 
     def _on_message(self, _: Any, __: Any, packet: MQTTMessage) -> None:
+        qos = self._paho.incoming_qos
+        if qos == 2 and packet.mid in self._taken:
+            self._paho.acknowledge(packet.mid, qos)
+            return
         pairs = tuple(getattr(packet.properties, "UserProperty", ()))
-        message = Message(packet.topic, bytes(packet.payload), packet.qos, packet.retain, pairs)
-        acknowledge = partial(self._acknowledge, packet.mid, packet.qos, self._connection_number)
-        self.inbox.put(message, acknowledge if packet.qos else None)
+        message = Message(packet.topic, bytes(packet.payload), qos, packet.retain, pairs)
+        self.inbox.put(
+            message, partial(self._acknowledge, packet.mid, qos, self._session_number) if qos else None
+        )
 
-    def _acknowledge(self, packet_id: int, qos: int, connection_number: int) -> None:
-        if connection_number == self._connection_number:  # On a later one, the id may be another message's.
-            self._paho.ack(packet_id, qos)
+    def _acknowledge(self, packet_id: int, qos: int, session_number: int) -> None:
+        if session_number == self._session_number:  # In a later one, the id may be another message's.
+            if qos == 2:
+                self._taken.add(packet_id)
+            if self.online:
+                self._paho.acknowledge(packet_id, qos)
 
     def _give_up(self, error: VeilmqError) -> None:
         with self._lock:
@@ -224,6 +230,8 @@ class Link:
             raise VeilmqError(f"a TLS context was given, but {address} is not encrypted: use mqtts or wss")
         if address.websocket:
             paho.ws_set_options(address.path or "/mqtt")
+        paho.on_turn = self._send_waiting
+        paho.on_release = self._taken.discard
         paho.on_connect = self._on_connect
         paho.on_disconnect = self._on_disconnect
         paho.on_message = self._on_message

@@ -1,15 +1,68 @@
-"""paho, with two gaps in its QoS 2 closed."""
+"""paho, with a way to run work on its thread, and with the gaps in its QoS 2 closed."""
+
+import os
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from select import select
 
 from paho.mqtt.client import Client
-from paho.mqtt.enums import MQTTErrorCode
+from paho.mqtt.enums import MQTTErrorCode, _ConnectionState
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
 from veilmq.mqtt.codes import FAILURE
 
+LINGER_SECONDS = 1
+_QOS_BITS, _QOS_1 = 0x06, 0x02
+
 
 class Paho(Client):
+    on_turn: Callable[[], None]
+    """Runs on paho's thread in each turn of its loop; on a new connection, after paho's own resends."""
+    on_release: Callable[[int], None]
+    incoming_qos = 0
+    """The QoS of the message that `on_message` is being given."""
+
+    def wake(self) -> None:
+        if waker := self._sockpairW:
+            with suppress(OSError):
+                waker.send(b"0")
+
+    def limit_in_flight(self, count: int) -> None:
+        self._max_inflight_messages = count
+
+    def acknowledge(self, packet_id: int, qos: int) -> None:
+        (self._send_puback if qos == 1 else self._send_pubrec)(packet_id)
+
+    def loop_misc(self) -> MQTTErrorCode:
+        self.on_turn()
+        return super().loop_misc()
+
+    def _sock_close(self) -> None:
+        """Closing with unread data resets the connection, and the server may lose our last packets."""
+        if self._sock and self._state is _ConnectionState.MQTT_CS_DISCONNECTING:
+            deadline, descriptor = time.monotonic() + LINGER_SECONDS, self._sock.fileno()
+            with suppress(OSError, ValueError):
+                while select([descriptor], [], [], max(0, deadline - time.monotonic()))[0]:
+                    if not os.read(descriptor, 1 << 16) or time.monotonic() > deadline:
+                        break
+        super()._sock_close()
+
+    def _handle_publish(self) -> MQTTErrorCode:
+        """paho would take over a QoS 2 message at once, and lose it if the program never read it."""
+        header = self._in_packet["command"]
+        self.incoming_qos = (header & _QOS_BITS) >> 1
+        if self.incoming_qos == 2:
+            self._in_packet["command"] = header & ~_QOS_BITS | _QOS_1
+        return super()._handle_publish()
+
+    def _handle_pubrel(self) -> MQTTErrorCode:
+        packet_id = int.from_bytes(self._in_packet["packet"][:2])
+        self.on_release(packet_id)
+        return self._send_pubcomp(packet_id)
+
     def _handle_pubrec(self) -> MQTTErrorCode:
         """paho ignores the reason code, and would report a refused message as published."""
         body = self._in_packet["packet"]
@@ -24,10 +77,3 @@ class Paho(Client):
             return self._do_on_publish(
                 packet_id, ReasonCode(PacketTypes.PUBREC, identifier=body[2]), properties
             )
-
-    def _handle_pubrel(self) -> MQTTErrorCode:
-        """With manual acknowledgement, paho never answers the PUBREL of a message that it does not hold."""
-        packet_id = int.from_bytes(self._in_packet["packet"][:2])
-        if packet_id not in self._in_messages:
-            return self._send_pubcomp(packet_id)
-        return super()._handle_pubrel()

@@ -14,6 +14,7 @@ class Deliveries:
         self._client = context.client
         self._reader = context.principal
         self._subscriptions = context.session.by_identifier
+        self._unsubscribed = context.session.unsubscribed
         self._upstream = context.link.upstream
         self._decide = context.services.policy.decide
         self._write = context.client.transport.write
@@ -26,7 +27,7 @@ class Deliveries:
         try:
             allowed, properties = False, message.properties
             for identifier in identifiers or self._matching(message.topic):
-                via = self._subscriptions.get(identifier)
+                via = self._subscriptions.get(identifier) or (dup and self._unsubscribed.get(identifier))
                 if (
                     via
                     and self._decide(

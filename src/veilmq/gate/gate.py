@@ -223,10 +223,13 @@ class Gate:
             self._client.transport.set_reading(reading)
 
     def _end_in_turn(self, end: Callable[[], None], patience: float) -> None:
-        if not self._closed:
-            self._listening = False
-            self._watchdog.set_deadline(patience, end)
-            self._turns.then(end)
+        if self._closed:
+            return
+        (self._watchdog.set_deadline if self._listening else self._watchdog.hasten)(patience, end)
+        self._listening = False
+        self._turns.then(end)
+        if self._parts:
+            self._parts.receipts.expect_no_pubrel()
 
     def _fail(self, error: Exception) -> None:
         if isinstance(error, MqttError):

@@ -23,7 +23,8 @@ class Publishes:
 
     def receive(self, packet: Publish) -> None:
         if packet.qos and not self._receipts.take_place(packet):
-            self._context.turns.run(self._wait_for_room(packet))
+            if not self._receipts.shut:
+                self._context.turns.run(self._wait_for_room(packet))
             return
         narrowing = None
         if packet.properties or packet.topic.startswith(self._syntax.keywords):

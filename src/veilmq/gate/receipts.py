@@ -23,6 +23,8 @@ class Receipts:
         """Those of QoS 2 whose PUBREL has not come."""
         self._released_by_gate: set[int] = set()
         self._on_room: Done[None] | None = None
+        self.shut = False
+        """Whether the window is full for good."""
 
     def take_place(self, packet: Publish) -> bool:
         """False if the window is full, and the packet has to wait."""
@@ -30,7 +32,7 @@ class Receipts:
         if len(self._order) >= self._window or (
             len(self.open) >= self._window and packet_id not in self.open
         ):
-            if packet.qos == 2 and self._client.v5 and len(self.unreleased) >= self._window:
+            if packet.qos == 2 and self._client.v5 and len(self.unreleased) >= self._window > 0:
                 text = f"more than {self._window} QoS 2 messages are unfinished"
                 raise Violation(Reason.RECEIVE_MAXIMUM_EXCEEDED, text)
             return False
@@ -42,6 +44,12 @@ class Receipts:
 
     def when_room(self, done: Done[None]) -> None:
         self._on_room = done
+
+    def expect_no_pubrel(self) -> None:
+        """The client is no longer heard, so room that only a PUBREL could make will not come."""
+        if self._on_room and self.unreleased:
+            self.shut, self._window = True, 0
+            self._announce_room()
 
     def answer(self, packet: Publish, reason: int = 0, properties: Properties = NO_PROPERTIES) -> None:
         """The gate's own answer to a packet that the broker does not get."""

@@ -9,6 +9,8 @@ from veilmq.mqtt.packets import Options
 from veilmq.mqtt.wire import MAX_VARINT
 from veilmq.policy.changes import PolicyChange
 
+MAX_UNSUBSCRIBED = 64
+
 
 @dataclass(frozen=True, slots=True)
 class Subscription:
@@ -35,6 +37,8 @@ class Session:
     by_identifier: dict[int, Subscription] = field(default_factory=dict)
     stale: set[str] = field(default_factory=set)
     """Subscriptions that have ended here, and that the broker may still have."""
+    unsubscribed: dict[int, Subscription] = field(default_factory=dict)
+    """The last few that the client left, by which to judge a resend of what was in flight. [MQTT-3.10.4-3]"""
     finished_here: set[int] = field(default_factory=set)
     """QoS 2 packets that the gate answered itself, and whose PUBREL is still to come."""
 
@@ -49,6 +53,13 @@ class Session:
         self.retire(subscription.name)
         self.stale.discard(subscription.upstream_name)
         self.by_name[subscription.name] = self.by_identifier[subscription.identifier] = subscription
+
+    def leave(self, subscription: Subscription) -> None:
+        if self.by_name.get(subscription.name) is subscription:
+            self.retire(subscription.name)
+            self.unsubscribed[subscription.identifier] = subscription
+            if len(self.unsubscribed) > MAX_UNSUBSCRIBED:
+                del self.unsubscribed[next(iter(self.unsubscribed))]
 
     def retire(self, name: str) -> None:
         if subscription := self.by_name.pop(name, None):

@@ -52,8 +52,7 @@ class Sessions:
         self._holders[client_id] = holders
         while (first := next(iter(holders))) is not holder:
             yield from wait(first.hand_over)  # [MQTT-3.1.4-3]
-        if timer := self._timers.pop(client_id, None):
-            timer.cancel()
+        self._stop_timer(client_id)
         return self._sessions.get(client_id)
 
     def release(self, client_id: str, holder: Holder) -> None:
@@ -71,9 +70,8 @@ class Sessions:
         session.expiry, session.expires_at = expiry, None
         if expiry:
             change = SaveSession(session.client_id, session.owner, expiry, None, fresh=session is not earlier)
-            refusal = yield from wait(partial(self._store.commit, change))
-            if refusal and change.fresh:
-                session.expiry = 0
+
+            if refusal := (yield from wait(partial(self._commit_opening, session, change))):
                 raise Refusal(Reason.SERVER_UNAVAILABLE, refusal.text)
         elif was_stored:
             self._commit_unawaited(EndSession(session.client_id))
@@ -108,6 +106,7 @@ class Sessions:
     def retire_all_subscriptions(self) -> None:
         """Takes effect at once. The broker hears of it from each gate, when its client is connected."""
         for session in self._sessions.values():
+            session.unsubscribed.clear()
             for name in list(session.by_name):
                 session.retire(name)
         for holder in [holder for holders in self._holders.values() for holder in holders]:
@@ -126,6 +125,15 @@ class Sessions:
         else:
             committed(None)
 
+    def _commit_opening(self, session: Session, change: SaveSession, done: Done[Refusal | None]) -> None:
+        def committed(refusal: Refusal | None) -> None:
+            if refusal and change.fresh:
+                session.expiry = 0
+                self.close(session, 0)
+            done(refusal if change.fresh else None)
+
+        self._store.commit(change, committed)
+
     def _commit_unawaited(self, change: SessionChange) -> None:
         def committed(refusal: Refusal | None) -> None:
             if refusal:
@@ -139,8 +147,12 @@ class Sessions:
         left = max(0.0, session.expires_at - self._clock.now())
         self._timers[session.client_id] = self._clock.call_later(left, partial(self._end, session))
 
+    def _stop_timer(self, client_id: str) -> None:
+        if timer := self._timers.pop(client_id, None):
+            timer.cancel()
+
     def _end(self, session: Session) -> None:
         del self._sessions[session.client_id]
-        self._timers.pop(session.client_id, None)
+        self._stop_timer(session.client_id)
         if session.expiry:
             self._commit_unawaited(EndSession(session.client_id))

@@ -1,7 +1,7 @@
 """Turns what a client published, or left as its will, into what the broker may see."""
 
 from veilmq.gate.context import Services
-from veilmq.mqtt.codes import Reason, Refusal, quoted
+from veilmq.mqtt.codes import Reason, Refusal
 from veilmq.mqtt.packets import Publish
 from veilmq.mqtt.properties import user_values, without_user_property
 from veilmq.policy.rights import Principal
@@ -25,5 +25,5 @@ def stamp(
     if len(topic) > services.limits.surely_short_topic:
         services.limits.check_topic(topic)
     if not publisher.publish.includes(topic):
-        raise Refusal(Reason.NOT_AUTHORIZED, f"{publisher.name} has no right to publish to {quoted(topic)}")
+        raise Refusal(Reason.NOT_AUTHORIZED, publisher.lacks("publish to", topic))
     message.stamp = services.policy.stamp(publisher, topic, narrowing)

@@ -2,13 +2,12 @@
 
 import hashlib
 import json
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
-from itertools import islice
 
 from veilmq.gate.context import Context
 from veilmq.gate.records import Subscription
-from veilmq.gate.turns import Steps
+from veilmq.gate.turns import Done, Steps, wait
 from veilmq.mqtt.codes import (
     FAILURE,
     Reason,
@@ -26,6 +25,7 @@ from veilmq.policy.commands import Interest
 from veilmq.policy.syntax import PURPOSE_PROPERTY
 
 MAX_FILTERS_PER_PACKET = 10_000
+BATCH = 32
 
 Outcome = int | Refusal
 
@@ -67,19 +67,20 @@ class Subscriptions:
         outcomes: list[Outcome] = []
         for text in packet.filters:
             try:
-                name = self._interest(text, []).name
+                subscription = self._find(text)
             except Refusal as refusal:
                 outcomes.append(refusal)
                 continue
-            subscription = None if name in leaving else self._session.by_name.get(name)
-            outcomes.append(Reason.SUCCESS if subscription else Reason.NO_SUBSCRIPTION_EXISTED)
-            if subscription:
-                leaving[name] = subscription
+            if subscription and subscription.name not in leaving:
+                leaving[subscription.name] = subscription
+                outcomes.append(Reason.SUCCESS)
+            else:
+                outcomes.append(Reason.NO_SUBSCRIPTION_EXISTED)
         # They stay until the broker has answered, or what it sent before that would be withheld.
         upstream_names = [subscription.upstream_name for subscription in leaving.values()]
         gone = yield from self._unsubscribe_upstream(upstream_names)
-        for name in leaving:
-            self._session.retire(name)
+        for subscription in leaving.values():
+            self._session.leave(subscription)
         if gone:
             yield from self._sessions.forget(self._session, gone)
         self._context.client.send(Unsuback(packet.packet_id, *self._answer(outcomes, "UNSUBACK")))
@@ -99,7 +100,7 @@ class Subscriptions:
         self, text: str, options: Options, properties: Properties, planned: dict[str, Subscription]
     ) -> Subscription:
         context = self._context
-        interest = self._interest(text, user_values(properties, PURPOSE_PROPERTY))
+        interest = self._presubscribed(self._interest(text, user_values(properties, PURPOSE_PROPERTY)))
         if interest.group and options.no_local:
             raise protocol_error("a shared subscription cannot have No Local")
         context.services.limits.check_topic(interest.name)
@@ -124,7 +125,14 @@ class Subscriptions:
                 self._parser.interest(text)
             except Refusal as refusal:
                 raise malformed(refusal.text) from None
-        interest = self._parser.interest(text, declared)
+        return self._parser.interest(text, declared)
+
+    def _find(self, text: str) -> Subscription | None:
+        name, by_name = self._interest(text, []).name, self._session.by_name
+        presubscribed = by_name.get(self._parser.syntax.unescape(name))
+        return by_name.get(name) or (presubscribed if presubscribed and presubscribed.purpose else None)
+
+    def _presubscribed(self, interest: Interest) -> Interest:
         if interest.purpose:
             return interest
         # HivePBAC's client follows its presubscription with the filter still spelt in HASH and PLUS.
@@ -161,7 +169,7 @@ class Subscriptions:
         ]
         results: dict[str, Outcome] = {}
         restored: list[Subscription] = []
-        for new, answer in zip(subscriptions, (yield from self._context.link.request(packets)), strict=True):
+        for new, answer in zip(subscriptions, (yield from self._request(packets)), strict=True):
             results[new.name] = reason = answer.reasons[0]
             if reason >= FAILURE:
                 text = answer.properties.get("reason_string", describe(reason))
@@ -179,10 +187,22 @@ class Subscriptions:
 
     def _unsubscribe_upstream(self, names: list[str]) -> Steps[list[str]]:
         """Gives those that the broker dropped. The others stay stale, and are tried again later."""
-        packet_ids = islice(self._free_packet_ids(), MAX_FILTERS_PER_PACKET)
-        packets = [Unsubscribe(packet_id, [name]) for packet_id, name in zip(packet_ids, names, strict=False)]
-        answers = yield from self._context.link.request(packets)
-        return [name for name, answer in zip(names, answers, strict=False) if answer.reasons[0] < FAILURE]
+        batches = (names[start : start + BATCH] for start in range(0, len(names), BATCH))
+        packets = [Unsubscribe(*pair) for pair in zip(self._free_packet_ids(), batches, strict=False)]
+        reasons = [reason for answer in (yield from self._request(packets)) for reason in answer.reasons]
+        return [name for name, reason in zip(names, reasons, strict=True) if reason < FAILURE]
+
+    def _request(self, packets: Sequence[Subscribe | Unsubscribe]) -> Steps[list[Suback | Unsuback]]:
+        """Each may cost the embedded broker a search, so other clients get a turn between batches."""
+        answers: list[Suback | Unsuback] = []
+        for start in range(0, len(packets), BATCH):
+            if start:
+                yield from wait(self._next_turn)
+            answers += yield from self._context.link.request(packets[start : start + BATCH])
+        return answers
+
+    def _next_turn(self, done: Done[None]) -> None:
+        self._context.services.clock.call_later(0, lambda: done(None))
 
     def _free_packet_ids(self) -> Iterator[int]:
         return (number for number in range(MAX_PACKET_ID, 0, -1) if number not in self._packet_ids_in_use)

@@ -8,6 +8,9 @@ from collections import deque
 from collections.abc import Callable, Generator
 from typing import Any, TypeVar
 
+ENTRY_BYTES = 400
+"""About what a waiting packet costs in memory, however small it was on the wire."""
+
 T = TypeVar("T")
 
 Done = Callable[[T], None]
@@ -37,7 +40,8 @@ class Turns:
         self._resume(None)
 
     def then(self, action: Callable[[], None]) -> None:
-        self._backlog.append((action, 0))
+        self._backlog.append((action, ENTRY_BYTES))
+        self.backlog_bytes += ENTRY_BYTES
         self._drain()
 
     def first(self, action: Callable[[], None]) -> None:
@@ -46,8 +50,8 @@ class Turns:
 
     def charge(self, size: int) -> None:
         """Counts bytes as held until all that is waiting now has had its turn."""
-        self._backlog.append((None, size))
-        self.backlog_bytes += size
+        self._backlog.append((None, size + ENTRY_BYTES))
+        self.backlog_bytes += size + ENTRY_BYTES
 
     def abandon(self) -> None:
         self.busy, self._steps = False, None

@@ -8,12 +8,12 @@ from veilmq.mqtt.ports import Clock, Timer
 class Watchdog:
     """One timer for each period, however many packets arrive in it."""
 
-    __slots__ = ("_bark", "_clock", "_patience", "_timer", "heard_at")
+    __slots__ = ("_bark", "_clock", "_due", "_patience", "_timer", "heard_at")
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
         self._timer: Timer | None = None
-        self._patience = 0.0
+        self._patience = self._due = 0.0
         self._bark: Callable[[], None] | None = None
         self.heard_at = 0.0
 
@@ -23,7 +23,13 @@ class Watchdog:
 
     def set_deadline(self, seconds: float, bark: Callable[[], None]) -> None:
         self.stop()
+        self._due = self._clock.now() + seconds
         self._timer = self._clock.call_later(seconds, bark)
+
+    def hasten(self, seconds: float, bark: Callable[[], None]) -> None:
+        """Sets the deadline only if that brings it forward."""
+        if self._clock.now() + seconds < self._due:
+            self.set_deadline(seconds, bark)
 
     def stop(self) -> None:
         if self._timer:

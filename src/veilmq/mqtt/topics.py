@@ -17,7 +17,9 @@ def has_wildcard(topic_filter: str) -> bool:
 
 
 def check_topic(topic: str) -> None:
-    if not topic or has_wildcard(topic) or not _is_text(topic):
+    if not _is_text(topic):
+        raise Refusal(Reason.TOPIC_NAME_INVALID, "a topic must be UTF-8 text with no null character")
+    if not topic or has_wildcard(topic):
         raise Refusal(
             Reason.TOPIC_NAME_INVALID,
             f"{quoted(topic)} is not a topic: give one such as fleet/7/speed, without # or +",

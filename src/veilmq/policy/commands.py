@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from veilmq.mqtt.codes import Reason, Refusal, quoted
 from veilmq.mqtt.limits import Limits
-from veilmq.mqtt.topics import SHARE, check_filter, check_topic, join_share, split_share
+from veilmq.mqtt.topics import SHARE, check_filter, has_wildcard, join_share, split_share
 from veilmq.policy import changes
 from veilmq.policy.changes import Mode, PolicyChange
 from veilmq.policy.purposes import check_purpose, check_purposes, common
@@ -80,8 +80,11 @@ class Parser:
         if property_values:
             narrowing = self._purposes([part.strip() for text in property_values for part in text.split(",")])
         if self.syntax.keyword_of(topic) == self.syntax.publish:
-            topic, inside = self.syntax.split_brackets(topic.partition("/")[2], "billing")
-            check_topic(topic)
+            topic, inside = self._argument(topic)
+            if not topic or has_wildcard(topic):
+                raise bad_syntax(
+                    f"a message needs a topic, with no level {self.syntax.hash} or {self.syntax.plus}"
+                )
             listed = self._purposes(self.syntax.split_list(inside))
             narrowing = listed if narrowing is None else common(listed, narrowing)
         if self.syntax.keyword_of(topic):
@@ -96,7 +99,7 @@ class Parser:
         group, topic_filter = split_share(text)
         declared = [value.strip() for value in property_values]
         if self.declares_purpose(text):
-            topic_filter, inside = self.syntax.split_brackets(topic_filter.partition("/")[2], "billing")
+            topic_filter, inside = self._argument(topic_filter)
             declared += self.syntax.split_list(inside) or [""]
             if group is None:
                 group, topic_filter = split_share(topic_filter)
@@ -107,8 +110,14 @@ class Parser:
             raise bad_syntax(f"a subscription has one purpose, and {quoted(text)} is given several")
         return Interest(group, topic_filter, check_purpose(declared[0]) if declared else None)
 
+    def _argument(self, text: str) -> tuple[str, str]:
+        keyword, _, rest = text.partition("/")
+        if keyword not in self.syntax.keywords:
+            raise bad_syntax(f"in {quoted(text)}, the purposes must come last, after the topic")
+        return self.syntax.split_brackets(rest)
+
     def _reservation(self, text: str) -> PolicyChange:
-        topic_filter, inside = self.syntax.split_brackets(text, "billing")
+        topic_filter, inside = self.syntax.split_brackets(text)
         if not inside:
             check_reservable(topic_filter, self._limits)
             return changes.Unreserve(topic_filter)
@@ -138,7 +147,7 @@ class Parser:
         if not client_id or not rest:
             raise bad_syntax("a presubscription needs a client id and a filter: PRESUB/<client id>/<filter>")
         self._limits.check_topic(text)
-        name, inside = self.syntax.split_brackets(rest, "billing")
+        name, inside = self.syntax.split_brackets(rest)
         interest = self.interest(name, self.syntax.split_list(inside))
         return changes.Presubscribe(client_id, interest.name, interest.purpose)
 

@@ -52,7 +52,7 @@ class Policy:
 
     def check_subscription(self, reader: Principal, topic_filter: str, purpose: str | None) -> None:
         if not reader.subscribe.touches(topic_filter):
-            raise Refusal(Reason.NOT_AUTHORIZED, f"{reader.name} has no right to read {quoted(topic_filter)}")
+            raise Refusal(Reason.NOT_AUTHORIZED, reader.lacks("read", topic_filter))
         if self.mode is Mode.PUBLISH:
             return
         part = (self._pauses and self._obstacles.first(topic_filter, purpose)) or topic_filter

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from veilmq.mqtt.codes import quoted
 from veilmq.mqtt.topics import contains, intersection
 
 
@@ -35,3 +36,7 @@ class Principal:
 
     def may_reserve(self, topic_filter: str) -> bool:
         return self.admin or self.reserve.includes(topic_filter)
+
+    def lacks(self, right: str, topic: str) -> str:
+        hint = "; a $ topic needs a right that names it" if topic[0] == "$" else ""
+        return f"{self.name} has no right to {right} {quoted(topic)}{hint}"

@@ -51,11 +51,11 @@ class Syntax:
         first = topic.partition("/")[0].partition(self.open)[0]
         return first if first in self.keywords else None
 
-    def split_brackets(self, text: str, example: str) -> tuple[str, str]:
+    def split_brackets(self, text: str) -> tuple[str, str]:
         """`a/HASH{b}` gives `a/#` and `b`."""
         subject, found, inside = text.removesuffix(self.close).rpartition(self.open)
         if not found or not text.endswith(self.close):
-            raise bad_syntax(f"{quoted(text)} must end in purposes, such as {self.open}{example}{self.close}")
+            raise bad_syntax(f"{quoted(text)} must end in purposes, such as {self.open}billing{self.close}")
         # A level such as `{id}` is fine, but `x{a}{b}` is two lists, of which one would be lost.
         last = subject.rpartition("/")[2]
         two_lists = last.endswith(self.close) and not last.startswith(self.open)
@@ -72,9 +72,15 @@ class Syntax:
     def unescape(self, topic_filter: str) -> str:
         return _swap_levels(topic_filter, {self.hash: "#", self.plus: "+"})
 
+    def check_unescaped(self, topic_filter: str) -> None:
+        """Taken literally, `fleet/HASH` would protect nothing. Taken as a wildcard, it might surprise."""
+        if (meant := self.unescape(topic_filter)) != topic_filter:
+            raise bad_syntax(
+                f"{self.hash} and {self.plus} stand for wildcards only in topics: write {quoted(meant)}"
+            )
+
     def escape(self, topic_filter: str) -> str:
-        if self.unescape(topic_filter) != topic_filter:
-            raise bad_syntax(f"in a command, a level {self.hash} or {self.plus} would become a wildcard")
+        self.check_unescaped(topic_filter)
         return _swap_levels(topic_filter, {"#": self.hash, "+": self.plus})
 
     def write_reservation(self, topic_filter: str, purposes: Purposes | None) -> str:

@@ -81,7 +81,7 @@ async def serving(settings: Settings) -> AsyncIterator[Server]:
         listener = await loop.create_server(connections.accept, sock=mqtt_socket, backlog=sockets.BACKLOG)
         stack.callback(listener.close)
 
-        backend = Backend(policy, settings.limits, anonymous.principal, committer.confirm)
+        backend = Backend(policy, settings.limits, settings.syntax, anonymous.principal, committer.confirm)
         await stack.enter_async_context(serving_http(backend, folder.ensure_token(), http_socket))
         folder.announce(Addresses(*map(sockets.from_this_machine, (addresses.mqtt, addresses.http))))
         yield Server(addresses, folder, policy, anonymous)

@@ -46,19 +46,23 @@ class Committer:
             changes = [change for change, _ in batch]
             outcomes = await asyncio.get_running_loop().run_in_executor(self._thread, self._write, changes)
             for (change, done), outcome in zip(batch, outcomes, strict=True):
+                refusal = outcome if isinstance(outcome, Refusal) else self._put_in_force(change, outcome)
                 try:
-                    self._finish(change, outcome, done)
+                    done(refusal)
                 except Exception:
                     log.exception("failed after storing a change")
         self._task = None
 
-    def _finish(self, change: Change, outcome: int | Refusal, done: Done[Refusal | None]) -> None:
-        if isinstance(outcome, Refusal):
-            done(outcome)
-            return
-        if not isinstance(change, SessionChange):
-            self._apply(change, outcome)
-        done(None)
+    def _put_in_force(self, change: Change, revision: int) -> Refusal | None:
+        try:
+            if not isinstance(change, SessionChange):
+                self._apply(change, revision)
+        except Exception:
+            log.exception("failed to apply a stored change")
+            return Refusal(
+                Reason.UNSPECIFIED_ERROR, "the change is stored but not in force: restart the server"
+            )
+        return None
 
     def _write(self, changes: list[Change]) -> list[int | Refusal]:
         try:

@@ -8,6 +8,7 @@ from typing import Any
 from veilmq.errors import SettingsError
 
 MAX_FILE_SIZE = 1 << 20
+_PASTED = {"\xa0": "It holds a no-break space: type an ordinary one", "```": "Remove the lines with ```"}
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -26,6 +27,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     except UnicodeDecodeError:
         raise SettingsError(f"{path} is not UTF-8 text: save it as UTF-8") from None
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise SettingsError(
-            f"{path} is not valid TOML: {error}. Text needs straight quotes around it"
-        ) from None
+        hint = next(
+            (hint for sign, hint in _PASTED.items() if sign in text), "Text needs straight quotes around it"
+        )
+        raise SettingsError(f"{path} is not valid TOML: {error}. {hint}") from None

@@ -2,9 +2,10 @@
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
+from typing import Annotated
 
-from fastapi import APIRouter, HTTPException
-from pydantic import BaseModel, ConfigDict
+from fastapi import APIRouter, HTTPException, Query
+from pydantic import BaseModel, ConfigDict, Field
 
 from veilmq.mqtt.codes import quoted
 from veilmq.mqtt.limits import Limits
@@ -15,12 +16,14 @@ from veilmq.policy.explain import explain
 from veilmq.policy.purposes import check_purpose
 from veilmq.policy.reservations import Reservation
 from veilmq.policy.rights import Principal
+from veilmq.policy.syntax import Syntax
 
 
 @dataclass(frozen=True, slots=True)
 class Backend:
     policy: Policy
     limits: Limits
+    syntax: Syntax
     anonymous: Principal
     confirm: Callable[[PolicyChange], Awaitable[None]]
     """Returns once the change is on disk and in force."""
@@ -32,17 +35,22 @@ class Body(BaseModel):
 
 class ReservationBody(Body):
     filter: str
-    allow: tuple[str, ...] = ()
-    prohibit: tuple[str, ...] = ()
+    allow: list[str] = Field(default=[])
+    prohibit: list[str] = Field(default=[])
 
     @classmethod
     def of(cls, reservation: Reservation) -> "ReservationBody":
         allow, prohibit = reservation.purposes
-        return cls(filter=reservation.filter, allow=allow, prohibit=prohibit)
+        return cls(filter=reservation.filter, allow=list(allow), prohibit=list(prohibit))
 
 
 class MatchingReservation(ReservationBody):
     decided: bool
+
+
+class Question(Body):
+    topic: str
+    purpose: str | None = None
 
 
 class ExplanationBody(Body):
@@ -67,6 +75,7 @@ def routes(backend: Backend) -> APIRouter:
     @router.put("/reservations")
     async def put_reservation(body: ReservationBody) -> ReservationBody:
         """Adds a reservation, or replaces the one on the same filter."""
+        backend.syntax.check_unescaped(body.filter)
         change = Reserve(Reservation.checked(body.filter, body.allow, body.prohibit, backend.limits))
         policy.check_change(change, backend.limits)
         await backend.confirm(change)
@@ -81,8 +90,9 @@ def routes(backend: Backend) -> APIRouter:
         await backend.confirm(Unreserve(filter))
 
     @router.get("/explain")
-    async def explain_delivery(topic: str, purpose: str | None = None) -> ExplanationBody:
+    async def explain_delivery(question: Annotated[Question, Query()]) -> ExplanationBody:
         """The verdict on a message published to the topic now."""
+        topic, purpose = question.topic, question.purpose
         check_topic(topic)
         backend.limits.check_topic(topic)
         found = explain(policy, backend.anonymous, topic, None if purpose is None else check_purpose(purpose))

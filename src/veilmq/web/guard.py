@@ -34,4 +34,6 @@ class Guard:
             return error_response(411, "send the body with a Content-Length")
         if int(headers.get("content-length", 0)) > MAX_BODY:
             return error_response(413, f"a body may have at most {MAX_BODY} bytes")
+        if int(headers.get("content-length", 0)) and "json" not in headers.get("content-type", ""):
+            return error_response(415, "send JSON, with the header `Content-Type: application/json`")
         return None
