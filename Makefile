@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench clean
+.PHONY: run test lint bench fuzz clean
 
 run: .venv/.installed
 	@exec $(BIN)/veilmq serve $(ARGS)
@@ -17,6 +17,9 @@ lint: .venv/.dev-installed
 
 bench: .venv/.installed build/mqttload
 	$(BIN)/python -m benchmarks.throughput $(ARGS)
+
+fuzz: .venv/.dev-installed
+	$(BIN)/python -m tests.fuzz $(or $(ARGS),--seconds 300)
 
 clean:
 	rm -rf .venv build dist

@@ -30,10 +30,22 @@ def cleanup():
 
 
 @pytest.fixture
-def serve(cleanup, tmp_path):
+def upstream():
+    """The embedded broker. The tests under `delivery` run before Mosquitto as well."""
+    return lambda: None
+
+
+@pytest.fixture
+def serve(cleanup, tmp_path, upstream):
     """Starts a server on a thread, with the settings given."""
     numbers = count()
-    return lambda **given: Gateway(cleanup, **{"data": tmp_path / f"data{next(numbers)}", **given})
+
+    def serve(**given):
+        return Gateway(
+            cleanup, **{"data": tmp_path / f"data{next(numbers)}", "upstream": upstream(), **given}
+        )
+
+    return serve
 
 
 @pytest.fixture

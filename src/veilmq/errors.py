@@ -20,3 +20,7 @@ class Refused(VeilmqError):
         super().__init__(reason)
         self.reason = reason
         self.code = code
+
+
+class StoreError(VeilmqError):
+    """The data folder could not be read or written. A failed write has changed nothing."""

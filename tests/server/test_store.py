@@ -9,11 +9,12 @@ from alembic.script import ScriptDirectory
 from sqlalchemy import create_engine
 
 from tests.support.process import veilmq
+from veilmq.errors import StoreError
 from veilmq.gate import records
 from veilmq.mqtt.packets import Options
 from veilmq.policy import changes
 from veilmq.store import schema
-from veilmq.store.database import MIGRATIONS, Database, StoreError
+from veilmq.store.database import MIGRATIONS, Database
 
 
 @pytest.fixture

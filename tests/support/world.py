@@ -72,6 +72,36 @@ class Store:
             done(self.failure)
 
 
+class Journal:
+    """Commits at once, unless it is `slow`: then only at `finish`."""
+
+    behind = slow = False
+    failure = None
+
+    def __init__(self):
+        self.written, self.pending, self.waiting = [], [], []
+
+    def note(self, record, size=0):
+        self.pending.append((record, False))
+
+    def propose(self, records, size, done):
+        self.pending += [(record, True) for record in records]
+        self.sync(done)
+
+    def sync(self, done):
+        self.waiting.append(done)
+        if not self.slow:
+            self.finish()
+
+    def finish(self):
+        pending, waiting, self.waiting = self.pending, self.waiting, []
+        self.pending = [entry for entry in pending if self.failure and not entry[1]]
+        if not self.failure:
+            self.written += [record for record, _ in pending]
+        for done in waiting:
+            done(self.failure)
+
+
 class ScriptedBroker:
     """An upstream whose every answer the test gives."""
 
@@ -99,6 +129,8 @@ class ScriptedBroker:
 
 class Peer(Raw):
     """A client, and at the same time the transport of its gate."""
+
+    address = "test"
 
     def __init__(self, world, version):
         self.world, self.version, self.closed, self.reading = world, Version(version), False, True
@@ -136,25 +168,29 @@ class Peer(Raw):
 
 
 class World:
+    checks_credentials = False
+
     def __init__(self, scripted=False, **given):
         settings = Settings(**given)
         self.clock, self.store, self.incidents, self.upstreams = Clock(), Store(self), [], []
         self.policy = Policy(PolicyState(mode=settings.mode))
-        self.broker = Broker(settings.limits, self.clock, self)
+        self.journal = Journal()
+        refuse = settings.queue_overflow == "refuse"
+        self.broker = Broker(settings.limits, self.clock, self, self.journal, refuse_overflow=refuse)
         self.services = Services(
             policy=self.policy,
             parser=Parser(settings.syntax, settings.limits),
-            sessions=Sessions([], self.store, self.clock, self),
+            sessions=Sessions([], self.store, settings.limits, self.clock, self),
             store=self.store,
             authenticator=Anonymous(settings),
-            open_upstream=self._script if scripted else self.broker.connect,
+            broker=self if scripted else self.broker,
             limits=settings.limits,
             clock=self.clock,
             incidents=self,
         )
         self._names = count()
 
-    def _script(self, gate):
+    def connect(self, gate):
         self.upstreams.append(ScriptedBroker(gate))
         return self.upstreams[-1]
 

@@ -1,10 +1,14 @@
 """The broker as gates meet it: one MQTT 5 connection each, in packet objects and not in bytes."""
 
+from collections.abc import Callable
+from functools import partial
+
+from veilmq.broker.journal import Journal, Released, Subscribed, Unsubscribed, when_durable
 from veilmq.broker.post import Post
 from veilmq.broker.session import Session, Subscription
 from veilmq.broker.sessions import Sessions
 from veilmq.mqtt import packets
-from veilmq.mqtt.codes import Reason, Refusal
+from veilmq.mqtt.codes import Reason, Refusal, fitting
 from veilmq.mqtt.limits import Limits
 from veilmq.mqtt.packets import MAX_PACKET_ID, Packet, Puback, Publish, Pubrec
 from veilmq.mqtt.ports import Clock, Deliver, Downstream, Incidents
@@ -15,13 +19,29 @@ _SEND_RETAINED, _SEND_RETAINED_IF_NEW = 0, 1
 
 
 class Broker:
-    def __init__(self, limits: Limits, clock: Clock, incidents: Incidents) -> None:
-        self.post = Post(limits, clock, incidents)
-        self.sessions = Sessions(self.post, limits, clock, incidents)
+    checks_credentials = False
+
+    def __init__(
+        self,
+        limits: Limits,
+        clock: Clock,
+        incidents: Incidents,
+        journal: Journal,
+        *,
+        refuse_overflow: bool = False,
+    ) -> None:
+        self.post = Post(limits, clock, incidents, journal, refuse_overflow=refuse_overflow)
+        self.sessions = Sessions(self.post, limits, clock, incidents, journal)
         self.incidents = incidents
+        self.journal = journal
 
     def connect(self, gate: Downstream) -> "Connection":
         return Connection(self, gate)
+
+    def bytes_held(self) -> int:
+        """An upper estimate: a message counts once for each reader."""
+        durable = (session for session in self.sessions.by_id.values() if session.durable)
+        return self.post.retained.bytes + sum(100 + session.outbox.backlog.bytes for session in durable)
 
 
 class Connection:
@@ -32,31 +52,47 @@ class Connection:
     def __init__(self, broker: Broker, gate: Downstream) -> None:
         self._broker = broker
         self._post = broker.post
-        self._reply = gate.reply
+        self._journal = broker.journal
+        self._gate = gate
         self._window = MAX_PACKET_ID
-        self._open = False
+        self._open = self._held_back = False
 
     def publish(self, message: Publish) -> None:
-        session, qos = self._session, message.qos
-        reason, properties = 0, NO_PROPERTIES
-        if qos < 2 or message.packet_id not in session.unreleased:
-            try:
-                self._post.publish(message, session)
-            except Refusal as refusal:
-                self._broker.incidents.report("publish refused", session.client_id, refusal.text)
-                reason, properties = refusal.code, {"reason_string": refusal.text}
-        if qos == 1:
-            self._reply(Puback(message.packet_id, reason, properties))
-        elif qos == 2:
-            if not reason:
-                session.unreleased.add(message.packet_id)
-            self._reply(Pubrec(message.packet_id, reason, properties))
+        session = self._session
+        if message.qos == 2:
+            if message.packet_id in session.unreleased:
+                self._journal.sync(partial(self._answer_again, message))
+                return
+            session.unreleased.add(message.packet_id)
+        self._post.publish(message, session, self._answer)
+        if self._journal.behind and (message.qos or message.retain) and not self._held_back:
+            self._hold_back(True)
+            self._journal.sync(lambda _: self._hold_back(False))
 
     def send(self, packet: Packet) -> None:
-        if isinstance(packet, packets.Connect):
-            self._connect(packet)
-        elif self._open:
-            self._handle(packet)
+        if not self._open:
+            if isinstance(packet, packets.Connect):
+                self._connect(packet)
+            return
+        session = self._session
+        match packet:
+            case Puback():
+                session.outbox.finish(packet.packet_id, qos=1)
+            case Pubrec():
+                session.outbox.received(packet)
+            case packets.Pubcomp():
+                session.outbox.finish(packet.packet_id, qos=2)
+            case packets.Pubrel():
+                self._release(packet.packet_id)
+            case packets.Subscribe():
+                self._subscribe(packet)
+            case packets.Unsubscribe():
+                self._unsubscribe(packet)
+            case packets.Disconnect():
+                session.expiry = packet.properties.get("session_expiry", session.expiry)
+                if packet.reason == Reason.SUCCESS:
+                    session.will = None  # [MQTT-3.14.4-3]
+                self.close()
 
     def start(self, deliver: Deliver) -> None:
         self._session.outbox.attach(deliver, self._reply, self._window)
@@ -72,58 +108,119 @@ class Connection:
             self._open = False
             self._broker.sessions.leave(self._session)
 
-    def _handle(self, packet: Packet) -> None:
-        session = self._session
-        match packet:
-            case Puback():
-                session.outbox.finish(packet.packet_id, qos=1)
-            case Pubrec():
-                session.outbox.received(packet)
-            case packets.Pubcomp():
-                session.outbox.finish(packet.packet_id, qos=2)
-            case packets.Pubrel():
-                known = packet.packet_id in session.unreleased
-                session.unreleased.discard(packet.packet_id)
-                self._reply(
-                    packets.Pubcomp(packet.packet_id, 0 if known else Reason.PACKET_IDENTIFIER_NOT_FOUND)
-                )
-            case packets.Subscribe():
-                self._subscribe(packet)
-            case packets.Unsubscribe():
-                self._unsubscribe(packet)
-            case packets.Disconnect():
-                session.expiry = packet.properties.get("session_expiry", session.expiry)
-                if packet.reason == Reason.SUCCESS:
-                    session.will = None  # [MQTT-3.14.4-3]
-                self.close()
+    def _reply(self, packet: Packet) -> None:
+        if self._open:
+            self._gate.reply(packet)
+
+    def _hold_back(self, held: bool) -> None:
+        self._held_back = held
+        self._gate.set_upstream_full(held)
 
     def _connect(self, packet: packets.Connect) -> None:
-        self._session, present = self._broker.sessions.open(packet)
+        sessions = self._broker.sessions
+        earlier = sessions.by_id.get(packet.client_id)
+        self._session, present = sessions.open(packet)
         self._window = packet.properties.get("receive_maximum", MAX_PACKET_ID)
         self._open = True
-        self._reply(packets.Connack(Reason.SUCCESS, present))
+
+        def answer(refusal: Refusal | None) -> None:
+            if refusal and self._session.durable and not present:
+                self._session.expiry = 0
+                self._reply(
+                    packets.Connack(Reason.SERVER_UNAVAILABLE, False, {"reason_string": refusal.text})
+                )
+            else:
+                self._reply(packets.Connack(Reason.SUCCESS, present))
+
+        self._sync_if(self._session.durable or bool(earlier and earlier.durable), answer)
+
+    def _answer(self, message: Publish, refusal: Refusal | None) -> None:
+        reason, properties = 0, NO_PROPERTIES
+        if refusal:
+            if not message.qos:  # The gate reports those that it hears of.
+                self._broker.incidents.report("publish refused", self._session.client_id, refusal.text)
+            reason, properties = refusal.code, {"reason_string": refusal.text}
+            if message.qos == 2:
+                self._session.unreleased.discard(message.packet_id)
+        if message.qos:
+            self._reply((Puback if message.qos == 1 else Pubrec)(message.packet_id, reason, properties))
+
+    def _answer_again(self, message: Publish, _: Refusal | None) -> None:
+        """The first attempt has had its answer from the disk by now."""
+        if message.packet_id in self._session.unreleased:
+            self._answer(message, None)
+        else:
+            self._answer(message, Refusal(Reason.UNSPECIFIED_ERROR, "the message could not be stored"))
+
+    def _release(self, packet_id: int) -> None:
+        session = self._session
+        known = packet_id in session.unreleased
+        session.unreleased.discard(packet_id)
+        pubcomp = packets.Pubcomp(packet_id, 0 if known else Reason.PACKET_IDENTIFIER_NOT_FOUND)
+        if not session.durable:
+            self._reply(pubcomp)
+            return
+        # The client may use the id again at once, and after a crash that must not look like a duplicate.
+        if known:
+            self._journal.note(Released(session.client_id, packet_id))
+        when_durable(self._journal, partial(self._reply, pubcomp))
 
     def _subscribe(self, packet: packets.Subscribe) -> None:
-        session = self._session
-        identifiers = tuple(packet.properties.get("subscription_identifiers", ()))
-        for name, options in packet.requests:
-            group, topic_filter = split_share(name)
-            subscription = Subscription(session, options, identifiers, name if group else None)
-            wanted = options.retain_handling == _SEND_RETAINED or (
-                options.retain_handling == _SEND_RETAINED_IF_NEW and name not in session.subscriptions
-            )
-            self._post.router.add(name, subscription)
-            if wanted and not group:
-                self._post.replay_retained(topic_filter, subscription)
-        self._reply(packets.Suback(packet.packet_id, [options.qos for _, options in packet.requests]))
+        """The gate sends one filter in a packet."""
+        [(name, options)] = packet.requests
+        session, earlier = self._session, self._session.subscriptions.get(name)
+        new = Subscription.of(
+            session, name, options, tuple(packet.properties.get("subscription_identifiers", ()))
+        )
+        changed = earlier is None or (earlier.options, earlier.identifiers) != (options, new.identifiers)
+        if changed:
+            self._put(name, new)
+        handling = options.retain_handling
+        if not new.share and (
+            handling == _SEND_RETAINED or (handling == _SEND_RETAINED_IF_NEW and not earlier)
+        ):
+            self._post.replay_retained(split_share(name)[1], new)
+
+        def answer(refusal: Refusal | None) -> None:
+            if refusal and self._open:
+                self._put(name, earlier)
+                reason = fitting(refusal.code, "SUBACK")
+                self._reply(packets.Suback(packet.packet_id, [reason], {"reason_string": refusal.text}))
+            else:
+                self._reply(packets.Suback(packet.packet_id, [options.qos]))
+            session.outbox.pump_soon()  # Later, so that the SUBACK for all of the client's filters comes first.
+
+        self._sync_if(session.durable and changed, answer)
 
     def _unsubscribe(self, packet: packets.Unsubscribe) -> None:
         session, outbox = self._session, self._session.outbox
-        reasons: list[int] = []
+        reasons = [
+            0 if name in session.subscriptions else Reason.NO_SUBSCRIPTION_EXISTED for name in packet.filters
+        ]
         outbox.pump()
         for name in packet.filters:
-            existed = self._post.router.remove(name, session)
-            reasons.append(Reason.SUCCESS if existed else Reason.NO_SUBSCRIPTION_EXISTED)
+            self._put(name, None)
         if shares := {name for name in packet.filters if self._post.router.group(name)}:
-            self._post.hand_to_group(outbox.take_back(lambda copy: copy.share in shares))
-        self._reply(packets.Unsuback(packet.packet_id, reasons))
+            self._post.hand_to_group(outbox.backlog.take_back(lambda copy: copy.share in shares))
+
+        # What was published before goes out first. It may wait for two commits: its own, then its packet id's.
+        def answer(_: Refusal | None) -> None:
+            self._sync_if(session.durable, lambda _: self._reply(packets.Unsuback(packet.packet_id, reasons)))
+
+        self._sync_if(session.durable or bool(outbox.backlog.queue), answer)
+
+    def _put(self, name: str, subscription: Subscription | None) -> None:
+        session = self._session
+        if subscription:
+            self._post.router.add(name, subscription)
+            if session.durable:
+                options = subscription.options.to_byte()
+                self._journal.note(Subscribed(session.client_id, name, options, subscription.identifiers))
+        elif self._post.router.remove(name, session) and session.durable:
+            self._journal.note(Unsubscribed(session.client_id, name))
+
+    def _sync_if(self, needed: bool, done: Callable[[Refusal | None], None]) -> None:
+        if needed:
+            self._journal.sync(done)
+        else:
+            done(None)

@@ -1,8 +1,11 @@
-"""One session's queue, and the QoS 1 and 2 exchanges that empty it."""
+"""Empties one session's queue, through the QoS 1 and 2 exchanges."""
 
-from collections import deque
+from collections import OrderedDict
 from collections.abc import Callable
+from functools import partial
 
+from veilmq.broker.backlog import Backlog
+from veilmq.broker.journal import Journal, Progressed, when_durable
 from veilmq.broker.parcels import Copy
 from veilmq.mqtt.codes import FAILURE, Reason
 from veilmq.mqtt.limits import Limits
@@ -14,21 +17,19 @@ BURST = 1000
 
 
 class Outbox:
-    def __init__(self, limits: Limits, clock: Clock) -> None:
-        self._limits = limits
+    def __init__(self, limits: Limits, clock: Clock, journal: Journal) -> None:
         self._clock = clock
-        self.queue: deque[Copy] = deque()
+        self._journal = journal
+        self.backlog = Backlog(limits, clock, journal)
         self.in_flight: dict[int, Copy] = {}
         self.direct: Deliver | None = None
         """Set while the reader is taking messages and none waits, so that one at QoS 0 need not be queued."""
         self._deliver: Deliver | None = None
         self._reply: Callable[[Packet], None] | None = None
-        self._to_resend: dict[int, Copy] = {}
-        self._window = 0
+        self._due: OrderedDict[int, Copy] = OrderedDict()
+        """Those with a packet id that have yet to go out on this connection."""
+        self._window = self._last_packet_id = self._awaited_commits = 0
         self._paused = self._pumping = self._pump_is_due = False
-        self._last_packet_id = 0
-        self._bytes = self._replayed = 0
-        self._purged_at = 0.0
 
     @property
     def connected(self) -> bool:
@@ -40,7 +41,9 @@ class Outbox:
 
     def attach(self, deliver: Deliver, reply: Callable[[Packet], None], window: int) -> None:
         self._deliver, self._reply, self._window, self._paused = deliver, reply, window, False
-        self._to_resend = dict(reversed(self.in_flight.items()))  # [MQTT-4.4.0-1]
+        self._due = OrderedDict(self.in_flight)  # [MQTT-4.4.0-1]
+        if any(copy.qos == 2 and copy.number for copy in self._due.values()):
+            self._await_commit()
         self.pump()
 
     def detach(self) -> None:
@@ -53,35 +56,11 @@ class Outbox:
         self._paused = False
         self.pump()
 
-    def has_room(self, size: int) -> bool:
-        limits = self._limits
-        held = len(self.queue) + len(self.in_flight) - self._replayed
-        if held < limits.queue_messages and (self._bytes + size <= limits.queue_bytes or not held):
-            return True
-        return self._purge_expired() and self.has_room(size)
-
-    def can_replay(self) -> bool:
-        return self._replayed < self._limits.retained_messages
-
     def add(self, copy: Copy) -> None:
-        self.queue.append(copy)
+        self.backlog.add(copy)
         self.direct = None
-        if copy.replayed:
-            self._replayed += 1
-        else:
-            self._bytes += copy.parcel.size
-
-    def take_back(self, wanted: Callable[[Copy], bool]) -> list[Copy]:
-        """Removes copies that have not been sent."""
-        taken, kept = [], deque[Copy]()
-        for copy in self.queue:
-            if wanted(copy):
-                taken.append(copy)
-                self._discard(copy)
-            else:
-                kept.append(copy)
-        self.queue = kept
-        return taken
+        if copy.packet_id:  # From before a restart.
+            self.in_flight[copy.packet_id] = self.backlog.queue.pop()
 
     def finish(self, packet_id: int, qos: int) -> None:
         """PUBACK or PUBCOMP."""
@@ -96,9 +75,14 @@ class Outbox:
                 self._land(copy)
         elif copy and copy.qos == 2:
             copy.received = True
-            self._release(copy.packet_id, Reason.SUCCESS)
-        else:
-            self._release(pubrec.packet_id, Reason.PACKET_IDENTIFIER_NOT_FOUND)
+            if copy.number:
+                # Once released, the reader forgets it, so after a crash it must not be sent again.
+                self._journal.note(Progressed(copy.number, copy.packet_id, True))
+                when_durable(self._journal, partial(self._release, copy, self._reply))
+            else:
+                self._release(copy, self._reply)
+        elif self._reply:
+            self._reply(Pubrel(pubrec.packet_id, Reason.PACKET_IDENTIFIER_NOT_FOUND))
 
     def pump_soon(self) -> None:
         if not self._pump_is_due:
@@ -112,76 +96,96 @@ class Outbox:
         self._pumping = True
         try:
             for _ in range(BURST):
-                if self._paused or self._deliver is None or not self._send_next(self._deliver):
+                if (
+                    self._paused
+                    or self._awaited_commits
+                    or not self._deliver
+                    or not self._step(self._deliver)
+                ):
                     break
             else:
                 self.pump_soon()
         finally:
             self._pumping = False
-        self.direct = None if self._paused or self.queue or self._to_resend else self._deliver
+        self.direct = None if self._paused or self.backlog.queue or self._due else self._deliver
 
     def _pump_now(self) -> None:
         self._pump_is_due = False
         self.pump()
 
-    def _send_next(self, deliver: Deliver) -> bool:
-        window_is_open = len(self.in_flight) - len(self._to_resend) < self._window
-        if self._to_resend:
-            if window_is_open:
-                self._resend(self._to_resend.popitem()[1], deliver)
-            return window_is_open
-        if not self.queue or (self.queue[0].qos and not window_is_open):
-            return False
-        copy = self.queue.popleft()
-        if copy.parcel.expires_at is not None and copy.parcel.expired(self._clock.now()):
-            self._discard(copy)
+    def _step(self, deliver: Deliver) -> bool:
+        if self._due:
+            window_is_full = len(self.in_flight) - len(self._due) >= self._window
+            if window_is_full and not next(iter(self._due.values())).received:
+                return False
+            self._send(self._due.popitem(last=False)[1], deliver)
             return True
-        if copy.qos:
-            copy.packet_id = self._free_packet_id()
-            self.in_flight[copy.packet_id] = copy
+        copy = self._take_next()
+        if copy is None:
+            return False
+        if copy.qos == 2 and copy.number:
+            # After a crash, only its packet id tells the reader that a resend is not a new message.
+            self._due[copy.packet_id] = copy
+            while len(self._due) < BURST and (copy := self._take_next(lowest_qos=1)):
+                self._due[copy.packet_id] = copy
+            self._await_commit()
         else:
-            self._discard(copy)
-        self._send(copy, deliver, dup=False)
+            self._send(copy, deliver)
         return True
 
-    def _resend(self, copy: Copy, deliver: Deliver) -> None:
-        if copy.received:
-            self._release(copy.packet_id, Reason.SUCCESS)
-        else:
-            self._send(copy, deliver, dup=True)
+    def _take_next(self, lowest_qos: int = 0) -> Copy | None:
+        backlog = self.backlog
+        while backlog.queue:
+            copy = backlog.queue[0]
+            parcel = copy.parcel
+            if parcel.blocked is not None:
+                parcel.blocked.add(self.pump)
+                return None
+            if (parcel.void or parcel.expires_at) and parcel.is_dead(self._clock.now()):
+                backlog.discard(backlog.queue.popleft())
+                continue
+            if copy.qos < lowest_qos or (copy.qos and len(self.in_flight) >= self._window):
+                return None
+            backlog.queue.popleft()
+            if copy.qos:
+                self._give_packet_id(copy)
+            else:
+                backlog.discard(copy)
+            return copy
+        return None
 
-    def _send(self, copy: Copy, deliver: Deliver, *, dup: bool) -> None:
-        parcel = copy.parcel
+    def _give_packet_id(self, copy: Copy) -> None:
+        packet_id = self._last_packet_id % MAX_PACKET_ID + 1
+        while packet_id in self.in_flight:
+            packet_id = packet_id % MAX_PACKET_ID + 1
+        self._last_packet_id = copy.packet_id = packet_id
+        self.in_flight[packet_id] = copy
+        if copy.number:
+            self._journal.note(Progressed(copy.number, packet_id, False))
+
+    def _await_commit(self) -> None:
+        def committed() -> None:
+            self._awaited_commits -= 1
+            self.pump()
+
+        self._awaited_commits += 1
+        when_durable(self._journal, committed)
+
+    def _send(self, copy: Copy, deliver: Deliver) -> None:
+        if copy.received:
+            self._release(copy, self._reply)
+            return
+        parcel, dup, copy.sent = copy.parcel, copy.sent, True
         message = parcel.message if parcel.expires_at is None else parcel.aged(self._clock.now())
         deliver(message, copy.qos, copy.retain, dup, copy.packet_id, copy.identifiers)
 
-    def _release(self, packet_id: int, reason: int) -> None:
-        if self._reply:
-            self._reply(Pubrel(packet_id, reason))
+    def _release(self, copy: Copy, reply: Callable[[Packet], None] | None) -> None:
+        if reply and reply is self._reply and self.in_flight.get(copy.packet_id) is copy:
+            reply(Pubrel(copy.packet_id))
 
     def _land(self, copy: Copy) -> None:
         del self.in_flight[copy.packet_id]
-        self._to_resend.pop(copy.packet_id, None)
-        self._discard(copy)
+        self.backlog.discard(copy)
         if self.direct is None:
+            self._due.pop(copy.packet_id, None)
             self.pump()
-
-    def _discard(self, copy: Copy) -> None:
-        if copy.replayed:
-            self._replayed -= 1
-        else:
-            self._bytes -= copy.parcel.size
-
-    def _free_packet_id(self) -> int:
-        while True:
-            self._last_packet_id = self._last_packet_id % MAX_PACKET_ID + 1
-            if self._last_packet_id not in self.in_flight:
-                return self._last_packet_id
-
-    def _purge_expired(self) -> bool:
-        """At most once a second, since it walks the whole queue."""
-        now = self._clock.now()
-        if now < self._purged_at + 1:
-            return False
-        self._purged_at = now
-        return bool(self.take_back(lambda copy: copy.parcel.expired(now)))

@@ -1,11 +1,14 @@
 """Messages while the broker holds them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from math import ceil
+from typing import Any
 
+from veilmq.broker.journal import Content, Queued
 from veilmq.mqtt.packets import Publish
-from veilmq.mqtt.properties import write_properties
+from veilmq.mqtt.properties import NO_PROPERTIES, read_properties, write_properties
+from veilmq.mqtt.wire import Reader
 
 OVERHEAD = 200
 """About what a queued message costs in bytes of memory, apart from its content."""
@@ -20,6 +23,10 @@ class Parcel:
     message: Publish
     size: int
     expires_at: float | None
+    blocked: set[Callable[[], None]] | None = None
+    """Not None while it waits for the disk. Nobody gets it until then, and these are to be woken."""
+    void: bool = False
+    """The disk refused it, so it was never published."""
 
     @classmethod
     def of(cls, message: Publish, now: float) -> "Parcel":
@@ -30,8 +37,8 @@ class Parcel:
         size += len(write_properties(message.properties))
         return cls(message, size, None if expiry is None else now + max(expiry, AT_ONCE))
 
-    def expired(self, now: float) -> bool:
-        return self.expires_at is not None and self.expires_at < now  # [MQTT-3.3.2-5]
+    def is_dead(self, now: float) -> bool:
+        return self.void or (self.expires_at is not None and self.expires_at < now)  # [MQTT-3.3.2-5]
 
     def aged(self, now: float) -> Publish:
         """The message with the time that it has waited taken off its expiry. [MQTT-3.3.2-6]"""
@@ -47,11 +54,31 @@ class Copy:
     parcel: Parcel
     qos: int
     retain: bool
-    identifiers: Sequence[int]
+    identifiers: tuple[int, ...]
     share: str | None = None
     """The shared subscription that it came by, whose other members could take it instead."""
     replayed: bool = False
     """Whether it comes from the retained messages, which count against a limit of their own."""
+    number: int = 0
+    """Its name in the journal, if it is in there."""
     packet_id: int = 0
+    sent: bool = False
     received: bool = False
     """Whether the reader has answered with PUBREC."""
+
+    def record(self, client_id: str) -> Queued:
+        return Queued(
+            client_id, self.number, self.qos, self.retain, self.identifiers, self.share, self.replayed
+        )
+
+
+def content_of(message: Publish) -> Content:
+    properties = write_properties(message.properties) if message.properties else b""
+    return Content(message.topic, message.payload, message.qos, message.retain, properties, message.stamp)
+
+
+def message_of(content: Content, read_stamp: Callable[[str], Any]) -> Publish:
+    raw = content.properties
+    properties = read_properties(Reader(raw, 0, len(raw)), "will") if raw else NO_PROPERTIES
+    stamp = read_stamp(content.stamp)
+    return Publish(content.topic, content.payload, content.qos, content.retain, False, 0, properties, stamp)

@@ -1,64 +1,138 @@
-"""Takes each message to the sessions that should have it."""
+"""Takes each message to the sessions that should have it, by way of the disk if it must survive a crash."""
 
-from veilmq.broker.parcels import Copy, Parcel
+from collections.abc import Callable
+
+from veilmq.broker.journal import Journal, Published, Queued, Record, Unreleased
+from veilmq.broker.parcels import Copy, Parcel, content_of
 from veilmq.broker.retained import Retained
 from veilmq.broker.routing import Router
 from veilmq.broker.session import Session, Subscription
+from veilmq.mqtt.codes import Reason, Refusal
 from veilmq.mqtt.limits import Limits
 from veilmq.mqtt.packets import Publish
 from veilmq.mqtt.ports import Clock, Incidents
 
+QUEUE_IS_FULL = "queue is full (limits.queue_messages, limits.queue_bytes)"
+
+Answer = Callable[[Publish, Refusal | None], None]
+
 
 class Post:
-    def __init__(self, limits: Limits, clock: Clock, incidents: Incidents) -> None:
+    def __init__(
+        self, limits: Limits, clock: Clock, incidents: Incidents, journal: Journal, *, refuse_overflow: bool
+    ) -> None:
         self.router = Router()
         self.retained = Retained(limits)
+        self.last_number = 0
         self._clock = clock
         self._incidents = incidents
+        self._journal = journal
+        self._refuse_overflow = refuse_overflow
 
-    def publish(self, message: Publish, publisher: Session | None) -> None:
-        """Raises `Refusal`, before anyone has it, if the message cannot be taken."""
+    def publish(self, message: Publish, publisher: Session, answer: Answer) -> None:
+        """A message that is refused reaches nobody. One at QoS 0 that is not retained gets no answer."""
+        readers = self.router.readers(message.topic, publisher)
+        if message.qos or message.retain:
+            self._take_over(message, readers, publisher, answer)
+            return
         parcel = None
-        if message.retain:
-            self.retained.check_room(message, self._clock.now())
-            self.retained.keep(parcel := Parcel.of(message, self._clock.now()))
-        for reader in self.router.readers(message.topic, publisher):
+        for reader in readers:
             outbox = reader.session.outbox
-            qos = message.qos and min(message.qos, reader.options.qos)
-            retain = message.retain and reader.options.retain_as_published
-            if not qos and outbox.direct:
-                outbox.direct(message, 0, retain, False, 0, reader.identifiers)
-            elif qos or outbox.connected:
+            if outbox.direct:
+                outbox.direct(message, 0, False, False, 0, reader.identifiers)
+            elif outbox.connected:
                 parcel = parcel or Parcel.of(message, self._clock.now())
-                self._enqueue(reader.session, Copy(parcel, qos, retain, reader.identifiers, reader.share))
+                self._enqueue(parcel, reader)
 
     def replay_retained(self, topic_filter: str, reader: Subscription) -> None:
-        outbox = reader.session.outbox
+        session = reader.session
         for parcel in self.retained.matching(topic_filter, self._clock.now()):
-            if not outbox.can_replay():
-                self._overflowed(reader.session)
+            if not session.outbox.backlog.can_replay():
+                self._overflowed(session)
                 break
             qos = min(parcel.message.qos, reader.options.qos)
-            outbox.add(Copy(parcel, qos, True, reader.identifiers, replayed=True))
-        # Later, so that the SUBACK for all of the client's filters comes first.
-        outbox.pump_soon()
+            self._note(parcel, self._add(session, Copy(parcel, qos, True, reader.identifiers, replayed=True)))
 
     def hand_to_group(self, copies: list[Copy]) -> None:
         """Gives what a departed member of a shared subscription left behind to those who remain."""
         for copy in copies:
-            if copy.share and (group := self.router.group(copy.share)):
+            if copy.share and not copy.parcel.void and (group := self.router.group(copy.share)):
                 member = group.choose()
-                qos = min(copy.parcel.message.qos, member.options.qos)
-                retain = copy.parcel.message.retain and member.options.retain_as_published
-                self._enqueue(member.session, Copy(copy.parcel, qos, retain, member.identifiers, copy.share))
+                self._note(copy.parcel, self._enqueue(copy.parcel, member, pump=False))
+                member.session.outbox.pump()
 
-    def _enqueue(self, session: Session, copy: Copy) -> None:
-        if session.outbox.has_room(copy.parcel.size):
-            session.outbox.add(copy)
-            session.outbox.pump()
-        else:
+    def _take_over(
+        self, message: Publish, readers: list[Subscription], publisher: Session, answer: Answer
+    ) -> None:
+        parcel = Parcel.of(message, self._clock.now())
+        try:
+            self._check_room(parcel, readers)
+        except Refusal as refusal:
+            answer(message, refusal)
+            return
+        exactly_once = message.qos == 2 and message.packet_id and publisher.durable
+        if message.retain or exactly_once or any(one.session.durable and one.options.qos for one in readers):
+            parcel.blocked = set()
+        if message.retain:
+            self.retained.keep(parcel)
+        copies = [queued for reader in readers if (queued := self._enqueue(parcel, reader))]
+        if parcel.blocked is None:
+            answer(message, None)
+            return
+
+        def committed(refusal: Refusal | None) -> None:
+            self._settle(parcel, readers, failed=refusal is not None)
+            answer(message, refusal)
+
+        records: list[Record] = [Unreleased(publisher.client_id, message.packet_id)] if exactly_once else []
+        if copies or message.retain:
+            records.append(Published(content_of(message), parcel.expires_at, message.retain, copies))
+        self._journal.propose(records, parcel.size, committed)
+
+    def _check_room(self, parcel: Parcel, readers: list[Subscription]) -> None:
+        if parcel.message.retain:
+            self.retained.check_room(parcel, self._clock.now())
+        if self._refuse_overflow and parcel.message.qos:
+            for reader in readers:
+                if reader.options.qos and not reader.session.outbox.backlog.has_room(parcel.size):
+                    raise Refusal(Reason.QUOTA_EXCEEDED, f"a reader's {QUEUE_IS_FULL}")
+
+    def _settle(self, parcel: Parcel, readers: list[Subscription], *, failed: bool) -> None:
+        blocked, parcel.blocked, parcel.void = parcel.blocked, None, failed
+        if parcel.message.retain:
+            self.retained.settle(parcel)
+        for reader in readers if failed else ():
+            reader.session.outbox.backlog.drop_void_tail()
+        for pump in blocked or ():
+            pump()
+
+    def _enqueue(self, parcel: Parcel, reader: Subscription, *, pump: bool = True) -> Queued | None:
+        """Gives the record of the copy, if it needs one."""
+        session, message = reader.session, parcel.message
+        qos = min(message.qos, reader.options.qos)
+        if not qos and not session.outbox.connected:
+            return None
+        if not session.outbox.backlog.has_room(parcel.size):
             self._overflowed(session)
+            return None
+        retain = message.retain and reader.options.retain_as_published
+        queued = self._add(session, Copy(parcel, qos, retain, reader.identifiers, reader.share))
+        if pump:
+            session.outbox.pump()
+        return queued
+
+    def _add(self, session: Session, copy: Copy) -> Queued | None:
+        session.outbox.add(copy)
+        if not (copy.qos and session.durable):
+            return None
+        self.last_number = copy.number = self.last_number + 1
+        return copy.record(session.client_id)
+
+    def _note(self, parcel: Parcel, queued: Queued | None) -> None:
+        if queued:
+            self._journal.note(
+                Published(content_of(parcel.message), parcel.expires_at, False, [queued]), parcel.size
+            )
 
     def _overflowed(self, session: Session) -> None:
-        detail = "its queue is full (limits.queue_messages, limits.queue_bytes)"
-        self._incidents.report("message lost", session.client_id, detail)
+        self._incidents.report("message lost", session.client_id, f"its {QUEUE_IS_FULL}")

@@ -1,41 +1,76 @@
 """The last retained message of each topic."""
 
+from dataclasses import dataclass
+
 from veilmq.broker.parcels import Parcel
 from veilmq.mqtt.limits import Limits
-from veilmq.mqtt.packets import Publish
 from veilmq.mqtt.tree import FilterTree
 
 PURGE_INTERVAL = 10
 
 
+@dataclass(slots=True)
+class _Unsettled:
+    latest: Parcel
+    on_disk: Parcel | None
+
+
 class Retained:
+    """A message takes its place at once, so that no subscriber misses it, and gives it back if the disk fails."""
+
     def __init__(self, limits: Limits) -> None:
         self._limits = limits
         self._parcels: FilterTree[Parcel] = FilterTree()
+        self._unsettled: dict[str, _Unsettled] = {}
         self._purged_at = 0.0
+        self.bytes = 0
 
-    def check_room(self, message: Publish, now: float) -> None:
-        if message.payload and not self._parcels.get(message.topic) and self._is_full():
-            if now >= self._purged_at + PURGE_INTERVAL:
-                self._purged_at = now
-                self._without_expired(self._parcels.values(), now)
-            if self._is_full():
-                raise self._limits.exceeded("retained_messages")
+    def check_room(self, parcel: Parcel, now: float) -> None:
+        if self._limit_reached(parcel) and now >= self._purged_at + PURGE_INTERVAL:
+            self._purged_at = now
+            self._without_expired(self._parcels.values(), now)
+        if limit := self._limit_reached(parcel):
+            raise self._limits.exceeded(limit)
 
     def keep(self, parcel: Parcel) -> None:
-        if parcel.message.payload:
-            self._parcels.put(parcel.message.topic, parcel)
-        else:
-            self._parcels.remove(parcel.message.topic)
+        topic = parcel.message.topic
+        if parcel.blocked is not None:
+            self._unsettled.setdefault(topic, _Unsettled(parcel, self._parcels.get(topic))).latest = parcel
+        self._put(topic, parcel)
+
+    def settle(self, parcel: Parcel) -> None:
+        topic = parcel.message.topic
+        unsettled = self._unsettled[topic]
+        if not parcel.void:
+            unsettled.on_disk = parcel
+        if unsettled.latest is parcel:
+            del self._unsettled[topic]
+            if parcel.void:
+                self._put(topic, unsettled.on_disk)
 
     def matching(self, topic_filter: str, now: float) -> list[Parcel]:
         return self._without_expired(list(self._parcels.overlapping(topic_filter)), now)
 
-    def _is_full(self) -> bool:
-        return len(self._parcels) >= self._limits.retained_messages
+    def _put(self, topic: str, parcel: Parcel | None) -> None:
+        if earlier := self._parcels.get(topic):
+            self.bytes -= earlier.size
+        if parcel and parcel.message.payload:
+            self._parcels.put(topic, parcel)
+            self.bytes += parcel.size
+        else:
+            self._parcels.remove(topic)
+
+    def _limit_reached(self, parcel: Parcel) -> str | None:
+        if not parcel.message.payload:
+            return None
+        earlier = self._parcels.get(parcel.message.topic)
+        if not earlier and len(self._parcels) >= self._limits.retained_messages:
+            return "retained_messages"
+        growth = parcel.size - (earlier.size if earlier else 0)
+        return "retained_bytes" if growth > 0 and self.bytes + growth > self._limits.retained_bytes else None
 
     def _without_expired(self, parcels: list[Parcel], now: float) -> list[Parcel]:
         for parcel in parcels:
-            if parcel.expired(now):
-                self._parcels.remove(parcel.message.topic)
-        return [parcel for parcel in parcels if not parcel.expired(now)]
+            if parcel.is_dead(now):
+                self._put(parcel.message.topic, None)
+        return [parcel for parcel in parcels if not parcel.is_dead(now)]

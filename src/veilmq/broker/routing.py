@@ -25,7 +25,8 @@ class Group:
                 return self.members[-1]
         self.members.rotate(-1)
         return min(
-            self.members, key=lambda one: (not one.session.outbox.connected, len(one.session.outbox.queue))
+            self.members,
+            key=lambda one: (not one.session.outbox.connected, len(one.session.outbox.backlog.queue)),
         )
 
 

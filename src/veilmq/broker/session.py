@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from veilmq.broker.outbox import Outbox
 from veilmq.mqtt.packets import Options, Publish
 from veilmq.mqtt.ports import Timer
+from veilmq.mqtt.topics import SHARE
 
 
 @dataclass(slots=True, eq=False)
@@ -12,7 +13,12 @@ class Session:
     client_id: str
     outbox: Outbox
     expiry: int = 0
+    left_at: float | None = None
     will: Publish | None = None
+    durable: bool = False
+    """Whether its subscriptions and messages must survive a crash."""
+    journaled: bool = False
+    """Whether the journal knows it: for that reason, or for its will."""
     subscriptions: dict[str, "Subscription"] = field(default_factory=dict)
     unreleased: set[int] = field(default_factory=set)
     """The QoS 2 packets from this client that were routed, and whose PUBREL has not come."""
@@ -25,3 +31,9 @@ class Subscription:
     options: Options
     identifiers: tuple[int, ...]
     share: str | None = None
+
+    @classmethod
+    def of(
+        cls, session: Session, name: str, options: Options, identifiers: tuple[int, ...]
+    ) -> "Subscription":
+        return cls(session, options, identifiers, name if name.startswith(SHARE) else None)

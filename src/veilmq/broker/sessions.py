@@ -3,65 +3,96 @@
 from dataclasses import replace
 from functools import partial
 
+from veilmq.broker.journal import Journal, SessionEnded, SessionSaved
 from veilmq.broker.outbox import Outbox
+from veilmq.broker.parcels import content_of
 from veilmq.broker.post import Post
 from veilmq.broker.session import Session
 from veilmq.mqtt.codes import Refusal
 from veilmq.mqtt.limits import Limits
-from veilmq.mqtt.packets import NEVER_EXPIRES, Connect
+from veilmq.mqtt.packets import NEVER_EXPIRES, Connect, Publish
 from veilmq.mqtt.ports import Clock, Incidents
 from veilmq.mqtt.properties import without
 
 
 class Sessions:
-    def __init__(self, post: Post, limits: Limits, clock: Clock, incidents: Incidents) -> None:
-        self._sessions: dict[str, Session] = {}
+    def __init__(
+        self, post: Post, limits: Limits, clock: Clock, incidents: Incidents, journal: Journal
+    ) -> None:
+        self.by_id: dict[str, Session] = {}
         self._post = post
         self._limits = limits
         self._clock = clock
         self._incidents = incidents
+        self._journal = journal
+
+    def create(self, client_id: str) -> Session:
+        self.by_id[client_id] = session = Session(client_id, Outbox(self._limits, self._clock, self._journal))
+        return session
 
     def open(self, connect: Connect) -> tuple[Session, bool]:
         """The session, and whether it was there before. The gate has ended any earlier connection to it."""
-        earlier = self._sessions.get(connect.client_id)
+        earlier = self.by_id.get(connect.client_id)
         if earlier and connect.clean_start:
             self._end(earlier)  # [MQTT-3.1.2-4]
             earlier = None
-        session = earlier or Session(connect.client_id, Outbox(self._limits, self._clock))
-        self._sessions[connect.client_id] = session
+        session = earlier or self.create(connect.client_id)
         _cancel_timers(session)  # [MQTT-3.1.3-9]
         session.expiry, session.will = connect.properties.get("session_expiry", 0), connect.will
+        session.durable |= session.expiry > 0
+        session.journaled |= session.durable or session.will is not None
+        session.left_at = None
+        self._save(session)
         return session, earlier is not None
 
     def leave(self, session: Session) -> None:
+        """Also after a restart, when the client may have left long ago."""
         session.outbox.detach()
-        if not session.expiry:
+        session.left_at = session.left_at or self._clock.now()
+        away = max(0.0, self._clock.now() - session.left_at)
+        if session.expiry <= away:
             self._end(session)
             return
-        if session.will and (delay := session.will.properties.get("will_delay")):
-            session.timers.append(self._clock.call_later(delay, partial(self._publish_will, session)))
+        delay = session.will.properties.get("will_delay", 0) if session.will else 0
+        if delay > away:
+            session.timers.append(self._clock.call_later(delay - away, partial(self._will_is_due, session)))
         else:
             self._publish_will(session)
+        self._save(session)
         if session.expiry != NEVER_EXPIRES:
-            session.timers.append(self._clock.call_later(session.expiry, partial(self._end, session)))
+            session.timers.append(self._clock.call_later(session.expiry - away, partial(self._end, session)))
+
+    def _save(self, session: Session) -> None:
+        if session.journaled:
+            will = content_of(session.will) if session.will else None
+            self._journal.note(SessionSaved(session.client_id, session.expiry, session.left_at, will))
 
     def _end(self, session: Session) -> None:
-        del self._sessions[session.client_id]
+        del self.by_id[session.client_id]
         _cancel_timers(session)
         for name in list(session.subscriptions):
             self._post.router.remove(name, session)
         # A QoS 2 message that was sent may have arrived, so it must not go to a second member.
-        unconfirmed = [copy for copy in session.outbox.in_flight.values() if copy.qos == 1]
-        self._post.hand_to_group([*unconfirmed, *session.outbox.queue])
+        unconfirmed = [copy for copy in session.outbox.in_flight.values() if copy.qos == 1 or not copy.sent]
+        self._post.hand_to_group([*unconfirmed, *session.outbox.backlog.queue])
         self._publish_will(session)
+        if session.journaled:
+            self._journal.note(SessionEnded(session.client_id))
+
+    def _will_is_due(self, session: Session) -> None:
+        self._publish_will(session)
+        self._save(session)
 
     def _publish_will(self, session: Session) -> None:
+        def answered(_: Publish, refusal: Refusal | None) -> None:
+            if refusal:
+                self._incidents.report("will refused", session.client_id, refusal.text)
+
         will, session.will = session.will, None  # [MQTT-3.1.2-10]
         if will:
-            try:
-                self._post.publish(replace(will, properties=without(will.properties, "will_delay")), session)
-            except Refusal as refusal:
-                self._incidents.report("will refused", session.client_id, refusal.text)
+            self._post.publish(
+                replace(will, properties=without(will.properties, "will_delay")), session, answered
+            )
 
 
 def _cancel_timers(session: Session) -> None:

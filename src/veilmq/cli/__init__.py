@@ -5,7 +5,7 @@ import sys
 
 from cyclopts import App, CycloptsError, Parameter
 
-from veilmq.cli import demo, messages, purposes, serve
+from veilmq.cli import demo, messages, operations, purposes, serve
 from veilmq.errors import SettingsError, VeilmqError
 
 FAILED, WRONG_CALL, INTERRUPTED = 1, 2, 130
@@ -25,8 +25,15 @@ app = App(
     default_parameter=Parameter(negative=()),
     result_action="return_value",
 )
-for command in (serve.serve, purposes.reservation, purposes.explain, messages.pub, messages.sub, demo.demo):
-    app.command(command)
+app.command(serve.serve)
+app.command(purposes.reservation)
+app.command(purposes.explain)
+app.command(messages.pub)
+app.command(messages.sub)
+app.command(operations.doctor)
+app.command(operations.backup)
+app.command(operations.restore)
+app.command(demo.demo)
 
 
 def main() -> None:

@@ -6,6 +6,7 @@ import os
 import sys
 from dataclasses import dataclass
 from itertools import islice
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 from cyclopts import Parameter
@@ -27,13 +28,20 @@ class Target:
         str | None, Parameter(help="Such as mqtt://HOST:PORT. Default: the server on the data folder.")
     ] = None
     client_id: Annotated[str | None, Parameter(help="Default: a random one.")] = None
+    ca_file: Annotated[Path | None, Parameter(help="The authority that signed the broker's certificate.")] = (
+        None
+    )
     data: Data = None
 
     def client(self) -> "PurposeClient":
         from veilmq import PurposeClient
+        from veilmq.address import split_login
+        from veilmq.server.tls import client_context
 
         url = self.broker or data_folder(self.data).running_server().mqtt
-        return PurposeClient(url, client_id=self.client_id)
+        url, username, password = split_login(url)
+        context = client_context(self.ca_file) if self.ca_file else None
+        return PurposeClient(url, client_id=self.client_id, username=username, password=password, tls=context)
 
 
 def pub(

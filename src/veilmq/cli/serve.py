@@ -10,6 +10,7 @@ def serve(
     http_port: int | None = None,
     data: Data = None,
     config: Path | None = None,
+    upstream: str | None = None,
     mode: str | None = None,
 ) -> None:
     """Run the server until it is stopped.
@@ -19,12 +20,21 @@ def serve(
         port: The port for MQTT; 0 picks a free one. Default: 1883.
         http_port: The port of the admin API. Default: 8380.
         config: A TOML file of settings. VEILMQ_* variables win over it, and flags over both.
+        upstream: Stand before this MQTT 5 broker: mqtt://HOST:PORT, or mqtts. Default: the embedded one.
         mode: What a SUBSCRIBE gets: publish, hybrid or subscribe.
     """
     from veilmq.server.config import load_settings
 
     settings = load_settings(
-        config, {"host": host, "port": port, "http_port": http_port, "data": data, "mode": mode}
+        config,
+        {
+            "host": host,
+            "port": port,
+            "http_port": http_port,
+            "data": data,
+            "upstream": upstream,
+            "mode": mode,
+        },
     )
 
     from veilmq.server import foreground

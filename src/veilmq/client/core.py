@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
-from veilmq.client.address import Address
+from veilmq.address import Address
 from veilmq.client.link import Link, Login, Request, make_properties
 from veilmq.client.paho import Paho
 from veilmq.errors import Refused, Unreachable, VeilmqError

@@ -20,7 +20,7 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
-from veilmq.client.address import Address
+from veilmq.address import Address
 from veilmq.client.inbox import Inbox, Message
 from veilmq.client.paho import Paho
 from veilmq.errors import Refused, Unreachable, VeilmqError

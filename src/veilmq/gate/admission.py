@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from veilmq.gate.client import Client
 from veilmq.gate.context import Services
+from veilmq.gate.offer import Offer
 from veilmq.gate.stamping import read_narrowing, stamp
 from veilmq.gate.turns import Steps
 from veilmq.mqtt.codes import Reason, Refusal, Version
@@ -15,6 +16,8 @@ from veilmq.policy.syntax import SYNTAX_PROPERTY, SYNTAX_VERSION
 
 OLDER_CLIENTS_WINDOW = 32
 """The Receive Maximum of a client that cannot state one."""
+_CONNACK_SIZE = 29
+"""With every property that the gate may put there, but for an assigned client id."""
 
 
 def identify(services: Services, client: Client, connect: Connect) -> Steps[Principal]:
@@ -25,22 +28,26 @@ def identify(services: Services, client: Client, connect: Connect) -> Steps[Prin
         if not client.v5 and (client.version is Version.V3_1 or not connect.clean_start):
             raise Refusal(Reason.CLIENT_IDENTIFIER_NOT_VALID, "this client needs a client id")
         client.id = f"veilmq-{secrets.token_hex(8)}"  # [MQTT-3.1.3-6]
+    if client.max_packet_size < _CONNACK_SIZE + (0 if connect.client_id else 3 + len(client.id)):
+        raise Refusal(
+            Reason.IMPLEMENTATION_SPECIFIC_ERROR, "the Maximum Packet Size leaves no room for a CONNACK"
+        )
     principal = yield from services.authenticator.authenticate(connect)
     if connect.will:
         stamp(services, principal, connect.will, read_narrowing(services, connect.will))
     return principal
 
 
-def upstream_connect(client: Client, connect: Connect, *, has_session: bool) -> Connect:
+def session_expiry(connect: Connect) -> int:
+    if connect.version is Version.V5:
+        return connect.properties.get("session_expiry", 0)
+    return 0 if connect.clean_start else NEVER_EXPIRES
+
+
+def upstream_connect(client: Client, connect: Connect, has_session: bool) -> Connect:
     """Packet size and topic aliases end at the gate, so the broker hears of neither."""
-    if client.v5:
-        properties: Properties = {
-            "session_expiry": connect.properties.get("session_expiry", 0),
-            "receive_maximum": connect.properties.get("receive_maximum", MAX_PACKET_ID),
-        }
-    else:
-        expiry = 0 if connect.clean_start else NEVER_EXPIRES
-        properties = {"session_expiry": expiry, "receive_maximum": OLDER_CLIENTS_WINDOW}
+    window = connect.properties.get("receive_maximum", MAX_PACKET_ID) if client.v5 else OLDER_CLIENTS_WINDOW
+    properties: Properties = {"session_expiry": session_expiry(connect), "receive_maximum": window}
     # A session that only the broker has would have subscriptions whose purposes nobody knows.
     clean_start = connect.clean_start or not has_session
     return replace(
@@ -53,13 +60,12 @@ def upstream_connect(client: Client, connect: Connect, *, has_session: bool) -> 
     )
 
 
-def client_connack(services: Services, client: Client, connect: Connect, from_broker: Connack) -> Connack:
-    limits, offered = services.limits, from_broker.properties
-    properties: Properties = {
-        "receive_maximum": min(limits.receive_maximum, offered.get("receive_maximum", MAX_PACKET_ID)),
-        "maximum_packet_size": limits.packet_size,
-        "topic_alias_maximum": limits.topic_aliases,
-    }
+def client_connack(
+    services: Services, client: Client, connect: Connect, from_broker: Connack, offer: Offer
+) -> Connack:
+    properties: Properties = {**offer.to_client(), "topic_alias_maximum": services.limits.topic_aliases}
+    if "session_expiry" in from_broker.properties:
+        properties["session_expiry"] = from_broker.properties["session_expiry"]
     if not connect.client_id:
         properties["assigned_client_id"] = client.id  # [MQTT-3.1.3-7]
     if SYNTAX_VERSION in user_values(connect.properties, SYNTAX_PROPERTY):

@@ -12,6 +12,9 @@ _NO_LIMIT = MAX_VARINT + 5
 
 
 class Transport(Protocol):
+    address: str
+    """Where the client is, as far as the server can tell."""
+
     def write(self, data: bytes, /) -> None: ...
 
     def set_reading(self, reading: bool, /) -> None: ...

@@ -1,17 +1,17 @@
 """What all gates share, and what the parts of one gate share."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
 from veilmq.gate.client import Client
 from veilmq.gate.link import Link
+from veilmq.gate.offer import Offer
 from veilmq.gate.records import Session, Store
 from veilmq.gate.sessions import Sessions
 from veilmq.gate.turns import Steps, Turns
 from veilmq.mqtt.limits import Limits
 from veilmq.mqtt.packets import Connect
-from veilmq.mqtt.ports import Clock, Downstream, Incidents, Upstream
+from veilmq.mqtt.ports import AnyBroker, Clock, Incidents
 from veilmq.policy.commands import Parser
 from veilmq.policy.engine import Policy
 from veilmq.policy.rights import Principal
@@ -29,7 +29,7 @@ class Services:
     sessions: Sessions
     store: Store
     authenticator: Authenticator
-    open_upstream: Callable[[Downstream], Upstream]
+    broker: AnyBroker
     limits: Limits
     clock: Clock
     incidents: Incidents
@@ -45,8 +45,7 @@ class Context:
     turns: Turns
     principal: Principal
     session: Session
-    receive_maximum: int
-    """How many unfinished QoS 1 and 2 publishes the broker takes from this client."""
+    offer: Offer
 
     def report(self, kind: str, detail: str) -> None:
         self.services.incidents.report(kind, self.client.id, detail)

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from veilmq.gate.context import Context
 from veilmq.mqtt.encode import encode_publish
 from veilmq.mqtt.packets import Puback, Pubcomp, Publish, Pubrec, Pubrel
-from veilmq.mqtt.topics import contains
 
 
 class Deliveries:
@@ -26,7 +25,7 @@ class Deliveries:
     ) -> None:
         try:
             allowed, properties = False, message.properties
-            for identifier in identifiers or self._matching(message.topic):
+            for identifier in identifiers or self._context.session.matching(message.topic):
                 via = self._subscriptions.get(identifier) or (dup and self._unsubscribed.get(identifier))
                 if (
                     via
@@ -60,6 +59,3 @@ class Deliveries:
         if qos == 2 and not dup:
             self._never_seen.add(packet_id)
         self._upstream.send(Puback(packet_id) if qos == 1 else Pubrec(packet_id))
-
-    def _matching(self, topic: str) -> list[int]:
-        return [number for number, via in self._subscriptions.items() if contains(via.filter, topic)]

@@ -9,6 +9,7 @@ from veilmq.gate.client import Client, Transport
 from veilmq.gate.context import Context, Services
 from veilmq.gate.deliveries import Deliveries
 from veilmq.gate.link import Link
+from veilmq.gate.offer import Offer
 from veilmq.gate.publishes import Publishes
 from veilmq.gate.receipts import Receipts
 from veilmq.gate.records import Session
@@ -18,6 +19,7 @@ from veilmq.gate.watchdog import Watchdog
 from veilmq.mqtt import packets
 from veilmq.mqtt.codes import MqttError, Reason, Refusal, Violation, describe, fitting, protocol_error
 from veilmq.mqtt.packets import Ack, Connack, Connect, Disconnect, Packet, Publish
+from veilmq.mqtt.properties import without
 from veilmq.mqtt.stream import Decoder
 
 MAX_BACKLOG = 256 << 10
@@ -26,6 +28,9 @@ MAX_BACKLOG_BEFORE_PUBREL = 32 << 20
 """The same, while the PUBREL that would make room may lie further on in the stream."""
 HANDOVER_SECONDS = 2
 LAST_PACKETS_SECONDS = 30
+
+_FOR_THE_GATE_ALONE = ("user_properties", "reason_string", "server_reference")
+_TAKEN_OVER = Refusal(Reason.SESSION_TAKEN_OVER, "another connection has this client id now")
 
 
 class _Parts(NamedTuple):
@@ -37,7 +42,10 @@ class _Parts(NamedTuple):
 
 
 class Gate:
-    def __init__(self, services: Services, transport: Transport) -> None:
+    def __init__(
+        self, services: Services, transport: Transport, *, turned_away: Refusal | None = None
+    ) -> None:
+        self._turned_away = turned_away
         self._services = services
         self._now = services.clock.now
         self._client = Client(transport)
@@ -49,10 +57,14 @@ class Gate:
         self._parts: _Parts | None = None
         self._expiry = 0
         self._listening = self._reading = True
-        self._closed = False
+        self._closed = self._upstream_full = False
         self._successors: list[Done[None]] = []
         late = Refusal(Reason.SERVER_UNAVAILABLE, "no connection was made in time (limits.connect_seconds)")
         self._watchdog.set_deadline(services.limits.connect_seconds, partial(self._fail, late))
+
+    @property
+    def leaving(self) -> bool:
+        return not self._listening
 
     def receive(self, data: bytes) -> None:
         """Bytes from the client."""
@@ -86,11 +98,16 @@ class Gate:
             elif type(packet) is packets.Pubcomp:
                 parts.receipts.complete(packet)
             else:
-                parts.receipts.settle(packet)
+                self._relay(parts, packet)
         elif self._link and isinstance(packet, Connack | packets.Suback | packets.Unsuback):
             self._link.answered(packet)
         elif isinstance(packet, Disconnect):
-            self.close(_refusal_in(packet))
+            contested = self._services.sessions.is_contested(self._client.id) and parts
+            self.close(_TAKEN_OVER if contested else _refusal_in(packet))
+
+    def set_upstream_full(self, full: bool) -> None:
+        self._upstream_full = full
+        self._regulate()
 
     def set_congested(self, congested: bool) -> None:
         """While the client's socket is full, the backlog waits in the broker, still unjudged."""
@@ -103,11 +120,12 @@ class Gate:
     def connection_lost(self) -> None:
         """What the client sent before it went still takes effect."""
         self._end_in_turn(self.close, LAST_PACKETS_SECONDS)
+        if self._client.congested:
+            self.set_congested(False)  # The answers that it waits for lie behind the deliveries.
 
     def hand_over(self, done: Done[None]) -> None:
         self._successors.append(done)
-        taken = Refusal(Reason.SESSION_TAKEN_OVER, "another connection has this client id now")
-        self._end_in_turn(partial(self.close, taken), HANDOVER_SECONDS)
+        self._end_in_turn(partial(self.close, _TAKEN_OVER), HANDOVER_SECONDS)
 
     def sweep(self) -> None:
         if parts := self._parts:
@@ -157,25 +175,42 @@ class Gate:
             case _:
                 raise protocol_error(f"a client cannot send {type(packet).__name__.upper()} here")
 
+    def _relay(self, parts: _Parts, ack: Ack) -> None:
+        try:
+            parts.receipts.relay(ack)
+        except Violation as violation:
+            self._fail(violation)
+
     def _admit(self, connect: Connect) -> Steps[None]:
         services, client = self._services, self._client
         client.introduced(connect)
+        if self._turned_away:
+            raise self._turned_away
         principal = yield from admission.identify(services, client, connect)
-        stored = yield from services.sessions.claim(client.id, principal.name, self)
+        sessions, expiry = services.sessions, admission.session_expiry(connect)
+        sessions.apply_for(client.id, principal.name, self, persistent=expiry > 0)
+        # A client whose password the broker has yet to check must not throw out the one that is connected.
+        stored = yield from sessions.take_over(client.id, self, politely=services.broker.checks_credentials)
 
-        request = admission.upstream_connect(client, connect, has_session=stored is not None)
-        self._link = link = Link(services.open_upstream(self))
-        from_broker = yield from link.connect(request)
+        self._link = link = Link(services.broker.connect(self))
+        from_broker = yield from link.connect(admission.upstream_connect(client, connect, stored is not None))
         if from_broker.reason:
             raise _refusal_in(from_broker)
+        stored = yield from sessions.take_over(client.id, self)
+        if from_broker.session_present and not stored:
+            raise Refusal(
+                Reason.SERVER_UNAVAILABLE, "the session ended while it was being resumed: connect again"
+            )
         session = stored if stored and from_broker.session_present else Session(client.id, principal.name)
-        self._session, self._expiry = session, request.properties["session_expiry"]
-        yield from services.sessions.open(session, self._expiry)
+        self._session, self._expiry = (
+            session,
+            from_broker.properties.get("session_expiry", expiry) if expiry else 0,
+        )
+        yield from sessions.open(session, self._expiry)
 
-        connack = admission.client_connack(services, client, connect, from_broker)
-        client.send(connack)
-        window = connack.properties["receive_maximum"]
-        context = Context(services, client, link, self._turns, principal, session, window)
+        offer = Offer.of(from_broker.properties, services.limits)
+        client.send(admission.client_connack(services, client, connect, from_broker, offer))
+        context = Context(services, client, link, self._turns, principal, session, offer)
         receipts = Receipts(context)
         self._parts = parts = _Parts(
             context,
@@ -195,7 +230,7 @@ class Gate:
             raise protocol_error("a session that was to end with its connection cannot be given an expiry")
         self._expiry = expiry
         reason = Reason.DISCONNECT_WITH_WILL if packet.reason else Reason.SUCCESS
-        context.link.upstream.send(Disconnect(reason, {"session_expiry": expiry}))
+        context.link.upstream.send(Disconnect(reason, without(packet.properties, *_FOR_THE_GATE_ALONE)))
         self.close()
 
     def _watch_keep_alive(self, keep_alive: int) -> None:
@@ -218,6 +253,7 @@ class Gate:
     def _regulate(self) -> None:
         room = MAX_BACKLOG_BEFORE_PUBREL if self._awaits_pubrel() else MAX_BACKLOG
         reading = self._turns.backlog_bytes <= room and self._client.unread_replies <= MAX_BACKLOG
+        reading = reading and not self._upstream_full
         if reading != self._reading and not self._closed:
             self._reading = reading
             self._client.transport.set_reading(reading)
@@ -233,7 +269,9 @@ class Gate:
 
     def _fail(self, error: Exception) -> None:
         if isinstance(error, MqttError):
-            self._services.incidents.report("connection closed", self._client.id, error.text)
+            kind = "connection closed" if self._parts else "connection refused"
+            detail = f"{error.text} (from {self._client.transport.address})"
+            self._services.incidents.report(kind, self._client.id, detail)
             self.close(error)
         else:
             self._services.incidents.report("internal error", self._client.id, repr(error))

@@ -20,12 +20,18 @@ class Publishes:
         self._forward = context.link.upstream.publish
         self._syntax = context.services.parser.syntax
         self._aliases: dict[int, str] = {}
+        self._allowance = context.services.limits.publish_rate
+        self._allowed_at = context.services.clock.now()
+        self._broker_lacks_something = context.offer.maximum_qos < 2 or not context.offer.retain
 
     def receive(self, packet: Publish) -> None:
         if packet.qos and not self._receipts.take_place(packet):
             if not self._receipts.shut:
                 self._context.turns.run(self._wait_for_room(packet))
             return
+        self._allowance -= 1
+        if self._allowance < 0:
+            self._renew_allowance()
         narrowing = None
         if packet.properties or packet.topic.startswith(self._syntax.keywords):
             self._resolve_alias(packet)
@@ -43,7 +49,40 @@ class Publishes:
             self._context.report("publish refused", refusal.text)
             self._refuse(packet, refusal)
         else:
-            self._forward(packet)
+            if not self._broker_lacks_something or self._fit_to_broker(packet):
+                self._forward(packet)
+
+    def _renew_allowance(self) -> None:
+        """A token bucket that looks at the clock only when it is empty."""
+        rate, now = self._services.limits.publish_rate, self._services.clock.now()
+        earned = int((now - self._allowed_at) * rate)
+        if not earned:
+            text = f"more than {rate} messages a second (limits.publish_rate)"
+            raise Violation(Reason.MESSAGE_RATE_TOO_HIGH, text)
+        self._allowance = min(earned, rate) - 1
+        self._allowed_at = now if earned > rate else self._allowed_at + earned / rate
+
+    def _fit_to_broker(self, packet: Publish) -> bool:
+        """Whether it goes on. An MQTT 5 client was told in CONNACK what the broker lacks."""
+        offer, v5 = self._context.offer, self._context.client.v5
+        if packet.retain and not offer.retain:
+            refusal = Refusal(Reason.RETAIN_NOT_SUPPORTED, "the broker keeps no retained messages")
+            if v5:
+                raise Violation(refusal.code, refusal.text)
+            self._context.report("publish refused", refusal.text)
+            self._refuse(packet, refusal)
+            return False
+        if packet.qos > offer.maximum_qos:
+            if v5:
+                raise Violation(Reason.QOS_NOT_SUPPORTED, f"the broker's highest QoS is {offer.maximum_qos}")
+            if self._is_repeated(packet):
+                self._receipts.answer(packet)
+                return False
+            self._receipts.lower(packet)
+        return True
+
+    def _is_repeated(self, packet: Publish) -> bool:
+        return packet.qos == 2 and packet.dup and packet.packet_id in self._context.session.finished_here
 
     def _wait_for_room(self, packet: Publish) -> Steps[None]:
         """Older clients cannot know the broker's window, and some newer ones ignore it."""
@@ -67,9 +106,8 @@ class Publishes:
         packet.properties = without(packet.properties, "topic_alias")
 
     def _command(self, packet: Publish) -> Steps[None]:
-        repeated = packet.qos == 2 and packet.dup and packet.packet_id in self._context.session.finished_here
         try:
-            if not repeated:
+            if not self._is_repeated(packet):
                 yield from commands.execute(self._context, packet)
         except Refusal as refusal:
             self._refuse_command(packet, refusal)

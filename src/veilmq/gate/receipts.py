@@ -4,17 +4,19 @@ from collections import deque
 
 from veilmq.gate.context import Context
 from veilmq.gate.turns import Done
-from veilmq.mqtt.codes import FAILURE, Reason, Violation
+from veilmq.mqtt.codes import FAILURE, Reason, Violation, describe, fitting
 from veilmq.mqtt.encode import encode_ack
 from veilmq.mqtt.packets import Ack, Puback, Pubcomp, Publish, Pubrec, Pubrel
 from veilmq.mqtt.properties import NO_PROPERTIES, Properties
+
+_MAY_WORK_LATER = (Reason.UNSPECIFIED_ERROR, Reason.QUOTA_EXCEEDED)
 
 
 class Receipts:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._client = context.client
-        self._window = context.receive_maximum
+        self._window = context.offer.receive_maximum
         self._order: deque[int | Ack] = deque()
         """A packet id while its answer is outstanding; then the answer, until those before it are sent."""
         self.open: set[int] = set()
@@ -22,6 +24,8 @@ class Receipts:
         self.unreleased: set[int] = set()
         """Those of QoS 2 whose PUBREL has not come."""
         self._released_by_gate: set[int] = set()
+        self._lowered: set[int] = set()
+        """QoS 2 packets that went to the broker at QoS 1."""
         self._on_room: Done[None] | None = None
         self.shut = False
         """Whether the window is full for good."""
@@ -54,15 +58,15 @@ class Receipts:
     def answer(self, packet: Publish, reason: int = 0, properties: Properties = NO_PROPERTIES) -> None:
         """The gate's own answer to a packet that the broker does not get."""
         if packet.qos == 1:
-            self.settle(Puback(packet.packet_id, reason, properties))
+            self._settle(Puback(packet.packet_id, reason, properties))
         elif packet.qos == 2:
             if reason < FAILURE or not self._client.v5:
                 self._context.session.finished_here.add(packet.packet_id)
-            elif packet.dup:
+            elif packet.dup and self._context.offer.maximum_qos == 2:
                 # The broker may have the first attempt, and would take the id's next message for a duplicate.
                 self._released_by_gate.add(packet.packet_id)
                 self._context.link.upstream.send(Pubrel(packet.packet_id))
-            self.settle(Pubrec(packet.packet_id, reason, properties))
+            self._settle(Pubrec(packet.packet_id, reason, properties))
 
     def withdraw(self, packet: Publish) -> None:
         """The packet that took the last place gets no answer at all."""
@@ -70,7 +74,33 @@ class Receipts:
             self._order.pop()
             self._finish(packet.packet_id)
 
-    def settle(self, ack: Ack) -> None:
+    def relay(self, ack: Ack) -> None:
+        """The broker's PUBACK or PUBREC."""
+        if ack.reason >= FAILURE:
+            ack.reason, text = (
+                fitting(ack.reason, "PUBACK"),
+                ack.properties.get("reason_string", describe(ack.reason)),
+            )
+            self._context.report("publish refused", text)
+            if not self._client.v5 and ack.reason in _MAY_WORK_LATER:
+                # An acknowledgement would lose the message. A closed connection makes the client send it again.
+                raise Violation(ack.reason, text)
+        if self._lowered and ack.packet_id in self._lowered:
+            self._lowered.remove(ack.packet_id)
+            self._context.session.finished_here.add(ack.packet_id)
+            ack = Pubrec(ack.packet_id)
+        self._settle(ack)
+
+    def lower(self, packet: Publish) -> None:
+        """For an older client, which cannot know that the broker lacks this QoS."""
+        highest = self._context.offer.maximum_qos
+        if highest:
+            self._lowered.add(packet.packet_id)
+        else:
+            self.answer(packet)
+        packet.qos, packet.dup = highest, False
+
+    def _settle(self, ack: Ack) -> None:
         order = self._order
         if order and order[0] == ack.packet_id:
             order.popleft()
@@ -86,7 +116,10 @@ class Receipts:
     def release(self, pubrel: Pubrel) -> None:
         """Passed on even if the gate answered the PUBLISH itself: the broker may have an earlier attempt."""
         self.unreleased.discard(pubrel.packet_id)
-        self._context.link.upstream.send(Pubrel(pubrel.packet_id))
+        if self._context.offer.maximum_qos == 2:
+            self._context.link.upstream.send(Pubrel(pubrel.packet_id))
+        else:
+            self.complete(Pubcomp(pubrel.packet_id, Reason.PACKET_IDENTIFIER_NOT_FOUND))
 
     def complete(self, pubcomp: Pubcomp) -> None:
         packet_id, finished_here = pubcomp.packet_id, self._context.session.finished_here

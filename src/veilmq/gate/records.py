@@ -6,6 +6,7 @@ from typing import Protocol
 from veilmq.gate.turns import Done
 from veilmq.mqtt.codes import Refusal
 from veilmq.mqtt.packets import Options
+from veilmq.mqtt.tree import FilterTree
 from veilmq.mqtt.wire import MAX_VARINT
 from veilmq.policy.changes import PolicyChange
 
@@ -42,6 +43,16 @@ class Session:
     finished_here: set[int] = field(default_factory=set)
     """QoS 2 packets that the gate answered itself, and whose PUBREL is still to come."""
 
+    _index: FilterTree[list[int]] | None = None
+
+    def matching(self, topic: str) -> list[int]:
+        """For a broker whose copies do not name their subscriptions."""
+        if self._index is None:
+            self._index = FilterTree()
+            for one in self.by_name.values():
+                self._index.put(one.filter, [*(self._index.get(one.filter) or ()), one.identifier])
+        return [identifier for identifiers in self._index.containing(topic) for identifier in identifiers]
+
     def new_identifier(self) -> int:
         """Not one that was used lately, or a copy queued for an old filter would be judged by a new one."""
         while True:
@@ -62,6 +73,7 @@ class Session:
                 del self.unsubscribed[next(iter(self.unsubscribed))]
 
     def retire(self, name: str) -> None:
+        self._index = None
         if subscription := self.by_name.pop(name, None):
             del self.by_identifier[subscription.identifier]
             self.stale.add(subscription.upstream_name)

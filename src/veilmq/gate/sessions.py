@@ -16,11 +16,15 @@ from veilmq.gate.records import (
 )
 from veilmq.gate.turns import Done, Steps, wait
 from veilmq.mqtt.codes import Reason, Refusal
+from veilmq.mqtt.limits import Limits
 from veilmq.mqtt.packets import NEVER_EXPIRES
 from veilmq.mqtt.ports import Clock, Incidents, Timer
 
 
 class Holder(Protocol):
+    @property
+    def leaving(self) -> bool: ...
+
     def hand_over(self, done: Done[None]) -> None:
         """Ends the connection, after what it has already sent has taken effect."""
 
@@ -29,7 +33,10 @@ class Holder(Protocol):
 
 
 class Sessions:
-    def __init__(self, stored: Iterable[Session], store: Store, clock: Clock, incidents: Incidents) -> None:
+    def __init__(
+        self, stored: Iterable[Session], store: Store, limits: Limits, clock: Clock, incidents: Incidents
+    ) -> None:
+        self._limits = limits
         self._sessions = {session.client_id: session for session in stored}
         self._holders: dict[str, dict[Holder, str]] = {}
         """For each client id: its connection, then those waiting to take over, each with its principal."""
@@ -43,17 +50,30 @@ class Sessions:
             else:
                 self._expire_later(session)
 
-    def claim(self, client_id: str, owner: str, holder: Holder) -> Steps[Session | None]:
-        """Takes the client id from whoever holds it, and gives the session that is left."""
+    def apply_for(self, client_id: str, owner: str, holder: Holder, *, persistent: bool) -> None:
+        """Puts the connection in line for the client id."""
         session, holders = self._sessions.get(client_id), self._holders.get(client_id, {})
         if (session and session.owner != owner) or any(other != owner for other in holders.values()):
             raise Refusal(Reason.NOT_AUTHORIZED, "this client id belongs to someone else: choose another")
+        if persistent and not session and len(self._sessions) >= self._limits.sessions:
+            raise self._limits.exceeded("sessions")
         holders[holder] = owner
         self._holders[client_id] = holders
-        while (first := next(iter(holders))) is not holder:
-            yield from wait(first.hand_over)  # [MQTT-3.1.4-3]
         self._stop_timer(client_id)
-        return self._sessions.get(client_id)
+
+    def take_over(self, client_id: str, holder: Holder, *, politely: bool = False) -> Steps[Session | None]:
+        """Ends the connections ahead in the line, or `politely` only waits for those that are leaving anyway.
+
+        Gives the persistent session that the client id has.
+        """
+        holders = self._holders[client_id]
+        while (first := next(iter(holders))) is not holder and (first.leaving or not politely):
+            yield from wait(first.hand_over)  # [MQTT-3.1.4-3]
+        session = self._sessions.get(client_id)
+        return session if session and session.expiry else None
+
+    def is_contested(self, client_id: str) -> bool:
+        return len(self._holders.get(client_id, ())) > 1
 
     def release(self, client_id: str, holder: Holder) -> None:
         holders = self._holders.get(client_id, {})
@@ -89,6 +109,9 @@ class Sessions:
             self._expire_later(session)
 
     def save(self, session: Session, subscriptions: list[Subscription]) -> Steps[Refusal | None]:
+        if all(session.by_name.get(one.name) == one for one in subscriptions):
+            return None
+
         def apply() -> None:
             for subscription in subscriptions:
                 session.add(subscription)

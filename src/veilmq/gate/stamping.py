@@ -5,9 +5,8 @@ from veilmq.mqtt.codes import Reason, Refusal
 from veilmq.mqtt.packets import Publish
 from veilmq.mqtt.properties import user_values, without_user_property
 from veilmq.policy.rights import Principal
+from veilmq.policy.stamp_text import STAMP_PROPERTY
 from veilmq.policy.syntax import PURPOSES_PROPERTY
-
-STAMP_PROPERTY = "veilmq"
 
 
 def read_narrowing(services: Services, message: Publish) -> frozenset[str] | None:

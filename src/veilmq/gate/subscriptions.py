@@ -20,12 +20,13 @@ from veilmq.mqtt.codes import (
 )
 from veilmq.mqtt.packets import MAX_PACKET_ID, Options, Suback, Subscribe, Unsuback, Unsubscribe
 from veilmq.mqtt.properties import Properties, user_values
-from veilmq.mqtt.topics import join_share, split_share
+from veilmq.mqtt.topics import has_wildcard, join_share, split_share
 from veilmq.policy.commands import Interest
 from veilmq.policy.syntax import PURPOSE_PROPERTY
 
 MAX_FILTERS_PER_PACKET = 10_000
 BATCH = 32
+_SEND_NO_RETAINED = 2
 
 Outcome = int | Refusal
 
@@ -105,6 +106,14 @@ class Subscriptions:
             raise protocol_error("a shared subscription cannot have No Local")
         context.services.limits.check_topic(interest.name)
         context.services.policy.check_subscription(context.principal, interest.filter, interest.purpose)
+        if interest.group and not context.offer.shared:
+            raise Refusal(Reason.SHARED_SUBSCRIPTIONS_NOT_SUPPORTED, "the broker has no shared subscriptions")
+        if has_wildcard(interest.filter) and not context.offer.wildcards:
+            raise Refusal(
+                Reason.WILDCARD_SUBSCRIPTIONS_NOT_SUPPORTED, "the broker has no wildcard subscriptions"
+            )
+        if interest.group:
+            options = options._replace(retain_handling=_SEND_NO_RETAINED)  # Mosquitto 2.0 would send them.
         if context.client.bridge and not context.client.v5:
             options = options._replace(no_local=not interest.group, retain_as_published=True)
         # A replacement keeps the identifier, so that what is already queued is judged and not lost.
@@ -162,9 +171,7 @@ class Subscriptions:
             return dict.fromkeys(earlier, refusal)
         # One packet each, since a SUBSCRIBE has a single identifier for all its filters.
         packets = [
-            Subscribe(
-                packet_id, [(new.upstream_name, new.options)], {"subscription_identifiers": [new.identifier]}
-            )
+            Subscribe(packet_id, [(new.upstream_name, new.options)], self._naming(new))
             for packet_id, new in zip(self._free_packet_ids(), subscriptions, strict=False)
         ]
         results: dict[str, Outcome] = {}
@@ -174,12 +181,17 @@ class Subscriptions:
             if reason >= FAILURE:
                 text = answer.properties.get("reason_string", describe(reason))
                 results[new.name] = Refusal(reason, f"the broker refused the subscription: {text}")
-                if session.by_name.get(new.name) is new:
+                if session.by_name.get(new.name) == new != earlier[new.name]:
                     session.retire(new.name)
                     restored += filter(None, [earlier[new.name]])
         if restored:
             yield from self._sessions.save(session, restored)
         return results
+
+    def _naming(self, subscription: Subscription) -> Properties:
+        return (
+            {"subscription_identifiers": [subscription.identifier]} if self._context.offer.identifiers else {}
+        )
 
     def _drop_stale(self) -> Steps[None]:
         if gone := (yield from self._unsubscribe_upstream(sorted(self._session.stale))):

@@ -31,6 +31,10 @@ class Limits:
     queue_messages: int = 100_000
     queue_bytes: int = 256 * MIB
     retained_messages: int = 1_000_000
+    retained_bytes: int = 2048 * MIB
+    sessions: int = 1_000_000
+    connections: int = 100_000
+    publish_rate: int = 1_000_000
     connect_seconds: int = 10
 
     def __post_init__(self) -> None:

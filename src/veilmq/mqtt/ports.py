@@ -45,6 +45,19 @@ class Downstream(Protocol):
     def reply(self, packet: Packet) -> None:
         """Any packet but PUBLISH. A DISCONNECT or a refusing CONNACK is the last."""
 
+    def set_upstream_full(self, full: bool) -> None:
+        """While the broker cannot keep up, the gate reads no more from its client."""
+
+
+class AnyBroker(Protocol):
+    """The broker behind the gates, embedded or remote."""
+
+    @property
+    def checks_credentials(self) -> bool:
+        """Whether it may yet refuse a client that the gate has let in."""
+
+    def connect(self, gate: Downstream) -> Upstream: ...
+
 
 class Timer(Protocol):
     def cancel(self) -> None: ...

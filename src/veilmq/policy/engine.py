@@ -17,7 +17,10 @@ from veilmq.policy.verdicts import Verdict
 
 
 class Policy:
-    def __init__(self, state: PolicyState, *, prohibit_ancestors: bool = False) -> None:
+    def __init__(
+        self, state: PolicyState, *, prohibit_ancestors: bool = False, require_stamp: bool = False
+    ) -> None:
+        self._require_stamp = require_stamp
         self.revision = state.revision
         self.presubscriptions = state.presubscriptions
         self._snapshot = state.snapshot
@@ -42,6 +45,8 @@ class Policy:
                 return verdicts.NOT_THEN
             if stamp.narrowing is not None and not (purpose and covers(stamp.narrowing, purpose)):
                 return verdicts.NARROWED
+        elif self._require_stamp:
+            return verdicts.UNSTAMPED
         if self._pauses and self._obstacles.first(topic_filter, purpose):
             return verdicts.PAUSED
         return verdict

@@ -26,5 +26,8 @@ PART_PROHIBITED = Verdict(
     False, "part-prohibited", "a part of {purpose} is prohibited, and prohibit_ancestors is true"
 )
 NOT_THEN = Verdict(False, "not-allowed-then", "this was not allowed when the message was published")
+UNSTAMPED = Verdict(
+    False, "unstamped", "the message did not come through a gateway, and require_stamp is true"
+)
 NARROWED = Verdict(False, "narrowed", "the publisher limited this message to other purposes")
 PAUSED = Verdict(False, "paused", "the subscription is paused while a part of its filter is refused")

@@ -9,9 +9,9 @@ from veilmq.server.settings import Settings
 
 class Anonymous:
     def __init__(self, settings: Settings) -> None:
-        if not settings.on_loopback and not settings.allow_anonymous:
+        if (exposed := settings.exposed_listener) and not settings.allow_anonymous:
             raise SettingsError(
-                f"listening on {settings.host} would let in anyone who can reach it: "
+                f"listening on {exposed.url} would let in anyone who can reach it: "
                 "stay on 127.0.0.1, or set allow_anonymous = true"
             )
         rights = settings.anonymous

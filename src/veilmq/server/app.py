@@ -3,10 +3,12 @@
 import asyncio
 from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any, TypeVar
 
-from veilmq.broker.broker import Broker
+from veilmq.doctor.checks import examine
+from veilmq.errors import SettingsError
 from veilmq.gate.context import Services
 from veilmq.gate.sessions import Sessions
 from veilmq.policy.changes import Clear, PolicyChange
@@ -14,12 +16,16 @@ from veilmq.policy.commands import Parser
 from veilmq.policy.engine import Policy
 from veilmq.server import sockets
 from veilmq.server.anonymous import Anonymous
+from veilmq.server.brokers import start_broker
 from veilmq.server.clock import LoopClock
 from veilmq.server.committer import Committer
 from veilmq.server.connection import Connections
 from veilmq.server.folder import Addresses, DataFolder
 from veilmq.server.incidents import IncidentLog
+from veilmq.server.listeners import Listener
 from veilmq.server.settings import Settings
+from veilmq.server.upstream import UpstreamAccess
+from veilmq.store.backup import complete_restore
 from veilmq.store.database import Database
 from veilmq.web.api import Backend
 from veilmq.web.app import serving_http
@@ -33,58 +39,94 @@ class Server:
     folder: DataFolder
     policy: Policy
     anonymous: Anonymous
+    listeners: list[Listener]
+    upstream: UpstreamAccess | None
 
 
 @asynccontextmanager
 async def serving(settings: Settings) -> AsyncIterator[Server]:
-    anonymous = Anonymous(settings)
+    anonymous, upstream = Anonymous(settings), UpstreamAccess.of(settings)
     folder = DataFolder(settings.data)
     async with AsyncExitStack() as stack:
         stack.enter_context(folder.held())
-        mqtt_socket = stack.enter_context(sockets.listen(settings.host, settings.port, "--port"))
+        complete_restore(folder.path)
+        listeners = _open_listeners(stack, settings, upstream)
         http_socket = stack.enter_context(
             sockets.listen(settings.http_host, settings.http_port, "--http-port")
         )
-        addresses = Addresses(sockets.url_of("mqtt", mqtt_socket), sockets.url_of("http", http_socket))
+        addresses = Addresses(listeners[0].url, sockets.url_of("http", http_socket))
 
-        database = Database(folder.database)
-        stack.callback(database.close)
-        stored = database.open(settings.stated_policy())
-        policy = Policy(stored.policy, prohibit_ancestors=settings.prohibit_ancestors)
-
-        def apply(change: PolicyChange, revision: int) -> None:
-            policy.apply(change, revision)
-            if isinstance(change, Clear):
-                sessions.retire_all_subscriptions()
-
-        clock = LoopClock()
-        incidents = IncidentLog(clock)
-        stack.callback(incidents.sum_up)
-        committer = Committer(database, apply)
-        stack.push_async_callback(committer.close)
-        sessions = Sessions(stored.sessions, committer, clock, incidents)
-        services = Services(
-            policy=policy,
-            parser=Parser(settings.syntax, settings.limits),
-            sessions=sessions,
-            store=committer,
-            authenticator=anonymous,
-            open_upstream=Broker(settings.limits, clock, incidents).connect,
-            limits=settings.limits,
-            clock=clock,
-            incidents=incidents,
-        )
-
+        services, committer = _start_core(stack, settings, anonymous, upstream)
         connections = Connections(services)
         stack.push_async_callback(connections.close)
-        loop = asyncio.get_running_loop()
-        listener = await loop.create_server(connections.accept, sock=mqtt_socket, backlog=sockets.BACKLOG)
-        stack.callback(listener.close)
+        for listener in listeners:
+            accept = partial(listener.accept, connections)
+            accepting = await connections.loop.create_server(
+                accept, sock=listener.socket, backlog=sockets.BACKLOG
+            )
+            stack.callback(accepting.close)
 
-        backend = Backend(policy, settings.limits, settings.syntax, anonymous.principal, committer.confirm)
+        backend = Backend(
+            services.policy,
+            settings.limits,
+            settings.syntax,
+            anonymous.principal,
+            committer.confirm,
+            examine=lambda: [asdict(finding) for finding in examine(upstream)],
+        )
         await stack.enter_async_context(serving_http(backend, folder.ensure_token(), http_socket))
         folder.announce(Addresses(*map(sockets.from_this_machine, (addresses.mqtt, addresses.http))))
-        yield Server(addresses, folder, policy, anonymous)
+        yield Server(addresses, folder, services.policy, anonymous, listeners, upstream)
+
+
+def _open_listeners(
+    stack: AsyncExitStack, settings: Settings, upstream: UpstreamAccess | None
+) -> list[Listener]:
+    listeners = []
+    plain = settings.plain_listener
+    for one in filter(None, (plain, *settings.listeners)):
+        listeners.append(listener := Listener(one, "--port" if one is plain else "its url in [[listeners]]"))
+        stack.enter_context(listener.socket)
+        if upstream and sockets.leads_to(upstream.address, listener.socket):
+            raise SettingsError(
+                f"the upstream {upstream} is this server itself: give the gateway another port"
+            )
+    return listeners
+
+
+def _start_core(
+    stack: AsyncExitStack, settings: Settings, anonymous: Anonymous, upstream: UpstreamAccess | None
+) -> tuple[Services, Committer]:
+    database = Database(DataFolder(settings.data).database)
+    stack.callback(database.close)
+    stored = database.open(settings.stated_policy())
+    policy = Policy(
+        stored.policy, prohibit_ancestors=settings.prohibit_ancestors, require_stamp=settings.require_stamp
+    )
+
+    def apply(change: PolicyChange, revision: int) -> None:
+        policy.apply(change, revision)
+        if isinstance(change, Clear):
+            sessions.retire_all_subscriptions()
+
+    clock = LoopClock()
+    incidents = IncidentLog(clock)
+    stack.callback(incidents.sum_up)
+    committer = Committer(database, apply)
+    stack.push_async_callback(committer.close)
+    sessions = Sessions(stored.sessions, committer, settings.limits, clock, incidents)
+    services = Services(
+        policy=policy,
+        parser=Parser(settings.syntax, settings.limits),
+        sessions=sessions,
+        store=committer,
+        authenticator=anonymous,
+        broker=start_broker(stack, settings, upstream, clock, incidents),
+        limits=settings.limits,
+        clock=clock,
+        incidents=incidents,
+    )
+    return services, committer
 
 
 def run(main: Coroutine[Any, Any, T]) -> T:

@@ -5,11 +5,12 @@ import logging
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
+from veilmq.errors import StoreError
 from veilmq.gate.records import Change, SessionChange
 from veilmq.gate.turns import Done
 from veilmq.mqtt.codes import Reason, Refusal
 from veilmq.policy.changes import PolicyChange
-from veilmq.store.database import Database, StoreError
+from veilmq.store.database import Database
 
 MAX_BATCH = 500
 

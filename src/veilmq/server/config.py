@@ -12,7 +12,7 @@ from typing import Any, get_origin
 from pydantic import BaseModel, ValidationError
 
 from veilmq.errors import SettingsError
-from veilmq.server.settings import Settings
+from veilmq.server.settings import ListenerSettings, Settings
 from veilmq.server.toml_file import read_toml
 
 PREFIX = "VEILMQ_"
@@ -69,13 +69,27 @@ def _from_file(path: Path) -> list[Entry]:
             raise SettingsError(
                 f"{path}: there is no setting {'.'.join(key)!r}. Did you mean {_nearest(key)!r}?"
             )
-        found[key] = _beside(path, value) if KEYS[key] in (Path, Path | None) else value
+        found[key] = _listeners(path, value) if key == ("listeners",) else _beside(path, key, value)
     return [(key, value, str(path)) for key, value in found.items()]
 
 
-def _beside(config: Path, value: object) -> object:
+def _listeners(config: Path, tables: Any) -> Any:
+    if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
+        raise SettingsError(f"{config}: write each listener under a heading [[listeners]], with two brackets")
+    listeners = [
+        {key[0]: _beside(config, key, value) for key, value in _flatten(table, ())} for table in tables
+    ]
+    for name in {name for listener in listeners for name in listener} - ListenerSettings.model_fields.keys():
+        near = get_close_matches(name, ListenerSettings.model_fields, n=1, cutoff=0)[0]
+        hint = "Move it above the first [[listeners]]" if (name,) in KEYS else f"Did you mean {near!r}?"
+        raise SettingsError(f"{config}: a listener has no setting {name!r}. {hint}")
+    return listeners
+
+
+def _beside(config: Path, key: Key, value: object) -> object:
     """A relative path in a file means the same wherever the server is started."""
-    return config.parent / Path(value).expanduser() if isinstance(value, str) else value
+    is_path = key == ("data",) or key[-1].endswith("_file")
+    return config.parent / Path(value).expanduser() if is_path and isinstance(value, str) else value
 
 
 def _flatten(table: dict[str, Any], above: Key) -> Iterator[tuple[Key, Any]]:
@@ -90,6 +104,8 @@ def _flatten(table: dict[str, Any], above: Key) -> Iterator[tuple[Key, Any]]:
 def _nearest(key: Key) -> str:
     """A key under the wrong table is as common a slip as a wrong letter."""
     names = [".".join(known) for known in KEYS]
+    if key[-1] in ListenerSettings.model_fields and key[0] != "upstream":
+        return f"[[listeners]] {key[-1]}"
     misplaced = [name for name in names if name.rpartition(".")[2] == key[-1]]
     return get_close_matches(".".join(key), misplaced or names, n=1, cutoff=0)[0]
 

@@ -1,64 +1,54 @@
-"""Joins a socket to its gate, with one write to each socket in each turn of the loop."""
+"""Joins a client's socket to its gate."""
 
 import asyncio
 import socket
-from contextlib import suppress
-from typing import cast
 
 from veilmq.gate.context import Services
 from veilmq.gate.gate import Gate
 from veilmq.mqtt.codes import Reason, Refusal
+from veilmq.server.outlet import Outlet, Outlets
 
-WRITE_BUFFER = 64 << 10
 UNSENT_IN_KERNEL = 16 << 10
 """What has passed the decision cannot be called back, so little of it may wait in buffers."""
-LINGER_SECONDS = 2
+LINGER_SECONDS = 1
+MAX_TURNED_AWAY = 1000
+"""Connections over the limit that are kept long enough to be told so."""
 
 
-class Connections:
+class Connections(Outlets):
     def __init__(self, services: Services) -> None:
+        super().__init__()
         self.services = services
-        self.loop = asyncio.get_running_loop()
-        self.open: set[Connection] = set()
-        self.unflushed: list[Connection] = []
-        self.none_open = asyncio.Event()
-
-    def accept(self) -> "Connection":
-        return Connection(self)
-
-    def flush(self) -> None:
-        unflushed, self.unflushed = self.unflushed, []
-        for connection in unflushed:
-            connection.flush()
+        self.admitted: set[Connection] = set()
 
     async def close(self) -> None:
         for connection in list(self.open):
+            assert isinstance(connection, Connection)
             connection.gate.close(Refusal(Reason.SERVER_SHUTTING_DOWN, "the server is shutting down"))
-        if self.open:
-            self.none_open.clear()
-            await self.none_open.wait()
+        await self.wait_until_closed()
 
 
-class Connection(asyncio.Protocol):
-    _transport: asyncio.Transport
+class Connection(Outlet):
     gate: Gate
 
     def __init__(self, connections: Connections) -> None:
+        super().__init__(connections)
         self._connections = connections
-        self._frames: list[bytes] = []
-        self._size = 0
-        self._linger: asyncio.TimerHandle | None = None
+        self.address = ""
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._transport = cast(asyncio.Transport, transport)
-        self._transport.set_write_buffer_limits(WRITE_BUFFER)
-        with suppress(OSError, AttributeError):
-            tcp = transport.get_extra_info("socket")
-            tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            tcp.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-            tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, UNSENT_IN_KERNEL)
-        self._connections.open.add(self)
-        self.gate = Gate(self._connections.services, self)
+        super().connection_made(transport)
+        self._set_option(socket.SOL_SOCKET, "SO_KEEPALIVE", 1)
+        self._set_option(socket.IPPROTO_TCP, "TCP_NOTSENT_LOWAT", UNSENT_IN_KERNEL)
+        self.address = (transport.get_extra_info("peername") or [""])[0].removeprefix("::ffff:")
+        connections, limits = self._connections, self._connections.services.limits
+        if len(connections.admitted) < limits.connections:
+            connections.admitted.add(self)
+            self.gate = Gate(connections.services, self)
+            return
+        self.gate = Gate(connections.services, self, turned_away=limits.exceeded("connections"))
+        if len(connections.open) > limits.connections + MAX_TURNED_AWAY:
+            self._transport.abort()
 
     def data_received(self, data: bytes) -> None:
         self.gate.receive(data)
@@ -70,35 +60,11 @@ class Connection(asyncio.Protocol):
         self.gate.set_congested(False)
 
     def connection_lost(self, exc: Exception | None) -> None:
-        if self._linger:
-            self._linger.cancel()
-        self._connections.open.discard(self)
+        super().connection_lost(exc)
+        self._connections.admitted.discard(self)
         self.gate.connection_lost()
-        if not self._connections.open:
-            self._connections.none_open.set()
-
-    def write(self, data: bytes, /) -> None:
-        if not self._frames:
-            connections = self._connections
-            if not connections.unflushed:
-                connections.loop.call_soon(connections.flush)
-            connections.unflushed.append(self)
-        self._frames.append(data)
-        self._size += len(data)
-        if self._size > WRITE_BUFFER:
-            self.flush()
-
-    def flush(self) -> None:
-        frames, self._frames, self._size = self._frames, [], 0
-        if frames and not self._transport.is_closing():
-            self._transport.write(b"".join(frames))
-
-    def set_reading(self, reading: bool, /) -> None:
-        if not self._transport.is_closing():
-            (self._transport.resume_reading if reading else self._transport.pause_reading)()
 
     def close(self) -> None:
-        if self in self._connections.open:
-            self.flush()
-            self._transport.close()
-            self._linger = self._connections.loop.call_later(LINGER_SECONDS, self._transport.abort)
+        self.flush()
+        self._connections.admitted.discard(self)
+        self._close_within(LINGER_SECONDS)

@@ -31,6 +31,7 @@ class DataFolder:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.database = path / "veilmq.db"
+        self.messages = path / "messages"
         self.token_file = path / "admin.token"
         self._lock = path / "lock"
         self._note = path / "server.json"

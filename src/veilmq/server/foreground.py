@@ -8,13 +8,19 @@ import signal
 from contextlib import suppress
 from importlib.metadata import version
 
+from veilmq.errors import SettingsError
 from veilmq.server.app import Server, run, serving
 from veilmq.server.settings import Settings
+
+YOUNG_OBJECTS = 20_000
+"""Between two collections. Python's 700 would make it walk the queues many times a second."""
+
+log = logging.getLogger("veilmq")
 
 
 def serve(settings: Settings) -> None:
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
-    logging.getLogger("veilmq").setLevel(settings.log_level.upper())
+    log.setLevel(settings.log_level.upper())
     with suppress(ValueError, OSError):
         _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
@@ -25,12 +31,27 @@ async def _serve_until_signalled(settings: Settings) -> None:
     stop = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    # What is loaded at start-up stays, so the collector need not walk it, then or later.
+    gc.disable()
     async with serving(settings) as server:
-        gc.freeze()  # What was loaded at start-up stays, and the collector need not walk it again and again.
+        gc.freeze()
+        gc.set_threshold(YOUNG_OBJECTS)
+        gc.enable()
+        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, _reload, server)
         print(_start_up_text(server, settings), flush=True)
         await stop.wait()
     with suppress(BrokenPipeError):
         print("veilmq stopped", flush=True)
+
+
+def _reload(server: Server) -> None:
+    for listener in server.listeners:
+        try:
+            if listener.load_certificates():
+                log.info("reloaded the certificates of %s", listener.url)
+        except SettingsError as error:
+            log.error("%s keeps its old certificates: %s", listener.url, error)
 
 
 def _start_up_text(server: Server, settings: Settings) -> str:
@@ -46,9 +67,10 @@ def _start_up_text(server: Server, settings: Settings) -> str:
         [
             f"veilmq {version('veilmq')}",
             f"  data       {server.folder.path}",
+            f"  broker     {server.upstream or 'embedded'}",
             f"  admin API  {server.addresses.http}",
             f"  policy     reservations: {count}, mode: {policy.mode}, unreserved topics: {unreserved}",
             f"  access     {access}",
-            f"ready on {server.addresses.mqtt}",
+            f"ready on {' '.join(listener.url for listener in server.listeners)}",
         ]
     )

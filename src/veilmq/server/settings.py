@@ -1,11 +1,13 @@
 """Every setting, with its default."""
 
-from ipaddress import ip_address
+from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, SecretStr, model_validator
 
+from veilmq.address import Address
+from veilmq.errors import SettingsError
 from veilmq.mqtt.codes import Refusal
 from veilmq.mqtt.limits import Limits
 from veilmq.mqtt.topics import check_filter
@@ -31,6 +33,10 @@ def _not_a_flag(value: object) -> object:
 Port = Annotated[int, BeforeValidator(_not_a_flag), Field(ge=0, le=65535)]
 Host = Annotated[str, Field(min_length=1)]
 Filter = Annotated[str, AfterValidator(_filter)]
+File = Annotated[Path, AfterValidator(Path.expanduser)]
+Network = Annotated[
+    IPv4Network | IPv6Network, BeforeValidator(lambda text: ip_network(str(text), strict=False))
+]
 AnyCase = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 
 
@@ -45,13 +51,57 @@ class AnonymousRights(Section):
     admin: bool = False
 
 
+class ListenerSettings(Section):
+    url: str
+    cert_file: File | None = None
+    key_file: File | None = None
+    client_ca_file: File | None = None
+    client_certificate: Annotated[Literal["required", "optional"], AnyCase] = "required"
+    proxies: list[Network] = Field(default=[])
+    origins: list[str] = Field(default=[])
+
+    @property
+    def address(self) -> Address:
+        return Address.parse(self.url, any_port=True)
+
+    @property
+    def on_loopback(self) -> bool:
+        """A proxy brings in clients from anywhere."""
+        return is_loopback(self.address.host) and not self.proxies
+
+    @model_validator(mode="after")
+    def _fits_its_scheme(self) -> Self:
+        try:
+            address = self.address
+        except SettingsError as error:
+            raise ValueError(str(error)) from None
+        if address.secure and not self.cert_file:
+            raise ValueError(f"{address} needs a cert_file")
+        if not address.secure and (self.cert_file or self.key_file or self.client_ca_file):
+            raise ValueError(f"{address} is not encrypted, yet has TLS files: use mqtts or wss")
+        if "client_certificate" in self.model_fields_set and not self.client_ca_file:
+            raise ValueError("client_certificate needs a client_ca_file to check them against")
+        return self
+
+
 class Settings(Section):
     host: Host = "127.0.0.1"
     port: Port = 1883
     http_host: Host = "127.0.0.1"
     http_port: Port = 8380
-    data: Annotated[Path, AfterValidator(Path.expanduser)] = Field(default_factory=default_path)
+    data: File = Field(default_factory=default_path)
     log_level: Annotated[Literal["debug", "info", "warning", "error"], AnyCase] = "info"
+
+    listeners: list[ListenerSettings] = Field(default=[])
+
+    upstream: SecretStr | None = None
+    upstream_username: str | None = None
+    upstream_password: SecretStr | None = None
+    upstream_ca_file: File | None = None
+    upstream_cert_file: File | None = None
+    upstream_key_file: File | None = None
+    require_stamp: bool = False
+    queue_overflow: Annotated[Literal["drop", "refuse"], AnyCase] = "drop"
 
     mode: Annotated[Mode, AnyCase] = Mode.PUBLISH
     allow_without_reservation: bool = True
@@ -63,8 +113,21 @@ class Settings(Section):
     limits: Limits = Limits()
 
     @property
+    def plain_listener(self) -> ListenerSettings | None:
+        """Someone who lists only TLS listeners must not find an unencrypted one beside them."""
+        if self.listeners and not {"host", "port"} & self.model_fields_set:
+            return None
+        return ListenerSettings.model_construct(url=str(Address("mqtt", self.host, self.port)))
+
+    @property
+    def exposed_listener(self) -> ListenerSettings | None:
+        return next(
+            (one for one in (self.plain_listener, *self.listeners) if one and not one.on_loopback), None
+        )
+
+    @property
     def on_loopback(self) -> bool:
-        return is_loopback(self.host)
+        return self.exposed_listener is None
 
     def stated_policy(self) -> dict[str, object]:
         """Those of the settings that a command can change too, if the configuration names them."""

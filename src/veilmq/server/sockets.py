@@ -3,7 +3,9 @@
 import errno
 import socket
 
+from veilmq.address import Address
 from veilmq.errors import VeilmqError
+from veilmq.server.settings import is_loopback
 
 BACKLOG = 4096
 
@@ -28,3 +30,10 @@ def url_of(scheme: str, listener: socket.socket) -> str:
 
 def from_this_machine(url: str) -> str:
     return url.replace("//0.0.0.0:", "//127.0.0.1:").replace("//[::]:", "//[::1]:")
+
+
+def leads_to(address: Address, listener: socket.socket) -> bool:
+    """Whether an address on loopback is this very listener, so that each connection would cause another."""
+    host, port = listener.getsockname()[:2]
+    same_host = host in ("0.0.0.0", "::", address.host) or (address.host == "localhost" and is_loopback(host))
+    return address.port == port and same_host and (is_loopback(address.host) or host == address.host)

@@ -9,17 +9,13 @@ from typing import NamedTuple
 from sqlalchemy import URL, Connection, create_engine, event, inspect, text
 from sqlalchemy.exc import DBAPIError
 
-from veilmq.errors import VeilmqError
+from veilmq.errors import StoreError
 from veilmq.gate.records import Change, Session, SessionChange
 from veilmq.policy.changes import PolicyState
 from veilmq.store import policy, rows, sessions
 from veilmq.store.schema import HEAD
 
 MIGRATIONS = Path(__file__).parent / "migrations"
-
-
-class StoreError(VeilmqError):
-    """The database could not be read or written. A failed write has changed nothing."""
 
 
 class Stored(NamedTuple):

@@ -1,5 +1,6 @@
 """The routes of the admin API. They run on the server's own loop, so they see the policy as it is."""
 
+import asyncio
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Annotated
@@ -27,6 +28,8 @@ class Backend:
     anonymous: Principal
     confirm: Callable[[PolicyChange], Awaitable[None]]
     """Returns once the change is on disk and in force."""
+    examine: Callable[[], list[dict[str, str]]]
+    """Probes the upstream. It blocks."""
 
 
 class Body(BaseModel):
@@ -107,5 +110,9 @@ def routes(backend: Backend) -> APIRouter:
                 for one in found.matching
             ],
         )
+
+    @router.post("/doctor")
+    async def examine_upstream() -> list[dict[str, str]]:
+        return await asyncio.to_thread(backend.examine)
 
     return router

@@ -1,7 +1,7 @@
-"""Reads a broker's URL."""
+"""Reads the URL of a broker or a listener."""
 
 from dataclasses import dataclass
-from urllib.parse import urlsplit
+from urllib.parse import unquote, urlsplit
 
 from veilmq.errors import SettingsError
 
@@ -16,20 +16,22 @@ class Address:
     path: str = ""
 
     @classmethod
-    def parse(cls, url: str) -> "Address":
+    def parse(cls, url: str, *, any_port: bool = False) -> "Address":
         """The URL is never repeated in an error, since it may hold a password."""
         try:
             parts = urlsplit(url.strip() if "://" in url else f"mqtt://{url.strip()}")
             port = parts.port
         except ValueError:
-            raise SettingsError("the broker's URL has a bad host or port: write mqtt://HOST:PORT") from None
-        if parts.scheme not in DEFAULT_PORTS or not parts.hostname or port == 0:
-            raise SettingsError("write the broker's URL as mqtt://HOST:PORT, or with mqtts, ws or wss")
+            raise SettingsError("the URL has a bad host or port: write mqtt://HOST:PORT") from None
+        if parts.scheme not in DEFAULT_PORTS or not parts.hostname or (port == 0 and not any_port):
+            raise SettingsError("write the URL as mqtt://HOST:PORT, or with mqtts, ws or wss")
         if parts.username is not None:
             raise SettingsError(
                 "give the user name and password apart from the URL, which appears in messages"
             )
-        return cls(parts.scheme, parts.hostname, port or DEFAULT_PORTS[parts.scheme], parts.path)
+        return cls(
+            parts.scheme, parts.hostname, DEFAULT_PORTS[parts.scheme] if port is None else port, parts.path
+        )
 
     @property
     def secure(self) -> bool:
@@ -42,3 +44,11 @@ class Address:
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
         return f"{self.scheme}://{host}:{self.port}{self.path}"
+
+
+def split_login(url: str) -> tuple[str, str | None, str | None]:
+    """The URL without its `user:password@`, then the user and the password."""
+    scheme, separator, rest = url.partition("://") if "://" in url else ("", "", url)
+    login, at, place = rest.rpartition("@")
+    username, colon, password = login.partition(":")
+    return scheme + separator + place, unquote(username) if at else None, unquote(password) if colon else None

@@ -1,0 +1,75 @@
+"""The copies that one session holds, and the limits on them."""
+
+from collections import deque
+from collections.abc import Callable
+
+from veilmq.broker.journal import Finished, Journal
+from veilmq.broker.parcels import Copy
+from veilmq.mqtt.limits import Limits
+from veilmq.mqtt.ports import Clock
+
+
+class Backlog:
+    """A copy counts from `add` until `discard`, also while it is out of the queue and in flight."""
+
+    __slots__ = ("_clock", "_count", "_journal", "_limits", "_purged_at", "_replayed", "bytes", "queue")
+
+    def __init__(self, limits: Limits, clock: Clock, journal: Journal) -> None:
+        self._limits = limits
+        self._clock = clock
+        self._journal = journal
+        self.queue: deque[Copy] = deque()
+        self.bytes = self._count = self._replayed = 0
+        self._purged_at = 0.0
+
+    def has_room(self, size: int) -> bool:
+        limits = self._limits
+        if self._count < limits.queue_messages and (
+            self.bytes + size <= limits.queue_bytes or not self._count
+        ):
+            return True
+        return self._purge_dead() and self.has_room(size)
+
+    def can_replay(self) -> bool:
+        return self._replayed < self._limits.retained_messages
+
+    def add(self, copy: Copy) -> None:
+        self.queue.append(copy)
+        if copy.replayed:
+            self._replayed += 1
+        else:
+            self._count += 1
+            self.bytes += copy.parcel.size
+
+    def discard(self, copy: Copy) -> None:
+        if copy.replayed:
+            self._replayed -= 1
+        else:
+            self._count -= 1
+            self.bytes -= copy.parcel.size
+        if copy.number and not copy.parcel.void:
+            self._journal.note(Finished(copy.number))
+
+    def take_back(self, wanted: Callable[[Copy], bool]) -> list[Copy]:
+        """Removes copies that have not been sent."""
+        taken, kept = [], deque[Copy]()
+        for copy in self.queue:
+            if wanted(copy):
+                taken.append(copy)
+                self.discard(copy)
+            else:
+                kept.append(copy)
+        self.queue = kept
+        return taken
+
+    def drop_void_tail(self) -> None:
+        while self.queue and self.queue[-1].parcel.void:
+            self.discard(self.queue.pop())
+
+    def _purge_dead(self) -> bool:
+        """At most once a second, since it walks the whole queue."""
+        now = self._clock.now()
+        if now < self._purged_at + 1:
+            return False
+        self._purged_at = now
+        return bool(self.take_back(lambda copy: copy.parcel.is_dead(now)))

@@ -1,0 +1,127 @@
+"""What the broker writes down so that a crash loses nothing, and what it needs of whoever writes.
+
+These classes are the format on disk: a record is an array of its tag and its fields. A change to one needs a new
+version in `store/segments.py`, and a way to read the old.
+"""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from msgspec import Struct
+
+from veilmq.mqtt.codes import Refusal
+
+
+class _Row(Struct, array_like=True, gc=False):
+    pass
+
+
+class Content(_Row):
+    topic: str
+    payload: bytes
+    qos: int
+    retain: bool
+    properties: bytes
+    """As in an MQTT 5 packet, or empty."""
+    stamp: Any
+    """Written as text, and read back as that text."""
+
+
+class Queued(_Row):
+    client_id: str
+    number: int
+    qos: int
+    retain: bool
+    identifiers: tuple[int, ...]
+    share: str | None
+    replayed: bool
+    packet_id: int = 0
+    received: bool = False
+
+
+class SessionSaved(_Row, tag=1):
+    client_id: str
+    expiry: int
+    left_at: float | None
+    will: Content | None
+
+
+class SessionEnded(_Row, tag=2):
+    client_id: str
+
+
+class Subscribed(_Row, tag=3):
+    client_id: str
+    name: str
+    options: int
+    identifiers: tuple[int, ...]
+
+
+class Unsubscribed(_Row, tag=4):
+    client_id: str
+    name: str
+
+
+class Published(_Row, tag=5):
+    content: Content
+    expires_at: float | None
+    retained: bool
+    """Whether it takes its topic's place among the retained messages. An empty one clears that place."""
+    copies: list[Queued]
+
+
+class Progressed(_Row, tag=6):
+    """A copy was given its packet id, or its PUBREC came."""
+
+    number: int
+    packet_id: int
+    received: bool
+
+
+class Finished(_Row, tag=7):
+    number: int
+
+
+class Unreleased(_Row, tag=8):
+    client_id: str
+    packet_id: int
+
+
+class Released(_Row, tag=9):
+    client_id: str
+    packet_id: int
+
+
+Record = (
+    SessionSaved
+    | SessionEnded
+    | Subscribed
+    | Unsubscribed
+    | Published
+    | Progressed
+    | Finished
+    | Unreleased
+    | Released
+)
+Outcome = Callable[[Refusal | None], None]
+
+
+class Journal(Protocol):
+    """Records reach the disk in order, many in one commit. Callbacks come in that order too."""
+
+    behind: bool
+    """Whether so much waits for the disk that publishers should be held back."""
+
+    def note(self, record: Record, size: int = 0) -> None:
+        """Something that has happened. If the disk fails, it is written once the disk works again."""
+
+    def propose(self, records: list[Record], size: int, done: Outcome) -> None:
+        """Something that happens only if it can be written."""
+
+    def sync(self, done: Outcome) -> None:
+        """Calls back once all so far is on disk, or could not be put there."""
+
+
+def when_durable(journal: Journal, then: Callable[[], None]) -> None:
+    """Like `sync`, but waits out a failure."""
+    journal.sync(lambda refusal: when_durable(journal, then) if refusal else then())

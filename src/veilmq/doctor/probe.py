@@ -1,0 +1,108 @@
+"""A small blocking client that shows each packet as it is, which paho does not."""
+
+import socket
+import time
+from collections import deque
+from contextlib import suppress
+from itertools import count
+from typing import TypeVar
+
+from veilmq.mqtt import packets
+from veilmq.mqtt.codes import FAILURE, Version, Violation, describe
+from veilmq.mqtt.encode import encode
+from veilmq.mqtt.packets import Connect, Packet, Publish
+from veilmq.mqtt.properties import Properties
+from veilmq.mqtt.stream import Decoder
+from veilmq.server.upstream import UpstreamAccess, explain_failure
+
+PATIENCE = 3
+
+P = TypeVar("P", bound=Packet)
+
+
+class Failed(Exception):
+    """What went wrong, in words for the report."""
+
+
+class Declined(Failed):
+    """The broker answered, and the answer was no."""
+
+
+class Probe:
+    def __init__(self, access: UpstreamAccess, connect: Connect) -> None:
+        self._decoder = Decoder(1 << 20, Version.V5)
+        self._unread: deque[Packet] = deque()
+        self._packet_ids = count(1)
+        address = access.address
+        try:
+            self._socket = socket.create_connection((address.host, address.port), PATIENCE)
+            if access.tls:
+                self._socket = access.tls.wrap_socket(self._socket, server_hostname=address.host)
+        except (OSError, UnicodeError) as error:
+            raise Failed(explain_failure(error)) from None
+        try:
+            self.send(access.sign(connect))
+            self.connack = self.expect(packets.Connack)
+            _check(self.connack.reason, "the connection")
+        except Failed:
+            self.drop()
+            raise
+
+    def leave(self) -> None:
+        """Returns once the broker has closed its side too."""
+        with suppress(Failed):
+            self.send(packets.Disconnect())
+            self.expect(packets.Disconnect)
+        self.drop()
+
+    def drop(self) -> None:
+        self._socket.close()
+
+    def send(self, packet: Packet) -> None:
+        try:
+            self._socket.sendall(encode(packet, Version.V5))
+        except OSError as error:
+            raise Failed(explain_failure(error)) from None
+
+    def subscribe(self, topic_filter: str, qos: int, properties: Properties | None = None) -> None:
+        self.send(
+            packets.Subscribe(
+                next(self._packet_ids), [(topic_filter, packets.Options(qos))], properties or {}
+            )
+        )
+        _check(self.expect(packets.Suback).reasons[0], "the subscription")
+
+    def publish(self, message: Publish) -> None:
+        message.packet_id = next(self._packet_ids)
+        self.send(message)
+        if message.qos:
+            _check(self.expect(packets.Puback if message.qos == 1 else packets.Pubrec).reason, "the message")
+        if message.qos == 2:
+            self.send(packets.Pubrel(message.packet_id))
+            self.expect(packets.Pubcomp)
+
+    def expect(self, kind: type[P]) -> P:
+        deadline = time.monotonic() + PATIENCE
+        while True:
+            for packet in self._unread:
+                if isinstance(packet, kind):
+                    self._unread.remove(packet)
+                    return packet
+                if isinstance(packet, packets.Disconnect):
+                    raise Declined(f"the broker disconnected: {describe(packet.reason)}")
+            try:
+                self._socket.settimeout(max(0.001, deadline - time.monotonic()))
+                if not (data := self._socket.recv(1 << 16)):
+                    raise Failed("the broker closed the connection")
+                self._unread.extend(self._decoder.feed(data))
+            except TimeoutError:
+                raise Failed(f"no {kind.__name__.upper()} came within {PATIENCE} seconds") from None
+            except OSError as error:
+                raise Failed(explain_failure(error)) from None
+            except Violation as violation:
+                raise Failed(f"the answer is not MQTT 5 ({violation.text})") from None
+
+
+def _check(reason: int, what: str) -> None:
+    if reason >= FAILURE:
+        raise Declined(f"the broker refused {what}: {describe(reason)}")

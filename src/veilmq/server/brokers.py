@@ -1,0 +1,35 @@
+"""Starts the broker that stands behind the gates."""
+
+from contextlib import AsyncExitStack
+
+from veilmq.broker.broker import Broker
+from veilmq.broker.recovery import recover
+from veilmq.mqtt.ports import AnyBroker, Clock, Incidents
+from veilmq.policy.stamp_text import read_stamp
+from veilmq.server.folder import DataFolder
+from veilmq.server.journal import DiskJournal
+from veilmq.server.remote import RemoteBroker
+from veilmq.server.settings import Settings
+from veilmq.server.upstream import UpstreamAccess
+
+
+def start_broker(
+    stack: AsyncExitStack,
+    settings: Settings,
+    access: UpstreamAccess | None,
+    clock: Clock,
+    incidents: Incidents,
+) -> AnyBroker:
+    if access:
+        remote = RemoteBroker(access, settings.limits, clock, incidents)
+        stack.push_async_callback(remote.wait_until_closed)
+        return remote
+    journal = DiskJournal(DataFolder(settings.data).messages)
+    records = journal.load()
+    stack.push_async_callback(journal.close)
+    broker = Broker(
+        settings.limits, clock, incidents, journal, refuse_overflow=settings.queue_overflow == "refuse"
+    )
+    recover(records, broker.sessions, broker.post, read_stamp)
+    journal.keep_compact(broker.bytes_held)
+    return broker

@@ -1,0 +1,22 @@
+"""What may lie between a socket and MQTT: a PROXY header, TLS and WebSocket. None of them does I/O."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+Send = Callable[[list[bytes]], None]
+"""Hands pieces to the layer below. For WebSocket, each piece is one packet."""
+
+
+class Broken(Exception):
+    """The peer does not speak this layer's protocol, and the connection must end."""
+
+
+class Layer(Protocol):
+    ended: bool
+    """Whether the peer has said, within this layer, that it has finished."""
+
+    def receive(self, data: bytes) -> bytes: ...
+
+    def send(self, pieces: list[bytes]) -> None: ...
+
+    def close(self) -> None: ...

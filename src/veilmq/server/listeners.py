@@ -1,0 +1,60 @@
+"""The places where clients connect."""
+
+import socket
+import ssl
+from ipaddress import ip_address
+from urllib.parse import urlsplit
+
+from veilmq.server import sockets, tls
+from veilmq.server.connection import Connection, Connections
+from veilmq.server.layered import LayeredConnection
+from veilmq.server.layers.proxy import ProxyLayer
+from veilmq.server.layers.tls import TlsLayer
+from veilmq.server.settings import ListenerSettings, is_loopback
+
+
+class Listener:
+    def __init__(self, settings: ListenerSettings, port_setting: str) -> None:
+        self._settings = settings
+        self._address = address = settings.address
+        self._tls: ssl.SSLContext | None = None
+        self.load_certificates()
+        self.socket: socket.socket = sockets.listen(address.host, address.port, port_setting)
+        self.url = sockets.url_of(address.scheme, self.socket)
+
+    def load_certificates(self) -> bool:
+        """New connections use them. Those that stand keep the old ones."""
+        settings = self._settings
+        if settings.cert_file:
+            required = settings.client_certificate == "required"
+            files = settings.cert_file, settings.key_file, settings.client_ca_file
+            self._tls = tls.server_context(*files, certificate_required=required)
+        return self._tls is not None
+
+    def accept(self, connections: Connections) -> Connection:
+        if self._address.scheme == "mqtt" and not self._settings.proxies:
+            return Connection(connections)
+        return LayeredConnection(connections, self._build_layers)
+
+    def _build_layers(self, connection: LayeredConnection, max_packet_size: int) -> None:
+        if connection.address and any(
+            ip_address(connection.address) in net for net in self._settings.proxies
+        ):
+            connection.add_layer(lambda below: ProxyLayer(below, connection.learn_address))
+        if context := self._tls:
+            connection.add_layer(lambda below: TlsLayer(below, context))
+        if self._address.websocket:
+            from veilmq.server.layers.websocket import WebSocketLayer
+
+            connection.add_layer(
+                lambda below: WebSocketLayer(below, max_packet_size, self._origin_is_allowed)
+            )
+
+    def _origin_is_allowed(self, origin: str) -> bool:
+        """Any web page can open a socket to 127.0.0.1, where a server trusts whoever connects."""
+        if origins := self._settings.origins:
+            return "*" in origins or origin.lower() in (allowed.lower().rstrip("/") for allowed in origins)
+        try:
+            return not self._settings.on_loopback or is_loopback(urlsplit(origin).hostname or "")
+        except ValueError:
+            return False

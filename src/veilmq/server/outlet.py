@@ -1,0 +1,93 @@
+"""One write to each socket in each turn of the loop, however many packets it is sent."""
+
+import asyncio
+import socket
+from contextlib import suppress
+from typing import cast
+
+WRITE_BUFFER = 64 << 10
+
+
+class Outlets:
+    def __init__(self) -> None:
+        self.loop = asyncio.get_running_loop()
+        self.open: set[Outlet] = set()
+        self.unflushed: list[Outlet] = []
+        self._none_open = asyncio.Event()
+
+    def flush(self) -> None:
+        unflushed, self.unflushed = self.unflushed, []
+        for outlet in unflushed:
+            outlet.flush()
+
+    def lost(self, outlet: "Outlet") -> None:
+        self.open.discard(outlet)
+        if not self.open:
+            self._none_open.set()
+
+    async def wait_until_closed(self) -> None:
+        if self.open:
+            self._none_open.clear()
+            await self._none_open.wait()
+
+
+class Outlet(asyncio.Protocol):
+    _transport: asyncio.Transport
+
+    def __init__(self, outlets: Outlets) -> None:
+        self._outlets = outlets
+        self._frames: list[bytes] = []
+        self._size = 0
+        self._linger: asyncio.TimerHandle | None = None
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._transport.set_write_buffer_limits(WRITE_BUFFER)
+        self._outlets.open.add(self)
+        self._set_option(socket.IPPROTO_TCP, "TCP_NODELAY", 1)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        if self._linger:
+            self._linger.cancel()
+        self._outlets.lost(self)
+
+    def write(self, data: bytes, /) -> None:
+        if not self._frames:
+            outlets = self._outlets
+            if not outlets.unflushed:
+                outlets.loop.call_soon(outlets.flush)
+            outlets.unflushed.append(self)
+        self._frames.append(data)
+        self._size += len(data)
+        if self._size > WRITE_BUFFER:
+            self.flush()
+
+    def flush(self) -> None:
+        frames, self._frames, self._size = self._frames, [], 0
+        if frames:
+            self._send(frames)
+
+    def set_reading(self, reading: bool, /) -> None:
+        if not self._transport.is_closing():
+            (self._transport.resume_reading if reading else self._transport.pause_reading)()
+
+    def _send(self, pieces: list[bytes]) -> None:
+        if not self._linger and not self._transport.is_closing():
+            self._transport.write(b"".join(pieces))
+
+    def _close_within(self, seconds: float) -> None:
+        """Reads on until the peer closes too. Closing with unread data would make it lose our last packets."""
+        if self._linger or self not in self._outlets.open:
+            return
+        self._linger = self._outlets.loop.call_later(seconds, self._transport.abort)
+        if self._transport.is_closing():
+            return
+        self.set_reading(True)
+        try:
+            self._transport.write_eof()
+        except (NotImplementedError, OSError):
+            self._transport.close()
+
+    def _set_option(self, level: int, name: str, value: int) -> None:
+        with suppress(OSError, AttributeError):
+            self._transport.get_extra_info("socket").setsockopt(level, getattr(socket, name), value)

@@ -1,0 +1,223 @@
+"""A broker somewhere else: one MQTT 5 connection to it for each client."""
+
+import asyncio
+import ssl
+from collections import deque
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from veilmq.mqtt import packets
+from veilmq.mqtt.codes import Reason, Version, Violation
+from veilmq.mqtt.encode import encode, encode_publish
+from veilmq.mqtt.limits import Limits
+from veilmq.mqtt.packets import Connack, Connect, Disconnect, Packet, Publish
+from veilmq.mqtt.ports import Clock, Deliver, Downstream, Incidents, Timer
+from veilmq.mqtt.properties import Properties
+from veilmq.mqtt.stream import Decoder
+from veilmq.mqtt.wire import MAX_STRING, MAX_VARINT
+from veilmq.policy.stamp_text import attach_stamp, detach_stamp
+from veilmq.server.outlet import Outlet, Outlets
+from veilmq.server.upstream import UpstreamAccess, explain_failure
+
+KEEP_ALIVE = 30
+CONNECT_SECONDS = 5
+LINGER_SECONDS = 5
+HEADROOM = MAX_STRING + 4096
+"""What a stamp and subscription identifiers can add to a client's largest packet."""
+
+
+class RemoteBroker(Outlets):
+    def __init__(self, access: UpstreamAccess, limits: Limits, clock: Clock, incidents: Incidents) -> None:
+        super().__init__()
+        self.access = access
+        self.clock = clock
+        self.incidents = incidents
+        self.max_packet_size = min(limits.packet_size + HEADROOM, MAX_VARINT)
+        self.closing: dict[str, asyncio.Event] = {}
+        """By client id. A new connection waits for the old one, or it would cut off that one's last packets."""
+
+    @property
+    def checks_credentials(self) -> bool:
+        return self.access.username is None
+
+    def connect(self, gate: Downstream) -> "RemoteConnection":
+        return RemoteConnection(self, gate)
+
+
+class RemoteConnection(Outlet):
+    def __init__(self, broker: RemoteBroker, gate: Downstream) -> None:
+        super().__init__(broker)
+        self._broker = broker
+        self._gate = gate
+        self._client_id = ""
+        self._decoder = Decoder(broker.max_packet_size, Version.V5)
+        self._unread: deque[Iterator[Packet]] = deque()
+        self._deliver: Deliver | None = None
+        self._dialling: asyncio.Task[None] | None = None
+        self._timer: Timer | None = None
+        self._keep_alive = KEEP_ALIVE
+        self._broker_s_packet_size = MAX_VARINT
+        self._connected = self._accepted = self._closed = self._paused = self._taking = False
+        self._heard = True
+        self._gone = asyncio.Event()
+
+    def send(self, packet: Packet) -> None:
+        if isinstance(packet, Connect):
+            self._client_id = packet.client_id
+            self._timer = self._broker.clock.call_later(
+                CONNECT_SECONDS, lambda: self._fail("it did not answer")
+            )
+            self._dialling = asyncio.create_task(self._dial(packet))
+        elif self._connected and not self._closed:
+            self.write(encode(packet, Version.V5))
+
+    def publish(self, message: Publish) -> None:
+        qos, packet_id = message.qos, message.packet_id
+        if properties := attach_stamp(message):
+            frame = encode_publish(message, True, qos, message.retain, message.dup, packet_id, properties)
+            if len(frame) <= self._broker_s_packet_size:
+                self.write(frame)
+                return
+        text = "with its stamp, the message is over the broker's packet size"
+        if qos:
+            kind = packets.Puback if qos == 1 else packets.Pubrec
+            self._gate.reply(kind(packet_id, Reason.IMPLEMENTATION_SPECIFIC_ERROR, {"reason_string": text}))
+        else:
+            self._broker.incidents.report("publish refused", self._client_id, text)
+
+    def start(self, deliver: Deliver) -> None:
+        self._deliver = deliver
+        self.resume()
+
+    def pause(self) -> None:
+        self._paused = True
+        self.set_reading(False)
+
+    def resume(self) -> None:
+        self._paused, self._heard = False, True
+        self.set_reading(True)
+        self._take()
+
+    def close(self) -> None:
+        if self._closed:
+            return
+        self._closed = True
+        self._unread.clear()
+        if self._timer:
+            self._timer.cancel()
+        if self._connected:
+            self._broker.closing[self._client_id] = self._gone
+            self.flush()
+            self._close_within(LINGER_SECONDS if self._accepted else 0)
+        elif self._dialling:
+            self._dialling.cancel()
+
+    def data_received(self, data: bytes) -> None:
+        if not self._closed:
+            self._heard = True
+            self._unread.append(self._decoder.feed(data))
+            self._take()
+
+    def pause_writing(self) -> None:
+        self._gate.set_upstream_full(True)
+
+    def resume_writing(self) -> None:
+        self._gate.set_upstream_full(False)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        super().connection_lost(exc)
+        self._connected = False
+        self._gone.set()
+        if self._broker.closing.get(self._client_id) is self._gone:
+            del self._broker.closing[self._client_id]
+        self._fail(explain_failure(exc) if exc else "it closed the connection")
+
+    async def _dial(self, connect: Connect) -> None:
+        broker, address = self._broker, self._broker.access.address
+        if earlier := broker.closing.get(connect.client_id):
+            await asyncio.wait(
+                [waiting := asyncio.ensure_future(earlier.wait())], timeout=CONNECT_SECONDS / 2
+            )
+            waiting.cancel()
+        properties: Properties = {**connect.properties, "maximum_packet_size": broker.max_packet_size}
+        will = connect.will and replace(connect.will, properties=attach_stamp(connect.will) or {})
+        if will and not will.properties:
+            self._fail("the will's stamp is too large")
+            return
+        try:
+            await broker.loop.create_connection(
+                lambda: self, address.host, address.port, ssl=broker.access.tls
+            )
+        except (OSError, ssl.SSLError, UnicodeError) as error:
+            self._fail(explain_failure(error))
+            return
+        self._connected = True
+        request = replace(connect, keep_alive=KEEP_ALIVE, will=will, properties=properties)
+        self.write(encode(broker.access.sign(request), Version.V5))
+
+    def _take(self) -> None:
+        """What has been read but cannot be delivered yet stays as it is, unjudged."""
+        if self._taking:
+            return
+        self._taking = True
+        try:
+            while self._unread and not self._paused:
+                for packet in self._unread[0]:
+                    self._handle(packet)
+                    if self._paused or self._closed:
+                        return
+                self._unread.popleft()
+        except Violation as violation:
+            self._fail(f"it does not speak MQTT 5 ({violation.text})")
+        finally:
+            self._taking = False
+
+    def _handle(self, packet: Packet) -> None:
+        if type(packet) is Publish and self._deliver:
+            identifiers: Sequence[int] = packet.properties.get("subscription_identifiers", ())
+            detach_stamp(packet)
+            self._deliver(packet, packet.qos, packet.retain, packet.dup, packet.packet_id, identifiers)
+        elif isinstance(packet, Connack):
+            self._on_connack(packet)
+        elif isinstance(packet, Disconnect) and not packet.reason:
+            self._fail("it ended the connection")
+        else:
+            self._gate.reply(packet)
+
+    def _on_connack(self, connack: Connack) -> None:
+        if connack.reason in _ABOUT_THE_LOGIN and not self._broker.checks_credentials:
+            self._fail("it refuses the gateway's service account")
+            return
+        if not connack.reason:
+            self._accepted = True
+            self._broker_s_packet_size = connack.properties.get("maximum_packet_size", MAX_VARINT)
+            self._keep_alive = connack.properties.get("server_keep_alive") or KEEP_ALIVE
+            self._ping_later()
+            self.pause()
+        self._gate.reply(connack)
+
+    def _ping_later(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._timer = self._broker.clock.call_later(0.75 * self._keep_alive, self._ping)
+
+    def _ping(self) -> None:
+        """On its own timer: what the client sends says nothing of what the broker hears."""
+        if not self._heard and not self._paused:
+            self._fail("it stopped answering")
+            return
+        self._heard = False
+        self.send(packets.Pingreq())
+        self._ping_later()
+
+    def _fail(self, cause: str) -> None:
+        if not self._closed:
+            # The client learns that it should try again. Where the broker is, and why it failed, is for the log.
+            self._broker.incidents.report(
+                "broker unavailable", self._client_id, f"{self._broker.access}: {cause}"
+            )
+            self._accepted = False
+            self._gate.reply(Disconnect(Reason.SERVER_UNAVAILABLE, {"reason_string": "server unavailable"}))
+
+
+_ABOUT_THE_LOGIN = (Reason.BAD_USER_NAME_OR_PASSWORD, Reason.NOT_AUTHORIZED)

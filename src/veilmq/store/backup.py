@@ -1,0 +1,114 @@
+"""Copies a data folder into one file, also while a server runs on it, and puts such a file back."""
+
+import json
+import shutil
+import sqlite3
+import zipfile
+import zlib
+from contextlib import ExitStack, closing
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import BinaryIO
+
+from veilmq.errors import StoreError
+from veilmq.store import segments
+
+VERSION = 1
+DATABASE, MESSAGES, MANIFEST = "veilmq.db", "messages", "backup.json"
+
+_STAGED = "restore.ready"
+_CHUNK = 1 << 20
+
+
+def back_up(folder: Path, archive: Path) -> None:
+    if not (folder / DATABASE).exists():
+        raise StoreError(f"{folder} has no data to back up: check --data")
+    try:
+        with ExitStack() as stack:
+            scratch = Path(stack.enter_context(TemporaryDirectory(dir=archive.parent, prefix=".veilmq-")))
+            reader, journal = _one_moment(folder, stack)
+            with closing(sqlite3.connect(scratch / DATABASE)) as copy:
+                reader.backup(copy)
+            draft = scratch / "archive"
+            draft.touch(0o600)
+            with zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as zipped:
+                zipped.writestr(MANIFEST, json.dumps({"version": VERSION}))
+                zipped.write(scratch / DATABASE, DATABASE)
+                for name, file, size in journal:
+                    with zipped.open(f"{MESSAGES}/{name}", "w", force_zip64=True) as entry:
+                        while size and (chunk := file.read(min(size, _CHUNK))):
+                            size -= entry.write(chunk)
+            segments.sync_path(draft)
+            segments.publish_file(draft, archive)
+    except (OSError, sqlite3.Error) as error:
+        raise StoreError(f"cannot back up to {archive}: {getattr(error, 'strerror', error)}") from error
+
+
+def _one_moment(folder: Path, stack: ExitStack) -> tuple[sqlite3.Connection, list[tuple[str, BinaryIO, int]]]:
+    """Stops the database's writer for an instant, so that database and journal are as a crash would leave them."""
+    reader = stack.enter_context(closing(sqlite3.connect(folder / DATABASE, isolation_level=None)))
+    with closing(sqlite3.connect(folder / DATABASE, timeout=30, isolation_level=None)) as blocker:
+        blocker.execute("BEGIN IMMEDIATE")
+        reader.execute("BEGIN")
+        reader.execute("SELECT count(*) FROM sqlite_master").fetchall()
+        while True:
+            paths = segments.current_files(folder / MESSAGES)
+            try:
+                files = [stack.enter_context(path.open("rb")) for path in paths]
+                return reader, [
+                    (path.name, file, path.stat().st_size) for path, file in zip(paths, files, strict=True)
+                ]
+            except FileNotFoundError:
+                continue  # A compaction has just replaced one.
+
+
+def stage(archive: Path, folder: Path) -> Path:
+    """Unpacks and checks the archive, beside the data that it is to replace."""
+    draft = folder / "restore.draft"
+    shutil.rmtree(draft, ignore_errors=True)
+    try:
+        (draft / MESSAGES).mkdir(0o700, parents=True)
+        with zipfile.ZipFile(archive) as zipped:
+            if json.loads(zipped.read(MANIFEST))["version"] > VERSION:
+                raise StoreError(f"a newer veilmq made {archive}: upgrade veilmq")
+            messages = [name for name in zipped.namelist() if name.startswith(f"{MESSAGES}/")]
+            for name in [
+                DATABASE,
+                *(name for name in messages if segments.NAME.fullmatch(name.partition("/")[2])),
+            ]:
+                (draft / name).touch(0o600)
+                with zipped.open(name) as entry, (draft / name).open("wb") as file:
+                    shutil.copyfileobj(entry, file)
+                segments.sync_path(draft / name)
+        for _ in segments.read(segments.current_files(draft / MESSAGES), mend=True):
+            pass
+        return draft
+    except BaseException as error:
+        shutil.rmtree(draft, ignore_errors=True)
+        if isinstance(error, OSError):
+            raise StoreError(f"cannot restore {archive}: {error.strerror}") from error
+        if isinstance(error, zipfile.BadZipFile | zlib.error | EOFError | KeyError | TypeError | ValueError):
+            raise StoreError(f"{archive} is damaged, or was not made by `veilmq backup`") from error
+        raise
+
+
+def commit(draft: Path) -> None:
+    """The rename is the moment of the restore. If the rest is cut short, the next start completes it."""
+    segments.sync_path(draft / MESSAGES)
+    segments.sync_path(draft)
+    segments.publish_file(draft, draft.with_name(_STAGED))
+    complete_restore(draft.parent)
+
+
+def complete_restore(folder: Path) -> None:
+    staged = folder / _STAGED
+    if not staged.exists():
+        return
+    if (staged / MESSAGES).exists():
+        shutil.rmtree(folder / MESSAGES, ignore_errors=True)
+        segments.publish_file(staged / MESSAGES, folder / MESSAGES)
+    if (staged / DATABASE).exists():
+        for suffix in ("-wal", "-shm"):
+            (folder / (DATABASE + suffix)).unlink(missing_ok=True)
+        segments.publish_file(staged / DATABASE, folder / DATABASE)
+    shutil.rmtree(staged)

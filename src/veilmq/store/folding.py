@@ -1,0 +1,123 @@
+"""Reduces a journal to the records of what is still alive. Run as a program, it writes them as a snapshot."""
+
+import gc
+import sys
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from veilmq.broker import journal
+from veilmq.broker.journal import Published, Queued, Record
+from veilmq.errors import StoreError
+from veilmq.store import segments
+
+FRAME_BYTES = 1 << 20
+
+
+@dataclass(slots=True)
+class _Session:
+    saved: journal.SessionSaved
+    subscriptions: dict[str, journal.Subscribed] = field(default_factory=dict)
+    unreleased: set[int] = field(default_factory=set)
+    copies: dict[int, Queued] = field(default_factory=dict)
+
+
+class _State:
+    def __init__(self) -> None:
+        self.sessions: dict[str, _Session] = {}
+        self.messages: list[Published] = []
+        self.retained: dict[str, Published] = {}
+        self.holders: dict[int, _Session] = {}
+        """The session of each copy, by its number."""
+
+    def apply(self, record: Record) -> None:
+        if type(record) is Published:
+            self._publish(record)
+        elif isinstance(record, journal.Progressed | journal.Finished):
+            session = self.holders.get(record.number)
+            if session and type(record) is journal.Progressed:
+                copy = session.copies[record.number]
+                copy.packet_id, copy.received = record.packet_id, record.received
+            elif session:
+                del session.copies[record.number], self.holders[record.number]
+        elif type(record) is journal.SessionSaved:
+            self.sessions.setdefault(record.client_id, _Session(record)).saved = record
+        elif not isinstance(record, Published) and (session := self.sessions.get(record.client_id)):
+            self._change(session, record)
+
+    def _publish(self, record: Published) -> None:
+        self.messages.append(record)
+        if record.retained and record.content.payload:
+            self.retained[record.content.topic] = record
+        elif record.retained:
+            self.retained.pop(record.content.topic, None)
+        for copy in record.copies:
+            if session := self.sessions.get(copy.client_id):
+                session.copies[copy.number], self.holders[copy.number] = copy, session
+
+    def _change(self, session: _Session, record: Record) -> None:
+        match record:
+            case journal.SessionEnded():
+                for number in self.sessions.pop(record.client_id).copies:
+                    del self.holders[number]
+            case journal.Subscribed():
+                session.subscriptions[record.name] = record
+            case journal.Unsubscribed():
+                session.subscriptions.pop(record.name, None)
+            case journal.Unreleased():
+                session.unreleased.add(record.packet_id)
+            case journal.Released():
+                session.unreleased.discard(record.packet_id)
+
+    def records(self) -> Iterator[Record]:
+        for client_id, session in self.sessions.items():
+            yield session.saved
+            yield from session.subscriptions.values()
+            yield from (journal.Unreleased(client_id, packet_id) for packet_id in sorted(session.unreleased))
+        self.messages.reverse()
+        while self.messages:
+            message = self.messages.pop()
+            message.retained = message.retained and self.retained.get(message.content.topic) is message
+            message.copies = [copy for copy in message.copies if self._hand_out(copy)]
+            if message.retained or message.copies:
+                yield message
+
+    def _hand_out(self, copy: Queued) -> bool:
+        """A number may be used again after a restart, so it has to be this very copy."""
+        session = self.holders.get(copy.number)
+        if session is None or session.copies.get(copy.number) is not copy:
+            return False
+        del session.copies[copy.number]
+        return True
+
+
+def fold(records: Iterable[Record]) -> Iterator[Record]:
+    state = _State()
+    for record in records:
+        state.apply(record)
+    return state.records()
+
+
+def _frames(records: Iterator[Record]) -> Iterator[bytes]:
+    batch: list[Record] = []
+    size = 0
+    for record in records:
+        batch.append(record)
+        size += 200 + (len(record.content.payload) if isinstance(record, Published) else 0)
+        if size > FRAME_BYTES:
+            yield segments.frame(batch)
+            batch, size = [], 0
+    if batch:
+        yield segments.frame(batch)
+
+
+def main(draft: Path, *files: Path) -> None:
+    gc.disable()
+    try:
+        segments.write_file(draft, _frames(fold(segments.read(files))))
+    except (OSError, StoreError) as error:
+        sys.exit(str(error))
+
+
+if __name__ == "__main__":
+    main(*map(Path, sys.argv[1:]))
