@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from veilmq.mqtt.codes import (
+    FAILURE,
     OLD_CONNACK_CODES,
     REASONS,
     Reason,
@@ -190,7 +191,10 @@ def _unsubscribe(reader: Reader, v5: bool) -> Unsubscribe:
 
 def _suback(reader: Reader, v5: bool) -> Suback:
     packet_id, properties = reader.packet_id(), _properties(reader, v5, "SUBACK")
-    return Suback(packet_id, _reasons(reader, "SUBACK"), properties)
+    reasons = _reasons(reader, "SUBACK")
+    if not v5 and max(reasons) > FAILURE:
+        raise protocol_error("before MQTT 5, the only failure code of SUBACK is 0x80")
+    return Suback(packet_id, reasons, properties)
 
 
 def _unsuback(reader: Reader, v5: bool) -> Unsuback:
