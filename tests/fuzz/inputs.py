@@ -75,7 +75,7 @@ def command(rng):
         [
             f"!RESERVE/{name}{{{purposes(rng)}}}",
             f"!RESERVE/{name}{{{purposes(rng)}|{purposes(rng)}}}",
-            f"!AIP/{rng.choice(TOPICS)}{{{purposes(rng)}}}",
+            f"!AIP/{rng.choice([name, *TOPICS[:3]])}{{{purposes(rng)}}}",
             f"!PBAC/PRESUB/{rng.choice(CLIENT_IDS)}/{name}{{{purposes(rng)}}}",
             f"!PBAC/{rng.choice(['CRES', 'ARES'])}/{name}",
             f"!PBAC/SET/{rng.choice(SETTINGS)}",
