@@ -84,7 +84,6 @@ def test_connack_comes_first_however_long_it_takes(world, version):
     assert [type(packet) for packet in peer.take()] == [p.Connack, p.Publish, p.Pingresp]
 
 
-@pytest.mark.xfail(strict=True, reason="the client is admitted, and its CONNACK is dropped")
 def test_a_client_that_cannot_take_its_connack_gets_no_other_packet(world):
     # [MQTT-3.2.0-1]
     peer = world.peer()
@@ -164,7 +163,6 @@ def test_a_full_window_holds_back_only_messages(world):
     assert texts(reader.take()) == ["b"]
 
 
-@pytest.mark.xfail(strict=True, reason="a resent PUBREL waits for the window as a PUBLISH does")
 def test_a_smaller_window_does_not_hold_back_a_resent_pubrel(world):
     # [MQTT-3.3.4-10]
     reader = world.reader("x", qos=2, client_id="c", persistent=True)
@@ -192,7 +190,6 @@ def test_an_older_suback_has_one_failure_code(world):
         list(Decoder(100, Version.V3_1_1).feed(bytes.fromhex("90 03 0001 87")))
 
 
-@pytest.mark.xfail(strict=True, reason="the message is acknowledged and dropped")
 @pytest.mark.parametrize("qos", [1, 2])
 def test_an_older_client_is_cut_off_when_its_message_cannot_be_kept(qos):
     # 3.1.1 [MQTT-4.8.0-2]

@@ -238,3 +238,16 @@ def test_tiny_packets_count_for_the_memory_that_they_take():
     world.store.slow = True
     client.send(p.Publish("!RESERVE/x{p}"), *[p.Pingreq()] * 1000)
     assert not client.reading
+
+
+def test_what_the_broker_does_not_offer_is_not_asked_of_it():
+    lacking = ["wildcards_available", "shared_subscriptions_available", "subscription_identifiers_available"]
+    _, client, broker = scripted(offers=dict.fromkeys(lacking, 0))
+    requests = [(name, p.Options()) for name in ("a/#", "$share/g/a", "a")]
+    client.send(p.Subscribe(1, requests, {"subscription_identifiers": [5]}))
+    [request] = broker.take()
+    assert (request.requests, request.properties) == (requests[2:], {})
+    broker.reply(p.Suback(request.packet_id, [0]))
+    broker.deliver(p.Publish("a"), 0, False, False, 0, ())
+    suback, message = client.take()
+    assert (suback.reasons, message.properties) == ([0xA2, 0x9E, 0], {"subscription_identifiers": [5]})

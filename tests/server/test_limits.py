@@ -61,3 +61,41 @@ def test_a_flood_of_refusals_is_summed_up_in_the_log(launch):
     server.process.wait()
     assert server.log().count("\n") == 6
     assert "195 more (200 in all)" in server.log()
+
+
+def test_retained_bytes_are_limited_but_a_message_can_always_be_cleared():
+    client = World(limits={"retained_bytes": 2000}).client()
+    steps = [("a", 1000), ("b", 1000), ("a", 1500), ("a", 0), ("b", 1000)]
+    assert [client.publish(topic, "x" * size, retain=True).reason for topic, size in steps] == [
+        0,
+        0x97,
+        0,
+        0,
+        0,
+    ]
+
+
+def test_by_a_setting_a_full_queue_refuses_the_publish_for_everyone():
+    world = World(limits={"queue_messages": 1}, queue_overflow="refuse")
+    present = world.reader("x", qos=0)
+    world.reader("x", client_id="away", persistent=True).disconnect()
+    assert [world.client().publish("x", text).reason for text in "ab"] == [0, 0x97]
+    assert texts(present.take()) == ["a"]
+
+
+def test_persistent_sessions_are_limited():
+    world = World(limits={"sessions": 1})
+    world.client("a", persistent=True).disconnect()
+    attempts = [("b", True), ("b", False), ("a", True)]
+    assert [world.client(name, persistent=kept).connack.reason for name, kept in attempts] == [0x97, 0, 0]
+
+
+def test_the_publish_rate_is_limited():
+    world = World(limits={"publish_rate": 10})
+    client = world.client()
+    for _ in range(5):
+        client.send(*[p.Publish("x")] * 10)
+        world.clock.advance(1)
+    assert not client.closed
+    client.send(*[p.Publish("x")] * 21)
+    assert client.closing_reason() == 0x96

@@ -28,7 +28,9 @@ class Mosquitto:
         self._config.write_text("\n".join([*basics, *listener, *lines, ""]))
 
     def start(self):
-        self.process = subprocess.Popen([program("mosquitto", "mosquitto"), "-c", self._config])
+        self.process = subprocess.Popen(
+            [program("mosquitto", "mosquitto"), "-c", self._config], stderr=subprocess.DEVNULL
+        )
         eventually(lambda: accepts(self.port))
         return self
 

@@ -188,7 +188,7 @@ class Connection:
                 self._reply(packets.Suback(packet.packet_id, [reason], {"reason_string": refusal.text}))
             else:
                 self._reply(packets.Suback(packet.packet_id, [options.qos]))
-            session.outbox.pump_soon()  # Later, so that the SUBACK for all of the client's filters comes first.
+            session.outbox.pump_soon()  # Later, so that the client's whole SUBACK comes first.
 
         self._sync_if(session.durable and changed, answer)
 
@@ -203,7 +203,7 @@ class Connection:
         if shares := {name for name in packet.filters if self._post.router.group(name)}:
             self._post.hand_to_group(outbox.backlog.take_back(lambda copy: copy.share in shares))
 
-        # What was published before goes out first. It may wait for two commits: its own, then its packet id's.
+        # An earlier message goes out first. It may wait for two commits: its own, then its packet id's.
         def answer(_: Refusal | None) -> None:
             self._sync_if(session.durable, lambda _: self._reply(packets.Unsuback(packet.packet_id, reasons)))
 

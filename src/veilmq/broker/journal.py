@@ -1,7 +1,7 @@
 """What the broker writes down so that a crash loses nothing, and what it needs of whoever writes.
 
-These classes are the format on disk: a record is an array of its tag and its fields. A change to one needs a new
-version in `store/segments.py`, and a way to read the old.
+These classes are the format on disk: a record is an array of its tag and its fields. A change to one needs
+a new version in `store/segments.py`, and a way to read the old.
 """
 
 from collections.abc import Callable

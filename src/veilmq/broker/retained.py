@@ -16,7 +16,7 @@ class _Unsettled:
 
 
 class Retained:
-    """A message takes its place at once, so that no subscriber misses it, and gives it back if the disk fails."""
+    """A message takes its place at once, so no subscriber misses it, and leaves it if the disk fails."""
 
     def __init__(self, limits: Limits) -> None:
         self._limits = limits

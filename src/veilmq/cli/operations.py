@@ -69,6 +69,4 @@ def restore(file: Path, /, *, replace: bool = False, data: Data = None) -> None:
                 f"{folder.path} has data: choose another --data, or add --replace to discard it"
             )
         archive.commit(archive.stage(file, folder.path))
-    print(
-        f"Restored {file} to {folder.path}. Rules changed since the backup are undone: check them before you serve."
-    )
+    print(f"Restored {file} to {folder.path}. Rules changed since then are undone: check them first.")

@@ -16,8 +16,6 @@ from veilmq.policy.syntax import SYNTAX_PROPERTY, SYNTAX_VERSION
 
 OLDER_CLIENTS_WINDOW = 32
 """The Receive Maximum of a client that cannot state one."""
-_CONNACK_SIZE = 29
-"""With every property that the gate may put there, but for an assigned client id."""
 
 
 def identify(services: Services, client: Client, connect: Connect) -> Steps[Principal]:
@@ -28,10 +26,6 @@ def identify(services: Services, client: Client, connect: Connect) -> Steps[Prin
         if not client.v5 and (client.version is Version.V3_1 or not connect.clean_start):
             raise Refusal(Reason.CLIENT_IDENTIFIER_NOT_VALID, "this client needs a client id")
         client.id = f"veilmq-{secrets.token_hex(8)}"  # [MQTT-3.1.3-6]
-    if client.max_packet_size < _CONNACK_SIZE + (0 if connect.client_id else 3 + len(client.id)):
-        raise Refusal(
-            Reason.IMPLEMENTATION_SPECIFIC_ERROR, "the Maximum Packet Size leaves no room for a CONNACK"
-        )
     principal = yield from services.authenticator.authenticate(connect)
     if connect.will:
         stamp(services, principal, connect.will, read_narrowing(services, connect.will))

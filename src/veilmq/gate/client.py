@@ -45,15 +45,17 @@ class Client:
         self.max_packet_size = connect.properties.get("maximum_packet_size", _NO_LIMIT)
         self._wants_reasons = bool(connect.properties.get("request_problem_information", 1))
 
-    def send(self, packet: Packet) -> None:
+    def send(self, packet: Packet) -> bool:
+        """False if it is larger than the client takes, even without its explanation."""
         frame = encode(packet, self.version)
         if isinstance(packet, Reply) and packet.properties:
             unwanted = not self._wants_reasons and not isinstance(packet, Connack | Disconnect)
             if unwanted or len(frame) > self.max_packet_size:
                 packet.properties = without(packet.properties, "reason_string", "user_properties")
                 frame = encode(packet, self.version)
-        if len(frame) <= self.max_packet_size:  # [MQTT-3.1.2-24]
+        if fits := len(frame) <= self.max_packet_size:  # [MQTT-3.1.2-24]
             self.write_reply(frame)
+        return fits
 
     def write_reply(self, frame: bytes) -> None:
         if self.congested:

@@ -209,7 +209,10 @@ class Gate:
         yield from sessions.open(session, self._expiry)
 
         offer = Offer.of(from_broker.properties, services.limits)
-        client.send(admission.client_connack(services, client, connect, from_broker, offer))
+        if not client.send(admission.client_connack(services, client, connect, from_broker, offer)):
+            raise Refusal(
+                Reason.IMPLEMENTATION_SPECIFIC_ERROR, "the Maximum Packet Size is too small for a CONNACK"
+            )
         context = Context(services, client, link, self._turns, principal, session, offer)
         receipts = Receipts(context)
         self._parts = parts = _Parts(

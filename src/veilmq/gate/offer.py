@@ -35,7 +35,7 @@ class Offer:
         )
 
     def to_client(self) -> Properties:
-        """Subscription identifiers are the gate's own doing, so a client has them whatever the broker says."""
+        """The gate does subscription identifiers itself, so a client has them whatever the broker says."""
         properties: Properties = {
             "receive_maximum": self.receive_maximum,
             "maximum_packet_size": self.packet_size,

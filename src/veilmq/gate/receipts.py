@@ -83,7 +83,7 @@ class Receipts:
             )
             self._context.report("publish refused", text)
             if not self._client.v5 and ack.reason in _MAY_WORK_LATER:
-                # An acknowledgement would lose the message. A closed connection makes the client send it again.
+                # An acknowledgement would lose the message. Closing makes the client send it again.
                 raise Violation(ack.reason, text)
         if self._lowered and ack.packet_id in self._lowered:
             self._lowered.remove(ack.packet_id)

@@ -104,6 +104,8 @@ def _properties(reader: Reader, v5: bool, place: str) -> Properties:
 
 def _reason(reader: Reader, place: str) -> int:
     reason = reader.byte()
+    if reason == Reason.PACKET_TOO_LARGE and place in ("PUBACK", "PUBREC"):
+        return Reason.IMPLEMENTATION_SPECIFIC_ERROR  # Mosquitto 2.0 says this past its message_size_limit.
     if reason not in REASONS[place]:
         raise protocol_error(f"{reason:#04x} is not a reason code of {place}")
     return reason

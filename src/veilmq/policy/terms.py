@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import Final
 
 from veilmq.policy import verdicts
 from veilmq.policy.purposes import covers, descendants
@@ -46,14 +47,17 @@ OPEN_TERMS = Terms(unreserved=verdicts.OPEN)
 CLOSED_TERMS = Terms(unreserved=verdicts.UNRESERVED)
 
 
-@dataclass(frozen=True, slots=True, eq=False)
 class Stamp:
     """What was in force when a message was published. It keeps permission from being retroactive."""
 
-    publisher: str
-    terms: Terms
-    narrowing: frozenset[str] | None
-    revision: int
+    # Not a dataclass, which the journal's encoder would take apart where it should call `write_stamp`.
+    __slots__ = ("narrowing", "publisher", "revision", "terms")
+
+    def __init__(self, publisher: str, terms: Terms, narrowing: frozenset[str] | None, revision: int) -> None:
+        self.publisher: Final = publisher
+        self.terms: Final = terms
+        self.narrowing: Final = narrowing
+        self.revision: Final = revision
 
 
 # Equal values are made once, so that many topics and messages share one object and its verdicts.

@@ -151,7 +151,7 @@ class DiskJournal:
                 await asyncio.sleep(30 * CHECK_SECONDS)
 
     async def _compact(self) -> int:
-        """In a process of its own, which has no part in the loop's interpreter lock, and writes only a draft."""
+        """In a process of its own, to spare the loop's interpreter lock. That one writes only a draft."""
         await self._on_thread(self._start_next_log)
         *closed, _ = segments.current_files(self._folder)
         draft = self._folder / f"{secrets.token_hex(4)}.draft"

@@ -34,7 +34,7 @@ class RemoteBroker(Outlets):
         self.incidents = incidents
         self.max_packet_size = min(limits.packet_size + HEADROOM, MAX_VARINT)
         self.closing: dict[str, asyncio.Event] = {}
-        """By client id. A new connection waits for the old one, or it would cut off that one's last packets."""
+        """By client id. A new connection waits for the old one, or it would cut off its last packets."""
 
     @property
     def checks_credentials(self) -> bool:
@@ -212,7 +212,7 @@ class RemoteConnection(Outlet):
 
     def _fail(self, cause: str) -> None:
         if not self._closed:
-            # The client learns that it should try again. Where the broker is, and why it failed, is for the log.
+            # Where the broker is, and why it failed, is for the log and not for the client.
             self._broker.incidents.report(
                 "broker unavailable", self._client_id, f"{self._broker.access}: {cause}"
             )

@@ -45,7 +45,7 @@ def back_up(folder: Path, archive: Path) -> None:
 
 
 def _one_moment(folder: Path, stack: ExitStack) -> tuple[sqlite3.Connection, list[tuple[str, BinaryIO, int]]]:
-    """Stops the database's writer for an instant, so that database and journal are as a crash would leave them."""
+    """Stops the database's writer for an instant, to see both it and the journal as a crash would."""
     reader = stack.enter_context(closing(sqlite3.connect(folder / DATABASE, isolation_level=None)))
     with closing(sqlite3.connect(folder / DATABASE, timeout=30, isolation_level=None)) as blocker:
         blocker.execute("BEGIN IMMEDIATE")

@@ -1,7 +1,7 @@
 """The files of the embedded broker's journal.
 
-A file is a header and then one frame for each commit. `N.snapshot` stands for all files up to number N, and the
-`N.log` files with higher numbers follow it.
+A file is a header and then one frame for each commit. `N.snapshot` stands for all files up to number N,
+and the `N.log` files with higher numbers follow it.
 """
 
 import mmap

@@ -1,0 +1,89 @@
+from contextlib import closing
+
+import pytest
+
+from veilmq.broker import journal as j
+from veilmq.errors import StoreError
+from veilmq.store import backup, segments
+from veilmq.store.folding import fold
+
+COMMITS = [[j.SessionSaved(name, 60, None, None)] for name in "abc"]
+VERSION_1 = (
+    "7665696c6d71206a6f75726e616c0a01f55651c100000000000000a5bd5351a3999501a1633ccb3ff800000000000096a174"
+    "c4016d01c3c400d9247b2276223a312c226279223a2261222c22726576223a302c226f70656e223a747275657d9503a163a1"
+    "740191039304a163a175950596a174c4016d01c3c400d9247b2276223a312c226279223a2261222c22726576223a302c226f"
+    "70656e223a747275657dc0c39199a1630101c29103c0c200c294060102c39207019308a163049309a163049202a163"
+)
+
+
+@pytest.fixture
+def log(tmp_path):
+    with closing(segments.Appender.create(segments.path_of(tmp_path, 1, "log"))) as appender:
+        for commit in COMMITS:
+            appender.append(segments.frame(commit))
+    return appender.path
+
+
+def names(log):
+    return "".join(record.client_id for record in segments.read([log], mend=True))
+
+
+def test_a_commit_that_was_cut_short_anywhere_is_dropped_and_the_log_goes_on(log):
+    whole, last = log.read_bytes(), segments.frame(COMMITS[-1])
+    for missing in range(1, len(last) + 1):
+        for filler in (b"", bytes(missing)):
+            log.write_bytes(whole[:-missing] + filler)
+            assert names(log) == "ab"
+            assert log.read_bytes() + last == whole
+
+
+def test_damage_before_the_last_commit_is_never_passed_over(log):
+    whole = log.read_bytes()
+    for position in range(len(whole) - len(segments.frame(COMMITS[-1]))):
+        log.write_bytes(whole[:position] + bytes([whole[position] ^ 0x40]) + whole[position + 1 :])
+        with pytest.raises(StoreError, match=r"damaged|newer"):
+            names(log)
+
+
+def test_a_missing_log_is_noticed(log):
+    with pytest.raises(StoreError, match=r"0000000001\.log is missing"):
+        names(log.rename(segments.path_of(log.parent, 2, "log")))
+
+
+def test_version_1_of_the_format_still_reads(tmp_path):
+    content = j.Content("t", b"m", 1, True, b"", '{"v":1,"by":"a","rev":0,"open":true}')
+    records = [
+        j.SessionSaved("c", 60, 1.5, content),
+        j.Subscribed("c", "t", 1, (3,)),
+        j.Unsubscribed("c", "u"),
+        j.Published(content, None, True, [j.Queued("c", 1, 1, False, (3,), None, False)]),
+        j.Progressed(1, 2, True),
+        j.Finished(1),
+        j.Unreleased("c", 4),
+        j.Released("c", 4),
+        j.SessionEnded("c"),
+    ]
+    log = segments.path_of(tmp_path, 1, "log")
+    log.write_bytes(bytes.fromhex(VERSION_1))
+    assert list(segments.read([log])) == records
+
+
+def test_a_copy_s_number_may_be_used_again_after_a_restart():
+    def published(text):
+        copy = j.Queued("c", 1, 1, False, (), None, False)
+        return j.Published(j.Content("t", text, 1, False, b"", ""), None, False, [copy])
+
+    _, alive = fold(
+        [j.SessionSaved("c", 60, None, None), published(b"old"), j.Finished(1), published(b"new")]
+    )
+    assert alive.content.payload == b"new"
+
+
+def test_a_restore_that_was_cut_short_is_completed_at_the_next_start(launch, serve, tmp_path, monkeypatch):
+    server = launch()
+    server.publish("x", "kept", retain=True)
+    backup.back_up(server.data, tmp_path / "backup")
+    monkeypatch.setattr(backup, "complete_restore", lambda _: None)
+    backup.commit(backup.stage(tmp_path / "backup", tmp_path / "copy"))
+    restored = serve(data=tmp_path / "copy")
+    assert restored.received(restored.reader("x")) == ["kept"]

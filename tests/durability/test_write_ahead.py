@@ -1,0 +1,99 @@
+"""What waits for the disk, and what happens when the disk says no."""
+
+import pytest
+
+from tests.support.raw import texts
+from tests.support.world import World
+from veilmq.mqtt import packets as p
+from veilmq.mqtt.codes import Refusal
+
+FULL = Refusal(0x97, "the disk is full")
+
+
+@pytest.fixture
+def world():
+    return World()
+
+
+def kinds(client):
+    return [type(packet) for packet in client.take()]
+
+
+@pytest.mark.parametrize("retain", [True, False], ids=["retained", "for a persistent session"])
+def test_nobody_has_a_message_or_its_acknowledgement_before_the_disk(world, retain):
+    reader, publisher = world.reader("x", persistent=not retain), world.client()
+    world.journal.slow = True
+    publisher.send(p.Publish("x", b"first", 1, retain, packet_id=1), p.Publish("x", b"second"))
+    assert (reader.take(), publisher.take()) == ([], [])
+    world.journal.finish()
+    assert (texts(reader.take()), publisher.take()) == (["first", "second"], [p.Puback(1)])
+
+
+def test_what_need_not_survive_does_not_touch_the_disk(world):
+    world.journal.slow = True
+    reader = world.reader("x", qos=2)
+    world.client().publish("x", "m", qos=2)
+    assert (reader.message().payload, world.journal.pending) == (b"m", [])
+
+
+def test_each_step_of_qos_2_is_on_disk_before_the_peer_can_act_on_it(world):
+    reader, publisher = world.reader("x", qos=2, persistent=True), world.client(persistent=True)
+    world.journal.slow = True
+    publisher.send(p.Publish("x", qos=2, packet_id=7))
+    world.journal.finish()
+    assert (kinds(publisher), kinds(reader)) == ([p.Pubrec], [])
+    world.journal.finish()
+    [message] = reader.take()
+
+    reader.send(p.Pubrec(message.packet_id))
+    publisher.send(p.Pubrel(7))
+    assert (kinds(publisher), kinds(reader)) == ([], [])
+    world.journal.finish()
+    assert (kinds(publisher), kinds(reader)) == ([p.Pubcomp], [p.Pubrel])
+
+
+@pytest.mark.parametrize("qos", [1, 2])
+def test_a_refused_message_leaves_no_trace(world, qos):
+    publisher = world.client(persistent=True)
+    publisher.publish("x", "old", retain=True)
+    live, stored = world.reader("x", qos=0), world.reader("x", persistent=True)
+    live.take(), stored.take()
+    world.journal.slow, world.journal.failure = True, FULL
+    attempts = [p.Publish("x", text, qos, True, packet_id=n) for n, text in enumerate([b"new", b""], 1)]
+    publisher.send(*attempts)
+    world.journal.finish()
+    assert [(ack.reason, ack.properties["reason_string"]) for ack in publisher.take()] == [
+        (0x97, FULL.text)
+    ] * 2
+
+    world.journal.slow = world.journal.failure = None
+    assert (live.take(), stored.take(), texts(world.reader("x").take())) == ([], [], ["old"])
+    publisher.send(p.Publish("x", b"again", qos, packet_id=1))
+    assert texts(live.take()) == ["again"]
+
+
+def test_a_subscriber_who_comes_while_a_retained_message_is_written_gets_it(world):
+    world.journal.slow = True
+    world.client().send(p.Publish("x", b"new", retain=True))
+    reader = world.reader("x")
+    world.journal.finish()
+    assert texts(reader.take()) == ["new"]
+
+
+def test_a_full_disk_refuses_new_sessions_and_subscriptions_but_lets_readers_drain(world):
+    world.reader("x", client_id="c", persistent=True).disconnect()
+    world.client().publish("x", "queued")
+    world.journal.failure = FULL
+    assert world.client("new", persistent=True).connack.reason == 0x88
+    reader = world.client("c", persistent=True)
+    assert reader.subscribe("x", "y") == [1, 0x97]
+    assert reader.message().payload == b"queued"
+
+
+def test_a_publisher_that_outruns_the_disk_is_held_back(world):
+    publisher = world.client()
+    world.journal.slow = world.journal.behind = True
+    publisher.send(p.Publish("x", b"m", retain=True))
+    assert not publisher.reading
+    world.journal.finish()
+    assert publisher.reading

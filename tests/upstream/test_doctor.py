@@ -1,0 +1,41 @@
+import json
+from contextlib import closing
+
+from tests.support.process import veilmq
+from tests.support.raw import Raw
+
+
+def doctor(*flags):
+    done = veilmq("doctor", "--json", *flags)
+    return done.returncode, {
+        one["check"]: one["status"] for one in json.loads(done.stdout) if one["status"] != "ok"
+    }
+
+
+def test_an_open_mosquitto_works_but_can_be_gone_around_and_nothing_is_left_on_it(serve, mosquitto):
+    broker = mosquitto()
+    assert doctor("--data", serve(upstream=broker.url).data) == (0, {"way around the gateway": "warning"})
+    with closing(Raw(broker.port).connect()) as client:
+        client.subscribe("#")
+        client.publish("end")
+        assert client.message().topic == "end"
+
+
+def test_a_closed_mosquitto_with_fewer_features(mosquitto):
+    broker = mosquitto("max_qos 1", "retain_available false", users={"gateway": "secret"})
+    lacking = {"QoS 2": "warning", "stamp on retained messages": "warning"}
+    assert doctor("--upstream", f"mqtt://gateway:secret@127.0.0.1:{broker.port}") == (0, lacking)
+    assert doctor("--upstream", broker.url) == (1, {"connection": "failed"})
+
+
+def test_a_broker_that_strips_the_stamp_fails(gateway):
+    """Another veilmq is such a broker."""
+    status, problems = doctor("--upstream", gateway.url)
+    assert status == 1
+    assert [name for name, outcome in problems.items() if outcome == "failed"] == [
+        f"stamp on {kind}" for kind in ("live messages", "queued messages", "retained messages", "wills")
+    ]
+
+
+def test_the_embedded_broker_needs_no_probe(gateway):
+    assert doctor("--data", gateway.data) == (0, {})
