@@ -17,6 +17,7 @@ class LayeredConnection(Connection):
         self._layers: list[Layer] = []
         self._to_top_layer: Send = super()._send
         self._unread_replies = 0
+        self._ended = False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
@@ -30,7 +31,7 @@ class LayeredConnection(Connection):
         self.address = address
 
     def data_received(self, data: bytes) -> None:
-        if self._linger:
+        if self._linger or self._ended:  # Past its end, a layer would only pile the bytes up.
             return
         buffered = self._transport.get_write_buffer_size()
         try:
@@ -50,6 +51,7 @@ class LayeredConnection(Connection):
         if data:
             self.gate.receive(data)
         if any(layer.ended for layer in self._layers):
+            self._ended = True
             self.gate.connection_lost()
 
     def close(self) -> None:

@@ -50,11 +50,30 @@ class Listener:
                 lambda below: WebSocketLayer(below, max_packet_size, self._origin_is_allowed)
             )
 
-    def _origin_is_allowed(self, origin: str) -> bool:
+    def _origin_is_allowed(self, origin: str, host: str) -> bool:
         """Any web page can open a socket to 127.0.0.1, where a server trusts whoever connects."""
-        if origins := self._settings.origins:
-            return "*" in origins or origin.lower() in (allowed.lower().rstrip("/") for allowed in origins)
-        try:
-            return not self._settings.on_loopback or is_loopback(urlsplit(origin).hostname or "")
-        except ValueError:
-            return False
+        origins = [listed.lower().rstrip("/") for listed in self._settings.origins]
+        if "*" in origins or origin.lower() in origins or self._is_own(origin, host):
+            return True
+        return not origins and (not self._settings.on_loopback or is_loopback(_hostname(origin)))
+
+    def _is_own(self, origin: str, host: str) -> bool:
+        """paho names the listener as its origin. Without TLS, so could a page that points its name at us."""
+        if self._address.secure:
+            return origin == f"https://{host}"
+        return origin == f"http://{host}" and _needs_no_dns(_hostname(origin))
+
+
+def _hostname(origin: str) -> str:
+    try:
+        return urlsplit(origin).hostname or ""
+    except ValueError:
+        return ""
+
+
+def _needs_no_dns(hostname: str) -> bool:
+    try:
+        ip_address(hostname)
+    except ValueError:
+        return hostname == "localhost"
+    return True

@@ -45,6 +45,8 @@ def _load_identity(context: ssl.SSLContext, cert_file: Path, key_file: Path | No
         raise SettingsError(f"{key_file or cert_file} has a passphrase: give a key without one")
 
     with _reading(*filter(None, (cert_file, key_file))):
+        if not key_file and b"PRIVATE KEY-----" not in cert_file.read_bytes():
+            raise SettingsError(f"{cert_file} holds no private key in PEM form: give its key_file too")
         context.load_cert_chain(cert_file, key_file, no_passphrase)
 
 

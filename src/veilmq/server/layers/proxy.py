@@ -54,7 +54,7 @@ class ProxyLayer:
                 raise Broken("the PROXY header is malformed") from None
             if family != b"TCP%d" % address.version:
                 raise Broken("the PROXY header names the wrong address family")
-            self._learn_address(str(ip_address(address.packed)))
+            self._learn(address.packed)
         return len(line) + 2
 
     def _read_binary(self, data: bytes) -> int:
@@ -65,5 +65,10 @@ class ProxyLayer:
         if command not in (_LOCAL, _PROXIED) or (command == _PROXIED and size and length < 16 + 2 * size + 4):
             raise Broken("the PROXY header is malformed")
         if command == _PROXIED and size:
-            self._learn_address(str(ip_address(data[16 : 16 + size])))
+            self._learn(data[16 : 16 + size])
         return length
+
+    def _learn(self, packed: bytes) -> None:
+        """A proxy that listens on `::` writes IPv4 addresses as IPv6."""
+        address = ip_address(packed)
+        self._learn_address(str(getattr(address, "ipv4_mapped", None) or address))

@@ -5,6 +5,8 @@ from contextlib import suppress
 
 from veilmq.server.layers import Broken, Send
 
+_RECORD = 1 << 14
+
 
 class TlsLayer:
     def __init__(self, below: Send, context: ssl.SSLContext) -> None:
@@ -17,7 +19,7 @@ class TlsLayer:
         self._incoming.write(data)
         chunks = []
         try:
-            while chunk := self._tls.read(1 << 14):
+            while chunk := self._tls.read(_RECORD):
                 chunks.append(chunk)
             self.ended = True
         except ssl.SSLWantReadError:
@@ -29,9 +31,13 @@ class TlsLayer:
         return b"".join(chunks)
 
     def send(self, pieces: list[bytes]) -> None:
+        """Record by record, since OpenSSL's buffer never shrinks again after a large message."""
+        data, records = memoryview(b"".join(pieces)), []
         with suppress(ssl.SSLError):  # The connection has broken, and is being closed.
-            self._tls.write(b"".join(pieces))
-        self._flush()
+            for start in range(0, len(data), _RECORD):
+                self._tls.write(data[start : start + _RECORD])
+                records.append(self._outgoing.read())
+        self._below(records)
 
     def close(self) -> None:
         with suppress(ssl.SSLError):
@@ -44,4 +50,5 @@ class TlsLayer:
 
 
 def explain_tls(error: ssl.SSLError) -> str:
-    return getattr(error, "verify_message", None) or (error.reason or "not PEM").lower().replace("_", " ")
+    reason = (error.reason or "").lower().replace("_", " ")
+    return getattr(error, "verify_message", None) or reason or "not PEM"

@@ -20,8 +20,10 @@ _quiet = logging.Logger("websockets", logging.CRITICAL)  # Its debug lines would
 
 
 class WebSocketLayer:
-    def __init__(self, below: Send, max_packet_size: int, origin_is_allowed: Callable[[str], bool]) -> None:
-        self.ended = False
+    def __init__(
+        self, below: Send, max_packet_size: int, origin_is_allowed: Callable[[str, str], bool]
+    ) -> None:
+        self.ended = self._spoke = False
         self._below = below
         self._origin_is_allowed = origin_is_allowed
         self._protocol = ServerProtocol(
@@ -29,24 +31,10 @@ class WebSocketLayer:
         )
 
     def receive(self, data: bytes) -> bytes:
-        """Frames are only a stream here: a packet may span several, and one may hold several packets."""
-        protocol, chunks = self._protocol, []
-        protocol.receive_data(data)
         try:
-            for event in protocol.events_received():
-                if isinstance(event, Request):
-                    self._answer(event)
-                elif isinstance(event, Frame) and event.opcode in (Opcode.BINARY, Opcode.CONT):
-                    chunks.append(event.data)
-                elif isinstance(event, Frame) and event.opcode is Opcode.TEXT:
-                    protocol.fail(CloseCode.UNSUPPORTED_DATA, "MQTT needs binary frames")
-                    raise Broken("a WebSocket text frame came, and MQTT needs binary ones")  # [MQTT-6.0.0-1]
-            if fault := protocol.handshake_exc or protocol.parser_exc:
-                raise Broken(f"WebSocket failed: {quoted(str(fault))}")
+            return self._read_frames(self._shake_hands(data))
         finally:
             self._flush()
-        self.ended = protocol.state in (State.CLOSING, State.CLOSED)
-        return b"".join(chunks)
 
     def send(self, pieces: list[bytes]) -> None:
         """One frame for each packet, since some web clients can read nothing else."""
@@ -60,19 +48,54 @@ class WebSocketLayer:
             self._protocol.send_close(CloseCode.NORMAL_CLOSURE)
             self._flush()
 
+    def _shake_hands(self, data: bytes) -> bytes:
+        """Gives what follows the request. Line by line, so that no frame is read before the answer."""
+        if not self._spoke and not data[:1].isalpha():
+            raise Broken("it sent no WebSocket request: check the scheme and port in its URL")
+        self._spoke, protocol = True, self._protocol
+        while data and protocol.state is State.CONNECTING:
+            line, newline, data = data.partition(b"\n")
+            protocol.receive_data(line + newline)
+            for request in protocol.events_received():
+                assert isinstance(request, Request)
+                self._answer(request)
+            _check(protocol.handshake_exc)
+        return data
+
     def _answer(self, request: Request) -> None:
-        protocol = self._protocol
+        protocol, host = self._protocol, ",".join(request.headers.get_all("Host"))
         for origin in request.headers.get_all("Origin"):
-            if not self._origin_is_allowed(origin):
+            if not self._origin_is_allowed(origin, host):
                 protocol.send_response(
                     protocol.reject(403, "This page's origin is not in the listener's `origins`.\n")
                 )
                 raise Broken(f"a web page at {quoted(origin)} is not in the listener's `origins`")
         protocol.send_response(protocol.accept(request))
 
+    def _read_frames(self, data: bytes) -> bytes:
+        """Frames are only a stream here: a packet may span several, and one may hold several packets."""
+        protocol, chunks = self._protocol, []
+        protocol.receive_data(data)
+        for frame in protocol.events_received():
+            assert isinstance(frame, Frame)
+            if frame.opcode in (Opcode.BINARY, Opcode.CONT):
+                chunks.append(frame.data)
+            elif frame.opcode is Opcode.TEXT:
+                if not protocol.eof_sent:
+                    protocol.fail(CloseCode.UNSUPPORTED_DATA, "MQTT needs binary frames")
+                raise Broken("a WebSocket text frame came, and MQTT needs binary ones")  # [MQTT-6.0.0-1]
+        _check(protocol.parser_exc)
+        self.ended = protocol.state in (State.CLOSING, State.CLOSED)
+        return b"".join(chunks)
+
     def _flush(self) -> None:
         if pieces := self._protocol.data_to_send():
             self._below(pieces)
+
+
+def _check(fault: Exception | None) -> None:
+    if fault:
+        raise Broken(f"WebSocket failed: {quoted(str(fault))}")
 
 
 def _select(_: ServerProtocol, offered: Sequence[Subprotocol]) -> Subprotocol | None:
