@@ -76,7 +76,7 @@ class Outlet(asyncio.Protocol):
             self._transport.write(b"".join(pieces))
 
     def _close_within(self, seconds: float) -> None:
-        """Reads on until the peer closes too. Closing with unread data would make it lose our last packets."""
+        """Reads on until the peer closes too. Closing with unread data would lose it our last packets."""
         if self._linger or self not in self._outlets.open:
             return
         self._linger = self._outlets.loop.call_later(seconds, self._transport.abort)
