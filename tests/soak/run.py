@@ -101,7 +101,7 @@ def _publish(target, *topics, retain=False):
     with closing(Raw(target.port)) as raw:
         raw.connect()
         for topic in topics:
-            assert raw.publish(topic, qos=2, retain=retain).reason == 0
+            assert raw.publish(topic, "-", qos=2, retain=retain).reason == 0
 
 
 def _await(clients, state, ledger):
