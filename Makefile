@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench fuzz clean
+.PHONY: run test lint bench bench-scale soak fuzz clean
 
 run: .venv/.installed
 	@exec $(BIN)/veilmq serve $(ARGS)
@@ -17,6 +17,12 @@ lint: .venv/.dev-installed
 
 bench: .venv/.installed build/mqttload
 	$(BIN)/python -m benchmarks.throughput $(ARGS)
+
+bench-scale: .venv/.dev-installed build/mqttload
+	$(BIN)/python -m benchmarks.scale $(ARGS)
+
+soak: .venv/.dev-installed
+	$(BIN)/python -m tests.soak $(ARGS)
 
 fuzz: .venv/.dev-installed
 	$(BIN)/python -m tests.fuzz $(or $(ARGS),--seconds 300)

@@ -193,9 +193,12 @@ def test_an_older_suback_has_one_failure_code(world):
 @pytest.mark.parametrize("qos", [1, 2])
 def test_an_older_client_is_cut_off_when_its_message_cannot_be_kept(qos):
     # 3.1.1 [MQTT-4.8.0-2]
-    publisher = World(limits=Limits(retained_messages=1)).client(version=4)
-    publisher.publish("first", "m", retain=True)
-    publisher.send(p.Publish("second", b"m", qos, retain=True, packet_id=9))
+    world = World(limits=Limits(queue_messages=1, retained_messages=1), queue_overflow="refuse")
+    world.reader("queue", persistent=True).disconnect()
+    publisher = world.client(version=4)
+    for topic in ("queue", "past the limit on retained messages, which is for good"):
+        publisher.publish(topic, "m", qos, retain=True)
+    publisher.send(p.Publish("queue", b"m", qos, packet_id=9))
     assert (publisher.take(), publisher.closed) == ([], True)
 
 

@@ -76,7 +76,7 @@ def test_a_refused_command_at_qos_0_is_not_met_with_silence(gateway):
 
 @pytest.mark.parametrize("qos", [1, 2])
 def test_an_older_client_s_refused_publish_is_acknowledged_and_dropped(serve, qos):
-    gateway = serve(anonymous={"subscribe": ["#", "$hidden/#"]})
+    gateway = serve(anonymous={"publish": ["#"], "subscribe": ["#", "$hidden/#"]})
     client = gateway.reader("$hidden/#", "x", version=4)
     client.publish("$hidden/x", "refused", qos=qos)
     client.publish("x", "fine", qos=qos)
@@ -103,9 +103,16 @@ def test_paho_does_not_reconnect_for_ever_after_a_refused_command(gateway, clean
 
 
 def test_dollar_topics_need_an_explicit_right(serve):
-    gateway = serve(anonymous={"subscribe": ["#", "$SYS/#"]})
+    gateway = serve(anonymous={"publish": ["#"], "subscribe": ["#", "$SYS/#"]})
     assert gateway.client().subscribe("$SYS/#", "$queue/q/#", "$share/g/$queue/x") == [1, 0x87, 0x87]
     assert gateway.operator.publish("$delayed/1/fleet/bob/cmd").reason == 0x87
+
+
+def test_on_an_open_server_dollar_topics_work_and_wildcards_do_not_reach_them(serve):
+    gateway = serve(anonymous={})
+    named, wide = gateway.reader("$own/#"), gateway.reader("+/x")
+    gateway.publish("$own/x", "m")
+    assert gateway.received(named, wide) == [["m"], []]
 
 
 def test_a_wider_subscription_gets_only_what_the_rights_allow(serve):

@@ -8,8 +8,9 @@ from veilmq.store import backup, segments
 from veilmq.store.folding import fold
 
 COMMITS = [[j.SessionSaved(name, 60, None, None)] for name in "abc"]
+LAST = 16 + len(segments.encode(COMMITS[-1]))
 VERSION_1 = (
-    "7665696c6d71206a6f75726e616c0a01f55651c100000000000000a5bd5351a3999501a1633ccb3ff800000000000096a174"
+    "7665696c6d71206a6f75726e616c0a01f55651c100000000000000a577abb422999501a1633ccb3ff800000000000096a174"
     "c4016d01c3c400d9247b2276223a312c226279223a2261222c22726576223a302c226f70656e223a747275657d9503a163a1"
     "740191039304a163a175950596a174c4016d01c3c400d9247b2276223a312c226279223a2261222c22726576223a302c226f"
     "70656e223a747275657dc0c39199a1630101c29103c0c200c294060102c39207019308a163049309a163049202a163"
@@ -20,7 +21,7 @@ VERSION_1 = (
 def log(tmp_path):
     with closing(segments.Appender.create(segments.path_of(tmp_path, 1, "log"))) as appender:
         for commit in COMMITS:
-            appender.append(segments.frame(commit))
+            appender.append(segments.encode(commit))
     return appender.path
 
 
@@ -29,7 +30,7 @@ def names(log):
 
 
 def test_a_commit_that_was_cut_short_anywhere_is_dropped_and_the_log_goes_on(log):
-    whole, last = log.read_bytes(), segments.frame(COMMITS[-1])
+    whole, last = log.read_bytes(), log.read_bytes()[-LAST:]
     for missing in range(1, len(last) + 1):
         for filler in (b"", bytes(missing)):
             log.write_bytes(whole[:-missing] + filler)
@@ -39,7 +40,7 @@ def test_a_commit_that_was_cut_short_anywhere_is_dropped_and_the_log_goes_on(log
 
 def test_damage_before_the_last_commit_is_never_passed_over(log):
     whole = log.read_bytes()
-    for position in range(len(whole) - len(segments.frame(COMMITS[-1]))):
+    for position in range(len(whole) - LAST):
         log.write_bytes(whole[:position] + bytes([whole[position] ^ 0x40]) + whole[position + 1 :])
         with pytest.raises(StoreError, match=r"damaged|newer"):
             names(log)
@@ -74,7 +75,7 @@ def test_a_copy_s_number_may_be_used_again_after_a_restart():
         return j.Published(j.Content("t", text, 1, False, b"", ""), None, False, [copy])
 
     _, alive = fold(
-        [j.SessionSaved("c", 60, None, None), published(b"old"), j.Finished(1), published(b"new")]
+        [j.SessionSaved("c", 60, None, None), published(b"old"), j.Finished(1), published(b"new")], 0
     )
     assert alive.content.payload == b"new"
 
@@ -87,3 +88,34 @@ def test_a_restore_that_was_cut_short_is_completed_at_the_next_start(launch, ser
     backup.commit(backup.stage(tmp_path / "backup", tmp_path / "copy"))
     restored = serve(data=tmp_path / "copy")
     assert restored.received(restored.reader("x")) == ["kept"]
+
+
+def test_damage_is_not_hidden_by_a_torn_last_commit(log):
+    whole = log.read_bytes()
+    log.write_bytes(whole[:36] + b"?" + whole[37:-1])
+    with pytest.raises(StoreError, match="damaged"):
+        names(log)
+
+
+def test_expired_retained_messages_leave_the_files():
+    def kept(now):
+        return len(list(fold([j.Published(j.Content("t", b"m", 0, True, b"", ""), 100, True, [])], now)))
+
+    assert (kept(99), kept(101)) == (1, 0)
+
+
+def test_after_a_clean_stop_even_the_last_message_s_damage_stops_server_and_backup(launch, serve, tmp_path):
+    server = launch()
+    server.publish("x", "PAYLOAD", retain=True)
+    server.process.terminate()
+    server.process.wait()
+    [log] = server.data.glob("messages/*.log")
+    log.write_bytes(log.read_bytes().replace(b"PAYLOAD", b"PAYLOAF"))
+    for attempt in (
+        lambda: serve(data=server.data),
+        lambda: backup.back_up(server.data, tmp_path / "backup"),
+    ):
+        with pytest.raises(StoreError, match="damaged"):
+            attempt()
+    with pytest.raises(StoreError, match="inside the data folder"):
+        backup.back_up(server.data, server.data / "veilmq.db")

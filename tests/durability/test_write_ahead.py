@@ -6,6 +6,7 @@ from tests.support.raw import texts
 from tests.support.world import World
 from veilmq.mqtt import packets as p
 from veilmq.mqtt.codes import Refusal
+from veilmq.store.folding import fold
 
 FULL = Refusal(0x97, "the disk is full")
 
@@ -97,3 +98,42 @@ def test_a_publisher_that_outruns_the_disk_is_held_back(world):
     assert not publisher.reading
     world.journal.finish()
     assert publisher.reading
+
+
+def test_a_refused_message_that_was_replayed_meanwhile_does_not_come_back_after_a_restart(world):
+    reader = world.client(persistent=True)
+    reader.subscribe("x")
+    world.journal.slow, world.journal.failure = True, FULL
+    world.client().send(p.Publish("x", b"refused", 1, True, packet_id=1))
+    reader.send(p.Subscribe(1, [("x", p.Options(1))]))
+    world.journal.finish()
+    world.journal.failure = None
+    world.journal.finish()
+    assert [type(record).__name__ for record in fold(world.journal.written, 0)] == [
+        "SessionSaved",
+        "Subscribed",
+    ]
+
+
+def test_subscribing_again_and_again_cannot_multiply_retained_messages_without_bound():
+    world = World(limits={"queue_bytes": 2000})
+    world.client().publish("x", "." * 1000, retain=True)
+    reader = world.client(persistent=True)
+    for _ in range(10):
+        reader.subscribe("x")
+    assert len(reader.take()) == 2
+
+
+def test_a_will_is_not_refused_for_one_full_queue():
+    world = World(limits={"queue_messages": 1}, queue_overflow="refuse")
+    world.reader("will", persistent=True).disconnect()
+    world.client().publish("will")
+    healthy = world.reader("will")
+    world.client(will=p.Publish("will", b"gone", 1)).drop()
+    assert texts(healthy.take()) == ["gone"]
+
+
+def test_a_refused_connect_leaves_no_session_in_the_broker(world):
+    world.store.failure = FULL
+    assert world.client(version=4, persistent=True).connack.reason == 0x88
+    assert world.broker.sessions.by_id == {}

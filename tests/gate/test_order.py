@@ -27,12 +27,12 @@ def subscribe(client, broker, text, reason=1):
 
 
 @pytest.mark.parametrize(("clean", "expiry"), [(True, 0), (False, p.NEVER_EXPIRES)])
-def test_an_older_client_is_translated_and_a_session_unknown_here_starts_clean(clean, expiry):
+def test_an_older_client_is_translated(clean, expiry):
     world = World(scripted=True)
     world.peer(4).send(p.Connect("c", Version.V3_1_1, clean))
     [request] = world.upstreams[0].take()
     assert request == p.Connect(
-        "c", clean_start=True, properties={"session_expiry": expiry, "receive_maximum": 32}
+        "c", clean_start=clean, properties={"session_expiry": expiry, "receive_maximum": 32}
     )
 
 

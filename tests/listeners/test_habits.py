@@ -124,7 +124,7 @@ def test_old_devices_say_mqisdp(gateway):
 )
 def test_a_mosquitto_bridge_carries_both_ways_with_no_echo(serve, cleanup, tmp_path, protocol, reports):
     """It reports its state, and leaves its will, under `$SYS`, which `#` does not cover."""
-    gateway = serve(anonymous={"publish": ["#", "$SYS/broker/connection/+/state"]} if reports else {})
+    gateway = serve(anonymous={} if reports else {"publish": ["#"]})
     gateway.reserve("home/camera", "security")
     gateway.publish("home/ready", "ready", retain=True)
     lines = ["connection edge", f"address 127.0.0.1:{gateway.port}", "remote_clientid edge"]

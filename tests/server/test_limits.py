@@ -56,7 +56,7 @@ def test_expired_messages_make_room():
 def test_a_flood_of_refusals_is_summed_up_in_the_log(launch):
     server = launch()
     for _ in range(200):
-        server.operator.publish("$refused")
+        server.operator.publish("!RESERVE/refused")
     server.process.terminate()
     server.process.wait()
     assert server.log().count("\n") == 6

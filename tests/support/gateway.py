@@ -5,6 +5,9 @@ from tests.support.raw import MARKER, Raw, texts
 from veilmq.server.background import running
 from veilmq.server.settings import Settings
 
+PLAIN_TOPICS = {"publish": ["#"], "subscribe": ["#"]}
+"""Anonymous rights under which a `$` topic is an easy way to be refused."""
+
 
 class Reachable:
     """What tests do with a server, wherever it runs. It needs `url` and `cleanup`."""
@@ -49,8 +52,10 @@ class Reachable:
 
 
 class Gateway(Reachable):
-    def __init__(self, cleanup, **settings):
+    def __init__(self, cleanup, anonymous=PLAIN_TOPICS, **settings):
         self.cleanup = cleanup
-        self.server = cleanup.enter_context(running(Settings(**{"port": 0, "http_port": 0, **settings})))
+        self.server = cleanup.enter_context(
+            running(Settings(**{"port": 0, "http_port": 0, **settings, "anonymous": anonymous}))
+        )
         self.url = self.server.addresses.mqtt
         self.data = self.server.folder.path

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from itertools import count
 
+from tests.support.gateway import PLAIN_TOPICS
 from tests.support.raw import Raw
 from veilmq.broker.broker import Broker
 from veilmq.gate.context import Services
@@ -171,7 +172,7 @@ class World:
     checks_credentials = False
 
     def __init__(self, scripted=False, **given):
-        settings = Settings(**given)
+        settings = Settings(**{"anonymous": PLAIN_TOPICS, **given})
         self.clock, self.store, self.incidents, self.upstreams = Clock(), Store(self), [], []
         self.policy = Policy(PolicyState(mode=settings.mode))
         self.journal = Journal()

@@ -3,6 +3,7 @@ from contextlib import closing
 
 import pytest
 
+from tests.support.certificates import Authority
 from tests.support.raw import Raw
 from veilmq.errors import SettingsError
 from veilmq.mqtt import packets as p
@@ -65,6 +66,34 @@ def test_purposes_survive_the_gateway_and_the_queue_waits_in_the_broker(launch, 
     server.kill()
     server = launch("--upstream", broker.url)
     assert server.received(server.client("c", persistent=True)) == ["queued"]
+
+
+def test_a_new_session_survives_a_restart_of_mosquitto(serve, mosquitto, tmp_path, version):
+    broker = mosquitto("persistence true", f"persistence_location {tmp_path}/")
+    gateway, session = serve(upstream=broker.url), {"client_id": "c", "version": version, "persistent": True}
+    gateway.reader("x", **session).disconnect()
+    gateway.client().publish("x", "queued")
+    broker.stop()
+    broker.start()
+    assert gateway.received(gateway.client(**session)) == ["queued"]
+
+
+@pytest.mark.parametrize("trusted", [True, False])
+def test_mqtts_checks_the_broker_s_certificate_and_shows_its_own(serve, mosquitto, tmp_path, trusted):
+    authority = Authority(tmp_path / "authority")
+    (cert, key), (own_cert, own_key) = authority.issue("127.0.0.1"), authority.issue("gateway")
+    broker = mosquitto(
+        f"cafile {authority.ca_file}", f"certfile {cert}", f"keyfile {key}", "require_certificate true"
+    )
+    gateway = serve(
+        upstream=f"mqtts://127.0.0.1:{broker.port}",
+        upstream_ca_file=(authority if trusted else Authority(tmp_path / "other")).ca_file,
+        upstream_cert_file=own_cert,
+        upstream_key_file=own_key,
+    )
+    assert gateway.socket().connect().connack.reason == (0 if trusted else 0x88)
+    if trusted:
+        assert gateway.received(gateway.reader()) == []
 
 
 def test_while_the_broker_is_down_clients_hear_so_and_then_recover(serve, mosquitto, version):

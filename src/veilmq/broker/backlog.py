@@ -12,41 +12,44 @@ from veilmq.mqtt.ports import Clock
 class Backlog:
     """A copy counts from `add` until `discard`, also while it is out of the queue and in flight."""
 
-    __slots__ = ("_clock", "_count", "_journal", "_limits", "_purged_at", "_replayed", "bytes", "queue")
-
     def __init__(self, limits: Limits, clock: Clock, journal: Journal) -> None:
         self._limits = limits
         self._clock = clock
         self._journal = journal
         self.queue: deque[Copy] = deque()
-        self.bytes = self._count = self._replayed = 0
+        self._bytes = self._count = self._replayed_bytes = 0
         self._purged_at = 0.0
 
     def has_room(self, size: int) -> bool:
         limits = self._limits
         if self._count < limits.queue_messages and (
-            self.bytes + size <= limits.queue_bytes or not self._count
+            self._bytes + size <= limits.queue_bytes or not self._count
         ):
             return True
         return self._purge_dead() and self.has_room(size)
 
-    def can_replay(self) -> bool:
-        return self._replayed < self._limits.retained_messages
+    @property
+    def all_bytes(self) -> int:
+        return self._bytes + self._replayed_bytes
+
+    def can_replay(self, all_retained_bytes: int) -> bool:
+        """There is always room for every retained message once."""
+        return self._replayed_bytes < max(self._limits.queue_bytes, all_retained_bytes)
 
     def add(self, copy: Copy) -> None:
         self.queue.append(copy)
         if copy.replayed:
-            self._replayed += 1
+            self._replayed_bytes += copy.parcel.size
         else:
             self._count += 1
-            self.bytes += copy.parcel.size
+            self._bytes += copy.parcel.size
 
     def discard(self, copy: Copy) -> None:
         if copy.replayed:
-            self._replayed -= 1
+            self._replayed_bytes -= copy.parcel.size
         else:
             self._count -= 1
-            self.bytes -= copy.parcel.size
+            self._bytes -= copy.parcel.size
         if copy.number and not copy.parcel.void:
             self._journal.note(Finished(copy.number))
 

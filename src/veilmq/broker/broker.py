@@ -5,6 +5,7 @@ from functools import partial
 
 from veilmq.broker.journal import Journal, Released, Subscribed, Unsubscribed, when_durable
 from veilmq.broker.post import Post
+from veilmq.broker.retained import RetainedIsFull
 from veilmq.broker.session import Session, Subscription
 from veilmq.broker.sessions import Sessions
 from veilmq.mqtt import packets
@@ -41,7 +42,7 @@ class Broker:
     def bytes_held(self) -> int:
         """An upper estimate: a message counts once for each reader."""
         durable = (session for session in self.sessions.by_id.values() if session.durable)
-        return self.post.retained.bytes + sum(100 + session.outbox.backlog.bytes for session in durable)
+        return self.post.retained.bytes + sum(100 + session.outbox.backlog.all_bytes for session in durable)
 
 
 class Connection:
@@ -55,6 +56,7 @@ class Connection:
         self._journal = broker.journal
         self._gate = gate
         self._window = MAX_PACKET_ID
+        self._completing: set[int] = set()
         self._open = self._held_back = False
 
     def publish(self, message: Publish) -> None:
@@ -143,7 +145,8 @@ class Connection:
             if message.qos == 2:
                 self._session.unreleased.discard(message.packet_id)
         if message.qos:
-            self._reply((Puback if message.qos == 1 else Pubrec)(message.packet_id, reason, properties))
+            kind = Puback if message.qos == 1 else Pubrec
+            self._reply(kind(message.packet_id, reason, properties, type(refusal) is RetainedIsFull))
 
     def _answer_again(self, message: Publish, _: Refusal | None) -> None:
         """The first attempt has had its answer from the disk by now."""
@@ -163,7 +166,13 @@ class Connection:
         # The client may use the id again at once, and after a crash that must not look like a duplicate.
         if known:
             self._journal.note(Released(session.client_id, packet_id))
-        when_durable(self._journal, partial(self._reply, pubcomp))
+        if packet_id not in self._completing:
+            self._completing.add(packet_id)
+            when_durable(self._journal, partial(self._complete, pubcomp))
+
+    def _complete(self, pubcomp: packets.Pubcomp) -> None:
+        self._completing.discard(pubcomp.packet_id)
+        self._reply(pubcomp)
 
     def _subscribe(self, packet: packets.Subscribe) -> None:
         """The gate sends one filter in a packet."""
@@ -182,7 +191,7 @@ class Connection:
             self._post.replay_retained(split_share(name)[1], new)
 
         def answer(refusal: Refusal | None) -> None:
-            if refusal and self._open:
+            if refusal and changed and self._open:
                 self._put(name, earlier)
                 reason = fitting(refusal.code, "SUBACK")
                 self._reply(packets.Suback(packet.packet_id, [reason], {"reason_string": refusal.text}))
@@ -190,7 +199,7 @@ class Connection:
                 self._reply(packets.Suback(packet.packet_id, [options.qos]))
             session.outbox.pump_soon()  # Later, so that the client's whole SUBACK comes first.
 
-        self._sync_if(session.durable and changed, answer)
+        self._sync_if(session.durable and (changed or self._journal.behind), answer)
 
     def _unsubscribe(self, packet: packets.Unsubscribe) -> None:
         session, outbox = self._session, self._session.outbox

@@ -74,6 +74,8 @@ class Outbox:
             if copy:
                 self._land(copy)
         elif copy and copy.qos == 2:
+            if copy.received:
+                return  # Its PUBREL has gone out, or will.
             copy.received = True
             if copy.number:
                 # Once released, the reader forgets it, so after a crash it must not be sent again.

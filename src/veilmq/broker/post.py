@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from veilmq.broker.journal import Journal, Published, Queued, Record, Unreleased
+from veilmq.broker.journal import Finished, Journal, Published, Queued, Record, Unreleased
 from veilmq.broker.parcels import Copy, Parcel, content_of
 from veilmq.broker.retained import Retained
 from veilmq.broker.routing import Router
@@ -47,7 +47,7 @@ class Post:
     def replay_retained(self, topic_filter: str, reader: Subscription) -> None:
         session = reader.session
         for parcel in self.retained.matching(topic_filter, self._clock.now()):
-            if not session.outbox.backlog.can_replay():
+            if not session.outbox.backlog.can_replay(self.retained.bytes):
                 self._overflowed(session)
                 break
             qos = min(parcel.message.qos, reader.options.qos)
@@ -92,9 +92,14 @@ class Post:
     def _check_room(self, parcel: Parcel, readers: list[Subscription]) -> None:
         if parcel.message.retain:
             self.retained.check_room(parcel, self._clock.now())
-        if self._refuse_overflow and parcel.message.qos:
+        if (
+            self._refuse_overflow and parcel.message.qos and parcel.message.packet_id
+        ):  # Nobody can resend a will.
             for reader in readers:
                 if reader.options.qos and not reader.session.outbox.backlog.has_room(parcel.size):
+                    self._incidents.report(
+                        "publishers blocked", reader.session.client_id, f"its {QUEUE_IS_FULL}"
+                    )
                     raise Refusal(Reason.QUOTA_EXCEEDED, f"a reader's {QUEUE_IS_FULL}")
 
     def _settle(self, parcel: Parcel, readers: list[Subscription], *, failed: bool) -> None:
@@ -103,8 +108,8 @@ class Post:
             self.retained.settle(parcel)
         for reader in readers if failed else ():
             reader.session.outbox.backlog.drop_void_tail()
-        for pump in blocked or ():
-            pump()
+        for wake in blocked or ():
+            wake()
 
     def _enqueue(self, parcel: Parcel, reader: Subscription, *, pump: bool = True) -> Queued | None:
         """Gives the record of the copy, if it needs one."""
@@ -129,10 +134,15 @@ class Post:
         return copy.record(session.client_id)
 
     def _note(self, parcel: Parcel, queued: Queued | None) -> None:
-        if queued:
-            self._journal.note(
-                Published(content_of(parcel.message), parcel.expires_at, False, [queued]), parcel.size
-            )
+        if not queued:
+            return
+        self._journal.note(
+            Published(content_of(parcel.message), parcel.expires_at, False, [queued]), parcel.size
+        )
+        if (
+            parcel.blocked is not None
+        ):  # Should the disk refuse the message, this record must not bring it back.
+            parcel.blocked.add(lambda: self._journal.note(Finished(queued.number)) if parcel.void else None)
 
     def _overflowed(self, session: Session) -> None:
         self._incidents.report("message lost", session.client_id, f"its {QUEUE_IS_FULL}")

@@ -3,10 +3,15 @@
 from dataclasses import dataclass
 
 from veilmq.broker.parcels import Parcel
+from veilmq.mqtt.codes import Refusal
 from veilmq.mqtt.limits import Limits
 from veilmq.mqtt.tree import FilterTree
 
 PURGE_INTERVAL = 10
+
+
+class RetainedIsFull(Refusal):
+    """Unlike a queue, this does not empty by itself, so trying again is no use."""
 
 
 @dataclass(slots=True)
@@ -30,7 +35,7 @@ class Retained:
             self._purged_at = now
             self._without_expired(self._parcels.values(), now)
         if limit := self._limit_reached(parcel):
-            raise self._limits.exceeded(limit)
+            raise RetainedIsFull(*self._limits.exceeded(limit).parts)
 
     def keep(self, parcel: Parcel) -> None:
         topic = parcel.message.topic

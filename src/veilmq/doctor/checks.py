@@ -41,7 +41,7 @@ def examine(access: UpstreamAccess | None) -> list[Finding]:
     try:
         return list(_Examination(access).run())
     except Failed as failure:
-        needs_login = isinstance(failure, Declined) and access.username is None
+        needs_login = _is_denial(failure) and access.username is None
         hint = (
             ". To probe it, give a login in VEILMQ_UPSTREAM_USERNAME and VEILMQ_UPSTREAM_PASSWORD"
             * needs_login
@@ -96,6 +96,8 @@ class _Examination:
                 name, "failed", "the broker strips it, so permission is retroactive: set require_stamp"
             )
         except Failed as failure:
+            if _is_denial(failure):
+                return Finding(name, severity, "not tried: let this login use veilmq/doctor/# on the broker")
             return Finding(name, severity, f"{failure}, so {consequence}")
         return Finding(name, "ok", "works")
 
@@ -147,7 +149,10 @@ class _Examination:
         who = "programs on this machine" if is_loopback(access.address.host) else "anyone who can reach it"
         try:
             Probe(access.as_stranger(), Connect(_new_name())).leave()
-        except Failed:
+        except Failed as failure:
+            lacked_certificate = access.tls_without_certificate and not isinstance(failure, Declined)
+            if not _is_denial(failure) and not lacked_certificate:
+                return Finding(name, "warning", f"could not tell whether strangers get in: {failure}")
             return Finding(
                 name, "ok", "the broker refuses strangers; any other account that it has is a way around"
             )
@@ -177,6 +182,10 @@ def _expect_stamp(message: Publish) -> None:
     detach_stamp(message)
     if message.stamp is None or message.stamp.publisher != _STAMP.publisher:
         raise StampLost
+
+
+def _is_denial(failure: Failed) -> bool:
+    return isinstance(failure, Declined) and failure.for_lack_of_right
 
 
 def _new_name() -> str:

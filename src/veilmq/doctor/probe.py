@@ -8,7 +8,7 @@ from itertools import count
 from typing import TypeVar
 
 from veilmq.mqtt import packets
-from veilmq.mqtt.codes import FAILURE, Version, Violation, describe
+from veilmq.mqtt.codes import FAILURE, Reason, Version, Violation, describe
 from veilmq.mqtt.encode import encode
 from veilmq.mqtt.packets import Connect, Packet, Publish
 from veilmq.mqtt.properties import Properties
@@ -26,6 +26,14 @@ class Failed(Exception):
 
 class Declined(Failed):
     """The broker answered, and the answer was no."""
+
+    def __init__(self, what: str, reason: int) -> None:
+        super().__init__(f"the broker refused {what}: {describe(reason)}")
+        self.for_lack_of_right = reason in (
+            Reason.BAD_USER_NAME_OR_PASSWORD,
+            Reason.NOT_AUTHORIZED,
+            Reason.BANNED,
+        )
 
 
 class Probe:
@@ -89,7 +97,7 @@ class Probe:
                     self._unread.remove(packet)
                     return packet
                 if isinstance(packet, packets.Disconnect):
-                    raise Declined(f"the broker disconnected: {describe(packet.reason)}")
+                    raise Declined("to go on", packet.reason)
             try:
                 self._socket.settimeout(max(0.001, deadline - time.monotonic()))
                 if not (data := self._socket.recv(1 << 16)):
@@ -105,4 +113,4 @@ class Probe:
 
 def _check(reason: int, what: str) -> None:
     if reason >= FAILURE:
-        raise Declined(f"the broker refused {what}: {describe(reason)}")
+        raise Declined(what, reason)

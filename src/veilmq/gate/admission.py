@@ -38,17 +38,14 @@ def session_expiry(connect: Connect) -> int:
     return 0 if connect.clean_start else NEVER_EXPIRES
 
 
-def upstream_connect(client: Client, connect: Connect, has_session: bool) -> Connect:
+def upstream_connect(client: Client, connect: Connect) -> Connect:
     """Packet size and topic aliases end at the gate, so the broker hears of neither."""
     window = connect.properties.get("receive_maximum", MAX_PACKET_ID) if client.v5 else OLDER_CLIENTS_WINDOW
     properties: Properties = {"session_expiry": session_expiry(connect), "receive_maximum": window}
-    # A session that only the broker has would have subscriptions whose purposes nobody knows.
-    clean_start = connect.clean_start or not has_session
     return replace(
         connect,
         client_id=client.id,
         version=Version.V5,
-        clean_start=clean_start,
         properties=properties,
         bridge=False,
     )

@@ -141,10 +141,10 @@ class Gate:
             self._tell(cause)
         admitted, self._parts = self._parts, None
         self._client.transport.close()
-        if self._link:
-            if not admitted:
-                self._link.upstream.send(Disconnect())  # A client that never got in leaves no will.
-            self._link.upstream.close()
+        if admitted:
+            admitted.context.link.upstream.close()
+        else:
+            self._hang_up(end_session=self._session is not None and not self._session.expiry)
         if self._session:
             self._services.sessions.close(self._session, self._expiry)
         self._services.sessions.release(self._client.id, self)
@@ -190,17 +190,20 @@ class Gate:
         sessions, expiry = services.sessions, admission.session_expiry(connect)
         sessions.apply_for(client.id, principal.name, self, persistent=expiry > 0)
         # A client whose password the broker has yet to check must not throw out the one that is connected.
-        stored = yield from sessions.take_over(client.id, self, politely=services.broker.checks_credentials)
+        yield from sessions.take_over(client.id, self, politely=services.broker.checks_credentials)
 
-        self._link = link = Link(services.broker.connect(self))
-        from_broker = yield from link.connect(admission.upstream_connect(client, connect, stored is not None))
-        if from_broker.reason:
-            raise _refusal_in(from_broker)
+        request = admission.upstream_connect(client, connect)
+        from_broker = yield from self._dial(request)
         stored = yield from sessions.take_over(client.id, self)
         if from_broker.session_present and not stored:
-            raise Refusal(
-                Reason.SERVER_UNAVAILABLE, "the session ended while it was being resumed: connect again"
-            )
+            # Nobody knows the purposes of that session's subscriptions, so it has to end. Clean Start would
+            # do that too, but Mosquitto 2.0 does not save a session that began so.
+            self._hang_up(end_session=True)
+            from_broker = yield from self._dial(request)
+            if from_broker.session_present:
+                raise Refusal(Reason.SERVER_UNAVAILABLE, "the broker would not end an old session")
+        link = self._link
+        assert link is not None
         session = stored if stored and from_broker.session_present else Session(client.id, principal.name)
         self._session, self._expiry = (
             session,
@@ -226,6 +229,19 @@ class Gate:
             self._watch_keep_alive(connect.keep_alive)
         link.upstream.start(parts.deliveries.deliver)
         yield from parts.subscriptions.sweep()
+
+    def _dial(self, request: Connect) -> Steps[Connack]:
+        self._link = Link(self._services.broker.connect(self))
+        from_broker = yield from self._link.connect(request)
+        if from_broker.reason:
+            raise _refusal_in(from_broker)
+        return from_broker
+
+    def _hang_up(self, *, end_session: bool) -> None:
+        """For a client that never got in, and so leaves no will."""
+        if self._link:
+            self._link.upstream.send(Disconnect(0, {"session_expiry": 0} if end_session else {}))
+            self._link.upstream.close()
 
     def _disconnect(self, context: Context, packet: Disconnect) -> None:
         expiry = packet.properties.get("session_expiry", self._expiry)

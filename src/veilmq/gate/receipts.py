@@ -82,7 +82,7 @@ class Receipts:
                 ack.properties.get("reason_string", describe(ack.reason)),
             )
             self._context.report("publish refused", text)
-            if not self._client.v5 and ack.reason in _MAY_WORK_LATER:
+            if not self._client.v5 and ack.reason in _MAY_WORK_LATER and not ack.lasting:
                 # An acknowledgement would lose the message. Closing makes the client send it again.
                 raise Violation(ack.reason, text)
         if self._lowered and ack.packet_id in self._lowered:

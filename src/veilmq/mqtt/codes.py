@@ -89,6 +89,7 @@ class MqttError(Exception):
         super().__init__(text)
         self.code = code
         self.text = text
+        self.parts = code, text
 
 
 class Violation(MqttError):

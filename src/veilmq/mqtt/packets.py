@@ -52,6 +52,8 @@ class Ack:
     packet_id: int
     reason: int = 0
     properties: Properties = field(default_factory=Properties)
+    lasting: bool = False
+    """Whether the embedded broker knows that it would refuse the message again. This is not on the wire."""
 
 
 class Puback(Ack):

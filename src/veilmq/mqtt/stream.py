@@ -72,7 +72,9 @@ class Decoder:
                     raise malformed("the packet's length is not in its shortest form")  # [MQTT-1.5.5-1]
                 size = 2 + count + length
                 if size > MAX_CONTROL_PACKET and data[position] & 0xF0 != 0x30:
-                    raise _too_large(size, min(MAX_CONTROL_PACKET, self._max_size))
+                    raise Violation(
+                        Reason.PACKET_TOO_LARGE, f"only a PUBLISH may have over {MAX_CONTROL_PACKET} bytes"
+                    )
                 return position + 2 + count, position + size
         if len(data) >= position + 5:
             raise malformed("the packet's length is longer than four bytes")
@@ -87,4 +89,6 @@ class Decoder:
 
 
 def _too_large(size: int, limit: int) -> Violation:
-    return Violation(Reason.PACKET_TOO_LARGE, f"a packet of {size} bytes is over the limit of {limit}")
+    return Violation(
+        Reason.PACKET_TOO_LARGE, f"a packet of {size} bytes is over the limit of {limit} (limits.packet_size)"
+    )

@@ -26,6 +26,15 @@ class Scope:
         return any(intersection(granted, topic_filter) for granted in self.filters)
 
 
+class Boundless(Scope):
+    """Every topic, the `$` ones too: what clients of an open server have."""
+
+    def includes(self, topic_filter: str) -> bool:
+        return True
+
+    touches = includes
+
+
 @dataclass(slots=True, eq=False)
 class Principal:
     name: str

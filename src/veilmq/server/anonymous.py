@@ -3,7 +3,7 @@
 from veilmq.errors import SettingsError
 from veilmq.gate.turns import Steps
 from veilmq.mqtt.packets import Connect
-from veilmq.policy.rights import Principal, Scope
+from veilmq.policy.rights import Boundless, Principal, Scope
 from veilmq.server.settings import Settings
 
 
@@ -16,9 +16,13 @@ class Anonymous:
             )
         rights = settings.anonymous
         admin = rights.admin if "admin" in rights.model_fields_set else settings.on_loopback
-        self.principal = Principal(
-            "anonymous", Scope(rights.publish), Scope(rights.subscribe), Scope(rights.reserve), admin
+        publish, subscribe = (
+            Boundless()
+            if settings.on_loopback and name not in rights.model_fields_set
+            else Scope(getattr(rights, name))
+            for name in ("publish", "subscribe")
         )
+        self.principal = Principal("anonymous", publish, subscribe, Scope(rights.reserve), admin)
 
     def authenticate(self, connect: Connect) -> Steps[Principal]:
         yield from ()

@@ -60,7 +60,7 @@ def _start_up_text(server: Server, settings: Settings) -> str:
     if not settings.on_loopback:
         access = "anyone who can reach the port may connect, with the rights in [anonymous]"
     elif server.anonymous.principal.admin:
-        access = "open: anonymous clients on this machine have all rights outside $ topics"
+        access = "open: anonymous clients on this machine have all rights"
     else:
         access = "anonymous clients on this machine have the rights in [anonymous]"
     return "\n".join(

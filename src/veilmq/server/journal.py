@@ -20,6 +20,8 @@ from veilmq.store.folding import fold
 
 MAX_UNWRITTEN = 8 << 20
 RETRY_SECONDS = 0.05
+RECORDS_A_SECOND = 100_000
+"""Each retry encodes all that is waiting, so the pause grows with it."""
 COMPLAINT_SECONDS = 60.0
 SMALL_ENOUGH = 4 << 20
 """Files of this size in all are not worth compacting."""
@@ -50,7 +52,7 @@ class DiskJournal:
         try:
             self._folder.mkdir(0o700, exist_ok=True)
             files = segments.current_files(self._folder)
-            alive = fold(segments.read(files, mend=True))
+            alive = fold(segments.read(files, mend=True), time.time())
             self._remove_outdated()
             if files and files[-1].suffix == ".log":
                 self._log = segments.Appender(files[-1])
@@ -86,6 +88,7 @@ class DiskJournal:
             await asyncio.wait([self._compactor])
         if self._writer:
             await self._writer
+        await self._commit([])  # After this seal, damage to the last real commit cannot pass for a crash.
         self._thread.shutdown()
         self._log.close()
 
@@ -113,12 +116,12 @@ class DiskJournal:
             if refusal:
                 if self._closing:
                     break
-                await asyncio.sleep(RETRY_SECONDS)
+                await asyncio.sleep(RETRY_SECONDS + len(self._records) / RECORDS_A_SECOND)
         self._writer = None
 
     async def _commit(self, records: list[Record]) -> Refusal | None:
         try:
-            data = segments.frame(records)
+            data = segments.encode(records)
             await self._on_thread(lambda: self._log.append(data))
         except OSError as error:
             full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -129,6 +132,9 @@ class DiskJournal:
             return Refusal(
                 Reason.QUOTA_EXCEEDED if full else Reason.UNSPECIFIED_ERROR, f"not stored: {cause}"
             )
+        except Exception:
+            log.exception("failed to write messages")
+            return Refusal(Reason.UNSPECIFIED_ERROR, "not stored: see the server's log")
         return None
 
     async def _compact_when_worthwhile(self, bytes_held: Callable[[], int]) -> None:

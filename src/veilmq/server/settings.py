@@ -79,6 +79,10 @@ class ListenerSettings(Section):
             raise ValueError(f"{address} needs a cert_file")
         if not address.secure and (self.cert_file or self.key_file or self.client_ca_file):
             raise ValueError(f"{address} is not encrypted, yet has TLS files: use mqtts or wss")
+        if self.origins and not (
+            address.websocket and all("://" in one or one == "*" for one in self.origins)
+        ):
+            raise ValueError("origins are for ws and wss listeners, and look like https://dashboard.example")
         if "client_certificate" in self.model_fields_set and not self.client_ca_file:
             raise ValueError("client_certificate needs a client_ca_file to check them against")
         return self

@@ -58,7 +58,8 @@ def explain_failure(error: Exception) -> str:
     if isinstance(error, ssl.SSLCertVerificationError):
         return f"its certificate is not trusted ({explain_tls(error)}): set upstream_ca_file"
     if isinstance(error, ssl.SSLError):
-        return f"TLS failed: {explain_tls(error)}"
+        cause = explain_tls(error) if error.reason else "it closed the connection"
+        return f"TLS failed ({cause}): if it asks for a client certificate, set upstream_cert_file"
     if isinstance(error, OSError) and error.errno:
         return (os.strerror(error.errno) if error.errno > 0 else str(error.strerror)).lower()
     return str(error) or "it closed the connection"

@@ -5,6 +5,7 @@ import shutil
 import sqlite3
 import zipfile
 import zlib
+from collections import deque
 from contextlib import ExitStack, closing
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -23,6 +24,8 @@ _CHUNK = 1 << 20
 def back_up(folder: Path, archive: Path) -> None:
     if not (folder / DATABASE).exists():
         raise StoreError(f"{folder} has no data to back up: check --data")
+    if folder.resolve() in archive.resolve().parents:
+        raise StoreError(f"{archive} is inside the data folder: put the backup somewhere else")
     try:
         with ExitStack() as stack:
             scratch = Path(stack.enter_context(TemporaryDirectory(dir=archive.parent, prefix=".veilmq-")))
@@ -38,6 +41,7 @@ def back_up(folder: Path, archive: Path) -> None:
                     with zipped.open(f"{MESSAGES}/{name}", "w", force_zip64=True) as entry:
                         while size and (chunk := file.read(min(size, _CHUNK))):
                             size -= entry.write(chunk)
+            stage(draft, scratch, source=folder)
             segments.sync_path(draft)
             segments.publish_file(draft, archive)
     except (OSError, sqlite3.Error) as error:
@@ -62,7 +66,7 @@ def _one_moment(folder: Path, stack: ExitStack) -> tuple[sqlite3.Connection, lis
                 continue  # A compaction has just replaced one.
 
 
-def stage(archive: Path, folder: Path) -> Path:
+def stage(archive: Path, folder: Path, *, source: Path | None = None) -> Path:
     """Unpacks and checks the archive, beside the data that it is to replace."""
     draft = folder / "restore.draft"
     shutil.rmtree(draft, ignore_errors=True)
@@ -80,8 +84,12 @@ def stage(archive: Path, folder: Path) -> Path:
                 with zipped.open(name) as entry, (draft / name).open("wb") as file:
                     shutil.copyfileobj(entry, file)
                 segments.sync_path(draft / name)
-        for _ in segments.read(segments.current_files(draft / MESSAGES), mend=True):
-            pass
+        try:
+            deque(segments.read(segments.current_files(draft / MESSAGES), mend=True), maxlen=0)
+        except StoreError as error:
+            raise StoreError(
+                f"the messages in {source or archive} are damaged, or from a newer veilmq"
+            ) from error
         return draft
     except BaseException as error:
         shutil.rmtree(draft, ignore_errors=True)

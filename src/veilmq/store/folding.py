@@ -2,6 +2,7 @@
 
 import gc
 import sys
+import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -69,7 +70,7 @@ class _State:
             case journal.Released():
                 session.unreleased.discard(record.packet_id)
 
-    def records(self) -> Iterator[Record]:
+    def records(self, now: float) -> Iterator[Record]:
         for client_id, session in self.sessions.items():
             yield session.saved
             yield from session.subscriptions.values()
@@ -79,6 +80,8 @@ class _State:
             message = self.messages.pop()
             message.retained = message.retained and self.retained.get(message.content.topic) is message
             message.copies = [copy for copy in message.copies if self._hand_out(copy)]
+            if message.expires_at is not None and message.expires_at < now:
+                message.retained, message.copies = False, [copy for copy in message.copies if copy.packet_id]
             if message.retained or message.copies:
                 yield message
 
@@ -91,30 +94,30 @@ class _State:
         return True
 
 
-def fold(records: Iterable[Record]) -> Iterator[Record]:
+def fold(records: Iterable[Record], now: float) -> Iterator[Record]:
     state = _State()
     for record in records:
         state.apply(record)
-    return state.records()
+    return state.records(now)
 
 
-def _frames(records: Iterator[Record]) -> Iterator[bytes]:
+def _bodies(records: Iterator[Record]) -> Iterator[bytes]:
     batch: list[Record] = []
     size = 0
     for record in records:
         batch.append(record)
         size += 200 + (len(record.content.payload) if isinstance(record, Published) else 0)
         if size > FRAME_BYTES:
-            yield segments.frame(batch)
+            yield segments.encode(batch)
             batch, size = [], 0
     if batch:
-        yield segments.frame(batch)
+        yield segments.encode(batch)
 
 
 def main(draft: Path, *files: Path) -> None:
     gc.disable()
     try:
-        segments.write_file(draft, _frames(fold(segments.read(files))))
+        segments.write_file(draft, _bodies(fold(segments.read(files), time.time())))
     except (OSError, StoreError) as error:
         sys.exit(str(error))
 

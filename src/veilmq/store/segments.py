@@ -4,6 +4,7 @@ A file is a header and then one frame for each commit. `N.snapshot` stands for a
 and the `N.log` files with higher numbers follow it.
 """
 
+import logging
 import mmap
 import os
 import re
@@ -28,13 +29,22 @@ _MARK = b"\xf5VQ\xc1"
 _FRAME = Struct("!4sQI")
 """The mark, the length of the body, and its CRC-32. The body is a MessagePack array of records."""
 
+log = logging.getLogger("veilmq")
 _encoder = msgspec.msgpack.Encoder(enc_hook=write_stamp)
 _decoder = msgspec.msgpack.Decoder(list[Record])
 
 
-def frame(records: Sequence[Record]) -> bytes:
-    body = _encoder.encode(records)
-    return _FRAME.pack(_MARK, len(body), crc32(body)) + body
+def encode(records: Sequence[Record]) -> bytes:
+    return _encoder.encode(records)
+
+
+def _frame(body: bytes, position: int) -> bytes:
+    return _FRAME.pack(_MARK, len(body), _checksum(body, position)) + body
+
+
+def _checksum(body: bytes, position: int) -> int:
+    """It depends on the frame's place in the file, so a payload that holds a frame does not pass for one."""
+    return crc32(body, position & 0xFFFF_FFFF)
 
 
 def path_of(folder: Path, number: int, kind: str) -> Path:
@@ -72,6 +82,9 @@ def _read_file(path: Path, *, mend: bool) -> Iterator[Record]:
                 f"{path} is damaged at byte {position}: restore a backup, "
                 f"or move {path.parent} away to start with no queued or retained messages"
             )
+        log.warning(
+            "dropped the last %d bytes of %s: a commit that was cut short", len(data) - position, path
+        )
     os.truncate(path, position)
 
 
@@ -83,17 +96,13 @@ def _body_at(data: mmap.mmap, position: int) -> bytes | None:
     if mark != _MARK or not 0 < length <= len(data) - start:
         return None
     body = data[start : start + length]
-    return body if crc32(body) == checksum else None
+    return body if _checksum(body, position) == checksum else None
 
 
 def _sound_frame_after(data: mmap.mmap, position: int) -> bool:
-    """Only the last commit can be torn, so a sound one further on means damage.
-
-    It has to end the file, or a payload that looks like a frame could keep the server from starting.
-    """
-    while 0 < (position := data.find(_MARK, position + 1)) <= len(data) - _FRAME.size:
-        length = _FRAME.unpack_from(data, position)[1]
-        if position + _FRAME.size + length == len(data) and _body_at(data, position) is not None:
+    """Only the last commit can be torn, so a sound one further on means damage."""
+    while (position := data.find(_MARK, position + 1)) > 0:
+        if _body_at(data, position) is not None:
             return True
     return False
 
@@ -110,12 +119,17 @@ class Appender:
         """The file appears with its header, or not at all."""
         draft = path.with_suffix(".draft")
         write_file(draft, iter(()))
-        publish_file(draft, path)
-        return cls(path)
+        try:
+            publish_file(draft, path)
+            return cls(path)
+        except OSError:
+            path.unlink(missing_ok=True)  # Or the log before it would no longer count as the last.
+            raise
 
-    def append(self, data: bytes) -> None:
+    def append(self, body: bytes) -> None:
         """Returns once it is on disk. After a failure, the file is as it was."""
         self.clear_debris()
+        data = _frame(body, self.size)
         try:
             written = 0
             while written < len(data):
@@ -131,17 +145,19 @@ class Appender:
     def clear_debris(self) -> None:
         if self._has_debris:
             os.ftruncate(self._descriptor, self.size)
+            os.fsync(self._descriptor)
             self._has_debris = False
 
     def close(self) -> None:
         os.close(self._descriptor)
 
 
-def write_file(path: Path, frames: Iterator[bytes]) -> None:
+def write_file(path: Path, bodies: Iterator[bytes]) -> None:
     path.touch(0o600)
     with path.open("wb") as file:
         file.write(_HEADER)
-        file.writelines(frames)
+        for body in bodies:
+            file.write(_frame(body, file.tell()))
         file.flush()
         os.fsync(file.fileno())
 
