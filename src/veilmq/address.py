@@ -1,6 +1,7 @@
 """Reads the URL of a broker or a listener."""
 
 from dataclasses import dataclass
+from ipaddress import ip_address
 from urllib.parse import unquote, urlsplit
 
 from veilmq.errors import SettingsError
@@ -52,3 +53,10 @@ def split_login(url: str) -> tuple[str, str | None, str | None]:
     login, at, place = rest.rpartition("@")
     username, colon, password = login.partition(":")
     return scheme + separator + place, unquote(username) if at else None, unquote(password) if colon else None
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"

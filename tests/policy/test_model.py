@@ -10,12 +10,14 @@ from tests.support.model import Model, filters, purpose_sets, purposes, topics, 
 from veilmq.mqtt.codes import Refusal
 from veilmq.policy import changes
 from veilmq.policy.changes import Mode, PolicyState
-from veilmq.policy.engine import Policy
+from veilmq.policy.directory import Guests
+from veilmq.policy.engine import Policy, Request
+from veilmq.policy.principals import Method, Principal
 from veilmq.policy.reservations import Purposes, Reservation
-from veilmq.policy.rights import Principal, Scope
+from veilmq.policy.rights import ANY_PURPOSE, Rights
 
-EVERYTHING = Scope(["#", "$s/#"])
-ANYONE = Principal("anyone", EVERYTHING, EVERYTHING, EVERYTHING)
+ANYONE = Principal("anyone", Method.PASSWORD)
+ANYONE.assume([Rights(subscribe=("#", "$s/#"), purposes=(ANY_PURPOSE,))])
 reservations = st.builds(Reservation, filters, st.builds(Purposes, purpose_sets, purpose_sets))
 
 
@@ -25,7 +27,7 @@ class PolicyMachine(RuleBasedStateMachine):
     )
     def start(self, prohibit_ancestors, mode, first):
         self.policy = Policy(
-            PolicyState(mode=mode, reservations=first), prohibit_ancestors=prohibit_ancestors
+            PolicyState(mode=mode, reservations=first), Guests(), prohibit_ancestors=prohibit_ancestors
         )
         self.model = Model({one.filter: one.purposes for one in first}, mode, True, prohibit_ancestors)
         self.snapshot, self.deliveries = None, []
@@ -78,14 +80,14 @@ class PolicyMachine(RuleBasedStateMachine):
     def every_message_so_far_is_judged_alike(self):
         for via, topic, stamp, then, narrowing in self.deliveries:
             for purpose in (None, "m", "m/i", "m/i/x", "mi", "b"):
-                verdict = self.policy.decide(ANYONE, via, purpose, topic, stamp)
+                verdict = self.policy.decide(ANYONE, Request(via, purpose), topic, stamp)
                 assert verdict.code == self.model.decide(via, purpose, topic, then, narrowing)
                 assert verdict.allowed == (verdict.code in ("allowed", "open"))
                 assert self.admits(via, purpose) == self.model.admits(via, purpose)
 
     def admits(self, via, purpose):
         try:
-            self.policy.check_subscription(ANYONE, via, purpose)
+            self.policy.check_subscription(ANYONE, Request(via, purpose))
         except Refusal:
             return False
         return True
@@ -96,7 +98,11 @@ TestPolicy.settings = settings(max_examples=150, stateful_step_count=25)
 
 
 def allows(some, topic, purpose):
-    return Policy(PolicyState(reservations=some)).decide(ANYONE, topic, purpose, topic, None).allowed
+    return (
+        Policy(PolicyState(reservations=some), Guests())
+        .decide(ANYONE, Request(topic, purpose), topic, None)
+        .allowed
+    )
 
 
 @given(st.lists(reservations, max_size=6, unique_by=lambda one: one.filter), topics, purposes, st.randoms())

@@ -9,12 +9,13 @@ from veilmq.broker.broker import Broker
 from veilmq.gate.context import Services
 from veilmq.gate.gate import Gate
 from veilmq.gate.records import SessionChange
+from veilmq.gate.roster import Roster
 from veilmq.gate.sessions import Sessions
 from veilmq.mqtt.codes import Version
-from veilmq.policy.changes import Clear, PolicyState
+from veilmq.policy.changes import PolicyState
 from veilmq.policy.commands import Parser
 from veilmq.policy.engine import Policy
-from veilmq.server.anonymous import Anonymous
+from veilmq.server.guests import guests_of
 from veilmq.server.settings import Settings
 
 
@@ -35,6 +36,8 @@ class Clock:
 
     def now(self):
         return self.time
+
+    time_of_day = now
 
     def call_later(self, seconds, callback):
         self.timers.append(timer := Timer(self.time + seconds, callback, self.timers))
@@ -67,9 +70,7 @@ class Store:
             if not self.failure:
                 self.written.append(change)
                 if not isinstance(change, SessionChange):
-                    self.world.policy.apply(change, len(self.written))
-                if isinstance(change, Clear):
-                    self.world.services.sessions.retire_all_subscriptions()
+                    self.world.services.apply(change, len(self.written))
             done(self.failure)
 
 
@@ -131,7 +132,7 @@ class ScriptedBroker:
 class Peer(Raw):
     """A client, and at the same time the transport of its gate."""
 
-    address = "test"
+    address, certified_name = "test", None
 
     def __init__(self, world, version):
         self.world, self.version, self.closed, self.reading = world, Version(version), False, True
@@ -174,7 +175,7 @@ class World:
     def __init__(self, scripted=False, **given):
         settings = Settings(**{"anonymous": PLAIN_TOPICS, **given})
         self.clock, self.store, self.incidents, self.upstreams = Clock(), Store(self), [], []
-        self.policy = Policy(PolicyState(mode=settings.mode))
+        self.policy = Policy(PolicyState(mode=settings.mode), guests_of(settings))
         self.journal = Journal()
         refuse = settings.queue_overflow == "refuse"
         self.broker = Broker(settings.limits, self.clock, self, self.journal, refuse_overflow=refuse)
@@ -183,7 +184,8 @@ class World:
             parser=Parser(settings.syntax, settings.limits),
             sessions=Sessions([], self.store, settings.limits, self.clock, self),
             store=self.store,
-            authenticator=Anonymous(settings),
+            roster=Roster(),
+            authenticator=None,
             broker=self if scripted else self.broker,
             limits=settings.limits,
             clock=self.clock,

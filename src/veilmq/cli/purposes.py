@@ -50,14 +50,25 @@ def remove(filter: str, /, *, data: Data = None) -> None:
     print(visible(f"Removed the reservation on {filter}"))
 
 
-def explain(topic: str, /, *, purpose: str | None = None, as_json: Json = False, data: Data = None) -> None:
+def explain(
+    topic: str,
+    /,
+    *,
+    purpose: str | None = None,
+    user: str | None = None,
+    client_id: str | None = None,
+    as_json: Json = False,
+    data: Data = None,
+) -> None:
     """Say whether a message published now would reach a reader, and why.
 
     Args:
         topic: A topic, without wildcards.
         purpose: The reader's purpose. Default: none declared.
+        user: The reader, whose rights then count too.
+        client_id: The reader's client id, for rights that hold ${client_id}.
     """
-    found = call(data, "GET", "explain", topic=topic, purpose=purpose)
+    found = call(data, "GET", "explain", topic=topic, purpose=purpose, user=user, client_id=client_id)
     if as_json:
         print_json(found)
         return

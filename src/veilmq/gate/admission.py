@@ -6,30 +6,51 @@ from dataclasses import replace
 from veilmq.gate.client import Client
 from veilmq.gate.context import Services
 from veilmq.gate.offer import Offer
-from veilmq.gate.stamping import read_narrowing, stamp
+from veilmq.gate.tokens import hold, verified
 from veilmq.gate.turns import Steps
 from veilmq.mqtt.codes import Reason, Refusal, Version
 from veilmq.mqtt.packets import MAX_PACKET_ID, NEVER_EXPIRES, Connack, Connect
 from veilmq.mqtt.properties import Properties, user_values
-from veilmq.policy.rights import Principal
-from veilmq.policy.syntax import SYNTAX_PROPERTY, SYNTAX_VERSION
+from veilmq.policy.accounts import ANONYMOUS, looks_like_token
+from veilmq.policy.principals import Method, Principal
+from veilmq.policy.syntax import SYNTAX_PROPERTY, SYNTAX_VERSION, SYSTEM_PROPERTY, TOKEN_PROPERTY
 
 OLDER_CLIENTS_WINDOW = 32
 """The Receive Maximum of a client that cannot state one."""
 
 
 def identify(services: Services, client: Client, connect: Connect) -> Steps[Principal]:
-    """Everything that can refuse a client before it disturbs a session."""
     if "authentication_method" in connect.properties:
         raise Refusal(Reason.BAD_AUTHENTICATION_METHOD, "enhanced authentication is not supported")
     if not connect.client_id:
         if not client.v5 and (client.version is Version.V3_1 or not connect.clean_start):
             raise Refusal(Reason.CLIENT_IDENTIFIER_NOT_VALID, "this client needs a client id")
         client.id = f"veilmq-{secrets.token_hex(8)}"  # [MQTT-3.1.3-6]
-    principal = yield from services.authenticator.authenticate(connect)
-    if connect.will:
-        stamp(services, principal, connect.will, read_narrowing(services, connect.will))
-    return principal
+    return (yield from _log_in(services, client, connect))
+
+
+def _log_in(services: Services, client: Client, connect: Connect) -> Steps[Principal]:
+    """A credential that fails never falls back to a weaker way in."""
+    directory, transport = services.policy.directory, client.transport
+    if not directory.closed:
+        return Principal(ANONYMOUS, Method.ANONYMOUS, client.id)
+    tokens = user_values(connect.properties, TOKEN_PROPERTY)
+    if connect.password and looks_like_token(connect.password):
+        tokens.append(connect.password.decode())
+    if tokens:
+        connect.username = connect.password = None  # Or a remote broker might be handed them.
+        grants = yield from verified(services, tokens, user_values(connect.properties, SYSTEM_PROPERTY))
+        principal = Principal(grants[0].principal, Method.TOKEN, client.id, user=grants[0].user)
+        hold(principal, grants, services.limits)
+        return principal
+    if transport.certified_name is not None and not connect.password:
+        if transport.certified_name in directory.accounts or not directory.anonymous_rights:
+            return Principal(transport.certified_name, Method.CERTIFICATE, client.id)
+    elif connect.username or connect.password:
+        name, password = connect.username or "", connect.password or b""
+        password_id = yield from services.authenticator.check_password(name, password, transport.address)
+        return Principal(name, Method.PASSWORD, client.id, password_id=password_id)
+    return Principal(ANONYMOUS, Method.ANONYMOUS, client.id)
 
 
 def session_expiry(connect: Connect) -> int:

@@ -14,6 +14,8 @@ _NO_LIMIT = MAX_VARINT + 5
 class Transport(Protocol):
     address: str
     """Where the client is, as far as the server can tell."""
+    certified_name: str | None
+    """The common name in the client's TLS certificate, if it showed one and that was verified."""
 
     def write(self, data: bytes, /) -> None: ...
 

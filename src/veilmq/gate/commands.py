@@ -2,16 +2,19 @@
 
 from functools import partial
 
+from veilmq.gate.access import Access
 from veilmq.gate.context import Context
 from veilmq.gate.turns import Steps, wait
 from veilmq.mqtt.codes import Reason, Refusal, quoted
 from veilmq.mqtt.packets import Publish
+from veilmq.mqtt.properties import user_values
 from veilmq.policy.changes import Presubscribe, Reserve, Unreserve
-from veilmq.policy.commands import AskAffected, AskCombined, Command, NoChange
+from veilmq.policy.commands import AskAffected, AskCombined, Command, NoChange, Renew
 from veilmq.policy.reservations import Reservation
+from veilmq.policy.syntax import TOKEN_PROPERTY
 
 
-def execute(context: Context, packet: Publish) -> Steps[None]:
+def execute(context: Context, access: Access, packet: Publish) -> Steps[None]:
     """Returns once the command is on disk and in force. Raises `Refusal` if nothing was done."""
     services = context.services
     command = services.parser.command(packet.topic, packet.payload)
@@ -19,6 +22,11 @@ def execute(context: Context, packet: Publish) -> Steps[None]:
     match command:
         case NoChange():
             pass
+        case Renew(token):
+            if token:
+                yield from access.present([token.decode(errors="replace")])
+            elif not user_values(packet.properties, TOKEN_PROPERTY):
+                raise Refusal(Reason.PAYLOAD_FORMAT_INVALID, "give the new token as the payload")
         case AskCombined(topic_filter) | AskAffected(topic_filter):
             reservations = services.policy.reservations
             look_up = reservations.combined if isinstance(command, AskCombined) else reservations.affected
@@ -39,6 +47,8 @@ def _check_right(context: Context, command: Command) -> None:
                 f"the right to reserve {quoted(topic_filter)}",
             )
         case Presubscribe(client_id) if client_id == context.client.id:
+            return
+        case Renew():
             return
         case _:
             allowed, needed = principal.admin, "the admin right that this command needs"

@@ -7,19 +7,27 @@ from veilmq.gate.client import Client
 from veilmq.gate.link import Link
 from veilmq.gate.offer import Offer
 from veilmq.gate.records import Session, Store
+from veilmq.gate.roster import Roster
 from veilmq.gate.sessions import Sessions
 from veilmq.gate.turns import Steps, Turns
 from veilmq.mqtt.limits import Limits
-from veilmq.mqtt.packets import Connect
 from veilmq.mqtt.ports import AnyBroker, Clock, Incidents
+from veilmq.policy.accounts import Grant
+from veilmq.policy.changes import Clear, PolicyChange
 from veilmq.policy.commands import Parser
+from veilmq.policy.directory import DirectoryChange
 from veilmq.policy.engine import Policy
-from veilmq.policy.rights import Principal
+from veilmq.policy.principals import Principal
 
 
 class Authenticator(Protocol):
-    def authenticate(self, connect: Connect) -> Steps[Principal]:
-        """Raises `Refusal` for a client that may not connect."""
+    """The checks that take time or keys. Each raises `Refusal`."""
+
+    def check_password(self, name: str, password: bytes, address: str) -> Steps[str]:
+        """Gives the password's id."""
+
+    def verify(self, token: str) -> Steps[Grant]:
+        """What the token says, if a trusted issuer signed it for this gateway. It may have ended since."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,12 +35,23 @@ class Services:
     policy: Policy
     parser: Parser
     sessions: Sessions
+    roster: Roster
     store: Store
     authenticator: Authenticator
     broker: AnyBroker
     limits: Limits
     clock: Clock
     incidents: Incidents
+    per_packet: bool = False
+
+    def apply(self, change: PolicyChange, revision: int) -> None:
+        """Puts a stored change in force, for the policy and for each connection, in one turn."""
+        was_closed = self.policy.directory.closed
+        self.policy.apply(change, revision)
+        if isinstance(change, Clear):
+            self.sessions.retire_all_subscriptions()
+        elif isinstance(change, DirectoryChange):
+            self.roster.review(change, closed_now=self.policy.directory.closed and not was_closed)
 
 
 @dataclass(frozen=True, slots=True)

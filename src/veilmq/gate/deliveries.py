@@ -27,12 +27,7 @@ class Deliveries:
             allowed, properties = False, message.properties
             for identifier in identifiers or self._context.session.matching(message.topic):
                 via = self._subscriptions.get(identifier) or (dup and self._unsubscribed.get(identifier))
-                if (
-                    via
-                    and self._decide(
-                        self._reader, via.filter, via.purpose, message.topic, message.stamp
-                    ).allowed
-                ):
+                if via and self._decide(self._reader, via, message.topic, message.stamp).allowed:
                     allowed = True
                     if via.client_identifier:
                         named = [*properties.get("subscription_identifiers", ()), via.client_identifier]

@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 from veilmq.gate import admission
+from veilmq.gate.access import Access
 from veilmq.gate.client import Client, Transport
 from veilmq.gate.context import Context, Services
 from veilmq.gate.deliveries import Deliveries
@@ -19,7 +20,7 @@ from veilmq.gate.watchdog import Watchdog
 from veilmq.mqtt import packets
 from veilmq.mqtt.codes import MqttError, Reason, Refusal, Violation, describe, fitting, protocol_error
 from veilmq.mqtt.packets import Ack, Connack, Connect, Disconnect, Packet, Publish
-from veilmq.mqtt.properties import without
+from veilmq.mqtt.properties import NO_PROPERTIES, without
 from veilmq.mqtt.stream import Decoder
 
 MAX_BACKLOG = 256 << 10
@@ -28,6 +29,8 @@ MAX_BACKLOG_BEFORE_PUBREL = 32 << 20
 """The same, while the PUBREL that would make room may lie further on in the stream."""
 HANDOVER_SECONDS = 2
 LAST_PACKETS_SECONDS = 30
+LOGIN_SECONDS = 300
+"""How long a CONNECT may wait for its password to be checked, behind a storm of others."""
 
 _FOR_THE_GATE_ALONE = ("user_properties", "reason_string", "server_reference")
 _TAKEN_OVER = Refusal(Reason.SESSION_TAKEN_OVER, "another connection has this client id now")
@@ -53,14 +56,14 @@ class Gate:
         self._turns = Turns(self._fail, self._regulate)
         self._watchdog = Watchdog(services.clock)
         self._link: Link | None = None
+        self._access: Access | None = None
         self._session: Session | None = None
         self._parts: _Parts | None = None
         self._expiry = 0
         self._listening = self._reading = True
         self._closed = self._upstream_full = False
         self._successors: list[Done[None]] = []
-        late = Refusal(Reason.SERVER_UNAVAILABLE, "no connection was made in time (limits.connect_seconds)")
-        self._watchdog.set_deadline(services.limits.connect_seconds, partial(self._fail, late))
+        self._admit_within(services.limits.connect_seconds)
 
     @property
     def leaving(self) -> bool:
@@ -141,7 +144,11 @@ class Gate:
             self._tell(cause)
         admitted, self._parts = self._parts, None
         self._client.transport.close()
+        if self._access:
+            self._access.close()
         if admitted:
+            if self._access and self._access.will_is_forbidden:
+                admitted.context.link.upstream.send(Disconnect())
             admitted.context.link.upstream.close()
         else:
             self._hang_up(end_session=self._session is not None and not self._session.expiry)
@@ -159,6 +166,7 @@ class Gate:
             return
         match packet:
             case packets.Puback() | packets.Pubrec() | packets.Pubcomp():
+                packet.properties = NO_PROPERTIES  # They might hold a token.
                 parts.context.link.upstream.send(packet)
             case packets.Pubrel():
                 parts.receipts.release(packet)
@@ -186,9 +194,14 @@ class Gate:
         client.introduced(connect)
         if self._turned_away:
             raise self._turned_away
+        self._admit_within(LOGIN_SECONDS)
         principal = yield from admission.identify(services, client, connect)
+        self._admit_within(services.limits.connect_seconds)
+        self._access = access = Access(services, principal, self._fail, self.sweep)
+        access.admit(connect)
         sessions, expiry = services.sessions, admission.session_expiry(connect)
-        sessions.apply_for(client.id, principal.name, self, persistent=expiry > 0)
+        has_claim = services.policy.directory.may_return
+        sessions.apply_for(client.id, principal.name, self, persistent=expiry > 0, has_claim=has_claim)
         # A client whose password the broker has yet to check must not throw out the one that is connected.
         yield from sessions.take_over(client.id, self, politely=services.broker.checks_credentials)
 
@@ -210,6 +223,7 @@ class Gate:
             from_broker.properties.get("session_expiry", expiry) if expiry else 0,
         )
         yield from sessions.open(session, self._expiry)
+        yield from access.enter(session)
 
         offer = Offer.of(from_broker.properties, services.limits)
         if not client.send(admission.client_connack(services, client, connect, from_broker, offer)):
@@ -221,14 +235,19 @@ class Gate:
         self._parts = parts = _Parts(
             context,
             receipts,
-            Publishes(context, receipts),
-            Subscriptions(context, receipts.open),
+            Publishes(context, access, receipts),
+            Subscriptions(context, access, receipts.open),
             Deliveries(context),
         )
         if self._listening:
             self._watch_keep_alive(connect.keep_alive)
         link.upstream.start(parts.deliveries.deliver)
         yield from parts.subscriptions.sweep()
+
+    def _admit_within(self, seconds: float) -> None:
+        late = Refusal(Reason.SERVER_UNAVAILABLE, "no connection was made in time (limits.connect_seconds)")
+        if self._listening:
+            self._watchdog.set_deadline(seconds, partial(self._fail, late))
 
     def _dial(self, request: Connect) -> Steps[Connack]:
         self._link = Link(self._services.broker.connect(self))

@@ -1,21 +1,36 @@
 """What a client publishes: each packet is a message for the broker, a command, or a refusal."""
 
 from functools import partial
+from typing import NamedTuple
 
 from veilmq.gate import commands
+from veilmq.gate.access import Access
 from veilmq.gate.context import Context
 from veilmq.gate.receipts import Receipts
 from veilmq.gate.stamping import read_narrowing, stamp
 from veilmq.gate.turns import Steps, wait
 from veilmq.mqtt.codes import Reason, Refusal, Violation, fitting, protocol_error
 from veilmq.mqtt.packets import Publish
-from veilmq.mqtt.properties import without
+from veilmq.mqtt.properties import Properties, without
+from veilmq.policy.principals import Principal
+
+
+class _Opened(NamedTuple):
+    """What a packet's properties came to. The next packet mostly has the very same."""
+
+    given: Properties
+    passed_on: Properties
+    narrowing: frozenset[str] | None
+    bearer: Principal
+    generation: int
 
 
 class Publishes:
-    def __init__(self, context: Context, receipts: Receipts) -> None:
+    def __init__(self, context: Context, access: Access, receipts: Receipts) -> None:
         self._context = context
         self._services = context.services
+        self._access = access
+        self._opened: _Opened | None = None
         self._receipts = receipts
         self._forward = context.link.upstream.publish
         self._syntax = context.services.parser.syntax
@@ -32,19 +47,54 @@ class Publishes:
         self._allowance -= 1
         if self._allowance < 0:
             self._renew_allowance()
-        narrowing = None
-        if packet.properties or packet.topic.startswith(self._syntax.keywords):
-            self._resolve_alias(packet)
-            if self._syntax.keyword_of(packet.topic) not in (None, self._syntax.publish):
-                self._context.turns.run(self._command(packet))
-                return
-            try:
-                narrowing = read_narrowing(self._services, packet)
-            except Refusal as refusal:
-                self._refuse_command(packet, refusal)
-                return
+        if packet.topic.startswith(self._syntax.keywords):
+            self._open(packet)
+        elif not packet.properties and not self._access.per_packet:
+            self._pass_on(packet, self._context.principal, None)
+        elif (
+            (opened := self._opened)
+            and opened.given is packet.properties
+            and opened.generation == self._access.generation
+        ):
+            packet.properties = opened.passed_on
+            self._pass_on(packet, opened.bearer, opened.narrowing)
+        else:
+            self._open(packet)
+
+    def _open(self, packet: Publish) -> None:
+        """For a packet with an alias, a token, purposes or a command."""
+        self._resolve_alias(packet)
+        if bearer := self._access.known_bearer(packet.properties):
+            self._dispatch(packet, bearer)
+        else:
+            self._context.turns.run(self._present_tokens(packet))
+
+    def _present_tokens(self, packet: Publish) -> Steps[None]:
         try:
-            stamp(self._services, self._context.principal, packet, narrowing)
+            bearer = yield from self._access.present_on(packet.properties)
+        except Refusal as refusal:
+            self._context.report("token refused", refusal.text)
+            self._refuse(packet, refusal)
+        else:
+            self._context.turns.first(partial(self._dispatch, packet, bearer))
+
+    def _dispatch(self, packet: Publish, bearer: Principal) -> None:
+        keyword, given = self._syntax.keyword_of(packet.topic), packet.properties
+        if keyword not in (None, self._syntax.publish):
+            self._context.turns.run(self._command(packet))
+            return
+        try:
+            narrowing = read_narrowing(self._services, packet)
+        except Refusal as refusal:
+            self._refuse_command(packet, refusal)
+            return
+        if not keyword:
+            self._opened = _Opened(given, packet.properties, narrowing, bearer, self._access.generation)
+        self._pass_on(packet, bearer, narrowing)
+
+    def _pass_on(self, packet: Publish, publisher: Principal, narrowing: frozenset[str] | None) -> None:
+        try:
+            stamp(self._services, publisher, packet, narrowing)
         except Refusal as refusal:
             self._context.report("publish refused", refusal.text)
             self._refuse(packet, refusal)
@@ -108,7 +158,7 @@ class Publishes:
     def _command(self, packet: Publish) -> Steps[None]:
         try:
             if not self._is_repeated(packet):
-                yield from commands.execute(self._context, packet)
+                yield from commands.execute(self._context, self._access, packet)
         except Refusal as refusal:
             self._refuse_command(packet, refusal)
         else:

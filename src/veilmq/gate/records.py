@@ -8,6 +8,7 @@ from veilmq.mqtt.codes import Refusal
 from veilmq.mqtt.packets import Options
 from veilmq.mqtt.tree import FilterTree
 from veilmq.mqtt.wire import MAX_VARINT
+from veilmq.policy.accounts import Grant
 from veilmq.policy.changes import PolicyChange
 
 MAX_UNSUBSCRIBED = 64
@@ -34,6 +35,8 @@ class Session:
     expires_at: float | None = None
     """None while a client is connected."""
     last_identifier: int = 0
+    grants: tuple[Grant, ...] = ()
+    """The rights that its tokens gave, which stay until they expire."""
     by_name: dict[str, Subscription] = field(default_factory=dict)
     by_identifier: dict[int, Subscription] = field(default_factory=dict)
     stale: set[str] = field(default_factory=set)
@@ -107,7 +110,13 @@ class DropSubscriptions:
     upstream_names: list[str]
 
 
-SessionChange = SaveSession | EndSession | SaveSubscriptions | DropSubscriptions
+@dataclass(frozen=True, slots=True)
+class SaveGrants:
+    client_id: str
+    grants: tuple[Grant, ...]
+
+
+SessionChange = SaveGrants | SaveSession | EndSession | SaveSubscriptions | DropSubscriptions
 Change = PolicyChange | SessionChange
 
 

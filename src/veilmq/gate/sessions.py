@@ -7,6 +7,7 @@ from typing import Protocol
 from veilmq.gate.records import (
     DropSubscriptions,
     EndSession,
+    SaveGrants,
     SaveSession,
     SaveSubscriptions,
     Session,
@@ -19,6 +20,7 @@ from veilmq.mqtt.codes import Reason, Refusal
 from veilmq.mqtt.limits import Limits
 from veilmq.mqtt.packets import NEVER_EXPIRES
 from veilmq.mqtt.ports import Clock, Incidents, Timer
+from veilmq.policy.accounts import Grant
 
 
 class Holder(Protocol):
@@ -50,12 +52,21 @@ class Sessions:
             else:
                 self._expire_later(session)
 
-    def apply_for(self, client_id: str, owner: str, holder: Holder, *, persistent: bool) -> None:
-        """Puts the connection in line for the client id."""
+    def apply_for(
+        self,
+        client_id: str,
+        owner: str,
+        holder: Holder,
+        *,
+        persistent: bool,
+        has_claim: Callable[[str], bool],
+    ) -> None:
+        """Puts the connection in line for the client id. Only an owner with no claim left can be ousted."""
         session, holders = self._sessions.get(client_id), self._holders.get(client_id, {})
-        if (session and session.owner != owner) or any(other != owner for other in holders.values()):
+        taken = session and session.owner != owner and has_claim(session.owner)
+        if taken or any(other != owner for other in holders.values()):
             raise Refusal(Reason.NOT_AUTHORIZED, "this client id belongs to someone else: choose another")
-        if persistent and not session and len(self._sessions) >= self._limits.sessions:
+        if persistent and not (session and session.expiry) and len(self._sessions) >= self._limits.sessions:
             raise self._limits.exceeded("sessions")
         holders[holder] = owner
         self._holders[client_id] = holders
@@ -64,13 +75,16 @@ class Sessions:
     def take_over(self, client_id: str, holder: Holder, *, politely: bool = False) -> Steps[Session | None]:
         """Ends the connections ahead in the line, or `politely` only waits for those that are leaving anyway.
 
-        Gives the persistent session that the client id has.
+        Gives the persistent session that the client id has, unless it is an ousted owner's.
         """
         holders = self._holders[client_id]
         while (first := next(iter(holders))) is not holder and (first.leaving or not politely):
             yield from wait(first.hand_over)  # [MQTT-3.1.4-3]
+        return self.stored(client_id, holders[holder])
+
+    def stored(self, client_id: str, owner: str) -> Session | None:
         session = self._sessions.get(client_id)
-        return session if session and session.expiry else None
+        return session if session and session.expiry and session.owner == owner else None
 
     def is_contested(self, client_id: str) -> bool:
         return len(self._holders.get(client_id, ())) > 1
@@ -119,6 +133,14 @@ class Sessions:
         change = SaveSubscriptions(session.client_id, subscriptions, session.last_identifier)
         refusal: Refusal | None = yield from wait(partial(self._commit, session, change, apply))
         return refusal
+
+    def save_grants(self, session: Session, grants: tuple[Grant, ...]) -> Steps[None]:
+        """Rights that fail to be stored only have to be shown again, so that is no refusal."""
+        if grants != session.grants:
+            session.grants = grants
+            yield from wait(
+                partial(self._commit, session, SaveGrants(session.client_id, grants), lambda: None)
+            )
 
     def forget(self, session: Session, upstream_names: list[str]) -> Steps[None]:
         """The broker has dropped these. A row that fails to go matches no copy, so that is no refusal."""

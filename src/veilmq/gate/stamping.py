@@ -4,14 +4,15 @@ from veilmq.gate.context import Services
 from veilmq.mqtt.codes import Reason, Refusal
 from veilmq.mqtt.packets import Publish
 from veilmq.mqtt.properties import user_values, without_user_property
-from veilmq.policy.rights import Principal
+from veilmq.policy.principals import Principal
 from veilmq.policy.stamp_text import STAMP_PROPERTY
-from veilmq.policy.syntax import PURPOSES_PROPERTY
+from veilmq.policy.syntax import PURPOSES_PROPERTY, SYSTEM_PROPERTY, TOKEN_PROPERTY
 
 
 def read_narrowing(services: Services, message: Publish) -> frozenset[str] | None:
-    """Leaves the message with its real topic, and with no stamp of the client's own making."""
-    message.properties = without_user_property(message.properties, STAMP_PROPERTY)
+    """Leaves the message with its real topic, with no token, and with no stamp of the client's own making."""
+    credentials = (TOKEN_PROPERTY, SYSTEM_PROPERTY) if user_values(message.properties, TOKEN_PROPERTY) else ()
+    message.properties = without_user_property(message.properties, STAMP_PROPERTY, *credentials)
     listed = user_values(message.properties, PURPOSES_PROPERTY)
     message.topic, narrowing = services.parser.message(message.topic, listed)
     return narrowing
@@ -23,6 +24,7 @@ def stamp(
     topic = message.topic
     if len(topic) > services.limits.surely_short_topic:
         services.limits.check_topic(topic)
-    if not publisher.publish.includes(topic):
+    scope = publisher.publish
+    if not (scope.plain_topics and topic[0] != "$") and not scope.allows(topic, message.qos, message.retain):
         raise Refusal(Reason.NOT_AUTHORIZED, publisher.lacks("publish to", topic))
     message.stamp = services.policy.stamp(publisher, topic, narrowing)

@@ -5,6 +5,7 @@ import json
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
+from veilmq.gate.access import Access
 from veilmq.gate.context import Context
 from veilmq.gate.records import Subscription
 from veilmq.gate.turns import Done, Steps, wait
@@ -22,6 +23,8 @@ from veilmq.mqtt.packets import MAX_PACKET_ID, Options, Suback, Subscribe, Unsub
 from veilmq.mqtt.properties import Properties, user_values
 from veilmq.mqtt.topics import has_wildcard, join_share, split_share
 from veilmq.policy.commands import Interest
+from veilmq.policy.engine import Request
+from veilmq.policy.principals import Principal
 from veilmq.policy.syntax import PURPOSE_PROPERTY
 
 MAX_FILTERS_PER_PACKET = 10_000
@@ -32,8 +35,9 @@ Outcome = int | Refusal
 
 
 class Subscriptions:
-    def __init__(self, context: Context, packet_ids_in_use: Collection[int]) -> None:
+    def __init__(self, context: Context, access: Access, packet_ids_in_use: Collection[int]) -> None:
         self._context = context
+        self._access = access
         self._session = context.session
         self._sessions = context.services.sessions
         self._parser = context.services.parser
@@ -41,12 +45,18 @@ class Subscriptions:
 
     def subscribe(self, packet: Subscribe) -> Steps[None]:
         _check_count(len(packet.requests))
+        try:
+            bearer = yield from self._access.present_on(packet.properties)
+        except Refusal as refusal:
+            refusals: list[Outcome] = [refusal] * len(packet.requests)
+            self._context.client.send(Suback(packet.packet_id, *self._answer(refusals, "SUBACK")))
+            return
         planned: dict[str, Subscription] = {}
         added: set[str] = set()
         plans: list[Subscription | Refusal] = []
         for text, options in packet.requests:
             try:
-                plan = self._plan(text, options, packet.properties, planned)
+                plan = self._plan(text, options, packet.properties, planned, bearer)
                 if plan.name not in self._session.by_name and plan.name not in added:
                     if len(self._session.by_name) + len(added) >= self._context.services.limits.subscriptions:
                         raise self._context.services.limits.exceeded("subscriptions")
@@ -98,14 +108,21 @@ class Subscriptions:
         yield from self._drop_stale()
 
     def _plan(
-        self, text: str, options: Options, properties: Properties, planned: dict[str, Subscription]
+        self,
+        text: str,
+        options: Options,
+        properties: Properties,
+        planned: dict[str, Subscription],
+        bearer: Principal,
     ) -> Subscription:
         context = self._context
         interest = self._presubscribed(self._interest(text, user_values(properties, PURPOSE_PROPERTY)))
         if interest.group and options.no_local:
             raise protocol_error("a shared subscription cannot have No Local")
         context.services.limits.check_topic(interest.name)
-        context.services.policy.check_subscription(context.principal, interest.filter, interest.purpose)
+        context.services.policy.check_subscription(
+            bearer, Request(interest.filter, interest.purpose, options)
+        )
         if interest.group and not context.offer.shared:
             raise Refusal(Reason.SHARED_SUBSCRIPTIONS_NOT_SUPPORTED, "the broker has no shared subscriptions")
         if has_wildcard(interest.filter) and not context.offer.wildcards:
@@ -157,7 +174,7 @@ class Subscriptions:
         group, topic_filter = split_share(name)
         if group is None:
             return name
-        standing = json.dumps([purpose, self._context.principal.subscribe.filters])
+        standing = json.dumps([purpose, self._context.principal.standing(topic_filter, purpose)])
         digest = hashlib.blake2b(standing.encode(), digest_size=12).hexdigest()
         return join_share(f"{group}-{digest}", topic_filter)
 

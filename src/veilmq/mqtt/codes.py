@@ -100,6 +100,18 @@ class Refusal(MqttError):
     """One request is turned down, whole. The connection can go on."""
 
 
+class NotFound(Refusal):
+    """What the request names is not there."""
+
+    def __init__(self, text: str) -> None:
+        super().__init__(Reason.IMPLEMENTATION_SPECIFIC_ERROR, text)
+
+
+def refused(text: str) -> Refusal:
+    """For a cause that MQTT has no code for."""
+    return Refusal(Reason.IMPLEMENTATION_SPECIFIC_ERROR, text)
+
+
 def malformed(text: str) -> Violation:
     return Violation(Reason.MALFORMED_PACKET, text)
 

@@ -33,7 +33,7 @@ from veilmq.mqtt.packets import (
     Unsuback,
     Unsubscribe,
 )
-from veilmq.mqtt.properties import NO_PROPERTIES, Properties, read_properties
+from veilmq.mqtt.properties import NO_PROPERTIES, KnownProperties, Properties, read_properties
 from veilmq.mqtt.wire import Reader, decode_text
 
 _VERSIONS = {("MQIsdp", 3): Version.V3_1, ("MQTT", 4): Version.V3_1_1, ("MQTT", 5): Version.V5}
@@ -43,7 +43,9 @@ _DUP = 0x08
 _FROM_OLD_CONNACK = {old: new for new, old in OLD_CONNACK_CODES.items()}
 
 
-def decode_publish(header: int, data: bytes, start: int, end: int, v5: bool) -> Publish:
+def decode_publish(
+    header: int, data: bytes, start: int, end: int, v5: bool, known: KnownProperties
+) -> Publish:
     """Every message comes this way, so it slices the buffer itself where the rest use a `Reader`."""
     if end - start < 2 or (position := start + 2 + (data[start] << 8 | data[start + 1])) > end:
         raise malformed("the PUBLISH ends in the middle of its topic")
@@ -66,9 +68,7 @@ def decode_publish(header: int, data: bytes, start: int, end: int, v5: bool) -> 
         if position < end and not data[position]:
             position += 1
         else:
-            reader = Reader(data, position, end)
-            properties = read_properties(reader, "PUBLISH")
-            position = reader.position
+            properties, position = known.read(data, position, end)
     if not topic and "topic_alias" not in properties:
         raise protocol_error("the PUBLISH has neither a topic nor an alias")  # [MQTT-4.7.3-1]
     return Publish(topic, data[position:end], qos, header & 1 == 1, header & _DUP != 0, packet_id, properties)

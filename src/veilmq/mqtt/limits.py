@@ -28,6 +28,10 @@ class Limits:
     purposes_per_command: int = 256
     reservations: int = 1_000_000
     presubscriptions: int = 1_000_000
+    users: int = 1_000_000
+    rights: int = 10_000
+    token_size: int = 16_384
+    tokens: int = 1024
     queue_messages: int = 100_000
     queue_bytes: int = 256 * MIB
     retained_messages: int = 1_000_000

@@ -67,6 +67,9 @@ class Clock(Protocol):
     def now(self) -> float:
         """Seconds since 1970, from a source that never runs backwards."""
 
+    def time_of_day(self) -> float:
+        """The same by the system's clock, which may be set. Tokens and consents end by this one."""
+
     def call_later(self, seconds: float, callback: Callable[[], object], /) -> Timer: ...
 
 

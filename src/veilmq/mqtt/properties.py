@@ -9,6 +9,8 @@ from veilmq.mqtt.wire import Reader
 
 MAX_PROPERTIES = 1024
 """In one packet. Each costs time to read, and 16 MiB would hold three million."""
+MAX_KNOWN = 16
+MAX_KNOWN_SIZE = 4096
 
 
 class Properties(TypedDict, total=False):
@@ -125,6 +127,31 @@ def read_properties(reader: Reader, place: str) -> Properties:
     raise Violation(Reason.QUOTA_EXCEEDED, f"a packet may hold at most {MAX_PROPERTIES} properties")
 
 
+class KnownProperties:
+    """A connection's messages mostly carry the same few properties, such as a token, so each is read once."""
+
+    __slots__ = ("_by_bytes", "_last", "_last_bytes")
+
+    def __init__(self) -> None:
+        self._by_bytes: dict[bytes, Properties] = {}
+        self._last_bytes, self._last = b"\0", NO_PROPERTIES
+
+    def read(self, data: bytes, position: int, end: int) -> tuple[Properties, int]:
+        """The properties of a PUBLISH, and where they end."""
+        if data.startswith(self._last_bytes, position, end):
+            return self._last, position + len(self._last_bytes)
+        reader = Reader(data, position, end)
+        reader.take(reader.varint())
+        raw = data[position : reader.position]
+        properties = self._by_bytes.get(raw) or read_properties(Reader(raw, 0, len(raw)), "PUBLISH")
+        if len(raw) <= MAX_KNOWN_SIZE:
+            if len(self._by_bytes) >= MAX_KNOWN:
+                self._by_bytes.clear()
+            self._by_bytes[raw] = self._last = properties
+            self._last_bytes = raw
+        return properties, reader.position
+
+
 def write_properties(properties: Properties) -> bytes:
     if not properties:
         return b"\0"
@@ -145,9 +172,9 @@ def user_values(properties: Properties, key: str) -> list[str]:
     return [value for name, value in properties.get("user_properties", ()) if name == key]
 
 
-def without_user_property(properties: Properties, key: str) -> Properties:
+def without_user_property(properties: Properties, *keys: str) -> Properties:
     pairs = properties.get("user_properties", ())
-    kept = [pair for pair in pairs if pair[0] != key]
+    kept = [pair for pair in pairs if pair[0] not in keys]
     if len(kept) == len(pairs):
         return properties
     return {**properties, "user_properties": kept} if kept else without(properties, "user_properties")

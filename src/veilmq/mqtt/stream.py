@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from veilmq.mqtt.codes import Reason, Version, Violation, malformed, protocol_error
 from veilmq.mqtt.decode import decode_control, decode_publish, read_version
 from veilmq.mqtt.packets import Packet, Puback
-from veilmq.mqtt.properties import NO_PROPERTIES
+from veilmq.mqtt.properties import NO_PROPERTIES, KnownProperties
 from veilmq.mqtt.wire import Reader
 
 MAX_CONTROL_PACKET = 1 << 20
@@ -21,7 +21,7 @@ class Decoder:
     Given no version, it stands on the server's side, and takes the version from the opening CONNECT.
     """
 
-    __slots__ = ("_max_size", "_needed", "_partial", "_v5", "version")
+    __slots__ = ("_known", "_max_size", "_needed", "_partial", "_v5", "version")
 
     def __init__(self, max_packet_size: int, version: Version | None = None) -> None:
         self.version = version
@@ -29,6 +29,7 @@ class Decoder:
         self._max_size = max_packet_size
         self._partial = bytearray()
         self._needed = 0
+        self._known = KnownProperties()
 
     def feed(self, data: bytes) -> Iterator[Packet]:
         """Yields each packet that `data` completes. After a `Violation` the decoder is of no more use."""
@@ -55,7 +56,7 @@ class Decoder:
                 self._needed = end - position
                 return
             if header & 0xF0 == 0x30:
-                yield decode_publish(header, data, start, end, self._v5)
+                yield decode_publish(header, data, start, end, self._v5, self._known)
             elif header == _PUBACK and end - start == 2 and (packet_id := data[start] << 8 | data[start + 1]):
                 yield Puback(packet_id, 0, NO_PROPERTIES)
             else:

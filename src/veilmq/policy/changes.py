@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from enum import StrEnum
 
+from veilmq.policy.directory import DirectoryChange, DirectoryState
 from veilmq.policy.reservations import Reservation
 
 
@@ -57,7 +58,7 @@ class RestoreSnapshot:
     pass
 
 
-PolicyChange = (
+PurposeChange = (
     Reserve
     | Unreserve
     | Presubscribe
@@ -67,6 +68,7 @@ PolicyChange = (
     | TakeSnapshot
     | RestoreSnapshot
 )
+PolicyChange = PurposeChange | DirectoryChange
 
 
 @dataclass(slots=True)
@@ -79,3 +81,4 @@ class PolicyState:
     reservations: list[Reservation] = field(default_factory=list)
     presubscriptions: dict[tuple[str, str], str] = field(default_factory=dict)
     snapshot: list[Reservation] | None = None
+    directory: DirectoryState = field(default_factory=DirectoryState)

@@ -1,13 +1,13 @@
 """Reads what a client asks for in a topic or a user property. What is malformed is refused whole."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from veilmq.mqtt.codes import Reason, Refusal, quoted
 from veilmq.mqtt.limits import Limits
 from veilmq.mqtt.topics import SHARE, check_filter, has_wildcard, join_share, split_share
 from veilmq.policy import changes
-from veilmq.policy.changes import Mode, PolicyChange
+from veilmq.policy.changes import Mode, PurposeChange
 from veilmq.policy.purposes import check_purpose, check_purposes, common
 from veilmq.policy.reservations import Reservation, check_reservable
 from veilmq.policy.syntax import Syntax, bad_syntax
@@ -18,7 +18,7 @@ _MODE_KEYS = {
     "filter_on_subscribe": Mode.SUBSCRIBE,
 }
 _IGNORED_KEYS = ("use_tree_store", "cache_reservations", "cache_subscriptions", "hybrid_tag", "auto_persist")
-_BARE_COMMANDS: dict[str, PolicyChange] = {
+_BARE_COMMANDS: dict[str, PurposeChange] = {
     "CLEAR": changes.Clear(),
     "RESET": changes.Clear(),
     "PERSIST": changes.TakeSnapshot(),
@@ -41,7 +41,14 @@ class NoChange:
     """A setting that HivePBAC's clients send, and that has no meaning here."""
 
 
-Command = PolicyChange | AskCombined | AskAffected | NoChange
+@dataclass(frozen=True, slots=True)
+class Renew:
+    """Carries a token, for a client that has nothing else to send."""
+
+    token: bytes = field(repr=False)
+
+
+Command = PurposeChange | AskCombined | AskAffected | NoChange | Renew
 
 
 @dataclass(frozen=True, slots=True)
@@ -116,7 +123,7 @@ class Parser:
             raise bad_syntax(f"in {quoted(text)}, the purposes must come last, after the topic")
         return self.syntax.split_brackets(rest)
 
-    def _reservation(self, text: str) -> PolicyChange:
+    def _reservation(self, text: str) -> PurposeChange:
         topic_filter, inside = self.syntax.split_brackets(text)
         if not inside:
             check_reservable(topic_filter, self._limits)
@@ -130,6 +137,8 @@ class Parser:
     def _control(self, text: str, payload: bytes) -> Command:
         if text in _BARE_COMMANDS:
             return _BARE_COMMANDS[text]
+        if text == "TOKEN":
+            return Renew(payload.strip())
         verb, _, rest = text.partition("/")
         if verb == "SET":
             return _setting(rest, payload)
@@ -139,10 +148,10 @@ class Parser:
             topic_filter = self.syntax.unescape(rest)
             check_reservable(topic_filter, self._limits)
             return AskCombined(topic_filter) if verb == "CRES" else AskAffected(topic_filter)
-        known = ", ".join(["SET", "PRESUB", "CRES", "ARES", *_BARE_COMMANDS])
+        known = ", ".join(["SET", "PRESUB", "CRES", "ARES", "TOKEN", *_BARE_COMMANDS])
         raise bad_syntax(f"{quoted(text)} is not a command; there are {known}")
 
-    def _presubscription(self, text: str) -> PolicyChange:
+    def _presubscription(self, text: str) -> PurposeChange:
         client_id, _, rest = text.partition("/")
         if not client_id or not rest:
             raise bad_syntax("a presubscription needs a client id and a filter: PRESUB/<client id>/<filter>")

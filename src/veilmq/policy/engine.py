@@ -1,40 +1,79 @@
 """The policy in force, and the one decision that every delivery passes."""
 
 from collections.abc import Iterable
-from typing import assert_never
+from typing import NamedTuple, Protocol, assert_never
 
 from veilmq.mqtt.cache import TopicCache
 from veilmq.mqtt.codes import Reason, Refusal, quoted
 from veilmq.mqtt.limits import Limits
+from veilmq.mqtt.packets import Options
 from veilmq.policy import changes, verdicts
-from veilmq.policy.changes import Mode, PolicyChange, PolicyState
+from veilmq.policy.changes import Mode, PolicyChange, PolicyState, PurposeChange
+from veilmq.policy.directory import Directory, DirectoryChange, Guests
 from veilmq.policy.obstacles import Obstacles
+from veilmq.policy.principals import Principal
 from veilmq.policy.purposes import covers
 from veilmq.policy.reservations import Reservation, Reservations
-from veilmq.policy.rights import Principal
 from veilmq.policy.terms import Stamp, Terms, shared_stamp
 from veilmq.policy.verdicts import Verdict
 
 
+class Via(Protocol):
+    """The subscription by which a message would come."""
+
+    @property
+    def filter(self) -> str: ...
+
+    @property
+    def purpose(self) -> str | None: ...
+
+    @property
+    def options(self) -> Options: ...
+
+
+class Request(NamedTuple):
+    """A subscription that is only asked for, or asked about."""
+
+    filter: str
+    purpose: str | None
+    options: Options = Options(1)
+
+
 class Policy:
     def __init__(
-        self, state: PolicyState, *, prohibit_ancestors: bool = False, require_stamp: bool = False
+        self,
+        state: PolicyState,
+        guests: Guests,
+        *,
+        prohibit_ancestors: bool = False,
+        require_stamp: bool = False,
     ) -> None:
         self._require_stamp = require_stamp
         self.revision = state.revision
+        self.directory = Directory(state.directory, guests)
         self.presubscriptions = state.presubscriptions
+        self._revoked = self.directory.revoked
         self._snapshot = state.snapshot
         self._prohibit_ancestors = prohibit_ancestors
         self._terms: TopicCache[Terms] = TopicCache()
         self._set_mode(state.mode)
         self._replace_reservations(state.reservations, state.allow_without_reservation)
 
-    def decide(
-        self, reader: Principal, topic_filter: str, purpose: str | None, topic: str, stamp: Stamp | None
-    ) -> Verdict:
-        """May this reader, subscribed to this filter for this purpose, have this message now?"""
-        if not reader.subscribe.includes(topic):
-            return verdicts.NO_RIGHT
+    def decide(self, reader: Principal, via: Via, topic: str, stamp: Stamp | None) -> Verdict:
+        """May this reader have this message, by this subscription, now?"""
+        readings = reader.readings.get(via.purpose) or reader.reading(via.purpose)
+        for scope, purpose in readings:  # noqa: B007
+            if (scope.plain_topics and topic[0] != "$") or scope.allows(
+                topic, via.options.qos, False, via.filter
+            ):
+                break
+        else:
+            return verdicts.NO_RIGHT if readings or via.purpose is None else verdicts.UNDECLARABLE
+        if stamp is not None:
+            if stamp.revision < reader.since:
+                return verdicts.SUSPENDED_THEN
+            if stamp.publisher in self._revoked:
+                return verdicts.REVOKED
 
         terms = self._terms.get(topic) or self._look_up(topic)
         verdict = terms.known.get(purpose) or terms.judge(purpose)
@@ -47,23 +86,30 @@ class Policy:
                 return verdicts.NARROWED
         elif self._require_stamp:
             return verdicts.UNSTAMPED
-        if self._pauses and self._obstacles.first(topic_filter, purpose):
+        if self._pauses and self._obstacles.first(via.filter, purpose):
             return verdicts.PAUSED
         return verdict
 
     def stamp(self, publisher: Principal, topic: str, narrowing: frozenset[str] | None = None) -> Stamp:
         terms = self._terms.get(topic) or self._look_up(topic)
-        return shared_stamp(publisher.name, terms, narrowing, self.revision)
+        last = publisher.last_stamp
+        if last and last.terms is terms and last.revision == self.revision and last.narrowing is narrowing:
+            return last
+        publisher.last_stamp = stamp = shared_stamp(publisher.name, terms, narrowing, self.revision)
+        return stamp
 
-    def check_subscription(self, reader: Principal, topic_filter: str, purpose: str | None) -> None:
-        if not reader.subscribe.touches(topic_filter):
-            raise Refusal(Reason.NOT_AUTHORIZED, reader.lacks("read", topic_filter))
-        if self.mode is Mode.PUBLISH:
-            return
-        part = (self._pauses and self._obstacles.first(topic_filter, purpose)) or topic_filter
-        verdict = self.reservations.terms(part).judge(purpose)
-        if not verdict.allowed:
-            raise Refusal(Reason.NOT_AUTHORIZED, f"on {quoted(part)}, {verdict.words(purpose)}")
+    def check_subscription(self, reader: Principal, via: Via) -> None:
+        purposes = reader.purposes_for(via.filter, via.purpose, via.options.qos)
+        if not purposes:
+            text = reader.lacks("read", via.filter)
+            if via.purpose and reader.purposes_for(via.filter, None, via.options.qos):
+                text = f"{reader.name} may not declare the purpose {via.purpose!r} on {quoted(via.filter)}"
+            raise Refusal(Reason.NOT_AUTHORIZED, text)
+        for purpose in purposes if self.mode is not Mode.PUBLISH else ():
+            part = (self._pauses and self._obstacles.first(via.filter, purpose)) or via.filter
+            verdict = self.reservations.terms(part).judge(purpose)
+            if not verdict.allowed:
+                raise Refusal(Reason.NOT_AUTHORIZED, f"on {quoted(part)}, {verdict.words(purpose)}")
 
     def check_change(self, change: PolicyChange, limits: Limits) -> None:
         match change:
@@ -81,6 +127,12 @@ class Policy:
 
     def apply(self, change: PolicyChange, revision: int) -> None:
         self.revision = revision
+        if isinstance(change, DirectoryChange):
+            self.directory.apply(change, revision)
+        else:
+            self._apply_to_purposes(change)
+
+    def _apply_to_purposes(self, change: PurposeChange) -> None:
         allow_without_reservation = self.reservations.allow_without_reservation
         match change:
             case changes.Reserve(reservation):

@@ -1,51 +1,109 @@
-"""Principals, and the topics that each may use."""
+"""Rights as they are written down, for a user or in a token."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+import re
+from collections.abc import Iterable, Iterator
+from typing import Self
 
-from veilmq.mqtt.codes import quoted
-from veilmq.mqtt.topics import contains, intersection
+from msgspec import Struct
+from msgspec.structs import replace
 
+from veilmq.mqtt.codes import Reason, Refusal, quoted
+from veilmq.mqtt.limits import Limits
+from veilmq.mqtt.topics import SHARE, check_filter
+from veilmq.policy.purposes import check_purposes, covers
+from veilmq.policy.scopes import Rule, Scope, scope_of
 
-class Scope:
-    """The topics that a list of filters matches. A `$` topic has to be named: `#` does not reach it."""
+ANY_PURPOSE = "#"
+"""What the clients of an open server may declare. It is no valid purpose, so nobody can be granted it."""
 
-    __slots__ = ("filters", "plain_topics")
-
-    def __init__(self, filters: Iterable[str] = ()) -> None:
-        self.filters = tuple(sorted(set(filters)))
-        self.plain_topics = "#" in self.filters
-        """Whether every topic outside `$` is in scope, which spares the message path a search."""
-
-    def includes(self, topic_filter: str) -> bool:
-        if self.plain_topics and topic_filter[0] != "$":
-            return True
-        return any(contains(granted, topic_filter) for granted in self.filters)
-
-    def touches(self, topic_filter: str) -> bool:
-        return any(intersection(granted, topic_filter) for granted in self.filters)
+_PLACEHOLDER = re.compile(r"\$\{([^}]*)\}")
+_NOT_ONE_LEVEL = re.compile(r"[+#/]|^$")
 
 
-class Boundless(Scope):
-    """Every topic, the `$` ones too: what clients of an open server have."""
+class Rights(Struct, frozen=True, omit_defaults=True, cache_hash=True):
+    """Stored as JSON under these names."""
 
-    def includes(self, topic_filter: str) -> bool:
-        return True
-
-    touches = includes
-
-
-@dataclass(slots=True, eq=False)
-class Principal:
-    name: str
-    publish: Scope
-    subscribe: Scope
-    reserve: Scope
+    publish: tuple[str, ...] = ()
+    subscribe: tuple[str, ...] = ()
+    reserve: tuple[str, ...] = ()
+    deny: tuple[str, ...] = ()
+    purposes: tuple[str, ...] = ()
     admin: bool = False
+    publish_rules: tuple[Rule, ...] = ()
+    """From a token's list of rules, in which order and conditions count."""
+    subscribe_rules: tuple[Rule, ...] = ()
 
-    def may_reserve(self, topic_filter: str) -> bool:
-        return self.admin or self.reserve.includes(topic_filter)
+    def checked(self, limits: Limits) -> Self:
+        ruled = [rule.filter for rule in (*self.publish_rules, *self.subscribe_rules)]
+        filters = [*self.publish, *self.subscribe, *self.reserve, *self.deny, *ruled]
+        if len(filters) > limits.rights:
+            raise limits.exceeded("rights")
+        if len(self.purposes) > limits.purposes_per_command:
+            raise limits.exceeded("purposes_per_command")
+        for topic_filter in filters:
+            check_right(topic_filter, limits)
+        return replace(self, purposes=check_purposes(self.purposes))
 
-    def lacks(self, right: str, topic: str) -> str:
-        hint = "; a $ topic needs a right that names it" if topic[0] == "$" else ""
-        return f"{self.name} has no right to {right} {quoted(topic)}{hint}"
+    def may_declare(self, purpose: str) -> bool:
+        return ANY_PURPOSE in self.purposes or covers(self.purposes, purpose)
+
+    @property
+    def implied_purpose(self) -> str | None:
+        """Who has exactly one purpose need not declare it."""
+        return self.purposes[0] if len(self.purposes) == 1 and self.purposes[0] != ANY_PURPOSE else None
+
+    def scopes(self, user: str, client_id: str) -> tuple[Scope, Scope, Scope]:
+        """To publish to, to subscribe to and to reserve, with the placeholders filled in."""
+        denials = [Rule(one, allow=False) for one in self.deny]
+        values = {"user": user, "client_id": client_id}
+
+        def scope(filters: tuple[str, ...], rules: tuple[Rule, ...] = ()) -> Scope:
+            return scope_of(tuple(_filled([*denials, *rules, *map(Rule, filters)], values)))
+
+        publish, subscribe = (
+            scope(self.publish, self.publish_rules),
+            scope(self.subscribe, self.subscribe_rules),
+        )
+        return publish, subscribe, scope(self.reserve)
+
+
+NO_RIGHTS = Rights()
+
+
+def check_right(topic_filter: str, limits: Limits) -> None:
+    check_filter(topic_filter)
+    limits.check_topic(topic_filter, Reason.TOPIC_FILTER_INVALID)
+    if topic_filter.startswith(SHARE):
+        raise Refusal(Reason.TOPIC_FILTER_INVALID, "grant the filter itself, without $share/<group>/")
+    for name in _PLACEHOLDER.findall(topic_filter):
+        if name not in ("user", "client_id"):
+            text = (
+                f"{quoted(topic_filter)} has an unknown placeholder: there are ${{user}} and ${{client_id}}"
+            )
+            raise Refusal(Reason.TOPIC_FILTER_INVALID, text)
+
+
+def merged(several: Iterable[Rights]) -> list[Rights]:
+    """Joins those that differ only in their filters, so that a hundred tokens cost a message what one does."""
+    alike: dict[Rights, list[Rights]] = {}
+    for rights in several:
+        alike.setdefault(replace(rights, publish=(), subscribe=()), []).append(rights)
+    return [
+        replace(
+            rest,
+            publish=tuple(dict.fromkeys(one for rights in group for one in rights.publish)),
+            subscribe=tuple(dict.fromkeys(one for rights in group for one in rights.subscribe)),
+        )
+        for rest, group in alike.items()
+    ]
+
+
+def _filled(rules: list[Rule], values: dict[str, str]) -> Iterator[Rule]:
+    """A value cannot widen its rule: not by a wildcard, not by a level, and not into the `$` topics."""
+    for rule in rules:
+        if "${" not in rule.filter:
+            yield rule
+        elif not any(_NOT_ONE_LEVEL.search(values[name]) for name in _PLACEHOLDER.findall(rule.filter)):
+            filled = _PLACEHOLDER.sub(lambda found: values[found[1]], rule.filter)
+            if not (filled[0] == "$" and rule.filter.startswith("${")):
+                yield rule._replace(filter=filled)

@@ -11,6 +11,8 @@ from veilmq.policy.reservations import Purposes
 
 PURPOSE_PROPERTY = "purpose"
 PURPOSES_PROPERTY = "purposes"
+TOKEN_PROPERTY = "arrowheadToken"
+SYSTEM_PROPERTY = "systemName"
 
 SYNTAX_PROPERTY = "veilmq-syntax"
 SYNTAX_VERSION = "1"

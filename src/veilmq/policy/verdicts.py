@@ -18,6 +18,11 @@ ALLOWED = Verdict(True, "allowed", "{purpose} is allowed, and not prohibited")
 OPEN = Verdict(True, "open", "no reservation applies, and unreserved topics are open")
 
 NO_RIGHT = Verdict(False, "no-right", "the reader has no right to read this topic")
+UNDECLARABLE = Verdict(False, "undeclarable", "the reader may not declare {purpose}")
+REVOKED = Verdict(False, "publisher-revoked", "the publisher has been revoked")
+SUSPENDED_THEN = Verdict(
+    False, "suspended-then", "the message was published before the reader's suspension ended"
+)
 UNRESERVED = Verdict(False, "unreserved", "no reservation applies, and allow_without_reservation is false")
 NO_PURPOSE = Verdict(False, "no-purpose", "the topic is reserved, and the reader declared no purpose")
 NOT_ALLOWED = Verdict(False, "not-allowed", "no reservation here allows {purpose}")

@@ -10,25 +10,27 @@ from typing import Any, TypeVar
 from veilmq.doctor.checks import examine
 from veilmq.errors import SettingsError
 from veilmq.gate.context import Services
+from veilmq.gate.roster import Roster
 from veilmq.gate.sessions import Sessions
-from veilmq.policy.changes import Clear, PolicyChange
+from veilmq.identity.service import Identity
 from veilmq.policy.commands import Parser
 from veilmq.policy.engine import Policy
 from veilmq.server import sockets
-from veilmq.server.anonymous import Anonymous
 from veilmq.server.brokers import start_broker
 from veilmq.server.clock import LoopClock
 from veilmq.server.committer import Committer
 from veilmq.server.connection import Connections
 from veilmq.server.folder import Addresses, DataFolder
+from veilmq.server.guests import check_exposure, guests_of
+from veilmq.server.identity import GateAuthenticator, start_identity
 from veilmq.server.incidents import IncidentLog
 from veilmq.server.listeners import Listener
 from veilmq.server.settings import Settings
 from veilmq.server.upstream import UpstreamAccess
 from veilmq.store.backup import complete_restore
-from veilmq.store.database import Database
-from veilmq.web.api import Backend
+from veilmq.store.database import Database, Stored
 from veilmq.web.app import serving_http
+from veilmq.web.common import Backend
 
 T = TypeVar("T")
 
@@ -38,25 +40,30 @@ class Server:
     addresses: Addresses
     folder: DataFolder
     policy: Policy
-    anonymous: Anonymous
+    identity: Identity
     listeners: list[Listener]
     upstream: UpstreamAccess | None
 
 
 @asynccontextmanager
 async def serving(settings: Settings) -> AsyncIterator[Server]:
-    anonymous, upstream = Anonymous(settings), UpstreamAccess.of(settings)
+    upstream = UpstreamAccess.of(settings)
     folder = DataFolder(settings.data)
     async with AsyncExitStack() as stack:
         stack.enter_context(folder.held())
         complete_restore(folder.path)
+        database = Database(folder.database)
+        stack.callback(database.close)
+        stored = database.open(settings.stated_policy())
+        check_exposure(settings, closed=stored.policy.directory.closed)
         listeners = _open_listeners(stack, settings, upstream)
         http_socket = stack.enter_context(
             sockets.listen(settings.http_host, settings.http_port, "--http-port")
         )
         addresses = Addresses(listeners[0].url, sockets.url_of("http", http_socket))
 
-        services, committer = _start_core(stack, settings, anonymous, upstream)
+        urls = [listener.url for listener in listeners]
+        services, committer, identity = _start_core(stack, settings, database, stored, urls, upstream)
         connections = Connections(services)
         stack.push_async_callback(connections.close)
         for listener in listeners:
@@ -70,13 +77,13 @@ async def serving(settings: Settings) -> AsyncIterator[Server]:
             services.policy,
             settings.limits,
             settings.syntax,
-            anonymous.principal,
+            identity,
             committer.confirm,
             examine=lambda: [asdict(finding) for finding in examine(upstream)],
         )
         await stack.enter_async_context(serving_http(backend, folder.ensure_token(), http_socket))
         folder.announce(Addresses(*map(sockets.from_this_machine, (addresses.mqtt, addresses.http))))
-        yield Server(addresses, folder, services.policy, anonymous, listeners, upstream)
+        yield Server(addresses, folder, services.policy, identity, listeners, upstream)
 
 
 def _open_listeners(
@@ -95,38 +102,40 @@ def _open_listeners(
 
 
 def _start_core(
-    stack: AsyncExitStack, settings: Settings, anonymous: Anonymous, upstream: UpstreamAccess | None
-) -> tuple[Services, Committer]:
-    database = Database(DataFolder(settings.data).database)
-    stack.callback(database.close)
-    stored = database.open(settings.stated_policy())
+    stack: AsyncExitStack,
+    settings: Settings,
+    database: Database,
+    stored: Stored,
+    urls: list[str],
+    upstream: UpstreamAccess | None,
+) -> tuple[Services, Committer, Identity]:
     policy = Policy(
-        stored.policy, prohibit_ancestors=settings.prohibit_ancestors, require_stamp=settings.require_stamp
+        stored.policy,
+        guests_of(settings),
+        prohibit_ancestors=settings.prohibit_ancestors,
+        require_stamp=settings.require_stamp,
     )
-
-    def apply(change: PolicyChange, revision: int) -> None:
-        policy.apply(change, revision)
-        if isinstance(change, Clear):
-            sessions.retire_all_subscriptions()
-
     clock = LoopClock()
     incidents = IncidentLog(clock)
     stack.callback(incidents.sum_up)
-    committer = Committer(database, apply)
+    committer = Committer(database, lambda change, revision: services.apply(change, revision))
     stack.push_async_callback(committer.close)
     sessions = Sessions(stored.sessions, committer, settings.limits, clock, incidents)
+    identity = start_identity(stack, settings, policy.directory, urls, committer.confirm)
     services = Services(
         policy=policy,
         parser=Parser(settings.syntax, settings.limits),
         sessions=sessions,
         store=committer,
-        authenticator=anonymous,
+        roster=Roster(),
+        authenticator=GateAuthenticator(identity),
         broker=start_broker(stack, settings, upstream, clock, incidents),
         limits=settings.limits,
         clock=clock,
         incidents=incidents,
+        per_packet=settings.per_packet,
     )
-    return services, committer
+    return services, committer, identity
 
 
 def run(main: Coroutine[Any, Any, T]) -> T:

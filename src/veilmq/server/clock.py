@@ -19,6 +19,9 @@ class LoopClock:
     def now(self) -> float:
         return time.monotonic() + self._offset
 
+    def time_of_day(self) -> float:
+        return time.time()
+
     def call_later(self, seconds: float, callback: Callable[[], object], /) -> Timer:
         if not seconds:
             return self._loop.call_soon(callback)

@@ -12,7 +12,7 @@ from typing import Any, get_origin
 from pydantic import BaseModel, ValidationError
 
 from veilmq.errors import SettingsError
-from veilmq.server.settings import ListenerSettings, Settings
+from veilmq.server.settings import ListenerSettings, ServiceSettings, Settings
 from veilmq.server.toml_file import read_toml
 
 PREFIX = "VEILMQ_"
@@ -37,6 +37,7 @@ def _known_keys(section: Any = Settings, above: Key = ()) -> Iterator[tuple[Key,
 
 
 KEYS = dict(_known_keys())
+_LISTS: dict[str, type[BaseModel]] = {"listeners": ListenerSettings, "services": ServiceSettings}
 _VARIABLES = {PREFIX + "__".join(key).upper(): key for key in KEYS}
 
 
@@ -69,21 +70,20 @@ def _from_file(path: Path) -> list[Entry]:
             raise SettingsError(
                 f"{path}: there is no setting {'.'.join(key)!r}. Did you mean {_nearest(key)!r}?"
             )
-        found[key] = _listeners(path, value) if key == ("listeners",) else _beside(path, key, value)
+        found[key] = _tables(path, key[0], value) if key[0] in _LISTS else _beside(path, key, value)
     return [(key, value, str(path)) for key, value in found.items()]
 
 
-def _listeners(config: Path, tables: Any) -> Any:
+def _tables(config: Path, heading: str, tables: Any) -> Any:
+    each, known = heading.removesuffix("s"), _LISTS[heading].model_fields
     if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
-        raise SettingsError(f"{config}: write each listener under a heading [[listeners]], with two brackets")
-    listeners = [
-        {key[0]: _beside(config, key, value) for key, value in _flatten(table, ())} for table in tables
-    ]
-    for name in {name for listener in listeners for name in listener} - ListenerSettings.model_fields.keys():
-        near = get_close_matches(name, ListenerSettings.model_fields, n=1, cutoff=0)[0]
-        hint = "Move it above the first [[listeners]]" if (name,) in KEYS else f"Did you mean {near!r}?"
-        raise SettingsError(f"{config}: a listener has no setting {name!r}. {hint}")
-    return listeners
+        raise SettingsError(f"{config}: write each {each} under a heading [[{heading}]], with two brackets")
+    found = [{key[0]: _beside(config, key, value) for key, value in _flatten(table, ())} for table in tables]
+    for name in {name for table in found for name in table} - known.keys():
+        near = get_close_matches(name, known, n=1, cutoff=0)[0]
+        hint = f"Move it above the first [[{heading}]]" if (name,) in KEYS else f"Did you mean {near!r}?"
+        raise SettingsError(f"{config}: a {each} has no setting {name!r}. {hint}")
+    return found
 
 
 def _beside(config: Path, key: Key, value: object) -> object:

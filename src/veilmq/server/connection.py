@@ -35,6 +35,7 @@ class Connection(Outlet):
         super().__init__(connections)
         self._connections = connections
         self.address = ""
+        self.certified_name: str | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)

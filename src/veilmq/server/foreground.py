@@ -10,6 +10,7 @@ from importlib.metadata import version
 
 from veilmq.errors import SettingsError
 from veilmq.server.app import Server, run, serving
+from veilmq.server.guests import describe_access
 from veilmq.server.settings import Settings
 
 YOUNG_OBJECTS = 20_000
@@ -57,12 +58,6 @@ def _reload(server: Server) -> None:
 def _start_up_text(server: Server, settings: Settings) -> str:
     policy, count = server.policy, len(server.policy.reservations)
     unreserved = "open" if policy.reservations.allow_without_reservation else "closed"
-    if not settings.on_loopback:
-        access = "anyone who can reach the port may connect, with the rights in [anonymous]"
-    elif server.anonymous.principal.admin:
-        access = "open: anonymous clients on this machine have all rights"
-    else:
-        access = "anonymous clients on this machine have the rights in [anonymous]"
     return "\n".join(
         [
             f"veilmq {version('veilmq')}",
@@ -70,7 +65,7 @@ def _start_up_text(server: Server, settings: Settings) -> str:
             f"  broker     {server.upstream or 'embedded'}",
             f"  admin API  {server.addresses.http}",
             f"  policy     reservations: {count}, mode: {policy.mode}, unreserved topics: {unreserved}",
-            f"  access     {access}",
+            f"  access     {describe_access(settings, policy.directory)}",
             f"ready on {' '.join(listener.url for listener in server.listeners)}",
         ]
     )

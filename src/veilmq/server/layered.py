@@ -30,6 +30,9 @@ class LayeredConnection(Connection):
     def learn_address(self, address: str) -> None:
         self.address = address
 
+    def learn_name(self, certified_name: str) -> None:
+        self.certified_name = certified_name
+
     def data_received(self, data: bytes) -> None:
         if self._linger or self._ended:  # Past its end, a layer would only pile the bytes up.
             return

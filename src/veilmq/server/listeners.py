@@ -5,12 +5,13 @@ import ssl
 from ipaddress import ip_address
 from urllib.parse import urlsplit
 
+from veilmq.address import is_loopback
 from veilmq.server import sockets, tls
 from veilmq.server.connection import Connection, Connections
 from veilmq.server.layered import LayeredConnection
 from veilmq.server.layers.proxy import ProxyLayer
 from veilmq.server.layers.tls import TlsLayer
-from veilmq.server.settings import ListenerSettings, is_loopback
+from veilmq.server.settings import ListenerSettings
 
 
 class Listener:
@@ -42,7 +43,7 @@ class Listener:
         ):
             connection.add_layer(lambda below: ProxyLayer(below, connection.learn_address))
         if context := self._tls:
-            connection.add_layer(lambda below: TlsLayer(below, context))
+            connection.add_layer(lambda below: TlsLayer(below, context, connection.learn_name))
         if self._address.websocket:
             from veilmq.server.layers.websocket import WebSocketLayer
 

@@ -1,27 +1,42 @@
 """Every setting, with its default."""
 
-from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network
+from collections.abc import Callable
+from ipaddress import IPv4Network, IPv6Network, ip_network
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, SecretStr, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    SecretStr,
+    field_validator,
+    model_validator,
+)
 
-from veilmq.address import Address
+from veilmq.address import Address, is_loopback
 from veilmq.errors import SettingsError
 from veilmq.mqtt.codes import Refusal
 from veilmq.mqtt.limits import Limits
-from veilmq.mqtt.topics import check_filter
+from veilmq.policy.accounts import check_name
 from veilmq.policy.changes import Mode
+from veilmq.policy.purposes import check_purpose
+from veilmq.policy.rights import check_right
 from veilmq.policy.syntax import Syntax
 from veilmq.server.folder import default_path
 
 
-def _filter(text: str) -> str:
-    try:
-        check_filter(text)
-    except Refusal as refusal:
-        raise ValueError(refusal.text) from None
-    return text
+def _passing(check: Callable[[str], object]) -> AfterValidator:
+    def validate(text: str) -> str:
+        try:
+            check(text)
+        except (Refusal, SettingsError) as error:
+            raise ValueError(str(error)) from None
+        return text
+
+    return AfterValidator(validate)
 
 
 def _not_a_flag(value: object) -> object:
@@ -32,7 +47,9 @@ def _not_a_flag(value: object) -> object:
 
 Port = Annotated[int, BeforeValidator(_not_a_flag), Field(ge=0, le=65535)]
 Host = Annotated[str, Field(min_length=1)]
-Filter = Annotated[str, AfterValidator(_filter)]
+Filter = Annotated[str, _passing(lambda text: check_right(text, Limits()))]
+Purpose = Annotated[str, _passing(check_purpose)]
+Url = Annotated[str, _passing(Address.parse)]
 File = Annotated[Path, AfterValidator(Path.expanduser)]
 Network = Annotated[
     IPv4Network | IPv6Network, BeforeValidator(lambda text: ip_network(str(text), strict=False))
@@ -48,7 +65,18 @@ class AnonymousRights(Section):
     publish: list[Filter] = Field(default=["#"])
     subscribe: list[Filter] = Field(default=["#"])
     reserve: list[Filter] = Field(default=[])
+    deny: list[Filter] = Field(default=[])
+    purposes: list[Purpose] = Field(default=[])
     admin: bool = False
+
+
+class ServiceSettings(Section):
+    """An Arrowhead service that this gateway provides: one action on one topic."""
+
+    name: Annotated[str, Field(pattern="^[A-Za-z0-9-]{1,63}$")]
+    topic: Filter
+    action: Annotated[Literal["publish", "subscribe"], AnyCase]
+    purposes: tuple[Purpose, ...] = ()
 
 
 class ListenerSettings(Section):
@@ -113,8 +141,23 @@ class Settings(Section):
 
     allow_anonymous: bool = False
     anonymous: AnonymousRights = AnonymousRights()
+
+    issuer_name: Annotated[str, _passing(lambda text: check_name(text, "token issuer"))] = "veilmq"
+    public_urls: list[Url] = Field(default=[])
+    per_packet: bool = False
+    provider_key_file: File | None = None
+    provider_cert_file: File | None = None
+    services: list[ServiceSettings] = Field(default=[])
+
     syntax: Syntax = Syntax()
     limits: Limits = Limits()
+
+    @field_validator("services")
+    @classmethod
+    def _named_once(cls, services: list[ServiceSettings]) -> list[ServiceSettings]:
+        if len({service.name.lower() for service in services}) < len(services):
+            raise ValueError("two services have the same name")
+        return services
 
     @property
     def plain_listener(self) -> ListenerSettings | None:
@@ -138,10 +181,3 @@ class Settings(Section):
         return self.model_dump(
             mode="json", include={"mode", "allow_without_reservation"} & self.model_fields_set
         )
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"

@@ -3,9 +3,8 @@
 import errno
 import socket
 
-from veilmq.address import Address
+from veilmq.address import Address, is_loopback
 from veilmq.errors import VeilmqError
-from veilmq.server.settings import is_loopback
 
 BACKLOG = 4096
 

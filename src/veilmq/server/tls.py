@@ -23,11 +23,17 @@ def server_context(
 
 
 def client_context(
-    ca_file: Path | None, cert_file: Path | None = None, key_file: Path | None = None
+    ca: Path | str | None, cert_file: Path | None = None, key_file: Path | None = None
 ) -> ssl.SSLContext:
+    """`ca` is a file, or PEM text. Without it the system's authorities are trusted."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    if ca_file:
-        _trust(context, ca_file)
+    if isinstance(ca, str):
+        try:
+            context.load_verify_locations(cadata=ca)
+        except (ssl.SSLError, ValueError, TypeError):
+            raise SettingsError("the authority's certificate must be in PEM form") from None
+    elif ca:
+        _trust(context, ca)
     else:
         context.load_default_certs()
     if cert_file:

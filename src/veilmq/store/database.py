@@ -12,7 +12,8 @@ from sqlalchemy.exc import DBAPIError
 from veilmq.errors import StoreError
 from veilmq.gate.records import Change, Session, SessionChange
 from veilmq.policy.changes import PolicyState
-from veilmq.store import policy, rows, sessions
+from veilmq.policy.directory import DirectoryChange
+from veilmq.store import directory, policy, rows, sessions
 from veilmq.store.schema import HEAD
 
 MIGRATIONS = Path(__file__).parent / "migrations"
@@ -50,8 +51,11 @@ class Database:
                 if isinstance(change, SessionChange):
                     sessions.write(connection, change)
                 else:
-                    policy.write(connection, change)
                     revision += 1
+                    if isinstance(change, DirectoryChange):
+                        directory.write(connection, change, revision)
+                    else:
+                        policy.write(connection, change)
                 revisions.append(revision)
             if revision != before:
                 rows.set_variable(connection, "revision", revision)

@@ -7,9 +7,9 @@ from typing import assert_never
 from sqlalchemy import Connection, Table, select
 
 from veilmq.policy import changes
-from veilmq.policy.changes import Mode, PolicyChange, PolicyState
+from veilmq.policy.changes import Mode, PolicyState, PurposeChange
 from veilmq.policy.reservations import Purposes, Reservation
-from veilmq.store import rows, schema
+from veilmq.store import directory, rows, schema
 
 
 def read(connection: Connection) -> PolicyState:
@@ -18,6 +18,7 @@ def read(connection: Connection) -> PolicyState:
         revision=variables.get("revision", 0),
         reservations=_read_reservations(connection, schema.reservations),
         snapshot=_read_reservations(connection, schema.snapshot) if variables.get("has_snapshot") else None,
+        directory=directory.read(connection),
     )
     state.mode = Mode(variables.get("mode", state.mode))
     state.allow_without_reservation = variables.get("allow_without_reservation", True)
@@ -38,7 +39,7 @@ def adopt_settings(connection: Connection, configured: Mapping[str, object]) -> 
         rows.set_variable(connection, "configured", dict(configured))
 
 
-def write(connection: Connection, change: PolicyChange) -> None:
+def write(connection: Connection, change: PurposeChange) -> None:
     match change:
         case changes.Reserve(Reservation(topic_filter, (allowed, prohibited))):
             rows.put(

@@ -2,7 +2,7 @@
 
 from sqlalchemy import JSON, BigInteger, Boolean, Column, Double, ForeignKey, Integer, MetaData, Table, Text
 
-HEAD = "0001"
+HEAD = "0002"
 """The newest migration. Knowing it spares an up-to-date server the time that Alembic takes to load."""
 
 metadata = MetaData()
@@ -44,6 +44,7 @@ sessions = Table(
     Column("expiry", BigInteger, nullable=False),
     Column("expires_at", Double),
     Column("last_identifier", Integer, nullable=False),
+    Column("grants", Text),
 )
 
 subscriptions = Table(
@@ -57,4 +58,28 @@ subscriptions = Table(
     Column("identifier", Integer, nullable=False),
     Column("client_identifier", Integer),
     Column("stale", Boolean, nullable=False),
+)
+
+accounts = Table(
+    "accounts",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("rights", Text, nullable=False),
+    Column("password_hash", Text),
+    Column("password_id", Text),
+    Column("status", Text, nullable=False),
+    Column("created", BigInteger, nullable=False),
+    Column("since", BigInteger, nullable=False),
+)
+
+issuers = Table(
+    "issuers", metadata, Column("name", Text, primary_key=True), Column("terms", Text, nullable=False)
+)
+
+revoked_tokens = Table(
+    "revoked_tokens",
+    metadata,
+    Column("issuer", Text, primary_key=True),
+    Column("id", Text, primary_key=True),
+    Column("until", Double),
 )

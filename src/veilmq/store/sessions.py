@@ -1,13 +1,15 @@
 """Reads and writes persistent sessions, with their subscriptions and purposes."""
 
-from typing import assert_never
+from typing import Any, assert_never
 
+from msgspec import json
 from sqlalchemy import Connection, bindparam, select
 
 from veilmq.gate import records
 from veilmq.gate.records import Session, SessionChange, Subscription
 from veilmq.mqtt.packets import Options
 from veilmq.mqtt.topics import split_share
+from veilmq.policy.accounts import Grant
 from veilmq.store import rows
 from veilmq.store.schema import sessions, subscriptions
 
@@ -19,7 +21,7 @@ _RETIRE = (
 
 
 def read(connection: Connection) -> list[Session]:
-    found = {row.client_id: Session(**row._mapping) for row in connection.execute(select(sessions))}
+    found = {row.client_id: _session(**row._mapping) for row in connection.execute(select(sessions))}
     for row in connection.execute(select(subscriptions)):
         session = found[row.client_id]
         if row.stale:
@@ -49,6 +51,8 @@ def write(connection: Connection, change: SessionChange) -> None:
                 connection.execute(sessions.insert(), {"client_id": client_id, "last_identifier": 0, **row})
             else:
                 connection.execute(this_session, row)
+        case records.SaveGrants(_, grants):
+            connection.execute(this_session, {"grants": json.encode(grants).decode()})
         case records.EndSession(client_id):
             rows.delete(connection, sessions, client_id=client_id)
         case records.SaveSubscriptions(client_id, saved, last_identifier):
@@ -62,6 +66,10 @@ def write(connection: Connection, change: SessionChange) -> None:
             _delete(connection, client_id, upstream_names)
         case _:
             assert_never(change)
+
+
+def _session(grants: str | None, **columns: Any) -> Session:
+    return Session(grants=json.decode(grants or "[]", type=tuple[Grant, ...]), **columns)
 
 
 def _delete(connection: Connection, client_id: str, upstream_names: list[str]) -> None:

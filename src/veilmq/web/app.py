@@ -11,8 +11,10 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.responses import JSONResponse
 
-from veilmq.mqtt.codes import Reason, Refusal
-from veilmq.web.api import Backend, routes
+from veilmq.mqtt.codes import NotFound, Reason, Refusal
+from veilmq.web import purposes, tokens, users
+from veilmq.web.callers import Callers
+from veilmq.web.common import Backend
 from veilmq.web.guard import Guard, error_response
 
 MAX_CONNECTIONS = 512
@@ -28,8 +30,9 @@ def build(backend: Backend, token: str) -> FastAPI:
         redoc_url=None,
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
     )
-    app.add_middleware(Guard, token=token)
-    app.include_router(routes(backend))
+    app.add_middleware(Guard, callers=Callers(backend.identity, token))
+    for routes in (purposes.routes, users.routes, tokens.issuer_routes, tokens.token_routes):
+        app.include_router(routes(backend))
 
     @app.get("/healthz")
     async def health() -> dict[str, str]:
@@ -37,7 +40,9 @@ def build(backend: Backend, token: str) -> FastAPI:
 
     @app.exception_handler(Refusal)
     async def refused(_: Request, refusal: Refusal) -> JSONResponse:
-        return error_response(_STATUS.get(refusal.code, 400), refusal.text)
+        return error_response(
+            404 if isinstance(refusal, NotFound) else _STATUS.get(refusal.code, 400), refusal.text
+        )
 
     @app.exception_handler(HTTPException)
     async def failed(_: Request, error: HTTPException) -> JSONResponse:

@@ -1,39 +1,54 @@
 """Stands before every route: no credential, no entry, and no body of unbounded size."""
 
-from secrets import compare_digest
-
 from starlette.datastructures import Headers
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from veilmq.mqtt.codes import Reason, Refusal
+from veilmq.web.callers import Callers, caller
+
 MAX_BODY = 1 << 20
+MAX_IMPORT_BODY = 256 << 20
 PUBLIC_PATHS = {"/healthz"}
+
+_TRY_LATER: dict[int, int] = {Reason.CONNECTION_RATE_EXCEEDED: 429, Reason.SERVER_BUSY: 503}
 
 
 def error_response(status: int, text: str) -> JSONResponse:
+    # Basic is not offered: a browser would remember it, and send it along with any page's request.
     return JSONResponse({"error": text}, status, {"WWW-Authenticate": "Bearer"} if status == 401 else None)
 
 
 class Guard:
-    def __init__(self, app: ASGIApp, token: str) -> None:
+    def __init__(self, app: ASGIApp, callers: Callers) -> None:
         self._app = app
-        self._token = token.encode()
+        self._callers = callers
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        await (self._objection(scope) or self._app)(scope, receive, send)
-
-    def _objection(self, scope: Scope) -> JSONResponse | None:
         headers = Headers(scope=scope)
-        scheme, _, token = headers.get("authorization", "").partition(" ")
-        known = scheme.lower() == "bearer" and compare_digest(token.encode(), self._token)
-        if not known and scope["path"] not in PUBLIC_PATHS:
-            return error_response(
-                401, "send `Authorization: Bearer` with the token in the data folder's admin.token"
-            )
-        if "transfer-encoding" in headers:
-            return error_response(411, "send the body with a Content-Length")
-        if int(headers.get("content-length", 0)) > MAX_BODY:
-            return error_response(413, f"a body may have at most {MAX_BODY} bytes")
-        if int(headers.get("content-length", 0)) and "json" not in headers.get("content-type", ""):
-            return error_response(415, "send JSON, with the header `Content-Type: application/json`")
-        return None
+        objection = await self._admit(scope, headers) or _objection_to_body(scope["path"], headers)
+        await (objection or self._app)(scope, receive, send)
+
+    async def _admit(self, scope: Scope, headers: Headers) -> JSONResponse | None:
+        caller.set(None)
+        if scope["path"] in PUBLIC_PATHS:
+            return None
+        address = (scope.get("client") or [""])[0]
+        try:
+            principal = await self._callers.identify(headers.get("authorization", ""), address)
+        except Refusal as refusal:
+            return error_response(_TRY_LATER.get(refusal.code, 401), refusal.text)
+        caller.set(principal)
+        return None if principal.admin else error_response(403, f"{principal.name} is not an admin")
+
+
+def _objection_to_body(path: str, headers: Headers) -> JSONResponse | None:
+    length = int(headers.get("content-length", 0))
+    limit = MAX_IMPORT_BODY if path.startswith("/v1/") and path.endswith("/import") else MAX_BODY
+    if "transfer-encoding" in headers:
+        return error_response(411, "send the body with a Content-Length")
+    if length > limit:
+        return error_response(413, f"a body may have at most {limit} bytes")
+    if length and "json" not in headers.get("content-type", ""):
+        return error_response(415, "send JSON, with the header `Content-Type: application/json`")
+    return None

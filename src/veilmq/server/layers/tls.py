@@ -1,7 +1,9 @@
 """TLS in memory. Unlike asyncio's, it can follow a PROXY header, and adds no buffer behind the decision."""
 
 import ssl
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from typing import Any
 
 from veilmq.server.layers import Broken, Send
 
@@ -9,7 +11,8 @@ _RECORD = 1 << 14
 
 
 class TlsLayer:
-    def __init__(self, below: Send, context: ssl.SSLContext) -> None:
+    def __init__(self, below: Send, context: ssl.SSLContext, certified: Callable[[str], None]) -> None:
+        self._certified: Callable[[str], None] | None = certified
         self.ended = False
         self._below = below
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
@@ -28,6 +31,10 @@ class TlsLayer:
             raise Broken(f"TLS failed: {explain_tls(error)}") from None
         finally:
             self._flush()
+        if chunks and self._certified:
+            if certificate := self._tls.getpeercert():
+                self._certified(common_name(certificate))
+            self._certified = None
         return b"".join(chunks)
 
     def send(self, pieces: list[bytes]) -> None:
@@ -47,6 +54,12 @@ class TlsLayer:
     def _flush(self) -> None:
         if self._outgoing.pending:
             self._below([self._outgoing.read()])
+
+
+def common_name(certificate: Mapping[str, Any]) -> str:
+    """Empty, and so nobody's, unless the verified certificate has exactly one."""
+    names = [value for part in certificate["subject"] for key, value in part if key == "commonName"]
+    return names[0] if len(names) == 1 else ""
 
 
 def explain_tls(error: ssl.SSLError) -> str:

@@ -1,39 +1,19 @@
-"""The routes of the admin API. They run on the server's own loop, so they see the policy as it is."""
+"""The routes for reservations, and for explaining the decision."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
 from typing import Annotated
 
 from fastapi import APIRouter, HTTPException, Query
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 
-from veilmq.mqtt.codes import quoted
-from veilmq.mqtt.limits import Limits
+from veilmq.mqtt.codes import quoted, refused
 from veilmq.mqtt.topics import check_topic
-from veilmq.policy.changes import PolicyChange, Reserve, Unreserve
-from veilmq.policy.engine import Policy
+from veilmq.policy.accounts import ANONYMOUS, is_local
+from veilmq.policy.changes import Reserve, Unreserve
 from veilmq.policy.explain import explain
 from veilmq.policy.purposes import check_purpose
 from veilmq.policy.reservations import Reservation
-from veilmq.policy.rights import Principal
-from veilmq.policy.syntax import Syntax
-
-
-@dataclass(frozen=True, slots=True)
-class Backend:
-    policy: Policy
-    limits: Limits
-    syntax: Syntax
-    anonymous: Principal
-    confirm: Callable[[PolicyChange], Awaitable[None]]
-    """Returns once the change is on disk and in force."""
-    examine: Callable[[], list[dict[str, str]]]
-    """Probes the upstream. It blocks."""
-
-
-class Body(BaseModel):
-    model_config = ConfigDict(extra="forbid", hide_input_in_errors=True)
+from veilmq.web.common import Backend, Body
 
 
 class ReservationBody(Body):
@@ -54,6 +34,8 @@ class MatchingReservation(ReservationBody):
 class Question(Body):
     topic: str
     purpose: str | None = None
+    user: str | None = None
+    client_id: str = ""
 
 
 class ExplanationBody(Body):
@@ -62,6 +44,7 @@ class ExplanationBody(Body):
     code: str
     topic: str
     purpose: str | None
+    user: str | None
     reservations: list[MatchingReservation]
 
 
@@ -94,17 +77,23 @@ def routes(backend: Backend) -> APIRouter:
 
     @router.get("/explain")
     async def explain_delivery(question: Annotated[Question, Query()]) -> ExplanationBody:
-        """The verdict on a message published to the topic now."""
+        """The verdict on a message published to the topic now. With no user, rights are left aside."""
         topic, purpose = question.topic, question.purpose
         check_topic(topic)
         backend.limits.check_topic(topic)
-        found = explain(policy, backend.anonymous, topic, None if purpose is None else check_purpose(purpose))
+        if question.user is not None and question.user != ANONYMOUS:
+            if not is_local(question.user):
+                raise refused("an outside principal's rights are in its token: use `veilmq token inspect`")
+            backend.identity.users.find(question.user)
+        declared = None if purpose is None else check_purpose(purpose)
+        found = explain(policy, question.user, question.client_id, topic, declared)
         return ExplanationBody(
             allowed=found.verdict.allowed,
-            reason=found.verdict.words(purpose),
+            reason=found.verdict.words(found.purpose),
             code=found.verdict.code,
             topic=topic,
-            purpose=purpose,
+            purpose=found.purpose,
+            user=question.user,
             reservations=[
                 MatchingReservation(**dict(ReservationBody.of(one)), decided=one in found.deciding)
                 for one in found.matching

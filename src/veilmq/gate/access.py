@@ -1,0 +1,162 @@
+"""Keeps a connection's rights current: through changes, new tokens and their expiry."""
+
+from collections.abc import Callable, Sequence
+
+from veilmq.gate.context import Services
+from veilmq.gate.records import Session
+from veilmq.gate.stamping import read_narrowing, stamp
+from veilmq.gate.tokens import hold, verified
+from veilmq.gate.turns import Steps
+from veilmq.mqtt.codes import Reason, Refusal, Violation, quoted
+from veilmq.mqtt.packets import Connect, Publish
+from veilmq.mqtt.ports import Timer
+from veilmq.mqtt.properties import Properties, user_values
+from veilmq.policy.accounts import Grant
+from veilmq.policy.principals import Method, Principal
+from veilmq.policy.syntax import SYSTEM_PROPERTY, TOKEN_PROPERTY
+
+LONGEST_SLEEP = 60
+"""Timers run on the steady clock and tokens on the system's, which may be set in between."""
+
+
+class Access:
+    def __init__(
+        self,
+        services: Services,
+        principal: Principal,
+        end: Callable[[Refusal], None],
+        sweep: Callable[[], None],
+    ) -> None:
+        self.per_packet = False
+        """Whether each PUBLISH and SUBSCRIBE needs a token of its own."""
+        self.generation = 0
+        """Rises whenever the rights may have changed."""
+        self.will_is_forbidden = False
+        self._services = services
+        self._directory = services.policy.directory
+        self._principal = principal
+        self._end = end
+        self._sweep = sweep
+        self._bearers: dict[tuple[str, ...], Principal] = {}
+        self._session: Session | None = None
+        self._will: Publish | None = None
+        self._timer: Timer | None = None
+
+    def admit(self, connect: Connect) -> None:
+        """Everything that can refuse a client before it disturbs a session."""
+        services, principal = self._services, self._principal
+        self._refresh()
+        stored = (
+            None if connect.clean_start else services.sessions.stored(principal.client_id, principal.name)
+        )
+        if stored and stored.grants:
+            self._take_up(stored)
+        if will := connect.will:
+            stamp(services, principal, will, read_narrowing(services, will))
+            self._will = Publish(will.topic, b"", will.qos, will.retain)
+        shows_tokens = principal.method is Method.TOKEN and user_values(connect.properties, TOKEN_PROPERTY)
+        self.per_packet = services.per_packet and bool(shows_tokens)
+        services.roster.add(principal, self._review_change)
+
+    def enter(self, session: Session) -> Steps[None]:
+        self._session = session
+        yield from self._save()
+
+    def close(self) -> None:
+        self._services.roster.remove(self._principal)
+        if self._timer:
+            self._timer.cancel()
+
+    def known_bearer(self, properties: Properties) -> Principal | None:
+        """As whom a packet acts, if that needs no check."""
+        if not (tokens := self._tokens_in(properties)):
+            return self._principal
+        return self._bearers.get((*tokens, "", *user_values(properties, SYSTEM_PROPERTY)))
+
+    def present_on(self, properties: Properties) -> Steps[Principal]:
+        """Adds a packet's tokens to the connection. Gives as whom the packet acts."""
+        if bearer := self.known_bearer(properties):
+            return bearer
+        tokens, names = self._tokens_in(properties), user_values(properties, SYSTEM_PROPERTY)
+        grants = yield from self.present(tokens, names)
+        bearer = principal = self._principal
+        if self.per_packet:
+            bearer = Principal.bearing(grants, principal.client_id)
+            self._directory.refresh(bearer, self._now())
+        if all(grant.id in principal.grants for grant in grants):
+            if len(self._bearers) >= self._services.limits.tokens:
+                self._bearers.clear()
+            self._bearers[(*tokens, "", *names)] = bearer
+        return bearer
+
+    def present(self, tokens: Sequence[str], system_names: Sequence[str] = ()) -> Steps[list[Grant]]:
+        grants = yield from verified(self._services, tokens, system_names)
+        if any(grant.id not in self._principal.grants for grant in grants):
+            hold(self._principal, grants, self._services.limits)
+            self._refresh()
+            self._sweep()
+            yield from self._save()
+        return grants
+
+    def _tokens_in(self, properties: Properties) -> list[str]:
+        """An open server has nobody to verify them, and only strips them."""
+        tokens = user_values(properties, TOKEN_PROPERTY) if self._directory.closed else []
+        if self.per_packet and not tokens:
+            raise Violation(Reason.NOT_AUTHORIZED, f"each packet needs an {TOKEN_PROPERTY} (per_packet)")
+        return tokens
+
+    def _take_up(self, session: Session) -> None:
+        """Without a right that has only lapsed, the queue would be withheld and lost."""
+        principal, now = self._principal, self._now()
+        kept = [grant for grant in session.grants if not self._directory.withdrawn(grant)]
+        shown, principal.grants = list(principal.grants.values()), {grant.id: grant for grant in kept}
+        hold(principal, shown, self._services.limits)
+        self._refresh()
+        lapsed = Principal(principal.name, Method.TOKEN, principal.client_id, user=principal.user)
+        lapsed.assume(grant.rights for grant in kept if grant.has_expired(now))
+        for subscription in session.by_name.values():
+            if part := lapsed.reads_beyond(principal, subscription.filter, subscription.purpose):
+                text = f"this session's token for {quoted(part)} has expired: renew it in CONNECT, or start clean"
+                raise Refusal(Reason.NOT_AUTHORIZED, text)
+
+    def _save(self) -> Steps[None]:
+        if self._session:
+            staying = tuple(grant for grant in self._principal.grants.values() if grant.stays)
+            yield from self._services.sessions.save_grants(self._session, staying)
+
+    def _review_change(self) -> None:
+        """A will outlasts its token's expiry, but not a right that someone has taken away."""
+        refusal = self._try_refresh()
+        if will := self._will:
+            self.will_is_forbidden = not self._principal.publish.allows(will.topic, will.qos, will.retain)
+        self._end(refusal) if refusal else self._sweep()
+
+    def _review_expiry(self) -> None:
+        if any(grant.has_expired(self._now()) for grant in self._principal.grants.values()):
+            refusal = self._try_refresh()
+            self._end(refusal) if refusal else self._sweep()
+        else:
+            self._watch_expiry()
+
+    def _try_refresh(self) -> Refusal | None:
+        try:
+            self._refresh()
+        except Refusal as refusal:
+            return refusal
+        return None
+
+    def _refresh(self) -> None:
+        self.generation += 1
+        self._bearers.clear()
+        self._directory.refresh(self._principal, self._now())
+        self._watch_expiry()
+
+    def _watch_expiry(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        if ends := [grant.expires_at for grant in self._principal.grants.values() if grant.expires_at]:
+            left = min(max(min(ends) - self._now(), 0.001), LONGEST_SLEEP)
+            self._timer = self._services.clock.call_later(left, self._review_expiry)
+
+    def _now(self) -> float:
+        return self._services.clock.time_of_day()

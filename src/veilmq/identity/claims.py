@@ -1,0 +1,155 @@
+"""What the claims of a genuine token grant at this gateway."""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import urlsplit
+
+from msgspec.structs import replace
+
+from veilmq.address import is_loopback
+from veilmq.identity.acl import read_acl
+from veilmq.identity.envelope import Envelope, invalid
+from veilmq.mqtt.codes import Refusal, quoted
+from veilmq.mqtt.limits import Limits
+from veilmq.policy.accounts import OWN_ISSUER, Grant, Issuer, Key, check_name, check_user_name, principal_name
+from veilmq.policy.rights import NO_RIGHTS, Rights
+
+DEFAULT_AUDIENCE = "veilmq"
+CLOCK_SKEW = 3
+"""Seconds by which an issuer's clock may be ahead. An expiry gets no such grace."""
+
+_PORTS = {"mqtt": 1883, "tcp": 1883, "mqtts": 8883, "ssl": 8883, "tls": 8883, "ws": 80, "wss": 443}
+
+
+def by_token_id(token_id: object) -> str:
+    return f"jti:{token_id}"
+
+
+def by_rule(rule_id: object) -> str:
+    return f"rule:{rule_id}"
+
+
+def rights_for(action: str, topic: str, purposes: tuple[str, ...] = ()) -> Rights:
+    """One action on one topic, as the paper and Arrowhead grant them."""
+    if action.upper() == "PUBLISH":
+        return Rights(publish=(topic,), purposes=purposes)
+    if action.upper() == "SUBSCRIBE":
+        return Rights(subscribe=(topic,), purposes=purposes)
+    raise invalid("its action must be PUBLISH or SUBSCRIBE")
+
+
+def place_of(url: str) -> tuple[str, int] | None:
+    """Equal for the ways in which one listener's URL is written."""
+    try:
+        parts = urlsplit(url if "://" in url else f"mqtt://{url}")
+        host, port = parts.hostname or "", parts.port or _PORTS[parts.scheme]
+    except (ValueError, KeyError):
+        return None
+    return "localhost" if is_loopback(host) else host, port
+
+
+@dataclass(frozen=True, slots=True)
+class Audience:
+    """This gateway, as tokens name it."""
+
+    urls: Collection[str]
+    services: Mapping[str, Rights]
+    """What each Arrowhead service stands for, by its name in lower case."""
+    limits: Limits
+
+    def grant(self, envelope: Envelope, issuer: Issuer, key: Key, now: float) -> Grant:
+        claims, is_own = envelope.claims, issuer.name == OWN_ISSUER
+        if (_time(claims, "nbf") or now) > now + CLOCK_SKEW:
+            raise invalid("it is not valid yet (nbf)")
+        one_right = envelope.was_encrypted or "resourceUrl" in claims
+        self._check_audience(claims, issuer, required=not one_right)
+        if envelope.was_encrypted:
+            name, user, rights = self._from_arrowhead(claims)
+        else:
+            name, rights = self._from_paper(claims) if one_right else _from_oidc(claims, is_own)
+            user = name
+        try:
+            (check_user_name if is_own else check_name)(name)
+            rights = rights.checked(self.limits)
+        except Refusal as refusal:
+            raise invalid(refusal.text) from None
+        handles = {"jti": by_token_id, "rule": by_rule}
+        return Grant(
+            id=envelope.id,
+            issuer=issuer.name,
+            anchor=key.anchor,
+            principal=principal_name(issuer.name, name),
+            user=user,
+            rights=rights,
+            expires_at=_time(claims, "exp"),
+            revocable_by=tuple(handle(claims[claim]) for claim, handle in handles.items() if claim in claims),
+            revision=int(_time(claims, "rev") or 0) if is_own else 0,
+            stays=one_right,
+            as_user=is_own and not one_right and "acl" not in claims,
+        )
+
+    def _check_audience(self, claims: dict[str, Any], issuer: Issuer, *, required: bool) -> None:
+        if "aud" not in claims and not (required and issuer.audience):
+            return
+        named = _texts(claims, "aud", separated=False)
+        if issuer.audience and issuer.audience not in named:
+            raise invalid(f"its audience is not {quoted(issuer.audience)}")
+        if not issuer.audience and not any(one == DEFAULT_AUDIENCE or self._is_here(one) for one in named):
+            raise invalid("its audience is not this gateway: name it with `veilmq issuer add --audience`")
+
+    def _is_here(self, url: str) -> bool:
+        return (place := place_of(url)) is not None and place in map(place_of, self.urls)
+
+    def _from_paper(self, claims: dict[str, Any]) -> tuple[str, Rights]:
+        url, _, topic = _text(claims, "resourceUrl").partition("#")
+        if not topic:
+            raise invalid("its resourceUrl must be <broker URL>#<topic>")
+        if not self._is_here(url):
+            raise invalid(f"its resourceUrl is for {quoted(url)}, which is not this gateway (public_urls)")
+        return _text(claims, "systemName"), rights_for(
+            _text(claims, "action"), topic, _texts(claims, "purposes")
+        )
+
+    def _from_arrowhead(self, claims: dict[str, Any]) -> tuple[str, str, Rights]:
+        consumer, service = _text(claims, "cid"), _text(claims, "sid")
+        if service.lower() not in self.services:
+            raise invalid(f"its service {quoted(service)} is not among this gateway's [[services]]")
+        return consumer, consumer.partition(".")[0], self.services[service.lower()]
+
+
+def _from_oidc(claims: dict[str, Any], is_own: bool) -> tuple[str, Rights]:
+    if _time(claims, "exp") is None:
+        raise invalid("it has no expiry time (exp)")
+    rights = replace(
+        read_acl(claims["acl"]) if "acl" in claims else NO_RIGHTS, purposes=_texts(claims, "purposes")
+    )
+    if is_own:
+        rights = replace(rights, reserve=_texts(claims, "reserve", separated=False))
+    return _text(claims, "sub"), rights
+
+
+def _text(claims: dict[str, Any], name: str) -> str:
+    if not isinstance(value := claims.get(name), str):
+        raise invalid(f"its claim {name} is missing, or is not text")
+    return value
+
+
+def _texts(claims: dict[str, Any], name: str, *, separated: bool = True) -> tuple[str, ...]:
+    """Some issuers can write only text, and others write a list of one as text."""
+    value = claims.get(name, [])
+    if isinstance(value, str):
+        value = [part.strip() for part in value.split(",") if part.strip()] if separated else [value]
+    if not isinstance(value, list) or not all(isinstance(one, str) for one in value):
+        raise invalid(f"its claim {name} must be text, or a list of texts")
+    return tuple(value)
+
+
+def _time(claims: dict[str, Any], name: str) -> float | None:
+    if name not in claims:
+        return None
+    value = claims[name]
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value < math.inf:
+        raise invalid(f"its claim {name} must be a number of seconds")
+    return float(min(value, 1 << 37))

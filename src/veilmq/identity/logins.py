@@ -1,0 +1,93 @@
+"""Checks passwords off the event loop. A reconnect is cheap, and a guess is not."""
+
+import asyncio
+import hashlib
+import hmac
+import secrets
+from collections.abc import Awaitable, Callable
+
+from veilmq.identity import passwords
+from veilmq.identity.throttle import Throttle
+from veilmq.identity.workers import Workers
+from veilmq.mqtt.codes import Reason, Refusal
+from veilmq.policy.accounts import MAX_NAME_LENGTH, Password
+from veilmq.policy.directory import Directory
+
+MAX_WAITING = 20_000
+
+
+class Logins:
+    def __init__(
+        self, directory: Directory, hashers: Workers, upgrade: Callable[[str, Password], Awaitable[None]]
+    ) -> None:
+        self._directory = directory
+        self._hashers = hashers
+        self._upgrade = upgrade
+        self._free_hashers = asyncio.Semaphore(hashers.count)
+        self._by_user = Throttle(burst=10, per_second=1)
+        """For each name and address, so that a stranger cannot lock a user out."""
+        self._by_address = Throttle(burst=100, per_second=5)
+        self._secret = secrets.token_bytes(32)
+        self._proven: dict[str, bytes] = {}
+        """A keyed digest of each user's last good login. Neither it nor its key leaves memory."""
+        self._waiting: dict[tuple[str, bytes], asyncio.Task[str]] = {}
+
+    def recall(self, name: str, plain: bytes, address: str) -> str | None:
+        """The password's id, if that needs no hashing."""
+        if len(name) > MAX_NAME_LENGTH or len(plain) > passwords.MAX_PASSWORD_BYTES:
+            raise _wrong()
+        if self._by_user.is_exhausted((name, address)):
+            raise _too_many()
+        stored = self._stored(name)
+        known = hmac.compare_digest(self._proven.get(name, b""), self._digest(plain, stored))
+        return stored.id if stored and known else None
+
+    def check(self, name: str, plain: bytes, address: str) -> asyncio.Future[str]:
+        """For what `recall` does not know. A fleet with one login, or an impatient device, costs one hash."""
+        stored = self._stored(name)
+        attempt = name, self._digest(plain, stored)
+        if attempt not in self._waiting:
+            # Charged in advance, or guesses sent all at once would each get a look at what is proven.
+            self._by_user.charge((name, address))
+            if len(self._waiting) >= MAX_WAITING:
+                raise Refusal(Reason.SERVER_BUSY, "too many logins are waiting: try again later")
+            self._waiting[attempt] = task = asyncio.create_task(self._hash(name, plain, stored, address))
+            task.add_done_callback(lambda _: self._waiting.pop(attempt))
+        return asyncio.shield(self._waiting[attempt])
+
+    async def close(self) -> None:
+        waiting = list(self._waiting.values())
+        for task in waiting:
+            task.cancel()
+        await asyncio.gather(*waiting, return_exceptions=True)
+
+    async def _hash(self, name: str, plain: bytes, stored: Password | None, address: str) -> str:
+        async with self._free_hashers:
+            if self._by_address.is_exhausted(address):
+                raise _too_many()
+            password = await self._hashers.run(passwords.confirmed, plain, stored)
+            if password is None:
+                self._by_address.charge(address)
+                raise _wrong()
+        self._by_user.refund((name, address))
+        self._proven[name] = self._digest(plain, password)
+        if password is not stored:
+            await self._upgrade(name, password)
+        return password.id
+
+    def _stored(self, name: str) -> Password | None:
+        account = self._directory.accounts.get(name)
+        return account.password if account else None
+
+    def _digest(self, plain: bytes, stored: Password | None) -> bytes:
+        salt = stored.id.encode() if stored else b""
+        return hashlib.blake2b(plain, key=self._secret, salt=salt, digest_size=16).digest()
+
+
+def _wrong() -> Refusal:
+    """Without the name, since people type passwords into the wrong field, and refusals are logged."""
+    return Refusal(Reason.BAD_USER_NAME_OR_PASSWORD, "the user name or the password is wrong")
+
+
+def _too_many() -> Refusal:
+    return Refusal(Reason.CONNECTION_RATE_EXCEEDED, "too many logins have failed: wait, then try again")

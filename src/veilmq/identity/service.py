@@ -1,0 +1,22 @@
+"""The parts of this package, as the server puts them together."""
+
+from dataclasses import dataclass
+
+from veilmq.identity.claims import Audience
+from veilmq.identity.issuers import Issuers
+from veilmq.identity.logins import Logins
+from veilmq.identity.mint import Mint
+from veilmq.identity.users import Users
+from veilmq.identity.verifier import Verifier
+from veilmq.policy.directory import Directory
+
+
+@dataclass(frozen=True, slots=True)
+class Identity:
+    directory: Directory
+    audience: Audience
+    users: Users
+    logins: Logins
+    issuers: Issuers
+    verifier: Verifier
+    mint: Mint

@@ -1,0 +1,143 @@
+"""Every change to the users. Each reads, checks and commits under one lock, so none undoes another."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
+from typing import Any
+
+from msgspec.structs import replace
+
+from veilmq.identity import passwords
+from veilmq.identity.mosquitto import MosquittoFiles
+from veilmq.identity.workers import Workers
+from veilmq.mqtt.codes import NotFound, Refusal, quoted, refused
+from veilmq.mqtt.limits import Limits
+from veilmq.policy.accounts import (
+    ANONYMOUS,
+    Account,
+    Password,
+    Status,
+    check_name,
+    check_user_name,
+    is_local,
+    looks_like_token,
+)
+from veilmq.policy.directory import Directory, DirectoryChange, PutAccounts, RemoveAccount
+from veilmq.policy.rights import Rights
+
+Confirm = Callable[[DirectoryChange], Awaitable[None]]
+"""Returns once the change is on disk and in force."""
+
+
+class Users:
+    def __init__(self, directory: Directory, limits: Limits, hashers: Workers, confirm: Confirm) -> None:
+        self._directory = directory
+        self._accounts = directory.accounts
+        self._limits = limits
+        self._hashers = hashers
+        self._confirm = confirm
+        self._lock = asyncio.Lock()
+        self._upgrades: dict[str, Password] = {}
+
+    def find(self, name: str) -> Account:
+        if account := self._accounts.get(name):
+            return account
+        raise NotFound(f"there is no user {quoted(name)}: see `veilmq user list`")
+
+    async def put(self, name: str, rights: Rights, password: str | None) -> Account:
+        """Adds a user, or replaces one's rights. Without a password, an earlier one stays."""
+        rights = rights.checked(self._limits)
+        hashed = await self._hashed(check_user_name(name), password)
+        async with self._lock:
+            account = self._accounts.get(name) or Account(name)
+            return await self._save(replace(account, rights=rights, password=hashed or account.password))
+
+    async def ensure(self, name: str) -> Account:
+        """A token's holder is a user too, and so can be suspended and revoked."""
+        async with self._lock:
+            return self._accounts.get(check_user_name(name)) or await self._save(Account(name))
+
+    async def edit(self, name: str, rights: Mapping[str, Any], password: str | None) -> Account:
+        """Replaces only the rights that are named."""
+        if not is_local(name) or (name == ANONYMOUS and password is not None):
+            raise refused(
+                f"{quoted(name)} is no local user: it has no password, and a token states its rights"
+            )
+        hashed = await self._hashed(name, password)
+        async with self._lock:
+            account = self.find(name)
+            changed = replace(account.rights, **rights).checked(self._limits)
+            return await self._save(replace(account, rights=changed, password=hashed or account.password))
+
+    async def set_status(self, name: str, status: Status) -> Account:
+        if name == ANONYMOUS:
+            raise refused("anonymous clients are no user: set allow_anonymous = false to turn them away")
+        async with self._lock:
+            issuer, _, outside_name = name.rpartition(":")
+            if name not in self._accounts and issuer and issuer in self._directory.issuers:
+                check_name(outside_name)
+                return await self._save(Account(name, status=status))
+            account = self.find(name)
+            return account if account.status is status else await self._save(replace(account, status=status))
+
+    async def remove(self, name: str) -> None:
+        async with self._lock:
+            _check_not_revoked(self.find(name))
+            if not is_local(name):
+                raise refused(f"{quoted(name)} belongs to an outside issuer: suspend or revoke it")
+            await self._confirm(RemoveAccount(name))
+
+    async def move_in(self, files: MosquittoFiles, *, dry_run: bool) -> list[Account]:
+        """All or nothing. Gives the accounts that it adds or changes."""
+        async with self._lock:
+            accounts = await asyncio.to_thread(files.accounts, dict(self._accounts))
+            self._check_room(sum(account.name not in self._accounts for account in accounts))
+            if accounts and not dry_run:
+                await self._confirm(PutAccounts(tuple(accounts)))
+            return accounts
+
+    async def upgrade(self, name: str, password: Password) -> None:
+        """Swaps an imported hash for ours. If the store fails, the old one still serves."""
+        self._upgrades[name] = password
+        async with self._lock:
+            upgrades, self._upgrades = self._upgrades, {}
+            accounts = tuple(
+                replace(account, password=new)
+                for user, new in upgrades.items()
+                if (account := self._accounts.get(user))
+                and account.password
+                and account.password.id == new.id
+            )
+            if accounts:
+                with suppress(Refusal):
+                    await self._confirm(PutAccounts(accounts))
+
+    async def _hashed(self, name: str, password: str | None) -> Password | None:
+        """The same password again stays the one that it was, so that nobody is disconnected for it."""
+        if password is None:
+            return None
+        plain = password.encode(errors="surrogateescape")
+        if not 0 < len(plain) <= passwords.MAX_PASSWORD_BYTES:
+            raise refused(f"a password has 1 to {passwords.MAX_PASSWORD_BYTES} bytes")
+        if looks_like_token(plain):
+            raise refused("that password would be taken for a token: choose another")
+        earlier = account.password if (account := self._accounts.get(name)) else None
+        same = earlier and await self._hashers.run(passwords.confirmed, plain, earlier)
+        return same or await self._hashers.run(passwords.new_password, plain)
+
+    async def _save(self, account: Account) -> Account:
+        if earlier := self._accounts.get(account.name):
+            _check_not_revoked(earlier)
+        else:
+            self._check_room(1)
+        await self._confirm(PutAccounts((account,)))
+        return self._accounts[account.name]
+
+    def _check_room(self, newcomers: int) -> None:
+        if newcomers and len(self._accounts) + newcomers > self._limits.users:
+            raise self._limits.exceeded("users")
+
+
+def _check_not_revoked(account: Account) -> None:
+    if account.status is Status.REVOKED:
+        raise refused(f"{quoted(account.name)} is revoked, and that is final: use another name")

@@ -1,0 +1,30 @@
+"""What the routes share."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+
+from pydantic import BaseModel, ConfigDict
+
+from veilmq.identity.service import Identity
+from veilmq.mqtt.limits import Limits
+from veilmq.policy.changes import PolicyChange
+from veilmq.policy.engine import Policy
+from veilmq.policy.syntax import Syntax
+
+
+@dataclass(frozen=True, slots=True)
+class Backend:
+    """Routes run on the server's own loop, so they see these as they are."""
+
+    policy: Policy
+    limits: Limits
+    syntax: Syntax
+    identity: Identity
+    confirm: Callable[[PolicyChange], Awaitable[None]]
+    """Returns once the change is on disk and in force."""
+    examine: Callable[[], list[dict[str, str]]]
+    """Probes the upstream. It blocks."""
+
+
+class Body(BaseModel):
+    model_config = ConfigDict(extra="forbid", hide_input_in_errors=True)
