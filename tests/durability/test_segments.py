@@ -80,6 +80,26 @@ def test_a_copy_s_number_may_be_used_again_after_a_restart():
     assert alive.content.payload == b"new"
 
 
+@pytest.mark.parametrize(
+    ("later", "expected"),
+    [
+        ([], [b"new"]),
+        ([j.SessionEnded("a")], [b"new"]),
+        ([j.SessionEnded("a"), j.SessionEnded("b")], []),
+        ([j.SessionEnded("b"), j.SessionEnded("a")], []),
+        ([j.Finished(1), j.SessionEnded("a")], []),
+    ],
+)
+def test_the_number_of_an_expired_copy_may_go_to_another_session(later, expected):
+    def published(text, client_id, expires_at):
+        copy = j.Queued(client_id, 1, 1, False, (), None, False)
+        return j.Published(j.Content("t", text, 1, False, b"", ""), expires_at, False, [copy])
+
+    sessions = [j.SessionSaved(name, 60, None, None) for name in "ab"]
+    alive = fold([*sessions, published(b"expired", "a", 5), published(b"new", "b", None), *later], 10)
+    assert [record.content.payload for record in alive if isinstance(record, j.Published)] == expected
+
+
 def test_a_restore_that_was_cut_short_is_completed_at_the_next_start(launch, serve, tmp_path, monkeypatch):
     server = launch()
     server.publish("x", "kept", retain=True)

@@ -53,6 +53,9 @@ class _State:
         elif record.retained:
             self.retained.pop(record.content.topic, None)
         for copy in record.copies:
+            # A restart drops expired copies without a record, and may give their numbers out again.
+            if earlier := self.holders.pop(copy.number, None):
+                del earlier.copies[copy.number]
             if session := self.sessions.get(copy.client_id):
                 session.copies[copy.number], self.holders[copy.number] = copy, session
 
