@@ -7,7 +7,7 @@ from tests.support.certificates import Authority
 from tests.support.raw import Raw
 from veilmq.errors import SettingsError
 from veilmq.mqtt import packets as p
-from veilmq.mqtt.properties import user_values
+from veilmq.mqtt.properties import MAX_PROPERTIES, user_values
 from veilmq.policy.stamp_text import UNREADABLE, read_stamp, write_stamp
 from veilmq.server import remote
 
@@ -47,6 +47,28 @@ def test_a_message_that_came_by_another_way(serve, mosquitto, direct, required, 
     outsider.publish("x", "unstamped")
     outsider.publish("x", "damaged", user_properties=[("veilmq", "{")])
     assert gateway.received(billing, plain) == [expected, []]
+
+
+@pytest.mark.parametrize("way", ["live", "retained", "will"])
+def test_a_message_with_the_most_properties_comes_back_with_its_stamp(serve, mosquitto, way):
+    gateway = serve(upstream=mosquitto().url)
+    properties = {"user_properties": [("k", "v")] * MAX_PROPERTIES}
+    if way == "retained":
+        gateway.publish("x", "m", retain=True, **properties)
+    reader = gateway.reader("x")
+    if way == "live":
+        gateway.publish("x", "m", **properties)
+    elif way == "will":
+        gateway.client(will=p.Publish("x", b"m", 1, properties=properties)).close()
+    assert reader.message().properties == properties
+
+
+def test_the_broker_s_message_may_have_any_number_of_properties(serve, mosquitto, direct):
+    broker = mosquitto()
+    gateway = serve(upstream=broker.url)
+    reader = gateway.reader("x", version=4)
+    direct(broker).publish("x", "m", user_properties=[("k", "v")] * 3 * MAX_PROPERTIES)
+    assert gateway.received(reader) == ["m"]
 
 
 def test_a_session_that_only_the_broker_has_starts_clean(serve, mosquitto, direct):

@@ -43,7 +43,7 @@ _DUP = 0x08
 _FROM_OLD_CONNACK = {old: new for new, old in OLD_CONNACK_CODES.items()}
 
 
-def decode_publish(header: int, data: bytes, start: int, end: int, v5: bool) -> Publish:
+def decode_publish(header: int, data: bytes, start: int, end: int, v5: bool, max_properties: int) -> Publish:
     """Every message comes this way, so it slices the buffer itself where the rest use a `Reader`."""
     if end - start < 2 or (position := start + 2 + (data[start] << 8 | data[start + 1])) > end:
         raise malformed("the PUBLISH ends in the middle of its topic")
@@ -67,7 +67,7 @@ def decode_publish(header: int, data: bytes, start: int, end: int, v5: bool) -> 
             position += 1
         else:
             reader = Reader(data, position, end)
-            properties = read_properties(reader, "PUBLISH")
+            properties = read_properties(reader, "PUBLISH", max_properties)
             position = reader.position
     if not topic and "topic_alias" not in properties:
         raise protocol_error("the PUBLISH has neither a topic nor an alias")  # [MQTT-4.7.3-1]

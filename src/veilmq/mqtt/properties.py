@@ -99,13 +99,13 @@ _TABLE: dict[int, tuple[str, _Type, set[str]]] = {
 _BY_NAME = {name: (wire.byte(code), kind) for code, (name, kind, _) in _TABLE.items()}
 
 
-def read_properties(reader: Reader, place: str) -> Properties:
+def read_properties(reader: Reader, place: str, most: int = MAX_PROPERTIES) -> Properties:
     length = reader.varint()
     if not length:
         return NO_PROPERTIES
     section = reader.section(length)
     found: dict[str, Any] = {}
-    for _ in range(MAX_PROPERTIES):
+    for _ in range(most):
         code = section.byte()
         entry = _TABLE.get(code)
         if entry is None or place not in entry[2]:
@@ -122,7 +122,7 @@ def read_properties(reader: Reader, place: str) -> Properties:
             found[name] = value
         if section.position == length:
             return cast(Properties, found)
-    raise Violation(Reason.QUOTA_EXCEEDED, f"a packet may hold at most {MAX_PROPERTIES} properties")
+    raise Violation(Reason.QUOTA_EXCEEDED, f"a packet may hold at most {most} properties")
 
 
 def write_properties(properties: Properties) -> bytes:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from veilmq.mqtt.codes import Reason, Version, Violation, malformed, protocol_error
 from veilmq.mqtt.decode import decode_control, decode_publish, read_version
 from veilmq.mqtt.packets import Packet, Puback
-from veilmq.mqtt.properties import NO_PROPERTIES
+from veilmq.mqtt.properties import MAX_PROPERTIES, NO_PROPERTIES
 from veilmq.mqtt.wire import Reader
 
 MAX_CONTROL_PACKET = 1 << 20
@@ -21,10 +21,11 @@ class Decoder:
     Given no version, it stands on the server's side, and takes the version from the opening CONNECT.
     """
 
-    __slots__ = ("_max_size", "_needed", "_partial", "_v5", "version")
+    __slots__ = ("_max_size", "_needed", "_partial", "_v5", "max_message_properties", "version")
 
     def __init__(self, max_packet_size: int, version: Version | None = None) -> None:
         self.version = version
+        self.max_message_properties = MAX_PROPERTIES
         self._v5 = version is Version.V5
         self._max_size = max_packet_size
         self._partial = bytearray()
@@ -55,7 +56,7 @@ class Decoder:
                 self._needed = end - position
                 return
             if header & 0xF0 == 0x30:
-                yield decode_publish(header, data, start, end, self._v5)
+                yield decode_publish(header, data, start, end, self._v5, self.max_message_properties)
             elif header == _PUBACK and end - start == 2 and (packet_id := data[start] << 8 | data[start + 1]):
                 yield Puback(packet_id, 0, NO_PROPERTIES)
             else:

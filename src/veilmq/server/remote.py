@@ -51,6 +51,8 @@ class RemoteConnection(Outlet):
         self._gate = gate
         self._client_id = ""
         self._decoder = Decoder(broker.max_packet_size, Version.V5)
+        # A stamp and subscription identifiers come on top of a client's properties, so only size limits them.
+        self._decoder.max_message_properties = broker.max_packet_size
         self._unread: deque[Iterator[Packet]] = deque()
         self._deliver: Deliver | None = None
         self._dialling: asyncio.Task[None] | None = None
