@@ -30,7 +30,7 @@ class Parcel:
 
     @classmethod
     def of(cls, message: Publish, now: float) -> "Parcel":
-        size = OVERHEAD + len(message.topic) + len(message.payload)
+        size = size_without_properties(message)
         if not message.properties:
             return cls(message, size, None)
         expiry = message.properties.get("message_expiry")
@@ -70,6 +70,11 @@ class Copy:
         return Queued(
             client_id, self.number, self.qos, self.retain, self.identifiers, self.share, self.replayed
         )
+
+
+def size_without_properties(message: Publish) -> int:
+    stamp = message.stamp
+    return OVERHEAD + len(message.topic) + len(message.payload) + (stamp.size if stamp else 0)
 
 
 def content_of(message: Publish) -> Content:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from veilmq.broker import journal
-from veilmq.broker.parcels import OVERHEAD, Copy, Parcel, message_of
+from veilmq.broker.parcels import Copy, Parcel, message_of, size_without_properties
 from veilmq.broker.post import Post
 from veilmq.broker.session import Subscription
 from veilmq.broker.sessions import Sessions
@@ -19,9 +19,9 @@ def recover(
     shared_identifiers: dict[tuple[int, ...], tuple[int, ...]] = {}
     for record in records:
         if type(record) is journal.Published:
-            content = record.content
-            size = OVERHEAD + len(content.topic) + len(content.payload) + len(content.properties)
-            parcel = Parcel(message_of(content, read_stamp), size, record.expires_at)
+            message = message_of(record.content, read_stamp)
+            size = size_without_properties(message) + len(record.content.properties)
+            parcel = Parcel(message, size, record.expires_at)
             if record.retained:
                 post.retained.keep(parcel)
             for one in record.copies:

@@ -20,7 +20,7 @@ class Publish:
     packet_id: int = 0
     properties: Properties = field(default_factory=Properties)
     stamp: Any = None
-    """What was in force at publication. It travels with the message, and only the policy reads it."""
+    """What was in force at publication. Only the policy reads it, but the broker counts its `size`."""
 
 
 @dataclass(slots=True)

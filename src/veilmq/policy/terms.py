@@ -10,6 +10,8 @@ from veilmq.policy.verdicts import Verdict
 
 MAX_REMEMBERED_PURPOSES = 64
 MAX_SHARED_VALUES = 4096
+PURPOSE_OVERHEAD = 80
+"""About what a purpose in a set costs in bytes of memory, apart from its text."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -51,13 +53,17 @@ class Stamp:
     """What was in force when a message was published. It keeps permission from being retroactive."""
 
     # Not a dataclass, which the journal's encoder would take apart where it should call `write_stamp`.
-    __slots__ = ("narrowing", "publisher", "revision", "terms")
+    __slots__ = ("narrowing", "publisher", "revision", "size", "terms")
 
     def __init__(self, publisher: str, terms: Terms, narrowing: frozenset[str] | None, revision: int) -> None:
         self.publisher: Final = publisher
         self.terms: Final = terms
         self.narrowing: Final = narrowing
         self.revision: Final = revision
+        # Terms are shared in memory, but the journal spells them out for each message.
+        text = "".join([*terms.allowed, *terms.prohibited, *(narrowing or ())])
+        self.size: Final = len(text.encode()) + PURPOSE_OVERHEAD * len(narrowing or ())
+        """About how many bytes it adds to a message that the broker holds."""
 
 
 # Equal values are made once, so that many topics and messages share one object and its verdicts.

@@ -104,12 +104,19 @@ def fold(records: Iterable[Record], now: float) -> Iterator[Record]:
     return state.records(now)
 
 
+def _content_size(record: Record) -> int:
+    match record:
+        case Published(content=content) | journal.SessionSaved(will=content) if content:
+            return len(content.topic) + len(content.payload) + len(content.properties) + len(content.stamp)
+    return 0
+
+
 def _bodies(records: Iterator[Record]) -> Iterator[bytes]:
     batch: list[Record] = []
     size = 0
     for record in records:
         batch.append(record)
-        size += 200 + (len(record.content.payload) if isinstance(record, Published) else 0)
+        size += 200 + _content_size(record)
         if size > FRAME_BYTES:
             yield segments.encode(batch)
             batch, size = [], 0
