@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
+from math import inf
 
 from veilmq.broker.journal import Finished, Journal
 from veilmq.broker.parcels import Copy
@@ -19,6 +20,9 @@ class Backlog:
         self.queue: deque[Copy] = deque()
         self._bytes = self._count = self._replayed_bytes = 0
         self._purged_at = 0.0
+        # Either may outlast a copy that has left the queue. That costs one walk, which sets them right.
+        self._earliest_expiry = inf
+        self._void_copies = 0
 
     def has_room(self, size: int) -> bool:
         limits = self._limits
@@ -38,11 +42,16 @@ class Backlog:
 
     def add(self, copy: Copy) -> None:
         self.queue.append(copy)
+        parcel = copy.parcel
+        if parcel.expires_at is not None and parcel.expires_at < self._earliest_expiry:
+            self._earliest_expiry = parcel.expires_at
+        if parcel.if_void is not None:
+            parcel.if_void.append(self._copy_is_void)
         if copy.replayed:
-            self._replayed_bytes += copy.parcel.size
+            self._replayed_bytes += parcel.size
         else:
             self._count += 1
-            self._bytes += copy.parcel.size
+            self._bytes += parcel.size
 
     def discard(self, copy: Copy) -> None:
         if copy.replayed:
@@ -50,7 +59,9 @@ class Backlog:
         else:
             self._count -= 1
             self._bytes -= copy.parcel.size
-        if copy.number and not copy.parcel.void:
+        if copy.parcel.void:
+            self._void_copies -= 1
+        elif copy.number:
             self._journal.note(Finished(copy.number))
 
     def take_back(self, wanted: Callable[[Copy], bool]) -> list[Copy]:
@@ -65,14 +76,18 @@ class Backlog:
         self.queue = kept
         return taken
 
-    def drop_void_tail(self) -> None:
+    def _copy_is_void(self) -> None:
+        self._void_copies += 1
         while self.queue and self.queue[-1].parcel.void:
             self.discard(self.queue.pop())
 
     def _purge_dead(self) -> bool:
-        """At most once a second, since it walks the whole queue."""
+        """Only if something may be dead, and at most once a second, since it walks the whole queue."""
         now = self._clock.now()
-        if now < self._purged_at + 1:
+        if (not self._void_copies and now <= self._earliest_expiry) or now < self._purged_at + 1:
             return False
         self._purged_at = now
-        return bool(self.take_back(lambda copy: copy.parcel.is_dead(now)))
+        dead = self.take_back(lambda copy: copy.parcel.is_dead(now))
+        self._earliest_expiry = min((copy.parcel.expires_at or inf for copy in self.queue), default=inf)
+        self._void_copies = 0
+        return bool(dead)

@@ -27,6 +27,8 @@ class Parcel:
     """Not None while it waits for the disk. Nobody gets it until then, and these are to be woken."""
     void: bool = False
     """The disk refused it, so it was never published."""
+    if_void: list[Callable[[], None]] | None = None
+    """While it waits for the disk, what to call for each of its copies should the disk refuse it."""
 
     @classmethod
     def of(cls, message: Publish, now: float) -> "Parcel":

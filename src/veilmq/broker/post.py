@@ -72,7 +72,7 @@ class Post:
             return
         exactly_once = message.qos == 2 and message.packet_id and publisher.durable
         if message.retain or exactly_once or any(one.session.durable and one.options.qos for one in readers):
-            parcel.blocked = set()
+            parcel.blocked, parcel.if_void = set(), []
         if message.retain:
             self.retained.keep(parcel)
         copies = [queued for reader in readers if (queued := self._enqueue(parcel, reader))]
@@ -81,7 +81,7 @@ class Post:
             return
 
         def committed(refusal: Refusal | None) -> None:
-            self._settle(parcel, readers, failed=refusal is not None)
+            self._settle(parcel, failed=refusal is not None)
             answer(message, refusal)
 
         records: list[Record] = [Unreleased(publisher.client_id, message.packet_id)] if exactly_once else []
@@ -102,12 +102,13 @@ class Post:
                     )
                     raise Refusal(Reason.QUOTA_EXCEEDED, f"a reader's {QUEUE_IS_FULL}")
 
-    def _settle(self, parcel: Parcel, readers: list[Subscription], *, failed: bool) -> None:
+    def _settle(self, parcel: Parcel, *, failed: bool) -> None:
         blocked, parcel.blocked, parcel.void = parcel.blocked, None, failed
+        if_void, parcel.if_void = parcel.if_void, None
         if parcel.message.retain:
             self.retained.settle(parcel)
-        for reader in readers if failed else ():
-            reader.session.outbox.backlog.drop_void_tail()
+        for tell in if_void if failed and if_void else ():
+            tell()
         for wake in blocked or ():
             wake()
 

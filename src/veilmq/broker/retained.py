@@ -1,6 +1,7 @@
 """The last retained message of each topic."""
 
 from dataclasses import dataclass
+from math import inf
 
 from veilmq.broker.parcels import Parcel
 from veilmq.mqtt.codes import Refusal
@@ -28,12 +29,16 @@ class Retained:
         self._parcels: FilterTree[Parcel] = FilterTree()
         self._unsettled: dict[str, _Unsettled] = {}
         self._purged_at = 0.0
+        self._earliest_expiry = inf
+        """Until then, a walk would find nothing to drop."""
         self.bytes = 0
 
     def check_room(self, parcel: Parcel, now: float) -> None:
-        if self._limit_reached(parcel) and now >= self._purged_at + PURGE_INTERVAL:
+        purge_is_due = now > self._earliest_expiry and now >= self._purged_at + PURGE_INTERVAL
+        if purge_is_due and self._limit_reached(parcel):
             self._purged_at = now
-            self._without_expired(self._parcels.values(), now)
+            alive = self._without_expired(self._parcels.values(), now)
+            self._earliest_expiry = min((one.expires_at or inf for one in alive), default=inf)
         if limit := self._limit_reached(parcel):
             raise RetainedIsFull(*self._limits.exceeded(limit).parts)
 
@@ -62,6 +67,8 @@ class Retained:
         if parcel and parcel.message.payload:
             self._parcels.put(topic, parcel)
             self.bytes += parcel.size
+            if parcel.expires_at is not None and parcel.expires_at < self._earliest_expiry:
+                self._earliest_expiry = parcel.expires_at
         else:
             self._parcels.remove(topic)
 
