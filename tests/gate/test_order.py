@@ -251,3 +251,23 @@ def test_what_the_broker_does_not_offer_is_not_asked_of_it():
     broker.deliver(p.Publish("a"), 0, False, False, 0, ())
     suback, message = client.take()
     assert (suback.reasons, message.properties) == ([0xA2, 0x9E, 0], {"subscription_identifiers": [5]})
+
+
+def test_a_shared_member_leaves_its_group_before_it_takes_another_purpose():
+    world = World()
+    world.client().publish("!RESERVE/x{billing}")
+    changing = world.reader("$share/g/!AP/x{billing}", persistent=True)
+    steady = world.reader("$share/g/!AP/x{billing}")
+    world.journal.slow = True
+    changing.send(p.Subscribe(9, [("$share/g/!AP/x{marketing}", p.Options(1))]))
+    world.client().send(*[p.Publish("x", b"m")] * 4)
+    assert texts(steady.take()) == ["m"] * 4
+
+
+def test_a_qos_2_burst_that_can_never_be_released_ends_the_connection(monkeypatch):
+    monkeypatch.setattr("veilmq.gate.gate.MAX_BACKLOG_BEFORE_PUBREL", 10_000)
+    world = World(limits={"receive_maximum": 2})
+    client = world.client(version=4, keep_alive=0)
+    client.send(*[p.Publish("x", bytes(1000), 2, packet_id=number) for number in range(1, 20)])
+    assert client.closed
+    assert world.incidents == ["connection closed"]

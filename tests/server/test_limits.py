@@ -90,6 +90,13 @@ def test_persistent_sessions_are_limited():
     assert [world.client(name, persistent=kept).connack.reason for name, kept in attempts] == [0x97, 0, 0]
 
 
+def test_a_passing_session_cannot_be_made_persistent_past_the_limit():
+    world = World(limits={"sessions": 1})
+    world.client("a", persistent=True).disconnect()
+    world.client("b")
+    assert world.client("b", persistent=True).connack.reason == 0x97
+
+
 def test_the_publish_rate_is_limited():
     world = World(limits={"publish_rate": 10})
     client = world.client()

@@ -170,7 +170,7 @@ class Peer(Raw):
 
 
 class World:
-    checks_credentials = False
+    checks_credentials = answers_before_start = False
 
     def __init__(self, scripted=False, **given):
         settings = Settings(**{"anonymous": PLAIN_TOPICS, **given})

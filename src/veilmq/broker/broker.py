@@ -21,6 +21,7 @@ _SEND_RETAINED, _SEND_RETAINED_IF_NEW = 0, 1
 
 class Broker:
     checks_credentials = False
+    answers_before_start = True
 
     def __init__(
         self,

@@ -157,9 +157,8 @@ def import_(
     if not texts:
         raise SettingsError("give --mosquitto-passwords FILE, --mosquitto-acl FILE, or both")
     result = call(data, "POST", "users/import", {**texts, "dry_run": dry_run})
-    print(
-        f"{'Would import' if dry_run else 'Imported'} users: {result['added']} new, {result['changed']} changed"
-    )
+    verb = "Would import" if dry_run else "Imported"
+    print(f"{verb} users: {result['added']} new, {result['changed']} changed")
     for note in result["notes"]:
         print(visible(f"Note: {note}"))
 

@@ -6,6 +6,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from typing import Literal
 
+from veilmq.address import is_loopback
 from veilmq.doctor.probe import Declined, Failed, Probe
 from veilmq.gate.offer import Offer
 from veilmq.mqtt.limits import Limits
@@ -13,7 +14,6 @@ from veilmq.mqtt.packets import Connect, Publish
 from veilmq.mqtt.properties import Properties
 from veilmq.policy.stamp_text import attach_stamp, detach_stamp
 from veilmq.policy.terms import OPEN_TERMS, Stamp
-from veilmq.server.settings import is_loopback
 from veilmq.server.upstream import UpstreamAccess
 
 Status = Literal["ok", "warning", "failed"]

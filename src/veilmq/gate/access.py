@@ -116,7 +116,7 @@ class Access:
         lapsed.assume(grant.rights for grant in kept if grant.has_expired(now))
         for subscription in session.by_name.values():
             if part := lapsed.reads_beyond(principal, subscription.filter, subscription.purpose):
-                text = f"this session's token for {quoted(part)} has expired: renew it in CONNECT, or start clean"
+                text = f"the token for {quoted(part)} has expired: renew it in CONNECT, or start clean"
                 raise Refusal(Reason.NOT_AUTHORIZED, text)
 
     def _save(self) -> Steps[None]:

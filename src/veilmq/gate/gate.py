@@ -241,6 +241,8 @@ class Gate:
         )
         if self._listening:
             self._watch_keep_alive(connect.keep_alive)
+        if services.broker.answers_before_start:
+            yield from parts.subscriptions.sweep()  # A group that it has left gets its messages back.
         link.upstream.start(parts.deliveries.deliver)
         yield from parts.subscriptions.sweep()
 
@@ -290,6 +292,9 @@ class Gate:
 
     def _regulate(self) -> None:
         room = MAX_BACKLOG_BEFORE_PUBREL if self._awaits_pubrel() else MAX_BACKLOG
+        if self._turns.backlog_bytes > room and self._parts and self._parts.receipts.needs_pubrel:
+            text = f"over {room} bytes came while QoS 2 messages awaited their PUBREL: send fewer at once"
+            self._fail(Violation(Reason.RECEIVE_MAXIMUM_EXCEEDED, text))
         reading = self._turns.backlog_bytes <= room and self._client.unread_replies <= MAX_BACKLOG
         reading = reading and not self._upstream_full
         if reading != self._reading and not self._closed:

@@ -46,6 +46,11 @@ class Receipts:
             self.unreleased.add(packet_id)
         return True
 
+    @property
+    def needs_pubrel(self) -> bool:
+        """Whether a packet is waiting for room that nothing else can make."""
+        return self._on_room is not None and len(self.unreleased) >= self._window
+
     def when_room(self, done: Done[None]) -> None:
         self._on_room = done
 

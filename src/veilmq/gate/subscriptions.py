@@ -65,6 +65,7 @@ class Subscriptions:
                 plans.append(plan)
             except Refusal as refusal:
                 plans.append(refusal)
+        yield from self._leave(self._groups_left_by(planned.values()))
         results = yield from self._establish(list(planned.values()))
         outcomes = [
             plan if isinstance(plan, Refusal) else _capped(results[plan.name], plan) for plan in plans
@@ -87,13 +88,7 @@ class Subscriptions:
                 outcomes.append(Reason.SUCCESS)
             else:
                 outcomes.append(Reason.NO_SUBSCRIPTION_EXISTED)
-        # They stay until the broker has answered, or what it sent before that would be withheld.
-        upstream_names = [subscription.upstream_name for subscription in leaving.values()]
-        gone = yield from self._unsubscribe_upstream(upstream_names)
-        for subscription in leaving.values():
-            self._session.leave(subscription)
-        if gone:
-            yield from self._sessions.forget(self._session, gone)
+        yield from self._leave(leaving.values())
         self._context.client.send(Unsuback(packet.packet_id, *self._answer(outcomes, "UNSUBACK")))
 
     def sweep(self) -> Steps[None]:
@@ -106,6 +101,24 @@ class Subscriptions:
         ]
         yield from self._establish(regrouped)
         yield from self._drop_stale()
+
+    def _leave(self, subscriptions: Collection[Subscription]) -> Steps[None]:
+        """They stay until the broker has answered, or what it sent before that would be withheld."""
+        gone = yield from self._unsubscribe_upstream([one.upstream_name for one in subscriptions])
+        for subscription in subscriptions:
+            self._session.leave(subscription)
+        if gone:
+            yield from self._sessions.forget(self._session, gone)
+
+    def _groups_left_by(self, planned: Collection[Subscription]) -> list[Subscription]:
+        """A member leaves its group before it takes another purpose, under which its share might be lost."""
+        return [
+            earlier
+            for new in planned
+            if (earlier := self._session.by_name.get(new.name))
+            and earlier.purpose != new.purpose
+            and earlier.upstream_name != new.upstream_name
+        ]
 
     def _plan(
         self,

@@ -56,6 +56,10 @@ class AnyBroker(Protocol):
     def checks_credentials(self) -> bool:
         """Whether it may yet refuse a client that the gate has let in."""
 
+    @property
+    def answers_before_start(self) -> bool:
+        """Whether a resumed session can be put in order before anything is taken from its queue."""
+
     def connect(self, gate: Downstream) -> Upstream: ...
 
 

@@ -101,13 +101,13 @@ _TABLE: dict[int, tuple[str, _Type, set[str]]] = {
 _BY_NAME = {name: (wire.byte(code), kind) for code, (name, kind, _) in _TABLE.items()}
 
 
-def read_properties(reader: Reader, place: str) -> Properties:
+def read_properties(reader: Reader, place: str, most: int = MAX_PROPERTIES) -> Properties:
     length = reader.varint()
     if not length:
         return NO_PROPERTIES
     section = reader.section(length)
     found: dict[str, Any] = {}
-    for _ in range(MAX_PROPERTIES):
+    for _ in range(most):
         code = section.byte()
         entry = _TABLE.get(code)
         if entry is None or place not in entry[2]:
@@ -124,15 +124,16 @@ def read_properties(reader: Reader, place: str) -> Properties:
             found[name] = value
         if section.position == length:
             return cast(Properties, found)
-    raise Violation(Reason.QUOTA_EXCEEDED, f"a packet may hold at most {MAX_PROPERTIES} properties")
+    raise Violation(Reason.QUOTA_EXCEEDED, f"a packet may hold at most {most} properties")
 
 
 class KnownProperties:
     """A connection's messages mostly carry the same few properties, such as a token, so each is read once."""
 
-    __slots__ = ("_by_bytes", "_last", "_last_bytes")
+    __slots__ = ("_by_bytes", "_last", "_last_bytes", "_most")
 
-    def __init__(self) -> None:
+    def __init__(self, most: int) -> None:
+        self._most = most
         self._by_bytes: dict[bytes, Properties] = {}
         self._last_bytes, self._last = b"\0", NO_PROPERTIES
 
@@ -143,7 +144,9 @@ class KnownProperties:
         reader = Reader(data, position, end)
         reader.take(reader.varint())
         raw = data[position : reader.position]
-        properties = self._by_bytes.get(raw) or read_properties(Reader(raw, 0, len(raw)), "PUBLISH")
+        properties = self._by_bytes.get(raw) or read_properties(
+            Reader(raw, 0, len(raw)), "PUBLISH", self._most
+        )
         if len(raw) <= MAX_KNOWN_SIZE:
             if len(self._by_bytes) >= MAX_KNOWN:
                 self._by_bytes.clear()

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from veilmq.mqtt.codes import Reason, Version, Violation, malformed, protocol_error
 from veilmq.mqtt.decode import decode_control, decode_publish, read_version
 from veilmq.mqtt.packets import Packet, Puback
-from veilmq.mqtt.properties import NO_PROPERTIES, KnownProperties
+from veilmq.mqtt.properties import MAX_PROPERTIES, NO_PROPERTIES, KnownProperties
 from veilmq.mqtt.wire import Reader
 
 MAX_CONTROL_PACKET = 1 << 20
@@ -23,13 +23,18 @@ class Decoder:
 
     __slots__ = ("_known", "_max_size", "_needed", "_partial", "_v5", "version")
 
-    def __init__(self, max_packet_size: int, version: Version | None = None) -> None:
+    def __init__(
+        self,
+        max_packet_size: int,
+        version: Version | None = None,
+        max_message_properties: int = MAX_PROPERTIES,
+    ) -> None:
         self.version = version
         self._v5 = version is Version.V5
         self._max_size = max_packet_size
         self._partial = bytearray()
         self._needed = 0
-        self._known = KnownProperties()
+        self._known = KnownProperties(max_message_properties)
 
     def feed(self, data: bytes) -> Iterator[Packet]:
         """Yields each packet that `data` completes. After a `Violation` the decoder is of no more use."""

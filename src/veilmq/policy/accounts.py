@@ -89,7 +89,7 @@ class Grant(Struct, frozen=True, omit_defaults=True):
 
 
 def principal_name(issuer: str, name: str) -> str:
-    """No local name holds a colon, and the last colon ends the issuer's, so no two principals share a name."""
+    """No local name holds a colon, and the last colon ends the issuer's, so no two principals are alike."""
     return name if issuer == OWN_ISSUER else f"{issuer}:{name.replace('%', '%25').replace(':', '%3A')}"
 
 

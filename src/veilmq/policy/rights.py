@@ -84,7 +84,7 @@ def check_right(topic_filter: str, limits: Limits) -> None:
 
 
 def merged(several: Iterable[Rights]) -> list[Rights]:
-    """Joins those that differ only in their filters, so that a hundred tokens cost a message what one does."""
+    """Joins those that differ only in their filters, so a hundred tokens cost a message what one does."""
     alike: dict[Rights, list[Rights]] = {}
     for rights in several:
         alike.setdefault(replace(rights, publish=(), subscribe=()), []).append(rights)

@@ -27,6 +27,8 @@ HEADROOM = MAX_STRING + 4096
 
 
 class RemoteBroker(Outlets):
+    answers_before_start = False
+
     def __init__(self, access: UpstreamAccess, limits: Limits, clock: Clock, incidents: Incidents) -> None:
         super().__init__()
         self.access = access
@@ -50,7 +52,8 @@ class RemoteConnection(Outlet):
         self._broker = broker
         self._gate = gate
         self._client_id = ""
-        self._decoder = Decoder(broker.max_packet_size, Version.V5)
+        # A stamp and subscription identifiers come on top of a client's properties, so only size limits them.
+        self._decoder = Decoder(broker.max_packet_size, Version.V5, broker.max_packet_size)
         self._unread: deque[Iterator[Packet]] = deque()
         self._deliver: Deliver | None = None
         self._dialling: asyncio.Task[None] | None = None
