@@ -31,6 +31,10 @@ def by_rule(rule_id: object) -> str:
     return f"rule:{rule_id}"
 
 
+def by_holder(handle: object) -> str:
+    return f"holder:{handle}"
+
+
 def rights_for(action: str, topic: str, purposes: tuple[str, ...] = ()) -> Rights:
     """One action on one topic, as the paper and Arrowhead grant them."""
     if action.upper() == "PUBLISH":
@@ -75,7 +79,7 @@ class Audience:
             rights = rights.checked(self.limits)
         except Refusal as refusal:
             raise invalid(refusal.text) from None
-        handles = {"jti": by_token_id, "rule": by_rule}
+        handles = {"jti": by_token_id, "rule": by_rule, "holder": by_holder}
         return Grant(
             id=envelope.id,
             issuer=issuer.name,

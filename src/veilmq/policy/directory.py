@@ -102,6 +102,9 @@ class Directory:
     def honours_imported_guests(self) -> bool:
         return self._guests.once_closed is not None and not self._guests.configured
 
+    def revoked_by(self, issuer: str) -> set[str]:
+        return {token_id for name, token_id in self._revoked_tokens if name == issuer}
+
     def refresh(self, principal: Principal, now: float) -> None:
         """Gives the principal today's rights. Raises `Refusal`, and leaves it none, if it may not connect."""
         principal.assume(())
