@@ -9,11 +9,27 @@ if TYPE_CHECKING:
     from veilmq.client.asynchronous import AsyncPurposeClient
     from veilmq.client.blocking import PurposeClient
     from veilmq.client.inbox import Message
+    from veilmq.client.orchestrator import Orchestrator, Service
 
-__all__ = ["AsyncPurposeClient", "Message", "PurposeClient", "Refused", "Unreachable", "VeilmqError"]
+__all__ = [
+    "AsyncPurposeClient",
+    "Message",
+    "Orchestrator",
+    "PurposeClient",
+    "Refused",
+    "Service",
+    "Unreachable",
+    "VeilmqError",
+]
 
 # Loaded on first use, which keeps the command line quick.
-_HOMES = {"AsyncPurposeClient": "asynchronous", "PurposeClient": "blocking", "Message": "inbox"}
+_HOMES = {
+    "AsyncPurposeClient": "asynchronous",
+    "PurposeClient": "blocking",
+    "Message": "inbox",
+    "Orchestrator": "orchestrator",
+    "Service": "orchestrator",
+}
 
 if not TYPE_CHECKING:
 

@@ -4,7 +4,10 @@ import base64
 import json
 import os
 import sys
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -13,10 +16,14 @@ from cyclopts import Parameter
 from cyclopts.validators import Number
 
 from veilmq.cli.common import Data, Json, data_folder, split_commas, visible
-from veilmq.errors import Unreachable, VeilmqError
+from veilmq.errors import Refused, SettingsError, Unreachable, VeilmqError
+from veilmq.text_file import read_text
 
 if TYPE_CHECKING:
     from veilmq import Message, PurposeClient
+
+MAX_SECRET_SIZE = 1 << 16
+LOGIN_REFUSED = 0x86, 0x87
 
 Qos = Annotated[Literal[0, 1, 2], Parameter(help="The quality of service.")]
 
@@ -28,20 +35,70 @@ class Target:
         str | None, Parameter(help="Such as mqtt://HOST:PORT. Default: the server on the data folder.")
     ] = None
     client_id: Annotated[str | None, Parameter(help="Default: a random one.")] = None
+    user: Annotated[str | None, Parameter(help="The user name.")] = None
+    password: Annotated[
+        str | None, Parameter(help="Others on this machine can see it here.", allow_leading_hyphen=True)
+    ] = field(default=None, repr=False)
+    password_file: Annotated[Path | None, Parameter(help="A file whose first line is the password.")] = None
+    token: Annotated[
+        list[str] | None,
+        Parameter(help="Others on this machine can see it here. Repeat for more.", negative=()),
+    ] = field(default=None, repr=False)
+    token_file: Annotated[
+        list[Path] | None,
+        Parameter(help="A file with a token, read again to renew it. Repeat for more.", negative=()),
+    ] = None
     ca_file: Annotated[Path | None, Parameter(help="The authority that signed the broker's certificate.")] = (
         None
     )
     data: Data = None
 
-    def client(self) -> "PurposeClient":
+    @contextmanager
+    def connected(self) -> Iterator["PurposeClient"]:
         from veilmq import PurposeClient
         from veilmq.address import split_login
         from veilmq.server.tls import client_context
 
-        url = self.broker or data_folder(self.data).running_server().mqtt
-        url, username, password = split_login(url)
+        url, username, password = split_login(self.broker or data_folder(self.data).running_server().mqtt)
+        username, password = self.user or username, self._password() or password
+        tokens = [*(self.token or ()), *map(_token_in, self.token_file or ())]
+        if tokens and password:
+            raise SettingsError("give a password or a token, not both")
+        if password and not username:
+            raise SettingsError("a password needs a user name: give --user")
         context = client_context(self.ca_file) if self.ca_file else None
-        return PurposeClient(url, client_id=self.client_id, username=username, password=password, tls=context)
+        client = PurposeClient(
+            url,
+            client_id=self.client_id,
+            username=username,
+            password=password,
+            token=tokens or None,
+            tls=context,
+        )
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(client)
+            except Refused as refusal:
+                if tokens or password or refusal.code not in LOGIN_REFUSED:
+                    raise
+                flags = "--user with --password-file or --password, or else --token-file or --token"
+                raise Refused(f"this server needs a login: give {flags}", refusal.code) from None
+            yield client
+
+    def _password(self) -> str | None:
+        if not self.password_file:
+            return self.password
+        if self.password is not None:
+            raise SettingsError("give --password or --password-file, not both")
+        if not (password := read_text(self.password_file, MAX_SECRET_SIZE).partition("\n")[0]):
+            raise SettingsError(f"the first line of {self.password_file} is empty: put the password there")
+        return password
+
+
+def _token_in(path: Path) -> str | Callable[[], str]:
+    """A pipe can be read only once."""
+    read = partial(read_text, path, MAX_SECRET_SIZE)
+    return read if path.is_file() else read()
 
 
 def pub(
@@ -62,9 +119,8 @@ def pub(
         purpose: Narrow this message to a purpose. Repeat for more.
         retain: Keep it for later subscribers. An empty message clears the topic.
     """
-    client = (target or Target()).client()
     payload = sys.stdin.buffer.read() if message is None else os.fsencode(message)
-    with client:
+    with (target or Target()).connected() as client:
         client.publish(topic, payload, purposes=split_commas(purpose) or None, qos=qos, retain=retain)
 
 
@@ -88,7 +144,7 @@ def sub(
         timeout: Stop when nothing has come for this many seconds.
     """
     received = 0
-    with (target or Target()).client() as client:
+    with (target or Target()).connected() as client:
         client.subscribe(filter, purpose=purpose, qos=qos)
         print(
             visible(f"Subscribed to {filter} for {purpose or 'no stated purpose'}"),

@@ -10,8 +10,12 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from veilmq.address import Address
-from veilmq.client.link import Link, Login, Request, make_properties
+from veilmq.client.keyring import Keyring, Tokens
+from veilmq.client.link import Link
+from veilmq.client.login import Login
 from veilmq.client.paho import Paho
+from veilmq.client.requests import Request, make_properties
+from veilmq.client.tokens import PUBLISH, SUBSCRIBE
 from veilmq.errors import Refused, Unreachable, VeilmqError
 from veilmq.mqtt.codes import Reason, Refusal, Version
 from veilmq.mqtt.encode import encode
@@ -33,6 +37,7 @@ class ClientCore:
         client_id: str | None = None,
         username: str | None = None,
         password: str | None = None,
+        token: Tokens | None = None,
         tls: ssl.SSLContext | None = None,
         session_expiry: int = 0,
         keep_alive: int = 60,
@@ -41,11 +46,13 @@ class ClientCore:
         """The server keeps the session of this `client_id` for `session_expiry` seconds after it leaves.
 
         `timeout` is how long each call waits for the server's answer, a reconnection included.
+        `token` is a token, a function that gives a fresh one, a `Service`, or a list of these.
         """
         self.client_id = client_id or f"veilmq-{secrets.token_hex(8)}"
         self._timeout = timeout
         self._subscribed: dict[str, tuple[str | None, int]] = {}
-        login = Login(self.client_id, username, password, tls, session_expiry, keep_alive)
+        self._keyring = Keyring(token)
+        login = Login(self.client_id, username, password, tls, session_expiry, keep_alive, self._keyring)
         self._link = Link(Address.parse(url), login, timeout, self._subscribe_again)
 
     @property
@@ -99,8 +106,10 @@ class ClientCore:
                     raise Refused("nobody could read a message with no purposes: name one, or pass None")
                 _check_request(joined := ",".join(listed), qos)
                 packet.properties = {"user_properties": [(PURPOSES_PROPERTY, joined)]}
+        self._keyring.check(PUBLISH, topic)
+        size = len(encode(packet, Version.V5)) + self._link.bearer.room_for_tokens(topic)
         # The server would close the connection, and paho would send the packet again for ever.
-        if (size := len(encode(packet, Version.V5))) > (limit := self._link.max_packet_size):
+        if size > (limit := self._link.max_packet_size):
             raise Refused(
                 f"a packet of {size} bytes is over the server's limit of {limit}", Reason.PACKET_TOO_LARGE
             )
@@ -122,18 +131,19 @@ class ClientCore:
             if purpose is not None:
                 self._syntax()
                 check_purpose(purpose)
-        properties = make_properties(
-            PacketTypes.SUBSCRIBE, UserProperty=purpose and [(PURPOSE_PROPERTY, purpose)]
-        )
-        options = SubscribeOptions(qos)
+        self._keyring.check(SUBSCRIBE, real_filter := split_share(topic_filter)[1])
+
+        def send(paho: Paho) -> int | None:
+            declared = [(PURPOSE_PROPERTY, purpose)] if purpose else []
+            tokens = self._link.bearer.pairs(SUBSCRIBE, real_filter)
+            properties = make_properties(PacketTypes.SUBSCRIBE, UserProperty=declared + tokens)
+            return paho.subscribe(topic_filter, options=SubscribeOptions(qos), properties=properties)[1]
 
         def remember(answer: Future[None]) -> None:
             if not answer.cancelled() and not answer.exception():
                 self._subscribed[topic_filter] = purpose, qos
 
-        request = Request(
-            lambda paho: paho.subscribe(topic_filter, options=options, properties=properties)[1]
-        )
+        request = Request(send)
         request.answer.add_done_callback(remember)
         return self._submit(request, first=first)
 

@@ -4,71 +4,36 @@ Requests are sent from paho's thread alone, so they keep their order, across rec
 """
 
 import logging
-import ssl
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Future, InvalidStateError
-from contextlib import suppress
-from dataclasses import dataclass, field
+from concurrent.futures import Future
 from functools import partial
 from threading import Lock
 from typing import Any
 
 from paho.mqtt.client import ConnectFlags, DisconnectFlags, MQTTMessage
-from paho.mqtt.enums import CallbackAPIVersion, MQTTProtocolVersion
-from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
 from veilmq.address import Address
+from veilmq.client.bearer import Bearer
 from veilmq.client.inbox import Inbox, Message
+from veilmq.client.login import Login
 from veilmq.client.paho import Paho
+from veilmq.client.renewal import Renewal
+from veilmq.client.requests import Request, refusal_in, settle
 from veilmq.errors import Refused, Unreachable, VeilmqError
 from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.wire import MAX_VARINT
-from veilmq.policy.syntax import SYNTAX_PROPERTY, SYNTAX_VERSION, Syntax
+from veilmq.policy.syntax import SYNTAX_PROPERTY, Syntax
 
 UNREAD_WINDOW = 100
 """QoS 1 and 2 messages that the server may send ahead of the reader."""
 MAX_UNANSWERED = 100
 _WORTH_RETRYING = {Reason.SERVER_UNAVAILABLE, Reason.SERVER_BUSY, Reason.CONNECTION_RATE_EXCEEDED}
+_LOGIN_REFUSED = {Reason.NOT_AUTHORIZED, Reason.BAD_USER_NAME_OR_PASSWORD}
 
 log = logging.getLogger("veilmq.client")
-
-
-@dataclass(frozen=True, slots=True)
-class Login:
-    client_id: str
-    username: str | None
-    password: str | None = field(repr=False)
-    tls: ssl.SSLContext | None
-    session_expiry: int
-    keep_alive: int
-
-
-@dataclass(slots=True, eq=False)
-class Request:
-    send: Callable[[Paho], int | None]
-    """Gives the packet id."""
-    resent_by_paho: bool = False
-    answer: Future[None] = field(default_factory=Future)
-
-
-def settle(future: Future[None], error: Exception | None = None) -> None:
-    with suppress(InvalidStateError):  # Its caller has given up.
-        future.set_exception(error) if error else future.set_result(None)
-
-
-def refusal_in(reason: ReasonCode, properties: Properties | None) -> Refused:
-    return Refused(getattr(properties, "ReasonString", str(reason).lower()), reason.value)
-
-
-def make_properties(packet_type: int, **values: object) -> Properties:
-    properties = Properties(packet_type)
-    for name, value in values.items():
-        if value:
-            setattr(properties, name, value)
-    return properties
 
 
 class Link:
@@ -91,24 +56,21 @@ class Link:
         self._failure: VeilmqError | None = None
         self._unsent: deque[Request] = deque()
         self._unanswered: dict[int, Request] = {}
+        self._is_retrying_login = False
+        self.bearer = Bearer(login.keyring, lambda: self.syntax)
+        self._renewal = Renewal(login.keyring, self, timeout, self._on_token_lost)
         self._paho = self._make_paho(timeout)
 
     def open(self) -> None:
         """Blocks while the socket connects. `connected` is done once the server has answered."""
         login = self._login
-        properties = make_properties(
-            PacketTypes.CONNECT,
-            SessionExpiryInterval=login.session_expiry,
-            ReceiveMaximum=UNREAD_WINDOW,
-            UserProperty=[(SYNTAX_PROPERTY, SYNTAX_VERSION)],
-        )
+        login.keyring.fill()
         host, port = self.address.host, self.address.port
         try:
-            self._paho.connect(
-                host, port, login.keep_alive, clean_start=not login.session_expiry, properties=properties
-            )
+            self._paho.connect(host, port, login.keep_alive, clean_start=not login.session_expiry)
         except OSError as error:
             raise Unreachable(f"cannot connect to {self.address}: {error.strerror or error}") from None
+        self._renewal.start()
         self._paho.loop_start()
 
     def close(self) -> None:
@@ -125,6 +87,17 @@ class Link:
         self._paho.wake()
         return request.answer
 
+    def show(self, token: str) -> Future[None]:
+        """Adds a token to the connection."""
+        return self.submit(self.bearer.renewal(token), first=True)
+
+    def _login_properties(self) -> Properties | None:
+        is_ready = self._login.keyring.ready_for_login
+        return self._login.properties(UNREAD_WINDOW) if is_ready else None
+
+    def _on_token_lost(self, refusal: Refused) -> None:
+        (self.inbox.put_error if self._login.keyring.live else self._give_up)(refusal)
+
     def _send_waiting(self) -> None:
         while self.online and self._unsent:
             with self._lock:
@@ -132,6 +105,9 @@ class Link:
                     return
                 request = self._unsent.popleft()
                 if request.answer.cancelled():
+                    continue
+                if request.needs_veilmq and not self.syntax:
+                    settle(request.answer)
                     continue
                 if packet_id := request.send(self._paho):
                     self._unanswered[packet_id] = request
@@ -147,7 +123,9 @@ class Link:
 
     def _on_connect(self, _: Any, __: Any, flags: ConnectFlags, reason: ReasonCode, properties: Any) -> None:
         if reason.is_failure:
-            if not self.connected.done() or reason.value not in _WORTH_RETRYING:
+            if reason.value in _LOGIN_REFUSED and self._renewal.start_afresh():
+                self._is_retrying_login = True
+            elif not self.connected.done() or reason.value not in _WORTH_RETRYING:
                 self._give_up(refusal_in(reason, properties))
             return
         announced = dict(getattr(properties, "UserProperty", ())).get(SYNTAX_PROPERTY)
@@ -160,6 +138,7 @@ class Link:
             self._session_number += 1
             self._taken.clear()
             self._on_new_session()
+        self._renewal.logged_in()
         self.online = True
         settle(self.connected)
 
@@ -171,9 +150,12 @@ class Link:
             for packet_id, request in reversed(list(self._unanswered.items())):
                 if not request.resent_by_paho:
                     self._unsent.appendleft(self._unanswered.pop(packet_id))
-        if flags.is_disconnect_packet_from_server and reason.value == Reason.SESSION_TAKEN_OVER:
+        code = reason.value if flags.is_disconnect_packet_from_server else None
+        if code == Reason.NOT_AUTHORIZED:
+            self._renewal.start_afresh()
+        if code == Reason.SESSION_TAKEN_OVER:
             self._give_up(refusal_in(reason, properties))  # Coming back would throw the other one out.
-        elif not self.connected.done():
+        elif not self.connected.done() and not self._is_retrying_login:
             self._give_up(Unreachable(f"{self.address} closed the connection: is it an MQTT 5 server?"))
         elif was_online and not self._failure:
             log.warning(
@@ -204,6 +186,7 @@ class Link:
                 return
             self._failure = error
             waiting = [*self._unsent, *self._unanswered.values()]
+        self._renewal.stop()
         for future in (self.connected, *(request.answer for request in waiting)):
             settle(future, error)
         if isinstance(error, Refused):
@@ -212,24 +195,9 @@ class Link:
         self._paho.disconnect()
 
     def _make_paho(self, timeout: float) -> Paho:
-        login, address = self._login, self.address
-        paho = Paho(
-            CallbackAPIVersion.VERSION2,
-            login.client_id,
-            protocol=MQTTProtocolVersion.MQTTv5,
-            transport="websockets" if address.websocket else "tcp",
-            manual_ack=True,
-        )
-        paho.connect_timeout = timeout
-        paho.reconnect_delay_set(1, 8)
-        if login.username is not None or login.password is not None:
-            paho.username_pw_set(login.username or "", login.password)
-        if address.secure:
-            paho.tls_set_context(login.tls or ssl.create_default_context())
-        elif login.tls:
-            raise VeilmqError(f"a TLS context was given, but {address} is not encrypted: use mqtts or wss")
-        if address.websocket:
-            paho.ws_set_options(address.path or "/mqtt")
+        paho = self._login.make_paho(self.address, timeout)
+        paho.login_properties = self._login_properties
+        paho.publish_properties = self.bearer.on_publish
         paho.on_turn = self._send_waiting
         paho.on_release = self._taken.discard
         paho.on_connect = self._on_connect

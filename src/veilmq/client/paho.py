@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from select import select
 
-from paho.mqtt.client import Client
+from paho.mqtt.client import Client, MQTTMessageInfo
 from paho.mqtt.enums import MQTTErrorCode, _ConnectionState
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
@@ -22,6 +22,10 @@ class Paho(Client):
     on_turn: Callable[[], None]
     """Runs on paho's thread in each turn of its loop; on a new connection, after paho's own resends."""
     on_release: Callable[[int], None]
+    login_properties: Callable[[], Properties | None]
+    """Asked before each connection. None puts the attempt off."""
+    publish_properties: Callable[[str, Properties | None], Properties | None]
+    """Asked each time that a PUBLISH is written, so a resend does not carry what has since expired."""
     incoming_qos = 0
     """The QoS of the message that `on_message` is being given."""
 
@@ -39,6 +43,26 @@ class Paho(Client):
     def loop_misc(self) -> MQTTErrorCode:
         self.on_turn()
         return super().loop_misc()
+
+    def reconnect(self) -> MQTTErrorCode:
+        if (properties := self.login_properties()) is None:
+            raise ConnectionError("a new token is still to come")
+        self._connect_properties = properties
+        return super().reconnect()
+
+    def _send_publish(
+        self,
+        mid: int,
+        topic: bytes,
+        payload: bytes | bytearray = b"",
+        qos: int = 0,
+        retain: bool = False,
+        dup: bool = False,
+        info: MQTTMessageInfo | None = None,
+        properties: Properties | None = None,
+    ) -> MQTTErrorCode:
+        properties = self.publish_properties(topic.decode(), properties)
+        return super()._send_publish(mid, topic, payload, qos, retain, dup, info, properties)
 
     def _sock_close(self) -> None:
         """Closing with unread data resets the connection, and the server may lose our last packets."""
