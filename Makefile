@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench bench-scale soak fuzz clean
+.PHONY: run test lint bench bench-scale bench-identity soak fuzz clean
 
 run: .venv/.installed
 	@exec $(BIN)/veilmq serve $(ARGS)
@@ -20,6 +20,9 @@ bench: .venv/.installed build/mqttload
 
 bench-scale: .venv/.dev-installed build/mqttload
 	$(BIN)/python -m benchmarks.scale $(ARGS)
+
+bench-identity: .venv/.installed build/mqttload
+	$(BIN)/python -m benchmarks.identity $(ARGS)
 
 soak: .venv/.dev-installed
 	$(BIN)/python -m tests.soak $(ARGS)
