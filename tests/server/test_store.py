@@ -3,7 +3,9 @@ import sqlite3
 from contextlib import closing
 
 import pytest
+from alembic import command
 from alembic.autogenerate import compare_metadata
+from alembic.config import Config
 from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
 from sqlalchemy import create_engine
@@ -34,6 +36,21 @@ def test_the_migrations_build_the_schema_that_the_code_uses(path):
     assert ScriptDirectory(MIGRATIONS).get_heads() == [schema.HEAD]
     with create_engine(f"sqlite:///{path}").connect() as connection:
         assert compare_metadata(MigrationContext.configure(connection), schema.metadata) == []
+
+
+def test_the_first_schema_opens_whole(path):
+    with create_engine(f"sqlite:///{path}").begin() as connection:
+        config = Config(attributes={"connection": connection})
+        config.set_main_option("script_location", str(MIGRATIONS))
+        command.upgrade(config, "0001")
+        connection.exec_driver_sql("""INSERT INTO reservations VALUES ('a/#', '["billing"]', '[]')""")
+        connection.exec_driver_sql("INSERT INTO sessions VALUES ('car', 'anonymous', 60, NULL, 1)")
+        connection.exec_driver_sql(
+            "INSERT INTO subscriptions VALUES ('car', 'a', 'a', 'billing', 1, 1, NULL, 0)"
+        )
+    policy, [session] = reopen(path)[:2]
+    assert (policy.reservations[0].purposes.allowed, policy.directory.closed) == (("billing",), False)
+    assert (session.by_name["a"].purpose, session.grants) == ("billing", ())
 
 
 def test_a_database_from_a_newer_release_is_left_alone(path):

@@ -1,0 +1,126 @@
+import sqlite3
+import subprocess
+from contextlib import closing
+
+import pytest
+
+from tests.support.mosquitto import Mosquitto
+from tests.support.process import veilmq
+from tests.support.raw import MARKER
+from tests.support.site import PASSWORD, Site
+from tests.support.waiting import program
+
+ACL = """\
+# Before the first user: clients with no name.
+topic read public/#
+
+user ann
+topic write fleet/ann/#
+topic read news/#
+topic deny news/internal
+topic shared room
+
+user bob
+topic readwrite #
+topic deny fleet/ann/#
+
+pattern readwrite devices/%u/%c
+pattern readwrite marker
+"""
+TOPICS = [
+    "public/a",
+    "fleet/ann/km",
+    "news/a",
+    "news/internal",
+    "devices/ann/ann-1",
+    "devices/ann/x",
+    "other",
+]
+
+
+@pytest.fixture
+def files(tmp_path):
+    passwords, acl = tmp_path / "passwords", tmp_path / "acl"
+    passwords.touch(0o600)
+    for name, kind in (("ann", "sha512"), ("bob", "sha512-pbkdf2"), ("all", "sha512-pbkdf2")):
+        command = program("mosquitto_passwd", "mosquitto")
+        subprocess.run([command, "-H", kind, "-b", passwords, name, PASSWORD], check=True)
+    acl.write_text(ACL.replace("topic shared room", "topic shared") + "\nuser all\ntopic #\n")
+    return passwords, acl
+
+
+def move_in(site, passwords, acl, *flags):
+    return veilmq(
+        "user",
+        "import",
+        "--mosquitto-passwords",
+        passwords,
+        "--mosquitto-acl",
+        acl,
+        "--data",
+        site.data,
+        *flags,
+    )
+
+
+def hashes(site):
+    with closing(sqlite3.connect(site.data / "veilmq.db")) as database:
+        return [
+            one.split("$")[1]
+            for (one,) in database.execute("SELECT password_hash FROM accounts ORDER BY name")
+            if one
+        ]
+
+
+def test_devices_keep_their_passwords_and_the_hashes_are_upgraded(site, files):
+    assert move_in(site, *files).returncode == 0
+    assert hashes(site) == ["7", "6", "7"]
+    assert [site.attempt(name, "wrong").connack.reason for name in ("ann", "bob")] == [0x86] * 2
+    ann, _ = site.login("ann"), site.login("bob")
+    assert "0 new, 0 changed" in move_in(site, *files).stdout
+    assert hashes(site) == ["7", "argon2id", "argon2id"]
+    ann.ping()
+
+
+def what_each_may_do(site):
+    found, everyone = {}, site.login("all")
+    for name in ("ann", "bob", None):
+        client = site.login(name, client_id=f"{name}-1")
+        written = [topic for topic in TOPICS if client.publish(topic).reason < 0x80]
+        client.subscribe("#")
+        for topic in [*TOPICS, MARKER]:
+            everyone.publish(topic)
+        found[name] = written, [message.topic for message in client.until_marker()]
+    return found
+
+
+def test_everyone_may_do_what_mosquitto_let_them(serve, files, cleanup, tmp_path):
+    site = Site(serve(allow_anonymous=True, anonymous={}))
+    assert move_in(site, *files).returncode == 0
+    lines = f"password_file {files[0]}", f"acl_file {files[1]}"
+    mosquitto = Site(site.server)
+    mosquitto.url = cleanup.enter_context(Mosquitto(tmp_path / "mosquitto", *lines)).url
+    ours = what_each_may_do(site)
+    assert ours == what_each_may_do(mosquitto)
+    assert ours["ann"] == (["fleet/ann/km", "devices/ann/ann-1"], ["news/a", "devices/ann/ann-1"])
+
+
+def test_each_line_that_cannot_be_honoured_is_named_and_nothing_changes(site, files):
+    passwords, acl = files
+    passwords.write_text(passwords.read_text() + "eve:hunter2\nnonsense\n")
+    acl.write_text(ACL + "topic read a/#/b\ngroup staff\n")
+    result = move_in(site, *files)
+    places = [line.split(":")[0].strip() for line in result.stderr.splitlines()[1:]]
+    assert places == [f"password file, line {n}" for n in (4, 5)] + [
+        f"access list, line {n}" for n in (8, 16, 17)
+    ]
+    assert (result.returncode, "hunter2" in result.stderr, site.api("GET", "users")) == (1, False, [])
+
+
+def test_files_saved_on_windows_and_a_dry_run(site, files):
+    for path in files:
+        path.write_bytes(path.read_text().replace("\n", "\r\n").encode("utf-8-sig"))
+    assert "Would import users: 4 new" in move_in(site, *files, "--dry-run").stdout
+    assert site.api("GET", "users") == []
+    move_in(site, *files)
+    assert site.login("ann").publish("fleet/ann/km").reason == 0
