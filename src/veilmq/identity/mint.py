@@ -63,11 +63,19 @@ class Mint:
         return await self._issue(user, claims, lifetime)
 
     async def paper_token(
-        self, user: str, url: str, topic: str, action: str, lifetime: float, more: Mapping[str, Any]
+        self,
+        user: str,
+        url: str,
+        topic: str,
+        action: str,
+        lifetime: float,
+        more: Mapping[str, Any],
+        *,
+        add_user: bool = True,
     ) -> Token:
         """One action on one topic, in the form of the token paper."""
         claims = {"systemName": user, "resourceUrl": f"{url}#{topic}", "action": action, **more}
-        return await self._issue(user, claims, lifetime)
+        return await self._issue(user, claims, lifetime, add_user=add_user)
 
     async def public_keys(self) -> Issuer:
         """The one that signs comes first."""
@@ -78,10 +86,13 @@ class Mint:
         async with self._lock:
             await self._make_key(keep_earlier=keep_earlier)
 
-    async def _issue(self, user: str, claims: dict[str, Any], lifetime: float) -> Token:
+    async def _issue(
+        self, user: str, claims: dict[str, Any], lifetime: float, *, add_user: bool = True
+    ) -> Token:
         if not 0 < lifetime <= MAX_LIFETIME:
             raise refused("a token must last for more than no time, and at most 10 years")
-        key, account = await self._signing_key(), await self._users.ensure(user)
+        key = await self._signing_key()
+        account = await self._users.ensure(user) if add_user else self._users.find(user)
         if account.status is not Status.ACTIVE:
             raise refused(f"{quoted(user)} is {account.status}")
         now, token_id = time.time(), secrets.token_hex(16)
