@@ -5,7 +5,7 @@ import sys
 
 from cyclopts import App, CycloptsError, Parameter
 
-from veilmq.cli import demo, messages, operations, purposes, serve, tokens, users
+from veilmq.cli import authority, demo, messages, operations, purposes, serve, tokens, users
 from veilmq.errors import SettingsError, VeilmqError
 
 FAILED, WRONG_CALL, INTERRUPTED = 1, 2, 130
@@ -31,6 +31,7 @@ app.command(purposes.explain)
 app.command(users.user)
 app.command(tokens.issuer)
 app.command(tokens.token)
+app.command(authority.authority)
 app.command(messages.pub)
 app.command(messages.sub)
 app.command(operations.doctor)

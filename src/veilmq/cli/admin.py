@@ -20,7 +20,8 @@ def call(data: Path | None, method: str, path: str, body: object = None, **query
     address = folder.running_server().http
     headers = {"Authorization": f"Bearer {folder.token()}", "Content-Type": "application/json"}
     given = {name: value for name, value in query.items() if value is not None}
-    target = f"/v1/{path}?{urlencode(given, errors='replace')}"
+    route = path if path.startswith("/") else f"/v1/{path}"  # The authority's routes are Arrowhead's.
+    target = f"{route}?{urlencode(given, errors='replace')}"
     try:
         with closing(HTTPConnection(urlsplit(address).netloc, timeout=TIMEOUT)) as connection:
             connection.request(method, target, None if body is None else json.dumps(body), headers)
@@ -30,5 +31,5 @@ def call(data: Path | None, method: str, path: str, body: object = None, **query
     except (OSError, HTTPException, ValueError) as error:
         raise Unreachable(f"the server at {address} did not answer ({error}): see its log") from None
     if response.status >= 400:
-        raise Refused(answer["error"] if answer else response.reason)
+        raise Refused((answer.get("error") or answer["errorMessage"]) if answer else response.reason)
     return answer

@@ -7,7 +7,10 @@ from veilmq.cli.common import Data
 
 
 def demo(
-    name: Literal["purposes"] = "purposes", /, *, data: Annotated[Data, Parameter(show=False)] = None
+    name: Literal["purposes", "tokens"] = "purposes",
+    /,
+    *,
+    data: Annotated[Data, Parameter(show=False)] = None,
 ) -> None:
     """Run a paper's example with real clients on a throwaway server, and check the outcome.
 

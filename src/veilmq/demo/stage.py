@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 from veilmq.errors import VeilmqError
 from veilmq.server.app import Server
@@ -12,10 +13,10 @@ from veilmq.server.settings import Settings
 
 
 @contextmanager
-def throwaway_server() -> Iterator[Server]:
+def throwaway_server(**settings: Any) -> Iterator[Server]:
     with (
         TemporaryDirectory(prefix="veilmq-demo-") as folder,
-        running(Settings(port=0, http_port=0, data=Path(folder))) as server,
+        running(Settings(port=0, http_port=0, data=Path(folder), **settings)) as server,
     ):
         yield server
 

@@ -7,6 +7,8 @@ from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any, TypeVar
 
+from veilmq.authority.registry import Gateway
+from veilmq.authority.service import Authority
 from veilmq.doctor.checks import examine
 from veilmq.errors import SettingsError
 from veilmq.gate.context import Services
@@ -22,14 +24,15 @@ from veilmq.server.committer import Committer
 from veilmq.server.connection import Connections
 from veilmq.server.folder import Addresses, DataFolder
 from veilmq.server.guests import check_exposure, guests_of
+from veilmq.server.http import start_http
 from veilmq.server.identity import GateAuthenticator, start_identity
 from veilmq.server.incidents import IncidentLog
 from veilmq.server.listeners import Listener
+from veilmq.server.provider import provide_services
 from veilmq.server.settings import Settings
 from veilmq.server.upstream import UpstreamAccess
 from veilmq.store.backup import complete_restore
 from veilmq.store.database import Database, Stored
-from veilmq.web.app import serving_http
 from veilmq.web.common import Backend
 
 T = TypeVar("T")
@@ -43,6 +46,8 @@ class Server:
     identity: Identity
     listeners: list[Listener]
     upstream: UpstreamAccess | None
+    https: str | None
+    """The authority's, if it has a certificate."""
 
 
 @asynccontextmanager
@@ -55,7 +60,9 @@ async def serving(settings: Settings) -> AsyncIterator[Server]:
         database = Database(folder.database)
         stack.callback(database.close)
         stored = database.open(settings.stated_policy())
-        check_exposure(settings, closed=stored.policy.directory.closed)
+        check_exposure(
+            settings, closed=stored.policy.directory.closed or bool(settings.outside_authority.url)
+        )
         listeners = _open_listeners(stack, settings, upstream)
         http_socket = stack.enter_context(
             sockets.listen(settings.http_host, settings.http_port, "--http-port")
@@ -63,7 +70,9 @@ async def serving(settings: Settings) -> AsyncIterator[Server]:
         addresses = Addresses(listeners[0].url, sockets.url_of("http", http_socket))
 
         urls = [listener.url for listener in listeners]
-        services, committer, identity = _start_core(stack, settings, database, stored, urls, upstream)
+        services, committer, authority = _start_core(stack, settings, database, stored, urls, upstream)
+        identity = authority.identity
+        await provide_services(stack, settings, authority, committer)
         connections = Connections(services)
         stack.push_async_callback(connections.close)
         for listener in listeners:
@@ -81,9 +90,11 @@ async def serving(settings: Settings) -> AsyncIterator[Server]:
             committer.confirm,
             examine=lambda: [asdict(finding) for finding in examine(upstream)],
         )
-        await stack.enter_async_context(serving_http(backend, folder.ensure_token(), http_socket))
+        https = await start_http(
+            stack, settings.authority, backend, authority, folder.ensure_token(), http_socket
+        )
         folder.announce(Addresses(*map(sockets.from_this_machine, (addresses.mqtt, addresses.http))))
-        yield Server(addresses, folder, services.policy, identity, listeners, upstream)
+        yield Server(addresses, folder, services.policy, identity, listeners, upstream, https)
 
 
 def _open_listeners(
@@ -108,7 +119,7 @@ def _start_core(
     stored: Stored,
     urls: list[str],
     upstream: UpstreamAccess | None,
-) -> tuple[Services, Committer, Identity]:
+) -> tuple[Services, Committer, Authority]:
     policy = Policy(
         stored.policy,
         guests_of(settings),
@@ -118,10 +129,15 @@ def _start_core(
     clock = LoopClock()
     incidents = IncidentLog(clock)
     stack.callback(incidents.sum_up)
-    committer = Committer(database, lambda change, revision: services.apply(change, revision))
+    committer = Committer(
+        database, lambda change, revision: authority.apply(change, revision, services.apply)
+    )
     stack.push_async_callback(committer.close)
     sessions = Sessions(stored.sessions, committer, settings.limits, clock, incidents)
     identity = start_identity(stack, settings, policy.directory, urls, committer.confirm)
+    gateway = Gateway(settings.system_name, list(identity.audience.urls))
+    lifetime = settings.authority.token_lifetime
+    authority = Authority(stored.registry, identity, gateway, lifetime, committer.confirm)
     services = Services(
         policy=policy,
         parser=Parser(settings.syntax, settings.limits),
@@ -135,7 +151,7 @@ def _start_core(
         incidents=incidents,
         per_packet=settings.per_packet,
     )
-    return services, committer, identity
+    return services, committer, authority
 
 
 def run(main: Coroutine[Any, Any, T]) -> T:

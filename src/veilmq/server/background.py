@@ -3,21 +3,28 @@
 import asyncio
 from collections.abc import Iterator
 from concurrent.futures import Future
-from contextlib import contextmanager
+from contextlib import AbstractAsyncContextManager, AbstractContextManager, contextmanager
 from threading import Thread
+from typing import TypeVar
 
 from veilmq.server.app import Server, run, serving
 from veilmq.server.settings import Settings
 
+T = TypeVar("T")
+
+
+def running(settings: Settings) -> AbstractContextManager[Server]:
+    return on_a_thread(serving(settings))
+
 
 @contextmanager
-def running(settings: Settings) -> Iterator[Server]:
-    started: Future[Server] = Future()
+def on_a_thread(serving: AbstractAsyncContextManager[T]) -> Iterator[T]:
+    started: Future[T] = Future()
     stop: Future[None] = Future()
 
     async def serve() -> None:
         try:
-            async with serving(settings) as server:
+            async with serving as server:
                 started.set_result(server)
                 await asyncio.wrap_future(stop)
         except Exception as error:

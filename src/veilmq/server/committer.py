@@ -10,27 +10,32 @@ from veilmq.gate.records import Change, SessionChange
 from veilmq.gate.turns import Done
 from veilmq.mqtt.codes import Reason, Refusal
 from veilmq.policy.changes import PolicyChange
+from veilmq.policy.registry import RegistryChange
 from veilmq.store.database import Database
 
 MAX_BATCH = 500
+
+AnyChange = Change | RegistryChange
 
 log = logging.getLogger("veilmq")
 
 
 class Committer:
-    def __init__(self, database: Database, apply: Callable[[PolicyChange, int], None]) -> None:
+    def __init__(
+        self, database: Database, apply: Callable[[PolicyChange | RegistryChange, int], None]
+    ) -> None:
         self._database = database
         self._apply = apply
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="veilmq-store")
-        self._waiting: list[tuple[Change, Done[Refusal | None]]] = []
+        self._waiting: list[tuple[AnyChange, Done[Refusal | None]]] = []
         self._task: asyncio.Task[None] | None = None
 
-    def commit(self, change: Change, done: Done[Refusal | None]) -> None:
+    def commit(self, change: AnyChange, done: Done[Refusal | None]) -> None:
         self._waiting.append((change, done))
         if self._task is None:
             self._task = asyncio.create_task(self._work())
 
-    async def confirm(self, change: Change) -> None:
+    async def confirm(self, change: AnyChange) -> None:
         outcome: asyncio.Future[Refusal | None] = asyncio.get_running_loop().create_future()
         self.commit(change, outcome.set_result)
         if refusal := await asyncio.shield(outcome):
@@ -54,7 +59,7 @@ class Committer:
                     log.exception("failed after storing a change")
         self._task = None
 
-    def _put_in_force(self, change: Change, revision: int) -> Refusal | None:
+    def _put_in_force(self, change: AnyChange, revision: int) -> Refusal | None:
         try:
             if not isinstance(change, SessionChange):
                 self._apply(change, revision)
@@ -65,7 +70,7 @@ class Committer:
             )
         return None
 
-    def _write(self, changes: list[Change]) -> list[int | Refusal]:
+    def _write(self, changes: list[AnyChange]) -> list[int | Refusal]:
         try:
             return list(self._database.write(changes))
         except StoreError as error:

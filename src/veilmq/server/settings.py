@@ -18,14 +18,19 @@ from pydantic import (
 
 from veilmq.address import Address, is_loopback
 from veilmq.errors import SettingsError
+from veilmq.identity.fetching import check_url
 from veilmq.mqtt.codes import Refusal
 from veilmq.mqtt.limits import Limits
-from veilmq.policy.accounts import check_name
+from veilmq.policy.accounts import check_name, check_user_name
 from veilmq.policy.changes import Mode
 from veilmq.policy.purposes import check_purpose
+from veilmq.policy.registry import LONGEST_LIFETIME
 from veilmq.policy.rights import check_right
 from veilmq.policy.syntax import Syntax
 from veilmq.server.folder import default_path
+
+AUTHORITY_ISSUER = "veilmq-authority"
+"""The default for an authority that runs alone, so that it differs from its gateways' own."""
 
 
 def _passing(check: Callable[[str], object]) -> AfterValidator:
@@ -50,6 +55,7 @@ Host = Annotated[str, Field(min_length=1)]
 Filter = Annotated[str, _passing(lambda text: check_right(text, Limits()))]
 Purpose = Annotated[str, _passing(check_purpose)]
 Url = Annotated[str, _passing(Address.parse)]
+IssuerName = Annotated[str, _passing(lambda text: check_name(text, "token issuer"))]
 File = Annotated[Path, AfterValidator(Path.expanduser)]
 Network = Annotated[
     IPv4Network | IPv6Network, BeforeValidator(lambda text: ip_network(str(text), strict=False))
@@ -116,6 +122,40 @@ class ListenerSettings(Section):
         return self
 
 
+class AuthoritySettings(Section):
+    """The authority in this process."""
+
+    token_lifetime: Annotated[float, BeforeValidator(_not_a_flag), Field(gt=0, le=LONGEST_LIFETIME)] = 3600
+    https_host: Host = "127.0.0.1"
+    https_port: Port = 8443
+    cert_file: File | None = None
+    key_file: File | None = None
+    client_ca_file: File | None = None
+    cloud: Annotated[str, Field(pattern=r"^[^.]+\.[^.]+$")] | None = None
+
+    @model_validator(mode="after")
+    def _has_a_certificate(self) -> Self:
+        for name in sorted(self.model_fields_set - {"token_lifetime"}):
+            if not self.cert_file and getattr(self, name) is not None:
+                raise ValueError(f"{name} is for HTTPS, which needs a cert_file")
+        return self
+
+
+class OutsideAuthority(Section):
+    """The authority that this gateway registers with, and whose tokens it takes."""
+
+    url: Annotated[str, _passing(check_url)] | None = None
+    issuer: IssuerName = AUTHORITY_ISSUER
+    password: SecretStr | None = None
+    ca_file: File | None = None
+
+    @model_validator(mode="after")
+    def _has_a_url(self) -> Self:
+        if self.model_fields_set and not self.url:
+            raise ValueError("give the authority's url")
+        return self
+
+
 class Settings(Section):
     host: Host = "127.0.0.1"
     port: Port = 1883
@@ -142,12 +182,16 @@ class Settings(Section):
     allow_anonymous: bool = False
     anonymous: AnonymousRights = AnonymousRights()
 
-    issuer_name: Annotated[str, _passing(lambda text: check_name(text, "token issuer"))] = "veilmq"
+    issuer_name: IssuerName = "veilmq"
     public_urls: list[Url] = Field(default=[])
     per_packet: bool = False
     provider_key_file: File | None = None
     provider_cert_file: File | None = None
     services: list[ServiceSettings] = Field(default=[])
+
+    system_name: Annotated[str, _passing(check_user_name)] = "veilmq"
+    authority: AuthoritySettings = AuthoritySettings()
+    outside_authority: OutsideAuthority = OutsideAuthority()
 
     syntax: Syntax = Syntax()
     limits: Limits = Limits()

@@ -13,7 +13,8 @@ from veilmq.errors import StoreError
 from veilmq.gate.records import Change, Session, SessionChange
 from veilmq.policy.changes import PolicyState
 from veilmq.policy.directory import DirectoryChange
-from veilmq.store import directory, policy, rows, sessions
+from veilmq.policy.registry import RegistryChange, RegistryState
+from veilmq.store import directory, policy, registry, rows, sessions
 from veilmq.store.schema import HEAD
 
 MIGRATIONS = Path(__file__).parent / "migrations"
@@ -22,6 +23,7 @@ MIGRATIONS = Path(__file__).parent / "migrations"
 class Stored(NamedTuple):
     policy: PolicyState
     sessions: list[Session]
+    registry: RegistryState
 
 
 class Database:
@@ -38,11 +40,11 @@ class Database:
             with self._transaction() as connection:
                 _migrate(connection)
                 policy.adopt_settings(connection, configured)
-                return Stored(policy.read(connection), sessions.read(connection))
+                return Stored(policy.read(connection), sessions.read(connection), registry.read(connection))
         except (StoreError, OSError) as error:
             raise StoreError(f"cannot open {self._path}: {error}") from error
 
-    def write(self, changes: Sequence[Change]) -> list[int]:
+    def write(self, changes: Sequence[Change | RegistryChange]) -> list[int]:
         """All in one transaction. Gives the policy's revision after each change."""
         with self._transaction() as connection:
             before = revision = rows.read_variables(connection).get("revision", 0)
@@ -54,6 +56,8 @@ class Database:
                     revision += 1
                     if isinstance(change, DirectoryChange):
                         directory.write(connection, change, revision)
+                    elif isinstance(change, RegistryChange):
+                        registry.write(connection, change, revision)
                     else:
                         policy.write(connection, change)
                 revisions.append(revision)

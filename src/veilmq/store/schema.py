@@ -2,7 +2,7 @@
 
 from sqlalchemy import JSON, BigInteger, Boolean, Column, Double, ForeignKey, Integer, MetaData, Table, Text
 
-HEAD = "0002"
+HEAD = "0003"
 """The newest migration. Knowing it spares an up-to-date server the time that Alembic takes to load."""
 
 metadata = MetaData()
@@ -83,3 +83,17 @@ revoked_tokens = Table(
     Column("id", Text, primary_key=True),
     Column("until", Double),
 )
+
+
+def _registry_table(name: str) -> Table:
+    return Table(
+        name,
+        metadata,
+        Column("id", BigInteger, primary_key=True, autoincrement=False),
+        Column("record", Text, nullable=False),
+    )
+
+
+systems = _registry_table("systems")
+services = _registry_table("services")
+authorization_rules = _registry_table("authorization_rules")

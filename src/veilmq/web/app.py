@@ -2,6 +2,7 @@
 
 import asyncio
 import socket
+import ssl
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
 
@@ -10,27 +11,23 @@ from fastapi import FastAPI, Request
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.responses import JSONResponse
+from starlette.types import ASGIApp, Receive, Scope, Send
+from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from veilmq.mqtt.codes import NotFound, Reason, Refusal
 from veilmq.web import purposes, tokens, users
+from veilmq.web.arrowhead.guard import CORE_SYSTEMS
 from veilmq.web.callers import Callers
-from veilmq.web.common import Backend
+from veilmq.web.common import Backend, describe_problems, quiet_app
 from veilmq.web.guard import Guard, error_response
 
 MAX_CONNECTIONS = 512
 _STATUS: dict[int, int] = {Reason.UNSPECIFIED_ERROR: 503, Reason.QUOTA_EXCEEDED: 409}
 
 
-def build(backend: Backend, token: str) -> FastAPI:
-    # FastAPI's docs pages load from a CDN, and its telemetry would record URLs, which hold topics.
-    app = FastAPI(
-        title="veilmq admin API",
-        version="1",
-        docs_url=None,
-        redoc_url=None,
-        telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
-    )
-    app.add_middleware(Guard, callers=Callers(backend.identity, token))
+def build(backend: Backend, callers: Callers) -> FastAPI:
+    app = quiet_app("veilmq admin API")
+    app.add_middleware(Guard, callers=callers)
     for routes in (purposes.routes, users.routes, tokens.issuer_routes, tokens.token_routes):
         app.include_router(routes(backend))
 
@@ -50,10 +47,18 @@ def build(backend: Backend, token: str) -> FastAPI:
 
     @app.exception_handler(RequestValidationError)
     async def invalid(_: Request, error: RequestValidationError) -> JSONResponse:
-        problems = (f"{'.'.join(map(str, one['loc']))!a}: {one['msg']}" for one in error.errors()[:10])
-        return error_response(400, "; ".join(problems))
+        return error_response(400, describe_problems(error))
 
     return app
+
+
+def with_authority(admin: ASGIApp, authority: ASGIApp) -> ASGIApp:
+    prefixes = tuple(f"/{name}/" for name in CORE_SYSTEMS)
+
+    async def dispatch(scope: Scope, receive: Receive, send: Send) -> None:
+        await (authority if scope["path"].startswith(prefixes) else admin)(scope, receive, send)
+
+    return dispatch
 
 
 class _EmbeddedServer(uvicorn.Server):
@@ -63,10 +68,16 @@ class _EmbeddedServer(uvicorn.Server):
 
 
 @asynccontextmanager
-async def serving_http(backend: Backend, token: str, listener: socket.socket) -> AsyncIterator[None]:
+async def serving_http(
+    app: ASGIApp,
+    listener: socket.socket,
+    tls: ssl.SSLContext | None = None,
+    protocol: type[H11Protocol] = H11Protocol,
+) -> AsyncIterator[None]:
     config = uvicorn.Config(
-        build(backend, token),
-        http="h11",
+        app,
+        http=protocol,
+        ssl_context_factory=None if tls is None else lambda *_: tls,
         ws="none",
         lifespan="off",
         log_config=None,

@@ -45,6 +45,14 @@ class Callers:
         self._identity.directory.refresh(principal, time.time())
         return principal
 
+    def certified(self, common_name: str, system_name: str | None) -> Principal:
+        """The user of a verified certificate's whole name, or else that of the system in it."""
+        directory = self._identity.directory
+        name = common_name if common_name in directory.accounts else system_name or common_name
+        principal = Principal(name, Method.CERTIFICATE)
+        directory.refresh(principal, time.time())
+        return principal
+
     async def _by_token(self, token: str) -> Principal:
         grant = await self._identity.verifier.verify(token)
         if grant.stays:  # Or the broker that is shown one could use it to get its holder's other tokens.

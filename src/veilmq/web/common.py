@@ -3,6 +3,8 @@
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
+from fastapi import FastAPI
+from fastapi.exceptions import RequestValidationError
 from pydantic import BaseModel, ConfigDict
 
 from veilmq.identity.service import Identity
@@ -28,3 +30,18 @@ class Backend:
 
 class Body(BaseModel):
     model_config = ConfigDict(extra="forbid", hide_input_in_errors=True)
+
+
+def quiet_app(title: str) -> FastAPI:
+    # FastAPI's docs pages load from a CDN, and its telemetry would record URLs, which hold topics.
+    return FastAPI(
+        title=title,
+        version="1",
+        docs_url=None,
+        redoc_url=None,
+        telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
+    )
+
+
+def describe_problems(error: RequestValidationError) -> str:
+    return "; ".join(f"{'.'.join(map(str, one['loc']))!a}: {one['msg']}" for one in error.errors()[:10])

@@ -11,7 +11,10 @@ MAX_BODY = 1 << 20
 MAX_IMPORT_BODY = 256 << 20
 PUBLIC_PATHS = {"/healthz"}
 
-_TRY_LATER: dict[int, int] = {Reason.CONNECTION_RATE_EXCEEDED: 429, Reason.SERVER_BUSY: 503}
+TRY_LATER: dict[int, int] = {Reason.CONNECTION_RATE_EXCEEDED: 429, Reason.SERVER_BUSY: 503}
+
+Objection = tuple[int, str]
+"""An HTTP status, and the reason."""
 
 
 def error_response(status: int, text: str) -> JSONResponse:
@@ -26,10 +29,10 @@ class Guard:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         headers = Headers(scope=scope)
-        objection = await self._admit(scope, headers) or _objection_to_body(scope["path"], headers)
-        await (objection or self._app)(scope, receive, send)
+        objection = await self._admit(scope, headers) or objection_to_body(scope["path"], headers)
+        await (error_response(*objection) if objection else self._app)(scope, receive, send)
 
-    async def _admit(self, scope: Scope, headers: Headers) -> JSONResponse | None:
+    async def _admit(self, scope: Scope, headers: Headers) -> Objection | None:
         caller.set(None)
         if scope["path"] in PUBLIC_PATHS:
             return None
@@ -37,18 +40,18 @@ class Guard:
         try:
             principal = await self._callers.identify(headers.get("authorization", ""), address)
         except Refusal as refusal:
-            return error_response(_TRY_LATER.get(refusal.code, 401), refusal.text)
+            return TRY_LATER.get(refusal.code, 401), refusal.text
         caller.set(principal)
-        return None if principal.admin else error_response(403, f"{principal.name} is not an admin")
+        return None if principal.admin else (403, f"{principal.name} is not an admin")
 
 
-def _objection_to_body(path: str, headers: Headers) -> JSONResponse | None:
+def objection_to_body(path: str, headers: Headers) -> Objection | None:
     length = int(headers.get("content-length", 0))
     limit = MAX_IMPORT_BODY if path.startswith("/v1/") and path.endswith("/import") else MAX_BODY
     if "transfer-encoding" in headers:
-        return error_response(411, "send the body with a Content-Length")
+        return 411, "send the body with a Content-Length"
     if length > limit:
-        return error_response(413, f"a body may have at most {limit} bytes")
+        return 413, f"a body may have at most {limit} bytes"
     if length and "json" not in headers.get("content-type", ""):
-        return error_response(415, "send JSON, with the header `Content-Type: application/json`")
+        return 415, "send JSON, with the header `Content-Type: application/json`"
     return None

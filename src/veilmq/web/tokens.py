@@ -126,6 +126,8 @@ def token_routes(backend: Backend) -> APIRouter:
                 raise refused(
                     "a token in the paper's form is for one filter, to publish to or to subscribe to"
                 )
+            if not identity.audience.urls:
+                raise refused("an authority with no gateway gives out the paper's tokens by orchestration")
             url, action = next(iter(identity.audience.urls)), "PUBLISH" if rights.publish else "SUBSCRIBE"
             more = {"purposes": rights.purposes} if rights.purposes else {}
             token = await identity.mint.paper_token(body.user, url, topics[0], action, body.lifetime, more)
@@ -162,6 +164,12 @@ def token_routes(backend: Backend) -> APIRouter:
 
 async def _revocation(identity: Identity, body: Revocation) -> RevokeTokens:
     if body.token is not None:
+        identity.verifier.recall(body.token)
+        envelope = await identity.verifier.open(body.token)
+        if envelope.issuer == identity.mint.name and "rule" in envelope.claims:
+            # The orchestrator's may be for another gateway, and so not verify here in full.
+            envelope.signer(await identity.mint.public_keys())
+            return RevokeTokens(OWN_ISSUER, envelope.id, envelope.claims["exp"])
         grant = await identity.verifier.verify(body.token, starting_later=True)
         return RevokeTokens(grant.issuer, grant.id, grant.expires_at)
     token_id = check_name(body.id or "", "token")

@@ -1,0 +1,1 @@
+"""A service registry, an authorization service and an orchestrator, as in Eclipse Arrowhead."""

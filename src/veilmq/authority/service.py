@@ -1,0 +1,60 @@
+"""The parts of this package, as the server puts them together."""
+
+from collections.abc import Callable, Sequence
+
+from veilmq.authority.catalogue import Catalogue, Confirm
+from veilmq.authority.offers import CONFIGURED
+from veilmq.authority.orchestrator import Orchestrator
+from veilmq.authority.registry import Caller, Gateway, Query, Registry
+from veilmq.authority.revocations import Revocations
+from veilmq.authority.rules import Rules
+from veilmq.identity.service import Identity
+from veilmq.policy.changes import PolicyChange
+from veilmq.policy.directory import DirectoryChange
+from veilmq.policy.registry import Entry, RegistryChange, RegistryState, RemoveRule, System
+
+
+class Authority:
+    def __init__(
+        self,
+        state: RegistryState,
+        identity: Identity,
+        gateway: Gateway | None,
+        token_lifetime: float,
+        confirm: Confirm,
+    ) -> None:
+        self.identity = identity
+        self.catalogue = Catalogue(state)
+        self.registry = Registry(self.catalogue, gateway, identity.audience.limits, confirm)
+        self.rules = Rules(self.catalogue, confirm)
+        self.revocations = Revocations(identity, state.instance)
+        self.orchestrator = Orchestrator(
+            self.catalogue, self.registry, self.rules, self.revocations, identity, token_lifetime
+        )
+
+    def apply(
+        self,
+        change: PolicyChange | RegistryChange,
+        revision: int,
+        enforce: Callable[[PolicyChange, int], None],
+    ) -> None:
+        """Takes its part of a stored change, and hands the policy's part to `enforce` in the same turn."""
+        if isinstance(change, RegistryChange):
+            self.catalogue.apply(change)
+            if not isinstance(change, RemoveRule):
+                return
+            change = change.revocation
+        if isinstance(change, DirectoryChange):
+            self.revocations.note(change)
+        enforce(change, revision)
+
+    async def adopt(self, gateway: System, entries: Sequence[Entry]) -> None:
+        """Makes the registry agree with the configuration of the gateway that it runs inside."""
+        itself, wanted = Caller(gateway.name, admin=True), {entry.service for entry in entries}
+        for entry in self.registry.find(Query(provider=gateway.name, metadata=CONFIGURED))[0]:
+            if entry.service not in wanted:
+                await self.registry.unregister(itself, entry.id)
+        if gateway.name in self.catalogue.systems:
+            await self.registry.put_system(gateway)
+        for entry in entries:
+            await self.registry.register(itself, gateway, entry)

@@ -1,0 +1,1 @@
+"""The authority on the routes of Eclipse Arrowhead 4.6."""

@@ -1,0 +1,75 @@
+"""Stands before the authority's routes. Every refusal is a 401, as Arrowhead's clients know no 403."""
+
+import re
+
+from starlette.datastructures import Headers
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from veilmq.authority.registry import Caller, forbidden
+from veilmq.mqtt.codes import Refusal
+from veilmq.policy.principals import Principal
+from veilmq.web.arrowhead import replies
+from veilmq.web.callers import Callers, caller
+from veilmq.web.guard import TRY_LATER, objection_to_body
+
+CORE_SYSTEMS = ("serviceregistry", "authorization", "orchestrator")
+PUBLIC_PATHS = {
+    "/authorization/publickey",
+    "/authorization/jwks",
+    *(f"/{name}/echo" for name in CORE_SYSTEMS),
+}
+USERS_PATHS = {
+    "/serviceregistry/register",
+    "/serviceregistry/unregister",
+    "/serviceregistry/query",
+    "/authorization/revocations",
+    "/orchestrator/orchestration",
+}
+"""Any other path needs an admin."""
+CERTIFIED_NAME = "veilmq.certified_name"
+
+_ARROWHEAD_NAME = re.compile(r"([^.]+)\.([^.]+\.[^.]+)\.arrowhead\.eu")
+
+
+def current_caller() -> Caller:
+    if principal := caller.get():
+        return Caller(principal.name, principal.admin)
+    raise forbidden("this route needs a login")
+
+
+class ArrowheadGuard:
+    def __init__(self, app: ASGIApp, callers: Callers, cloud: str | None) -> None:
+        self._app = app
+        self._callers = callers
+        self._cloud = cloud
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        headers, path = Headers(scope=scope), scope["path"]
+        caller.set(None)
+        try:
+            if path not in PUBLIC_PATHS:
+                caller.set(await self._admit(scope, headers))
+            objection = objection_to_body(path, headers)
+        except Refusal as refusal:
+            objection = TRY_LATER.get(refusal.code, 401), refusal.text
+        await (replies.error(*objection, path) if objection else self._app)(scope, receive, send)
+
+    async def _admit(self, scope: Scope, headers: Headers) -> Principal:
+        if "authorization" in headers:
+            address = (scope.get("client") or [""])[0]
+            principal = await self._callers.identify(headers["authorization"], address)
+        elif (certified := scope.get(CERTIFIED_NAME)) is not None:
+            principal = self._callers.certified(certified, self._system_in(certified))
+        else:
+            raise forbidden("log in with a password (Basic), a login token (Bearer) or a client certificate")
+        if not all(grant.as_user for grant in principal.grants.values()):
+            raise forbidden(
+                "a token with rights of its own gets no others: use a plain `veilmq token issue USER`"
+            )
+        if not principal.admin and scope["path"] not in USERS_PATHS:
+            raise forbidden(f"{principal.name} is not an admin")
+        return principal
+
+    def _system_in(self, common_name: str) -> str | None:
+        found = _ARROWHEAD_NAME.fullmatch(common_name)
+        return found[1] if found and self._cloud in (None, found[2]) else None
