@@ -17,4 +17,8 @@ def demo(
     Args:
         name: Which example.
     """
+    import logging
+
+    # The demo tells of each refusal itself.
+    logging.getLogger("veilmq").addHandler(logging.NullHandler())
     import_module(f"veilmq.demo.{name}").run()
