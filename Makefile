@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench bench-scale bench-identity soak fuzz clean
+.PHONY: run test lint bench bench-scale bench-identity soak fuzz arrowhead-client clean
 
 run: .venv/.installed
 	@exec $(BIN)/veilmq serve $(ARGS)
@@ -30,6 +30,8 @@ soak: .venv/.dev-installed
 fuzz: .venv/.dev-installed
 	$(BIN)/python -m tests.fuzz $(or $(ARGS),--seconds 300)
 
+arrowhead-client: build/arrowhead/.installed
+
 clean:
 	rm -rf .venv build dist
 
@@ -47,3 +49,9 @@ $(BIN)/pip:
 build/mqttload: benchmarks/mqttload.c
 	@mkdir -p build
 	$(CC) -O2 -o $@ $<
+
+# It needs pydantic 1, and so an environment of its own.
+build/arrowhead/.installed: tests/authority/arrowhead/requirements.txt
+	$(PYTHON) -m venv build/arrowhead
+	build/arrowhead/bin/pip install --quiet --requirement $<
+	@touch $@
