@@ -271,3 +271,9 @@ def test_a_qos_2_burst_that_can_never_be_released_ends_the_connection(monkeypatc
     client.send(*[p.Publish("x", bytes(1000), 2, packet_id=number) for number in range(1, 20)])
     assert client.closed
     assert world.incidents == ["connection closed"]
+
+
+def test_likely_slips_are_refused_and_not_left_silent():
+    client = World().client()
+    assert client.subscribe("!AIP/x{a}", "!AP/x{a/*}") == [0x8F, 0x83]
+    assert client.subscribe("x", properties={"user_properties": [("purposes", "a")]}) == [0x8F]

@@ -110,3 +110,9 @@ def test_sub_says_when_the_server_stops(launch):
         server.process.terminate()
         assert "the server is shutting down" in reader.stderr.read()
     assert reader.returncode == 1
+
+
+def test_lifting_a_prohibition_by_replacing_its_reservation_gets_a_warning(gateway):
+    gateway.reserve("c/#", "marketing|marketing/ads")
+    result = veilmq("reservation", "add", "c/#", "--allow", "marketing", "--data", gateway.data)
+    assert result.stderr == "Warning: this replaces a reservation that prohibited 'marketing/ads'\n"

@@ -1,12 +1,13 @@
 """Calls the admin API of the server that runs on a data folder."""
 
 import json
+import sys
 from contextlib import closing
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlencode, urlsplit
+from urllib.parse import unquote, urlencode, urlsplit
 
-from veilmq.cli.common import data_folder
+from veilmq.cli.common import data_folder, visible
 from veilmq.errors import Refused, Unreachable
 
 TIMEOUT = 60
@@ -31,4 +32,6 @@ def call(data: Path | None, method: str, path: str, body: object = None, **query
         raise Unreachable(f"the server at {address} did not answer ({error}): see its log") from None
     if response.status >= 400:
         raise Refused(answer["error"] if answer else response.reason)
+    for warning in response.headers.get_all("Veilmq-Warning", []):
+        print(visible(f"Warning: {unquote(warning)}"), file=sys.stderr)
     return answer

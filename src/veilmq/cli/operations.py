@@ -51,6 +51,8 @@ def backup(file: Path, /, *, replace: bool = False, data: Data = None) -> None:
     folder = data_folder(data)
     back_up(folder.path, file)
     print(f"Backed up {folder.path} to {file}")
+    if not folder.messages.exists():
+        print("It holds no messages: a remote broker keeps its own.")
 
 
 def restore(file: Path, /, *, replace: bool = False, data: Data = None) -> None:

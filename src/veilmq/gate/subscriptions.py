@@ -25,7 +25,7 @@ from veilmq.mqtt.topics import has_wildcard, join_share, split_share
 from veilmq.policy.commands import Interest
 from veilmq.policy.engine import Request
 from veilmq.policy.principals import Principal
-from veilmq.policy.syntax import PURPOSE_PROPERTY
+from veilmq.policy.syntax import PURPOSE_PROPERTY, PURPOSES_PROPERTY, bad_syntax
 
 MAX_FILTERS_PER_PACKET = 10_000
 BATCH = 32
@@ -130,6 +130,12 @@ class Subscriptions:
     ) -> Subscription:
         context = self._context
         interest = self._presubscribed(self._interest(text, user_values(properties, PURPOSE_PROPERTY)))
+        if self._parser.syntax.keyword_of(interest.filter) == self._parser.syntax.publish:
+            raise bad_syntax(
+                f"{self._parser.syntax.publish} is for PUBLISH: use {self._parser.syntax.subscribe}"
+            )
+        if not interest.purpose and user_values(properties, PURPOSES_PROPERTY):
+            raise bad_syntax(f"on SUBSCRIBE, the property is {PURPOSE_PROPERTY!r}, not {PURPOSES_PROPERTY!r}")
         if interest.group and options.no_local:
             raise protocol_error("a shared subscription cannot have No Local")
         context.services.limits.check_topic(interest.name)

@@ -11,6 +11,8 @@ _SYNTAX_CHARACTER = re.compile(r"[{}|,#+]")
 
 
 def check_purpose(purpose: str) -> str:
+    if not isinstance(purpose, str):
+        raise TypeError(f"a purpose is text, such as 'marketing/email', not {type(purpose).__name__}")
     if problem := _problem(purpose):
         raise Refusal(Reason.IMPLEMENTATION_SPECIFIC_ERROR, f"{quoted(purpose)} is not a purpose: {problem}")
     return purpose
@@ -28,6 +30,8 @@ def _problem(purpose: str) -> str | None:
         return "it holds an invisible character"
     if any(not level or level != level.strip() for level in purpose.split("/")):
         return "a level is empty, or starts or ends with a space"
+    if "*" in purpose.split("/"):
+        return "purposes have no wildcards: marketing covers all that is below it"
     return None
 
 

@@ -1,5 +1,6 @@
 """Starts the broker that stands behind the gates."""
 
+import logging
 from contextlib import AsyncExitStack
 
 from veilmq.broker.broker import Broker
@@ -12,6 +13,8 @@ from veilmq.server.remote import RemoteBroker
 from veilmq.server.settings import Settings
 from veilmq.server.upstream import UpstreamAccess
 
+log = logging.getLogger("veilmq")
+
 
 def start_broker(
     stack: AsyncExitStack,
@@ -20,11 +23,16 @@ def start_broker(
     clock: Clock,
     incidents: Incidents,
 ) -> AnyBroker:
+    messages = DataFolder(settings.data).messages
     if access:
+        if messages.exists():
+            log.warning(
+                "the embedded broker's messages in %s are not delivered, as an upstream is set", messages
+            )
         remote = RemoteBroker(access, settings.limits, clock, incidents)
         stack.push_async_callback(remote.wait_until_closed)
         return remote
-    journal = DiskJournal(DataFolder(settings.data).messages)
+    journal = DiskJournal(messages)
     records = journal.load()
     stack.push_async_callback(journal.close)
     broker = Broker(

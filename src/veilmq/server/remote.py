@@ -1,6 +1,7 @@
 """A broker somewhere else: one MQTT 5 connection to it for each client."""
 
 import asyncio
+import logging
 import ssl
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -25,6 +26,8 @@ LINGER_SECONDS = 5
 HEADROOM = MAX_STRING + 4096
 """What a stamp and subscription identifiers can add to a client's largest packet."""
 
+log = logging.getLogger("veilmq")
+
 
 class RemoteBroker(Outlets):
     answers_before_start = False
@@ -35,6 +38,7 @@ class RemoteBroker(Outlets):
         self.clock = clock
         self.incidents = incidents
         self.max_packet_size = min(limits.packet_size + HEADROOM, MAX_VARINT)
+        self.has_failed = False
         self.closing: dict[str, asyncio.Event] = {}
         """By client id. A new connection waits for the old one, or it would cut off its last packets."""
 
@@ -193,6 +197,9 @@ class RemoteConnection(Outlet):
             return
         if not connack.reason:
             self._accepted = True
+            if self._broker.has_failed:
+                self._broker.has_failed = False
+                log.info("the broker at %s answers again", self._broker.access)
             self._broker_s_packet_size = connack.properties.get("maximum_packet_size", MAX_VARINT)
             self._keep_alive = connack.properties.get("server_keep_alive") or KEEP_ALIVE
             self._ping_later()
@@ -219,7 +226,7 @@ class RemoteConnection(Outlet):
             self._broker.incidents.report(
                 "broker unavailable", self._client_id, f"{self._broker.access}: {cause}"
             )
-            self._accepted = False
+            self._broker.has_failed, self._accepted = True, False
             self._gate.reply(Disconnect(Reason.SERVER_UNAVAILABLE, {"reason_string": "server unavailable"}))
 
 

@@ -25,6 +25,8 @@ class UpstreamAccess:
     @classmethod
     def of(cls, settings: Settings) -> "UpstreamAccess | None":
         if settings.upstream is None:
+            if stray := sorted(name for name in settings.model_fields_set if name.startswith("upstream_")):
+                raise SettingsError(f"{stray[0]} is set, but upstream is not: name the broker, or remove it")
             return None
         url, username, password = split_login(settings.upstream.get_secret_value())
         address = Address.parse(url)

@@ -2,7 +2,9 @@
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
+from urllib.parse import quote
 
+from fastapi import Response
 from pydantic import BaseModel, ConfigDict
 
 from veilmq.identity.service import Identity
@@ -28,3 +30,8 @@ class Backend:
 
 class Body(BaseModel):
     model_config = ConfigDict(extra="forbid", hide_input_in_errors=True)
+
+
+def warn(response: Response, text: str) -> None:
+    """For what was done as asked, but may not be what was meant."""
+    response.headers.append("Veilmq-Warning", quote(text, safe=" ',:/?#+`"))

@@ -3,7 +3,7 @@
 import asyncio
 from typing import Annotated
 
-from fastapi import APIRouter, HTTPException, Query
+from fastapi import APIRouter, HTTPException, Query, Response
 from pydantic import Field
 
 from veilmq.mqtt.codes import quoted, refused
@@ -11,9 +11,9 @@ from veilmq.mqtt.topics import check_topic
 from veilmq.policy.accounts import ANONYMOUS, is_local
 from veilmq.policy.changes import Reserve, Unreserve
 from veilmq.policy.explain import explain
-from veilmq.policy.purposes import check_purpose
+from veilmq.policy.purposes import check_purpose, covers
 from veilmq.policy.reservations import Reservation
-from veilmq.web.common import Backend, Body
+from veilmq.web.common import Backend, Body, warn
 
 
 class ReservationBody(Body):
@@ -59,12 +59,17 @@ def routes(backend: Backend) -> APIRouter:
         ]
 
     @router.put("/reservations")
-    async def put_reservation(body: ReservationBody) -> ReservationBody:
+    async def put_reservation(body: ReservationBody, response: Response) -> ReservationBody:
         """Adds a reservation, or replaces the one on the same filter."""
         backend.syntax.check_unescaped(body.filter)
         change = Reserve(Reservation.checked(body.filter, body.allow, body.prohibit, backend.limits))
         policy.check_change(change, backend.limits)
+        earlier = policy.reservations.get(body.filter)
         await backend.confirm(change)
+        if lifted := earlier and [
+            one for one in earlier.purposes.prohibited if not covers(body.prohibit, one)
+        ]:
+            warn(response, f"this replaces a reservation that prohibited {quoted(', '.join(lifted), 500)}")
         return ReservationBody.of(change.reservation)
 
     @router.delete("/reservations", status_code=204)
