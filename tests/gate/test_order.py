@@ -4,9 +4,11 @@ import pytest
 
 from tests.support.raw import texts
 from tests.support.world import World
+from veilmq.gate.doorway import PER_TURN
 from veilmq.gate.gate import MAX_BACKLOG
 from veilmq.mqtt import packets as p
 from veilmq.mqtt.codes import Refusal, Version
+from veilmq.mqtt.encode import encode
 
 
 def scripted(version=5, offers=None, **settings):
@@ -277,3 +279,12 @@ def test_likely_slips_are_refused_and_not_left_silent():
     client = World().client()
     assert client.subscribe("!AIP/x{a}", "!AP/x{a/*}") == [0x8F, 0x83]
     assert client.subscribe("x", properties={"user_properties": [("purposes", "a")]}) == [0x8F]
+
+
+def test_newcomers_are_admitted_a_few_in_each_turn():
+    world = World()
+    peers = [world.peer() for _ in range(PER_TURN + 1)]
+    for number, peer in enumerate(peers):
+        peer.gate.receive(encode(p.Connect(str(number)), Version.V5))
+    assert len(world.broker.sessions.by_id) == PER_TURN
+    assert peers[-1].take()[0].reason == 0

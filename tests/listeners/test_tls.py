@@ -43,6 +43,23 @@ def test_paho(door, scheme, transport, version):
     assert door.gateway.received(reader) == ["3142"]
 
 
+def test_veilmq_pub_says_which_tls_file_it_lacks(door, authority):
+    door, (cert_file, key_file) = door("mqtts", client_ca_file=authority.ca_file), authority.issue("meter")
+    flags = [
+        "--broker",
+        door.url,
+        "--ca-file",
+        authority.ca_file,
+        "--cert-file",
+        cert_file,
+        "--key-file",
+        key_file,
+    ]
+    assert "--ca-file" in veilmq("pub", "a", "1", *flags[:2]).stderr
+    assert veilmq("pub", "a", "1", *flags[:4]).returncode == 1
+    assert veilmq("pub", "a", "1", *flags).returncode == 0
+
+
 def test_mosquitto_pub_with_a_certificate(door, authority):
     door = door("mqtts", client_ca_file=authority.ca_file)
     reader = door.gateway.reader("home/#")

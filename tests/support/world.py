@@ -7,6 +7,7 @@ from tests.support.gateway import PLAIN_TOPICS
 from tests.support.raw import Raw
 from veilmq.broker.broker import Broker
 from veilmq.gate.context import Services
+from veilmq.gate.doorway import Doorway
 from veilmq.gate.gate import Gate
 from veilmq.gate.records import SessionChange
 from veilmq.gate.roster import Roster
@@ -185,6 +186,7 @@ class World:
             sessions=Sessions([], self.store, settings.limits, self.clock, self),
             store=self.store,
             roster=Roster(),
+            doorway=Doorway(self.clock),
             authenticator=None,
             broker=self if scripted else self.broker,
             limits=settings.limits,

@@ -51,6 +51,8 @@ class Target:
     ca_file: Annotated[Path | None, Parameter(help="The authority that signed the broker's certificate.")] = (
         None
     )
+    cert_file: Annotated[Path | None, Parameter(help="A client certificate to log in with.")] = None
+    key_file: Annotated[Path | None, Parameter(help="Its key, if that is a file of its own.")] = None
     data: Data = None
 
     @contextmanager
@@ -66,7 +68,8 @@ class Target:
             raise SettingsError("give a password or a token, not both")
         if password and not username:
             raise SettingsError("a password needs a user name: give --user")
-        context = client_context(self.ca_file) if self.ca_file else None
+        files = self.ca_file, self.cert_file, self.key_file
+        context = client_context(*files) if any(files) else None
         client = PurposeClient(
             url,
             client_id=self.client_id,

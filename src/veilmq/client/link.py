@@ -4,6 +4,7 @@ Requests are sent from paho's thread alone, so they keep their order, across rec
 """
 
 import logging
+import ssl
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -68,6 +69,9 @@ class Link:
         host, port = self.address.host, self.address.port
         try:
             self._paho.connect(host, port, login.keep_alive, clean_start=not login.session_expiry)
+        except ssl.SSLCertVerificationError as error:
+            cause = f"its certificate is not trusted ({error.verify_message})"
+            raise Unreachable(f"{self.address}: {cause}. Name its authority, as --ca-file does") from None
         except OSError as error:
             raise Unreachable(f"cannot connect to {self.address}: {error.strerror or error}") from None
         self._renewal.start()
@@ -156,7 +160,8 @@ class Link:
         if code == Reason.SESSION_TAKEN_OVER:
             self._give_up(refusal_in(reason, properties))  # Coming back would throw the other one out.
         elif not self.connected.done() and not self._is_retrying_login:
-            self._give_up(Unreachable(f"{self.address} closed the connection: is it an MQTT 5 server?"))
+            hint = "does it need a client certificate" if self.address.secure else "is it an MQTT 5 server"
+            self._give_up(Unreachable(f"{self.address} closed the connection: {hint}?"))
         elif was_online and not self._failure:
             log.warning(
                 "lost the connection to %s (%s): reconnecting", self.address, refusal_in(reason, properties)

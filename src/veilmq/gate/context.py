@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from veilmq.gate.client import Client
+from veilmq.gate.doorway import Doorway
 from veilmq.gate.link import Link
 from veilmq.gate.offer import Offer
 from veilmq.gate.records import Session, Store
@@ -36,6 +37,7 @@ class Services:
     parser: Parser
     sessions: Sessions
     roster: Roster
+    doorway: Doorway
     store: Store
     authenticator: Authenticator
     broker: AnyBroker

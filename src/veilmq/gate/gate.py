@@ -15,7 +15,7 @@ from veilmq.gate.publishes import Publishes
 from veilmq.gate.receipts import Receipts
 from veilmq.gate.records import Session
 from veilmq.gate.subscriptions import Subscriptions
-from veilmq.gate.turns import Done, Steps, Turns
+from veilmq.gate.turns import Done, Steps, Turns, wait
 from veilmq.gate.watchdog import Watchdog
 from veilmq.mqtt import packets
 from veilmq.mqtt.codes import MqttError, Reason, Refusal, Violation, describe, fitting, protocol_error
@@ -195,6 +195,7 @@ class Gate:
         if self._turned_away:
             raise self._turned_away
         self._admit_within(LOGIN_SECONDS)
+        yield from wait(services.doorway.enter)
         principal = yield from admission.identify(services, client, connect)
         self._admit_within(services.limits.connect_seconds)
         self._access = access = Access(services, principal, self._fail, self.sweep)

@@ -3,7 +3,8 @@
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import cache
+from functools import lru_cache
+from io import StringIO
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -54,7 +55,7 @@ class MosquittoFiles:
     def accounts(self, present: Mapping[str, Account]) -> list[Account]:
         """What the files do not speak of, such as purposes and suspension, stays as it is."""
         changed, revoked, without_password = [], [], []
-        rights_from = cache(self._rights)
+        rights_from = lru_cache(256)(self._rights)
         for name in {**self._passwords, **self._topics}:
             earlier = present.get(name)
             if earlier and earlier.status is Status.REVOKED:
@@ -152,7 +153,7 @@ class MosquittoFiles:
 
 
 def _lines(text: str) -> Iterator[tuple[int, str]]:
-    for number, line in enumerate(map(str.strip, text.split("\n")), 1):
+    for number, line in enumerate(map(str.strip, StringIO(text)), 1):
         if line and not line.startswith("#"):
             yield number, line
 

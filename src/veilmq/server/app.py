@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 from veilmq.doctor.checks import examine
 from veilmq.errors import SettingsError
 from veilmq.gate.context import Services
+from veilmq.gate.doorway import Doorway
 from veilmq.gate.roster import Roster
 from veilmq.gate.sessions import Sessions
 from veilmq.identity.service import Identity
@@ -128,6 +129,7 @@ def _start_core(
         sessions=sessions,
         store=committer,
         roster=Roster(),
+        doorway=Doorway(clock),
         authenticator=GateAuthenticator(identity),
         broker=start_broker(stack, settings, upstream, clock, incidents),
         limits=settings.limits,
