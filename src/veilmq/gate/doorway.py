@@ -5,7 +5,7 @@ from collections import deque
 from veilmq.gate.turns import Done
 from veilmq.mqtt.ports import Clock
 
-PER_TURN = 8
+PER_TURN = 4
 
 
 class Doorway:

@@ -1,10 +1,10 @@
 """Reads Mosquitto's password file and access list."""
 
 import re
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import lru_cache
-from io import StringIO
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -53,10 +53,13 @@ class MosquittoFiles:
         self._note_stricter_denials()
 
     def accounts(self, present: Mapping[str, Account]) -> list[Account]:
-        """What the files do not speak of, such as purposes and suspension, stays as it is."""
+        """What the files do not speak of, such as purposes and suspension, stays as it is.
+
+        It uses up what was read, so that the accounts can have that memory.
+        """
         changed, revoked, without_password = [], [], []
         rights_from = lru_cache(256)(self._rights)
-        for name in {**self._passwords, **self._topics}:
+        for name in list({**self._passwords, **self._topics}):
             earlier = present.get(name)
             if earlier and earlier.status is Status.REVOKED:
                 revoked.append(name)
@@ -66,7 +69,7 @@ class MosquittoFiles:
             if password and not (account.password and account.password.id == password.id):
                 account = replace(account, password=password)
             if self._has_acl or not earlier:
-                account = replace(account, rights=rights_from(account.rights, *self._topics.get(name, ())))
+                account = replace(account, rights=rights_from(account.rights, *self._topics.pop(name, ())))
             if not account.password and name != ANONYMOUS:
                 without_password.append(name)
             if account != earlier:
@@ -130,7 +133,7 @@ class MosquittoFiles:
         if is_pattern:
             topic_filter = topic_filter.replace("%u", "${user}").replace("%c", "${client_id}")
         check_right(topic_filter, self._limits)
-        return _Entry(access, topic_filter)
+        return _Entry(sys.intern(access), topic_filter)
 
     def _note_stricter_denials(self) -> None:
         """Mosquitto looks at the patterns only if none of the user's own lines matches."""
@@ -153,7 +156,9 @@ class MosquittoFiles:
 
 
 def _lines(text: str) -> Iterator[tuple[int, str]]:
-    for number, line in enumerate(map(str.strip, StringIO(text)), 1):
+    for number, line in enumerate(
+        map(str.strip, (line[0] for line in re.finditer("^.*$", text, re.MULTILINE))), 1
+    ):
         if line and not line.startswith("#"):
             yield number, line
 

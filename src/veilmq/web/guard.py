@@ -6,6 +6,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from veilmq.mqtt.codes import Reason, Refusal
 from veilmq.web.callers import Callers, caller
+from veilmq.web.memory import give_back_soon
 
 MAX_BODY = 1 << 20
 MAX_IMPORT_BODY = 256 << 20
@@ -28,6 +29,8 @@ class Guard:
         headers = Headers(scope=scope)
         objection = await self._admit(scope, headers) or _objection_to_body(scope["path"], headers)
         await (objection or self._app)(scope, receive, send)
+        if not objection and int(headers.get("content-length", 0)) > MAX_BODY:
+            give_back_soon()
 
     async def _admit(self, scope: Scope, headers: Headers) -> JSONResponse | None:
         caller.set(None)
