@@ -86,3 +86,9 @@ def test_a_key_that_cannot_be_trusted_changes_nothing(site, terms, words):
     status, answer = site.call("PUT", "issuers", {"name": "next", **terms()})
     assert (status, words in answer["error"]) == (400, True), answer
     assert site.attempt().connack.reason == 0
+
+
+@pytest.mark.parametrize("rest", [[], [{"kty": "RSA"}, Issuer(key="other").jwk()]], ids=["empty", "damaged"])
+def test_a_withdrawn_key_goes_whatever_is_left(site, keys, rest):
+    keys.document = {"keys": rest}
+    assert (gets_in(site, "other"), gets_in(site, "first")) == (bool(rest), False)

@@ -124,3 +124,14 @@ def test_files_saved_on_windows_and_a_dry_run(site, files):
     assert site.api("GET", "users") == []
     move_in(site, *files)
     assert site.login("ann").publish("fleet/ann/km").reason == 0
+
+
+def test_a_later_access_list_replaces_what_earlier_imports_gave(site, files):
+    site.user("local", publish=["mine"])
+    site.api(
+        "POST", "users/import", {"mosquitto_passwords": files[0].read_text(), "mosquitto_acl": "topic #"}
+    )
+    site.api("POST", "users/import", {"mosquitto_acl": "user ann\ntopic a\npattern write u/%u"})
+    rights = {user["name"]: user["publish"] for user in site.api("GET", "users")}
+    own = ["u/${user}"]
+    assert rights == {"all": own, "ann": ["a", *own], "anonymous": own, "bob": own, "local": ["mine"]}

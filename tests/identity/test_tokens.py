@@ -266,3 +266,24 @@ def test_rotation_keeps_earlier_tokens_unless_told_not_to(site):
     site.api("POST", "tokens/rotate", {"revoke_earlier": True})
     assert client.closing_reason() == 0x87
     assert site.attempt("", site.token("ann", publish=["a"])).connack.reason == 0
+
+
+@pytest.mark.parametrize("name", ["a%40b", "urn:x:1"])
+def test_an_outside_principal_is_revoked_by_the_name_in_its_token(site, issuer, name):
+    site.set_status(f"{issuer.name}:{name}", "revoked")
+    assert "is revoked" in refusal(site.attempt("", issuer.login(name)))
+
+
+def test_a_denial_holds_whatever_its_placeholder_and_limits_reserving_too(site, issuer):
+    acl = [rule("deny", "all", "f/${username}/cfg"), rule("allow", "all", "f/#")]
+    assert site.login("", issuer.login("a/b", acl=acl)).publish("f/a/b/cfg").reason == 0x87
+    client = site.login("", site.token("ann", reserve=["a/#"], deny=["a/secret"]))
+    assert [client.publish(f"!RESERVE/a/{one}{{p}}").reason for one in ("open", "secret")] == [0, 0x87]
+
+
+def test_each_token_s_purpose_is_tried(site, issuer):
+    site.reserve("fleet/#", "billing")
+    tokens = [issuer.login(purposes=purpose) for purpose in ("ads", "billing")]
+    reader = site.login(properties=showing(*tokens), reading=["fleet/#"])
+    site.publish("fleet/km", "42")
+    assert site.received(reader) == ["42"]

@@ -231,3 +231,28 @@ def test_limits(serve, limit):
         assert site.attempt(properties=showing(site.token("ann"), site.token("ann"))).connack.reason == 0x97
     else:
         assert f"limits.{limit}" in site.call("PUT", "users", {"name": "bob", "deny": ["a", "b"]})[1]["error"]
+
+
+def test_a_will_that_is_asked_for_goes_with_its_right_too(site):
+    site.user("ann", publish=["a"])
+    site.user("books", subscribe=["a"])
+    reader, car = site.login("books", reading=["a"]), site.login("ann", will=p.Publish("a", qos=1))
+    site.user("ann", publish=["b"])
+    car.send(p.Disconnect(0x04))
+    car.closing_reason()
+    assert site.received(reader) == []
+
+
+def test_a_later_user_of_a_name_inherits_no_session(site):
+    site.user("ann", subscribe=["a"])
+    site.login("ann", client_id="car", persistent=True, reading=["a"])
+    site.api("DELETE", "users", name="ann")
+    site.user("ann", subscribe=["a"])
+    assert not site.login("ann", client_id="car", persistent=True).connack.session_present
+
+
+def test_a_presubscription_needs_the_right_to_what_it_names(site):
+    site.user("ann", subscribe=["a"], purposes=["billing"])
+    client = site.login("ann", client_id="car")
+    asked = ["a{billing}", "a{ads}", "b{billing}"]
+    assert [client.publish(f"!PBAC/PRESUB/car/{one}").reason for one in asked] == [0, 0x87, 0x87]

@@ -40,6 +40,9 @@ class Broker:
     def connect(self, gate: Downstream) -> "Connection":
         return Connection(self, gate)
 
+    def discard(self, client_id: str) -> None:
+        self.sessions.discard(client_id)
+
     def bytes_held(self) -> int:
         """An upper estimate: a message counts once for each reader."""
         durable = (session for session in self.sessions.by_id.values() if session.durable)

@@ -62,6 +62,12 @@ class Sessions:
         if session.expiry != NEVER_EXPIRES:
             session.timers.append(self._clock.call_later(session.expiry - away, partial(self._end, session)))
 
+    def discard(self, client_id: str) -> None:
+        session = self.by_id.get(client_id)
+        if session and session.left_at is not None:
+            session.will = None
+            self._end(session)
+
     def _save(self, session: Session) -> None:
         if session.journaled:
             will = content_of(session.will) if session.will else None

@@ -94,6 +94,7 @@ class Access:
         if any(grant.id not in self._principal.grants for grant in grants):
             hold(self._principal, grants, self._services.limits)
             self._refresh()
+            self.will_is_forbidden &= not self._may_leave_will()
             self._sweep()
             yield from self._save()
         return grants
@@ -127,9 +128,12 @@ class Access:
     def _review_change(self) -> None:
         """A will outlasts its token's expiry, but not a right that someone has taken away."""
         refusal = self._try_refresh()
-        if will := self._will:
-            self.will_is_forbidden = not self._principal.publish.allows(will.topic, will.qos, will.retain)
+        self.will_is_forbidden = not self._may_leave_will()
         self._end(refusal) if refusal else self._sweep()
+
+    def _may_leave_will(self) -> bool:
+        will = self._will
+        return will is None or self._principal.publish.allows(will.topic, will.qos, will.retain)
 
     def _review_expiry(self) -> None:
         if any(grant.has_expired(self._now()) for grant in self._principal.grants.values()):

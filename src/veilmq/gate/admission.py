@@ -32,13 +32,14 @@ def identify(services: Services, client: Client, connect: Connect) -> Steps[Prin
 def _log_in(services: Services, client: Client, connect: Connect) -> Steps[Principal]:
     """A credential that fails never falls back to a weaker way in."""
     directory, transport = services.policy.directory, client.transport
-    if not directory.closed:
-        return Principal(ANONYMOUS, Method.ANONYMOUS, client.id)
     tokens = user_values(connect.properties, TOKEN_PROPERTY)
     if connect.password and looks_like_token(connect.password):
         tokens.append(connect.password.decode())
+        connect.username = connect.password = None  # Or a remote broker might be handed it.
+    if not directory.closed:
+        return Principal(ANONYMOUS, Method.ANONYMOUS, client.id)
     if tokens:
-        connect.username = connect.password = None  # Or a remote broker might be handed them.
+        connect.username = connect.password = None
         grants = yield from verified(services, tokens, user_values(connect.properties, SYSTEM_PROPERTY))
         principal = Principal(grants[0].principal, Method.TOKEN, client.id, user=grants[0].user)
         hold(principal, grants, services.limits)

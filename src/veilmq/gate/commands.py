@@ -8,6 +8,7 @@ from veilmq.gate.turns import Steps, wait
 from veilmq.mqtt.codes import Reason, Refusal, quoted
 from veilmq.mqtt.packets import Publish
 from veilmq.mqtt.properties import user_values
+from veilmq.mqtt.topics import split_share
 from veilmq.policy.changes import Presubscribe, Reserve, Unreserve
 from veilmq.policy.commands import AskAffected, AskCombined, Command, NoChange, Renew
 from veilmq.policy.reservations import Reservation
@@ -46,8 +47,9 @@ def _check_right(context: Context, command: Command) -> None:
                 principal.may_reserve(topic_filter),
                 f"the right to reserve {quoted(topic_filter)}",
             )
-        case Presubscribe(client_id) if client_id == context.client.id:
-            return
+        case Presubscribe(client_id, name, purpose) if client_id == context.client.id:
+            allowed = principal.admin or bool(principal.purposes_for(split_share(name)[1], purpose))
+            needed = f"the right to read {quoted(name)} for that purpose"
         case Renew():
             return
         case _:

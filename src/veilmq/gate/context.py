@@ -16,7 +16,7 @@ from veilmq.mqtt.ports import AnyBroker, Clock, Incidents
 from veilmq.policy.accounts import Grant
 from veilmq.policy.changes import Clear, PolicyChange
 from veilmq.policy.commands import Parser
-from veilmq.policy.directory import DirectoryChange
+from veilmq.policy.directory import DirectoryChange, RemoveAccount
 from veilmq.policy.engine import Policy
 from veilmq.policy.principals import Principal
 
@@ -54,6 +54,9 @@ class Services:
             self.sessions.retire_all_subscriptions()
         elif isinstance(change, DirectoryChange):
             self.roster.review(change, closed_now=self.policy.directory.closed and not was_closed)
+        if isinstance(change, RemoveAccount):
+            for client_id in self.sessions.end_those_of(change.name):
+                self.broker.discard(client_id)
 
 
 @dataclass(frozen=True, slots=True)

@@ -270,7 +270,8 @@ class Gate:
         if expiry and not self._expiry:
             raise protocol_error("a session that was to end with its connection cannot be given an expiry")
         self._expiry = expiry
-        reason = Reason.DISCONNECT_WITH_WILL if packet.reason else Reason.SUCCESS
+        with_will = packet.reason and not (self._access and self._access.will_is_forbidden)
+        reason = Reason.DISCONNECT_WITH_WILL if with_will else Reason.SUCCESS
         context.link.upstream.send(Disconnect(reason, without(packet.properties, *_FOR_THE_GATE_ALONE)))
         self.close()
 

@@ -148,6 +148,13 @@ class Sessions:
         change = DropSubscriptions(session.client_id, upstream_names)
         yield from wait(partial(self._commit, session, change, lambda: None))
 
+    def end_those_of(self, owner: str) -> list[str]:
+        """For an owner who is no longer connected. Gives their client ids."""
+        owned = [session for session in self._sessions.values() if session.owner == owner]
+        for session in owned:
+            self._end(session)
+        return [session.client_id for session in owned]
+
     def retire_all_subscriptions(self) -> None:
         """Takes effect at once. The broker hears of it from each gate, when its client is connected."""
         for session in self._sessions.values():

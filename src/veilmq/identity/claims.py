@@ -126,7 +126,8 @@ def _from_oidc(claims: dict[str, Any], is_own: bool) -> tuple[str, Rights]:
         read_acl(claims["acl"]) if "acl" in claims else NO_RIGHTS, purposes=_texts(claims, "purposes")
     )
     if is_own:
-        rights = replace(rights, reserve=_texts(claims, "reserve", separated=False))
+        denied = tuple(rule.filter for rule in rights.publish_rules if not rule.allow)
+        rights = replace(rights, reserve=_texts(claims, "reserve", separated=False), deny=denied)
     return _text(claims, "sub"), rights
 
 

@@ -98,4 +98,6 @@ class Issuers:
         if status != 200:
             hint = ": give the URL that it redirects to" if status // 100 == 3 else ""
             raise Unreachable(f"{url} answered with status {status}{hint}")
+        if issuer.keys and b"".join(body.split()) == b'{"keys":[]}':
+            return ()  # No outage: it has withdrawn them all.
         return read_keys(body.decode("utf-8-sig", errors="replace"), issuer)

@@ -52,7 +52,7 @@ def check_algorithms(names: list[str]) -> tuple[str, ...]:
 def read_keys(text: str, issuer: Issuer) -> tuple[Key, ...]:
     """From PEM keys or certificates, a JWK, a JWKS, or the base64 of Arrowhead's `publickey` route."""
     try:
-        keys = tuple(key for jwk in _jwks_in(text.strip()) if (key := _pinned(jwk, issuer)))
+        keys = tuple(key for jwk in _jwks_in(text.strip()) if (key := _usable(jwk, issuer)))
     except _UNREADABLE:
         raise refused("it is not a public key: give PEM, a certificate, a JWK or a JWKS") from None
     if not keys:
@@ -87,6 +87,14 @@ def _as_jwk(key: object) -> dict[str, Any]:
     if isinstance(key, ec.EllipticCurvePublicKey):
         return ECKey.import_key(key).as_dict()
     return OKPKey.import_key(key).as_dict() if isinstance(key, ed25519.Ed25519PublicKey) else {}
+
+
+def _usable(given: dict[str, Any], issuer: Issuer) -> Key | None:
+    """One damaged entry must not keep an issuer's other changes out."""
+    try:
+        return _pinned(given, issuer)
+    except _UNREADABLE:
+        return None
 
 
 def _pinned(given: dict[str, Any], issuer: Issuer) -> Key | None:

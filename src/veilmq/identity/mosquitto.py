@@ -48,7 +48,7 @@ class MosquittoFiles:
         self._read_acl(acl_text or "")
         if self._faults:
             raise refused("\n  ".join(["nothing was imported:", *_first(self._faults)]))
-        if not (self._passwords or self._topics):
+        if not (self._passwords or self._topics or self._patterns):
             raise refused("nothing was imported: the files name no user and no anonymous rule")
         self._note_stricter_denials()
 
@@ -59,7 +59,8 @@ class MosquittoFiles:
         """
         changed, revoked, without_password = [], [], []
         rights_from = lru_cache(256)(self._rights)
-        for name in list({**self._passwords, **self._topics}):
+        earlier_imports = [name for name, account in present.items() if account.imported and self._has_acl]
+        for name in list(dict.fromkeys([*self._passwords, *self._topics, *earlier_imports])):
             earlier = present.get(name)
             if earlier and earlier.status is Status.REVOKED:
                 revoked.append(name)
@@ -69,7 +70,8 @@ class MosquittoFiles:
             if password and not (account.password and account.password.id == password.id):
                 account = replace(account, password=password)
             if self._has_acl or not earlier:
-                account = replace(account, rights=rights_from(account.rights, *self._topics.pop(name, ())))
+                rights = rights_from(account.rights, *self._topics.pop(name, ()))
+                account = replace(account, rights=rights, imported=True)
             if not account.password and name != ANONYMOUS:
                 without_password.append(name)
             if account != earlier:

@@ -21,6 +21,7 @@ from veilmq.policy.accounts import (
     check_user_name,
     is_local,
     looks_like_token,
+    principal_name,
 )
 from veilmq.policy.directory import Directory, DirectoryChange, PutAccounts, RemoveAccount
 from veilmq.policy.rights import Rights
@@ -50,7 +51,8 @@ class Users:
         hashed = await self._hashed(check_user_name(name), password)
         async with self._lock:
             account = self._accounts.get(name) or Account(name)
-            return await self._save(replace(account, rights=rights, password=hashed or account.password))
+            kept = hashed or account.password
+            return await self._save(replace(account, rights=rights, password=kept, imported=False))
 
     async def ensure(self, name: str) -> Account:
         """A token's holder is a user too, and so can be suspended and revoked."""
@@ -73,10 +75,10 @@ class Users:
         if name == ANONYMOUS:
             raise refused("anonymous clients are no user: set allow_anonymous = false to turn them away")
         async with self._lock:
-            issuer, _, outside_name = name.rpartition(":")
-            if name not in self._accounts and issuer and issuer in self._directory.issuers:
-                check_name(outside_name)
-                return await self._save(Account(name, status=status))
+            if not is_local(name) and name not in self._accounts:
+                name = self._outside_principal(name)
+                if name not in self._accounts:
+                    return await self._save(Account(name, status=status))
             account = self.find(name)
             return account if account.status is status else await self._save(replace(account, status=status))
 
@@ -111,6 +113,15 @@ class Users:
             if accounts:
                 with suppress(Refusal):
                     await self._confirm(PutAccounts(accounts))
+
+    def _outside_principal(self, given: str) -> str:
+        """An issuer's name and its principal's may both hold colons."""
+        issuers = [name for name in self._directory.issuers if name and given.startswith(f"{name}:")]
+        if not issuers:
+            raise NotFound(f"{quoted(given)} starts with no issuer's name: see `veilmq issuer list`")
+        issuer = max(issuers, key=len)
+        name = check_name(given.removeprefix(f"{issuer}:"))
+        return principal_name(issuer, name) if ":" in name else given
 
     async def _hashed(self, name: str, password: str | None) -> Password | None:
         """The same password again stays the one that it was, so that nobody is disconnected for it."""

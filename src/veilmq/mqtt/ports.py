@@ -62,6 +62,9 @@ class AnyBroker(Protocol):
 
     def connect(self, gate: Downstream) -> Upstream: ...
 
+    def discard(self, client_id: str) -> None:
+        """Ends a session that nobody can resume, if the broker offers a way."""
+
 
 class Timer(Protocol):
     def cancel(self) -> None: ...

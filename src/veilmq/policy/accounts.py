@@ -14,6 +14,7 @@ OWN_ISSUER = ""
 """This server's own issuer is kept under no name, so its public name can be a setting."""
 MAX_NAME_LENGTH = 256
 
+_LIKE_AN_ESCAPE = re.compile("%(?=25|3A)")
 _COMPACT_JOSE = re.compile(rb"e[wy][\w-]{10,}(?:\.[\w-]*){2}(?:(?:\.[\w-]*){2})?\s*")
 
 
@@ -43,6 +44,8 @@ class Account(Struct, frozen=True, omit_defaults=True, gc=False):
     """The revision that made it. Tokens issued to an earlier user of this name are void."""
     since: int = 0
     """The revision that ended its last suspension. It reads only what was published from then on."""
+    imported: bool = False
+    """Whether its topics come from Mosquitto's files, so that the next access list replaces them."""
 
 
 class Key(Struct, frozen=True, omit_defaults=True):
@@ -90,7 +93,9 @@ class Grant(Struct, frozen=True, omit_defaults=True):
 
 def principal_name(issuer: str, name: str) -> str:
     """No local name holds a colon, and the last colon ends the issuer's, so no two principals are alike."""
-    return name if issuer == OWN_ISSUER else f"{issuer}:{name.replace('%', '%25').replace(':', '%3A')}"
+    return (
+        name if issuer == OWN_ISSUER else f"{issuer}:{_LIKE_AN_ESCAPE.sub('%25', name).replace(':', '%3A')}"
+    )
 
 
 def looks_like_token(password: bytes) -> bool:

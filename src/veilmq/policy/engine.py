@@ -62,13 +62,20 @@ class Policy:
     def decide(self, reader: Principal, via: Via, topic: str, stamp: Stamp | None) -> Verdict:
         """May this reader have this message, by this subscription, now?"""
         readings = reader.readings.get(via.purpose) or reader.reading(via.purpose)
-        for scope, purpose in readings:  # noqa: B007
+        refusal = None
+        for scope, purpose in readings:
             if (scope.plain_topics and topic[0] != "$") or scope.allows(
                 topic, via.options.qos, False, via.filter
             ):
-                break
-        else:
-            return verdicts.NO_RIGHT if readings or via.purpose is None else verdicts.UNDECLARABLE
+                verdict = self._weigh(reader, via, topic, stamp, purpose)
+                if verdict.allowed:
+                    return verdict
+                refusal = refusal or verdict
+        return refusal or (verdicts.NO_RIGHT if readings or via.purpose is None else verdicts.UNDECLARABLE)
+
+    def _weigh(
+        self, reader: Principal, via: Via, topic: str, stamp: Stamp | None, purpose: str | None
+    ) -> Verdict:
         if stamp is not None:
             if stamp.revision < reader.since:
                 return verdicts.SUSPENDED_THEN

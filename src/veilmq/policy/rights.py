@@ -17,7 +17,8 @@ ANY_PURPOSE = "#"
 """What the clients of an open server may declare. It is no valid purpose, so nobody can be granted it."""
 
 _PLACEHOLDER = re.compile(r"\$\{([^}]*)\}")
-_NOT_ONE_LEVEL = re.compile(r"[+#/]|^$")
+_ONE_LEVEL = re.compile(r"[^+#/]{1,256}")
+_PART_OF_A_TOPIC = re.compile(r"[^+#]{0,256}")
 
 
 class Rights(Struct, frozen=True, omit_defaults=True, cache_hash=True):
@@ -103,7 +104,9 @@ def _filled(rules: list[Rule], values: dict[str, str]) -> Iterator[Rule]:
     for rule in rules:
         if "${" not in rule.filter:
             yield rule
-        elif not any(_NOT_ONE_LEVEL.search(values[name]) for name in _PLACEHOLDER.findall(rule.filter)):
+            continue
+        usable = _ONE_LEVEL if rule.allow else _PART_OF_A_TOPIC  # A denial that lapsed would open access.
+        if all(usable.fullmatch(values[name]) for name in _PLACEHOLDER.findall(rule.filter)):
             filled = _PLACEHOLDER.sub(lambda found: values[found[1]], rule.filter)
-            if not (filled[0] == "$" and rule.filter.startswith("${")):
+            if filled and not (rule.allow and filled[0] == "$" and rule.filter.startswith("${")):
                 yield rule._replace(filter=filled)

@@ -49,6 +49,9 @@ class RemoteBroker(Outlets):
     def connect(self, gate: Downstream) -> "RemoteConnection":
         return RemoteConnection(self, gate)
 
+    def discard(self, client_id: str) -> None:
+        """It ends when it expires, or when its client id is next used."""
+
 
 class RemoteConnection(Outlet):
     def __init__(self, broker: RemoteBroker, gate: Downstream) -> None:

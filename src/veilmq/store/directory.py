@@ -61,7 +61,9 @@ def _accounts(connection: Connection, query: Select[*tuple[object, ...]]) -> Ite
     shared = cache(json.Decoder(Rights).decode)  # A fleet's devices mostly have the same rights.
     for row in connection.execute(query):
         password = Password(row.password_hash, row.password_id) if row.password_hash else None
-        yield Account(row.name, shared(row.rights), password, Status(row.status), row.created, row.since)
+        yield Account(
+            row.name, shared(row.rights), password, Status(row.status), row.created, row.since, row.imported
+        )
 
 
 def _put_accounts(connection: Connection, given: Sequence[Account], revision: int) -> None:
@@ -81,4 +83,5 @@ def _row(account: Account) -> dict[str, object]:
         "status": account.status,
         "created": account.created,
         "since": account.since,
+        "imported": account.imported,
     }

@@ -70,6 +70,7 @@ accounts = Table(
     Column("status", Text, nullable=False),
     Column("created", BigInteger, nullable=False),
     Column("since", BigInteger, nullable=False),
+    Column("imported", Boolean, nullable=False),
 )
 
 issuers = Table(

@@ -1,7 +1,7 @@
 """Users, issuers, revoked tokens, and the rights that stay with a session."""
 
 from alembic import op
-from sqlalchemy import BigInteger, Column, Double, Text
+from sqlalchemy import BigInteger, Boolean, Column, Double, Text
 
 revision = "0002"
 down_revision = "0001"
@@ -17,6 +17,7 @@ def upgrade() -> None:
         Column("status", Text, nullable=False),
         Column("created", BigInteger, nullable=False),
         Column("since", BigInteger, nullable=False),
+        Column("imported", Boolean, nullable=False),
     )
     op.create_table("issuers", Column("name", Text, primary_key=True), Column("terms", Text, nullable=False))
     op.create_table(
