@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from veilmq.gate.client import Client
+from veilmq.gate.doorway import Doorway
 from veilmq.gate.link import Link
 from veilmq.gate.offer import Offer
 from veilmq.gate.records import Session, Store
@@ -15,7 +16,7 @@ from veilmq.mqtt.ports import AnyBroker, Clock, Incidents
 from veilmq.policy.accounts import Grant
 from veilmq.policy.changes import Clear, PolicyChange
 from veilmq.policy.commands import Parser
-from veilmq.policy.directory import DirectoryChange
+from veilmq.policy.directory import DirectoryChange, RemoveAccount
 from veilmq.policy.engine import Policy
 from veilmq.policy.principals import Principal
 
@@ -36,6 +37,7 @@ class Services:
     parser: Parser
     sessions: Sessions
     roster: Roster
+    doorway: Doorway
     store: Store
     authenticator: Authenticator
     broker: AnyBroker
@@ -52,6 +54,9 @@ class Services:
             self.sessions.retire_all_subscriptions()
         elif isinstance(change, DirectoryChange):
             self.roster.review(change, closed_now=self.policy.directory.closed and not was_closed)
+        if isinstance(change, RemoveAccount):
+            for client_id in self.sessions.end_those_of(change.name):
+                self.broker.discard(client_id)
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,9 +1,10 @@
 """Reads Mosquitto's password file and access list."""
 
 import re
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import cache
+from functools import lru_cache
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -47,15 +48,19 @@ class MosquittoFiles:
         self._read_acl(acl_text or "")
         if self._faults:
             raise refused("\n  ".join(["nothing was imported:", *_first(self._faults)]))
-        if not (self._passwords or self._topics):
+        if not (self._passwords or self._topics or self._patterns):
             raise refused("nothing was imported: the files name no user and no anonymous rule")
         self._note_stricter_denials()
 
     def accounts(self, present: Mapping[str, Account]) -> list[Account]:
-        """What the files do not speak of, such as purposes and suspension, stays as it is."""
+        """What the files do not speak of, such as purposes and suspension, stays as it is.
+
+        It uses up what was read, so that the accounts can have that memory.
+        """
         changed, revoked, without_password = [], [], []
-        rights_from = cache(self._rights)
-        for name in {**self._passwords, **self._topics}:
+        rights_from = lru_cache(256)(self._rights)
+        earlier_imports = [name for name, account in present.items() if account.imported and self._has_acl]
+        for name in list(dict.fromkeys([*self._passwords, *self._topics, *earlier_imports])):
             earlier = present.get(name)
             if earlier and earlier.status is Status.REVOKED:
                 revoked.append(name)
@@ -65,7 +70,8 @@ class MosquittoFiles:
             if password and not (account.password and account.password.id == password.id):
                 account = replace(account, password=password)
             if self._has_acl or not earlier:
-                account = replace(account, rights=rights_from(account.rights, *self._topics.get(name, ())))
+                rights = rights_from(account.rights, *self._topics.pop(name, ()))
+                account = replace(account, rights=rights, imported=True)
             if not account.password and name != ANONYMOUS:
                 without_password.append(name)
             if account != earlier:
@@ -129,7 +135,7 @@ class MosquittoFiles:
         if is_pattern:
             topic_filter = topic_filter.replace("%u", "${user}").replace("%c", "${client_id}")
         check_right(topic_filter, self._limits)
-        return _Entry(access, topic_filter)
+        return _Entry(sys.intern(access), topic_filter)
 
     def _note_stricter_denials(self) -> None:
         """Mosquitto looks at the patterns only if none of the user's own lines matches."""
@@ -152,7 +158,9 @@ class MosquittoFiles:
 
 
 def _lines(text: str) -> Iterator[tuple[int, str]]:
-    for number, line in enumerate(map(str.strip, text.split("\n")), 1):
+    for number, line in enumerate(
+        map(str.strip, (line[0] for line in re.finditer("^.*$", text, re.MULTILINE))), 1
+    ):
         if line and not line.startswith("#"):
             yield number, line
 

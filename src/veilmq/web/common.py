@@ -2,8 +2,9 @@
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
+from urllib.parse import quote
 
-from fastapi import FastAPI
+from fastapi import FastAPI, Response
 from fastapi.exceptions import RequestValidationError
 from pydantic import BaseModel, ConfigDict
 
@@ -45,3 +46,8 @@ def quiet_app(title: str) -> FastAPI:
 
 def describe_problems(error: RequestValidationError) -> str:
     return "; ".join(f"{'.'.join(map(str, one['loc']))!a}: {one['msg']}" for one in error.errors()[:10])
+
+
+def warn(response: Response, text: str) -> None:
+    """For what was done as asked, but may not be what was meant."""
+    response.headers.append("Veilmq-Warning", quote(text, safe=" ',:/?#+`"))

@@ -6,6 +6,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from veilmq.mqtt.codes import Reason, Refusal
 from veilmq.web.callers import Callers, caller
+from veilmq.web.memory import give_back_soon
 
 MAX_BODY = 1 << 20
 MAX_IMPORT_BODY = 256 << 20
@@ -31,6 +32,8 @@ class Guard:
         headers = Headers(scope=scope)
         objection = await self._admit(scope, headers) or objection_to_body(scope["path"], headers)
         await (error_response(*objection) if objection else self._app)(scope, receive, send)
+        if not objection and int(headers.get("content-length", 0)) > MAX_BODY:
+            give_back_soon()
 
     async def _admit(self, scope: Scope, headers: Headers) -> Objection | None:
         caller.set(None)
