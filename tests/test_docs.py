@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.process import veilmq
+from tests.support.site import Site
 from tests.support.waiting import program
 from veilmq.server.config import KEYS, load_settings
 from veilmq.server.settings import Settings
@@ -46,6 +48,17 @@ def test_programs_print_what_the_page_shows(page, gateway):
     for code, shown in zip(blocks(page, "python"), blocks(page, "text"), strict=True):
         words = [sys.executable, "-c", code.replace("1883", str(gateway.port))]
         assert subprocess.check_output(words, text=True, timeout=60) == shown
+
+
+def test_the_programs_that_log_in_with_tokens(serve, tmp_path):
+    site = Site(serve(services=[{"name": "solar-power", "topic": "solar/#", "action": "subscribe"}]))
+    site.user("dashboard", password="sunshine")
+    site.publish("solar/1/power", "840", retain=True)
+    veilmq("authority", "rule", "add", "solar-power", "--anyone", "--data", site.data)
+    (tmp_path / "meter7.jwt").write_text(site.token("meter7", publish=["meters/7/#"]))
+    code = "".join(blocks(ROOT / "docs/client.md", "py")).replace("mqtts://gateway.example", site.url)
+    code = code.replace("https://authority.example:8441", site.server.server.addresses.http)
+    assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, timeout=60) == b"840\n"
 
 
 @pages_with("toml")

@@ -6,7 +6,7 @@ from tests.client.issuing import MockOrchestrator, failure, offer, take
 from tests.support.certificates import Authority
 from tests.support.waiting import eventually
 from veilmq import Orchestrator, PurposeClient, Refused, Unreachable, VeilmqError
-from veilmq.client.endpoint import MAX_ANSWER_SIZE
+from veilmq.client.orchestrator import MAX_ANSWER_SIZE
 
 TOKEN = "eyJhbGciOiJSUzI1NiJ9.e30.c2ln"
 

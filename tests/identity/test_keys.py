@@ -8,7 +8,7 @@ from tests.identity.issuer import Issuer, KeyServer, private_pem, public_pem, rs
 from tests.support.site import Site
 from tests.support.waiting import eventually
 from veilmq.errors import SettingsError
-from veilmq.identity.fetching import check_url
+from veilmq.fetching import check_url
 
 
 @pytest.fixture

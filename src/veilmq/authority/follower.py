@@ -7,11 +7,11 @@ from collections.abc import Awaitable, Callable, Sequence
 
 from msgspec import DecodeError, Struct, json
 
+from veilmq import fetching
 from veilmq.authority.offers import CONFIGURED
 from veilmq.authority.remote import RemoteAuthority
 from veilmq.authority.revocations import FORMAT_VERSION, Bulletin
 from veilmq.errors import VeilmqError
-from veilmq.identity import fetching
 from veilmq.identity.claims import by_holder, by_rule
 from veilmq.identity.service import Identity
 from veilmq.identity.users import Confirm

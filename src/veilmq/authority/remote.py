@@ -9,7 +9,7 @@ from threading import Thread
 from urllib.parse import urlencode
 
 from veilmq.errors import Refused
-from veilmq.identity.fetching import Answer, fetch
+from veilmq.fetching import Answer, fetch
 from veilmq.mqtt.codes import quoted
 
 MAX_ANSWER = 64 << 20

@@ -1,20 +1,23 @@
 """Asks an Arrowhead orchestrator where a service is, and for the token to use it."""
 
+import json
 import ssl
 from base64 import b64encode
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from http import HTTPStatus
 from typing import Any, TypeVar
 
 import msgspec
 
 from veilmq.address import Address
-from veilmq.client.endpoint import Endpoint
 from veilmq.client.tokens import TokenSource, check_token
 from veilmq.errors import Refused, SettingsError, Unreachable
+from veilmq.fetching import check_url, fetch
 from veilmq.mqtt.codes import Reason
 
+MAX_ANSWER_SIZE = 4 << 20
 ROUTE = "/orchestrator/orchestration"
 INTERFACE = "MQTT-SECURE-JSON"
 MAX_REASON_LENGTH = 500
@@ -77,7 +80,12 @@ class Orchestrator:
         if password is not None and token is not None:
             raise SettingsError("give the orchestrator a password or a token, not both")
         self.system = system
-        self._endpoint = Endpoint(url.strip().rstrip("/").removesuffix("/orchestrator") + ROUTE, tls, timeout)
+        self._url = check_url(url.strip()).rstrip("/").removesuffix("/orchestrator") + ROUTE
+        if "?" in url or "#" in url:
+            raise SettingsError("write the URL as https://HOST:PORT, with no query in it")
+        if tls and not self._url.lower().startswith("https"):
+            raise SettingsError("a TLS context was given, but the URL is not encrypted: use https")
+        self._fetch = partial(fetch, self._url, tls, MAX_ANSWER_SIZE, method="POST", timeout=timeout)
         self._password = password
         self._token = token
 
@@ -119,8 +127,10 @@ class Orchestrator:
         )
 
     def _post(self, body: object) -> list[_Offer]:
-        url, (scheme, secret) = self._endpoint.url, self._credential()
-        status, content = self._endpoint.post(body, {"Authorization": f"{scheme} {secret}"} if secret else {})
+        url, (scheme, secret) = self._url, self._credential()
+        login = {"Authorization": f"{scheme} {secret}"} if secret else {}
+        headers = {"Content-Type": "application/json", **login}
+        status, content = self._fetch(body=json.dumps(body).encode(), headers=headers)
         if status == HTTPStatus.OK:
             if answer := _decoded(content, _Answer):
                 return answer.response

@@ -11,7 +11,7 @@ from veilmq.client.blocking import PurposeClient
 from veilmq.client.orchestrator import Orchestrator
 from veilmq.demo.stage import Checks, throwaway_server
 from veilmq.errors import Refused, VeilmqError
-from veilmq.identity.fetching import fetch
+from veilmq.fetching import fetch
 
 PRODUCTION, CONDITION = "solar/panel1/production", "solar/panel1/condition"
 SERVICES = [

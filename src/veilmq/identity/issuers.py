@@ -9,7 +9,7 @@ from collections.abc import Callable
 from msgspec.structs import replace
 
 from veilmq.errors import Unreachable, VeilmqError
-from veilmq.identity.fetching import check_url, fetch
+from veilmq.fetching import check_url, fetch
 from veilmq.identity.keys import MAX_KEY_TEXT, read_keys
 from veilmq.identity.users import Confirm
 from veilmq.mqtt.codes import NotFound, Refusal, quoted, refused

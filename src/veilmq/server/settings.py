@@ -18,7 +18,7 @@ from pydantic import (
 
 from veilmq.address import Address, is_loopback
 from veilmq.errors import SettingsError
-from veilmq.identity.fetching import check_url
+from veilmq.fetching import check_url
 from veilmq.mqtt.codes import Refusal
 from veilmq.mqtt.limits import Limits
 from veilmq.policy.accounts import check_name, check_user_name

@@ -1,4 +1,4 @@
-"""HTTP requests to a URL that the operator configured. They block, so they belong on a thread."""
+"""HTTP requests to a URL from the configuration. They block, so they belong on a thread."""
 
 import ssl
 import time
@@ -29,18 +29,19 @@ def check_url(url: str) -> str:
     if parts.scheme not in ("http", "https") or not parts.hostname or parts.username is not None:
         raise SettingsError("write the URL as https://HOST/PATH, with no user or password in it")
     if parts.scheme == "http" and not is_loopback(parts.hostname):
-        raise SettingsError("over plain http anyone on the way could answer: use https")
+        raise SettingsError("over plain http anyone on the way could listen, or answer: use https")
     return url
 
 
 def fetch(
     url: str,
-    tls: ssl.SSLContext,
+    tls: ssl.SSLContext | None,
     max_size: int,
     *,
     method: str = "GET",
     body: bytes | None = None,
     headers: Mapping[str, str] | None = None,
+    timeout: float = TIMEOUT,
 ) -> Answer:
     """Follows no redirect, so nothing but the configuration chooses where an answer comes from."""
     opener = request.OpenerDirector()
@@ -49,9 +50,9 @@ def fetch(
     if not is_loopback(urlsplit(check_url(url)).hostname or ""):
         opener.add_handler(request.ProxyHandler())
     asked = request.Request(url, body, {"Accept": "application/json", **(headers or {})}, method=method)
-    deadline, content = time.monotonic() + 2 * TIMEOUT, bytearray()
+    deadline, content = time.monotonic() + 2 * timeout, bytearray()
     try:
-        with opener.open(asked, timeout=TIMEOUT) as response:
+        with opener.open(asked, timeout=timeout) as response:
             while chunk := response.read1(1 << 16):
                 content += chunk
                 if len(content) > max_size:
