@@ -157,6 +157,12 @@ def test_an_address_that_becomes_the_gateways_gets_no_tokens(cleanup, serve, tmp
     assert admin.as_user("ann").offers("wind") == []
 
 
+def test_a_renamed_gateway_withdraws_what_it_offered_under_its_old_name(cleanup, serve, tmp_path):
+    serve(data=tmp_path / "data", services=[POWER])
+    cleanup.close()
+    assert Admin.of(serve(data=tmp_path / "data", system_name="north")).find("power") == []
+
+
 def test_a_restart_withdraws_what_is_no_longer_configured(cleanup, serve, tmp_path):
     admin = Admin.of(serve(data=tmp_path / "data", services=[POWER]))
     admin.ok("POST", "/serviceregistry/mgmt", {**registration("", service="wind"), "providerSystem": None})

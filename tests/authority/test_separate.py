@@ -88,6 +88,16 @@ def test_a_resumed_consumer_gets_tokens_that_work(admin, follow):
     assert log_in(gateway, ann.token()).connack.reason == 0
 
 
+def test_an_ended_suspension_is_still_in_the_feed_after_a_restart(alone, admin):
+    admin.user("ann")
+    for status in ("suspended", "active"):
+        admin.ok("PUT", "/v1/users/status", {"name": "ann", "status": status})
+    before = admin.ok("GET", FEED)["revoked"]
+    alone.stop()
+    alone.start()
+    assert admin.ok("GET", FEED)["revoked"] == before != []
+
+
 def test_an_altered_token_revokes_nothing(admin, follow):
     follow()
     token = admin.consumer("ann").token()

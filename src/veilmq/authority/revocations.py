@@ -5,6 +5,7 @@ Each answer is the whole state, so a gateway that has missed any number of them 
 
 import asyncio
 import hashlib
+import time
 from collections import Counter
 from contextlib import suppress
 from typing import Any
@@ -13,8 +14,11 @@ from msgspec import Struct, json
 
 from veilmq.identity.claims import by_holder
 from veilmq.identity.service import Identity
+from veilmq.identity.users import Confirm
+from veilmq.mqtt.codes import Refusal
 from veilmq.policy.accounts import OWN_ISSUER, Account, Issuer, Status
-from veilmq.policy.directory import DirectoryChange, PutAccounts, RemoveAccount
+from veilmq.policy.directory import DirectoryChange, PutAccounts, RemoveAccount, RevokeTokens
+from veilmq.policy.registry import LONGEST_LIFETIME
 
 FORMAT_VERSION = 1
 MAX_WAIT = 30
@@ -35,7 +39,9 @@ def public_jwks(issuer: Issuer) -> list[dict[str, Any]]:
 
 
 class Revocations:
-    def __init__(self, identity: Identity, instance: str) -> None:
+    def __init__(self, identity: Identity, instance: str, confirm: Confirm) -> None:
+        self._confirm = confirm
+        self._storing: set[asyncio.Task[None]] = set()
         self._directory = identity.directory
         self._mint = identity.mint
         self._instance = instance
@@ -60,7 +66,10 @@ class Revocations:
         if isinstance(change, PutAccounts):
             leaving = [account.name for account in change.accounts if account.status is not Status.ACTIVE]
         accounts = self._directory.accounts
-        self._shut_out.update(self.holder(accounts[name]) for name in leaving if name in accounts)
+        for holder in {self.holder(accounts[name]) for name in leaving if name in accounts} - self._shut_out:
+            self._shut_out.add(holder)
+            self._storing.add(task := asyncio.create_task(self._store(holder)))
+            task.add_done_callback(self._storing.discard)
         if leaving or not isinstance(change, PutAccounts):
             self._latest = None
             self._wake()
@@ -84,6 +93,11 @@ class Revocations:
         """Answers those who wait, so that they do not hold up a shutdown."""
         self._closed = True
         self._wake()
+
+    async def _store(self, holder: str) -> None:
+        """After a `resume` or a removal, nothing else would tell a restarted authority of that spell."""
+        with suppress(Refusal):
+            await self._confirm(RevokeTokens(OWN_ISSUER, by_holder(holder), time.time() + LONGEST_LIFETIME))
 
     def _wake(self) -> None:
         self._changed.set()

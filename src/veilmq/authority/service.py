@@ -1,11 +1,11 @@
 """The parts of this package, as the server puts them together."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 
-from veilmq.authority.catalogue import Catalogue, Confirm
+from veilmq.authority.catalogue import Catalogue
 from veilmq.authority.offers import CONFIGURED
 from veilmq.authority.orchestrator import Orchestrator
-from veilmq.authority.registry import Caller, Gateway, Query, Registry
+from veilmq.authority.registry import Caller, Gateway, Registry
 from veilmq.authority.revocations import Revocations
 from veilmq.authority.rules import Rules
 from veilmq.identity.service import Identity
@@ -21,13 +21,13 @@ class Authority:
         identity: Identity,
         gateway: Gateway | None,
         token_lifetime: float,
-        confirm: Confirm,
+        confirm: Callable[[RegistryChange | DirectoryChange], Awaitable[None]],
     ) -> None:
         self.identity = identity
         self.catalogue = Catalogue(state)
         self.registry = Registry(self.catalogue, gateway, identity.audience.limits, confirm)
         self.rules = Rules(self.catalogue, confirm)
-        self.revocations = Revocations(identity, state.instance)
+        self.revocations = Revocations(identity, state.instance, confirm)
         self.orchestrator = Orchestrator(
             self.catalogue, self.registry, self.rules, self.revocations, identity, token_lifetime
         )
@@ -51,8 +51,12 @@ class Authority:
     async def adopt(self, gateway: System, entries: Sequence[Entry]) -> None:
         """Makes the registry agree with the configuration of the gateway that it runs inside."""
         itself, wanted = Caller(gateway.name, admin=True), {entry.service for entry in entries}
-        for entry in self.registry.find(Query(provider=gateway.name, metadata=CONFIGURED))[0]:
-            if entry.service not in wanted:
+        users = self.identity.directory.accounts
+        for entry in list(self.catalogue.entries.values()):
+            # Any other gateway is a user here, so a provider that is none is this one under an earlier name.
+            own = entry.provider == gateway.name
+            outdated = entry.service not in wanted if own else entry.provider not in users
+            if outdated and CONFIGURED.items() <= entry.metadata.items():
                 await self.registry.unregister(itself, entry.id)
         if gateway.name in self.catalogue.systems:
             await self.registry.put_system(gateway)

@@ -26,6 +26,7 @@ from veilmq.client.requests import Request, refusal_in, settle
 from veilmq.errors import Refused, Unreachable, VeilmqError
 from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.wire import MAX_VARINT
+from veilmq.policy.accounts import TOKEN_REVOKED
 from veilmq.policy.syntax import SYNTAX_PROPERTY, Syntax
 
 UNREAD_WINDOW = 100
@@ -122,8 +123,11 @@ class Link:
     def _answered(self, packet_id: int, reason: ReasonCode, properties: Properties | None) -> None:
         with self._lock:
             request = self._unanswered.pop(packet_id, None)
+        refusal = refusal_in(reason, properties) if reason.is_failure else None
+        if refusal and refusal.reason == TOKEN_REVOKED:
+            self._renewal.start_afresh()
         if request:
-            settle(request.answer, refusal_in(reason, properties) if reason.is_failure else None)
+            settle(request.answer, refusal)
 
     def _on_connect(self, _: Any, __: Any, flags: ConnectFlags, reason: ReasonCode, properties: Any) -> None:
         if reason.is_failure:

@@ -120,6 +120,9 @@ class Orchestrator:
             is_named = not provider or offer.provider.system_name.lower() == provider.system_name.lower()
             if is_named and topic in (None, offer.service_uri):
                 return offer
+            if is_named:
+                text = f"the service {service!r} has another topic now: orchestrate again"
+                raise Refused(text, Reason.NOT_AUTHORIZED)
         nobody = f"{provider.system_name} does not offer" if provider else "no provider offers"
         raise Refused(
             f"{nobody} the service {service!r}, or no authorization rule admits {self.system} to it",

@@ -145,5 +145,5 @@ def _retry_later(slot: Slot) -> None:
     now = time.monotonic()
     left = slot.token.likely_end - now
     pause = min(SHORTEST_PAUSE * 2 ** min(slot.failures, 10), LONGEST_PAUSE, left / 3 if left > 0 else inf)
-    slot.failures += 1
+    slot.failures = slot.failures + 1 if left > 1 or left <= 0 else 1  # Past the end, they grow anew.
     slot.due = now + max(pause, SHORTEST_PAUSE)

@@ -13,6 +13,8 @@ ANONYMOUS = "anonymous"
 OWN_ISSUER = ""
 """This server's own issuer is kept under no name, so its public name can be a setting."""
 MAX_NAME_LENGTH = 256
+TOKEN_REVOKED = "the token has been revoked"
+"""The Python client knows this reason, and fetches new tokens."""
 
 _LIKE_AN_ESCAPE = re.compile("%(?=25|3A)")
 _COMPACT_JOSE = re.compile(rb"e[wy][\w-]{10,}(?:\.[\w-]*){2}(?:(?:\.[\w-]*){2})?\s*")

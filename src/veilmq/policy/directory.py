@@ -6,7 +6,16 @@ from typing import assert_never
 from msgspec.structs import replace
 
 from veilmq.mqtt.codes import Reason, Refusal
-from veilmq.policy.accounts import ANONYMOUS, OWN_ISSUER, Account, Grant, Issuer, Status, is_local
+from veilmq.policy.accounts import (
+    ANONYMOUS,
+    OWN_ISSUER,
+    TOKEN_REVOKED,
+    Account,
+    Grant,
+    Issuer,
+    Status,
+    is_local,
+)
 from veilmq.policy.principals import Method, Principal
 from veilmq.policy.rights import Rights
 
@@ -132,7 +141,7 @@ class Directory:
         if not self.trusts_key_of(grant):
             return "the key that signed the token is no longer trusted: get a new token"
         if any((grant.issuer, one) in self._revoked_tokens for one in (grant.id, *grant.revocable_by)):
-            return "the token has been revoked"
+            return TOKEN_REVOKED
         account = self.accounts.get(grant.principal)
         if is_local(grant.principal) and (account is None or grant.revision < account.created):
             return "the token's user has been removed"
