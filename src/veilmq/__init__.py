@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING
 from veilmq.errors import Refused, Unreachable, VeilmqError
 
 if TYPE_CHECKING:
+    from veilmq.client.admin import AdminClient
     from veilmq.client.asynchronous import AsyncPurposeClient
     from veilmq.client.blocking import PurposeClient
     from veilmq.client.inbox import Message
     from veilmq.client.orchestrator import Orchestrator, Service
 
 __all__ = [
+    "AdminClient",
     "AsyncPurposeClient",
     "Message",
     "Orchestrator",
@@ -24,6 +26,7 @@ __all__ = [
 
 # Loaded on first use, which keeps the command line quick.
 _HOMES = {
+    "AdminClient": "admin",
     "AsyncPurposeClient": "asynchronous",
     "PurposeClient": "blocking",
     "Message": "inbox",

@@ -8,7 +8,7 @@ from tests.support.certificates import Authority
 from tests.support.waiting import DEADLINE, eventually
 from veilmq import Orchestrator, PurposeClient, Refused
 from veilmq.errors import StoreError
-from veilmq.server.folder import DataFolder
+from veilmq.folder import DataFolder
 from veilmq.store import directory
 
 

@@ -1,5 +1,6 @@
 """The indexed, cached engine against the obvious model, through changes, reasons included."""
 
+import time
 from copy import deepcopy
 
 from hypothesis import given, settings
@@ -27,7 +28,10 @@ class PolicyMachine(RuleBasedStateMachine):
     )
     def start(self, prohibit_ancestors, mode, first):
         self.policy = Policy(
-            PolicyState(mode=mode, reservations=first), Guests(), prohibit_ancestors=prohibit_ancestors
+            PolicyState(mode=mode, reservations=first),
+            Guests(),
+            time.time,
+            prohibit_ancestors=prohibit_ancestors,
         )
         self.model = Model({one.filter: one.purposes for one in first}, mode, True, prohibit_ancestors)
         self.snapshot, self.deliveries = None, []
@@ -80,7 +84,7 @@ class PolicyMachine(RuleBasedStateMachine):
     def every_message_so_far_is_judged_alike(self):
         for via, topic, stamp, then, narrowing in self.deliveries:
             for purpose in (None, "m", "m/i", "m/i/x", "mi", "b"):
-                verdict = self.policy.decide(ANYONE, Request(via, purpose), topic, stamp)
+                verdict = self.policy.decide(ANYONE, Request(via, purpose), topic, stamp)[0]
                 assert verdict.code == self.model.decide(via, purpose, topic, then, narrowing)
                 assert verdict.allowed == (verdict.code in ("allowed", "open"))
                 assert self.admits(via, purpose) == self.model.admits(via, purpose)
@@ -99,8 +103,8 @@ TestPolicy.settings = settings(max_examples=150, stateful_step_count=25)
 
 def allows(some, topic, purpose):
     return (
-        Policy(PolicyState(reservations=some), Guests())
-        .decide(ANYONE, Request(topic, purpose), topic, None)
+        Policy(PolicyState(reservations=some), Guests(), time.time)
+        .decide(ANYONE, Request(topic, purpose), topic, None)[0]
         .allowed
     )
 

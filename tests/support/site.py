@@ -8,7 +8,7 @@ from urllib.parse import urlencode
 
 from tests.support.gateway import Reachable
 from tests.support.raw import MARKER
-from veilmq.server.folder import DataFolder
+from veilmq.folder import DataFolder
 
 PASSWORD = "secret"
 

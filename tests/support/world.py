@@ -16,6 +16,7 @@ from veilmq.mqtt.codes import Version
 from veilmq.policy.changes import PolicyState
 from veilmq.policy.commands import Parser
 from veilmq.policy.engine import Policy
+from veilmq.policy.outcomes import Tally
 from veilmq.server.guests import guests_of
 from veilmq.server.settings import Settings
 
@@ -60,7 +61,7 @@ class Store:
     def __init__(self, world):
         self.world, self.slow, self.failure, self.waiting, self.written = world, False, None, [], []
 
-    def commit(self, change, done):
+    def commit(self, change, done, by=""):
         self.waiting.append((change, done))
         if not self.slow:
             self.finish()
@@ -176,7 +177,7 @@ class World:
     def __init__(self, scripted=False, **given):
         settings = Settings(**{"anonymous": PLAIN_TOPICS, **given})
         self.clock, self.store, self.incidents, self.upstreams = Clock(), Store(self), [], []
-        self.policy = Policy(PolicyState(mode=settings.mode), guests_of(settings))
+        self.policy = Policy(PolicyState(mode=settings.mode), guests_of(settings), self.clock.now)
         self.journal = Journal()
         refuse = settings.queue_overflow == "refuse"
         self.broker = Broker(settings.limits, self.clock, self, self.journal, refuse_overflow=refuse)
@@ -186,6 +187,7 @@ class World:
             sessions=Sessions([], self.store, settings.limits, self.clock, self),
             store=self.store,
             roster=Roster(),
+            tally=Tally(),
             doorway=Doorway(self.clock),
             authenticator=None,
             broker=self if scripted else self.broker,

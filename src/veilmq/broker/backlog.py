@@ -5,7 +5,7 @@ from collections.abc import Callable
 from math import inf
 
 from veilmq.broker.journal import Finished, Journal
-from veilmq.broker.parcels import Copy
+from veilmq.broker.parcels import Copy, Parcel
 from veilmq.mqtt.limits import Limits
 from veilmq.mqtt.ports import Clock
 
@@ -63,6 +63,13 @@ class Backlog:
             self._void_copies -= 1
         elif copy.number:
             self._journal.note(Finished(copy.number))
+
+    def repack(self, copy: Copy, parcel: Parcel) -> None:
+        growth, copy.parcel = parcel.size - copy.parcel.size, parcel
+        if copy.replayed:
+            self._replayed_bytes += growth
+        else:
+            self._bytes += growth
 
     def take_back(self, wanted: Callable[[Copy], bool]) -> list[Copy]:
         """Removes copies that have not been sent."""

@@ -3,7 +3,16 @@
 from collections.abc import Callable
 from functools import partial
 
-from veilmq.broker.journal import Journal, Released, Subscribed, Unsubscribed, when_durable
+from veilmq.broker.journal import (
+    Content,
+    Journal,
+    Published,
+    Released,
+    Subscribed,
+    Unsubscribed,
+    when_durable,
+)
+from veilmq.broker.parcels import Parcel
 from veilmq.broker.post import Post
 from veilmq.broker.retained import RetainedIsFull
 from veilmq.broker.session import Session, Subscription
@@ -42,6 +51,36 @@ class Broker:
 
     def discard(self, client_id: str) -> None:
         self.sessions.discard(client_id)
+
+    def announce(self, message: Publish) -> None:
+        """Publishes a message of the server's own."""
+
+        def answered(_: Publish, refusal: Refusal | None) -> None:
+            if refusal:
+                self.incidents.report("publish refused", "", refusal.text)
+
+        self.post.publish(message, None, answered)
+
+    def purge(
+        self, doomed: Callable[[Publish], bool], doomed_name: Callable[[str], bool], blank: Publish
+    ) -> int:
+        """Drops such messages and stored subscriptions. Gives how many messages and copies those were.
+
+        A copy in flight keeps its packet id, which its reader may hold, and gets `blank` for its content.
+        """
+        dropped = self.post.retained.purge(doomed)
+        for parcel in dropped:
+            self.journal.note(Published(Content(parcel.message.topic, b"", 0, True, b"", ""), None, True, []))
+        count, blank_parcel = len(dropped), Parcel.of(blank, 0)
+        for session in self.sessions.by_id.values():
+            count += session.outbox.purge(doomed, blank_parcel, session.client_id)
+            if session.will and doomed(session.will):
+                self.sessions.drop_will(session)
+                count += 1
+            for name in list(filter(doomed_name, session.subscriptions)) if session.durable else ():
+                self.post.router.remove(name, session)
+                self.journal.note(Unsubscribed(session.client_id, name))
+        return count
 
     def bytes_held(self) -> int:
         """An upper estimate: a message counts once for each reader."""

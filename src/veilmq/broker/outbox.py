@@ -5,11 +5,11 @@ from collections.abc import Callable
 from functools import partial
 
 from veilmq.broker.backlog import Backlog
-from veilmq.broker.journal import Journal, Progressed, when_durable
-from veilmq.broker.parcels import Copy
+from veilmq.broker.journal import Journal, Progressed, Published, when_durable
+from veilmq.broker.parcels import Copy, Parcel, content_of
 from veilmq.mqtt.codes import FAILURE, Reason
 from veilmq.mqtt.limits import Limits
-from veilmq.mqtt.packets import MAX_PACKET_ID, Packet, Pubrec, Pubrel
+from veilmq.mqtt.packets import MAX_PACKET_ID, Packet, Publish, Pubrec, Pubrel
 from veilmq.mqtt.ports import Clock, Deliver
 
 BURST = 1000
@@ -85,6 +85,21 @@ class Outbox:
                 self._release(copy, self._reply)
         elif self._reply:
             self._reply(Pubrel(pubrec.packet_id, Reason.PACKET_IDENTIFIER_NOT_FOUND))
+
+    def purge(self, doomed: Callable[[Publish], bool], blank: Parcel, client_id: str) -> int:
+        flying = [copy for copy in self.in_flight.values() if doomed(copy.parcel.message)]
+        for copy in flying:
+            self.backlog.repack(copy, blank)
+            if copy.number:
+                record = copy.record(client_id)
+                record.packet_id, record.received = copy.packet_id, copy.received
+                self._journal.note(Published(content_of(blank.message), None, False, [record]))
+        queued = (
+            self.backlog.take_back(lambda copy: doomed(copy.parcel.message)) if self.backlog.queue else []
+        )
+        if queued:
+            self.pump_soon()
+        return len(flying) + len(queued)
 
     def pump_soon(self) -> None:
         if not self._pump_is_due:

@@ -29,7 +29,7 @@ class Post:
         self._journal = journal
         self._refuse_overflow = refuse_overflow
 
-    def publish(self, message: Publish, publisher: Session, answer: Answer) -> None:
+    def publish(self, message: Publish, publisher: Session | None, answer: Answer) -> None:
         """A message that is refused reaches nobody. One at QoS 0 that is not retained gets no answer."""
         readers = self.router.readers(message.topic, publisher)
         if message.qos or message.retain:
@@ -62,7 +62,7 @@ class Post:
                 member.session.outbox.pump()
 
     def _take_over(
-        self, message: Publish, readers: list[Subscription], publisher: Session, answer: Answer
+        self, message: Publish, readers: list[Subscription], publisher: Session | None, answer: Answer
     ) -> None:
         parcel = Parcel.of(message, self._clock.now())
         try:
@@ -70,7 +70,7 @@ class Post:
         except Refusal as refusal:
             answer(message, refusal)
             return
-        exactly_once = message.qos == 2 and message.packet_id and publisher.durable
+        exactly_once = message.qos == 2 and message.packet_id and publisher and publisher.durable
         if message.retain or exactly_once or any(one.session.durable and one.options.qos for one in readers):
             parcel.blocked, parcel.if_void = set(), []
         if message.retain:
@@ -84,7 +84,9 @@ class Post:
             self._settle(parcel, failed=refusal is not None)
             answer(message, refusal)
 
-        records: list[Record] = [Unreleased(publisher.client_id, message.packet_id)] if exactly_once else []
+        records: list[Record] = (
+            [Unreleased(publisher.client_id, message.packet_id)] if publisher and exactly_once else []
+        )
         if copies or message.retain:
             records.append(Published(content_of(message), parcel.expires_at, message.retain, copies))
         self._journal.propose(records, parcel.size, committed)

@@ -1,11 +1,13 @@
 """The last retained message of each topic."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import inf
 
 from veilmq.broker.parcels import Parcel
 from veilmq.mqtt.codes import Refusal
 from veilmq.mqtt.limits import Limits
+from veilmq.mqtt.packets import Publish
 from veilmq.mqtt.tree import FilterTree
 
 PURGE_INTERVAL = 10
@@ -60,6 +62,15 @@ class Retained:
 
     def matching(self, topic_filter: str, now: float) -> list[Parcel]:
         return self._without_expired(list(self._parcels.overlapping(topic_filter)), now)
+
+    def purge(self, doomed: Callable[[Publish], bool]) -> list[Parcel]:
+        dropped = [parcel for parcel in self._parcels.values() if doomed(parcel.message)]
+        for parcel in dropped:
+            self._put(parcel.message.topic, None)
+        for unsettled in self._unsettled.values():
+            if unsettled.on_disk and doomed(unsettled.on_disk.message):
+                unsettled.on_disk = None
+        return dropped
 
     def _put(self, topic: str, parcel: Parcel | None) -> None:
         if earlier := self._parcels.get(topic):

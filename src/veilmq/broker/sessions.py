@@ -68,6 +68,10 @@ class Sessions:
             session.will = None
             self._end(session)
 
+    def drop_will(self, session: Session) -> None:
+        session.will = None
+        self._save(session)
+
     def _save(self, session: Session) -> None:
         if session.journaled:
             will = content_of(session.will) if session.will else None

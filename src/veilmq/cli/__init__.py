@@ -5,7 +5,20 @@ import sys
 
 from cyclopts import App, CycloptsError, Parameter
 
-from veilmq.cli import authority, demo, messages, operations, purposes, serve, tokens, users
+from veilmq.cli import (
+    audit,
+    authority,
+    consent,
+    demo,
+    messages,
+    operations,
+    purposes,
+    rules,
+    serve,
+    subjects,
+    tokens,
+    users,
+)
 from veilmq.errors import SettingsError, VeilmqError
 
 FAILED, WRONG_CALL, INTERRUPTED = 1, 2, 130
@@ -25,19 +38,13 @@ app = App(
     default_parameter=Parameter(negative=()),
     result_action="return_value",
 )
-app.command(serve.serve)
-app.command(purposes.reservation)
-app.command(purposes.explain)
-app.command(users.user)
-app.command(tokens.issuer)
-app.command(tokens.token)
-app.command(authority.authority)
-app.command(messages.pub)
-app.command(messages.sub)
-app.command(operations.doctor)
-app.command(operations.backup)
-app.command(operations.restore)
-app.command(demo.demo)
+for command in (
+    *(serve.serve, purposes.reservation, purposes.explain, messages.pub, messages.sub, demo.demo),
+    *(users.user, tokens.issuer, tokens.token, authority.authority),
+    *(rules.purpose, rules.view, rules.policy, subjects.subject, consent.consent, audit.audit),
+    *(operations.doctor, operations.backup, operations.restore),
+):
+    app.command(command)
 
 
 def main() -> None:

@@ -4,11 +4,13 @@ import json
 import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from cyclopts import Parameter
 
-from veilmq.server.folder import DataFolder, default_path
+from veilmq.folder import DataFolder, default_path
+
+MAX_IMPORT_SIZE = 120 << 20
 
 Data = Annotated[
     Path | None, Parameter(help="The server's data folder. Default: VEILMQ_DATA, or ~/.local/share/veilmq.")
@@ -46,3 +48,20 @@ def print_table(heading: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     widths = [min(60, max(map(len, column))) for column in zip(*lines, strict=True)]
     for line in lines:
         print("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
+
+
+def print_list(
+    rows: list[dict[str, Any]], columns: Sequence[str], empty: str, *, as_json: bool = False
+) -> None:
+    if as_json:
+        print_json(rows)
+    elif rows:
+        cells = (["" if row.get(column) is None else str(row[column]) for column in columns] for row in rows)
+        print_table([column.upper().replace("_", " ") for column in columns], cells)
+    else:
+        print(empty)
+
+
+def print_notes(notes: Iterable[str]) -> None:
+    for note in notes:
+        print(visible(f"Note: {note}"))

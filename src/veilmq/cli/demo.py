@@ -7,7 +7,7 @@ from veilmq.cli.common import Data
 
 
 def demo(
-    name: Literal["purposes", "tokens"] = "purposes",
+    name: Literal["purposes", "tokens", "consent"] = "purposes",
     /,
     *,
     data: Annotated[Data, Parameter(show=False)] = None,

@@ -72,7 +72,10 @@ def explain(
     if as_json:
         print_json(found)
         return
-    print(f"{'Allowed' if found['allowed'] else 'Withheld'}: {found['reason']}")
+    verdict = "Would be withheld" if found["observed"] else "Allowed" if found["allowed"] else "Withheld"
+    print(visible(f"{verdict}: {found['reason']}"), end="\n\n")
+    steps = ((one["step"], "yes" if one["passed"] else "no", one["reason"]) for one in found["steps"])
+    print_table(("STEP", "PASSES", "WHY"), steps)
     if found["reservations"]:
         print()
         rows = ([*_cells(one), "yes" if one["decided"] else "no"] for one in found["reservations"])

@@ -12,6 +12,7 @@ def serve(
     config: Path | None = None,
     upstream: str | None = None,
     mode: str | None = None,
+    observe: bool = False,
 ) -> None:
     """Run the server until it is stopped.
 
@@ -22,6 +23,7 @@ def serve(
         config: A TOML file of settings. VEILMQ_* variables win over it, and flags over both.
         upstream: Stand before this MQTT 5 broker: mqtt://HOST:PORT, or mqtts. Default: the embedded one.
         mode: What a SUBSCRIBE gets: publish, hybrid or subscribe.
+        observe: Judge and count purposes, consent and views, but enforce none of them.
     """
     from veilmq.server.config import load_settings
 
@@ -34,6 +36,7 @@ def serve(
             "data": data,
             "upstream": upstream,
             "mode": mode,
+            "observe": observe or None,
         },
     )
 

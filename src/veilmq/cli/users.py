@@ -9,11 +9,18 @@ from typing import Annotated, Any
 from cyclopts import App, Parameter
 
 from veilmq.cli.admin import call
-from veilmq.cli.common import Data, Json, print_json, print_table, split_commas, visible
+from veilmq.cli.common import (
+    MAX_IMPORT_SIZE,
+    Data,
+    Json,
+    print_json,
+    print_notes,
+    print_table,
+    split_commas,
+    visible,
+)
 from veilmq.errors import SettingsError
 from veilmq.text_file import read_text
-
-MAX_IMPORT_SIZE = 120 << 20
 
 user = App(name="user", help="Say who may connect, and what each may publish, read and declare.")
 
@@ -159,8 +166,7 @@ def import_(
     result = call(data, "POST", "users/import", {**texts, "dry_run": dry_run})
     verb = "Would import" if dry_run else "Imported"
     print(f"{verb} users: {result['added']} new, {result['changed']} changed")
-    for note in result["notes"]:
-        print(visible(f"Note: {note}"))
+    print_notes(result["notes"])
 
 
 def _ask_password(*, may_keep: bool) -> str | None:

@@ -4,15 +4,11 @@ from collections.abc import Collection
 from contextlib import ExitStack
 
 from veilmq.client.blocking import PurposeClient
-from veilmq.demo.stage import Checks, throwaway_server
-from veilmq.errors import VeilmqError
+from veilmq.demo.stage import END, Checks, received, throwaway_server
 
 LOCATION = "country1/area3/vehicle2342/location"
 CITY = f"{LOCATION}/city"
 READING = "country1/area3/+/location/city"
-END = "demo/end"
-"""An open topic. A reader who has this message will get none that was sent before it."""
-
 BILLING, STATISTICS, ADVERTS = "operational/billing", "marketing/statistics", "marketing/individualized"
 
 
@@ -31,7 +27,7 @@ def run() -> None:
             car.publish(CITY, city, purposes=purposes)
             car.publish(END)
             for purpose, reader in readers.items():
-                got = _received(reader)
+                got = received(reader)
                 outcome = f"got {', '.join(map(repr, got))}" if got else "got nothing"
                 checks.note(got == [city] * (purpose in reaches), f"{purpose or '(no purpose)':<26}{outcome}")
 
@@ -51,12 +47,3 @@ def run() -> None:
         car.reserve(f"{LOCATION}/#", allow="operational")
         drive("Leipzig", reaches={BILLING})
     checks.conclude()
-
-
-def _received(reader: PurposeClient) -> list[str]:
-    texts: list[str] = []
-    for message in reader.messages(timeout=10):
-        if message.topic == END:
-            return texts
-        texts.append(message.text)
-    raise VeilmqError("a message on an open topic did not arrive")

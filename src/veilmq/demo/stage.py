@@ -6,10 +6,14 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from veilmq.client.blocking import PurposeClient
 from veilmq.errors import VeilmqError
 from veilmq.server.app import Server
 from veilmq.server.background import running
 from veilmq.server.settings import Settings
+
+END = "demo/end"
+"""An open topic. A reader who has this message will get none that was sent before it."""
 
 
 @contextmanager
@@ -19,6 +23,15 @@ def throwaway_server(**settings: Any) -> Iterator[Server]:
         running(Settings(port=0, http_port=0, data=Path(folder), **settings)) as server,
     ):
         yield server
+
+
+def received(reader: PurposeClient) -> list[str]:
+    texts: list[str] = []
+    for message in reader.messages(timeout=10):
+        if message.topic == END:
+            return texts
+        texts.append(message.text)
+    raise VeilmqError("a message on an open topic did not arrive")
 
 
 class Checks:

@@ -3,6 +3,7 @@
 import socket
 import time
 from collections import deque
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import count
 from typing import TypeVar
@@ -24,6 +25,10 @@ class Failed(Exception):
     """What went wrong, in words for the report."""
 
 
+class Silence(Failed):
+    pass
+
+
 class Declined(Failed):
     """The broker answered, and the answer was no."""
 
@@ -37,8 +42,8 @@ class Declined(Failed):
 
 
 class Probe:
-    def __init__(self, access: UpstreamAccess, connect: Connect) -> None:
-        self._decoder = Decoder(1 << 20, Version.V5)
+    def __init__(self, access: UpstreamAccess, connect: Connect, max_size: int = 1 << 20) -> None:
+        self._decoder = Decoder(max_size, Version.V5)
         self._unread: deque[Packet] = deque()
         self._packet_ids = count(1)
         address = access.address
@@ -89,8 +94,17 @@ class Probe:
             self.send(packets.Pubrel(message.packet_id))
             self.expect(packets.Pubcomp)
 
-    def expect(self, kind: type[P]) -> P:
-        deadline = time.monotonic() + PATIENCE
+    def retained(self, patience: float) -> Iterator[Publish]:
+        """Ends when no retained message has come for so long."""
+        deadline = time.monotonic() + patience
+        with suppress(Silence):
+            while (left := deadline - time.monotonic()) > 0:
+                if (message := self.expect(Publish, left)).retain:
+                    yield message
+                    deadline = time.monotonic() + patience
+
+    def expect(self, kind: type[P], patience: float = PATIENCE) -> P:
+        deadline = time.monotonic() + patience
         while True:
             for packet in self._unread:
                 if isinstance(packet, kind):
@@ -104,7 +118,7 @@ class Probe:
                     raise Failed("the broker closed the connection")
                 self._unread.extend(self._decoder.feed(data))
             except TimeoutError:
-                raise Failed(f"no {kind.__name__.upper()} came within {PATIENCE} seconds") from None
+                raise Silence(f"no {kind.__name__.upper()} came within {patience} seconds") from None
             except OSError as error:
                 raise Failed(explain_failure(error)) from None
             except Violation as violation:

@@ -52,7 +52,7 @@ class Access:
         if stored and stored.grants:
             self._take_up(stored)
         if will := connect.will:
-            stamp(services, principal, will, read_narrowing(services, will))
+            stamp(services, principal, will, read_narrowing(services, will), will=True)
             self._will = Publish(will.topic, b"", will.qos, will.retain)
         shows_tokens = principal.method is Method.TOKEN and user_values(connect.properties, TOKEN_PROPERTY)
         self.per_packet = services.per_packet and bool(shows_tokens)

@@ -35,7 +35,9 @@ def execute(context: Context, access: Access, packet: Publish) -> Steps[None]:
             context.client.send(Publish(packet.topic, answer.encode()))
         case _:
             services.policy.check_change(command, services.limits)
-            if refusal := (yield from wait(partial(services.store.commit, command))):
+            if refusal := (
+                yield from wait(partial(services.store.commit, command, by=context.principal.name))
+            ):
                 raise refusal
 
 

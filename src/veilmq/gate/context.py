@@ -18,6 +18,7 @@ from veilmq.policy.changes import Clear, PolicyChange
 from veilmq.policy.commands import Parser
 from veilmq.policy.directory import DirectoryChange, RemoveAccount
 from veilmq.policy.engine import Policy
+from veilmq.policy.outcomes import Tally
 from veilmq.policy.principals import Principal
 
 
@@ -38,6 +39,7 @@ class Services:
     sessions: Sessions
     roster: Roster
     doorway: Doorway
+    tally: Tally
     store: Store
     authenticator: Authenticator
     broker: AnyBroker
@@ -55,7 +57,7 @@ class Services:
         elif isinstance(change, DirectoryChange):
             self.roster.review(change, closed_now=self.policy.directory.closed and not was_closed)
         if isinstance(change, RemoveAccount):
-            for client_id in self.sessions.end_those_of(change.name):
+            for client_id in self.sessions.end_where(lambda session: session.owner == change.name):
                 self.broker.discard(client_id)
 
 

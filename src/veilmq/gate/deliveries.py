@@ -3,8 +3,15 @@
 from collections.abc import Sequence
 
 from veilmq.gate.context import Context
+from veilmq.gate.records import Subscription
 from veilmq.mqtt.encode import encode_publish
 from veilmq.mqtt.packets import Puback, Pubcomp, Publish, Pubrec, Pubrel
+from veilmq.mqtt.properties import Properties
+from veilmq.policy import verdicts
+from veilmq.policy.outcomes import Outcome, overruled
+
+Copies = dict[bytes | None, tuple[Outcome, Publish, Properties]]
+"""What the reader gets, by the payload that a view made. None is the message as it came."""
 
 
 class Deliveries:
@@ -13,9 +20,9 @@ class Deliveries:
         self._client = context.client
         self._reader = context.principal
         self._subscriptions = context.session.by_identifier
-        self._unsubscribed = context.session.unsubscribed
         self._upstream = context.link.upstream
-        self._decide = context.services.policy.decide
+        self._policy = context.services.policy
+        self._tally = context.services.tally
         self._write = context.client.transport.write
         self._never_seen: set[int] = set()
         """Withheld QoS 2 packets that the client knows nothing of, whose PUBREL is still to come."""
@@ -23,24 +30,48 @@ class Deliveries:
     def deliver(
         self, message: Publish, qos: int, retain: bool, dup: bool, packet_id: int, identifiers: Sequence[int]
     ) -> None:
+        """Each copy that goes out is counted. If none does, the first refusal is."""
+        copies: Copies = {}
+        refusal, sent = None, False
         try:
-            allowed, properties = False, message.properties
             for identifier in identifiers or self._context.session.matching(message.topic):
-                via = self._subscriptions.get(identifier) or (dup and self._unsubscribed.get(identifier))
-                if via and self._decide(self._reader, via, message.topic, message.stamp).allowed:
-                    allowed = True
-                    if via.client_identifier:
-                        named = [*properties.get("subscription_identifiers", ()), via.client_identifier]
-                        properties = {**properties, "subscription_identifiers": named}
-            if allowed:
-                frame = encode_publish(message, self._client.v5, qos, retain, dup, packet_id, properties)
+                via = self._subscriptions.get(identifier) or self._context.session.stand_in(identifier, dup)
+                if via is None:
+                    continue
+                outcome, shown = self._policy.decide(self._reader, via, message.topic, message.stamp), message
+                if outcome[0] is verdicts.MINIMISED:
+                    outcome, shown = self._policy.minimise(self._reader, outcome, message)
+                if not outcome[0].allowed:
+                    refusal = refusal or outcome
+                elif copies or via.client_identifier or shown is not message:
+                    _gather(copies, None if shown is message else shown.payload, outcome, shown, via)
+                else:
+                    copies[None] = outcome, message, message.properties
+            for outcome, shown, properties in copies.values():
+                # The broker gave one packet id, so a second view of the message has to go without.
+                frame = encode_publish(
+                    shown,
+                    self._client.v5,
+                    0 if sent else qos,
+                    retain,
+                    dup and not sent,
+                    packet_id,
+                    properties,
+                )
                 if len(frame) <= self._client.max_packet_size:  # [MQTT-3.1.2-25]
+                    sent = True
+                    self._tally.counts[outcome] += 1
                     self._write(frame)
-                    return
+                else:
+                    refusal = overruled(outcome, verdicts.TOO_LARGE)
         except Exception as error:
+            refusal = verdicts.FAILED, self._reader.name, None, None, 0, None
             self._context.report("internal error", f"a message was withheld after {error!r}")
-        if qos:
-            self._acknowledge_withheld(qos, dup, packet_id)
+        if not sent:
+            if refusal:
+                self._tally.counts[refusal] += 1
+            if qos:
+                self._acknowledge_withheld(qos, dup, packet_id)
 
     def release(self, pubrel: Pubrel) -> None:
         if pubrel.packet_id in self._never_seen:
@@ -54,3 +85,12 @@ class Deliveries:
         if qos == 2 and not dup:
             self._never_seen.add(packet_id)
         self._upstream.send(Puback(packet_id) if qos == 1 else Pubrec(packet_id))
+
+
+def _gather(copies: Copies, key: bytes | None, outcome: Outcome, shown: Publish, via: Subscription) -> None:
+    """Subscriptions that would get the same payload share one copy, which names them all."""
+    outcome, shown, properties = copies.get(key) or (outcome, shown, shown.properties)
+    if via.client_identifier:
+        named = [*properties.get("subscription_identifiers", ()), via.client_identifier]
+        properties = {**properties, "subscription_identifiers": named}
+    copies[key] = outcome, shown, properties

@@ -209,6 +209,10 @@ class Gate:
         request = admission.upstream_connect(client, connect)
         from_broker = yield from self._dial(request)
         stored = yield from sessions.take_over(client.id, self)
+        if stored and stored.adopted and not services.policy.observing:
+            stored = None
+        elif from_broker.session_present and services.policy.observing and not sessions.has_record(client.id):
+            stored = Session(client.id, principal.name, adopted=True)
         if from_broker.session_present and not stored:
             # Nobody knows the purposes of that session's subscriptions, so it has to end. Clean Start would
             # do that too, but Mosquitto 2.0 does not save a session that began so.

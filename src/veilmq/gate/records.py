@@ -12,6 +12,8 @@ from veilmq.policy.accounts import Grant
 from veilmq.policy.changes import PolicyChange
 
 MAX_UNSUBSCRIBED = 64
+FIRST_AFTER_ADOPTION = 1 << 27
+"""The gate's identifiers start here in an adopted session, clear of those that the client gave."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,6 +37,8 @@ class Session:
     expires_at: float | None = None
     """None while a client is connected."""
     last_identifier: int = 0
+    adopted: bool = False
+    """Whether the broker had it first, with subscriptions of which the gate knows nothing."""
     grants: tuple[Grant, ...] = ()
     """The rights that its tokens gave, which stay until they expire."""
     by_name: dict[str, Subscription] = field(default_factory=dict)
@@ -54,10 +58,19 @@ class Session:
             self._index = FilterTree()
             for one in self.by_name.values():
                 self._index.put(one.filter, [*(self._index.get(one.filter) or ()), one.identifier])
-        return [identifier for identifiers in self._index.containing(topic) for identifier in identifiers]
+        found = [identifier for identifiers in self._index.containing(topic) for identifier in identifiers]
+        return found or [0] * self.adopted
+
+    def stand_in(self, identifier: int, resent: bool) -> Subscription | None:
+        """What to judge a copy by, if the subscription that it names is not a present one."""
+        if self.adopted and identifier < FIRST_AFTER_ADOPTION:
+            return Subscription("#", "#", "#", None, Options(2), identifier, identifier or None)
+        return self.unsubscribed.get(identifier) if resent else None
 
     def new_identifier(self) -> int:
         """Not one that was used lately, or a copy queued for an old filter would be judged by a new one."""
+        if self.adopted:
+            self.last_identifier = max(self.last_identifier, FIRST_AFTER_ADOPTION)
         while True:
             self.last_identifier = self.last_identifier % MAX_VARINT + 1
             if self.last_identifier not in self.by_identifier:
@@ -90,6 +103,7 @@ class SaveSession:
     expires_at: float | None
     fresh: bool = False
     """Whether it replaces an earlier session, and that one's subscriptions."""
+    adopted: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -121,5 +135,5 @@ Change = PolicyChange | SessionChange
 
 
 class Store(Protocol):
-    def commit(self, change: Change, done: Done[Refusal | None]) -> None:
+    def commit(self, change: Change, done: Done[Refusal | None], *, by: str = "") -> None:
         """Calls back, in order, once the change is on disk. A policy change is then in force."""

@@ -1,6 +1,6 @@
 """All sessions, and which connection holds each."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Protocol
 
@@ -86,6 +86,12 @@ class Sessions:
         session = self._sessions.get(client_id)
         return session if session and session.expiry and session.owner == owner else None
 
+    def __iter__(self) -> Iterator[Session]:
+        return iter(self._sessions.values())
+
+    def has_record(self, client_id: str) -> bool:
+        return client_id in self._sessions
+
     def is_contested(self, client_id: str) -> bool:
         return len(self._holders.get(client_id, ())) > 1
 
@@ -103,7 +109,9 @@ class Sessions:
         self._sessions[session.client_id] = session
         session.expiry, session.expires_at = expiry, None
         if expiry:
-            change = SaveSession(session.client_id, session.owner, expiry, None, fresh=session is not earlier)
+            change = SaveSession(
+                session.client_id, session.owner, expiry, None, session is not earlier, session.adopted
+            )
 
             if refusal := (yield from wait(partial(self._commit_opening, session, change))):
                 raise Refusal(Reason.SERVER_UNAVAILABLE, refusal.text)
@@ -148,12 +156,22 @@ class Sessions:
         change = DropSubscriptions(session.client_id, upstream_names)
         yield from wait(partial(self._commit, session, change, lambda: None))
 
-    def end_those_of(self, owner: str) -> list[str]:
-        """For an owner who is no longer connected. Gives their client ids."""
-        owned = [session for session in self._sessions.values() if session.owner == owner]
-        for session in owned:
+    def end_where(self, doomed: Callable[[Session], bool]) -> list[str]:
+        """Spares those with a connection. Gives the client ids of the others."""
+        ending = [one for one in self if doomed(one) and one.client_id not in self._holders]
+        for session in ending:
             self._end(session)
-        return [session.client_id for session in owned]
+        return [session.client_id for session in ending]
+
+    def erase_subscriptions(self, doomed: Callable[[str], bool]) -> None:
+        """Takes those with such a name off the disk. A connected gate then tells its broker."""
+        for session in filter(lambda one: one.expiry, self):
+            for name in list(filter(doomed, session.by_name)):
+                session.retire(name)
+            if names := list(filter(doomed, session.stale)):
+                self._commit_unawaited(DropSubscriptions(session.client_id, names))
+                for holder in self._holders.get(session.client_id, ()):
+                    holder.sweep()
 
     def retire_all_subscriptions(self) -> None:
         """Takes effect at once. The broker hears of it from each gate, when its client is connected."""

@@ -19,7 +19,12 @@ def read_narrowing(services: Services, message: Publish) -> frozenset[str] | Non
 
 
 def stamp(
-    services: Services, publisher: Principal, message: Publish, narrowing: frozenset[str] | None
+    services: Services,
+    publisher: Principal,
+    message: Publish,
+    narrowing: frozenset[str] | None,
+    *,
+    will: bool = False,
 ) -> None:
     topic = message.topic
     if len(topic) > services.limits.surely_short_topic:
@@ -27,4 +32,4 @@ def stamp(
     scope = publisher.publish
     if not (scope.plain_topics and topic[0] != "$") and not scope.allows(topic, message.qos, message.retain):
         raise Refusal(Reason.NOT_AUTHORIZED, publisher.lacks("publish to", topic))
-    message.stamp = services.policy.stamp(publisher, topic, narrowing)
+    message.stamp = services.policy.stamp(publisher, topic, narrowing, will=will)

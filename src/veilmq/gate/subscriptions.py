@@ -86,9 +86,14 @@ class Subscriptions:
             if subscription and subscription.name not in leaving:
                 leaving[subscription.name] = subscription
                 outcomes.append(Reason.SUCCESS)
+            elif self._session.adopted:
+                self._session.stale.add(text)
+                outcomes.append(Reason.SUCCESS)
             else:
                 outcomes.append(Reason.NO_SUBSCRIPTION_EXISTED)
         yield from self._leave(leaving.values())
+        if self._session.adopted:
+            yield from self._drop_stale()
         self._context.client.send(Unsuback(packet.packet_id, *self._answer(outcomes, "UNSUBACK")))
 
     def sweep(self) -> Steps[None]:
@@ -142,6 +147,10 @@ class Subscriptions:
         context.services.policy.check_subscription(
             bearer, Request(interest.filter, interest.purpose, options)
         )
+        if interest.purpose and context.services.policy.subjects.catalog.lacks(interest.purpose):
+            context.report(
+                "unknown purpose", f"{interest.purpose!r} is not in the catalog: see `veilmq explain`"
+            )
         if interest.group and not context.offer.shared:
             raise Refusal(Reason.SHARED_SUBSCRIPTIONS_NOT_SUPPORTED, "the broker has no shared subscriptions")
         if has_wildcard(interest.filter) and not context.offer.wildcards:

@@ -37,7 +37,7 @@ class Users:
         self._limits = limits
         self._hashers = hashers
         self._confirm = confirm
-        self._lock = asyncio.Lock()
+        self.lock = asyncio.Lock()
         self._upgrades: dict[str, Password] = {}
 
     def find(self, name: str) -> Account:
@@ -49,14 +49,14 @@ class Users:
         """Adds a user, or replaces one's rights. Without a password, an earlier one stays."""
         rights = rights.checked(self._limits)
         hashed = await self._hashed(check_user_name(name), password)
-        async with self._lock:
+        async with self.lock:
             account = self._accounts.get(name) or Account(name)
             kept = hashed or account.password
             return await self._save(replace(account, rights=rights, password=kept, imported=False))
 
     async def ensure(self, name: str) -> Account:
         """A token's holder is a user too, and so can be suspended and revoked."""
-        async with self._lock:
+        async with self.lock:
             return self._accounts.get(check_user_name(name)) or await self._save(Account(name))
 
     async def edit(self, name: str, rights: Mapping[str, Any], password: str | None) -> Account:
@@ -66,7 +66,7 @@ class Users:
                 f"{quoted(name)} is no local user: it has no password, and a token states its rights"
             )
         hashed = await self._hashed(name, password)
-        async with self._lock:
+        async with self.lock:
             account = self.find(name)
             changed = replace(account.rights, **rights).checked(self._limits)
             return await self._save(replace(account, rights=changed, password=hashed or account.password))
@@ -74,7 +74,7 @@ class Users:
     async def set_status(self, name: str, status: Status) -> Account:
         if name == ANONYMOUS:
             raise refused("anonymous clients are no user: set allow_anonymous = false to turn them away")
-        async with self._lock:
+        async with self.lock:
             if not is_local(name) and name not in self._accounts:
                 name = self._outside_principal(name)
                 if name not in self._accounts:
@@ -83,7 +83,7 @@ class Users:
             return account if account.status is status else await self._save(replace(account, status=status))
 
     async def remove(self, name: str) -> None:
-        async with self._lock:
+        async with self.lock:
             _check_not_revoked(self.find(name))
             if not is_local(name):
                 raise refused(f"{quoted(name)} belongs to an outside issuer: suspend or revoke it")
@@ -91,7 +91,7 @@ class Users:
 
     async def move_in(self, files: MosquittoFiles, *, dry_run: bool) -> list[Account]:
         """All or nothing. Gives the accounts that it adds or changes."""
-        async with self._lock:
+        async with self.lock:
             accounts = await asyncio.to_thread(files.accounts, dict(self._accounts))
             self._check_room(sum(account.name not in self._accounts for account in accounts))
             if accounts and not dry_run:
@@ -101,7 +101,7 @@ class Users:
     async def upgrade(self, name: str, password: Password) -> None:
         """Swaps an imported hash for ours. If the store fails, the old one still serves."""
         self._upgrades[name] = password
-        async with self._lock:
+        async with self.lock:
             upgrades, self._upgrades = self._upgrades, {}
             accounts = tuple(
                 replace(account, password=new)

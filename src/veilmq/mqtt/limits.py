@@ -32,6 +32,12 @@ class Limits:
     rights: int = 10_000
     token_size: int = 16_384
     tokens: int = 1024
+    consents: int = 10_000_000
+    consents_per_subject: int = 1024
+    purposes: int = 10_000
+    templates: int = 1024
+    bindings: int = 1_000_000
+    views: int = 100_000
     queue_messages: int = 100_000
     queue_bytes: int = 256 * MIB
     retained_messages: int = 1_000_000

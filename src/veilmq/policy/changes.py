@@ -5,6 +5,8 @@ from enum import StrEnum
 
 from veilmq.policy.directory import DirectoryChange, DirectoryState
 from veilmq.policy.reservations import Reservation
+from veilmq.policy.subjects import SubjectChange, SubjectsState
+from veilmq.policy.views import View
 
 
 class Mode(StrEnum):
@@ -23,6 +25,7 @@ class Reserve:
 @dataclass(frozen=True, slots=True)
 class Unreserve:
     filter: str
+    from_snapshot: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,6 +61,17 @@ class RestoreSnapshot:
     pass
 
 
+@dataclass(frozen=True, slots=True)
+class PutView:
+    view: View
+
+
+@dataclass(frozen=True, slots=True)
+class RemoveView:
+    view: View
+
+
+ViewChange = PutView | RemoveView
 PurposeChange = (
     Reserve
     | Unreserve
@@ -68,7 +82,7 @@ PurposeChange = (
     | TakeSnapshot
     | RestoreSnapshot
 )
-PolicyChange = PurposeChange | DirectoryChange
+PolicyChange = PurposeChange | ViewChange | SubjectChange | DirectoryChange
 
 
 @dataclass(slots=True)
@@ -82,3 +96,5 @@ class PolicyState:
     presubscriptions: dict[tuple[str, str], str] = field(default_factory=dict)
     snapshot: list[Reservation] | None = None
     directory: DirectoryState = field(default_factory=DirectoryState)
+    subjects: SubjectsState = field(default_factory=SubjectsState)
+    views: list[View] = field(default_factory=list)

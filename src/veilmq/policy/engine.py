@@ -1,21 +1,27 @@
-"""The policy in force, and the one decision that every delivery passes."""
+"""The one decision that every delivery passes."""
 
-from collections.abc import Iterable
-from typing import NamedTuple, Protocol, assert_never
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple, Protocol
 
-from veilmq.mqtt.cache import TopicCache
 from veilmq.mqtt.codes import Reason, Refusal, quoted
-from veilmq.mqtt.limits import Limits
-from veilmq.mqtt.packets import Options
-from veilmq.policy import changes, verdicts
-from veilmq.policy.changes import Mode, PolicyChange, PolicyState, PurposeChange
+from veilmq.mqtt.packets import Options, Publish
+from veilmq.mqtt.properties import without
+from veilmq.policy import verdicts
+from veilmq.policy.accounts import ANONYMOUS
+from veilmq.policy.changes import Mode, PolicyChange, PolicyState
 from veilmq.policy.directory import Directory, DirectoryChange, Guests
-from veilmq.policy.obstacles import Obstacles
+from veilmq.policy.notices import notice_topic
+from veilmq.policy.outcomes import Outcome, overruled
+from veilmq.policy.places import Place
 from veilmq.policy.principals import Principal
 from veilmq.policy.purposes import covers
-from veilmq.policy.reservations import Reservation, Reservations
-from veilmq.policy.terms import Stamp, Terms, shared_stamp
+from veilmq.policy.rulebook import Rulebook
+from veilmq.policy.subjects import BeginErasure, Subject
+from veilmq.policy.terms import Stamp, shared_stamp
+from veilmq.policy.thinning import MICROSECONDS, Thinning
 from veilmq.policy.verdicts import Verdict
+from veilmq.policy.views import Lens, Results
 
 
 class Via(Protocol):
@@ -39,50 +45,145 @@ class Request(NamedTuple):
     options: Options = Options(1)
 
 
-class Policy:
+class Policy(Rulebook):
     def __init__(
         self,
         state: PolicyState,
         guests: Guests,
+        time_of_day: Callable[[], float],
         *,
         prohibit_ancestors: bool = False,
         require_stamp: bool = False,
+        observing: bool = False,
     ) -> None:
-        self._require_stamp = require_stamp
+        super().__init__(state, time_of_day, prohibit_ancestors=prohibit_ancestors)
         self.revision = state.revision
         self.directory = Directory(state.directory, guests)
-        self.presubscriptions = state.presubscriptions
+        self.observing = observing
+        """Whether purposes, consent and views are only judged, and not enforced."""
+        self.unrecorded = False
+        """Set while the audit cannot be written."""
+        self._require_stamp = require_stamp
         self._revoked = self.directory.revoked
-        self._snapshot = state.snapshot
-        self._prohibit_ancestors = prohibit_ancestors
-        self._terms: TopicCache[Terms] = TopicCache()
-        self._set_mode(state.mode)
-        self._replace_reservations(state.reservations, state.allow_without_reservation)
+        self._results = Results()
+        self._thinning = Thinning()
+        self._last_instant = 0
 
-    def decide(self, reader: Principal, via: Via, topic: str, stamp: Stamp | None) -> Verdict:
-        """May this reader have this message, by this subscription, now?"""
+    def decide(self, reader: Principal, via: Via, topic: str, stamp: Stamp | None) -> Outcome:
+        """May this reader have this message, by this subscription, now? MINIMISED needs `minimise` too."""
+        place = self._places.get(topic) or self._look_up(topic)
+        name, subject = stamp.subject if stamp else None, None
+        if name is None and not place.plain:
+            if place.is_notice:
+                verdict = verdicts.NOTICE if topic == notice_topic(reader.name) else verdicts.NO_RIGHT
+                return verdict, reader.name, None, None, 0, None
+            name = place.subject_at(self.time_of_day())
+        if name is not None:
+            subject = self.subjects.known.get(name) or self.subjects.get(name)
+            if stamp and stamp.revision < subject.erased_at:
+                return verdicts.ERASED, reader.name, via.purpose, None, 0, None
+
         readings = reader.readings.get(via.purpose) or reader.reading(via.purpose)
-        refusal = None
-        for scope, purpose in readings:
+        verdict = verdicts.NO_RIGHT if readings or via.purpose is None else verdicts.UNDECLARABLE
+        purpose = via.purpose
+        for scope, meant in readings:
             if (scope.plain_topics and topic[0] != "$") or scope.allows(
                 topic, via.options.qos, False, via.filter
             ):
-                verdict = self._weigh(reader, via, topic, stamp, purpose)
+                verdict, purpose = self._weigh(reader, via, meant, place, subject, stamp), meant
                 if verdict.allowed:
-                    return verdict
-                refusal = refusal or verdict
-        return refusal or (verdicts.NO_RIGHT if readings or via.purpose is None else verdicts.UNDECLARABLE)
+                    break
+        if self.observing:
+            verdict = verdicts.OBSERVED.get(verdict, verdict)
+        if self.unrecorded and verdict.allowed and (subject or place.reservation or place.views):
+            verdict = verdict if self.observing else verdicts.UNRECORDED
+        return verdict, reader.name, purpose, name, subject.revision if subject else 0, place.reservation
+
+    def minimise(self, reader: Principal, outcome: Outcome, message: Publish) -> tuple[Outcome, Publish]:
+        """The last step: the message as the purpose's views leave it."""
+        lens = self.place(message.topic).lens(outcome[2])
+        assert lens is not None
+        payload: bytes | None = message.payload
+        verdict = verdicts.MINIMISED
+        if payload:  # An empty one clears a retained message, and holds nothing.
+            payload = self._results.of(lens, payload) if lens.changes_payload else payload
+            if payload is None:
+                verdict = verdicts.UNREADABLE
+            elif lens.every and not self._is_due(reader, lens, message):
+                verdict = verdicts.THINNED
+        if self.observing:
+            return overruled(outcome, verdicts.OBSERVED.get(verdict, verdicts.NOT_MINIMISED)), message
+        if payload is not None and lens.changes_payload:
+            properties = without(message.properties, "user_properties", "correlation_data")
+            message = replace(message, payload=payload, properties=properties)
+        return overruled(outcome, verdict), message
+
+    def stamp(
+        self, publisher: Principal, topic: str, narrowing: frozenset[str] | None = None, *, will: bool = False
+    ) -> Stamp:
+        place, subject = self._places.get(topic) or self._look_up(topic), None
+        if not place.plain:
+            if place.is_notice:
+                raise Refusal(Reason.NOT_AUTHORIZED, f"only the server publishes to {quoted(topic)}")
+            subject = place.subject_at(self.time_of_day()) if place.bindings else place.subject
+            if place.thinned and not will:
+                return Stamp(publisher.name, place.terms, narrowing, self.revision, subject, self._instant())
+        last = publisher.last_stamp
+        if (
+            last
+            and last.terms is place.terms
+            and last.revision == self.revision
+            and last.narrowing is narrowing
+            and last.subject == subject
+        ):
+            return last
+        publisher.last_stamp = stamp = shared_stamp(
+            publisher.name, place.terms, narrowing, self.revision, subject
+        )
+        return stamp
+
+    def check_subscription(self, reader: Principal, via: Via) -> None:
+        if via.filter == notice_topic(reader.name):
+            return
+        purposes = reader.purposes_for(via.filter, via.purpose, via.options.qos)
+        if not purposes:
+            text = reader.lacks("read", via.filter)
+            if via.purpose and reader.purposes_for(via.filter, None, via.options.qos):
+                text = f"{reader.name} may not declare the purpose {via.purpose!r} on {quoted(via.filter)}"
+            raise Refusal(Reason.NOT_AUTHORIZED, text)
+        for purpose in purposes if self.mode is not Mode.PUBLISH and not self.observing else ():
+            part = (self._pauses and self._obstacles.first(via.filter, purpose)) or via.filter
+            verdict = self.reservations.terms(part).judge(purpose)
+            if not verdict.allowed:
+                raise Refusal(Reason.NOT_AUTHORIZED, f"on {quoted(part)}, {verdict.words(purpose)}")
+
+    def apply(self, change: PolicyChange, revision: int) -> None:
+        self.revision = revision
+        if isinstance(change, DirectoryChange):
+            self.directory.apply(change, revision)
+        else:
+            self._amend(change, revision)
+        if isinstance(change, BeginErasure):
+            self._results.clear()
 
     def _weigh(
-        self, reader: Principal, via: Via, topic: str, stamp: Stamp | None, purpose: str | None
+        self,
+        reader: Principal,
+        via: Via,
+        purpose: str | None,
+        place: Place,
+        subject: Subject | None,
+        stamp: Stamp | None,
     ) -> Verdict:
         if stamp is not None:
             if stamp.revision < reader.since:
                 return verdicts.SUSPENDED_THEN
             if stamp.publisher in self._revoked:
                 return verdicts.REVOKED
+        elif self._require_stamp:
+            return verdicts.UNSTAMPED
 
-        terms = self._terms.get(topic) or self._look_up(topic)
+        terms = place.terms
         verdict = terms.known.get(purpose) or terms.judge(purpose)
         if not verdict.allowed:
             return verdict
@@ -91,100 +192,22 @@ class Policy:
                 return verdicts.NOT_THEN
             if stamp.narrowing is not None and not (purpose and covers(stamp.narrowing, purpose)):
                 return verdicts.NARROWED
-        elif self._require_stamp:
-            return verdicts.UNSTAMPED
         if self._pauses and self._obstacles.first(via.filter, purpose):
             return verdicts.PAUSED
-        return verdict
 
-    def stamp(self, publisher: Principal, topic: str, narrowing: frozenset[str] | None = None) -> Stamp:
-        terms = self._terms.get(topic) or self._look_up(topic)
-        last = publisher.last_stamp
-        if last and last.terms is terms and last.revision == self.revision and last.narrowing is narrowing:
-            return last
-        publisher.last_stamp = stamp = shared_stamp(publisher.name, terms, narrowing, self.revision)
-        return stamp
+        revision = stamp.revision if stamp else self.revision
+        if subject and (objection := self.subjects.objection(subject, purpose, revision)):
+            return objection
+        return verdicts.MINIMISED if place.views and place.lens(purpose) else verdict
 
-    def check_subscription(self, reader: Principal, via: Via) -> None:
-        purposes = reader.purposes_for(via.filter, via.purpose, via.options.qos)
-        if not purposes:
-            text = reader.lacks("read", via.filter)
-            if via.purpose and reader.purposes_for(via.filter, None, via.options.qos):
-                text = f"{reader.name} may not declare the purpose {via.purpose!r} on {quoted(via.filter)}"
-            raise Refusal(Reason.NOT_AUTHORIZED, text)
-        for purpose in purposes if self.mode is not Mode.PUBLISH else ():
-            part = (self._pauses and self._obstacles.first(via.filter, purpose)) or via.filter
-            verdict = self.reservations.terms(part).judge(purpose)
-            if not verdict.allowed:
-                raise Refusal(Reason.NOT_AUTHORIZED, f"on {quoted(part)}, {verdict.words(purpose)}")
+    def _is_due(self, reader: Principal, lens: Lens, message: Publish) -> bool:
+        """A principal's connections share one allowance, or many of them would together get everything."""
+        who = reader.name, reader.client_id if reader.name == ANONYMOUS else ""
+        now = self._instant()
+        published_at = (message.stamp and message.stamp.instant) or now
+        return self._thinning.admits((who, lens.views, message.topic), published_at, lens.every, now)
 
-    def check_change(self, change: PolicyChange, limits: Limits) -> None:
-        match change:
-            case changes.Reserve(reservation) if not self.reservations.get(reservation.filter):
-                if len(self.reservations) >= limits.reservations:
-                    raise limits.exceeded("reservations")
-            case changes.Presubscribe(client_id, name, str()) if (
-                client_id,
-                name,
-            ) not in self.presubscriptions:
-                if len(self.presubscriptions) >= limits.presubscriptions:
-                    raise limits.exceeded("presubscriptions")
-            case changes.RestoreSnapshot() if self._snapshot is None:
-                raise Refusal(Reason.IMPLEMENTATION_SPECIFIC_ERROR, "there is no snapshot: PERSIST makes one")
-
-    def apply(self, change: PolicyChange, revision: int) -> None:
-        self.revision = revision
-        if isinstance(change, DirectoryChange):
-            self.directory.apply(change, revision)
-        else:
-            self._apply_to_purposes(change)
-
-    def _apply_to_purposes(self, change: PurposeChange) -> None:
-        allow_without_reservation = self.reservations.allow_without_reservation
-        match change:
-            case changes.Reserve(reservation):
-                self.reservations.put(reservation.filter, reservation)
-                self._forget(reservation.filter)
-            case changes.Unreserve(topic_filter):
-                self.reservations.remove(topic_filter)
-                self._forget(topic_filter)
-            case changes.Presubscribe(client_id, name, purpose):
-                if purpose is None:
-                    self.presubscriptions.pop((client_id, name), None)
-                else:
-                    self.presubscriptions[client_id, name] = purpose
-            case changes.SetMode(mode):
-                self._set_mode(mode)
-            case changes.SetAllowWithoutReservation(allow):
-                self.reservations.allow_without_reservation = allow
-                self._forget_all()
-            case changes.Clear():
-                self.presubscriptions.clear()
-                self._replace_reservations((), allow_without_reservation)
-            case changes.TakeSnapshot():
-                self._snapshot = self.reservations.values()
-            case changes.RestoreSnapshot():
-                self._replace_reservations(self._snapshot or (), allow_without_reservation)
-            case _:
-                assert_never(change)
-
-    def _look_up(self, topic: str) -> Terms:
-        return self._terms.put(topic, self.reservations.terms(topic))
-
-    def _set_mode(self, mode: Mode) -> None:
-        self.mode = mode
-        self._pauses = mode is Mode.SUBSCRIBE
-
-    def _replace_reservations(self, reservations: Iterable[Reservation], allow_without: bool) -> None:
-        self.reservations = Reservations(
-            reservations, allow_without_reservation=allow_without, prohibit_ancestors=self._prohibit_ancestors
-        )
-        self._forget_all()
-
-    def _forget(self, topic_filter: str) -> None:
-        self._terms.forget(topic_filter)
-        self._obstacles.changed(topic_filter)
-
-    def _forget_all(self) -> None:
-        self._terms.clear()
-        self._obstacles = Obstacles(self.reservations)
+    def _instant(self) -> int:
+        """No two are alike, so one also tells a message from the next."""
+        self._last_instant = max(self._last_instant + 1, int(self.time_of_day() * MICROSECONDS))
+        return self._last_instant

@@ -56,7 +56,10 @@ class Reservations(FilterTree[Reservation]):
 
     def terms(self, topic_filter: str) -> Terms:
         """The terms set by the reservations that contain the whole of a topic or filter."""
-        if found := self.containing(topic_filter):
+        return self.terms_of(self.containing(topic_filter))
+
+    def terms_of(self, found: Sequence[Reservation]) -> Terms:
+        if found:
             return _terms(tuple([reservation.purposes for reservation in found]), self.prohibit_ancestors)
         return OPEN_TERMS if self.allow_without_reservation else CLOSED_TERMS
 

@@ -30,6 +30,10 @@ def write_stamp(stamp: Stamp) -> str:
             fields["ancestors"] = True
     if stamp.narrowing is not None:
         fields["only"] = sorted(stamp.narrowing)
+    if stamp.subject is not None:
+        fields["subject"] = stamp.subject
+    if stamp.instant:
+        fields["at"] = stamp.instant
     return json.dumps(fields, separators=(",", ":"))
 
 
@@ -45,7 +49,8 @@ def read_stamp(text: str) -> Stamp:
             allowed, prohibited = _names(fields["allow"]), _names(fields.get("prohibit", []))
             terms = shared_terms(allowed, prohibited, bool(fields.get("ancestors")))
         narrowing = _names(fields["only"]) if "only" in fields else None
-        return shared_stamp(str(fields["by"]), terms, narrowing, int(fields["rev"]))
+        subject, instant = str(fields["subject"]) if "subject" in fields else None, int(fields.get("at", 0))
+        return shared_stamp(str(fields["by"]), terms, narrowing, int(fields["rev"]), subject, instant)
     except (ValueError, TypeError, KeyError, OverflowError, RecursionError):
         return UNREADABLE
 

@@ -53,15 +53,26 @@ class Stamp:
     """What was in force when a message was published. It keeps permission from being retroactive."""
 
     # Not a dataclass, which the journal's encoder would take apart where it should call `write_stamp`.
-    __slots__ = ("narrowing", "publisher", "revision", "size", "terms")
+    __slots__ = ("instant", "narrowing", "publisher", "revision", "size", "subject", "terms")
 
-    def __init__(self, publisher: str, terms: Terms, narrowing: frozenset[str] | None, revision: int) -> None:
+    def __init__(
+        self,
+        publisher: str,
+        terms: Terms,
+        narrowing: frozenset[str] | None,
+        revision: int,
+        subject: str | None = None,
+        instant: int = 0,
+    ) -> None:
         self.publisher: Final = publisher
         self.terms: Final = terms
         self.narrowing: Final = narrowing
         self.revision: Final = revision
+        self.subject: Final = subject
+        self.instant: Final = instant
+        """Of publication, in microseconds. Only a topic that a view thins needs it."""
         # Terms are shared in memory, but the journal spells them out for each message.
-        text = "".join([*terms.allowed, *terms.prohibited, *(narrowing or ())])
+        text = "".join([*terms.allowed, *terms.prohibited, *(narrowing or ()), subject or ""])
         self.size: Final = len(text.encode()) + PURPOSE_OVERHEAD * len(narrowing or ())
         """About how many bytes it adds to a message that the broker holds."""
 

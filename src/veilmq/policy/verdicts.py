@@ -1,6 +1,6 @@
 """Every outcome that the decision can have."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -9,6 +9,8 @@ class Verdict:
     code: str
     """Stable, for programs."""
     template: str
+    observed: bool = False
+    """Whether the message passes only because the server is observing."""
 
     def words(self, purpose: str | None) -> str:
         return self.template.format(purpose=f"the purpose {purpose!r}")
@@ -36,3 +38,32 @@ UNSTAMPED = Verdict(
 )
 NARROWED = Verdict(False, "narrowed", "the publisher limited this message to other purposes")
 PAUSED = Verdict(False, "paused", "the subscription is paused while a part of its filter is refused")
+
+PERSONAL = Verdict(False, "no-purpose", "the topic has a subject, and the reader declared no purpose")
+NO_CONSENT = Verdict(False, "no-consent", "the subject has not consented to {purpose}")
+WITHDRAWN = Verdict(False, "withdrawn", "the subject has withdrawn from {purpose}")
+CONSENT_EXPIRED = Verdict(False, "consent-expired", "the subject's consent to {purpose} has ended")
+NO_CONSENT_THEN = Verdict(False, "no-consent-then", "there was no consent when the message was published")
+ERASED = Verdict(False, "erased", "the subject has been erased since the message was published")
+SHUT = Verdict(
+    False, "erased", "the subject was erased, with rules that protected them, and has not consented since"
+)
+
+MINIMISED = Verdict(True, "minimised", "{purpose} gets its view of the payload")
+UNREADABLE = Verdict(False, "unreadable", "the view for {purpose} cannot be applied to this payload")
+THINNED = Verdict(False, "thinned", "the view for {purpose} has let a message pass too recently")
+
+NOTICE = Verdict(True, "notice", "the topic holds the server's notices to this reader")
+UNRECORDED = Verdict(False, "unrecorded", "the audit cannot be written")
+TOO_LARGE = Verdict(False, "too-large", "the message is over the reader's Maximum Packet Size")
+FAILED = Verdict(False, "failed", "the decision failed: see the server's log")
+
+OBSERVED = {
+    verdict: replace(verdict, allowed=True, observed=True)
+    for verdict in (
+        *(UNRESERVED, NO_PURPOSE, NOT_ALLOWED, PROHIBITED, PART_PROHIBITED, NOT_THEN, NARROWED, PAUSED),
+        *(PERSONAL, NO_CONSENT, WITHDRAWN, CONSENT_EXPIRED, NO_CONSENT_THEN, UNREADABLE, THINNED),
+    )
+}
+"""What an observing server lets pass. Rights and erasures hold there too."""
+NOT_MINIMISED = Verdict(True, "would-minimise", "{purpose} would get only its view of the payload")

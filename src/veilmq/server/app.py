@@ -1,6 +1,7 @@
 """Puts the server together, and takes it apart in the reverse order."""
 
 import asyncio
+import time
 from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import asdict, dataclass
@@ -11,6 +12,7 @@ from veilmq.authority.registry import Gateway
 from veilmq.authority.service import Authority
 from veilmq.doctor.checks import examine
 from veilmq.errors import SettingsError
+from veilmq.folder import Addresses, DataFolder
 from veilmq.gate.context import Services
 from veilmq.gate.doorway import Doorway
 from veilmq.gate.roster import Roster
@@ -19,16 +21,16 @@ from veilmq.identity.service import Identity
 from veilmq.policy.commands import Parser
 from veilmq.policy.engine import Policy
 from veilmq.server import sockets
+from veilmq.server.auditor import Auditor
 from veilmq.server.brokers import start_broker
 from veilmq.server.clock import LoopClock
-from veilmq.server.committer import Committer
 from veilmq.server.connection import Connections
-from veilmq.server.folder import Addresses, DataFolder
 from veilmq.server.guests import check_exposure, guests_of
 from veilmq.server.http import start_http
 from veilmq.server.identity import GateAuthenticator, start_identity
 from veilmq.server.incidents import IncidentLog
 from veilmq.server.listeners import Listener
+from veilmq.server.privacy import start_privacy
 from veilmq.server.provider import provide_services
 from veilmq.server.settings import Settings
 from veilmq.server.upstream import UpstreamAccess
@@ -71,8 +73,9 @@ async def serving(settings: Settings) -> AsyncIterator[Server]:
         addresses = Addresses(listeners[0].url, sockets.url_of("http", http_socket))
 
         urls = [listener.url for listener in listeners]
-        services, committer, authority = _start_core(stack, settings, database, stored, urls, upstream)
-        identity = authority.identity
+        services, auditor, authority = _start_core(stack, settings, database, stored, urls, upstream)
+        identity, committer = authority.identity, auditor.committer
+        privacy = start_privacy(stack, services, auditor, identity.users, upstream)
         await provide_services(stack, settings, authority, committer)
         connections = Connections(services)
         stack.push_async_callback(connections.close)
@@ -89,10 +92,11 @@ async def serving(settings: Settings) -> AsyncIterator[Server]:
             settings.syntax,
             identity,
             committer.confirm,
+            auditor,
             examine=lambda: [asdict(finding) for finding in examine(upstream)],
         )
         https = await start_http(
-            stack, settings.authority, backend, authority, folder.ensure_token(), http_socket
+            stack, settings.authority, backend, privacy, authority, folder.ensure_token(), http_socket
         )
         folder.announce(Addresses(*map(sockets.from_this_machine, (addresses.mqtt, addresses.http))))
         yield Server(addresses, folder, services.policy, identity, listeners, upstream, https)
@@ -120,20 +124,26 @@ def _start_core(
     stored: Stored,
     urls: list[str],
     upstream: UpstreamAccess | None,
-) -> tuple[Services, Committer, Authority]:
+) -> tuple[Services, Auditor, Authority]:
+    clock = LoopClock()
     policy = Policy(
         stored.policy,
         guests_of(settings),
+        time.time,
         prohibit_ancestors=settings.prohibit_ancestors,
         require_stamp=settings.require_stamp,
+        observing=settings.observe,
     )
-    clock = LoopClock()
     incidents = IncidentLog(clock)
     stack.callback(incidents.sum_up)
-    committer = Committer(
-        database, lambda change, revision: authority.apply(change, revision, services.apply)
+    auditor = Auditor(
+        stack,
+        settings,
+        database,
+        policy,
+        lambda change, revision: authority.apply(change, revision, services.apply),
     )
-    stack.push_async_callback(committer.close)
+    committer = auditor.committer
     sessions = Sessions(stored.sessions, committer, settings.limits, clock, incidents)
     identity = start_identity(stack, settings, policy.directory, urls, committer.confirm)
     gateway = Gateway(settings.system_name, list(identity.audience.urls))
@@ -145,6 +155,7 @@ def _start_core(
         sessions=sessions,
         store=committer,
         roster=Roster(),
+        tally=auditor.tally,
         doorway=Doorway(clock),
         authenticator=GateAuthenticator(identity),
         broker=start_broker(stack, settings, upstream, clock, incidents),
@@ -153,7 +164,7 @@ def _start_core(
         incidents=incidents,
         per_packet=settings.per_packet,
     )
-    return services, committer, authority
+    return services, auditor, authority
 
 
 def run(main: Coroutine[Any, Any, T]) -> T:

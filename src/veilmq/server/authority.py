@@ -1,16 +1,17 @@
 """The authority alone: users, tokens and the registry, with no MQTT."""
 
+import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 
 from veilmq.authority.service import Authority
 from veilmq.errors import SettingsError
+from veilmq.folder import Addresses, DataFolder
 from veilmq.policy.directory import Guests
 from veilmq.policy.engine import Policy
 from veilmq.server import sockets
-from veilmq.server.committer import Committer
-from veilmq.server.folder import Addresses, DataFolder
+from veilmq.server.auditor import Auditor
 from veilmq.server.http import start_http
 from veilmq.server.identity import start_identity
 from veilmq.server.settings import AUTHORITY_ISSUER, Settings
@@ -45,19 +46,25 @@ async def serving_authority(settings: Settings) -> AsyncIterator[AuthorityServer
         listener = stack.enter_context(sockets.listen(settings.http_host, settings.http_port, "--http-port"))
         http = sockets.url_of("http", listener)
 
-        policy = Policy(stored.policy, Guests())
-        committer = Committer(
-            database, lambda change, revision: authority.apply(change, revision, policy.apply)
+        policy = Policy(stored.policy, Guests(), time.time)
+        auditor = Auditor(
+            stack,
+            settings,
+            database,
+            policy,
+            lambda change, revision: authority.apply(change, revision, policy.apply),
         )
-        stack.push_async_callback(committer.close)
+        committer = auditor.committer
         identity = start_identity(stack, settings, policy.directory, [], committer.confirm)
         authority = Authority(
             stored.registry, identity, None, settings.authority.token_lifetime, committer.confirm
         )
 
-        backend = Backend(policy, settings.limits, settings.syntax, identity, committer.confirm, examine=list)
+        backend = Backend(
+            policy, settings.limits, settings.syntax, identity, committer.confirm, auditor, examine=list
+        )
         https = await start_http(
-            stack, settings.authority, backend, authority, folder.ensure_token(), listener
+            stack, settings.authority, backend, None, authority, folder.ensure_token(), listener
         )
         folder.announce(Addresses("", sockets.from_this_machine(http)))
         yield AuthorityServer(http, https, folder, authority)

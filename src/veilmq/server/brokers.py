@@ -5,9 +5,9 @@ from contextlib import AsyncExitStack
 
 from veilmq.broker.broker import Broker
 from veilmq.broker.recovery import recover
+from veilmq.folder import DataFolder
 from veilmq.mqtt.ports import AnyBroker, Clock, Incidents
 from veilmq.policy.stamp_text import read_stamp
-from veilmq.server.folder import DataFolder
 from veilmq.server.journal import DiskJournal
 from veilmq.server.remote import RemoteBroker
 from veilmq.server.settings import Settings

@@ -1,60 +1,87 @@
-"""Takes changes to the disk, many in one commit, and then puts them in force."""
+"""Takes changes to the disk with their audit entries, many in one commit, and then puts them in force."""
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple, TypeVar
 
+from sqlalchemy import Connection
+
+from veilmq.audit.scribe import Made
 from veilmq.errors import StoreError
-from veilmq.gate.records import Change, SessionChange
+from veilmq.gate.records import SessionChange
 from veilmq.gate.turns import Done
 from veilmq.mqtt.codes import Reason, Refusal
 from veilmq.policy.changes import PolicyChange
 from veilmq.policy.registry import RegistryChange
-from veilmq.store.database import Database
+from veilmq.store.database import AnyChange, Database
+from veilmq.web.callers import caller
 
 MAX_BATCH = 500
+SERVER = ":server"
+"""Who made a change that nobody asked for, such as the refresh of an issuer's keys."""
 
-AnyChange = Change | RegistryChange
+T = TypeVar("T")
 
 log = logging.getLogger("veilmq")
 
 
+class _Request(NamedTuple):
+    changes: Sequence[AnyChange]
+    by: str
+    done: Done[Refusal | None]
+
+
 class Committer:
     def __init__(
-        self, database: Database, apply: Callable[[PolicyChange | RegistryChange, int], None]
+        self,
+        database: Database,
+        apply: Callable[[PolicyChange | RegistryChange, int], None],
+        record: Callable[[Connection, list[Made]], None],
     ) -> None:
         self._database = database
         self._apply = apply
+        self._record = record
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="veilmq-store")
-        self._waiting: list[tuple[AnyChange, Done[Refusal | None]]] = []
+        self._waiting: list[_Request] = []
         self._task: asyncio.Task[None] | None = None
 
-    def commit(self, change: AnyChange, done: Done[Refusal | None]) -> None:
-        self._waiting.append((change, done))
-        if self._task is None:
-            self._task = asyncio.create_task(self._work())
+    def commit(self, change: AnyChange, done: Done[Refusal | None], *, by: str = SERVER) -> None:
+        self._submit(_Request([change], by, done))
 
-    async def confirm(self, change: AnyChange) -> None:
+    async def confirm(self, *changes: AnyChange) -> None:
+        """They are stored in one transaction, and put in force in one turn of the loop."""
         outcome: asyncio.Future[Refusal | None] = asyncio.get_running_loop().create_future()
-        self.commit(change, outcome.set_result)
+        principal = caller.get()
+        self._submit(_Request(changes, principal.name if principal else SERVER, outcome.set_result))
         if refusal := await asyncio.shield(outcome):
             raise refusal
+
+    def run(self, work: Callable[[], T]) -> asyncio.Future[T]:
+        """Other writing takes its turn on the same thread."""
+        return asyncio.get_running_loop().run_in_executor(self._thread, work)
 
     async def close(self) -> None:
         if self._task:
             await self._task
         self._thread.shutdown()
 
+    def _submit(self, request: _Request) -> None:
+        self._waiting.append(request)
+        if self._task is None:
+            self._task = asyncio.create_task(self._work())
+
     async def _work(self) -> None:
+        caller.set(None)  # This task, and any that it starts, must not pass for whoever happened to start it.
         while self._waiting:
             batch, self._waiting = self._waiting[:MAX_BATCH], self._waiting[MAX_BATCH:]
-            changes = [change for change, _ in batch]
-            outcomes = await asyncio.get_running_loop().run_in_executor(self._thread, self._write, changes)
-            for (change, done), outcome in zip(batch, outcomes, strict=True):
-                refusal = outcome if isinstance(outcome, Refusal) else self._put_in_force(change, outcome)
+            outcome = await asyncio.get_running_loop().run_in_executor(self._thread, self._write, batch)
+            revisions = iter(() if isinstance(outcome, Refusal) else outcome)
+            for changes, _, done in batch:
+                refusals = [self._put_in_force(*pair) for pair in zip(changes, revisions, strict=False)]
                 try:
-                    done(refusal)
+                    done(outcome if isinstance(outcome, Refusal) else next(filter(None, refusals), None))
                 except Exception:
                     log.exception("failed after storing a change")
         self._task = None
@@ -70,15 +97,20 @@ class Committer:
             )
         return None
 
-    def _write(self, changes: list[AnyChange]) -> list[int | Refusal]:
+    def _write(self, batch: list[_Request]) -> list[int] | Refusal:
+        asked = [(change, request.by) for request in batch for change in request.changes]
+
+        def record(connection: Connection, revisions: list[int]) -> None:
+            pairs = zip(asked, revisions, strict=True)
+            made = [
+                Made(one, revision, by) for (one, by), revision in pairs if not isinstance(one, SessionChange)
+            ]
+            self._record(connection, made)
+
         try:
-            return list(self._database.write(changes))
+            return self._database.write([change for change, _ in asked], record)
         except StoreError as error:
-            return [
-                Refusal(Reason.UNSPECIFIED_ERROR, f"nothing was changed, as the store failed: {error}")
-            ] * len(changes)
+            return Refusal(Reason.UNSPECIFIED_ERROR, f"nothing was changed, as the store failed: {error}")
         except Exception:
             log.exception("failed to store a change")
-            return [Refusal(Reason.UNSPECIFIED_ERROR, "nothing was changed: see the server's log")] * len(
-                changes
-            )
+            return Refusal(Reason.UNSPECIFIED_ERROR, "nothing was changed: see the server's log")

@@ -13,8 +13,9 @@ from pydantic import BaseModel, ValidationError
 
 from veilmq.errors import SettingsError
 from veilmq.server.settings import ListenerSettings, ServiceSettings, Settings
-from veilmq.server.toml_file import read_toml
+from veilmq.text_file import parse_toml, read_text
 
+MAX_FILE_SIZE = 1 << 20
 PREFIX = "VEILMQ_"
 CONFIG_VARIABLE = "VEILMQ_CONFIG"
 
@@ -63,7 +64,7 @@ def load_settings(config: Path | None, flags: Mapping[str, object]) -> Settings:
 
 def _from_file(path: Path) -> list[Entry]:
     found: dict[Key, Any] = {}
-    for key, value in _flatten(read_toml(path), ()):
+    for key, value in _flatten(parse_toml(read_text(path, MAX_FILE_SIZE), path), ()):
         if key in found:
             raise SettingsError(f"{path} sets {'.'.join(key)} twice: keep one")
         if key not in KEYS:

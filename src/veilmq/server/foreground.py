@@ -5,6 +5,7 @@ import gc
 import logging
 import resource
 import signal
+import sys
 from contextlib import suppress
 from importlib.metadata import version
 
@@ -16,6 +17,8 @@ from veilmq.server.settings import Settings
 
 YOUNG_OBJECTS = 20_000
 """Between two collections. Python's 700 would make it walk the queues many times a second."""
+SWITCH_SECONDS = 0.0002
+"""Beside an import's thread, the loop waits this long for the interpreter after every system call."""
 
 log = logging.getLogger("veilmq")
 
@@ -32,6 +35,7 @@ def serve_authority(settings: Settings) -> None:
 
 def _prepare_process(settings: Settings) -> None:
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
+    sys.setswitchinterval(SWITCH_SECONDS)
     log.setLevel(settings.log_level.upper())
     with suppress(ValueError, OSError):
         _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
@@ -98,6 +102,7 @@ def _start_up_text(server: Server, settings: Settings) -> str:
             f"  authority  {settings.outside_authority.url or server.https or server.addresses.http}",
             f"  policy     reservations: {count}, mode: {policy.mode}, unreserved topics: {unreserved}",
             f"  access     {describe_access(settings, policy.directory)}",
+            *["  OBSERVING  purposes, consent and views are counted, and not enforced"] * settings.observe,
             f"ready on {' '.join(listener.url for listener in server.listeners)}",
         ]
     )

@@ -8,6 +8,7 @@ from starlette.types import Receive, Scope, Send
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from veilmq.authority.service import Authority
+from veilmq.consent.service import Privacy
 from veilmq.server import sockets, tls
 from veilmq.server.layers.tls import common_name
 from veilmq.server.settings import AuthoritySettings
@@ -22,6 +23,7 @@ async def start_http(
     stack: AsyncExitStack,
     settings: AuthoritySettings,
     backend: Backend,
+    privacy: Privacy | None,
     authority: Authority,
     admin_token: str,
     admin_socket: socket.socket,
@@ -37,7 +39,7 @@ async def start_http(
         )
         url = sockets.url_of("https", listener)
         await stack.enter_async_context(admin.serving_http(authority_app, listener, context, _Certifying))
-    both = admin.with_authority(admin.build(backend, callers), authority_app)
+    both = admin.with_authority(admin.build(backend, privacy, callers), authority_app)
     await stack.enter_async_context(admin.serving_http(both, admin_socket))
     stack.callback(authority.revocations.close)
     return url

@@ -44,6 +44,7 @@ class DiskJournal:
         self._waiting: list[Outcome] = []
         self._unwritten = 0
         self._closing = False
+        self._compacting = asyncio.Lock()
         self._complained_at = -COMPLAINT_SECONDS
         self._writer: asyncio.Task[None] | None = None
         self._compactor: asyncio.Task[None] | None = None
@@ -80,6 +81,22 @@ class DiskJournal:
             done(None)
         else:
             self._waiting.append(done)
+
+    async def written(self) -> None:
+        """Returns once all so far is on disk. Raises `Refusal` if it cannot be put there."""
+        outcome: asyncio.Future[Refusal | None] = asyncio.get_running_loop().create_future()
+        self.sync(outcome.set_result)
+        if refusal := await asyncio.shield(outcome):
+            raise refusal
+
+    async def rewrite(self) -> None:
+        """Leaves nothing in the files but what is still alive."""
+        await self.written()
+        async with self._compacting:
+            try:
+                await self._compact()
+            except OSError as error:
+                raise StoreError(f"cannot rewrite {self._folder}: {error.strerror}") from error
 
     async def close(self) -> None:
         self._closing = True
@@ -150,7 +167,8 @@ class DiskJournal:
                     continue
                 held = bytes_held()
                 if size > 2 * size_then or 2 * held < held_then:
-                    size_then, held_then = await self._compact(), held
+                    async with self._compacting:
+                        size_then, held_then = await self._compact(), held
                 held_then = max(held_then, held)
             except (OSError, StoreError) as error:
                 log.error("cannot compact the messages in %s: %s", self._folder, error)

@@ -19,6 +19,7 @@ from pydantic import (
 from veilmq.address import Address, is_loopback
 from veilmq.errors import SettingsError
 from veilmq.fetching import check_url
+from veilmq.folder import default_path
 from veilmq.mqtt.codes import Refusal
 from veilmq.mqtt.limits import Limits
 from veilmq.policy.accounts import check_name, check_user_name
@@ -27,7 +28,6 @@ from veilmq.policy.purposes import check_purpose
 from veilmq.policy.registry import LONGEST_LIFETIME
 from veilmq.policy.rights import check_right
 from veilmq.policy.syntax import Syntax
-from veilmq.server.folder import default_path
 
 AUTHORITY_ISSUER = "veilmq-authority"
 """The default for an authority that runs alone, so that it differs from its gateways' own."""
@@ -178,6 +178,9 @@ class Settings(Section):
     mode: Annotated[Mode, AnyCase] = Mode.PUBLISH
     allow_without_reservation: bool = True
     prohibit_ancestors: bool = False
+
+    observe: bool = False
+    audit_retention_days: Annotated[int, BeforeValidator(_not_a_flag), Field(ge=1, le=36_600)] = 400
 
     allow_anonymous: bool = False
     anonymous: AnonymousRights = AnonymousRights()

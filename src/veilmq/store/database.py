@@ -1,8 +1,9 @@
 """Opens the database, brings it up to date, and writes changes durably."""
 
+import os
 import sqlite3
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,13 +12,19 @@ from sqlalchemy.exc import DBAPIError
 
 from veilmq.errors import StoreError
 from veilmq.gate.records import Change, Session, SessionChange
-from veilmq.policy.changes import PolicyState
+from veilmq.policy.changes import PolicyChange, PolicyState
 from veilmq.policy.directory import DirectoryChange
 from veilmq.policy.registry import RegistryChange, RegistryState
-from veilmq.store import directory, policy, registry, rows, sessions
+from veilmq.policy.subjects import SubjectChange
+from veilmq.store import directory, policy, registry, rows, sessions, subjects
+from veilmq.store.remnants import has_remnant
 from veilmq.store.schema import HEAD
 
 MIGRATIONS = Path(__file__).parent / "migrations"
+READERS_PATIENCE = 10
+"""Seconds for which an erasure waits for a report or a backup that is still reading the old pages."""
+
+AnyChange = Change | RegistryChange
 
 
 class Stored(NamedTuple):
@@ -29,58 +36,102 @@ class Stored(NamedTuple):
 class Database:
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._engine = create_engine(URL.create("sqlite", database=str(path)), hide_parameters=True)
+        self._descriptor: int | None = None
+        """Open until the end, since closing any descriptor of a file drops this process's locks on it."""
+        self._engine = create_engine(
+            URL.create("sqlite", database=str(path)), hide_parameters=True, max_overflow=-1
+        )
         event.listen(self._engine, "connect", _configure_sqlite)
-        event.listen(self._engine, "begin", lambda connection: connection.exec_driver_sql("BEGIN IMMEDIATE"))
 
     def open(self, configured: Mapping[str, object]) -> Stored:
         """`configured` holds those settings of the configuration that a command can set too."""
         try:
-            self._path.touch(0o600)
-            with self._transaction() as connection:
+            self._descriptor = self._descriptor or os.open(self._path, os.O_RDONLY | os.O_CREAT, 0o600)
+            with self.writing() as connection:
                 _migrate(connection)
                 policy.adopt_settings(connection, configured)
                 return Stored(policy.read(connection), sessions.read(connection), registry.read(connection))
         except (StoreError, OSError) as error:
             raise StoreError(f"cannot open {self._path}: {error}") from error
 
-    def write(self, changes: Sequence[Change | RegistryChange]) -> list[int]:
-        """All in one transaction. Gives the policy's revision after each change."""
-        with self._transaction() as connection:
-            before = revision = rows.read_variables(connection).get("revision", 0)
+    def write(
+        self, changes: Sequence[AnyChange], also: Callable[[Connection, list[int]], None] | None = None
+    ) -> list[int]:
+        """All in one transaction, with what `also` writes. Gives the policy's revision after each change."""
+        with self.writing() as connection:
+            before = revision = rows.read_variable(connection, "revision", 0)
             revisions = []
             for change in changes:
                 if isinstance(change, SessionChange):
                     sessions.write(connection, change)
                 else:
-                    revision += 1
-                    if isinstance(change, DirectoryChange):
-                        directory.write(connection, change, revision)
-                    elif isinstance(change, RegistryChange):
-                        registry.write(connection, change, revision)
-                    else:
-                        policy.write(connection, change)
+                    _write_rule(connection, change, revision := revision + 1)
                 revisions.append(revision)
             if revision != before:
                 rows.set_variable(connection, "revision", revision)
+                if also:
+                    also(connection, revisions)
             return revisions
+
+    def scrub(self, texts: Sequence[bytes]) -> None:
+        """Leaves no trace of deleted rows that held these."""
+        assert self._descriptor is not None
+        try:
+            with closing(sqlite3.connect(self._path, READERS_PATIENCE, isolation_level=None)) as connection:
+                _configure_sqlite(connection, None)
+                _empty_log(connection)
+                if has_remnant(self._descriptor, texts):
+                    connection.execute("VACUUM")
+                    _empty_log(connection)
+        except sqlite3.Error as error:
+            raise StoreError(str(error)) from error
 
     def close(self) -> None:
         self._engine.dispose()
+        if self._descriptor is not None:
+            os.close(self._descriptor)
 
     @contextmanager
-    def _transaction(self) -> Iterator[Connection]:
+    def writing(self) -> Iterator[Connection]:
+        with self._transaction("BEGIN IMMEDIATE") as connection:
+            yield connection
+
+    @contextmanager
+    def reading(self) -> Iterator[Connection]:
+        """It sees one moment, and holds up no writer."""
+        with self._transaction("BEGIN") as connection:
+            yield connection
+
+    @contextmanager
+    def _transaction(self, begin: str) -> Iterator[Connection]:
         try:
             with self._engine.begin() as connection:
+                connection.exec_driver_sql(begin)
                 yield connection
         except DBAPIError as error:
             raise StoreError(str(error.orig)) from error
 
 
+def _write_rule(connection: Connection, change: PolicyChange | RegistryChange, revision: int) -> None:
+    if isinstance(change, DirectoryChange):
+        directory.write(connection, change, revision)
+    elif isinstance(change, RegistryChange):
+        registry.write(connection, change, revision)
+    elif isinstance(change, SubjectChange):
+        subjects.write(connection, change, revision)
+    else:
+        policy.write(connection, change)
+
+
 def _configure_sqlite(connection: sqlite3.Connection, _: object) -> None:
     connection.isolation_level = None  # Or the driver would run migrations outside the transaction.
-    for pragma in ("journal_mode = WAL", "synchronous = FULL", "foreign_keys = ON"):
+    for pragma in ("journal_mode = WAL", "synchronous = FULL", "foreign_keys = ON", "secure_delete = ON"):
         connection.execute(f"PRAGMA {pragma}")
+
+
+def _empty_log(connection: sqlite3.Connection) -> None:
+    if connection.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]:
+        raise StoreError("a report or a backup is still reading the database")
 
 
 def _migrate(connection: Connection) -> None:

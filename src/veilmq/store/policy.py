@@ -4,12 +4,14 @@ from collections.abc import Mapping
 from functools import cache
 from typing import assert_never
 
+from msgspec import json
 from sqlalchemy import Connection, Table, select
 
 from veilmq.policy import changes
-from veilmq.policy.changes import Mode, PolicyState, PurposeChange
+from veilmq.policy.changes import Mode, PolicyState, PurposeChange, ViewChange
 from veilmq.policy.reservations import Purposes, Reservation
-from veilmq.store import directory, rows, schema
+from veilmq.policy.views import View
+from veilmq.store import directory, rows, schema, subjects
 
 
 def read(connection: Connection) -> PolicyState:
@@ -19,6 +21,8 @@ def read(connection: Connection) -> PolicyState:
         reservations=_read_reservations(connection, schema.reservations),
         snapshot=_read_reservations(connection, schema.snapshot) if variables.get("has_snapshot") else None,
         directory=directory.read(connection),
+        subjects=subjects.read(connection),
+        views=[json.decode(row.record, type=View) for row in connection.execute(select(schema.views))],
     )
     state.mode = Mode(variables.get("mode", state.mode))
     state.allow_without_reservation = variables.get("allow_without_reservation", True)
@@ -39,14 +43,21 @@ def adopt_settings(connection: Connection, configured: Mapping[str, object]) -> 
         rows.set_variable(connection, "configured", dict(configured))
 
 
-def write(connection: Connection, change: PurposeChange) -> None:
+def write(connection: Connection, change: PurposeChange | ViewChange) -> None:
     match change:
         case changes.Reserve(Reservation(topic_filter, (allowed, prohibited))):
             rows.put(
                 connection, schema.reservations, filter=topic_filter, allowed=allowed, prohibited=prohibited
             )
-        case changes.Unreserve(topic_filter):
+        case changes.Unreserve(topic_filter, from_snapshot):
             rows.delete(connection, schema.reservations, filter=topic_filter)
+            if from_snapshot:
+                rows.delete(connection, schema.snapshot, filter=topic_filter)
+        case changes.PutView(view):
+            record = json.encode(view).decode()
+            rows.put(connection, schema.views, filter=view.filter, purpose=view.purpose, record=record)
+        case changes.RemoveView(view):
+            rows.delete(connection, schema.views, filter=view.filter, purpose=view.purpose)
         case changes.Presubscribe(client_id, name, purpose):
             if purpose is None:
                 rows.delete(connection, schema.presubscriptions, client_id=client_id, filter=name)

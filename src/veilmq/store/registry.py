@@ -37,7 +37,7 @@ def read(connection: Connection) -> RegistryState:
 
 def write(connection: Connection, change: RegistryChange, revision: int) -> None:
     put, dropped = records_of(change)
-    last_id = rows.read_variables(connection).get("last_registry_id", 0)
+    last_id = rows.read_variable(connection, "last_registry_id", 0)
     rows.set_variable(connection, "last_registry_id", max([last_id, *(record.id for record in put)]))
     for record in put:
         rows.put(connection, _TABLES[type(record)], id=record.id, record=json.encode(record).decode())

@@ -22,5 +22,10 @@ def read_variables(connection: Connection) -> dict[str, Any]:
     return {row.name: row.value for row in connection.execute(select(variables))}
 
 
+def read_variable(connection: Connection, name: str, default: Any = None) -> Any:
+    value = connection.scalar(select(variables.c.value).where(variables.c.name == name))
+    return default if value is None else value
+
+
 def set_variable(connection: Connection, name: str, value: object) -> None:
     put(connection, variables, name=name, value=value)

@@ -1,8 +1,21 @@
 """The tables as they are now. A change here needs a migration, and a test compares the two."""
 
-from sqlalchemy import JSON, BigInteger, Boolean, Column, Double, ForeignKey, Integer, MetaData, Table, Text
+from sqlalchemy import (
+    JSON,
+    BigInteger,
+    Boolean,
+    Column,
+    Double,
+    ForeignKey,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+    false,
+)
 
-HEAD = "0003"
+HEAD = "0004"
 """The newest migration. Knowing it spares an up-to-date server the time that Alembic takes to load."""
 
 metadata = MetaData()
@@ -45,6 +58,7 @@ sessions = Table(
     Column("expires_at", Double),
     Column("last_identifier", Integer, nullable=False),
     Column("grants", Text),
+    Column("adopted", Boolean, nullable=False, server_default=false()),
 )
 
 subscriptions = Table(
@@ -98,3 +112,82 @@ def _registry_table(name: str) -> Table:
 systems = _registry_table("systems")
 services = _registry_table("services")
 authorization_rules = _registry_table("authorization_rules")
+
+_ROW_ID = BigInteger().with_variant(Integer, "sqlite")
+
+subjects = Table(
+    "subjects",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("ref", BigInteger, nullable=False, unique=True),
+    Column("key", Text, nullable=False),
+    Column("counted_on", Integer, nullable=False),
+)
+"""The only link from a subject's id to the rest. Every other table has the random `ref`."""
+
+consents = Table(
+    "consents",
+    metadata,
+    Column("subject", _ROW_ID, primary_key=True, autoincrement=False),
+    Column("record", Text, nullable=False),
+)
+
+bindings = Table(
+    "bindings",
+    metadata,
+    Column("subject", BigInteger, primary_key=True),
+    Column("filter", Text, primary_key=True),
+    Column("starts", Double, primary_key=True),
+    Column("ends", Double),
+)
+
+views = Table(
+    "views",
+    metadata,
+    Column("filter", Text, primary_key=True),
+    Column("purpose", Text, primary_key=True),
+    Column("record", Text, nullable=False),
+)
+
+erasures = Table(
+    "erasures",
+    metadata,
+    Column("tag", Text, primary_key=True),
+    Column("revision", BigInteger, nullable=False),
+    Column("shut", Boolean, nullable=False),
+    Column("unfinished", Text),
+)
+
+audit_entries = Table(
+    "audit_entries",
+    metadata,
+    Column("number", _ROW_ID, primary_key=True, autoincrement=False),
+    Column("at", BigInteger, nullable=False),
+    Column("kind", Text, nullable=False),
+    Column("subject", BigInteger, index=True),
+    Column("body", LargeBinary, nullable=False),
+    Column("link", LargeBinary, nullable=False),
+    Column("redacted", LargeBinary),
+)
+
+audit_checkpoints = Table(
+    "audit_checkpoints",
+    metadata,
+    Column("number", _ROW_ID, primary_key=True, autoincrement=False),
+    Column("at", BigInteger, nullable=False),
+    Column("link", LargeBinary, nullable=False),
+    Column("signature", LargeBinary, nullable=False),
+)
+
+
+def _counts_table(name: str, leading: str) -> Table:
+    """In the order of time, so that writing only appends. An index by subject would be rewritten all over."""
+    key = (
+        Column(column, BigInteger, primary_key=True) for column in (leading, "subject", "flow", "revision")
+    )
+    rest = (Column(column, BigInteger, nullable=False) for column in ("first", "last", "count"))
+    return Table(name, metadata, *key, *rest, sqlite_with_rowid=False)
+
+
+audit_counts = _counts_table("audit_counts", "entry")
+audit_open_counts = _counts_table("audit_open_counts", "minute")

@@ -44,11 +44,12 @@ def read(connection: Connection) -> list[Session]:
 def write(connection: Connection, change: SessionChange) -> None:
     this_session = sessions.update().where(sessions.c.client_id == change.client_id)
     match change:
-        case records.SaveSession(client_id, owner, expiry, expires_at, fresh):
+        case records.SaveSession(client_id, owner, expiry, expires_at, fresh, adopted):
             row = {"owner": owner, "expiry": expiry, "expires_at": expires_at}
             if fresh:
                 rows.delete(connection, sessions, client_id=client_id)
-                connection.execute(sessions.insert(), {"client_id": client_id, "last_identifier": 0, **row})
+                first = {"client_id": client_id, "last_identifier": 0, "adopted": adopted}
+                connection.execute(sessions.insert(), first | row)
             else:
                 connection.execute(this_session, row)
         case records.SaveGrants(_, grants):

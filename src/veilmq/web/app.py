@@ -14,8 +14,9 @@ from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
+from veilmq.consent.service import Privacy
 from veilmq.mqtt.codes import NotFound, Reason, Refusal
-from veilmq.web import purposes, tokens, users
+from veilmq.web import audit, consents, purposes, rules, tokens, users
 from veilmq.web.arrowhead.guard import CORE_SYSTEMS
 from veilmq.web.callers import Callers
 from veilmq.web.common import Backend, describe_problems, quiet_app
@@ -25,11 +26,14 @@ MAX_CONNECTIONS = 512
 _STATUS: dict[int, int] = {Reason.UNSPECIFIED_ERROR: 503, Reason.QUOTA_EXCEEDED: 409}
 
 
-def build(backend: Backend, callers: Callers) -> FastAPI:
+def build(backend: Backend, privacy: Privacy | None, callers: Callers) -> FastAPI:
     app = quiet_app("veilmq admin API")
     app.add_middleware(Guard, callers=callers)
-    for routes in (purposes.routes, users.routes, tokens.issuer_routes, tokens.token_routes):
+    for routes in (purposes.routes, users.routes, tokens.issuer_routes, tokens.token_routes, audit.routes):
         app.include_router(routes(backend))
+    if privacy:  # An authority that runs alone has no messages to govern.
+        for more in (consents.consent_routes, consents.subject_routes, rules.routes):
+            app.include_router(more(backend, privacy))
 
     @app.get("/healthz")
     async def health() -> dict[str, str]:

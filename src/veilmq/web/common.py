@@ -1,13 +1,16 @@
 """What the routes share."""
 
-from collections.abc import Awaitable, Callable
+import asyncio
+from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass
 from urllib.parse import quote
 
 from fastapi import FastAPI, Response
 from fastapi.exceptions import RequestValidationError
+from msgspec import json
 from pydantic import BaseModel, ConfigDict
 
+from veilmq.consent.records import Records
 from veilmq.identity.service import Identity
 from veilmq.mqtt.limits import Limits
 from veilmq.policy.changes import PolicyChange
@@ -25,6 +28,7 @@ class Backend:
     identity: Identity
     confirm: Callable[[PolicyChange], Awaitable[None]]
     """Returns once the change is on disk and in force."""
+    records: Records
     examine: Callable[[], list[dict[str, str]]]
     """Probes the upstream. It blocks."""
 
@@ -50,4 +54,17 @@ def describe_problems(error: RequestValidationError) -> str:
 
 def warn(response: Response, text: str) -> None:
     """For what was done as asked, but may not be what was meant."""
-    response.headers.append("Veilmq-Warning", quote(text, safe=" ',:/?#+`"))
+    response.headers.append("Veilmq-Warning", quote(text[:1000], errors="replace", safe=" ',:/?#+`"))
+
+
+def warn_of_purposes(response: Response, policy: Policy, purposes: Iterable[str]) -> None:
+    catalog = policy.subjects.catalog
+    for purpose in list(filter(catalog.lacks, purposes))[:10]:
+        if doubt := catalog.doubt(purpose):
+            warn(response, doubt)
+
+
+async def json_off_the_loop(items: Iterable[object]) -> Response:
+    """For a list that may be long. `items` is iterated on another thread."""
+    body = await asyncio.to_thread(lambda: b"[%b]" % b",".join(map(json.encode, items)))
+    return Response(body, media_type="application/json")

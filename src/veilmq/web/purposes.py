@@ -13,7 +13,7 @@ from veilmq.policy.changes import Reserve, Unreserve
 from veilmq.policy.explain import explain
 from veilmq.policy.purposes import check_purpose, covers
 from veilmq.policy.reservations import Reservation
-from veilmq.web.common import Backend, Body, warn
+from veilmq.web.common import Backend, Body, warn, warn_of_purposes
 
 
 class ReservationBody(Body):
@@ -38,6 +38,12 @@ class Question(Body):
     client_id: str = ""
 
 
+class StepBody(Body):
+    step: str
+    passed: bool
+    reason: str
+
+
 class ExplanationBody(Body):
     allowed: bool
     reason: str
@@ -45,6 +51,9 @@ class ExplanationBody(Body):
     topic: str
     purpose: str | None
     user: str | None
+    subject: str | None
+    observed: bool
+    steps: list[StepBody]
     reservations: list[MatchingReservation]
 
 
@@ -70,6 +79,7 @@ def routes(backend: Backend) -> APIRouter:
             one for one in earlier.purposes.prohibited if not covers(body.prohibit, one)
         ]:
             warn(response, f"this replaces a reservation that prohibited {quoted(', '.join(lifted), 500)}")
+        warn_of_purposes(response, policy, [*body.allow, *body.prohibit])
         return ReservationBody.of(change.reservation)
 
     @router.delete("/reservations", status_code=204)
@@ -81,7 +91,7 @@ def routes(backend: Backend) -> APIRouter:
         await backend.confirm(Unreserve(filter))
 
     @router.get("/explain")
-    async def explain_delivery(question: Annotated[Question, Query()]) -> ExplanationBody:
+    async def explain_delivery(question: Annotated[Question, Query()], response: Response) -> ExplanationBody:
         """The verdict on a message published to the topic now. With no user, rights are left aside."""
         topic, purpose = question.topic, question.purpose
         check_topic(topic)
@@ -92,6 +102,7 @@ def routes(backend: Backend) -> APIRouter:
             backend.identity.users.find(question.user)
         declared = None if purpose is None else check_purpose(purpose)
         found = explain(policy, question.user, question.client_id, topic, declared)
+        warn_of_purposes(response, policy, filter(None, [declared]))
         return ExplanationBody(
             allowed=found.verdict.allowed,
             reason=found.verdict.words(found.purpose),
@@ -99,6 +110,9 @@ def routes(backend: Backend) -> APIRouter:
             topic=topic,
             purpose=found.purpose,
             user=question.user,
+            subject=found.subject,
+            observed=found.verdict.observed,
+            steps=[StepBody(step=name, passed=passed, reason=words) for name, passed, words in found.steps],
             reservations=[
                 MatchingReservation(**dict(ReservationBody.of(one)), decided=one in found.deciding)
                 for one in found.matching

@@ -4,13 +4,12 @@ import asyncio
 from typing import Any
 
 from fastapi import APIRouter, Response
-from msgspec import json
 from pydantic import Field
 
 from veilmq.identity.mosquitto import MosquittoFiles
 from veilmq.policy.accounts import ANONYMOUS, Account, Status
 from veilmq.policy.rights import Rights
-from veilmq.web.common import Backend, Body
+from veilmq.web.common import Backend, Body, json_off_the_loop, warn_of_purposes
 
 
 class Topics(Body):
@@ -70,20 +69,18 @@ def routes(backend: Backend) -> APIRouter:
         present = directory.accounts
         found = list(present.values()) if name is None else [present[name]] if name in present else []
 
-        def encoded() -> bytes:
-            in_order = sorted(found, key=lambda account: account.name)
-            return b"[%b]" % b",".join([json.encode(_shown(account)) for account in in_order])
-
-        return Response(await asyncio.to_thread(encoded), media_type="application/json")
+        return await json_off_the_loop(map(_shown, sorted(found, key=lambda account: account.name)))
 
     @router.put("")
-    async def put_user(body: UserBody) -> User:
+    async def put_user(body: UserBody, response: Response) -> User:
         """Adds a user, or replaces all of one's rights. Without a password, an earlier one stays."""
+        warn_of_purposes(response, backend.policy, body.purposes)
         return User(**_shown(await users.put(body.name, Rights(**body.stated()), body.password)))
 
     @router.patch("")
-    async def edit_user(body: UserBody) -> User:
+    async def edit_user(body: UserBody, response: Response) -> User:
         """Replaces only what the body names."""
+        warn_of_purposes(response, backend.policy, body.purposes)
         return User(**_shown(await users.edit(body.name, body.stated(), body.password)))
 
     @router.put("/status")

@@ -1,0 +1,136 @@
+"""The audit's format, version 1: entries, the links between them, and signed checkpoints."""
+
+import secrets
+from collections.abc import Iterable, Mapping, Sequence
+from hashlib import sha256
+from typing import Any, NamedTuple
+
+from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
+from msgspec import Struct, json
+from sqlalchemy import Connection, func, select
+
+from veilmq.store import bulk, rows
+from veilmq.store.schema import audit_checkpoints, audit_entries
+from veilmq.store.subjects import Pseudonym
+
+VERSION = 1
+FIRST_LINK = bytes(32)
+NO_SUBJECT = 0
+"""In a row of counts. An entry that closes a minute has it too, so that the index by subject finds those."""
+COUNTS, FLOW, DAY, PRUNED, ERASED = "counts", "flow", "day", "pruned", "subject.erased"
+STARTED, STOPPED, CRASHED = "server.started", "server.stopped", "server.crashed"
+CHECKPOINT_MILLISECONDS = 3_600_000
+_NONCE_BYTES = 12
+
+
+class Checkpoint(Struct, frozen=True):
+    """As it is kept elsewhere, in JSON with bytes in base64."""
+
+    version: int
+    number: int
+    at: int
+    link: bytes
+    signature: bytes
+    public_key: bytes
+
+    def is_genuine(self) -> bool:
+        try:
+            key = Ed25519PublicKey.from_public_bytes(self.public_key)
+            key.verify(self.signature, _signed(self.number, self.at, self.link))
+        except (InvalidSignature, ValueError, TypeError, AttributeError):
+            return False
+        return True
+
+
+class Draft(NamedTuple):
+    kind: str
+    details: Mapping[str, Any]
+    about: Pseudonym | None = None
+
+
+def digest(body: bytes) -> bytes:
+    return sha256(body).digest()
+
+
+def link_of(
+    previous: bytes, number: int, at: int, kind: str, subject: int | None, body_digest: bytes
+) -> bytes:
+    return digest(previous + body_digest + json.encode([VERSION, number, at, kind, subject]))
+
+
+def digest_of_counts(counts: Iterable[Sequence[int]]) -> str:
+    return digest(json.encode(sorted(counts))).hex()
+
+
+def plain_body(details: Mapping[str, Any], salt: bytes) -> bytes:
+    """With a salt, the digest of a redacted body cannot confirm a guess at what it said."""
+    return json.encode({**details, "salt": salt})
+
+
+def unseal(body: bytes, about: Pseudonym) -> dict[str, Any]:
+    plain = ChaCha20Poly1305(bytes.fromhex(about.key)).decrypt(body[:_NONCE_BYTES], body[_NONCE_BYTES:], None)
+    return json.decode(plain, type=dict[str, Any])
+
+
+def signing_key(connection: Connection) -> Ed25519PrivateKey | None:
+    seed = rows.read_variable(connection, "audit_key")
+    return Ed25519PrivateKey.from_private_bytes(bytes.fromhex(seed)) if seed else None
+
+
+def checkpoints(connection: Connection, *, last_only: bool = False) -> list[Checkpoint]:
+    key = signing_key(connection)
+    public = key.public_key().public_bytes_raw() if key else b""
+    query = (
+        select(audit_checkpoints).order_by(audit_checkpoints.c.number.desc()).limit(1 if last_only else None)
+    )
+    return [Checkpoint(VERSION, *row, public) for row in connection.execute(query)][::-1]  # type: ignore[call-arg]
+
+
+class Chain:
+    """Appends entries. Each transaction ends with a checkpoint on its last one."""
+
+    def __init__(self, connection: Connection) -> None:
+        if not (key := signing_key(connection)):
+            key = Ed25519PrivateKey.generate()
+            rows.set_variable(connection, "audit_key", key.private_bytes_raw().hex())
+        self._key = key
+        self._replaceable: set[int] = set()
+        """This run's own latest checkpoint. An older one may be the evidence of a fault."""
+
+    def append(self, connection: Connection, drafts: Sequence[Draft], now: float) -> range:
+        """Gives the entries' numbers. It goes on from the last checkpoint, and so never hides a cut."""
+        at = int(now * 1000)
+        head = connection.execute(_LAST_CHECKPOINT).first()
+        last = max(head.number if head else 0, connection.scalar(_LAST_NUMBER) or 0)
+        numbers, link = range(last + 1, last + 1 + len(drafts)), head.link if head else FIRST_LINK
+        noise, entries = secrets.token_bytes(_NONCE_BYTES * len(drafts)), []
+        for place, (kind, details, about) in enumerate(drafts):
+            nonce = noise[_NONCE_BYTES * place : _NONCE_BYTES * (place + 1)]
+            if about:
+                cipher = ChaCha20Poly1305(bytes.fromhex(about.key))
+                body = nonce + cipher.encrypt(nonce, json.encode(details), None)
+            else:
+                body = plain_body(details, nonce)
+            subject = about.ref if about else NO_SUBJECT if kind == COUNTS else None
+            link = link_of(link, numbers[place], at, kind, subject, digest(body))
+            entries.append((numbers[place], at, kind, subject, body, link, None))
+        if not entries:
+            return numbers
+        bulk.insert(connection, audit_entries, entries)
+        same_hour = head and head.at // CHECKPOINT_MILLISECONDS == at // CHECKPOINT_MILLISECONDS
+        if head and same_hour and head.number in self._replaceable:
+            rows.delete(connection, audit_checkpoints, number=head.number)
+        signature = self._key.sign(_signed(numbers[-1], at, link))
+        bulk.insert(connection, audit_checkpoints, [(numbers[-1], at, link, signature)])
+        self._replaceable = {numbers[-1]}
+        return numbers
+
+
+_LAST_CHECKPOINT = select(audit_checkpoints).order_by(audit_checkpoints.c.number.desc()).limit(1)
+_LAST_NUMBER = select(func.max(audit_entries.c.number))
+
+
+def _signed(number: int, at: int, link: bytes) -> bytes:
+    return json.encode(["veilmq audit checkpoint", VERSION, number, at, link.hex()])

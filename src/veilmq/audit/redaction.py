@@ -1,0 +1,36 @@
+"""Takes an erased subject's id out of the entries that are not under their key, such as their user's."""
+
+import secrets
+from typing import Any
+
+from msgspec import json
+from sqlalchemy import Connection, func, select
+
+from veilmq.audit.chain import digest, plain_body
+from veilmq.audit.wording import FILTER_FIELDS, NAME_FIELDS
+from veilmq.store.schema import audit_entries as entries
+
+MARK = "[erased]"
+
+
+def redact(connection: Connection, subject: str) -> dict[int, str]:
+    """Gives each changed entry's new digest. The chain keeps the old one, so the caller must vouch."""
+    mentions = func.instr(entries.c.body, json.encode(subject)[1:-1]) > 0
+    changed = {}
+    for entry in connection.execute(select(entries).where(entries.c.subject.is_(None), mentions)).all():
+        details = json.decode(entry.body)
+        cleaned = {field: _without(subject, field, value) for field, value in details.items()}
+        if cleaned != details:
+            body = plain_body(cleaned, secrets.token_bytes(12))
+            values = {"body": body, "redacted": entry.redacted or digest(entry.body)}
+            connection.execute(entries.update().where(entries.c.number == entry.number), values)
+            changed[entry.number] = digest(body).hex()
+    return changed
+
+
+def _without(subject: str, field: str, value: Any) -> Any:
+    if isinstance(value, list):
+        return [_without(subject, field, item) for item in value]
+    if isinstance(value, str) and field in FILTER_FIELDS:
+        return "/".join(MARK if level == subject else level for level in value.split("/"))
+    return MARK if field in NAME_FIELDS and value == subject else value

@@ -1,0 +1,139 @@
+"""Writes the audit. Every method runs on the store's one writing thread, inside the caller's transaction."""
+
+from collections.abc import Iterable, Mapping
+from math import ceil
+from typing import Any, NamedTuple
+
+from sqlalchemy import Connection, literal, select
+
+from veilmq.audit import chain
+from veilmq.audit.chain import Chain, Draft
+from veilmq.audit.redaction import redact
+from veilmq.audit.wording import Record, records_of
+from veilmq.policy.attribution import Templates
+from veilmq.policy.changes import PolicyChange
+from veilmq.policy.outcomes import Outcome
+from veilmq.policy.registry import RegistryChange
+from veilmq.policy.subjects import FinishErasure
+from veilmq.store import bulk, rows, schema, subjects
+from veilmq.store.schema import audit_counts, audit_open_counts
+
+MAX_FLOWS = 500_000
+DAY = 86_400
+
+
+class Made(NamedTuple):
+    change: PolicyChange | RegistryChange
+    revision: int
+    by: str
+
+
+class Flow(NamedTuple):
+    """What a count is of, its subject aside. An entry says it once a day, and the rows name that entry."""
+
+    reader: str
+    purpose: str | None
+    reservation: str | None
+    outcome: str
+    reason: str
+
+
+class Scribe:
+    def __init__(self, connection: Connection, now: float, settings: Mapping[str, Any]) -> None:
+        self._chain = Chain(connection)
+        self._flows: dict[Flow, int] = {}
+        self._minute = int(now // 60)
+        self._close_minutes(connection, now)
+        crashed = [Draft(chain.CRASHED, {})] if rows.read_variable(connection, "audit_is_open") else []
+        self._chain.append(connection, [*crashed, Draft(chain.STARTED, settings)], now)
+        rows.set_variable(connection, "audit_is_open", True)
+
+    def stop(self, connection: Connection, now: float) -> None:
+        self._close_minutes(connection, now)
+        self._chain.append(connection, [Draft(chain.STOPPED, {})], now)
+        rows.set_variable(connection, "audit_is_open", False)
+
+    def note(self, connection: Connection, kind: str, details: Mapping[str, Any], now: float) -> None:
+        self._chain.append(connection, [Draft(kind, details)], now)
+
+    def record_changes(
+        self, connection: Connection, made: Iterable[Made], templates: Templates, now: float
+    ) -> None:
+        records: list[Record] = []
+        erasures: list[Made] = []
+        for change, revision, by in made:
+            origin = {"by": by, "revision": revision}
+            records += (
+                Record(kind, details | origin, name) for kind, details, name in records_of(change, templates)
+            )
+            erasures += [Made(change, revision, by)] * isinstance(change, FinishErasure)
+        pseudonyms = subjects.ensure(connection, {name for *_, name in records if name is not None})
+        drafts = [
+            Draft(kind, details, None if name is None else pseudonyms[name])
+            for kind, details, name in records
+        ]
+        self._chain.append(connection, drafts, now)
+        for change, revision, by in erasures:
+            assert isinstance(change, FinishErasure)
+            name, self._flows = change.erasure.subject, {}
+            redacted = redact(connection, name) if change.erasure.with_rules else {}
+            self.note(
+                connection,
+                chain.ERASED,
+                {"by": by * (by != name), "revision": revision, "redacted": redacted},
+                now,
+            )
+
+    def is_due(self, now: float) -> bool:
+        return int(now // 60) != self._minute
+
+    def record_counts(
+        self, connection: Connection, counts: Mapping[Outcome, int], since: float, now: float
+    ) -> None:
+        """The deliveries between these two times. They are added to the open minute's rows."""
+        flows = {outcome: _flow_of(outcome) for outcome in counts}
+        new = [flow for flow in dict.fromkeys(flows.values()) if flow not in self._flows]
+        if new:
+            numbers = self._chain.append(connection, [Draft(chain.FLOW, flow._asdict()) for flow in new], now)
+            self._flows.update(zip(new, numbers, strict=True))
+        pseudonyms = subjects.ensure(connection, {outcome[3] for outcome in counts if outcome[3] is not None})
+        added = []
+        for outcome, count in counts.items():
+            _, _, _, name, revision, _ = outcome
+            ref = chain.NO_SUBJECT if name is None else pseudonyms[name].ref
+            added.append(
+                (self._minute, ref, self._flows[flows[outcome]], revision, int(since), ceil(now), count)
+            )
+        bulk.insert(
+            connection, audit_open_counts, added, "last = excluded.last, count = count + excluded.count"
+        )
+        if self.is_due(now):
+            self._close_minutes(connection, now)
+            if int(now // DAY) != self._minute * 60 // DAY or len(self._flows) > MAX_FLOWS:
+                self._flows = {}
+                self.note(connection, chain.DAY, {}, now)
+            self._minute = int(now // 60)
+
+    def rolled_back(self) -> None:
+        self._flows = {}
+
+    def _close_minutes(self, connection: Connection, now: float) -> None:
+        minute_column, *rest = audit_open_counts.c
+        for minute in connection.scalars(select(minute_column).distinct().order_by(minute_column)).all():
+            counts = bulk.fetch(connection, select(*rest).where(minute_column == minute))
+            details = {"minute": minute, "rows": len(counts), "digest": chain.digest_of_counts(counts)}
+            [number] = self._chain.append(connection, [Draft(chain.COUNTS, details)], now)
+            closed = select(literal(number), *rest).where(minute_column == minute)
+            connection.execute(audit_counts.insert().from_select(audit_counts.c.keys(), closed))
+        people, today = schema.subjects.c, int(now // DAY)
+        counted = people.ref.in_(select(audit_open_counts.c.subject))
+        connection.execute(
+            schema.subjects.update().where(counted, people.counted_on < today), {"counted_on": today}
+        )
+        rows.delete(connection, audit_open_counts)
+
+
+def _flow_of(outcome: Outcome) -> Flow:
+    verdict, reader, purpose, _, _, reservation = outcome
+    result = "observed" if verdict.observed else "delivered" if verdict.allowed else "withheld"
+    return Flow(reader, purpose, reservation, result, verdict.code)

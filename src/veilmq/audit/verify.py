@@ -1,0 +1,103 @@
+"""Walks the chain, and names the first place where it is not as it was written."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from msgspec import MsgspecError, json
+from sqlalchemy import Connection, Row, func, select
+
+from veilmq.audit import chain
+from veilmq.audit.chain import Checkpoint
+from veilmq.store import bulk
+from veilmq.store.schema import audit_counts, audit_entries
+
+
+class Fault(Exception):
+    def __init__(self, entry: int, text: str) -> None:
+        super().__init__(f"entry {entry} {text}")
+        self.entry = entry
+
+
+class Verified(NamedTuple):
+    first: int
+    last: int
+    rows: int
+    crashes: int
+
+
+def verify(connection: Connection, kept_elsewhere: Sequence[Checkpoint] = ()) -> Verified:
+    """Raises `Fault`."""
+    stored = chain.checkpoints(connection)
+    due: dict[int, list[Checkpoint]] = {}
+    for checkpoint in (*stored, *kept_elsewhere):
+        due.setdefault(checkpoint.number, []).append(checkpoint)
+    number, link, vouched = _prologue(connection)
+    first, sound_until, rows, crashes = number + 1, number, 0, 0
+    for entry in connection.execute(select(audit_entries).order_by(audit_entries.c.number)):
+        if entry.number != (number := number + 1):
+            raise Fault(number, "is missing" if entry.number > number else "stands twice, or was pruned")
+        link = _checked_link(entry, link, vouched)
+        rows += _checked_rows(connection, entry) if entry.kind == chain.COUNTS else 0
+        crashes += entry.kind == chain.CRASHED
+        for checkpoint in due.pop(number, ()):
+            if checkpoint.link != link or not checkpoint.is_genuine():
+                raise Fault(
+                    sound_until + 1, f"or a later one up to {number} differs from a signed checkpoint"
+                )
+            sound_until = number
+    if beyond := [one for one in due if one > number]:
+        raise Fault(
+            number + 1, f"is missing, and all after it: a checkpoint shows that there were {max(beyond)}"
+        )
+    if not stored or stored[-1].number != number:
+        raise Fault(stored[-1].number + 1 if stored else first, "and all after it are not signed")
+    for checkpoint in kept_elsewhere:
+        if checkpoint.public_key != stored[-1].public_key:
+            raise Fault(first, "and all after it are signed with another key than the checkpoint")
+    if rows != connection.scalar(select(func.count()).select_from(audit_counts)):
+        minutes = select(audit_entries.c.number).where(audit_entries.c.kind == chain.COUNTS)
+        stray = connection.scalar(
+            select(func.min(audit_counts.c.entry)).where(audit_counts.c.entry.not_in(minutes))
+        )
+        raise Fault(stray or 0, "has been given counts that it never had")
+    return Verified(first, number, rows, crashes)
+
+
+def _prologue(connection: Connection) -> tuple[int, bytes, dict[int, str]]:
+    """Where pruning has left the chain's start, and the redactions. The walk checks these entries too."""
+    number, link, vouched = 0, chain.FIRST_LINK, dict[int, str]()
+    query = select(audit_entries).where(
+        audit_entries.c.subject.is_(None), audit_entries.c.kind.in_([chain.PRUNED, chain.ERASED])
+    )
+    for entry in connection.execute(query.order_by(audit_entries.c.number)):
+        try:
+            details = json.decode(entry.body)
+            if entry.kind == chain.PRUNED:
+                number, link = int(details["through"]), bytes.fromhex(details["link"])
+            else:
+                vouched |= {int(key): value for key, value in details["redacted"].items()}
+        except (MsgspecError, KeyError, TypeError, ValueError, AttributeError):
+            raise Fault(entry.number, "has been altered") from None
+    return number, link, vouched
+
+
+def _checked_link(entry: Row[Any], previous: bytes, vouched: dict[int, str]) -> bytes:
+    try:
+        body_digest = chain.digest(entry.body)
+        if entry.redacted and vouched.get(entry.number) == body_digest.hex():
+            body_digest = entry.redacted
+        link = chain.link_of(previous, entry.number, entry.at, entry.kind, entry.subject, body_digest)
+    except TypeError:
+        link = b""
+    if link != entry.link:
+        raise Fault(entry.number, f"({str(entry.kind)[:40]!r}) has been altered or moved")
+    return link
+
+
+def _checked_rows(connection: Connection, entry: Row[Any]) -> int:
+    key, *rest = audit_counts.c
+    counts = bulk.fetch(connection, select(*rest).where(key == entry.number))
+    all_numbers = all(type(value) is int for row in counts for value in row)
+    if not all_numbers or chain.digest_of_counts(counts) != json.decode(entry.body)["digest"]:
+        raise Fault(entry.number, "has counts that have been altered, added or removed")
+    return len(counts)

@@ -1,0 +1,133 @@
+"""What the audit says of each change. No password hash, key or token is among it."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple, assert_never
+
+from msgspec import to_builtins
+
+from veilmq.policy import changes, directory, registry, subjects
+from veilmq.policy.attribution import Templates
+from veilmq.policy.changes import PolicyChange, PurposeChange, ViewChange
+from veilmq.policy.directory import DirectoryChange
+from veilmq.policy.registry import RegistryChange
+from veilmq.policy.subjects import SubjectChange
+
+CONSENT = "consent"
+NAME_FIELDS = frozenset({"by", "reader", "user", "client_id", "consumer"})
+FILTER_FIELDS = frozenset({"filter", "reservation", "publish", "subscribe", "reserve", "deny", "topic"})
+"""An erasure looks for the subject's id in these two kinds of field."""
+
+
+class Record(NamedTuple):
+    kind: str
+    details: dict[str, Any]
+    subject: str | None = None
+
+
+def records_of(change: PolicyChange | RegistryChange, templates: Templates) -> Iterator[Record]:
+    if isinstance(change, SubjectChange):
+        yield from _of_subjects(change)
+    elif isinstance(change, DirectoryChange):
+        yield from _of_directory(change)
+    elif isinstance(change, RegistryChange):
+        yield from _of_registry(change)
+    else:
+        kind, details, _ = _of_topics(change)
+        yield Record(kind, details, templates.named_in(details["filter"]) if "filter" in details else None)
+
+
+def _of_topics(change: PurposeChange | ViewChange) -> Record:
+    match change:
+        case changes.Reserve(reservation):
+            allow, prohibit = reservation.purposes
+            return Record(
+                "reservation.put", {"filter": reservation.filter, "allow": allow, "prohibit": prohibit}
+            )
+        case changes.Unreserve(topic_filter):
+            return Record("reservation.removed", {"filter": topic_filter})
+        case changes.Presubscribe():
+            return Record("presubscription.put", to_builtins(change))
+        case changes.SetMode(mode):
+            return Record("setting.put", {"mode": mode})
+        case changes.SetAllowWithoutReservation(allow):
+            return Record("setting.put", {"allow_without_reservation": allow})
+        case changes.Clear():
+            return Record("policy.cleared", {})
+        case changes.TakeSnapshot():
+            return Record("snapshot.taken", {})
+        case changes.RestoreSnapshot():
+            return Record("snapshot.restored", {})
+        case changes.PutView(view):
+            return Record("view.put", to_builtins(view))
+        case changes.RemoveView(view):
+            return Record("view.removed", {"filter": view.filter, "purpose": view.purpose})
+        case _:
+            assert_never(change)
+
+
+def _of_subjects(change: SubjectChange) -> Iterator[Record]:
+    match change:
+        case subjects.ChangeCatalog(put, removed):
+            yield from (Record("purpose.put", to_builtins(listing)) for listing in put)
+            yield from (Record("purpose.removed", {"path": path}) for path in removed)
+        case subjects.SetTemplates(templates):
+            yield Record("templates.put", {"templates": templates})
+        case subjects.PutBinding(one):
+            yield Record(
+                "binding.put", {"filter": one.filter, "starts": one.starts, "ends": one.ends}, one.subject
+            )
+        case subjects.PutConsents(acts):
+            by_subject: dict[str, list[object]] = {}
+            for act in acts:
+                by_subject.setdefault(act.subject, []).append((act.purpose, act.deed, act.until, act.source))
+            yield from (Record(CONSENT, {"acts": own}, name) for name, own in by_subject.items())
+        case subjects.BeginErasure(erasure):
+            yield Record("subject.erasing", {}, erasure.subject)
+        case subjects.FinishErasure():
+            pass  # Its entry has to vouch for the redactions, so it is made with them.
+        case _:
+            assert_never(change)
+
+
+def _of_directory(change: DirectoryChange) -> Iterator[Record]:
+    match change:
+        case directory.PutAccounts(accounts):
+            for one in accounts:
+                # The id changes with the password, and tells nothing of it.
+                login = {
+                    "user": one.name,
+                    "status": one.status,
+                    "password_id": one.password and one.password.id,
+                }
+                yield Record("user.put", login | to_builtins(one.rights))
+        case directory.RemoveAccount(name):
+            yield Record("user.removed", {"user": name})
+        case directory.PutIssuer(issuer):
+            terms = {"issuer": issuer.name, "url": issuer.url, "audience": issuer.audience}
+            yield Record("issuer.put", {**terms, "keys": [key.anchor for key in issuer.keys]})
+        case directory.RemoveIssuer(name):
+            yield Record("issuer.removed", {"issuer": name})
+        case directory.RevokeTokens(issuer_name, token_id):
+            yield Record("token.revoked", {"issuer": issuer_name, "id": token_id})
+        case _:
+            assert_never(change)
+
+
+def _of_registry(change: RegistryChange) -> Iterator[Record]:
+    for verb, records in zip(("put", "removed"), registry.records_of(change), strict=True):
+        for one in records:
+            if isinstance(one, registry.System):
+                yield Record(f"system.{verb}", {"user": one.name, "address": one.address, "port": one.port})
+            elif isinstance(one, registry.Entry):
+                offer = {"provider": one.provider, "service": one.service, "topic": one.uri}
+                yield Record(
+                    f"service.{verb}", offer | {key: one.metadata.get(key) for key in ("action", "purposes")}
+                )
+            else:
+                rule = {
+                    "id": one.id,
+                    "consumer": one.consumer,
+                    "provider": one.provider,
+                    "service": one.service,
+                }
+                yield Record(f"rule.{verb}", rule)

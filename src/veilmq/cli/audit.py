@@ -1,0 +1,134 @@
+"""`audit`."""
+
+import csv
+import json
+import sys
+from contextlib import closing
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from cyclopts import App, Parameter
+
+from veilmq.cli.admin import call
+from veilmq.cli.common import Data, Json, data_folder, print_json, print_list, visible
+from veilmq.errors import SettingsError, StoreError, VeilmqError
+from veilmq.text_file import read_text
+
+audit = App(name="audit", help="Show and check the record of changes and deliveries.")
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\uff1d", "\uff0b", "\uff0d", "\uff20")
+
+
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class Selection:
+    subject: Annotated[str | None, Parameter(help="Only messages about this subject.")] = None
+    reader: Annotated[str | None, Parameter(help="Only this principal's.")] = None
+    purpose: Annotated[str | None, Parameter(help="Only this purpose, and all below it.")] = None
+    since: Annotated[
+        str | None, Parameter(help="A date or a time, or `withdrawal` for the subject's last.")
+    ] = None
+    until: Annotated[str | None, Parameter(help="A date or a time.")] = None
+    by: Annotated[Literal["minute", "hour", "day"] | None, Parameter(help="A line for each such period.")] = (
+        None
+    )
+
+
+@audit.command
+def report(
+    *,
+    selection: Selection | None = None,
+    as_json: Json = False,
+    as_csv: Annotated[bool, Parameter(name="--csv", help="Print CSV.", show_default=False)] = False,
+    data: Data = None,
+) -> None:
+    """Say how many messages each reader got and was refused, by purpose and subject."""
+    selection = selection or Selection()
+    lines = call(data, "GET", "audit/report", **asdict(selection))
+    if as_json:
+        print_json(lines)
+        return
+    for line in lines:
+        line["reasons"] = ", ".join(f"{reason} {count}" for reason, count in sorted(line["reasons"].items()))
+    columns = ["period"] * bool(selection.by) + ["reader", "purpose", "subject", "delivered", "withheld"]
+    columns += ["would_withhold"] * (as_csv or any(line["would_withhold"] for line in lines))
+    if as_csv:
+        _print_csv([*columns, "first_delivered", "last_delivered", "reasons"], lines)
+    else:
+        print_list(lines, [*columns, "reasons"], "Nothing was delivered or withheld.")
+
+
+@audit.command
+def log(*, subject: str | None = None, limit: int = 100, as_json: Json = False, data: Data = None) -> None:
+    """List the latest changes: who made which, and when.
+
+    Args:
+        subject: Only those about this subject.
+        limit: How many.
+    """
+    entries = call(data, "GET", "audit/log", subject=subject, limit=str(limit))
+    for entry in () if as_json else entries:
+        details = {name: value for name, value in entry["details"].items() if name not in ("by", "revision")}
+        entry |= {"by": entry["details"].get("by"), "details": json.dumps(details, ensure_ascii=False)[1:-1]}
+    print_list(entries, ("number", "at", "by", "kind", "subject", "details"), "No changes.", as_json=as_json)
+
+
+@audit.command
+def checkpoint(*, data: Data = None) -> None:
+    """Print the signed head of the chain. Keep it elsewhere, and give it to `verify` later."""
+    print_json(call(data, "GET", "audit/checkpoint"))
+
+
+@audit.command
+def verify(*, checkpoint: list[Path] | None = None, as_json: Json = False, data: Data = None) -> None:
+    """Check that no entry was altered, removed or reordered. It reads the file itself, and needs no server.
+
+    Args:
+        checkpoint: One that was kept elsewhere. It exposes a chain that was cut off or made anew.
+    """
+    from veilmq.audit import verify as walk
+    from veilmq.store.database import Database
+
+    kept, path = [_checkpoint_in(file) for file in checkpoint or ()], data_folder(data).database
+    if not path.exists():
+        raise StoreError(f"{path.parent} has no audit: check --data")
+    try:
+        with closing(Database(path)) as database, database.reading() as connection:
+            found = walk.verify(connection, kept)
+    except walk.Fault as fault:
+        if as_json:
+            print_json({"intact": False, "entry": fault.entry, "reason": str(fault)})
+        raise VeilmqError(visible(f"the audit is not intact: {fault}")) from None
+    if as_json:
+        print_json({"intact": True, **found._asdict()})
+        return
+    print("The audit is intact.")
+    print(f"Entries: {found.first} to {found.last}, rows of counts: {found.rows}, crashes: {found.crashes}")
+
+
+def _checkpoint_in(path: Path) -> Any:
+    import msgspec
+
+    from veilmq.audit.chain import VERSION, Checkpoint
+
+    try:
+        found = msgspec.json.decode(read_text(path, 1 << 16), type=Checkpoint)
+    except msgspec.MsgspecError:
+        found = None
+    if not found or found.version != VERSION or not found.is_genuine():
+        raise SettingsError(
+            f"{path} is damaged, or was not printed by this release's `veilmq audit checkpoint`"
+        )
+    return found
+
+
+def _print_csv(columns: list[str], lines: list[dict[str, Any]]) -> None:
+    def as_text(cell: object) -> object:
+        if not isinstance(cell, str):
+            return cell
+        return "'" * cell.lstrip().startswith(_FORMULA_STARTS) + visible(cell)
+
+    print(",".join(columns))
+    writer = csv.writer(sys.stdout, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+    writer.writerows([as_text(line[column]) for column in columns] for line in lines)

@@ -1,0 +1,142 @@
+"""`consent`."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from cyclopts import App, Parameter
+
+from veilmq.cli.admin import call
+from veilmq.cli.common import MAX_IMPORT_SIZE, Data, Json, print_json, print_list, print_notes, visible
+from veilmq.errors import SettingsError
+from veilmq.text_file import read_table_text
+
+consent = App(name="consent", help="Record what each subject allows.")
+
+Source = Annotated[str, Parameter(help="Where it came from, such as a form's name.", show_default=False)]
+
+
+@consent.command
+def grant(
+    subject: str, purpose: str, /, *, until: str | None = None, source: Source = "", data: Data = None
+) -> None:
+    """Record a subject's consent to a purpose, and to all below it.
+
+    Args:
+        until: Its end, such as 2027-12-31 (the end of that day, UTC) or 2027-12-31T14:00+01:00.
+    """
+    end = _act("granted", subject, purpose, until, source, data)
+    print(visible(f"{subject} consents to {purpose}{f' until {end}' if end else ''}"))
+
+
+@consent.command
+def withdraw(subject: str, purpose: str, /, *, source: Source = "", data: Data = None) -> None:
+    """End a consent. Once this returns, nothing more passes for the purpose, not even what is queued."""
+    _act("withdrawn", subject, purpose, None, source, data)
+    print(visible(f"{subject} has withdrawn from {purpose}"))
+
+
+@consent.command(name="object")
+def object_(subject: str, purpose: str, /, *, source: Source = "", data: Data = None) -> None:
+    """Record an objection to a purpose that rests on legitimate interests or a public task."""
+    _act("objected", subject, purpose, None, source, data)
+    print(visible(f"{subject} has objected to {purpose}"))
+
+
+@consent.command
+def expire(
+    subject: str, purpose: str, /, *, at: str | None = None, source: Source = "", data: Data = None
+) -> None:
+    """Give a consent an earlier end. Unlike a withdrawal, that does not keep an import from renewing it.
+
+    Args:
+        at: Its end. Default: now.
+    """
+    end = _act("expired", subject, purpose, at, source, data)
+    print(visible(f"The consent of {subject} to {purpose} {f'ends at {end}' if at and end else 'has ended'}"))
+
+
+@consent.command(name="list")
+def list_(
+    subject: str | None = None,
+    /,
+    *,
+    only: Annotated[str | None, Parameter(name="--subject", show=False)] = None,
+    purpose: str | None = None,
+    history: bool = False,
+    as_json: Json = False,
+    data: Data = None,
+) -> None:
+    """List the consents as they stand.
+
+    Args:
+        subject: Only this subject's.
+        purpose: Only this purpose, and all below it.
+        history: List each of the subject's acts instead.
+    """
+    subject = subject or only
+    if not history:
+        found = call(data, "GET", "consents", subject=subject, purpose=purpose)
+        empty = "No consents. Record one with: veilmq consent grant SUBJECT PURPOSE"
+        print_list(found, ("subject", "purpose", "status", "until", "at", "source"), empty, as_json=as_json)
+    elif subject is None:
+        raise SettingsError("a history is one subject's: name the subject")
+    else:
+        acts = call(data, "GET", "consents/history", subject=subject)
+        found = [act for act in acts if purpose is None or f"{act['purpose']}/".startswith(f"{purpose}/")]
+        print_list(found, ("at", "purpose", "act", "until", "by", "source"), "No acts.", as_json=as_json)
+
+
+@consent.command(name="import")
+def import_(
+    file: Path,
+    /,
+    *,
+    dates: Literal["dmy", "mdy", "ymd"] | None = None,
+    override_withdrawals: bool = False,
+    dry_run: bool = False,
+    as_json: Json = False,
+    data: Data = None,
+) -> None:
+    """Record the consents in a CSV file: all of them, or none.
+
+    Args:
+        file: With the columns subject and purpose, and optionally status, until and source.
+        dates: The order of day, month and year, if the file does not settle it.
+        override_withdrawals: Grant even where the subject has withdrawn here, or been erased.
+        dry_run: Check the file, and change nothing.
+    """
+    options = {"dates": dates, "override_withdrawals": override_withdrawals, "dry_run": dry_run}
+    result = _import_showing_progress({"csv": read_table_text(file, MAX_IMPORT_SIZE), **options}, data)
+    if as_json:
+        print_json(result)
+        return
+    counts = ", ".join(f"{count} {name}" for name, count in result.items() if name != "notes")
+    print(f"{'Would import' if dry_run else 'Imported'} consents: {counts}")
+    print_notes(result["notes"])
+
+
+def _act(
+    act: str, subject: str, purpose: str, until: str | None, source: str, data: Path | None
+) -> str | None:
+    """Gives the consent's end."""
+    body = {"act": act, "subject": subject, "purpose": purpose, "until": until, "source": source}
+    return next(
+        (one["until"] for one in call(data, "POST", "consents", body) if one["purpose"] == purpose), None
+    )
+
+
+def _import_showing_progress(body: object, data: Path | None) -> Any:
+    from concurrent.futures import ThreadPoolExecutor, wait
+
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        return call(data, "POST", "consents/import", body)
+    with ThreadPoolExecutor(1) as pool, Progress(console=console, transient=True) as bar:
+        importing, task = pool.submit(call, data, "POST", "consents/import", body), bar.add_task("sending")
+        while not wait([importing], 0.2).done:
+            if (now := call(data, "GET", "consents/import"))["total"]:
+                bar.update(task, description=now["stage"], completed=now["done"], total=now["total"])
+    return importing.result()

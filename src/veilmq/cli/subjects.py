@@ -1,0 +1,114 @@
+"""`subject`."""
+
+from typing import Annotated, Any
+
+from cyclopts import App, Parameter
+
+from veilmq.cli.admin import call
+from veilmq.cli.common import Data, Json, print_json, print_list, visible
+from veilmq.errors import SettingsError, VeilmqError
+
+subject = App(name="subject", help="Say whom topics are about, and export or erase a person's data.")
+
+
+@subject.command
+def template(template: str, /, *, remove: bool = False, data: Data = None) -> None:
+    """Read each topic's subject from one of its levels.
+
+    Args:
+        template: Such as 'fleet/{subject}/#'.
+        remove: Take the template away. What was published under it keeps its subject.
+    """
+    if remove:
+        call(data, "DELETE", "subjects/templates", template=template)
+        print(visible(f"Removed the template {template}"))
+    else:
+        call(data, "PUT", "subjects/templates", {"template": template})
+        print(visible(f"Topics under {template} now have a subject"))
+
+
+@subject.command
+def bind(
+    subject: str,
+    filter: str,
+    /,
+    *,
+    starts: Annotated[str | None, Parameter(name="--from")] = None,
+    until: str | None = None,
+    data: Data = None,
+) -> None:
+    """Make a filter's topics one subject's for a period. This wins over a template.
+
+    Args:
+        starts: Default: now.
+        until: Default: until `unbind`.
+    """
+    body = {"subject": subject, "filter": filter, "starts": starts, "until": until}
+    bound = call(data, "PUT", "subjects/bindings", body)
+    period = (f" from {bound['starts']}" if starts else "") + (f" until {bound['until']}" if until else "")
+    print(visible(f"{filter} is about {subject}{period}"))
+
+
+@subject.command
+def unbind(subject: str, filter: str, /, *, data: Data = None) -> None:
+    """End a binding now. What was published under it keeps its subject."""
+    call(data, "DELETE", "subjects/bindings", subject=subject, filter=filter)
+    print(visible(f"{filter} is no longer about {subject}"))
+
+
+@subject.command(name="list")
+def list_(*, as_json: Json = False, data: Data = None) -> None:
+    """List the templates, and the bindings that hold now or will."""
+    templates, bindings = (call(data, "GET", f"subjects/{kind}") for kind in ("templates", "bindings"))
+    if as_json:
+        print_json({"templates": templates, "bindings": bindings})
+        return
+    rows = [{"filter": one, "subject": "(by template)"} for one in templates] + bindings
+    empty = "No topic has a subject. Start with: veilmq subject template 'fleet/{subject}/#'"
+    print_list(rows, ("filter", "subject", "starts", "until"), empty)
+
+
+@subject.command
+def export(
+    subject: str, /, *, as_json: Annotated[Json, Parameter(show=False)] = False, data: Data = None
+) -> None:
+    """Print a subject's consents with their history, and who received how much for what, as JSON."""
+    print_json(call(data, "GET", "subjects/export", subject=subject))
+
+
+@subject.command
+def erase(
+    subject: str, /, *, yes: bool = False, keep_rules: bool = False, as_json: Json = False, data: Data = None
+) -> None:
+    """Withhold and delete a subject's messages, forget them, and tell past readers. It cannot be undone.
+
+    Args:
+        yes: Do it. Without this, it only says what would go.
+        keep_rules: Keep the rules, subscriptions and user that name the subject.
+    """
+    body = {"subject": subject, "keep_rules": keep_rules, "dry_run": not yes}
+    receipt = call(data, "POST", "subjects/erase", body)
+    print_json(receipt) if as_json else _print_receipt(receipt)
+    if not yes:
+        raise SettingsError("nothing was erased: add --yes")
+    if receipt["failures"]:
+        raise VeilmqError(f"{receipt['failures'][0]}. Run this again once the broker answers")
+
+
+def _print_receipt(receipt: dict[str, Any]) -> None:
+    removed = [
+        f"{kind}: {receipt[kind]}" for kind in ("consents", "bindings", "messages")[: 2 + receipt["erased"]]
+    ]
+    lines = {
+        "Removed": [", ".join(removed), *receipt["rules_removed"]],
+        "Readers": [", ".join(receipt["readers"]) or "none"],
+        "Shut": ["new messages about them are withheld for every purpose, until a new consent"]
+        * receipt["shut"],
+        "Still named in": receipt["still_named_in"],
+        "Beyond reach": receipt["beyond_reach"],
+        "Note": ["there was no record of this subject: check the spelling"] * (not receipt["known"]),
+    }
+    print(visible(f"{'Erased' if receipt['erased'] else 'Would erase'} {receipt['subject']}"))
+    for heading, texts in lines.items():
+        for place, text in enumerate(texts):
+            print(visible(f"  {'' if place else heading:<16}{text}"))

@@ -1,0 +1,84 @@
+"""The admin API from Python: consent, and a subject's rights."""
+
+import logging
+import os
+from datetime import date, datetime
+from pathlib import Path
+from typing import Any, Self
+
+from veilmq.client.api import TIMEOUT, Api
+from veilmq.folder import DataFolder, default_path
+
+When = str | date | datetime | None
+Rows = list[dict[str, Any]]
+
+log = logging.getLogger("veilmq.client")
+
+
+class AdminClient:
+    """Each change returns once it is on disk and in force, or raises `Refused` or `Unreachable`."""
+
+    def __init__(self, url: str, token: str, *, timeout: float = TIMEOUT) -> None:
+        """`token` is the content of `admin.token`, or an admin's login token."""
+        self._call = Api(url, token, log.warning, timeout).call
+
+    @classmethod
+    def local(cls, data: str | Path | None = None) -> Self:
+        """For the server that runs on this data folder. Default: VEILMQ_DATA, or the usual one."""
+        folder = DataFolder(Path(data or os.environ.get("VEILMQ_DATA") or default_path()).expanduser())
+        return cls(folder.running_server().http, folder.token())
+
+    def grant(self, subject: str, purpose: str, *, until: When = None, source: str = "") -> None:
+        """A date lasts to the end of that day. It, and a time with no zone, are in UTC."""
+        self._act("granted", subject, purpose, until, source)
+
+    def withdraw(self, subject: str, purpose: str, *, source: str = "") -> None:
+        self._act("withdrawn", subject, purpose, None, source)
+
+    def object(self, subject: str, purpose: str, *, source: str = "") -> None:
+        """Like `withdraw`, and recorded as an objection."""
+        self._act("objected", subject, purpose, None, source)
+
+    def expire(self, subject: str, purpose: str, *, at: When = None, source: str = "") -> None:
+        """Gives a grant an earlier end. Default: now."""
+        self._act("expired", subject, purpose, at, source)
+
+    def consents(self, subject: str | None = None) -> Rows:
+        return list(self._call("GET", "consents", subject=subject))
+
+    def history(self, subject: str) -> Rows:
+        return list(self._call("GET", "consents/history", subject=subject))
+
+    def report(
+        self,
+        *,
+        subject: str | None = None,
+        reader: str | None = None,
+        purpose: str | None = None,
+        since: When = None,
+        until: When = None,
+    ) -> Rows:
+        """`since="withdrawal"` counts from the moment when the subject's last withdrawal took effect."""
+        query = {
+            "subject": subject,
+            "reader": reader,
+            "purpose": purpose,
+            "since": _text(since),
+            "until": _text(until),
+        }
+        return list(self._call("GET", "audit/report", None, **query))
+
+    def export(self, subject: str) -> dict[str, Any]:
+        return dict(self._call("GET", "subjects/export", subject=subject))
+
+    def erase(self, subject: str, *, keep_rules: bool = False) -> dict[str, Any]:
+        """Gives the receipt. Its `failures` say what is left undone at a remote broker."""
+        return dict(self._call("POST", "subjects/erase", {"subject": subject, "keep_rules": keep_rules}))
+
+    def _act(self, act: str, subject: str, purpose: str, until: When, source: str) -> None:
+        body = {"act": act, "subject": subject, "purpose": purpose, "until": _text(until), "source": source}
+        self._call("POST", "consents", body)
+
+
+def _text(when: When) -> str | None:
+    return when.isoformat() if isinstance(when, date) else when

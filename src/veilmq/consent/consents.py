@@ -1,0 +1,158 @@
+"""Grants and withdrawals, one at a time or from a file."""
+
+import asyncio
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from veilmq.consent.consent_file import ConsentFile
+from veilmq.consent.dates import Order, written
+from veilmq.consent.desk import Desk
+from veilmq.mqtt.codes import NotFound, Refusal, quoted, refused
+from veilmq.policy.consent import Act, Consents, Deed, enact, standing_for
+from veilmq.policy.purposes import check_purpose, descendants, lineage
+from veilmq.policy.subjects import PutConsents
+
+MAX_SOURCE_LENGTH = 512
+MAX_NOTES = 100
+
+
+class Progress(NamedTuple):
+    stage: str = "idle"
+    done: int = 0
+    total: int = 0
+
+
+@dataclass(slots=True)
+class Imported:
+    counts: Counter[str] = field(default_factory=Counter)
+    """Of rows: granted, withdrawn, unchanged and skipped."""
+    notes: list[str] = field(default_factory=list)
+
+
+class ConsentBook:
+    def __init__(self, desk: Desk) -> None:
+        self.progress = Progress()
+        """Of the import that is under way."""
+        self._desk = desk
+        self._subjects = desk.policy.subjects
+
+    async def record(self, act: Act) -> list[str]:
+        """Gives warnings."""
+        async with self._desk.lock:
+            now, earlier = self._desk.policy.time_of_day(), self._subjects.get(act.subject).consents
+            check_purpose(act.purpose)
+            self._check(act)
+            if act.deed is Deed.GRANTED and act.until is not None and act.until <= now:
+                raise refused(f"{written(act.until)} has passed: give a later end, or none")
+            enact(consents := dict(earlier), act, now)
+            if consents == earlier:
+                raise NotFound(
+                    f"{quoted(act.subject)} has no consent to {act.purpose!r} that lasts beyond then"
+                )
+            await self._desk.confirm(self._change([act], {act.subject: consents}))
+        return list(filter(None, [self._subjects.catalog.doubt(act.purpose), self._exception_to(act)]))
+
+    async def move_in(self, text: str, order: Order | None, *, override: bool, dry_run: bool) -> Imported:
+        """All or nothing."""
+        try:
+            self.progress = Progress("reading")
+            file = await asyncio.to_thread(self._read, text, order)
+            async with self._desk.lock:
+                change, result = await asyncio.to_thread(self._plan, file, override)
+                if change.acts and not dry_run:
+                    self.progress = Progress("storing", 2 * len(file.acts), 3 * len(file.acts))
+                    await self._desk.confirm(change)
+            return result
+        finally:
+            self.progress = Progress()
+
+    def _read(self, text: str, order: Order | None) -> ConsentFile:
+        def advance(done: int, total: int) -> None:
+            self.progress = Progress("reading", done, 3 * total)
+
+        policy = self._desk.policy
+        listed = {*self._subjects.catalog.listings, *(purpose for _, purpose in list(policy.views))}
+        for purposes in {reservation.purposes for reservation in policy.reservations.values()}:
+            listed.update(*purposes)
+        for subject in list(self._subjects.known.values()):
+            listed.update(subject.consents)
+        return ConsentFile(text, order, {step for purpose in listed for step in lineage(purpose)}, advance)
+
+    def _plan(self, file: ConsentFile, override: bool) -> tuple[PutConsents, Imported]:
+        now, result, total = self._desk.policy.time_of_day(), Imported(notes=file.notes), len(file.acts)
+        acts, results, skipped = [], dict[str, Consents](), []
+        for done, (number, act) in enumerate(file.acts):
+            if not done % 1000:
+                self.progress = Progress("checking", total + done, 3 * total)
+            try:
+                self._check(act)
+            except Refusal as refusal:
+                file.sheet.fault(number, refusal.text)
+                continue
+            subject = self._subjects.look(act.subject)
+            earlier = results.get(act.subject, subject.consents)
+            standing, is_grant = standing_for(earlier, act.purpose), act.deed is Deed.GRANTED
+            withdrawn_here = not (standing.granted or standing.imported) if standing else subject.erased_at
+            if (withdrawn_here and is_grant and not override) or (
+                subject.erased_at and not earlier and not is_grant
+            ):
+                skipped.append(number)
+                continue
+            if _is_repeated(earlier, act):
+                continue
+            enact(consents := dict(earlier), act, now, spare_withdrawals=True)
+            if consents != earlier:
+                results[act.subject] = consents
+                acts.append(act)
+                result.counts["granted" if is_grant else "withdrawn"] += 1
+        file.sheet.refuse_if_faulty()
+        result.counts.update(skipped=len(skipped), unchanged=len(file.sheet.rows) - len(skipped) - len(acts))
+        if skipped:
+            lines = ", ".join(map(str, skipped[:MAX_NOTES])) + ", …" * (len(skipped) > MAX_NOTES)
+            result.notes.append(
+                f"these lines are skipped, as the subject withdrew or was erased here: {lines}"
+            )
+        purposes = list(dict.fromkeys(act.purpose for _, act in file.acts))
+        doubtful = filter(self._subjects.catalog.lacks, purposes)
+        result.notes += filter(None, map(self._subjects.catalog.doubt, list(doubtful)[:MAX_NOTES]))
+        del result.notes[MAX_NOTES:]
+        return self._change(acts, results), result
+
+    def _check(self, act: Act) -> None:
+        self._desk.check_subject(act.subject)
+        if len(act.source) > MAX_SOURCE_LENGTH or not act.source.isprintable():
+            raise refused(
+                f"a source is one line of at most {MAX_SOURCE_LENGTH} characters: is a quote left open?"
+            )
+        if act.deed in (Deed.WITHDRAWN, Deed.OBJECTED):
+            basis = self._subjects.catalog.footing(act.purpose).basis
+            if basis.always_passes:
+                raise refused(f"{act.purpose!r} rests on {basis}, not on consent, so it cannot be withdrawn")
+
+    def _exception_to(self, act: Act) -> str | None:
+        footings = self._subjects.catalog.footings
+        going_on = [one for one in descendants(footings, act.purpose) if footings[one].basis.always_passes]
+        if going_on and act.deed is not Deed.GRANTED:
+            return f"{going_on[0]!r} rests on {footings[going_on[0]].basis}, and goes on"
+        return None
+
+    def _change(self, acts: list[Act], results: dict[str, Consents]) -> PutConsents:
+        added, known = 0, self._subjects.known
+        for name, consents in results.items():
+            earlier = len(known[name].consents) if name in known else 0
+            added += len(consents) - earlier
+            # A withdrawal must never fail for lack of room.
+            if acts[0].imported or acts[0].deed is Deed.GRANTED:
+                self._desk.check_room("consents_per_subject", earlier, len(consents) - earlier)
+                self._desk.check_room("consents", self._subjects.consent_count, added)
+        return PutConsents(acts, results)
+
+
+def _is_repeated(consents: Consents, act: Act) -> bool:
+    """So that importing a file again changes nothing, not even the narrower purposes that it names."""
+    standing = consents.get(act.purpose)
+    if standing is None or (standing.granted, standing.until) != (act.deed is Deed.GRANTED, act.until):
+        return False
+    below = (consents[one] for one in descendants(consents, act.purpose))
+    return standing.granted or not any(one.granted and not one.imported for one in below)

@@ -1,0 +1,166 @@
+"""Makes the rules agree with a policy file in one change, and says beforehand whom that touches."""
+
+import asyncio
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache
+from typing import Any, NamedTuple
+
+from msgspec.structs import replace
+
+from veilmq.consent.desk import Desk
+from veilmq.consent.policy_file import RuleSet, as_table
+from veilmq.identity.users import Users
+from veilmq.mqtt.codes import quoted, refused
+from veilmq.mqtt.topics import intersection
+from veilmq.mqtt.tree import FilterTree
+from veilmq.policy.accounts import Account
+from veilmq.policy.attribution import template_filter
+from veilmq.policy.catalog import Catalog
+from veilmq.policy.changes import PolicyChange, PutView, RemoveView, Reserve, Unreserve
+from veilmq.policy.directory import PutAccounts
+from veilmq.policy.purposes import covers
+from veilmq.policy.reservations import Reservations
+from veilmq.policy.rights import NO_RIGHTS
+from veilmq.policy.subjects import ChangeCatalog, SetTemplates
+
+
+class Difference(NamedTuple):
+    section: str
+    key: Any
+    before: Any
+    after: Any
+
+    def shown(self) -> dict[str, Any]:
+        before, after = (
+            None if one is None else as_table(self.key, one) for one in (self.before, self.after)
+        )
+        return {"section": self.section, "before": before, "after": after}
+
+
+class Listener(NamedTuple):
+    """One subscription of one session."""
+
+    client_id: str
+    user: str
+    filter: str
+    purpose: str | None
+
+
+class Plan(NamedTuple):
+    differences: list[Difference]
+    affected: list[tuple[Listener, list[str]]]
+    """Each with what would change for it."""
+
+
+class Rollout:
+    def __init__(self, desk: Desk, users: Users, listeners: Callable[[], list[Listener]]) -> None:
+        self._desk = desk
+        self._users = users
+        self._listeners = listeners
+
+    async def export(self) -> str:
+        return await asyncio.to_thread(RuleSet.of(self._desk.policy).write)
+
+    async def apply(self, text: str, *, dry_run: bool) -> Plan:
+        desk = self._desk
+        wanted = await asyncio.to_thread(RuleSet.read, text, desk.limits, desk.syntax)
+        if revoked := desk.policy.directory.revoked.intersection(wanted.users or ()):
+            raise refused(f"nothing was applied: {quoted(min(revoked))} is revoked, so take that user out")
+        async with desk.lock, self._users.lock:
+            present, listeners = RuleSet.of(desk.policy), self._listeners()
+            plan = await asyncio.to_thread(self._plan, present, wanted, listeners)
+            if plan.differences and not dry_run:
+                await desk.confirm(*self._changes(plan.differences, wanted))
+        return plan
+
+    def _plan(self, present: RuleSet, wanted: RuleSet, listeners: list[Listener]) -> Plan:
+        differences = [
+            difference
+            for section in ("templates", "purposes", "reservations", "views")
+            for difference in _compare(section, getattr(present, section), getattr(wanted, section))
+        ]
+        users = present.users or {}
+        if wanted.users is not None:  # One who is left out keeps the password, and loses all rights.
+            differences += _compare("users", users, dict.fromkeys(users, NO_RIGHTS) | wanted.users)
+        effects = cache(_Effects(self._desk, present, wanted, differences).on)
+        changed_users = {one.key for one in differences if one.section == "users"}
+        affected = []
+        for one in listeners:
+            purpose = one.purpose or users.get(one.user, NO_RIGHTS).implied_purpose
+            if found := [
+                *effects(one.filter, purpose),
+                *["its user's rights change"] * (one.user in changed_users),
+            ]:
+                affected.append((one._replace(purpose=purpose), found))
+        return Plan(differences, affected)
+
+    def _changes(self, differences: list[Difference], wanted: RuleSet) -> Iterator[PolicyChange]:
+        """The users come last: reviewing their connections may set messages going."""
+        listings, removed, accounts = [], [], []
+        for section, key, before, after in differences:
+            if section == "reservations":
+                yield Reserve(after) if after else Unreserve(key)
+            elif section == "views":
+                yield PutView(after) if after else RemoveView(before)
+            elif section == "purposes":
+                listings.append(after) if after else removed.append(key)
+            elif section == "users":
+                account = self._desk.policy.directory.accounts.get(key) or Account(key)
+                accounts.append(replace(account, rights=after, imported=False))
+        if any(one.section == "templates" for one in differences):
+            yield SetTemplates(tuple(sorted(wanted.templates)))
+        if listings or removed:
+            yield ChangeCatalog(tuple(listings), tuple(removed))
+        if accounts:
+            yield PutAccounts(tuple(accounts))
+
+
+def _compare(section: str, before: Mapping[Any, object], after: Mapping[Any, object]) -> list[Difference]:
+    keys = sorted({*before, *after})
+    return [
+        Difference(section, key, before.get(key), after.get(key))
+        for key in keys
+        if before.get(key) != after.get(key)
+    ]
+
+
+class _Effects:
+    def __init__(self, desk: Desk, present: RuleSet, wanted: RuleSet, differences: list[Difference]) -> None:
+        now = desk.policy.reservations
+        terms = {name: getattr(now, name) for name in ("allow_without_reservation", "prohibit_ancestors")}
+        self._reservations = [
+            Reservations(rules.reservations.values(), **terms) for rules in (present, wanted)
+        ]
+        self._catalogs = [Catalog().after(rules.purposes.values(), (), 0) for rules in (present, wanted)]
+        self._by_filter: FilterTree[list[tuple[str, Difference]]] = FilterTree()
+        for one in differences:
+            if one.section in ("templates", "reservations", "views"):
+                topic_filter = template_filter(one.key[0] if one.section == "views" else one.key)
+                self._by_filter.put(
+                    topic_filter, [*(self._by_filter.get(topic_filter) or ()), (topic_filter, one)]
+                )
+
+    def on(self, topic_filter: str, purpose: str | None) -> list[str]:
+        found = []
+        for changed, one in (pair for pairs in self._by_filter.overlapping(topic_filter) for pair in pairs):
+            if not (part := intersection(changed, topic_filter)):
+                continue
+            if one.section == "reservations":
+                found += self._turned(part, purpose)
+            elif one.section == "templates":
+                found.append(f"{part} {'gets a subject' if one.after else 'loses its subject'}")
+            elif purpose and covers([one.key[1]], purpose):
+                found.append(f"its view of {part} changes")
+        before, after = (catalog.footing(purpose or "").basis for catalog in self._catalogs)
+        found += [f"its purpose rests on {after}, not {before}"] * (before is not after)
+        return list(dict.fromkeys(found))[:10]
+
+    def _turned(self, region: str, purpose: str | None) -> list[str]:
+        inside = (
+            one.filter for reservations in self._reservations for one in reservations.overlapping(region)
+        )
+        for part in filter(None, [region, *(intersection(region, one) for one in inside)]):
+            before, after = (one.terms(part).judge(purpose).allowed for one in self._reservations)
+            if before != after:
+                return [f"it {'gains' if after else 'loses'} {part}"]
+        return []

@@ -1,0 +1,176 @@
+"""Views give a purpose less of a JSON payload. What one cannot make sense of, it withholds."""
+
+from collections.abc import Callable, Iterable
+from decimal import Decimal
+from functools import lru_cache
+from typing import Any
+
+from msgspec import MsgspecError, Struct, json
+
+from veilmq.mqtt.codes import quoted, refused
+from veilmq.mqtt.limits import Limits
+from veilmq.policy.purposes import check_purpose
+from veilmq.policy.reservations import check_reservable
+
+MAX_PAYLOAD = 1 << 20
+MAX_FIELDS = 256
+MAX_FIELD_LENGTH = 256
+MAX_PERIOD = 366 * 86_400
+DECIMALS = range(-9, 16)
+MAX_REMEMBERED_BYTES = 8 << 20
+
+_decode = json.Decoder(float_hook=Decimal).decode  # So that a number that is kept is not changed.
+_encode = json.Encoder(decimal_format="number").encode
+
+Fields = dict[str, Any]
+"""Dotted paths as a tree. Whatever is not a dictionary ends a path."""
+
+
+class View(Struct, frozen=True, omit_defaults=True, cache_hash=True):
+    filter: str
+    purpose: str
+    keep: tuple[str, ...] = ()
+    drop: tuple[str, ...] = ()
+    round: tuple[tuple[str, int], ...] = ()
+    every: float = 0
+
+    def checked(self, limits: Limits) -> "View":
+        check_reservable(self.filter, limits)
+        check_purpose(self.purpose)
+        fields = [*self.keep, *self.drop, *dict(self.round)]
+        if not fields and not self.every:
+            raise refused("the view would change nothing: name fields to keep, drop or round, or a period")
+        if len(fields) > MAX_FIELDS:
+            raise refused(f"a view may name at most {MAX_FIELDS} fields")
+        for field in fields:
+            _check_field(field)
+        if any(decimals not in DECIMALS for _, decimals in self.round):
+            raise refused(f"a number can be rounded to {DECIMALS[0]} to {DECIMALS[-1]} decimals")
+        if not 0 <= self.every <= MAX_PERIOD:
+            raise refused(f"a view's period is from 0 to {MAX_PERIOD} seconds")
+        return self
+
+
+def _check_field(field: str) -> None:
+    """A path that can match nothing would drop nothing, and nobody would notice."""
+    steps = field.split(".")
+    unclear = any(step in ("", "*", "$") or step != step.strip() or "[" in step for step in steps)
+    if unclear or len(field) > MAX_FIELD_LENGTH or not field.isprintable():
+        raise refused(
+            f"{quoted(field)} is no field: write a path such as trips.start.lat, with no index or *"
+        )
+
+
+class Lens:
+    """All the views that apply to one purpose on a topic."""
+
+    def __init__(self, views: tuple[View, ...]) -> None:
+        self.views = views
+        self.every = max(view.every for view in views)
+        self._keep = [_tree((field, True) for field in view.keep) for view in views if view.keep]
+        self._drop = _tree((field, True) for view in views for field in view.drop)
+        rounding = sorted((pair for view in views for pair in view.round), key=lambda pair: -pair[1])
+        self._round = [_tree([pair]) for pair in dict(rounding).items()]
+        self.changes_payload = bool(self._keep or self._drop or self._round)
+
+    def apply(self, payload: bytes) -> bytes | None:
+        try:
+            document = _decode(payload.removeprefix(b"\xef\xbb\xbf")) if len(payload) <= MAX_PAYLOAD else None
+            if not isinstance(document, dict | list):
+                return None
+            for fields in self._keep:
+                document = _kept(document, fields)
+            if self._drop:
+                document = _changed(document, self._drop, None)
+            for fields in self._round:
+                document = _changed(document, fields, _rounded)
+            return _encode(document)
+        except (MsgspecError, ValueError, ArithmeticError, RecursionError):
+            return None
+
+
+lens_of = lru_cache(4096)(Lens)
+
+
+class Results:
+    """So that a payload is transformed once for all readers who share a view."""
+
+    def __init__(self) -> None:
+        self._known: dict[tuple[Lens, bytes], bytes | None] = {}
+        self._bytes = 0
+
+    def of(self, lens: Lens, payload: bytes) -> bytes | None:
+        if (lens, payload) not in self._known:
+            self._bytes += 200 + 2 * len(payload)
+            if self._bytes > MAX_REMEMBERED_BYTES:
+                self.clear()
+            self._known[lens, payload] = lens.apply(payload)
+        return self._known[lens, payload]
+
+    def clear(self) -> None:
+        self._known, self._bytes = {}, 0
+
+
+def _tree(paths: Iterable[tuple[str, object]]) -> Fields:
+    tree: Fields = {}
+    for path, leaf in sorted(paths, key=lambda pair: -len(pair[0])):  # A whole field wins over its parts.
+        *steps, last = path.split(".")
+        branch = tree
+        for step in steps:
+            branch = branch.setdefault(step, {})
+        branch[last] = leaf
+    return tree
+
+
+def _follow(fields: Fields, key: str) -> Any:
+    """A key with dots counts as that path, as flattened payloads write it."""
+    found: Any = fields
+    for step in key.split("."):
+        if not isinstance(found, dict):
+            break
+        found = found.get(step)
+    return found
+
+
+def _kept(value: Any, fields: Fields) -> Any:
+    if isinstance(value, list):
+        return [_kept(item, fields) for item in value if isinstance(item, dict | list)]
+    kept = {}
+    for key, item in value.items():
+        below = _follow(fields, key)
+        if below is True:
+            kept[key] = item
+        elif below and isinstance(item, dict | list):
+            kept[key] = _kept(item, below)
+    return kept
+
+
+def _changed(value: Any, fields: Fields, change: Callable[[Any, int], Any] | None) -> Any:
+    """With no `change`, the fields are dropped."""
+    if isinstance(value, list):
+        return [_changed(item, fields, change) for item in value]
+    if value is None:
+        return None
+    if not isinstance(value, dict):
+        raise ValueError("the field may be hidden in this text or number")
+    changed = {}
+    for key, item in value.items():
+        below = _follow(fields, key)
+        if below is None:
+            changed[key] = item
+        elif isinstance(below, dict):
+            changed[key] = _changed(item, below, change)
+        elif change:
+            changed[key] = change(item, below)
+    return changed
+
+
+def _rounded(value: Any, decimals: int) -> Any:
+    if isinstance(value, list):
+        return [_rounded(item, decimals) for item in value]
+    if isinstance(value, bool) or not isinstance(value, int | Decimal):
+        raise ValueError("it is no number")
+    if isinstance(value, int):
+        return round(value, decimals)
+    rounded = round(value, decimals) + 0  # Adding turns -0 into 0, which would tell the side.
+    return rounded if decimals > 0 else int(rounded)

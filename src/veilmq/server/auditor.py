@@ -1,0 +1,155 @@
+"""Takes the counts of deliveries to the audit, and stops governed deliveries while it cannot."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable, Sequence
+from contextlib import AsyncExitStack, suppress
+from functools import partial
+from importlib.metadata import version
+from typing import TypeVar
+
+from sqlalchemy import Connection
+
+from veilmq.audit.pruning import prune
+from veilmq.audit.scribe import Made, Scribe
+from veilmq.errors import StoreError
+from veilmq.mqtt.codes import Reason, Refusal
+from veilmq.policy.changes import PolicyChange
+from veilmq.policy.engine import Policy
+from veilmq.policy.outcomes import Tally
+from veilmq.policy.registry import RegistryChange
+from veilmq.server.committer import Committer
+from veilmq.server.settings import Settings
+from veilmq.store.database import Database
+
+WRITE_SECONDS = 0.9
+PATIENCE = 30
+PRUNE_SECONDS = 3600
+
+T = TypeVar("T")
+
+log = logging.getLogger("veilmq")
+
+
+class Auditor:
+    """It makes the committer too, since no change may be stored without its entry."""
+
+    def __init__(
+        self,
+        stack: AsyncExitStack,
+        settings: Settings,
+        database: Database,
+        policy: Policy,
+        apply: Callable[[PolicyChange | RegistryChange, int], None],
+    ) -> None:
+        self.tally = Tally()
+        self._database = database
+        self._policy = policy
+        self._retention_days = settings.audit_retention_days
+        self._flushing = asyncio.Lock()
+        self._counted_since = time.time()
+        self._is_failing = False
+        terms = settings.model_dump(include={"observe", "prohibit_ancestors", "require_stamp"})
+        terms |= {
+            "mode": policy.mode,
+            "allow_without_reservation": policy.reservations.allow_without_reservation,
+        }
+        with database.writing() as connection:
+            self._scribe = Scribe(connection, time.time(), {"version": version("veilmq"), **terms})
+        self.committer = Committer(database, apply, self._record_changes)
+        stack.push_async_callback(self.committer.close)
+        self._stall = asyncio.get_running_loop().call_later(PATIENCE, self._stop_deliveries)
+        self._tasks = [asyncio.create_task(job()) for job in (self._keep_writing, self._keep_pruning)]
+        stack.push_async_callback(self._close)
+
+    async def flush(self) -> None:
+        """Returns once all that has been counted so far is written. Raises `Refusal` if it cannot be."""
+        await asyncio.shield(self._flush())
+
+    async def read(self, work: Callable[[Connection], T]) -> T:
+        def read() -> T:
+            with self._database.reading() as connection:
+                return work(connection)
+
+        try:
+            return await asyncio.to_thread(read)
+        except StoreError as error:
+            raise Refusal(Reason.UNSPECIFIED_ERROR, f"the audit cannot be read: {error}") from None
+
+    async def scrub(self, texts: Sequence[bytes]) -> None:
+        try:
+            await self.committer.run(partial(self._database.scrub, texts))
+        except StoreError as error:
+            raise Refusal(Reason.UNSPECIFIED_ERROR, str(error)) from None
+
+    async def _flush(self) -> None:
+        async with self._flushing:
+            counts, since, now = self.tally.take(), self._counted_since, time.time()
+            try:
+                if counts or self._scribe.is_due(now):
+                    await self._write(
+                        partial(self._scribe.record_counts, counts=counts, since=since, now=now)
+                    )
+            except Exception as error:
+                self.tally.put_back(counts)
+                raise Refusal(Reason.UNSPECIFIED_ERROR, f"the audit cannot be written: {error}") from None
+            self._counted_since = now
+            self._stall.cancel()
+            self._stall = asyncio.get_running_loop().call_later(PATIENCE, self._stop_deliveries)
+            if self._is_failing or self._policy.unrecorded:
+                log.info("the audit is being written again")
+            self._is_failing = self._policy.unrecorded = False
+
+    def _record_changes(self, connection: Connection, made: list[Made]) -> None:
+        self._scribe.record_changes(connection, made, self._policy.subjects.templates, time.time())
+
+    def _write(self, work: Callable[[Connection], T]) -> asyncio.Future[T]:
+        def write() -> T:
+            try:
+                with self._database.writing() as connection:
+                    return work(connection)
+            except Exception:
+                self._scribe.rolled_back()
+                raise
+
+        return self.committer.run(write)
+
+    def _stop_deliveries(self) -> None:
+        log.error("the audit has not been written for %d seconds: governed messages are withheld", PATIENCE)
+        self._policy.unrecorded = True
+
+    async def _keep_writing(self) -> None:
+        while True:
+            await asyncio.sleep(
+                min(max(self._counted_since + WRITE_SECONDS - time.time(), 0.1), WRITE_SECONDS)
+            )
+            try:
+                await self.flush()
+            except Refusal as refusal:
+                if not self._is_failing:
+                    log.error("%s", refusal.text)
+                self._is_failing = True
+
+    async def _keep_pruning(self) -> None:
+        def step(connection: Connection) -> bool:
+            return prune(connection, self._scribe, self._retention_days, time.time())
+
+        while True:
+            try:
+                while await self._write(step):
+                    await asyncio.sleep(WRITE_SECONDS)
+            except StoreError as error:
+                log.error("cannot prune the audit: %s", error)
+            await asyncio.sleep(PRUNE_SECONDS)
+
+    async def _close(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.wait(self._tasks)
+        with suppress(
+            Refusal, StoreError
+        ):  # The next start then records a crash, which is what it amounts to.
+            await self.flush()
+            await self._write(partial(self._scribe.stop, now=time.time()))
+        self._stall.cancel()

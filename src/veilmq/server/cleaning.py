@@ -1,0 +1,133 @@
+"""The broker's and the sessions' part of an erasure."""
+
+import asyncio
+import secrets
+from collections.abc import Callable, Iterator
+
+from veilmq.broker.broker import Broker
+from veilmq.consent.erasure import Notice, Receipt
+from veilmq.doctor.probe import Failed, Probe
+from veilmq.errors import StoreError
+from veilmq.gate.context import Services
+from veilmq.mqtt.codes import Reason, Refusal
+from veilmq.mqtt.packets import Connect, Publish
+from veilmq.mqtt.topics import split_share
+from veilmq.policy.notices import notice_topic
+from veilmq.policy.stamp_text import UNREADABLE, attach_stamp, detach_stamp
+from veilmq.policy.subjects import Erasure
+from veilmq.policy.terms import OPEN_TERMS, Stamp
+from veilmq.server.committer import SERVER
+from veilmq.server.journal import DiskJournal
+from veilmq.server.upstream import UpstreamAccess
+
+QUIET_SECONDS = 0.5
+"""MQTT does not say when the last retained message has come."""
+MAX_ROUNDS = 1000
+BLANK = Publish("veilmq/erased", stamp=UNREADABLE)
+
+
+class BrokerCleaner:
+    def __init__(self, services: Services, upstream: UpstreamAccess | None) -> None:
+        remote = "the remote broker's disk and queues, where the messages stay withheld"
+        self.beyond_reach = remote if upstream else None
+        self._services = services
+        self._upstream = upstream
+
+    async def clean(self, erasure: Erasure, notice: Notice, receipt: Receipt) -> None:
+        services, name = self._services, erasure.subject
+        subjects = services.policy.subjects
+        erased_at, templates = subjects.get(name).erased_at, subjects.templates
+
+        def doomed(message: Publish) -> bool:
+            stamp = message.stamp
+            if stamp and stamp.revision >= erased_at:
+                return False
+            by_stamp = stamp and (stamp.subject == name or (erasure.with_user and stamp.publisher == name))
+            return bool(by_stamp) or (name in message.topic and templates.subject_of(message.topic) == name)
+
+        def doomed_name(subscription: str) -> bool:
+            if not erasure.with_rules or name not in subscription:
+                return False
+            return templates.named_in(split_share(subscription)[1]) == name
+
+        services.sessions.erase_subscriptions(doomed_name)
+        owner = name if erasure.with_user else None
+        for client_id in services.sessions.end_where(
+            lambda session: erasure.with_rules and (session.client_id == name or session.owner == owner)
+        ):
+            services.broker.discard(client_id)
+        stamp = Stamp(SERVER, OPEN_TERMS, None, services.policy.revision)
+        notices = [
+            Publish(notice_topic(reader), notice.named, 1, stamp=stamp)
+            for reader in receipt.readers
+            if reader != owner
+        ]
+        if self._upstream:
+            try:
+                await asyncio.to_thread(_clean_remote, self._upstream, erasure, doomed, notices, receipt)
+            except Failed as failure:
+                receipt.failures.append(
+                    f"retained messages or notices are left undone at {self._upstream}: {failure}"
+                )
+            return
+        broker = services.broker
+        assert isinstance(broker, Broker)
+        assert isinstance(broker.journal, DiskJournal)
+        await broker.journal.written()
+        receipt.messages = broker.purge(doomed, doomed_name, BLANK)
+        for message in notices:
+            _announce(broker, message, notice)
+        try:
+            await broker.journal.rewrite()
+        except StoreError as error:
+            raise Refusal(Reason.UNSPECIFIED_ERROR, str(error)) from None
+
+    def names_in_use(self) -> Iterator[tuple[str, str]]:
+        for session in filter(lambda one: one.expiry, self._services.sessions):
+            yield "the session of", session.client_id
+            yield from (("a subscription to", name) for name in session.by_name)
+
+
+def _announce(broker: Broker, message: Publish, notice: Notice) -> None:
+    """The id must not go back into the journal, so a notice that has to be stored goes without it."""
+    readers = [one.session for one in broker.post.router.readers(message.topic, None)]
+    if any(session.durable and not session.outbox.connected for session in readers):
+        message.payload = notice.unnamed
+    elif any(session.durable for session in readers):
+        message.qos = 0
+    broker.announce(message)
+
+
+def _clean_remote(
+    access: UpstreamAccess,
+    erasure: Erasure,
+    doomed: Callable[[Publish], bool],
+    notices: list[Publish],
+    receipt: Receipt,
+) -> None:
+    probe = Probe(access, Connect(f"veilmq-{secrets.token_hex(8)}"), max_size=1 << 28)
+    try:
+        for _ in range(MAX_ROUNDS):  # A broker may hand over only as many as fit its queue.
+            topics = {one.topic for one in _retained(probe, erasure.filters) if doomed(one)}
+            for topic in topics:
+                probe.publish(_stamped(Publish(topic, b"", 1, True, stamp=UNREADABLE)))
+            receipt.messages += len(topics)
+            if not topics:
+                break
+        for message in notices:
+            probe.publish(_stamped(message))
+    finally:
+        probe.leave()
+
+
+def _retained(probe: Probe, filters: tuple[str, ...]) -> Iterator[Publish]:
+    for topic_filter in filters:
+        probe.subscribe(topic_filter, 0)
+    for message in probe.retained(QUIET_SECONDS):
+        detach_stamp(message)
+        yield message
+
+
+def _stamped(message: Publish) -> Publish:
+    message.properties = attach_stamp(message) or {}
+    return message

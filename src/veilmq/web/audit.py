@@ -1,0 +1,81 @@
+"""The routes for the audit."""
+
+from dataclasses import asdict
+from typing import Annotated, Any, Literal
+
+from fastapi import APIRouter, Query, Response
+from msgspec import to_builtins
+from sqlalchemy import Connection
+
+from veilmq.audit import chain, reading
+from veilmq.audit.verify import Fault, verify
+from veilmq.consent.dates import read_moment, written
+from veilmq.web.common import Backend, Body, json_off_the_loop, warn
+
+SINCE_WITHDRAWAL = "withdrawal"
+
+
+class ReportQuery(Body):
+    subject: str | None = None
+    reader: str | None = None
+    purpose: str | None = None
+    since: str | None = None
+    until: str | None = None
+    by: Literal["minute", "hour", "day"] | None = None
+
+    def question(self) -> reading.Question:
+        after_withdrawal = self.since == SINCE_WITHDRAWAL
+        since = None if self.since is None or after_withdrawal else read_moment(self.since)
+        until = None if self.until is None else read_moment(self.until, end_of_day=True)
+        period = reading.PERIODS[self.by] if self.by else 0
+        return reading.Question(
+            self.subject, self.reader, self.purpose, since, until, after_withdrawal, period
+        )
+
+
+def shown_line(line: reading.Line) -> dict[str, Any]:
+    times = {name: written(getattr(line, name)) for name in ("period", "first_delivered", "last_delivered")}
+    return {**asdict(line), **times, "reservations": sorted(line.reservations)}
+
+
+def routes(backend: Backend) -> APIRouter:
+    router, records = APIRouter(prefix="/v1/audit"), backend.records
+
+    @router.get("/report")
+    async def report(query: Annotated[ReportQuery, Query()]) -> Response:
+        """How much each reader got and was refused, by purpose and subject, up to this moment."""
+        question = query.question()
+
+        def read(connection: Connection) -> tuple[list[reading.Line], int]:
+            return reading.report(connection, question), reading.crashes(connection, question)
+
+        await records.flush()
+        lines, crashes = await records.read(read)
+        response = await json_off_the_loop(map(shown_line, lines))
+        if crashes:
+            warn(
+                response, f"crashes in this time: {crashes}. Up to a second of counts before each is missing"
+            )
+        return response
+
+    @router.get("/log")
+    async def log(
+        subject: str | None = None, limit: Annotated[int, Query(ge=1, le=100_000)] = 100
+    ) -> Response:
+        """The latest changes, oldest first."""
+        entries = await records.read(lambda connection: reading.changes(connection, subject, limit))
+        return await json_off_the_loop({**one._asdict(), "at": written(one.at)} for one in entries)
+
+    @router.get("/checkpoint")
+    async def checkpoint() -> Any:
+        """The signed head of the chain, to be kept elsewhere."""
+        return to_builtins((await records.read(lambda one: chain.checkpoints(one, last_only=True)))[0])
+
+    @router.get("/verify")
+    async def verify_chain() -> dict[str, Any]:
+        try:
+            return {"intact": True, **(await records.read(verify))._asdict()}
+        except Fault as fault:
+            return {"intact": False, "entry": fault.entry, "reason": str(fault)}
+
+    return router

@@ -1,0 +1,202 @@
+"""The routes for consents and subjects."""
+
+from typing import Any
+
+from fastapi import APIRouter, Response
+
+from veilmq.audit import reading
+from veilmq.consent.dates import Order, read_moment, written
+from veilmq.consent.erasure import Receipt
+from veilmq.consent.service import Privacy
+from veilmq.mqtt.codes import NotFound, quoted, refused
+from veilmq.policy.attribution import Binding
+from veilmq.policy.consent import Act, Deed
+from veilmq.policy.engine import Policy
+from veilmq.policy.purposes import covers
+from veilmq.policy.subjects import Subject
+from veilmq.web.audit import shown_line
+from veilmq.web.common import Backend, Body, json_off_the_loop, warn
+
+EXPORT_VERSION = 1
+
+
+class ActBody(Body):
+    subject: str
+    purpose: str
+    act: Deed = Deed.GRANTED
+    until: str | None = None
+    source: str = ""
+
+
+class Consent(Body):
+    subject: str
+    purpose: str
+    status: str
+    until: str | None
+    at: str
+    source: str
+
+
+class ConsentImport(Body):
+    csv: str
+    dates: Order | None = None
+    override_withdrawals: bool = False
+    dry_run: bool = False
+
+
+class TemplateBody(Body):
+    template: str
+
+
+class BindingBody(Body):
+    subject: str
+    filter: str
+    starts: str | None = None
+    until: str | None = None
+
+    @classmethod
+    def of(cls, one: Binding) -> "BindingBody":
+        return cls(
+            subject=one.subject, filter=one.filter, starts=written(one.starts), until=written(one.ends)
+        )
+
+
+class ErasureBody(Body):
+    subject: str
+    keep_rules: bool = False
+    dry_run: bool = False
+
+
+def _consents_of(subject: Subject, now: float) -> list[dict[str, Any]]:
+    return [
+        {
+            "subject": subject.name,
+            "purpose": purpose,
+            "status": "granted" if one.stands(now) else "expired" if one.granted else "withdrawn",
+            "until": written(one.until),
+            "at": written(one.at),
+            "source": one.source,
+        }
+        for purpose, one in sorted(subject.consents.items())
+    ]
+
+
+async def _history_of(backend: Backend, subject: str) -> list[dict[str, Any]]:
+    acts = await backend.records.read(lambda connection: list(reading.acts_of(connection, subject)))
+    return [
+        {"subject": subject, **act, "at": written(act["at"]), "until": written(act["until"])} for act in acts
+    ]
+
+
+def _end(text: str | None) -> float | None:
+    return None if text is None else read_moment(text, end_of_day=True)
+
+
+def consent_routes(backend: Backend, privacy: Privacy) -> APIRouter:
+    router, policy = APIRouter(prefix="/v1/consents"), backend.policy
+
+    @router.get("", response_model=list[Consent])
+    async def list_consents(subject: str | None = None, purpose: str | None = None) -> Response:
+        """How they stand now."""
+        found = list(policy.subjects.known.values()) if subject is None else [policy.subjects.get(subject)]
+        now = policy.time_of_day()
+        found.sort(key=lambda one: one.name)
+        rows = (row for one in found for row in _consents_of(one, now))
+        return await json_off_the_loop(
+            row for row in rows if purpose is None or covers([purpose], row["purpose"])
+        )
+
+    @router.get("/history")
+    async def list_acts(subject: str) -> list[dict[str, Any]]:
+        return await _history_of(backend, subject)
+
+    @router.post("")
+    async def record_act(body: ActBody, response: Response) -> list[Consent]:
+        """Grants, withdraws, objects or lets expire. Gives the subject's consents."""
+        if body.until is not None and body.act in (Deed.WITHDRAWN, Deed.OBJECTED):
+            raise refused("a withdrawal has no end: grant the consent again to lift it")
+        act = Act(body.subject, body.purpose, body.act, _end(body.until), body.source)
+        for warning in [*await privacy.consents.record(act), *_idle_warning(policy, body.subject)]:
+            warn(response, warning)
+        return [
+            Consent(**row) for row in _consents_of(policy.subjects.get(body.subject), policy.time_of_day())
+        ]
+
+    @router.post("/import")
+    async def import_consents(body: ConsentImport) -> dict[str, Any]:
+        """Takes the text of a CSV file. It changes all or nothing."""
+        result = await privacy.consents.move_in(
+            body.csv, body.dates, override=body.override_withdrawals, dry_run=body.dry_run
+        )
+        counts = {name: result.counts[name] for name in ("granted", "withdrawn", "unchanged", "skipped")}
+        return {**counts, "notes": result.notes}
+
+    @router.get("/import")
+    async def import_progress() -> dict[str, Any]:
+        return privacy.consents.progress._asdict()
+
+    return router
+
+
+def _idle_warning(policy: Policy, subject: str) -> list[str]:
+    if policy.observing:
+        return ["the server is observing, so this is recorded and not enforced"]
+    if not (policy.subjects.templates.filters_of(subject) or policy.subjects.bindings.of(subject)):
+        return [f"no topic is about {quoted(subject)} yet: see `veilmq subject template` and `bind`"]
+    return []
+
+
+def subject_routes(backend: Backend, privacy: Privacy) -> APIRouter:
+    router, policy, rules = APIRouter(prefix="/v1/subjects"), backend.policy, privacy.rules
+
+    @router.get("/templates")
+    async def list_templates() -> list[str]:
+        return list(policy.subjects.templates.texts)
+
+    @router.put("/templates", status_code=204)
+    async def add_template(body: TemplateBody) -> None:
+        await rules.add_template(body.template)
+
+    @router.delete("/templates", status_code=204)
+    async def remove_template(template: str) -> None:
+        await rules.remove_template(template)
+
+    @router.get("/bindings", response_model=list[BindingBody])
+    async def list_bindings() -> Response:
+        """Those that hold now, or will."""
+        now, bindings = policy.time_of_day(), list(policy.subjects.bindings)
+        return await json_off_the_loop(
+            dict(BindingBody.of(one)) for one in bindings if one.holds(max(now, one.starts))
+        )
+
+    @router.put("/bindings")
+    async def bind(body: BindingBody) -> BindingBody:
+        starts = None if body.starts is None else read_moment(body.starts)
+        return BindingBody.of(await rules.bind(body.subject, body.filter, starts, _end(body.until)))
+
+    @router.delete("/bindings", status_code=204)
+    async def unbind(subject: str, filter: str) -> None:
+        await rules.unbind(subject, filter)
+
+    @router.get("/export")
+    async def export_subject(subject: str) -> dict[str, Any]:
+        """The consents with their history, and who received how much on each day, for what."""
+        await backend.records.flush()
+        question = reading.Question(subject=subject, period=reading.PERIODS["day"])
+        lines = await backend.records.read(lambda connection: reading.report(connection, question))
+        now, bindings = policy.time_of_day(), policy.subjects.bindings.of(subject)
+        found = {
+            "consents": _consents_of(policy.subjects.get(subject), now),
+            "history": await _history_of(backend, subject),
+            "bindings": [dict(BindingBody.of(one)) for one in bindings],
+            "deliveries": list(map(shown_line, lines)),
+        }
+        if not any(found.values()):
+            raise NotFound(f"there is no record of {quoted(subject)}: check the spelling")
+        return {"version": EXPORT_VERSION, "subject": subject, "at": written(now), **found}
+
+    @router.post("/erase")
+    async def erase_subject(body: ErasureBody) -> Receipt:
+        return await privacy.eraser.erase(body.subject, keep_rules=body.keep_rules, dry_run=body.dry_run)
+
+    return router

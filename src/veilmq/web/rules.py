@@ -1,0 +1,115 @@
+"""The routes for the catalog, the views and the policy file."""
+
+from typing import Any
+
+from fastapi import APIRouter, Response
+from msgspec import structs
+from pydantic import Field
+
+from veilmq.consent.service import Privacy
+from veilmq.policy.catalog import Basis
+from veilmq.policy.explain import describe_view
+from veilmq.policy.views import View
+from veilmq.web.common import Backend, Body, warn, warn_of_purposes
+
+
+class PurposeBody(Body):
+    path: str
+    basis: str | None = None
+    description: str | None = None
+
+
+class Purpose(Body):
+    path: str
+    basis: Basis
+    inherited: bool
+    description: str
+
+
+class PurposeImport(Body):
+    csv: str
+    dry_run: bool = False
+
+
+class ViewBody(Body):
+    filter: str
+    purpose: str
+    keep: tuple[str, ...] = ()
+    drop: tuple[str, ...] = ()
+    round: dict[str, int] = Field(default={})
+    every: float = 0
+
+
+class ShownView(ViewBody):
+    effect: str
+
+    @classmethod
+    def of(cls, view: View) -> "ShownView":
+        return cls(**{**structs.asdict(view), "round": dict(view.round)}, effect=describe_view(view))
+
+
+class PolicyBody(Body):
+    toml: str
+    dry_run: bool = False
+
+
+def routes(backend: Backend, privacy: Privacy) -> APIRouter:
+    router, policy, rules = APIRouter(prefix="/v1"), backend.policy, privacy.rules
+
+    def shown(path: str) -> Purpose:
+        catalog = policy.subjects.catalog
+        listing, basis = catalog.listings[path], catalog.footing(path).basis
+        return Purpose(path=path, basis=basis, inherited=not listing.basis, description=listing.description)
+
+    @router.get("/purposes")
+    async def list_purposes() -> list[Purpose]:
+        return list(map(shown, sorted(policy.subjects.catalog.listings)))
+
+    @router.put("/purposes")
+    async def put_purpose(body: PurposeBody) -> Purpose:
+        """What the body leaves out stays as it is."""
+        await rules.put_purpose(
+            body.path, None if body.basis is None else Basis.read(body.basis), body.description
+        )
+        return shown(body.path)
+
+    @router.delete("/purposes", status_code=204)
+    async def remove_purpose(path: str) -> None:
+        await rules.remove_purpose(path)
+
+    @router.post("/purposes/import")
+    async def import_purposes(body: PurposeImport) -> dict[str, Any]:
+        added, changed, notes = await rules.import_purposes(body.csv, dry_run=body.dry_run)
+        return {"added": added, "changed": changed, "notes": notes}
+
+    @router.get("/views")
+    async def list_views() -> list[ShownView]:
+        return [ShownView.of(policy.views[key]) for key in sorted(policy.views)]
+
+    @router.put("/views")
+    async def put_view(body: ViewBody, response: Response) -> ShownView:
+        """Adds a view, or replaces the one for the same filter and purpose."""
+        view = View(**{**dict(body), "round": tuple(body.round.items())})
+        if (earlier := await rules.put_view(view)) and earlier != view:
+            warn(response, f"this replaces a view that {describe_view(earlier)}")
+        warn_of_purposes(response, policy, [view.purpose])
+        return ShownView.of(view)
+
+    @router.delete("/views", status_code=204)
+    async def remove_view(filter: str, purpose: str) -> None:
+        await rules.remove_view(filter, purpose)
+
+    @router.get("/policy")
+    async def export_policy() -> dict[str, str]:
+        return {"toml": await privacy.rollout.export()}
+
+    @router.post("/policy/import")
+    async def apply_policy(body: PolicyBody) -> dict[str, Any]:
+        """Makes the rules agree with the file, all at once or not at all."""
+        differences, affected = await privacy.rollout.apply(body.toml, dry_run=body.dry_run)
+        return {
+            "differences": [one.shown() for one in differences],
+            "affected": [{**listener._asdict(), "effects": effects} for listener, effects in affected],
+        }
+
+    return router
