@@ -6,6 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.support.clients import MosquittoKit, PahoKit
+from tests.support.fleet import Fleet
 from tests.support.gateway import Gateway
 from tests.support.process import Process
 
@@ -51,6 +52,11 @@ def serve(cleanup, tmp_path, upstream):
 @pytest.fixture
 def gateway(serve):
     return serve()
+
+
+@pytest.fixture
+def fleet(serve):
+    return Fleet(serve())
 
 
 @pytest.fixture

@@ -44,7 +44,8 @@ def test_commands_print_what_the_page_shows(page, gateway, tmp_path):
 
 
 @pages_with("python")
-def test_programs_print_what_the_page_shows(page, gateway):
+def test_programs_print_what_the_page_shows(page, gateway, monkeypatch):
+    monkeypatch.setenv("VEILMQ_DATA", str(gateway.data))
     for code, shown in zip(blocks(page, "python"), blocks(page, "text"), strict=True):
         words = [sys.executable, "-c", code.replace("1883", str(gateway.port))]
         assert subprocess.check_output(words, text=True, timeout=60) == shown

@@ -31,18 +31,22 @@ def reopen(path, *written, **configured):
         return database.open(configured)
 
 
+def migrate(connection, version):
+    config = Config(attributes={"connection": connection})
+    config.set_main_option("script_location", str(MIGRATIONS))
+    command.upgrade(config, version)
+
+
 def test_the_migrations_build_the_schema_that_the_code_uses(path):
-    reopen(path)
     assert ScriptDirectory(MIGRATIONS).get_heads() == [schema.HEAD]
     with create_engine(f"sqlite:///{path}").connect() as connection:
+        migrate(connection, "head")
         assert compare_metadata(MigrationContext.configure(connection), schema.metadata) == []
 
 
 def test_the_first_schema_opens_whole(path):
     with create_engine(f"sqlite:///{path}").begin() as connection:
-        config = Config(attributes={"connection": connection})
-        config.set_main_option("script_location", str(MIGRATIONS))
-        command.upgrade(config, "0001")
+        migrate(connection, "0001")
         connection.exec_driver_sql("""INSERT INTO reservations VALUES ('a/#', '["billing"]', '[]')""")
         connection.exec_driver_sql("INSERT INTO sessions VALUES ('car', 'anonymous', 60, NULL, 1)")
         connection.exec_driver_sql(
@@ -114,7 +118,11 @@ def test_every_confirmed_change_survives_kill_9(launch):
 def test_a_full_disk_refuses_the_change_and_says_so(launch):
     server, kept = launch(), []
     unlimited = resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE)
-    resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (200_000, unlimited[1]))
+    resource.prlimit(
+        server.process.pid,
+        resource.RLIMIT_FSIZE,
+        ((server.data / "veilmq.db-wal").stat().st_size + 200_000, unlimited[1]),
+    )
     while (answer := server.operator.publish(f"!RESERVE/t/{len(kept)}{{billing}}")).reason == 0:
         kept.append(f"t/{len(kept)}")
     assert "nothing was changed" in answer.properties["reason_string"]

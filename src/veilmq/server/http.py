@@ -30,7 +30,7 @@ async def start_http(
 ) -> str | None:
     """Gives the URL for HTTPS, if there is one."""
     callers, url = Callers(backend.identity, admin_token), None
-    authority_app = arrowhead.build(authority, callers, settings.cloud)
+    authority_app = admin.on_first_request(lambda: arrowhead.build(authority, callers, settings.cloud))
     if settings.cert_file:
         files = settings.cert_file, settings.key_file, settings.client_ca_file
         context = tls.server_context(*files, certificate_required=False)
@@ -39,7 +39,9 @@ async def start_http(
         )
         url = sockets.url_of("https", listener)
         await stack.enter_async_context(admin.serving_http(authority_app, listener, context, _Certifying))
-    both = admin.with_authority(admin.build(backend, privacy, callers), authority_app)
+    both = admin.with_authority(
+        admin.on_first_request(lambda: admin.build(backend, privacy, callers)), authority_app
+    )
     await stack.enter_async_context(admin.serving_http(both, admin_socket))
     stack.callback(authority.revocations.close)
     return url

@@ -18,7 +18,7 @@ from veilmq.policy.registry import RegistryChange, RegistryState
 from veilmq.policy.subjects import SubjectChange
 from veilmq.store import directory, policy, registry, rows, sessions, subjects
 from veilmq.store.remnants import has_remnant
-from veilmq.store.schema import HEAD
+from veilmq.store.schema import HEAD, metadata
 
 MIGRATIONS = Path(__file__).parent / "migrations"
 READERS_PATIENCE = 10
@@ -145,6 +145,11 @@ def _migrate(connection: Connection) -> None:
             f"a newer veilmq wrote it (schema {version}, and this one knows {HEAD}): upgrade veilmq"
         )
 
+    if version is None:
+        metadata.create_all(connection)
+        connection.execute(text("CREATE TABLE alembic_version (version_num VARCHAR(32) PRIMARY KEY)"))
+        connection.execute(text("INSERT INTO alembic_version VALUES (:head)"), {"head": HEAD})
+        return
     from alembic import command
     from alembic.config import Config
 

@@ -3,8 +3,9 @@
 import asyncio
 import socket
 import ssl
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager
+from functools import cache
 
 import uvicorn
 from fastapi import FastAPI, Request
@@ -54,6 +55,16 @@ def build(backend: Backend, privacy: Privacy | None, callers: Callers) -> FastAP
         return error_response(400, describe_problems(error))
 
     return app
+
+
+def on_first_request(build_app: Callable[[], ASGIApp]) -> ASGIApp:
+    """Building the routes takes a tenth of a second, which a start need not wait for."""
+    built = cache(build_app)
+
+    async def serve(scope: Scope, receive: Receive, send: Send) -> None:
+        await built()(scope, receive, send)
+
+    return serve
 
 
 def with_authority(admin: ASGIApp, authority: ASGIApp) -> ASGIApp:
