@@ -121,7 +121,7 @@ class ConsentBook:
 
     def _check(self, act: Act) -> None:
         self._desk.check_subject(act.subject)
-        if len(act.source) > MAX_SOURCE_LENGTH or not act.source.isprintable():
+        if len(act.source) > MAX_SOURCE_LENGTH or min(act.source, default=" ") < " ":
             raise refused(
                 f"a source is one line of at most {MAX_SOURCE_LENGTH} characters: is a quote left open?"
             )

@@ -85,7 +85,7 @@ class Sheet:
         try:
             for raw in reader:
                 row = [_unwrapped(cell.strip()) for cell in raw]
-                is_remark = bool(row) and row[0].startswith("# ") and not any(row[1:])
+                is_remark = bool(row) and row[0].startswith(("# ", "```")) and not any(row[1:])
                 if any(row[len(self._heading) :]):
                     self.fault(number, f"it has more cells than the heading: is there a stray {separator!r}?")
                 elif any(row) and row != self._heading and not is_remark:
