@@ -101,12 +101,15 @@ def test_only_a_checkpoint_kept_elsewhere_exposes_a_clean_cut(ledger):
 
 def test_pruning_keeps_the_chain_verifiable_and_forgets_idle_subjects(ledger, monkeypatch):
     monkeypatch.setattr(pruning, "STEP", 2)
+    kept = ledger.read(chain.checkpoints)[:1]
     with ledger.database.writing() as connection:
         while pruning.prune(connection, ledger.scribe, 1, START + 4 * DAY + 5):
             verify(connection)
         assert connection.exec_driver_sql("SELECT name FROM subjects").all() == [("ann",)]
     assert [(line.subject, line.delivered) for line in ledger.read(report, Question())] == [("ann", 10)]
     assert ledger.read(verify).first == 10
+    with pytest.raises(Fault, match="proves nothing"):
+        ledger.read(verify, kept)
 
 
 def test_a_report_by_period(ledger):

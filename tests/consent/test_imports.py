@@ -107,6 +107,8 @@ def test_an_import_never_overrides_a_withdrawal_made_here_unless_told_to(fleet):
     assert (statuses()["research/health"], "ads/email" in statuses()) == ("withdrawn", False)
     assert move_in("ann,ads,no") == {"unchanged": 1}
     assert move_in("ann,ads,yes\nann,tolls,yes") == {"granted": 1, "skipped": 1}
+    for rows in ("bob,research,no", "bob,research/traffic,yes", "bob,research,no"):
+        assert "unchanged" not in move_in(rows)
     assert move_in("ann,ads,yes", override_withdrawals=True) == {"granted": 1}
 
 

@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import sqlite3
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import pytest
@@ -95,6 +96,7 @@ def test_an_erasure_opens_nothing(fleet):
     fleet.reserve(f"fleet/{ANN}/#", "ads")
     for name in (ANN, "bob"):
         fleet.admin.erase(name)
+    fleet.admin.withdraw(ANN, "ads")
     billing, safety = fleet.reader_for("billing"), fleet.reader_for("safety")
     for name in (ANN, "bob", "eve"):
         fleet.publish(f"fleet/{name}/km", name)
@@ -102,7 +104,30 @@ def test_an_erasure_opens_nothing(fleet):
     assert fleet.api("POST", "consents/import", {"csv": "subject,purpose\nbob,ads"})["skipped"] == 1
     fleet.admin.grant(ANN, "safety")
     fleet.publish(f"fleet/{ANN}/km", "again")
-    assert fleet.received(billing, safety) == [["again"]] * 2
+    assert fleet.received(billing, safety) == [[], ["again"]]
+
+
+def test_what_a_binding_withheld_is_not_released_by_the_erasure(fleet):
+    fleet.publish("pool/7/loc", SECRET, retain=True)
+    fleet.api("PUT", "subjects/bindings", {"subject": ANN, "filter": "pool/7/#"})
+    assert fleet.admin.erase(ANN)["unbound"] == ["pool/7/#"]
+    assert fleet.received(fleet.reader("pool/#")) == []
+
+
+def test_a_scrub_that_a_reader_held_up_is_made_good_after_a_crash(launch):
+    fleet = Fleet(launch())
+    fleet.admin.grant(ANN, "ads")
+    with (
+        closing(sqlite3.connect(fleet.data / "veilmq.db", isolation_level=None)) as reader,
+        ThreadPoolExecutor() as pool,
+    ):
+        reader.execute("BEGIN")
+        reader.execute("SELECT * FROM subjects").fetchall()
+        pool.submit(fleet.admin.erase, ANN)
+        eventually(lambda: "subject.erased" in str(fleet.api("GET", "audit/log")))
+        fleet.server.kill()
+        fleet = Fleet(launch())
+    eventually(lambda: not fleet.files_holding(ANN))
 
 
 def test_rules_can_be_kept_and_are_then_named(fleet):

@@ -74,15 +74,17 @@ def test_a_payload_is_transformed_once_for_all_who_share_a_view():
 
 def test_thinning_goes_by_publication_and_lets_the_same_message_pass_again():
     thin = Thinning()
-    passed = [at for at in (100, 100, 130, 159, 160, 100, 221) if thin.admits("k", at * MICROSECONDS, 60, 0)]
-    assert passed == [100, 100, 160, 221]
+    passed = [
+        at for at in (100, 100, 130, 159, 160, 100, 221, 50, 40) if thin.admits("k", at * MICROSECONDS, 60, 0)
+    ]
+    assert passed == [100, 100, 160, 100, 221, 40]
 
 
 def test_thinning_withholds_what_it_has_no_room_to_remember(monkeypatch):
     monkeypatch.setattr(thinning, "MAX_PAIRS", 1024)
     thin = Thinning()
     assert [thin.admits(key, 1, 60, 1) for key in range(1025)].count(False) == 1
-    assert thin.admits("later", 61 * MICROSECONDS, 60, 61 * MICROSECONDS)
+    assert thin.admits("later", 1, 60, 2 * thinning.IDLE)
 
 
 def test_reconnecting_or_a_second_connection_gains_a_thinned_reader_nothing(fleet):

@@ -23,6 +23,8 @@ class Verified(NamedTuple):
     last: int
     rows: int
     crashes: int
+    redacted: list[int]
+    """The entries that an erasure has changed. Only this server's key vouches for what they say now."""
 
 
 def verify(connection: Connection, kept_elsewhere: Sequence[Checkpoint] = ()) -> Verified:
@@ -52,6 +54,10 @@ def verify(connection: Connection, kept_elsewhere: Sequence[Checkpoint] = ()) ->
     if not stored or stored[-1].number != number:
         raise Fault(stored[-1].number + 1 if stored else first, "and all after it are not signed")
     for checkpoint in kept_elsewhere:
+        if checkpoint.number < first:
+            raise Fault(
+                checkpoint.number, "has been pruned, so its checkpoint proves nothing: give a later one"
+            )
         if checkpoint.public_key != stored[-1].public_key:
             raise Fault(first, "and all after it are signed with another key than the checkpoint")
     if rows != connection.scalar(select(func.count()).select_from(audit_counts)):
@@ -60,7 +66,7 @@ def verify(connection: Connection, kept_elsewhere: Sequence[Checkpoint] = ()) ->
             select(func.min(audit_counts.c.entry)).where(audit_counts.c.entry.not_in(minutes))
         )
         raise Fault(stray or 0, "has been given counts that it never had")
-    return Verified(first, number, rows, crashes)
+    return Verified(first, number, rows, crashes, sorted(vouched))
 
 
 def _prologue(connection: Connection) -> tuple[int, bytes, dict[int, str]]:

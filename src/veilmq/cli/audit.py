@@ -105,6 +105,8 @@ def verify(*, checkpoint: list[Path] | None = None, as_json: Json = False, data:
         return
     print("The audit is intact.")
     print(f"Entries: {found.first} to {found.last}, rows of counts: {found.rows}, crashes: {found.crashes}")
+    if found.redacted:
+        print(f"Entries from which an erasure took a name: {len(found.redacted)}. --json lists them.")
 
 
 def _checkpoint_in(path: Path) -> Any:

@@ -102,8 +102,11 @@ def _print_receipt(receipt: dict[str, Any]) -> None:
     lines = {
         "Removed": [", ".join(removed), *receipt["rules_removed"]],
         "Readers": [", ".join(receipt["readers"]) or "none"],
-        "Shut": ["new messages about them are withheld for every purpose, until a new consent"]
+        "Shut": ["every purpose now needs their consent, as rules that protected them are gone"]
         * receipt["shut"],
+        "Unbound": [
+            f"{one}, whose new messages are no longer protected as theirs" for one in receipt["unbound"]
+        ],
         "Still named in": receipt["still_named_in"],
         "Beyond reach": receipt["beyond_reach"],
         "Note": ["there was no record of this subject: check the spelling"] * (not receipt["known"]),

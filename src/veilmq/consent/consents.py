@@ -1,6 +1,7 @@
 """Grants and withdrawals, one at a time or from a file."""
 
 import asyncio
+import re
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from veilmq.policy.subjects import PutConsents
 
 MAX_SOURCE_LENGTH = 512
 MAX_NOTES = 100
+_NOT_IN_A_LINE = re.compile(r"[\x00-\x1f\ud800-\udfff]")
 
 
 class Progress(NamedTuple):
@@ -82,6 +84,7 @@ class ConsentBook:
     def _plan(self, file: ConsentFile, override: bool) -> tuple[PutConsents, Imported]:
         now, result, total = self._desk.policy.time_of_day(), Imported(notes=file.notes), len(file.acts)
         acts, results, skipped = [], dict[str, Consents](), []
+        granted_on = {(act.subject, act.purpose): line for line, act in file.acts if act.deed is Deed.GRANTED}
         for done, (number, act) in enumerate(file.acts):
             if not done % 1000:
                 self.progress = Progress("checking", total + done, 3 * total)
@@ -99,7 +102,7 @@ class ConsentBook:
             ):
                 skipped.append(number)
                 continue
-            if _is_repeated(earlier, act):
+            if _is_repeated(earlier, act, number, granted_on):
                 continue
             enact(consents := dict(earlier), act, now, spare_withdrawals=True)
             if consents != earlier:
@@ -121,13 +124,13 @@ class ConsentBook:
 
     def _check(self, act: Act) -> None:
         self._desk.check_subject(act.subject)
-        if len(act.source) > MAX_SOURCE_LENGTH or min(act.source, default=" ") < " ":
+        if len(act.source) > MAX_SOURCE_LENGTH or _NOT_IN_A_LINE.search(act.source):
             raise refused(
                 f"a source is one line of at most {MAX_SOURCE_LENGTH} characters: is a quote left open?"
             )
         if act.deed in (Deed.WITHDRAWN, Deed.OBJECTED):
             basis = self._subjects.catalog.footing(act.purpose).basis
-            if basis.always_passes:
+            if basis.always_passes and not self._subjects.look(act.subject).shut:
                 raise refused(f"{act.purpose!r} rests on {basis}, not on consent, so it cannot be withdrawn")
 
     def _exception_to(self, act: Act) -> str | None:
@@ -149,10 +152,10 @@ class ConsentBook:
         return PutConsents(acts, results)
 
 
-def _is_repeated(consents: Consents, act: Act) -> bool:
+def _is_repeated(consents: Consents, act: Act, line: int, granted_on: dict[tuple[str, str], int]) -> bool:
     """So that importing a file again changes nothing, not even the narrower purposes that it names."""
     standing = consents.get(act.purpose)
     if standing is None or (standing.granted, standing.until) != (act.deed is Deed.GRANTED, act.until):
         return False
-    below = (consents[one] for one in descendants(consents, act.purpose))
-    return standing.granted or not any(one.granted and not one.imported for one in below)
+    going_on = (one for one in descendants(consents, act.purpose) if consents[one].granted)
+    return standing.granted or all(granted_on.get((act.subject, one), 0) > line for one in going_on)

@@ -17,13 +17,13 @@ from veilmq.consent.dates import written
 from veilmq.consent.desk import Desk
 from veilmq.consent.records import Records
 from veilmq.identity.users import Users
-from veilmq.mqtt.codes import Reason, Refusal
+from veilmq.mqtt.codes import Reason, Refusal, refused
 from veilmq.mqtt.topics import split_share
-from veilmq.policy.accounts import ANONYMOUS, Account, Status, check_name, is_local
+from veilmq.policy.accounts import ANONYMOUS, Account, Status, is_local
 from veilmq.policy.changes import PolicyChange, Presubscribe, RemoveView, Unreserve
 from veilmq.policy.directory import PutAccounts, RemoveAccount
 from veilmq.policy.subjects import BeginErasure, Erasure, FinishErasure
-from veilmq.store import subjects
+from veilmq.store import rows, subjects
 
 NOTICE_VERSION = 1
 MAX_LISTED = 100
@@ -42,6 +42,8 @@ class Receipt:
     messages: int = 0
     rules_removed: list[str] = field(default_factory=list)
     shut: bool = False
+    unbound: list[str] = field(default_factory=list)
+    """Filters whose new messages are no longer about this subject."""
     still_named_in: list[str] = field(default_factory=list)
     beyond_reach: list[str] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
@@ -75,8 +77,11 @@ class Eraser:
         self._one_at_a_time = asyncio.Lock()
 
     async def erase(self, name: str, *, keep_rules: bool, dry_run: bool) -> Receipt:
-        receipt = Receipt(check_name(name, "subject"), written(self._policy.time_of_day()))
+        if not name or name != name.encode(errors="replace").decode():  # A template takes any other level.
+            raise refused("name the subject to erase")
+        receipt = Receipt(name, written(self._policy.time_of_day()))
         async with self._one_at_a_time:
+            await self._scrub_if_due()
             async with self._desk.lock, self._users.lock:
                 changes = await self._plan(name, receipt, keep_rules=keep_rules)
                 if dry_run:
@@ -93,12 +98,19 @@ class Eraser:
     async def resume(self) -> None:
         """Finishes those that a crash cut short."""
         async with self._one_at_a_time:
+            await self._scrub_if_due()
             for erasure in list(self._subjects.unfinished.values()):
                 await self._finish(erasure, Receipt(erasure.subject, written(self._policy.time_of_day())))
+
+    async def _scrub_if_due(self) -> None:
+        """An erasure failed at its very last step, and whose it was is no longer known."""
+        if await self._records.read(lambda connection: rows.read_variable(connection, subjects.SCRUB_IS_DUE)):
+            await self._records.scrub(None)
 
     async def _plan(self, name: str, receipt: Receipt, *, keep_rules: bool) -> list[PolicyChange]:
         subject, bindings = self._subjects.get(name), self._subjects.bindings.of(name)
         receipt.consents, receipt.bindings = len(subject.consents), len(bindings)
+        receipt.unbound = [one.filter for one in bindings if one.holds(self._policy.time_of_day())]
         receipt.known = bool(await self._records.read(lambda connection: subjects.find(connection, [name])))
         receipt.readers = await self._readers(name)
         receipt.beyond_reach = ["copies that were already delivered", "backups made before now"]
@@ -108,10 +120,15 @@ class Eraser:
         receipt.shut = subject.shut or any(protects for _, _, protects in removals)
         changes = [change for _, change, _ in removals]
         filters = [*self._subjects.templates.filters_of(name), *(one.filter for one in bindings)]
-        earlier = self._subjects.unfinished.get(name) or Erasure(name, (), (), False, False)
+        earlier = self._subjects.unfinished.get(name) or Erasure(name, (), (), (), False, False)
         with_user = earlier.with_user or RemoveAccount(name) in changes
         erasure = Erasure(
-            name, tuple({*filters, *earlier.filters}), tuple(receipt.readers), not keep_rules, with_user
+            name,
+            tuple({*filters, *earlier.filters}),
+            (*receipt.unbound, *earlier.bound),
+            tuple(receipt.readers),
+            not keep_rules,
+            with_user,
         )
         return [BeginErasure(erasure, self._subjects.tag(name), receipt.shut), *changes]
 
@@ -175,6 +192,11 @@ class Eraser:
             *(("the reservation on", one.filter) for one in policy.reservations.values()),
             *(("the view of", topic_filter) for topic_filter, _ in policy.views),
             *(("the user", user) for user in policy.directory.accounts),
+            *(
+                ("a right on", text)
+                for rights in {one.rights for one in policy.directory.accounts.values()}
+                for text in (*rights.publish, *rights.subscribe, *rights.reserve, *rights.deny)
+            ),
             *(("the binding of", one.filter) for one in self._subjects.bindings),
             *self._cleaner.names_in_use(),
         ]

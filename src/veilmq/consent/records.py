@@ -17,5 +17,5 @@ class Records(Protocol):
     async def read(self, work: Callable[[Connection], T]) -> T:
         """Off the event loop, and seeing one moment."""
 
-    async def scrub(self, texts: Sequence[bytes]) -> None:
-        """Leaves no trace of deleted rows that held these."""
+    async def scrub(self, texts: Sequence[bytes] | None) -> None:
+        """Leaves no trace of deleted rows that held these, or with None of any."""

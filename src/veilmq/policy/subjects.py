@@ -16,6 +16,7 @@ from veilmq.policy.verdicts import Verdict
 
 MAX_STRANGERS = 100_000
 MAX_REMEMBERED_PURPOSES = 4096
+_BY_CONSENT = Footing()
 
 
 class Erasure(Struct, frozen=True):
@@ -23,6 +24,8 @@ class Erasure(Struct, frozen=True):
 
     subject: str
     filters: tuple[str, ...]
+    bound: tuple[str, ...]
+    """Those of the filters whose binding still held."""
     readers: tuple[str, ...]
     with_rules: bool
     """Whether the rules and the user that name the subject go too."""
@@ -32,7 +35,7 @@ class Erasure(Struct, frozen=True):
 class Tombstone(NamedTuple):
     revision: int = 0
     shut: bool = False
-    """Whether rules that protected the subject's topics went with the erasure."""
+    """Whether rules that protected the subject's topics went with the erasure. All then rests on consent."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -94,7 +97,7 @@ class Subject:
         self.name = name
         self.consents = consents
         self.erased_at = tombstone.revision
-        self.shut = tombstone.shut and not consents
+        self.shut = tombstone.shut
         self.revision = max((one.revision for one in consents.values()), default=tombstone.revision)
         """Of the latest act. The audit counts each stretch between two acts apart."""
 
@@ -137,9 +140,9 @@ class Subjects:
         """Why a message stamped at this revision may not be read for the purpose now."""
         if purpose is None:
             return verdicts.PERSONAL
-        if subject.shut:
-            return verdicts.SHUT
         footing, steps = self._footings.get(purpose) or self._look_up(purpose)
+        if subject.shut:
+            footing = _BY_CONSENT
         if revision >= footing.always_since:
             return None
         for step in steps:
@@ -154,7 +157,7 @@ class Subjects:
             return verdicts.NO_CONSENT_THEN
         if standing:
             return verdicts.CONSENT_EXPIRED if standing.granted else verdicts.WITHDRAWN
-        return verdicts.NO_CONSENT
+        return verdicts.SHUT if subject.shut else verdicts.NO_CONSENT
 
     def apply(self, change: SubjectChange, revision: int) -> None:
         match change:

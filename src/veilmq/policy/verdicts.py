@@ -46,7 +46,7 @@ CONSENT_EXPIRED = Verdict(False, "consent-expired", "the subject's consent to {p
 NO_CONSENT_THEN = Verdict(False, "no-consent-then", "there was no consent when the message was published")
 ERASED = Verdict(False, "erased", "the subject has been erased since the message was published")
 SHUT = Verdict(
-    False, "erased", "the subject was erased, with rules that protected them, and has not consented since"
+    False, "erased", "the subject was erased with rules that protected them, so {purpose} needs consent"
 )
 
 MINIMISED = Verdict(True, "minimised", "{purpose} gets its view of the payload")

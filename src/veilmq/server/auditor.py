@@ -26,6 +26,7 @@ from veilmq.store.database import Database
 WRITE_SECONDS = 0.9
 PATIENCE = 30
 PRUNE_SECONDS = 3600
+READERS_SECONDS = 60
 
 T = TypeVar("T")
 
@@ -77,11 +78,19 @@ class Auditor:
         except StoreError as error:
             raise Refusal(Reason.UNSPECIFIED_ERROR, f"the audit cannot be read: {error}") from None
 
-    async def scrub(self, texts: Sequence[bytes]) -> None:
+    async def scrub(self, texts: Sequence[bytes] | None) -> None:
+        cause, deadline = (
+            "a report or a backup is still reading the database",
+            time.monotonic() + READERS_SECONDS,
+        )
         try:
-            await self.committer.run(partial(self._database.scrub, texts))
+            while time.monotonic() < deadline:
+                if await self.committer.run(partial(self._database.scrub, texts)):
+                    return
+                await asyncio.sleep(0.2)
         except StoreError as error:
-            raise Refusal(Reason.UNSPECIFIED_ERROR, str(error)) from None
+            cause = str(error)
+        raise Refusal(Reason.UNSPECIFIED_ERROR, cause)
 
     async def _flush(self) -> None:
         async with self._flushing:

@@ -11,7 +11,7 @@ from veilmq.errors import StoreError
 from veilmq.gate.context import Services
 from veilmq.mqtt.codes import Reason, Refusal
 from veilmq.mqtt.packets import Connect, Publish
-from veilmq.mqtt.topics import split_share
+from veilmq.mqtt.topics import contains, split_share
 from veilmq.policy.notices import notice_topic
 from veilmq.policy.stamp_text import UNREADABLE, attach_stamp, detach_stamp
 from veilmq.policy.subjects import Erasure
@@ -43,6 +43,10 @@ class BrokerCleaner:
             if stamp and stamp.revision >= erased_at:
                 return False
             by_stamp = stamp and (stamp.subject == name or (erasure.with_user and stamp.publisher == name))
+            if not (stamp and stamp.subject is not None) and any(
+                contains(one, message.topic) for one in erasure.bound
+            ):
+                return True
             return bool(by_stamp) or (name in message.topic and templates.subject_of(message.topic) == name)
 
         def doomed_name(subscription: str) -> bool:

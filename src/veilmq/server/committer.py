@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 from sqlalchemy import Connection
@@ -21,6 +22,8 @@ from veilmq.web.callers import caller
 MAX_BATCH = 500
 SERVER = ":server"
 """Who made a change that nobody asked for, such as the refresh of an issuer's keys."""
+
+_FAULT = Refusal(Reason.UNSPECIFIED_ERROR, "nothing was changed: see the server's log")
 
 T = TypeVar("T")
 
@@ -56,7 +59,7 @@ class Committer:
         principal = caller.get()
         self._submit(_Request(changes, principal.name if principal else SERVER, outcome.set_result))
         if refusal := await asyncio.shield(outcome):
-            raise refusal
+            raise Refusal(*refusal.parts)
 
     def run(self, work: Callable[[], T]) -> asyncio.Future[T]:
         """Other writing takes its turn on the same thread."""
@@ -76,15 +79,22 @@ class Committer:
         caller.set(None)  # This task, and any that it starts, must not pass for whoever happened to start it.
         while self._waiting:
             batch, self._waiting = self._waiting[:MAX_BATCH], self._waiting[MAX_BATCH:]
-            outcome = await asyncio.get_running_loop().run_in_executor(self._thread, self._write, batch)
-            revisions = iter(() if isinstance(outcome, Refusal) else outcome)
-            for changes, _, done in batch:
-                refusals = [self._put_in_force(*pair) for pair in zip(changes, revisions, strict=False)]
-                try:
-                    done(outcome if isinstance(outcome, Refusal) else next(filter(None, refusals), None))
-                except Exception:
-                    log.exception("failed after storing a change")
+            await self._store(batch)
         self._task = None
+
+    async def _store(self, batch: list[_Request]) -> None:
+        outcome = await self.run(partial(self._write, batch))
+        if outcome is _FAULT and len(batch) > 1:  # One request's fault must not fail the others.
+            for request in batch:
+                await self._store([request])
+            return
+        revisions = iter(() if isinstance(outcome, Refusal) else outcome)
+        for changes, _, done in batch:
+            refusals = [self._put_in_force(*pair) for pair in zip(changes, revisions, strict=False)]
+            try:
+                done(outcome if isinstance(outcome, Refusal) else next(filter(None, refusals), None))
+            except Exception:
+                log.exception("failed after storing a change")
 
     def _put_in_force(self, change: AnyChange, revision: int) -> Refusal | None:
         try:
@@ -113,4 +123,4 @@ class Committer:
             return Refusal(Reason.UNSPECIFIED_ERROR, f"nothing was changed, as the store failed: {error}")
         except Exception:
             log.exception("failed to store a change")
-            return Refusal(Reason.UNSPECIFIED_ERROR, "nothing was changed: see the server's log")
+            return _FAULT

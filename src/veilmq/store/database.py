@@ -18,11 +18,11 @@ from veilmq.policy.registry import RegistryChange, RegistryState
 from veilmq.policy.subjects import SubjectChange
 from veilmq.store import directory, policy, registry, rows, sessions, subjects
 from veilmq.store.remnants import has_remnant
-from veilmq.store.schema import HEAD, metadata
+from veilmq.store.schema import HEAD, metadata, variables
 
 MIGRATIONS = Path(__file__).parent / "migrations"
-READERS_PATIENCE = 10
-"""Seconds for which an erasure waits for a report or a backup that is still reading the old pages."""
+READERS_PATIENCE = 0.02
+"""Seconds for which one attempt at scrubbing holds up all other writing."""
 
 AnyChange = Change | RegistryChange
 
@@ -73,18 +73,23 @@ class Database:
                     also(connection, revisions)
             return revisions
 
-    def scrub(self, texts: Sequence[bytes]) -> None:
-        """Leaves no trace of deleted rows that held these."""
+    def scrub(self, texts: Sequence[bytes] | None) -> bool:
+        """Leaves no trace of deleted rows that held these, or with None of any. False means: try again."""
         assert self._descriptor is not None
         try:
             with closing(sqlite3.connect(self._path, READERS_PATIENCE, isolation_level=None)) as connection:
                 _configure_sqlite(connection, None)
-                _empty_log(connection)
-                if has_remnant(self._descriptor, texts):
+                if not _empty_log(connection):
+                    return False
+                if texts is None or has_remnant(self._descriptor, texts):
                     connection.execute("VACUUM")
-                    _empty_log(connection)
+                    if not _empty_log(connection):
+                        return False
         except sqlite3.Error as error:
             raise StoreError(str(error)) from error
+        with self.writing() as writer:
+            rows.delete(writer, variables, name=subjects.SCRUB_IS_DUE)
+        return True
 
     def close(self) -> None:
         self._engine.dispose()
@@ -129,9 +134,8 @@ def _configure_sqlite(connection: sqlite3.Connection, _: object) -> None:
         connection.execute(f"PRAGMA {pragma}")
 
 
-def _empty_log(connection: sqlite3.Connection) -> None:
-    if connection.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]:
-        raise StoreError("a report or a backup is still reading the database")
+def _empty_log(connection: sqlite3.Connection) -> bool:
+    return not connection.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]
 
 
 def _migrate(connection: Connection) -> None:

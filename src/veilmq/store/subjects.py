@@ -16,6 +16,7 @@ from veilmq.policy.subjects import Erasure, SubjectChange, SubjectsState, Tombst
 from veilmq.store import bulk, rows
 from veilmq.store.schema import bindings, consents, erasures, subjects
 
+SCRUB_IS_DUE = "scrub_is_due"
 _KEY_BYTES, _REF_BYTES = 32, 8
 
 
@@ -96,6 +97,7 @@ def write(connection: Connection, change: SubjectChange, revision: int) -> None:
         case changes.FinishErasure(erasure, tag):
             connection.execute(erasures.update().where(erasures.c.tag == tag), {"unfinished": None})
             rows.delete(connection, subjects, name=erasure.subject)
+            rows.set_variable(connection, SCRUB_IS_DUE, True)
         case _:
             assert_never(change)
 
