@@ -1,6 +1,7 @@
 import csv
 import json
 import sqlite3
+import time
 from contextlib import closing
 
 import pytest
@@ -12,6 +13,7 @@ from veilmq.audit import chain, pruning
 from veilmq.audit.reading import Question, report
 from veilmq.audit.scribe import DAY, Scribe
 from veilmq.audit.verify import Fault, verify
+from veilmq.consent.dates import written
 from veilmq.errors import StoreError
 from veilmq.policy import verdicts
 from veilmq.server import auditor
@@ -187,3 +189,21 @@ def test_cells_stay_text_in_a_spreadsheet(fleet):
     printed = veilmq("audit", "report", "--csv", "--purpose", "@SUM(A1)", "--data", fleet.data).stdout
     [row] = csv.DictReader(printed.splitlines())
     assert (row["subject"], row["purpose"], row["withheld"]) == ('\'=HYPERLINK("x");=1', "'@SUM(A1)", "1")
+
+
+def test_no_delivery_is_dated_after_the_withdrawal_that_followed_it(serve, monkeypatch):
+    monkeypatch.setattr(auditor, "WRITE_SECONDS", 60)
+    fleet = Fleet(serve())
+    fleet.admin.grant("ann", "ads")
+    fleet.publish("fleet/ann/km", "42", retain=True)
+    assert fleet.received(fleet.reader_for("ads")) == ["42"]
+    fleet.admin.withdraw("ann", "ads")
+    withdrawn_at = fleet.admin.consents("ann")[0]["at"]
+    eventually(lambda: written(time.time()) > withdrawn_at)
+    assert fleet.admin.report(subject="ann")[0]["last_delivered"] == withdrawn_at
+
+
+def test_a_likely_slip_gets_a_warning(fleet, caplog):
+    fleet.admin.withdraw("Ann", "ads")
+    fleet.admin.report(reader="anonymos")
+    assert ("had no consent" in caplog.text, "nothing was counted" in caplog.text) == (True, True)

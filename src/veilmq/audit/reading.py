@@ -154,7 +154,7 @@ def _sums(
     table: Table, question: Question, about: Pseudonym | None, revision: int
 ) -> Select[*tuple[Any, ...]]:
     row, entries = table.c, audit_entries.c
-    conditions: list[ColumnElement[bool]] = [row.revision >= revision, row.last > (question.since or 0)]
+    conditions: list[ColumnElement[bool]] = [row.revision >= revision, row.last >= int(question.since or 0)]
     if question.until is not None:
         conditions.append(row.first < question.until)
     if about:
@@ -164,7 +164,7 @@ def _sums(
         if question.since:
             minutes = minutes.where(entries.at >= int(question.since * 1000) - 1000)
         conditions.append(row.entry.in_(minutes))
-    middle = (row.first + row.last) // 2  # A row reaches a second past its minute at either end.
+    middle = (row.first + row.last) // 2  # A row may reach a second past its minute.
     period = (middle - middle % question.period if question.period else row.first * 0).label("period")
     sums = func.min(row.first), func.max(row.last), func.sum(row["count"])
     query = select(row.subject, row.flow, period, *sums).where(*conditions)

@@ -1,7 +1,7 @@
 """Writes the audit. Every method runs on the store's one writing thread, inside the caller's transaction."""
 
-from collections.abc import Iterable, Mapping
-from math import ceil
+from collections.abc import Callable, Iterable, Mapping
+from math import inf
 from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, literal, select
@@ -88,7 +88,12 @@ class Scribe:
         return int(now // 60) != self._minute
 
     def record_counts(
-        self, connection: Connection, counts: Mapping[Outcome, int], since: float, now: float
+        self,
+        connection: Connection,
+        counts: Mapping[Outcome, int],
+        since: float,
+        now: float,
+        ended_at: Callable[[Outcome], float] = lambda _: inf,
     ) -> None:
         """The deliveries between these two times. They are added to the open minute's rows."""
         flows = {outcome: _flow_of(outcome) for outcome in counts}
@@ -102,7 +107,15 @@ class Scribe:
             _, _, _, name, revision, _ = outcome
             ref = chain.NO_SUBJECT if name is None else pseudonyms[name].ref
             added.append(
-                (self._minute, ref, self._flows[flows[outcome]], revision, int(since), ceil(now), count)
+                (
+                    self._minute,
+                    ref,
+                    self._flows[flows[outcome]],
+                    revision,
+                    int(since),
+                    int(max(since, min(now, ended_at(outcome)))),
+                    count,
+                )
             )
         bulk.insert(
             connection, audit_open_counts, added, "last = excluded.last, count = count + excluded.count"

@@ -63,6 +63,9 @@ class Retained:
     def matching(self, topic_filter: str, now: float) -> list[Parcel]:
         return self._without_expired(list(self._parcels.overlapping(topic_filter)), now)
 
+    def topics(self) -> list[str]:
+        return [parcel.message.topic for parcel in self._parcels.values()]
+
     def purge(self, doomed: Callable[[Publish], bool]) -> list[Parcel]:
         dropped = [parcel for parcel in self._parcels.values() if doomed(parcel.message)]
         for parcel in dropped:

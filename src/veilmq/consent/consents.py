@@ -53,7 +53,13 @@ class ConsentBook:
                     f"{quoted(act.subject)} has no consent to {act.purpose!r} that lasts beyond then"
                 )
             await self._desk.confirm(self._change([act], {act.subject: consents}))
-        return list(filter(None, [self._subjects.catalog.doubt(act.purpose), self._exception_to(act)]))
+        warnings = [self._subjects.catalog.doubt(act.purpose), self._exception_to(act)]
+        had_any = standing_for(earlier, act.purpose) or descendants(earlier, act.purpose)
+        if act.deed is Deed.WITHDRAWN and not had_any:
+            warnings.append(
+                f"{quoted(act.subject)} had no consent to {act.purpose!r}: check spelling and case"
+            )
+        return list(filter(None, warnings))
 
     async def move_in(self, text: str, order: Order | None, *, override: bool, dry_run: bool) -> Imported:
         """All or nothing."""
@@ -77,9 +83,10 @@ class ConsentBook:
         listed = {*self._subjects.catalog.listings, *(purpose for _, purpose in list(policy.views))}
         for purposes in {reservation.purposes for reservation in policy.reservations.values()}:
             listed.update(*purposes)
-        for subject in list(self._subjects.known.values()):
-            listed.update(subject.consents)
-        return ConsentFile(text, order, {step for purpose in listed for step in lineage(purpose)}, advance)
+        known = {step for purpose in listed for step in lineage(purpose)}
+        ruled = {purpose.casefold() for purpose in known}
+        used = {purpose for subject in list(self._subjects.known.values()) for purpose in subject.consents}
+        return ConsentFile(text, order, known | {one for one in used if one.casefold() not in ruled}, advance)
 
     def _plan(self, file: ConsentFile, override: bool) -> tuple[PutConsents, Imported]:
         now, result, total = self._desk.policy.time_of_day(), Imported(notes=file.notes), len(file.acts)
@@ -116,6 +123,13 @@ class ConsentBook:
             result.notes.append(
                 f"these lines are skipped, as the subject withdrew or was erased here: {lines}"
             )
+        if over := sum(act.until is not None and act.until <= now for act in acts):
+            result.notes.append(f"grants whose end has already passed: {over}")
+        if strangers := sum(
+            name not in self._subjects.known and not any(one.granted for one in left.values())
+            for name, left in results.items()
+        ):
+            result.notes.append(f"subjects who withdraw and had no consent, so may be misspelt: {strangers}")
         purposes = list(dict.fromkeys(act.purpose for _, act in file.acts))
         doubtful = filter(self._subjects.catalog.lacks, purposes)
         result.notes += filter(None, map(self._subjects.catalog.doubt, list(doubtful)[:MAX_NOTES]))

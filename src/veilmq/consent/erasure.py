@@ -63,7 +63,7 @@ class Cleaner(Protocol):
         """Clears the broker and tells the readers. Raises `Refusal` if the data folder is not clean yet."""
 
     def names_in_use(self) -> Iterator[tuple[str, str]]:
-        """The client ids and subscriptions that are on disk, each with what it is."""
+        """The retained topics, client ids and subscriptions that are on disk, each with what it is."""
 
 
 class Eraser:

@@ -1,7 +1,7 @@
 """Makes the rules agree with a policy file in one change, and says beforehand whom that touches."""
 
 import asyncio
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -19,9 +19,10 @@ from veilmq.policy.catalog import Catalog
 from veilmq.policy.changes import PolicyChange, PutView, RemoveView, Reserve, Unreserve
 from veilmq.policy.directory import PutAccounts
 from veilmq.policy.purposes import covers
-from veilmq.policy.reservations import Reservations
-from veilmq.policy.rights import NO_RIGHTS
+from veilmq.policy.reservations import Reservation, Reservations
+from veilmq.policy.rights import NO_RIGHTS, Rights
 from veilmq.policy.subjects import ChangeCatalog, SetTemplates
+from veilmq.policy.views import View
 
 
 class Difference(NamedTuple):
@@ -50,6 +51,7 @@ class Plan(NamedTuple):
     differences: list[Difference]
     affected: list[tuple[Listener, list[str]]]
     """Each with what would change for it."""
+    doubts: list[str]
 
 
 class Rollout:
@@ -92,7 +94,10 @@ class Rollout:
                 *["its user's rights change"] * (one.user in changed_users),
             ]:
                 affected.append((one._replace(purpose=purpose), found))
-        return Plan(differences, affected)
+        catalog = Catalog(wanted.purposes)
+        named = dict.fromkeys(purpose for one in differences for purpose in _purposes_in(one.after))
+        doubts = map(catalog.doubt, list(filter(catalog.lacks, named))[:10])
+        return Plan(differences, affected, list(filter(None, doubts)))
 
     def _changes(self, differences: list[Difference], wanted: RuleSet) -> Iterator[PolicyChange]:
         """The users come last: reviewing their connections may set messages going."""
@@ -113,6 +118,12 @@ class Rollout:
             yield ChangeCatalog(tuple(listings), tuple(removed))
         if accounts:
             yield PutAccounts(tuple(accounts))
+
+
+def _purposes_in(rule: object) -> Sequence[str]:
+    if isinstance(rule, Reservation):
+        return (*rule.purposes.allowed, *rule.purposes.prohibited)
+    return [rule.purpose] if isinstance(rule, View) else rule.purposes if isinstance(rule, Rights) else ()
 
 
 def _compare(section: str, before: Mapping[Any, object], after: Mapping[Any, object]) -> list[Difference]:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack, suppress
 from functools import partial
 from importlib.metadata import version
+from math import inf
 from typing import TypeVar
 
 from sqlalchemy import Connection
@@ -15,9 +16,11 @@ from veilmq.audit.pruning import prune
 from veilmq.audit.scribe import Made, Scribe
 from veilmq.errors import StoreError
 from veilmq.mqtt.codes import Reason, Refusal
+from veilmq.policy.catalog import Basis
 from veilmq.policy.changes import PolicyChange
+from veilmq.policy.consent import standing_for
 from veilmq.policy.engine import Policy
-from veilmq.policy.outcomes import Tally
+from veilmq.policy.outcomes import Outcome, Tally
 from veilmq.policy.registry import RegistryChange
 from veilmq.server.committer import Committer
 from veilmq.server.settings import Settings
@@ -98,7 +101,13 @@ class Auditor:
             try:
                 if counts or self._scribe.is_due(now):
                     await self._write(
-                        partial(self._scribe.record_counts, counts=counts, since=since, now=now)
+                        partial(
+                            self._scribe.record_counts,
+                            counts=counts,
+                            since=since,
+                            now=now,
+                            ended_at=self._ended_at,
+                        )
                     )
             except Exception as error:
                 self.tally.put_back(counts)
@@ -109,6 +118,19 @@ class Auditor:
             if self._is_failing or self._policy.unrecorded:
                 log.info("the audit is being written again")
             self._is_failing = self._policy.unrecorded = False
+
+    def _ended_at(self, outcome: Outcome) -> float:
+        """Or a delivery just before a withdrawal would be dated to the next write, which is after it."""
+        verdict, _, purpose, name, revision, _ = outcome
+        subjects = self._policy.subjects
+        if not (subject := subjects.known.get(name or "")):
+            return inf
+        if subject.revision > revision:
+            return max(one.at for one in subject.consents.values())
+        standing = standing_for(subject.consents, purpose or "")
+        if standing and standing.until and verdict.allowed and not verdict.observed:
+            return standing.until if subjects.catalog.footing(purpose or "").basis is Basis.CONSENT else inf
+        return inf
 
     def _record_changes(self, connection: Connection, made: list[Made]) -> None:
         self._scribe.record_changes(connection, made, self._policy.subjects.templates, time.time())

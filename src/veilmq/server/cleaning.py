@@ -87,6 +87,8 @@ class BrokerCleaner:
             raise Refusal(Reason.UNSPECIFIED_ERROR, str(error)) from None
 
     def names_in_use(self) -> Iterator[tuple[str, str]]:
+        if isinstance(broker := self._services.broker, Broker):
+            yield from (("the retained message on", topic) for topic in broker.post.retained.topics())
         for session in filter(lambda one: one.expiry, self._services.sessions):
             yield "the session of", session.client_id
             yield from (("a subscription to", name) for name in session.by_name)

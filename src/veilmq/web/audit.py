@@ -1,6 +1,8 @@
 """The routes for the audit."""
 
+import re
 from dataclasses import asdict
+from datetime import UTC, datetime
 from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Query, Response
@@ -10,7 +12,7 @@ from sqlalchemy import Connection
 from veilmq.audit import chain, reading
 from veilmq.audit.verify import Fault, verify
 from veilmq.consent.dates import read_moment, written
-from veilmq.web.common import Backend, Body, json_off_the_loop, warn
+from veilmq.web.common import Backend, Body, json_off_the_loop, warn, warn_of_purposes
 
 SINCE_WITHDRAWAL = "withdrawal"
 
@@ -25,12 +27,26 @@ class ReportQuery(Body):
 
     def question(self) -> reading.Question:
         after_withdrawal = self.since == SINCE_WITHDRAWAL
-        since = None if self.since is None or after_withdrawal else read_moment(self.since)
-        until = None if self.until is None else read_moment(self.until, end_of_day=True)
+        since = None if self.since is None or after_withdrawal else read_moment(_dated(self.since))
+        until = None if self.until is None else read_moment(_dated(self.until), end_of_day=True)
         period = reading.PERIODS[self.by] if self.by else 0
         return reading.Question(
             self.subject, self.reader, self.purpose, since, until, after_withdrawal, period
         )
+
+
+def _dated(text: str) -> str:
+    """A time alone is today's, in UTC."""
+    return f"{datetime.now(UTC):%Y-%m-%d} {text}" if re.fullmatch(r"\d\d?:\d\d(:\d\d)?", text) else text
+
+
+def _shown_entry(entry: reading.Entry) -> dict[str, Any]:
+    if "acts" in entry.details:
+        entry.details["acts"] = [
+            {"purpose": purpose, "act": deed, "until": written(until), "source": source}
+            for purpose, deed, until, source in entry.details["acts"]
+        ]
+    return {**entry._asdict(), "at": written(entry.at)}
 
 
 def shown_line(line: reading.Line) -> dict[str, Any]:
@@ -52,6 +68,11 @@ def routes(backend: Backend) -> APIRouter:
         await records.flush()
         lines, crashes = await records.read(read)
         response = await json_off_the_loop(map(shown_line, lines))
+        warn_of_purposes(response, backend.policy, filter(None, [query.purpose]))
+        if not lines and (query.subject or query.reader or query.purpose):
+            warn(
+                response, "nothing was counted under these names: they are compared exactly, letter case too"
+            )
         if crashes:
             warn(
                 response, f"crashes in this time: {crashes}. Up to a second of counts before each is missing"
@@ -64,7 +85,7 @@ def routes(backend: Backend) -> APIRouter:
     ) -> Response:
         """The latest changes, oldest first."""
         entries = await records.read(lambda connection: reading.changes(connection, subject, limit))
-        return await json_off_the_loop({**one._asdict(), "at": written(one.at)} for one in entries)
+        return await json_off_the_loop(map(_shown_entry, entries))
 
     @router.get("/checkpoint")
     async def checkpoint() -> Any:

@@ -1,8 +1,8 @@
 """The routes for consents and subjects."""
 
-from typing import Any
+from typing import Annotated, Any
 
-from fastapi import APIRouter, Response
+from fastapi import APIRouter, Query, Response
 
 from veilmq.audit import reading
 from veilmq.consent.dates import Order, read_moment, written
@@ -35,6 +35,11 @@ class Consent(Body):
     until: str | None
     at: str
     source: str
+
+
+class ConsentQuery(Body):
+    subject: str | None = None
+    purpose: str | None = None
 
 
 class ConsentImport(Body):
@@ -96,8 +101,9 @@ def consent_routes(backend: Backend, privacy: Privacy) -> APIRouter:
     router, policy = APIRouter(prefix="/v1/consents"), backend.policy
 
     @router.get("", response_model=list[Consent])
-    async def list_consents(subject: str | None = None, purpose: str | None = None) -> Response:
+    async def list_consents(query: Annotated[ConsentQuery, Query()]) -> Response:
         """How they stand now."""
+        subject, purpose = query.subject, query.purpose
         found = list(policy.subjects.known.values()) if subject is None else [policy.subjects.get(subject)]
         now = policy.time_of_day()
         found.sort(key=lambda one: one.name)

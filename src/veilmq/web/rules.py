@@ -66,11 +66,14 @@ def routes(backend: Backend, privacy: Privacy) -> APIRouter:
         return list(map(shown, sorted(policy.subjects.catalog.listings)))
 
     @router.put("/purposes")
-    async def put_purpose(body: PurposeBody) -> Purpose:
+    async def put_purpose(body: PurposeBody, response: Response) -> Purpose:
         """What the body leaves out stays as it is."""
+        earlier = policy.subjects.catalog.footing(body.path).basis
         await rules.put_purpose(
             body.path, None if body.basis is None else Basis.read(body.basis), body.description
         )
+        if shown(body.path).basis.always_passes and not earlier.always_passes and policy.subjects.known:
+            warn(response, "from now on, no withdrawal holds this purpose back, not even an earlier one")
         return shown(body.path)
 
     @router.delete("/purposes", status_code=204)
@@ -104,9 +107,11 @@ def routes(backend: Backend, privacy: Privacy) -> APIRouter:
         return {"toml": await privacy.rollout.export()}
 
     @router.post("/policy/import")
-    async def apply_policy(body: PolicyBody) -> dict[str, Any]:
+    async def apply_policy(body: PolicyBody, response: Response) -> dict[str, Any]:
         """Makes the rules agree with the file, all at once or not at all."""
-        differences, affected = await privacy.rollout.apply(body.toml, dry_run=body.dry_run)
+        differences, affected, doubts = await privacy.rollout.apply(body.toml, dry_run=body.dry_run)
+        for doubt in doubts:
+            warn(response, doubt)
         return {
             "differences": [one.shown() for one in differences],
             "affected": [{**listener._asdict(), "effects": effects} for listener, effects in affected],
