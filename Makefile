@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench bench-scale bench-identity soak fuzz arrowhead-client clean
+.PHONY: run test lint bench bench-scale bench-identity bench-consent soak fuzz arrowhead-client clean
 
 run: .venv/.installed
 	@exec $(BIN)/veilmq serve $(ARGS)
@@ -23,6 +23,9 @@ bench-scale: .venv/.dev-installed build/mqttload
 
 bench-identity: .venv/.installed build/mqttload
 	$(BIN)/python -m benchmarks.identity $(ARGS)
+
+bench-consent: .venv/.installed build/mqttload
+	$(BIN)/python -m benchmarks.consent $(ARGS)
 
 soak: .venv/.dev-installed
 	$(BIN)/python -m tests.soak $(ARGS)
