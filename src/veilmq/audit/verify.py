@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from msgspec import MsgspecError, json
-from sqlalchemy import Connection, Row, func, select
+from sqlalchemy import Connection, Row, bindparam, func, select
 
 from veilmq.audit import chain
 from veilmq.audit.chain import Checkpoint
 from veilmq.store import bulk
 from veilmq.store.schema import audit_counts, audit_entries
+
+_COUNTS_OF = bulk.Fetcher(select(*audit_counts.c[1:]).where(audit_counts.c.entry == bindparam("entry")))
 
 
 class Fault(Exception):
@@ -95,9 +97,8 @@ def _checked_link(entry: Row[Any], previous: bytes, vouched: dict[int, str]) -> 
 
 
 def _checked_rows(connection: Connection, entry: Row[Any]) -> int:
-    key, *rest = audit_counts.c
-    counts = bulk.fetch(connection, select(*rest).where(key == entry.number))
-    all_numbers = all(type(value) is int for row in counts for value in row)
+    counts = _COUNTS_OF.fetch(connection, entry=entry.number)
+    all_numbers = {type(value) for row in counts for value in row} <= {int}
     if not all_numbers or chain.digest_of_counts(counts) != json.decode(entry.body)["digest"]:
         raise Fault(entry.number, "has counts that have been altered, added or removed")
     return len(counts)

@@ -32,6 +32,14 @@ def insert(
 
 def fetch(connection: Connection, query: Select[*tuple[Any, ...]]) -> list[list[Any]]:
     """For columns of text and whole numbers. The order is not kept."""
-    found = query.subquery()
-    text = connection.scalar(select(func.json_group_array(func.json_array(*found.c))))
-    return json.decode(text or "[]", type=list[list[Any]])
+    return Fetcher(query).fetch(connection)
+
+
+class Fetcher:
+    """For a query that is run many times, since building one costs more than a hundred rows do."""
+
+    def __init__(self, query: Select[*tuple[Any, ...]]) -> None:
+        self._query = select(func.json_group_array(func.json_array(*query.subquery().c)))
+
+    def fetch(self, connection: Connection, **parameters: object) -> list[list[Any]]:
+        return json.decode(connection.scalar(self._query, parameters) or "[]", type=list[list[Any]])
