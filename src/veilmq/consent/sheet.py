@@ -5,6 +5,7 @@ import re
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from difflib import get_close_matches
+from functools import lru_cache
 from io import StringIO
 
 from veilmq.mqtt.codes import Refusal, quoted, refused
@@ -12,6 +13,8 @@ from veilmq.mqtt.codes import Refusal, quoted, refused
 MAX_ROWS = 250_000
 MAX_NAMED = 1000
 LINES_ABOVE_HEADING = 30
+SHARED_CELLS = 10_000
+"""Subjects, purposes and dates recur, and cells that are alike share one string."""
 _SEPARATORS = ",;\t|"
 _KEPT_AS_TEXT = re.compile(r'="(.*)"')
 
@@ -82,9 +85,10 @@ class Sheet:
     def _read(self, text: str, above: int, separator: str) -> Iterator[tuple[int, list[str]]]:
         reader = csv.reader(StringIO(text), delimiter=separator, skipinitialspace=True)
         number, count = above + 1, 0
+        shared = lru_cache(SHARED_CELLS)(_unwrapped)
         try:
             for raw in reader:
-                row = [_unwrapped(cell.strip()) for cell in raw]
+                row = [shared(cell.strip()) for cell in raw]
                 is_remark = bool(row) and row[0].startswith("# ") and not any(row[1:])
                 if any(row[len(self._heading) :]):
                     self.fault(number, f"it has more cells than the heading: is there a stray {separator!r}?")

@@ -82,11 +82,13 @@ def write(connection: Connection, change: SubjectChange, revision: int) -> None:
             rows.put(connection, bindings, subject=ref, filter=topic_filter, starts=starts, ends=ends)
         case changes.PutConsents(_, results):
             pseudonyms = ensure(connection, results)
-            records = [
-                (pseudonyms[name].ref, json.encode(settled(left, revision)).decode())
-                for name, left in results.items()
-            ]
-            bulk.insert(connection, consents, sorted(records), "record = excluded.record")
+            # A chunk at a time, since a record holds all of a subject's consents.
+            for some in bulk.chunks(sorted(results, key=lambda name: pseudonyms[name].ref)):
+                records = [
+                    (pseudonyms[name].ref, json.encode(settled(results[name], revision)).decode())
+                    for name in some
+                ]
+                bulk.insert(connection, consents, records, "record = excluded.record")
         case changes.BeginErasure(erasure, tag, shut):
             unfinished = json.encode(erasure).decode()
             rows.put(connection, erasures, tag=tag, revision=revision, shut=shut, unfinished=unfinished)
