@@ -77,8 +77,13 @@ def with_consents(data, subjects):
         call("PUT", "subjects/templates", {"template": "fleet/{subject}/#"})
         parts = (pairs[start : start + IMPORT_ROWS] for start in range(0, len(pairs), IMPORT_ROWS))
         seconds = sum(move_in(call, *sheet(part)) for part in parts)
-        time.sleep(1)  # The server gives back an import's memory a moment later.
-        return seconds, server.memory_mb()
+        return seconds, _settled_mb(server)
+
+
+def _settled_mb(server):
+    """The server gives back an import's memory a moment later."""
+    time.sleep(1)
+    return server.memory_mb()
 
 
 @cache
@@ -109,7 +114,7 @@ def traffic(data, options):
         _, calm = _beside_traffic(server, time.sleep, options.seconds)
         show("no import", f"p99 of the messages {calm:.1f} ms")
         seconds, busy = _beside_traffic(server, move_in, call, *rows)
-        show("import", f"p99 of the messages {busy:.1f} ms, {seconds:.1f} s, {server.memory_mb():,.0f} MB")
+        show("import", f"p99 of the messages {busy:.1f} ms, {seconds:.1f} s, {_settled_mb(server):,.0f} MB")
 
 
 def _beside_traffic(server, work, *arguments):
