@@ -26,6 +26,7 @@ bench-identity: .venv/.installed build/mqttload
 
 soak: .venv/.dev-installed
 	$(BIN)/python -m tests.soak $(ARGS)
+	LEDGER_FLIPS=1000 $(BIN)/pytest -q -s tests/consent/test_ledger.py
 
 fuzz: .venv/.dev-installed
 	$(BIN)/python -m tests.fuzz $(or $(ARGS),--seconds 300)
