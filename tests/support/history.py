@@ -92,9 +92,8 @@ class Moment:
         return sum(deed == "erased" for deed, _ in self.deeds(subject))
 
     def is_shut(self, subject):
-        """Whether an erasure took rules that protected them, and they have not consented since."""
-        deeds = [deed for deed, _ in self.deeds(subject) if deed in ("unprotected", "granted")]
-        return deeds[-1:] == ["unprotected"]
+        """Whether an erasure took rules that protected them, so that every purpose needs their consent."""
+        return any(deed == "unprotected" for deed, _ in self.deeds(subject))
 
 
 class History:
@@ -145,8 +144,10 @@ class History:
         subject = self.subject_of(message)
         if subject is None:
             return True
-        if purpose is None or now.erasures(subject) > then.erasures(subject) or now.is_shut(subject):
+        if purpose is None or now.erasures(subject) > then.erasures(subject):
             return False
+        if now.is_shut(subject):
+            return all(moment.grant_stands(subject, purpose) for moment in throughout)
         # One ground has to hold all the way, since a looser basis opens only what is published after it.
         return (
             all(moment.grant_stands(subject, purpose) for moment in throughout)

@@ -133,7 +133,7 @@ class ConsentMachine(RuleBasedStateMachine):
     @rule(subject=subjects, purpose=purposes, deed=st.sampled_from([Deed.WITHDRAWN, Deed.OBJECTED]))
     def withdraw(self, subject, purpose, deed):
         recording = self.office.consents.record(Act(subject, purpose, deed))
-        if self.history.now.basis(purpose) in ALWAYS:
+        if self.history.now.basis(purpose) in ALWAYS and not self.history.now.is_shut(subject):
             with pytest.raises(Refusal, match="cannot be withdrawn"):
                 finish(recording)
         else:

@@ -47,9 +47,6 @@ class ConsentBook:
             self._check(act)
             if act.deed is Deed.GRANTED and act.until is not None and act.until <= now:
                 raise refused(f"{written(act.until)} has passed: give a later end, or none")
-            if act.deed in (Deed.WITHDRAWN, Deed.OBJECTED) and self._subjects.get(act.subject).shut:
-                # Any record of theirs would reopen the purposes that do not rest on consent.
-                return [f"{quoted(act.subject)} has been erased, and everything is withheld already"]
             enact(consents := dict(earlier), act, now)
             if consents == earlier:
                 raise NotFound(
