@@ -1,0 +1,175 @@
+"""A blocking MQTT 5 connection for services that work in batches. It is far quicker than paho."""
+
+import socket
+import ssl
+import time
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from select import select
+
+from veilmq.address import Address
+from veilmq.errors import Refused, SettingsError, Unreachable
+from veilmq.mqtt import packets
+from veilmq.mqtt.codes import FAILURE, Version, Violation, describe
+from veilmq.mqtt.encode import encode
+from veilmq.mqtt.packets import MAX_PACKET_ID, Connect, Packet, Publish
+from veilmq.mqtt.properties import Properties
+from veilmq.mqtt.stream import Decoder
+from veilmq.mqtt.wire import MAX_VARINT
+
+TIMEOUT = 30
+KEEP_ALIVE = 60
+MAX_PACKET = 32 << 20
+MAX_UNREAD = 100_000
+"""Further messages at QoS 0 are dropped. The broker holds back the others itself."""
+WINDOW = 1000
+
+
+def dialler(address: Address, tls: ssl.SSLContext | None) -> Callable[[], socket.socket]:
+    if address.websocket:
+        raise SettingsError("give the broker as mqtt:// or mqtts://")
+
+    def dial() -> socket.socket:
+        plain = socket.create_connection((address.host, address.port), TIMEOUT)
+        plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        if not address.secure:
+            return plain
+        return (tls or ssl.create_default_context()).wrap_socket(plain, server_hostname=address.host)
+
+    return dial
+
+
+class BatchConnection:
+    """Any call raises `Unreachable` once the connection is lost, and then it is of no more use."""
+
+    def __init__(self, dial: Callable[[], socket.socket], connect: Connect) -> None:
+        self._decoder = Decoder(MAX_PACKET, Version.V5)
+        self._unread: list[Publish] = []
+        self._answers: dict[int, Packet] = {}
+        self._unsent = bytearray()
+        self._last_id = 0
+        self._heard_at = self._pinged_at = time.monotonic()
+        try:
+            self._socket = dial()
+        except OSError as error:
+            raise Unreachable(f"cannot connect to the broker: {error.strerror or error}") from None
+        self._socket.setblocking(False)
+        connect.keep_alive = KEEP_ALIVE
+        connect.properties = {
+            **connect.properties,
+            "maximum_packet_size": MAX_PACKET,
+            "receive_maximum": WINDOW,
+        }
+        try:
+            connack = self._ask(connect, 0)
+            assert isinstance(connack, packets.Connack)
+            if connack.reason:
+                raise _refusal(connack.reason, connack.properties)
+        except BaseException:
+            self._socket.close()
+            raise
+        self._window = min(WINDOW, connack.properties.get("receive_maximum", WINDOW))
+        self._packet_size = connack.properties.get("maximum_packet_size", MAX_VARINT)
+        self._keep_alive = connack.properties.get("server_keep_alive") or KEEP_ALIVE
+
+    def subscribe(self, topic_filter: str, options: packets.Options, properties: Properties) -> None:
+        packet_id = self._new_id()
+        suback = self._ask(packets.Subscribe(packet_id, [(topic_filter, options)], properties), packet_id)
+        assert isinstance(suback, packets.Suback)
+        if suback.reasons[0] >= FAILURE:
+            raise _refusal(suback.reasons[0], suback.properties)
+
+    def receive(self, patience: float, most: int) -> list[Publish]:
+        """What has come, or else what comes first within this time. Each needs `acknowledge`."""
+        self._exchange(0 if self._unread else patience)
+        if time.monotonic() > self._pinged_at + self._keep_alive / 2:
+            if self._heard_at < self._pinged_at:
+                raise Unreachable("the broker has stopped answering")
+            self._pinged_at = time.monotonic()
+            self._unsent += encode(packets.Pingreq(), Version.V5)
+        batch, self._unread = self._unread[:most], self._unread[most:]
+        return batch
+
+    def acknowledge(self, messages: Iterable[Publish]) -> None:
+        self._unsent += b"".join(
+            encode(packets.Puback(one.packet_id), Version.V5) for one in messages if one.qos
+        )
+
+    def publish(self, messages: Sequence[tuple[str, bytes]]) -> list[Refused]:
+        """At QoS 1. Returns once the broker has answered all, with its refusals."""
+        refusals, waiting = [], set[int]()
+        for topic, payload in messages:
+            refusals += self._collect(waiting, self._window - 1)
+            frame = encode(Publish(topic, payload, 1, packet_id=(packet_id := self._new_id())), Version.V5)
+            if len(frame) > self._packet_size:
+                refusals.append(Refused(f"a message is over the broker's limit of {self._packet_size} bytes"))
+            else:
+                self._unsent += frame
+                waiting.add(packet_id)
+        return refusals + self._collect(waiting, 0)
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self._socket.settimeout(1)
+            self._socket.sendall(self._unsent + encode(packets.Disconnect(), Version.V5))
+        self._socket.close()
+
+    def _collect(self, waiting: set[int], until: int) -> list[Refused]:
+        refusals = []
+        while len(waiting) > until:
+            self._await_answer()
+            for packet_id, answer in self._answers.items():
+                waiting.discard(packet_id)
+                if isinstance(answer, packets.Puback) and answer.reason >= FAILURE:
+                    refusals.append(_refusal(answer.reason, answer.properties))
+            self._answers.clear()
+        return refusals
+
+    def _ask(self, packet: Packet, packet_id: int) -> Packet:
+        self._unsent += encode(packet, Version.V5)
+        self._await_answer()
+        return self._answers.pop(packet_id)
+
+    def _await_answer(self) -> None:
+        deadline = time.monotonic() + TIMEOUT
+        while not self._answers:
+            if (left := deadline - time.monotonic()) <= 0:
+                raise Unreachable(f"the broker did not answer within {TIMEOUT} seconds")
+            self._exchange(left)
+
+    def _exchange(self, patience: float) -> None:
+        sock = self._socket
+        try:
+            buffered = isinstance(sock, ssl.SSLSocket) and sock.pending()
+            readable, writable, _ = select(
+                [sock], [sock] if self._unsent else [], [], 0 if buffered else patience
+            )
+            with suppress(BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError):
+                if writable:
+                    del self._unsent[: sock.send(self._unsent[: 1 << 18])]
+            with suppress(BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError):
+                if readable or buffered:
+                    self._take(sock.recv(1 << 18))
+        except (OSError, Violation) as error:
+            raise Unreachable(f"the connection to the broker failed: {error}") from None
+
+    def _take(self, data: bytes) -> None:
+        if not data:
+            raise Unreachable("the broker closed the connection")
+        self._heard_at = time.monotonic()
+        for packet in self._decoder.feed(data):
+            if type(packet) is Publish:
+                if packet.qos or len(self._unread) < MAX_UNREAD:
+                    self._unread.append(packet)
+            elif isinstance(packet, packets.Disconnect):
+                raise _refusal(packet.reason, packet.properties)
+            elif not isinstance(packet, packets.Pingresp):
+                self._answers[getattr(packet, "packet_id", 0)] = packet
+
+    def _new_id(self) -> int:
+        self._last_id = self._last_id % MAX_PACKET_ID + 1
+        return self._last_id
+
+
+def _refusal(code: int, properties: Properties) -> Refused:
+    return Refused(properties.get("reason_string", describe(code)), code)

@@ -1,0 +1,1 @@
+"""The few constructions that the papers' parts share, on standard primitives."""

@@ -1,0 +1,22 @@
+"""Location-aware delivery: a backend that matches positions to fences, and a client that blurs them."""
+
+from veilmq.geo.client import GeoClient
+from veilmq.geo.dummies import Mobility
+from veilmq.geo.earth import Point
+from veilmq.geo.receiver import Notice
+from veilmq.geo.reporter import Privacy
+from veilmq.geo.strategies import Digits, Exact, Laplace, Strategy
+from veilmq.geo.tuner import Tuning
+
+__all__ = [
+    "Digits",
+    "Exact",
+    "GeoClient",
+    "Laplace",
+    "Mobility",
+    "Notice",
+    "Point",
+    "Privacy",
+    "Strategy",
+    "Tuning",
+]

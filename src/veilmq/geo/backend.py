@@ -1,0 +1,174 @@
+"""Turns MQTT messages into the matcher's calls, and answers a bad one with its reason."""
+
+import hashlib
+import logging
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
+
+from msgspec import json
+
+from veilmq.errors import Refused
+from veilmq.geo import wire
+from veilmq.geo.matcher import Matcher
+from veilmq.geo.state import Client, Journal, Settings
+from veilmq.geo.wire import Report
+from veilmq.policy.notices import NOTICES as SERVER_NOTICES
+
+LISTED_AT_ONCE = 1000
+COMPLAINT_SECONDS = 10
+
+log = logging.getLogger("veilmq.geo")
+
+Message = tuple[str, bytes]
+
+
+class Backend:
+    def __init__(self, settings: Settings, journal: Journal) -> None:
+        self.matcher = Matcher(settings, journal)
+        self.refused = 0
+        self._settings = settings
+        self._moves: list[tuple[Client, Report]] = []
+        self._complained_at = 0.0
+
+    def handle(self, messages: Iterable[Message], now: float) -> list[Message]:
+        """Gives what is to be published. With no messages, it only lets time pass."""
+        self.matcher.tick(now)
+        for topic, payload in messages:
+            kind, slash, named = topic.partition("/")
+            sender, body = named if slash else None, dict[str, Any]()
+            try:
+                if payload and (
+                    slash or self._settings.bare_topics
+                ):  # An empty one clears a retained message.
+                    most = wire.MAX_FENCE_BYTES if kind == wire.FENCES else wire.MAX_REPORT_BYTES
+                    body = wire.read_object(payload, most)
+                    self._take(kind, sender, body, now)
+            except Refused as refusal:
+                self._refuse(kind, sender, body, refusal.reason, now)
+            except Exception:
+                log.exception("failed on a message to %s", kind)
+                self._refuse(kind, sender, body, "the backend failed: see its log", now)
+        self._catch_up(now)
+        crossings = self.matcher.crossings
+        outbox, crossings.outbox = crossings.outbox, []
+        return outbox
+
+    def _take(self, kind: str, sender: str | None, body: dict[str, Any], now: float) -> None:
+        if kind == wire.OWNTRACKS:
+            if body.get("_type") == "location" and sender:
+                report = wire.read_owntracks(body)
+                client = self.matcher.client(wire.read_id(sender.replace("/", "-"), "the user and device"))
+                client.owner = sender.partition("/")[0]
+                self._moves.append((client, report))
+            return
+        wire.check_version(body)
+        if kind == wire.POSITIONS:
+            report = wire.read_report(body)
+            self._moves.append((self.matcher.client(_identity(sender, body, "mc")), report))
+            return
+        self._catch_up(now)
+        if kind == wire.INTERESTS:
+            self._take_interest(_identity(sender, body, "mc"), body, now)
+        elif kind == wire.FENCES:
+            self._take_fence("" if sender is None else _identity(sender, body, "source"), body, now)
+        elif f"{kind}/{sender}".startswith(SERVER_NOTICES) and body.get("type") == "erasure":
+            self._erase(body)
+
+    def _take_interest(self, mc: str, body: dict[str, Any], now: float) -> None:
+        topic, active = wire.read_topic(body.get("topic")), body.get("active", True)
+        if not isinstance(active, bool):
+            raise Refused("active must be true or false")
+        if active:
+            self.matcher.subscribe(mc, topic, now, resend=body.get("resend") is True)
+        else:
+            self.matcher.unsubscribe(mc, topic)
+        self._confirm(mc, body, {})
+
+    def _take_fence(self, source: str, body: dict[str, Any], now: float) -> None:
+        if body.get("list") is True and source:
+            self._list(source, body)
+            return
+        fence_id = wire.read_id(body.get("id"), "the fence's id")
+        if "region" not in body:
+            raise Refused('a fence needs a region; "region": null deletes it')
+        if body["region"] is None:
+            outcome: dict[str, Any] = {"existed": self.matcher.drop_fence(source, fence_id)}
+        else:
+            terms, lifetime = wire.read_terms(body)
+            outcome = {
+                "seq": self.matcher.put_fence(source, fence_id, terms, lifetime and now + lifetime, now).seq
+            }
+        self._confirm(source or fence_id, body, outcome)
+
+    def _list(self, source: str, body: dict[str, Any]) -> None:
+        own = sorted(
+            (one for one in self.matcher.fences.values() if one.source == source), key=lambda one: one.id
+        )
+        for start in range(0, len(own) or 1, LISTED_AT_ONCE):
+            fences = [
+                {
+                    "id": one.id,
+                    "topic": one.terms.topic,
+                    "event": one.terms.event,
+                    "seq": one.seq,
+                    "expires": one.expires,
+                }
+                for one in own[start : start + LISTED_AT_ONCE]
+            ]
+            self._confirm(source, body, {"fences": fences, "more": start + LISTED_AT_ONCE < len(own)})
+
+    def _erase(self, notice: dict[str, Any]) -> None:
+        def is_erased(name: str) -> bool:
+            if "subject" in notice:
+                return bool(name == notice["subject"])
+            return hashlib.sha256(f"{notice.get('salt')}{name}".encode()).hexdigest() == notice.get(
+                "subject_sha256"
+            )
+
+        self.matcher.erase(
+            one for one in self.matcher.clients.values() if any(map(is_erased, {one.id, one.owner}))
+        )
+
+    def _catch_up(self, now: float) -> None:
+        moves, self._moves = self._moves, []
+        if moves:
+            self.matcher.move(moves, now)
+
+    def _confirm(self, recipient: str, body: dict[str, Any], outcome: dict[str, Any]) -> None:
+        if reference := _reference(body):
+            self._answer(recipient, wire.DONE, {**reference, **outcome})
+
+    def _refuse(self, kind: str, sender: str | None, body: dict[str, Any], reason: str, now: float) -> None:
+        """The reason may quote a coordinate, so it goes to the sender and not to the log."""
+        self.refused += 1
+        if now >= self._complained_at + COMPLAINT_SECONDS:
+            self._complained_at = now
+            log.warning("refused messages so far: %d. Each reason is on GEO/<id>/!error", self.refused)
+        claimed = (
+            body.get("id" if kind == wire.FENCES else "mc") if sender is None else sender.replace("/", "-")
+        )
+        if kind == wire.OWNTRACKS and not body:
+            return  # Its other messages, such as cards with a picture, are not meant for the backend.
+        with suppress(Refused):
+            self._answer(
+                wire.read_id(claimed, "the id"), wire.ERROR, {"error": reason, "on": kind, **_reference(body)}
+            )
+
+    def _answer(self, recipient: str, kind: str, fields: dict[str, Any]) -> None:
+        payload = json.encode({"v": wire.VERSION, **fields})
+        self.matcher.crossings.outbox.append((f"{wire.NOTICES}/{recipient}/{kind}", payload))
+
+
+def _identity(sender: str | None, body: dict[str, Any], field: str) -> str:
+    identity = wire.read_id(body.get(field) if sender is None else sender, field)
+    if (claimed := body.get(field, identity)) != identity and str(claimed) != identity:
+        raise Refused(f"the payload names another {field} than the topic does")
+    return identity
+
+
+def _reference(body: dict[str, Any]) -> dict[str, str]:
+    ref = body.get("ref")
+    return (
+        {"ref": ref} if isinstance(ref, str) and len(ref) <= wire.MAX_ID_LENGTH and ref.isprintable() else {}
+    )

@@ -1,0 +1,228 @@
+"""The paper's calls: publish a position, subscribe by place, publish a fence."""
+
+import logging
+import secrets
+import ssl
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from queue import Empty, SimpleQueue
+from threading import Condition, Lock, Thread
+from typing import Any, Self
+from urllib.parse import quote
+
+from msgspec import json
+
+from veilmq.client.blocking import PurposeClient
+from veilmq.client.inbox import Message
+from veilmq.client.keyring import Tokens
+from veilmq.errors import Refused, Unreachable, VeilmqError
+from veilmq.folder import default_path
+from veilmq.geo import wire
+from veilmq.geo.device import Device
+from veilmq.geo.geojson import read_point, read_region
+from veilmq.geo.receiver import Notice
+from veilmq.geo.reporter import Privacy, Reporter
+from veilmq.geo.tuner import Tuner, Tuning, actions_above
+from veilmq.geo.vault import Vault
+
+MAX_UNREAD = 100_000
+
+log = logging.getLogger("veilmq.geo")
+
+
+class _Reconnecting(PurposeClient):
+    to_repeat: Callable[[], list[tuple[str, bytes]]]
+
+    def _subscribe_again(self) -> None:
+        super()._subscribe_again()
+        for topic, payload in self.to_repeat():
+            self._publish(topic, payload)
+
+
+class GeoClient:
+    """A context manager. It works on any MQTT 5 broker on which the backend runs."""
+
+    def __init__(
+        self,
+        url: str,
+        id: str,
+        *,
+        privacy: Privacy | None = None,
+        tuning: Tuning | None = None,
+        state_file: str | Path | None = None,
+        client_id: str | None = None,
+        username: str | None = None,
+        password: str | None = None,
+        token: Tokens | None = None,
+        tls: ssl.SSLContext | None = None,
+        timeout: float = 10,
+    ) -> None:
+        """With `tuning`, `privacy` is the floor. `state_file` keeps the secret behind the noise."""
+        self.id = wire.read_id(id, "the id")
+        self._privacy = privacy or Privacy()
+        self._tuner = Tuner(actions_above(self._privacy, tuning), tuning) if tuning else None
+        self._state_file = Path(
+            state_file or default_path() / "geo-clients" / f"{quote(self.id, safe='')}.jsonl"
+        )
+        self._timeout = timeout
+        self._mqtt = _Reconnecting(
+            url,
+            client_id=client_id,
+            username=username,
+            password=password,
+            token=token,
+            tls=tls,
+            timeout=timeout,
+        )
+        self._mqtt.to_repeat = self._requests_for_resend
+        self._vault: Vault | None = None
+        self._device: Device | None = None
+        self._topics: set[str] = set()
+        self._state = Condition(Lock())
+        self._unread: deque[Notice | VeilmqError] = deque(maxlen=MAX_UNREAD)
+        self._answers: dict[str, SimpleQueue[dict[str, Any]]] = {}
+        self._closed = False
+
+    def __enter__(self) -> Self:
+        with ExitStack() as stack:
+            stack.enter_context(self._mqtt).subscribe(f"{wire.NOTICES}/{self.id}/#")
+            stack.pop_all()
+        self._listener = Thread(target=self._listen, name="veilmq-geo", daemon=True)
+        self._listener.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._mqtt.__exit__()
+        self._listener.join()
+
+    @property
+    def draws(self) -> int:
+        """How many distinct Laplace reports this device has made, in all its runs."""
+        with self._state:
+            self._mobile()
+            return self._vault.draws if self._vault else 0
+
+    def publish_position(self, lat: float, lon: float) -> None:
+        """Takes the true position. Call it for every fix: that is also when kept notices are checked."""
+        position = read_point(lat, lon)
+        with self._state:
+            report, due = self._mobile().fix(position if any(position) else None, time.time())
+            self._deliver(due)
+        self._mqtt.publish(f"{wire.POSITIONS}/{self.id}", wire.write_report(self.id, report))
+
+    def subscribe(self, topic: str) -> None:
+        """Returns once the backend knows of it."""
+        with self._state:
+            self._mobile()
+            is_new = wire.read_topic(topic) not in self._topics
+            self._topics.add(topic)
+        self._ask(wire.INTERESTS, {"mc": self.id, "topic": topic, "resend": is_new})
+
+    def unsubscribe(self, topic: str) -> None:
+        with self._state:
+            self._topics.discard(topic)
+            self._mobile().cache.forget(topic)
+        self._ask(wire.INTERESTS, {"mc": self.id, "topic": topic, "active": False})
+
+    def publish_fence(
+        self,
+        fence_id: str,
+        topic: str,
+        region: Any,
+        content: Any = None,
+        *,
+        event: str = "IN",
+        ttl: float | None = None,
+        dwell: float | None = None,
+    ) -> None:
+        """`region` is GeoJSON, or has a `__geo_interface__`. Returns once the backend has matched it."""
+        region = getattr(region, "__geo_interface__", region)
+        read_region(region)
+        fence = {"id": fence_id, "topic": topic, "content": content, "region": region, "event": event}
+        self._ask(wire.FENCES, {**fence, "ttl": ttl, "dwell": dwell})
+
+    def remove_fence(self, fence_id: str) -> bool:
+        """Gives whether there was one."""
+        return bool(self._ask(wire.FENCES, {"id": fence_id, "region": None})[0]["existed"])
+
+    def fences(self) -> list[dict[str, Any]]:
+        """This source's own."""
+        return [fence for page in self._ask(wire.FENCES, {"list": True}) for fence in page["fences"]]
+
+    def notices(self, *, timeout: float | None = None) -> Iterator[Notice]:
+        """Only those that the true position calls for. It ends on closing, or after `timeout` with none."""
+        while True:
+            with self._state:
+                self._state.wait_for(lambda: self._unread or self._closed, timeout)
+                if not self._unread:
+                    return
+                item = self._unread.popleft()
+            if isinstance(item, VeilmqError):
+                raise item
+            yield item
+
+    def _mobile(self) -> Device:
+        """One that only publishes fences needs no secret."""
+        if self._device is None:
+            self._vault = Vault(self._state_file)
+            self._device = Device(Reporter(self._vault), self._privacy, self._tuner)
+        return self._device
+
+    def _ask(self, kind: str, body: dict[str, Any]) -> list[dict[str, Any]]:
+        ref, pages = secrets.token_hex(8), list[dict[str, Any]]()
+        answers = self._answers[ref] = SimpleQueue()
+        try:
+            self._mqtt.publish(f"{kind}/{self.id}", json.encode({"v": wire.VERSION, **body, "ref": ref}))
+            while not pages or pages[-1].get("more"):
+                pages.append(answers.get(timeout=self._timeout))
+        except Empty:
+            raise Unreachable(
+                "the broker has the request, but no backend answered: is `veilmq geo serve` running?"
+            ) from None
+        finally:
+            del self._answers[ref]
+        if "error" in pages[-1]:
+            raise Refused(str(pages[-1]["error"]))
+        return pages
+
+    def _requests_for_resend(self) -> list[tuple[str, bytes]]:
+        """What was sent while the client was away is lost. The cache knows what it has already let out."""
+        bodies = (
+            {"v": wire.VERSION, "mc": self.id, "topic": topic, "resend": True} for topic in list(self._topics)
+        )
+        return [(f"{wire.INTERESTS}/{self.id}", json.encode(body)) for body in bodies]
+
+    def _listen(self) -> None:
+        """Each notice is acknowledged as it comes, so the timing tells nothing of which ones matter."""
+        while not self._closed:
+            try:
+                for message in self._mqtt.messages():
+                    self._take(message)
+                with self._state:
+                    self._closed = True
+                    self._state.notify_all()
+            except VeilmqError as error:
+                with self._state:
+                    self._deliver([error])
+
+    def _take(self, message: Message) -> None:
+        topic = message.topic.split("/", 2)[-1]
+        try:
+            if topic in (wire.DONE, wire.ERROR):
+                answer = wire.read_object(message.payload, wire.MAX_FENCE_BYTES)
+                with suppress(KeyError):
+                    self._answers[str(answer["ref"])].put(answer)
+                if topic == wire.ERROR and "ref" not in answer:
+                    log.warning("the backend refused a message: %r", answer.get("error"))
+            elif topic in self._topics:
+                with self._state:
+                    self._deliver(self._mobile().receive(topic, message.payload, time.time()))
+        except Refused as refusal:
+            log.warning("dropped a message: %s", refusal)
+
+    def _deliver(self, items: Sequence[Notice | VeilmqError]) -> None:
+        self._unread += items
+        self._state.notify_all()

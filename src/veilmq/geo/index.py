@@ -1,0 +1,129 @@
+"""Finds what lies near a place, among things that keep changing."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from math import floor
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+import shapely
+from numpy.typing import NDArray
+
+from veilmq.geo.earth import Box, Point, boxes_around
+
+T = TypeVar("T", bound=Hashable)
+
+GROWTH = 16
+CELL = 0.02
+"""In degrees, for the grid of clients."""
+USUAL_MARGIN = 2000
+
+
+class _Entry(Generic[T]):
+    __slots__ = ("boxes", "item")
+
+    def __init__(self, item: T, boxes: int) -> None:
+        self.item: T | None = item
+        self.boxes = boxes
+
+
+class _Level(NamedTuple, Generic[T]):
+    entries: list[_Entry[T]]
+    shapes: NDArray[np.object_]
+    tree: shapely.STRtree
+
+
+class BoxIndex(Generic[T]):
+    """An STRtree cannot be changed. So there are a few, of falling sizes, and a change goes into the last."""
+
+    def __init__(self) -> None:
+        self._entries: dict[T, _Entry[T]] = {}
+        self._levels: list[_Level[T]] = []
+        self._fresh: list[tuple[_Entry[T], Box]] = []
+        self._held = self._dead = 0
+
+    def add(self, item: T, boxes: Sequence[Box]) -> None:
+        self.remove(item)
+        entry = self._entries[item] = _Entry(item, len(boxes))
+        self._fresh += ((entry, box) for box in boxes)
+        self._held += len(boxes)
+        if len(self._fresh) > 4096:
+            self._settle()
+
+    def remove(self, item: T) -> None:
+        if entry := self._entries.pop(item, None):
+            entry.item = None
+            self._dead += entry.boxes
+
+    def search(self, boxes: Sequence[Box]) -> list[list[T]]:
+        """For each box, what may meet it. Many at once cost far less than each alone."""
+        found: list[list[T]] = [[] for _ in boxes]
+        if self._fresh or 2 * self._dead > self._held:
+            self._settle()
+        shapes = _shapes(boxes) if boxes else None
+        for entries, _, tree in self._levels if shapes is not None else ():
+            for asked, place in zip(*tree.query(shapes).tolist(), strict=True):
+                if (item := entries[place].item) is not None:
+                    found[asked].append(item)
+        return found
+
+    def _settle(self) -> None:
+        entries, shapes = [entry for entry, _ in self._fresh], _shapes([box for _, box in self._fresh])
+        self._fresh, mostly_dead = [], 2 * self._dead > self._held
+        while self._levels and (
+            mostly_dead or len(self._levels[-1].entries) <= GROWTH * max(len(entries), 16)
+        ):
+            level = self._levels.pop()
+            entries, shapes = level.entries + entries, np.concatenate([level.shapes, shapes])
+        alive = [place for place, entry in enumerate(entries) if entry.item is not None]
+        self._held -= len(entries) - len(alive)
+        self._dead -= len(entries) - len(alive)
+        if alive:
+            shapes = shapes[alive]
+            self._levels.append(_Level([entries[place] for place in alive], shapes, shapely.STRtree(shapes)))
+
+
+def _shapes(boxes: Sequence[Box]) -> NDArray[np.object_]:
+    """A diagonal has its box's bounds, which is all that a tree looks at, and is smaller than a polygon."""
+    return np.asarray(shapely.linestrings(np.array(boxes, dtype=float).reshape(-1, 2, 2)))
+
+
+Cell = tuple[int, int] | None
+
+
+class PointGrid(Generic[T]):
+    """For things that move far more often than anyone looks for them."""
+
+    def __init__(self) -> None:
+        self._cells: dict[Cell, set[T]] = {}
+        self._places: dict[T, list[Cell]] = {}
+
+    def move(self, item: T, points: Sequence[Point], margin: float) -> None:
+        """One with an unusual margin has no cell, and is found by every search."""
+        cells: list[Cell] = [(floor(lon / CELL), floor(lat / CELL)) for lat, lon in points]
+        if margin > USUAL_MARGIN and points:
+            cells = [None]
+        if cells == self._places.get(item):
+            return
+        for cell in set(self._places.pop(item, ())):
+            self._cells[cell].discard(item)
+            if not self._cells[cell]:
+                del self._cells[cell]
+        for cell in cells:
+            self._cells.setdefault(cell, set()).add(item)
+        if cells:
+            self._places[item] = cells
+
+    def near(self, boxes: Sequence[Box], most_cells: int) -> set[T] | None:
+        """None if that would mean looking into more cells."""
+        found = set(self._cells.get(None, ()))
+        for count, cell in enumerate(_cells_of(boxes) if self._places else ()):
+            if count > most_cells:
+                return None
+            found.update(self._cells.get(cell, ()))
+        return found
+
+
+def _cells_of(boxes: Sequence[Box]) -> Iterator[Cell]:
+    for west, south, east, north in (wider for box in boxes for wider in boxes_around(box, USUAL_MARGIN)):
+        for column in range(floor(west / CELL), floor(east / CELL) + 1):
+            yield from ((column, row) for row in range(floor(south / CELL), floor(north / CELL) + 1))

@@ -1,0 +1,107 @@
+"""A fence's shape, and how far a point is from it."""
+
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from math import cos, inf, radians, sin
+
+import shapely
+from shapely.geometry.base import BaseGeometry
+
+from veilmq.geo.earth import SHORTEST_DEGREE, Box, Point, boxes_around, is_within, wrapped
+
+FEW_EDGES = 48
+_ECCENTRICITY_SQUARED = 0.00669438
+
+Edge = tuple[float, float, float, float]
+
+
+class Circle:
+    __slots__ = ("centre", "radius")
+
+    def __init__(self, centre: Point, radius: float) -> None:
+        self.centre = centre
+        self.radius = radius
+
+    def boxes(self) -> list[Box]:
+        lat, lon = self.centre
+        return boxes_around((lon, lat, lon, lat), self.radius)
+
+    def reaches(self, point: Point, metres: float) -> bool:
+        return self.radius + metres >= 0 and is_within(self.centre, point, self.radius + metres)
+
+
+class Area:
+    """Polygons that are already cut at the antimeridian. Edges are straight in degrees, as in RFC 7946."""
+
+    __slots__ = ("_edges", "_geometry", "_tree")
+
+    def __init__(self, geometry: BaseGeometry) -> None:
+        self._geometry = geometry
+        self._edges: list[Edge] | None = None
+        self._tree: shapely.STRtree | None = None
+        if shapely.get_num_coordinates(geometry) > FEW_EDGES:
+            shapely.prepare(geometry)
+
+    def boxes(self) -> list[Box]:
+        return [part.bounds for part in shapely.get_parts(self._geometry)]
+
+    def reaches(self, point: Point, metres: float) -> bool:
+        inside = bool(shapely.intersects_xy(self._geometry, point.lon, point.lat))
+        if not inside and abs(point.lon) == 180:
+            inside = bool(shapely.intersects_xy(self._geometry, -point.lon, point.lat))
+        if metres == 0 or inside == (metres > 0):
+            return inside
+        nearest = self._nearest_on_edge(point, abs(metres), inside=inside)
+        return inside != (nearest is not None and is_within(point, nearest, abs(metres)))
+
+    def _nearest_on_edge(self, point: Point, metres: float, *, inside: bool) -> Point | None:
+        """Found in the plane that touches the Earth at the point."""
+        lat, lon = point
+        flattening = (1 - _ECCENTRICITY_SQUARED * sin(radians(lat)) ** 2) / (1 - _ECCENTRICITY_SQUARED)
+        scale = max(cos(radians(lat)) * flattening, 1e-9)
+        best, nearest = inf, None
+        for x1, y1, x2, y2 in self._edges_near(point, metres):
+            if inside and ((x1 == x2 and abs(x1) == 180) or (y1 == y2 and abs(y1) == 90)):
+                continue  # It is where the map is cut, and no border.
+            across, up = (x2 - x1) * scale, y2 - y1
+            x, y = (wrapped((x1 + x2) / 2 - lon) - (x2 - x1) / 2) * scale, y1 - lat
+            share = max(0.0, min(1.0, -(x * across + y * up) / (across * across + up * up or 1)))
+            x, y = x + share * across, y + share * up
+            if (square := x * x + y * y) < best:
+                best, nearest = square, (y, x)
+        if nearest is None or abs(nearest[0]) * SHORTEST_DEGREE > metres:
+            return None
+        return Point(lat + nearest[0], lon + nearest[1] / scale)
+
+    def _edges_near(self, point: Point, metres: float) -> Sequence[Edge]:
+        if self._edges is None:
+            self._edges = list(self._find_edges())
+            if len(self._edges) > FEW_EDGES:
+                self._tree = shapely.STRtree(shapely.linestrings([(one[:2], one[2:]) for one in self._edges]))
+        if self._tree is None:
+            return self._edges
+        boxes = [
+            shapely.box(*box) for box in boxes_around((point.lon, point.lat, point.lon, point.lat), metres)
+        ]
+        return [self._edges[place] for place in self._tree.query(boxes)[1].tolist()]
+
+    def _find_edges(self) -> Iterator[Edge]:
+        for ring in shapely.get_rings(shapely.get_parts(self._geometry)):
+            yield from ((*start, *end) for start, end in pairwise(shapely.get_coordinates(ring).tolist()))
+
+
+class Region:
+    __slots__ = ("_parts",)
+
+    def __init__(self, parts: Sequence[Circle | Area]) -> None:
+        self._parts = tuple(parts)
+
+    def boxes(self) -> list[Box]:
+        return [box for part in self._parts for box in part.boxes()]
+
+    def reaches(self, point: Point, metres: float = 0) -> bool:
+        """Whether the point is in the region grown by this much, or shrunk if it is negative."""
+        for part in self._parts:  # noqa: SIM110
+            if part.reaches(point, metres):
+                return True
+        return False

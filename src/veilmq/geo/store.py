@@ -1,0 +1,135 @@
+"""Keeps fences, interests and what was notified in a SQLite file, version 1."""
+
+import fcntl
+import os
+import sqlite3
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+from msgspec import structs
+
+from veilmq.errors import StoreError
+from veilmq.geo.matcher import Matcher
+from veilmq.geo.state import Client, Fence, Tie
+from veilmq.geo.wire import Event, Terms
+
+VERSION = 1
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE fences (source, id, topic, content, region, event, dwell, seq, expires,
+                     PRIMARY KEY (source, id));
+CREATE TABLE interests (mc, topic, owner, PRIMARY KEY (mc, topic)) WITHOUT ROWID;
+CREATE TABLE ties (mc, source, id, told, cached, entered_at, entered_by_its_clock, dwelt,
+                   PRIMARY KEY (mc, source, id)) WITHOUT ROWID;
+CREATE TABLE counters (highest_dropped_seq);
+INSERT INTO counters VALUES (0);
+PRAGMA user_version = {VERSION};
+COMMIT;
+"""
+
+
+class Store:
+    """Changes gather in memory, and `commit` writes the latest state of each."""
+
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self._connection = connection
+        self._fences: dict[tuple[str, str], Fence | None] = {}
+        self._interests: dict[tuple[str, str], str | None] = {}
+        self._ties: dict[tuple[str, str, str], Tie | None] = {}
+        self._highest_dropped_seq = 0
+        self._scrub_is_due = False
+
+    def put_fence(self, fence: Fence) -> None:
+        self._fences[fence.source, fence.id] = fence
+
+    def drop_fence(self, fence: Fence) -> None:
+        self._fences[fence.source, fence.id] = None
+        self._highest_dropped_seq = max(self._highest_dropped_seq, fence.seq)
+
+    def put_interest(self, client: Client, topic: str, *, active: bool) -> None:
+        self._interests[client.id, topic] = client.owner if active else None
+
+    def put_tie(self, client: Client, fence: Fence, tie: Tie | None) -> None:
+        self._ties[client.id, fence.source, fence.id] = tie
+
+    def scrub(self) -> None:
+        self._scrub_is_due = True
+
+    def load(self, matcher: Matcher, now: float) -> None:
+        select = self._connection.execute
+        for source, fence_id, topic, content, region, event, dwell, seq, expires in select(
+            "SELECT * FROM fences"
+        ):
+            terms = Terms(topic, content, region, Event(event), dwell)
+            matcher.put_fence(source, fence_id, terms, expires, now).seq = seq
+        [(matcher.highest_dropped_seq,)] = select("SELECT * FROM counters")
+        for mc, topic, owner in select("SELECT * FROM interests"):
+            matcher.subscribe(mc, topic, now)
+            matcher.clients[mc].owner = owner
+        for mc, source, fence_id, *fields in select("SELECT * FROM ties"):
+            matcher.crossings.restore(matcher.clients[mc], matcher.fences[source, fence_id], Tie(*fields))
+        self._fences, self._interests = {}, {}
+
+    def commit(self) -> None:
+        if not (self._fences or self._interests or self._ties):
+            return
+        fences = {
+            key: one and (*structs.astuple(one.terms), one.seq, one.expires)
+            for key, one in self._fences.items()
+        }
+        with self._connection as connection:
+            connection.execute("BEGIN")
+            self._write("fences", "source = ? AND id = ?", fences)
+            self._write(
+                "interests", "mc = ? AND topic = ?", {k: v and (v,) for k, v in self._interests.items()}
+            )
+            ties = {key: tie and structs.astuple(tie) for key, tie in self._ties.items()}
+            self._write("ties", "mc = ? AND source = ? AND id = ?", ties)
+            if self._highest_dropped_seq:
+                update = "UPDATE counters SET highest_dropped_seq = max(highest_dropped_seq, ?)"
+                connection.execute(update, [self._highest_dropped_seq])
+        self._fences, self._interests, self._ties, self._highest_dropped_seq = {}, {}, {}, 0
+        if self._scrub_is_due:
+            self._connection.executescript("VACUUM; PRAGMA wal_checkpoint(TRUNCATE)")
+            self._scrub_is_due = False
+
+    def _write(self, table: str, by_key: str, rows: Mapping[Any, Any]) -> None:
+        self._connection.executemany(
+            f"DELETE FROM {table} WHERE {by_key}", [k for k, v in rows.items() if not v]
+        )
+        if present := [(*key, *values) for key, values in rows.items() if values]:
+            self._connection.executemany(
+                f"REPLACE INTO {table} VALUES ({','.join('?' * len(present[0]))})", present
+            )
+
+
+@contextmanager
+def opened(folder: Path) -> Iterator[Store]:
+    path = folder / "geo.db"
+    try:
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        lock = os.fdopen(os.open(folder / "geo.lock", os.O_RDWR | os.O_CREAT, 0o600))
+        path.touch(0o600)
+    except OSError as error:
+        raise StoreError(
+            f"cannot use {folder} for data: {error.strerror}. Choose another with --data"
+        ) from None
+    with lock, closing(sqlite3.connect(path, isolation_level=None)) as connection:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise StoreError(f"another backend is using {folder}: stop it, or give another --data") from None
+        try:
+            [(version,)] = connection.execute("PRAGMA user_version")
+            if version > VERSION:
+                raise StoreError(f"a newer veilmq wrote {path}: upgrade veilmq")
+            connection.executescript(
+                "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = ON"
+            )
+            if not version:
+                connection.executescript(_SCHEMA)
+            yield Store(connection)
+        except sqlite3.Error as error:
+            raise StoreError(f"cannot use {path}: {error}") from error

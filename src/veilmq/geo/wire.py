@@ -1,0 +1,179 @@
+"""The topics and payloads of location-aware delivery, version 1."""
+
+import json as lenient_json
+import re
+from datetime import UTC, datetime
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+from msgspec import MsgspecError, Raw, Struct, json
+
+from veilmq.errors import Refused
+from veilmq.geo.earth import Point
+from veilmq.geo.geojson import read_number, read_point
+
+VERSION = 1
+POSITIONS, INTERESTS, FENCES, NOTICES, OWNTRACKS = "GPS_DATA", "MC_SUB", "GEOFENCE_DATA", "GEO", "owntracks"
+ERROR, DONE = "!error", "!done"
+
+MAX_ID_LENGTH = 128
+MAX_TOPIC_LENGTH = 512
+MAX_POSITIONS = 16
+MAX_MARGIN = 50_000
+MAX_REPORT_BYTES = 16 << 10
+MAX_FENCE_BYTES = 8 << 20
+MAX_CONTENT_BYTES = 256 << 10
+MAX_SECONDS = 10 * 366 * 86_400
+_ID = re.compile(rf"[^/+#]{{1,{MAX_ID_LENGTH}}}")
+_TOPIC = re.compile(rf"(?!!)[^+#]{{1,{MAX_TOPIC_LENGTH}}}")
+_NOWHERE = Point(0, 0)
+
+
+class Event(StrEnum):
+    IN = "IN"
+    OUT = "OUT"
+    ENTER = "ENTER"
+    EXIT = "EXIT"
+    DWELL = "DWELL"
+
+
+class Report(NamedTuple):
+    points: list[Point]
+    """Empty if the position is unknown."""
+    margin: float = 0
+    time: float | None = None
+    accuracy: float = 0
+
+    @property
+    def is_blurred(self) -> bool:
+        """Then only the client can tell what really happens, and it keeps the notices to do so."""
+        return self.margin > 0 or len(self.points) > 1
+
+
+class Terms(Struct, frozen=True, gc=False):
+    """What a fence says. Its content and region are JSON."""
+
+    topic: str
+    content: bytes
+    region: bytes
+    event: Event = Event.IN
+    dwell: float = 0
+
+
+class NoticeBody(Struct, frozen=True):
+    id: str
+    seq: int
+    content: Raw
+    region: Raw
+    """With `null`, it takes the fence's earlier notice back."""
+    event: Event
+    expires: float | None
+    source: str = ""
+    dwell: float = 0
+    v: int = VERSION
+
+
+def read_object(payload: bytes, most: int) -> dict[str, Any]:
+    if len(payload) > most:
+        raise Refused(f"the payload is over {most} bytes")
+    try:
+        try:
+            body = json.decode(payload)
+        except MsgspecError:  # With NaN or a BOM, there may still be an id to send the reason to.
+            body = lenient_json.loads(payload)
+    except (ValueError, RecursionError):
+        body = None
+    if not isinstance(body, dict):
+        raise Refused("the payload must be a JSON object")
+    return body
+
+
+def check_version(body: dict[str, Any]) -> None:
+    if body.get("v", VERSION) != VERSION:
+        raise Refused(f"this backend knows only version {VERSION}")
+
+
+def read_id(value: object, name: str) -> str:
+    text = str(value) if type(value) is int and abs(value) < 1 << 64 else value
+    if isinstance(text, str) and _ID.fullmatch(text) and text.isprintable():
+        return text
+    raise Refused(f"{name} must be 1 to {MAX_ID_LENGTH} visible characters, with no /, + or #")
+
+
+def read_topic(value: object) -> str:
+    if isinstance(value, str) and _TOPIC.fullmatch(value) and value.isprintable() and value.count("/") < 32:
+        return value
+    raise Refused(
+        f"the topic must be 1 to {MAX_TOPIC_LENGTH} visible characters, with no + or #, and no ! first"
+    )
+
+
+def read_report(body: dict[str, Any]) -> Report:
+    given = body["positions"] if "positions" in body else [body.get("position")]
+    if not isinstance(given, list) or not 0 < len(given) <= MAX_POSITIONS:
+        raise Refused(f"positions must list 1 to {MAX_POSITIONS} positions")
+    points = []
+    for one in given:
+        if not isinstance(one, dict):
+            raise Refused('a position must be like {"lat": 52.52, "lon": 13.41}')
+        if (
+            point := read_point(one.get("lat"), one.get("lon"))
+        ) != _NOWHERE:  # A receiver with no fix says 0, 0.
+            points.append(point)
+    return Report(points, _amount(body, "margin", MAX_MARGIN), _moment(body.get("time")))
+
+
+def read_owntracks(body: dict[str, Any]) -> Report:
+    report = read_report({"position": body, "time": body.get("tst")})
+    accuracy = 0 if body.get("acc") is None else read_number(body["acc"], "acc")
+    return report._replace(accuracy=max(0, min(accuracy, MAX_MARGIN)))
+
+
+def read_terms(body: dict[str, Any]) -> tuple[Terms, float | None]:
+    """Gives the lifetime too. The region is not checked here."""
+    try:
+        event = Event(str(body.get("event") or Event.IN).upper())
+    except ValueError:
+        raise Refused(f"the event must be one of {', '.join(Event)}") from None
+    try:
+        content, region = json.encode(body.get("content")), json.encode(body["region"])
+    except (ValueError, RecursionError, TypeError):
+        raise Refused("the content or the region is not plain JSON") from None
+    if len(content) > MAX_CONTENT_BYTES:
+        raise Refused(f"the content is over {MAX_CONTENT_BYTES} bytes")
+    dwell, lifetime = _amount(body, "dwell", MAX_SECONDS), _amount(body, "ttl", MAX_SECONDS)
+    if event is Event.DWELL and not dwell:
+        raise Refused("a DWELL fence needs `dwell`, in seconds")
+    if body.get("ttl") is not None and not lifetime:
+        raise Refused("ttl must be more than 0 seconds: leave it out for no end")
+    return Terms(read_topic(body.get("topic")), content, region, event, dwell), lifetime or None
+
+
+def write_report(mc: str, report: Report) -> bytes:
+    positions = [{"lat": lat, "lon": lon} for lat, lon in report.points or [_NOWHERE]]
+    body: dict[str, Any] = {"position": positions[0]} if len(positions) == 1 else {"positions": positions}
+    more = {"margin": report.margin, "time": report.time}
+    return json.encode(
+        {"v": VERSION, "mc": mc, **body, **{name: value for name, value in more.items() if value}}
+    )
+
+
+def _amount(body: dict[str, Any], name: str, most: float) -> float:
+    if body.get(name) is None:
+        return 0
+    if not 0 <= (amount := read_number(body[name], name)) <= most:
+        raise Refused(f"{name} must be from 0 to {most}")
+    return amount
+
+
+def _moment(value: object) -> float | None:
+    if value is None:
+        return None
+    if isinstance(value, str) and "-" in value[1:]:
+        try:
+            moment = datetime.fromisoformat(value)
+            return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+        except (ValueError, OverflowError):
+            raise Refused("the time must be seconds since 1970, or like 2027-03-01T14:02:11Z") from None
+    seconds = read_number(value, "the time")
+    return seconds / 1000 if seconds > 1e11 else seconds  # JavaScript counts milliseconds.
