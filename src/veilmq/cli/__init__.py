@@ -11,6 +11,7 @@ from veilmq.cli import (
     authority,
     consent,
     demo,
+    geo,
     messages,
     operations,
     purposes,
@@ -43,6 +44,7 @@ for command in (
     *(serve.serve, purposes.reservation, purposes.explain, messages.pub, messages.sub, demo.demo),
     *(users.user, tokens.issuer, tokens.token, authority.authority),
     *(rules.purpose, rules.view, rules.policy, subjects.subject, consent.consent, audit.audit),
+    geo.geo,
     *(operations.doctor, operations.backup, operations.restore),
 ):
     app.command(command)

@@ -4,21 +4,26 @@ from typing import Annotated, Literal
 from cyclopts import Parameter
 
 from veilmq.cli.common import Data
+from veilmq.errors import SettingsError
 
 
 def demo(
-    name: Literal["purposes", "tokens", "consent"] = "purposes",
+    name: Literal["purposes", "tokens", "consent", "location"] = "purposes",
     /,
     *,
+    broker: str | None = None,
     data: Annotated[Data, Parameter(show=False)] = None,
 ) -> None:
     """Run a paper's example with real clients on a throwaway server, and check the outcome.
 
     Args:
         name: Which example.
+        broker: For location: run it on this broker, such as mqtt://HOST:PORT.
     """
     import logging
 
     # The demo tells of each refusal itself.
     logging.getLogger("veilmq").addHandler(logging.NullHandler())
-    import_module(f"veilmq.demo.{name}").run()
+    if broker and name != "location":
+        raise SettingsError(f"the {name} demo starts a server of its own, and takes no --broker")
+    import_module(f"veilmq.demo.{name}").run(*filter(None, [broker]))

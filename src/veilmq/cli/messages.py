@@ -5,12 +5,12 @@ import json
 import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 
 from cyclopts import Parameter
 from cyclopts.validators import Number
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 MAX_SECRET_SIZE = 1 << 16
 LOGIN_REFUSED = 0x86, 0x87
 
+T = TypeVar("T")
 Qos = Annotated[Literal[0, 1, 2], Parameter(help="The quality of service.")]
 
 
@@ -55,9 +56,8 @@ class Target:
     key_file: Annotated[Path | None, Parameter(help="Its key, if that is a file of its own.")] = None
     data: Data = None
 
-    @contextmanager
-    def connected(self) -> Iterator["PurposeClient"]:
-        from veilmq import PurposeClient
+    def login(self) -> tuple[str, dict[str, Any]]:
+        """The broker's URL, and a client's keyword arguments."""
         from veilmq.address import split_login
         from veilmq.server.tls import client_context
 
@@ -70,23 +70,33 @@ class Target:
             raise SettingsError("a password needs a user name: give --user")
         files = self.ca_file, self.cert_file, self.key_file
         context = client_context(*files) if any(files) else None
-        client = PurposeClient(
-            url,
-            client_id=self.client_id,
-            username=username,
-            password=password,
-            token=tokens or None,
-            tls=context,
-        )
+        credentials = {"username": username, "password": password, "token": tokens or None}
+        return url, {"client_id": self.client_id, "tls": context, **credentials}
+
+    def connected(self) -> AbstractContextManager["PurposeClient"]:
+        from veilmq import PurposeClient
+
+        url, login = self.login()
+        return self.entered(PurposeClient(url, **login))
+
+    @contextmanager
+    def entered(self, client: AbstractContextManager[T]) -> Iterator[T]:
         with ExitStack() as stack:
             try:
-                stack.enter_context(client)
+                entered = stack.enter_context(client)
             except Refused as refusal:
-                if tokens or password or refusal.code not in LOGIN_REFUSED:
+                has_login = (
+                    self.password
+                    or self.password_file
+                    or self.token
+                    or self.token_file
+                    or "@" in (self.broker or "")
+                )
+                if has_login or refusal.code not in LOGIN_REFUSED:
                     raise
                 flags = "--user with --password-file or --password, or else --token-file or --token"
                 raise Refused(f"this server needs a login: give {flags}", refusal.code) from None
-            yield client
+            yield entered
 
     def _password(self) -> str | None:
         if not self.password_file:

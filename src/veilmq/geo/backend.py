@@ -76,6 +76,9 @@ class Backend:
             self._erase(body)
 
     def _take_interest(self, mc: str, body: dict[str, Any], now: float) -> None:
+        if body.get("ping") is True:
+            self._confirm(mc, body, {})
+            return
         topic, active = wire.read_topic(body.get("topic")), body.get("active", True)
         if not isinstance(active, bool):
             raise Refused("active must be true or false")

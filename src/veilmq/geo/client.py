@@ -64,9 +64,7 @@ class GeoClient:
         self.id = wire.read_id(id, "the id")
         self._privacy = privacy or Privacy()
         self._tuner = Tuner(actions_above(self._privacy, tuning), tuning) if tuning else None
-        self._state_file = Path(
-            state_file or default_path() / "geo-clients" / f"{quote(self.id, safe='')}.jsonl"
-        )
+        self._state_file = Path(state_file or self.state_file_in(default_path(), self.id))
         self._timeout = timeout
         self._mqtt = _Reconnecting(
             url,
@@ -98,6 +96,10 @@ class GeoClient:
         self._mqtt.__exit__()
         self._listener.join()
 
+    @staticmethod
+    def state_file_in(folder: Path, id: str) -> Path:
+        return folder / "geo-clients" / f"{quote(id, safe='')}.jsonl"
+
     @property
     def draws(self) -> int:
         """How many distinct Laplace reports this device has made, in all its runs."""
@@ -126,6 +128,10 @@ class GeoClient:
             self._topics.discard(topic)
             self._mobile().cache.forget(topic)
         self._ask(wire.INTERESTS, {"mc": self.id, "topic": topic, "active": False})
+
+    def catch_up(self) -> None:
+        """Returns once the backend has matched all positions so far, and their notices are here."""
+        self._ask(wire.INTERESTS, {"mc": self.id, "ping": True})
 
     def publish_fence(
         self,

@@ -22,7 +22,6 @@ from veilmq.policy.notices import notice_topic
 from veilmq.policy.syntax import PURPOSE_PROPERTY
 
 PURPOSE = "location"
-SESSION_SECONDS = 7 * 86_400
 BATCH = 2000
 TICK_SECONDS = 0.2
 RETRY_SECONDS = 1
@@ -39,6 +38,8 @@ class Access:
     """Gives the user name and the password or token, anew for each connection."""
     client_id: str = "veilmq-geo"
     purpose: str = PURPOSE
+    session_seconds: int = 7 * 86_400
+    """For how long the broker keeps fences and interests that come while the backend is away."""
 
 
 class Service:
@@ -73,7 +74,7 @@ class Service:
         connect = Connect(access.client_id, clean_start=False, username=username)
         connect.password, connect.properties = (
             password.encode() if password else None,
-            {"session_expiry": SESSION_SECONDS},
+            {"session_expiry": access.session_seconds},
         )
         connection = BatchConnection(access.dial, connect)
         # At QoS 0 no broker queues a position: it would be stale, and on a disk.

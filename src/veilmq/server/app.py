@@ -98,6 +98,10 @@ async def serving(settings: Settings) -> AsyncIterator[Server]:
         https = await start_http(
             stack, settings.authority, backend, privacy, authority, folder.ensure_token(), http_socket
         )
+        if settings.geo:
+            from veilmq.server.geo import start_geo
+
+            await start_geo(stack, connections, identity, folder.path)
         folder.announce(Addresses(*map(sockets.from_this_machine, (addresses.mqtt, addresses.http))))
         yield Server(addresses, folder, services.policy, identity, listeners, upstream, https)
 

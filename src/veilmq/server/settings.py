@@ -180,6 +180,7 @@ class Settings(Section):
     prohibit_ancestors: bool = False
 
     observe: bool = False
+    geo: bool = False
     audit_retention_days: Annotated[int, BeforeValidator(_not_a_flag), Field(ge=1, le=36_600)] = 400
 
     allow_anonymous: bool = False

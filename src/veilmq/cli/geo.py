@@ -1,0 +1,211 @@
+"""`geo`."""
+
+import json
+import logging
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from cyclopts import App, Parameter
+from cyclopts.validators import Number
+
+from veilmq.cli.common import Json, data_folder, print_list, visible
+from veilmq.cli.messages import Target
+from veilmq.errors import Refused, SettingsError
+from veilmq.text_file import read_text
+
+if TYPE_CHECKING:
+    from veilmq.geo import GeoClient, Notice
+
+MAX_FILE_SIZE = 64 << 20
+
+geo = App(name="geo", help="Deliver content to the clients who are in a place.")
+fence = App(name="fence", help="Publish, list and remove geofences.")
+geo.command(fence)
+
+Source = Annotated[
+    str | None, Parameter(help="Whose fences they are. Default: the user, or else `operator`.")
+]
+Positive = Annotated[float, Parameter(validator=Number(gt=0, lte=1e9))]
+
+
+@geo.command
+def serve(
+    *,
+    hysteresis: Annotated[float, Parameter(validator=Number(gte=0, lte=50_000))] = 25,
+    position_lifetime: Positive = 600,
+    bare_topics: Annotated[bool, Parameter(negative="--no-bare-topics")] = True,
+    purpose: str = "location",
+    target: Target | None = None,
+) -> None:
+    """Run the backend that matches positions to fences, as a client of any MQTT 5 broker.
+
+    Args:
+        hysteresis: Metres beyond a fence at which a client has left it.
+        position_lifetime: Seconds after which a position is forgotten.
+        bare_topics: Take GPS_DATA, MC_SUB and GEOFENCE_DATA, on which anyone can claim any id.
+        purpose: What it declares to a veilmq gateway.
+    """
+    from veilmq.address import Address
+    from veilmq.client.batches import dialler
+    from veilmq.geo.service import Access, Service
+    from veilmq.geo.state import Settings
+
+    target = target or Target()
+    url, login = target.login()
+    if len(login["token"] or ()) > 1:
+        raise SettingsError("the backend logs in with one token")
+
+    def credentials() -> tuple[str | None, str | None]:
+        token = next(iter(login["token"] or ()), None)
+        return login["username"], (token() if callable(token) else token or "").strip() or login["password"]
+
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.INFO)
+    address = Address.parse(url)
+    access = Access(dialler(address, login["tls"]), credentials, target.client_id or "veilmq-geo", purpose)
+    service = Service(
+        access, Settings(hysteresis, position_lifetime, bare_topics), data_folder(target.data).path
+    )
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: service.stop.set())
+    service.run(
+        lambda backend: print(f"ready on {address}, fences: {len(backend.matcher.fences)}", flush=True)
+    )
+
+
+@fence.command
+def add(
+    file: Path,
+    /,
+    *,
+    topic: str,
+    id: str | None = None,
+    content: str | None = None,
+    event: Literal["in", "out", "enter", "exit", "dwell", "IN", "OUT", "ENTER", "EXIT", "DWELL"] = "IN",
+    dwell: float | None = None,
+    ttl: float | None = None,
+    each: str | None = None,
+    source: Source = None,
+    target: Target | None = None,
+) -> None:
+    """Publish a GeoJSON file as a fence, or replace the fence with that id.
+
+    Args:
+        file: Polygons, or points with a radius in metres, in WGS 84.
+        topic: What clients subscribe to.
+        id: Default: the file's name.
+        content: JSON, or text. Default: a single feature's properties.
+        event: When a client is told.
+        dwell: For DWELL: after so many seconds inside.
+        ttl: Remove it after so many seconds.
+        each: Make a fence of each feature, with this property as its id.
+    """
+    from veilmq.geo.files import fences_in
+
+    fences = fences_in(read_text(file, MAX_FILE_SIZE), file, id or file.stem, each)
+    with _connected(target, source) as client:
+        for fence_id, region, properties in fences:
+            said = properties if content is None else _json_or_text(content)
+            client.publish_fence(fence_id, topic, region, said, event=event, ttl=ttl, dwell=dwell)
+            print(visible(f"Published the fence {fence_id} for {topic}"))
+
+
+@fence.command(name="list")
+def list_(*, source: Source = None, as_json: Json = False, target: Target | None = None) -> None:
+    """List one source's fences."""
+    with _connected(target, source) as client:
+        fences = client.fences()
+    for one in fences:
+        one["expires"] = (
+            one["expires"] and f"{datetime.fromtimestamp(one['expires'], UTC):%Y-%m-%dT%H:%M:%SZ}"
+        )
+    empty = "No fences. Add one with: veilmq geo fence add FILE --topic TOPIC"
+    print_list(fences, ("id", "topic", "event", "seq", "expires"), empty, as_json=as_json)
+
+
+@fence.command
+def remove(id: str, /, *, source: Source = None, target: Target | None = None) -> None:
+    """Remove a fence."""
+    with _connected(target, source) as client:
+        if not client.remove_fence(id):
+            raise Refused(f"{client.id!r} has no fence {id!r}: see `veilmq geo fence list`")
+    print(visible(f"Removed the fence {id}"))
+
+
+@geo.command
+def replay(
+    gpx_file: Path,
+    /,
+    *,
+    topic: list[str] | None = None,
+    id: str | None = None,
+    speed: Annotated[float, Parameter(validator=Number(gte=0))] = 1,
+    privacy: Literal["laplace", "digits", "none"] = "laplace",
+    epsilon: float = 0.01,
+    digits: int = 2,
+    dummies: int | None = None,
+    as_json: Json = False,
+    target: Target | None = None,
+) -> None:
+    """Play a recorded track as a live client, and print the notices that it gets.
+
+    Args:
+        topic: One to subscribe to. Repeat for more.
+        id: The client's. Default: the user, or else the file's name.
+        speed: How many times faster than it was recorded. 0 does not wait at all.
+        privacy: How positions are blurred.
+        epsilon: For laplace: per metre. Less is more private.
+        digits: For digits: how many decimals are kept.
+        dummies: How many false tracks go with it. Default: 3, or none with --privacy none.
+    """
+    from veilmq.geo import Digits, Exact, Laplace, Privacy, Strategy
+    from veilmq.geo.files import track_in
+
+    track = track_in(gpx_file, MAX_FILE_SIZE)
+    strategies: dict[str, Strategy] = {"laplace": Laplace(epsilon), "digits": Digits(digits), "none": Exact()}
+    chosen = Privacy(strategies[privacy], 3 * (privacy != "none") if dummies is None else dummies)
+    with _connected(target, id, gpx_file.stem, privacy=chosen) as client:
+        for one in topic or ():
+            client.subscribe(one)
+        for pause, point in track:
+            _print_notices(client.notices(timeout=pause / speed if speed else 0), as_json)
+            client.publish_position(*point)
+            if topic and not speed:
+                client.catch_up()
+        if topic:
+            client.catch_up()
+        _print_notices(client.notices(timeout=0), as_json)
+    if not as_json:
+        print(f"Replayed positions: {len(track)}")
+
+
+@contextmanager
+def _connected(
+    target: Target | None, name: str | None, fallback: str = "operator", **options: Any
+) -> Iterator["GeoClient"]:
+    from veilmq.geo import GeoClient
+
+    target = target or Target()
+    url, login = target.login()
+    name = name or login["username"] or fallback
+    if options:
+        options["state_file"] = GeoClient.state_file_in(data_folder(target.data).path, name)
+    with target.entered(GeoClient(url, name, **login, **options)) as client:
+        yield client
+
+
+def _json_or_text(text: str) -> Any:
+    try:
+        return json.loads(text)
+    except ValueError:
+        return text
+
+
+def _print_notices(notices: Iterator["Notice"], as_json: bool) -> None:
+    for one in notices:
+        line = f"{one.event} {one.topic} {one.id} {json.dumps(one.content, ensure_ascii=False)}"
+        print(json.dumps(asdict(one)) if as_json else visible(line), flush=True)

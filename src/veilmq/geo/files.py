@@ -1,0 +1,101 @@
+"""Reads fences and tracks from files."""
+
+import json
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from veilmq.errors import Refused, SettingsError
+from veilmq.geo.earth import Point
+from veilmq.geo.geojson import read_point, read_region
+from veilmq.geo.wire import read_id
+from veilmq.text_file import decode_text, read_bytes
+
+LONGEST_PAUSE = 60
+"""Seconds. A recorder that was off for a day need not be waited for."""
+
+
+class FenceInFile(NamedTuple):
+    id: str
+    region: Any
+    properties: Any
+
+
+def fences_in(text: str, path: Path, fence_id: str, each: str | None) -> list[FenceInFile]:
+    """All are checked before any is given."""
+    try:
+        document = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise SettingsError(f"{path} is not GeoJSON: {error}") from None
+    try:
+        read_region(document) if each is None else None
+        is_collection = isinstance(document, dict) and isinstance(document.get("features"), list)
+        features = document["features"] if is_collection else [document]
+        if each is None:
+            return [
+                FenceInFile(
+                    read_id(fence_id, "the id"),
+                    document,
+                    (len(features) == 1 and _properties(features[0])) or None,
+                )
+            ]
+        fences = [_one_of_many(one, number, each, document) for number, one in enumerate(features, 1)]
+        if len({one.id for one in fences}) < len(fences) or not fences:
+            raise Refused(f"each feature needs a {each!r} of its own")
+        return fences
+    except Refused as refusal:
+        raise SettingsError(f"{path}: {refusal}") from None
+
+
+def track_in(path: Path, max_size: int) -> list[tuple[float, Point]]:
+    """Each point with the seconds since the one before. A file with no track gives its routes."""
+    import gpxpy
+    from gpxpy.gpx import GPXException
+
+    raw = read_bytes(path, max_size)
+    try:
+        text = decode_text(raw)
+    except UnicodeDecodeError:
+        text = raw.decode("latin-1")  # Only the numbers are read.
+    try:
+        if "<!ENTITY" in text:
+            raise ValueError("it defines entities")
+        document = gpxpy.parse(text[max(0, text.find("<gpx")) :])
+        points: list[Any] = list(document.walk(only_points=True)) or [
+            one for route in document.routes for one in route.points
+        ]
+        if not points:
+            raise ValueError("it has no track or route")
+        times = [one.time and one.time.timestamp() for one in points]
+        pauses = [
+            0,
+            *(
+                after - before if before and after else 1
+                for before, after in zip(times, times[1:], strict=False)
+            ),
+        ]
+        return [
+            (max(0, min(pause, LONGEST_PAUSE)), read_point(one.latitude, one.longitude))
+            for pause, one in zip(pauses, points, strict=True)
+        ]
+    except (GPXException, ValueError, Refused) as error:
+        raise SettingsError(f"{path} cannot be read as GPX: {error}") from None
+
+
+def _properties(feature: Any) -> dict[str, Any]:
+    properties = feature.get("properties") if isinstance(feature, dict) else None
+    return properties if isinstance(properties, dict) else {}
+
+
+def _one_of_many(feature: Any, number: int, each: str, document: Any) -> FenceInFile:
+    try:
+        read_region(
+            {
+                "type": "FeatureCollection",
+                "features": [feature],
+                "crs": isinstance(document, dict) and document.get("crs"),
+            }
+        )
+        name = _properties(feature).get(each, feature.get(each))
+        return FenceInFile(read_id(name, f"its property {each!r}"), feature, _properties(feature))
+    except Refused as refusal:
+        raise Refused(f"feature {number}: {refusal}") from None
