@@ -6,7 +6,9 @@ BIN := .venv/bin
 run: .venv/.installed
 	@exec $(BIN)/veilmq serve $(ARGS)
 
+# Tests start many processes, and none should have to compile the source again.
 test: .venv/.dev-installed
+	@$(BIN)/python -m compileall -q src
 	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
 
 lint: .venv/.dev-installed

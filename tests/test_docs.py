@@ -29,6 +29,11 @@ def pages_with(language):
     )
 
 
+@pytest.fixture
+def gateway(serve, page):
+    return serve(geo=page.name == "location.md")
+
+
 @pages_with("console")
 def test_commands_print_what_the_page_shows(page, gateway, tmp_path):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"

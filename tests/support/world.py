@@ -134,7 +134,7 @@ class ScriptedBroker:
 class Peer(Raw):
     """A client, and at the same time the transport of its gate."""
 
-    address, certified_name = "test", None
+    address, certified_name, built_in = "test", None, None
 
     def __init__(self, world, version):
         self.world, self.version, self.closed, self.reading = world, Version(version), False, True

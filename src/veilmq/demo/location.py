@@ -62,9 +62,7 @@ def run(broker: str | None = None) -> None:
         sensor.publish_fence("piazza", topic, circle, {"free": 12}, ttl=60)
         far_away.publish_position(*displaced(CAR_PARK, 0, 2000))
 
-        print(
-            "\n2. A driver comes nearer. Each report has four blurred positions, of which three are of nobody."
-        )
+        print("\n2. A driver comes nearer. Each report has four blurred positions: three are dummies.")
         for metres in APPROACH:
             driver.publish_position(*(position := displaced(CAR_PARK, pi / 2, metres)))
             [report] = islice(onlooker.messages(timeout=10), 1)

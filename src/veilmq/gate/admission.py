@@ -32,6 +32,9 @@ def identify(services: Services, client: Client, connect: Connect) -> Steps[Prin
 def _log_in(services: Services, client: Client, connect: Connect) -> Steps[Principal]:
     """A credential that fails never falls back to a weaker way in."""
     directory, transport = services.policy.directory, client.transport
+    if transport.built_in:
+        connect.username = None
+        return Principal(transport.built_in, Method.BUILT_IN, client.id)
     tokens = user_values(connect.properties, TOKEN_PROPERTY)
     if connect.password and looks_like_token(connect.password):
         tokens.append(connect.password.decode())

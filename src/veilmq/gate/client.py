@@ -16,6 +16,8 @@ class Transport(Protocol):
     """Where the client is, as far as the server can tell."""
     certified_name: str | None
     """The common name in the client's TLS certificate, if it showed one and that was verified."""
+    built_in: str | None
+    """The principal, if the client is a part of this very process."""
 
     def write(self, data: bytes, /) -> None: ...
 

@@ -1,6 +1,7 @@
 """Reads fences and tracks from files."""
 
 import json
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -27,10 +28,10 @@ def fences_in(text: str, path: Path, fence_id: str, each: str | None) -> list[Fe
     except (ValueError, RecursionError) as error:
         raise SettingsError(f"{path} is not GeoJSON: {error}") from None
     try:
-        read_region(document) if each is None else None
         is_collection = isinstance(document, dict) and isinstance(document.get("features"), list)
         features = document["features"] if is_collection else [document]
         if each is None:
+            read_region(document)
             return [
                 FenceInFile(
                     read_id(fence_id, "the id"),
@@ -68,10 +69,7 @@ def track_in(path: Path, max_size: int) -> list[tuple[float, Point]]:
         times = [one.time and one.time.timestamp() for one in points]
         pauses = [
             0,
-            *(
-                after - before if before and after else 1
-                for before, after in zip(times, times[1:], strict=False)
-            ),
+            *(after - before if before and after else 1 for before, after in pairwise(times)),
         ]
         return [
             (max(0, min(pause, LONGEST_PAUSE)), read_point(one.latitude, one.longitude))

@@ -72,7 +72,7 @@ def _shapes(node: Any, radius: object, depth: int) -> Iterator[tuple[str, Any, o
     stated = (
         {str(key).lower(): value for key, value in properties.items()} if isinstance(properties, dict) else {}
     )
-    radius = node.get("radius", stated.get("radius", radius))
+    radius = next((one for one in (node.get("radius"), stated.get("radius")) if one is not None), radius)
     if kind in ("featurecollection", "geometrycollection"):
         for member in _listed(node.get("features" if kind == "featurecollection" else "geometries"), least=0):
             yield from _shapes(member, radius, depth + 1)
@@ -89,7 +89,8 @@ def _shapes(node: Any, radius: object, depth: int) -> Iterator[tuple[str, Any, o
 
 
 def _check_reference_system(crs: Any) -> None:
-    name = crs and str((crs.get("properties") or {}).get("name") if isinstance(crs, dict) else crs)
+    stated = crs.get("properties") if isinstance(crs, dict) else crs
+    name = crs and str(stated.get("name") if isinstance(stated, dict) else stated)
     if name and not _WGS_84.search(name):
         raise Refused(f"the coordinates are in {name!r:.60}: export them in WGS 84 (EPSG:4326)")
 

@@ -99,6 +99,8 @@ class Directory:
         self.revoked = {name for name, account in self.accounts.items() if account.status is Status.REVOKED}
         self._revoked_tokens = state.revoked_tokens
         self._guests = guests
+        self.built_in: dict[str, Rights] = {}
+        """The server's own clients. Their names start with a colon, as no user's can."""
 
     @property
     def anonymous_rights(self) -> Rights | None:
@@ -155,8 +157,8 @@ class Directory:
         """Whether the principal could connect again. If not, it has no claim to its client ids."""
         if name == ANONYMOUS:
             return self.anonymous_rights is not None
-        if name in self.revoked:
-            return False
+        if name in self.revoked or name in self.built_in:
+            return name in self.built_in
         return name in self.accounts if is_local(name) else name.rpartition(":")[0] in self.issuers
 
     def apply(self, change: DirectoryChange, revision: int) -> None:
@@ -181,6 +183,8 @@ class Directory:
                 assert_never(change)
 
     def _login_rights(self, principal: Principal, account: Account | None) -> list[Rights]:
+        if principal.method is Method.BUILT_IN:
+            return [self.built_in[principal.name]]
         if principal.method is Method.ANONYMOUS:
             if rights := self.anonymous_rights:
                 return [rights]

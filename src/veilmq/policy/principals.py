@@ -21,6 +21,7 @@ class Method(StrEnum):
     PASSWORD = "password"
     CERTIFICATE = "certificate"
     TOKEN = "token"
+    BUILT_IN = "built-in"
 
 
 class Principal:

@@ -101,7 +101,7 @@ async def serving(settings: Settings) -> AsyncIterator[Server]:
         if settings.geo:
             from veilmq.server.geo import start_geo
 
-            await start_geo(stack, connections, identity, folder.path)
+            await start_geo(stack, connections, folder.path)
         folder.announce(Addresses(*map(sockets.from_this_machine, (addresses.mqtt, addresses.http))))
         yield Server(addresses, folder, services.policy, identity, listeners, upstream, https)
 

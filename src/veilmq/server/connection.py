@@ -31,8 +31,9 @@ class Connections(Outlets):
 class Connection(Outlet):
     gate: Gate
 
-    def __init__(self, connections: Connections) -> None:
+    def __init__(self, connections: Connections, built_in: str | None = None) -> None:
         super().__init__(connections)
+        self.built_in = built_in
         self._connections = connections
         self.address = ""
         self.certified_name: str | None = None
