@@ -145,6 +145,13 @@ def test_dwelling_is_told_once_for_each_stay_and_needs_no_further_fix(town):
     assert [town.at(away(500)), town.at(HERE), town.wait(30), town.at(away(500)), town.wait(60)] == [[]] * 5
 
 
+def test_a_changed_dwelling_time_holds_for_those_already_inside(town):
+    town.fence(event="DWELL", dwell=60)
+    town.at(HERE)
+    town.fence(event="DWELL", dwell=120)
+    assert [town.wait(60), town.wait(60)] == [[], ["DWELL"]]
+
+
 def test_fences_and_positions_lapse(town):
     town.fence(ttl=30)
     town.wait(30)
@@ -184,6 +191,7 @@ def test_owntracks(town):
     town.fence()
     town.send("MC_SUB/ann-phone", {"topic": "t"})
     assert town.send("owntracks/ann/phone", {"_type": "lwt"}) == []
+    assert "the user must be" in town.send("owntracks//x", {"_type": "location", **HERE._asdict()})[0]
     assert town.send(
         "owntracks/ann/phone", {"_type": "location", **HERE._asdict(), "tst": NOW, "acc": 12}
     ) == ["IN"]
@@ -202,6 +210,7 @@ def test_owntracks(town):
         ({"event": "NEAR"}, "one of IN"),
         ({"event": "DWELL"}, "needs `dwell`"),
         ({"topic": "a/#"}, "no + or #"),
+        ({"content": json.loads("[" * 70 + "]" * 70)}, "64 levels"),
         ({"ttl": -1}, "ttl must be"),
         ({"v": 2}, "only version 1"),
     ],

@@ -92,6 +92,13 @@ def test_a_resent_notice_is_not_delivered_again_nor_one_that_was_taken_back():
     assert device.fix(HERE, 2)[1] == []
 
 
+def test_after_a_reconnection_only_what_is_sent_again_counts():
+    device = Device(Reporter(Vault()), ALONE)
+    device.receive("t", notice(), 0)
+    device.cache.suspend()
+    assert (device.fix(HERE, 1)[1], len(device.receive("t", notice(), 1))) == ([], 1)
+
+
 def test_the_tuner_never_goes_below_the_floor():
     usual = actions_above(Privacy(), Tuning())
     assert [(one.dummies, one.strategy.epsilon) for one in usual] == [(3, 0.01), (3, 0.005), (3, 0.002)]

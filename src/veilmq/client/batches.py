@@ -23,6 +23,7 @@ MAX_PACKET = 32 << 20
 MAX_UNREAD = 100_000
 """Further messages at QoS 0 are dropped. The broker holds back the others itself."""
 WINDOW = 1000
+MAX_UNSENT = 4 << 20
 
 
 def dialler(address: Address, tls: ssl.SSLContext | None) -> Callable[[], socket.socket]:
@@ -99,7 +100,7 @@ class BatchConnection:
         """At QoS 1. Returns once the broker has answered all, with its refusals."""
         refusals, waiting = [], set[int]()
         for topic, payload in messages:
-            refusals += self._collect(waiting, self._window - 1)
+            refusals += self._collect(waiting, self._window - 1 if len(self._unsent) < MAX_UNSENT else 0)
             frame = encode(Publish(topic, payload, 1, packet_id=(packet_id := self._new_id())), Version.V5)
             if len(frame) > self._packet_size:
                 refusals.append(Refused(f"a message is over the broker's limit of {self._packet_size} bytes"))

@@ -58,8 +58,10 @@ class Backend:
         if kind == wire.OWNTRACKS:
             if body.get("_type") == "location" and sender:
                 report = wire.read_owntracks(body)
+                owner = wire.read_id(sender.partition("/")[0], "the user")
                 client = self.matcher.client(wire.read_id(sender.replace("/", "-"), "the user and device"))
-                client.owner = sender.partition("/")[0]
+                if client.owner != owner:
+                    self.matcher.set_owner(client, owner)
                 self._moves.append((client, report))
             return
         wire.check_version(body)

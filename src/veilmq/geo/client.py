@@ -113,6 +113,9 @@ class GeoClient:
         with self._state:
             report, due = self._mobile().fix(position if any(position) else None, time.time())
             self._deliver(due)
+        report = report._replace(
+            margin=max(report.margin, 1)
+        )  # With none, the backend would work out events too.
         self._mqtt.publish(f"{wire.POSITIONS}/{self.id}", wire.write_report(self.id, report))
 
     def subscribe(self, topic: str) -> None:
@@ -196,6 +199,9 @@ class GeoClient:
 
     def _requests_for_resend(self) -> list[tuple[str, bytes]]:
         """What was sent while the client was away is lost. The cache knows what it has already let out."""
+        with self._state:
+            if self._device:
+                self._device.cache.suspend()
         bodies = (
             {"v": wire.VERSION, "mc": self.id, "topic": topic, "resend": True} for topic in list(self._topics)
         )

@@ -19,6 +19,7 @@ class Crossings:
         self._dwelling: list[tuple[float, int, Client, Fence, Tie]] = []
         self._tiebreak = count()
         self._tidy_at_size = 1024
+        self._encoded: tuple[object, bytes] = None, b""
 
     def weigh(self, client: Client, fence: Fence, now: float) -> None:
         report, event, tie = client.report, fence.terms.event, client.ties.get(fence)
@@ -92,8 +93,6 @@ class Crossings:
             self._journal.put_tie(client, fence, tie)
             if event is Event.ENTER:
                 self._send(client, fence)
-            elif event is Event.DWELL:
-                self._await_dwelling(client, fence, tie, now + fence.terms.dwell)
         if event is Event.DWELL and not tie.dwelt:
             by_its_clock = (
                 report.time - tie.entered_by_its_clock if report.time and tie.entered_by_its_clock else 0
@@ -102,8 +101,11 @@ class Crossings:
                 tie.dwelt = True
                 self._journal.put_tie(client, fence, tie)
                 self._send(client, fence)
+            elif tie.due != tie.entered_at + fence.terms.dwell:
+                self._await_dwelling(client, fence, tie, tie.entered_at + fence.terms.dwell)
 
     def _await_dwelling(self, client: Client, fence: Fence, tie: Tie, due: float) -> None:
+        tie.due = due
         heapq.heappush(self._dwelling, (due, next(self._tiebreak), client, fence, tie))
         if len(self._dwelling) >= self._tidy_at_size:
             self._dwelling = sorted(one for one in self._dwelling if one[2].ties.get(one[3]) is one[4])
@@ -114,9 +116,11 @@ class Crossings:
         return tie
 
     def _send(self, client: Client, fence: Fence, *, retracting: bool = False) -> None:
-        terms = fence.terms
-        content, region = (_NULL, _NULL) if retracting else (Raw(terms.content), Raw(terms.region))
-        body = NoticeBody(
-            fence.id, fence.seq, content, region, terms.event, fence.expires, fence.source, terms.dwell
-        )
-        self.outbox.append((f"{NOTICES}/{client.id}/{terms.topic}", json.encode(body)))
+        terms, version = fence.terms, (fence, fence.seq, fence.expires, retracting)
+        if version != self._encoded[0]:  # New content goes to many, who share one copy of it.
+            content, region = (_NULL, _NULL) if retracting else (Raw(terms.content), Raw(terms.region))
+            body = NoticeBody(
+                fence.id, fence.seq, content, region, terms.event, fence.expires, fence.source, terms.dwell
+            )
+            self._encoded = version, json.encode(body)
+        self.outbox.append((f"{NOTICES}/{client.id}/{terms.topic}", self._encoded[1]))

@@ -65,6 +65,12 @@ class Matcher:
         client = self.clients[client_id] = Client(client_id)
         return client
 
+    def set_owner(self, client: Client, owner: str) -> None:
+        """Whose erasure takes this client with it."""
+        client.owner = owner
+        for topic in client.interests:
+            self._journal.put_interest(client, topic, active=True)
+
     def subscribe(self, client_id: str, topic: str, now: float, *, resend: bool = False) -> None:
         client = self.client(client_id)
         if topic not in client.interests:

@@ -70,6 +70,10 @@ class NoticeCache:
         self.position = position
         return self._recheck(list(self._waiting.items()), now)
 
+    def suspend(self) -> None:
+        """Some may have been taken back unheard, so none counts until it is sent again."""
+        self._waiting.clear()
+
     def forget(self, topic: str) -> None:
         for key in [key for key in self._held if key[0] == topic]:
             self._drop(key)

@@ -47,6 +47,8 @@ class Tie(Struct, gc=False):
     """Set while the client is inside."""
     entered_by_its_clock: float | None = None
     dwelt: bool = False
+    due: float | None = None
+    """When a timer will look at its dwelling. It is not stored."""
 
 
 class Client:

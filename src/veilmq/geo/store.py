@@ -85,7 +85,7 @@ class Store:
             self._write(
                 "interests", "mc = ? AND topic = ?", {k: v and (v,) for k, v in self._interests.items()}
             )
-            ties = {key: tie and structs.astuple(tie) for key, tie in self._ties.items()}
+            ties = {key: tie and structs.astuple(tie)[:-1] for key, tie in self._ties.items()}
             self._write("ties", "mc = ? AND source = ? AND id = ?", ties)
             if self._highest_dropped_seq:
                 update = "UPDATE counters SET highest_dropped_seq = max(highest_dropped_seq, ?)"

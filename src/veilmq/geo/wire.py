@@ -23,6 +23,7 @@ MAX_MARGIN = 50_000
 MAX_REPORT_BYTES = 16 << 10
 MAX_FENCE_BYTES = 8 << 20
 MAX_CONTENT_BYTES = 256 << 10
+MAX_CONTENT_DEPTH = 64
 MAX_SECONDS = 10 * 366 * 86_400
 _ID = re.compile(rf"[^/+#]{{1,{MAX_ID_LENGTH}}}")
 _TOPIC = re.compile(rf"(?!!)[^+#]{{1,{MAX_TOPIC_LENGTH}}}")
@@ -139,8 +140,8 @@ def read_terms(body: dict[str, Any]) -> tuple[Terms, float | None]:
         content, region = json.encode(body.get("content")), json.encode(body["region"])
     except (ValueError, RecursionError, TypeError):
         raise Refused("the content or the region is not plain JSON") from None
-    if len(content) > MAX_CONTENT_BYTES:
-        raise Refused(f"the content is over {MAX_CONTENT_BYTES} bytes")
+    if len(content) > MAX_CONTENT_BYTES or _is_too_deep(body.get("content")):
+        raise Refused(f"the content is over {MAX_CONTENT_BYTES} bytes, or {MAX_CONTENT_DEPTH} levels")
     dwell, lifetime = _amount(body, "dwell", MAX_SECONDS), _amount(body, "ttl", MAX_SECONDS)
     if event is Event.DWELL and not dwell:
         raise Refused("a DWELL fence needs `dwell`, in seconds")
@@ -156,6 +157,11 @@ def write_report(mc: str, report: Report) -> bytes:
     return json.encode(
         {"v": VERSION, "mc": mc, **body, **{name: value for name, value in more.items() if value}}
     )
+
+
+def _is_too_deep(value: object, depth: int = 0) -> bool:
+    items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    return depth > MAX_CONTENT_DEPTH or any(_is_too_deep(item, depth + 1) for item in items)
 
 
 def _amount(body: dict[str, Any], name: str, most: float) -> float:
