@@ -53,6 +53,8 @@ class Walker:
         self.position = self._anchors[0]
         self._way: list[Point] = []
         self._speed, self._rest = 0.0, random.uniform(0, mobility.stops[1])
+        for _ in range(2):  # If all began at rest, a user who is under way would stand out.
+            self.advance(random.uniform(LONGEST_STEP / 2, LONGEST_STEP))
 
     def settle_around(self, centre: Point) -> None:
         places = Random(self._secret)
