@@ -61,12 +61,14 @@ class Area:
         scale = max(cos(radians(lat)) * flattening, 1e-9)
         best, nearest = inf, None
         for x1, y1, x2, y2 in self._edges_near(point, metres):
-            if inside and ((x1 == x2 and abs(x1) == 180) or (y1 == y2 and abs(y1) == 90)):
+            if inside and y1 == y2 and abs(y1) == 90:
                 continue  # It is where the map is cut, and no border.
             across, up = (x2 - x1) * scale, y2 - y1
             x, y = (wrapped((x1 + x2) / 2 - lon) - (x2 - x1) / 2) * scale, y1 - lat
             share = max(0.0, min(1.0, -(x * across + y * up) / (across * across + up * up or 1)))
             x, y = x + share * across, y + share * up
+            if inside and x1 == x2 and abs(x1) == 180 and shapely.intersects_xy(self._geometry, -x1, lat + y):
+                continue  # The area goes on beyond the cut.
             if (square := x * x + y * y) < best:
                 best, nearest = square, (y, x)
         if nearest is None or abs(nearest[0]) * SHORTEST_DEGREE > metres:
