@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench bench-scale bench-identity bench-consent soak fuzz arrowhead-client clean
+.PHONY: run test lint bench bench-scale bench-identity bench-consent soak fuzz observers arrowhead-client clean
 
 run: .venv/.installed
 	@exec $(BIN)/veilmq serve $(ARGS)
@@ -33,6 +33,9 @@ soak: .venv/.dev-installed
 
 fuzz: .venv/.dev-installed
 	$(BIN)/python -m tests.fuzz $(or $(ARGS),--seconds 300)
+
+observers: .venv/.dev-installed
+	$(BIN)/python -m tests.geo.observers
 
 arrowhead-client: build/arrowhead/.installed
 
