@@ -211,6 +211,7 @@ def test_owntracks(town):
         ({"event": "DWELL"}, "needs `dwell`"),
         ({"topic": "a/#"}, "no + or #"),
         ({"content": json.loads("[" * 70 + "]" * 70)}, "64 levels"),
+        ({"evnt": "OUT"}, "did you mean 'event'"),
         ({"ttl": -1}, "ttl must be"),
         ({"v": 2}, "only version 1"),
     ],

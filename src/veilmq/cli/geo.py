@@ -106,6 +106,8 @@ def add(
     """
     from veilmq.geo.files import fences_in
 
+    if (event.upper() == "DWELL") != (dwell is not None):
+        raise SettingsError("--event dwell and --dwell SECONDS go together")
     fences = fences_in(read_text(file, MAX_FILE_SIZE), file, id or file.stem, each)
     with _connected(target, source) as client:
         for fence_id, region, properties in fences:
@@ -156,7 +158,7 @@ def replay(
     Args:
         topic: One to subscribe to. Repeat for more.
         id: The client's. Default: the user, or else the file's name.
-        speed: How many times faster than it was recorded. 0 does not wait at all.
+        speed: How many times faster than it was recorded. 0 waits only for the backend.
         privacy: How positions are blurred.
         epsilon: For laplace: per metre. Less is more private.
         digits: For digits: how many decimals are kept.
@@ -201,7 +203,9 @@ def _connected(
 def _json_or_text(text: str) -> Any:
     try:
         return json.loads(text)
-    except ValueError:
+    except ValueError as error:
+        if text.lstrip().startswith(("{", "[")):
+            raise SettingsError(f"--content looks like JSON, but is not: {error}") from None
         return text
 
 

@@ -4,7 +4,7 @@ import json
 import secrets
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import islice
 from math import pi
 from pathlib import Path
@@ -14,6 +14,7 @@ from veilmq.address import Address, split_login
 from veilmq.client.batches import dialler
 from veilmq.client.blocking import PurposeClient
 from veilmq.demo.stage import Checks, throwaway_server
+from veilmq.errors import Unreachable
 from veilmq.geo import GeoClient, Point
 from veilmq.geo.earth import displaced, distance
 from veilmq.geo.service import Access, Service
@@ -33,17 +34,21 @@ def run(broker: str | None = None) -> None:
         url, username, password = split_login(
             broker or stack.enter_context(throwaway_server()).addresses.mqtt
         )
-        stack.enter_context(
-            _backend(
-                Access(
-                    dialler(Address.parse(url), None),
-                    lambda: (username, password),
-                    f"geo-{tag}",
-                    session_seconds=0,
-                ),
-                folder,
+        if not (
+            broker
+            and _has_backend(GeoClient(url, f"probe-{tag}", username=username, password=password, timeout=1))
+        ):
+            stack.enter_context(
+                _backend(
+                    Access(
+                        dialler(Address.parse(url), None),
+                        lambda: (username, password),
+                        f"geo-{tag}",
+                        session_seconds=0,
+                    ),
+                    folder,
+                )
             )
-        )
         sensor, driver, far_away = (
             stack.enter_context(
                 GeoClient(
@@ -86,6 +91,14 @@ def run(broker: str | None = None) -> None:
             checks.note(got == expected, f"{name} got {got or 'nothing'}")
             client.unsubscribe(topic)
     checks.conclude()
+
+
+def _has_backend(probe: GeoClient) -> bool:
+    """With two, every notice would come twice."""
+    with suppress(Unreachable), probe:
+        probe.catch_up()
+        return True
+    return False
 
 
 def _contents(client: GeoClient) -> list[object]:

@@ -1,6 +1,7 @@
 """Reads fences and tracks from files."""
 
 import json
+from collections import Counter
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -40,8 +41,13 @@ def fences_in(text: str, path: Path, fence_id: str, each: str | None) -> list[Fe
                 )
             ]
         fences = [_one_of_many(one, number, each, document) for number, one in enumerate(features, 1)]
-        if len({one.id for one in fences}) < len(fences) or not fences:
-            raise Refused(f"each feature needs a {each!r} of its own")
+        for name, count in Counter(one.id for one in fences).most_common(1):
+            if count > 1:
+                raise Refused(
+                    f"{count} features have {name!r} as their {each!r}: choose a property that differs"
+                )
+        if not fences:
+            raise Refused("it has no features")
         return fences
     except Refused as refusal:
         raise SettingsError(f"{path}: {refusal}") from None

@@ -27,6 +27,8 @@ class Privacy:
     """With Laplace noise: after so many distinct reports, new places are not reported."""
 
     def __post_init__(self) -> None:
+        if not hasattr(self.strategy, "track"):
+            raise SettingsError("a strategy is an object, such as Laplace(), Digits(2) or Exact()")
         if not 0 <= self.dummies < MAX_POSITIONS:
             raise SettingsError(f"there can be 0 to {MAX_POSITIONS - 1} dummies")
         if not 0 <= self.full_margin <= MAX_MARGIN:

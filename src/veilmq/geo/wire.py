@@ -3,6 +3,7 @@
 import json as lenient_json
 import re
 from datetime import UTC, datetime
+from difflib import get_close_matches
 from enum import StrEnum
 from typing import Any, NamedTuple
 
@@ -27,6 +28,7 @@ MAX_CONTENT_DEPTH = 64
 MAX_SECONDS = 10 * 366 * 86_400
 _ID = re.compile(rf"[^/+#]{{1,{MAX_ID_LENGTH}}}")
 _TOPIC = re.compile(rf"(?!!)[^+#]{{1,{MAX_TOPIC_LENGTH}}}")
+_FENCE_FIELDS = {"v", "id", "source", "topic", "content", "region", "event", "ttl", "dwell", "ref"}
 _NOWHERE = Point(0, 0)
 
 
@@ -132,6 +134,9 @@ def read_owntracks(body: dict[str, Any]) -> Report:
 
 def read_terms(body: dict[str, Any]) -> tuple[Terms, float | None]:
     """Gives the lifetime too. The region is not checked here."""
+    for name in list(body.keys() - _FENCE_FIELDS)[:10]:
+        if near := get_close_matches(name[:20].lower(), _FENCE_FIELDS - body.keys(), n=1, cutoff=0.75):
+            raise Refused(f"a fence has no field {name!r:.30}: did you mean {near[0]!r}?")
     try:
         event = Event(str(body.get("event") or Event.IN).upper())
     except ValueError:
