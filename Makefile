@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench bench-scale bench-identity bench-consent soak fuzz arrowhead-client clean
+.PHONY: run test lint bench bench-scale bench-identity bench-consent bench-geo soak fuzz arrowhead-client clean
 
 run: .venv/.installed
 	@exec $(BIN)/veilmq serve $(ARGS)
@@ -26,6 +26,9 @@ bench-identity: .venv/.installed build/mqttload
 
 bench-consent: .venv/.installed build/mqttload
 	$(BIN)/python -m benchmarks.consent $(ARGS)
+
+bench-geo: .venv/.dev-installed
+	$(BIN)/python -m benchmarks.geo $(ARGS)
 
 soak: .venv/.dev-installed
 	$(BIN)/python -m tests.soak $(ARGS)
