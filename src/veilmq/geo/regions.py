@@ -43,6 +43,8 @@ class Area:
             shapely.prepare(geometry)
 
     def boxes(self) -> list[Box]:
+        if isinstance(self._geometry, shapely.Polygon):
+            return [self._geometry.bounds]
         return [part.bounds for part in shapely.get_parts(self._geometry)]
 
     def reaches(self, point: Point, metres: float) -> bool:
@@ -86,7 +88,9 @@ class Area:
         return [self._edges[place] for place in self._tree.query(boxes)[1].tolist()]
 
     def _find_edges(self) -> Iterator[Edge]:
-        for ring in shapely.get_rings(shapely.get_parts(self._geometry)):
+        whole = self._geometry
+        is_one_ring = isinstance(whole, shapely.Polygon) and not shapely.get_num_interior_rings(whole)
+        for ring in [whole] if is_one_ring else shapely.get_rings(shapely.get_parts(whole)):
             yield from ((*start, *end) for start, end in pairwise(shapely.get_coordinates(ring).tolist()))
 
 
