@@ -33,10 +33,11 @@ class Circle:
 class Area:
     """Polygons that are already cut at the antimeridian. Edges are straight in degrees, as in RFC 7946."""
 
-    __slots__ = ("_edges", "_geometry", "_tree")
+    __slots__ = ("_bounds", "_edges", "_geometry", "_tree")
 
     def __init__(self, geometry: BaseGeometry) -> None:
         self._geometry = geometry
+        self._bounds: Box = geometry.bounds
         self._edges: list[Edge] | None = None
         self._tree: shapely.STRtree | None = None
         if shapely.get_num_coordinates(geometry) > FEW_EDGES:
@@ -44,10 +45,12 @@ class Area:
 
     def boxes(self) -> list[Box]:
         if isinstance(self._geometry, shapely.Polygon):
-            return [self._geometry.bounds]
+            return [self._bounds]
         return [part.bounds for part in shapely.get_parts(self._geometry)]
 
     def reaches(self, point: Point, metres: float) -> bool:
+        if metres > 0 and not self._may_reach(point, metres):
+            return False
         inside = bool(shapely.intersects_xy(self._geometry, point.lon, point.lat))
         if not inside and abs(point.lon) == 180:
             inside = bool(shapely.intersects_xy(self._geometry, -point.lon, point.lat))
@@ -55,6 +58,13 @@ class Area:
             return inside
         nearest = self._nearest_on_edge(point, abs(metres), inside=inside)
         return inside != (nearest is not None and is_within(point, nearest, abs(metres)))
+
+    def _may_reach(self, point: Point, metres: float) -> bool:
+        lat, lon = point
+        for west, south, east, north in boxes_around(self._bounds, metres):
+            if west <= lon <= east and south <= lat <= north:
+                return True
+        return False
 
     def _nearest_on_edge(self, point: Point, metres: float, *, inside: bool) -> Point | None:
         """Found in the plane that touches the Earth at the point."""
