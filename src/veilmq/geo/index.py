@@ -16,6 +16,7 @@ GROWTH = 16
 CELL = 0.02
 """In degrees, for the grid of clients."""
 USUAL_MARGIN = 2000
+ANY_KIND = -1
 
 
 class _Entry(Generic[T]):
@@ -29,6 +30,7 @@ class _Entry(Generic[T]):
 class _Level(NamedTuple, Generic[T]):
     entries: list[_Entry[T]]
     shapes: NDArray[np.object_]
+    kinds: NDArray[np.int64]
     tree: shapely.STRtree
 
 
@@ -38,13 +40,13 @@ class BoxIndex(Generic[T]):
     def __init__(self) -> None:
         self._entries: dict[T, _Entry[T]] = {}
         self._levels: list[_Level[T]] = []
-        self._fresh: list[tuple[_Entry[T], Box]] = []
+        self._fresh: list[tuple[_Entry[T], Box, int]] = []
         self._held = self._dead = 0
 
-    def add(self, item: T, boxes: Sequence[Box]) -> None:
+    def add(self, item: T, boxes: Sequence[Box], kind: int = ANY_KIND) -> None:
         self.remove(item)
         entry = self._entries[item] = _Entry(item, len(boxes))
-        self._fresh += ((entry, box) for box in boxes)
+        self._fresh += ((entry, box, kind) for box in boxes)
         self._held += len(boxes)
         if len(self._fresh) > 4096:
             self._settle()
@@ -54,32 +56,41 @@ class BoxIndex(Generic[T]):
             entry.item = None
             self._dead += entry.boxes
 
-    def search(self, boxes: Sequence[Box]) -> list[list[T]]:
-        """For each box, what may meet it. Many at once cost far less than each alone."""
+    def search(self, boxes: Sequence[Box], wanted: Sequence[int] | None = None) -> list[list[T]]:
+        """For each box, what may meet it. Many at once cost far less than each alone.
+
+        `wanted` has a mask for each box. An item is left out unless its kind shares a bit with that.
+        """
         found: list[list[T]] = [[] for _ in boxes]
         if self._fresh or 2 * self._dead > self._held:
             self._settle()
         shapes = _shapes(boxes) if boxes else None
-        for entries, _, tree in self._levels if shapes is not None else ():
-            for asked, place in zip(*tree.query(shapes).tolist(), strict=True):
+        masks = None if wanted is None else np.array(wanted, dtype=np.int64)
+        for entries, _, kinds, tree in self._levels if shapes is not None else ():
+            hits = tree.query(shapes)
+            if masks is not None:
+                hits = hits.compress(masks[hits[0]] & kinds[hits[1]], axis=1)
+            for asked, place in zip(*hits.tolist(), strict=True):
                 if (item := entries[place].item) is not None:
                     found[asked].append(item)
         return found
 
     def _settle(self) -> None:
-        entries, shapes = [entry for entry, _ in self._fresh], _shapes([box for _, box in self._fresh])
+        entries, shapes = [entry for entry, _, _ in self._fresh], _shapes([box for _, box, _ in self._fresh])
+        kinds = np.array([kind for _, _, kind in self._fresh], dtype=np.int64)
         self._fresh, mostly_dead = [], 2 * self._dead > self._held
         while self._levels and (
             mostly_dead or len(self._levels[-1].entries) <= GROWTH * max(len(entries), 16)
         ):
             level = self._levels.pop()
             entries, shapes = level.entries + entries, np.concatenate([level.shapes, shapes])
+            kinds = np.concatenate([level.kinds, kinds])
         alive = [place for place, entry in enumerate(entries) if entry.item is not None]
         self._held -= len(entries) - len(alive)
         self._dead -= len(entries) - len(alive)
         if alive:
-            shapes = shapes[alive]
-            self._levels.append(_Level([entries[place] for place in alive], shapes, shapely.STRtree(shapes)))
+            entries, shapes = [entries[place] for place in alive], shapes[alive]
+            self._levels.append(_Level(entries, shapes, kinds[alive], shapely.STRtree(shapes)))
 
 
 def _shapes(boxes: Sequence[Box]) -> NDArray[np.object_]:

@@ -43,12 +43,13 @@ class Matcher:
 
     def move(self, reports: Sequence[tuple[Client, Report]], now: float) -> None:
         """A run of positions, in their order. The index is searched once for all."""
-        boxes, ends = [], []
+        boxes, wanted, ends = [], list[int](), []
         for client, report in reports:
             for lat, lon in report.points if client.interests else ():
                 boxes += boxes_around((lon, lat, lon, lat), report.margin)
+            wanted += [_mask(client.interests)] * (len(boxes) - len(wanted))
             ends.append(len(boxes))
-        found, start = self._fence_index.search(boxes), 0
+        found, start = self._fence_index.search(boxes, wanted), 0
         for (client, report), end in zip(reports, ends, strict=True):
             if self._accept(client, report, now) and report.points:
                 near = {
@@ -121,7 +122,7 @@ class Matcher:
         if terms.event is Event.OUT:
             self._outside.setdefault(terms.topic, set()).add(fence)
         elif is_moved:
-            self._fence_index.add(fence, region.boxes())
+            self._fence_index.add(fence, region.boxes(), _mask([terms.topic]))
         self._set_expiry(fence, expires)
         self._announce(fence, now)
         return fence
@@ -217,6 +218,14 @@ class Matcher:
     def _release(self, client: Client) -> None:
         if not client.interests and client not in self._positioned:
             self.clients.pop(client.id, None)
+
+
+def _mask(topics: Iterable[str]) -> int:
+    """Topics may share a bit, so this can only rule a fence out."""
+    mask = 0
+    for topic in topics:
+        mask |= 1 << hash(topic) % 63
+    return mask
 
 
 def _name(fence: Fence) -> tuple[str, str]:
