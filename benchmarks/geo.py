@@ -180,7 +180,7 @@ def main():
     parser.add_argument("--only", action="append", choices=PARTS, help="repeat for more")
     parser.add_argument("--fences", type=int, default=100_000)
     parser.add_argument("--clients", type=int, default=10_000)
-    parser.add_argument("--private-clients", type=int, default=300, help="those who send the default report")
+    parser.add_argument("--private-clients", type=int, default=200, help="those who send the default report")
     parser.add_argument("--rounds", type=int, default=5, help="timed reports of each client")
     parser.add_argument(
         "--tenfold", action="store_true", help="scale: also 1,000,000 fences, which takes minutes"
