@@ -16,8 +16,6 @@ from veilmq.geo.wire import Report
 from veilmq.policy.notices import NOTICES as SERVER_NOTICES
 
 LISTED_AT_ONCE = 1000
-MOVES_AT_ONCE = 64
-"""Enough to share the cost of a search, and too few objects to set off the garbage collector."""
 COMPLAINT_SECONDS = 10
 
 log = logging.getLogger("veilmq.geo")
@@ -51,8 +49,6 @@ class Backend:
             except Exception:
                 log.exception("failed on a message to %s", kind)
                 self._refuse(kind, sender, body, "the backend failed: see its log", now)
-            if len(self._moves) >= MOVES_AT_ONCE:
-                self._catch_up(now)
         self._catch_up(now)
         crossings = self.matcher.crossings
         outbox, crossings.outbox = crossings.outbox, []
