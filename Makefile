@@ -1,7 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
+<<<<<<< HEAD
 .PHONY: run test lint bench bench-scale bench-identity bench-consent soak fuzz observers arrowhead-client clean
+=======
+.PHONY: run test lint bench bench-scale bench-identity bench-consent bench-geo soak fuzz arrowhead-client clean
+>>>>>>> geobench
 
 run: .venv/.installed
 	@exec $(BIN)/veilmq serve $(ARGS)
@@ -28,6 +32,9 @@ bench-identity: .venv/.installed build/mqttload
 
 bench-consent: .venv/.installed build/mqttload
 	$(BIN)/python -m benchmarks.consent $(ARGS)
+
+bench-geo: .venv/.dev-installed
+	$(BIN)/python -m benchmarks.geo $(ARGS)
 
 soak: .venv/.dev-installed
 	$(BIN)/python -m tests.soak $(ARGS)

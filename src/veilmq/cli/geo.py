@@ -1,5 +1,6 @@
 """`geo`."""
 
+import gc
 import json
 import logging
 import signal
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
     from veilmq.geo import GeoClient, Notice
 
 MAX_FILE_SIZE = 64 << 20
+YOUNG_OBJECTS = 50_000
+"""Between two collections. Python's 700 would make it walk all fences every few batches."""
 
 geo = App(name="geo", help="Deliver content to the clients who are in a place.")
 fence = App(name="fence", help="Publish, list and remove geofences.")
@@ -70,6 +73,7 @@ def serve(
     service = Service(
         access, Settings(hysteresis, position_lifetime, bare_topics), data_folder(target.data).path
     )
+    gc.set_threshold(YOUNG_OBJECTS)
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: service.stop.set())
     service.run(
