@@ -1,11 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-<<<<<<< HEAD
-.PHONY: run test lint bench bench-scale bench-identity bench-consent soak fuzz observers arrowhead-client clean
-=======
-.PHONY: run test lint bench bench-scale bench-identity bench-consent bench-geo soak fuzz arrowhead-client clean
->>>>>>> geobench
+.PHONY: run test lint bench bench-scale bench-identity bench-geo bench-consent soak fuzz observers arrowhead-client clean
 
 run: .venv/.installed
 	@exec $(BIN)/veilmq serve $(ARGS)
