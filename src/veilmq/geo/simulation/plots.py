@@ -102,8 +102,9 @@ def _lines(axes: Axes, plot: Plot, rows: Sequence[Row]) -> None:
         )
     if "x" in plot.log:
         axes.set_xscale("log")
-    elif is_sparse:
-        axes.set_xticks(places)
+        axes.minorticks_off()
+    if is_sparse:
+        axes.set_xticks(places, [f"{place:g}" for place in places])
     if "y" in plot.log:
         axes.set_yscale("log")
     else:
@@ -135,6 +136,7 @@ def _bars(axes: Axes, plot: Plot, rows: Sequence[Row]) -> None:
         [str(row.x) for row in rows], [row.mean for row in rows], xerr=[row.sd or 0 for row in rows]
     )
     axes.bar_label(bars, fmt="{:.2f}" if plot.metric in SHARES else "{:,.0f}", padding=3)
-    axes.margins(x=0.2)
+    axes.margins(x=0.3)
+    axes.locator_params(axis="x", nbins=4)
     axes.invert_yaxis()
     axes.set_xlabel(LABELS[plot.metric])
