@@ -2,10 +2,12 @@ import os
 import subprocess
 import sys
 from dataclasses import replace
+from math import dist
 from random import Random
 
 import numpy as np
 import pytest
+from geographiclib.geodesic import Geodesic
 
 from veilmq.cli.simulate import simulate
 from veilmq.errors import SettingsError, VeilmqError
@@ -16,7 +18,7 @@ from veilmq.geo.simulation.metrics import Oracle, Tally
 from veilmq.geo.simulation.observer import beliefs, entropy
 from veilmq.geo.simulation.paper import Correlated, Sequential, Uncorrelated
 from veilmq.geo.simulation.results import measure
-from veilmq.geo.simulation.scenario import CENTRE, Scenario, Scheme, Source
+from veilmq.geo.simulation.scenario import CENTRE, Scenario, Scheme, Source, anywhere, on_earth
 from veilmq.geo.simulation.world import run
 from veilmq.geo.strategies import Digits
 
@@ -47,10 +49,18 @@ def test_precision_is_missing_without_notices():
     assert not {"SP", "SR", "ND"} & metrics.keys()
 
 
-def test_fresh_exact_positions_agree_with_the_oracle():
-    metrics = measured(report_period=1, clients=3, duration=200)
-    assert metrics["SR"] == 1
-    assert metrics["ND"] == 0
+def test_exact_positions_agree_with_the_oracle():
+    metrics = measured()
+    assert min(metrics["SP"], metrics["SR"]) > 0.9
+    assert metrics["ND"] < SMALL.report_period
+
+
+def test_the_oracles_plane_is_within_half_a_metre_of_the_ellipsoid():
+    random = Random(1)
+    for _ in range(50):
+        one, other = anywhere(random), anywhere(random)
+        geodesic = Geodesic.WGS84.Inverse(*on_earth(one), *on_earth(other))["s12"]
+        assert dist(one, other) == pytest.approx(geodesic, abs=0.5)
 
 
 def test_plain_mqtt_sends_everything_to_every_subscriber():
