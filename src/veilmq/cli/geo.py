@@ -16,6 +16,7 @@ from cyclopts.validators import Number
 
 from veilmq.cli.common import Json, data_folder, print_list, visible
 from veilmq.cli.messages import Target
+from veilmq.cli.simulate import simulate
 from veilmq.errors import Refused, SettingsError
 from veilmq.text_file import read_text
 
@@ -29,6 +30,7 @@ YOUNG_OBJECTS = 50_000
 geo = App(name="geo", help="Deliver content to the clients who are in a place.")
 fence = App(name="fence", help="Publish, list and remove geofences.")
 geo.command(fence)
+geo.command(simulate)
 
 Source = Annotated[
     str | None, Parameter(help="Whose fences they are. Default: the user, or else `operator`.")
