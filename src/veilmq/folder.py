@@ -4,6 +4,7 @@ import fcntl
 import json
 import os
 import secrets
+import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -102,10 +103,21 @@ def _try_lock(descriptor: int, kind: int) -> bool:
 
 
 def write_privately(path: Path, text: str) -> None:
-    draft = path.with_name(path.name + ".new")
+    """After a crash the file is the old one or the new one, whole."""
     try:
-        draft.touch(0o600)
-        draft.write_text(text)
-        draft.replace(path)
+        descriptor, draft = tempfile.mkstemp(prefix=f".{path.name}.", dir=path.parent)
+        try:
+            with os.fdopen(descriptor, "w", encoding="utf-8") as file:
+                file.write(text)
+                file.flush()
+                os.fsync(descriptor)
+            Path(draft).replace(path)
+        finally:
+            Path(draft).unlink(missing_ok=True)
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
     except OSError as error:
         raise VeilmqError(f"cannot write {path}: {error.strerror}") from None

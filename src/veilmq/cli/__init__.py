@@ -12,10 +12,12 @@ from veilmq.cli import (
     consent,
     demo,
     geo,
+    keys,
     messages,
     operations,
     purposes,
     rules,
+    sealed,
     serve,
     subjects,
     tokens,
@@ -44,7 +46,7 @@ for command in (
     *(serve.serve, purposes.reservation, purposes.explain, messages.pub, messages.sub, demo.demo),
     *(users.user, tokens.issuer, tokens.token, authority.authority),
     *(rules.purpose, rules.view, rules.policy, subjects.subject, consent.consent, audit.audit),
-    geo.geo,
+    *(geo.geo, keys.key, sealed.sealed),
     *(operations.doctor, operations.backup, operations.restore),
 ):
     app.command(command)

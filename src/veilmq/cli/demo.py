@@ -8,7 +8,7 @@ from veilmq.errors import SettingsError
 
 
 def demo(
-    name: Literal["purposes", "tokens", "consent", "location"] = "purposes",
+    name: Literal["purposes", "tokens", "consent", "location", "sealed"] = "purposes",
     /,
     *,
     broker: str | None = None,
@@ -18,12 +18,12 @@ def demo(
 
     Args:
         name: Which example.
-        broker: For location: run it on this broker, such as mqtt://HOST:PORT.
+        broker: For location and sealed: run it on this broker, such as mqtt://HOST:PORT.
     """
     import logging
 
     # The demo tells of each refusal itself.
     logging.getLogger("veilmq").addHandler(logging.NullHandler())
-    if broker and name != "location":
+    if broker and name not in ("location", "sealed"):
         raise SettingsError(f"the {name} demo starts a server of its own, and takes no --broker")
     import_module(f"veilmq.demo.{name}").run(*filter(None, [broker]))

@@ -3,9 +3,10 @@
 import base64
 import json
 import os
+import signal
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
@@ -27,6 +28,14 @@ LOGIN_REFUSED = 0x86, 0x87
 
 T = TypeVar("T")
 Qos = Annotated[Literal[0, 1, 2], Parameter(help="The quality of service.")]
+Count = Annotated[
+    int | None,
+    Parameter(validator=Number(gte=1), help="Stop after this many messages, and fail if fewer come."),
+]
+Timeout = Annotated[
+    float | None,
+    Parameter(validator=Number(gt=0, lte=1e9), help="Stop when nothing has come for this many seconds."),
+]
 
 
 @Parameter(name="*")
@@ -82,21 +91,21 @@ class Target:
     @contextmanager
     def entered(self, client: AbstractContextManager[T]) -> Iterator[T]:
         with ExitStack() as stack:
-            try:
+            with self.explained():
                 entered = stack.enter_context(client)
-            except Refused as refusal:
-                has_login = (
-                    self.password
-                    or self.password_file
-                    or self.token
-                    or self.token_file
-                    or "@" in (self.broker or "")
-                )
-                if has_login or refusal.code not in LOGIN_REFUSED:
-                    raise
-                flags = "--user with --password-file or --password, or else --token-file or --token"
-                raise Refused(f"this server needs a login: give {flags}", refusal.code) from None
             yield entered
+
+    @contextmanager
+    def explained(self) -> Iterator[None]:
+        """Says how to log in, if a login was refused and none was given."""
+        try:
+            yield
+        except Refused as refusal:
+            has_login = self.password or self.password_file or self.token or self.token_file
+            if has_login or "@" in (self.broker or "") or refusal.code not in LOGIN_REFUSED:
+                raise
+            flags = "--user with --password-file or --password, or else --token-file or --token"
+            raise Refused(f"this server needs a login: give {flags}", refusal.code) from None
 
     def _password(self) -> str | None:
         if not self.password_file:
@@ -143,8 +152,8 @@ def sub(
     *,
     purpose: str | None = None,
     qos: Qos = 1,
-    count: Annotated[int | None, Parameter(validator=Number(gte=1))] = None,
-    timeout: Annotated[float | None, Parameter(validator=Number(gt=0, lte=1e9))] = None,
+    count: Count = None,
+    timeout: Timeout = None,
     as_json: Json = False,
     target: Target | None = None,
 ) -> None:
@@ -153,8 +162,6 @@ def sub(
     Args:
         filter: A topic filter, such as 'fleet/#'.
         purpose: What the messages are read for.
-        count: Stop after this many messages, and fail if fewer come.
-        timeout: Stop when nothing has come for this many seconds.
     """
     received = 0
     with (target or Target()).connected() as client:
@@ -165,7 +172,7 @@ def sub(
             flush=True,
         )
         for message in islice(client.messages(timeout=timeout), count):
-            print(_as_json(message) if as_json else _as_line(message), flush=True)
+            print(_as_json(message) if as_json else as_line(message.topic, message.payload), flush=True)
             received += 1
         if received != count and not client.connected:
             raise Unreachable("the server has stopped, or cannot be reached")
@@ -175,13 +182,28 @@ def sub(
         )
 
 
-def _as_line(message: "Message") -> str:
-    return visible(f"{message.topic} {message.payload.decode(errors='backslashreplace')}")
+def as_line(topic: str, payload: bytes) -> str:
+    return visible(f"{topic} {payload.decode(errors='backslashreplace')}")
+
+
+def payload_fields(payload: bytes) -> dict[str, str]:
+    try:
+        return {"payload": payload.decode()}
+    except UnicodeDecodeError:
+        return {"payload_base64": base64.b64encode(payload).decode()}
 
 
 def _as_json(message: "Message") -> str:
+    facts = {"qos": message.qos, "retain": message.retain}
+    return json.dumps({"topic": message.topic, **payload_fields(message.payload), **facts})
+
+
+@contextmanager
+def until_stopped() -> Iterator[None]:
+    """Ctrl-C or SIGTERM ends the block as if it had finished, so that what surrounds it closes in order."""
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        payload = {"payload": message.text}
-    except UnicodeDecodeError:
-        payload = {"payload_base64": base64.b64encode(message.payload).decode()}
-    return json.dumps({"topic": message.topic, **payload, "qos": message.qos, "retain": message.retain})
+        with suppress(KeyboardInterrupt):
+            yield
+    finally:
+        signal.signal(signal.SIGTERM, before)

@@ -3,7 +3,7 @@
 import socket
 import ssl
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from select import select
 
@@ -24,6 +24,8 @@ MAX_UNREAD = 100_000
 """Further messages at QoS 0 are dropped. The broker holds back the others itself."""
 WINDOW = 1000
 MAX_UNSENT = 4 << 20
+FILTERS_PER_PACKET = 100
+_NOTHING = "veilmq/nothing"
 
 
 def dialler(address: Address, tls: ssl.SSLContext | None) -> Callable[[], socket.socket]:
@@ -44,6 +46,8 @@ class BatchConnection:
     """Any call raises `Unreachable` once the connection is lost, and then it is of no more use."""
 
     def __init__(self, dial: Callable[[], socket.socket], connect: Connect) -> None:
+        self.alarm: socket.socket | None = None
+        """Another thread can end a `receive` early by making this readable."""
         self._decoder = Decoder(MAX_PACKET, Version.V5)
         self._unread: list[Publish] = []
         self._answers: dict[int, Packet] = {}
@@ -69,20 +73,36 @@ class BatchConnection:
         except BaseException:
             self._socket.close()
             raise
+        self.resumed = connack.session_present
         self._window = min(WINDOW, connack.properties.get("receive_maximum", WINDOW))
         self._packet_size = connack.properties.get("maximum_packet_size", MAX_VARINT)
         self._keep_alive = connack.properties.get("server_keep_alive") or KEEP_ALIVE
 
-    def subscribe(self, topic_filter: str, options: packets.Options, properties: Properties) -> None:
-        packet_id = self._new_id()
-        suback = self._ask(packets.Subscribe(packet_id, [(topic_filter, options)], properties), packet_id)
-        assert isinstance(suback, packets.Suback)
-        if suback.reasons[0] >= FAILURE:
-            raise _refusal(suback.reasons[0], suback.properties)
+    def subscribe(self, filters: Sequence[str], options: packets.Options, properties: Properties) -> None:
+        for some in _few_at_a_time(filters):
+            request = packets.Subscribe(self._new_id(), [(one, options) for one in some], properties)
+            suback = self._ask(request, request.packet_id)
+            assert isinstance(suback, packets.Suback)
+            if (worst := max(suback.reasons)) >= FAILURE:
+                raise _refusal(worst, suback.properties)
+
+    def unsubscribe(self, filters: Sequence[str]) -> None:
+        for some in _few_at_a_time(filters):
+            request = packets.Unsubscribe(self._new_id(), list(some))
+            self._ask(request, request.packet_id)
+
+    def drain(self, handle: Callable[[list[Publish]], object], trips: int = 10_000) -> None:
+        """Hands over what the broker holds for this client, until a round trip brings nothing more."""
+        for _ in range(trips):
+            self.unsubscribe([_NOTHING])
+            if not (batch := self.receive(0, MAX_UNREAD)):
+                return
+            handle(batch)
+            self.acknowledge(batch)
 
     def receive(self, patience: float, most: int) -> list[Publish]:
         """What has come, or else what comes first within this time. Each needs `acknowledge`."""
-        self._exchange(0 if self._unread else patience)
+        self._exchange(0 if self._unread else patience, self.alarm)
         if time.monotonic() > self._pinged_at + self._keep_alive / 2:
             if self._heard_at < self._pinged_at:
                 raise Unreachable("the broker has stopped answering")
@@ -96,18 +116,23 @@ class BatchConnection:
             encode(packets.Puback(one.packet_id), Version.V5) for one in messages if one.qos
         )
 
-    def publish(self, messages: Sequence[tuple[str, bytes]]) -> list[Refused]:
+    def publish(self, messages: Sequence[tuple[str, bytes]], *, retain: bool = False) -> list[Refused]:
         """At QoS 1. Returns once the broker has answered all, with its refusals."""
         refusals, waiting = [], set[int]()
         for topic, payload in messages:
             refusals += self._collect(waiting, self._window - 1 if len(self._unsent) < MAX_UNSENT else 0)
-            frame = encode(Publish(topic, payload, 1, packet_id=(packet_id := self._new_id())), Version.V5)
+            packet_id = self._new_id()
+            frame = encode(Publish(topic, payload, 1, retain, packet_id=packet_id), Version.V5)
             if len(frame) > self._packet_size:
                 refusals.append(Refused(f"a message is over the broker's limit of {self._packet_size} bytes"))
             else:
                 self._unsent += frame
                 waiting.add(packet_id)
         return refusals + self._collect(waiting, 0)
+
+    def publish_all(self, messages: Sequence[tuple[str, bytes]], *, retain: bool = False) -> None:
+        if refusals := self.publish(messages, retain=retain):
+            raise refusals[0]
 
     def close(self) -> None:
         with suppress(OSError):
@@ -138,18 +163,23 @@ class BatchConnection:
                 raise Unreachable(f"the broker did not answer within {TIMEOUT} seconds")
             self._exchange(left)
 
-    def _exchange(self, patience: float) -> None:
+    def _exchange(self, patience: float, alarm: socket.socket | None = None) -> None:
         sock = self._socket
         try:
             buffered = isinstance(sock, ssl.SSLSocket) and sock.pending()
             readable, writable, _ = select(
-                [sock], [sock] if self._unsent else [], [], 0 if buffered else patience
+                [sock, alarm] if alarm else [sock],
+                [sock] if self._unsent else [],
+                [],
+                0 if buffered else patience,
             )
+            if alarm and alarm in readable:
+                alarm.recv(1 << 16)
             with suppress(BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError):
                 if writable:
                     del self._unsent[: sock.send(self._unsent[: 1 << 18])]
             with suppress(BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError):
-                if readable or buffered:
+                if sock in readable or buffered:
                     self._take(sock.recv(1 << 18))
         except (OSError, Violation) as error:
             raise Unreachable(f"the connection to the broker failed: {error}") from None
@@ -174,3 +204,7 @@ class BatchConnection:
 
 def _refusal(code: int, properties: Properties) -> Refused:
     return Refused(properties.get("reason_string", describe(code)), code)
+
+
+def _few_at_a_time(filters: Sequence[str]) -> Iterator[Sequence[str]]:
+    return (filters[at : at + FILTERS_PER_PACKET] for at in range(0, len(filters), FILTERS_PER_PACKET))

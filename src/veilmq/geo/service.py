@@ -85,7 +85,7 @@ class Service:
                 try:
                     options = Options(qos, retain_handling=_RETAINED_IF_NEW)
                     connection.subscribe(
-                        topic_filter, options, {"user_properties": [(PURPOSE_PROPERTY, access.purpose)]}
+                        [topic_filter], options, {"user_properties": [(PURPOSE_PROPERTY, access.purpose)]}
                     )
                 except Refused as refusal:
                     if topic_filter in needed:

@@ -1,0 +1,126 @@
+"""A thread that keeps one broker connection alive, and works on it."""
+
+import logging
+import socket
+import time
+from collections.abc import Callable
+from contextlib import closing, suppress
+from threading import Condition, Event, Thread
+
+from veilmq.client.batches import BatchConnection
+from veilmq.errors import Refused, Unreachable, VeilmqError
+from veilmq.mqtt.codes import Reason
+
+FIRST_RETRY, LAST_RETRY = 0.1, 5.0
+
+log = logging.getLogger("veilmq.client")
+
+
+class Worker:
+    """`begin` runs once on each new connection, and `turn` again and again."""
+
+    def __init__(
+        self,
+        connect: Callable[[], BatchConnection],
+        begin: Callable[[BatchConnection], None],
+        turn: Callable[[BatchConnection], None],
+    ) -> None:
+        self.trouble: VeilmqError | None = None
+        """Why there is no connection just now."""
+        self.stopping = Event()
+        self._connect, self._begin, self._turn = connect, begin, turn
+        self._failure: BaseException | None = None
+        self._changed = Condition()
+        self._thread: Thread | None = None
+
+    def start(self) -> None:
+        """The first connection is made here, so that the caller hears why it fails."""
+        self._alarm, self._bell = socket.socketpair()
+        self._bell.setblocking(False)
+        try:
+            connection = self._open()
+        except BaseException:
+            self._close_bell()
+            raise
+        self._thread = Thread(target=self._run, args=[connection], name="veilmq", daemon=True)
+        self._thread.start()
+
+    def stop(self) -> None:
+        self.stopping.set()
+        if self._thread:
+            self.wake()
+            self._thread.join()
+            self._close_bell()
+
+    def wake(self) -> None:
+        """Ends the turn's wait for messages."""
+        with suppress(OSError):
+            self._bell.send(b"!")
+
+    def fail(self, error: BaseException) -> None:
+        """Ends the thread, and makes every later call raise."""
+        self._failure = self._failure or error
+        self.stopping.set()
+
+    def check_failure(self) -> None:
+        if self._failure:
+            raise self._failure
+
+    def check(self) -> None:
+        self.check_failure()
+        if not self._thread or self.stopping.is_set():
+            raise VeilmqError("this client is not connected: use it in a `with` block")
+
+    def _notify(self) -> None:
+        with self._changed:
+            self._changed.notify_all()
+
+    def wait_for(self, condition: Callable[[], object], timeout: float | None) -> bool:
+        """Whether it came true. It is looked at after each turn."""
+        with self._changed:
+            self._changed.wait_for(lambda: condition() or self.stopping.is_set(), timeout)
+        if not (held := bool(condition())):
+            self.check_failure()
+        return held
+
+    def _open(self) -> BatchConnection:
+        connection = self._connect()
+        connection.alarm = self._alarm
+        try:
+            self._begin(connection)
+        except BaseException:
+            connection.close()
+            raise
+        return connection
+
+    def _run(self, first: BatchConnection | None) -> None:
+        delay = FIRST_RETRY
+        while first or not self.stopping.is_set():
+            began = time.monotonic()
+            try:
+                with closing(first or self._open()) as connection:
+                    first = None
+                    self._work(connection)
+            except (Unreachable, Refused) as error:
+                if getattr(error, "code", None) == Reason.SESSION_TAKEN_OVER:
+                    self.fail(Refused("another client connected with this id: use each key in one place"))
+                    break
+                if not self.trouble:
+                    log.warning("%s: trying again", error)
+                self.trouble = error
+                delay = FIRST_RETRY if time.monotonic() > began + LAST_RETRY else min(2 * delay, LAST_RETRY)
+                self.stopping.wait(delay)
+            except Exception as error:
+                self.fail(error)
+                break
+        self._notify()
+
+    def _work(self, connection: BatchConnection) -> None:
+        while not self.stopping.is_set():
+            self._turn(connection)
+            self.trouble = None
+            self._notify()
+
+    def _close_bell(self) -> None:
+        self._alarm.close()
+        self._bell.close()

@@ -1,0 +1,202 @@
+"""The publisher of a sealed stream, as an ordinary MQTT client."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from threading import Lock
+from typing import Self, Unpack
+
+from veilmq.client.batches import BatchConnection
+from veilmq.client.route import LoginOptions
+from veilmq.client.worker import Worker
+from veilmq.crypto.files import AnyPath
+from veilmq.crypto.keys import Key
+from veilmq.errors import StoreError, Unreachable
+from veilmq.mqtt.packets import Publish
+from veilmq.sealed.member import Membership
+from veilmq.sealed.outbox import Outbox
+from veilmq.sealed.rounds import Parcel
+from veilmq.sealed.sealer import COMMIT_BYTES
+from veilmq.sealed.sender import BUSY_BEACONS, Sender
+from veilmq.sealed.stream import Stream
+
+GROUP_COMMIT_SECONDS = 0.01
+GROUP_COMMIT_MESSAGES = 500
+LAST_CALL_SECONDS = 0.25
+"""For how long it goes on answering repairs after its last beacon."""
+
+
+class SealedPublisher:
+    """A message is accepted once its frames are on this machine's disk. They reach the broker after that."""
+
+    def __init__(
+        self,
+        url: str,
+        stream: Stream | AnyPath,
+        key: Key | AnyPath,
+        *,
+        state_file: AnyPath | None = None,
+        timeout: float = 30,
+        **login: Unpack[LoginOptions],
+    ) -> None:
+        self._member = Membership("publisher", url, stream, key, state_file, **login)
+        self._timeout, self._lock = timeout, Lock()
+        self._worker = Worker(self._member.connect, self._begin, self._turn)
+        self._next_tick = self._commit_at = self._answered_at = 0.0
+        self._leaving = self._said_goodbye = False
+
+    def __enter__(self) -> Self:
+        member = self._member
+        with ExitStack() as stack:
+            outbox = stack.enter_context(closing(Outbox(member.state_file, member.id.hex())))
+            self._sender = Sender(member.stream, member.key, outbox)
+            self._worker.start()
+            stack.callback(self._worker.stop)
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, kind: object, *_: object) -> None:
+        with self._stack:
+            if not kind:
+                self.flush()
+                self._leaving = True
+                self._worker.wake()
+                self._worker.wait_for(self._may_leave, self._timeout)
+
+    @property
+    def topics(self) -> list[str]:
+        self._worker.check()
+        return list(self._sender.sealer.grant.topics)
+
+    def publish(
+        self, topic: str, payload: bytes | str = b"", *, retain: bool = False, wait: bool = True
+    ) -> None:
+        """Returns once the message is accepted. Without `wait` it is accepted soon after: see `flush`."""
+        self._worker.check()
+        sealer, data = (
+            self._sender.sealer,
+            payload.encode() if isinstance(payload, str) else bytes(memoryview(payload)),
+        )
+        with self._sealing():
+            parcel = sealer.submit(topic, data, retain=retain)
+            if not sealer.settings.tick:
+                self._commit_soon(parcel, at_once=wait)
+        if wait and not parcel.accepted:
+            self._wait_while_moving(lambda: parcel.accepted)
+
+    def flush(self) -> None:
+        """Returns once every message so far is accepted, and the broker has acknowledged its frames."""
+        self._worker.check()
+        sealer = self._sender.sealer
+        with self._sealing():
+            while sealer.backlog.parcels and not sealer.settings.tick:
+                sealer.commit(time.time())
+        self._worker.wake()
+        self._wait_while_moving(self._is_out)
+
+    def _commit_soon(self, parcel: Parcel, *, at_once: bool) -> None:
+        sealer = self._sender.sealer
+        if at_once or sealer.backlog.parcels >= GROUP_COMMIT_MESSAGES or sealer.backlog.size >= COMMIT_BYTES:
+            while not parcel.accepted:
+                sealer.commit(time.time())
+            self._worker.wake()
+        elif sealer.backlog.parcels == 1:
+            self._commit_at = time.monotonic() + GROUP_COMMIT_SECONDS
+            self._worker.wake()
+
+    def _is_out(self) -> bool:
+        with self._lock:
+            sealer = self._sender.sealer
+            return (
+                sealer.backlog.parcels == sealer.backlog.snapshots
+                and sealer.counters.sent >= sealer.last_real
+            )
+
+    def _may_leave(self) -> bool:
+        return self._said_goodbye and time.monotonic() > self._answered_at + LAST_CALL_SECONDS
+
+    def _wait_while_moving(self, condition: Callable[[], bool]) -> None:
+        sealer = self._sender.sealer
+        while True:
+            before = sealer.counters.sent
+            if self._worker.wait_for(condition, self._timeout + 2 * sealer.settings.tick):
+                return
+            if sealer.counters.sent == before:
+                raise Unreachable(
+                    f"{self._worker.trouble or 'the broker takes no frames'}. Accepted messages are safe in "
+                    f"{self._member.state_file}, and go out when this publisher is next connected"
+                )
+
+    @contextmanager
+    def _sealing(self) -> Iterator[None]:
+        """After a failed write the counters are ahead of the disk, so nothing more may be sealed."""
+        with self._lock:
+            self._worker.check_failure()
+            try:
+                yield
+            except (StoreError, KeyboardInterrupt) as error:
+                self._worker.fail(
+                    error if isinstance(error, StoreError) else StoreError("sealing was interrupted")
+                )
+                raise
+
+    def _begin(self, connection: BatchConnection) -> None:
+        # The queue is emptied first, since a broker may drop a retained grant that finds it full.
+        connection.drain(self._hear)
+        self._member.subscribe(connection, self._sender.filters)
+        self._member.subscribe(connection, [self._member.stream.beacons], qos=0)
+        connection.drain(self._hear)
+        connection.unsubscribe([self._member.stream.beacons])
+        with self._sealing():
+            self._sender.check_state()
+            self._sender.reconnected(resumed=connection.resumed)
+
+    def _hear(self, batch: list[Publish]) -> None:
+        with self._sealing():
+            for message in batch:
+                self._sender.hear(message.topic, message.payload, time.time())
+
+    def _turn(self, connection: BatchConnection) -> None:
+        sender, sealer = self._sender, self._sender.sealer
+        batch = connection.receive(self._patience(), GROUP_COMMIT_MESSAGES)
+        self._hear(batch)
+        connection.acknowledge(batch)
+        with self._sealing():
+            sender.queue_snapshot(time.time())
+            if not sealer.settings.tick and sealer.backlog.parcels and time.monotonic() >= self._commit_at:
+                sealer.commit(time.time())
+        self._send_frames(connection)
+        with self._sealing():
+            is_last = self._leaving and not self._said_goodbye
+            beacon, replays = sender.beacon(time.time(), at_once=is_last), sender.replays(time.time())
+        connection.publish_all(beacon, retain=True)
+        connection.publish_all(replays)
+        if is_last or replays:
+            self._answered_at = time.monotonic()
+        self._said_goodbye |= is_last
+        if sealer.settings.tick and not sealer.unsent:
+            with self._sealing():  # One tick ahead, so that the time it takes tells nothing.
+                sealer.commit(time.time())
+
+    def _send_frames(self, connection: BatchConnection) -> None:
+        sealer, now = self._sender.sealer, time.monotonic()
+        if not sealer.unsent or now < self._next_tick:
+            return
+        if tick := sealer.settings.tick:
+            self._next_tick = (self._next_tick if now < self._next_tick + tick / 2 else now) + tick
+        with self._sealing():
+            frames = sealer.next_unsent()
+        connection.publish_all([(self._member.stream.data_topic(name), frame) for name, frame in frames])
+        with self._lock:
+            sealer.mark_sent(frames[-1][1])
+
+    def _patience(self) -> float:
+        sealer, now = self._sender.sealer, time.monotonic()
+        waits = [min(1, sealer.settings.beacon / BUSY_BEACONS / 4)]
+        if sealer.unsent:
+            waits.append(self._next_tick - now)
+        if sealer.backlog.parcels and not sealer.settings.tick:
+            waits.append(self._commit_at - now)
+        if self._sender.has_requests or self._leaving:
+            waits.append(0.005)
+        return max(0, min(waits))

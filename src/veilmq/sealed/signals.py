@@ -1,0 +1,92 @@
+"""The small signed records by which a publisher and its subscribers keep in step."""
+
+from collections.abc import Mapping
+from typing import NamedTuple, Self
+
+from veilmq.crypto.keys import Key
+from veilmq.crypto.records import SIGNATURE, BadRecord, Fields
+from veilmq.sealed.stream import Stream
+
+REPAIR_BATCH = 256
+FLOOR_SIZE = 17 + SIGNATURE
+
+
+class Beacon(NamedTuple):
+    """`seq` is the last frame that the broker has acknowledged, and `idx` that frame's names."""
+
+    gen: int
+    idx: int
+    seq: int
+    time_ms: int
+
+    def signed(self, stream: Stream, sid: bytes, publisher: Key) -> bytes:
+        return publisher.record(stream.context("beacon", sid), self.gen.to_bytes(4), _numbers(*self[1:]))
+
+    @staticmethod
+    def claimed_gen(record: bytes) -> int:
+        return Fields.of(record).number(4)
+
+    @classmethod
+    def read(cls, record: bytes, stream: Stream, sid: bytes, publisher: bytes) -> Self:
+        fields = Fields.verified(record, publisher, stream.context("beacon", sid))
+        return cls(fields.number(4), *_last_numbers(fields, 3))
+
+
+class Floor(NamedTuple):
+    """Frames before `seq` have left the outbox."""
+
+    seq: int
+    time_ms: int
+
+    def signed(self, stream: Stream, sid: bytes, publisher: Key) -> bytes:
+        return publisher.record(stream.context("floor", sid), _numbers(*self))
+
+    @classmethod
+    def read(cls, record: bytes, stream: Stream, sid: bytes, publisher: bytes) -> Self:
+        return cls(*_last_numbers(Fields.verified(record, publisher, stream.context("floor", sid)), 2))
+
+
+class Repair(NamedTuple):
+    member: bytes
+    first: int
+    last: int
+    time_ms: int
+
+    def signed(self, stream: Stream, sid: bytes, member: Key) -> bytes:
+        return member.record(stream.context("repair", sid), self.member, _numbers(*self[1:]))
+
+    @classmethod
+    def read(cls, record: bytes, stream: Stream, sid: bytes, members: Mapping[bytes, bytes]) -> Self:
+        member, fields = from_member(record, stream.context("repair", sid), members)
+        return cls(member, *_last_numbers(fields, 3))
+
+
+class Join(NamedTuple):
+    member: bytes
+    time_ms: int
+
+    def signed(self, stream: Stream, member: Key) -> bytes:
+        return member.record(stream.context("join"), self.member, _numbers(self.time_ms))
+
+    @classmethod
+    def read(cls, record: bytes, stream: Stream, members: Mapping[bytes, bytes]) -> Self:
+        member, fields = from_member(record, stream.context("join"), members)
+        return cls(member, *_last_numbers(fields, 1))
+
+
+def from_member(record: bytes, context: bytes, members: Mapping[bytes, bytes]) -> tuple[bytes, Fields]:
+    """The sender's id, and the fields after it."""
+    if not (signer := members.get(Fields.of(record).take(16))):
+        raise BadRecord("its sender is not a member")
+    fields = Fields.verified(record, signer, context)
+    return fields.take(16), fields
+
+
+def _numbers(*values: int) -> bytes:
+    return b"".join(value.to_bytes(8) for value in values)
+
+
+def _last_numbers(fields: Fields, count: int) -> list[int]:
+    numbers = [fields.number(8) for _ in range(count)]
+    fields.end()
+    return numbers

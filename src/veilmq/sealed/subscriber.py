@@ -1,0 +1,180 @@
+"""A member of a sealed stream, as an ordinary MQTT client."""
+
+import secrets
+import time
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, closing
+from typing import Self, Unpack
+
+from veilmq.client.batches import BatchConnection
+from veilmq.client.route import LoginOptions
+from veilmq.client.worker import Worker
+from veilmq.crypto.files import AnyPath
+from veilmq.crypto.keys import Key
+from veilmq.errors import Refused, SettingsError, Unreachable
+from veilmq.mqtt.codes import Reason
+from veilmq.mqtt.packets import Publish
+from veilmq.mqtt.topics import contains
+from veilmq.sealed.collector import Collector
+from veilmq.sealed.inbox import Inbox
+from veilmq.sealed.keychain import Keychain
+from veilmq.sealed.ledger import check_reaches
+from veilmq.sealed.member import Membership
+from veilmq.sealed.opener import Gap, Opener, SealedMessage
+from veilmq.sealed.stream import Stream
+
+BATCH = 1000
+GRANT_PATIENCE = 2
+
+
+class SealedSubscriber:
+    """Frames are kept on disk as they come, and opened only as `messages` is read."""
+
+    def __init__(
+        self,
+        url: str,
+        stream: Stream | AnyPath,
+        key: Key | AnyPath,
+        *,
+        topics: str | Iterable[str] = (),
+        state_file: AnyPath | None = None,
+        timeout: float = 30,
+        **login: Unpack[LoginOptions],
+    ) -> None:
+        self.dropped: Counter[str] = Counter()
+        """How many frames and records went no further, by cause."""
+        self._member = Membership("subscriber", url, stream, key, state_file, **login)
+        self._filters = [topics] if isinstance(topics, str) else list(topics)
+        self._wanted: dict[str, bool] = {}
+        self._timeout = timeout
+        self._worker = Worker(self._member.connect, self._begin, self._turn)
+
+    def __enter__(self) -> Self:
+        member = self._member
+        with ExitStack() as stack:
+            inbox = self._inbox = stack.enter_context(closing(Inbox(member.state_file, member.id.hex())))
+            self._keychain = Keychain(member.stream, member.key, inbox, tuple(self._filters))
+            self._collector = Collector(member.stream, member.key, inbox, self._keychain, self.dropped)
+            self._opener = Opener(inbox, self._keychain, self.dropped)
+            with inbox.transaction():
+                self._names = inbox.get("names", set[str]) or set()
+            self._is_listening = False
+            self._worker.start()
+            stack.callback(self._worker.stop)
+            self._await_grant()
+            for topic_filter in self._filters if self.topics else ():
+                check_reaches(topic_filter, self.topics)
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, kind: object, *_: object) -> None:
+        with self._stack:
+            if not kind:  # After an error, the message that was being handled comes again.
+                self._opener.save()
+
+    @property
+    def topics(self) -> list[str]:
+        """The topics that this member can read now."""
+        self._worker.check()
+        grant = self._keychain.latest
+        return [topic for topic, keys in grant.topics.items() if keys.readable] if grant else []
+
+    @property
+    def connected(self) -> bool:
+        return not self._worker.trouble and not self._worker.stopping.is_set()
+
+    def subscribe(self, topic_filter: str) -> None:
+        """It takes effect here, and the broker hears nothing of it."""
+        self._check_member()
+        check_reaches(topic_filter, self.topics)
+        self._filters, self._wanted = [*self._filters, topic_filter], {}
+
+    def unsubscribe(self, topic_filter: str) -> None:
+        self._filters, self._wanted = [one for one in self._filters if one != topic_filter], {}
+
+    def messages(self, *, timeout: float | None = None) -> Iterator[SealedMessage | Gap]:
+        """In order within each topic. Ends when nothing has come for `timeout` seconds."""
+        self._worker.check()
+        if not self._filters:
+            raise SettingsError("subscribe to some topics first, such as '#'")
+        heard_at = time.monotonic()
+        while not self._worker.stopping.is_set():
+            if event := self._opener.take():
+                if self._wants(event.topic):
+                    yield event
+                    heard_at = time.monotonic()
+                continue
+            self._check_member()
+            left = None if timeout is None else heard_at + timeout - time.monotonic()
+            if not self._worker.wait_for(lambda: self._inbox.lined or self._is_revoked, left):
+                return
+            if left is not None and left < 0:
+                return
+        self._worker.check_failure()
+
+    @property
+    def _is_revoked(self) -> bool:
+        grant = self._keychain.latest
+        return grant is not None and not grant.topics
+
+    def _check_member(self) -> None:
+        if self._is_revoked:
+            raise Refused("this key has been revoked: ask the stream's authority", Reason.NOT_AUTHORIZED)
+
+    def _wants(self, topic: str) -> bool:
+        if (wanted := self._wanted.get(topic)) is None:
+            wanted = self._wanted[topic] = any(contains(one, topic) for one in self._filters)
+        return wanted
+
+    def _await_grant(self) -> None:
+        keychain, worker = self._keychain, self._worker
+        if not worker.wait_for(
+            lambda: keychain.latest or keychain.choice_request, min(GRANT_PATIENCE, self._timeout)
+        ):
+            raise Refused(
+                "the broker has no grant for this key: check the broker, or have the authority run "
+                "`veilmq sealed grant`"
+            )
+        if not worker.wait_for(lambda: self._is_listening, self._timeout):
+            raise worker.trouble or Unreachable(
+                "the authority did not answer: have it run `veilmq sealed serve`"
+            )
+
+    def _begin(self, connection: BatchConnection) -> None:
+        self._collector.reconnected(resumed=connection.resumed)
+        self._names_key: object = None
+        # Some of the queue is taken first, since a broker may drop a retained grant that finds it full.
+        connection.drain(self._hear, trips=2)
+        self._slide(connection)
+        for topic_filter in self._collector.filters:
+            self._member.subscribe(connection, [topic_filter])
+        connection.drain(self._hear, trips=2)
+
+    def _hear(self, batch: list[Publish]) -> None:
+        self._collector.hear([(one.topic, one.payload) for one in batch], time.time())
+
+    def _turn(self, connection: BatchConnection) -> None:
+        grant = self._keychain.latest
+        if batch := connection.receive(min(0.25, grant.settings.beacon / 4 if grant else 1), BATCH):
+            self._hear(batch)
+            connection.acknowledge(batch)
+        self._slide(connection)
+        connection.publish_all(self._collector.requests(time.time()))
+        self._is_listening = bool(self._keychain.latest)
+
+    def _slide(self, connection: BatchConnection) -> None:
+        """New names before old ones go, each in an order that says nothing of their topics."""
+        if self._names_key == (names_key := self._collector.names_key):
+            return
+        wanted, had = self._collector.data_filters(), self._names
+        self._member.subscribe(connection, _shuffled(wanted - had if self._names_key else wanted))
+        connection.unsubscribe(_shuffled(had - wanted))
+        if wanted != had:
+            with self._inbox.transaction():
+                self._inbox.put("names", wanted)
+        self._names, self._names_key = wanted, names_key
+
+
+def _shuffled(names: set[str]) -> list[str]:
+    return secrets.SystemRandom().sample(list(names), len(names))
