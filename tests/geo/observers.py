@@ -2,10 +2,8 @@
 
 import sys
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
 from math import cos, e, radians, sqrt, tau
 from random import Random
-from typing import NamedTuple
 
 import numpy as np
 from geographiclib.geodesic import Geodesic
@@ -22,6 +20,7 @@ from tests.geo.tracking import (
     recorded_user,
     simulated_user,
 )
+from tests.support.observing import FULL, Figure, four_errors, print_table, widening
 from veilmq.geo import Laplace, Point, Privacy, wire
 from veilmq.geo.backend import Backend
 from veilmq.geo.device import Device
@@ -32,42 +31,10 @@ from veilmq.geo.state import Forgetful, Settings
 from veilmq.geo.strategies import cell_of, centre_of
 from veilmq.geo.vault import Vault
 
-FULL = 10_000
 EPSILON = 0.01
 STAY = 360
 FENCE = 300
 DEGREE = 111_195
-
-
-class Figure(NamedTuple):
-    name: str
-    value: float
-    least: float | None = None
-    most: float | None = None
-
-    @property
-    def holds(self):
-        return (self.least is None or self.value >= self.least) and (
-            self.most is None or self.value <= self.most
-        )
-
-    def __str__(self):
-        limits = [
-            f"{word} {limit:.4g}"
-            for word, limit in (("at least", self.least), ("at most", self.most))
-            if limit is not None
-        ]
-        verdict = "" if self.holds else "  FAILS"
-        return f"  {self.name:<66}{self.value:>10.5g}  {', '.join(limits)}{verdict}".rstrip()
-
-
-def four_errors(share, trials):
-    return 4 * sqrt(share * (1 - share) / trials)
-
-
-def widening(share, trials):
-    """For a limit that is stated for the full number of trials."""
-    return four_errors(share, trials) - four_errors(share, FULL)
 
 
 def new_reporter(random):
@@ -220,14 +187,7 @@ def main():
         sizes[recorded_dummies] = FULL // 5
     else:
         print(f"skipped: {recorded.NO_TRACKS}")
-    failed = False
-    with ProcessPoolExecutor() as pool:
-        for observer, run in [(one, pool.submit(one, trials)) for one, trials in sizes.items()]:
-            print(
-                f"{observer.__doc__} ({sizes[observer]:,} test trials)", *run.result(), sep="\n", flush=True
-            )
-            failed |= not all(figure.holds for figure in run.result())
-    return failed
+    return print_table(sizes)
 
 
 if __name__ == "__main__":
