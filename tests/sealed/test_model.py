@@ -4,6 +4,7 @@ SEALED_EXAMPLES sets how many histories are tried in each mode.
 """
 
 import os
+from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -174,7 +175,8 @@ class Model(RuleBasedStateMachine):
         )
 
     def _heal(self):
-        self.world.announce()
+        publisher = self.world.publisher
+        self.world.broker.subscribe(publisher.session, publisher.sender.filters)
         for beacons in range(MOST_HEALING_BEACONS):
             self.world.turn(BEACON)
             if beacons >= 4 and not self.world.publisher.is_busy and not self._unexplained():
@@ -226,6 +228,41 @@ class Model(RuleBasedStateMachine):
 
     def _may_read(self, name, topic, gen):
         return (name, topic, gen) in self.granted or gen >= self.since.get((name, topic), gen + 1)
+
+
+@contextmanager
+def history(mode):
+    model = Model(*MODES[mode])
+    model.first_member(TOPICS)
+    yield model
+    model.teardown()
+
+
+@pytest.mark.parametrize("mode", ["fast", "subset"])
+def test_a_gap_stands_before_the_frames_that_outlived_an_expired_one(mode):
+    with history(mode) as model:
+        model.publish([("a", 4, False)], send=True)
+        model.subscriber_works("ann", "drop all", lot=0, reads=0)
+        model.publish([("a", 4, False)], send=True)
+        model.long_silence(expires=True)
+
+
+def test_a_publisher_that_has_not_heard_of_a_renewal_loses_nothing_in_silence():
+    with history("fast") as model:
+        model.rotate(renew=True)
+        model.publisher_works(1, "drop all", lot=0)
+        for fault in "none", "drop all":
+            model.publish([("a", 4, False)], send=True)
+            model.subscriber_works("ann", fault, lot=0, reads=100)
+
+
+@pytest.mark.parametrize("mode", ["fast", "exact", "ot"])
+def test_a_member_that_stays_connected_fetches_a_grant_that_the_broker_dropped(mode):
+    with history(mode) as model:
+        model.rotate(renew=False)
+        model.subscriber_works("ann", "drop all", lot=0, reads=0)
+        model.publisher_works(1, "none", lot=0)
+        model.publish([("a", 4, False)], send=True)
 
 
 @pytest.mark.parametrize("mode", MODES)

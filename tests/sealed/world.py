@@ -156,6 +156,7 @@ class Subscriber:
     def turn(self):
         self._hear()
         self._slide()
+        self.world.broker.subscribe(self.session, self.collector.filters_to_repeat(self.world.now))
         self.world.broker.publish(self.collector.requests(self.world.now))
 
     def read(self, most=10_000):

@@ -20,7 +20,7 @@ DOUBTED_BEACONS = 3
 STALLED_BEACONS = 2
 STALLED_BEACONS_WITHOUT_COVER = 12
 """Where rounds leave topics out, a beacon that is ahead is normal, and the check costs a download."""
-CHOICE_RETRY_SECONDS = 1
+CHOICE_RETRY_SECONDS = GRANT_RETRY_SECONDS = 1
 MAX_UNVERIFIED_BEACONS = 8
 
 
@@ -52,6 +52,7 @@ class Collector:
         order, grant = self._progress.order, keychain.latest
         self._sorter = Sorter(inbox, keychain, dropped, order, grant) if order and grant else None
         self._unverified: list[bytes] = []
+        self._lacks_grant, self._sought_grant_at = False, 0.0
         self._join_is_due, self._chose_at = True, 0.0
         self._asked: Repair | None = None
         self._may_repeat = True
@@ -78,6 +79,13 @@ class Collector:
         window = range(max(1, idx - 1), idx + grant.settings.window + 1) if moves else [1]
         ciphers = [Cipher(grant.sid, NO_KEY, keys.name) for keys in grant.topics.values()]
         return {self._stream.data_topic(cipher.name(one)) for cipher in ciphers for one in window}
+
+    def filters_to_repeat(self, now: float) -> list[str]:
+        """A full queue drops a new grant too, and only subscribing again brings the retained copy."""
+        if not self._lacks_grant or abs(now - self._sought_grant_at) < GRANT_RETRY_SECONDS:
+            return []
+        self._lacks_grant, self._sought_grant_at = False, now
+        return [self._stream.transfers(self._id), self._stream.grants(self._id)]
 
     def reconnected(self, *, resumed: bool) -> None:
         self._asked, self._moved_at = None, None
@@ -176,6 +184,7 @@ class Collector:
         progress, sorter = self._progress, self._sorter
         if Beacon.claimed_gen(record) > progress.gen or not sorter:
             self._unverified = [*self._unverified[1 - MAX_UNVERIFIED_BEACONS :], record]
+            self._lacks_grant = True
             return
         beacon = Beacon.read(record, self._stream, sorter.order.sid, sorter.grant.publisher)
         settings, last = sorter.grant.settings, progress.beacon
@@ -209,6 +218,7 @@ class Collector:
         for record in unverified:
             with suppress(BadRecord):
                 self._take_beacon(record)
+        self._lacks_grant = False
         if is_first:
             sorter.order.joined_at = sorter.order.done = progress.beacon.seq
         for name, frame in self._inbox.take_early():

@@ -53,7 +53,7 @@ class Sorter:
         elif header.gen > self.grant.gen:
             self._inbox.keep_early(name, frame, MAX_EARLY_BYTES // settings.frame_size)
         elif grant and grant.sid != self.order.sid:
-            self._line.append((name, frame))
+            self._dropped["superseded"] += 1  # No repair is left for these, and their gap has been told.
         elif header.seq <= self.order.joined_at:
             self._dropped["repeated"] += 1
         else:
@@ -75,6 +75,8 @@ class Sorter:
 
     def skip_to(self, seq: int, why: str) -> None:
         """Gives up on what is missing before this frame."""
+        if (held := self._inbox.first_held()) and Header.of(held[2]).seq < seq:
+            self.mark_loss(why)  # The frames that were held have a hole before them, as well as after.
         self.order.done = max(self.order.done, seq - 1)
         self._release(before=seq)
         self.mark_loss(why)
