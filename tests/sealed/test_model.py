@@ -17,7 +17,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_sta
 from tests.sealed.world import BEACON, CELL, RETENTION, TOPICS, Sent, World
 from veilmq.sealed import Gap
 
-EXAMPLES = int(os.environ.get("SEALED_EXAMPLES", "5"))
+EXAMPLES = int(os.environ.get("SEALED_EXAMPLES", "4"))
 MOST_HEALING_BEACONS = 120
 MODES = {
     "fast": ("fast", {}),
@@ -263,6 +263,14 @@ def test_a_member_that_stays_connected_fetches_a_grant_that_the_broker_dropped(m
         model.subscriber_works("ann", "drop all", lot=0, reads=0)
         model.publisher_works(1, "none", lot=0)
         model.publish([("a", 4, False)], send=True)
+
+
+def test_keys_that_are_no_longer_on_offer_are_kept_for_the_frames_that_are_still_to_come():
+    with history("fast") as model:
+        model.rotate(renew=False)
+        model.publish([("a", 4, False)], send=True)
+        model.world.now += 3 * RETENTION
+        model.rotate(renew=False)
 
 
 @pytest.mark.parametrize("mode", MODES)

@@ -8,7 +8,7 @@ from veilmq.crypto.keys import Key
 from veilmq.crypto.records import Fields
 from veilmq.sealed import choosing
 from veilmq.sealed.frames import Cipher, Header
-from veilmq.sealed.grants import Grant, read_grants
+from veilmq.sealed.grants import MAX_GENERATIONS, Grant, read_grants
 from veilmq.sealed.inbox import Inbox
 from veilmq.sealed.stream import Stream
 
@@ -84,7 +84,9 @@ class Keychain:
                 grant.topics = known.topics | grant.topics | readable
             held[grant.gen] = grant
         waiting = [Header.of(entry.frame).gen for entry in self._inbox.after(0, 2) if entry.name]
-        oldest = min([self.oldest_on_offer, *waiting])
+        # Frames of the generation that was read last may still come, by repair or from a slow publisher.
+        last_read = max(self._inbox.get("last_read_gen", int) or 0, self.oldest_on_offer - MAX_GENERATIONS)
+        oldest = min([self.oldest_on_offer, last_read, *waiting])
         self._holdings.grants = {gen: grant for gen, grant in held.items() if gen >= oldest}
 
 

@@ -67,6 +67,7 @@ class Opener:
         self._changed: set[str] = set()
         with inbox.transaction():
             self._tracks = inbox.get("tracks", dict[str, Track]) or {}
+            self._last_read_gen = inbox.get("last_read_gen", int) or 0
             stored = {
                 topic: inbox.fragments(topic) for topic, one in self._tracks.items() if one.in_fragments
             }
@@ -96,6 +97,7 @@ class Opener:
                 )
                 assembly.saved = len(assembly.cells)
             self._inbox.put("tracks", self._tracks)
+            self._inbox.put("last_read_gen", self._last_read_gen)
             self._inbox.drop_through(self._place)
         self._changed, self._saved_place = set(), self._place
 
@@ -123,6 +125,7 @@ class Opener:
             self._dropped["forged"] += 1
             return
         if track := self._advance(grant, topic, body):
+            self._last_read_gen = grant.gen
             self._assemble(topic, track, body)
 
     def _advance(self, grant: Grant, topic: str, body: Body) -> Track | None:
