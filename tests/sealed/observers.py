@@ -200,4 +200,4 @@ def transfer_choice(trials):
 
 
 if __name__ == "__main__":
-    sys.exit(print_table(dict.fromkeys((frequency, interests, timing, topic, transfer_choice), FULL)))
+    sys.exit(print_table(dict.fromkeys((topic, timing, interests, transfer_choice, frequency), FULL)))
