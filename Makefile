@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench bench-scale bench-identity bench-geo bench-consent soak fuzz observers arrowhead-client clean
+.PHONY: run test lint bench bench-scale bench-identity bench-geo bench-sealed bench-consent soak fuzz observers arrowhead-client clean
 
 run: .venv/.installed
 	@exec $(BIN)/veilmq serve $(ARGS)
@@ -32,15 +32,20 @@ bench-consent: .venv/.installed build/mqttload
 bench-geo: .venv/.dev-installed
 	$(BIN)/python -m benchmarks.geo $(ARGS)
 
+bench-sealed: .venv/.installed
+	$(BIN)/python -m benchmarks.sealed $(ARGS)
+
 soak: .venv/.dev-installed
 	$(BIN)/python -m tests.soak $(ARGS)
 	LEDGER_FLIPS=1000 $(BIN)/pytest -q -s tests/consent/test_ledger.py
+	SEALED_MESSAGES=100000 SEALED_KILLS=200 SEALED_EXAMPLES=250 $(BIN)/pytest -q --timeout 900 tests/sealed
 
 fuzz: .venv/.dev-installed
 	$(BIN)/python -m tests.fuzz $(or $(ARGS),--seconds 300)
 
 observers: .venv/.dev-installed
 	$(BIN)/python -m tests.geo.observers
+	$(BIN)/python -m tests.sealed.observers
 
 arrowhead-client: build/arrowhead/.installed
 

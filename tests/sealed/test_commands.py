@@ -22,7 +22,11 @@ def test_lines_before_a_bad_one_go_out_and_a_stopped_reader_keeps_its_place(home
         got = [json.loads(reader.stdout.readline()) for _ in range(2)]
         reader.send_signal(signal.SIGTERM)
     assert [(one["topic"], one["payload"]) for one in got] == [("door", "wide open"), ("garden/1", "")]
-    assert (done.returncode, "no topic 'attic'" in done.stderr, reader.returncode) == (2, True, 0)
+    assert (done.returncode, "message 3: this stream has no" in done.stderr, reader.returncode) == (
+        1,
+        True,
+        0,
+    )
     with home.subscriber("ann") as ann, home.publisher() as publisher:
         publisher.publish("door", "shut")
         assert taken(ann, 1) == [("door", b"shut")]

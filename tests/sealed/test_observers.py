@@ -18,7 +18,6 @@ def test_an_observer_fails_on_ours_and_beats_its_control(observer, trials):
     assert [str(figure) for figure in observer(trials) if not figure.holds] == []
 
 
-@pytest.mark.xfail(strict=True, reason="a paced publisher's beacons are timed from the end of its sealing")
 def test_pacing_hides_activity_even_where_signing_is_slow(monkeypatch):
     # Well above the network's jitter, so that few trials show what would otherwise take thousands.
     monkeypatch.setattr(observers, "SIGNING_SECONDS", 0.005)

@@ -7,6 +7,7 @@ from itertools import islice
 import pytest
 
 from tests.sealed.home import TOPICS, Home, taken
+from tests.support.waiting import eventually
 from veilmq import PurposeClient, Refused, Unreachable, VeilmqError
 from veilmq.sealed import Key, SealedAuthority, SealedPublisher
 from veilmq.sealed.modes import MAX_MESSAGE
@@ -59,7 +60,14 @@ def test_the_broker_sees_no_topic_and_no_content(home):
         seen = list(_until_end(broker))
     trace = b"".join(one.topic.encode() + one.payload for one in seen)
     assert len(seen) > len(TOPICS)
-    assert [word for word in (b"kitchen", b"garden", b"switched", b"annabel") if word in trace] == []
+    secrets = (
+        b"kitchen",
+        b"garden",
+        b"switched",
+        b"annabel",
+        Key.load(home.folder / "annabel.key").public.signing,
+    )
+    assert [word for word in secrets if word in trace] == []
 
 
 def _until_end(client):
@@ -214,3 +222,30 @@ def test_the_running_authority_rotates_and_refills_a_broker_that_forgot(home, mo
         with PurposeClient(home.url) as watcher:
             watcher.subscribe(f"{home.stream.prefix}/g/+")
             assert any(len(one.payload) > home.stream.grant_size for one in watcher.messages(timeout=15))
+
+
+def test_a_member_who_is_let_back_in_does_not_get_the_time_between(home):
+    home.grant("ann", "#")
+    with home.subscriber("ann"):
+        home.authority.revoke("ann")
+    with home.publisher() as publisher:
+        publisher.publish("door", "while revoked")
+        home.grant("ann", "#")
+        assert home.authority.publisher_is_current(15)
+        publisher.publish("door", "back")
+        with home.subscriber("ann") as ann:
+            assert taken(ann, 1) == [("door", b"back")]
+
+
+def test_a_loss_that_no_publisher_repairs_is_a_gap_once_patience_ends(home, mosquitto):
+    home.grant("ann", "door")
+    with home.subscriber("ann"), home.publisher():
+        pass
+    mosquitto.stop()
+    mosquitto.start()
+    with home.publisher() as publisher:
+        publisher.publish("door", "lost with the session")
+    with home.subscriber("ann") as ann:
+        eventually(lambda: ann.missing)
+    with home.subscriber("ann", patience=0) as ann:
+        assert taken(ann, 1) == [("door", "gap")]

@@ -25,5 +25,5 @@ def show(file: Path, /, *, as_json: Json = False) -> None:
     """Print the fingerprint of a .pub or .key file, to compare it with its sender's."""
     from veilmq.crypto.keys import Key, PublicKey
 
-    public = Key.load(file).public if file.suffix == ".key" else PublicKey.load(file)
+    public = Key.load(file).public if file.suffix.lower() == ".key" else PublicKey.load(file)
     print_json({"fingerprint": public.fingerprint}) if as_json else print(public.fingerprint)

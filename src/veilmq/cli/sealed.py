@@ -1,6 +1,7 @@
 """`sealed`: streams whose broker learns neither content nor topic."""
 
 import json
+import logging
 import os
 import sys
 from collections.abc import Iterator
@@ -12,7 +13,7 @@ from cyclopts import App, Parameter
 from cyclopts.validators import Number
 
 from veilmq.cli.common import Json, print_list, visible
-from veilmq.cli.messages import Count, Target, Timeout, as_line, payload_fields, until_stopped
+from veilmq.cli.messages import Count, Target, Timeout, as_line, payload_fields, stopping, until_stopped
 from veilmq.errors import SettingsError, Unreachable, VeilmqError
 
 if TYPE_CHECKING:
@@ -233,13 +234,16 @@ def pub(
     publisher = SealedPublisher(
         url, _file(name, ".stream"), key or _file(name, ".key"), state_file=state, **login
     )
-    problem = None
+    problem, count = None, 0
     with (target or Target()).entered(publisher), until_stopped():
         try:
             for one in _lines(topic, 2 * MAX_MESSAGE) if lines else [(topic or "", payload)]:
                 publisher.publish(*one, retain=retain, wait=False)
-        except VeilmqError as error:  # The lines before it still go out.
-            problem = error
+                count += 1
+        except VeilmqError as error:
+            problem = (
+                VeilmqError(f"message {count + 1}: {error}. Those before it were sent") if count else error
+            )
     if problem:
         raise problem
 
@@ -252,6 +256,7 @@ def sub(
     key: Path,
     count: Count = None,
     timeout: Timeout = None,
+    patience: float | None = None,
     as_json: Json = False,
     state: State = None,
     purpose: Purpose = None,
@@ -260,17 +265,19 @@ def sub(
     """Print each message on a line. After its first run, a key also gets what came while it was away.
 
     Args:
-        filters: Topics, or filters such as 'kitchen/#'. Default: all that the key may read.
+        filters: Topics, or filters such as 'kitchen/#'. Others are discarded. Default: all.
         key: The member's .key file.
+        patience: Report a gap if the publisher has not repaired a loss within so many seconds.
     """
     from veilmq.sealed import Gap, SealedSubscriber
 
     url, login = _login(name, target, purpose)
     subscriber = SealedSubscriber(
-        url, _file(name, ".stream"), key, topics=filters or "#", state_file=state, **login
+        url, _file(name, ".stream"), key, topics=filters or "#", patience=patience, state_file=state, **login
     )
     received = 0
-    with (target or Target()).entered(subscriber), until_stopped():
+    logging.basicConfig(format="%(message)s")
+    with (target or Target()).entered(subscriber), stopping(subscriber.stop) as stopped:
         if subscriber.topics:
             print(visible(f"Reading {', '.join(filters or subscriber.topics)}"), file=sys.stderr, flush=True)
         for event in subscriber.messages(timeout=timeout):
@@ -278,8 +285,14 @@ def sub(
             received += not isinstance(event, Gap)
             if received == count:
                 return
-        if not subscriber.connected:
+        if not subscriber.connected and not stopped:
             raise Unreachable("the broker has stopped, or cannot be reached")
+        missing = 0 if stopped else subscriber.missing
+    if missing:
+        raise VeilmqError(
+            f"messages wait behind {missing} lost frames: read while the publisher runs, which repairs them, "
+            "or skip them with --patience 0.1"
+        )
     if count:
         raise VeilmqError(f"{received} of {count} messages came")
 

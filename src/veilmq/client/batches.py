@@ -1,11 +1,12 @@
 """A blocking MQTT 5 connection for services that work in batches. It is far quicker than paho."""
 
+import select
 import socket
 import ssl
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from select import select
+from typing import TypeVar
 
 from veilmq.address import Address
 from veilmq.errors import Refused, SettingsError, Unreachable
@@ -26,6 +27,8 @@ WINDOW = 1000
 MAX_UNSENT = 4 << 20
 FILTERS_PER_PACKET = 100
 _NOTHING = "veilmq/nothing"
+
+Answer = TypeVar("Answer")
 
 
 def dialler(address: Address, tls: ssl.SSLContext | None) -> Callable[[], socket.socket]:
@@ -66,8 +69,7 @@ class BatchConnection:
             "receive_maximum": WINDOW,
         }
         try:
-            connack = self._ask(connect, 0)
-            assert isinstance(connack, packets.Connack)
+            connack = self._ask(connect, 0, packets.Connack)
             if connack.reason:
                 raise _refusal(connack.reason, connack.properties)
         except BaseException:
@@ -81,15 +83,14 @@ class BatchConnection:
     def subscribe(self, filters: Sequence[str], options: packets.Options, properties: Properties) -> None:
         for some in _few_at_a_time(filters):
             request = packets.Subscribe(self._new_id(), [(one, options) for one in some], properties)
-            suback = self._ask(request, request.packet_id)
-            assert isinstance(suback, packets.Suback)
-            if (worst := max(suback.reasons)) >= FAILURE:
+            suback = self._ask(request, request.packet_id, packets.Suback)
+            if (worst := max(suback.reasons, default=FAILURE)) >= FAILURE:
                 raise _refusal(worst, suback.properties)
 
     def unsubscribe(self, filters: Sequence[str]) -> None:
         for some in _few_at_a_time(filters):
             request = packets.Unsubscribe(self._new_id(), list(some))
-            self._ask(request, request.packet_id)
+            self._ask(request, request.packet_id, packets.Unsuback)
 
     def drain(self, handle: Callable[[list[Publish]], object], trips: int = 10_000) -> None:
         """Hands over what the broker holds for this client, until a round trip brings nothing more."""
@@ -151,10 +152,12 @@ class BatchConnection:
             self._answers.clear()
         return refusals
 
-    def _ask(self, packet: Packet, packet_id: int) -> Packet:
+    def _ask(self, packet: Packet, packet_id: int, kind: type[Answer]) -> Answer:
         self._unsent += encode(packet, Version.V5)
         self._await_answer()
-        return self._answers.pop(packet_id)
+        if not isinstance(answer := self._answers.pop(packet_id, None), kind):
+            raise Unreachable("the broker's answer does not fit the request")
+        return answer
 
     def _await_answer(self) -> None:
         deadline = time.monotonic() + TIMEOUT
@@ -167,19 +170,19 @@ class BatchConnection:
         sock = self._socket
         try:
             buffered = isinstance(sock, ssl.SSLSocket) and sock.pending()
-            readable, writable, _ = select(
-                [sock, alarm] if alarm else [sock],
-                [sock] if self._unsent else [],
-                [],
-                0 if buffered else patience,
-            )
-            if alarm and alarm in readable:
+            watch = select.poll()
+            watch.register(sock, select.POLLIN | (select.POLLOUT if self._unsent else 0))
+            if alarm:
+                watch.register(alarm, select.POLLIN)
+            ready = dict(watch.poll(0 if buffered else patience * 1000))
+            events = ready.get(sock.fileno(), 0)
+            if alarm and alarm.fileno() in ready:
                 alarm.recv(1 << 16)
             with suppress(BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError):
-                if writable:
+                if events & select.POLLOUT:
                     del self._unsent[: sock.send(self._unsent[: 1 << 18])]
             with suppress(BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError):
-                if sock in readable or buffered:
+                if events & ~select.POLLOUT or buffered:
                     self._take(sock.recv(1 << 18))
         except (OSError, Violation) as error:
             raise Unreachable(f"the connection to the broker failed: {error}") from None

@@ -77,4 +77,5 @@ class StateFile:
         except sqlite3.Error as error:
             if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY:
                 raise StoreError(f"another client is using {self._path}: stop it first") from None
-            raise StoreError(f"cannot use {self._path}: {error}") from None
+            hint = ". If it is damaged, move it away" if type(error) is sqlite3.DatabaseError else ""
+            raise StoreError(f"cannot use {self._path}: {error}{hint}") from None

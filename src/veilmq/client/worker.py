@@ -62,6 +62,10 @@ class Worker:
         self._failure = self._failure or error
         self.stopping.set()
 
+    @property
+    def failed(self) -> bool:
+        return self._failure is not None
+
     def check_failure(self) -> None:
         if self._failure:
             raise self._failure

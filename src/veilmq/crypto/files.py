@@ -45,7 +45,8 @@ class Document(msgspec.Struct):
             raise SettingsError(
                 f"{path} is damaged, or is not a {cls.FORMAT!r} file: copy it again"
             ) from None
-        if cls.SECRET and path.is_file() and path.stat().st_mode & 0o007:
+        # A group may read it, as a container's mounted secret needs.
+        if cls.SECRET and path.is_file() and path.stat().st_mode & 0o027:
             raise SettingsError(f"{path} is secret, but others can use it: run `chmod 600 {path}`")
         return document
 
@@ -79,7 +80,7 @@ def turn_at(path: Path) -> Iterator[None]:
     try:
         folder = os.open(path.parent, os.O_RDONLY)
     except OSError as error:
-        raise SettingsError(f"cannot read {path}: {error.strerror}") from None
+        raise SettingsError(f"cannot use the folder {path.parent}: {error.strerror}") from None
     try:
         fcntl.flock(folder, fcntl.LOCK_EX)
         yield

@@ -55,7 +55,7 @@ class Collector:
         self._lacks_grant, self._sought_grant_at = False, 0.0
         self._join_is_due, self._chose_at = True, 0.0
         self._asked: Repair | None = None
-        self._may_repeat = True
+        self._may_repeat, self._answered_at = True, 0.0
         self._moved_at: float | None = None
 
     @property
@@ -87,6 +87,23 @@ class Collector:
         self._lacks_grant, self._sought_grant_at = False, now
         return [self._stream.transfers(self._id), self._stream.grants(self._id)]
 
+    @property
+    def missing(self) -> int:
+        asked, sorter = self._asked, self._sorter
+        if not asked or not sorter or sorter.order.done >= asked.last:
+            return 0
+        return max(1, self._progress.owed - sorter.order.done - self._inbox.held)
+
+    def waited(self, now: float) -> float:
+        """For how long the publisher has left a request for repair unanswered."""
+        return now - self._answered_at if self.missing else 0
+
+    def give_up(self) -> None:
+        assert self._sorter
+        with self._inbox.transaction():
+            self._sorter.skip_to(self._progress.owed + 1, "the publisher did not repair them in time")
+        self.hear([], self._answered_at)
+
     def reconnected(self, *, resumed: bool) -> None:
         self._asked, self._moved_at = None, None
         if not resumed:
@@ -117,6 +134,8 @@ class Collector:
                 self._join_is_due = False
                 requests.append((stream.joins, Join(self._id, self._stamp(now)).signed(stream, self._key)))
             if last := self._last_wanted(sorter, now):
+                if not self._asked or self._asked.first != sorter.order.done + 1:
+                    self._answered_at = now
                 self._asked = Repair(self._id, sorter.order.done + 1, last, self._stamp(now))
                 self._moved_at, self._may_repeat = now, False
                 requests.append((stream.repairs, self._asked.signed(stream, sorter.order.sid, self._key)))

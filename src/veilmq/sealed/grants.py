@@ -79,10 +79,12 @@ class Roster(msgspec.Struct):
     revision: int
     signing_keys: list[bytes]
 
-    def signed(self, stream: Stream, authority: Key) -> bytes:
-        return authority.record(stream.context("roster"), self.revision.to_bytes(8), *self.signing_keys)
+    def signed(self, stream: Stream, authority: Key, publisher: PublicKey) -> bytes:
+        """Sealed, since a member's key would link it to its other streams."""
+        box = publisher.seal(b"".join(self.signing_keys))
+        return authority.record(stream.context("roster"), self.revision.to_bytes(8), box)
 
     @classmethod
-    def read(cls, record: bytes, stream: Stream) -> Self:
+    def read(cls, record: bytes, stream: Stream, publisher: Key) -> Self:
         fields = Fields.verified(record, stream.authority, stream.context("roster"))
-        return cls(fields.number(8), cut(fields.rest(), 32))
+        return cls(fields.number(8), cut(publisher.unseal(fields.rest()), 32))

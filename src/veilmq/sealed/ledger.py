@@ -62,6 +62,8 @@ class Ledger(Document):
         cls, key: Key, publisher: PublicKey, topics: Sequence[str], settings: Settings, now: float
     ) -> Self:
         _check_topics(topics)
+        if publisher.signing == key.public.signing:
+            raise SettingsError("the publisher and the authority each need a key of their own")
         stream = Stream(secrets.token_hex(16), key.public.signing, grant_size(topics))
         ledger = cls(key, stream, settings, list(topics), publisher, [], [])
         ledger.rotate(now, renew=True)
@@ -105,7 +107,7 @@ class Ledger(Document):
             raise VeilmqError(
                 f"{member.name} has had its {member.choices} choices: give it a new key for others"
             )
-        if fresh or member.since.keys() - set(topics):
+        if fresh or member.revoked_in is not None or member.since.keys() - set(topics):
             self.rotate(now)
         if self.settings.decoys:
             # Decoys that change would give the real topics away, so nothing ever leaves this set.
@@ -146,7 +148,9 @@ class Ledger(Document):
     def announcements(self, members: Iterable[Member] | None = None) -> list[Announcement]:
         """The roster comes first and the publisher last, so that nobody is asked for what it lacks."""
         signers = [self.publisher.signing, *(member.key.signing for member in self.current_members)]
-        said = [(self.stream.roster, Roster(self.revision, signers).signed(self.stream, self.key))]
+        said = [
+            (self.stream.roster, Roster(self.revision, signers).signed(self.stream, self.key, self.publisher))
+        ]
         for member in self.members if members is None else members:
             said += self._for_member(member)
         everything = [
@@ -220,7 +224,7 @@ class Ledger(Document):
         if choices or not filters:
             raise SettingsError("name the member's topics or filters. Only the mode ot takes choices")
         for one in filters:
-            check_reaches(one, self.topics)
+            check_reaches(one, self.topics, "the stream has")
         return [topic for topic in self.topics if any(contains(one, topic) for one in filters)]
 
     def _on_offer(self, filters: Sequence[str], choices: int) -> list[str]:
@@ -232,13 +236,13 @@ class Ledger(Document):
         return self.topics
 
 
-def check_reaches(topic_filter: str, topics: Sequence[str]) -> None:
+def check_reaches(topic_filter: str, topics: Sequence[str], whose: str) -> None:
     try:
         check_filter(topic_filter)
     except Refusal as refusal:
         raise SettingsError(str(refusal)) from None
     if not any(contains(topic_filter, topic) for topic in topics):
-        raise VeilmqError(f"{topic_filter!r} matches none of the topics here: {listed(topics)}")
+        raise VeilmqError(f"{topic_filter!r} matches none of the topics that {whose}: {listed(topics)}")
 
 
 def listed(topics: Sequence[str]) -> str:

@@ -11,7 +11,7 @@ from veilmq.client.route import LoginOptions
 from veilmq.client.worker import Worker
 from veilmq.crypto.files import AnyPath
 from veilmq.crypto.keys import Key
-from veilmq.errors import StoreError, Unreachable
+from veilmq.errors import Refused, SettingsError, Unreachable, VeilmqError
 from veilmq.mqtt.packets import Publish
 from veilmq.sealed.member import Membership
 from veilmq.sealed.outbox import Outbox
@@ -22,6 +22,8 @@ from veilmq.sealed.stream import Stream
 
 GROUP_COMMIT_SECONDS = 0.01
 GROUP_COMMIT_MESSAGES = 500
+RESUBSCRIBE_SECONDS = 600
+"""That brings the retained grant again, in case the broker dropped a change of keys."""
 LAST_CALL_SECONDS = 0.25
 """For how long it goes on answering repairs after its last beacon."""
 
@@ -42,7 +44,7 @@ class SealedPublisher:
         self._member = Membership("publisher", url, stream, key, state_file, **login)
         self._timeout, self._lock = timeout, Lock()
         self._worker = Worker(self._member.connect, self._begin, self._turn)
-        self._next_tick = self._commit_at = self._answered_at = 0.0
+        self._next_tick = self._subscribed_at = self._commit_at = self._answered_at = 0.0
         self._leaving = self._said_goodbye = False
 
     def __enter__(self) -> Self:
@@ -125,31 +127,40 @@ class SealedPublisher:
                 raise Unreachable(
                     f"{self._worker.trouble or 'the broker takes no frames'}. Accepted messages are safe in "
                     f"{self._member.state_file}, and go out when this publisher is next connected"
+                    + (
+                        ". The others wait for their ticks while it runs: do not publish them again"
+                        * bool(sealer.settings.tick)
+                    )
                 )
 
     @contextmanager
     def _sealing(self) -> Iterator[None]:
-        """After a failed write the counters are ahead of the disk, so nothing more may be sealed."""
+        """After a broken commit the counters are ahead of the disk, so nothing more may be sealed."""
         with self._lock:
             self._worker.check_failure()
             try:
                 yield
-            except (StoreError, KeyboardInterrupt) as error:
-                self._worker.fail(
-                    error if isinstance(error, StoreError) else StoreError("sealing was interrupted")
-                )
+            except (Refused, SettingsError):
+                raise  # A message was turned down, and nothing has changed.
+            except BaseException as error:
+                interrupted = VeilmqError("sealing was interrupted: start the publisher again")
+                self._worker.fail(error if isinstance(error, VeilmqError) else interrupted)
                 raise
 
     def _begin(self, connection: BatchConnection) -> None:
         # The queue is emptied first, since a broker may drop a retained grant that finds it full.
         connection.drain(self._hear)
-        self._member.subscribe(connection, self._sender.filters)
+        self._subscribe(connection)
         self._member.subscribe(connection, [self._member.stream.beacons], qos=0)
         connection.drain(self._hear)
         connection.unsubscribe([self._member.stream.beacons])
         with self._sealing():
             self._sender.check_state()
             self._sender.reconnected(resumed=connection.resumed)
+
+    def _subscribe(self, connection: BatchConnection) -> None:
+        self._member.subscribe(connection, self._sender.filters)
+        self._subscribed_at = time.monotonic()
 
     def _hear(self, batch: list[Publish]) -> None:
         with self._sealing():
@@ -161,6 +172,8 @@ class SealedPublisher:
         batch = connection.receive(self._patience(), GROUP_COMMIT_MESSAGES)
         self._hear(batch)
         connection.acknowledge(batch)
+        if time.monotonic() > self._subscribed_at + RESUBSCRIBE_SECONDS:
+            self._subscribe(connection)
         with self._sealing():
             sender.queue_snapshot(time.time())
             if not sealer.settings.tick and sealer.backlog.parcels and time.monotonic() >= self._commit_at:
@@ -192,7 +205,9 @@ class SealedPublisher:
 
     def _patience(self) -> float:
         sealer, now = self._sender.sealer, time.monotonic()
-        waits = [min(1, sealer.settings.beacon / BUSY_BEACONS / 4)]
+        poll = min(1, sealer.settings.beacon / BUSY_BEACONS / 4)
+        # Counted from the ticks, or a beacon's time would show how long the last round took to seal.
+        waits = [(self._next_tick - now) % poll if sealer.settings.tick else poll]
         if sealer.unsent:
             waits.append(self._next_tick - now)
         if sealer.backlog.parcels and not sealer.settings.tick:

@@ -55,7 +55,8 @@ class Backlog:
 
     @property
     def snapshot_is_next(self) -> bool:
-        return bool(self._heads) and self._queues[self._heads[0][1]][0].is_snapshot
+        """Only its first round has every topic. The rest of a long value goes as any fragments do."""
+        return bool(self._heads) and self._queues[self._heads[0][1]][0].payload is None
 
     def next_round(self, width: int) -> list[Slot]:
         busy = [heapq.heappop(self._heads)[1] for _ in range(min(width, len(self._heads)))]

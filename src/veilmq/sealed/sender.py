@@ -56,11 +56,12 @@ class Sender:
         stream = self._stream
         try:
             if topic == stream.beacons:
+                Beacon.claimed_gen(payload)
                 self._heard_beacons = [*self._heard_beacons[-7:], payload]
             elif topic == self._own_grants:
                 self._install(read_grants(payload, stream, self._key)[-1])
             elif topic == stream.roster:
-                self._take_roster(Roster.read(payload, stream))
+                self._take_roster(Roster.read(payload, stream, self._key))
             elif topic == stream.joins:
                 self._check_fresh(Join.read(payload, stream, self._members), now)
                 self._snapshot_wanted = True

@@ -24,7 +24,11 @@ class Beacon(NamedTuple):
 
     @staticmethod
     def claimed_gen(record: bytes) -> int:
-        return Fields.of(record).number(4)
+        """Raises unless it has a beacon's form, so that what waits for its grant is small."""
+        fields = Fields.of(record)
+        gen = fields.number(4)
+        _last_numbers(fields, 3)
+        return gen
 
     @classmethod
     def read(cls, record: bytes, stream: Stream, sid: bytes, publisher: bytes) -> Self:

@@ -1,5 +1,6 @@
 """A member of a sealed stream, as an ordinary MQTT client."""
 
+import logging
 import secrets
 import time
 from collections import Counter
@@ -12,7 +13,7 @@ from veilmq.client.route import LoginOptions
 from veilmq.client.worker import Worker
 from veilmq.crypto.files import AnyPath
 from veilmq.crypto.keys import Key
-from veilmq.errors import Refused, SettingsError, Unreachable
+from veilmq.errors import Refused, SettingsError, Unreachable, VeilmqError
 from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.packets import Publish
 from veilmq.mqtt.topics import contains
@@ -26,6 +27,9 @@ from veilmq.sealed.stream import Stream
 
 BATCH = 1000
 GRANT_PATIENCE = 2
+WARN_AFTER = 3
+
+log = logging.getLogger("veilmq.sealed")
 
 
 class SealedSubscriber:
@@ -40,6 +44,7 @@ class SealedSubscriber:
         topics: str | Iterable[str] = (),
         state_file: AnyPath | None = None,
         timeout: float = 30,
+        patience: float | None = None,
         **login: Unpack[LoginOptions],
     ) -> None:
         self.dropped: Counter[str] = Counter()
@@ -47,7 +52,8 @@ class SealedSubscriber:
         self._member = Membership("subscriber", url, stream, key, state_file, **login)
         self._filters = [topics] if isinstance(topics, str) else list(topics)
         self._wanted: dict[str, bool] = {}
-        self._timeout = timeout
+        self._timeout, self._patience = timeout, patience
+        self._has_warned = False
         self._worker = Worker(self._member.connect, self._begin, self._turn)
 
     def __enter__(self) -> Self:
@@ -64,13 +70,15 @@ class SealedSubscriber:
             stack.callback(self._worker.stop)
             self._await_grant()
             for topic_filter in self._filters if self.topics else ():
-                check_reaches(topic_filter, self.topics)
+                check_reaches(topic_filter, self.topics, "this key may read")
             self._stack = stack.pop_all()
         return self
 
     def __exit__(self, kind: object, *_: object) -> None:
         with self._stack:
-            if not kind:  # After an error, the message that was being handled comes again.
+            if (
+                not kind and not self._worker.failed
+            ):  # After an error, the message that was being handled comes again.
                 self._opener.save()
 
     @property
@@ -84,14 +92,24 @@ class SealedSubscriber:
     def connected(self) -> bool:
         return not self._worker.trouble and not self._worker.stopping.is_set()
 
+    @property
+    def missing(self) -> int:
+        """How many frames it has asked the publisher for, and still lacks. Later messages wait for them."""
+        return self._collector.missing
+
     def subscribe(self, topic_filter: str) -> None:
         """It takes effect here, and the broker hears nothing of it."""
         self._check_member()
-        check_reaches(topic_filter, self.topics)
+        check_reaches(topic_filter, self.topics, "this key may read")
         self._filters, self._wanted = [*self._filters, topic_filter], {}
 
     def unsubscribe(self, topic_filter: str) -> None:
         self._filters, self._wanted = [one for one in self._filters if one != topic_filter], {}
+
+    def stop(self) -> None:
+        """Ends `messages` after the one in hand. Any thread or signal handler may call it."""
+        self._worker.stopping.set()
+        self._worker.wake()
 
     def messages(self, *, timeout: float | None = None) -> Iterator[SealedMessage | Gap]:
         """In order within each topic. Ends when nothing has come for `timeout` seconds."""
@@ -100,7 +118,7 @@ class SealedSubscriber:
             raise SettingsError("subscribe to some topics first, such as '#'")
         heard_at = time.monotonic()
         while not self._worker.stopping.is_set():
-            if event := self._opener.take():
+            if event := self._take():
                 if self._wants(event.topic):
                     yield event
                     heard_at = time.monotonic()
@@ -112,6 +130,13 @@ class SealedSubscriber:
             if left is not None and left < 0:
                 return
         self._worker.check_failure()
+
+    def _take(self) -> SealedMessage | Gap | None:
+        try:
+            return self._opener.take()
+        except BaseException:
+            self._worker.fail(VeilmqError("opening a message was interrupted: start the subscriber again"))
+            raise
 
     @property
     def _is_revoked(self) -> bool:
@@ -136,6 +161,11 @@ class SealedSubscriber:
                 "the broker has no grant for this key: check the broker, or have the authority run "
                 "`veilmq sealed grant`"
             )
+        if (
+            not worker.wait_for(lambda: self._is_listening, min(WARN_AFTER, self._timeout))
+            and keychain.choice_request
+        ):
+            log.warning("Waiting for the authority to answer this key's choice")
         if not worker.wait_for(lambda: self._is_listening, self._timeout):
             raise worker.trouble or Unreachable(
                 "the authority did not answer: have it run `veilmq sealed serve`"
@@ -160,8 +190,18 @@ class SealedSubscriber:
             self._hear(batch)
             connection.acknowledge(batch)
         self._slide(connection)
+        self._member.subscribe(connection, self._collector.filters_to_repeat(time.time()))
         connection.publish_all(self._collector.requests(time.time()))
         self._is_listening = bool(self._keychain.latest)
+        self._watch_repair()
+
+    def _watch_repair(self) -> None:
+        waited, grant = self._collector.waited(time.time()), self._keychain.latest
+        if grant and waited > (grant.settings.retention if self._patience is None else self._patience):
+            self._collector.give_up()
+        elif waited > WARN_AFTER and not self._has_warned:
+            log.warning("Waiting for the publisher to repair %d lost frames", self.missing)
+        self._has_warned = waited > WARN_AFTER
 
     def _slide(self, connection: BatchConnection) -> None:
         """New names before old ones go, each in an order that says nothing of their topics."""
