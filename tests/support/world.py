@@ -5,6 +5,7 @@ from itertools import count
 
 from tests.support.gateway import PLAIN_TOPICS
 from tests.support.raw import Raw
+from veilmq.blind.notary import Notary
 from veilmq.broker.broker import Broker
 from veilmq.gate.context import Services
 from veilmq.gate.doorway import Doorway
@@ -182,6 +183,7 @@ class World:
         refuse = settings.queue_overflow == "refuse"
         self.broker = Broker(settings.limits, self.clock, self, self.journal, refuse_overflow=refuse)
         self.services = Services(
+            notary=Notary(),
             policy=self.policy,
             parser=Parser(settings.syntax, settings.limits),
             sessions=Sessions([], self.store, settings.limits, self.clock, self),

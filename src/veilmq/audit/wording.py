@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, assert_never
 
 from msgspec import to_builtins
 
-from veilmq.policy import changes, directory, registry, subjects
+from veilmq.policy import blinding, changes, directory, registry, subjects
 from veilmq.policy.attribution import Templates
 from veilmq.policy.changes import PolicyChange, PurposeChange, ViewChange
 from veilmq.policy.directory import DirectoryChange
@@ -31,6 +31,8 @@ def records_of(change: PolicyChange | RegistryChange, templates: Templates) -> I
         yield from _of_directory(change)
     elif isinstance(change, RegistryChange):
         yield from _of_registry(change)
+    elif isinstance(change, blinding.BlindChange):
+        yield _of_blinding(change)
     else:
         kind, details, _ = _of_topics(change)
         yield Record(kind, details, templates.named_in(details["filter"]) if "filter" in details else None)
@@ -131,3 +133,18 @@ def _of_registry(change: RegistryChange) -> Iterator[Record]:
                     "service": one.service,
                 }
                 yield Record(f"rule.{verb}", rule)
+
+
+def _of_blinding(change: blinding.BlindChange) -> Record:
+    scope = {"scope": change.scope.hex()}
+    match change:
+        case blinding.PutCharter(charter):
+            filters = [one.filter for one in charter.types]
+            return Record("blinded-policies.put", {**scope, "epoch": charter.epoch, "filter": filters})
+        case blinding.PutDossiers(_, dossiers):
+            revoked = sum(not one.credentials for one in dossiers)
+            return Record("credentials.put", {**scope, "issued": len(dossiers) - revoked, "revoked": revoked})
+        case blinding.DropScope():
+            return Record("blinded-policies.removed", scope)
+        case _:
+            assert_never(change)

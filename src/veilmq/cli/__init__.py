@@ -9,6 +9,7 @@ from cyclopts import App, CycloptsError, Parameter
 from veilmq.cli import (
     audit,
     authority,
+    blind,
     consent,
     demo,
     geo,
@@ -46,7 +47,7 @@ for command in (
     *(serve.serve, purposes.reservation, purposes.explain, messages.pub, messages.sub, demo.demo),
     *(users.user, tokens.issuer, tokens.token, authority.authority),
     *(rules.purpose, rules.view, rules.policy, subjects.subject, consent.consent, audit.audit),
-    *(geo.geo, keys.key, sealed.sealed),
+    *(geo.geo, keys.key, sealed.sealed, blind.blind),
     *(operations.doctor, operations.backup, operations.restore),
 ):
     app.command(command)

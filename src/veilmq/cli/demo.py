@@ -8,7 +8,7 @@ from veilmq.errors import SettingsError
 
 
 def demo(
-    name: Literal["purposes", "tokens", "consent", "location", "sealed"] = "purposes",
+    name: Literal["purposes", "tokens", "consent", "location", "sealed", "blind"] = "purposes",
     /,
     *,
     broker: str | None = None,

@@ -2,19 +2,27 @@
 
 import json
 import logging
-import os
 import sys
-from collections.abc import Iterator
-from dataclasses import asdict, replace
+from dataclasses import asdict
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from cyclopts import App, Parameter
-from cyclopts.validators import Number
 
 from veilmq.cli.common import Json, print_list, visible
-from veilmq.cli.messages import Count, Target, Timeout, as_line, payload_fields, stopping, until_stopped
-from veilmq.errors import SettingsError, Unreachable, VeilmqError
+from veilmq.cli.messages import Count, Target, Timeout, as_line, payload_fields, stopping
+from veilmq.cli.parties import (
+    Purpose,
+    RotateEvery,
+    file_of,
+    login_for,
+    messages_given,
+    print_files,
+    publish_each,
+    run_authority,
+)
+from veilmq.errors import Unreachable, VeilmqError
 
 if TYPE_CHECKING:
     from veilmq.sealed import Gap, SealedAuthority, SealedMessage
@@ -23,7 +31,6 @@ sealed = App(name="sealed", help="Publish through a broker that learns neither c
 
 Name = Annotated[Path, Parameter(help="The stream's files, without their ending.")]
 State = Annotated[Path | None, Parameter(help="The state file. Default: beside the key.")]
-Purpose = Annotated[str | None, Parameter(help="What it declares to a veilmq gateway.")]
 
 
 @sealed.command
@@ -89,10 +96,7 @@ def create(
             **login,
         )
     print(visible(f"Made the stream {name.name}: {len(topics)} topics, mode {mode}"))
-    print(visible(f"{name}.authority decides who reads: keep it secret"))
-    if not publisher:
-        print(visible(f"{name}.key is the publisher's: keep it secret"))
-    print(visible(f"{name}.stream goes to the publisher and to every member"))
+    print_files(name, ".stream", has_key=not publisher)
 
 
 @sealed.command
@@ -166,10 +170,10 @@ def announce(name: Name, /, *, target: Target | None = None) -> None:
 @sealed.command(name="list")
 def list_members(name: Name, /, *, as_json: Json = False) -> None:
     """Show who may read what."""
-    from veilmq.sealed.authority import ENDING, holders
+    from veilmq.sealed.authority import holders
     from veilmq.sealed.ledger import Ledger
 
-    rows = [asdict(holder) for holder in holders(Ledger.load(_file(name, ENDING)))]
+    rows = [asdict(holder) for holder in holders(Ledger.load(file_of(name, ".authority")))]
     for row in [] if as_json else rows:
         row["topics"] = ", ".join(row["topics"]) or f"{row['choices']} of its choice"
     print_list(
@@ -185,19 +189,12 @@ def serve(
     name: Name,
     /,
     *,
-    rotate_every: Annotated[float, Parameter(validator=Number(gte=1))] = 86_400,
+    rotate_every: RotateEvery = 86_400,
     purpose: Purpose = None,
     target: Target | None = None,
 ) -> None:
-    """Run the authority: rotate the keys, answer choices, and announce again when the broker returns.
-
-    Args:
-        rotate_every: Seconds between new keys.
-    """
-    serving = _authority(name, target, purpose).serving(rotate_every=rotate_every)
-    with (target or Target()).entered(serving) as wait, until_stopped():
-        print("ready", flush=True)
-        wait(None)
+    """Run the authority: rotate the keys, answer choices, and announce again when the broker returns."""
+    run_authority(_authority(name, target, purpose), target, rotate_every)
 
 
 @sealed.command
@@ -223,29 +220,19 @@ def pub(
         retain: Keep it for members who join while the publisher runs.
         lines: Publish each line. With no topic, a line is a topic, a space and the payload.
     """
-    from veilmq.sealed import SealedPublisher
+    from veilmq.sealed import SealedPublisher, Stream
     from veilmq.sealed.modes import MAX_MESSAGE
 
-    if (lines and message is not None) or not (lines or topic):
-        raise SettingsError("give a topic and its message, or --lines and no message")
-    url, login = _login(name, target, purpose)
-    if not lines:
-        payload = sys.stdin.buffer.read(MAX_MESSAGE + 1) if message is None else os.fsencode(message)
+    messages = messages_given(topic, message, MAX_MESSAGE, lines=lines)
+    url, login = login_for(Stream.load(file_of(name, ".stream")).broker, target, purpose)
     publisher = SealedPublisher(
-        url, _file(name, ".stream"), key or _file(name, ".key"), state_file=state, **login
+        url, file_of(name, ".stream"), key or file_of(name, ".key"), state_file=state, **login
     )
-    problem, count = None, 0
-    with (target or Target()).entered(publisher), until_stopped():
-        try:
-            for one in _lines(topic, 2 * MAX_MESSAGE) if lines else [(topic or "", payload)]:
-                publisher.publish(*one, retain=retain, wait=False)
-                count += 1
-        except VeilmqError as error:
-            problem = (
-                VeilmqError(f"message {count + 1}: {error}. Those before it were sent") if count else error
-            )
-    if problem:
-        raise problem
+    publish_each(
+        (target or Target()).entered(publisher),
+        partial(publisher.publish, retain=retain, wait=False),
+        messages,
+    )
 
 
 @sealed.command
@@ -269,11 +256,17 @@ def sub(
         key: The member's .key file.
         patience: Report a gap if the publisher has not repaired a loss within so many seconds.
     """
-    from veilmq.sealed import Gap, SealedSubscriber
+    from veilmq.sealed import Gap, SealedSubscriber, Stream
 
-    url, login = _login(name, target, purpose)
+    url, login = login_for(Stream.load(file_of(name, ".stream")).broker, target, purpose)
     subscriber = SealedSubscriber(
-        url, _file(name, ".stream"), key, topics=filters or "#", patience=patience, state_file=state, **login
+        url,
+        file_of(name, ".stream"),
+        key,
+        topics=filters or "#",
+        patience=patience,
+        state_file=state,
+        **login,
     )
     received = 0
     logging.basicConfig(format="%(message)s")
@@ -315,34 +308,11 @@ def _print_event(event: "SealedMessage | Gap", as_json: bool) -> None:
         print(as_line(event.topic, event.payload), flush=True)
 
 
-def _lines(topic: str | None, longest: int) -> Iterator[tuple[str, bytes]]:
-    while raw := sys.stdin.buffer.readline(longest):
-        line = raw.removesuffix(b"\n").removesuffix(b"\r").removeprefix(b"\xef\xbb\xbf")
-        if topic:
-            yield topic, line
-        elif line.strip():
-            first, _, rest = line.partition(b" ")
-            yield first.decode(errors="replace"), rest
-
-
-def _file(name: Path, ending: str) -> Path:
-    """Any of the stream's files stands for its name."""
-    return Path(f"{name.with_suffix('') if name.suffix in ('.stream', '.authority') else name}{ending}")
-
-
-def _login(name: Path, target: Target | None, purpose: str | None) -> tuple[str, dict[str, Any]]:
-    from veilmq.sealed import Stream
-
-    target, stream = target or Target(), Stream.load(_file(name, ".stream"))
-    url, login = replace(target, broker=target.broker or stream.broker).login()
-    return url, {**login, "purpose": purpose}
-
-
 def _authority(name: Path, target: Target | None, purpose: str | None = None) -> "SealedAuthority":
-    from veilmq.sealed import SealedAuthority
+    from veilmq.sealed import SealedAuthority, Stream
 
-    url, login = _login(name, target, purpose)
-    return SealedAuthority(url, _file(name, ".authority"), **login)
+    url, login = login_for(Stream.load(file_of(name, ".stream")).broker, target, purpose)
+    return SealedAuthority(url, file_of(name, ".authority"), **login)
 
 
 def _publisher_state(authority: "SealedAuthority") -> str:

@@ -51,6 +51,8 @@ class BatchConnection:
     def __init__(self, dial: Callable[[], socket.socket], connect: Connect) -> None:
         self.alarm: socket.socket | None = None
         """Another thread can end a `receive` early by making this readable."""
+        self.is_over = False
+        """Whether the broker has sent DISCONNECT."""
         self._decoder = Decoder(MAX_PACKET, Version.V5)
         self._unread: list[Publish] = []
         self._answers: dict[int, Packet] = {}
@@ -111,6 +113,12 @@ class BatchConnection:
             self._unsent += encode(packets.Pingreq(), Version.V5)
         batch, self._unread = self._unread[:most], self._unread[most:]
         return batch
+
+    def pick(self, topic: str) -> Publish | None:
+        """Takes one message out of turn, if it has come."""
+        found = next((one for one in self._unread if one.topic == topic), None)
+        self._unread = [one for one in self._unread if one is not found]
+        return found
 
     def acknowledge(self, messages: Iterable[Publish]) -> None:
         self._unsent += b"".join(
@@ -196,6 +204,7 @@ class BatchConnection:
                 if packet.qos or len(self._unread) < MAX_UNREAD:
                     self._unread.append(packet)
             elif isinstance(packet, packets.Disconnect):
+                self.is_over = True
                 raise _refusal(packet.reason, packet.properties)
             elif not isinstance(packet, packets.Pingresp):
                 self._answers[getattr(packet, "packet_id", 0)] = packet

@@ -7,6 +7,7 @@ from typing import TypedDict, Unpack
 from veilmq.address import Address
 from veilmq.client.batches import BatchConnection, dialler
 from veilmq.client.tokens import TokenSource, check_token
+from veilmq.crypto.hashing import derive
 from veilmq.mqtt.packets import Connect
 from veilmq.mqtt.properties import Properties
 from veilmq.policy.syntax import PURPOSE_PROPERTY, TOKEN_PROPERTY
@@ -31,16 +32,22 @@ class Route:
         purpose = login.get("purpose")
         self.declaration: Properties = {"user_properties": [(PURPOSE_PROPERTY, purpose)]} if purpose else {}
 
-    def connect(self, default_id: str, session_seconds: int = 0) -> BatchConnection:
+    def connect(self, default_id: str, session_seconds: int = 0, *, aside: bool = False) -> BatchConnection:
+        """A connection `aside` has no id, and so does not take over the client's own."""
         login = self._login
         given, password = login.get("token") or (), login.get("password")
         tokens = [given] if isinstance(given, str) or callable(given) else given
         shown = [(TOKEN_PROPERTY, check_token(one() if callable(one) else one)) for one in tokens]
         connect = Connect(
-            login.get("client_id") or default_id,
+            "" if aside else login.get("client_id") or default_id,
             clean_start=not session_seconds,
             username=login.get("username"),
             password=password.encode() if password else None,
             properties={"session_expiry": session_seconds, "user_properties": shown},
         )
         return BatchConnection(self._dial, connect)
+
+
+def client_id_for(role: str, member: bytes) -> str:
+    """It has the 23 characters that every broker must take."""
+    return role[0] + derive(member, "client", size=11).hex()

@@ -3,7 +3,9 @@
 import logging
 import socket
 import time
+from collections import deque
 from collections.abc import Callable
+from concurrent.futures import Future, InvalidStateError
 from contextlib import closing, suppress
 from threading import Condition, Event, Thread
 
@@ -31,6 +33,7 @@ class Worker:
         self._connect, self._begin, self._turn = connect, begin, turn
         self._failure: BaseException | None = None
         self._changed = Condition()
+        self._errands: deque[tuple[Callable[[BatchConnection], None], Future[None]]] = deque()
         self._thread: Thread | None = None
 
     def start(self) -> None:
@@ -52,6 +55,15 @@ class Worker:
             self._thread.join()
             self._close_bell()
 
+    def run_errand(self, errand: Callable[[BatchConnection], None], timeout: float) -> None:
+        """Runs it on the thread, between turns, and again on the next connection if this one fails."""
+        self.check()
+        self._errands.append(entry := (errand, Future[None]()))
+        self.wake()
+        if not self.wait_for(entry[1].done, timeout) and entry[1].cancel():
+            raise Unreachable(str(self.trouble or f"the broker did not answer within {timeout:g} seconds"))
+        entry[1].result()
+
     def wake(self) -> None:
         """Ends the turn's wait for messages."""
         with suppress(OSError):
@@ -61,6 +73,10 @@ class Worker:
         """Ends the thread, and makes every later call raise."""
         self._failure = self._failure or error
         self.stopping.set()
+
+    @property
+    def has_errands(self) -> bool:
+        return bool(self._errands)
 
     @property
     def failed(self) -> bool:
@@ -122,8 +138,23 @@ class Worker:
     def _work(self, connection: BatchConnection) -> None:
         while not self.stopping.is_set():
             self._turn(connection)
+            self._run_errands(connection)
             self.trouble = None
             self._notify()
+
+    def _run_errands(self, connection: BatchConnection) -> None:
+        for _ in range(len(self._errands)):
+            errand, outcome = self._errands[0]
+            with suppress(InvalidStateError):  # Its caller has given up.
+                try:
+                    if not outcome.cancelled():
+                        errand(connection)
+                    outcome.set_result(None)
+                except VeilmqError as error:
+                    if isinstance(error, Unreachable) or connection.is_over:
+                        raise
+                    outcome.set_exception(error)
+            self._errands.popleft()
 
     def _close_bell(self) -> None:
         self._alarm.close()

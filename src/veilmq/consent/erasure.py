@@ -191,6 +191,11 @@ class Eraser:
         texts = [
             *(("the reservation on", one.filter) for one in policy.reservations.values()),
             *(("the view of", topic_filter) for topic_filter, _ in policy.views),
+            *(
+                ("the blinded policy on", one.filter)
+                for charter in policy.matcher.charters.values()
+                for one in charter.types
+            ),
             *(("the user", user) for user in policy.directory.accounts),
             *(
                 ("a right on", text)

@@ -84,3 +84,22 @@ class Key(Document, dict=True):
 def key_files(name: AnyPath) -> tuple[Path, Path]:
     secret = with_ending(name, ".key")
     return secret, secret.with_suffix(".pub")
+
+
+def member_id(signing_key: bytes, realm: str) -> bytes:
+    """Another in each stream or scope, so that ids do not link them."""
+    return derive(signing_key, "member", realm, size=16)
+
+
+def named_key(member: PublicKey | AnyPath, name: str | None) -> tuple[str, PublicKey]:
+    """With no name, a member is called after its file, or else by its fingerprint."""
+    key = PublicKey.given(member)
+    key.seal(b"")  # Raises if nothing could ever be sent to it.
+    return name or (key.fingerprint if isinstance(member, PublicKey) else Path(member).stem), key
+
+
+def publisher_keys(publisher: PublicKey | AnyPath | None) -> tuple[PublicKey, Key | None]:
+    """The publisher's public key, and its secret one if it had to be made."""
+    if publisher:
+        return PublicKey.given(publisher), None
+    return (key := Key.new()).public, key

@@ -63,6 +63,10 @@ class Fields:
         verify(signer, context + record[:-SIGNATURE], record[-SIGNATURE:])
         return fields
 
+    @property
+    def is_empty(self) -> bool:
+        return self._position >= len(self._data)
+
     def take(self, size: int) -> bytes:
         start, self._position = self._position, self._position + size
         if self._position > len(self._data):

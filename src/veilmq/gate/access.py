@@ -59,8 +59,17 @@ class Access:
         services.roster.add(principal, self._review_change)
 
     def enter(self, session: Session) -> Steps[None]:
-        self._session = session
+        self._session, self._principal.holder = session, session.holder
         yield from self._save()
+
+    def hold(self, key: bytes) -> Steps[None]:
+        """The session keeps the key, or what is queued would be withheld before the client could prove it."""
+        assert self._session
+        if key != self._session.holder:
+            if refusal := (yield from self._services.sessions.save_holder(self._session, key)):
+                raise refusal
+            self._principal.holder = key
+            self._sweep()
 
     def close(self) -> None:
         self._services.roster.remove(self._principal)

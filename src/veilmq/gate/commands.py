@@ -1,10 +1,8 @@
 """Carries out a command, if the client has the right to give it."""
 
-from functools import partial
-
 from veilmq.gate.access import Access
 from veilmq.gate.context import Context
-from veilmq.gate.turns import Steps, wait
+from veilmq.gate.turns import Steps
 from veilmq.mqtt.codes import Reason, Refusal, quoted
 from veilmq.mqtt.packets import Publish
 from veilmq.mqtt.properties import user_values
@@ -34,11 +32,7 @@ def execute(context: Context, access: Access, packet: Publish) -> Steps[None]:
             answer = services.parser.syntax.write_answer(look_up(topic_filter))
             context.client.send(Publish(packet.topic, answer.encode()))
         case _:
-            services.policy.check_change(command, services.limits)
-            if refusal := (
-                yield from wait(partial(services.store.commit, command, by=context.principal.name))
-            ):
-                raise refusal
+            yield from context.commit(command)
 
 
 def _check_right(context: Context, command: Command) -> None:

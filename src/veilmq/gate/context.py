@@ -1,6 +1,7 @@
 """What all gates share, and what the parts of one gate share."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 from veilmq.gate.client import Client
@@ -10,10 +11,11 @@ from veilmq.gate.offer import Offer
 from veilmq.gate.records import Session, Store
 from veilmq.gate.roster import Roster
 from veilmq.gate.sessions import Sessions
-from veilmq.gate.turns import Steps, Turns
+from veilmq.gate.turns import Steps, Turns, wait
 from veilmq.mqtt.limits import Limits
 from veilmq.mqtt.ports import AnyBroker, Clock, Incidents
 from veilmq.policy.accounts import Grant
+from veilmq.policy.blinding import PutCharter, PutDossiers
 from veilmq.policy.changes import Clear, PolicyChange
 from veilmq.policy.commands import Parser
 from veilmq.policy.directory import DirectoryChange, RemoveAccount
@@ -32,6 +34,19 @@ class Authenticator(Protocol):
         """What the token says, if a trusted issuer signed it for this gateway. It may have ended since."""
 
 
+class Notary(Protocol):
+    """Checks the signatures of blinded policies. Each reading raises `Refusal`."""
+
+    def new_challenge(self) -> bytes: ...
+
+    def read_proof(self, payload: bytes, challenge: bytes) -> bytes:
+        """Gives the key that signed the challenge."""
+
+    def read_charter(self, payload: bytes) -> PutCharter: ...
+
+    def read_dossiers(self, payload: bytes) -> PutDossiers: ...
+
+
 @dataclass(frozen=True, slots=True)
 class Services:
     policy: Policy
@@ -42,6 +57,7 @@ class Services:
     tally: Tally
     store: Store
     authenticator: Authenticator
+    notary: Notary
     broker: AnyBroker
     limits: Limits
     clock: Clock
@@ -75,3 +91,10 @@ class Context:
 
     def report(self, kind: str, detail: str) -> None:
         self.services.incidents.report(kind, self.client.id, detail)
+
+    def commit(self, change: PolicyChange) -> Steps[None]:
+        """Returns once the change is on disk and in force. Raises `Refusal` if nothing was done."""
+        services = self.services
+        services.policy.check_change(change, services.limits)
+        if refusal := (yield from wait(partial(services.store.commit, change, by=self.principal.name))):
+            raise refusal

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from veilmq.gate import commands
 from veilmq.gate.access import Access
+from veilmq.gate.blind import BlindCommands
 from veilmq.gate.context import Context
 from veilmq.gate.receipts import Receipts
 from veilmq.gate.stamping import read_narrowing, stamp
@@ -13,6 +14,7 @@ from veilmq.mqtt.codes import Reason, Refusal, Violation, fitting, protocol_erro
 from veilmq.mqtt.packets import Publish
 from veilmq.mqtt.properties import Properties, without
 from veilmq.policy.principals import Principal
+from veilmq.policy.syntax import BLIND
 
 
 class _Opened(NamedTuple):
@@ -31,6 +33,7 @@ class Publishes:
         self._services = context.services
         self._access = access
         self._opened: _Opened | None = None
+        self._blind: BlindCommands | None = None
         self._receipts = receipts
         self._forward = context.link.upstream.publish
         self._syntax = context.services.parser.syntax
@@ -157,7 +160,12 @@ class Publishes:
 
     def _command(self, packet: Publish) -> Steps[None]:
         try:
-            if not self._is_repeated(packet):
+            if self._is_repeated(packet):
+                pass
+            elif self._syntax.keyword_of(packet.topic) == BLIND:
+                self._blind = self._blind or BlindCommands(self._context, self._access)
+                yield from self._blind.execute(packet)
+            else:
                 yield from commands.execute(self._context, self._access, packet)
         except Refusal as refusal:
             self._refuse_command(packet, refusal)

@@ -41,6 +41,8 @@ class Session:
     """Whether the broker had it first, with subscriptions of which the gate knows nothing."""
     grants: tuple[Grant, ...] = ()
     """The rights that its tokens gave, which stay until they expire."""
+    holder: bytes | None = None
+    """The key that it has proved to have, for blinded policies."""
     by_name: dict[str, Subscription] = field(default_factory=dict)
     by_identifier: dict[int, Subscription] = field(default_factory=dict)
     stale: set[str] = field(default_factory=set)
@@ -130,7 +132,13 @@ class SaveGrants:
     grants: tuple[Grant, ...]
 
 
-SessionChange = SaveGrants | SaveSession | EndSession | SaveSubscriptions | DropSubscriptions
+@dataclass(frozen=True, slots=True)
+class SaveHolder:
+    client_id: str
+    holder: bytes
+
+
+SessionChange = SaveHolder | SaveGrants | SaveSession | EndSession | SaveSubscriptions | DropSubscriptions
 Change = PolicyChange | SessionChange
 
 

@@ -8,6 +8,7 @@ from veilmq.gate.records import (
     DropSubscriptions,
     EndSession,
     SaveGrants,
+    SaveHolder,
     SaveSession,
     SaveSubscriptions,
     Session,
@@ -149,6 +150,15 @@ class Sessions:
             yield from wait(
                 partial(self._commit, session, SaveGrants(session.client_id, grants), lambda: None)
             )
+
+    def save_holder(self, session: Session, key: bytes) -> Steps[Refusal | None]:
+        def apply() -> None:
+            session.holder = key
+
+        refusal: Refusal | None = yield from wait(
+            partial(self._commit, session, SaveHolder(session.client_id, key), apply)
+        )
+        return refusal
 
     def forget(self, session: Session, upstream_names: list[str]) -> Steps[None]:
         """The broker has dropped these. A row that fails to go matches no copy, so that is no refusal."""

@@ -202,7 +202,9 @@ class Subscriptions:
         group, topic_filter = split_share(name)
         if group is None:
             return name
-        standing = json.dumps([purpose, self._context.principal.standing(topic_filter, purpose)])
+        principal = self._context.principal
+        holder = [principal.holder.hex()] if principal.holder else []
+        standing = json.dumps([purpose, principal.standing(topic_filter, purpose), *holder])
         digest = hashlib.blake2b(standing.encode(), digest_size=12).hexdigest()
         return join_share(f"{group}-{digest}", topic_filter)
 

@@ -38,6 +38,8 @@ class Limits:
     templates: int = 1024
     bindings: int = 1_000_000
     views: int = 100_000
+    blinded_types: int = 100_000
+    blinded_credentials: int = 1_000_000
     queue_messages: int = 100_000
     queue_bytes: int = 256 * MIB
     retained_messages: int = 1_000_000

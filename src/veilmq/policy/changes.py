@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from enum import StrEnum
 
+from veilmq.policy.blinding import BlindChange, Charter, Dossier
 from veilmq.policy.directory import DirectoryChange, DirectoryState
 from veilmq.policy.reservations import Reservation
 from veilmq.policy.subjects import SubjectChange, SubjectsState
@@ -82,7 +83,7 @@ PurposeChange = (
     | TakeSnapshot
     | RestoreSnapshot
 )
-PolicyChange = PurposeChange | ViewChange | SubjectChange | DirectoryChange
+PolicyChange = PurposeChange | ViewChange | SubjectChange | DirectoryChange | BlindChange
 
 
 @dataclass(slots=True)
@@ -98,3 +99,5 @@ class PolicyState:
     directory: DirectoryState = field(default_factory=DirectoryState)
     subjects: SubjectsState = field(default_factory=SubjectsState)
     views: list[View] = field(default_factory=list)
+    charters: list[Charter] = field(default_factory=list)
+    dossiers: list[Dossier] = field(default_factory=list)

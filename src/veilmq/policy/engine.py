@@ -95,7 +95,13 @@ class Policy(Rulebook):
                     break
         if self.observing:
             verdict = verdicts.OBSERVED.get(verdict, verdict)
-        if self.unrecorded and verdict.allowed and (subject or place.reservation or place.views):
+        if place.guards and verdict.allowed:
+            verdict = self.matcher.objection(reader.holder, place.guards) or verdict
+        if (
+            self.unrecorded
+            and verdict.allowed
+            and (subject or place.reservation or place.views or place.guards)
+        ):
             verdict = verdict if self.observing else verdicts.UNRECORDED
         return verdict, reader.name, purpose, name, subject.revision if subject else 0, place.reservation
 

@@ -17,6 +17,8 @@ from veilmq.policy.scopes import EVERY_TOPIC
 from veilmq.policy.verdicts import Verdict
 from veilmq.policy.views import View
 
+_BLINDED = "a blinded policy applies: only a reader who proves a key with matching attributes passes"
+
 
 class Step(NamedTuple):
     name: str
@@ -58,6 +60,7 @@ def explain(policy: Policy, user: str | None, client_id: str, topic: str, purpos
         Step("right", has_right, right if has_right else verdict.words(purpose)),
         Step("purpose", by_terms.allowed, by_terms.words(purpose)),
         _consent_step(policy, subject, purpose),
+        *([Step("attributes", False, _BLINDED)] if place.guards else []),
         Step(
             "view", True, "; ".join(map(describe_view, lens.views)) if lens else "the payload goes out whole"
         ),

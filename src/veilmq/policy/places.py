@@ -3,6 +3,7 @@
 from functools import lru_cache
 
 from veilmq.policy.attribution import Binding
+from veilmq.policy.matcher import Guard
 from veilmq.policy.purposes import covers
 from veilmq.policy.terms import MAX_REMEMBERED_PURPOSES, MAX_SHARED_VALUES, Terms
 from veilmq.policy.views import Lens, View, lens_of
@@ -12,6 +13,7 @@ class Place:
     __slots__ = (
         "_lenses",
         "bindings",
+        "guards",
         "is_notice",
         "plain",
         "reservation",
@@ -28,6 +30,7 @@ class Place:
         subject: str | None,
         bindings: tuple[Binding, ...],
         views: tuple[View, ...],
+        guards: tuple[Guard, ...],
         is_notice: bool,
     ) -> None:
         self.terms = terms
@@ -37,6 +40,7 @@ class Place:
         """By template."""
         self.bindings = bindings
         self.views = views
+        self.guards = guards
         self.is_notice = is_notice
         self.thinned = any(view.every for view in views)
         self.plain = subject is None and not (bindings or is_notice or self.thinned)

@@ -32,6 +32,7 @@ class Principal:
         "admin",
         "client_id",
         "grants",
+        "holder",
         "last_stamp",
         "method",
         "name",
@@ -59,6 +60,8 @@ class Principal:
         self.grants: dict[str, Grant] = {}
         self.last_stamp: Stamp | None = None
         self.since = 0
+        self.holder: bytes | None = None
+        """The key that the client has proved to have, for blinded policies."""
         self.assume(())
 
     @classmethod

@@ -9,7 +9,9 @@ from veilmq.mqtt.limits import Limits
 from veilmq.mqtt.tree import FilterTree
 from veilmq.policy import changes
 from veilmq.policy.attribution import SUBJECT
+from veilmq.policy.blinding import BlindChange, PutCharter, PutDossiers
 from veilmq.policy.changes import Mode, PolicyChange, PolicyState, PurposeChange, ViewChange
+from veilmq.policy.matcher import Matcher
 from veilmq.policy.notices import NOTICES
 from veilmq.policy.obstacles import Obstacles
 from veilmq.policy.places import Place, shared_place
@@ -25,6 +27,7 @@ class Rulebook:
         self.time_of_day = time_of_day
         self.presubscriptions = state.presubscriptions
         self.subjects = Subjects(state.subjects, time_of_day)
+        self.matcher = Matcher(state.charters, state.dossiers, time_of_day)
         self.views: dict[tuple[str, str], View] = {}
         """By filter and purpose."""
         self._views_by_filter: FilterTree[dict[str, View]] = FilterTree()
@@ -52,11 +55,16 @@ class Rulebook:
                 is_new = (client_id, name) not in self.presubscriptions
                 if is_new and len(self.presubscriptions) >= limits.presubscriptions:
                     raise limits.exceeded("presubscriptions")
+            case PutCharter() | PutDossiers():
+                self.matcher.check(change, limits)
             case changes.RestoreSnapshot() if self._snapshot is None:
                 raise refused("there is no snapshot: PERSIST makes one")
 
-    def _amend(self, change: PurposeChange | ViewChange | SubjectChange, revision: int) -> None:
-        if isinstance(change, ViewChange):
+    def _amend(self, change: PurposeChange | ViewChange | SubjectChange | BlindChange, revision: int) -> None:
+        if isinstance(change, BlindChange):
+            for topic_filter in self.matcher.apply(change):
+                self._places.forget(topic_filter)
+        elif isinstance(change, ViewChange):
             self._amend_views(change)
         elif isinstance(change, SubjectChange):
             self.subjects.apply(change, revision)
@@ -123,6 +131,7 @@ class Rulebook:
             subject,
             self.subjects.bindings.on(topic, self.time_of_day()),
             tuple(view for on_filter in viewing for view in on_filter.values()),
+            self.matcher.guards_on(topic),
             topic.startswith(NOTICES),
         )
         return self._places.put(topic, place, weight=not place.plain)

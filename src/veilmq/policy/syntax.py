@@ -14,6 +14,9 @@ PURPOSES_PROPERTY = "purposes"
 TOKEN_PROPERTY = "arrowheadToken"
 SYSTEM_PROPERTY = "systemName"
 
+BLIND = "!BLIND"
+CHALLENGE, CREDENTIAL, POLICY = (f"{BLIND}/{verb}" for verb in ("challenge", "credential", "policy"))
+
 SYNTAX_PROPERTY = "veilmq-syntax"
 SYNTAX_VERSION = "1"
 """A client that puts this property and version on CONNECT is told the server's syntax in CONNACK."""
@@ -41,12 +44,12 @@ class Syntax:
         for name, word in words.items():
             if not word or "/" in word or has_wildcard(word) or not word.isprintable():
                 raise ValueError(f"{name} must be visible text without /, # or +")
-        if len(set(words.values())) < len(words):
+        if len({*words.values(), BLIND}) <= len(words):
             raise ValueError("all keywords and brackets must differ")
 
     @cached_property
     def keywords(self) -> tuple[str, ...]:
-        return self.reserve, self.subscribe, self.publish, self.control
+        return self.reserve, self.subscribe, self.publish, self.control, BLIND
 
     def keyword_of(self, topic: str) -> str | None:
         """The keyword that is the topic's whole first level. `!RESERVED/x` is an ordinary topic."""

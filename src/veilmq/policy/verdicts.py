@@ -49,6 +49,14 @@ SHUT = Verdict(
     False, "erased", "the subject was erased with rules that protected them, so {purpose} needs consent"
 )
 
+NO_CREDENTIAL = Verdict(
+    False, "no-credential", "a blinded policy applies, and the reader has shown no valid credential"
+)
+NO_MATCH = Verdict(False, "no-match", "the reader's attributes do not satisfy the blinded policy")
+NOT_ACCEPTED = Verdict(
+    False, "not-accepted", "the event's attributes do not satisfy the reader's blinded policy"
+)
+
 MINIMISED = Verdict(True, "minimised", "{purpose} gets its view of the payload")
 UNREADABLE = Verdict(False, "unreadable", "the view for {purpose} cannot be applied to this payload")
 THINNED = Verdict(False, "thinned", "the view for {purpose} has let a message pass too recently")

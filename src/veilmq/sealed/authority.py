@@ -1,29 +1,21 @@
 """The authority of a sealed stream: it makes the keys, and says who holds which."""
 
-import logging
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Sequence
+from contextlib import closing, suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Self, Unpack
 
-from veilmq.client.batches import BatchConnection
-from veilmq.client.route import LoginOptions, Route
-from veilmq.client.worker import Worker
+from veilmq.client.route import LoginOptions
+from veilmq.client.steward import Step, Steward
 from veilmq.crypto import transfer
-from veilmq.crypto.files import AnyPath, check_absent, turn_at, with_ending
-from veilmq.crypto.keys import Key, PublicKey, key_files
+from veilmq.crypto.files import AnyPath
+from veilmq.crypto.keys import Key, PublicKey, named_key, publisher_keys
 from veilmq.crypto.records import BadRecord
-from veilmq.errors import Refused, Unreachable, VeilmqError
 from veilmq.mqtt.packets import Options
-from veilmq.sealed.ledger import Announcement, Ledger
-from veilmq.sealed.modes import DAY, Mode, settings_for
+from veilmq.sealed.ledger import Ledger
+from veilmq.sealed.modes import Mode, settings_for
 from veilmq.sealed.signals import Beacon
-
-ENDING = ".authority"
-
-log = logging.getLogger("veilmq.sealed")
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,11 +27,8 @@ class Holder:
     choices: int
 
 
-class SealedAuthority:
-    """Each change is saved in the authority's file, and then retained on the broker."""
-
-    def __init__(self, url: str, file: AnyPath, **login: Unpack[LoginOptions]) -> None:
-        self._route, self._path = Route(url, **login), with_ending(file, ENDING)
+class SealedAuthority(Steward[Ledger]):
+    _COMMAND, _ledger_type = "sealed", Ledger
 
     @classmethod
     def create(
@@ -57,22 +46,14 @@ class SealedAuthority:
         **login: Unpack[LoginOptions],
     ) -> Self:
         """Writes NAME.authority and NAME.stream, and unless `publisher` is given, NAME.key and NAME.pub."""
-        authority, public = cls(url, name, **login), with_ending(name, ".stream")
         chosen = settings_for(mode, len(topics) or 1, accept_weak=accept_weak, **settings or {})
         if mode == "ot":
             transfer.check_support()
-        new_key = None if publisher else Key.new()
-        holder = new_key.public if new_key else PublicKey.given(publisher or "")
+        holder, new_key = publisher_keys(publisher)
         ledger = Ledger.new(Key.given(key) if key else Key.new(), holder, topics, chosen, time.time())
         ledger.stream.broker = url if remember_broker else None
-        with turn_at(authority._path):
-            check_absent(authority._path, public, *(key_files(name) if new_key else ()))
-            with closing(authority._connect()) as connection:
-                connection.publish_all(ledger.announcements(), retain=True)
-            if new_key:
-                new_key.save_pair(name)
-            ledger.stream.save(public)
-            ledger.save(authority._path)
+        authority = cls(url, name, **login)
+        authority._found(ledger, ledger.stream, ".stream", new_key)
         return authority
 
     def grant(
@@ -84,114 +65,59 @@ class SealedAuthority:
         rotate: bool = False,
     ) -> Holder:
         """Replaces what the member had. `rotate` keeps it from reading what was sealed before."""
-        key = PublicKey.given(member)
-        name = name or (key.fingerprint if isinstance(member, PublicKey) else Path(member).stem)
+        name, key = named_key(member, name)
         with self._changing() as (ledger, announce):
             before = ledger.gen
             granted = ledger.grant(name, key, filters, choices, time.time(), fresh=rotate)
-            announce(ledger.announcements([granted] if ledger.gen == before else None))
+            announce([Step(ledger.announcements([granted] if ledger.gen == before else None))])
         return next(holder for holder in holders(ledger) if holder.name == name)
 
     def revoke(self, member: str | PublicKey) -> None:
         """By name or key. It holds for what is sealed after the publisher has the new keys."""
         with self._changing() as (ledger, announce):
             ledger.revoke(member, time.time())
-            announce(ledger.announcements())
+            announce(self._everything(ledger))
 
     def rotate(self, *, renew: bool = False) -> None:
         """New keys for everybody. `renew` is for a publisher whose state file was lost or restored."""
         with self._changing() as (ledger, announce):
             ledger.rotate(time.time(), renew=renew)
-            announce(ledger.announcements())
-
-    def announce(self) -> None:
-        """For a broker that has lost its retained messages."""
-        with self._changing() as (ledger, announce):
-            announce(ledger.announcements())
+            announce(self._everything(ledger))
 
     def members(self) -> list[Holder]:
-        return holders(Ledger.load(self._path))
+        return holders(self._load())
 
     def publisher_is_current(self, timeout: float = 2) -> bool:
         """Whether the publisher has signed a beacon with the latest keys, or does so within this time."""
-        ledger, deadline = Ledger.load(self._path), time.monotonic() + timeout
-        stream, sid = ledger.stream, ledger.generations[-1].sid
+        ledger, deadline = self._load(), time.monotonic() + timeout
+        stream, sid, publisher = ledger.stream, ledger.generations[-1].sid, ledger.publisher.signing
         with closing(self._connect()) as connection:
             connection.subscribe([stream.beacons], Options(), self._route.declaration)
             while (left := deadline - time.monotonic()) > 0:
                 for message in connection.receive(left, 100):
-                    try:
-                        if (
-                            Beacon.read(message.payload, stream, sid, ledger.publisher.signing).gen
-                            == ledger.gen
-                        ):
+                    with suppress(BadRecord):
+                        if Beacon.read(message.payload, stream, sid, publisher).gen == ledger.gen:
                             return True
-                    except BadRecord:
-                        continue
         return False
 
-    @contextmanager
-    def serving(self, *, rotate_every: float = DAY) -> Iterator[Callable[[float | None], object]]:
-        """Meanwhile a thread rotates the keys, answers choices, and announces anew on each connection.
+    def _everything(self, ledger: Ledger) -> list[Step]:
+        return [Step(ledger.announcements())]
 
-        It gives a function that waits so many seconds, and raises if the thread has had to give up.
-        """
-        stream, look_at = Ledger.load(self._path).stream, 0.0
+    def _requests_topic(self, ledger: Ledger) -> str:
+        return ledger.stream.choices
 
-        def begin(connection: BatchConnection) -> None:
-            connection.subscribe([stream.choices], Options(), self._route.declaration)
-            with turn_at(self._path):
-                connection.publish_all(Ledger.load(self._path).announcements(), retain=True)
+    def _due_at(self, ledger: Ledger, rotate_every: float) -> float:
+        return ledger.generations[-1].made_at + rotate_every
 
-        def turn(connection: BatchConnection) -> None:
-            nonlocal look_at
-            requests = {message.payload for message in connection.receive(1, 1000)}
-            if requests or time.time() >= look_at:
-                with self._changing(connection) as (ledger, announce):
-                    announce(_answers(ledger, requests))
-                    if time.time() >= ledger.generations[-1].made_at + rotate_every:
-                        ledger.rotate(time.time())
-                        announce(ledger.announcements())
-                    look_at = ledger.generations[-1].made_at + rotate_every
-
-        worker = Worker(self._connect, begin, turn)
-        worker.start()
-        try:
-            yield lambda seconds: worker.wait_for(lambda: False, seconds)
-        finally:
-            worker.stop()
-
-    def _connect(self) -> BatchConnection:
-        return self._route.connect("")
-
-    @contextmanager
-    def _changing(
-        self, open_connection: BatchConnection | None = None
-    ) -> Iterator[tuple[Ledger, Callable[[list[Announcement]], None]]]:
-        """Connects first, so that a broker that is away leaves the file as it was."""
-        with turn_at(self._path):
-            ledger = Ledger.load(self._path)
-            connection = open_connection or self._connect()
-
-            def announce(announcements: list[Announcement]) -> None:
-                if not announcements:
-                    return
-                ledger.save(self._path)
-                try:
-                    connection.publish_all(announcements, retain=True)
-                except (Refused, Unreachable) as error:
-                    if open_connection:
-                        raise
-                    raise VeilmqError(
-                        f"the change is saved, but not all members can see it: {error}. "
-                        "Run `veilmq sealed announce` when that is mended"
-                    ) from None
-
-            try:
-                yield ledger, announce
-            finally:
-                if not open_connection:
-                    connection.close()
+    def _tend(self, ledger: Ledger, requests: list[bytes], rotate_every: float) -> list[Step]:
+        choosers = []
+        for request in requests:
+            with suppress(BadRecord):
+                choosers.append(ledger.take_choice(request))
+        if time.time() >= self._due_at(ledger, rotate_every):
+            ledger.rotate(time.time())
+            return self._everything(ledger)
+        return [Step(ledger.announcements(choosers))] if choosers else []
 
 
 def holders(ledger: Ledger) -> list[Holder]:
@@ -199,13 +125,3 @@ def holders(ledger: Ledger) -> list[Holder]:
         Holder(one.name, one.key.fingerprint, [] if one.choices else list(one.since), one.choices)
         for one in ledger.current_members
     ]
-
-
-def _answers(ledger: Ledger, requests: set[bytes]) -> list[Announcement]:
-    choosers = []
-    for request in requests:
-        try:
-            choosers.append(ledger.take_choice(request))
-        except BadRecord as error:
-            log.debug("a choice was dropped: %s", error)
-    return ledger.announcements(choosers) if choosers else []

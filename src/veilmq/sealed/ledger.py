@@ -204,7 +204,6 @@ class Ledger(Document):
             raise VeilmqError(
                 "that key is the publisher's or the authority's: make one with `veilmq key new`"
             )
-        key.seal(b"")
         if any(one.name == name and one.key != key for one in self.current_members):
             raise VeilmqError(
                 f"a member with another key is called {name!r}: revoke it, or give another name"

@@ -1,11 +1,10 @@
 """What a stream's publisher and its subscribers have in common as clients."""
 
-import hashlib
 from pathlib import Path
 from typing import Unpack
 
 from veilmq.client.batches import BatchConnection
-from veilmq.client.route import LoginOptions, Route
+from veilmq.client.route import LoginOptions, Route, client_id_for
 from veilmq.crypto.files import AnyPath
 from veilmq.crypto.keys import Key
 from veilmq.errors import SettingsError
@@ -28,7 +27,7 @@ class Membership:
     ) -> None:
         self.stream, self.key, self._route = Stream.given(stream), Key.given(key), Route(url, **login)
         self.id = self.stream.member_id(self.key.public.signing)
-        self._client_id = role[0] + hashlib.blake2b(self.id, digest_size=11).hexdigest()
+        self._client_id = client_id_for(role, self.id)
         if state_file:
             self.state_file = Path(state_file)
         elif isinstance(key, Key):

@@ -5,8 +5,7 @@ from typing import Annotated
 from msgspec import Meta
 
 from veilmq.crypto.files import Document
-from veilmq.crypto.hashing import derive
-from veilmq.crypto.keys import Bytes32
+from veilmq.crypto.keys import Bytes32, member_id
 
 
 class Stream(Document):
@@ -20,8 +19,7 @@ class Stream(Document):
     """Only a default for the commands."""
 
     def member_id(self, signing_key: bytes) -> bytes:
-        """Another in each stream, so that ids do not link a party's streams."""
-        return derive(signing_key, "member", self.prefix, size=16)
+        return member_id(signing_key, self.prefix)
 
     def context(self, label: str, sid: bytes = b"") -> bytes:
         """What a signature covers besides its record."""

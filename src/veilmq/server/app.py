@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 from veilmq.authority.registry import Gateway
 from veilmq.authority.service import Authority
+from veilmq.blind.notary import Notary
 from veilmq.doctor.checks import examine
 from veilmq.errors import SettingsError
 from veilmq.folder import Addresses, DataFolder
@@ -162,6 +163,7 @@ def _start_core(
         tally=auditor.tally,
         doorway=Doorway(clock),
         authenticator=GateAuthenticator(identity),
+        notary=Notary(),
         broker=start_broker(stack, settings, upstream, clock, incidents),
         limits=settings.limits,
         clock=clock,

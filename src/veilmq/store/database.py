@@ -12,11 +12,12 @@ from sqlalchemy.exc import DBAPIError
 
 from veilmq.errors import StoreError
 from veilmq.gate.records import Change, Session, SessionChange
+from veilmq.policy.blinding import BlindChange
 from veilmq.policy.changes import PolicyChange, PolicyState
 from veilmq.policy.directory import DirectoryChange
 from veilmq.policy.registry import RegistryChange, RegistryState
 from veilmq.policy.subjects import SubjectChange
-from veilmq.store import directory, policy, registry, rows, sessions, subjects
+from veilmq.store import blinding, directory, policy, registry, rows, sessions, subjects
 from veilmq.store.remnants import has_remnant
 from veilmq.store.schema import HEAD, metadata, variables
 
@@ -124,6 +125,8 @@ def _write_rule(connection: Connection, change: PolicyChange | RegistryChange, r
         registry.write(connection, change, revision)
     elif isinstance(change, SubjectChange):
         subjects.write(connection, change, revision)
+    elif isinstance(change, BlindChange):
+        blinding.write(connection, change)
     else:
         policy.write(connection, change)
 

@@ -11,7 +11,7 @@ from veilmq.policy import changes
 from veilmq.policy.changes import Mode, PolicyState, PurposeChange, ViewChange
 from veilmq.policy.reservations import Purposes, Reservation
 from veilmq.policy.views import View
-from veilmq.store import directory, rows, schema, subjects
+from veilmq.store import blinding, directory, rows, schema, subjects
 
 
 def read(connection: Connection) -> PolicyState:
@@ -24,6 +24,7 @@ def read(connection: Connection) -> PolicyState:
         subjects=subjects.read(connection),
         views=[json.decode(row.record, type=View) for row in connection.execute(select(schema.views))],
     )
+    state.charters, state.dossiers = blinding.read(connection)
     state.mode = Mode(variables.get("mode", state.mode))
     state.allow_without_reservation = variables.get("allow_without_reservation", True)
     for row in connection.execute(select(schema.presubscriptions)):

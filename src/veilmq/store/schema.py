@@ -15,7 +15,7 @@ from sqlalchemy import (
     false,
 )
 
-HEAD = "0004"
+HEAD = "0005"
 """The newest migration. Knowing it spares an up-to-date server the time that Alembic takes to load."""
 
 metadata = MetaData()
@@ -59,6 +59,7 @@ sessions = Table(
     Column("last_identifier", Integer, nullable=False),
     Column("grants", Text),
     Column("adopted", Boolean, nullable=False, server_default=false()),
+    Column("holder", LargeBinary),
 )
 
 subscriptions = Table(
@@ -147,6 +148,23 @@ views = Table(
     Column("filter", Text, primary_key=True),
     Column("purpose", Text, primary_key=True),
     Column("record", Text, nullable=False),
+)
+
+charters = Table(
+    "charters",
+    metadata,
+    Column("scope", LargeBinary, primary_key=True),
+    Column("record", LargeBinary, nullable=False),
+)
+
+dossiers = Table(
+    "dossiers",
+    metadata,
+    Column("scope", LargeBinary, primary_key=True),
+    Column("holder", LargeBinary, primary_key=True),
+    Column("epoch", BigInteger, primary_key=True),
+    Column("revision", BigInteger, nullable=False),
+    Column("record", LargeBinary, nullable=False),
 )
 
 erasures = Table(

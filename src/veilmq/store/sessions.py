@@ -54,6 +54,8 @@ def write(connection: Connection, change: SessionChange) -> None:
                 connection.execute(this_session, row)
         case records.SaveGrants(_, grants):
             connection.execute(this_session, {"grants": json.encode(grants).decode()})
+        case records.SaveHolder(_, holder):
+            connection.execute(this_session, {"holder": holder})
         case records.EndSession(client_id):
             rows.delete(connection, sessions, client_id=client_id)
         case records.SaveSubscriptions(client_id, saved, last_identifier):

@@ -17,7 +17,7 @@ from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from veilmq.consent.service import Privacy
 from veilmq.mqtt.codes import NotFound, Reason, Refusal
-from veilmq.web import audit, consents, purposes, rules, tokens, users
+from veilmq.web import audit, blind, consents, purposes, rules, tokens, users
 from veilmq.web.arrowhead.guard import CORE_SYSTEMS
 from veilmq.web.callers import Callers
 from veilmq.web.common import Backend, describe_problems, quiet_app
@@ -30,7 +30,14 @@ _STATUS: dict[int, int] = {Reason.UNSPECIFIED_ERROR: 503, Reason.QUOTA_EXCEEDED:
 def build(backend: Backend, privacy: Privacy | None, callers: Callers) -> FastAPI:
     app = quiet_app("veilmq admin API")
     app.add_middleware(Guard, callers=callers)
-    for routes in (purposes.routes, users.routes, tokens.issuer_routes, tokens.token_routes, audit.routes):
+    for routes in (
+        purposes.routes,
+        users.routes,
+        blind.routes,
+        tokens.issuer_routes,
+        tokens.token_routes,
+        audit.routes,
+    ):
         app.include_router(routes(backend))
     if privacy:  # An authority that runs alone has no messages to govern.
         for more in (consents.consent_routes, consents.subject_routes, rules.routes):

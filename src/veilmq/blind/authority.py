@@ -1,0 +1,195 @@
+"""The authority of a scope: it knows who has which attributes, and does all the blinding."""
+
+import math
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self, Unpack
+
+from veilmq.blind.attributes import Values, checked_values
+from veilmq.blind.handshake import ask_challenge
+from veilmq.blind.issuing import Issuer
+from veilmq.blind.ledger import Ledger, Member, Standing
+from veilmq.blind.passes import Request
+from veilmq.client.batches import BatchConnection
+from veilmq.client.route import LoginOptions
+from veilmq.client.steward import Step, Steward
+from veilmq.crypto.files import AnyPath
+from veilmq.crypto.keys import Key, PublicKey, named_key, publisher_keys
+from veilmq.crypto.records import BadRecord
+from veilmq.errors import SettingsError, VeilmqError
+from veilmq.mqtt.topics import contains
+from veilmq.policy.blinding import NEVER
+
+MAX_LIFETIME = 10 * 365 * 86_400
+
+
+@dataclass(frozen=True, slots=True)
+class Reader:
+    name: str
+    fingerprint: str
+    attributes: list[Values]
+    until: list[int | None]
+    """When each set of attributes ends, in seconds since 1970."""
+    accept: str
+
+
+@dataclass(frozen=True, slots=True)
+class EventType:
+    filter: str
+    policy: str
+    attributes: Values
+    readers: list[str]
+    """The members who meet this policy and those of the types around it."""
+
+
+class BlindAuthority(Steward[Ledger]):
+    """When a call returns, the gateway has the change on disk and in force."""
+
+    _COMMAND, _ledger_type = "blind", Ledger
+
+    @classmethod
+    def create(
+        cls,
+        url: str,
+        name: AnyPath,
+        *,
+        publisher: PublicKey | AnyPath | None = None,
+        key: Key | AnyPath | None = None,
+        remember_broker: bool = True,
+        **login: Unpack[LoginOptions],
+    ) -> Self:
+        """Writes NAME.authority and NAME.scope, and unless `publisher` is given, NAME.key and NAME.pub."""
+        holder, new_key = publisher_keys(publisher)
+        ledger = Ledger.new(Key.given(key) if key else Key.new(), holder, time.time())
+        ledger.scope.broker = url if remember_broker else None
+        authority = cls(url, name, **login)
+        authority._found(ledger, ledger.scope, ".scope", new_key)
+        return authority
+
+    def put_type(self, topic_filter: str, *, policy: str, attributes: Mapping[str, object]) -> bool:
+        """Adds or changes an event type. Gives whether it was narrowed, and so has a new key."""
+        with self._changing() as (ledger, announce):
+            narrowed = ledger.put_type(topic_filter, policy, attributes, time.time())
+            announce(self._everything(ledger))
+        return narrowed
+
+    def remove_type(self, topic_filter: str) -> None:
+        with self._changing() as (ledger, announce):
+            ledger.remove_type(topic_filter, time.time())
+            stale = ledger.scope.policies(ledger.scope.type_id(topic_filter))
+            announce([*self._everything(ledger), Step([(stale, b"")])])
+
+    def grant(
+        self,
+        member: PublicKey | AnyPath,
+        *attributes: Mapping[str, object],
+        name: str | None = None,
+        accept: str | None = None,
+        lifetime: float | None = None,
+        also: bool = False,
+    ) -> None:
+        """Gives a key one or more sets of attributes, in place of those it had or `also` beside them."""
+        if lifetime is not None and not 0 < lifetime <= MAX_LIFETIME:
+            raise SettingsError("a lifetime is a number of seconds, up to ten years")
+        name, key = named_key(member, name)
+        with self._changing() as (ledger, announce):
+            now, epoch = time.time(), ledger.epoch
+            expiry = math.ceil(now + lifetime) if lifetime else NEVER
+            standings = [Standing(checked_values(one), expiry) for one in attributes or [{}]]
+            granted = ledger.grant(name, key, standings, now, also=also)
+            if accept is not None:
+                ledger.set_accept(granted, accept.strip(), now)
+            announce(_steps(ledger, [granted], epoch))
+
+    def revoke(self, member: str | PublicKey) -> None:
+        """By name or key. The gateway withholds at once, and the keys that the member had are replaced."""
+        with self._changing() as (ledger, announce):
+            ledger.revoke(member, time.time())
+            announce(self._everything(ledger))
+
+    def rotate(self) -> None:
+        """Starts an epoch, in which every attribute has another alias."""
+        with self._changing() as (ledger, announce):
+            ledger.advance(time.time())
+            announce(self._everything(ledger))
+
+    def members(self) -> list[Reader]:
+        return readers(self._load())
+
+    def types(self) -> list[EventType]:
+        return event_types(self._load())
+
+    def _connect(self) -> BatchConnection:
+        connection = super()._connect()
+        try:
+            ask_challenge(connection)
+        except BaseException:
+            connection.close()
+            raise
+        return connection
+
+    def _everything(self, ledger: Ledger) -> list[Step]:
+        return Issuer(ledger).everything()
+
+    def _requests_topic(self, ledger: Ledger) -> str:
+        return ledger.scope.requests
+
+    def _due_at(self, ledger: Ledger, rotate_every: float) -> float:
+        return min(ledger.epoch_at + rotate_every, ledger.next_expiry)
+
+    def _tend(self, ledger: Ledger, requests: list[bytes], rotate_every: float) -> list[Step]:
+        epoch = ledger.epoch
+        askers = {member.key.signing: member for record in requests if (member := _answer(ledger, record))}
+        if time.time() >= self._due_at(ledger, rotate_every):
+            ledger.advance(time.time())
+        return _steps(ledger, list(askers.values()), epoch) if askers or ledger.epoch != epoch else []
+
+
+def readers(ledger: Ledger) -> list[Reader]:
+    return [
+        Reader(
+            member.name,
+            member.key.fingerprint,
+            [one.attributes for one in member.standings],
+            [None if one.expiry == NEVER else one.expiry for one in member.standings],
+            member.accept,
+        )
+        for member in ledger.current_members
+    ]
+
+
+def event_types(ledger: Ledger, only: str | None = None) -> list[EventType]:
+    def admitted(topic_filter: str) -> list[str]:
+        around = [one.policy for other, one in ledger.types.items() if contains(other, topic_filter)]
+        return [member.name for member in ledger.members if all(map(member.meets, around))]
+
+    return [
+        EventType(topic_filter, one.policy, one.attributes, admitted(topic_filter))
+        for topic_filter, one in ledger.types.items()
+        if only in (None, topic_filter)
+    ]
+
+
+def _steps(ledger: Ledger, members: Sequence[Member], epoch_before: int) -> list[Step]:
+    issuer = Issuer(ledger)
+    return issuer.for_members(members) if ledger.epoch == epoch_before else issuer.everything()
+
+
+def _answer(ledger: Ledger, record: bytes) -> Member | None:
+    """Attributes come from the authority's own list. A request can only say which events are wanted."""
+    try:
+        request = Request.read(record, ledger.scope, ledger.key)
+    except BadRecord:
+        return None
+    member = next((one for one in ledger.current_members if one.key.signing == request.holder), None)
+    if not member or request.time_ms <= member.answered:
+        return None
+    earlier, epoch, member.answered, member.problem = member.accept, ledger.epoch, request.time_ms, ""
+    try:
+        ledger.set_accept(member, earlier if request.accept is None else request.accept, time.time())
+        if ledger.epoch != epoch:
+            Issuer(ledger).charter()  # Raises if one member's wishes would not fit.
+    except VeilmqError as error:
+        member.accept, member.problem, ledger.revision = earlier, str(error), ledger.revision + 1
+    return member

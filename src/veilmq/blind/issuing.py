@@ -1,0 +1,199 @@
+"""Turns an authority's ledger into the records that the gateway, the members and the publisher get."""
+
+import os
+import secrets
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+from itertools import groupby
+
+from veilmq.blind import bloom, notary
+from veilmq.blind.attributes import MAX_ATTRIBUTES, Conjunction, Values, plain_attributes
+from veilmq.blind.bloom import ACCEPTING, READING, Encoder
+from veilmq.blind.language import Rule, compile_policy
+from veilmq.blind.ledger import Ledger, Member, TypeEntry
+from veilmq.blind.passes import Licence, PublisherPass, ReaderPass, write_pass
+from veilmq.blind.records import NO_KID, WRAP, CredentialRecord, Entry, Heading, PolicyRecord, kid_of
+from veilmq.client.steward import Step
+from veilmq.crypto.hashing import derive
+from veilmq.crypto.keys import PublicKey
+from veilmq.crypto.records import wrap
+from veilmq.errors import VeilmqError
+from veilmq.policy.blinding import NEVER
+from veilmq.policy.syntax import CREDENTIAL, POLICY
+
+KEYRING_STEP = 16
+COMMAND_BYTES = 1 << 18
+
+
+class Demands:
+    """The conjunctions of some policies, indexed so that a party is not tried against each."""
+
+    def __init__(self, policies: Iterable[str]) -> None:
+        self._by_plain: dict[object, list[Conjunction]] = {}
+        for one in {each for policy in set(policies) for each in compile_policy(policy).conjunctions}:
+            anchor = max((attribute for attribute in one if attribute.is_plain), key=repr, default=None)
+            self._by_plain.setdefault(anchor, []).append(one)
+
+    def met_by(self, values: Values) -> list[Conjunction]:
+        candidates = (
+            one for anchor in (None, *plain_attributes(values)) for one in self._by_plain.get(anchor, ())
+        )
+        return Rule(tuple(candidates)).met_by(values)
+
+    def subjects(self, values: Values) -> list[Conjunction]:
+        """The party's attributes, and the ranges and negations that it needs, in as many rows as it takes."""
+        rows = [plain_attributes(values)]
+        for needed in self.met_by(values):
+            if not any(needed <= row for row in rows):
+                place = next(
+                    (n for n, row in enumerate(rows) if len(row | needed) <= MAX_ATTRIBUTES), len(rows)
+                )
+                rows[place : place + 1] = [needed.union(*rows[place : place + 1])]
+        return rows
+
+
+class Issuer:
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger, self._scope = ledger, ledger.scope
+        self._secret = derive(ledger.master, "scope", ledger.scope.id, ledger.epoch)
+        self._encoders = Encoder(self._secret, READING), Encoder(self._secret, ACCEPTING)
+        types = ledger.types.values()
+        self._reading = Demands(one.policy for one in types)
+        self._ever_reading = Demands(past.policy for one in types for past in one.past)
+        self._types_of: dict[Conjunction, list[bytes]] = {}
+        self._past_keys_of: dict[Conjunction, list[bytes]] = {}
+        for topic_filter, one in ledger.types.items():
+            for conjunction in compile_policy(one.policy).conjunctions:
+                self._types_of.setdefault(conjunction, []).append(self._scope.type_id(topic_filter))
+            for past in one.past:
+                for conjunction in compile_policy(past.policy).conjunctions:
+                    self._past_keys_of.setdefault(conjunction, []).append(past.key)
+
+    def everything(self) -> list[Step]:
+        """In this order the revoked are shut out first, and nobody else ever lacks a credential or a key."""
+        ledger, scope = self._ledger, self._scope
+        wraps = [
+            (scope.policies(scope.type_id(topic_filter)), record)
+            for topic_filter, record in self._policies.items()
+        ]
+        licences = {
+            topic_filter: Licence(one.key, one.attributes) for topic_filter, one in ledger.types.items()
+        }
+        return [
+            *self.for_members(sorted(ledger.members, key=lambda member: bool(member.standings))),
+            Step(wraps),
+            Step([(POLICY, self.charter())], retain=False),
+            Step([self._pass(PublisherPass(licences), ledger.publisher)]),
+        ]
+
+    def for_members(self, members: Sequence[Member]) -> list[Step]:
+        commands = [
+            (CREDENTIAL, self._envelope("dossiers", some)) for some in _batches(map(self._dossier, members))
+        ]
+        return [
+            Step(commands, retain=False),
+            Step([self._pass(self._reader_pass(one), one.key) for one in members]),
+        ]
+
+    @cached_property
+    def _policies(self) -> dict[str, bytes]:
+        return {
+            topic_filter: self._type_policy(topic_filter, one)
+            for topic_filter, one in self._ledger.types.items()
+        }
+
+    def charter(self) -> bytes:
+        accepting = Demands(member.accept for member in self._ledger.current_members if member.accept)
+        entries = []
+        for topic_filter, one in self._ledger.types.items():
+            heading = self._heading(ACCEPTING, self._scope.type_id(topic_filter))
+            credential = self._credential(heading, NEVER, accepting.subjects(one.attributes), topic_filter)
+            entries.append(notary.type_entry(topic_filter, self._policies[topic_filter], credential))
+        if len(charter := self._envelope("charter", entries)) > notary.MAX_COMMAND:
+            raise VeilmqError(
+                f"a scope's policies have at most {notary.MAX_COMMAND} bytes: start another scope"
+            )
+        return charter
+
+    def _type_policy(self, topic_filter: str, one: TypeEntry) -> bytes:
+        heading = self._heading(READING, self._scope.type_id(topic_filter))
+        return self._policy(PolicyRecord(heading, one.version, kid_of(one.key), []), one.policy, one.key)
+
+    def _dossier(self, member: Member) -> bytes:
+        holder, credentials, policy = member.key.signing, [], b""
+        for expiry, standings in groupby(
+            sorted(member.standings, key=lambda one: one.expiry), lambda one: one.expiry
+        ):
+            rows = [row for one in standings for row in self._reading.subjects(one.attributes)]
+            credentials.append(self._credential(self._heading(READING, holder), expiry, rows, member.name))
+        if member.accept and credentials:
+            record = PolicyRecord(
+                self._heading(ACCEPTING, holder), self._ledger.revision % (1 << 32), NO_KID, []
+            )
+            policy = self._policy(record, member.accept, None)
+        return notary.dossier_entry(holder, credentials, policy)
+
+    def _reader_pass(self, member: Member) -> ReaderPass:
+        met = {one for standing in member.standings for one in self._reading.met_by(standing.attributes)}
+        once_met = {
+            one for standing in member.standings for one in self._ever_reading.met_by(standing.attributes)
+        }
+        return ReaderPass(
+            self._ledger.epoch,
+            self._ledger.publisher.signing,
+            _padded([self._conjunction_key(one) for one in met]),
+            sorted({type_id for one in met for type_id in self._types_of[one]}),
+            sorted({key for one in once_met for key in self._past_keys_of[one]}),
+            member.accept,
+            member.answered,
+            member.problem,
+            revoked=not member.standings,
+        )
+
+    def _credential(self, heading: Heading, expiry: int, rows: list[Conjunction], whose: str) -> bytes:
+        if len(rows) > bloom.MAX_SUBJECTS:
+            raise VeilmqError(
+                f"{whose} needs over {bloom.MAX_SUBJECTS} conjunctions: use fewer ranges and negations"
+            )
+        subjects = [self._encoders[heading.direction].subject(row) for row in rows]
+        return CredentialRecord(heading, expiry, subjects).padded().signed(self._scope, self._ledger.key)
+
+    def _policy(self, record: PolicyRecord, policy: str, event_key: bytes | None) -> bytes:
+        conjunctions = compile_policy(policy).conjunctions
+        for one in conjunctions:
+            wrapped = (
+                wrap(self._conjunction_key(one), event_key, record.wrap_context) if event_key else bytes(WRAP)
+            )
+            record.entries.append(Entry(*self._encoders[record.heading.direction].rule(one), wrapped))
+        return record.padded([len(one) for one in conjunctions]).signed(self._scope, self._ledger.key)
+
+    def _conjunction_key(self, conjunction: Conjunction) -> bytes:
+        """For the whole conjunction: with a key for each attribute, two partial holders could pool theirs."""
+        return derive(self._secret, "conj", *sorted(attribute.encoded() for attribute in conjunction))
+
+    def _heading(self, direction: int, party: bytes) -> Heading:
+        return Heading(self._scope.id, self._ledger.epoch, direction, party)
+
+    def _envelope(self, label: str, entries: Iterable[bytes]) -> bytes:
+        ledger = self._ledger
+        return notary.envelope(label, self._scope, ledger.key, ledger.revision, ledger.epoch, entries)
+
+    def _pass(self, content: ReaderPass | PublisherPass, holder: PublicKey) -> tuple[str, bytes]:
+        record = write_pass(content, self._ledger.revision, self._scope, self._ledger.key, holder)
+        return self._scope.passes(holder.signing), record
+
+
+def _padded(keys: list[bytes]) -> list[bytes]:
+    keys += (os.urandom(32) for _ in range(-len(keys) % KEYRING_STEP if keys else KEYRING_STEP))
+    return secrets.SystemRandom().sample(keys, len(keys))
+
+
+def _batches(entries: Iterable[bytes]) -> Iterator[list[bytes]]:
+    batch, size = list[bytes](), 0
+    for entry in entries:
+        batch.append(entry)
+        if (size := size + len(entry)) > COMMAND_BYTES or len(batch) == notary.MAX_DOSSIERS:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch

@@ -1,0 +1,200 @@
+"""A reader of a scope's events."""
+
+import time
+from collections import Counter, OrderedDict, deque
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple, Self, Unpack
+
+from veilmq.blind.events import Event, claimed_kid, open_event
+from veilmq.blind.handshake import prove
+from veilmq.blind.language import compile_policy
+from veilmq.blind.scope import Scope
+from veilmq.blind.wallet import Wallet
+from veilmq.client.batches import BatchConnection
+from veilmq.client.route import LoginOptions, Route, client_id_for
+from veilmq.client.worker import Worker
+from veilmq.crypto.files import AnyPath
+from veilmq.crypto.keys import Key
+from veilmq.crypto.records import BadRecord
+from veilmq.errors import Refused, SettingsError, Unreachable, VeilmqError
+from veilmq.mqtt.codes import Refusal
+from veilmq.mqtt.packets import Options, Publish
+from veilmq.mqtt.topics import check_filter
+
+REMEMBERED_EVENTS = 50_000
+MAX_UNREAD = 10_000
+"""Only what came at QoS 0, or on a session that was lost, can pile up so far."""
+FETCH_PAUSE = 0.2
+
+
+class _Arrival(NamedTuple):
+    message: Publish
+    connection: BatchConnection
+    at: float
+
+
+class BlindSubscriber:
+    """`accept` is its policy on events: None keeps the one that the authority has, and "" accepts all."""
+
+    def __init__(
+        self,
+        url: str,
+        scope: Scope | AnyPath,
+        key: Key | AnyPath,
+        *,
+        accept: str | None = None,
+        session_expiry: int = 0,
+        timeout: float = 10,
+        **login: Unpack[LoginOptions],
+    ) -> None:
+        self.dropped: Counter[str] = Counter()
+        """How many messages went no further, by cause."""
+        self._scope, self._key, self._route = Scope.given(scope), Key.given(key), Route(url, **login)
+        self._accept, self._timeout = accept and accept.strip(), timeout
+        if self._accept:
+            compile_policy(self._accept)
+        client_id = (
+            client_id_for("blind", self._scope.member_id(self._key.public.signing)) if session_expiry else ""
+        )
+        self._worker = Worker(
+            partial(self._route.connect, client_id, session_expiry), self._begin, self._turn
+        )
+        self._wallet = Wallet(self._scope, self._key, self._route)
+        self._filters: list[str] = []
+        self._unread: deque[_Arrival] = deque()
+        self._handled: deque[_Arrival] = deque()
+        self._in_hand: _Arrival | None = None
+        self._seen: OrderedDict[int, None] = OrderedDict()
+        self._forgotten, self._is_stopped = 0, False
+
+    def __enter__(self) -> Self:
+        self._wallet.open(self._accept, self._timeout)
+        self._worker.start()
+        return self
+
+    def __exit__(self, kind: object, *_: object) -> None:
+        if not kind:  # After an error, the event that was being handled comes again.
+            self._finish_last()
+        with suppress(VeilmqError):
+            if self._handled and self.connected:
+                self._worker.run_errand(self._acknowledge, self._timeout)
+        self._worker.stop()
+
+    @property
+    def connected(self) -> bool:
+        return not self._worker.trouble and not self._worker.stopping.is_set()
+
+    def subscribe(self, topic_filter: str) -> None:
+        try:
+            check_filter(topic_filter)
+        except Refusal as refusal:
+            raise SettingsError(refusal.text) from None
+
+        def errand(connection: BatchConnection) -> None:
+            connection.subscribe([topic_filter], Options(1), self._route.declaration)
+            self._filters.append(topic_filter)
+
+        self._worker.run_errand(errand, self._timeout)
+
+    def unsubscribe(self, topic_filter: str) -> None:
+        def errand(connection: BatchConnection) -> None:
+            connection.unsubscribe([topic_filter])
+            self._filters = [one for one in self._filters if one != topic_filter]
+
+        self._worker.run_errand(errand, self._timeout)
+
+    def stop(self) -> None:
+        """Ends `messages` after the event in hand. Any thread or signal handler may call it."""
+        self._is_stopped = True
+
+    def messages(self, *, timeout: float | None = None) -> Iterator[Event]:
+        """Ends when nothing has come for `timeout` seconds."""
+        self._worker.check()
+        heard_at = time.monotonic()
+        while not self._is_stopped and not self._worker.stopping.is_set():
+            self._finish_last()
+            if self._unread and self._has_keys_for(self._unread[0]):
+                event = self._open(self._unread[0].message)
+                self._in_hand = self._unread.popleft()
+                if event:
+                    yield event
+                    heard_at = time.monotonic()
+                continue
+            left = FETCH_PAUSE if timeout is None else heard_at + timeout - time.monotonic()
+            if left <= 0:
+                return
+            if self._unread:
+                time.sleep(min(left, FETCH_PAUSE))
+            else:
+                self._worker.wait_for(lambda: self._unread, min(left, FETCH_PAUSE))
+        self._worker.check_failure()
+
+    def _finish_last(self) -> None:
+        if self._in_hand:
+            self._handled.append(self._in_hand)
+            self._in_hand = None
+            if len(self._handled) == 1:
+                self._worker.wake()
+
+    def _has_keys_for(self, arrival: _Arrival) -> bool:
+        """Whether the wallet is as full as it will get. Keys are issued before the events that need them."""
+        wallet = self._wallet
+        try:
+            if claimed_kid(arrival.message.payload) in wallet.keys or wallet.fetched_at > arrival.at:
+                return True
+            if time.monotonic() < wallet.fetched_at + FETCH_PAUSE:
+                return False
+            wallet.refresh()
+        except BadRecord:
+            pass
+        except (Unreachable, Refused):
+            return False
+        return True
+
+    def _open(self, message: Publish) -> Event | None:
+        own = self._wallet.reader_pass
+        assert own
+        try:
+            if not (key := self._wallet.keys.get(claimed_kid(message.payload))):
+                return self._drop("no key")
+            event = open_event(
+                self._scope, own.publisher, key, message.topic, message.payload, retain=message.retain
+            )
+        except BadRecord:
+            return self._drop("malformed or forged")
+        # The gateway has checked this too, but it need not be trusted to.
+        if own.accept and not compile_policy(own.accept).met_by(event.attributes):
+            return self._drop("not accepted")
+        if event.seq in self._seen or (event.seq <= self._forgotten and not event.retain):
+            return self._drop("repeated")
+        self._seen[event.seq] = None
+        if len(self._seen) > REMEMBERED_EVENTS:
+            self._forgotten = self._seen.popitem(last=False)[0]
+        return event
+
+    def _drop(self, cause: str) -> Event | None:
+        self.dropped[cause] += 1
+        return None
+
+    def _begin(self, connection: BatchConnection) -> None:
+        prove(connection, self._key)
+        if not connection.resumed:
+            connection.subscribe(self._filters, Options(1), self._route.declaration)
+
+    def _turn(self, connection: BatchConnection) -> None:
+        self._acknowledge(connection)
+        batch = connection.receive(0 if self._worker.has_errands else 1, 1000)
+        room = MAX_UNREAD - len(self._unread)
+        self._unread += (_Arrival(one, connection, time.monotonic()) for one in batch[:room])
+        if batch[room:]:
+            self.dropped["unread"] += len(batch[room:])
+            connection.acknowledge(batch[room:])
+        self._acknowledge(connection)
+
+    def _acknowledge(self, connection: BatchConnection) -> None:
+        while self._handled:
+            arrival = self._handled.popleft()
+            if arrival.connection is connection:
+                connection.acknowledge([arrival.message])

@@ -1,0 +1,71 @@
+"""What the gateway keeps of blinded policies: Bloom filters, whose attributes it does not know."""
+
+from dataclasses import dataclass
+
+import msgspec
+
+NEVER = (1 << 64) - 1
+CONTROL = "veilmq-blind"
+"""Under this level the parties of a scope exchange their keys, as ordinary messages."""
+
+Filters = tuple[bytes, ...]
+
+
+def control_topics(scope: bytes) -> str:
+    return f"{CONTROL}/{scope.hex()}"
+
+
+class Credential(msgspec.Struct, frozen=True):
+    expiry: int
+    filters: Filters
+
+
+class EventType(msgspec.Struct, frozen=True):
+    filter: str
+    needs: Filters
+    """A reader's credential must have all the bits of one of these."""
+    credential: Credential
+
+
+class Charter(msgspec.Struct, frozen=True):
+    """All of a scope's event types, and the epoch that is in force. It is replaced whole."""
+
+    scope: bytes
+    revision: int
+    epoch: int
+    types: tuple[EventType, ...]
+
+
+class Dossier(msgspec.Struct, frozen=True):
+    """All that one key has in one epoch. With no credentials, it ends what the key had in any epoch."""
+
+    scope: bytes
+    holder: bytes
+    epoch: int
+    revision: int
+    credentials: tuple[Credential, ...]
+    needs: Filters | None
+    """The holder's own policy on events, if it has one."""
+
+
+@dataclass(frozen=True, slots=True)
+class PutCharter:
+    charter: Charter
+
+    @property
+    def scope(self) -> bytes:
+        return self.charter.scope
+
+
+@dataclass(frozen=True, slots=True)
+class PutDossiers:
+    scope: bytes
+    dossiers: tuple[Dossier, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class DropScope:
+    scope: bytes
+
+
+BlindChange = PutCharter | PutDossiers | DropScope
