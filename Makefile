@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench bench-scale bench-identity bench-geo bench-sealed bench-consent soak fuzz observers arrowhead-client clean
+.PHONY: run test lint bench bench-scale bench-identity bench-geo bench-sealed bench-blind bench-consent soak fuzz observers arrowhead-client clean
 
 run: .venv/.installed
 	@exec $(BIN)/veilmq serve $(ARGS)
@@ -35,6 +35,9 @@ bench-geo: .venv/.dev-installed
 bench-sealed: .venv/.installed
 	$(BIN)/python -m benchmarks.sealed $(ARGS)
 
+bench-blind: .venv/.installed
+	$(BIN)/python -m benchmarks.blind $(ARGS)
+
 soak: .venv/.dev-installed
 	$(BIN)/python -m tests.soak $(ARGS)
 	LEDGER_FLIPS=1000 $(BIN)/pytest -q -s tests/consent/test_ledger.py
@@ -46,6 +49,7 @@ fuzz: .venv/.dev-installed
 observers: .venv/.dev-installed
 	$(BIN)/python -m tests.geo.observers
 	$(BIN)/python -m tests.sealed.observers
+	$(BIN)/python -m tests.blind.observers
 
 arrowhead-client: build/arrowhead/.installed
 

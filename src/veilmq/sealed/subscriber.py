@@ -76,9 +76,8 @@ class SealedSubscriber:
 
     def __exit__(self, kind: object, *_: object) -> None:
         with self._stack:
-            if (
-                not kind and not self._worker.failed
-            ):  # After an error, the message that was being handled comes again.
+            # After an error, the message that was being handled comes again.
+            if not kind and not self._worker.failed:
                 self._opener.save()
 
     @property
