@@ -10,8 +10,11 @@ from tests.blind.plant import OPERATORS, TELEMETRY, Plant, texts
 from tests.support.mosquitto import Mosquitto
 from tests.support.site import PASSWORD, Site
 from veilmq import Refused, VeilmqError
-from veilmq.blind import BlindAuthority
+from veilmq.blind import BlindAuthority, Key, compile_policy
+from veilmq.blind.ledger import Ledger, Standing
+from veilmq.blind.notary import proof
 from veilmq.demo import blind as demo
+from veilmq.policy.syntax import CHALLENGE
 
 
 def test_records_and_proved_keys_survive_a_kill_and_no_attribute_reaches_the_gateway(
@@ -47,6 +50,7 @@ def test_only_who_may_reserve_a_filter_may_guard_it(serve, tmp_path):
     plant = Plant(site, tmp_path, username="plant", password=PASSWORD)
     with pytest.raises(VeilmqError, match="lacks the right to reserve 'water/#'"):
         plant.authority.put_type("water/#", policy=OPERATORS, attributes=TELEMETRY)
+    plant.authority.rotate()
     [scope] = site.api("GET", "scopes")
     assert scope["filters"] == ["heat/#"]
     site.api("DELETE", "scopes", scope=scope["scope"])
@@ -95,3 +99,72 @@ def recording_relay(port, traffic, cleanup):
 
     threading.Thread(target=accept, daemon=True).start()
     return f"mqtt://127.0.0.1:{listener.getsockname()[1]}"
+
+
+def test_a_running_subscriber_follows_a_change_of_what_it_accepts(plant):
+    plant.grant("ann", role="operator", accept='class = "other"')
+    ann = plant.reading("ann")
+    plant.grant("ann", role="operator", accept="")
+    plant.publish("heat/1", "now wanted")
+    assert texts(ann, 1) == ["now wanted"]
+
+
+def test_a_change_that_was_saved_but_never_sent_goes_with_the_next(plant, tmp_path):
+    ledger = Ledger.load(tmp_path / "plant.authority")
+    ledger.advance(0)
+    ledger.save(tmp_path / "plant.authority")
+    plant.grant("ann", role="operator")
+    ann = plant.reading("ann")
+    plant.publish("heat/1", "1")
+    assert texts(ann, 1) == ["1"]
+
+
+def test_many_expiries_cost_one_key_and_a_returning_member_gets_an_epoch():
+    ledger, keys = Ledger.new(Key.new(), Key.new().public, 0), [Key.new().public for _ in range(3)]
+    ledger.put_type("heat/#", OPERATORS, TELEMETRY, 0)
+    for name, key in zip("abc", keys, strict=True):
+        ledger.set_accept(ledger.grant(name, key, [Standing({"role": "operator"}, 10)], 0), "level > 1", 0)
+    ledger.advance(10)
+    epoch = ledger.epoch
+    ledger.grant("a", keys[0], [Standing({"role": "operator"})], 11)
+    assert (len(ledger.types["heat/#"].past), ledger.epoch) == (1, epoch + 1)
+
+
+def test_it_works_before_a_mosquitto_that_delays_small_packets(serve, tmp_path, cleanup):
+    stock = cleanup.enter_context(Mosquitto(tmp_path / "stock", "set_tcp_nodelay false"))
+    plant = Plant(serve(upstream=stock.url), tmp_path)
+    plant.grant("ann", role="operator")
+    ann = plant.reading("ann")
+    plant.publish("heat/1", "1")
+    assert texts(ann, 1) == ["1"]
+
+
+def test_a_challenge_serves_once(plant, gateway):
+    client = gateway.client()
+    client.publish(CHALLENGE, "", qos=0)
+    answer = proof(Key.new(), client.message().payload)
+    assert [client.publish(CHALLENGE, answer).reason for _ in range(2)] == [0, 0x83]
+
+
+def test_scopes_share_no_topic(plant, tmp_path):
+    other = BlindAuthority.create(plant.url, tmp_path / "other")
+    with pytest.raises(Refused, match="belongs to the scope"):
+        other.put_type("heat/+/x", policy=OPERATORS, attributes=TELEMETRY)
+    assert other.types() == []
+
+
+@pytest.mark.parametrize(
+    ("narrow", "wide"),
+    [
+        ("n >= 4", "n >= 3"),
+        ("n > 3", "n >= 3"),
+        ("n in 2..3", "n != 4"),
+        ("n = 1", "n in [1, 2]"),
+        ("n in [1, 2]", "n in 1..2"),
+        ('r = "a"', 'r != "b"'),
+        ('r not in ["a", "b"] and n = 1', 'r != "a"'),
+    ],
+)
+def test_only_a_narrower_policy_needs_a_new_key(narrow, wide):
+    narrow, wide = compile_policy(narrow), compile_policy(wide)
+    assert (wide.includes(narrow), narrow.includes(wide)) == (True, False)

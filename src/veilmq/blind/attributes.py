@@ -6,6 +6,8 @@ import operator
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
+from fractions import Fraction
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 from veilmq.crypto.hashing import prefixed
@@ -57,6 +59,17 @@ class Attribute(NamedTuple):
         if self.relation in ("between", "outside"):
             return bool(self.values[0] <= value <= self.values[1]) == (self.relation == "between")
         return (value in self.values) == (self.relation == "in")
+
+    def implies(self, other: "Attribute") -> bool:
+        """Each is true or false between its constants, so trying those and a value in each gap decides."""
+        if (self.name, self.kind) != (other.name, other.kind):
+            return False
+        trials = sorted({*self.values, *other.values})
+        if self.kind == "number":
+            trials += [-math.inf, math.inf, *((Fraction(a) + Fraction(b)) / 2 for a, b in pairwise(trials))]
+        else:
+            trials += [True, False] if self.kind == "boolean" else [trials[-1] + "~"]
+        return all(other.holds_for({self.name: one}) for one in trials if self.holds_for({self.name: one}))
 
     def encoded(self) -> bytes:
         if self.is_plain:

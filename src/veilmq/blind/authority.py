@@ -13,15 +13,15 @@ from veilmq.blind.ledger import Ledger, Member, Standing
 from veilmq.blind.passes import Request
 from veilmq.client.batches import BatchConnection
 from veilmq.client.route import LoginOptions
-from veilmq.client.steward import Step, Steward
+from veilmq.client.steward import Step, Steward, Unsent
 from veilmq.crypto.files import AnyPath
 from veilmq.crypto.keys import Key, PublicKey, named_key, publisher_keys
 from veilmq.crypto.records import BadRecord
-from veilmq.errors import SettingsError, VeilmqError
-from veilmq.mqtt.topics import contains
+from veilmq.errors import Refused, SettingsError, VeilmqError
 from veilmq.policy.blinding import NEVER
 
 MAX_LIFETIME = 10 * 365 * 86_400
+ACCEPT_SECONDS = 2
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,11 +67,20 @@ class BlindAuthority(Steward[Ledger]):
         authority._found(ledger, ledger.scope, ".scope", new_key)
         return authority
 
-    def put_type(self, topic_filter: str, *, policy: str, attributes: Mapping[str, object]) -> bool:
+    def put_type(
+        self, topic_filter: str, *, policy: str, attributes: Mapping[str, object] | None = None
+    ) -> bool:
         """Adds or changes an event type. Gives whether it was narrowed, and so has a new key."""
-        with self._changing() as (ledger, announce):
-            narrowed = ledger.put_type(topic_filter, policy, attributes, time.time())
-            announce(self._everything(ledger))
+        try:
+            with self._changing() as (ledger, announce):
+                is_new = topic_filter not in ledger.types
+                narrowed = ledger.put_type(topic_filter, policy, attributes or {}, time.time())
+                announce(self._everything(ledger))
+        except Unsent as unsent:
+            if not is_new or not isinstance(unsent.__cause__, Refused):
+                raise
+            self.remove_type(topic_filter)  # Or the gateway would refuse every later change with it.
+            raise unsent.__cause__ from None
         return narrowed
 
     def remove_type(self, topic_filter: str) -> None:
@@ -161,8 +170,8 @@ def readers(ledger: Ledger) -> list[Reader]:
 
 def event_types(ledger: Ledger, only: str | None = None) -> list[EventType]:
     def admitted(topic_filter: str) -> list[str]:
-        around = [one.policy for other, one in ledger.types.items() if contains(other, topic_filter)]
-        return [member.name for member in ledger.members if all(map(member.meets, around))]
+        own = ledger.types[topic_filter].policy
+        return [one.name for one in ledger.members if one.meets(own) and ledger.may_read(one, topic_filter)]
 
     return [
         EventType(topic_filter, one.policy, one.attributes, admitted(topic_filter))
@@ -185,9 +194,20 @@ def _answer(ledger: Ledger, record: bytes) -> Member | None:
     member = next((one for one in ledger.current_members if one.key.signing == request.holder), None)
     if not member or request.time_ms <= member.answered:
         return None
-    earlier, epoch, member.answered, member.problem = member.accept, ledger.epoch, request.time_ms, ""
+    earlier, epoch, now = member.accept, ledger.epoch, time.time()
+    wanted, member.answered, member.problem = (
+        earlier if request.accept is None else request.accept,
+        request.time_ms,
+        "",
+    )
     try:
-        ledger.set_accept(member, earlier if request.accept is None else request.accept, time.time())
+        if wanted != earlier:
+            if abs(now - member.accept_changed_at) < ACCEPT_SECONDS:
+                raise VeilmqError(
+                    f"a member may change its policy on events once in {ACCEPT_SECONDS} seconds"
+                )
+            member.accept_changed_at = now
+        ledger.set_accept(member, wanted, now)
         if ledger.epoch != epoch:
             Issuer(ledger).charter()  # Raises if one member's wishes would not fit.
     except VeilmqError as error:

@@ -1,9 +1,13 @@
 """What every party does first on a connection to the gateway."""
 
 from veilmq.blind.notary import proof
+from veilmq.blind.scope import Scope
 from veilmq.client.batches import BatchConnection
+from veilmq.client.route import Route
 from veilmq.crypto.keys import Key
 from veilmq.errors import Refused
+from veilmq.mqtt.packets import Options
+from veilmq.policy.blinding import CONTROL
 from veilmq.policy.syntax import CHALLENGE
 
 
@@ -18,3 +22,12 @@ def ask_challenge(connection: BatchConnection) -> bytes:
 
 def prove(connection: BatchConnection, key: Key) -> None:
     connection.publish_all([(CHALLENGE, proof(key, ask_challenge(connection)))])
+
+
+def listen_for_pass(connection: BatchConnection, scope: Scope, key: Key, route: Route) -> None:
+    try:
+        connection.subscribe([scope.passes(key.public.signing)], Options(1), route.declaration)
+    except Refused as refusal:
+        raise Refused(
+            f"keys travel under {CONTROL}/#, so this client must be able to read that: {refusal}"
+        ) from None

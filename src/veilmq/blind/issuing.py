@@ -80,7 +80,7 @@ class Issuer:
             topic_filter: Licence(one.key, one.attributes) for topic_filter, one in ledger.types.items()
         }
         return [
-            *self.for_members(sorted(ledger.members, key=lambda member: bool(member.standings))),
+            *self.for_members(ledger.addressees),
             Step(wraps),
             Step([(POLICY, self.charter())], retain=False),
             Step([self._pass(PublisherPass(licences), ledger.publisher)]),
@@ -147,7 +147,7 @@ class Issuer:
             member.accept,
             member.answered,
             member.problem,
-            revoked=not member.standings,
+            max((one.expiry for one in member.standings), default=0),
         )
 
     def _credential(self, heading: Heading, expiry: int, rows: list[Conjunction], whose: str) -> bytes:

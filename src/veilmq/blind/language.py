@@ -108,11 +108,18 @@ class Rule:
 
     def includes(self, other: "Rule") -> bool:
         """Whether all who meet the other surely meet this one."""
-        return all(any(own <= theirs for own in self.conjunctions) for theirs in other.conjunctions)
+
+        def follows(own: Conjunction, theirs: Conjunction) -> bool:
+            return all(needed in theirs or any(one.implies(needed) for one in theirs) for needed in own)
+
+        return all(any(follows(own, theirs) for own in self.conjunctions) for theirs in other.conjunctions)
 
 
-@lru_cache(1 << 14)
 def compile_policy(text: str) -> Rule:
+    return (_compile_short if len(text) < 500 else _compile_long)(text)
+
+
+def _compile(text: str) -> Rule:
     if len(text) > MAX_LENGTH:
         raise SettingsError(f"a policy has at most {MAX_LENGTH} characters")
     tree = _parse(unicodedata.normalize("NFC", text))
@@ -126,6 +133,9 @@ def compile_policy(text: str) -> Rule:
         raise SettingsError(f"this policy joins {width} tests by 'and', and the limit is {MAX_ATTRIBUTES}")
     expanded = _fold(tree, lambda attribute: [frozenset([attribute])], _all_of, _any_of)
     return Rule(tuple(dict.fromkeys(one for one in expanded if not any(other < one for other in expanded))))
+
+
+_compile_short, _compile_long = lru_cache(4096)(_compile), lru_cache(128)(_compile)
 
 
 def _measure(tree: _Node, all_of: Callable[[list[int]], int], any_of: Callable[[list[int]], int]) -> int:

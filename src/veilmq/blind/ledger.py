@@ -11,7 +11,7 @@ from veilmq.blind.bloom import MAX_SUBJECTS
 from veilmq.blind.language import compile_policy
 from veilmq.blind.notary import MAX_CREDENTIALS, MAX_TYPES, check_guardable
 from veilmq.blind.scope import Scope
-from veilmq.crypto.files import Document
+from veilmq.client.steward import Books
 from veilmq.crypto.keys import Key, PublicKey
 from veilmq.errors import SettingsError, VeilmqError
 from veilmq.mqtt.codes import Refusal
@@ -55,12 +55,15 @@ class Member(msgspec.Struct):
     accept: str = ""
     answered: int = 0
     problem: str = ""
+    restricted_in: int = 0
+    """The ledger's revision when its attributes last changed."""
+    accept_changed_at: float = 0
 
     def meets(self, policy: str) -> bool:
         return any(compile_policy(policy).met_by(one.attributes) for one in self.standings)
 
 
-class Ledger(Document):
+class Ledger(Books):
     """What could make old and new records disagree starts an epoch, which the gateway takes up at once."""
 
     FORMAT = "veilmq-scope-authority"
@@ -73,7 +76,6 @@ class Ledger(Document):
     members: list[Member]
     epoch: int = 0
     epoch_at: float = 0
-    revision: int = 0
 
     @classmethod
     def new(cls, key: Key, publisher: PublicKey, now: float) -> Self:
@@ -88,23 +90,32 @@ class Ledger(Document):
         return [member for member in self.members if member.standings]
 
     @property
+    def addressees(self) -> list[Member]:
+        """Those who have left but have not been told come first, so that they are shut out first."""
+        left = (one for one in self.members if not one.standings and one.restricted_in >= self.announced)
+        return [*left, *self.current_members]
+
+    @property
     def next_expiry(self) -> int:
         return min((one.expiry for member in self.members for one in member.standings), default=NEVER)
 
+    def may_read(self, member: Member, topic_filter: str) -> bool:
+        return all(
+            member.meets(one.policy) for other, one in self.types.items() if contains(other, topic_filter)
+        )
+
     def advance(self, now: float) -> None:
         """Starts an epoch. Attributes that have expired go, and take their holders' event keys with them."""
-        for member in self.members:
-            if any(one.expiry <= now for one in member.standings):
-                self._restrict(member, [one for one in member.standings if one.expiry > now])
+        ending = [member for member in self.members if any(one.expiry <= now for one in member.standings)]
+        self._restrict([(member, [one for one in member.standings if one.expiry > now]) for member in ending])
         self.epoch, self.epoch_at, self.revision = self.epoch + 1, now, self.revision + 1
 
     def put_type(self, topic_filter: str, policy: str, attributes: Mapping[str, object], now: float) -> bool:
         """Whether its key was replaced, which it is unless the policy only admits more."""
-        rule, values, earlier = (
-            compile_policy(policy),
-            checked_values(attributes),
-            self.types.get(topic_filter),
-        )
+        rule, earlier = compile_policy(policy), self.types.get(topic_filter)
+        if not (attributes := attributes or (earlier.attributes if earlier else {})):
+            raise SettingsError("an event type needs attributes of its own, such as class=telemetry")
+        values = checked_values(attributes)
         narrows = bool(earlier and not rule.includes(compile_policy(earlier.policy)))
         if not earlier:
             self._check_room_for(topic_filter)
@@ -117,8 +128,11 @@ class Ledger(Document):
         return narrows
 
     def remove_type(self, topic_filter: str, now: float) -> None:
-        if not self.types.pop(topic_filter, None):
+        if not (removed := self.types.pop(topic_filter, None)):
             raise VeilmqError(f"there is no event type on {topic_filter!r}: see `veilmq blind type list`")
+        if around := next((one for other, one in self.types.items() if contains(other, topic_filter)), None):
+            removed.replace_key()
+            around.past = [*around.past, *removed.past][-MAX_PAST_KEYS:]
         self.advance(now)
 
     def grant(
@@ -132,32 +146,36 @@ class Ledger(Document):
                 f"a member has at most {MAX_SUBJECTS} sets of attributes, and {MAX_CREDENTIALS} expiries"
             )
         loses = any(one not in standings for one in member.standings)
-        self._restrict(member, standings)
+        returns = not member.standings and not _is_plain(member.accept)
+        self._restrict([(member, standings)])
         self.revision += 1
-        if loses or self.next_expiry <= now:
+        if loses or returns or self.next_expiry <= now:
             self.advance(now)
         return member
 
     def set_accept(self, member: Member, policy: str, now: float) -> None:
-        conjunctions = compile_policy(policy).conjunctions if policy else ()
-        is_new, member.accept, self.revision = policy != member.accept, policy, self.revision + 1
-        if is_new and not all(attribute.is_plain for one in conjunctions for attribute in one):
-            self.advance(now)  # The event types have to be issued its ranges and negations.
+        is_plain, is_new = _is_plain(policy), policy != member.accept
+        member.accept, self.revision = policy, self.revision + 1
+        if is_new and not is_plain:
+            self.advance(now)
 
     def revoke(self, who: str | PublicKey, now: float) -> None:
         member = next((one for one in self.current_members if who in (one.name, one.key)), None)
         if not member:
             raise VeilmqError("that is not a member of this scope: `veilmq blind list` shows who is")
-        self._restrict(member, [])
+        self._restrict([(member, [])])
         member.accept = ""
         self.advance(now)
 
-    def _restrict(self, member: Member, standings: list[Standing]) -> None:
-        readable = [one for one in self.types.values() if member.meets(one.policy)]
-        member.standings = standings
-        for one in readable:
-            if not member.meets(one.policy):
-                one.replace_key()
+    def _restrict(self, changes: list[tuple[Member, list[Standing]]]) -> None:
+        """Each key that somebody loses is replaced, and only once, since few earlier ones are kept."""
+        lost: set[str] = set()
+        for member, standings in changes:
+            readable = [name for name, one in self.types.items() if member.meets(one.policy)]
+            member.standings, member.restricted_in = standings, self.revision
+            lost.update(name for name in readable if not member.meets(self.types[name].policy))
+        for name in lost:
+            self.types[name].replace_key()
 
     def _member_for(self, name: str, key: PublicKey) -> Member:
         if key.signing in (self.publisher.signing, self.key.public.signing):
@@ -192,3 +210,9 @@ class Ledger(Document):
                 topic_filter, other
             ):
                 raise SettingsError(f"{other!r} and {topic_filter!r} overlap: let one lie within the other")
+
+
+def _is_plain(accept: str) -> bool:
+    """If not, the event types have to be issued its ranges and negations, and that takes an epoch."""
+    conjunctions = compile_policy(accept).conjunctions if accept else ()
+    return all(attribute.is_plain for one in conjunctions for attribute in one)

@@ -24,7 +24,8 @@ class ReaderPass(msgspec.Struct, tag="reader"):
     """The time of the last request that the authority has dealt with."""
     problem: str = ""
     """Why it turned that request down."""
-    revoked: bool = False
+    until: int = 0
+    """When its last attributes end. It is 0 once the member is revoked."""
 
 
 class Licence(msgspec.Struct):

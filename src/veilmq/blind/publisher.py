@@ -5,7 +5,7 @@ from contextlib import suppress
 from typing import Self, Unpack
 
 from veilmq.blind.events import MAX_EVENT, seal_event
-from veilmq.blind.handshake import ask_challenge
+from veilmq.blind.handshake import ask_challenge, listen_for_pass
 from veilmq.blind.passes import Licence, PublisherPass, read_pass
 from veilmq.blind.scope import Scope
 from veilmq.client.batches import BatchConnection
@@ -16,7 +16,7 @@ from veilmq.crypto.keys import Key
 from veilmq.crypto.records import BadRecord
 from veilmq.errors import Refused, SettingsError
 from veilmq.mqtt.codes import Refusal
-from veilmq.mqtt.packets import Options, Publish
+from veilmq.mqtt.packets import Publish
 from veilmq.mqtt.topics import check_topic, contains
 from veilmq.mqtt.tree import FilterTree
 
@@ -79,8 +79,7 @@ class BlindPublisher:
 
     def _begin(self, connection: BatchConnection) -> None:
         ask_challenge(connection)
-        own = self._scope.passes(self._key.public.signing)
-        connection.subscribe([own], Options(1), self._route.declaration)
+        listen_for_pass(connection, self._scope, self._key, self._route)
         connection.drain(self._hear)
         if not self._revision:
             raise Refused(

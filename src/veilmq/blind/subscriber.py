@@ -115,12 +115,13 @@ class BlindSubscriber:
         heard_at = time.monotonic()
         while not self._is_stopped and not self._worker.stopping.is_set():
             self._finish_last()
-            if self._unread and self._has_keys_for(self._unread[0]):
-                event = self._open(self._unread[0].message)
+            if self._unread and (outcome := self._judge(self._unread[0])):
                 self._in_hand = self._unread.popleft()
-                if event:
-                    yield event
+                if isinstance(outcome, Event):
+                    yield outcome
                     heard_at = time.monotonic()
+                else:
+                    self.dropped[outcome] += 1
                 continue
             left = FETCH_PAUSE if timeout is None else heard_at + timeout - time.monotonic()
             if left <= 0:
@@ -138,45 +139,37 @@ class BlindSubscriber:
             if len(self._handled) == 1:
                 self._worker.wake()
 
-    def _has_keys_for(self, arrival: _Arrival) -> bool:
-        """Whether the wallet is as full as it will get. Keys are issued before the events that need them."""
-        wallet = self._wallet
-        try:
-            if claimed_kid(arrival.message.payload) in wallet.keys or wallet.fetched_at > arrival.at:
-                return True
-            if time.monotonic() < wallet.fetched_at + FETCH_PAUSE:
-                return False
-            wallet.refresh()
-        except BadRecord:
-            pass
-        except (Unreachable, Refused):
-            return False
-        return True
+    def _judge(self, arrival: _Arrival) -> Event | str | None:
+        """The event, or why it is dropped. None means that it must wait until the wallet is up to date."""
+        wallet, outcome = self._wallet, self._open(arrival.message)
+        # The authority issues a pass before the events that need it, so one fetched after them settles it.
+        if outcome not in ("no key", "not accepted") or wallet.fetched_at > arrival.at:
+            return outcome
+        if time.monotonic() > wallet.fetched_at + FETCH_PAUSE:
+            with suppress(Unreachable, Refused):
+                wallet.refresh()
+        return self._open(arrival.message) if wallet.fetched_at > arrival.at else None
 
-    def _open(self, message: Publish) -> Event | None:
+    def _open(self, message: Publish) -> Event | str:
         own = self._wallet.reader_pass
         assert own
         try:
             if not (key := self._wallet.keys.get(claimed_kid(message.payload))):
-                return self._drop("no key")
+                return "no key"
             event = open_event(
                 self._scope, own.publisher, key, message.topic, message.payload, retain=message.retain
             )
         except BadRecord:
-            return self._drop("malformed or forged")
+            return "malformed or forged"
         # The gateway has checked this too, but it need not be trusted to.
         if own.accept and not compile_policy(own.accept).met_by(event.attributes):
-            return self._drop("not accepted")
+            return "not accepted"
         if event.seq in self._seen or (event.seq <= self._forgotten and not event.retain):
-            return self._drop("repeated")
+            return "repeated"
         self._seen[event.seq] = None
         if len(self._seen) > REMEMBERED_EVENTS:
             self._forgotten = self._seen.popitem(last=False)[0]
         return event
-
-    def _drop(self, cause: str) -> Event | None:
-        self.dropped[cause] += 1
-        return None
 
     def _begin(self, connection: BatchConnection) -> None:
         prove(connection, self._key)

@@ -1,9 +1,10 @@
 """A reader's event keys. It fetches them on a connection of their own, which no backlog can hold up."""
 
+import logging
 import time
 from contextlib import closing, suppress
 
-from veilmq.blind.handshake import ask_challenge
+from veilmq.blind.handshake import ask_challenge, listen_for_pass
 from veilmq.blind.passes import ReaderPass, Request, read_pass
 from veilmq.blind.records import PolicyRecord, kid_of
 from veilmq.blind.scope import Scope
@@ -18,6 +19,8 @@ MAX_KEYS = 100_000
 SWITCH_SECONDS = 5
 """How long to wait for the rest of an epoch's records, when some of them have come."""
 ASK_AGAIN_SECONDS = 2
+
+log = logging.getLogger("veilmq.blind")
 
 
 class Wallet:
@@ -38,11 +41,11 @@ class Wallet:
             ask_challenge(connection)
             began = self._fetch_pass(connection)
             known = self.reader_pass
-            if not known or (accept not in (None, known.accept) and not known.revoked):
+            if not known or (accept not in (None, known.accept) and known.until > time.time()):
                 self._ask(connection, accept, timeout)
             self._fetch_policies(connection, began)
         assert self.reader_pass
-        if self.reader_pass.revoked:
+        if self.reader_pass.until <= time.time():
             raise Refused(
                 "this key has been revoked, or its attributes have expired: ask the scope's authority"
             )
@@ -54,7 +57,7 @@ class Wallet:
 
     def _fetch_pass(self, connection: BatchConnection) -> float:
         began = time.monotonic()
-        connection.subscribe([self._own], Options(1), self._route.declaration)
+        listen_for_pass(connection, self._scope, self._key, self._route)
         connection.drain(self._hear)
         return began
 
@@ -96,9 +99,13 @@ class Wallet:
                 for type_id in own.types
                 if (one := self._policies.get(type_id)) and one.heading.epoch == own.epoch
             ]
-            if len(current) == len(own.types) or time.monotonic() > deadline:
+            is_whole = len(current) == len(own.types)
+            if is_whole or time.monotonic() > deadline:
                 found = (one.event_key(own.keyring) for one in current if one.kid not in self.keys)
                 self.keys |= {kid_of(key): key for key in (*own.past_keys, *found) if key}
+                if not is_whole:
+                    log.warning("Some keys are missing: have the authority run `veilmq blind announce`")
+                    return
                 break
             self._listen(connection)
         self.keys, self.fetched_at = dict(list(self.keys.items())[-MAX_KEYS:]), began

@@ -74,7 +74,7 @@ def add_type(
 
     with (target or Target()).explained():
         narrowed = _authority(name, target).put_type(
-            filter, policy=policy, attributes=parse_values(attributes)
+            filter, policy=policy, attributes=parse_values(attributes) if attributes else None
         )
     [made] = event_types(_ledger(name), filter)
     new_key = ". It has a new key" if narrowed else ""
@@ -131,10 +131,12 @@ def grant(
         )
     ledger, called = _ledger(name), called or member.stem
     [granted] = (one for one in ledger.current_members if one.name == called)
-    met = [topic_filter for topic_filter, one in ledger.types.items() if granted.meets(one.policy)]
-    print(
-        visible(f"{called} has {_spelt(values)}, and meets the policy of {_some(met) or 'no event type yet'}")
-    )
+    met = [
+        topic_filter
+        for topic_filter, one in ledger.types.items()
+        if granted.meets(one.policy) and ledger.may_read(granted, topic_filter)
+    ]
+    print(visible(f"{called} has {_spelt(values)}, and may read {_some(met) or 'no event type yet'}"))
 
 
 @blind.command

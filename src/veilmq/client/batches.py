@@ -26,7 +26,7 @@ MAX_UNREAD = 100_000
 WINDOW = 1000
 MAX_UNSENT = 4 << 20
 FILTERS_PER_PACKET = 100
-_NOTHING = "veilmq/nothing"
+_SEND_NO_RETAINED = 2
 
 Answer = TypeVar("Answer")
 
@@ -57,6 +57,7 @@ class BatchConnection:
         self._unread: list[Publish] = []
         self._answers: dict[int, Packet] = {}
         self._unsent = bytearray()
+        self._barrier: tuple[list[str], packets.Options, Properties] = [], packets.Options(), {}
         self._last_id = 0
         self._heard_at = self._pinged_at = time.monotonic()
         try:
@@ -88,6 +89,7 @@ class BatchConnection:
             suback = self._ask(request, request.packet_id, packets.Suback)
             if (worst := max(suback.reasons, default=FAILURE)) >= FAILURE:
                 raise _refusal(worst, suback.properties)
+            self._barrier = [some[-1]], options._replace(retain_handling=_SEND_NO_RETAINED), properties
 
     def unsubscribe(self, filters: Sequence[str]) -> None:
         for some in _few_at_a_time(filters):
@@ -95,9 +97,12 @@ class BatchConnection:
             self._ask(request, request.packet_id, packets.Unsuback)
 
     def drain(self, handle: Callable[[list[Publish]], object], trips: int = 10_000) -> None:
-        """Hands over what the broker holds for this client, until a round trip brings nothing more."""
+        """Hands over what the broker holds for this client, until a round trip brings nothing more.
+
+        The trip repeats the last subscription, which is a request that a gateway passes on to its broker.
+        """
         for _ in range(trips):
-            self.unsubscribe([_NOTHING])
+            self.subscribe(*self._barrier)
             if not (batch := self.receive(0, MAX_UNREAD)):
                 return
             handle(batch)

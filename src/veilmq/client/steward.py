@@ -17,7 +17,20 @@ from veilmq.mqtt.packets import Options
 ENDING = ".authority"
 DAY = 86_400
 
-Ledger = TypeVar("Ledger", bound=Document)
+
+class Books(Document, kw_only=True):
+    """An authority's secret file."""
+
+    revision: int = 0
+    announced: int = 0
+    """The last revision that the broker took whole. If it is behind, the next change sends everything."""
+
+
+class Unsent(VeilmqError):
+    """A change is in the authority's file, but the broker did not take it. `__cause__` says why."""
+
+
+Ledger = TypeVar("Ledger", bound=Books)
 
 
 class Step(NamedTuple):
@@ -53,17 +66,18 @@ class Steward(ABC, Generic[Ledger]):
             with turn_at(self._path):
                 ledger = self._load()
                 connection.subscribe([self._requests_topic(ledger)], Options(), self._route.declaration)
-                _send(connection, self._everything(ledger))
+                self._save_and_send(connection, ledger, self._everything(ledger))
 
         def turn(connection: BatchConnection) -> None:
             nonlocal seen, due_at
             requests = list(dict.fromkeys(message.payload for message in connection.receive(0.25, 1000)))
             if requests or time.time() >= due_at or seen != self._path.stat().st_mtime_ns:
                 with turn_at(self._path):
-                    ledger = self._load()
-                    if steps := self._tend(ledger, requests, rotate_every):
-                        ledger.save(self._path)
-                        _send(connection, steps)
+                    is_behind = (ledger := self._load()).announced != ledger.revision
+                    if (steps := self._tend(ledger, requests, rotate_every)) or is_behind:
+                        self._save_and_send(
+                            connection, ledger, self._everything(ledger) if is_behind else steps
+                        )
                     seen, due_at = self._path.stat().st_mtime_ns, self._due_at(ledger, rotate_every)
 
         worker = Worker(self._connect, begin, turn)
@@ -102,6 +116,7 @@ class Steward(ABC, Generic[Ledger]):
             if publisher:
                 publisher.save_pair(name)
             public.save(with_ending(name, ending))
+            ledger.announced = ledger.revision
             ledger.save(self._path)
 
     @contextmanager
@@ -109,19 +124,24 @@ class Steward(ABC, Generic[Ledger]):
         """Connects first, so that a broker that is away leaves the file as it was."""
 
         def announce(steps: list[Step]) -> None:
-            ledger.save(self._path)
             try:
-                _send(connection, steps)
+                self._save_and_send(connection, ledger, self._everything(ledger) if is_behind else steps)
             except (Refused, Unreachable) as error:
-                raise VeilmqError(
+                raise Unsent(
                     f"the change is saved, but not yet in force: {error}. "
                     f"Run `veilmq {self._COMMAND} announce` when that is mended"
-                ) from None
+                ) from error
 
         with turn_at(self._path):
-            ledger = self._load()
+            is_behind = (ledger := self._load()).announced != ledger.revision
             with closing(self._connect()) as connection:
                 yield ledger, announce
+
+    def _save_and_send(self, connection: BatchConnection, ledger: Ledger, steps: list[Step]) -> None:
+        ledger.save(self._path)
+        _send(connection, steps)
+        ledger.announced = ledger.revision
+        ledger.save(self._path)
 
 
 def _send(connection: BatchConnection, steps: list[Step]) -> None:

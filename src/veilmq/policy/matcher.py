@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import assert_never
 
-from veilmq.mqtt.codes import refused
+from veilmq.mqtt.codes import quoted, refused
 from veilmq.mqtt.limits import Limits
-from veilmq.mqtt.topics import contains
+from veilmq.mqtt.topics import contains, intersection
 from veilmq.mqtt.tree import FilterTree
 from veilmq.policy import verdicts
 from veilmq.policy.blinding import (
@@ -78,10 +78,12 @@ class Matcher:
             others = sum(1 + len(one.types) for one in self.charters.values() if one.scope != change.scope)
             if others + len(change.charter.types) >= limits.blinded_types:
                 raise limits.exceeded("blinded_types")
+            for one in change.charter.types:
+                self._check_free(one.filter, change.scope)
             is_stale = not self._is_news(change.charter)
         else:
             known = self.dossiers.get(change.scope, {})
-            newcomers = sum(one.holder not in known and bool(one.credentials) for one in change.dossiers)
+            newcomers = sum(one.holder not in known for one in change.dossiers)
             if newcomers and sum(map(len, self.dossiers.values())) + newcomers > limits.blinded_credentials:
                 raise limits.exceeded("blinded_credentials")
             is_stale = not all(map(self._is_news, change.dossiers))
@@ -102,11 +104,19 @@ class Matcher:
             case _:
                 assert_never(change)
 
+    def _check_free(self, topic_filter: str, scope: bytes) -> None:
+        """An event is of one scope, so a second would only shut its readers out."""
+        for guard in (
+            one for on_filter in self._guards.overlapping(topic_filter) for one in on_filter.values()
+        ):
+            if guard.scope != scope and intersection(topic_filter, guard.type.filter):
+                raise refused(f"{quoted(guard.type.filter)} belongs to the scope {guard.scope.hex()}")
+
     def _is_news(self, record: Charter | Dossier) -> bool:
         """Records may be sent again, but an older one never replaces a later one."""
         charter = self.charters.get(record.scope)
         if isinstance(record, Charter):
-            return not charter or record.revision >= charter.revision
+            return not charter or (record.revision >= charter.revision and record.epoch >= charter.epoch)
         earlier = self.dossiers.get(record.scope, {}).get(record.holder, {}).values()
         return record.epoch >= (charter.epoch if charter else 0) and all(
             one.revision <= record.revision for one in earlier

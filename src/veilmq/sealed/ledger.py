@@ -7,8 +7,8 @@ from typing import Self
 
 import msgspec
 
+from veilmq.client.steward import Books
 from veilmq.crypto import transfer
-from veilmq.crypto.files import Document
 from veilmq.crypto.keys import Key, PublicKey
 from veilmq.crypto.records import BadRecord
 from veilmq.errors import SettingsError, VeilmqError
@@ -45,7 +45,7 @@ class Member(msgspec.Struct):
     revoked_in: int | None = None
 
 
-class Ledger(Document):
+class Ledger(Books):
     FORMAT = "veilmq-stream-authority"
 
     key: Key
@@ -55,7 +55,6 @@ class Ledger(Document):
     publisher: PublicKey
     generations: list[Generation]
     members: list[Member]
-    revision: int = 0
 
     @classmethod
     def new(

@@ -148,10 +148,11 @@ class SealedPublisher:
                 raise
 
     def _begin(self, connection: BatchConnection) -> None:
-        # The queue is emptied first, since a broker may drop a retained grant that finds it full.
-        connection.drain(self._hear)
-        self._subscribe(connection)
         self._member.subscribe(connection, [self._member.stream.beacons], qos=0)
+        # The queue is emptied first, since a broker may drop a retained message that finds it full.
+        connection.drain(self._hear)
+        self._member.subscribe(connection, [self._member.stream.beacons], qos=0)
+        self._subscribe(connection)
         connection.drain(self._hear)
         connection.unsubscribe([self._member.stream.beacons])
         with self._sealing():

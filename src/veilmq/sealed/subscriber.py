@@ -173,9 +173,9 @@ class SealedSubscriber:
     def _begin(self, connection: BatchConnection) -> None:
         self._collector.reconnected(resumed=connection.resumed)
         self._names_key: object = None
+        self._slide(connection)
         # Some of the queue is taken first, since a broker may drop a retained grant that finds it full.
         connection.drain(self._hear, trips=2)
-        self._slide(connection)
         for topic_filter in self._collector.filters:
             self._member.subscribe(connection, [topic_filter])
         connection.drain(self._hear, trips=2)

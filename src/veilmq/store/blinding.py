@@ -23,7 +23,7 @@ def write(connection: Connection, change: BlindChange) -> None:
     earlier = msgpack.decode(record, type=Charter) if record else Charter(scope, 0, 0, ())
     match change:
         case PutCharter(charter):
-            if charter.revision >= earlier.revision:
+            if charter.revision >= earlier.revision and charter.epoch >= earlier.epoch:
                 rows.put(connection, charters, scope=scope, record=msgpack.encode(charter))
                 connection.execute(
                     dossiers.delete().where(dossiers.c.scope == scope, dossiers.c.epoch < charter.epoch)
