@@ -39,16 +39,15 @@ class ConsentBook:
         self._desk = desk
         self._subjects = desk.policy.subjects
 
-    async def record(self, act: Act, *, spare_withdrawals: bool = False) -> list[str]:
-        """Gives warnings. A grant lifts the withdrawals of narrower purposes, unless they are spared."""
+    async def record(self, act: Act) -> list[str]:
+        """Gives warnings."""
         async with self._desk.lock:
             now, earlier = self._desk.policy.time_of_day(), self._subjects.get(act.subject).consents
             check_purpose(act.purpose)
             self.check(act)
             if act.deed is Deed.GRANTED and act.until is not None and act.until <= now:
                 raise refused(f"{written(act.until)} has passed: give a later end, or none")
-            spare = spare_withdrawals and act.deed is Deed.GRANTED
-            enact(consents := dict(earlier), act, now, spare_withdrawals=spare)
+            enact(consents := dict(earlier), act, now)
             if consents == earlier:
                 raise NotFound(
                     f"{quoted(act.subject)} has no consent to {act.purpose!r} that lasts beyond then"
@@ -112,7 +111,7 @@ class ConsentBook:
                 continue
             if _is_repeated(earlier, act, number, granted_on):
                 continue
-            enact(consents := dict(earlier), act, now, spare_withdrawals=True)
+            enact(consents := dict(earlier), act, now)
             if consents != earlier:
                 results[act.subject] = consents
                 acts.append(act)

@@ -20,8 +20,9 @@ from veilmq.policy.attribution import template_filter
 from veilmq.policy.catalog import Catalog
 from veilmq.policy.changes import PolicyChange, PutView, RemoveView, Reserve, Unreserve
 from veilmq.policy.directory import PutAccounts
+from veilmq.policy.filters import doubts_about
 from veilmq.policy.purposes import covers
-from veilmq.policy.reservations import Reservation, Reservations, doubts_about
+from veilmq.policy.reservations import Reservation, Reservations
 from veilmq.policy.rights import NO_RIGHTS, Rights
 from veilmq.policy.subject_changes import ChangeCatalog, SetTemplates
 from veilmq.policy.views import View

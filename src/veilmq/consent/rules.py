@@ -12,7 +12,7 @@ from veilmq.mqtt.codes import NotFound, quoted, refused
 from veilmq.policy.attribution import Binding, Templates, check_template, template_filter
 from veilmq.policy.catalog import Basis, Listing
 from veilmq.policy.changes import PutView, RemoveView
-from veilmq.policy.reservations import check_reservable
+from veilmq.policy.filters import check_reservable
 from veilmq.policy.subject_changes import ChangeCatalog, PutBinding, SetTemplates
 from veilmq.policy.views import View
 

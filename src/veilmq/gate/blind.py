@@ -6,7 +6,7 @@ from veilmq.gate.turns import Steps
 from veilmq.mqtt.codes import Reason, Refusal, quoted, refused
 from veilmq.mqtt.packets import Publish
 from veilmq.policy.blinding import PutCharter, PutDossiers, control_topics
-from veilmq.policy.reservations import check_reservable
+from veilmq.policy.filters import check_reservable
 from veilmq.policy.syntax import CHALLENGE, CREDENTIAL, POLICY, bad_syntax
 
 

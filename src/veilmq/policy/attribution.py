@@ -9,7 +9,7 @@ from veilmq.mqtt.codes import quoted, refused
 from veilmq.mqtt.limits import Limits
 from veilmq.mqtt.topics import has_wildcard, intersection
 from veilmq.mqtt.tree import FilterTree
-from veilmq.policy.reservations import check_reservable
+from veilmq.policy.filters import check_reservable
 
 SUBJECT = "{subject}"
 

@@ -8,8 +8,9 @@ from veilmq.mqtt.limits import Limits
 from veilmq.mqtt.topics import SHARE, check_filter, has_wildcard, join_share, split_share
 from veilmq.policy import changes
 from veilmq.policy.changes import Mode, PurposeChange
+from veilmq.policy.filters import check_reservable
 from veilmq.policy.purposes import check_purpose, check_purposes, common
-from veilmq.policy.reservations import Reservation, check_reservable
+from veilmq.policy.reservations import Reservation
 from veilmq.policy.syntax import Syntax, bad_syntax
 
 _MODE_KEYS = {

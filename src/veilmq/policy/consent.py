@@ -6,7 +6,7 @@ from enum import StrEnum
 from msgspec import Struct
 from msgspec.structs import replace
 
-from veilmq.policy.purposes import descendants, lineage
+from veilmq.policy.purposes import covers, descendants, lineage
 
 THIS_REVISION = -1
 """Stands for a change's own revision, until the store has given it one."""
@@ -42,6 +42,14 @@ class Standing(Struct, frozen=True, array_like=True, gc=False):
     """Whether there has been a withdrawal. After one, only a grant lets messages pass."""
     imported: bool
     source: str
+    inherited: bool = False
+    """Whether this withdrawal only follows from that of a wider purpose."""
+    regranted: bool = False
+    """Whether a withdrawal of this very purpose has been lifted by a grant."""
+
+    @property
+    def is_own_refusal(self) -> bool:
+        return not self.granted and not self.inherited
 
     def stands(self, now: float) -> bool:
         return self.granted and (self.until is None or now < self.until)
@@ -53,7 +61,7 @@ class Standing(Struct, frozen=True, array_like=True, gc=False):
 
 
 Consents = dict[str, Standing]
-"""By purpose. An act reaches all entries below it, so the deepest entry is always the latest."""
+"""By purpose. An act updates the entries below it, so the deepest entry always decides."""
 
 
 def standing_for(consents: Mapping[str, Standing], purpose: str) -> Standing | None:
@@ -64,15 +72,25 @@ def settled(consents: Consents, revision: int) -> Consents:
     return {purpose: standing.settled(revision) for purpose, standing in consents.items()}
 
 
-def enact(consents: Consents, act: Act, now: float, *, spare_withdrawals: bool = False) -> None:
-    """Changes `consents` in place."""
+def narrower_refusals(consents: Mapping[str, Standing], purpose: str) -> list[str]:
+    """The purposes below this one that the subject has refused by name, and has not granted since."""
+    return [one for one in descendants(consents, purpose) if consents[one].is_own_refusal]
+
+
+def enact(consents: Consents, act: Act, now: float) -> None:
+    """Changes `consents` in place. A grant never lifts the refusal of a narrower purpose."""
+    spared = narrower_refusals(consents, act.purpose) if act.deed is Deed.GRANTED else []
     for purpose in (*descendants(consents, act.purpose), act.purpose):
-        earlier = standing_for(consents, purpose)
-        withdrawn = earlier is not None and not earlier.granted
-        if withdrawn and spare_withdrawals and purpose != act.purpose:
+        earlier, own = standing_for(consents, purpose), consents.get(purpose)
+        if earlier and not earlier.granted and covers(spared, purpose):
             continue
         if standing := _after(earlier, act, now):
-            consents[purpose] = standing
+            was_refused = own is not None and own.is_own_refusal
+            consents[purpose] = replace(
+                standing,
+                inherited=not standing.granted and purpose != act.purpose and not was_refused,
+                regranted=own is not None and (own.regranted or (was_refused and standing.granted)),
+            )
 
 
 def _after(earlier: Standing | None, act: Act, now: float) -> Standing | None:
@@ -84,7 +102,8 @@ def _after(earlier: Standing | None, act: Act, now: float) -> Standing | None:
         return None
     granted = act.deed is Deed.GRANTED
     if not granted and act.imported and earlier and not earlier.granted:
-        return None  # Or a later import could undo what was withdrawn here.
+        # It stays as it was recorded, or a later import could undo what was withdrawn here.
+        return earlier
     unbroken = earlier and (stood if granted else not earlier.granted)
     since = earlier.since if earlier and unbroken else THIS_REVISION
     opposed = not granted or bool(earlier and earlier.opposed)

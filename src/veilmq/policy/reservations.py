@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from functools import lru_cache, reduce
 from typing import NamedTuple
 
-from veilmq.mqtt.codes import Reason, Refusal, quoted
 from veilmq.mqtt.limits import Limits
-from veilmq.mqtt.topics import SHARE, check_filter, contains
+from veilmq.mqtt.topics import contains
 from veilmq.mqtt.tree import FilterTree
+from veilmq.policy.filters import check_reservable
 from veilmq.policy.purposes import check_purposes, common
 from veilmq.policy.terms import CLOSED_TERMS, MAX_SHARED_VALUES, OPEN_TERMS, Terms, shared_terms
 
@@ -31,19 +31,6 @@ class Reservation:
         if len(allowed) + len(prohibited) > limits.purposes_per_command:
             raise limits.exceeded("purposes_per_command")
         return cls(topic_filter, Purposes(check_purposes(allowed), check_purposes(prohibited)))
-
-
-def check_reservable(topic_filter: str, limits: Limits) -> None:
-    check_filter(topic_filter)
-    limits.check_topic(topic_filter, Reason.TOPIC_FILTER_INVALID)
-    if topic_filter.startswith(SHARE):
-        raise Refusal(Reason.TOPIC_FILTER_INVALID, "reserve the filter itself, without $share/<group>/")
-
-
-def doubts_about(topic_filter: str) -> list[str]:
-    if {"*", "**"}.isdisjoint(topic_filter.split("/")):
-        return []
-    return [f"the * in {quoted(topic_filter)} is no wildcard in MQTT: write + for one level, or # for all"]
 
 
 class Reservations(FilterTree[Reservation]):

@@ -1,6 +1,7 @@
 """The people whom data is about, and the third step of the decision."""
 
 import hashlib
+import unicodedata
 from collections.abc import Callable
 from typing import assert_never
 
@@ -25,6 +26,10 @@ from veilmq.policy.verdicts import Verdict
 MAX_STRANGERS = 100_000
 MAX_REMEMBERED_PURPOSES = 4096
 _BY_CONSENT = Footing()
+
+
+def folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold()
 
 
 class Subject:
@@ -70,6 +75,11 @@ class Subjects:
     def look(self, name: str) -> Subject:
         """Like `get`, for another thread."""
         return self.known.get(name) or self._subject(name, {})
+
+    def spelt_like(self, name: str) -> list[str]:
+        """The other subjects in memory whose ids differ from this one only in letter case or Unicode form."""
+        wanted = folded(name)
+        return [one for one in self.known if one != name and folded(one) == wanted]
 
     def tag(self, name: str) -> str:
         """All that is kept of an erased subject: enough to know the id again, not to read it."""

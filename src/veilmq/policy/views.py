@@ -9,8 +9,8 @@ from msgspec import MsgspecError, Struct, json
 
 from veilmq.mqtt.codes import quoted, refused
 from veilmq.mqtt.limits import Limits
+from veilmq.policy.filters import check_reservable
 from veilmq.policy.purposes import check_purpose
-from veilmq.policy.reservations import check_reservable
 
 MAX_PAYLOAD = 1 << 20
 MAX_FIELDS = 256

@@ -16,7 +16,7 @@ from veilmq.mqtt.codes import NotFound, Reason, Refusal
 from veilmq.mqtt.limits import Limits
 from veilmq.policy.changes import PolicyChange
 from veilmq.policy.engine import Policy
-from veilmq.policy.reservations import doubts_about
+from veilmq.policy.filters import doubts_about
 from veilmq.policy.syntax import Syntax
 
 _STATUS: dict[int, int] = {Reason.UNSPECIFIED_ERROR: 503, Reason.QUOTA_EXCEEDED: 409}

@@ -1,4 +1,4 @@
-"""The routes for consents and subjects."""
+"""The routes for consents."""
 
 from typing import Annotated, Any
 
@@ -6,18 +6,13 @@ from fastapi import APIRouter, Query, Response
 
 from veilmq.audit import reading
 from veilmq.consent.dates import Order, read_moment, written
-from veilmq.consent.erasure import Receipt
 from veilmq.consent.service import Privacy
-from veilmq.mqtt.codes import NotFound, quoted, refused
-from veilmq.policy.attribution import Binding
+from veilmq.mqtt.codes import quoted, refused
 from veilmq.policy.consent import Act, Deed
 from veilmq.policy.engine import Policy
 from veilmq.policy.purposes import covers
 from veilmq.policy.subjects import Subject
-from veilmq.web.audit import shown_line
 from veilmq.web.common import Backend, Body, json_off_the_loop, warn
-
-EXPORT_VERSION = 1
 
 
 class ActBody(Body):
@@ -49,30 +44,6 @@ class ConsentImport(Body):
     dry_run: bool = False
 
 
-class TemplateBody(Body):
-    template: str
-
-
-class BindingBody(Body):
-    subject: str
-    filter: str
-    starts: str | None = None
-    until: str | None = None
-
-    @classmethod
-    def of(cls, one: Binding) -> "BindingBody":
-        return cls(
-            subject=one.subject, filter=one.filter, starts=written(one.starts), until=written(one.ends)
-        )
-
-
-class ErasureBody(Body):
-    subject: str
-    keep_rules: bool = False
-    keep_closed: bool = False
-    dry_run: bool = False
-
-
 def consents_of(subject: Subject, now: float) -> list[dict[str, Any]]:
     return [
         {
@@ -87,38 +58,18 @@ def consents_of(subject: Subject, now: float) -> list[dict[str, Any]]:
     ]
 
 
-async def _history_of(backend: Backend, subject: str) -> list[dict[str, Any]]:
+async def history_of(backend: Backend, subject: str) -> list[dict[str, Any]]:
     acts = await backend.records.read(lambda connection: list(reading.acts_of(connection, subject)))
     return [
         {"subject": subject, **act, "at": written(act["at"]), "until": written(act["until"])} for act in acts
     ]
 
 
-async def export_of(backend: Backend, subject: str) -> dict[str, Any]:
-    await backend.records.flush()
-    question = reading.Question(subject=subject, period=reading.PERIODS["day"])
-    lines = await backend.records.read(lambda connection: reading.report(connection, question))
-    now, subjects = backend.policy.time_of_day(), backend.policy.subjects
-    return {
-        "version": EXPORT_VERSION,
-        "subject": subject,
-        "at": written(now),
-        "consents": consents_of(subjects.get(subject), now),
-        "history": await _history_of(backend, subject),
-        "bindings": [dict(BindingBody.of(one)) for one in subjects.bindings.of(subject)],
-        "deliveries": list(map(shown_line, lines)),
-    }
-
-
-def is_blank(export: dict[str, Any]) -> bool:
-    return not any(export[part] for part in ("consents", "history", "bindings", "deliveries"))
-
-
 def no_record_of(subject: str) -> str:
     return f"there is no record of {quoted(subject)}: check the spelling"
 
 
-def _end(text: str | None) -> float | None:
+def read_end(text: str | None) -> float | None:
     return None if text is None else read_moment(text, end_of_day=True)
 
 
@@ -139,14 +90,14 @@ def consent_routes(backend: Backend, privacy: Privacy) -> APIRouter:
 
     @router.get("/history")
     async def list_acts(subject: str) -> list[dict[str, Any]]:
-        return await _history_of(backend, subject)
+        return await history_of(backend, subject)
 
     @router.post("")
     async def record_act(body: ActBody, response: Response) -> list[Consent]:
         """Grants, withdraws, objects or lets expire. Gives the subject's consents."""
         if body.until is not None and body.act in (Deed.WITHDRAWN, Deed.OBJECTED):
             raise refused("a withdrawal has no end: grant the consent again to lift it")
-        act = Act(body.subject, body.purpose, body.act, _end(body.until), body.source)
+        act = Act(body.subject, body.purpose, body.act, read_end(body.until), body.source)
         for warning in [*await privacy.consents.record(act), *idle_warning(policy, body.subject)]:
             warn(response, warning)
         return [
@@ -175,56 +126,3 @@ def idle_warning(policy: Policy, subject: str) -> list[str]:
     if not (policy.subjects.templates.filters_of(subject) or policy.subjects.bindings.of(subject)):
         return [f"no topic is about {quoted(subject)} yet: see `veilmq subject template` and `bind`"]
     return []
-
-
-def subject_routes(backend: Backend, privacy: Privacy) -> APIRouter:
-    router, policy, rules = APIRouter(prefix="/v1/subjects"), backend.policy, privacy.rules
-
-    @router.get("/templates")
-    async def list_templates() -> list[str]:
-        return list(policy.subjects.templates.texts)
-
-    @router.put("/templates", status_code=204)
-    async def add_template(body: TemplateBody) -> None:
-        await rules.add_template(body.template)
-
-    @router.delete("/templates", status_code=204)
-    async def remove_template(template: str) -> None:
-        await rules.remove_template(template)
-
-    @router.get("/bindings", response_model=list[BindingBody])
-    async def list_bindings() -> Response:
-        """Those that hold now, or will."""
-        now, bindings = policy.time_of_day(), list(policy.subjects.bindings)
-        return await json_off_the_loop(
-            dict(BindingBody.of(one)) for one in bindings if one.holds(max(now, one.starts))
-        )
-
-    @router.put("/bindings")
-    async def bind(body: BindingBody) -> BindingBody:
-        starts = None if body.starts is None else read_moment(body.starts)
-        return BindingBody.of(await rules.bind(body.subject, body.filter, starts, _end(body.until)))
-
-    @router.delete("/bindings", status_code=204)
-    async def unbind(subject: str, filter: str) -> None:
-        await rules.unbind(subject, filter)
-
-    @router.get("/export")
-    async def export_subject(subject: str) -> dict[str, Any]:
-        """The consents with their history, and who received how much on each day, for what."""
-        found = await export_of(backend, subject)
-        if is_blank(found):
-            raise NotFound(no_record_of(subject))
-        return found
-
-    @router.post("/erase")
-    async def erase_subject(body: ErasureBody, response: Response) -> Receipt:
-        receipt = await privacy.eraser.erase(
-            body.subject, keep_rules=body.keep_rules, dry_run=body.dry_run, keep_closed=body.keep_closed
-        )
-        if receipt.unbound:
-            remedy = "--keep-closed prevents that" if body.dry_run else "bind it anew, or reserve it"
-            warn(response, f"without their binding, {quoted(receipt.unbound[0])} may flow again: {remedy}")
-        return receipt
-
-    return router

@@ -7,9 +7,10 @@ from veilmq.consent.links import USUAL_LIFETIME
 from veilmq.mqtt.codes import refused
 from veilmq.web.callers import caller, caller_name
 from veilmq.web.common import Body, warn
-from veilmq.web.consents import export_of, idle_warning, is_blank, no_record_of
+from veilmq.web.consents import idle_warning, no_record_of
 from veilmq.web.console.sessions import LINK_SECONDS
 from veilmq.web.console.site import Site
+from veilmq.web.subjects import export_of, is_blank
 
 
 class LinkRequest(Body):

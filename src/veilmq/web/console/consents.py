@@ -51,7 +51,7 @@ def routes(site: Site) -> APIRouter:
         return await show(request, name)
 
     async def enact(request: Request, act: Act) -> Response:
-        if warnings := await site.privacy.consents.record(act, spare_withdrawals=True):
+        if warnings := await site.privacy.consents.record(act):
             return await show(request, act.subject, notes=[f"recorded, but {one}" for one in warnings])
         return go_to(url("consents/subject", name=act.subject, done=act.deed))
 

@@ -4,10 +4,10 @@ from fastapi import APIRouter, Request, Response
 from msgspec import json
 
 from veilmq.mqtt.codes import refused
-from veilmq.web.consents import export_of
 from veilmq.web.console.rendering import go_to, render
 from veilmq.web.console.site import OWN_PAGE, Site
 from veilmq.web.console.standing import switched, uses_of
+from veilmq.web.subjects import export_of
 
 SOURCE = "their own page"
 
@@ -31,7 +31,7 @@ def routes(site: Site) -> APIRouter:
             if use.purpose and use.purpose == form.get("purpose"):
                 if not (on and use.allowed):
                     act = switched(backend.policy, name, use.purpose, SOURCE, on=on)
-                    await site.privacy.consents.record(act, spare_withdrawals=True)
+                    await site.privacy.consents.record(act)
                 return go_to(f"{OWN_PAGE}/{token}?done={place}")
         raise refused("that purpose is no longer offered: load your page again")
 
