@@ -16,8 +16,8 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 # What runs for each message. Modules that define a msgspec Struct or a setting cannot be among them.
 HOT = {
     "mqtt": "cache decode encode packets properties stream tree wire",
-    "policy": "engine matcher obstacles outcomes places principals reservations rulebook scopes stamp_text "
-    "subjects terms verdicts",
+    "policy": "attribution engine matcher obstacles outcomes places principals reservations revisions "
+    "rulebook scopes stamp_text stamper stamps subjects terms tracer verdicts",
     "gate": "access client context deliveries gate lease publishes receipts records stamping turns watchdog",
     "broker": "backlog broker outbox parcels post routing session",
     "server": "clock connection layered outlet remote",

@@ -20,6 +20,9 @@ VERSION = 1
 FIRST_LINK = bytes(32)
 NO_SUBJECT = 0
 """In a row of counts. An entry that closes a minute has it too, so that the index by subject finds those."""
+UNNAMED_SUBJECT = 2
+"""In a row of counts, for an erased id that is still published under. A subject's random id is odd."""
+RESTORED = "store.restored"
 COUNTS, FLOW, DAY, PRUNED, ERASED = "counts", "flow", "day", "pruned", "subject.erased"
 STARTED, STOPPED, CRASHED = "server.started", "server.stopped", "server.crashed"
 CHECKPOINT_MILLISECONDS = 3_600_000

@@ -44,7 +44,7 @@ class Meter:
     def add(self, counts: Mapping[Outcome, int], since: float, now: float, *, by_first_level: bool) -> None:
         """`by_first_level` joins reservations, where there are too many to tell apart."""
         flows: Counter[_Key] = Counter()
-        for (verdict, reader, purpose, subject, _, reservation), count in counts.items():
+        for (verdict, reader, purpose, subject, _, reservation, _), count in counts.items():
             if reservation and by_first_level and "/" in reservation:
                 reservation = reservation.partition("/")[0] + "/…"
             flows[verdict, reader, purpose, reservation or (PERSONAL if subject else UNRESERVED)] += count

@@ -14,7 +14,7 @@ from veilmq.store.schema import audit_entries as entries
 MARK = "[erased]"
 
 
-def redact(connection: Connection, subject: str) -> dict[int, str]:
+def redact(connection: Connection, subject: str, *, spare_names: bool = False) -> dict[int, str]:
     """Gives each changed entry's new digest. The chain keeps the old one, so the caller must vouch."""
     body, wanted = entries.c.body, json.encode(subject)[1:-1]
     place = func.instr(body, wanted) if is_sqlite(connection) else func.pg_catalog.position(body, wanted)
@@ -22,7 +22,10 @@ def redact(connection: Connection, subject: str) -> dict[int, str]:
     changed = {}
     for entry in connection.execute(select(entries).where(entries.c.subject.is_(None), mentions)).all():
         details = json.decode(entry.body)
-        cleaned = {field: _without(subject, field, value) for field, value in details.items()}
+        cleaned = {
+            field: value if spare_names and field in NAME_FIELDS else _without(subject, field, value)
+            for field, value in details.items()
+        }
         if cleaned != details:
             new = plain_body(cleaned, secrets.token_bytes(12))
             values = {"body": new, "redacted": entry.redacted or digest(entry.body)}

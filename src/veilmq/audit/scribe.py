@@ -11,11 +11,11 @@ from veilmq.audit import chain
 from veilmq.audit.chain import Chain, Draft
 from veilmq.audit.redaction import redact
 from veilmq.audit.wording import Record, records_of
-from veilmq.policy.attribution import Templates
 from veilmq.policy.changes import PolicyChange
-from veilmq.policy.outcomes import Outcome
+from veilmq.policy.outcomes import UNNAMED, Outcome, bare, for_each_subject
 from veilmq.policy.registry import RegistryChange
 from veilmq.policy.subject_changes import FinishErasure
+from veilmq.policy.templates import Templates
 from veilmq.store import bulk, gateways, rows, schema, subjects
 from veilmq.store.schema import audit_counts, audit_open_counts
 
@@ -30,6 +30,8 @@ class Made(NamedTuple):
     change: PolicyChange | RegistryChange
     revision: int
     by: str
+    erasing: str | None = None
+    """The subject whose erasure it is part of. Its entry goes with them, since it may identify them."""
 
 
 class Flow(NamedTuple):
@@ -73,10 +75,11 @@ class Scribe:
     ) -> None:
         records: list[Record] = []
         erasures: list[Made] = []
-        for change, revision, by in made:
+        for change, revision, by, erasing in made:
             origin = {"by": by, "revision": revision}
             records += (
-                Record(kind, details | origin, name) for kind, details, name in records_of(change, templates)
+                Record(kind, details | origin, name if erasing is None else erasing)
+                for kind, details, name in records_of(change, templates)
             )
             erasures += [Made(change, revision, by)] * isinstance(change, FinishErasure)
         pseudonyms = subjects.ensure(connection, {name for *_, name in records if name is not None})
@@ -85,11 +88,12 @@ class Scribe:
             for kind, details, name in records
         ]
         self._chain.append(connection, drafts, now)
-        for change, revision, by in erasures:
+        for change, revision, by, _ in erasures:
             assert isinstance(change, FinishErasure)
             name, self._flows = change.erasure.subject, {}
             gateways.tell_the_absent_of_erasure(connection, revision)
-            redacted = redact(connection, name) if change.erasure.with_rules else {}
+            spares_name = change.erasure.spares_name
+            redacted = redact(connection, name, spare_names=spares_name) if change.erasure.with_rules else {}
             # Each chain vouches for its own entries, since each is pruned by itself.
             for gateway in {self.gateway, *(number // chain.SPAN for number in redacted)}:
                 own = {number: new for number, new in redacted.items() if number // chain.SPAN == gateway}
@@ -109,6 +113,7 @@ class Scribe:
         ended_at: Callable[[Outcome], float] = lambda _: inf,
     ) -> None:
         """The deliveries between these two times. They are added to the open minute's rows."""
+        counts = for_each_subject(counts)
         if gateways.has_missed_erasure(connection, self.gateway):
             counts = _without_unknown_subjects(connection, counts)
         flows = {outcome: _flow_of(outcome) for outcome in counts}
@@ -116,15 +121,16 @@ class Scribe:
         if new:
             numbers = self._chain.append(connection, [Draft(chain.FLOW, flow._asdict()) for flow in new], now)
             self._flows.update(zip(new, numbers, strict=True))
-        names = {outcome[3] for outcome in counts if outcome[3] is not None}
+        names = _subjects_in(counts)
         pseudonyms = subjects.ensure(
             connection, {one for one in names if len(one.encode()) <= MAX_SUBJECT_BYTES}
         )
         added: Counter[tuple[int, ...]] = Counter()
         ends: dict[tuple[int, ...], int] = {}
         for outcome, count in counts.items():
-            _, _, _, name, revision, _ = outcome
-            ref = pseudonyms[name].ref if name in pseudonyms else chain.NO_SUBJECT
+            _, _, _, name, revision, _, _ = outcome
+            nobody = chain.UNNAMED_SUBJECT if name == UNNAMED else chain.NO_SUBJECT
+            ref = pseudonyms[name].ref if name in pseudonyms else nobody
             key = self._minute, ref, self._flows[flows[outcome]], revision
             added[key] += count
             ends[key] = int(max(since, min(now, ended_at(outcome))))
@@ -170,14 +176,18 @@ class Scribe:
 
 def _without_unknown_subjects(connection: Connection, counts: Mapping[Outcome, int]) -> Counter[Outcome]:
     """Any of them may be the one who was erased, and a reservation may name them too."""
-    known = subjects.find(connection, {outcome[3] for outcome in counts if outcome[3] is not None})
+    known = subjects.find(connection, _subjects_in(counts))
     left: Counter[Outcome] = Counter()
     for outcome, count in counts.items():
-        verdict, reader, purpose, name, _, _ = outcome
-        left[outcome if name is None or name in known else (verdict, reader, purpose, None, 0, None)] += count
+        verdict, reader, purpose, name, *_ = outcome
+        left[outcome if name is None or name in known else bare(verdict, reader, purpose)] += count
     return left
 
 
+def _subjects_in(outcomes: Iterable[Outcome]) -> set[str]:
+    return {name for _, _, _, name, *_ in outcomes if name is not None and name != UNNAMED}
+
+
 def _flow_of(outcome: Outcome) -> Flow:
-    verdict, reader, purpose, _, _, reservation = outcome
+    verdict, reader, purpose, _, _, reservation, _ = outcome
     return Flow(reader, purpose, reservation, verdict.outcome, verdict.code)

@@ -6,14 +6,16 @@ from typing import Any, NamedTuple, assert_never
 from msgspec import to_builtins
 
 from veilmq.policy import blinding, changes, directory, registry, subject_changes
-from veilmq.policy.attribution import Templates
-from veilmq.policy.changes import PolicyChange, PurposeChange, ViewChange
+from veilmq.policy.changes import PolicyChange, PurposeChange, PutView
 from veilmq.policy.directory import DirectoryChange
+from veilmq.policy.history import Rule
 from veilmq.policy.registry import RegistryChange
+from veilmq.policy.revisions import NEVER
 from veilmq.policy.subject_changes import SubjectChange
+from veilmq.policy.templates import Templates
 
 CONSENT = "consent"
-NAME_FIELDS = frozenset({"by", "reader", "user", "client_id", "consumer"})
+NAME_FIELDS = frozenset({"by", "reader", "user", "client_id", "consumer", "owner"})
 FILTER_FIELDS = frozenset({"filter", "reservation", "publish", "subscribe", "reserve", "deny", "topic"})
 """An erasure looks for the subject's id in these two kinds of field."""
 
@@ -35,10 +37,11 @@ def records_of(change: PolicyChange | RegistryChange, templates: Templates) -> I
         yield _of_blinding(change)
     else:
         kind, details, _ = _of_topics(change)
-        yield Record(kind, details, templates.named_in(details["filter"]) if "filter" in details else None)
+        named = templates.names_in(details["filter"]) if "filter" in details else []
+        yield Record(kind, details, named[0] if named else None)
 
 
-def _of_topics(change: PurposeChange | ViewChange) -> Record:
+def _of_topics(change: PurposeChange | PutView) -> Record:
     match change:
         case changes.Reserve(reservation):
             allow, prohibit = reservation.purposes
@@ -59,10 +62,8 @@ def _of_topics(change: PurposeChange | ViewChange) -> Record:
             return Record("snapshot.taken", {})
         case changes.RestoreSnapshot():
             return Record("snapshot.restored", {})
-        case changes.PutView(view):
-            return Record("view.put", to_builtins(view))
-        case changes.RemoveView(view):
-            return Record("view.removed", {"filter": view.filter, "purpose": view.purpose})
+        case changes.PutView(rule):
+            return Record(f"view.{_verb(rule)}", to_builtins(rule.view))
         case _:
             assert_never(change)
 
@@ -72,12 +73,14 @@ def _of_subjects(change: SubjectChange) -> Iterator[Record]:
         case subject_changes.ChangeCatalog(put, removed):
             yield from (Record("purpose.put", to_builtins(listing)) for listing in put)
             yield from (Record("purpose.removed", {"path": path}) for path in removed)
-        case subject_changes.SetTemplates(templates):
-            yield Record("templates.put", {"templates": templates})
+        case subject_changes.ReplaceCatalog(catalog):
+            yield from (Record("purpose.put", to_builtins(listing)) for listing in catalog.listings.values())
+        case subject_changes.PutTemplate(rule):
+            yield Record(f"template.{_verb(rule)}", {"template": rule.template})
         case subject_changes.PutBinding(one):
-            yield Record(
-                "binding.put", {"filter": one.filter, "starts": one.starts, "ends": one.ends}, one.subject
-            )
+            if one.subject is not None:
+                period = {"starts": one.starts, "ends": one.ends}
+                yield Record(f"binding.{_verb(one)}", {"filter": one.filter, **period}, one.subject)
         case subject_changes.PutConsents(acts):
             by_subject: dict[str, list[object]] = {}
             for act in acts:
@@ -85,10 +88,16 @@ def _of_subjects(change: SubjectChange) -> Iterator[Record]:
             yield from (Record(CONSENT, {"acts": own}, name) for name, own in by_subject.items())
         case subject_changes.BeginErasure(erasure):
             yield Record("subject.erasing", {}, erasure.subject)
+        case subject_changes.PutTombstones():
+            pass  # They name nobody, and the restore's own entry counts them.
         case subject_changes.FinishErasure():
             pass  # Its entry has to vouch for the redactions, so it is made with them.
         case _:
             assert_never(change)
+
+
+def _verb(rule: Rule) -> str:
+    return "retracted" if rule.retracted else "put" if rule.ended == NEVER else "removed"
 
 
 def _of_directory(change: DirectoryChange) -> Iterator[Record]:

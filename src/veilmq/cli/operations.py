@@ -25,6 +25,12 @@ def status(*, as_json: Json = False, data: Data = None) -> None:
         print("\n".join(visible(f"{name:<8}{text}") for name, text in lines.items()), end="\n\n")
         columns = "number", "state", "connections", "delivered", "withheld", "revision", "version", "started"
         print_list(found["gateways"], (*columns, "name")[len(found["gateways"]) == 1 :], "")
+        if found["unassigned"]:
+            print("\nUnassigned topics with traffic. `veilmq explain TOPIC --purpose P` gives the next step.")
+            print_list(found["unassigned"], ("topic", "messages"), "")
+        if found["leftovers"]:
+            print("\nThese still hold an erased id. Remove each, or `veilmq subject leftovers --dismiss ID`.")
+            print_list(found["leftovers"], ("id", "what"), "")
     if found["state"] != "ready":
         raise VeilmqError(f"the gateway is {found['state']}: see its log")
 

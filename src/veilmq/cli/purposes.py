@@ -80,6 +80,8 @@ def explain(
         print()
         rows = ([*_cells(one), "yes" if one["decided"] else "no"] for one in found["reservations"])
         print_table(("RESERVATION", "ALLOW", "PROHIBIT", "DECIDED IT"), rows)
+    if found["next_step"]:
+        print(f"\nNext: {visible(found['next_step'])}")
 
 
 def _cells(one: dict[str, Any]) -> tuple[str, str, str]:

@@ -1,6 +1,7 @@
 """`purpose`, `view` and `policy`."""
 
 import json
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -17,7 +18,7 @@ from veilmq.cli.common import (
     split_commas,
     visible,
 )
-from veilmq.errors import SettingsError
+from veilmq.errors import SettingsError, VeilmqError
 from veilmq.text_file import read_table_text, read_text
 
 purpose = App(name="purpose", help="Keep the catalog of purposes and their legal bases.")
@@ -115,10 +116,14 @@ def list_views(*, as_json: Json = False, data: Data = None) -> None:
 
 
 @view.command(name="remove")
-def remove_view(filter: str, /, *, purpose: str, data: Data = None) -> None:
-    """Remove a view. The purpose then gets more, of what is queued too."""
-    call(data, "DELETE", "views", filter=filter, purpose=purpose)
-    print(visible(f"Removed the view of {filter} for {purpose}"))
+def remove_view(filter: str, /, *, purpose: str, retract: bool = False, data: Data = None) -> None:
+    """Remove a view. It goes on holding for what was published under it.
+
+    Args:
+        retract: It was a mistake, so what is queued or retained goes out without it.
+    """
+    call(data, "DELETE", "views", filter=filter, purpose=purpose, retract=str(retract))
+    print(visible(f"{'Retracted' if retract else 'Removed'} the view of {filter} for {purpose}"))
 
 
 @policy.command
@@ -128,14 +133,20 @@ def export(*, data: Data = None) -> None:
 
 
 @policy.command
-def apply(file: Path, /, *, dry_run: bool = False, as_json: Json = False, data: Data = None) -> None:
+def apply(
+    file: Path, /, *, dry_run: bool = False, yes: bool = False, as_json: Json = False, data: Data = None
+) -> None:
     """Make the rules agree with a file, all at once. Rules that it lacks are removed.
 
     Args:
         file: As `veilmq policy export` prints it.
         dry_run: Show the difference and the subscriptions that it would affect, and change nothing.
+        yes: Apply it without asking, even if it protects subjects less.
     """
-    plan = call(data, "POST", "policy/import", {"toml": read_text(file, MAX_IMPORT_SIZE), "dry_run": dry_run})
+    body = {"toml": read_text(file, MAX_IMPORT_SIZE), "dry_run": dry_run, "yes": yes}
+    if not (yes or dry_run) and sys.stdin and sys.stdin.isatty():
+        body["yes"] = _agrees_to(call(data, "POST", "policy/import", {**body, "dry_run": True})["loosens"])
+    plan = call(data, "POST", "policy/import", body)
     if as_json:
         print_json(plan)
         return
@@ -151,8 +162,20 @@ def apply(file: Path, /, *, dry_run: bool = False, as_json: Json = False, data: 
         rows = [{**one, "effect": "; ".join(one["effects"])} for one in plan["affected"]]
         print_list(rows, ("client_id", "user", "filter", "purpose", "effect"), "")
         print()
+    for text in plan["loosens"]:
+        print(visible(f"Protects subjects less: {text}"))
     verb = "Would apply" if dry_run else "Applied"
     print(f"{verb} changes: {len(plan['differences'])}, subscriptions affected: {len(plan['affected'])}")
+
+
+def _agrees_to(loosenings: list[str]) -> bool:
+    if not loosenings:
+        return False
+    question = "\n  ".join(["This file protects subjects less:", *map(visible, loosenings)])
+    print(f"{question}\nApply it? [y/N] ", end="", file=sys.stderr, flush=True)
+    if sys.stdin.readline().strip().lower() not in ("y", "yes"):
+        raise VeilmqError("nothing was applied")
+    return True
 
 
 def _rounding(text: str) -> tuple[str, int]:

@@ -12,16 +12,19 @@ subject = App(name="subject", help="Say whom topics are about, and export or era
 
 
 @subject.command
-def template(template: str, /, *, remove: bool = False, data: Data = None) -> None:
+def template(template: str, /, *, remove: bool = False, retract: bool = False, data: Data = None) -> None:
     """Read each topic's subject from one of its levels.
 
     Args:
-        template: Such as 'fleet/{subject}/#'.
+        template: Such as 'fleet/{subject}/#'. It covers the topics that it matches, and all below them.
         remove: Take the template away. What was published under it keeps its subject.
+        retract: With --remove: it was a mistake, so what was published under it is no longer theirs.
     """
+    if retract and not remove:
+        raise SettingsError("--retract takes a template back: add --remove")
     if remove:
-        call(data, "DELETE", "subjects/templates", template=template)
-        print(visible(f"Removed the template {template}"))
+        call(data, "DELETE", "subjects/templates", template=template, retract=str(retract))
+        print(visible(f"{'Retracted' if retract else 'Removed'} the template {template}"))
     else:
         call(data, "PUT", "subjects/templates", {"template": template})
         print(visible(f"Topics under {template} now have a subject"))
@@ -40,20 +43,45 @@ def bind(
     """Make a filter's topics one subject's for a period. This wins over a template.
 
     Args:
-        starts: Default: now.
+        starts: It may be in the past. Default: now, and for a topic's first binding also all before.
         until: Default: until `unbind`.
     """
     body = {"subject": subject, "filter": filter, "starts": starts, "until": until}
     bound = call(data, "PUT", "subjects/bindings", body)
     period = (f" from {bound['starts']}" if starts else "") + (f" until {bound['until']}" if until else "")
     print(visible(f"{filter} is about {subject}{period}"))
+    if bound["cut_off"]:
+        print("\nIt cuts these readers off. `veilmq explain TOPIC --user NAME` gives the next step.")
+        print_list(bound["cut_off"], ("client_id", "user", "filter", "reason"), "")
 
 
 @subject.command
-def unbind(subject: str, filter: str, /, *, data: Data = None) -> None:
-    """End a binding now. What was published under it keeps its subject."""
-    call(data, "DELETE", "subjects/bindings", subject=subject, filter=filter)
-    print(visible(f"{filter} is no longer about {subject}"))
+def unbind(subject: str, filter: str, /, *, retract: bool = False, data: Data = None) -> None:
+    """End a binding now. What was published under it keeps its subject, and its topics stay closed.
+
+    Args:
+        retract: It was a mistake, so what was published under it is no longer theirs.
+    """
+    call(data, "DELETE", "subjects/bindings", subject=subject, filter=filter, retract=str(retract))
+    if retract:
+        print(visible(f"Retracted the binding: {filter} was never about {subject}"))
+    else:
+        print(visible(f"{filter} is no longer about {subject}"))
+        print("Until it is bound again, only a purpose that nobody can refuse gets its new messages.")
+
+
+@subject.command
+def leftovers(*, dismiss: str | None = None, as_json: Json = False, data: Data = None) -> None:
+    """List the rules, users and sessions that still hold an erased id. Each is listed until it is removed.
+
+    Args:
+        dismiss: The id of one that is to stay, such as another person's with a similar name.
+    """
+    if dismiss:
+        print(visible(f"Dismissed {call(data, 'DELETE', 'subjects/leftovers', id=dismiss)['what']}"))
+    else:
+        found = call(data, "GET", "subjects/leftovers")
+        print_list(found, ("id", "what"), "Nothing that an erasure left is waiting.", as_json=as_json)
 
 
 @subject.command(name="list")
@@ -92,7 +120,7 @@ def erase(
     Args:
         yes: Do it. Without this, it only says what would go.
         keep_rules: Keep the rules, subscriptions and user that name the subject.
-        keep_closed: Bind their filters to a made-up subject, so that nothing on those starts to flow again.
+        keep_closed: Let no reservation reopen the filters that were bound to them, but only a new binding.
     """
     body = {"subject": subject, "keep_rules": keep_rules, "keep_closed": keep_closed, "dry_run": not yes}
     receipt = call(data, "POST", "subjects/erase", body)
@@ -130,10 +158,7 @@ def _print_receipt(receipt: dict[str, Any]) -> None:
         "Readers": [", ".join(receipt["readers"]) or "none"],
         "Shut": ["every purpose now needs their consent, as rules that protected them are gone"]
         * receipt["shut"],
-        "Unbound": [
-            f"{one}, whose new messages are no longer protected as theirs" for one in receipt["unbound"]
-        ],
-        "Kept closed": [f"their filters, by a binding to {one}" for one in [receipt["stand_in"]] if one],
+        "Closed": [f"{one}, until it is bound again" for one in receipt["unbound"]],
         "Still named in": receipt["still_named_in"],
         "Beyond reach": receipt["beyond_reach"],
         "Note": ["there was no record of this subject: check the spelling"] * (not receipt["known"]),

@@ -5,8 +5,10 @@ from dataclasses import asdict
 from pathlib import Path
 
 from veilmq.cli.admin import call
-from veilmq.cli.common import Data, Json, data_folder, print_json, print_table
+from veilmq.cli.common import Data, Json, data_folder, print_json, print_table, visible
 from veilmq.errors import VeilmqError
+
+MAX_UNDONE = 100
 
 
 def doctor(
@@ -61,16 +63,27 @@ def restore(file: Path, /, *, replace: bool = False, data: Data = None) -> None:
 
     Args:
         file: A file made by `veilmq backup`.
-        replace: Discard the data that the folder has now.
+        replace: Replace the folder's data. Its later refusals, erasures, revocations, templates, bindings
+            and views are carried over, and its audit is kept.
     """
-    from veilmq.store import backup as archive
+    from veilmq.server import restoring
 
     folder = data_folder(data)
     folder.check_has_own_store("choose another --data")
     with folder.held():
-        if folder.database.exists() and not replace:
-            raise VeilmqError(
-                f"{folder.path} has data: choose another --data, or add --replace to discard it"
-            )
-        archive.commit(archive.stage(file, folder.path))
-    print(f"Restored {file} to {folder.path}. Rules changed since then are undone: check them first.")
+        had_data = folder.database.exists()
+        if had_data and not replace:
+            raise VeilmqError(f"{folder.path} has data: choose another --data, or add --replace")
+        result = restoring.restore(file, folder)
+    print(f"Restored {file} to {folder.path}.")
+    if not had_data:
+        print("It knows of no withdrawal or erasure since the backup: record those before clients connect.")
+        return
+    carried = ", ".join(f"{kind}: {count}" for kind, count in result.carried_over.items() if count)
+    print(f"Carried over from the replaced data: {carried or 'nothing, as it had no later restriction'}.")
+    if not result.keeps_later_audit:
+        print("The audit is the backup's, as the folder's was damaged or did not go on from it.")
+    for text in result.undone[:MAX_UNDONE]:
+        print(visible(f"As in the backup again: {text}"))
+    if len(result.undone) > MAX_UNDONE:
+        print(f"And {len(result.undone) - MAX_UNDONE} more.")

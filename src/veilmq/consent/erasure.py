@@ -1,32 +1,28 @@
 """Erases a subject. The first step is one change, and withholds everything. The rest can be done again."""
 
 import hashlib
-import re
 import secrets
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
 from typing import Protocol
 
 from msgspec import json
-from msgspec.structs import replace
 
 from veilmq.audit.reading import Question, report
 from veilmq.audit.redaction import MARK
 from veilmq.consent.dates import written
 from veilmq.consent.desk import Desk
+from veilmq.consent.leftovers import Leftovers
 from veilmq.consent.records import Records
+from veilmq.consent.removals import acts_only_as_subject, filters_with_messages, is_removable, removals
 from veilmq.identity.users import Users
 from veilmq.mqtt.codes import Reason, Refusal, refused
-from veilmq.mqtt.topics import split_share
-from veilmq.policy.accounts import ANONYMOUS, Account, Status, is_local
-from veilmq.policy.changes import PolicyChange, Presubscribe, RemoveView, Unreserve
-from veilmq.policy.directory import PutAccounts, RemoveAccount
-from veilmq.policy.subject_changes import BeginErasure, Erasure, FinishErasure, PutBinding
+from veilmq.policy.changes import PolicyChange
+from veilmq.policy.subject_changes import BeginErasure, Erasure, FinishErasure
 from veilmq.store import rows, subjects
 
 NOTICE_VERSION = 1
-MAX_LISTED = 100
 
 
 @dataclass(slots=True)
@@ -43,9 +39,7 @@ class Receipt:
     rules_removed: list[str] = field(default_factory=list)
     shut: bool = False
     unbound: list[str] = field(default_factory=list)
-    """Filters whose new messages are no longer about this subject."""
-    stand_in: str | None = None
-    """The made-up subject to whom their filters are bound, if those were to stay closed."""
+    """The filters that were bound to them, and are closed until they are bound again."""
     still_named_in: list[str] = field(default_factory=list)
     beyond_reach: list[str] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
@@ -64,9 +58,6 @@ class Cleaner(Protocol):
     async def clean(self, erasure: Erasure, notice: Notice, receipt: Receipt) -> None:
         """Clears the broker and tells the readers. Raises `Refusal` if the data folder is not clean yet."""
 
-    async def names_in_use(self, subject: str) -> Iterable[tuple[str, str]]:
-        """The retained topics, client ids and subscriptions that are on disk, each with what it is."""
-
 
 class Eraser:
     def __init__(
@@ -75,6 +66,7 @@ class Eraser:
         users: Users,
         records: Records,
         cleaner: Cleaner,
+        leftovers: Leftovers,
         lock: AbstractAsyncContextManager[None],
     ) -> None:
         self._desk = desk
@@ -83,19 +75,28 @@ class Eraser:
         self._users = users
         self._records = records
         self._cleaner = cleaner
+        self._leftovers = leftovers
         self._one_at_a_time = lock
 
     async def erase(
-        self, name: str, *, keep_rules: bool, dry_run: bool, keep_closed: bool = False
+        self,
+        name: str,
+        *,
+        keep_rules: bool,
+        dry_run: bool,
+        keep_closed: bool = False,
+        by_subject: bool = False,
     ) -> Receipt:
+        """A subject who erases themselves removes no account that can do more than act as them."""
         if not name or name != name.encode(errors="replace").decode():  # A template takes any other level.
             raise refused("name the subject to erase")
         receipt = Receipt(name, written(self._policy.time_of_day()))
         async with self._one_at_a_time:
             await self._scrub_if_due()
             async with self._desk.lock, self._users.lock:
-                changes = await self._plan(name, receipt, keep_rules=keep_rules)
-                changes += self._stand_in_for(name, receipt) if keep_closed else ()
+                changes = await self._plan(
+                    name, receipt, keep_rules=keep_rules, keep_closed=keep_closed, by_subject=by_subject
+                )
                 if dry_run:
                     return receipt
                 await self._desk.confirm(*changes)
@@ -104,7 +105,7 @@ class Eraser:
             except Refusal as refusal:
                 text = f"all is withheld, but the erasure is not complete: {refusal.text}. Run it again"
                 raise Refusal(Reason.UNSPECIFIED_ERROR, text) from None
-        receipt.erased, receipt.still_named_in = True, await self._leftovers(name)
+        receipt.erased = True
         return receipt
 
     async def resume(self) -> None:
@@ -124,88 +125,42 @@ class Eraser:
         """An erasure failed at its very last step, and whose it was is no longer known."""
         return bool(await self._records.read(lambda one: rows.read_variable(one, subjects.SCRUB_IS_DUE)))
 
-    async def _plan(self, name: str, receipt: Receipt, *, keep_rules: bool) -> list[PolicyChange]:
+    async def _plan(
+        self, name: str, receipt: Receipt, *, keep_rules: bool, keep_closed: bool, by_subject: bool
+    ) -> list[PolicyChange]:
         subject, bindings = self._subjects.get(name), self._subjects.bindings.of(name)
         receipt.consents, receipt.bindings = len(subject.consents), len(bindings)
-        receipt.unbound = [one.filter for one in bindings if one.holds(self._policy.time_of_day())]
+        receipt.unbound = [one.filter for one in bindings if one.is_open(self._policy.time_of_day())]
         receipt.known = bool(await self._records.read(lambda connection: subjects.find(connection, [name])))
         receipt.readers = await self._readers(name)
         receipt.beyond_reach = ["copies that were already delivered", "backups made before now"]
         receipt.beyond_reach += self._cleaner.beyond_reach()
-        removals = [] if keep_rules else list(self._rules_naming(name))
-        receipt.rules_removed = [text for text, _, _ in removals]
-        receipt.shut = subject.shut or any(protects for _, _, protects in removals)
-        changes = [change for _, change, _ in removals]
-        filters = [*self._subjects.templates.filters_of(name), *(one.filter for one in bindings)]
-        earlier = self._subjects.unfinished.get(name) or Erasure(name, (), (), (), False, False)
-        with_user = earlier.with_user or RemoveAccount(name) in changes
+        account = self._policy.directory.accounts.get(name)
+        spares_name = by_subject and account is not None and not acts_only_as_subject(self._policy, account)
+        with_user = account is not None and is_removable(account) and not (keep_rules or spares_name)
+        going = (
+            []
+            if keep_rules
+            else list(removals(self._policy, name, with_user=with_user, spares_name=spares_name))
+        )
+        receipt.rules_removed = [one.description for one in going]
+        receipt.shut = subject.shut or any(one.protected for one in going)
+        earlier = self._subjects.unfinished.get(name) or Erasure(name, (), (), False, False)
         erasure = Erasure(
             name,
-            tuple({*filters, *earlier.filters}),
-            (*receipt.unbound, *earlier.bound),
+            tuple(dict.fromkeys([*filters_with_messages(self._policy, name), *earlier.filters])),
             tuple(receipt.readers),
             not keep_rules,
-            with_user,
+            with_user or earlier.with_user,
+            spares_name,
         )
-        return [BeginErasure(erasure, self._subjects.tag(name), receipt.shut), *changes]
-
-    def _stand_in_for(self, name: str, receipt: Receipt) -> list[PolicyChange]:
-        """Their bindings go on, for a made-up subject who has been erased too."""
-        now, nobody = self._policy.time_of_day(), f"erased-{secrets.token_hex(4)}"
-        bindings = [one for one in self._subjects.bindings.of(name) if one.holds(max(now, one.starts))]
-        if not bindings:
-            return []
-        receipt.unbound, receipt.stand_in, tag = [], nobody, self._subjects.tag(nobody)
-        erasure = Erasure(nobody, (), (), (), with_rules=False, with_user=False)
-        return [
-            BeginErasure(erasure, tag, receipt.shut),
-            FinishErasure(erasure, tag),
-            *(PutBinding(replace(one, subject=nobody, starts=max(now, one.starts))) for one in bindings),
-        ]
+        beginning = BeginErasure(erasure, self._subjects.tag(name), receipt.shut, keep_closed)
+        return [beginning, *(change for one in going for change in one.changes)]
 
     async def _readers(self, name: str) -> list[str]:
         await self._records.flush()
         lines = await self._records.read(lambda connection: report(connection, Question(subject=name)))
         return sorted({line.reader for line in lines if line.delivered} - {MARK})
-
-    def _rules_naming(self, name: str) -> Iterator[tuple[str, PolicyChange, bool]]:
-        """Each with its description, and whether it protected anything."""
-        policy = self._policy
-
-        def names(topic_filter: str) -> bool:
-            return name in topic_filter and self._subjects.templates.named_in(topic_filter) == name
-
-        for text in dict.fromkeys(one.filter for one in (*policy.reservations.values(), *policy.snapshot)):
-            if names(text):
-                yield f"the reservation on {text}", Unreserve(text, from_snapshot=True), True
-        for view in policy.views.values():
-            if names(view.filter):
-                yield f"the view of {view.filter} for {view.purpose}", RemoveView(view), True
-        for client_id, text in policy.presubscriptions:
-            if client_id == name or names(split_share(text)[1]):
-                yield (
-                    f"the presubscription of {client_id} to {text}",
-                    Presubscribe(client_id, text, None),
-                    False,
-                )
-        for account in policy.directory.accounts.values():
-            if account.name == name and _is_removable(account):
-                yield f"the user {name}", RemoveAccount(name), False
-            elif name in str(account.rights):
-                kinds = {
-                    kind: getattr(account.rights, kind)
-                    for kind in ("publish", "subscribe", "reserve", "deny")
-                }
-                left = replace(
-                    account.rights, **{k: tuple(f for f in v if not names(f)) for k, v in kinds.items()}
-                )
-                if left != account.rights and account.status is not Status.REVOKED:
-                    change = PutAccounts((replace(account, rights=left),))
-                    yield (
-                        f"the rights of {account.name} on their topics",
-                        change,
-                        left.deny != account.rights.deny,
-                    )
 
     async def _finish(self, erasure: Erasure, receipt: Receipt) -> None:
         name = erasure.subject
@@ -213,34 +168,12 @@ class Eraser:
         pseudonym = (await self._records.read(lambda connection: subjects.find(connection, [name]))).get(name)
         await self._cleaner.clean(erasure, _notice(receipt), receipt)
         await self._records.flush()
+        leftovers = await self._leftovers.find(name)
+        await self._leftovers.remember(leftovers)
+        receipt.still_named_in = list(dict.fromkeys(map(str, leftovers)))
         await self._desk.confirm(FinishErasure(erasure, self._subjects.tag(name)))
-        await self._records.scrub([name.encode(), *([pseudonym.key.encode()] if pseudonym else [])])
-
-    async def _leftovers(self, name: str) -> list[str]:
-        """No template says that these are about the subject, so that is for the operator to judge."""
-        policy, word = self._policy, re.compile(rf"(?<![^\W_]){re.escape(name)}(?![^\W_])")
-        texts = [
-            *(("the reservation on", one.filter) for one in policy.reservations.values()),
-            *(("the view of", topic_filter) for topic_filter, _ in policy.views),
-            *(
-                ("the blinded policy on", one.filter)
-                for charter in policy.matcher.charters.values()
-                for one in charter.types
-            ),
-            *(("the user", user) for user in policy.directory.accounts),
-            *(
-                ("a right on", text)
-                for rights in {one.rights for one in policy.directory.accounts.values()}
-                for text in (*rights.publish, *rights.subscribe, *rights.reserve, *rights.deny)
-            ),
-            *(("the binding of", one.filter) for one in self._subjects.bindings),
-            *await self._cleaner.names_in_use(name),
-        ]
-        return [f"{what} {text}" for what, text in texts if name in text and word.search(text)][:MAX_LISTED]
-
-
-def _is_removable(account: Account) -> bool:
-    return is_local(account.name) and account.name != ANONYMOUS and account.status is not Status.REVOKED
+        traces = [name, *erasure.filters, *([pseudonym.key] if pseudonym else [])]
+        await self._records.scrub([one.encode() for one in traces])
 
 
 def _notice(receipt: Receipt) -> Notice:

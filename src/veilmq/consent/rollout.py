@@ -2,35 +2,36 @@
 
 import asyncio
 import dataclasses
-from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
+from itertools import islice
 from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
+from veilmq.consent.cutoffs import FindSessions, stem_of
 from veilmq.consent.desk import Desk
+from veilmq.consent.loosening import loosenings
 from veilmq.consent.policy_file import RuleSet, as_table
-from veilmq.gate.records import Session
 from veilmq.identity.users import Users
 from veilmq.mqtt.codes import quoted, refused
 from veilmq.mqtt.topics import has_wildcard, intersection
 from veilmq.mqtt.tree import FilterTree
 from veilmq.policy.accounts import Account
-from veilmq.policy.attribution import template_filter
 from veilmq.policy.catalog import Catalog
-from veilmq.policy.changes import PolicyChange, PutView, RemoveView, Reserve, Unreserve
+from veilmq.policy.changes import PolicyChange, Reserve, Unreserve
 from veilmq.policy.directory import PutAccounts
 from veilmq.policy.filters import doubts_about
+from veilmq.policy.history import TemplateRule
 from veilmq.policy.purposes import covers
 from veilmq.policy.reservations import Reservation, Reservations
+from veilmq.policy.revisions import NEVER
 from veilmq.policy.rights import NO_RIGHTS, Rights
-from veilmq.policy.subject_changes import ChangeCatalog, SetTemplates
+from veilmq.policy.subject_changes import ChangeCatalog, PutTemplate
+from veilmq.policy.templates import Templates, template_filter
 from veilmq.policy.views import View
 
 MAX_PREVIEWED = 1000
-
-FindSessions = Callable[[Sequence[str] | None], Awaitable[Iterable[Session]]]
-"""Gives at least those with a subscription that could overlap a topic with one of these beginnings."""
 
 
 class Difference(NamedTuple):
@@ -60,6 +61,8 @@ class Plan(NamedTuple):
     affected: list[tuple[Listener, list[str]]]
     """Each with what would change for it."""
     doubts: list[str]
+    loosens: Sequence[str] = ()
+    """Each way in which subjects would be protected less."""
 
 
 class Rollout:
@@ -71,7 +74,8 @@ class Rollout:
     async def export(self) -> str:
         return await asyncio.to_thread(RuleSet.of(self._desk.policy).write)
 
-    async def apply(self, text: str, *, dry_run: bool) -> Plan:
+    async def apply(self, text: str, *, dry_run: bool, yes: bool = False) -> Plan:
+        """`yes` accepts a file that loosens the protection of subjects."""
         desk = self._desk
         wanted = await asyncio.to_thread(RuleSet.read, text, desk.limits, desk.syntax)
         if revoked := desk.policy.directory.revoked.intersection(wanted.users or ()):
@@ -80,8 +84,17 @@ class Rollout:
         async with desk.lock, self._users.lock:
             present = RuleSet.of(desk.policy)
             plan = await asyncio.to_thread(self._plan, present, wanted, listeners)
+            self._check_additions(plan.differences, wanted)
+            plan = plan._replace(
+                loosens=list(islice(loosenings(desk.policy, present, wanted), MAX_PREVIEWED))
+            )
+            if plan.loosens and not (yes or dry_run):
+                heading = (
+                    "nothing was applied, as the file protects subjects less. If that is meant, add --yes:"
+                )
+                raise refused("\n  ".join([heading, *plan.loosens[:100]]))
             if plan.differences and not dry_run:
-                await desk.confirm(*self._changes(plan.differences, wanted))
+                await desk.confirm(*self._changes(plan.differences))
         return plan
 
     async def preview(self, section: str, key: Any, rule: object) -> Plan:
@@ -106,7 +119,7 @@ class Rollout:
     async def listeners(self, near: Sequence[str] | None = None) -> list[Listener]:
         """All, or those that overlap these filters. One that declared no purpose has its user's only one."""
         accounts = self._desk.policy.directory.accounts
-        stems = tuple(one.partition("+")[0].partition("#")[0].removesuffix("/") for one in near or ())
+        stems = tuple(stem_of(one) for one in near or ())
         found = []
         for session in await self._sessions(None if near is None else stems):
             for one in session.by_name.values():
@@ -144,25 +157,53 @@ class Rollout:
         doubts += [doubt for one in filters for doubt in doubts_about(one)][:10]
         return Plan(differences, affected, doubts)
 
-    def _changes(self, differences: list[Difference], wanted: RuleSet) -> Iterator[PolicyChange]:
-        """The users come last: reviewing their connections may set messages going."""
-        listings, removed, accounts = [], [], []
+    def _check_additions(self, differences: list[Difference], wanted: RuleSet) -> None:
+        """A file from before an erasure must not bring the id back."""
+        subjects, own = self._desk.policy.subjects, Templates(wanted.templates)
+        readers = Templates([*wanted.templates, *subjects.template_history.ever.texts])
         for section, key, before, after in differences:
+            if section == "templates" and after:
+                own.check_fits(key)
+            added = _filters_in(after) - _filters_in(before) if subjects.tombstones else set()
+            names = [name for one in added for name in readers.names_in(one)]
+            if section == "users" and before is None:
+                names.append(key)
+            if erased := next(filter(subjects.is_erased, names), None):
+                raise refused(
+                    f"nothing was applied: the file's {section} name {quoted(erased)}, who has been erased. "
+                    "Take the id out of the file, or export the rules again"
+                )
+
+    def _changes(self, differences: list[Difference]) -> Iterator[PolicyChange]:
+        """The bases come first, so that they have stood for as long as the templates have.
+
+        The users come last, since reviewing their connections may set messages going.
+        """
+        policy, accounts = self._desk.policy, []
+        if purposes := [one for one in differences if one.section == "purposes"]:
+            removed = tuple(one.key for one in purposes if not one.after)
+            yield ChangeCatalog(tuple(one.after for one in purposes if one.after), removed)
+        for section, key, _, after in differences:
             if section == "reservations":
                 yield Reserve(after) if after else Unreserve(key)
             elif section == "views":
-                yield PutView(after) if after else RemoveView(before)
-            elif section == "purposes":
-                listings.append(after) if after else removed.append(key)
+                yield from policy.view_history.adding(after) if after else policy.view_history.removing(*key)
+            elif section == "templates" and after:
+                yield PutTemplate(TemplateRule(key))
+            elif section == "templates":
+                rules = policy.subjects.template_history.of(key)
+                yield from (PutTemplate(one.closed()) for one in rules if one.ended == NEVER)
             elif section == "users":
-                account = self._desk.policy.directory.accounts.get(key) or Account(key)
+                account = policy.directory.accounts.get(key) or Account(key)
                 accounts.append(replace(account, rights=after, imported=False))
-        if any(one.section == "templates" for one in differences):
-            yield SetTemplates(tuple(sorted(wanted.templates)))
-        if listings or removed:
-            yield ChangeCatalog(tuple(listings), tuple(removed))
         if accounts:
             yield PutAccounts(tuple(accounts))
+
+
+def _filters_in(rule: object) -> set[str]:
+    if isinstance(rule, Rights):
+        return {*rule.publish, *rule.subscribe, *rule.reserve, *rule.deny}
+    return {rule.filter} if isinstance(rule, Reservation | View) else set()
 
 
 def _purposes_in(rule: object) -> Sequence[str]:
@@ -192,7 +233,8 @@ class _Effects:
         self._by_filter: FilterTree[list[tuple[str, Difference]]] = FilterTree()
         for one in differences:
             if one.section in ("templates", "reservations", "views"):
-                topic_filter = template_filter(one.key[0] if one.section == "views" else one.key)
+                rule = one.before or one.after
+                topic_filter = template_filter(rule) if one.section == "templates" else rule.filter
                 self._by_filter.put(
                     topic_filter, [*(self._by_filter.get(topic_filter) or ()), (topic_filter, one)]
                 )

@@ -2,23 +2,27 @@
 
 import asyncio
 from collections.abc import Sequence
+from math import inf
 
 from msgspec.structs import replace
 
 from veilmq.consent.catalog_file import read_listings
+from veilmq.consent.cutoffs import Cutoff, Cutoffs
 from veilmq.consent.dates import written
 from veilmq.consent.desk import Desk
 from veilmq.mqtt.codes import NotFound, quoted, refused
-from veilmq.policy.attribution import Binding, Templates, check_template, template_filter
 from veilmq.policy.catalog import Basis, Listing
-from veilmq.policy.changes import PutView, RemoveView
 from veilmq.policy.filters import check_reservable
-from veilmq.policy.subject_changes import ChangeCatalog, PutBinding, SetTemplates
+from veilmq.policy.history import Binding, TemplateRule
+from veilmq.policy.revisions import NEVER
+from veilmq.policy.subject_changes import ChangeCatalog, PutBinding, PutTemplate
+from veilmq.policy.templates import check_template, template_filter
 from veilmq.policy.views import View
 
 
 class Rules:
-    def __init__(self, desk: Desk) -> None:
+    def __init__(self, desk: Desk, cutoffs: Cutoffs) -> None:
+        self._cutoffs = cutoffs
         self._desk = desk
         self._policy = desk.policy
         self._subjects = desk.policy.subjects
@@ -56,52 +60,69 @@ class Rules:
             present = self._subjects.templates.texts
             if template not in present:
                 self._desk.check_room("templates", len(present), 1)
-                await self._desk.confirm(SetTemplates(Templates([*present, template]).texts))
+                self._subjects.templates.check_fits(template)
+                await self._desk.confirm(PutTemplate(TemplateRule(template)))
 
-    async def remove_template(self, template: str) -> None:
+    async def remove_template(self, template: str, *, retract: bool = False) -> None:
+        """A retraction can also take back a template that has already been removed."""
         async with self._desk.lock:
-            present = self._subjects.templates.texts
-            if template not in present:
+            rules = self._subjects.template_history.of(template)
+            chosen = [one for one in rules if one.ended == NEVER]
+            if retract and not chosen:
+                chosen = [one for one in rules if not one.retracted][-1:]
+            if not chosen:
                 raise NotFound(f"there is no template {quoted(template)}: see `veilmq subject list`")
-            await self._desk.confirm(SetTemplates(tuple(one for one in present if one != template)))
+            await self._desk.confirm(*(PutTemplate(one.closed(retract=retract)) for one in chosen))
 
     async def bind(
         self, subject: str, topic_filter: str, starts: float | None, ends: float | None
-    ) -> Binding:
-        """It cannot start in the past: what has been published already has its subject."""
+    ) -> tuple[Binding, list[Cutoff]]:
+        """Gives the binding, and the subscriptions that it cuts off."""
         self._check_filter(topic_filter)
         async with self._desk.lock:
             now, bindings = self._policy.time_of_day(), self._subjects.bindings
-            binding = Binding(self._desk.check_subject(subject), topic_filter, max(starts or now, now), ends)
-            if ends is not None and ends <= binding.starts:
+            if ends is not None and ends <= (now if starts is None else starts):
                 raise refused(f"the binding would end at {written(ends)}, before it starts")
-            for own in bindings.of(subject):
-                if own.filter == topic_filter and own.holds(binding.starts):
-                    binding = replace(binding, starts=own.starts)
-            if other := bindings.clashing(binding):
+            binding = Binding(self._desk.check_subject(subject), topic_filter, starts, ends)
+            replaced = [one for one in bindings.of(subject) if _is_replaced_by(one, binding, now)]
+            for own in replaced:
+                if own.holds(now) and ends == own.ends and starts in (None, own.starts):
+                    return own, []
+                if binding.starts is not None and binding.starts > max(now, own.start_time):
+                    binding = replace(binding, starts=None if own.holds(now) else own.starts)
+            if other := bindings.clashing(binding, now):
                 until = f"until {written(other.ends)}" if other.ends else "with no end"
                 raise refused(
                     f"a topic would have two subjects: {quoted(other.filter)} is bound to "
-                    f"{quoted(other.subject)} {until}. "
+                    f"{quoted(other.subject or '')} {until}. "
                     "End that with `veilmq subject unbind`, or give another time"
                 )
-            self._desk.check_room("bindings", bindings.count, 1)
-            await self._desk.confirm(PutBinding(binding))
-        return binding
+            self._desk.check_room("bindings", bindings.count_open(now), binding.is_open(now) - len(replaced))
+            flowing = await self._cutoffs.flowing_near(topic_filter)
+            await self._desk.confirm(*(PutBinding(one.closed()) for one in replaced), PutBinding(binding))
+            return binding.settled(self._policy.revision), self._cutoffs.among(flowing)
 
-    async def unbind(self, subject: str, topic_filter: str) -> None:
+    async def unbind(self, subject: str, topic_filter: str, *, retract: bool = False) -> list[Binding]:
+        """Gives the subject's bindings on that filter that still hold for the messages of their time.
+
+        A retraction can also take back a binding that has already ended.
+        """
         async with self._desk.lock:
             now = self._policy.time_of_day()
-            ended = [
-                replace(one, ends=max(now, one.starts))
+            own = [
+                one
                 for one in self._subjects.bindings.of(subject)
-                if one.filter == topic_filter and one.holds(max(now, one.starts))
+                if one.filter == topic_filter and not one.is_void
             ]
-            if not ended:
+            chosen = [one for one in own if one.is_open(now)]
+            if retract and not chosen:
+                chosen = sorted(own, key=lambda one: one.added)[-1:]
+            if not chosen:
                 raise NotFound(
                     f"{quoted(subject)} is not bound to {quoted(topic_filter)}: see `veilmq subject list`"
                 )
-            await self._desk.confirm(*map(PutBinding, ended))
+            await self._desk.confirm(*(PutBinding(one.closed(retract=retract)) for one in chosen))
+        return [one for one in own if not (retract and one in chosen)]
 
     async def put_view(self, view: View) -> View | None:
         """Gives the one that it replaces."""
@@ -109,16 +130,17 @@ class Rules:
         async with self._desk.lock:
             earlier = self._policy.views.get((view.filter, view.purpose))
             self._desk.check_room("views", len(self._policy.views), earlier is None)
-            await self._desk.confirm(PutView(view))
+            if changes := self._policy.view_history.adding(view):
+                await self._desk.confirm(*changes)
         return earlier
 
-    async def remove_view(self, topic_filter: str, purpose: str) -> None:
+    async def remove_view(self, topic_filter: str, purpose: str, *, retract: bool = False) -> None:
         async with self._desk.lock:
-            if not (view := self._policy.views.get((topic_filter, purpose))):
+            if not (changes := self._policy.view_history.removing(topic_filter, purpose, retract=retract)):
                 raise NotFound(
                     f"{quoted(purpose)} has no view on {quoted(topic_filter)}: see `veilmq view list`"
                 )
-            await self._desk.confirm(RemoveView(view))
+            await self._desk.confirm(*changes)
 
     async def _list(self, listings: Sequence[Listing], *, dry_run: bool = False) -> None:
         present = self._subjects.catalog.listings
@@ -129,3 +151,9 @@ class Rules:
     def _check_filter(self, topic_filter: str) -> None:
         check_reservable(topic_filter, self._desk.limits)
         self._desk.syntax.check_unescaped(topic_filter)
+
+
+def _is_replaced_by(own: Binding, new: Binding, now: float) -> bool:
+    """Binding a subject's filter again gives the binding other dates, if the two periods meet from now on."""
+    start = max(now, own.starts or now, new.starts or now)
+    return own.filter == new.filter and own.is_open(now) and start < min(own.ends or inf, new.ends or inf)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from veilmq.consent.consents import ConsentBook
 from veilmq.consent.erasure import Eraser
+from veilmq.consent.leftovers import Leftovers
 from veilmq.consent.links import Links
 from veilmq.consent.rollout import Rollout
 from veilmq.consent.rules import Rules
@@ -15,4 +16,5 @@ class Privacy:
     rules: Rules
     rollout: Rollout
     eraser: Eraser
+    leftovers: Leftovers
     links: Links

@@ -7,12 +7,12 @@ from typing import Literal
 from veilmq.address import is_loopback
 from veilmq.doctor import quirks
 from veilmq.doctor.probe import Declined, Failed, Probe
-from veilmq.doctor.trial import STAMP, Trial, new_name
+from veilmq.doctor.trial import STAMP, STAMP_KEY, Trial, new_name
 from veilmq.gate.offer import Offer
 from veilmq.mqtt.limits import Limits
 from veilmq.mqtt.packets import Connect, Publish
 from veilmq.mqtt.properties import Properties
-from veilmq.policy.stamp_text import detach_stamp
+from veilmq.policy.stamper import Stamper
 from veilmq.server.upstream import UpstreamAccess
 
 Status = Literal["ok", "warning", "failed"]
@@ -188,7 +188,7 @@ def _identifiers(trial: Trial) -> None:
 
 
 def _expect_stamp(message: Publish) -> None:
-    detach_stamp(message)
+    Stamper(STAMP_KEY).detach(message)
     if message.stamp is None or message.stamp.publisher != STAMP.publisher:
         raise StampLost
 

@@ -6,11 +6,14 @@ from contextlib import ExitStack, suppress
 from veilmq.doctor.probe import Failed, Probe
 from veilmq.mqtt.packets import Connect, Publish
 from veilmq.mqtt.properties import Properties
-from veilmq.policy.stamp_text import attach_stamp
-from veilmq.policy.terms import OPEN_TERMS, Stamp
+from veilmq.policy.stamper import Stamper
+from veilmq.policy.stamps import Stamp
+from veilmq.policy.terms import OPEN_TERMS
 from veilmq.server.upstream import UpstreamAccess
 
 STAMP = Stamp("doctor", OPEN_TERMS, None, 0)
+STAMP_KEY = b""
+"""Its probes are foreign to every gateway."""
 _LEFTOVERS_EXPIRE = 60
 
 
@@ -35,7 +38,7 @@ class Trial(ExitStack):
     def message(self, qos: int, topic: str = "", *, retain: bool = False) -> Publish:
         expiry: Properties = {"message_expiry": _LEFTOVERS_EXPIRE}
         message = Publish(topic or self.topic, b"probe", qos, retain, False, 0, expiry, STAMP)
-        message.properties = attach_stamp(message) or {}
+        message.properties = Stamper(STAMP_KEY).properties_of(message) or {}
         return message
 
     def pass_message(self, topic_filter: str, qos: int, properties: Properties | None = None) -> Publish:

@@ -1,5 +1,7 @@
 """Carries out a command, if the client has the right to give it."""
 
+from dataclasses import replace
+
 from veilmq.gate.access import Access
 from veilmq.gate.context import Context
 from veilmq.gate.turns import Steps
@@ -31,6 +33,8 @@ def execute(context: Context, access: Access, packet: Publish) -> Steps[None]:
             look_up = reservations.combined if isinstance(command, AskCombined) else reservations.affected
             answer = services.parser.syntax.write_answer(look_up(topic_filter))
             context.client.send(Publish(packet.topic, answer.encode()))
+        case Presubscribe() if not context.principal.admin:
+            yield from context.commit(replace(command, owner=context.principal.name))
         case _:
             yield from context.commit(command)
 

@@ -9,16 +9,33 @@ LAPSED = "this gateway is out of touch with its store: try again, or through ano
 
 
 class Lease:
-    def __init__(self, now: Callable[[], float]) -> None:
+    def __init__(self, now: Callable[[], float], look_for_changes: Callable[[], None]) -> None:
         self.now = now
         """It has to run on while the process, or its machine, stands still."""
         self.since = -inf
         """When it was last regained."""
+        self.wanted = 0
+        """The highest revision that a stamp has shown."""
+        self._checked = 0
+        self._look_for_changes = look_for_changes
         self._until = -inf
         self._waiting: list[Done[None]] = []
 
     def holds(self) -> bool:
         return self.now() < self._until
+
+    def covers(self, revision: int) -> bool:
+        """Whether a stamp of this revision can be judged yet. Another gateway may be a change ahead."""
+        if revision <= self._checked:
+            return True
+        self.wanted = max(self.wanted, revision)
+        self._look_for_changes()
+        return False
+
+    def checked(self, revision: int) -> None:
+        """Every change up to this revision has been applied, or the store has none that late."""
+        self._checked = max(self._checked, revision)
+        self._wake()
 
     def when_regained(self, done: Done[None]) -> None:
         self._waiting.append(done)
@@ -27,6 +44,10 @@ class Lease:
         if not self.holds():
             self.since = self.now()
         self._until = until
+        self._wake()
+
+    def _wake(self) -> None:
+        """Whoever still cannot go on waits again."""
         waiting, self._waiting = self._waiting, []
         for done in waiting:
             done(None)

@@ -13,14 +13,21 @@ Review = Callable[[], None]
 class Roster:
     def __init__(self) -> None:
         self._by_name: dict[str, dict[Principal, Review]] = {}
+        self._by_client_id: dict[tuple[str, str], Principal] = {}
 
     def add(self, principal: Principal, review: Review) -> None:
         self._by_name.setdefault(principal.name, {})[principal] = review
+        self._by_client_id[principal.name, principal.client_id] = principal
 
     def remove(self, principal: Principal) -> None:
+        if self.find(principal.name, principal.client_id) is principal:
+            del self._by_client_id[principal.name, principal.client_id]
         connected = self._by_name.get(principal.name, {})
         if connected.pop(principal, None) and not connected:
             del self._by_name[principal.name]
+
+    def find(self, name: str, client_id: str) -> Principal | None:
+        return self._by_client_id.get((name, client_id))
 
     def review(self, change: directory.DirectoryChange, *, closed_now: bool) -> None:
         """Called in the turn that applies the change, so nothing passes between the two."""

@@ -101,6 +101,9 @@ class Sessions:
     def __iter__(self) -> Iterator[Session]:
         return iter(self._sessions.values())
 
+    def get(self, client_id: str) -> Session | None:
+        return self._sessions.get(client_id)
+
     def has_record(self, client_id: str) -> bool:
         return client_id in self._sessions
 

@@ -89,7 +89,7 @@ class Audience:
             rights=rights,
             expires_at=_time(claims, "exp"),
             revocable_by=tuple(handle(claims[claim]) for claim, handle in handles.items() if claim in claims),
-            revision=int(_time(claims, "rev") or 0) if is_own else 0,
+            revision=_revision(claims) if is_own else 0,
             stays=one_right,
             as_user=is_own and not one_right and "acl" not in claims,
         )
@@ -149,6 +149,12 @@ def _texts(claims: dict[str, Any], name: str, *, separated: bool = True) -> tupl
     if not isinstance(value, list) or not all(isinstance(one, str) for one in value):
         raise invalid(f"its claim {name} must be text, or a list of texts")
     return tuple(value)
+
+
+def _revision(claims: dict[str, Any]) -> int:
+    if type(revision := claims.get("rev", 0)) is not int:
+        raise invalid("its claim rev must be a whole number")
+    return revision
 
 
 def _time(claims: dict[str, Any], name: str) -> float | None:

@@ -56,7 +56,7 @@ class Limits:
     templates: int = 1024
     """New ones are refused"""
     bindings: int = 1_000_000
-    """New ones are refused. Those that have ended count, until their subject is erased"""
+    """New ones are refused. Those that have ended do not count"""
     views: int = 100_000
     """New ones are refused"""
     blinded_types: int = 100_000

@@ -1,114 +1,169 @@
-"""Whom a topic is about: by a template, or by a binding, which wins."""
+"""Works out whose a message is, and which views hold for it, from the history of its topic's rules.
 
-from collections.abc import Iterable, Iterator
+A message is about everyone whom the rules have said it was about, at any revision since it was published.
+So a later change can add a subject or a view, but only a retraction takes one away.
+"""
+
 from math import inf
+from typing import Final, NamedTuple
 
-from msgspec import Struct
+from veilmq.policy.history import Binding, TemplateRule, ViewRule
+from veilmq.policy.purposes import covers
+from veilmq.policy.revisions import MICROSECONDS, MIGRATED, NEVER
+from veilmq.policy.stamps import TopicState
+from veilmq.policy.terms import MAX_REMEMBERED_PURPOSES
+from veilmq.policy.views import Lens, View, lens_of
 
-from veilmq.mqtt.codes import quoted, refused
-from veilmq.mqtt.limits import Limits
-from veilmq.mqtt.topics import has_wildcard, intersection
-from veilmq.mqtt.tree import FilterTree
-from veilmq.policy.filters import check_reservable
-
-SUBJECT = "{subject}"
-
-
-def template_filter(template: str, subject: str = "+") -> str:
-    return template.replace(SUBJECT, subject)
+SKEW: Final = 1
+"""Seconds by which a gateway's clock may be wrong. That close to a binding's date, both subjects count."""
 
 
-def check_template(template: str, limits: Limits) -> str:
-    if template.split("/").count(SUBJECT) != 1 or template.count("{") != 1:
-        raise refused(f"{quoted(template)} needs exactly one whole level {SUBJECT}, as in fleet/{SUBJECT}/#")
-    check_reservable(template_filter(template), limits)
-    return template
+class Moment(NamedTuple):
+    revision: int
+    second: float
+    """The start of the second in which it lies."""
 
 
-class Templates:
-    """It never changes, so other threads may read it."""
-
-    def __init__(self, templates: Iterable[str] = ()) -> None:
-        """Raises `Refusal` if two of them could give one topic two subjects."""
-        self.texts = tuple(sorted(set(templates)))
-        self._tree: FilterTree[tuple[int, str]] = FilterTree()
-        for template in self.texts:
-            level, topic_filter = template.split("/").index(SUBJECT), template_filter(template)
-            for other_level, other in self._tree.overlapping(topic_filter):
-                if other_level != level and (both := intersection(topic_filter, template_filter(other))):
-                    raise refused(
-                        f"{quoted(template)} and {quoted(other)} would give {quoted(both)} two subjects"
-                    )
-            self._tree.put(topic_filter, (level, template))
-
-    def subject_of(self, topic: str) -> str | None:
-        found = self._tree.containing(topic) if self.texts else None
-        return topic.split("/")[found[0][0]] if found else None
-
-    def named_in(self, topic_filter: str) -> str | None:
-        """The subject whose id stands in the filter, at a place where a template reads one."""
-        levels = topic_filter.split("/")
-        for level, template in self._tree.overlapping(topic_filter) if self.texts else ():
-            is_literal = level < len(levels) and not has_wildcard(levels[level])
-            if is_literal and intersection(topic_filter, template_filter(template)):
-                return levels[level]
-        return None
-
-    def filters_of(self, subject: str) -> list[str]:
-        fits_a_level = "/" not in subject and not has_wildcard(subject)
-        return [template_filter(template, subject) for template in self.texts if fits_a_level]
+BEGINNING: Final = Moment(0, -inf)
 
 
-class Binding(Struct, frozen=True, gc=False):
-    subject: str
-    filter: str
-    starts: float
-    ends: float | None = None
+class Span(NamedTuple):
+    """When a message may have been published. For most messages both ends are the same."""
 
-    def holds(self, now: float) -> bool:
-        return self.starts <= now and (self.ends is None or now < self.ends)
-
-    def clashes_with(self, other: "Binding") -> bool:
-        at_once = max(self.starts, other.starts) < min(self.ends or inf, other.ends or inf)
-        return at_once and self.subject != other.subject and bool(intersection(self.filter, other.filter))
+    first: Moment
+    last: Moment
 
 
-class Bindings:
-    """Those that have ended stay, since an erasure has to find their topics."""
+class History(NamedTuple):
+    """Every rule that has ever applied to one topic, the oldest first."""
 
-    def __init__(self, bindings: Iterable[Binding] = ()) -> None:
-        self._by_filter: FilterTree[list[Binding]] = FilterTree()
-        self._by_subject: dict[str, dict[tuple[str, float], Binding]] = {}
-        self.count = 0
-        for binding in bindings:
-            self.put(binding)
+    bindings: tuple[Binding, ...]
+    templates: tuple[tuple[TemplateRule, str], ...]
+    """Each with the subject that it reads from the topic."""
+    views: tuple[ViewRule, ...]
 
-    def __iter__(self) -> Iterator[Binding]:
-        return (binding for own in self._by_subject.values() for binding in own.values())
+    def revisions(self) -> set[int]:
+        rules = (*self.bindings, *self.views, *(rule for rule, _ in self.templates))
+        return {0, *(revision for rule in rules for revision in rule.revisions)}
 
-    def of(self, subject: str) -> list[Binding]:
-        return list(self._by_subject.get(subject, {}).values())
 
-    def on(self, topic: str, now: float) -> tuple[Binding, ...]:
-        """Those that hold now, or will."""
-        found = self._by_filter.containing(topic) if self.count else ()
-        return tuple(one for several in found for one in several if one.ends is None or now < one.ends)
+class Attribution:
+    """What the rules say of a message, apart from its reservations."""
 
-    def clashing(self, binding: Binding) -> Binding | None:
-        near = (one for several in self._by_filter.overlapping(binding.filter) for one in several)
-        return next(filter(binding.clashes_with, near), None)
+    def __init__(self, since: int, views: tuple[View, ...]) -> None:
+        self.since = since
+        """The earliest revision at which it may have been published."""
+        self.views = views
+        self.subjects: list[tuple[str, int]] = []
+        """Each with the revision that attributed it to them, if that was later. Otherwise with 0."""
+        self.erased = False
+        self.lost = False
+        """Whether it was published under a rule that this store does not know."""
+        self.open_then: frozenset[str] | None = None
+        """If it was published on an unassigned topic, the purposes for which that was about nobody."""
+        self.open_now: frozenset[str] | None = None
+        """The same for the topic as it is now, if that counts for this message."""
+        self.vacant = False
+        """Whether its topic had been bound, and was not."""
+        self.grant_suffices = False
+        """Whether a template gave the vacant topic a subject, whose own grant opens it."""
+        self.at_firing: Attribution | None = None
+        """For a will that fell due after a handover: whose it is for a purpose that nobody can refuse."""
+        self._lenses: dict[str | None, Lens | None] = {}
 
-    def put(self, binding: Binding) -> None:
-        own, key = self._by_subject.setdefault(binding.subject, {}), (binding.filter, binding.starts)
-        others = [one for one in self._by_filter.get(binding.filter) or () if one is not own.get(key)]
-        self.count += key not in own
-        own[key] = binding
-        self._by_filter.put(binding.filter, [*others, binding])
+    def lens(self, purpose: str | None) -> Lens | None:
+        if purpose not in self._lenses:
+            if len(self._lenses) >= MAX_REMEMBERED_PURPOSES:
+                self._lenses.clear()
+            views = tuple(view for view in self.views if purpose and covers([view.purpose], purpose))
+            self._lenses[purpose] = lens_of(views) if views else None
+        return self._lenses[purpose]
 
-    def forget(self, subject: str) -> None:
-        for binding in self._by_subject.pop(subject, {}).values():
-            self.count -= 1
-            if others := [one for one in self._by_filter.get(binding.filter) or () if one is not binding]:
-                self._by_filter.put(binding.filter, others)
-            else:
-                self._by_filter.remove(binding.filter)
+
+def attribute(history: History, span: Span, then: TopicState | None, now: TopicState) -> Attribution:
+    """`then` is the topic's state at the end of the span, if that is known."""
+    held = [one for one in history.bindings if not one.is_void]
+    during = [one for one in held if _overlaps(one, span, one is held[0])]
+    at_start = [one for one in during if _covers(one, span.first, one is held[0])]
+    at_end = [one for one in during if _covers(one, span.last, one is held[0])]
+    found = _attributed(
+        history, span.first.revision, during, at_start[0].added if at_start and at_end else NEVER
+    )
+    if then is not None and not at_end:
+        found.open_then, found.vacant = then.open_purposes, then.vacant
+        found.grant_suffices = then.has_subject and bool(found.subjects)
+    if then is None or not found.subjects:
+        _add_present_state(found, now)
+    return found
+
+
+def attribute_will(history: History, span: Span, at_connect: TopicState, now: TopicState) -> Attribution:
+    """For a will that may have fallen due at any moment since its CONNECT."""
+    found = attribute(history, span, None, now)
+    first = attribute(history, Span(span.first, span.first), at_connect, now)
+    if first.open_then is not None:
+        found.open_then, found.grant_suffices = first.open_then, first.grant_suffices
+    found.vacant = found.vacant or first.vacant
+    return found
+
+
+def attribute_version_1(history: History, revision: int, named: str | None, now: TopicState) -> Attribution:
+    """Such a stamp has no time, but is older than the upgrade, and names the subject that it had then."""
+    held = [one for one in history.bindings if not one.is_void]
+    during = [
+        one
+        for one in held
+        if (named is None if one.added == MIGRATED else _reaches_back(one, one is held[0]))
+    ]
+    bound_since = 0 if named is not None else during[0].added if during else NEVER
+    found = _attributed(history, revision, during, bound_since)
+    if named is not None:
+        found.subjects = [(named, 0), *(one for one in found.subjects if one[0] != named)]
+    elif not found.subjects:
+        _add_present_state(found, now)
+    return found
+
+
+def _attributed(history: History, since: int, bindings: list[Binding], bound_since: int) -> Attribution:
+    """A template counts if it has stood at a revision at which no binding covered the message."""
+    views = (rule.view for rule in history.views if rule.ended > since and not rule.retracted)
+    found = Attribution(since, tuple(dict.fromkeys(views)))
+    claims = [(one.added, one.subject) for one in bindings if one.subject is not None]
+    for rule, name in history.templates:
+        if not rule.retracted and max(since, rule.added) < min(rule.ended, bound_since):
+            claims.append((rule.added, name))
+    earliest: dict[str, int] = {}
+    for added, name in sorted(claims):
+        earliest.setdefault(name, added if added > since else 0)
+    found.subjects = list(earliest.items())
+    found.erased = any(one.subject is None for one in bindings)
+    return found
+
+
+def _add_present_state(found: Attribution, now: TopicState) -> None:
+    found.open_now, found.vacant = now.open_purposes, found.vacant or now.vacant
+    if found.open_then is None:
+        found.grant_suffices = now.has_subject and bool(found.subjects)
+
+
+def _overlaps(binding: Binding, span: Span, is_first: bool) -> bool:
+    if span.first.revision >= binding.ended:
+        return False
+    if binding.ends is not None and span.first.second - SKEW >= binding.ends:
+        return False
+    if binding.starts is None:
+        return is_first or span.last.revision >= binding.added
+    return span.last.second + 1 + SKEW > binding.starts
+
+
+def _covers(binding: Binding, moment: Moment, is_first: bool) -> bool:
+    """Whether the binding held for the whole of that second."""
+    if moment.revision >= binding.ended or (binding.ends is not None and moment.second + 1 > binding.ends):
+        return False
+    if binding.starts is None:
+        return is_first or moment.revision >= binding.added
+    return moment.second >= binding.starts
+
+
+def _reaches_back(binding: Binding, is_first: bool) -> bool:
+    return is_first if binding.starts is None else binding.starts * MICROSECONDS < binding.added

@@ -9,9 +9,8 @@ from msgspec import Struct
 
 from veilmq.mqtt.codes import quoted, refused
 from veilmq.policy.purposes import check_purpose, descendants, lineage
+from veilmq.policy.revisions import NEVER
 
-NEVER = 1 << 62
-"""A revision that no stamp reaches."""
 MAX_DESCRIPTION = 2000
 
 
@@ -35,6 +34,11 @@ class Basis(StrEnum):
     def always_passes(self) -> bool:
         return self in (Basis.CONTRACT, Basis.LEGAL_OBLIGATION, Basis.VITAL_INTERESTS)
 
+    @property
+    def looseness(self) -> int:
+        """0 if it needs a grant, 1 if a subject can object, and 2 if they cannot."""
+        return 2 if self.always_passes else int(self is not Basis.CONSENT)
+
 
 class Listing(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
     path: str
@@ -55,6 +59,11 @@ class Footing(NamedTuple):
     basis: Basis = Basis.CONSENT
     unless_opposed_since: int = NEVER
     always_since: int = NEVER
+    recorded: int = 0
+    """The revision that first listed the purpose, or one above it."""
+
+
+UNLISTED = Footing(recorded=NEVER)
 
 
 class Catalog(Struct, frozen=True):
@@ -63,7 +72,7 @@ class Catalog(Struct, frozen=True):
     """For each listed purpose, and for a removed one whose history differs from its parent's."""
 
     def footing(self, purpose: str) -> Footing:
-        return next((self.footings[step] for step in lineage(purpose) if step in self.footings), Footing())
+        return next((self.footings[step] for step in lineage(purpose) if step in self.footings), UNLISTED)
 
     def after(self, put: Iterable[Listing], removed: Collection[str], revision: int) -> "Catalog":
         listings = {path: one for path, one in self.listings.items() if path not in removed}
@@ -76,6 +85,7 @@ class Catalog(Struct, frozen=True):
                 basis,
                 NEVER if basis is Basis.CONSENT else min(earlier.unless_opposed_since, revision),
                 min(earlier.always_since, revision) if basis.always_passes else NEVER,
+                min(earlier.recorded, revision if path in listings else inherited.recorded),
             )
             if path in listings or footing != inherited:
                 catalog.footings[path] = footing

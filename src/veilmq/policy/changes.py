@@ -5,9 +5,11 @@ from enum import StrEnum
 
 from veilmq.policy.blinding import BlindChange, Charter, Dossier
 from veilmq.policy.directory import DirectoryChange, DirectoryState
+from veilmq.policy.history import ViewRule
 from veilmq.policy.reservations import Reservation
 from veilmq.policy.subject_changes import SubjectChange, SubjectsState
-from veilmq.policy.views import View
+
+BY_AN_ADMIN = ""
 
 
 class Mode(StrEnum):
@@ -35,6 +37,8 @@ class Presubscribe:
     filter: str
     purpose: str | None
     """None removes the presubscription."""
+    owner: str = BY_AN_ADMIN
+    """The principal whose subscriptions it holds for. An admin's holds for whoever has the client id."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,15 +68,11 @@ class RestoreSnapshot:
 
 @dataclass(frozen=True, slots=True)
 class PutView:
-    view: View
+    """Adds a view or ends one."""
+
+    rule: ViewRule
 
 
-@dataclass(frozen=True, slots=True)
-class RemoveView:
-    view: View
-
-
-ViewChange = PutView | RemoveView
 PurposeChange = (
     Reserve
     | Unreserve
@@ -83,7 +83,7 @@ PurposeChange = (
     | TakeSnapshot
     | RestoreSnapshot
 )
-PolicyChange = PurposeChange | ViewChange | SubjectChange | DirectoryChange | BlindChange
+PolicyChange = PurposeChange | PutView | SubjectChange | DirectoryChange | BlindChange
 
 
 @dataclass(slots=True)
@@ -91,13 +91,16 @@ class PolicyState:
     """What all changes so far add up to."""
 
     revision: int = 0
+    last_counted_revision: int = -1
+    """The last one before the upgrade from schema 0007. No version 1 stamp of this store is above it."""
     mode: Mode = Mode.PUBLISH
     allow_without_reservation: bool = True
     reservations: list[Reservation] = field(default_factory=list)
-    presubscriptions: dict[tuple[str, str], str] = field(default_factory=dict)
+    presubscriptions: dict[tuple[str, str], dict[str, str]] = field(default_factory=dict)
+    """The purposes by client id and filter, and then by owner."""
     snapshot: list[Reservation] | None = None
     directory: DirectoryState = field(default_factory=DirectoryState)
     subjects: SubjectsState = field(default_factory=SubjectsState)
-    views: list[View] = field(default_factory=list)
+    views: list[ViewRule] = field(default_factory=list)
     charters: list[Charter] = field(default_factory=list)
     dossiers: list[Dossier] = field(default_factory=list)

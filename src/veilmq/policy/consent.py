@@ -7,9 +7,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from veilmq.policy.purposes import covers, descendants, lineage
-
-THIS_REVISION = -1
-"""Stands for a change's own revision, until the store has given it one."""
+from veilmq.policy.revisions import THIS_REVISION
 
 
 class Deed(StrEnum):

@@ -1,27 +1,36 @@
 """The one decision that every delivery passes."""
 
+import hashlib
+from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Final, cast
 
 from veilmq.mqtt.codes import Reason, Refusal, quoted
 from veilmq.mqtt.packets import Options, Publish
-from veilmq.mqtt.properties import without
+from veilmq.mqtt.properties import Properties
 from veilmq.policy import verdicts
 from veilmq.policy.accounts import ANONYMOUS
+from veilmq.policy.attribution import Attribution
 from veilmq.policy.changes import Mode, PolicyChange, PolicyState
-from veilmq.policy.directory import Directory, DirectoryChange, Guests
+from veilmq.policy.directory import Directory, DirectoryChange, Guests, PutAccounts
 from veilmq.policy.notices import notice_topic
-from veilmq.policy.outcomes import Outcome, overruled
+from veilmq.policy.outcomes import Others, Outcome, bare, overruled
 from veilmq.policy.places import Place
 from veilmq.policy.principals import Principal
 from veilmq.policy.purposes import covers
+from veilmq.policy.revisions import MICROSECONDS, NEVER
 from veilmq.policy.rulebook import Rulebook
-from veilmq.policy.subject_changes import BeginErasure
+from veilmq.policy.stamps import Stamp, shared_stamp
+from veilmq.policy.subject_changes import BeginErasure, PutTombstones
 from veilmq.policy.subjects import Subject
-from veilmq.policy.terms import Stamp, shared_stamp
-from veilmq.policy.thinning import MICROSECONDS, Thinning
+from veilmq.policy.thinning import Thinning
+from veilmq.policy.tracer import Tracer
 from veilmq.policy.verdicts import Verdict
 from veilmq.policy.views import Lens, Results
+
+MAX_UNASSIGNED_TOPICS: Final = 1000
+_JSON_TYPES: Final = "application/json", "application/json;charset=utf-8"
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,34 +60,57 @@ class Policy(Rulebook):
         """Whether purposes, consent and views are only judged, and not enforced."""
         self.unrecorded = False
         """Set while the audit cannot be written."""
+        self.unassigned_traffic: OrderedDict[str, int] = OrderedDict()
+        """The latest topics that had messages while they were unassigned, each with how many."""
+        self._secret = state.subjects.secret
+        self.stamp_key = hashlib.blake2b(key=self._secret, digest_size=32, person=b"veilmq stamp").digest()
+        self._last_counted_revision = state.last_counted_revision
         self._require_stamp = require_stamp
-        self._revoked = self.directory.revoked
+        self._revoked: set[str] = set()
+        """Each revoked publisher as both versions of the stamp give it: by tag, and by name."""
+        for name in self.directory.revoked:
+            self._revoked.update((name, self.publisher_tag(name)))
+        self._tracer = Tracer(self.subjects)
         self._results = Results()
         self._thinning = Thinning()
         self._last_instant = 0
 
-    def decide(self, reader: Principal, via: Via, topic: str, stamp: Stamp | None) -> Outcome:
-        """May this reader have this message, by this subscription, now? MINIMISED needs `minimise` too."""
-        place = self._places.get(topic) or self._look_up(topic)
-        name, subject = stamp.subject if stamp else None, None
-        if name is None and not place.plain:
-            if place.is_notice:
-                verdict = verdicts.NOTICE if topic == notice_topic(reader.name) else verdicts.NO_RIGHT
-                return verdict, reader.name, None, None, 0, None
-            name = place.subject_at(self.time_of_day())
-        if name is not None:
-            subject = self.subjects.known.get(name) or self.subjects.get(name)
-            if stamp and stamp.revision < subject.erased_at:
-                return verdicts.ERASED, reader.name, via.purpose, None, 0, None
+    def decide(
+        self, reader: Principal, via: Via, topic: str, stamp: Stamp | None, live: bool = False
+    ) -> Outcome:
+        """May this reader have this message, by this subscription, now? MINIMISED needs `minimise` too.
 
+        `live` says that the broker cannot have kept the copy, which matters if it has no stamp of ours.
+        """
+        place = self._places.get(topic) or self._look_up(topic)
+        if place.is_notice:
+            return bare(
+                verdicts.NOTICE if topic == notice_topic(reader.name) else verdicts.NO_RIGHT, reader.name
+            )
         readings = reader.readings.get(via.purpose) or reader.reading(via.purpose)
+        if stamp is not None and self._is_current(place, stamp):
+            about, since = place.present, stamp.revision
+        else:
+            place = self.place(topic)
+            about = self._trace(place, topic, stamp, live)
+            if about.at_firing is not None and all(self._is_unrefusable(meant) for _, meant in readings):
+                about = about.at_firing
+            since = about.since
+        subject: Subject | None = None
+        if about.subjects or about.erased:
+            subject = self._first_subject(about, since)
+            if subject is None:
+                return bare(verdicts.ERASED, reader.name, via.purpose)
+
         verdict = verdicts.NO_RIGHT if readings or via.purpose is None else verdicts.UNDECLARABLE
         purpose = via.purpose
         for scope, meant in readings:
             if (scope.plain_topics and topic[0] != "$") or scope.allows(
                 topic, via.options.qos, False, via.filter
             ):
-                verdict, purpose = self._weigh(reader, via, meant, place, subject, stamp), meant
+                verdict, purpose = self._weigh(reader, via, meant, place, stamp), meant
+                if verdict.allowed and (about is not place.present or not place.plain):
+                    verdict = self.weigh_attribution(reader, meant, place, stamp, about, since) or verdict
                 if verdict.allowed:
                     break
         if self.observing:
@@ -88,14 +120,19 @@ class Policy(Rulebook):
         if (
             self.unrecorded
             and verdict.allowed
-            and (subject or place.reservation or place.views or place.guards)
+            and (subject or place.reservation or about.views or place.guards)
         ):
             verdict = verdict if self.observing else verdicts.UNRECORDED
-        return verdict, reader.name, purpose, name, subject.revision if subject else 0, place.reservation
+        if subject is None:
+            return verdict, reader.name, purpose, None, 0, place.reservation, ()
+        others: Others = self._other_subjects(about) if len(about.subjects) > 1 else ()
+        return verdict, reader.name, purpose, subject.counted_as, subject.revision, place.reservation, others
 
-    def minimise(self, reader: Principal, outcome: Outcome, message: Publish) -> tuple[Outcome, Publish]:
+    def minimise(
+        self, reader: Principal, outcome: Outcome, message: Publish, live: bool = False
+    ) -> tuple[Outcome, Publish]:
         """The last step: the message as the purpose's views leave it."""
-        lens = self.place(message.topic).lens(outcome[2])
+        lens = self.attribution(message.topic, message.stamp, live).lens(outcome[2])
         assert lens is not None
         payload: bytes | None = message.payload
         verdict = verdicts.MINIMISED
@@ -108,33 +145,76 @@ class Policy(Rulebook):
         if self.observing:
             return overruled(outcome, verdicts.OBSERVED.get(verdict, verdicts.NOT_MINIMISED)), message
         if payload is not None and lens.changes_payload:
-            properties = without(message.properties, "user_properties", "correlation_data")
-            message = replace(message, payload=payload, properties=properties)
+            message = replace(message, payload=payload, properties=_harmless(message.properties))
         return overruled(outcome, verdict), message
+
+    def attribution(self, topic: str, stamp: Stamp | None, live: bool = False) -> Attribution:
+        place = self._places.get(topic) or self._look_up(topic)
+        if stamp is not None and self._is_current(place, stamp):
+            return place.present
+        return self._trace(self.place(topic), topic, stamp, live)
+
+    def is_erased(self, topic: str, stamp: Stamp | None) -> bool:
+        """Whether an erasure withholds a stored message from every purpose."""
+        about = self._trace(self.place(topic), topic, stamp, False)
+        about = about.at_firing or about
+        return about.erased or (bool(about.subjects) and self._first_subject(about, about.since) is None)
 
     def stamp(
         self, publisher: Principal, topic: str, narrowing: frozenset[str] | None = None, *, will: bool = False
     ) -> Stamp:
-        place, subject = self._places.get(topic) or self._look_up(topic), None
+        place, last = self._places.get(topic) or self._look_up(topic), publisher.last_stamp
+        if place.dated:
+            place = self.place(topic)
+        second = int(self.time_of_day())
         if not place.plain:
             if place.is_notice:
                 raise Refusal(Reason.NOT_AUTHORIZED, f"only the server publishes to {quoted(topic)}")
-            subject = place.subject_at(self.time_of_day()) if place.bindings else place.subject
-            if place.thinned and not will:
-                return Stamp(publisher.name, place.terms, narrowing, self.revision, subject, self._instant())
-        last = publisher.last_stamp
+            if place.unassigned and not will:
+                self._count_unassigned(topic)
         if (
-            last
+            last is not None
+            and last.time == second
             and last.terms is place.terms
+            and last.state is place.state
             and last.revision == self.revision
             and last.narrowing is narrowing
-            and last.subject == subject
+            and not (will or place.thinned)
         ):
             return last
+        tag = self.publisher_tag(publisher.name) if last is None else last.publisher
+        if will:
+            return Stamp(tag, place.terms, narrowing, self.revision, second, place.state, 0, True)
+        if place.thinned:
+            return Stamp(tag, place.terms, narrowing, self.revision, second, place.state, self._instant())
         publisher.last_stamp = stamp = shared_stamp(
-            publisher.name, place.terms, narrowing, self.revision, subject
+            tag, place.terms, narrowing, self.revision, second, place.state
         )
         return stamp
+
+    def trial_stamp(self, topic: str) -> Stamp:
+        """The stamp that a message would get now, for asking what would become of it."""
+        place = self.place(topic)
+        return Stamp("", place.terms, None, self.revision, int(self.time_of_day()), place.state)
+
+    def stamp_at_firing(self, topic: str, will: Stamp) -> Stamp | None:
+        """A new stamp for a will that falls due now, if its topic's rules have changed since CONNECT.
+
+        The broker's own copy could not say under which of those rules it fell due.
+        """
+        place = self.place(topic)
+        is_steady = place.since <= will.time < place.until
+        if place.state == will.state and place.terms is will.terms and is_steady:
+            return None
+        now = self.trial_stamp(topic)
+        return Stamp(
+            will.publisher, will.terms, will.narrowing, will.revision, will.time, will.state, 0, True, now
+        )
+
+    def publisher_tag(self, name: str) -> str:
+        return hashlib.blake2b(
+            name.encode(), key=self._secret, digest_size=8, person=b"veilmq publisher"
+        ).hexdigest()
 
     def check_subscription(self, reader: Principal, via: Via) -> None:
         if via.filter == notice_topic(reader.name):
@@ -157,25 +237,61 @@ class Policy(Rulebook):
             self.directory.apply(change, revision)
         else:
             self._amend(change, revision)
-        if isinstance(change, BeginErasure):
+        if isinstance(change, PutAccounts):
+            for name in self.directory.revoked.intersection(one.name for one in change.accounts):
+                self._revoked.update((name, self.publisher_tag(name)))
+        elif isinstance(change, BeginErasure | PutTombstones):
             self._results.clear()
+            self._tracer.clear()
+            self.unassigned_traffic.clear()
+
+    def _is_current(self, place: Place, stamp: Stamp) -> bool:
+        """Whether the topic's subjects and views are still those that the message was published under."""
+        return (
+            (stamp.shortcut is place.state or stamp.shortcut == place.state)
+            and stamp.revision <= self.revision
+            and (not place.dated or place.since <= stamp.time < place.until)
+        )
+
+    def _is_foreign(self, stamp: Stamp) -> bool:
+        highest = self._last_counted_revision if stamp.state is None else self.revision
+        return stamp.foreign or stamp.revision > highest
+
+    def _trace(self, place: Place, topic: str, stamp: Stamp | None, live: bool) -> Attribution:
+        if stamp is not None and not self._is_foreign(stamp):
+            return self._tracer.own(place, stamp, self.time_of_day())
+        if live and place.unassigned:  # No gateway saw it published.
+            self._count_unassigned(topic)
+        return self._tracer.foreign(place, stamp, self.revision if live else None, self.time_of_day())
+
+    def _first_subject(self, about: Attribution, since: int) -> Subject | None:
+        """None if any of the message's subjects has been erased since."""
+        first: Subject | None = None
+        for name, _ in about.subjects:
+            subject = self.subjects.known.get(name) or self.subjects.get(name)
+            if since < subject.erased_at:
+                return None
+            first = first or subject
+        return None if about.erased else first
+
+    def _other_subjects(self, about: Attribution) -> Others:
+        others = [self.subjects.get(name) for name, _ in about.subjects[1:]]
+        return tuple([(one.counted_as, one.revision) for one in others])
+
+    def _is_unrefusable(self, purpose: str | None) -> bool:
+        return purpose is not None and not self.subjects.can_be_refused(purpose, NEVER - 1)
 
     def _weigh(
-        self,
-        reader: Principal,
-        via: Via,
-        purpose: str | None,
-        place: Place,
-        subject: Subject | None,
-        stamp: Stamp | None,
+        self, reader: Principal, via: Via, purpose: str | None, place: Place, stamp: Stamp | None
     ) -> Verdict:
+        """The steps up to the reservations."""
+        if self._require_stamp and (stamp is None or self._is_foreign(stamp)):
+            return verdicts.UNSTAMPED
         if stamp is not None:
             if stamp.revision < reader.since:
                 return verdicts.SUSPENDED_THEN
             if stamp.publisher in self._revoked:
                 return verdicts.REVOKED
-        elif self._require_stamp:
-            return verdicts.UNSTAMPED
 
         terms = place.terms
         verdict = terms.known.get(purpose) or terms.judge(purpose)
@@ -184,15 +300,60 @@ class Policy(Rulebook):
         if stamp is not None:
             if stamp.terms is not terms and not stamp.terms.judge(purpose).allowed:
                 return verdicts.NOT_THEN
+            if stamp.fired is not None and not stamp.fired.terms.judge(purpose).allowed:
+                return verdicts.NOT_THEN
             if stamp.narrowing is not None and not (purpose and covers(stamp.narrowing, purpose)):
                 return verdicts.NARROWED
         if self._pauses and self._obstacles.first(via.filter, purpose):
             return verdicts.PAUSED
+        return verdict
 
-        revision = stamp.revision if stamp else self.revision
-        if subject and (objection := self.subjects.objection(subject, purpose, revision)):
-            return objection
-        return verdicts.MINIMISED if place.views and place.lens(purpose) else verdict
+    def weigh_attribution(
+        self,
+        reader: Principal,
+        purpose: str | None,
+        place: Place,
+        stamp: Stamp | None,
+        about: Attribution,
+        since: int,
+    ) -> Verdict | None:
+        """The steps of consent and views. None leaves the reservations' verdict as it is."""
+        if about.lost:
+            return verdicts.RULE_UNKNOWN
+        if purpose is None:
+            if about.subjects or about.vacant:
+                return verdicts.PERSONAL if about.subjects else verdicts.VACANT
+            return (
+                verdicts.VIEWED
+                if any(reader.may_declare_within(one.purpose) for one in about.views)
+                else None
+            )
+        subjects = self.subjects
+        unassigned = (about.open_then is not None or about.open_now is not None) and self._is_unassigned(
+            about, purpose, since
+        )
+        if unassigned and not about.grant_suffices:
+            return verdicts.UNASSIGNED
+        for name, attributed in about.subjects:
+            subject = subjects.known.get(name) or subjects.get(name)
+            if _prohibits_part(purpose, place, stamp) and subjects.can_be_refused(purpose, since, attributed):
+                return verdicts.PERSONAL_PART_PROHIBITED
+            if objection := subjects.objection(subject, purpose, since, attributed, unassigned):
+                return verdicts.UNASSIGNED if unassigned and not subject.consents else objection
+        return verdicts.MINIMISED if about.views and about.lens(purpose) else None
+
+    def _is_unassigned(self, about: Attribution, purpose: str, since: int) -> bool:
+        for open_purposes, closed_at in (about.open_then, max(since, 1)), (about.open_now, NEVER - 1):
+            is_closed = open_purposes is not None and not covers(open_purposes, purpose)
+            if is_closed and self.subjects.can_be_refused(purpose, since, closed_at):
+                return True
+        return False
+
+    def _count_unassigned(self, topic: str) -> None:
+        traffic = self.unassigned_traffic
+        traffic[topic] = traffic.get(topic, 0) + 1
+        if len(traffic) > MAX_UNASSIGNED_TOPICS:
+            traffic.popitem(last=False)
 
     def _is_due(self, reader: Principal, lens: Lens, message: Publish) -> bool:
         """A principal's connections share one allowance, or many of them would together get everything."""
@@ -205,3 +366,21 @@ class Policy(Rulebook):
         """No two are alike, so one also tells a message from the next."""
         self._last_instant = max(self._last_instant + 1, int(self.time_of_day() * MICROSECONDS))
         return self._last_instant
+
+
+def _prohibits_part(purpose: str, place: Place, stamp: Stamp | None) -> bool:
+    if purpose in place.terms.partly_prohibited:
+        return True
+    while stamp is not None:
+        if stamp.terms is not place.terms and purpose in stamp.terms.partly_prohibited:
+            return True
+        stamp = stamp.fired
+    return False
+
+
+def _harmless(properties: Properties) -> Properties:
+    """Any other property may hold what the view took out of the payload."""
+    kept = {name: value for name, value in properties.items() if name in ("payload_format", "message_expiry")}
+    if (content_type := properties.get("content_type", "")).lower().replace(" ", "") in _JSON_TYPES:
+        kept["content_type"] = content_type
+    return cast(Properties, kept)

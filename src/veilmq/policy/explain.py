@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from shlex import quote
 from typing import NamedTuple
 
 from veilmq.mqtt.codes import Refusal
 from veilmq.mqtt.packets import Options
 from veilmq.policy import verdicts
 from veilmq.policy.accounts import ANONYMOUS
+from veilmq.policy.attribution import Attribution
 from veilmq.policy.catalog import Basis
 from veilmq.policy.engine import Policy, Via
 from veilmq.policy.principals import Method, Principal
@@ -37,6 +39,8 @@ class Explanation:
     """All of them, so that one look shows everything that is in the way."""
     matching: list[Reservation]
     deciding: list[Reservation]
+    next_step: str | None
+    """How to open it, where that is not plain from the reason."""
 
 
 def explain(policy: Policy, user: str | None, client_id: str, topic: str, purpose: str | None) -> Explanation:
@@ -50,25 +54,30 @@ def explain(policy: Policy, user: str | None, client_id: str, topic: str, purpos
             right = "no reader was named, so rights are left aside"
         else:
             directory.refresh(reader, 0)
-        stamp = None if place.is_notice else policy.stamp(reader, topic)
+        stamp = policy.trial_stamp(topic)
         verdict, _, purpose, *_ = policy.decide(reader, Via(topic, purpose, Options(1)), topic, stamp)
     except Refusal as refusal:
         verdict = Verdict(False, "shut-out", refusal.text.replace("{", "{{").replace("}", "}}"))
     has_right = verdict.code not in ("shut-out", verdicts.NO_RIGHT.code, verdicts.UNDECLARABLE.code)
-    subject, by_terms = place.subject_at(policy.time_of_day()), place.terms.judge(purpose)
-    lens = place.lens(purpose)
+    about, by_terms = place.present, place.terms.judge(purpose)
+    subject, lens = next((one for one, _ in about.subjects), None), about.lens(purpose)
+    objection = policy.weigh_attribution(reader, purpose, place, None, about, policy.revision)
+    if objection is verdicts.PERSONAL_PART_PROHIBITED:
+        by_terms = objection
+    view = "; ".join(map(describe_view, lens.views)) if lens else "the payload goes out whole"
     steps = [
         Step("right", has_right, right if has_right else verdict.words(purpose)),
         Step("purpose", by_terms.allowed, by_terms.words(purpose)),
-        _consent_step(policy, subject, purpose),
+        _consent_step(policy, about, purpose, objection),
         *([Step("attributes", False, _BLINDED)] if place.guards else []),
-        Step(
-            "view", True, "; ".join(map(describe_view, lens.views)) if lens else "the payload goes out whole"
-        ),
+        Step("view", False, objection.words(purpose))
+        if objection is verdicts.VIEWED
+        else Step("view", True, view),
     ]
     matching = policy.reservations.containing(topic)
     deciding = [one for one in matching if has_right and _decided(one, by_terms, purpose or "")]
-    return Explanation(verdict, purpose, subject, steps, matching, deciding)
+    next_step = None if verdict.allowed else _next_step(policy, verdict, topic, purpose, about)
+    return Explanation(verdict, purpose, subject, steps, matching, deciding, next_step)
 
 
 def describe_view(view: View) -> str:
@@ -84,16 +93,46 @@ def describe_view(view: View) -> str:
     return "; ".join(parts())
 
 
-def _consent_step(policy: Policy, name: str | None, purpose: str | None) -> Step:
-    if name is None:
-        return Step("consent", True, "the topic has no subject")
-    subjects = policy.subjects
-    if objection := subjects.objection(subjects.get(name), purpose, policy.revision):
-        return Step("consent", False, f"it is about {name!r}: {objection.words(purpose)}")
-    basis = subjects.basis_for(subjects.get(name), purpose or "")
-    ground = "their consent stands" if basis is Basis.CONSENT else f"the purpose rests on {basis}"
-    unopposed = "" if basis is Basis.CONSENT or basis.always_passes else ", and no objection stands"
-    return Step("consent", True, f"it is about {name!r}: {ground}{unopposed}")
+def _consent_step(policy: Policy, about: Attribution, purpose: str | None, objection: Verdict | None) -> Step:
+    if objection in (verdicts.UNASSIGNED, verdicts.VACANT):
+        return Step("consent", False, objection.words(purpose))
+    if not about.subjects:
+        unassigned = "the topic is unassigned, which closes it only to purposes that a subject can refuse"
+        return Step(
+            "consent", True, unassigned if about.open_then is not None else "the topic has no subject"
+        )
+    subjects, grounds = policy.subjects, []
+    for name, _ in about.subjects:
+        if refusal := subjects.objection(subjects.get(name), purpose, policy.revision):
+            return Step("consent", False, f"it is about {name!r}: {refusal.words(purpose)}")
+        basis = subjects.basis_for(subjects.get(name), purpose or "")
+        ground = "their consent stands" if basis is Basis.CONSENT else f"the purpose rests on {basis}"
+        unopposed = "" if basis is Basis.CONSENT or basis.always_passes else ", and no objection stands"
+        grounds.append(f"it is about {name!r}: {ground}{unopposed}")
+    return Step("consent", True, "; ".join(grounds))
+
+
+def _next_step(
+    policy: Policy, verdict: Verdict, topic: str, purpose: str | None, about: Attribution
+) -> str | None:
+    give_purpose = (
+        "let the reader declare a purpose, or give it one with `veilmq user edit NAME --default-purpose P`"
+    )
+    bind = f"say whose it is with `veilmq subject bind SUBJECT {quote(topic)}`, or with a wider filter"
+    if verdict is verdicts.UNASSIGNED:
+        reserve = f"veilmq reservation add {quote(topic)} --allow {quote(purpose or '')}"
+        return f"{bind}. If it is about nobody, give it a reservation of its own: `{reserve}`"
+    if verdict is verdicts.VACANT:
+        return f"{bind}, and {give_purpose}"
+    if verdict in (verdicts.PERSONAL, verdicts.VIEWED):
+        return give_purpose
+    if verdict is verdicts.PERSONAL_PART_PROHIBITED:
+        return f"let the reader declare a purpose below {purpose!r} that is not prohibited"
+    if verdict is verdicts.PART_WITHDRAWN:
+        parts = (one for name, _ in about.subjects for one in policy.subjects.get(name).refusals)
+        refused = ", ".join(map(repr, descendants(parts, purpose or "")))
+        return f"{refused} needs a grant of its own. Until then, let the reader declare a narrower purpose"
+    return None
 
 
 def _decided(reservation: Reservation, verdict: Verdict, purpose: str) -> bool:
@@ -102,6 +141,6 @@ def _decided(reservation: Reservation, verdict: Verdict, purpose: str) -> bool:
         return covers(allowed, purpose)
     if verdict is verdicts.PROHIBITED:
         return covers(prohibited, purpose)
-    if verdict is verdicts.PART_PROHIBITED:
+    if verdict in (verdicts.PART_PROHIBITED, verdicts.PERSONAL_PART_PROHIBITED):
         return bool(descendants(prohibited, purpose))
     return verdict in (verdicts.NOT_ALLOWED, verdicts.NO_PURPOSE)

@@ -1,12 +1,36 @@
 """What became of one copy of a message, and the count of those since the audit last took it."""
 
+from collections import Counter
+from collections.abc import Mapping
+from typing import Final
+
 from veilmq.policy.verdicts import Verdict
 
-Outcome = tuple[Verdict, str, str | None, str | None, int, str | None]
-"""The verdict, the reader, the purpose, the subject, the revision of the subject's last act, the reservation.
+Others = tuple[tuple[str, int], ...]
+Outcome = tuple[Verdict, str, str | None, str | None, int, str | None, Others]
+"""The verdict, the reader, the purpose, the subject, the revision of the subject's last act, the reservation,
+and any further subjects, each with such a revision.
 
 A plain tuple, since one is made and counted for every delivery.
 """
+
+UNNAMED: Final = "+\t"
+"""Stands in an outcome for an erased subject. It can be neither a level of a topic nor a subject's id."""
+
+
+def bare(verdict: Verdict, reader: str, purpose: str | None = None) -> Outcome:
+    """An outcome with no subject and no reservation."""
+    return verdict, reader, purpose, None, 0, None, ()
+
+
+def for_each_subject(counts: Mapping[Outcome, int]) -> dict[Outcome, int]:
+    """A copy that is about several subjects is counted for each."""
+    apart: Counter[Outcome] = Counter()
+    for (verdict, reader, purpose, name, revision, reservation, others), count in counts.items():
+        apart[verdict, reader, purpose, name, revision, reservation, ()] += count
+        for other, its_revision in others:
+            apart[verdict, reader, purpose, other, its_revision, reservation, ()] += count
+    return dict(apart)
 
 
 def overruled(outcome: Outcome, verdict: Verdict) -> Outcome:
@@ -40,11 +64,12 @@ class Tally:
 
     def unname(self, subject: str, *, before: int) -> None:
         """Takes the subject off what was counted before this revision."""
-        for outcome in [one for one in self._counts if one[3] == subject and one[4] < before]:
-            verdict, reader, purpose, _, _, reservation = outcome
-            self.put_back(
-                {(verdict, reader, purpose, None, 0, reservation): _empty(self._counts.pop(outcome))}
-            )
+        for outcome, total in for_each_subject(self.take()).items():
+            verdict, reader, purpose, name, revision, reservation, _ = outcome
+            if name == subject and revision < before:
+                self._find((verdict, reader, purpose, UNNAMED, 0, reservation, ())).total += total
+            else:
+                self._find(outcome).total += total
 
     def _find(self, outcome: Outcome) -> Count:
         count = self._counts.get(outcome)

@@ -1,62 +1,70 @@
 """All that the rules say about one topic, gathered once."""
 
 from functools import lru_cache
+from math import floor, inf
 
-from veilmq.policy.attribution import Binding
+from veilmq.policy.attribution import SKEW, History, Moment, Span, attribute
+from veilmq.policy.history import Binding
 from veilmq.policy.matcher import Guard
-from veilmq.policy.purposes import covers
-from veilmq.policy.terms import MAX_REMEMBERED_PURPOSES, MAX_SHARED_VALUES, Terms
-from veilmq.policy.views import Lens, View, lens_of
+from veilmq.policy.revisions import NEVER
+from veilmq.policy.stamps import shared_state
+from veilmq.policy.terms import MAX_SHARED_VALUES, Terms
 
 
 class Place:
-    __slots__ = (
-        "_lenses",
-        "bindings",
-        "guards",
-        "is_notice",
-        "plain",
-        "reservation",
-        "subject",
-        "terms",
-        "thinned",
-        "views",
-    )
-
     def __init__(
         self,
         terms: Terms,
         reservation: str | None,
-        subject: str | None,
-        bindings: tuple[Binding, ...],
-        views: tuple[View, ...],
+        history: History,
+        open_purposes: frozenset[str] | None,
         guards: tuple[Guard, ...],
         is_notice: bool,
+        since: float,
+        until: float,
     ) -> None:
         self.terms = terms
         self.reservation = reservation
         """The narrowest one's filter, for the audit."""
-        self.subject = subject
-        """By template."""
-        self.bindings = bindings
-        self.views = views
+        self.history = history
         self.guards = guards
         self.is_notice = is_notice
+        self.since = since
+        self.until = until
+        """It is right from `since` until this time, when a binding's date comes near."""
+        self.dated = since != -inf or until != inf
+        is_bound = any(one.holds(since) for one in history.bindings)
+        by_template = any(rule.ended == NEVER for rule, _ in history.templates)
+        vacant = not is_bound and any(not one.is_void and not one.is_open(since) for one in history.bindings)
+        self.unassigned = open_purposes is not None and not is_bound and (vacant or not by_template)
+        views = [rule.view for rule in history.views if rule.ended == NEVER]
         self.thinned = any(view.every for view in views)
-        self.plain = subject is None and not (bindings or is_notice or self.thinned)
-        """Whether its stamp is a matter of the terms alone."""
-        self._lenses: dict[str | None, Lens | None] | None = None
-
-    def subject_at(self, now: float) -> str | None:
-        return next((binding.subject for binding in self.bindings if binding.holds(now)), self.subject)
-
-    def lens(self, purpose: str | None) -> Lens | None:
-        if self._lenses is None or len(self._lenses) > MAX_REMEMBERED_PURPOSES:
-            self._lenses = {}
-        if purpose not in self._lenses:
-            views = tuple(view for view in self.views if purpose and covers([view.purpose], purpose))
-            self._lenses[purpose] = lens_of(views) if views else None
-        return self._lenses[purpose]
+        self.state = shared_state(
+            max(history.revisions()),
+            is_bound or by_template,
+            bool(views),
+            open_purposes if self.unassigned else None,
+            vacant,
+        )
+        now = Moment(NEVER - 1, since if since == -inf else float(floor(since)))
+        self.present = attribute(history, Span(now, now), self.state, self.state)
+        """Of a message that is published while all this holds."""
+        self.plain = not (self.state.changed or self.unassigned or is_notice)
+        """Whether the terms alone decide."""
 
 
 shared_place = lru_cache(MAX_SHARED_VALUES)(Place)
+
+
+def steady_period(bindings: tuple[Binding, ...], now: float) -> tuple[float, float]:
+    """The times around now between which no binding's date changes whose a new message is."""
+    since, until = -inf, inf
+    for binding in bindings:
+        for date in (binding.starts, binding.ends) if binding.ended == NEVER else ():
+            if date is not None:
+                for edge in (date, *(float(floor(date) + step) for step in range(-SKEW - 1, SKEW + 2))):
+                    if edge <= now:
+                        since = max(since, edge)
+                    else:
+                        until = min(until, edge)
+    return since, until

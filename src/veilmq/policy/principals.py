@@ -6,9 +6,10 @@ from enum import StrEnum
 from veilmq.mqtt.codes import quoted
 from veilmq.mqtt.topics import contains
 from veilmq.policy.accounts import ANONYMOUS, Grant
+from veilmq.policy.purposes import descendants
 from veilmq.policy.rights import Rights, merged
 from veilmq.policy.scopes import AnyOf, Rule, Scope
-from veilmq.policy.terms import Stamp
+from veilmq.policy.stamps import Stamp
 
 MAX_REMEMBERED_PURPOSES = 64
 
@@ -88,6 +89,12 @@ class Principal:
             if declared is None or rights.may_declare(declared)
         )
         return found
+
+    def may_declare_within(self, purpose: str) -> bool:
+        """Whether it may declare the purpose, or one below it."""
+        return any(
+            rights.may_declare(purpose) or descendants(rights.purposes, purpose) for rights, *_ in self._parts
+        )
 
     def purposes_for(self, topic_filter: str, declared: str | None, qos: int = 0) -> list[str | None]:
         """The purposes that a subscription would read for. It is empty if there is nothing to read."""

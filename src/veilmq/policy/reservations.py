@@ -1,7 +1,7 @@
 """Reservations, and the terms that they add up to for a topic or a filter."""
 
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache, reduce
 from typing import NamedTuple
 
@@ -22,6 +22,8 @@ class Purposes(NamedTuple):
 class Reservation:
     filter: str
     purposes: Purposes
+    made: int = field(default=0, compare=False)
+    """The revision that first reserved the filter. A change of its purposes leaves that."""
 
     @classmethod
     def checked(

@@ -4,21 +4,22 @@ from collections.abc import Callable, Iterable
 from typing import assert_never
 
 from veilmq.mqtt.cache import TopicCache
-from veilmq.mqtt.codes import refused
+from veilmq.mqtt.codes import Reason, Refusal, quoted, refused
 from veilmq.mqtt.limits import Limits
-from veilmq.mqtt.tree import FilterTree
 from veilmq.policy import changes
-from veilmq.policy.attribution import SUBJECT
+from veilmq.policy.attribution import History
 from veilmq.policy.blinding import BlindChange, PutCharter, PutDossiers
-from veilmq.policy.changes import Mode, PolicyChange, PolicyState, PurposeChange, ViewChange
+from veilmq.policy.changes import BY_AN_ADMIN, Mode, PolicyChange, PolicyState, PurposeChange, PutView
 from veilmq.policy.matcher import Matcher
 from veilmq.policy.notices import NOTICES
 from veilmq.policy.obstacles import Obstacles
-from veilmq.policy.places import Place, shared_place
+from veilmq.policy.places import Place, shared_place, steady_period
 from veilmq.policy.reservations import Reservation, Reservations
-from veilmq.policy.subject_changes import BeginErasure, PutBinding, SetTemplates, SubjectChange
+from veilmq.policy.subject_changes import BeginErasure, PutBinding, PutTemplate, PutTombstones, SubjectChange
 from veilmq.policy.subjects import Subjects
-from veilmq.policy.views import View
+from veilmq.policy.templates import SUBJECT
+from veilmq.policy.unassigned import UnassignedTopics
+from veilmq.policy.view_history import ViewHistory
 
 
 class Rulebook:
@@ -29,82 +30,84 @@ class Rulebook:
         self.presubscriptions = state.presubscriptions
         self.subjects = Subjects(state.subjects, time_of_day)
         self.matcher = Matcher(state.charters, state.dossiers, time_of_day)
-        self.views: dict[tuple[str, str], View] = {}
-        """By filter and purpose."""
-        self._views_by_filter: FilterTree[dict[str, View]] = FilterTree()
+        self.view_history = ViewHistory(self.subjects.digests, state.views)
+        self.views = self.view_history.present
         self._snapshot = state.snapshot
         self._prohibit_ancestors = prohibit_ancestors
         self._places: TopicCache[Place] = TopicCache()
         self._set_mode(state.mode)
         self._replace_reservations(state.reservations, state.allow_without_reservation)
-        for view in state.views:
-            self._amend_views(changes.PutView(view))
 
     @property
     def snapshot(self) -> list[Reservation]:
         return self._snapshot or []
 
     def place(self, topic: str) -> Place:
-        return self._places.get(topic) or self._look_up(topic)
+        """What the rules say of the topic at this moment."""
+        place = self._places.get(topic)
+        if place is not None and place.dated and not place.since <= self.time_of_day() < place.until:
+            self._places.forget(topic)
+            place = None
+        return place or self._look_up(topic)
+
+    def presubscribed(self, client_id: str, name: str, principal: str) -> str | None:
+        """The purpose of a plain subscription. An admin's presubscription wins over the principal's own."""
+        by_owner = self.presubscriptions.get((client_id, name), {})
+        return by_owner.get(BY_AN_ADMIN) or by_owner.get(principal)
 
     def check_change(self, change: PolicyChange, limits: Limits) -> None:
         match change:
             case changes.Reserve(reservation) if not self.reservations.get(reservation.filter):
                 if len(self.reservations) >= limits.reservations:
                     raise limits.exceeded("reservations")
-            case changes.Presubscribe(client_id, name, str()):
-                is_new = (client_id, name) not in self.presubscriptions
-                if is_new and len(self.presubscriptions) >= limits.presubscriptions:
+            case changes.Presubscribe(client_id, name, purpose, owner):
+                by_owner = self.presubscriptions.get((client_id, name), {})
+                if owner != BY_AN_ADMIN and by_owner.get(BY_AN_ADMIN, purpose) != purpose:
+                    text = (
+                        f"an admin has set this client's purpose for {quoted(name)}: only one can change it"
+                    )
+                    raise Refusal(Reason.NOT_AUTHORIZED, text)
+                if purpose and not by_owner and len(self.presubscriptions) >= limits.presubscriptions:
                     raise limits.exceeded("presubscriptions")
             case PutCharter() | PutDossiers():
                 self.matcher.check(change, limits)
             case changes.RestoreSnapshot() if self._snapshot is None:
                 raise refused("there is no snapshot: PERSIST makes one")
 
-    def _amend(self, change: PurposeChange | ViewChange | SubjectChange | BlindChange, revision: int) -> None:
+    def _amend(self, change: PurposeChange | PutView | SubjectChange | BlindChange, revision: int) -> None:
         if isinstance(change, BlindChange):
-            for topic_filter in self.matcher.apply(change):
-                self._places.forget(topic_filter)
-        elif isinstance(change, ViewChange):
-            self._amend_views(change)
+            self._forget_topics(self.matcher.apply(change))
+        elif isinstance(change, PutView):
+            self.view_history.put(change.rule.settled(revision))
+            self._forget_topics(None if change.rule.digested else [change.rule.filter])
         elif isinstance(change, SubjectChange):
             self.subjects.apply(change, revision)
             if isinstance(change, PutBinding):
-                self._places.forget(change.binding.filter)
-            elif isinstance(change, SetTemplates | BeginErasure):
+                self._forget_topics(self._unassigned.binding_changed(change.binding.settled(revision)))
+            elif isinstance(change, PutTemplate | PutTombstones):
                 self._places.clear()
+            elif isinstance(change, BeginErasure):
+                self._forget_all()
         else:
-            self._amend_purposes(change)
+            self._amend_purposes(change, revision)
 
-    def _amend_views(self, change: ViewChange) -> None:
-        topic_filter, purpose = change.view.filter, change.view.purpose
-        on_filter = self._views_by_filter.get(topic_filter) or {}
-        if isinstance(change, changes.PutView):
-            self.views[topic_filter, purpose] = on_filter[purpose] = change.view
-        elif self.views.pop((topic_filter, purpose), None):
-            del on_filter[purpose]
-        if on_filter:
-            self._views_by_filter.put(topic_filter, on_filter)
-        else:
-            self._views_by_filter.remove(topic_filter)
-        self._places.forget(topic_filter)
-
-    def _amend_purposes(self, change: PurposeChange) -> None:
+    def _amend_purposes(self, change: PurposeChange, revision: int) -> None:
         allow_without_reservation = self.reservations.allow_without_reservation
         match change:
             case changes.Reserve(reservation):
-                self.reservations.put(reservation.filter, reservation)
+                earlier = self.reservations.get(reservation.filter)
+                made = earlier.made if earlier else revision
+                self.reservations.put(
+                    reservation.filter, Reservation(reservation.filter, reservation.purposes, made)
+                )
                 self._forget(reservation.filter)
             case changes.Unreserve(topic_filter, from_snapshot):
                 self.reservations.remove(topic_filter)
                 self._forget(topic_filter)
                 if from_snapshot and self._snapshot:
                     self._snapshot = [one for one in self._snapshot if one.filter != topic_filter]
-            case changes.Presubscribe(client_id, name, purpose):
-                if purpose is None:
-                    self.presubscriptions.pop((client_id, name), None)
-                else:
-                    self.presubscriptions[client_id, name] = purpose
+            case changes.Presubscribe():
+                self._presubscribe(change)
             case changes.SetMode(mode):
                 self._set_mode(mode)
             case changes.SetAllowWithoutReservation(allow):
@@ -120,22 +123,46 @@ class Rulebook:
             case _:
                 assert_never(change)
 
+    def _presubscribe(self, change: changes.Presubscribe) -> None:
+        """An admin's change replaces everyone's presubscriptions for that client id and filter."""
+        key = change.client_id, change.filter
+        earlier = self.presubscriptions.pop(key, {})
+        by_owner = {} if change.owner == BY_AN_ADMIN else earlier
+        by_owner.pop(change.owner, None)
+        if change.purpose is not None:
+            by_owner[change.owner] = change.purpose
+        if by_owner:
+            self.presubscriptions[key] = by_owner
+
     def _look_up(self, topic: str) -> Place:
-        found, subject = self.reservations.containing(topic), self.subjects.templates.subject_of(topic)
+        subjects, found = self.subjects, self.reservations.containing(topic)
+        key = subjects.digests.of(topic) if subjects.bindings or self.view_history else ""
+        history = History(
+            subjects.bindings.containing(key) if key else (),
+            subjects.template_history.on(topic),
+            self.view_history.containing(key) if key else (),
+        )
         reservation = found[-1].filter if found else None
-        if reservation and subject:  # The audit names a subject only through a random id.
-            reservation = "/".join(SUBJECT if level == subject else level for level in reservation.split("/"))
-        viewing = self._views_by_filter.containing(topic) if self.views else ()
+        for _, name in history.templates:
+            subjects.spellings.add_published(name)
+            if reservation:  # The audit names a subject only through a random id.
+                reservation = "/".join(
+                    SUBJECT if level == name else level for level in reservation.split("/")
+                )
+        since, until = steady_period(history.bindings, self.time_of_day())
         place = shared_place(
             self.reservations.terms_of(found),
             reservation,
-            subject,
-            self.subjects.bindings.on(topic, self.time_of_day()),
-            tuple(view for on_filter in viewing for view in on_filter.values()),
+            history,
+            self._unassigned.open_purposes(topic, found),
             self.matcher.guards_on(topic),
             topic.startswith(NOTICES),
+            since,
+            until,
         )
-        return self._places.put(topic, place, weight=not place.plain)
+        return self._places.put(
+            topic, place, weight=3 * bool(place.state.changed) + len(history.bindings) // 25
+        )
 
     def _set_mode(self, mode: Mode) -> None:
         self.mode = mode
@@ -147,10 +174,20 @@ class Rulebook:
         )
         self._forget_all()
 
-    def _forget(self, topic_filter: str) -> None:
-        self._places.forget(topic_filter)
-        self._obstacles.changed(topic_filter)
+    def _forget(self, reserved_filter: str) -> None:
+        self._forget_topics(
+            None if self._unassigned.reservation_changed(reserved_filter) else [reserved_filter]
+        )
+        self._obstacles.changed(reserved_filter)
+
+    def _forget_topics(self, topic_filters: Iterable[str] | None) -> None:
+        """None stands for all topics."""
+        if topic_filters is None:
+            self._places.clear()
+        for topic_filter in topic_filters or ():
+            self._places.forget(topic_filter)
 
     def _forget_all(self) -> None:
         self._places.clear()
         self._obstacles = Obstacles(self.reservations)
+        self._unassigned = UnassignedTopics(self.subjects.bindings, self.reservations, self.subjects.digests)

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
-from veilmq.policy.attribution import Binding
 from veilmq.policy.catalog import Catalog, Listing
 from veilmq.policy.consent import Act, Consents
+from veilmq.policy.history import Binding, TemplateRule
+from veilmq.policy.revisions import THIS_REVISION
 
 
 class Erasure(Struct, frozen=True):
@@ -15,12 +16,13 @@ class Erasure(Struct, frozen=True):
 
     subject: str
     filters: tuple[str, ...]
-    bound: tuple[str, ...]
-    """Those of the filters whose binding still held."""
     readers: tuple[str, ...]
     with_rules: bool
-    """Whether the rules and the user that name the subject go too."""
+    """Whether the rules and the subscriptions that name the subject go too."""
     with_user: bool
+    """Whether the user of that name goes, with its sessions."""
+    spares_name: bool = False
+    """Whether a user or client id of that name may be someone else's, and is to be left alone."""
 
 
 class Tombstone(NamedTuple):
@@ -36,8 +38,15 @@ class ChangeCatalog:
 
 
 @dataclass(frozen=True, slots=True)
-class SetTemplates:
-    templates: tuple[str, ...]
+class ReplaceCatalog:
+    """A restore sets each basis together with the revision since which it has stood."""
+
+    catalog: Catalog
+
+
+@dataclass(frozen=True, slots=True)
+class PutTemplate:
+    rule: TemplateRule
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,6 +66,16 @@ class BeginErasure:
     erasure: Erasure
     tag: str
     shut: bool
+    keep_closed: bool = False
+    revision: int = THIS_REVISION
+    """A restore repeats an erasure at the revision that it had."""
+
+
+@dataclass(frozen=True, slots=True)
+class PutTombstones:
+    """A restore carries over the erasures of subjects whom the backup does not name."""
+
+    tombstones: dict[str, Tombstone]
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,14 +84,23 @@ class FinishErasure:
     tag: str
 
 
-SubjectChange = ChangeCatalog | SetTemplates | PutBinding | PutConsents | BeginErasure | FinishErasure
+SubjectChange = (
+    ChangeCatalog
+    | ReplaceCatalog
+    | PutTemplate
+    | PutBinding
+    | PutConsents
+    | BeginErasure
+    | PutTombstones
+    | FinishErasure
+)
 
 
 @dataclass(slots=True)
 class SubjectsState:
     secret: bytes = field(default=b"", repr=False)
     catalog: Catalog = field(default_factory=Catalog)
-    templates: tuple[str, ...] = ()
+    templates: list[TemplateRule] = field(default_factory=list)
     bindings: list[Binding] = field(default_factory=list)
     consents: dict[str, Consents] = field(default_factory=dict)
     tombstones: dict[str, Tombstone] = field(default_factory=dict)

@@ -1,65 +1,85 @@
 """The people whom data is about, and the third step of the decision."""
 
 import hashlib
-import unicodedata
 from collections.abc import Callable
-from typing import assert_never
+from typing import Final, assert_never
 
 from veilmq.policy import verdicts
-from veilmq.policy.attribution import Bindings, Templates
-from veilmq.policy.catalog import Basis, Footing
-from veilmq.policy.consent import Consents, settled
+from veilmq.policy.bindings import Bindings, after_erasure
+from veilmq.policy.catalog import UNLISTED, Basis, Footing
+from veilmq.policy.consent import Consents, Standing, settled
+from veilmq.policy.history import LevelDigests
+from veilmq.policy.outcomes import UNNAMED
 from veilmq.policy.purposes import lineage
+from veilmq.policy.revisions import NEVER, THIS_REVISION
+from veilmq.policy.spellings import Spellings
 from veilmq.policy.subject_changes import (
     BeginErasure,
     ChangeCatalog,
     FinishErasure,
     PutBinding,
     PutConsents,
-    SetTemplates,
+    PutTemplate,
+    PutTombstones,
+    ReplaceCatalog,
     SubjectChange,
     SubjectsState,
     Tombstone,
 )
+from veilmq.policy.templates import TemplateHistory, Templates
 from veilmq.policy.verdicts import Verdict
 
-MAX_STRANGERS = 100_000
-MAX_REMEMBERED_PURPOSES = 4096
-_BY_CONSENT = Footing()
+MAX_STRANGERS: Final = 100_000
+MAX_REMEMBERED_PURPOSES: Final = 4096
 
 
-def folded(name: str) -> str:
-    return unicodedata.normalize("NFKC", name).casefold()
+def erasure_tag(secret: bytes, name: str) -> str:
+    """All that is kept of an erased subject: enough to know the id again, not to read it."""
+    return hashlib.blake2b(name.encode(), key=secret, digest_size=16).hexdigest()
 
 
 class Subject:
     """It never changes: an act makes a new one."""
 
-    __slots__ = ("consents", "erased_at", "name", "revision", "shut")
+    __slots__ = ("consents", "counted_as", "erased_at", "name", "refusals", "revision", "shut")
 
-    def __init__(self, name: str, consents: Consents, tombstone: Tombstone) -> None:
+    def __init__(self, name: str, consents: Consents, tombstone: Tombstone, is_bound: bool) -> None:
         self.name = name
         self.consents = consents
         self.erased_at = tombstone.revision
         self.shut = tombstone.shut
         self.revision = max((one.revision for one in consents.values()), default=tombstone.revision)
         """Of the latest act. The audit counts each stretch between two acts apart."""
+        self.counted_as = UNNAMED if tombstone.revision and not consents and not is_bound else name
+        """A device that goes on publishing under an erased id must not bring the id back."""
+        self.refusals = tuple(
+            purpose
+            for purpose, one in consents.items()
+            if "/" in purpose and (one.regranted or one.is_own_refusal)
+        )
+        """The purposes below others that they have ever refused by name."""
 
 
 class Subjects:
     def __init__(self, state: SubjectsState, time_of_day: Callable[[], float]) -> None:
         self.catalog = state.catalog
-        self.templates = Templates(state.templates)
-        self.bindings = Bindings(state.bindings)
+        self.digests = LevelDigests(state.secret)
+        self.template_history = TemplateHistory(state.templates)
+        self.bindings = Bindings(self.digests, state.bindings)
         self.unfinished = state.unfinished
+        self.tombstones = state.tombstones
         self._secret = state.secret
-        self._tombstones = state.tombstones
         self._time_of_day = time_of_day
         self.known = {name: self._subject(name, consents) for name, consents in state.consents.items()}
         self.consent_count = sum(map(len, state.consents.values()))
+        self.spellings = Spellings([*self.known, *(one.subject for one in state.bindings if one.subject)])
         self._strangers: dict[str, Subject] = {}
         self._footings: dict[str, tuple[Footing, tuple[str, ...]]] = {}
         state.consents, state.bindings = {}, []
+
+    @property
+    def templates(self) -> Templates:
+        return self.template_history.present
 
     def get(self, name: str) -> Subject:
         """One who has never acted has no record, and is a subject all the same."""
@@ -76,68 +96,146 @@ class Subjects:
         """Like `get`, for another thread."""
         return self.known.get(name) or self._subject(name, {})
 
+    def is_known(self, name: str) -> bool:
+        """Whether a consent, a binding or a recently published topic has exactly this id."""
+        return name in self.known or self.bindings.has(name) or name in self.spellings.published
+
+    def is_erased(self, name: str) -> bool:
+        """Whether the id was erased, and neither a grant nor a binding has named it since."""
+        return self.look(name).counted_as == UNNAMED
+
+    def is_only_about(self, name: str, topic_filter: str) -> bool:
+        """Whether a template gives all the filter's topics to this subject, and no rule to another."""
+        history = self.template_history
+        return (
+            name in topic_filter
+            and history.present.is_all_about(name, topic_filter)
+            and history.ever.is_all_about(name, topic_filter)
+            and all(one.subject in (name, None) for one in self.bindings.overlapping(topic_filter))
+        )
+
     def spelt_like(self, name: str) -> list[str]:
-        """The other subjects in memory whose ids differ from this one only in letter case or Unicode form."""
-        wanted = folded(name)
-        return [one for one in self.known if one != name and folded(one) == wanted]
+        """The known subjects whose ids differ from this one only in letter case or Unicode form."""
+        return [one for one in self.spellings.candidates(name) if self.is_known(one)]
 
     def tag(self, name: str) -> str:
-        """All that is kept of an erased subject: enough to know the id again, not to read it."""
-        return hashlib.blake2b(name.encode(), key=self._secret, digest_size=16).hexdigest()
+        return erasure_tag(self._secret, name)
 
     def basis_for(self, subject: Subject, purpose: str) -> Basis:
         return Basis.CONSENT if subject.shut else self.catalog.footing(purpose).basis
 
-    def objection(self, subject: Subject, purpose: str | None, revision: int) -> Verdict | None:
-        """Why a message stamped at this revision may not be read for the purpose now."""
+    def can_be_refused(self, purpose: str, since: int, attributed: int = 0) -> bool:
+        """Whether a subject could keep a message of this revision from the purpose."""
+        footing, _ = self._footings.get(purpose) or self._look_up(purpose)
+        return footing.always_since > _judged_from(footing, since, attributed)
+
+    def objection(
+        self,
+        subject: Subject,
+        purpose: str | None,
+        since: int,
+        attributed: int = 0,
+        needs_grant: bool = False,
+    ) -> Verdict | None:
+        """Why a message published at revision `since` may not be read for the purpose now.
+
+        `attributed` is the revision that made it the subject's, for a will or if that came later.
+        """
         if purpose is None:
             return verdicts.PERSONAL
         footing, steps = self._footings.get(purpose) or self._look_up(purpose)
-        if subject.shut:
-            footing = _BY_CONSENT
-        if revision >= footing.always_since:
+        if since >= footing.always_since and not subject.shut:
             return None
-        for step in steps:
-            if standing := subject.consents.get(step):
-                break
-        opposed = subject.erased_at or (standing and standing.opposed)
-        if revision >= footing.unless_opposed_since and not opposed:
-            return None
-        if standing and standing.granted and (standing.until is None or self._time_of_day() < standing.until):
-            return None if revision >= standing.since else verdicts.NO_CONSENT_THEN
-        if footing.basis.always_passes or (footing.basis is not Basis.CONSENT and not opposed):
-            return verdicts.NO_CONSENT_THEN
-        if standing:
-            return verdicts.CONSENT_EXPIRED if standing.granted else verdicts.WITHDRAWN
-        return verdicts.SHUT if subject.shut else verdicts.NO_CONSENT
+        objection = self._own_objection(subject, footing, steps, since, attributed, needs_grant)
+        if objection is None:
+            for part in subject.refusals:  # Reading for a purpose may include any purpose below it.
+                footing, steps = self._footings.get(part) or self._look_up(part)
+                if purpose in steps[1:] and self._own_objection(subject, footing, steps, since, 0, False):
+                    return verdicts.PART_WITHDRAWN
+        return objection
 
     def apply(self, change: SubjectChange, revision: int) -> None:
         match change:
             case ChangeCatalog(put, removed):
                 self.catalog = self.catalog.after(put, set(removed), revision)
                 self._footings.clear()
-            case SetTemplates(templates):
-                self.templates = Templates(templates)
+            case ReplaceCatalog(catalog):
+                self.catalog = catalog
+                self._footings.clear()
+            case PutTemplate(rule):
+                self.template_history.put(rule.settled(revision))
             case PutBinding(binding):
-                self.bindings.put(binding)
+                self.bindings.put(binding.settled(revision))
+                if binding.subject is not None:
+                    self._strangers.pop(binding.subject, None)
+                    self.spellings.add(binding.subject)
             case PutConsents(_, results):
                 for name, consents in results.items():
                     self._forget(name)
                     self.known[name] = self._subject(name, settled(consents, revision))
                     self.consent_count += len(consents)
-            case BeginErasure(erasure, tag, shut):
-                self._tombstones[tag] = Tombstone(revision, shut)
-                self.unfinished[erasure.subject] = erasure
-                self.bindings.forget(erasure.subject)
-                self._forget(erasure.subject)
+                    self.spellings.add(name)
+            case BeginErasure():
+                self._erase(change, revision if change.revision == THIS_REVISION else change.revision)
+            case PutTombstones(tombstones):
+                self.tombstones.update(tombstones)
+                self._strangers.clear()
             case FinishErasure(erasure):
                 self.unfinished.pop(erasure.subject, None)
             case _:
                 assert_never(change)
 
+    def _own_objection(
+        self,
+        subject: Subject,
+        footing: Footing,
+        steps: tuple[str, ...],
+        since: int,
+        attributed: int,
+        needs_grant: bool,
+    ) -> Verdict | None:
+        """Leaves the refusals of narrower purposes aside."""
+        if subject.shut:
+            footing = UNLISTED
+        standing: Standing | None = None
+        for step in steps:
+            standing = subject.consents.get(step)
+            if standing is not None:
+                break
+        opposed = bool(subject.erased_at) or (standing is not None and standing.opposed)
+        # Someone who has never refused has kept nothing back, so their first grant may reach back.
+        reaches_back = attributed != 0 and not opposed
+        start = _judged_from(footing, since, attributed) if reaches_back else since
+        if start >= footing.always_since or (
+            start >= footing.unless_opposed_since and not (opposed or needs_grant)
+        ):
+            return None
+        if (
+            standing is not None
+            and standing.granted
+            and (standing.until is None or self._time_of_day() < standing.until)
+        ):
+            return None if reaches_back or since >= standing.since else verdicts.NO_CONSENT_THEN
+        if footing.basis.always_passes or (footing.basis is not Basis.CONSENT and not opposed):
+            return verdicts.NO_CONSENT_THEN
+        if standing is not None:
+            return verdicts.CONSENT_EXPIRED if standing.granted else verdicts.WITHDRAWN
+        return verdicts.SHUT if subject.shut else verdicts.NO_CONSENT
+
+    def _erase(self, change: BeginErasure, revision: int) -> None:
+        name = change.erasure.subject
+        self.tombstones[change.tag] = Tombstone(revision, change.shut)
+        self.unfinished[name] = change.erasure
+        for binding in self.bindings.of(name):
+            self.bindings.put(after_erasure(binding, self.digests, revision, keep_closed=change.keep_closed))
+        self._forget(name)
+        self.spellings.forget(name)
+
     def _subject(self, name: str, consents: Consents) -> Subject:
-        tombstone = self._tombstones.get(self.tag(name)) if self._tombstones else None
-        return Subject(name, consents, tombstone or Tombstone())
+        tombstone = self.tombstones.get(self.tag(name)) if self.tombstones else None
+        return Subject(
+            name, consents, tombstone or Tombstone(), tombstone is not None and self.bindings.has(name)
+        )
 
     def _forget(self, name: str) -> None:
         self._strangers.pop(name, None)
@@ -149,3 +247,8 @@ class Subjects:
             self._footings.clear()
         found = self._footings[purpose] = self.catalog.footing(purpose), tuple(lineage(purpose))
         return found
+
+
+def _judged_from(footing: Footing, since: int, attributed: int) -> int:
+    """A basis must have stood since the message became the subject's, unless it is the purpose's first."""
+    return min(max(attributed, footing.recorded), NEVER - 1) if attributed else since

@@ -4,7 +4,8 @@ from array import array
 from bisect import bisect_left
 from collections.abc import Hashable
 
-MICROSECONDS = 1_000_000
+from veilmq.policy.revisions import MICROSECONDS
+
 MAX_PAIRS = 1_000_000
 MAX_INSTANTS = 8_000_000
 MAX_INSTANTS_PER_PAIR = 4096

@@ -37,6 +37,9 @@ PROHIBITED = Verdict(False, "prohibited", "{purpose} is prohibited")
 PART_PROHIBITED = Verdict(
     False, "part-prohibited", "a part of {purpose} is prohibited, and prohibit_ancestors is true"
 )
+PERSONAL_PART_PROHIBITED = Verdict(
+    False, "part-prohibited", "a part of {purpose} is prohibited, and the message has a subject"
+)
 NOT_THEN = Verdict(False, "not-allowed-then", "this was not allowed when the message was published")
 UNSTAMPED = Verdict(
     False, "unstamped", "the message did not come through a gateway, and require_stamp is true"
@@ -47,6 +50,14 @@ PAUSED = Verdict(False, "paused", "the subscription is paused while a part of it
 PERSONAL = Verdict(False, "no-purpose", "the topic has a subject, and the reader declared no purpose")
 NO_CONSENT = Verdict(False, "no-consent", "the subject has not consented to {purpose}")
 WITHDRAWN = Verdict(False, "withdrawn", "the subject has withdrawn from {purpose}")
+PART_WITHDRAWN = Verdict(False, "part-withdrawn", "the subject has withdrawn from a part of {purpose}")
+UNASSIGNED = Verdict(
+    False, "unassigned", "the topic is unassigned: it may be about someone who would refuse {purpose}"
+)
+VACANT = Verdict(False, "unassigned", "the topic was bound to a subject, and the reader declared no purpose")
+RULE_UNKNOWN = Verdict(
+    False, "rule-unknown", "the message was published under a template, binding or view that this store lacks"
+)
 CONSENT_EXPIRED = Verdict(False, "consent-expired", "the subject's consent to {purpose} has ended")
 NO_CONSENT_THEN = Verdict(False, "no-consent-then", "there was no consent when the message was published")
 ERASED = Verdict(False, "erased", "the subject has been erased since the message was published")
@@ -63,6 +74,9 @@ NOT_ACCEPTED = Verdict(
 )
 
 MINIMISED: Final = Verdict(True, "minimised", "{purpose} gets its view of the payload")
+VIEWED = Verdict(
+    False, "no-purpose", "the topic has a view for one of the reader's purposes, and it declared none"
+)
 UNREADABLE = Verdict(False, "unreadable", "the view for {purpose} cannot be applied to this payload")
 THINNED = Verdict(False, "thinned", "the view for {purpose} has let a message pass too recently")
 
@@ -76,6 +90,7 @@ OBSERVED = {
     for verdict in (
         *(UNRESERVED, NO_PURPOSE, NOT_ALLOWED, PROHIBITED, PART_PROHIBITED, NOT_THEN, NARROWED, PAUSED),
         *(PERSONAL, NO_CONSENT, WITHDRAWN, CONSENT_EXPIRED, NO_CONSENT_THEN, UNREADABLE, THINNED),
+        *(PERSONAL_PART_PROHIBITED, PART_WITHDRAWN, UNASSIGNED, VACANT, VIEWED),
     )
 }
 """What an observing server lets pass. Rights and erasures hold there too."""

@@ -82,7 +82,7 @@ async def serving(settings: Settings, worker: int | None = None) -> AsyncIterato
         await core.peers.start(core.apply, auditor.flush_own, watch.as_text)
         if settings.store:
             await core.share_settings(stated)
-        privacy = start_privacy(stack, settings, core, upstream)
+        privacy = await start_privacy(stack, settings, core, upstream)
         await provide_services(stack, settings, authority, auditor.committer)
         stack.push_async_callback(connections.close)
         accepting = [await _accept(stack, listener, connections) for listener in listeners]

@@ -145,7 +145,7 @@ class Auditor:
 
     def _ended_at(self, outcome: Outcome) -> float:
         """Or a delivery just before a withdrawal would be dated to the next write, which is after it."""
-        verdict, _, purpose, name, revision, _ = outcome
+        verdict, _, purpose, name, revision, _, _ = outcome
         subjects = self._policy.subjects
         if not (subject := subjects.known.get(name or "")):
             return inf
@@ -157,7 +157,9 @@ class Auditor:
         return inf
 
     def _record_changes(self, connection: Connection, made: list[Made]) -> None:
-        self._scribe.record_changes(connection, made, self._policy.subjects.templates, time.time())
+        self._scribe.record_changes(
+            connection, made, self._policy.subjects.template_history.ever, time.time()
+        )
 
     def _write(self, work: Callable[[Connection], T], reach: Reach = Reach.OWN) -> asyncio.Future[T]:
         def write() -> T:

@@ -22,6 +22,7 @@ def start_broker(
     access: UpstreamAccess | None,
     clock: Clock,
     incidents: Incidents,
+    stamp_key: bytes,
 ) -> AnyBroker:
     messages = DataFolder(settings.data).messages
     if access:
@@ -29,7 +30,7 @@ def start_broker(
             log.warning(
                 "the embedded broker's messages in %s are not delivered, as an upstream is set", messages
             )
-        remote = RemoteBroker(access, settings.limits, clock, incidents)
+        remote = RemoteBroker(access, settings.limits, clock, incidents, stamp_key)
         stack.push_async_callback(remote.wait_until_closed)
         return remote
     journal = DiskJournal(messages)

@@ -2,22 +2,27 @@
 
 import asyncio
 import secrets
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 from veilmq.broker.broker import Broker
 from veilmq.consent.erasure import Notice, Receipt
+from veilmq.consent.leftovers import RETAINED, SESSION, SUBSCRIPTION, Leftover
 from veilmq.doctor.probe import Failed, Probe
 from veilmq.errors import StoreError
 from veilmq.gate.context import Services
+from veilmq.gate.records import Session
 from veilmq.mqtt.codes import Reason, Refusal
 from veilmq.mqtt.packets import Connect, Publish
-from veilmq.mqtt.topics import contains, split_share
-from veilmq.policy.attribution import Templates
+from veilmq.mqtt.topics import split_share
+from veilmq.mqtt.tree import FilterTree
+from veilmq.policy.engine import Policy
 from veilmq.policy.notices import notice_topic
-from veilmq.policy.stamp_text import UNREADABLE, attach_stamp, detach_stamp
+from veilmq.policy.stamp_text import UNREADABLE
+from veilmq.policy.stamper import Stamper
+from veilmq.policy.stamps import Stamp
 from veilmq.policy.subject_changes import Erasure
-from veilmq.policy.terms import OPEN_TERMS, Stamp
+from veilmq.policy.terms import OPEN_TERMS
 from veilmq.server.cluster.registrar import Registrar
 from veilmq.server.committer import SERVER
 from veilmq.server.journal import DiskJournal
@@ -54,26 +59,18 @@ class BrokerCleaner:
 
     async def clean(self, erasure: Erasure, notice: Notice, receipt: Receipt) -> None:
         services, name = self._services, erasure.subject
-        subjects = services.policy.subjects
-        erased_at, templates = subjects.get(name).erased_at, subjects.templates
-
-        def doomed(message: Publish) -> bool:
-            stamp = message.stamp
-            if stamp and stamp.revision >= erased_at:
-                return False
-            by_stamp = stamp and (stamp.subject == name or (erasure.with_user and stamp.publisher == name))
-            if not (stamp and stamp.subject is not None) and any(
-                contains(one, message.topic) for one in erasure.bound
-            ):
-                return True
-            return bool(by_stamp) or (name in message.topic and templates.subject_of(message.topic) == name)
-
-        doomed_name = partial(_is_doomed, templates, erasure)
+        policy = services.policy
+        doomed, doomed_name = (
+            partial(_is_erased, policy, _tree_of(erasure.filters), name),
+            partial(_is_doomed, policy, erasure),
+        )
         clean_sessions(services, erasure)
         if self._registrar and erasure.with_rules:
-            await self._registrar.erase(name, doomed_name)
+            await self._registrar.erase(name, doomed_name, with_session=not erasure.spares_name)
         owner = name if erasure.with_user else None
-        stamp = Stamp(SERVER, OPEN_TERMS, None, services.policy.revision)
+        stamp = Stamp(
+            policy.publisher_tag(SERVER), OPEN_TERMS, None, policy.revision, int(policy.time_of_day())
+        )
         notices = [
             Publish(notice_topic(reader), notice.named, 1, stamp=stamp)
             for reader in receipt.readers
@@ -81,7 +78,9 @@ class BrokerCleaner:
         ]
         if self._upstream:
             try:
-                await asyncio.to_thread(_clean_remote, self._upstream, erasure, doomed, notices, receipt)
+                await _clean_remote(
+                    self._upstream, Stamper(policy.stamp_key), erasure, doomed, notices, receipt
+                )
             except Failed as failure:
                 receipt.failures.append(
                     f"retained messages or notices are left undone at {self._upstream}: {failure}"
@@ -99,32 +98,58 @@ class BrokerCleaner:
         except StoreError as error:
             raise Refusal(Reason.UNSPECIFIED_ERROR, str(error)) from None
 
-    async def names_in_use(self, subject: str) -> list[tuple[str, str]]:
-        broker, registrar = self._services.broker, self._registrar
+    async def naming(self, subject: str) -> list[Leftover]:
+        broker = self._services.broker
         topics = broker.post.retained.topics() if isinstance(broker, Broker) else ()
-        found = [("the retained message on", topic) for topic in topics if subject in topic]
-        for session in await registrar.naming(subject) if registrar else self._services.sessions:
+        found = [Leftover(RETAINED, topic) for topic in topics if subject.lower() in topic.lower()]
+        for session in await self._registrar.naming(subject) if self._registrar else self._services.sessions:
             if session.expiry:
-                found.append(("the session of", session.client_id))
-                found += (("a subscription to", name) for name in session.by_name)
+                found.append(Leftover(SESSION, session.client_id, session.client_id))
+                found += (Leftover(SUBSCRIPTION, name, session.client_id) for name in session.by_name)
         return found
+
+    async def still_has(self, leftover: Leftover) -> bool:
+        services, (kind, text, client_id) = self._services, leftover
+        if kind == RETAINED:
+            broker = services.broker
+            return isinstance(broker, Broker) and bool(
+                broker.post.retained.matching(text, services.clock.now())
+            )
+        session = (
+            await self._registrar.stored(client_id) if self._registrar else services.sessions.get(client_id)
+        )
+        return session is not None and session.expiry > 0 and (kind == SESSION or text in session.by_name)
 
 
 def clean_sessions(services: Services, erasure: Erasure) -> None:
     """Those in this gateway's memory."""
-    if not erasure.with_rules:
-        return
-    name, sessions = erasure.subject, services.sessions
-    sessions.erase_subscriptions(partial(_is_doomed, services.policy.subjects.templates, erasure))
-    owner = name if erasure.with_user else None
-    for client_id in sessions.end_where(lambda session: session.client_id == name or session.owner == owner):
-        services.broker.discard(client_id)
+
+    def is_theirs(session: Session) -> bool:
+        has_their_id = session.client_id == erasure.subject and not erasure.spares_name
+        return has_their_id or (erasure.with_user and session.owner == erasure.subject)
+
+    if erasure.with_rules:
+        services.sessions.erase_subscriptions(partial(_is_doomed, services.policy, erasure))
+        for client_id in services.sessions.end_where(is_theirs):
+            services.broker.discard(client_id)
 
 
-def _is_doomed(templates: Templates, erasure: Erasure, subscription: str) -> bool:
-    if not erasure.with_rules or erasure.subject not in subscription:
-        return False
-    return templates.named_in(split_share(subscription)[1]) == erasure.subject
+def _tree_of(filters: Iterable[str]) -> FilterTree[str]:
+    tree: FilterTree[str] = FilterTree()
+    for one in filters:
+        tree.put(one, one)
+    return tree
+
+
+def _is_erased(policy: Policy, theirs: FilterTree[str], subject: str, message: Publish) -> bool:
+    """A message goes by whom it is about, and never by who published it."""
+    stamp = message.stamp
+    may_be_theirs = theirs.containing(message.topic) or (stamp and stamp.subject == subject)
+    return bool(may_be_theirs) and policy.is_erased(message.topic, stamp)
+
+
+def _is_doomed(policy: Policy, erasure: Erasure, subscription: str) -> bool:
+    return erasure.with_rules and policy.subjects.is_only_about(erasure.subject, split_share(subscription)[1])
 
 
 def _announce(broker: Broker, message: Publish, notice: Notice) -> None:
@@ -137,37 +162,45 @@ def _announce(broker: Broker, message: Publish, notice: Notice) -> None:
     broker.announce(message)
 
 
-def _clean_remote(
+async def _clean_remote(
     access: UpstreamAccess,
+    stamper: Stamper,
     erasure: Erasure,
     doomed: Callable[[Publish], bool],
     notices: list[Publish],
     receipt: Receipt,
 ) -> None:
-    probe = Probe(access, Connect(f"veilmq-{secrets.token_hex(8)}"), max_size=1 << 28)
+    """The probe blocks, so it runs on a thread. The policy is asked on the loop."""
+
+    def publish(messages: list[Publish]) -> None:
+        for message in messages:
+            message.properties = stamper.properties_of(message) or {}
+            probe.publish(message)
+
+    connect = Connect(f"veilmq-{secrets.token_hex(8)}")
+    probe = await asyncio.to_thread(Probe, access, connect, max_size=1 << 28)
     receipt.beyond_reach += probe.beyond_reach
     try:
         for _ in range(MAX_ROUNDS):  # A broker may hand over only as many as fit its queue.
-            topics = {one.topic for one in _retained(probe, erasure.filters) if doomed(one)}
-            for topic in topics:
-                probe.publish(_stamped(Publish(topic, b"", 1, True, stamp=UNREADABLE)))
+            retained = await asyncio.to_thread(_retained, probe, stamper, erasure.filters)
+            topics = {one.topic for one in retained if doomed(one)}
+            await asyncio.to_thread(
+                publish, [Publish(topic, b"", 1, True, stamp=UNREADABLE) for topic in topics]
+            )
             receipt.messages += len(topics)
             if not topics:
                 break
-        for message in notices:
-            probe.publish(_stamped(message))
+        await asyncio.to_thread(publish, notices)
     finally:
-        probe.leave()
+        await asyncio.to_thread(probe.leave)
 
 
-def _retained(probe: Probe, filters: tuple[str, ...]) -> Iterator[Publish]:
+def _retained(probe: Probe, stamper: Stamper, filters: tuple[str, ...]) -> list[Publish]:
+    """Without their payloads, which only the check of the stamp needs."""
     for topic_filter in filters:
         probe.subscribe(topic_filter, 0)
+    found = []
     for message in probe.retained(QUIET_SECONDS):
-        detach_stamp(message)
-        yield message
-
-
-def _stamped(message: Publish) -> Publish:
-    message.properties = attach_stamp(message) or {}
-    return message
+        stamper.detach(message)
+        found.append(Publish(message.topic, stamp=message.stamp))
+    return found

@@ -13,6 +13,7 @@ from veilmq.audit.scribe import Made
 from veilmq.errors import StoreError
 from veilmq.gate.turns import Done
 from veilmq.mqtt.codes import Reason, Refusal
+from veilmq.policy.subject_changes import BeginErasure
 from veilmq.store.database import AnyChange, Database, Rejected, Revised, RuleChange, Unconfirmed
 from veilmq.web.callers import caller
 
@@ -35,6 +36,11 @@ class _Request(NamedTuple):
     changes: Sequence[AnyChange]
     by: str
     done: Done[Refusal | None]
+
+    @property
+    def erasing(self) -> str | None:
+        first = self.changes[0]
+        return first.erasure.subject if isinstance(first, BeginErasure) else None
 
 
 class Committer:
@@ -100,12 +106,15 @@ class Committer:
                 _answer(done, _CLAIM_LOST if any(made is None for _, made in own) else None)
 
     def _write(self, batch: list[_Request]) -> list[int | None] | Refusal:
-        asked = [(change, request.by) for request in batch for change in request.changes]
+        asked = [(change, request) for request in batch for change in request.changes]
 
         def record(connection: Connection, revisions: list[int]) -> None:
-            rules = ((change, by) for change, by in asked if isinstance(change, RuleChange))
+            rules = ((change, request) for change, request in asked if isinstance(change, RuleChange))
             pairs = zip(rules, revisions, strict=True)
-            self._record(connection, [Made(change, revision, by) for (change, by), revision in pairs])
+            made = [
+                Made(change, revision, request.by, request.erasing) for (change, request), revision in pairs
+            ]
+            self._record(connection, made)
 
         try:
             return self._database.write([change for change, _ in asked], record)

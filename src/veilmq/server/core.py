@@ -107,7 +107,7 @@ async def start_core(
         doorway=Doorway(clock),
         authenticator=GateAuthenticator(identity),
         notary=Notary(),
-        broker=start_broker(stack, settings, upstream, clock, incidents),
+        broker=start_broker(stack, settings, upstream, clock, incidents, policy.stamp_key),
         limits=limits,
         clock=clock,
         incidents=incidents,

@@ -21,6 +21,7 @@ from veilmq.web.health import OUT_OF_TOUCH, Readiness
 from veilmq.web.overview import Figures, GatewayState
 
 WORKER_MARK = " #"
+MAX_UNASSIGNED = 100
 _BYTES_PER_UNIT = 1 if sys.platform == "darwin" else 1024
 
 
@@ -54,6 +55,7 @@ class Watch:
             peak_memory=usage.ru_maxrss * _BYTES_PER_UNIT,
             rates=core.auditor.meter.rates(time.time()),
             flows=core.auditor.meter.flows(time.time()),
+            unassigned=self._unassigned(),
         )
 
     def as_text(self) -> str:
@@ -91,6 +93,15 @@ class Watch:
             key for key, one in here.items() if wanted in key.casefold() or wanted in one.owner.casefold()
         ]
         return [self._shown(here[key]) for key in nsmallest(start + size, found)[start:]], len(found)
+
+    def _unassigned(self) -> dict[str, int]:
+        policy = self._core.services.policy
+        busiest = Counter(policy.unassigned_traffic).most_common(MAX_UNASSIGNED)
+        if assigned := [topic for topic, _ in busiest if not policy.place(topic).unassigned]:
+            for topic in assigned:
+                del policy.unassigned_traffic[topic]
+            return self._unassigned()
+        return dict(busiest)
 
     def _shown(self, session: Session) -> Connected:
         subscriptions = list(session.by_name.values())

@@ -3,15 +3,19 @@
 import asyncio
 import logging
 from collections.abc import Iterable, Sequence
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 
 from veilmq.consent.consents import ConsentBook
+from veilmq.consent.cutoffs import Cutoffs
 from veilmq.consent.desk import Desk
 from veilmq.consent.erasure import Eraser
+from veilmq.consent.leftovers import Leftover, Leftovers
 from veilmq.consent.links import Links
+from veilmq.consent.records import Records
 from veilmq.consent.rollout import Rollout
 from veilmq.consent.rules import Rules
 from veilmq.consent.service import Privacy
+from veilmq.errors import StoreError
 from veilmq.gate.records import Session
 from veilmq.mqtt.codes import Refusal
 from veilmq.server.cleaning import BrokerCleaner
@@ -19,12 +23,16 @@ from veilmq.server.core import Core
 from veilmq.server.peers import Turn
 from veilmq.server.settings import Settings
 from veilmq.server.upstream import UpstreamAccess
-from veilmq.store import presence
+from veilmq.store import presence, rows
+from veilmq.store.schema import variables
+
+CUTOFFS_ARE_DUE = "cutoffs_are_due"
+LEFTOVERS_SECONDS = 60
 
 log = logging.getLogger("veilmq")
 
 
-def start_privacy(
+async def start_privacy(
     stack: AsyncExitStack, settings: Settings, core: Core, upstream: UpstreamAccess | None
 ) -> Privacy:
     services, registrar, users = core.services, core.registrar, core.authority.identity.users
@@ -38,15 +46,46 @@ def start_privacy(
     confirm, lock = core.auditor.committer.confirm, core.peers.lock
     desk = Desk(services.policy, services.limits, services.parser.syntax, confirm, lock(Turn.CONSENT))
     cleaner = BrokerCleaner(services, upstream, registrar, settings)
-    eraser = Eraser(desk, users, core.auditor, cleaner, lock(Turn.ERASURE))
-    stack.callback(asyncio.create_task(_resume(eraser)).cancel)
-    return Privacy(
-        ConsentBook(desk), Rules(desk), Rollout(desk, users, sessions), eraser, Links(desk, core.auditor)
-    )
+    leftovers = Leftovers(services.policy, core.auditor, cleaner)
+    eraser = Eraser(desk, users, core.auditor, cleaner, leftovers, lock(Turn.ERASURE))
+    cutoffs = Cutoffs(services.policy, sessions, services.roster)
+    await _announce_cutoffs(cutoffs, core.auditor)
+    stack.callback(asyncio.create_task(_follow_up_erasures(eraser, leftovers)).cancel)
+    rules, rollout = Rules(desk, cutoffs), Rollout(desk, users, sessions)
+    return Privacy(ConsentBook(desk), rules, rollout, eraser, leftovers, Links(desk, core.auditor))
 
 
-async def _resume(eraser: Eraser) -> None:
+async def _announce_cutoffs(cutoffs: Cutoffs, records: Records) -> None:
+    """On the first start after an upgrade from schema 0007."""
+    try:
+        if not await records.read(lambda connection: rows.read_variable(connection, CUTOFFS_ARE_DUE)):
+            return
+        found = await cutoffs.by_the_upgrade()
+        for one in found:
+            text = "since the upgrade, the client %r of %s is cut off from %r: %s"
+            log.warning(text, one.client_id, one.user, one.filter, one.reason)
+        if found:
+            log.warning(
+                "`veilmq explain TOPIC --user NAME` gives the next step for each reader that is cut off"
+            )
+        await records.write(lambda connection: rows.delete(connection, variables, name=CUTOFFS_ARE_DUE))
+    except Refusal as refusal:
+        raise StoreError(refusal.text) from None
+
+
+async def _follow_up_erasures(eraser: Eraser, leftovers: Leftovers) -> None:
     try:
         await eraser.resume()
     except Refusal as refusal:
         log.error("an erasure is not complete: %s", refusal.text)
+    known: set[Leftover] = set()
+    while True:
+        with suppress(Refusal):  # The audit tells of a store that fails.
+            pending = set(await leftovers.pending())
+            if pending - known:
+                log.warning(
+                    "%d rules, users or sessions still hold an erased id: see `veilmq subject leftovers`",
+                    len(pending),
+                )
+            known = pending
+        await asyncio.sleep(LEFTOVERS_SECONDS)

@@ -16,7 +16,7 @@ from veilmq.mqtt.ports import Clock, Deliver, Downstream, Incidents, Timer
 from veilmq.mqtt.properties import Properties
 from veilmq.mqtt.stream import Decoder
 from veilmq.mqtt.wire import MAX_STRING, MAX_VARINT
-from veilmq.policy.stamp_text import Stamper, attach_stamp
+from veilmq.policy.stamper import Stamper
 from veilmq.server.dialect import Dialect, depends_on_dialect
 from veilmq.server.outlet import Outlet, Outlets
 from veilmq.server.scout import Scout
@@ -34,8 +34,11 @@ log = logging.getLogger("veilmq")
 class RemoteBroker(Outlets):
     answers_before_start = False
 
-    def __init__(self, access: UpstreamAccess, limits: Limits, clock: Clock, incidents: Incidents) -> None:
+    def __init__(
+        self, access: UpstreamAccess, limits: Limits, clock: Clock, incidents: Incidents, stamp_key: bytes
+    ) -> None:
         super().__init__()
+        self.stamp_key = stamp_key
         self.access = access
         self.clock = clock
         self.incidents = incidents
@@ -66,7 +69,7 @@ class RemoteConnection(Outlet):
         self._client_id = ""
         # A stamp and subscription identifiers come on top of a client's properties, so only size limits them.
         self._decoder = Decoder(broker.max_packet_size, Version.V5, broker.max_packet_size)
-        self._stamper = Stamper()
+        self._stamper = Stamper(broker.stamp_key)
         self._dialect: Dialect | None = None
         """None for a broker that needs nothing adapted."""
         self._will_s_dialect: Dialect | None = None
@@ -110,6 +113,7 @@ class RemoteConnection(Outlet):
             self._gate.reply(packets.Suback(packet.packet_id, reasons, {"reason_string": refusal.text}))
 
     def publish(self, message: Publish) -> None:
+        topic = message.topic
         if self._dialect is not None:
             try:
                 message = self._dialect.outgoing(message)
@@ -117,7 +121,7 @@ class RemoteConnection(Outlet):
                 self._refuse(message, refusal.code, refusal.text)
                 return
         qos, packet_id = message.qos, message.packet_id
-        if properties := self._stamper.attach(message):
+        if properties := self._stamper.attach(message, topic):
             frame = publish_frame(message, qos, message.retain, message.dup, packet_id, properties)
             if len(frame) <= self._broker_s_packet_size:
                 self.write(frame)
@@ -196,7 +200,8 @@ class RemoteConnection(Outlet):
             except Refusal as refusal:
                 self._gate.reply(Connack(refusal.code, False, {"reason_string": refusal.text}))
                 return
-        will = will and replace(will, properties=attach_stamp(will) or {})
+        if will and connect.will:
+            will = replace(will, properties=self._stamper.properties_of(will, connect.will.topic) or {})
         if will and not will.properties:
             self._fail("the will's stamp is too large")
             return

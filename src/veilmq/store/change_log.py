@@ -12,7 +12,7 @@ from veilmq.store import bulk
 from veilmq.store.database import Revised, RuleChange
 from veilmq.store.schema import change_log, gateways
 
-VERSION = 1
+VERSION = 2
 KEPT_SECONDS = 3600
 """A gateway that has been away for longer loads everything anew."""
 
@@ -26,9 +26,13 @@ class _Reservation(Struct):
     purposes: tuple[tuple[str, ...], tuple[str, ...]]
 
 
-def append(connection: Connection, revised: Revised) -> None:
-    now = time.time()
-    records = [(revision, now, VERSION, type(one).__name__, msgpack.encode(one)) for one, revision in revised]
+def append(connection: Connection, before: int, revised: Revised) -> None:
+    """Revisions leave gaps, so each entry names the one before it."""
+    now, earlier = time.time(), [before, *(revision for _, revision in revised)]
+    records = [
+        (revision, now, VERSION, type(one).__name__, msgpack.encode(one), previous)
+        for (one, revision), previous in zip(revised, earlier, strict=False)
+    ]
     bulk.insert(connection, change_log, records)
 
 

@@ -65,9 +65,12 @@ def end_sessions_of(connection: Connection, owner: str) -> None:
     rows.delete(connection, stored, owner=owner)
 
 
-def erase(connection: Connection, subject: str, is_doomed: Callable[[str], bool]) -> None:
+def erase(
+    connection: Connection, subject: str, is_doomed: Callable[[str], bool], *, with_session: bool
+) -> None:
     """The subject's session unless it is connected, and the subscriptions with a doomed name."""
-    connection.execute(stored.delete().where(stored.c.client_id == subject, _UNCLAIMED))
+    if with_session:
+        connection.execute(stored.delete().where(stored.c.client_id == subject, _UNCLAIMED))
     columns = subscriptions.c.client_id, subscriptions.c.upstream_name
     naming = select(*columns).where(subscriptions.c.upstream_name.contains(subject, autoescape=True))
     for client_id, name in bulk.fetch(connection, naming):

@@ -1,5 +1,6 @@
 """What the server needs of its database, be that SQLite or PostgreSQL."""
 
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
@@ -14,6 +15,7 @@ from veilmq.policy.blinding import BlindChange
 from veilmq.policy.changes import PolicyChange, PolicyState
 from veilmq.policy.directory import DirectoryChange
 from veilmq.policy.registry import RegistryChange, RegistryState
+from veilmq.policy.revisions import next_revision
 from veilmq.policy.subject_changes import SubjectChange
 from veilmq.store import blinding, claims, directory, policy, registry, rows, sessions, subjects
 from veilmq.store.migrating import migrate
@@ -73,18 +75,20 @@ class Database(ABC):
         results: list[int | None] = [0] * len(changes)
         rules = [one for one in changes if not isinstance(one, SessionChange | Claiming)]
         with self.writing(self._reach_of(rules)) as connection:
-            before = revision = rows.read_variable(connection, "revision", 0) if rules else 0
+            before = rows.read_variable(connection, "revision", 0) if rules else 0
+            first = next_revision(before, self._time_of_day(connection)) if rules else 0
+            revisions = list(range(first, first + len(rules)))
+            unused = iter(revisions)
             for place, change in self._in_order(changes):
                 if isinstance(change, SessionChange):
                     sessions.write(connection, change)
                 elif isinstance(change, Claiming):
                     results[place] = 0 if claims.write(connection, change) else None
                 else:
-                    results[place] = revision = revision + 1
+                    results[place] = revision = next(unused)
                     _write_rule(connection, change, revision)
             if rules:
-                revisions = list(range(before + 1, revision + 1))
-                self._revise(connection, list(zip(rules, revisions, strict=True)))
+                self._revise(connection, before, list(zip(rules, revisions, strict=True)))
                 if also:
                     also(connection, revisions)
             return results
@@ -109,7 +113,10 @@ class Database(ABC):
     def _in_order(self, changes: Sequence[AnyChange]) -> Iterator[tuple[int, AnyChange]]:
         return enumerate(changes)
 
-    def _revise(self, connection: Connection, revised: Revised) -> None:
+    def _time_of_day(self, connection: Connection) -> float:
+        return time.time()
+
+    def _revise(self, connection: Connection, before: int, revised: Revised) -> None:
         rows.set_variable(connection, "revision", revised[-1][1])
 
 
@@ -123,4 +130,4 @@ def _write_rule(connection: Connection, change: RuleChange, revision: int) -> No
     elif isinstance(change, BlindChange):
         blinding.write(connection, change)
     else:
-        policy.write(connection, change)
+        policy.write(connection, change, revision)

@@ -111,7 +111,7 @@ def _content_size(record: Record) -> int:
     return 0
 
 
-def _bodies(records: Iterator[Record]) -> Iterator[bytes]:
+def bodies(records: Iterator[Record]) -> Iterator[bytes]:
     batch: list[Record] = []
     size = 0
     for record in records:
@@ -127,7 +127,7 @@ def _bodies(records: Iterator[Record]) -> Iterator[bytes]:
 def main(draft: Path, *files: Path) -> None:
     gc.disable()
     try:
-        segments.write_file(draft, _bodies(fold(segments.read(files), time.time())))
+        segments.write_file(draft, bodies(fold(segments.read(files), time.time())))
     except (OSError, StoreError) as error:
         sys.exit(str(error))
 

@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import AsyncIterator
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import psycopg
 
@@ -12,8 +12,16 @@ from veilmq.store.postgres import CHANNEL, SESSION_SETTINGS, PostgresDatabase
 
 APPLIED = "applied"
 
-Entry = tuple[int, str, bytes]
-"""Of the log: the format's version, the kind of change, and its record."""
+
+class Entry(NamedTuple):
+    """One change in the log."""
+
+    revision: int
+    previous: int
+    version: int
+    kind: str
+    record: bytes
+
 
 _REVISION = "SELECT coalesce(max(value::text::bigint), 0) AS head FROM variables WHERE name = 'revision'"
 _RENEW = """
@@ -21,7 +29,7 @@ _RENEW = """
     WHERE run = %s
 """
 _CHANGES = f"""
-    SELECT head, version, kind, record
+    SELECT head, revision, previous, version, kind, record
     FROM ({_REVISION}) AS present LEFT JOIN change_log ON revision > %s ORDER BY revision
 """
 # If this is lost in a crash, a writer only waits for longer. So it need not wait for the disk.
@@ -65,7 +73,7 @@ class Line:
     async def changes_after(self, revision: int) -> tuple[int, list[Entry]]:
         """With the store's revision at that moment."""
         found = await (await self._execute(_CHANGES, (revision,), binary=True)).fetchall()
-        return found[0][0], [row[1:] for row in found if row[1] is not None]
+        return found[0][0], [Entry(*row[1:]) for row in found if row[1] is not None]
 
     async def announce(self, applied: int) -> None:
         await self._execute(_ANNOUNCE, (applied, self._run))

@@ -5,30 +5,33 @@ from functools import cache
 from typing import assert_never
 
 from msgspec import json
-from sqlalchemy import Connection, Table, select
+from sqlalchemy import Connection, Table, bindparam, select
 
 from veilmq.policy import changes
-from veilmq.policy.changes import Mode, PolicyState, PurposeChange, ViewChange
+from veilmq.policy.changes import BY_AN_ADMIN, Mode, PolicyState, PurposeChange, PutView
+from veilmq.policy.history import ViewRule
 from veilmq.policy.reservations import Purposes, Reservation
-from veilmq.policy.views import View
 from veilmq.store import blinding, directory, rows, schema, subjects
+
+_MADE = select(schema.reservations.c.made).where(schema.reservations.c.filter == bindparam("filter"))
 
 
 def read(connection: Connection) -> PolicyState:
     variables = rows.read_variables(connection)
     state = PolicyState(
         revision=variables.get("revision", 0),
+        last_counted_revision=variables.get("last_counted_revision", -1),
         reservations=_read_reservations(connection, schema.reservations),
         snapshot=_read_reservations(connection, schema.snapshot) if variables.get("has_snapshot") else None,
         directory=directory.read(connection),
         subjects=subjects.read(connection),
-        views=[json.decode(row.record, type=View) for row in connection.execute(select(schema.views))],
+        views=[json.decode(row.record, type=ViewRule) for row in connection.execute(select(schema.views))],
     )
     state.charters, state.dossiers = blinding.read(connection)
     state.mode = Mode(variables.get("mode", state.mode))
     state.allow_without_reservation = variables.get("allow_without_reservation", True)
     for row in connection.execute(select(schema.presubscriptions)):
-        state.presubscriptions[row.client_id, row.filter] = row.purpose
+        state.presubscriptions.setdefault((row.client_id, row.filter), {})[row.owner] = row.purpose
     return state
 
 
@@ -62,28 +65,35 @@ def adopt_settings(connection: Connection, configured: Mapping[str, object]) -> 
         rows.set_variable(connection, "configured", dict(configured))
 
 
-def write(connection: Connection, change: PurposeChange | ViewChange) -> None:
+def write(connection: Connection, change: PurposeChange | PutView, revision: int) -> None:
     match change:
         case changes.Reserve(Reservation(topic_filter, (allowed, prohibited))):
+            made = connection.scalar(_MADE, {"filter": topic_filter})
+            purposes = {"allowed": allowed, "prohibited": prohibited}
             rows.put(
-                connection, schema.reservations, filter=topic_filter, allowed=allowed, prohibited=prohibited
+                connection,
+                schema.reservations,
+                filter=topic_filter,
+                **purposes,
+                made=revision if made is None else made,
             )
         case changes.Unreserve(topic_filter, from_snapshot):
             rows.delete(connection, schema.reservations, filter=topic_filter)
             if from_snapshot:
                 rows.delete(connection, schema.snapshot, filter=topic_filter)
-        case changes.PutView(view):
-            record = json.encode(view).decode()
-            rows.put(connection, schema.views, filter=view.filter, purpose=view.purpose, record=record)
-        case changes.RemoveView(view):
-            rows.delete(connection, schema.views, filter=view.filter, purpose=view.purpose)
-        case changes.Presubscribe(client_id, name, purpose):
-            if purpose is None:
-                rows.delete(connection, schema.presubscriptions, client_id=client_id, filter=name)
-            else:
-                rows.put(
-                    connection, schema.presubscriptions, client_id=client_id, filter=name, purpose=purpose
-                )
+        case changes.PutView(rule):
+            rule = rule.settled(revision).as_kept(subjects.level_digests(connection))
+            rows.put(connection, schema.views, id=rule.id, record=json.encode(rule).decode())
+        case changes.Presubscribe(client_id, name, purpose, owner):
+            key = {"client_id": client_id, "filter": name}
+            rows.delete(
+                connection,
+                schema.presubscriptions,
+                **key,
+                **({} if owner == BY_AN_ADMIN else {"owner": owner}),
+            )
+            if purpose is not None:
+                rows.put(connection, schema.presubscriptions, **key, owner=owner, purpose=purpose)
         case changes.SetMode(mode):
             rows.set_variable(connection, "mode", mode)
         case changes.SetAllowWithoutReservation(allow):
@@ -104,7 +114,7 @@ def write(connection: Connection, change: PurposeChange | ViewChange) -> None:
 def _read_reservations(connection: Connection, table: Table) -> list[Reservation]:
     shared = cache(Purposes)
     return [
-        Reservation(row.filter, shared(tuple(row.allowed), tuple(row.prohibited)))
+        Reservation(row.filter, shared(tuple(row.allowed), tuple(row.prohibited)), row.made)
         for row in connection.execute(select(table))
     ]
 

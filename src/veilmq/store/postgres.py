@@ -34,7 +34,9 @@ SESSION_SETTINGS = """
 """
 _ABOUT_THE_DATA = "22", "23", "54"
 """Classes of SQLSTATE: a bad value, a broken constraint, and a limit of the program."""
-_NAMING_A_SUBJECT = "subjects, erasures, change_log, accounts, sessions, subscriptions, claims"
+_NAMING_A_SUBJECT = (
+    "subjects, bindings, views, erasures, change_log, accounts, sessions, subscriptions, claims"
+)
 
 _MISTYPED = (
     "the store must look like postgresql://user:password@host:5432/database?sslmode=require: check the port "
@@ -161,12 +163,15 @@ class PostgresDatabase(Database):
 
         return iter(sorted(enumerate(changes), key=rank))
 
-    def _revise(self, connection: Connection, revised: Revised) -> None:
-        super()._revise(connection, revised)
+    def _time_of_day(self, connection: Connection) -> float:
+        return float(connection.exec_driver_sql("SELECT extract(epoch FROM clock_timestamp())").scalar_one())
+
+    def _revise(self, connection: Connection, before: int, revised: Revised) -> None:
+        super()._revise(connection, before, revised)
         for change, _ in revised:
             if isinstance(change, RemoveAccount):
                 claims.end_sessions_of(connection, change.name)
-        change_log.append(connection, revised)
+        change_log.append(connection, before, revised)
         connection.exec_driver_sql(f"NOTIFY {CHANNEL}, '{CHANGED}'")
 
 

@@ -15,7 +15,7 @@ from sqlalchemy import (
     false,
 )
 
-HEAD = "0007"
+HEAD = "0008"
 """The newest migration. Knowing it spares an up-to-date server the time that Alembic takes to load."""
 
 metadata = MetaData()
@@ -35,6 +35,7 @@ def _reservation_table(name: str) -> Table:
         Column("filter", Text, primary_key=True),
         Column("allowed", JSON, nullable=False),
         Column("prohibited", JSON, nullable=False),
+        Column("made", BigInteger, nullable=False, server_default="0"),
     )
 
 
@@ -46,6 +47,7 @@ presubscriptions = Table(
     metadata,
     Column("client_id", Text, primary_key=True),
     Column("filter", Text, primary_key=True),
+    Column("owner", Text, primary_key=True),
     Column("purpose", Text, nullable=False),
 )
 
@@ -101,7 +103,7 @@ revoked_tokens = Table(
 )
 
 
-def _registry_table(name: str) -> Table:
+def _record_table(name: str) -> Table:
     return Table(
         name,
         metadata,
@@ -110,9 +112,9 @@ def _registry_table(name: str) -> Table:
     )
 
 
-systems = _registry_table("systems")
-services = _registry_table("services")
-authorization_rules = _registry_table("authorization_rules")
+systems = _record_table("systems")
+services = _record_table("services")
+authorization_rules = _record_table("authorization_rules")
 
 _ROW_ID = BigInteger().with_variant(Integer, "sqlite")
 
@@ -136,19 +138,19 @@ consents = Table(
 bindings = Table(
     "bindings",
     metadata,
-    Column("subject", BigInteger, primary_key=True),
-    Column("filter", Text, primary_key=True),
-    Column("starts", Double, primary_key=True),
+    Column("id", BigInteger, primary_key=True, autoincrement=False),
+    Column("subject", BigInteger, index=True),
+    Column("filter", Text, nullable=False),
+    Column("starts", Double),
     Column("ends", Double),
+    Column("added", BigInteger, nullable=False),
+    Column("ended", BigInteger, nullable=False),
+    Column("retracted", BigInteger, nullable=False),
+    Column("kept_closed", Boolean, nullable=False),
 )
 
-views = Table(
-    "views",
-    metadata,
-    Column("filter", Text, primary_key=True),
-    Column("purpose", Text, primary_key=True),
-    Column("record", Text, nullable=False),
-)
+templates = _record_table("templates")
+views = _record_table("views")
 
 charters = Table(
     "charters",
@@ -175,6 +177,14 @@ erasures = Table(
     Column("shut", Boolean, nullable=False),
     Column("unfinished", Text),
 )
+
+leftovers = Table(
+    "leftovers",
+    metadata,
+    Column("digest", Text, primary_key=True),
+    Column("record", Text, nullable=False),
+)
+"""The rules, users and sessions that still hold an erased id, until the operator has dealt with each."""
 
 audit_entries = Table(
     "audit_entries",
@@ -239,6 +249,7 @@ change_log = Table(
     Column("version", Integer, nullable=False),
     Column("kind", Text, nullable=False),
     Column("record", LargeBinary, nullable=False),
+    Column("previous", BigInteger, nullable=False),
 )
 
 claims = Table(

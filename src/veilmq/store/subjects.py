@@ -3,18 +3,20 @@
 import secrets
 from collections.abc import Collection
 from functools import cache
-from typing import NamedTuple, assert_never
+from typing import Any, NamedTuple, assert_never
 
-from msgspec import convert, json, to_builtins
-from sqlalchemy import Connection, bindparam, select
+from msgspec import convert, json, structs, to_builtins
+from sqlalchemy import Connection, Row, bindparam, exists, select
 
 from veilmq.policy import subject_changes as changes
-from veilmq.policy.attribution import Binding
+from veilmq.policy.bindings import after_erasure
 from veilmq.policy.catalog import Catalog
 from veilmq.policy.consent import Consents, Standing, settled
+from veilmq.policy.history import Binding, LevelDigests, TemplateRule
+from veilmq.policy.revisions import THIS_REVISION
 from veilmq.policy.subject_changes import Erasure, SubjectChange, SubjectsState, Tombstone
 from veilmq.store import bulk, rows
-from veilmq.store.schema import bindings, consents, erasures, subjects
+from veilmq.store.schema import bindings, consents, erasures, subjects, templates
 
 SCRUB_IS_DUE = "scrub_is_due"
 _KEY_BYTES, _REF_BYTES = 32, 8
@@ -55,9 +57,10 @@ def prepare(connection: Connection) -> None:
 
 
 def read(connection: Connection) -> SubjectsState:
-    variables = rows.read_variables(connection)
-    secret = bytes.fromhex(variables["erasure_secret"])
-    state = SubjectsState(secret, _catalog(connection), tuple(variables.get("templates", ())))
+    state = SubjectsState(_secret(connection), _catalog(connection))
+    state.templates = [
+        json.decode(one, type=TemplateRule) for one in connection.scalars(select(templates.c.record))
+    ]
     decode = json.Decoder(Consents).decode
     shared: dict[Standing, Standing] = {}  # An import leaves many alike.
     text = cache(str)
@@ -66,10 +69,10 @@ def read(connection: Connection) -> SubjectsState:
         if len(shared) > 10_000:
             shared.clear()
         state.consents[name] = {text(key): shared.setdefault(one, one) for key, one in decode(record).items()}
-    for row in connection.execute(
-        select(subjects.c.name, bindings).where(bindings.c.subject == subjects.c.ref)
-    ):
-        state.bindings.append(Binding(row.name, row.filter, row.starts, row.ends))
+    named = select(subjects.c.name, bindings).outerjoin_from(
+        bindings, subjects, bindings.c.subject == subjects.c.ref
+    )
+    state.bindings = [_binding(row, row.name) for row in connection.execute(named.order_by(bindings.c.added))]
     for row in connection.execute(select(erasures)):
         state.tombstones[row.tag] = Tombstone(row.revision, row.shut)
         if row.unfinished:
@@ -83,11 +86,13 @@ def write(connection: Connection, change: SubjectChange, revision: int) -> None:
         case changes.ChangeCatalog(put, removed):
             catalog = _catalog(connection).after(put, set(removed), revision)
             rows.set_variable(connection, "catalog", to_builtins(catalog))
-        case changes.SetTemplates(templates):
-            rows.set_variable(connection, "templates", templates)
-        case changes.PutBinding(Binding(name, topic_filter, starts, ends)):
-            ref = ensure(connection, [name])[name].ref
-            rows.put(connection, bindings, subject=ref, filter=topic_filter, starts=starts, ends=ends)
+        case changes.ReplaceCatalog(catalog):
+            rows.set_variable(connection, "catalog", to_builtins(catalog))
+        case changes.PutTemplate(rule):
+            rule = rule.settled(revision)
+            rows.put(connection, templates, id=rule.id, record=json.encode(rule).decode())
+        case changes.PutBinding(binding):
+            _put_binding(connection, binding.settled(revision))
         case changes.PutConsents(_, results):
             pseudonyms = ensure(connection, results)
             # A chunk at a time, since a record holds all of a subject's consents.
@@ -97,18 +102,51 @@ def write(connection: Connection, change: SubjectChange, revision: int) -> None:
                     for name in some
                 ]
                 bulk.insert(connection, consents, records, "UPDATE SET record = excluded.record")
-        case changes.BeginErasure(erasure, tag, shut):
-            unfinished = json.encode(erasure).decode()
-            rows.put(connection, erasures, tag=tag, revision=revision, shut=shut, unfinished=unfinished)
-            ref = ensure(connection, [erasure.subject])[erasure.subject].ref
-            rows.delete(connection, consents, subject=ref)
-            rows.delete(connection, bindings, subject=ref)
+        case changes.BeginErasure():
+            _begin_erasure(
+                connection, change, revision if change.revision == THIS_REVISION else change.revision
+            )
+        case changes.PutTombstones(tombstones):
+            for tag, tombstone in tombstones.items():
+                rows.put(connection, erasures, tag=tag, **tombstone._asdict())
         case changes.FinishErasure(erasure, tag):
             connection.execute(erasures.update().where(erasures.c.tag == tag), {"unfinished": None})
-            rows.delete(connection, subjects, name=erasure.subject)
+            # An erasure that a restore repeats may find that the subject has come back since.
+            is_unused = [~exists().where(one.c.subject == subjects.c.ref) for one in (bindings, consents)]
+            connection.execute(subjects.delete().where(subjects.c.name == erasure.subject, *is_unused))
             rows.set_variable(connection, SCRUB_IS_DUE, True)
         case _:
             assert_never(change)
+
+
+def level_digests(connection: Connection) -> LevelDigests:
+    return LevelDigests(_secret(connection))
+
+
+def _begin_erasure(connection: Connection, change: changes.BeginErasure, revision: int) -> None:
+    name, unfinished = change.erasure.subject, json.encode(change.erasure).decode()
+    rows.put(connection, erasures, tag=change.tag, revision=revision, shut=change.shut, unfinished=unfinished)
+    ref, digests = ensure(connection, [name])[name].ref, level_digests(connection)
+    rows.delete(connection, consents, subject=ref)
+    for row in connection.execute(select(bindings).where(bindings.c.subject == ref)).all():
+        _put_binding(
+            connection, after_erasure(_binding(row, name), digests, revision, keep_closed=change.keep_closed)
+        )
+
+
+def _binding(row: Row[Any], subject: str | None) -> Binding:
+    revisions = {"id": row.id, "added": row.added, "ended": row.ended, "retracted": row.retracted}
+    return Binding(subject, row.filter, row.starts, row.ends, row.kept_closed, **revisions)
+
+
+def _put_binding(connection: Connection, binding: Binding) -> None:
+    name = binding.subject
+    ref = None if name is None else ensure(connection, [name])[name].ref
+    rows.put(connection, bindings, **{**structs.asdict(binding), "subject": ref})
+
+
+def _secret(connection: Connection) -> bytes:
+    return bytes.fromhex(rows.read_variable(connection, "erasure_secret"))
 
 
 def _catalog(connection: Connection) -> Catalog:

@@ -51,7 +51,7 @@ def build(backend: Backend, site: Site | None, callers: Callers, readiness: Read
         for more in (consents.consent_routes, subjects.subject_routes, rules.routes):
             app.include_router(more(backend, site.privacy))
         app.include_router(links.routes(site))
-        app.include_router(operations.routes(backend.policy, site.overview))
+        app.include_router(operations.routes(backend.policy, site.overview, site.privacy.leftovers))
 
     @app.get("/healthz")
     @app.head("/healthz", include_in_schema=False)

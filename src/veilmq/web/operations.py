@@ -1,6 +1,9 @@
-"""The routes for `veilmq status` and Prometheus. No label or value names a subject, topic or client."""
+"""The routes for `veilmq status` and Prometheus. No metric names a subject, topic or client."""
 
+import asyncio
+from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 
 from fastapi import APIRouter, Response
@@ -9,10 +12,13 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from veilmq.consent.dates import written
+from veilmq.consent.leftovers import Leftovers
+from veilmq.mqtt.codes import Refusal
 from veilmq.policy.engine import Policy
 from veilmq.web.overview import Figures, GatewayState, Overview
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+STORE_SECONDS = 2
 
 _GAUGES: dict[str, tuple[str, Callable[[Figures], float]]] = {
     "ready": ("1 unless it drains or has no lease", lambda one: one.state == "ready"),
@@ -78,7 +84,17 @@ def _shown(gateway: GatewayState) -> dict[str, Any]:
     }
 
 
-def routes(policy: Policy, overview: Overview) -> APIRouter:
+def unassigned_topics(policy: Policy, gateways: list[GatewayState]) -> list[dict[str, Any]]:
+    """Those with traffic on any gateway, the busiest first."""
+    traffic = sum((Counter(one.figures.unassigned) for one in gateways), Counter[str]())
+    return [
+        {"topic": topic, "messages": count}
+        for topic, count in traffic.most_common()
+        if policy.place(topic).unassigned
+    ]
+
+
+def routes(policy: Policy, overview: Overview, leftovers: Leftovers) -> APIRouter:
     router = APIRouter()
 
     @router.get("/metrics", response_class=Response)
@@ -90,7 +106,9 @@ def routes(policy: Policy, overview: Overview) -> APIRouter:
 
     @router.get("/v1/status")
     async def status() -> dict[str, Any]:
-        gateways = await overview.gateways()
+        gateways, pending = await overview.gateways(), []
+        with suppress(Refusal, TimeoutError):  # The status has to answer while the store does not.
+            pending = await asyncio.wait_for(leftovers.pending(), STORE_SECONDS)
         return {
             "state": next(one.figures.state for one in gateways if one.name == overview.name),
             "broker": overview.broker,
@@ -100,6 +118,8 @@ def routes(policy: Policy, overview: Overview) -> APIRouter:
             "open": not policy.directory.closed,
             "rules": rule_counts(policy),
             "gateways": list(map(_shown, gateways)),
+            "unassigned": unassigned_topics(policy, gateways),
+            "leftovers": [{"id": one.id, "what": str(one)} for one in pending],
         }
 
     return router

@@ -25,6 +25,8 @@ class Figures(Struct, frozen=True, kw_only=True):
     rates: tuple[float, float] = 0, 0
     """Copies delivered and withheld, a second."""
     flows: list[FlowRate] = []
+    unassigned: dict[str, int] = {}
+    """The busiest unassigned topics, each with its messages so far."""
 
 
 class GatewayState(NamedTuple):

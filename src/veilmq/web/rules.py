@@ -51,6 +51,8 @@ class ShownView(ViewBody):
 class PolicyBody(Body):
     toml: str
     dry_run: bool = False
+    yes: bool = False
+    """Accepts a file that protects subjects less."""
 
 
 def routes(backend: Backend, privacy: Privacy) -> APIRouter:
@@ -100,8 +102,9 @@ def routes(backend: Backend, privacy: Privacy) -> APIRouter:
         return ShownView.of(view)
 
     @router.delete("/views", status_code=204)
-    async def remove_view(filter: str, purpose: str) -> None:
-        await rules.remove_view(filter, purpose)
+    async def remove_view(filter: str, purpose: str, retract: bool = False) -> None:
+        """It goes on holding for what was published under it, unless it is retracted as a mistake."""
+        await rules.remove_view(filter, purpose, retract=retract)
 
     @router.get("/policy")
     async def export_policy() -> dict[str, str]:
@@ -110,12 +113,15 @@ def routes(backend: Backend, privacy: Privacy) -> APIRouter:
     @router.post("/policy/import")
     async def apply_policy(body: PolicyBody, response: Response) -> dict[str, Any]:
         """Makes the rules agree with the file, all at once or not at all."""
-        differences, affected, doubts = await privacy.rollout.apply(body.toml, dry_run=body.dry_run)
+        differences, affected, doubts, loosens = await privacy.rollout.apply(
+            body.toml, dry_run=body.dry_run, yes=body.yes
+        )
         for doubt in doubts:
             warn(response, doubt)
         return {
             "differences": [one.shown() for one in differences],
             "affected": [{**listener._asdict(), "effects": effects} for listener, effects in affected],
+            "loosens": loosens,
         }
 
     return router

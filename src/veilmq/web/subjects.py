@@ -1,5 +1,6 @@
 """The routes for templates, bindings, and a subject's export and erasure."""
 
+from math import inf
 from typing import Any
 
 from fastapi import APIRouter, Response
@@ -7,14 +8,17 @@ from fastapi import APIRouter, Response
 from veilmq.audit import reading
 from veilmq.consent.dates import read_moment, written
 from veilmq.consent.erasure import Receipt
+from veilmq.consent.leftovers import Leftover
 from veilmq.consent.service import Privacy
-from veilmq.mqtt.codes import NotFound, quoted
-from veilmq.policy.attribution import Binding
+from veilmq.mqtt.codes import NotFound
+from veilmq.policy.history import Binding
 from veilmq.web.audit import shown_line
+from veilmq.web.callers import caller_name
 from veilmq.web.common import Backend, Body, json_off_the_loop, warn
 from veilmq.web.consents import consents_of, history_of, no_record_of, read_end
 
 EXPORT_VERSION = 1
+MAX_CUTOFFS = 1000
 
 
 class TemplateBody(Body):
@@ -29,9 +33,30 @@ class BindingBody(Body):
 
     @classmethod
     def of(cls, one: Binding) -> "BindingBody":
-        return cls(
-            subject=one.subject, filter=one.filter, starts=written(one.starts), until=written(one.ends)
-        )
+        until = None if one.end_time == inf else written(one.end_time)
+        return cls(subject=one.subject or "", filter=one.filter, starts=written(one.start_time), until=until)
+
+
+class CutoffBody(Body):
+    client_id: str
+    user: str
+    filter: str
+    purpose: str | None
+    reason: str
+
+
+class Bound(BindingBody):
+    cut_off: list[CutoffBody]
+    """The first of the subscriptions that no longer get some topics."""
+
+
+class LeftoverBody(Body):
+    id: str
+    what: str
+
+    @classmethod
+    def of(cls, one: Leftover) -> "LeftoverBody":
+        return cls(id=one.id, what=str(one))
 
 
 class ErasureBody(Body):
@@ -52,7 +77,7 @@ async def export_of(backend: Backend, subject: str) -> dict[str, Any]:
         "at": written(now),
         "consents": consents_of(subjects.get(subject), now),
         "history": await history_of(backend, subject),
-        "bindings": [dict(BindingBody.of(one)) for one in subjects.bindings.of(subject)],
+        "bindings": [dict(BindingBody.of(one)) for one in subjects.bindings.of(subject) if not one.is_void],
         "deliveries": list(map(shown_line, lines)),
     }
 
@@ -73,25 +98,39 @@ def subject_routes(backend: Backend, privacy: Privacy) -> APIRouter:
         await rules.add_template(body.template)
 
     @router.delete("/templates", status_code=204)
-    async def remove_template(template: str) -> None:
-        await rules.remove_template(template)
+    async def remove_template(template: str, retract: bool = False) -> None:
+        """What was published under it keeps its subject, unless the template is retracted as a mistake."""
+        await rules.remove_template(template, retract=retract)
 
     @router.get("/bindings", response_model=list[BindingBody])
     async def list_bindings() -> Response:
         """Those that hold now, or will."""
         now, bindings = policy.time_of_day(), list(policy.subjects.bindings)
-        return await json_off_the_loop(
-            dict(BindingBody.of(one)) for one in bindings if one.holds(max(now, one.starts))
-        )
+        return await json_off_the_loop(dict(BindingBody.of(one)) for one in bindings if one.is_open(now))
 
     @router.put("/bindings")
-    async def bind(body: BindingBody) -> BindingBody:
+    async def bind(body: BindingBody) -> Bound:
         starts = None if body.starts is None else read_moment(body.starts)
-        return BindingBody.of(await rules.bind(body.subject, body.filter, starts, read_end(body.until)))
+        binding, cut_off = await rules.bind(body.subject, body.filter, starts, read_end(body.until))
+        shown = [CutoffBody(**one._asdict()) for one in cut_off[:MAX_CUTOFFS]]
+        return Bound(**dict(BindingBody.of(binding)), cut_off=shown)
 
     @router.delete("/bindings", status_code=204)
-    async def unbind(subject: str, filter: str) -> None:
-        await rules.unbind(subject, filter)
+    async def unbind(subject: str, filter: str, response: Response, retract: bool = False) -> None:
+        """What was published under it keeps its subject, unless the binding is retracted as a mistake."""
+        if (earlier := await rules.unbind(subject, filter, retract=retract)) and retract:
+            period = f"from {written(earlier[-1].start_time)} to {written(earlier[-1].end_time)}"
+            warn(response, f"their binding {period} still counts: if it was a mistake too, retract again")
+
+    @router.get("/leftovers")
+    async def list_leftovers() -> list[LeftoverBody]:
+        """The rules, users and sessions that still hold an erased id."""
+        return list(map(LeftoverBody.of, await privacy.leftovers.pending()))
+
+    @router.delete("/leftovers")
+    async def dismiss_leftover(id: str) -> LeftoverBody:
+        """Takes one off the list, and leaves it as it is."""
+        return LeftoverBody.of(await privacy.leftovers.dismiss(id, caller_name()))
 
     @router.get("/export")
     async def export_subject(subject: str) -> dict[str, Any]:
@@ -102,13 +141,9 @@ def subject_routes(backend: Backend, privacy: Privacy) -> APIRouter:
         return found
 
     @router.post("/erase")
-    async def erase_subject(body: ErasureBody, response: Response) -> Receipt:
-        receipt = await privacy.eraser.erase(
+    async def erase_subject(body: ErasureBody) -> Receipt:
+        return await privacy.eraser.erase(
             body.subject, keep_rules=body.keep_rules, dry_run=body.dry_run, keep_closed=body.keep_closed
         )
-        if receipt.unbound:
-            remedy = "--keep-closed prevents that" if body.dry_run else "bind it anew, or reserve it"
-            warn(response, f"without their binding, {quoted(receipt.unbound[0])} may flow again: {remedy}")
-        return receipt
 
     return router

@@ -57,7 +57,8 @@ class Follower(Peers):
         self.number, self.run = number, database.run
         # Unlike the monotonic clock, this one goes on while the machine is suspended.
         clock = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
-        self.lease = self._lease = Lease(partial(time.clock_gettime, clock))
+        self._news = asyncio.Event()
+        self.lease = self._lease = Lease(partial(time.clock_gettime, clock), self._news.set)
         self._database = database
         self._applied = self._announced = revision
         self._everywhere = 0
@@ -69,7 +70,6 @@ class Follower(Peers):
         """When each gateway was first seen at its present beat."""
         self._waiters: set[_Waiter] = set()
         self._flushes: dict[str, tuple[set[str | None], asyncio.Event]] = {}
-        self._news = asyncio.Event()
         self._locks: list[SharedLock] = []
         self._tasks: set[asyncio.Task[None]] = set()
         self._loop = asyncio.get_running_loop()
@@ -188,7 +188,9 @@ class Follower(Peers):
             renewing = began >= self._renew_at
             if renewing and not await line.renew(self._figures()):
                 raise Outdated("this gateway was away for so long that it lost its place")
+            asked = self._lease.wanted
             await self._apply_log(line)
+            self._lease.checked(max(asked, self._applied))
             if renewing:
                 self._renew_at = began + RENEW_SECONDS
                 self._lease.extend(began + LEASE_SECONDS)
@@ -206,12 +208,16 @@ class Follower(Peers):
     async def _apply_log(self, line: Line) -> None:
         """In one turn of the loop, so that no transaction is ever half in force."""
         head, entries = await line.changes_after(self._applied)
-        changes = [change for entry in entries if (change := change_log.decode(*entry))]
-        if self._applied + len(changes) != head:
+        revised, reached = Revised(), self._applied
+        for entry in entries:
+            change = change_log.decode(entry.version, entry.kind, entry.record)
+            if change and entry.previous == reached:
+                revised.append((change, reached := entry.revision))
+        if reached != head:
             raise Outdated(f"the log does not lead from revision {self._applied} to the store's, {head}")
-        for change in changes:
-            self._apply(change, self._applied + 1)
-            self._applied += 1
+        for change, revision in revised:
+            self._apply(change, revision)
+            self._applied = revision
 
     def _end_waits(self) -> None:
         """The members were read after the log, so none that took a lease before a change is missing."""

@@ -40,8 +40,13 @@ class Registrar:
         """Those with this text in their client id or in a subscription."""
         return await self._off_the_loop(lambda one: sessions.read(one, claims.ids_naming(one, text)))
 
-    async def erase(self, subject: str, is_doomed: Callable[[str], bool]) -> None:
-        await self._off_the_loop(lambda one: claims.erase(one, subject, is_doomed), Reach.EVERYTHING)
+    async def stored(self, client_id: str) -> Session | None:
+        return next(iter(await self._off_the_loop(lambda one: sessions.read(one, [client_id]))), None)
+
+    async def erase(self, subject: str, is_doomed: Callable[[str], bool], *, with_session: bool) -> None:
+        await self._off_the_loop(
+            lambda one: claims.erase(one, subject, is_doomed, with_session=with_session), Reach.EVERYTHING
+        )
 
     async def keep_sweeping(self, shared: SharedSessions) -> None:
         while True:

@@ -23,7 +23,7 @@ class Receipts:
 
     async def _erase(self, token: str, subject: str) -> Receipt:
         try:
-            receipt = await self._eraser.erase(subject, keep_rules=False, dry_run=False, keep_closed=True)
+            receipt = await self._eraser.erase(subject, keep_rules=False, dry_run=False, by_subject=True)
         except BaseException:
             del self._by_token[token]
             raise

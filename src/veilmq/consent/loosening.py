@@ -1,0 +1,60 @@
+"""Says where a policy file would protect subjects less than the present rules do."""
+
+from collections.abc import Iterator
+
+from veilmq.consent.cutoffs import sample_topic
+from veilmq.consent.policy_file import RuleSet
+from veilmq.policy.catalog import Catalog
+from veilmq.policy.engine import Policy
+from veilmq.policy.purposes import covers
+from veilmq.policy.views import View
+
+
+def loosenings(policy: Policy, present: RuleSet, wanted: RuleSet) -> Iterator[str]:
+    for template in sorted(present.templates.keys() - wanted.templates.keys()):
+        yield f"the template {template} goes, so its topics need nobody's consent"
+    for (topic_filter, purpose), view in sorted(present.views.items()):
+        new = wanted.views.get((topic_filter, purpose))
+        if new is None or not is_as_strict(new, view):
+            yield f"the view of {topic_filter} for {purpose} {'passes more' if new else 'goes'}"
+    if present.templates or policy.subjects.bindings:
+        yield from _looser_bases(present, wanted)
+        yield from _looser_reservations(policy, present, wanted)
+
+
+def is_as_strict(new: View, old: View) -> bool:
+    rounding = dict(new.round)
+    return (
+        set(new.drop) >= set(old.drop)
+        and (not old.keep or (bool(new.keep) and set(new.keep) <= set(old.keep)))
+        and all(
+            field in new.drop or rounding.get(field, decimals + 1) <= decimals
+            for field, decimals in old.round
+        )
+        and new.every >= old.every
+    )
+
+
+def _looser_bases(present: RuleSet, wanted: RuleSet) -> Iterator[str]:
+    before, after = (Catalog().after(rules.purposes.values(), (), 0) for rules in (present, wanted))
+    for path in sorted({*present.purposes, *wanted.purposes}):
+        old, new = before.footing(path).basis, after.footing(path).basis
+        if new.looseness > old.looseness:
+            yield f"{path} rests on {new}, and no longer on {old}"
+
+
+def _looser_reservations(policy: Policy, present: RuleSet, wanted: RuleSet) -> Iterator[str]:
+    subjects = policy.subjects
+    for topic_filter, old in present.reservations.items():
+        new = wanted.reservations.get(topic_filter)
+        if new == old or not (
+            subjects.templates.overlapping(topic_filter) or any(subjects.bindings.overlapping(topic_filter))
+        ):
+            continue
+        if new is None:
+            yield f"the reservation on {topic_filter} goes"
+        elif lifted := [one for one in old.purposes.prohibited if not covers(new.purposes.prohibited, one)]:
+            yield f"{topic_filter} no longer prohibits {', '.join(lifted)}"
+    for topic_filter in wanted.reservations.keys() - present.reservations.keys() if subjects.bindings else ():
+        if policy.place(sample_topic(topic_filter)).state.vacant:
+            yield f"the reservation on {topic_filter} reopens topics that were bound to a subject"

@@ -1,0 +1,77 @@
+"""Bindings, which give a filter's topics to one subject for a period."""
+
+from collections.abc import Iterable, Iterator
+from heapq import heappop, heappush
+from math import inf
+
+from msgspec.structs import replace
+
+from veilmq.mqtt.topics import intersection
+from veilmq.policy.history import Binding, LevelDigests, RuleIndex
+from veilmq.policy.revisions import NEVER
+
+
+def after_erasure(binding: Binding, digests: LevelDigests, revision: int, *, keep_closed: bool) -> Binding:
+    """The binding with nothing left of its subject. It still marks the messages that were theirs."""
+    return replace(
+        binding,
+        subject=None,
+        filter=digests.of(binding.filter),
+        ended=min(binding.ended, revision),
+        kept_closed=keep_closed and binding.ended == NEVER,
+    )
+
+
+class Bindings(RuleIndex[Binding]):
+    def __init__(self, digests: LevelDigests, bindings: Iterable[Binding] = ()) -> None:
+        super().__init__(digests)
+        self._by_subject: dict[str, dict[int, Binding]] = {}
+        self._open: set[int] = set()
+        self._ends: list[tuple[float, int]] = []
+        """A heap of the dates at which open bindings lapse."""
+        for binding in bindings:
+            self.put(binding)
+
+    def of(self, subject: str) -> list[Binding]:
+        """All that the subject has had, ended ones too."""
+        return list(self._by_subject.get(subject, {}).values())
+
+    def has(self, subject: str) -> bool:
+        return subject in self._by_subject
+
+    def count_open(self, now: float) -> int:
+        while self._ends and self._ends[0][0] <= now:
+            self._open.discard(heappop(self._ends)[1])
+        return len(self._open)
+
+    def overlapping(self, topic_filter: str) -> Iterator[Binding]:
+        """Those that share a topic with the filter, and have held or will."""
+        key = self._digests.of(topic_filter)
+        for other in self.keys_near(key):
+            if intersection(key, other):
+                yield from (one for one in self.under(other) if not one.is_void)
+
+    def clashing(self, binding: Binding, now: float) -> Binding | None:
+        """Another subject's binding that would hold at the same time, now or later."""
+        for other in self.overlapping(binding.filter):
+            if other.subject != binding.subject and other.is_open(now):
+                start = max(now, binding.starts or now, other.starts or now)
+                if start < min(binding.ends or inf, other.ends or inf):
+                    return other
+        return None
+
+    def put(self, rule: Binding) -> None:
+        if (earlier := self.get(rule.id)) and earlier.subject is not None:
+            own = self._by_subject[earlier.subject]
+            del own[rule.id]
+            if not own:
+                del self._by_subject[earlier.subject]
+        super().put(rule)
+        if rule.subject is not None:
+            self._by_subject.setdefault(rule.subject, {})[rule.id] = rule
+        if rule.ended != NEVER:
+            self._open.discard(rule.id)
+        else:
+            self._open.add(rule.id)
+            if rule.ends is not None:
+                heappush(self._ends, (rule.ends, rule.id))

@@ -1,0 +1,200 @@
+"""Puts a backup into a data folder, together with the restrictions that the folder has recorded since."""
+
+import shutil
+import time
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from msgspec import to_builtins
+from sqlalchemy import Connection, func, select
+
+from veilmq.audit import chain
+from veilmq.audit.scribe import Made, Scribe
+from veilmq.audit.verify import Fault, verify
+from veilmq.broker import journal
+from veilmq.broker.journal import Content, Record
+from veilmq.broker.parcels import content_of
+from veilmq.consent.restoring import CarryOver
+from veilmq.errors import StoreError
+from veilmq.folder import DataFolder
+from veilmq.policy.changes import PolicyChange, PutView
+from veilmq.policy.directory import Guests, PutAccounts
+from veilmq.policy.engine import Policy
+from veilmq.policy.revisions import next_revision
+from veilmq.policy.stamp_text import read_stamp, write_stamp
+from veilmq.policy.subject_changes import (
+    BeginErasure,
+    PutBinding,
+    PutConsents,
+    PutTemplate,
+    PutTombstones,
+    ReplaceCatalog,
+)
+from veilmq.server.cleaning import BLANK
+from veilmq.store import backup, folding, merging, rows, schema, segments
+from veilmq.store.database import Database
+from veilmq.store.sqlite import SqliteDatabase
+
+RESTORE = ":restore"
+"""Who made the changes that a restore carries over."""
+
+
+@dataclass(slots=True)
+class Restored:
+    carried_over: Counter[str] = field(default_factory=Counter)
+    undone: list[str] = field(default_factory=list)
+    keeps_later_audit: bool = False
+
+
+def restore(archive: Path, folder: DataFolder) -> Restored:
+    """The caller holds the folder. Its data stays in place until the restored data is complete."""
+    backup.complete_restore(folder.path)
+    draft = backup.stage(archive, folder.path)
+    try:
+        with ExitStack() as stack:
+            database = stack.enter_context(closing(SqliteDatabase(draft / backup.DATABASE)))
+            restoring = _Restoring(database)
+            if folder.database.exists():
+                restoring.carry_over(stack.enter_context(closing(SqliteDatabase(folder.database))))
+                _blank_erased(draft / backup.MESSAGES, restoring.policy)
+            restoring.record()
+    except BaseException:
+        shutil.rmtree(draft, ignore_errors=True)
+        raise
+    backup.commit(draft)
+    return restoring.result
+
+
+class _Restoring:
+    def __init__(self, database: Database) -> None:
+        self.policy = _load(database)
+        self.result = Restored()
+        self._database = database
+        self._details: dict[str, object] = {"by": RESTORE, "backup_revision": self.policy.revision}
+
+    def carry_over(self, replaced: Database) -> None:
+        try:
+            later = _load(replaced)
+        except StoreError as error:
+            raise StoreError(
+                f"nothing was restored, as the later withdrawals and erasures cannot be read ({error}). "
+                "Restore into an empty folder, and record them again there before clients connect"
+            ) from None
+        with replaced.reading() as old, self._database.reading() as new:
+            same_store = merging.is_same_store(old, new)
+            self.result.keeps_later_audit = same_store and _continues_audit(old, new)
+            names = [
+                *new.scalars(select(schema.subjects.c.name)),
+                *new.scalars(select(schema.sessions.c.client_id)),
+            ]
+            subscriptions = list(new.scalars(select(schema.subscriptions.c.name)))
+            if not self.result.keeps_later_audit and chain.checkpoints(old, last_only=True):
+                self._details["replaced_audit"] = to_builtins(chain.heads(old))
+        if later.subjects.tombstones and not same_store:
+            raise StoreError(
+                "nothing was restored: the backup is of another server, and cannot take over this folder's "
+                "erasures. Restore into an empty folder, and erase those subjects there"
+            )
+        steps = CarryOver(self.policy, later, same_store=same_store)
+        revision = self._advance_past(later.revision)
+        for changes in steps.erasures(names, subscriptions):
+            self._write(changes)
+        with replaced.reading() as old, self._database.writing() as new:
+            self.result.carried_over["revocations"] += merging.copy_revocations(old, new)
+            if same_store:
+                merging.go_on_from(old, new)
+            if self.result.keeps_later_audit:
+                merging.copy_audit(old, new)
+        self._write(steps.restrictions(revision))
+        self.result.undone = list(steps.undone())
+
+    def record(self) -> None:
+        details = {
+            **self._details,
+            "revision": self._advance_past(0),
+            "carried_over": +self.result.carried_over,
+        }
+        with self._database.writing() as connection:
+            Scribe(connection, time.time()).note(connection, chain.RESTORED, details, time.time())
+
+    def _advance_past(self, revision: int) -> int:
+        """Messages that a remote broker has kept may bear any revision up to now."""
+        self.policy.revision = next_revision(max(revision, self.policy.revision), time.time())
+        with self._database.writing() as connection:
+            rows.set_variable(connection, "revision", self.policy.revision)
+        return self.policy.revision
+
+    def _write(self, changes: Sequence[PolicyChange]) -> None:
+        """The later audit, if it is kept, already has their entries."""
+        erasing = changes[0].erasure.subject if changes and isinstance(changes[0], BeginErasure) else None
+
+        def record(connection: Connection, revisions: list[int]) -> None:
+            made = [Made(*pair, RESTORE, erasing) for pair in zip(changes, revisions, strict=True)]
+            templates = self.policy.subjects.template_history.ever
+            Scribe(connection, time.time()).record_changes(connection, made, templates, time.time())
+
+        revisions = self._database.write(changes, None if self.result.keeps_later_audit else record)
+        for change, revision in zip(changes, revisions, strict=True):
+            assert revision is not None
+            self.policy.apply(change, revision)
+        self.result.carried_over.update(_counted(changes[:1] if erasing else changes))
+
+
+def _load(database: Database) -> Policy:
+    return Policy(database.open(None, with_sessions=False).policy, Guests(), time.time)
+
+
+def _continues_audit(later: Connection, restored: Connection) -> bool:
+    """Whether the folder's audit is intact, and goes on from the backup's."""
+    heads = chain.checkpoints(restored, last_only=True)
+    try:
+        first = later.scalar(select(func.min(schema.audit_entries.c.number))) or 0
+        verify(later, [one for one in heads if one.number >= first])  # An earlier one has been pruned.
+    except Fault:
+        return False
+    return True
+
+
+def _counted(changes: Sequence[PolicyChange]) -> Counter[str]:
+    counts: Counter[str] = Counter()
+    singles = {BeginErasure: "erasures", PutTemplate: "templates", PutBinding: "bindings", PutView: "views"}
+    for change in changes:
+        if isinstance(change, PutConsents):
+            counts["subjects' refusals"] += len(change.results)
+        elif isinstance(change, PutTombstones):
+            counts["erasures"] += len(change.tombstones)
+        elif isinstance(change, PutAccounts):
+            counts["users' statuses and passwords"] += len(change.accounts)
+        else:
+            counts[
+                "bases" if isinstance(change, ReplaceCatalog) else singles.get(type(change), "issuers' keys")
+            ] += 1
+    return counts
+
+
+def _blank_erased(messages: Path, policy: Policy) -> None:
+    """A copy in flight keeps its place, since its reader may hold its packet id."""
+
+    def is_erased(content: Content | None) -> bool:
+        return content is not None and policy.is_erased(content.topic, read_stamp(content.stamp))
+
+    def cleaned(records: Iterator[Record]) -> Iterator[Record]:
+        for record in records:
+            if isinstance(record, journal.SessionSaved) and is_erased(record.will):
+                record.will = None
+            elif isinstance(record, journal.Published) and is_erased(record.content):
+                record.content, record.retained = blank, False
+                record.copies = [one for one in record.copies if one.packet_id]
+            yield record
+
+    blank = content_of(BLANK)
+    blank.stamp = write_stamp(BLANK.stamp)
+    if (files := segments.current_files(messages)) and policy.subjects.tombstones:
+        draft = files[-1].with_suffix(".draft")
+        segments.write_file(draft, folding.bodies(cleaned(folding.fold(segments.read(files), time.time()))))
+        for file in files:
+            file.unlink()
+        segments.publish_file(draft, draft.with_suffix(".snapshot"))

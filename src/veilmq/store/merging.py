@@ -1,0 +1,66 @@
+"""Copies into a restored store what the store that it replaces had recorded since, apart from rules."""
+
+from sqlalchemy import Connection, Table, select
+
+from veilmq.policy.blinding import PutCharter, PutDossiers
+from veilmq.store import blinding, bulk, rows, schema
+
+_AUDIT = schema.audit_entries, schema.audit_checkpoints, schema.audit_counts, schema.audit_open_counts
+
+
+def is_same_store(one: Connection, other: Connection) -> bool:
+    """Whether both go back to one first start, and so share their keys."""
+    return bool(rows.read_variable(one, "erasure_secret") == rows.read_variable(other, "erasure_secret"))
+
+
+def copy_revocations(later: Connection, restored: Connection) -> int:
+    """Of tokens, of subjects' links and of blinded credentials. Gives how many tokens and rules those are."""
+    before = set(
+        restored.execute(select(schema.revoked_tokens.c.issuer, schema.revoked_tokens.c.id)).tuples()
+    )
+    tokens = [
+        tuple(row)
+        for row in later.execute(select(schema.revoked_tokens))
+        if (row.issuer, row.id) not in before
+    ]
+    bulk.insert(restored, schema.revoked_tokens, tokens)
+    for row in later.execute(select(schema.passes)).mappings():
+        rows.put(restored, schema.passes, **row)
+    charters, dossiers = blinding.read(
+        later
+    )  # Each has its authority's revision, and an older one is ignored.
+    for charter in charters:
+        blinding.write(restored, PutCharter(charter))
+    for dossier in dossiers:
+        blinding.write(restored, PutDossiers(dossier.scope, (dossier,)))
+    return len(tokens)
+
+
+def go_on_from(later: Connection, restored: Connection) -> None:
+    """For two copies of one store. No counter goes back, and an authorization rule stays deleted."""
+    last_id = rows.read_variable(later, "last_registry_id", 0)
+    rules = schema.authorization_rules
+    for rule_id in set(restored.scalars(select(rules.c.id))) - set(later.scalars(select(rules.c.id))):
+        if rule_id <= last_id:
+            rows.delete(restored, rules, id=rule_id)
+    for name in "last_registry_id", "last_counted_revision":
+        if known := [
+            one for side in (later, restored) if (one := rows.read_variable(side, name)) is not None
+        ]:
+            rows.set_variable(restored, name, max(known))
+    _copy(later, restored, schema.leftovers, "NOTHING")
+
+
+def copy_audit(later: Connection, restored: Connection) -> None:
+    """With the subjects' keys, under which its entries are sealed."""
+    for table in _AUDIT:
+        rows.delete(restored, table)
+        _copy(later, restored, table)
+    rows.set_variable(restored, "audit_is_open", rows.read_variable(later, "audit_is_open", False))
+    update = "UPDATE SET ref = excluded.ref, key = excluded.key, counted_on = excluded.counted_on"
+    _copy(later, restored, schema.subjects, update)
+
+
+def _copy(source: Connection, target: Connection, table: Table, on_conflict: str = "") -> None:
+    for some in source.execute(select(table)).partitions(bulk.CHUNK):
+        bulk.insert(target, table, some, on_conflict)
