@@ -63,9 +63,15 @@ def session_expiry(connect: Connect) -> int:
     return 0 if connect.clean_start else NEVER_EXPIRES
 
 
+def receive_maximum(connect: Connect) -> int:
+    if connect.version is Version.V5:
+        return connect.properties.get("receive_maximum", MAX_PACKET_ID)
+    return OLDER_CLIENTS_WINDOW
+
+
 def upstream_connect(client: Client, connect: Connect) -> Connect:
     """Packet size and topic aliases end at the gate, so the broker hears of neither."""
-    window = connect.properties.get("receive_maximum", MAX_PACKET_ID) if client.v5 else OLDER_CLIENTS_WINDOW
+    window = receive_maximum(connect)
     properties: Properties = {"session_expiry": session_expiry(connect), "receive_maximum": window}
     return replace(
         connect,

@@ -1,28 +1,55 @@
 """The only way from the broker to a client, and the place of the one decision."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections import deque
+from collections.abc import Sequence
+from typing import Final
 
 from veilmq.gate.context import Context
-from veilmq.gate.lease import Lease
+from veilmq.gate.in_flight import Delivery, InFlight, Unacknowledged
 from veilmq.gate.records import Subscription
+from veilmq.mqtt.codes import FAILURE
 from veilmq.mqtt.encode import encode_publish
-from veilmq.mqtt.packets import Puback, Pubcomp, Publish, Pubrec, Pubrel
-from veilmq.mqtt.properties import Properties
+from veilmq.mqtt.packets import Ack, Puback, Pubcomp, Publish, Pubrec, Pubrel
+from veilmq.mqtt.properties import NO_PROPERTIES, write_properties
 from veilmq.policy import verdicts
 from veilmq.policy.outcomes import Count, Outcome, overruled
 
-Copies = dict[bytes | None, tuple[Outcome, Publish, Properties]]
+MAX_WAITING: Final = 1 << 20
+"""Bytes of messages that may wait at the gate before the broker is paused."""
+MAX_WAITING_BEFORE_PUBREL: Final = 32 << 20
+"""The same, while the broker owes a PUBREL and so cannot be paused. Beyond it, QoS 0 messages are dropped."""
+_OVERHEAD: Final = 512
+
+
+class Copy:
+    """Subscriptions that would get the same payload share one copy, which names them all."""
+
+    def __init__(self, outcome: Outcome, shown: Publish) -> None:
+        self.outcome = outcome
+        self.shown = shown
+        self.properties = shown.properties
+        self.identifiers: list[int] = []
+        self.qos = 0
+
+    def add(self, via: Subscription) -> None:
+        self.identifiers.append(via.identifier)
+        self.qos = max(self.qos, via.options.qos)
+        if via.client_identifier:
+            named = [*self.properties.get("subscription_identifiers", ()), via.client_identifier]
+            self.properties = {**self.properties, "subscription_identifiers": named}
+
+
+Copies = dict[bytes | None, Copy]
 """What the reader gets, by the payload that a view made. None is the message as it came."""
 
 
 class Deliveries:
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, window: int) -> None:
         self._context = context
         self._client = context.client
         self._reader = context.principal
-        self._session = context.session
-        self._subscriptions = context.session.by_identifier
+        self._session = session = context.session
+        self._subscriptions = session.by_identifier
         self._upstream = context.link.upstream
         self._policy = context.services.policy
         self._tally = context.services.tally
@@ -30,23 +57,91 @@ class Deliveries:
         self._last_frame = context.services.last_frame
         self._write = context.client.transport.write
         self._lease = context.services.lease
-        self._held: list[Callable[[], None]] = []
-        """Copies that came while the lease had lapsed. They are neither judged nor acknowledged yet."""
+        session.unacknowledged = state = session.unacknowledged or Unacknowledged()
+        self._in_flight = InFlight(state, self._client, self._upstream, window)
+        self._open_ids = self._in_flight.ids
+        self._passes_through = False
+        self._waiting: deque[Delivery] = deque()
+        """Messages that wait for the lease or for room at the client. They are judged when they go."""
+        self._waiting_bytes = 0
+        self._awaits_lease = self._paused = self._client_left = False
+        self._pubrels_due: set[int] = set()
         self._never_seen: set[int] = set()
         """Withheld QoS 2 packets that the client knows nothing of, whose PUBREL is still to come."""
 
     def deliver(
         self, message: Publish, qos: int, retain: bool, dup: bool, packet_id: int, identifiers: Sequence[int]
     ) -> None:
-        """Each copy that goes out is counted. If none does, the first refusal is."""
-        if self._lease is not None and (self._held or not self._lease.holds()):
-            self._hold(self._lease, partial(self.deliver, message, qos, retain, dup, packet_id, identifiers))
-            return
+        named = identifiers or self._session.matching(message.topic)
+        lapsed = self._lease is not None and not self._lease.holds()
+        if lapsed or self._waiting or (qos and not self._passes_through):
+            self._enqueue(Delivery(message, qos, retain, dup, packet_id, named))
+        else:
+            self._attempt(message, qos, retain, dup, packet_id, named, None)
+
+    def acknowledge(self, ack: Ack) -> None:
+        """The client's PUBACK, PUBREC or PUBCOMP."""
+        if self._passes_through or not self._in_flight.take_ack(ack):
+            if type(ack) is not Pubrec or ack.reason >= FAILURE:
+                self._open_ids.discard(ack.packet_id)
+            elif ack.packet_id in self._open_ids:
+                self._pubrels_due.add(ack.packet_id)
+            ack.properties = NO_PROPERTIES  # They might hold a token.
+            self._upstream.send(ack)
+        if self._waiting or not self._passes_through:
+            self.flush()
+
+    def release(self, pubrel: Pubrel) -> None:
+        packet_id = pubrel.packet_id
+        self._pubrels_due.discard(packet_id)
+        if packet_id in self._never_seen or self._in_flight.take_pubrel(packet_id):
+            self._never_seen.discard(packet_id)
+            self._upstream.send(Pubcomp(packet_id))
+        else:
+            self._open_ids.add(packet_id)
+            self._client.send(Pubrel(packet_id, pubrel.reason))
+        if self._waiting:
+            self._regulate()
+
+    def flush(self) -> None:
+        """Sends the waiting messages that can go now, in order."""
+        while self._waiting and not self._client.congested and self._has_lease():
+            first = self._waiting[0]
+            named = self._in_flight.unserved(first)
+            if not self._attempt(
+                first.message, first.qos, first.retain, first.dup, first.packet_id, named, first
+            ):
+                break
+        self._passes_through = self._in_flight.passes_through
+        self._regulate()
+
+    def expect_no_acks(self) -> None:
+        """The client has gone, and the broker's answers to its last packets may lie behind more messages."""
+        self._client_left = True
+        self._regulate()
+
+    def close(self) -> None:
+        self._waiting.clear()
+        self._paused = False
+
+    def _attempt(
+        self,
+        message: Publish,
+        qos: int,
+        retain: bool,
+        dup: bool,
+        packet_id: int,
+        named: Sequence[int],
+        queued: Delivery | None,
+    ) -> bool:
+        """Judges the message and sends its copies. False if one has to wait, to be judged again.
+
+        Each copy that goes out is counted. If none does, the first refusal is.
+        """
         refusal: Outcome | None = None
         copies: Copies | None = None
-        sent = False
+        sent = queued is not None and queued.sent
         try:
-            named = identifiers or self._session.matching(message.topic)
             for identifier in named:
                 via = self._subscriptions.get(identifier) or self._session.stand_in(identifier, dup)
                 if via is None:
@@ -56,7 +151,7 @@ class Deliveries:
                     outcome, shown = self._policy.minimise(self._reader, outcome, message)
                 if not outcome[0].allowed:
                     refusal = refusal or outcome
-                elif len(named) > 1 or via.client_identifier:
+                elif len(named) > 1 or via.client_identifier or queued is not None:
                     copies = _gather(
                         copies or {}, None if shown is message else shown.payload, outcome, shown, via
                     )
@@ -66,54 +161,47 @@ class Deliveries:
                         if qos
                         else self._last_frame.encode(shown, self._client.v5, retain)
                     )
-                    if not (sent := self._send(frame, outcome)):
+                    if not (sent := self._send(frame, outcome, qos, packet_id)):
                         refusal = overruled(outcome, verdicts.TOO_LARGE)
-            for outcome, shown, properties in copies.values() if copies else ():
-                # The broker gave one packet id, so a second view of the message has to go without.
-                own_qos, own_dup = (0, False) if sent else (qos, dup)
-                frame = encode_publish(
-                    shown, self._client.v5, own_qos, retain, own_dup, packet_id, properties
-                )
-                if self._send(frame, outcome):
+            if copies is not None:
+                if qos and queued is None and len(copies) > 1:
+                    self._append(queued := Delivery(message, qos, retain, dup, packet_id, named))
+                    self._passes_through = False
+                for copy in copies.values():
+                    own_qos, own_id = qos, packet_id
+                    if qos and queued is not None:
+                        alone = len(copies) == 1
+                        assigned = self._in_flight.assign(queued, copy.identifiers, min(qos, copy.qos), alone)
+                        if assigned is None:
+                            return False
+                        own_qos, own_id = assigned
+                    own_dup = dup and own_qos > 0
+                    frame = encode_publish(
+                        copy.shown, self._client.v5, own_qos, retain, own_dup, own_id, copy.properties
+                    )
+                    if not self._send(frame, copy.outcome, own_qos, own_id):
+                        refusal = overruled(copy.outcome, verdicts.TOO_LARGE)
+                        continue
                     sent = True
-                else:
-                    refusal = overruled(outcome, verdicts.TOO_LARGE)
+                    if qos and queued is not None:
+                        queued.sent = True
+                        self._in_flight.record(queued, copy.identifiers, own_qos, own_id)
         except Exception as error:
             refusal = verdicts.FAILED, self._reader.name, None, None, 0, None
             self._context.report("internal error", f"a message was withheld after {error!r}")
-        if not sent:
-            if refusal:
-                self._last_count = self._tally.add(refusal, self._last_count)
-            if qos:
-                self._acknowledge_withheld(qos, dup, packet_id)
+        if not sent and refusal:
+            self._last_count = self._tally.add(refusal, self._last_count)
+        was_split = queued is not None and self._finish(queued)
+        if qos and not sent and not was_split:
+            self._acknowledge_withheld(qos, dup, packet_id)
+        return True
 
-    def release(self, pubrel: Pubrel) -> None:
-        if pubrel.packet_id in self._never_seen:
-            self._never_seen.remove(pubrel.packet_id)
-            self._upstream.send(Pubcomp(pubrel.packet_id))
-        else:
-            self._client.send(Pubrel(pubrel.packet_id, pubrel.reason))
-
-    def close(self) -> None:
-        self._held.clear()
-
-    def _hold(self, lease: Lease, copy: Callable[[], None]) -> None:
-        if not self._held:
-            lease.when_regained(self._go_on)
-        self._held.append(copy)
-        self._upstream.pause()
-
-    def _go_on(self, _: None) -> None:
-        held, self._held = self._held, []
-        for copy in held:
-            copy()
-        if held and not self._held and not self._client.congested:
-            self._upstream.resume()
-
-    def _send(self, frame: bytes, outcome: Outcome) -> bool:
+    def _send(self, frame: bytes, outcome: Outcome, qos: int, packet_id: int) -> bool:
         if len(frame) > self._client.max_packet_size:  # [MQTT-3.1.2-25]
             return False
         self._last_count = self._tally.add(outcome, self._last_count)
+        if qos:
+            self._open_ids.add(packet_id)
         self._write(frame)
         return True
 
@@ -123,12 +211,60 @@ class Deliveries:
             self._never_seen.add(packet_id)
         self._upstream.send(Puback(packet_id) if qos == 1 else Pubrec(packet_id))
 
+    def _enqueue(self, delivery: Delivery) -> None:
+        if self._client_left and self._waiting:
+            return  # What is not acknowledged stays with the broker.
+        if not delivery.qos and self._waiting_bytes > MAX_WAITING_BEFORE_PUBREL:
+            text = f"over {MAX_WAITING_BEFORE_PUBREL} bytes wait for this reader's acknowledgements"
+            self._context.report("message dropped", text)
+            return
+        self._append(delivery)
+        if len(self._waiting) == 1:
+            self.flush()
+        else:
+            self._regulate()
+
+    def _append(self, delivery: Delivery) -> None:
+        self._waiting.append(delivery)
+        self._waiting_bytes += _size(delivery.message)
+
+    def _finish(self, delivery: Delivery) -> bool:
+        """Takes it out of the queue first, since the broker may answer an acknowledgement with the next."""
+        if self._waiting:
+            self._waiting_bytes -= _size(self._waiting.popleft().message)
+        return delivery.qos > 0 and self._in_flight.finish(delivery)
+
+    def _has_lease(self) -> bool:
+        if self._lease is None or self._lease.holds():
+            return True
+        if not self._awaits_lease:
+            self._awaits_lease = True
+            self._lease.when_regained(self._lease_regained)
+        return False
+
+    def _lease_regained(self, _: None) -> None:
+        self._awaits_lease = False
+        if self._waiting or self._paused:
+            self.flush()
+
+    def _regulate(self) -> None:
+        """Pausing a remote broker holds up its PUBRELs too, and the room at the client may depend on one."""
+        full = self._waiting_bytes > MAX_WAITING and not self._pubrels_due and not self._client_left
+        if full or self._awaits_lease or self._client.congested:
+            self._paused = True
+            self._upstream.pause()
+        elif self._paused:
+            self._paused = False
+            self._upstream.resume()
+
 
 def _gather(copies: Copies, key: bytes | None, outcome: Outcome, shown: Publish, via: Subscription) -> Copies:
-    """Subscriptions that would get the same payload share one copy, which names them all."""
-    outcome, shown, properties = copies.get(key) or (outcome, shown, shown.properties)
-    if via.client_identifier:
-        named = [*properties.get("subscription_identifiers", ()), via.client_identifier]
-        properties = {**properties, "subscription_identifiers": named}
-    copies[key] = outcome, shown, properties
+    copy = copies.get(key)
+    if copy is None:
+        copy = copies[key] = Copy(outcome, shown)
+    copy.add(via)
     return copies
+
+
+def _size(message: Publish) -> int:
+    return _OVERHEAD + len(message.topic) + len(message.payload) + len(write_properties(message.properties))

@@ -21,7 +21,7 @@ from veilmq.gate.watchdog import Watchdog
 from veilmq.mqtt import packets
 from veilmq.mqtt.codes import MqttError, Reason, Refusal, Violation, describe, fitting, protocol_error
 from veilmq.mqtt.packets import Ack, Connack, Connect, Disconnect, Packet, Publish
-from veilmq.mqtt.properties import NO_PROPERTIES, without
+from veilmq.mqtt.properties import without
 from veilmq.mqtt.stream import Decoder
 
 MAX_BACKLOG = 256 << 10
@@ -82,8 +82,7 @@ class Gate:
                 if not turns.busy and type(packet) is Publish and self._parts:
                     self._parts.publishes.receive(packet)
                 elif type(packet) is packets.Puback and self._parts:
-                    packet.properties = NO_PROPERTIES  # They might hold a token.
-                    self._parts.context.link.upstream.send(packet)
+                    self._parts.deliveries.acknowledge(packet)
                 elif self._closed:
                     return
                 elif not turns.busy or (self._parts and isinstance(packet, Ack)):
@@ -121,8 +120,7 @@ class Gate:
         """While the client's socket is full, the backlog waits in the broker, still unjudged."""
         self._client.congested, self._client.unread_replies = congested, 0
         if self._parts:
-            upstream = self._parts.context.link.upstream
-            (upstream.pause if congested else upstream.resume)()
+            self._parts.deliveries.flush()
         self._regulate()
 
     def connection_lost(self) -> None:
@@ -172,8 +170,7 @@ class Gate:
             return
         match packet:
             case packets.Pubrec() | packets.Pubcomp():
-                packet.properties = NO_PROPERTIES
-                parts.context.link.upstream.send(packet)
+                parts.deliveries.acknowledge(packet)
             case packets.Pubrel():
                 parts.receipts.release(packet)
             case Publish():
@@ -251,7 +248,7 @@ class Gate:
             receipts,
             Publishes(context, access, receipts),
             Subscriptions(context, access, receipts.open),
-            Deliveries(context),
+            Deliveries(context, admission.receive_maximum(connect)),
         )
         if self._listening:
             self._watch_keep_alive(connect.keep_alive)
@@ -324,6 +321,8 @@ class Gate:
         self._turns.then(end)
         if self._parts:
             self._parts.receipts.expect_no_pubrel()
+        if self._parts:
+            self._parts.deliveries.expect_no_acks()
 
     def _fail(self, error: Exception) -> None:
         if isinstance(error, MqttError):

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Protocol
 
+from veilmq.gate.in_flight import Unacknowledged
 from veilmq.gate.turns import Done
 from veilmq.mqtt.codes import Refusal
 from veilmq.mqtt.packets import Options
@@ -49,6 +50,8 @@ class Session:
     """The last few that the client left, by which to judge a resend of what was in flight. [MQTT-3.10.4-3]"""
     finished_here: set[int] = field(default_factory=set)
     """QoS 2 packets that the gate answered itself, and whose PUBREL is still to come."""
+    unacknowledged: Unacknowledged | None = None
+    """None until a client connects to this process."""
 
     _index: FilterTree[list[int]] | None = None
 
