@@ -164,28 +164,15 @@ class Deliveries:
                     if not (sent := self._send(frame, outcome, qos, packet_id)):
                         refusal = overruled(outcome, verdicts.TOO_LARGE)
             if copies is not None:
-                if qos and queued is None and len(copies) > 1:
-                    self._append(queued := Delivery(message, qos, retain, dup, packet_id, named))
-                    self._passes_through = False
-                for copy in copies.values():
-                    own_qos, own_id = qos, packet_id
-                    if qos and queued is not None:
-                        alone = len(copies) == 1
-                        assigned = self._in_flight.assign(queued, copy.identifiers, min(qos, copy.qos), alone)
-                        if assigned is None:
-                            return False
-                        own_qos, own_id = assigned
-                    own_dup = dup and own_qos > 0
-                    frame = encode_publish(
-                        copy.shown, self._client.v5, own_qos, retain, own_dup, own_id, copy.properties
-                    )
-                    if not self._send(frame, copy.outcome, own_qos, own_id):
-                        refusal = overruled(copy.outcome, verdicts.TOO_LARGE)
-                        continue
-                    sent = True
-                    if qos and queued is not None:
-                        queued.sent = True
-                        self._in_flight.record(queued, copy.identifiers, own_qos, own_id)
+                if qos and (queued is not None or len(copies) > 1):
+                    queued = queued or self._append(Delivery(message, qos, retain, dup, packet_id, named))
+                    if not self._send_in_turn(queued, copies):
+                        return False
+                    sent = queued.sent
+                else:
+                    for copy in copies.values():
+                        sent = self._send_copy(copy, qos, retain, dup, packet_id) or sent
+                refusal = refusal if sent else overruled([*copies.values()][-1].outcome, verdicts.TOO_LARGE)
         except Exception as error:
             refusal = verdicts.FAILED, self._reader.name, None, None, 0, None
             self._context.report("internal error", f"a message was withheld after {error!r}")
@@ -195,6 +182,23 @@ class Deliveries:
         if qos and not sent and not was_split:
             self._acknowledge_withheld(qos, dup, packet_id)
         return True
+
+    def _send_in_turn(self, delivery: Delivery, copies: Copies) -> bool:
+        """False if the client has no room for the next copy."""
+        self._passes_through = False
+        for copy in copies.values():
+            assigned = self._in_flight.assign(delivery, copy.identifiers, copy.qos, len(copies) == 1)
+            if assigned is None:
+                return False
+            qos, packet_id = assigned
+            if self._send_copy(copy, qos, delivery.retain, delivery.dup and qos > 0, packet_id):
+                delivery.sent = True
+                self._in_flight.record(delivery, copy.identifiers, qos, packet_id)
+        return True
+
+    def _send_copy(self, copy: Copy, qos: int, retain: bool, dup: bool, packet_id: int) -> bool:
+        frame = encode_publish(copy.shown, self._client.v5, qos, retain, dup, packet_id, copy.properties)
+        return self._send(frame, copy.outcome, qos, packet_id)
 
     def _send(self, frame: bytes, outcome: Outcome, qos: int, packet_id: int) -> bool:
         if len(frame) > self._client.max_packet_size:  # [MQTT-3.1.2-25]
@@ -224,9 +228,10 @@ class Deliveries:
         else:
             self._regulate()
 
-    def _append(self, delivery: Delivery) -> None:
+    def _append(self, delivery: Delivery) -> Delivery:
         self._waiting.append(delivery)
         self._waiting_bytes += _size(delivery.message)
+        return delivery
 
     def _finish(self, delivery: Delivery) -> bool:
         """Takes it out of the queue first, since the broker may answer an acknowledgement with the next."""

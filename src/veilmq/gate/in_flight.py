@@ -102,7 +102,7 @@ class InFlight:
         return [one for one in delivery.identifiers if split is None or one not in split.served]
 
     def assign(
-        self, delivery: Delivery, identifiers: Sequence[int], qos: int, alone: bool
+        self, delivery: Delivery, identifiers: Sequence[int], max_qos: int, alone: bool
     ) -> tuple[int, int] | None:
         """The QoS and packet id of the copy for these subscriptions, or None if it has to wait."""
         broker_id = delivery.packet_id
@@ -113,6 +113,7 @@ class InFlight:
             if alone and delivery.qos == 2 and broker_id in self.ids:
                 return None  # Under another id, it could not be released after a restart.
             split = self._split(delivery)
+        qos = min(delivery.qos, max_qos)
         if not qos:
             return 0, 0
         packet_id = self._choose_id(delivery, split, identifiers[0], qos) if self._has_room() else None
