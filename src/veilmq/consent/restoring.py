@@ -90,11 +90,12 @@ class CarryOver:
         yield from (one.subject for one in backup.subjects.bindings if one.subject is not None)
         yield from (client_id for client_id, _ in backup.presubscriptions)
         filters = {
-            one.filter for one in (*backup.reservations.values(), *backup.snapshot, *backup.views.values())
+            one.filter for one in (*backup.reservations.values(), *backup.snapshot)
         }
         filters.update(
             split_share(one)[1] for one in (*subscriptions, *(name for _, name in backup.presubscriptions))
         )
+        filters.update(topic_filter for topic_filter, _ in backup.views)
         for rights in {one.rights for one in backup.directory.accounts.values()}:
             filters.update(rights.publish, rights.subscribe, rights.reserve, rights.deny)
         for policy in backup, self._later:

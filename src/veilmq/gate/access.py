@@ -39,7 +39,7 @@ class Access:
         self._sweep = sweep
         self._bearers: dict[tuple[str, ...], Principal] = {}
         self._session: Session | None = None
-        self._will: Publish | None = None
+        self.will: Publish | None = None
         self._timer: Timer | None = None
 
     def admit(self, connect: Connect) -> None:
@@ -53,7 +53,7 @@ class Access:
             self._take_up(stored)
         if will := connect.will:
             stamp(services, principal, will, read_narrowing(services, will), will=True)
-            self._will = Publish(will.topic, b"", will.qos, will.retain)
+            self.will = will
         shows_tokens = principal.method is Method.TOKEN and user_values(connect.properties, TOKEN_PROPERTY)
         self.per_packet = services.per_packet and bool(shows_tokens)
         services.roster.add(principal, self._review_change)
@@ -141,7 +141,7 @@ class Access:
         self._end(refusal) if refusal else self._sweep()
 
     def _may_leave_will(self) -> bool:
-        will = self._will
+        will = self.will
         return will is None or self._principal.publish.allows(will.topic, will.qos, will.retain)
 
     def _review_expiry(self) -> None:

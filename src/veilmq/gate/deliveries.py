@@ -12,7 +12,9 @@ from veilmq.mqtt.encode import encode_publish
 from veilmq.mqtt.packets import Ack, Puback, Pubcomp, Publish, Pubrec, Pubrel
 from veilmq.mqtt.properties import NO_PROPERTIES, write_properties
 from veilmq.policy import verdicts
-from veilmq.policy.outcomes import Count, Outcome, overruled
+from veilmq.policy.outcomes import Count, Outcome, bare, overruled
+from veilmq.gate.lease import Lease
+from veilmq.policy.stamps import Stamp
 
 MAX_WAITING: Final = 1 << 20
 """Bytes of messages that may wait at the gate before the broker is paused."""
@@ -44,7 +46,9 @@ Copies = dict[bytes | None, Copy]
 
 
 class Deliveries:
-    def __init__(self, context: Context, window: int) -> None:
+    def __init__(self, context: Context, window: int, resumed: bool) -> None:
+        self._resumed = resumed
+        """Whether the broker may have queued messages for the session before this connection."""
         self._context = context
         self._client = context.client
         self._reader = context.principal
@@ -73,7 +77,7 @@ class Deliveries:
         self, message: Publish, qos: int, retain: bool, dup: bool, packet_id: int, identifiers: Sequence[int]
     ) -> None:
         named = identifiers or self._session.matching(message.topic)
-        lapsed = self._lease is not None and not self._lease.holds()
+        lapsed = self._lease is not None and not _may_judge(self._lease, message)
         if lapsed or self._waiting or (qos and not self._passes_through):
             self._enqueue(Delivery(message, qos, retain, dup, packet_id, named))
         else:
@@ -105,7 +109,7 @@ class Deliveries:
 
     def flush(self) -> None:
         """Sends the waiting messages that can go now, in order."""
-        while self._waiting and not self._client.congested and self._has_lease():
+        while self._waiting and not self._client.congested and self._has_lease(self._waiting[0].message):
             first = self._waiting[0]
             named = self._in_flight.unserved(first)
             if not self._attempt(
@@ -140,15 +144,16 @@ class Deliveries:
         """
         refusal: Outcome | None = None
         copies: Copies | None = None
-        sent = queued is not None and queued.sent
+        sent, live = queued is not None and queued.sent, not (retain or self._resumed)
         try:
             for identifier in named:
                 via = self._subscriptions.get(identifier) or self._session.stand_in(identifier, dup)
                 if via is None:
                     continue
-                outcome, shown = self._policy.decide(self._reader, via, message.topic, message.stamp), message
+                outcome = self._policy.decide(self._reader, via, message.topic, message.stamp, live)
+                shown = message
                 if outcome[0] is verdicts.MINIMISED:
-                    outcome, shown = self._policy.minimise(self._reader, outcome, message)
+                    outcome, shown = self._policy.minimise(self._reader, outcome, message, live)
                 if not outcome[0].allowed:
                     refusal = refusal or outcome
                 elif len(named) > 1 or via.client_identifier or queued is not None:
@@ -174,7 +179,7 @@ class Deliveries:
                         sent = self._send_copy(copy, qos, retain, dup, packet_id) or sent
                 refusal = refusal if sent else overruled([*copies.values()][-1].outcome, verdicts.TOO_LARGE)
         except Exception as error:
-            refusal = verdicts.FAILED, self._reader.name, None, None, 0, None
+            refusal = bare(verdicts.FAILED, self._reader.name)
             self._context.report("internal error", f"a message was withheld after {error!r}")
         if not sent and refusal:
             self._last_count = self._tally.add(refusal, self._last_count)
@@ -239,8 +244,8 @@ class Deliveries:
             self._waiting_bytes -= _size(self._waiting.popleft().message)
         return delivery.qos > 0 and self._in_flight.finish(delivery)
 
-    def _has_lease(self) -> bool:
-        if self._lease is None or self._lease.holds():
+    def _has_lease(self, message: Publish) -> bool:
+        if self._lease is None or _may_judge(self._lease, message):
             return True
         if not self._awaits_lease:
             self._awaits_lease = True
@@ -261,6 +266,11 @@ class Deliveries:
         elif self._paused:
             self._paused = False
             self._upstream.resume()
+
+
+def _may_judge(lease: Lease, message: Publish) -> bool:
+    stamp: Stamp | None = message.stamp
+    return lease.holds() and (stamp is None or stamp.foreign or lease.covers(stamp.revision))
 
 
 def _gather(copies: Copies, key: bytes | None, outcome: Outcome, shown: Publish, via: Subscription) -> Copies:

@@ -18,6 +18,7 @@ from veilmq.gate.records import Session
 from veilmq.gate.subscriptions import Subscriptions
 from veilmq.gate.turns import Done, Steps, Turns, wait
 from veilmq.gate.watchdog import Watchdog
+from veilmq.gate.will import settle_will
 from veilmq.mqtt import packets
 from veilmq.mqtt.codes import MqttError, Reason, Refusal, Violation, describe, fitting, protocol_error
 from veilmq.mqtt.packets import Ack, Connack, Connect, Disconnect, Packet, Publish
@@ -151,7 +152,7 @@ class Gate:
             self._access.close()
         if admitted:
             admitted.deliveries.close()
-            if self._access and self._access.will_is_forbidden:
+            if self._withdraws_will(admitted):
                 admitted.context.link.upstream.send(Disconnect())
             admitted.context.link.upstream.close()
         else:
@@ -182,7 +183,7 @@ class Gate:
             case packets.Unsubscribe():
                 self._turns.run(parts.subscriptions.unsubscribe(packet))
             case Disconnect():
-                self._disconnect(parts.context, packet)
+                self._disconnect(parts, packet)
             case _:
                 raise protocol_error(f"a client cannot send {type(packet).__name__.upper()} here")
 
@@ -248,7 +249,7 @@ class Gate:
             receipts,
             Publishes(context, access, receipts),
             Subscriptions(context, access, receipts.open),
-            Deliveries(context, admission.receive_maximum(connect)),
+            Deliveries(context, admission.receive_maximum(connect), from_broker.session_present),
         )
         if self._listening:
             self._watch_keep_alive(connect.keep_alive)
@@ -275,15 +276,25 @@ class Gate:
             self._link.upstream.send(Disconnect(0, {"session_expiry": 0} if end_session else {}))
             self._link.upstream.close()
 
-    def _disconnect(self, context: Context, packet: Disconnect) -> None:
+    def _disconnect(self, parts: _Parts, packet: Disconnect) -> None:
         expiry = packet.properties.get("session_expiry", self._expiry)
         if expiry and not self._expiry:
             raise protocol_error("a session that was to end with its connection cannot be given an expiry")
         self._expiry = expiry
-        with_will = packet.reason and not (self._access and self._access.will_is_forbidden)
+        if self._access and not packet.reason:
+            self._access.will = None  # [MQTT-3.14.4-3]
+        with_will = packet.reason and not self._withdraws_will(parts)
         reason = Reason.DISCONNECT_WITH_WILL if with_will else Reason.SUCCESS
-        context.link.upstream.send(Disconnect(reason, without(packet.properties, *_FOR_THE_GATE_ALONE)))
+        parts.context.link.upstream.send(Disconnect(reason, without(packet.properties, *_FOR_THE_GATE_ALONE)))
         self.close()
+
+    def _withdraws_will(self, parts: _Parts) -> bool:
+        """Whether the broker must not publish the will that falls due now."""
+        access = self._access
+        if access is None or access.will is None:
+            return False
+        will, access.will = access.will, None
+        return access.will_is_forbidden or settle_will(parts.context, will, self._expiry, parts.receipts.open)
 
     def _watch_keep_alive(self, keep_alive: int) -> None:
         def silent() -> None:
