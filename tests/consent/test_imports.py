@@ -5,16 +5,17 @@ import pytest
 
 from tests.support.process import veilmq
 from veilmq.consent.catalog_file import read_listings
-from veilmq.consent.consent_file import ConsentFile
+from veilmq.consent.consent_file import ConsentFile, Layout
 from veilmq.consent.dates import orders_that_fit, read_moment
 from veilmq.mqtt.codes import Refusal
+from veilmq.policy.spelling import Vocabulary
 
 CLEAN = "subject,purpose,status,until\nann,research,granted,2090-03-25\nbob,ads,withdrawn,\n"
 DPV = Path(__file__).parents[3] / "shared/data/dpv-2.3-purposes.csv"
 
 
 def acts(text, order=None):
-    file = ConsentFile(text, order, {"research", "ads"}, lambda *_: None)
+    file = ConsentFile(text, Layout(order), Vocabulary.of({"research", "ads"}), lambda *_: None)
     file.sheet.refuse_if_faulty()
     return [act for _, act in file.acts]
 
@@ -24,7 +25,7 @@ def acts(text, order=None):
     [
         "\ufeff" + CLEAN.replace("\n", "\r\n").replace(",", ";"),
         "sep=\t\nConsents, as of May\n\n" + CLEAN.replace(",", "\t") + "\t\t\t\n\n",
-        "Purpose , Valid until,SUBJECT,Status,Name\nResearch,25.03.2090, ann ,Yes,Ann\nADS,,bob,NO\n",
+        "Purpose , Valid until,SUBJECT,Status,\nResearch,25.03.2090, ann ,Yes,\nADS,,bob,NO\n",
         'subject,purpose,status,until\n"=""ann""",research,TRUE,3/25/2090\nbob,ads,false,n/a\nbob,ads,no,\n',
     ],
 )
@@ -69,7 +70,7 @@ def test_the_file_or_a_flag_settles_the_order_of_day_and_month():
     ("text", "words"),
     [
         ("subject,purpose,staus\nann,ads,no\n", "meant to be 'status'"),
-        ("subject,purpose,agreed\nann,ads,no\n", "'agreed' the status"),
+        ("subject,purpose,agreed\nann,ads,no\n", "'agreed' is not read"),
         ("ann,ads\n", "needs a heading"),
         ("subject,purpose\n", "no rows"),
         ("subject,purpose\n1.23457E+11,ads\n", "has rounded"),

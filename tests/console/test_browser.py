@@ -218,11 +218,12 @@ def test_a_drawn_fence_reaches_a_client_whose_position_no_page_has(serve, page, 
 
 def test_markup_stays_text_and_every_page_fits_a_phone(serve, page):
     office, topic = Office(serve(geo=True)), f"fleet/{MARKUP}/km"
+    typed = f'fleet/"{MARKUP}"/km'
     office.api("PUT", "purposes", {"path": MARKUP, "description": MARKUP})
-    office.api("PUT", "reservations", {"filter": f"fleet/{MARKUP}/#", "allow": [MARKUP]})
+    office.api("PUT", "reservations", {"filter": f'fleet/"{MARKUP}"/#', "allow": [MARKUP]})
     office.view(MARKUP, topic, drop=[MARKUP])
     office.admin.grant(MARKUP, MARKUP, source=MARKUP)
-    office.user(MARKUP, subscribe=[topic], publish=[topic], purposes=[MARKUP])
+    office.user(MARKUP, subscribe=[typed], publish=[typed], purposes=[MARKUP])
     client = office.login(MARKUP, client_id=MARKUP + "x" * 200, reading=[topic])
     client.publish(topic, "{}")
     client.message()

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
+from veilmq.errors import SettingsError
 from veilmq.folder import DataFolder, default_path
 
 MAX_IMPORT_SIZE = 120 << 20
@@ -16,6 +17,18 @@ Data = Annotated[
     Path | None, Parameter(help="The server's data folder. Default: VEILMQ_DATA, or ~/.local/share/veilmq.")
 ]
 Json = Annotated[bool, Parameter(name="--json", help="Print JSON.", show_default=False)]
+Column = Annotated[
+    list[str] | None,
+    Parameter(help="THEIRS=OURS, such as Einwilligung=status: what a column stands for. Repeat for more."),
+]
+IgnoreColumn = Annotated[
+    list[str] | None,
+    Parameter(help="A column to leave out: its heading, or its number if it has none. Repeat for more."),
+]
+NewSubject = Annotated[
+    bool,
+    Parameter(help="An id that is a known one in another letter case is another person.", show_default=False),
+]
 
 
 def data_folder(flag: Path | None) -> DataFolder:
@@ -30,6 +43,18 @@ def data_folder(flag: Path | None) -> DataFolder:
 
 def split_commas(flags: Iterable[str] | None) -> list[str]:
     return [part.strip() for flag in flags or () for part in flag.split(",")]
+
+
+def headings_body(columns: list[str] | None, ignored: list[str] | None) -> dict[str, Any]:
+    """The flags `--column` and `--ignore-column`, as the admin API takes them."""
+    mapped: dict[str, str] = {}
+    for text in columns or ():
+        theirs, _, ours = text.rpartition("=")
+        if not theirs or not ours:
+            raise SettingsError(f"write --column {text!r} as THEIRS=OURS, with the file's heading first")
+        if mapped.setdefault(theirs, ours) != ours:
+            raise SettingsError(f"the column {theirs!r} is given two meanings: keep one")
+    return {"columns": mapped, "ignore_columns": ignored or []}
 
 
 def visible(text: str) -> str:

@@ -1,57 +1,98 @@
 """`consent`."""
 
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from cyclopts import App, Parameter
 
 from veilmq.cli.admin import call
-from veilmq.cli.common import MAX_IMPORT_SIZE, Data, Json, print_json, print_list, print_notes, visible
+from veilmq.cli.common import (
+    MAX_IMPORT_SIZE,
+    Column,
+    Data,
+    IgnoreColumn,
+    Json,
+    NewSubject,
+    headings_body,
+    print_json,
+    print_list,
+    print_notes,
+    visible,
+)
 from veilmq.errors import SettingsError
 from veilmq.text_file import read_table_text
 
 consent = App(name="consent", help="Record what each subject allows.")
 
 Source = Annotated[str, Parameter(help="Where it came from, such as a form's name.", show_default=False)]
+NewPurpose = Annotated[
+    bool, Parameter(help="A purpose that is spelt like a known one is one of its own.", show_default=False)
+]
+
+
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class NewNames:
+    new_subject: NewSubject = False
+    new_purpose: NewPurpose = False
 
 
 @consent.command
 def grant(
-    subject: str, purpose: str, /, *, until: str | None = None, source: Source = "", data: Data = None
+    subject: str,
+    purpose: str,
+    /,
+    *,
+    until: str | None = None,
+    source: Source = "",
+    new: NewNames | None = None,
+    data: Data = None,
 ) -> None:
     """Record a subject's consent to a purpose, and to all below it.
 
     Args:
         until: Its end, such as 2027-12-31 (the end of that day, UTC) or 2027-12-31T14:00+01:00.
     """
-    end = _act("granted", subject, purpose, until, source, data)
+    end = _act("granted", subject, purpose, until, source, new, data)
     print(visible(f"{subject} consents to {purpose}{f' until {end}' if end else ''}"))
 
 
 @consent.command
-def withdraw(subject: str, purpose: str, /, *, source: Source = "", data: Data = None) -> None:
+def withdraw(
+    subject: str, purpose: str, /, *, source: Source = "", new: NewNames | None = None, data: Data = None
+) -> None:
     """End a consent. Once this returns, nothing more passes for the purpose, not even what is queued."""
-    _act("withdrawn", subject, purpose, None, source, data)
+    _act("withdrawn", subject, purpose, None, source, new, data)
     print(visible(f"{subject} has withdrawn from {purpose}"))
 
 
 @consent.command(name="object")
-def object_(subject: str, purpose: str, /, *, source: Source = "", data: Data = None) -> None:
+def object_(
+    subject: str, purpose: str, /, *, source: Source = "", new: NewNames | None = None, data: Data = None
+) -> None:
     """Record an objection to a purpose that rests on legitimate interests or a public task."""
-    _act("objected", subject, purpose, None, source, data)
+    _act("objected", subject, purpose, None, source, new, data)
     print(visible(f"{subject} has objected to {purpose}"))
 
 
 @consent.command
 def expire(
-    subject: str, purpose: str, /, *, at: str | None = None, source: Source = "", data: Data = None
+    subject: str,
+    purpose: str,
+    /,
+    *,
+    at: str | None = None,
+    source: Source = "",
+    new: NewNames | None = None,
+    data: Data = None,
 ) -> None:
     """Give a consent an earlier end. Unlike a withdrawal, that does not keep an import from renewing it.
 
     Args:
         at: Its end. Default: now.
     """
-    end = _act("expired", subject, purpose, at, source, data)
+    end = _act("expired", subject, purpose, at, source, new, data)
     print(visible(f"The consent of {subject} to {purpose} {f'ends at {end}' if at and end else 'has ended'}"))
 
 
@@ -91,8 +132,12 @@ def import_(
     file: Path,
     /,
     *,
+    column: Column = None,
+    ignore_column: IgnoreColumn = None,
+    status: Literal["granted", "withdrawn"] | None = None,
     dates: Literal["dmy", "mdy", "ymd"] | None = None,
     override_withdrawals: bool = False,
+    new: NewNames | None = None,
     dry_run: bool = False,
     as_json: Json = False,
     data: Data = None,
@@ -101,11 +146,14 @@ def import_(
 
     Args:
         file: With the columns subject and purpose, and optionally status, until and source.
+            Any other column has to be mapped or ignored.
+        status: Of every row, in a file with no status column. Default: granted.
         dates: The order of day, month and year, if the file does not settle it.
         override_withdrawals: Grant even where the subject has withdrawn here, or been erased.
         dry_run: Check the file, and change nothing.
     """
-    options = {"dates": dates, "override_withdrawals": override_withdrawals, "dry_run": dry_run}
+    options = {**headings_body(column, ignore_column), **asdict(new or NewNames()), "status": status}
+    options |= {"dates": dates, "override_withdrawals": override_withdrawals, "dry_run": dry_run}
     result = _import_showing_progress({"csv": read_table_text(file, MAX_IMPORT_SIZE), **options}, data)
     if as_json:
         print_json(result)
@@ -116,10 +164,17 @@ def import_(
 
 
 def _act(
-    act: str, subject: str, purpose: str, until: str | None, source: str, data: Path | None
+    act: str,
+    subject: str,
+    purpose: str,
+    until: str | None,
+    source: str,
+    new: NewNames | None,
+    data: Path | None,
 ) -> str | None:
     """Gives the consent's end."""
     body = {"act": act, "subject": subject, "purpose": purpose, "until": until, "source": source}
+    body |= asdict(new or NewNames())
     return next(
         (one["until"] for one in call(data, "POST", "consents", body) if one["purpose"] == purpose), None
     )

@@ -25,6 +25,15 @@ from veilmq.text_file import read_text
 user = App(name="user", help="Say who may connect, and what each may publish, read and declare.")
 
 
+DefaultPurpose = Annotated[
+    str | None,
+    Parameter(
+        help="The purpose of a subscription that states none. An empty value clears it. "
+        "Default: the earlier one, or else the user's only purpose."
+    ),
+]
+
+
 def _repeated(text: str) -> Parameter:
     return Parameter(help=f"{text} Repeat for more.")
 
@@ -59,6 +68,7 @@ def add(
     password: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None,
     no_password: bool = False,
     rights: RightsFlags | None = None,
+    default_purpose: DefaultPurpose = None,
     admin: bool = False,
     data: Data = None,
 ) -> None:
@@ -74,6 +84,7 @@ def add(
     if password is None and not no_password:
         password = _ask_password(may_keep=existed)
     body = {"name": name, "password": password, "admin": admin, **(rights or RightsFlags()).stated()}
+    body["default_purpose"] = default_purpose
     _report("Replaced" if existed else "Added", call(data, "PUT", "users", body))
 
 
@@ -83,6 +94,7 @@ def edit(
     /,
     *,
     rights: RightsFlags | None = None,
+    default_purpose: DefaultPurpose = None,
     admin: Annotated[bool | None, Parameter(negative="--no-admin")] = None,
     data: Data = None,
 ) -> None:
@@ -92,7 +104,8 @@ def edit(
         name: The user.
         admin: May give every command, and use the admin API.
     """
-    stated = {**(rights or RightsFlags()).stated(), **({} if admin is None else {"admin": admin})}
+    given = {**(rights or RightsFlags()).stated(), "admin": admin, "default_purpose": default_purpose}
+    stated = {field: value for field, value in given.items() if value is not None}
     if not stated:
         raise SettingsError("name a right to change, such as --purpose billing")
     _report("Changed", call(data, "PATCH", "users", {"name": name, **stated}))
@@ -196,4 +209,12 @@ def _report(verb: str, shown: dict[str, Any]) -> None:
 def _rights(shown: dict[str, Any]) -> str:
     kinds = ("publish", "subscribe", "reserve", "deny", "purposes")
     parts = [f"{kind} {', '.join(shown[kind])}" for kind in kinds if shown[kind]]
-    return "; ".join(parts + ["admin"] * shown["admin"])
+    if shown["purposes"] and shown["purposes"] != [shown["default_purpose"]]:
+        parts.append(
+            f"default purpose {shown['default_purpose']}"
+            if shown["default_purpose"]
+            else "no default purpose"
+        )
+    if shown["admin"]:
+        parts.append("admin")
+    return "; ".join(parts)

@@ -4,7 +4,7 @@ import logging
 import os
 from datetime import date, datetime
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypedDict, Unpack
 
 from veilmq.client.api import TIMEOUT, Api
 from veilmq.folder import DataFolder, default_path
@@ -13,6 +13,13 @@ When = str | date | datetime | None
 Rows = list[dict[str, Any]]
 
 log = logging.getLogger("veilmq.client")
+
+
+class NewNames(TypedDict, total=False):
+    """An act on a near miss of a known subject or purpose is refused, unless one of these says it is new."""
+
+    new_subject: bool
+    new_purpose: bool
 
 
 class AdminClient:
@@ -28,20 +35,24 @@ class AdminClient:
         folder = DataFolder(Path(data or os.environ.get("VEILMQ_DATA") or default_path()).expanduser())
         return cls(folder.running_server().http, folder.token())
 
-    def grant(self, subject: str, purpose: str, *, until: When = None, source: str = "") -> None:
+    def grant(
+        self, subject: str, purpose: str, *, until: When = None, source: str = "", **new: Unpack[NewNames]
+    ) -> None:
         """A date lasts to the end of that day. It, and a time with no zone, are in UTC."""
-        self._act("granted", subject, purpose, until, source)
+        self._act("granted", subject, purpose, until, source, new)
 
-    def withdraw(self, subject: str, purpose: str, *, source: str = "") -> None:
-        self._act("withdrawn", subject, purpose, None, source)
+    def withdraw(self, subject: str, purpose: str, *, source: str = "", **new: Unpack[NewNames]) -> None:
+        self._act("withdrawn", subject, purpose, None, source, new)
 
-    def object(self, subject: str, purpose: str, *, source: str = "") -> None:
+    def object(self, subject: str, purpose: str, *, source: str = "", **new: Unpack[NewNames]) -> None:
         """Like `withdraw`, and recorded as an objection."""
-        self._act("objected", subject, purpose, None, source)
+        self._act("objected", subject, purpose, None, source, new)
 
-    def expire(self, subject: str, purpose: str, *, at: When = None, source: str = "") -> None:
+    def expire(
+        self, subject: str, purpose: str, *, at: When = None, source: str = "", **new: Unpack[NewNames]
+    ) -> None:
         """Gives a grant an earlier end. Default: now."""
-        self._act("expired", subject, purpose, at, source)
+        self._act("expired", subject, purpose, at, source, new)
 
     def consents(self, subject: str | None = None) -> Rows:
         return list(self._call("GET", "consents", subject=subject))
@@ -76,9 +87,9 @@ class AdminClient:
         body = {"subject": subject, "keep_rules": keep_rules, "keep_closed": keep_closed}
         return dict(self._call("POST", "subjects/erase", body))
 
-    def _act(self, act: str, subject: str, purpose: str, until: When, source: str) -> None:
+    def _act(self, act: str, subject: str, purpose: str, until: When, source: str, new: NewNames) -> None:
         body = {"act": act, "subject": subject, "purpose": purpose, "until": _text(until), "source": source}
-        self._call("POST", "consents", body)
+        self._call("POST", "consents", {**new, **body})
 
 
 def _text(when: When) -> str | None:

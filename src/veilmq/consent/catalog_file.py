@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from veilmq.consent.sheet import Sheet
+from veilmq.consent.sheet import Headings, Sheet
 from veilmq.mqtt.codes import quoted, refused
 from veilmq.policy.catalog import Basis, Listing
 
@@ -16,9 +16,11 @@ _COLUMNS = {
 _DPV_ROOT = "Purpose"
 
 
-def read_listings(text: str, present: Mapping[str, Listing]) -> tuple[list[Listing], list[str]]:
+def read_listings(
+    text: str, present: Mapping[str, Listing], headings: Headings | None = None
+) -> tuple[list[Listing], list[str]]:
     """Gives notes too. What a row leaves empty stays as it is."""
-    sheet = Sheet(text, _COLUMNS, required=("purpose",))
+    sheet = Sheet(text, _COLUMNS, ("purpose",), headings)
     rows, notes = sheet.rows, []
     parents: dict[str, list[str]] = {}
     if "hasbroader" in sheet.columns:
@@ -28,7 +30,7 @@ def read_listings(text: str, present: Mapping[str, Listing]) -> tuple[list[Listi
         if several := sum(len(above) > 1 for above in parents.values()):
             notes.append(f"{several} classes have several parents, and each stands under the first alone")
     else:
-        notes += [f"the column {quoted(heading)} is not read" for heading in sheet.unused()]
+        sheet.refuse_unread(("purpose", "basis", "description"))
     listings: dict[str, Listing] = {}
     for number, row in rows:
         with sheet.checking(number):

@@ -6,12 +6,21 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from veilmq.consent.consent_file import ConsentFile
-from veilmq.consent.dates import Order, written
+from veilmq.consent.consent_file import ConsentFile, Layout
+from veilmq.consent.dates import written
 from veilmq.consent.desk import Desk
+from veilmq.consent.near_misses import (
+    PurposeCheck,
+    misspelt_subjects,
+    near_miss_of_subject,
+    readable_purposes,
+    restricted_purposes,
+)
+from veilmq.consent.records import Records
 from veilmq.mqtt.codes import NotFound, Refusal, quoted, refused
-from veilmq.policy.consent import Act, Consents, Deed, enact, standing_for
-from veilmq.policy.purposes import check_purpose, descendants, lineage
+from veilmq.policy.consent import Act, Consents, Deed, enact, narrower_refusals, standing_for
+from veilmq.policy.purposes import check_purpose, descendants
+from veilmq.policy.spelling import Vocabulary, spellings_of
 from veilmq.policy.subject_changes import PutConsents
 
 MAX_SOURCE_LENGTH = 512
@@ -23,6 +32,15 @@ class Progress(NamedTuple):
     stage: str = "idle"
     done: int = 0
     total: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class ImportOptions:
+    override_withdrawals: bool = False
+    new_subject: bool = False
+    """Whether an id that is a near miss is another person."""
+    new_purpose: bool = False
+    dry_run: bool = False
 
 
 @dataclass(slots=True)
@@ -40,13 +58,16 @@ class ConsentBook:
         self._subjects = desk.policy.subjects
 
     async def record(self, act: Act) -> list[str]:
-        """Gives warnings."""
+        """Gives warnings. The caller checks the spelling of what a person typed, with `near_misses`."""
         async with self._desk.lock:
             now, earlier = self._desk.policy.time_of_day(), self._subjects.get(act.subject).consents
             check_purpose(act.purpose)
             self.check(act)
             if act.deed is Deed.GRANTED and act.until is not None and act.until <= now:
                 raise refused(f"{written(act.until)} has passed: give a later end, or none")
+            is_erased = self._subjects.get(act.subject).erased_at and not earlier
+            if is_erased and act.deed in (Deed.WITHDRAWN, Deed.OBJECTED):
+                return []  # The erasure counts as an objection, and a record would store the id again.
             enact(consents := dict(earlier), act, now)
             if consents == earlier:
                 raise NotFound(
@@ -54,6 +75,12 @@ class ConsentBook:
                 )
             await self._desk.confirm(self._change([act], {act.subject: consents}))
         warnings = [self._subjects.catalog.doubt(act.purpose), self._exception_to(act)]
+        if act.deed is Deed.GRANTED and (narrower := narrower_refusals(consents, act.purpose)):
+            warnings.append(
+                f"{quoted(act.subject)} still refuses {', '.join(map(repr, narrower[:5]))}, so a reader that "
+                f"declares {act.purpose!r} itself gets nothing. Grant what is refused by name, "
+                "or have the reader declare a narrower purpose"
+            )
         had_any = standing_for(earlier, act.purpose) or descendants(earlier, act.purpose)
         if act.deed is Deed.WITHDRAWN and not had_any:
             warnings.append(
@@ -61,50 +88,61 @@ class ConsentBook:
             )
         return list(filter(None, warnings))
 
-    async def move_in(self, text: str, order: Order | None, *, override: bool, dry_run: bool) -> Imported:
+    async def move_in(self, text: str, layout: Layout, options: ImportOptions, records: Records) -> Imported:
         """All or nothing."""
         try:
             self.progress = Progress("reading")
-            file = await asyncio.to_thread(self._read, text, order)
+            file, purposes = await asyncio.to_thread(self._read, text, layout)
+            names = () if options.new_subject else (act.subject for _, act in file.acts)
+            misspelt = await misspelt_subjects(self._subjects, records, names)
             async with self._desk.lock:
-                change, result = await asyncio.to_thread(self._plan, file, override)
-                if change.acts and not dry_run:
+                change, result = await asyncio.to_thread(self._plan, file, options, misspelt, purposes)
+                if change.acts and not options.dry_run:
                     self.progress = Progress("storing", 2 * len(file.acts), 3 * len(file.acts))
                     await self._desk.confirm(change)
             return result
         finally:
             self.progress = Progress()
 
-    def _read(self, text: str, order: Order | None) -> ConsentFile:
+    def _read(self, text: str, layout: Layout) -> tuple[ConsentFile, PurposeCheck]:
         def advance(done: int, total: int) -> None:
             self.progress = Progress("reading", done, 3 * total)
 
-        policy = self._desk.policy
-        listed = {*self._subjects.catalog.listings, *(purpose for _, purpose in list(policy.views))}
-        for purposes in {reservation.purposes for reservation in policy.reservations.values()}:
-            listed.update(*purposes)
-        known = {step for purpose in listed for step in lineage(purpose)}
-        ruled = {purpose.casefold() for purpose in known}
-        used = {purpose for subject in list(self._subjects.known.values()) for purpose in subject.consents}
-        return ConsentFile(text, order, known | {one for one in used if one.casefold() not in ruled}, advance)
+        policy, subjects = self._desk.policy, list(self._subjects.known.values())
+        used = {(purpose, one.granted) for subject in subjects for purpose, one in subject.consents.items()}
+        known = Vocabulary(
+            spellings_of(readable_purposes(policy)),
+            spellings_of(purpose for purpose, granted in used if granted),
+            spellings_of(restricted_purposes(policy)),
+            spellings_of(purpose for purpose, _ in used),
+        )
+        file = ConsentFile(text, layout, known, advance)
+        granted_here = spellings_of(act.purpose for _, act in file.acts if act.deed is Deed.GRANTED)
+        return file, PurposeCheck(policy, known, granted_here)
 
-    def _plan(self, file: ConsentFile, override: bool) -> tuple[PutConsents, Imported]:
+    def _plan(
+        self, file: ConsentFile, options: ImportOptions, misspelt: dict[str, str], spelling: PurposeCheck
+    ) -> tuple[PutConsents, Imported]:
         now, result, total = self._desk.policy.time_of_day(), Imported(notes=file.notes), len(file.acts)
         acts, results, skipped = [], dict[str, Consents](), []
         granted_on = {(act.subject, act.purpose): line for line, act in file.acts if act.deed is Deed.GRANTED}
         for done, (number, act) in enumerate(file.acts):
             if not done % 1000:
                 self.progress = Progress("checking", total + done, 3 * total)
+            subject = self._subjects.look(act.subject)
+            earlier = results.get(act.subject, subject.consents)
             try:
                 self.check(act)
+                if act.subject in misspelt:
+                    raise refused(near_miss_of_subject(act.subject, misspelt[act.subject]))
+                if not options.new_purpose:
+                    spelling.check(act, earlier)
             except Refusal as refusal:
                 file.sheet.fault(number, refusal.text)
                 continue
-            subject = self._subjects.look(act.subject)
-            earlier = results.get(act.subject, subject.consents)
             standing, is_grant = standing_for(earlier, act.purpose), act.deed is Deed.GRANTED
             withdrawn_here = not (standing.granted or standing.imported) if standing else subject.erased_at
-            if (withdrawn_here and is_grant and not override) or (
+            if (withdrawn_here and is_grant and not options.override_withdrawals) or (
                 subject.erased_at and not earlier and not is_grant
             ):
                 skipped.append(number)
@@ -125,6 +163,11 @@ class ConsentBook:
             )
         if over := sum(act.until is not None and act.until <= now for act in acts):
             result.notes.append(f"grants whose end has already passed: {over}")
+        grants = (act for act in acts if act.deed is Deed.GRANTED)
+        if closed := sum(bool(narrower_refusals(results[act.subject], act.purpose)) for act in grants):
+            result.notes.append(
+                f"grants that stay closed until a narrower refusal is lifted by its own grant: {closed}"
+            )
         if strangers := sum(
             name not in self._subjects.known and not any(one.granted for one in left.values())
             for name, left in results.items()

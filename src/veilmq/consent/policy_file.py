@@ -1,7 +1,7 @@
 """The rules as one TOML document, version 1."""
 
 from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import tomli_w
@@ -14,8 +14,10 @@ from veilmq.policy.accounts import ANONYMOUS, Status, check_user_name, is_local
 from veilmq.policy.attribution import Templates, check_template
 from veilmq.policy.catalog import Basis, Listing
 from veilmq.policy.engine import Policy
-from veilmq.policy.reservations import Reservation
-from veilmq.policy.rights import Rights
+from veilmq.policy.filters import read_filter, written_filter
+from veilmq.policy.reservations import Purposes, Reservation
+from veilmq.policy.rights import FILTER_LISTS, NO_RIGHTS, Rights
+from veilmq.policy.spelling import Vocabulary
 from veilmq.policy.syntax import Syntax
 from veilmq.policy.views import View
 from veilmq.text_file import parse_toml
@@ -60,6 +62,7 @@ class _User(_Table, frozen=True):
     reserve: Texts = ()
     deny: Texts = ()
     purposes: Texts = ()
+    default_purpose: str | None = None
     admin: bool = False
 
 
@@ -120,24 +123,59 @@ class RuleSet:
 
         users = gather("users", document.users or (), lambda one: _read_user(one, limits))
         rules = cls(
-            gather("templates", document.templates, lambda one: (one, check_template(one, limits))),
+            gather("templates", document.templates, lambda one: _read_template(one, limits)),
             gather("purposes", document.purposes, _read_purpose),
-            gather(
-                "reservations",
-                document.reservations,
-                lambda one: (one.filter, Reservation.checked(one.filter, one.allow, one.prohibit, limits)),
-            ),
+            gather("reservations", document.reservations, lambda one: _read_reservation(one, limits)),
             gather("views", document.views, lambda one: _read_view(one, limits)),
             None if document.users is None else users,
         )
-        if faults:
-            raise refused("\n  ".join(["nothing was applied:", *faults[:100]]))
+        _refuse_if_any(faults)
         Templates(rules.templates)
         return rules
 
+    def after(self, present: "RuleSet") -> "RuleSet":
+        """These rules in place of the present ones, whose default purposes stay unless others are stated.
+
+        Raises `Refusal` if a purpose that a rule did not have before is a near miss.
+        """
+        _refuse_if_any(self._near_misses(present))
+        if self.users is None:
+            return self
+        earlier = present.users or {}
+        users = {name: _in_place_of(earlier.get(name, NO_RIGHTS), one) for name, one in self.users.items()}
+        return replace(self, users=users)
+
+    def _near_misses(self, present: "RuleSet") -> list[str]:
+        faults: list[str] = []
+
+        def check(known: Vocabulary, rule: str, purposes: Texts, before: Texts) -> None:
+            try:
+                known.check(purposes, before)
+            except Refusal as refusal:
+                faults.append(f"{rule}: {refusal.text}")
+
+        earlier_users = present.users or {}
+        users = earlier_users if self.users is None else self.users
+        lists = {one.purposes for one in users.values()}
+        lists |= {one.purposes.allowed for one in self.reservations.values()}
+        catalog = Vocabulary.of(self.purposes)
+        readable = Vocabulary.of(self.purposes, (purpose for some in lists for purpose in some))
+        for key, reservation in self.reservations.items():
+            before = present.reservations[key].purposes if key in present.reservations else Purposes()
+            rule = f"the reservation on {quoted(key)}"
+            check(catalog, rule, reservation.purposes.allowed, before.allowed)
+            check(readable, rule, reservation.purposes.prohibited, before.prohibited)
+        for topic_filter, purpose in sorted(self.views.keys() - present.views.keys()):
+            check(readable, f"the view of {quoted(topic_filter)}", (purpose,), ())
+        for name, rights in (self.users or {}).items():
+            named_before = earlier_users.get(name, NO_RIGHTS).named_purposes
+            check(catalog, f"the user {quoted(name)}", rights.named_purposes, named_before)
+        return faults
+
     def write(self) -> str:
         """In a fixed order, so that a review sees only what changed."""
-        lines = [tomli_w.dumps({"version": VERSION, "templates": sorted(self.templates)})]
+        templates = [written_filter(one) for one in sorted(self.templates)]
+        lines = [tomli_w.dumps({"version": VERSION, "templates": templates})]
         sections = {"purposes": self.purposes, "reservations": self.reservations, "views": self.views}
         for section, rules in {**sections, "users": self.users or {}}.items():
             assert isinstance(rules, dict)
@@ -150,14 +188,32 @@ class RuleSet:
 def as_table(key: object, rule: object) -> dict[str, Any]:
     table: object = rule
     if isinstance(rule, Reservation):
-        table = _Reservation(rule.filter, *rule.purposes)
+        table = _Reservation(written_filter(rule.filter), *rule.purposes)
     elif isinstance(rule, View):
-        table = _View(**{**structs.asdict(rule), "round": dict(rule.round)})
+        view = rule.written()
+        table = _View(**{**structs.asdict(view), "round": dict(view.round)})
     elif isinstance(rule, Rights):
-        table = _User(str(key), **{name: getattr(rule, name) for name in _RIGHTS})
+        table = _User(str(key), **_rights_of(rule, written_filter))
     elif isinstance(rule, str):
         table = {"template": rule}
-    return {name: value for name, value in to_builtins(table).items() if value}
+    return {name: value for name, value in to_builtins(table).items() if value or name == "default_purpose"}
+
+
+def _rights_of(source: Rights | _User, on_filter: Callable[[str], str]) -> dict[str, Any]:
+    filters = {name: tuple(map(on_filter, getattr(source, name))) for name in FILTER_LISTS}
+    return {name: getattr(source, name) for name in _RIGHTS} | filters
+
+
+def _in_place_of(earlier: Rights, stated: Rights) -> Rights:
+    """Stating the default purpose that a user has anyway is no change."""
+    rights = stated.after(earlier)
+    is_same = structs.replace(rights, default_purpose=earlier.default_purpose) == earlier
+    return earlier if is_same and rights.implied_purpose == earlier.implied_purpose else rights
+
+
+def _refuse_if_any(faults: list[str]) -> None:
+    if faults:
+        raise refused("\n  ".join(["nothing was applied:", *faults[:100]]))
 
 
 def _inline(value: object) -> str:
@@ -184,6 +240,16 @@ def _parse(text: str) -> _Document:
         raise refused(f"nothing was applied: {error}") from None
 
 
+def _read_template(text: str, limits: Limits) -> tuple[str, str]:
+    template = check_template(read_filter(text), limits)
+    return template, template
+
+
+def _read_reservation(table: _Reservation, limits: Limits) -> tuple[str, Reservation]:
+    reservation = Reservation.checked(read_filter(table.filter), table.allow, table.prohibit, limits)
+    return reservation.filter, reservation
+
+
 def _read_purpose(table: _Purpose) -> tuple[str, Listing]:
     return table.path, Listing(
         table.path, Basis.read(table.basis) if table.basis else None, table.description
@@ -191,10 +257,10 @@ def _read_purpose(table: _Purpose) -> tuple[str, Listing]:
 
 
 def _read_view(table: _View, limits: Limits) -> tuple[tuple[str, str], View]:
-    view = View(**{**structs.asdict(table), "round": tuple(table.round.items())})
+    view = View(**{**structs.asdict(table), "round": tuple(table.round.items())}).read()
     return (view.filter, view.purpose), view.checked(limits)
 
 
 def _read_user(table: _User, limits: Limits) -> tuple[str, Rights]:
     name = table.name if table.name == ANONYMOUS else check_user_name(table.name)
-    return name, Rights(**{right: getattr(table, right) for right in _RIGHTS}).checked(limits)
+    return name, Rights(**_rights_of(table, read_filter)).checked(limits)

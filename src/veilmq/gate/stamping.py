@@ -6,16 +6,29 @@ from veilmq.mqtt.packets import Publish
 from veilmq.mqtt.properties import user_values, without_user_property
 from veilmq.policy.principals import Principal
 from veilmq.policy.stamp_text import STAMP_PROPERTY
-from veilmq.policy.syntax import PURPOSES_PROPERTY, SYSTEM_PROPERTY, TOKEN_PROPERTY
+from veilmq.policy.syntax import (
+    PURPOSE_PROPERTY,
+    PURPOSES_PROPERTY,
+    SYSTEM_PROPERTY,
+    TOKEN_PROPERTY,
+    property_name,
+)
 
 
 def read_narrowing(services: Services, message: Publish) -> frozenset[str] | None:
     """Leaves the message with its real topic, with no token, and with no stamp of the client's own making."""
     credentials = (TOKEN_PROPERTY, SYSTEM_PROPERTY) if user_values(message.properties, TOKEN_PROPERTY) else ()
     message.properties = without_user_property(message.properties, STAMP_PROPERTY, *credentials)
-    listed = user_values(message.properties, PURPOSES_PROPERTY)
+    listed: list[str] = []
+    spelt_otherwise: list[str] = []
+    for name, value in message.properties.get("user_properties", ()):
+        if name == PURPOSES_PROPERTY:
+            listed.append(value)
+        elif property_name(name) in (PURPOSE_PROPERTY, PURPOSES_PROPERTY):
+            spelt_otherwise.append(value)
     message.topic, narrowing = services.parser.message(message.topic, listed)
-    return narrowing
+    # A device may put any text in these. A refusal would close its connection each time that it came back.
+    return services.parser.narrowed(narrowing, spelt_otherwise) if spelt_otherwise else narrowing
 
 
 def stamp(

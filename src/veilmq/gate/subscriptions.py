@@ -28,12 +28,12 @@ from veilmq.mqtt.packets import (
     Unsuback,
     Unsubscribe,
 )
-from veilmq.mqtt.properties import Properties, user_values
+from veilmq.mqtt.properties import Properties
 from veilmq.mqtt.topics import has_wildcard, join_share, split_share
 from veilmq.policy.commands import Interest
 from veilmq.policy.engine import Via
 from veilmq.policy.principals import Principal
-from veilmq.policy.syntax import PURPOSE_PROPERTY, PURPOSES_PROPERTY, bad_syntax
+from veilmq.policy.syntax import PURPOSE_PROPERTY, PURPOSES_PROPERTY, bad_syntax, property_name
 
 MAX_FILTERS_PER_PACKET = 10_000
 BATCH = 32
@@ -141,12 +141,14 @@ class Subscriptions:
         bearer: Principal,
     ) -> Subscription:
         context = self._context
-        interest = self._presubscribed(self._interest(text, user_values(properties, PURPOSE_PROPERTY)))
+        named = [(property_name(name), value) for name, value in properties.get("user_properties", ())]
+        declared = [value for name, value in named if name == PURPOSE_PROPERTY]
+        interest = self._presubscribed(self._interest(text, declared))
         if self._parser.syntax.keyword_of(interest.filter) == self._parser.syntax.publish:
             raise bad_syntax(
                 f"{self._parser.syntax.publish} is for PUBLISH: use {self._parser.syntax.subscribe}"
             )
-        if not interest.purpose and user_values(properties, PURPOSES_PROPERTY):
+        if not interest.purpose and any(name == PURPOSES_PROPERTY for name, _ in named):
             raise bad_syntax(f"on SUBSCRIBE, the property is {PURPOSE_PROPERTY!r}, not {PURPOSES_PROPERTY!r}")
         if interest.group and options.no_local:
             raise protocol_error("a shared subscription cannot have No Local")

@@ -55,7 +55,7 @@ class Users:
         hashed = await self._hashed(check_user_name(name), password)
         async with self.lock:
             account = self._accounts.get(name) or Account(name)
-            kept = hashed or account.password
+            rights, kept = rights.after(account.rights), hashed or account.password
             return await self._save(replace(account, rights=rights, password=kept, imported=False))
 
     async def ensure(self, name: str) -> Account:
@@ -74,7 +74,7 @@ class Users:
         hashed = await self._hashed(name, password)
         async with self.lock:
             account = self.find(name)
-            changed = replace(account.rights, **rights).checked(self._limits)
+            changed = account.rights.edited(rights, self._limits)
             return await self._save(replace(account, rights=changed, password=hashed or account.password))
 
     async def set_all(
@@ -88,10 +88,7 @@ class Users:
         hashed = await self._hashed(name, password)
         async with self.lock:
             account = self._accounts.get(name) or Account(check_user_name(name))
-            changed, kept = (
-                replace(account.rights, **rights).checked(self._limits),
-                hashed or account.password,
-            )
+            changed, kept = account.rights.edited(rights, self._limits), hashed or account.password
             return await self._save(replace(account, rights=changed, password=kept, status=status))
 
     async def set_status(self, name: str, status: Status) -> Account:

@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 
 from veilmq.mqtt.codes import Reason, Refusal, quoted
 from veilmq.mqtt.limits import Limits
 from veilmq.mqtt.topics import SHARE, check_filter, has_wildcard, join_share, split_share
 from veilmq.policy import changes
 from veilmq.policy.changes import Mode, PurposeChange
-from veilmq.policy.filters import check_reservable
-from veilmq.policy.purposes import check_purpose, check_purposes, common
+from veilmq.policy.filters import check_reservable, read_filter
+from veilmq.policy.purposes import check_purpose, check_purposes, common, is_purpose
+from veilmq.policy.quoting import unquoted
 from veilmq.policy.reservations import Reservation
 from veilmq.policy.syntax import Syntax, bad_syntax
 
@@ -99,6 +101,12 @@ class Parser:
             raise bad_syntax(f"{quoted(topic)} is a command, and cannot be the topic of a message or a will")
         return topic, None if narrowing is None else frozenset(narrowing)
 
+    def narrowed(self, narrowing: frozenset[str] | None, property_values: Sequence[str]) -> frozenset[str]:
+        """Narrows a message further by properties that may hold any text. What is no purpose allows none."""
+        parts = (part.strip() for text in property_values for part in text.split(","))
+        listed = frozenset(filter(is_purpose, islice(parts, self._limits.purposes_per_command)))
+        return listed if narrowing is None else frozenset(common(listed, narrowing))
+
     def declares_purpose(self, text: str) -> bool:
         inner = text.split("/", 2)[-1] if text.startswith(SHARE) else text
         return self.syntax.keyword_of(inner) == self.syntax.subscribe
@@ -128,12 +136,12 @@ class Parser:
         topic_filter, inside = self.syntax.split_brackets(text)
         if not inside:
             check_reservable(topic_filter, self._limits)
-            return changes.Unreserve(topic_filter)
+            return changes.Unreserve(unquoted(topic_filter, "/"))
         allowed, _, prohibited = inside.partition(self.syntax.bar)
         if self.syntax.bar in prohibited:
             raise bad_syntax(f"{quoted(inside)} has more than one {self.syntax.bar}")
         lists = self.syntax.split_list(allowed), self.syntax.split_list(prohibited)
-        return changes.Reserve(Reservation.checked(topic_filter, *lists, self._limits))
+        return changes.Reserve(Reservation.checked(read_filter(topic_filter), *lists, self._limits))
 
     def _control(self, text: str, payload: bytes) -> Command:
         if text in _BARE_COMMANDS:

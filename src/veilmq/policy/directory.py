@@ -1,5 +1,6 @@
 """Who may connect, and with which rights: the users, the issuers and the revoked tokens."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import assert_never
 
@@ -68,7 +69,8 @@ def settled(account: Account, earlier: Account | None, revision: int) -> Account
     if earlier.status is Status.REVOKED:
         return earlier
     resumed = earlier.status is Status.SUSPENDED and account.status is Status.ACTIVE
-    return replace(account, created=earlier.created, since=revision if resumed else earlier.since)
+    since = revision if resumed else earlier.since
+    return replace(account, rights=account.rights.after(earlier.rights), created=earlier.created, since=since)
 
 
 @dataclass(slots=True)
@@ -97,6 +99,8 @@ class Directory:
         self.issuers = state.issuers
         self.signing_key = state.signing_key
         self.revoked = {name for name, account in self.accounts.items() if account.status is Status.REVOKED}
+        self.purposes = Counter(one for account in self.accounts.values() for one in account.rights.purposes)
+        """How many users have each purpose, so that a check of spelling need not look at every user."""
         self._revoked_tokens = state.revoked_tokens
         self._guests = guests
         self.built_in: dict[str, Rights] = {}
@@ -166,12 +170,15 @@ class Directory:
         match change:
             case PutAccounts(accounts):
                 for given in accounts:
-                    self.accounts[given.name] = settled(given, self.accounts.get(given.name), revision)
+                    earlier = self.accounts.get(given.name)
+                    self.accounts[given.name] = account = settled(given, earlier, revision)
+                    self.purposes.update(account.rights.purposes)
+                    self._uncount(earlier)
                     if given.status is Status.REVOKED:
                         self.revoked.add(given.name)
             case RemoveAccount(name):
                 if name not in self.revoked:
-                    self.accounts.pop(name, None)
+                    self._uncount(self.accounts.pop(name, None))
             case PutIssuer(issuer, signing_key):
                 self.issuers[issuer.name] = issuer
                 self.signing_key = signing_key or self.signing_key
@@ -181,6 +188,12 @@ class Directory:
                 self._revoked_tokens.add((issuer_name, token_id))
             case _:
                 assert_never(change)
+
+    def _uncount(self, account: Account | None) -> None:
+        for purpose in account.rights.purposes if account else ():
+            self.purposes[purpose] -= 1
+            if not self.purposes[purpose]:
+                del self.purposes[purpose]
 
     def _login_rights(self, principal: Principal, account: Account | None) -> list[Rights]:
         if principal.method is Method.BUILT_IN:

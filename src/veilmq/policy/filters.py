@@ -1,8 +1,16 @@
 """Checks the topic filter of a rule."""
 
+import re
+from collections.abc import Iterator
+
 from veilmq.mqtt.codes import Reason, Refusal, quoted
 from veilmq.mqtt.limits import Limits
 from veilmq.mqtt.topics import SHARE, check_filter
+from veilmq.policy.quoting import is_quoted, unquoted
+
+_SEPARATOR = re.compile("[,;]")
+_BREAK = re.compile(r"[\t\r\n]")
+_STRAY_QUOTE = re.compile(r"""^['"“‘]|['"”’]$""")  # noqa: RUF001
 
 
 def check_reservable(topic_filter: str, limits: Limits) -> None:
@@ -10,6 +18,37 @@ def check_reservable(topic_filter: str, limits: Limits) -> None:
     limits.check_topic(topic_filter, Reason.TOPIC_FILTER_INVALID)
     if topic_filter.startswith(SHARE):
         raise Refusal(Reason.TOPIC_FILTER_INVALID, "reserve the filter itself, without $share/<group>/")
+
+
+def read_filter(text: str) -> str:
+    """The filter that a person typed. A level that looks like a slip is refused, unless it is quoted."""
+    for level, slip in _slips(text):
+        if slip and not is_quoted(level):
+            raise Refusal(
+                Reason.TOPIC_FILTER_INVALID,
+                f"{quoted(text)} {slip}. If the topic really has that level, put the level in double quotes",
+            )
+    return unquoted(text, "/")
+
+
+def written_filter(topic_filter: str) -> str:
+    """The text that `read_filter` reads as this filter."""
+    return "/".join(f'"{level}"' if slip else level for level, slip in _slips(topic_filter))
+
+
+def _slips(topic_filter: str) -> Iterator[tuple[str, str | None]]:
+    """Each level, with what seems to be wrong with it."""
+    levels = topic_filter.split("/")
+    for number, level in enumerate(levels, 1):
+        starts_again = number < len(levels) and (level.endswith(f" {levels[0]}") or _BREAK.search(level))
+        if _SEPARATOR.search(level) or starts_again:
+            yield level, "looks like several filters: give each by itself"
+        elif level != level.strip():
+            yield level, "has a space at the start or end of a level: take it out"
+        elif not (level[:1] + level[-1:]).isprintable() or _STRAY_QUOTE.search(level):
+            yield level, "has an invisible character or a stray quote: take it out"
+        else:
+            yield level, None
 
 
 def doubts_about(topic_filter: str) -> list[str]:

@@ -18,6 +18,10 @@ def check_purpose(purpose: str) -> str:
     return purpose
 
 
+def is_purpose(text: str) -> bool:
+    return _problem(text) is None
+
+
 def _problem(purpose: str) -> str | None:
     if not purpose:
         return "it is empty; give a path such as marketing/email"

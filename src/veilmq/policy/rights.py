@@ -1,20 +1,21 @@
 """Rights as they are written down, for a user or in a token."""
 
 import re
-from collections.abc import Iterable, Iterator
-from typing import Self
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, Self
 
 from msgspec import Struct
 from msgspec.structs import replace
 
-from veilmq.mqtt.codes import Reason, Refusal, quoted
+from veilmq.mqtt.codes import Reason, Refusal, quoted, refused
 from veilmq.mqtt.limits import Limits
 from veilmq.mqtt.topics import SHARE, check_filter
-from veilmq.policy.purposes import check_purposes, covers
+from veilmq.policy.purposes import check_purpose, check_purposes, covers
 from veilmq.policy.scopes import Rule, Scope, scope_of
 
 ANY_PURPOSE = "#"
 """What the clients of an open server may declare. It is no valid purpose, so nobody can be granted it."""
+FILTER_LISTS = "publish", "subscribe", "reserve", "deny"
 
 _PLACEHOLDER = re.compile(r"\$\{([^}]*)\}")
 _ONE_LEVEL = re.compile(r"[^+#/]{1,256}")
@@ -33,6 +34,8 @@ class Rights(Struct, frozen=True, omit_defaults=True, cache_hash=True):
     publish_rules: tuple[Rule, ...] = ()
     """From a token's list of rules, in which order and conditions count."""
     subscribe_rules: tuple[Rule, ...] = ()
+    default_purpose: str | None = None
+    """None if it is not stated, and empty if it has been cleared. Read it through `implied_purpose`."""
 
     def checked(self, limits: Limits) -> Self:
         ruled = [rule.filter for rule in (*self.publish_rules, *self.subscribe_rules)]
@@ -43,15 +46,39 @@ class Rights(Struct, frozen=True, omit_defaults=True, cache_hash=True):
             raise limits.exceeded("purposes_per_command")
         for topic_filter in filters:
             check_right(topic_filter, limits)
+        if self.default_purpose and not self.may_declare(check_purpose(self.default_purpose)):
+            raise refused(
+                f"the default purpose {self.default_purpose!r} is none that the user may declare: "
+                "add it to the user's purposes, or choose one of them"
+            )
         return replace(self, purposes=check_purposes(self.purposes))
+
+    def after(self, earlier: "Rights") -> "Rights":
+        """These rights in place of earlier ones. If they state no default purpose, the earlier one stays."""
+        if self.default_purpose is not None or not (self.purposes and earlier.purposes):
+            return self
+        kept = earlier.default_purpose
+        if kept is None and self.purposes != earlier.purposes:
+            kept = earlier.implied_purpose
+        return self if kept and not self.may_declare(kept) else replace(self, default_purpose=kept)
+
+    def edited(self, stated: Mapping[str, Any], limits: Limits) -> "Rights":
+        """Replaces only the fields that are stated."""
+        return replace(self, **{"default_purpose": None, **stated}).checked(limits).after(self)
 
     def may_declare(self, purpose: str) -> bool:
         return ANY_PURPOSE in self.purposes or covers(self.purposes, purpose)
 
     @property
     def implied_purpose(self) -> str | None:
-        """Who has exactly one purpose need not declare it."""
+        """The purpose of a subscription that declares none: the default, or else the only one."""
+        if self.default_purpose is not None:
+            return self.default_purpose or None
         return self.purposes[0] if len(self.purposes) == 1 and self.purposes[0] != ANY_PURPOSE else None
+
+    @property
+    def named_purposes(self) -> tuple[str, ...]:
+        return (*self.purposes, self.default_purpose) if self.default_purpose else self.purposes
 
     def scopes(self, user: str, client_id: str) -> tuple[Scope, Scope, Scope]:
         """To publish to, to subscribe to and to reserve, with the placeholders filled in."""

@@ -22,6 +22,11 @@ SYNTAX_VERSION = "1"
 """A client that puts this property and version on CONNECT is told the server's syntax in CONNACK."""
 
 
+def property_name(name: str) -> str:
+    """`purpose` and `purposes` count in any letter case."""
+    return name.strip().lower()
+
+
 def bad_syntax(text: str) -> Refusal:
     return Refusal(Reason.TOPIC_NAME_INVALID, text)
 

@@ -1,16 +1,19 @@
 """Views give a purpose less of a JSON payload. What one cannot make sense of, it withholds."""
 
+import re
 from collections.abc import Callable, Iterable
 from decimal import Decimal
 from functools import lru_cache
 from typing import Any
 
 from msgspec import MsgspecError, Struct, json
+from msgspec.structs import replace
 
 from veilmq.mqtt.codes import quoted, refused
 from veilmq.mqtt.limits import Limits
-from veilmq.policy.filters import check_reservable
+from veilmq.policy.filters import check_reservable, read_filter, written_filter
 from veilmq.policy.purposes import check_purpose
+from veilmq.policy.quoting import is_quoted, unquoted
 
 MAX_PAYLOAD = 1 << 20
 MAX_FIELDS = 256
@@ -19,11 +22,12 @@ MAX_PERIOD = 366 * 86_400
 DECIMALS = range(-9, 16)
 MAX_REMEMBERED_BYTES = 8 << 20
 
+_SLIP = re.compile(r"""[ ;|="]|^'|'$""")
 _decode = json.Decoder(float_hook=Decimal).decode  # So that a number that is kept is not changed.
 _encode = json.Encoder(decimal_format="number").encode
 
 Fields = dict[str, Any]
-"""Dotted paths as a tree. Whatever is not a dictionary ends a path."""
+"""Dotted paths as a tree, case-folded. Whatever is not a dictionary ends a path."""
 
 
 class View(Struct, frozen=True, omit_defaults=True, cache_hash=True):
@@ -50,6 +54,36 @@ class View(Struct, frozen=True, omit_defaults=True, cache_hash=True):
             raise refused(f"a view's period is from 0 to {MAX_PERIOD} seconds")
         return self
 
+    def read(self) -> "View":
+        """The view that a person typed. What looks like a slip is refused, unless it is quoted."""
+        return self._with(read_filter, _read_field)
+
+    def written(self) -> "View":
+        """The view as a person would have to type it."""
+        return self._with(written_filter, _written_field)
+
+    def _with(self, on_filter: Callable[[str], str], on_field: Callable[[str], str]) -> "View":
+        return replace(
+            self,
+            filter=on_filter(self.filter),
+            keep=tuple(map(on_field, self.keep)),
+            drop=tuple(map(on_field, self.drop)),
+            round=tuple((on_field(field), decimals) for field, decimals in self.round),
+        )
+
+
+def _read_field(text: str) -> str:
+    if any(_SLIP.search(key) and not is_quoted(key) for key in text.split(".")):
+        raise refused(
+            f"{quoted(text)} looks like several fields, or has a stray character: name each by itself. "
+            'If a key really is spelt so, put it in double quotes, as in owner."first name"'
+        )
+    return unquoted(text, ".")
+
+
+def _written_field(field: str) -> str:
+    return ".".join(f'"{key}"' if _SLIP.search(key) else key for key in field.split("."))
+
 
 def _check_field(field: str) -> None:
     """A path that can match nothing would drop nothing, and nobody would notice."""
@@ -71,7 +105,8 @@ class Lens:
         self.every = max(view.every for view in views)
         self._keep = [_tree((field, True) for field in view.keep) for view in views if view.keep]
         self._drop = _tree((field, True) for view in views for field in view.drop)
-        rounding = sorted((pair for view in views for pair in view.round), key=lambda pair: -pair[1])
+        pairs = ((field.casefold(), decimals) for view in views for field, decimals in view.round)
+        rounding = sorted(pairs, key=lambda pair: -pair[1])
         self._round = [_tree([pair]) for pair in dict(rounding).items()]
         self.changes_payload = bool(self._keep or self._drop or self._round)
 
@@ -115,8 +150,9 @@ class Results:
 
 def _tree(paths: Iterable[tuple[str, object]]) -> Fields:
     tree: Fields = {}
-    for path, leaf in sorted(paths, key=lambda pair: -len(pair[0])):  # A whole field wins over its parts.
-        *steps, last = path.split(".")
+    # A whole field wins over its parts.
+    for path, leaf in sorted(paths, key=lambda pair: -pair[0].count(".")):
+        *steps, last = path.casefold().split(".")
         branch = tree
         for step in steps:
             branch = branch.setdefault(step, {})
@@ -127,7 +163,7 @@ def _tree(paths: Iterable[tuple[str, object]]) -> Fields:
 def _follow(fields: Fields, key: str) -> Any:
     """A key with dots counts as that path, as flattened payloads write it."""
     found: Any = fields
-    for step in key.split("."):
+    for step in key.casefold().split("."):
         if not isinstance(found, dict):
             break
         found = found.get(step)

@@ -1,12 +1,17 @@
 """The routes for consents."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Query, Response
+from pydantic import Field
 
 from veilmq.audit import reading
+from veilmq.consent.consent_file import Layout
+from veilmq.consent.consents import ImportOptions
 from veilmq.consent.dates import Order, read_moment, written
+from veilmq.consent.near_misses import check_purpose_spelling, check_subject_spelling
 from veilmq.consent.service import Privacy
+from veilmq.consent.sheet import Headings
 from veilmq.mqtt.codes import quoted, refused
 from veilmq.policy.consent import Act, Deed
 from veilmq.policy.engine import Policy
@@ -21,6 +26,8 @@ class ActBody(Body):
     act: Deed = Deed.GRANTED
     until: str | None = None
     source: str = ""
+    new_subject: bool = False
+    new_purpose: bool = False
 
 
 class Consent(Body):
@@ -37,11 +44,22 @@ class ConsentQuery(Body):
     purpose: str | None = None
 
 
-class ConsentImport(Body):
+class TableImport(Body):
     csv: str
-    dates: Order | None = None
-    override_withdrawals: bool = False
+    columns: dict[str, str] = Field(default={})
+    ignore_columns: tuple[str, ...] = ()
     dry_run: bool = False
+
+    def headings(self) -> Headings:
+        return Headings(self.columns, self.ignore_columns)
+
+
+class ConsentImport(TableImport):
+    dates: Order | None = None
+    status: Literal["granted", "withdrawn"] | None = None
+    override_withdrawals: bool = False
+    new_subject: bool = False
+    new_purpose: bool = False
 
 
 def consents_of(subject: Subject, now: float) -> list[dict[str, Any]]:
@@ -73,6 +91,13 @@ def read_end(text: str | None) -> float | None:
     return None if text is None else read_moment(text, end_of_day=True)
 
 
+async def check_spelling(backend: Backend, act: Act, *, new_subject: bool, new_purpose: bool) -> None:
+    if not new_subject:
+        await check_subject_spelling(backend.policy.subjects, backend.records, act.subject)
+    if not new_purpose:
+        await check_purpose_spelling(backend.policy, act)
+
+
 def consent_routes(backend: Backend, privacy: Privacy) -> APIRouter:
     router, policy = APIRouter(prefix="/v1/consents"), backend.policy
 
@@ -98,6 +123,7 @@ def consent_routes(backend: Backend, privacy: Privacy) -> APIRouter:
         if body.until is not None and body.act in (Deed.WITHDRAWN, Deed.OBJECTED):
             raise refused("a withdrawal has no end: grant the consent again to lift it")
         act = Act(body.subject, body.purpose, body.act, read_end(body.until), body.source)
+        await check_spelling(backend, act, new_subject=body.new_subject, new_purpose=body.new_purpose)
         for warning in [*await privacy.consents.record(act), *idle_warning(policy, body.subject)]:
             warn(response, warning)
         return [
@@ -107,9 +133,9 @@ def consent_routes(backend: Backend, privacy: Privacy) -> APIRouter:
     @router.post("/import")
     async def import_consents(body: ConsentImport) -> dict[str, Any]:
         """Takes the text of a CSV file. It changes all or nothing."""
-        result = await privacy.consents.move_in(
-            body.csv, body.dates, override=body.override_withdrawals, dry_run=body.dry_run
-        )
+        layout = Layout(body.dates, body.headings(), Deed(body.status) if body.status else None)
+        options = ImportOptions(body.override_withdrawals, body.new_subject, body.new_purpose, body.dry_run)
+        result = await privacy.consents.move_in(body.csv, layout, options, backend.records)
         counts = {name: result.counts[name] for name in ("granted", "withdrawn", "unchanged", "skipped")}
         return {**counts, "notes": result.notes}
 

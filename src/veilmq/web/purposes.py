@@ -11,8 +11,10 @@ from veilmq.mqtt.topics import check_topic
 from veilmq.policy.accounts import ANONYMOUS, is_local
 from veilmq.policy.changes import Reserve, Unreserve
 from veilmq.policy.explain import Explanation, explain
+from veilmq.policy.filters import read_filter
 from veilmq.policy.purposes import check_purpose, covers
 from veilmq.policy.reservations import Reservation
+from veilmq.policy.spelling import check_reservation
 from veilmq.web.common import Backend, Body, warn, warn_of_filter, warn_of_purposes
 
 
@@ -81,10 +83,11 @@ def routes(backend: Backend) -> APIRouter:
     @router.put("/reservations")
     async def put_reservation(body: ReservationBody, response: Response) -> ReservationBody:
         """Adds a reservation, or replaces the one on the same filter."""
-        backend.syntax.check_unescaped(body.filter)
-        change = Reserve(Reservation.checked(body.filter, body.allow, body.prohibit, backend.limits))
+        backend.syntax.check_unescaped(topic_filter := read_filter(body.filter))
+        change = Reserve(Reservation.checked(topic_filter, body.allow, body.prohibit, backend.limits))
+        check_reservation(policy, change.reservation)
         policy.check_change(change, backend.limits)
-        earlier = policy.reservations.get(body.filter)
+        earlier = policy.reservations.get(topic_filter)
         await backend.confirm(change)
         if lifted := earlier and [
             one for one in earlier.purposes.prohibited if not covers(body.prohibit, one)

@@ -8,7 +8,8 @@ from pydantic import Field
 
 from veilmq.identity.mosquitto import MosquittoFiles
 from veilmq.policy.accounts import ANONYMOUS, Account, Status
-from veilmq.policy.rights import Rights
+from veilmq.policy.rights import NO_RIGHTS, Rights
+from veilmq.policy.spelling import read_rights
 from veilmq.web.common import Backend, Body, json_off_the_loop, warn_of_purposes
 
 
@@ -22,6 +23,9 @@ class Topics(Body):
 
 class RightsBody(Topics):
     admin: bool = False
+    default_purpose: str | None = Field(
+        default=None, description="For a subscription that declares none. Empty clears it, and null keeps it."
+    )
 
     def stated(self) -> dict[str, Any]:
         return self.model_dump(include=set(RightsBody.model_fields), exclude_unset=True)
@@ -57,11 +61,16 @@ class Imported(Body):
 
 def _shown(account: Account) -> dict[str, Any]:
     rights = {name: getattr(account.rights, name) for name in RightsBody.model_fields}
+    rights["default_purpose"] = account.rights.implied_purpose
     return {"name": account.name, "status": account.status, "has_password": bool(account.password), **rights}
 
 
 def routes(backend: Backend) -> APIRouter:
     router, users, directory = APIRouter(prefix="/v1/users"), backend.identity.users, backend.policy.directory
+
+    def stated(body: UserBody) -> dict[str, Any]:
+        earlier = directory.accounts.get(body.name)
+        return read_rights(backend.policy, body.stated(), earlier.rights if earlier else NO_RIGHTS)
 
     @router.get("", response_model=list[User])
     async def list_users(name: str | None = None) -> Response:
@@ -73,15 +82,15 @@ def routes(backend: Backend) -> APIRouter:
 
     @router.put("")
     async def put_user(body: UserBody, response: Response) -> User:
-        """Adds a user, or replaces all of one's rights. Without a password, an earlier one stays."""
+        """Adds a user, or replaces all of one's rights. An earlier password and default purpose stay."""
         warn_of_purposes(response, backend.policy, body.purposes)
-        return User(**_shown(await users.put(body.name, Rights(**body.stated()), body.password)))
+        return User(**_shown(await users.put(body.name, Rights(**stated(body)), body.password)))
 
     @router.patch("")
     async def edit_user(body: UserBody, response: Response) -> User:
         """Replaces only what the body names."""
         warn_of_purposes(response, backend.policy, body.purposes)
-        return User(**_shown(await users.edit(body.name, body.stated(), body.password)))
+        return User(**_shown(await users.edit(body.name, stated(body), body.password)))
 
     @router.put("/status")
     async def set_status(body: StatusBody) -> User:

@@ -14,7 +14,7 @@ from veilmq.policy.engine import Policy
 from veilmq.policy.purposes import check_purpose, covers
 from veilmq.web.callers import caller_name
 from veilmq.web.common import status_of
-from veilmq.web.consents import consents_of, idle_warning, no_record_of
+from veilmq.web.consents import check_spelling, consents_of, idle_warning, no_record_of
 from veilmq.web.console.rendering import Searched, go_to, render, url
 from veilmq.web.console.site import Site
 from veilmq.web.console.standing import switched, uses_of
@@ -58,9 +58,10 @@ def routes(site: Site) -> APIRouter:
     @router.post("/subject")
     async def switch(request: Request, name: str) -> Response:
         form = request.state.form
-        return await enact(
-            request, switched(policy, name, form.get("purpose", ""), SOURCE, on=form.get("to") == "on")
-        )
+        act = switched(policy, name, form.get("purpose", ""), SOURCE, on=form.get("to") == "on")
+        is_offered = any(use.purpose == act.purpose for use in await uses_of(site.backend, name))
+        await check_spelling(site.backend, act, new_subject=False, new_purpose=is_offered)
+        return await enact(request, act)
 
     @router.post("/link")
     async def link(request: Request, name: str) -> Response:
@@ -82,6 +83,8 @@ def routes(site: Site) -> APIRouter:
             ends = values.get("until") if act.deed is Deed.GRANTED else None
             until = read_moment(ends, end_of_day=True) if ends else None
             act = Act(name, purpose, act.deed, until, values.get("source", SOURCE))
+            new_subject, new_purpose = bool(values.get("new_subject")), bool(values.get("new_purpose"))
+            await check_spelling(site.backend, act, new_subject=new_subject, new_purpose=new_purpose)
             if values.get("action") == "save":
                 return await enact(request, act)
             site.privacy.consents.check(act)

@@ -11,8 +11,10 @@ from veilmq.mqtt.codes import NotFound, quoted, refused
 from veilmq.policy.accounts import ANONYMOUS, Account, Status, check_user_name, is_local
 from veilmq.policy.catalog import Basis, Listing
 from veilmq.policy.changes import Reserve, Unreserve
+from veilmq.policy.filters import read_filter, written_filter
 from veilmq.policy.reservations import Reservation
-from veilmq.policy.rights import NO_RIGHTS
+from veilmq.policy.rights import FILTER_LISTS, NO_RIGHTS
+from veilmq.policy.spelling import check_reservation, check_view_purpose, read_rights
 from veilmq.policy.views import View
 from veilmq.web.console.site import Site
 
@@ -41,6 +43,8 @@ class Editor(ABC, Generic[R]):
         self._backend, self._policy, self._privacy = site.backend, site.backend.policy, site.privacy
 
     def key(self, form: Form) -> Any:
+        if form.get("new") and "filter" in form:
+            form = {**form, "filter": read_filter(form["filter"])}
         values = tuple(form.get(field.name, "") for field in self.keys)
         return values if len(values) > 1 else values[0]
 
@@ -88,7 +92,9 @@ class Reservations(Editor[Reservation]):
     def read(self, form: Form) -> Reservation:
         self._backend.syntax.check_unescaped(self.key(form))
         purposes = _words(form, "allow"), _words(form, "prohibit")
-        return Reservation.checked(self.key(form), *purposes, self._backend.limits)
+        reservation = Reservation.checked(self.key(form), *purposes, self._backend.limits)
+        check_reservation(self._policy, reservation)
+        return reservation
 
     async def save(self, rule: Reservation, form: Form) -> None:
         self._policy.check_change(Reserve(rule), self._backend.limits)
@@ -132,7 +138,7 @@ class Views(Editor[View]):
     keys = Field("filter", "Topic filter", "Such as fleet/+/position."), Field("purpose", "Purpose")
     fields = (
         Field("keep", "Keep only these fields", f"Such as trip.start. {_LIST}"),
-        Field("drop", "Drop these fields", _LIST),
+        Field("drop", "Drop these fields", f'{_LIST} Put a key with a space in quotes: "first name".'),
         Field("round", "Round", "Fields with their decimals, such as lat=2, lon=2."),
         Field("every", "At most one message in so many seconds"),
     )
@@ -141,6 +147,7 @@ class Views(Editor[View]):
         return self._policy.views.get(key)
 
     def filled(self, rule: View) -> Form:
+        rule = rule.written()
         return {
             "keep": ", ".join(rule.keep),
             "drop": ", ".join(rule.drop),
@@ -156,8 +163,10 @@ class Views(Editor[View]):
         except ValueError:
             raise refused("write the rounding like lat=2, and the seconds as a number such as 0.5") from None
         topic_filter, purpose = self.key(form)
-        view = View(topic_filter, purpose, _words(form, "keep"), _words(form, "drop"), rounding, every)
-        return view.checked(self._backend.limits)
+        lists = _words(form, "keep"), _words(form, "drop")
+        view = View(written_filter(topic_filter), purpose, *lists, rounding, every).read()
+        check_view_purpose(self._policy, view.checked(self._backend.limits).filter, purpose)
+        return view
 
     async def save(self, rule: View, form: Form) -> None:
         await self._privacy.rules.put_view(rule)
@@ -177,7 +186,12 @@ class Users(Editor[Account]):
             "password",
         ),
         Field("subscribe", "May read", _LINES, "lines"),
-        Field("purposes", "May declare these purposes", f"{_LIST} With just one, it need not be declared."),
+        Field("purposes", "May declare these purposes", _LIST),
+        Field(
+            "default_purpose",
+            "Default purpose",
+            "For a subscription that declares none. A user's first and only purpose becomes it.",
+        ),
         Field("publish", "May publish to", _LINES, "lines"),
         Field("reserve", "May reserve", _LINES, "lines"),
         Field("deny", "Is denied", "These win over all of the above.", "lines"),
@@ -186,21 +200,21 @@ class Users(Editor[Account]):
             "status", "Status", "A suspension can be ended. A revocation is final.", "choice", tuple(Status)
         ),
     )
-    _TOPICS = "subscribe", "publish", "reserve", "deny"
 
     def find(self, key: str) -> Account | None:
         return self._policy.directory.accounts.get(key)
 
     def filled(self, rule: Account) -> Form:
-        topics = {name: "\n".join(getattr(rule.rights, name)) for name in self._TOPICS}
+        topics = {name: "\n".join(map(written_filter, getattr(rule.rights, name))) for name in FILTER_LISTS}
+        default = rule.rights.implied_purpose or ""
         rest = {"purposes": ", ".join(rule.rights.purposes), "admin": "on" * rule.rights.admin}
-        return {**topics, **rest, "status": rule.status}
+        return {**topics, **rest, "default_purpose": default, "shown_default": default, "status": rule.status}
 
     def read(self, form: Form) -> Account:
         account = self.find(self.key(form)) or Account(check_user_name(self.key(form)))
         if (status := form.get("status", Status.ACTIVE)) not in tuple(Status):
             raise refused(f"{quoted(status)} is no status: choose from {', '.join(Status)}")
-        rights = replace(account.rights, **self._stated(form)).checked(self._backend.limits)
+        rights = account.rights.edited(self._stated(form), self._backend.limits)
         if not is_local(account.name) and rights != NO_RIGHTS:
             raise refused(
                 f"{quoted(account.name)} belongs to an outside issuer, whose tokens state its rights"
@@ -236,8 +250,13 @@ class Users(Editor[Account]):
         await self._backend.identity.users.remove(rule.name)
 
     def _stated(self, form: Form) -> dict[str, Any]:
-        topics = {name: _lines(form, name) for name in self._TOPICS}
-        return {**topics, "purposes": _words(form, "purposes"), "admin": bool(form.get("admin"))}
+        earlier = account.rights if (account := self.find(self.key(form))) else NO_RIGHTS
+        stated: dict[str, Any] = {name: _lines(form, name) for name in FILTER_LISTS}
+        stated |= {"purposes": _words(form, "purposes"), "admin": bool(form.get("admin"))}
+        # A default that is left as the form showed it is not stated, so it follows the purposes.
+        if (default := form.get("default_purpose", "").strip()) != form.get("shown_default", ""):
+            stated["default_purpose"] = default
+        return read_rights(self._policy, stated, earlier)
 
 
 def _lines(form: Form, name: str) -> tuple[str, ...]:
