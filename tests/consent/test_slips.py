@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.support.process import veilmq
 from veilmq.consent.policy_file import RuleSet
 from veilmq.mqtt.codes import Refusal
 from veilmq.mqtt.limits import Limits
@@ -64,11 +65,17 @@ def test_the_api_refuses_slips_and_takes_real_names(fleet):
         ("reservations", {"filter": "x", "allow": ["ads"], "prohibit": ["Ads/mail"]}, "'ads/mail'"),
         ("reservations", {"filter": "x", "prohibit": ["marketing ads"]}, "several purposes"),
         ("reservations", {"filter": "x ", "allow": ["ads"]}, "a space"),
+        ("views", {"filter": "x", "purpose": "Marketing", "drop": ["a"]}, "'marketing'"),
+        ("views", {"filter": "x", "purpose": "ads", "round": {"lat=2 lon": 2}}, "several fields"),
+        ("subjects/bindings", {"subject": "ann", "filter": "beds/7 "}, "a space"),
+        ("subjects/templates", {"template": " a/{subject}/#"}, "a space"),
         ("users", {"name": "lab", "deny": ["a/b, c/d"]}, "several filters"),
         ("users", {"name": "lab", "purposes": ["a b"]}, "several purposes"),
     ]
     for path, body, words in slips:
         assert words in fleet.refusal("PUT", path, body)
+    assert "several filters" in fleet.refusal("POST", "tokens", {"user": "lab", "deny": ["a/b, c/d"]})
+    assert "'marketing'" in fleet.operator.publish("!RESERVE/x{a|Marketing}").properties["reason_string"]
     assert "a space" in fleet.operator.publish("!RESERVE/x {a}").properties["reason_string"]
     fleet.api("PUT", "reservations", {"filter": "zb/Room 14 Bed/#", "prohibit": ["market research/x"]})
     fleet.reserve('zb/"Bed, left"/#', "a")
@@ -92,6 +99,31 @@ def test_the_api_refuses_slips_and_takes_real_names(fleet):
 def test_a_policy_file_with_a_slip_is_refused(text, words):
     with pytest.raises(Refusal, match=words):
         read(f'purposes = [{{path = "ads"}}]\n{text}').after(EMPTY)
+
+
+def test_applying_a_file_checks_it_against_the_present_rules(fleet):
+    fleet.user("lab", purposes=["a", "b"], default_purpose="b", password=None)
+    text = fleet.api("GET", "policy")["toml"]
+    for same in (text, text.replace('default_purpose = "b"', "")):
+        assert fleet.api("POST", "policy/import", {"toml": same})["differences"] == []
+    slip = '[[reservations]]\nfilter = "x"\nprohibit = ["B"]'
+    assert "letter case" in fleet.refusal("POST", "policy/import", {"toml": text + slip})
+
+
+def test_a_catalog_s_column_can_be_mapped(fleet, tmp_path):
+    (path := tmp_path / "purposes.csv").write_text("purpose,Grundlage,Notiz\nbilling,contract,x")
+    veilmq(
+        "purpose",
+        "import",
+        path,
+        "--column",
+        "Grundlage=basis",
+        "--ignore-column",
+        "Notiz",
+        "--data",
+        fleet.data,
+    )
+    assert [one["basis"] for one in fleet.api("GET", "purposes")] == ["contract"]
 
 
 def test_an_export_with_odd_names_is_read_as_it_was():

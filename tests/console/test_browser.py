@@ -221,7 +221,7 @@ def test_markup_stays_text_and_every_page_fits_a_phone(serve, page):
     typed = f'fleet/"{MARKUP}"/km'
     office.api("PUT", "purposes", {"path": MARKUP, "description": MARKUP})
     office.api("PUT", "reservations", {"filter": f'fleet/"{MARKUP}"/#', "allow": [MARKUP]})
-    office.view(MARKUP, topic, drop=[MARKUP])
+    office.view(MARKUP, typed, drop=[f'"{MARKUP}"'])
     office.admin.grant(MARKUP, MARKUP, source=MARKUP)
     office.user(MARKUP, subscribe=[typed], publish=[typed], purposes=[MARKUP])
     client = office.login(MARKUP, client_id=MARKUP + "x" * 200, reading=[topic])

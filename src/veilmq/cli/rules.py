@@ -10,8 +10,11 @@ from cyclopts import App, Parameter
 from veilmq.cli.admin import call
 from veilmq.cli.common import (
     MAX_IMPORT_SIZE,
+    Column,
     Data,
+    IgnoreColumn,
     Json,
+    headings_body,
     print_json,
     print_list,
     print_notes,
@@ -58,7 +61,14 @@ def remove_purpose(path: str, /, *, data: Data = None) -> None:
 
 @purpose.command(name="import")
 def import_purposes(
-    file: Path, /, *, dry_run: bool = False, as_json: Json = False, data: Data = None
+    file: Path,
+    /,
+    *,
+    column: Column = None,
+    ignore_column: IgnoreColumn = None,
+    dry_run: bool = False,
+    as_json: Json = False,
+    data: Data = None,
 ) -> None:
     """Add the purposes in a CSV file: all of them, or none.
 
@@ -66,9 +76,8 @@ def import_purposes(
         file: The Data Privacy Vocabulary's purposes, or the columns purpose, basis and description.
         dry_run: Check the file, and change nothing.
     """
-    result = call(
-        data, "POST", "purposes/import", {"csv": read_table_text(file, MAX_IMPORT_SIZE), "dry_run": dry_run}
-    )
+    body = {"csv": read_table_text(file, MAX_IMPORT_SIZE), **headings_body(column, ignore_column)}
+    result = call(data, "POST", "purposes/import", {**body, "dry_run": dry_run})
     if as_json:
         print_json(result)
         return

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from cyclopts import App, Parameter
 
 from veilmq.cli.admin import call
-from veilmq.cli.common import Data, Json, print_json, print_list, visible
+from veilmq.cli.common import Data, Json, NewSubject, print_json, print_list, visible
 from veilmq.errors import SettingsError, VeilmqError
 
 subject = App(name="subject", help="Say whom topics are about, and export or erase a person's data.")
@@ -38,6 +38,7 @@ def bind(
     *,
     starts: Annotated[str | None, Parameter(name="--from")] = None,
     until: str | None = None,
+    new_subject: NewSubject = False,
     data: Data = None,
 ) -> None:
     """Make a filter's topics one subject's for a period. This wins over a template.
@@ -46,7 +47,13 @@ def bind(
         starts: It may be in the past. Default: now, and for a topic's first binding also all before.
         until: Default: until `unbind`.
     """
-    body = {"subject": subject, "filter": filter, "starts": starts, "until": until}
+    body = {
+        "subject": subject,
+        "filter": filter,
+        "starts": starts,
+        "until": until,
+        "new_subject": new_subject,
+    }
     bound = call(data, "PUT", "subjects/bindings", body)
     period = (f" from {bound['starts']}" if starts else "") + (f" until {bound['until']}" if until else "")
     print(visible(f"{filter} is about {subject}{period}"))
@@ -112,6 +119,7 @@ def erase(
     yes: bool = False,
     keep_rules: bool = False,
     keep_closed: bool = False,
+    new_subject: NewSubject = False,
     as_json: Json = False,
     data: Data = None,
 ) -> None:
@@ -122,7 +130,13 @@ def erase(
         keep_rules: Keep the rules, subscriptions and user that name the subject.
         keep_closed: Let no reservation reopen the filters that were bound to them, but only a new binding.
     """
-    body = {"subject": subject, "keep_rules": keep_rules, "keep_closed": keep_closed, "dry_run": not yes}
+    body = {
+        "subject": subject,
+        "keep_rules": keep_rules,
+        "keep_closed": keep_closed,
+        "dry_run": not yes,
+        "new_subject": new_subject,
+    }
     receipt = call(data, "POST", "subjects/erase", body)
     print_json(receipt) if as_json else _print_receipt(receipt)
     if not yes:
@@ -133,7 +147,14 @@ def erase(
 
 @subject.command
 def link(
-    subject: str, /, *, days: float = 7, revoke: bool = False, as_json: Json = False, data: Data = None
+    subject: str,
+    /,
+    *,
+    days: float = 7,
+    revoke: bool = False,
+    new_subject: NewSubject = False,
+    as_json: Json = False,
+    data: Data = None,
 ) -> None:
     """Print a link to the subject's own page. Whoever has it can see, switch, download and erase their data.
 
@@ -145,7 +166,12 @@ def link(
         call(data, "DELETE", "subjects/link", subject=subject)
         print(visible(f"Ended all links of {subject}"))
         return
-    made = call(data, "POST", "subjects/link", {"subject": subject, "lifetime": days * 86_400})
+    made = call(
+        data,
+        "POST",
+        "subjects/link",
+        {"subject": subject, "lifetime": days * 86_400, "new_subject": new_subject},
+    )
     print_json(made) if as_json else print(made["url"])
 
 

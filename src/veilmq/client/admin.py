@@ -82,9 +82,16 @@ class AdminClient:
     def export(self, subject: str) -> dict[str, Any]:
         return dict(self._call("GET", "subjects/export", subject=subject))
 
-    def erase(self, subject: str, *, keep_rules: bool = False, keep_closed: bool = False) -> dict[str, Any]:
+    def erase(
+        self, subject: str, *, keep_rules: bool = False, keep_closed: bool = False, new_subject: bool = False
+    ) -> dict[str, Any]:
         """Gives the receipt. Its `failures` say what is left undone at a remote broker."""
-        body = {"subject": subject, "keep_rules": keep_rules, "keep_closed": keep_closed}
+        body = {
+            "subject": subject,
+            "keep_rules": keep_rules,
+            "keep_closed": keep_closed,
+            "new_subject": new_subject,
+        }
         return dict(self._call("POST", "subjects/erase", body))
 
     def _act(self, act: str, subject: str, purpose: str, until: When, source: str, new: NewNames) -> None:

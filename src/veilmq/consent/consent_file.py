@@ -11,7 +11,7 @@ from veilmq.mqtt.codes import Refusal, quoted, refused
 from veilmq.policy.consent import Act, Deed
 from veilmq.policy.purposes import check_purpose, lineage
 from veilmq.policy.spelling import Vocabulary
-from veilmq.policy.subjects import folded
+from veilmq.policy.subject_ids import folded
 
 _COLUMNS = {
     "subject": ("subjectid", "datasubject"),

@@ -16,7 +16,8 @@ from veilmq.policy.consent import Act, Consents, Deed, standing_for
 from veilmq.policy.engine import Policy
 from veilmq.policy.purposes import check_purpose
 from veilmq.policy.spelling import Spellings, Vocabulary, is_typo_of, spellings_of
-from veilmq.policy.subjects import Subjects, folded
+from veilmq.policy.subject_ids import folded
+from veilmq.policy.subjects import Subjects
 from veilmq.store import bulk, schema
 from veilmq.store.subjects import find
 

@@ -11,7 +11,6 @@ from veilmq.errors import SettingsError
 from veilmq.mqtt.codes import Refusal, quoted, refused
 from veilmq.mqtt.limits import Limits
 from veilmq.policy.accounts import ANONYMOUS, Status, check_user_name, is_local
-from veilmq.policy.attribution import Templates, check_template
 from veilmq.policy.catalog import Basis, Listing
 from veilmq.policy.engine import Policy
 from veilmq.policy.filters import read_filter, written_filter
@@ -19,6 +18,7 @@ from veilmq.policy.reservations import Purposes, Reservation
 from veilmq.policy.rights import FILTER_LISTS, NO_RIGHTS, Rights
 from veilmq.policy.spelling import Vocabulary
 from veilmq.policy.syntax import Syntax
+from veilmq.policy.templates import check_template
 from veilmq.policy.views import View
 from veilmq.text_file import parse_toml
 
@@ -130,7 +130,6 @@ class RuleSet:
             None if document.users is None else users,
         )
         _refuse_if_any(faults)
-        Templates(rules.templates)
         return rules
 
     def after(self, present: "RuleSet") -> "RuleSet":

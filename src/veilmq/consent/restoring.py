@@ -89,9 +89,7 @@ class CarryOver:
         yield from (*backup.subjects.known, *backup.directory.accounts, *self._later.subjects.unfinished)
         yield from (one.subject for one in backup.subjects.bindings if one.subject is not None)
         yield from (client_id for client_id, _ in backup.presubscriptions)
-        filters = {
-            one.filter for one in (*backup.reservations.values(), *backup.snapshot)
-        }
+        filters = {one.filter for one in (*backup.reservations.values(), *backup.snapshot)}
         filters.update(
             split_share(one)[1] for one in (*subscriptions, *(name for _, name in backup.presubscriptions))
         )

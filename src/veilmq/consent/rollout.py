@@ -83,6 +83,7 @@ class Rollout:
         listeners = await self.listeners()
         async with desk.lock, self._users.lock:
             present = RuleSet.of(desk.policy)
+            wanted = await asyncio.to_thread(wanted.after, present)
             plan = await asyncio.to_thread(self._plan, present, wanted, listeners)
             self._check_additions(plan.differences, wanted)
             plan = plan._replace(

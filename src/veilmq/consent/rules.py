@@ -10,11 +10,13 @@ from veilmq.consent.catalog_file import read_listings
 from veilmq.consent.cutoffs import Cutoff, Cutoffs
 from veilmq.consent.dates import written
 from veilmq.consent.desk import Desk
+from veilmq.consent.sheet import Headings
 from veilmq.mqtt.codes import NotFound, quoted, refused
 from veilmq.policy.catalog import Basis, Listing
 from veilmq.policy.filters import check_reservable
 from veilmq.policy.history import Binding, TemplateRule
 from veilmq.policy.revisions import NEVER
+from veilmq.policy.spelling import check_view_purpose
 from veilmq.policy.subject_changes import ChangeCatalog, PutBinding, PutTemplate
 from veilmq.policy.templates import check_template, template_filter
 from veilmq.policy.views import View
@@ -38,11 +40,13 @@ class Rules:
         async with self._desk.lock:
             await self._list([listing.checked()])
 
-    async def import_purposes(self, text: str, *, dry_run: bool) -> tuple[int, int, list[str]]:
+    async def import_purposes(
+        self, text: str, headings: Headings, *, dry_run: bool
+    ) -> tuple[int, int, list[str]]:
         """Gives how many are new, how many are changed, and notes."""
         async with self._desk.lock:
             present = self._subjects.catalog.listings
-            listings, notes = await asyncio.to_thread(read_listings, text, present)
+            listings, notes = await asyncio.to_thread(read_listings, text, present, headings)
             changed = [one for one in listings if one != present.get(one.path)]
             await self._list(changed, dry_run=dry_run)
         added = sum(one.path not in present for one in changed)
@@ -128,6 +132,7 @@ class Rules:
         """Gives the one that it replaces."""
         self._check_filter(view.checked(self._desk.limits).filter)
         async with self._desk.lock:
+            check_view_purpose(self._policy, view.filter, view.purpose)
             earlier = self._policy.views.get((view.filter, view.purpose))
             self._desk.check_room("views", len(self._policy.views), earlier is None)
             if changes := self._policy.view_history.adding(view):

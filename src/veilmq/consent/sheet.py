@@ -10,7 +10,7 @@ from functools import lru_cache
 from io import StringIO
 
 from veilmq.mqtt.codes import Refusal, quoted, refused
-from veilmq.policy.subjects import folded
+from veilmq.policy.subject_ids import folded
 
 MAX_ROWS = 250_000
 MAX_NAMED = 1000

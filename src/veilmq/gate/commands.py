@@ -12,6 +12,7 @@ from veilmq.mqtt.topics import split_share
 from veilmq.policy.changes import Presubscribe, Reserve, Unreserve
 from veilmq.policy.commands import AskAffected, AskCombined, Command, NoChange, Renew
 from veilmq.policy.reservations import Reservation
+from veilmq.policy.spelling import check_reservation
 from veilmq.policy.syntax import TOKEN_PROPERTY
 
 
@@ -35,6 +36,9 @@ def execute(context: Context, access: Access, packet: Publish) -> Steps[None]:
             context.client.send(Publish(packet.topic, answer.encode()))
         case Presubscribe() if not context.principal.admin:
             yield from context.commit(replace(command, owner=context.principal.name))
+        case Reserve(reservation):
+            check_reservation(services.policy, reservation)
+            yield from context.commit(command)
         case _:
             yield from context.commit(command)
 

@@ -6,6 +6,7 @@ from typing import Final
 
 from veilmq.gate.context import Context
 from veilmq.gate.in_flight import Delivery, InFlight, Unacknowledged
+from veilmq.gate.lease import Lease
 from veilmq.gate.records import Subscription
 from veilmq.mqtt.codes import FAILURE
 from veilmq.mqtt.encode import encode_publish
@@ -13,7 +14,6 @@ from veilmq.mqtt.packets import Ack, Puback, Pubcomp, Publish, Pubrec, Pubrel
 from veilmq.mqtt.properties import NO_PROPERTIES, write_properties
 from veilmq.policy import verdicts
 from veilmq.policy.outcomes import Count, Outcome, bare, overruled
-from veilmq.gate.lease import Lease
 from veilmq.policy.stamps import Stamp
 
 MAX_WAITING: Final = 1 << 20

@@ -197,10 +197,10 @@ class Subscriptions:
         if interest.purpose:
             return interest
         # HivePBAC's client follows its presubscription with the filter still spelt in HASH and PLUS.
-        presubscriptions = self._context.services.policy.presubscriptions
+        policy, session = self._context.services.policy, self._session
         for topic_filter in (interest.filter, self._parser.syntax.unescape(interest.filter)):
             for name in (join_share(interest.group, topic_filter), topic_filter):
-                if purpose := presubscriptions.get((self._session.client_id, name)):
+                if purpose := policy.presubscribed(session.client_id, name, session.owner):
                     return Interest(interest.group, topic_filter, purpose)
         return interest
 

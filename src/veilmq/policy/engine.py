@@ -170,6 +170,10 @@ class Policy(Rulebook):
         if not place.plain:
             if place.is_notice:
                 raise Refusal(Reason.NOT_AUTHORIZED, f"only the server publishes to {quoted(topic)}")
+            if not place.has_had_traffic:
+                place.has_had_traffic = True
+                for name, _ in place.present.subjects:
+                    self.subjects.spellings.add_published(name)
             if place.unassigned and not will:
                 self._count_unassigned(topic)
         if (

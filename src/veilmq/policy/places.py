@@ -1,6 +1,5 @@
 """All that the rules say about one topic, gathered once."""
 
-from functools import lru_cache
 from math import floor, inf
 
 from veilmq.policy.attribution import SKEW, History, Moment, Span, attribute
@@ -8,7 +7,7 @@ from veilmq.policy.history import Binding
 from veilmq.policy.matcher import Guard
 from veilmq.policy.revisions import NEVER
 from veilmq.policy.stamps import shared_state
-from veilmq.policy.terms import MAX_SHARED_VALUES, Terms
+from veilmq.policy.terms import Terms
 
 
 class Place:
@@ -51,9 +50,7 @@ class Place:
         """Of a message that is published while all this holds."""
         self.plain = not (self.state.changed or self.unassigned or is_notice)
         """Whether the terms alone decide."""
-
-
-shared_place = lru_cache(MAX_SHARED_VALUES)(Place)
+        self.has_had_traffic = False
 
 
 def steady_period(bindings: tuple[Binding, ...], now: float) -> tuple[float, float]:

@@ -1,6 +1,7 @@
 """The rules that hang on topics, kept in step with their changes and cached by topic."""
 
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 from typing import assert_never
 
 from veilmq.mqtt.cache import TopicCache
@@ -13,11 +14,12 @@ from veilmq.policy.changes import BY_AN_ADMIN, Mode, PolicyChange, PolicyState, 
 from veilmq.policy.matcher import Matcher
 from veilmq.policy.notices import NOTICES
 from veilmq.policy.obstacles import Obstacles
-from veilmq.policy.places import Place, shared_place, steady_period
+from veilmq.policy.places import Place, steady_period
 from veilmq.policy.reservations import Reservation, Reservations
 from veilmq.policy.subject_changes import BeginErasure, PutBinding, PutTemplate, PutTombstones, SubjectChange
 from veilmq.policy.subjects import Subjects
 from veilmq.policy.templates import SUBJECT
+from veilmq.policy.terms import MAX_SHARED_VALUES
 from veilmq.policy.unassigned import UnassignedTopics
 from veilmq.policy.view_history import ViewHistory
 
@@ -34,6 +36,8 @@ class Rulebook:
         self.views = self.view_history.present
         self._snapshot = state.snapshot
         self._prohibit_ancestors = prohibit_ancestors
+        self._shared_place: Callable[..., Place] = lru_cache(MAX_SHARED_VALUES)(Place)
+        """Topics with the same rules share one."""
         self._places: TopicCache[Place] = TopicCache()
         self._set_mode(state.mode)
         self._replace_reservations(state.reservations, state.allow_without_reservation)
@@ -144,13 +148,12 @@ class Rulebook:
         )
         reservation = found[-1].filter if found else None
         for _, name in history.templates:
-            subjects.spellings.add_published(name)
             if reservation:  # The audit names a subject only through a random id.
                 reservation = "/".join(
                     SUBJECT if level == name else level for level in reservation.split("/")
                 )
         since, until = steady_period(history.bindings, self.time_of_day())
-        place = shared_place(
+        place = self._shared_place(
             self.reservations.terms_of(found),
             reservation,
             history,

@@ -14,7 +14,7 @@ from veilmq.policy.filters import read_filter
 from veilmq.policy.purposes import check_purpose, lineage
 from veilmq.policy.reservations import Purposes, Reservation
 from veilmq.policy.rights import FILTER_LISTS, Rights
-from veilmq.policy.subjects import folded
+from veilmq.policy.subject_ids import folded
 
 MIN_TYPO_LENGTH = 5
 """Shorter words, such as `ads` and `aids`, differ by one letter without being typos."""

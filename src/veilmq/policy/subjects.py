@@ -12,7 +12,6 @@ from veilmq.policy.history import LevelDigests
 from veilmq.policy.outcomes import UNNAMED
 from veilmq.policy.purposes import lineage
 from veilmq.policy.revisions import NEVER, THIS_REVISION
-from veilmq.policy.spellings import Spellings
 from veilmq.policy.subject_changes import (
     BeginErasure,
     ChangeCatalog,
@@ -26,6 +25,7 @@ from veilmq.policy.subject_changes import (
     SubjectsState,
     Tombstone,
 )
+from veilmq.policy.subject_ids import Spellings, folded
 from veilmq.policy.templates import TemplateHistory, Templates
 from veilmq.policy.verdicts import Verdict
 
@@ -98,7 +98,11 @@ class Subjects:
 
     def is_known(self, name: str) -> bool:
         """Whether a consent, a binding or a recently published topic has exactly this id."""
-        return name in self.known or self.bindings.has(name) or name in self.spellings.published
+        return (
+            name in self.known
+            or self.bindings.has(name)
+            or name in self.spellings.published.get(folded(name), ())
+        )
 
     def is_erased(self, name: str) -> bool:
         """Whether the id was erased, and neither a grant nor a binding has named it since."""

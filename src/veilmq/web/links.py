@@ -10,12 +10,13 @@ from veilmq.web.common import Body, warn
 from veilmq.web.consents import idle_warning, no_record_of
 from veilmq.web.console.sessions import LINK_SECONDS
 from veilmq.web.console.site import Site
-from veilmq.web.subjects import export_of, is_blank
+from veilmq.web.subjects import check_spelling, export_of, is_blank
 
 
 class LinkRequest(Body):
     subject: str
     lifetime: float = USUAL_LIFETIME
+    new_subject: bool = False
 
 
 class Link(Body):
@@ -38,6 +39,7 @@ def routes(site: Site) -> APIRouter:
     @router.post("/subjects/link")
     async def link_to_own_page(body: LinkRequest, response: Response) -> Link:
         """Whoever has it can see, switch, download and erase that subject's data."""
+        await check_spelling(site.backend, body.subject, body.new_subject)
         url, ends = await site.subject_link(body.subject, body.lifetime, caller_name())
         is_unknown = is_blank(await export_of(site.backend, body.subject))
         for warning in idle_warning(policy, body.subject) or [no_record_of(body.subject)] * is_unknown:

@@ -13,6 +13,7 @@ from veilmq.policy.changes import Reserve, Unreserve
 from veilmq.policy.explain import Explanation, explain
 from veilmq.policy.filters import read_filter
 from veilmq.policy.purposes import check_purpose, covers
+from veilmq.policy.quoting import unquoted
 from veilmq.policy.reservations import Reservation
 from veilmq.policy.spelling import check_reservation
 from veilmq.web.common import Backend, Body, warn, warn_of_filter, warn_of_purposes
@@ -55,6 +56,7 @@ class ExplanationBody(Body):
     user: str | None
     subject: str | None
     observed: bool
+    next_step: str | None
     steps: list[StepBody]
     reservations: list[MatchingReservation]
 
@@ -99,6 +101,7 @@ def routes(backend: Backend) -> APIRouter:
 
     @router.delete("/reservations", status_code=204)
     async def remove_reservation(filter: str) -> None:
+        filter = filter if policy.reservations.get(filter) else unquoted(filter, "/")
         if not policy.reservations.get(filter):
             raise HTTPException(
                 404, f"there is no reservation on {quoted(filter)}: see `veilmq reservation list`"
@@ -119,6 +122,7 @@ def routes(backend: Backend) -> APIRouter:
             user=question.user,
             subject=found.subject,
             observed=found.verdict.observed,
+            next_step=found.next_step,
             steps=[StepBody(step=name, passed=passed, reason=words) for name, passed, words in found.steps],
             reservations=[
                 MatchingReservation(**dict(ReservationBody.of(one)), decided=one in found.deciding)

@@ -9,8 +9,10 @@ from pydantic import Field
 from veilmq.consent.service import Privacy
 from veilmq.policy.catalog import Basis
 from veilmq.policy.explain import describe_view
+from veilmq.policy.quoting import unquoted
 from veilmq.policy.views import View
 from veilmq.web.common import Backend, Body, warn, warn_of_filter, warn_of_purposes
+from veilmq.web.consents import TableImport
 
 
 class PurposeBody(Body):
@@ -24,11 +26,6 @@ class Purpose(Body):
     basis: Basis
     inherited: bool
     description: str
-
-
-class PurposeImport(Body):
-    csv: str
-    dry_run: bool = False
 
 
 class ViewBody(Body):
@@ -83,8 +80,8 @@ def routes(backend: Backend, privacy: Privacy) -> APIRouter:
         await rules.remove_purpose(path)
 
     @router.post("/purposes/import")
-    async def import_purposes(body: PurposeImport) -> dict[str, Any]:
-        added, changed, notes = await rules.import_purposes(body.csv, dry_run=body.dry_run)
+    async def import_purposes(body: TableImport) -> dict[str, Any]:
+        added, changed, notes = await rules.import_purposes(body.csv, body.headings(), dry_run=body.dry_run)
         return {"added": added, "changed": changed, "notes": notes}
 
     @router.get("/views")
@@ -94,7 +91,7 @@ def routes(backend: Backend, privacy: Privacy) -> APIRouter:
     @router.put("/views")
     async def put_view(body: ViewBody, response: Response) -> ShownView:
         """Adds a view, or replaces the one for the same filter and purpose."""
-        view = View(**{**dict(body), "round": tuple(body.round.items())})
+        view = View(**{**dict(body), "round": tuple(body.round.items())}).read()
         if (earlier := await rules.put_view(view)) and earlier != view:
             warn(response, f"this replaces a view that {describe_view(earlier)}")
         warn_of_filter(response, view.filter)
@@ -104,7 +101,7 @@ def routes(backend: Backend, privacy: Privacy) -> APIRouter:
     @router.delete("/views", status_code=204)
     async def remove_view(filter: str, purpose: str, retract: bool = False) -> None:
         """It goes on holding for what was published under it, unless it is retracted as a mistake."""
-        await rules.remove_view(filter, purpose, retract=retract)
+        await rules.remove_view(unquoted(filter, "/"), purpose, retract=retract)
 
     @router.get("/policy")
     async def export_policy() -> dict[str, str]:

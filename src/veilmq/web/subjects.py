@@ -9,9 +9,12 @@ from veilmq.audit import reading
 from veilmq.consent.dates import read_moment, written
 from veilmq.consent.erasure import Receipt
 from veilmq.consent.leftovers import Leftover
+from veilmq.consent.near_misses import check_subject_spelling
 from veilmq.consent.service import Privacy
 from veilmq.mqtt.codes import NotFound
+from veilmq.policy.filters import read_filter
 from veilmq.policy.history import Binding
+from veilmq.policy.quoting import unquoted
 from veilmq.web.audit import shown_line
 from veilmq.web.callers import caller_name
 from veilmq.web.common import Backend, Body, json_off_the_loop, warn
@@ -35,6 +38,10 @@ class BindingBody(Body):
     def of(cls, one: Binding) -> "BindingBody":
         until = None if one.end_time == inf else written(one.end_time)
         return cls(subject=one.subject or "", filter=one.filter, starts=written(one.start_time), until=until)
+
+
+class BindRequest(BindingBody):
+    new_subject: bool = False
 
 
 class CutoffBody(Body):
@@ -63,6 +70,7 @@ class ErasureBody(Body):
     subject: str
     keep_rules: bool = False
     keep_closed: bool = False
+    new_subject: bool = False
     dry_run: bool = False
 
 
@@ -82,6 +90,11 @@ async def export_of(backend: Backend, subject: str) -> dict[str, Any]:
     }
 
 
+async def check_spelling(backend: Backend, subject: str, is_new: bool) -> None:
+    if not is_new:
+        await check_subject_spelling(backend.policy.subjects, backend.records, subject)
+
+
 def is_blank(export: dict[str, Any]) -> bool:
     return not any(export[part] for part in ("consents", "history", "bindings", "deliveries"))
 
@@ -95,12 +108,12 @@ def subject_routes(backend: Backend, privacy: Privacy) -> APIRouter:
 
     @router.put("/templates", status_code=204)
     async def add_template(body: TemplateBody) -> None:
-        await rules.add_template(body.template)
+        await rules.add_template(read_filter(body.template))
 
     @router.delete("/templates", status_code=204)
     async def remove_template(template: str, retract: bool = False) -> None:
         """What was published under it keeps its subject, unless the template is retracted as a mistake."""
-        await rules.remove_template(template, retract=retract)
+        await rules.remove_template(unquoted(template, "/"), retract=retract)
 
     @router.get("/bindings", response_model=list[BindingBody])
     async def list_bindings() -> Response:
@@ -109,16 +122,19 @@ def subject_routes(backend: Backend, privacy: Privacy) -> APIRouter:
         return await json_off_the_loop(dict(BindingBody.of(one)) for one in bindings if one.is_open(now))
 
     @router.put("/bindings")
-    async def bind(body: BindingBody) -> Bound:
+    async def bind(body: BindRequest) -> Bound:
+        await check_spelling(backend, body.subject, body.new_subject)
         starts = None if body.starts is None else read_moment(body.starts)
-        binding, cut_off = await rules.bind(body.subject, body.filter, starts, read_end(body.until))
+        binding, cut_off = await rules.bind(
+            body.subject, read_filter(body.filter), starts, read_end(body.until)
+        )
         shown = [CutoffBody(**one._asdict()) for one in cut_off[:MAX_CUTOFFS]]
         return Bound(**dict(BindingBody.of(binding)), cut_off=shown)
 
     @router.delete("/bindings", status_code=204)
     async def unbind(subject: str, filter: str, response: Response, retract: bool = False) -> None:
         """What was published under it keeps its subject, unless the binding is retracted as a mistake."""
-        if (earlier := await rules.unbind(subject, filter, retract=retract)) and retract:
+        if (earlier := await rules.unbind(subject, unquoted(filter, "/"), retract=retract)) and retract:
             period = f"from {written(earlier[-1].start_time)} to {written(earlier[-1].end_time)}"
             warn(response, f"their binding {period} still counts: if it was a mistake too, retract again")
 
@@ -142,6 +158,7 @@ def subject_routes(backend: Backend, privacy: Privacy) -> APIRouter:
 
     @router.post("/erase")
     async def erase_subject(body: ErasureBody) -> Receipt:
+        await check_spelling(backend, body.subject, body.new_subject)
         return await privacy.eraser.erase(
             body.subject, keep_rules=body.keep_rules, dry_run=body.dry_run, keep_closed=body.keep_closed
         )

@@ -15,7 +15,8 @@ from veilmq.mqtt.codes import NotFound, Refusal, quoted, refused
 from veilmq.policy.accounts import OWN_ISSUER, Issuer, check_name
 from veilmq.policy.directory import RevokeTokens
 from veilmq.policy.principals import Principal
-from veilmq.policy.rights import Rights
+from veilmq.policy.rights import NO_RIGHTS, Rights
+from veilmq.policy.spelling import read_rights
 from veilmq.web.common import Backend, Body
 from veilmq.web.users import Topics
 
@@ -111,7 +112,8 @@ def token_routes(backend: Backend) -> APIRouter:
     @router.post("")
     async def issue_token(body: TokenRequest) -> IssuedToken:
         """A login token that states no rights has its user's. A user who does not exist is added."""
-        rights = Rights(**body.model_dump(include=set(Topics.model_fields))).checked(backend.limits)
+        stated = read_rights(backend.policy, body.model_dump(include=set(Topics.model_fields)), NO_RIGHTS)
+        rights = Rights(**stated).checked(backend.limits)
         if body.form == "login":
             if rights == Rights():
                 identity.users.find(body.user)

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from unicodedata import normalize
 
 MAX_PUBLISHED = 100_000
+MAX_ALIKE = 16
 MAX_ID_LENGTH = 256
 
 
@@ -15,8 +16,8 @@ class Spellings:
     """Most ids are in lower or upper case, and can be guessed. Only the others need an index."""
 
     def __init__(self, names: Iterable[str]) -> None:
-        self.published: set[str] = set()
-        """The ids that templates have read from topics lately."""
+        self.published: dict[str, set[str]] = {}
+        """The ids that templates have read from topics lately, by their folded form."""
         self._irregular: dict[str, set[str]] = {}
         for name in names:
             self.add(name)
@@ -26,18 +27,20 @@ class Spellings:
             self._irregular.setdefault(folded(name), set()).add(name)
 
     def add_published(self, name: str) -> None:
-        if name not in self.published and len(name) <= MAX_ID_LENGTH:
-            if len(self.published) >= MAX_PUBLISHED:
-                self.published.clear()
-            self.published.add(name)
+        if len(self.published) >= MAX_PUBLISHED:
+            self.published.clear()
+        if (
+            len(name) <= MAX_ID_LENGTH
+            and len(alike := self.published.setdefault(folded(name), set())) < MAX_ALIKE
+        ):
+            alike.add(name)
 
     def forget(self, name: str) -> None:
-        self.published.discard(name)
-        self._irregular.get(folded(name), set()).discard(name)
+        for index in self.published, self._irregular:
+            index.get(folded(name), set()).discard(name)
 
     def candidates(self, name: str) -> list[str]:
         """Other spellings that a subject might have. The caller checks which of them exist."""
         key = folded(name)
-        return sorted(
-            {key, key.upper(), key.title(), key.capitalize(), *self._irregular.get(key, ())} - {name}
-        )
+        indexed = *self._irregular.get(key, ()), *self.published.get(key, ())
+        return sorted({key, key.upper(), *indexed} - {name})
