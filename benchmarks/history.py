@@ -33,7 +33,9 @@ def _past(minutes):
 
 def count(data, names, minutes):
     """Each subject's message of each minute reaches one reader. It is counted as the server does it."""
-    outcomes = {(ALLOWED, FLOW.reader, FLOW.purpose, name, REVISION, FLOW.reservation): 1 for name in names}
+    outcomes = {
+        (ALLOWED, FLOW.reader, FLOW.purpose, name, REVISION, FLOW.reservation, ()): 1 for name in names
+    }
     past = _past(minutes)
     with _writing(data) as connection:
         scribe = Scribe(connection, past.start)

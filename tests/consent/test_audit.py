@@ -33,7 +33,7 @@ class Ledger:
             self.scribe.start(connection, START, {})
             for day, subject in enumerate(["early", "ann", "ann", "ann"]):
                 now = START + day * DAY
-                counts = {(verdicts.ALLOWED, "lab", "research", subject, 0, None): 10}
+                counts = {(verdicts.ALLOWED, "lab", "research", subject, 0, None, ()): 10}
                 self.scribe.record_counts(connection, counts, now + 1, now + 2)
                 self.scribe.record_counts(connection, {}, now + 2, now + DAY)
 
@@ -131,7 +131,7 @@ def test_every_kind_of_change_is_recorded_with_who_made_it_and_no_secret(fleet):
     log = fleet.api("GET", "audit/log")
     assert [(one["kind"], one["details"].get("by"), one["subject"]) for one in log] == [
         ("server.started", None, None),
-        ("templates.put", ":admin-token", None),
+        ("template.put", ":admin-token", None),
         ("reservation.put", "anonymous", "ann"),
         ("user.put", ":admin-token", None),
         ("issuer.put", ":admin-token", None),

@@ -115,14 +115,15 @@ def test_what_a_binding_withheld_is_not_released_by_the_erasure(fleet):
     assert fleet.received(fleet.reader("pool/#")) == []
 
 
-@pytest.mark.parametrize(("flags", "got"), [([], ["new"]), (["--keep-closed"], [])])
-def test_an_erasure_warns_of_a_freed_binding_or_keeps_it_closed(fleet, flags, got):
+@pytest.mark.parametrize(("flags", "got"), [([], ["reserved"]), (["--keep-closed"], [])])
+def test_an_erased_binding_stays_closed_unless_a_reservation_may_reopen_it(fleet, flags, got):
     fleet.api("PUT", "subjects/bindings", {"subject": ANN, "filter": "pool/7/#"})
     reader = fleet.reader("!AP/pool/HASH{ads}")
     said = veilmq("subject", "erase", ANN, "--yes", *flags, "--data", fleet.data)
     fleet.publish("pool/7/loc", "new")
-    assert fleet.received(reader) == got
-    assert ("may flow again" in said.stderr, "Kept closed" in said.stdout) == (not flags, bool(flags))
+    fleet.reserve("pool/7/#", "ads")
+    fleet.publish("pool/7/loc", "reserved")
+    assert (fleet.received(reader), "pool/7/#, until it is bound again" in said.stdout) == (got, True)
 
 
 @pytest.mark.slow

@@ -59,7 +59,7 @@ def test_an_exported_policy_makes_another_server_the_same(fleet, serve):
     fleet.user("books", subscribe=["fleet/${user}/#"], purposes=["billing"], admin=True)
     text, other = fleet.api("GET", "policy")["toml"], Fleet(serve())
     other.reserve("stray", "x")
-    assert len(apply(other, text)["differences"]) == 5
+    assert len(apply(other, text, yes=True)["differences"]) == 5
     assert (other.api("GET", "policy")["toml"], apply(fleet, text)["differences"]) == (text, [])
     assert "argon2" not in text
 

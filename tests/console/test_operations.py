@@ -32,14 +32,18 @@ def test_metrics_count_by_reason_and_name_nobody(office):
 
 def test_the_meter_is_bounded_and_forgets():
     meter = Meter()
-    counts = {(verdicts.ALLOWED, f"reader{n}", "billing", None, 0, f"fleet/{n}/#"): 1 for n in range(1000)}
+    counts = {
+        (verdicts.ALLOWED, f"reader{n}", "billing", None, 0, f"fleet/{n}/#", ()): 1 for n in range(1000)
+    }
     meter.add(counts, 0, 1, by_first_level=True)
     assert (len(meter.flows(1)), meter.flows(1)[0].data, meter.flows(1)[0].per_second) == (
         MAX_FLOWS,
         "fleet/…",
         1,
     )
-    meter.add({**counts, (verdicts.WITHDRAWN, "quiet", "ads", "ann", 0, None): 1}, 1, 2, by_first_level=True)
+    meter.add(
+        {**counts, (verdicts.WITHDRAWN, "quiet", "ads", "ann", 0, None, ()): 1}, 1, 2, by_first_level=True
+    )
     assert (meter.rates(2), meter.flows(2)[-1].reader) == ((1000, 0.5), "quiet")
     assert meter.flows(10)[0].per_second == 0
     meter.add({}, 62, 63, by_first_level=True)

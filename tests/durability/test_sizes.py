@@ -56,4 +56,4 @@ def test_a_message_counts_the_same_after_a_restart(publish, tmp_path):
 def test_stamps_and_properties_do_not_swell_a_snapshot_s_frames(will):
     content = j.Content("t", b"m", 1, True, bytes(30_000), "s" * 30_000)
     record = j.SessionSaved("c", 60, None, content) if will else j.Published(content, None, True, [])
-    assert max(map(len, folding._bodies(iter([record] * 100)))) < 1.1 * folding.FRAME_BYTES
+    assert max(map(len, folding.bodies(iter([record] * 100)))) < 1.1 * folding.FRAME_BYTES

@@ -9,6 +9,7 @@ from tests.support.world import World
 from veilmq.gate.deliveries import MAX_WAITING, MAX_WAITING_BEFORE_PUBREL
 from veilmq.mqtt import packets as p
 from veilmq.policy.changes import PutView
+from veilmq.policy.history import ViewRule
 from veilmq.policy.views import View
 
 FILTERS = {"a": "!AP/x/HASH{a}", "b": "!AP/x/PLUS{b}", "c": "!AP/x/y{c}"}
@@ -18,7 +19,7 @@ BOTH = [1, 2]
 
 def add_views(world):
     for purpose in FILTERS:
-        world.store.commit(PutView(View("x/#", purpose, keep=(purpose,))), lambda _: None)
+        world.store.commit(PutView(ViewRule(View("x/#", purpose, keep=(purpose,)))), lambda _: None)
 
 
 def payload(number):

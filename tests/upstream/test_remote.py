@@ -1,4 +1,6 @@
+import json
 import socket
+import time
 from contextlib import closing
 
 import pytest
@@ -24,15 +26,38 @@ def test_the_broker_sees_the_stamp_and_no_command_or_purpose(serve, mosquitto, d
     gateway.reserve("x", "billing|billing/debt")
     gateway.publish("!AIP/x{billing/tax}", user_properties=[("veilmq", "forged")])
     message = spy.message()
-    stamp = '{"v":1,"by":"anonymous","rev":1,"allow":["billing"],"prohibit":["billing/debt"],'
-    stamp += '"only":["billing/tax"]}'
-    assert (message.topic, user_values(message.properties, "veilmq")) == ("x", [stamp])
-    assert write_stamp(read_stamp(stamp)) == stamp
+    [text], policy = user_values(message.properties, "veilmq"), gateway.server.policy
+    fields = json.loads(text)
+    terms = {"allow": ["billing"], "prohibit": ["billing/debt"], "only": ["billing/tax"]}
+    assert (message.topic, len(fields.pop("mac")), abs(fields.pop("at") - time.time()) < 60) == (
+        "x",
+        32,
+        True,
+    )
+    assert fields == {"v": 2, "by": policy.publisher_tag("anonymous"), "rev": policy.revision, **terms}
 
 
 @pytest.mark.parametrize(
     "text",
-    ["", "[]", '{"v":2,"by":"a","rev":1,"open":true}', '{"v":1,"by":"a","rev":1,"allow":"a"}', "[" * 60000],
+    [
+        '{"v":1,"by":"ann","rev":1,"allow":["billing"],"only":["billing/tax"],"subject":"ann","at":5}',
+        '{"v":2,"by":"0f","rev":9,"open":true,"at":3,"rules":7,"viewed":true,"vacant":true,"unassigned":[],'
+        '"us":3000001,"will":true,"fired":{"rev":11,"allow":["a"],"at":4,"rules":10,"personal":true}}',
+    ],
+)
+def test_a_stamp_is_written_as_it_was_read(text):
+    assert write_stamp(read_stamp(text)) == text
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "",
+        "[]",
+        '{"v":3,"by":"a","rev":1,"at":1,"open":true}',
+        '{"v":1,"by":"a","rev":1,"allow":"a"}',
+        "[" * 60000,
+    ],
 )
 def test_a_stamp_that_cannot_be_read_allows_nothing(text):
     assert read_stamp(text) is UNREADABLE
