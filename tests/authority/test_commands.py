@@ -37,6 +37,10 @@ def test_the_authority_runs_alone_and_commands_find_it(cleanup, tmp_path):
     assert "moved.example:1883" in run("authority system list")
     run("authority service remove power --provider north")
     assert "north" not in run("authority service list")
+    run("user add bob --no-password")
+    run("authority rule add power --provider south --consumer bob")
+    run("user remove bob")
+    assert json.loads(run("authority rule list --json")) == [rule]
     assert "by orchestration" in run("token issue ann --form paper --publish x", 1)
     server.terminate()
     assert server.wait(DEADLINE) == 0

@@ -3,6 +3,7 @@
 import secrets
 import time
 from collections.abc import Collection
+from contextlib import suppress
 
 from veilmq.authority.catalogue import Catalogue, Confirm, check_room, id_of_name
 from veilmq.identity.claims import by_rule
@@ -47,6 +48,11 @@ class Rules:
                 raise NotFound(f"there is no rule {rule_id}: see `veilmq authority rule list`")
             revocation = RevokeTokens(OWN_ISSUER, by_rule(rule.handle), time.time() + LONGEST_LIFETIME)
             await self._confirm(RemoveRule(rule, revocation))
+
+    async def remove_those_of(self, consumer: str) -> None:
+        for rule_id in [one.id for one in self._catalogue.rules.values() if one.consumer == consumer]:
+            with suppress(NotFound):
+                await self.remove(rule_id)
 
     def _offered(self, provider_id: int, service_ids: Collection[int]) -> list[Entry]:
         provider = self._catalogue.system(provider_id).name

@@ -29,6 +29,7 @@ class Authority:
         self.catalogue = Catalogue(state, lock)
         self.registry = Registry(self.catalogue, gateway, identity.audience.limits, confirm)
         self.rules = Rules(self.catalogue, confirm)
+        identity.users.after_removal.append(self.rules.remove_those_of)
         self.revocations = Revocations(identity, state.instance, confirm)
         self.orchestrator = Orchestrator(
             self.catalogue, self.registry, self.rules, self.revocations, identity, token_lifetime

@@ -42,6 +42,8 @@ class Users:
         self._hashers = hashers
         self._confirm = confirm
         self.lock = lock
+        self.after_removal: list[Callable[[str], Awaitable[None]]] = []
+        """Each ends something that goes by a user's name, which a new user must not inherit."""
         self._upgrades: dict[str, Password] = {}
 
     def find(self, name: str) -> Account:
@@ -108,6 +110,12 @@ class Users:
             if not is_local(name):
                 raise refused(f"{quoted(name)} belongs to an outside issuer: suspend or revoke it")
             await self._confirm(RemoveAccount(name))
+        await self.forget(name)
+
+    async def forget(self, name: str) -> None:
+        """Call it once the user has been removed, without the lock."""
+        for end in self.after_removal:
+            await end(name)
 
     async def move_in(self, files: MosquittoFiles, *, dry_run: bool) -> list[Account]:
         """All or nothing. Gives the accounts that it adds or changes."""
