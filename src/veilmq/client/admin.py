@@ -1,4 +1,4 @@
-"""The admin API from Python: consent, and a subject's rights."""
+"""The admin API from Python: consent, whom topics are about, and a subject's rights."""
 
 import logging
 import os
@@ -93,6 +93,43 @@ class AdminClient:
             "new_subject": new_subject,
         }
         return dict(self._call("POST", "subjects/erase", body))
+
+    def leftovers(self) -> Rows:
+        """The rules, users and sessions that still hold an erased id, each with `id` and `what`."""
+        return list(self._call("GET", "subjects/leftovers"))
+
+    def dismiss_leftover(self, leftover_id: str) -> None:
+        """Takes it off the list, and leaves the rule, user or session as it is."""
+        self._call("DELETE", "subjects/leftovers", id=leftover_id)
+
+    def bind(
+        self, subject: str, filter: str, *, starts: When = None, until: When = None, new_subject: bool = False
+    ) -> dict[str, Any]:
+        """Gives the binding. Its `cut_off` lists the subscriptions that no longer get some topics."""
+        body = {
+            "subject": subject,
+            "filter": filter,
+            "starts": _text(starts),
+            "until": _text(until),
+            "new_subject": new_subject,
+        }
+        return dict(self._call("PUT", "subjects/bindings", body))
+
+    def unbind(self, subject: str, filter: str, *, retract: bool = False) -> None:
+        """What was published under the binding keeps its subject, unless it is retracted as a mistake."""
+        self._call("DELETE", "subjects/bindings", subject=subject, filter=filter, retract=str(retract))
+
+    def add_template(self, template: str) -> None:
+        """A template, such as `fleet/{subject}/#`, reads each topic's subject from one of its levels."""
+        self._call("PUT", "subjects/templates", {"template": template})
+
+    def remove_template(self, template: str, *, retract: bool = False) -> None:
+        """What was published under the template keeps its subject, unless it is retracted as a mistake."""
+        self._call("DELETE", "subjects/templates", template=template, retract=str(retract))
+
+    def remove_view(self, filter: str, purpose: str, *, retract: bool = False) -> None:
+        """The view goes on holding for what was published under it, unless it is retracted as a mistake."""
+        self._call("DELETE", "views", filter=filter, purpose=purpose, retract=str(retract))
 
     def _act(self, act: str, subject: str, purpose: str, until: When, source: str, new: NewNames) -> None:
         body = {"act": act, "subject": subject, "purpose": purpose, "until": _text(until), "source": source}
