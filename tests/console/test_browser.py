@@ -291,3 +291,22 @@ def test_in_the_demo_a_withdrawal_stops_a_driver_s_flow(page):
         finally:
             demo.terminate()
         assert (demo.wait(DEADLINE), folder.exists()) == (0, False)
+
+
+def test_leftovers_and_unassigned_topics_are_dealt_with_on_a_phone(office, page):
+    topic = f"beds/{MARKUP}{'x' * 80}"
+    office.purpose("research", "consent")
+    office.admin.bind("bob", "beds/7/#")
+    office.api("PUT", "reservations", {"filter": f'cars/"ann {MARKUP}"', "allow": ["research"]})
+    office.admin.erase("ann")
+    page.set_viewport_size({"width": 360, "height": 700})
+    page.goto(office.login_link())
+    office.publish(topic, "60")
+    expect(page.get_by_label("Unassigned topics with traffic")).to_contain_text(topic)  # With no reload.
+    assert page.evaluate("document.documentElement.scrollWidth") == 360
+    press(page, f"Dismiss the reservation on cars/ann {MARKUP}")
+    expect(page.get_by_text("Dismissed.")).to_be_visible()
+    expect(page.get_by_label("Left by an erasure")).to_have_count(0)
+    follow(page, f"Why withheld? {topic}")
+    expect(page.locator(".command").first).to_contain_text("veilmq subject bind SUBJECT 'beds/<img")
+    assert page.evaluate("document.documentElement.scrollWidth") == 360

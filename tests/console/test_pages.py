@@ -149,10 +149,20 @@ def test_no_withdrawal_is_previewed_that_would_be_refused(office):
 def test_a_subject_with_no_record_is_pointed_out(office):
     office.admin.grant("ann", "ads")
     visitor = office.visitor()
-    for name, is_doubted in ("ann", False), ("Ann", True):
+    for name, is_doubted in ("ann", False), ("anne", True):
         visitor.get("/console/consents/subject", name=name)
         said = veilmq("subject", "link", name, "--data", office.data).stderr
         assert ["check the spelling" in text for text in (visitor.text, said)] == [is_doubted] * 2
+
+
+def test_a_link_for_a_near_miss_is_refused_unless_it_is_another_person(office):
+    office.admin.grant("annika", "ads")
+    visitor, path = office.visitor(), "/console/consents/link?name=Annika"
+    assert "did you mean 'annika'" in veilmq("subject", "link", "Annika", "--data", office.data).stderr
+    assert visitor.post(path, action="make") == 400
+    assert ("did you mean" in visitor.text, 'name="new_subject"' in visitor.text) == (True, True)
+    assert ("/my/" in visitor.text, office.files_holding("Annika")) == (False, [])
+    assert (visitor.post(path, action="make", new_subject="on"), "/my/" in visitor.text) == (200, True)
 
 
 @pytest.mark.parametrize(("method", "target"), [("OPTIONS", "*"), ("GET", "/my/"), ("GET", "/my/%00/")])

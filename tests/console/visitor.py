@@ -2,6 +2,7 @@
 
 import re
 from contextlib import closing
+from html import unescape
 from http.client import HTTPConnection
 from urllib.parse import urlencode, urlsplit
 
@@ -22,6 +23,11 @@ class Visitor:
             self.cookies.update([cookie.partition(";")[0].split("=", 1)])
         self.csrf = next(iter(re.findall(r'name="csrf" value="(\w+)"', self.text)), self.csrf)
         return response.status
+
+    @property
+    def words(self):
+        """The page as it is read, with no markup."""
+        return " ".join(unescape(re.sub(r"<[^>]*>", "", self.text)).split())
 
     def get(self, target, **query):
         return self.ask("GET", target + "?" * bool(query) + urlencode(query))

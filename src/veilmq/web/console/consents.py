@@ -17,7 +17,8 @@ from veilmq.web.common import status_of
 from veilmq.web.consents import check_spelling, consents_of, idle_warning, no_record_of
 from veilmq.web.console.rendering import Searched, go_to, render, url
 from veilmq.web.console.site import Site
-from veilmq.web.console.standing import switched, uses_of
+from veilmq.web.console.standing import Use, is_on, switched, uses_of
+from veilmq.web.subjects import check_spelling as check_subject
 
 SOURCE = "the console"
 
@@ -26,19 +27,18 @@ def routes(site: Site) -> APIRouter:
     router, policy = APIRouter(prefix="/consents"), site.backend.policy
     subjects = policy.subjects
 
-    async def show(request: Request, name: str, **more: Any) -> Response:
+    async def show(request: Request, name: str, status: int = 200, **more: Any) -> Response:
         uses, listeners = (
             await uses_of(site.backend, check_name(name, "subject")),
             await _listening_to(site, name),
         )
-        affected = {use.purpose: _readers(listeners, use.purpose) for use in uses}
-        is_unknown = not (subjects.get(name).consents or any(use.lines for use in uses))
-        values = {
-            "link": None,
-            "filters": _filters_of(policy, name),
-            "notes": idle_warning(policy, name) or [no_record_of(name)] * is_unknown,
+        affected = {
+            use.purpose: sorted({one.user for one in listeners if _reaches(policy, name, use.purpose, one)})
+            for use in uses
         }
-        return render(request, "subject", name=name, uses=uses, affected=affected, **values | more)
+        notes = _notes_on(policy, name, uses)
+        values = {"link": None, "problem": "", "filters": _filters_of(policy, name), "notes": notes}
+        return render(request, "subject", status, name=name, uses=uses, affected=affected, **values | more)
 
     @router.get("")
     async def list_subjects(request: Request, search: Searched) -> Response:
@@ -68,7 +68,12 @@ def routes(site: Site) -> APIRouter:
         if request.state.form.get("action") == "revoke":
             await site.privacy.links.revoke(name, caller_name())
             return go_to(url("consents/subject", name=name, done="revoked"))
-        return await show(request, name, link=await site.subject_link(name, USUAL_LIFETIME, caller_name()))
+        try:
+            await check_subject(site.backend, name, bool(request.state.form.get("new_subject")))
+            made = await site.subject_link(name, USUAL_LIFETIME, caller_name())
+        except Refusal as refusal:
+            return await show(request, name, status_of(refusal), problem=refusal.text, notes=[])
+        return await show(request, name, link=made)
 
     @router.get("/record")
     async def show_form(request: Request, subject: str = "") -> Response:
@@ -95,7 +100,7 @@ def routes(site: Site) -> APIRouter:
             )
         effect = f"it {'may get' if act.deed is Deed.GRANTED else 'loses'} the data of {name}"
         affected = [
-            (one, [effect]) for one in await _listening_to(site, name) if covers([purpose], one.purpose or "")
+            (one, [effect]) for one in await _listening_to(site, name) if _reaches(policy, name, purpose, one)
         ]
         doubts = list(filter(None, [subjects.catalog.doubt(purpose), *idle_warning(policy, name)]))
         return render(request, "record", values=values, problem="", affected=affected, doubts=doubts)
@@ -103,9 +108,21 @@ def routes(site: Site) -> APIRouter:
     return router
 
 
-def _readers(listeners: list[Listener], purpose: str) -> list[str]:
-    below = f"{purpose}/"
-    return sorted({one.user for one in listeners if f"{one.purpose}/".startswith(below)})
+def _notes_on(policy: Policy, name: str, uses: list[Use]) -> list[str]:
+    if policy.subjects.is_erased(name):
+        return ["this subject was erased. A grant would store their id again."]
+    is_known = policy.subjects.get(name).consents or any(use.lines for use in uses)
+    return idle_warning(policy, name) or ([] if is_known else [no_record_of(name)])
+
+
+def _reaches(policy: Policy, name: str, purpose: str, listener: Listener) -> bool:
+    """An act covers the purposes below it, and a refusal also closes each wider one that can be refused."""
+    declared = listener.purpose or ""
+    return covers([purpose], declared) or (
+        covers([declared], purpose)
+        and policy.subjects.can_be_refused(declared, policy.revision)
+        and is_on(policy, policy.subjects.get(name), declared)
+    )
 
 
 def _filters_of(policy: Policy, name: str) -> list[str]:

@@ -70,8 +70,8 @@ async def _act(request: Request, editor: Editor[Any], form: Form) -> Response:
     if action == "remove":
         if not is_sure:
             return _form(request, editor, form, plan=await editor.preview(form, None), asking="remove")
-        await editor.remove(editor.existing(form))
-        return go_to(url(editor.section, done="removed"))
+        await editor.remove(editor.existing(form), form)
+        return go_to(url(editor.section, done="retracted" if form.get("retract") else "removed"))
     rule = editor.read(form)
     if form.get("new") and editor.find(editor.key(form)) is not None:
         raise refused(f"there is such a {editor.noun} already: open it from the list to change it")

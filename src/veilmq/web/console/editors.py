@@ -38,6 +38,8 @@ class Editor(ABC, Generic[R]):
     noun: ClassVar[str]
     keys: ClassVar[tuple[Field, ...]]
     fields: ClassVar[tuple[Field, ...]]
+    removal_note: ClassVar[str] = ""
+    removal_fields: ClassVar[tuple[Field, ...]] = ()
 
     def __init__(self, site: Site) -> None:
         self._backend, self._policy, self._privacy = site.backend, site.backend.policy, site.privacy
@@ -72,7 +74,7 @@ class Editor(ABC, Generic[R]):
     async def save(self, rule: R, form: Form) -> None: ...
 
     @abstractmethod
-    async def remove(self, rule: R) -> None: ...
+    async def remove(self, rule: R, form: Form) -> None: ...
 
 
 class Reservations(Editor[Reservation]):
@@ -100,7 +102,7 @@ class Reservations(Editor[Reservation]):
         self._policy.check_change(Reserve(rule), self._backend.limits)
         await self._backend.confirm(Reserve(rule))
 
-    async def remove(self, rule: Reservation) -> None:
+    async def remove(self, rule: Reservation, form: Form) -> None:
         await self._backend.confirm(Unreserve(rule.filter))
 
 
@@ -129,7 +131,7 @@ class Purposes(Editor[Listing]):
     async def save(self, rule: Listing, form: Form) -> None:
         await self._privacy.rules.replace_purpose(rule)
 
-    async def remove(self, rule: Listing) -> None:
+    async def remove(self, rule: Listing, form: Form) -> None:
         await self._privacy.rules.remove_purpose(rule.path)
 
 
@@ -142,6 +144,11 @@ class Views(Editor[View]):
         Field("round", "Round", "Fields with their decimals, such as lat=2, lon=2."),
         Field("every", "At most one message in so many seconds"),
     )
+    removal_note = (
+        "The view goes on holding for what was published under it. If you retract it as a mistake, "
+        "what is queued or retained goes out without it, and the audit records that."
+    )
+    removal_fields = (Field("retract", "It was a mistake: retract it", kind="flag"),)
 
     def find(self, key: tuple[str, str]) -> View | None:
         return self._policy.views.get(key)
@@ -171,8 +178,8 @@ class Views(Editor[View]):
     async def save(self, rule: View, form: Form) -> None:
         await self._privacy.rules.put_view(rule)
 
-    async def remove(self, rule: View) -> None:
-        await self._privacy.rules.remove_view(rule.filter, rule.purpose)
+    async def remove(self, rule: View, form: Form) -> None:
+        await self._privacy.rules.remove_view(rule.filter, rule.purpose, retract=bool(form.get("retract")))
 
 
 class Users(Editor[Account]):
@@ -246,7 +253,7 @@ class Users(Editor[Account]):
             rule.name, self._stated(form), form.get("password"), rule.status
         )
 
-    async def remove(self, rule: Account) -> None:
+    async def remove(self, rule: Account, form: Form) -> None:
         await self._backend.identity.users.remove(rule.name)
 
     def _stated(self, form: Form) -> dict[str, Any]:

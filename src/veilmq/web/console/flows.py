@@ -1,4 +1,4 @@
-"""The first page: which data flows to which reader for which purpose, and what is withheld."""
+"""The first page: which data flows to which reader, what is withheld, and what needs a decision."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -9,10 +9,14 @@ from typing import NamedTuple
 from fastapi import APIRouter, Request, Response
 
 from veilmq.audit.meter import MAX_FLOWS, FlowRate
-from veilmq.web.console.rendering import render
+from veilmq.web.callers import caller_name
+from veilmq.web.console.leftovers import CachedLeftovers
+from veilmq.web.console.rendering import go_to, render, url
 from veilmq.web.console.site import Site
+from veilmq.web.operations import unassigned_topics
 
 MAX_IN_A_COLUMN = 8
+MAX_TO_DECIDE = 10
 OTHERS, NO_PURPOSE = "all others", "no purpose"
 WIDTH, BOX_WIDTH, BOX_HEIGHT, PITCH, TOP = 960, 190, 36, 54, 30
 
@@ -97,10 +101,10 @@ def _wire(start: Box, end: Box, withheld: bool, rate: float, *, paired: bool) ->
 
 
 def routes(site: Site) -> APIRouter:
-    router = APIRouter()
+    router, leftovers = APIRouter(), CachedLeftovers(site.privacy.leftovers)
 
     @router.get("/")
-    async def show_flows(request: Request) -> Response:
+    async def show_flows(request: Request, refresh: bool = False) -> Response:
         gateways = await site.overview.gateways()
         flows = merged(flow for one in gateways for flow in one.figures.flows)
         return render(
@@ -114,6 +118,14 @@ def routes(site: Site) -> APIRouter:
             width=WIDTH,
             most=MAX_FLOWS,
             is_open=not site.backend.policy.directory.closed,
+            leftovers=await leftovers.pending(may_be_stale=refresh),
+            unassigned=unassigned_topics(site.backend.policy, gateways),
+            most_to_decide=MAX_TO_DECIDE,
         )
+
+    @router.post("/leftovers")
+    async def dismiss_leftover(request: Request) -> Response:
+        await site.privacy.leftovers.dismiss(request.state.form.get("leftover", ""), caller_name())
+        return go_to(url("", done="dismissed"))
 
     return router

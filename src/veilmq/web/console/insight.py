@@ -1,18 +1,23 @@
 """The pages that answer questions: why a message is withheld, and what the audit says."""
 
+from itertools import chain, islice
 from typing import Any
 
 from fastapi import APIRouter, Request, Response
 
 from veilmq.audit import reading
 from veilmq.audit.verify import Fault, verify
+from veilmq.consent.near_misses import readable_purposes
 from veilmq.mqtt.codes import Refusal
+from veilmq.policy.purposes import is_purpose
+from veilmq.policy.verdicts import UNASSIGNED
 from veilmq.web.audit import shown_entry
-from veilmq.web.console.rendering import PAGE_SIZE, Page, Search, Searched, render
+from veilmq.web.console.rendering import PAGE_SIZE, Page, Search, Searched, go_to, render, url
 from veilmq.web.console.site import Site
 from veilmq.web.purposes import Question, answer
 
 MAX_CHANGES = 10_000
+MAX_TRIED_PURPOSES = 200
 
 
 def routes(site: Site) -> APIRouter:
@@ -39,6 +44,24 @@ def routes(site: Site) -> APIRouter:
             problem=problem,
             doubt=doubt,
         )
+
+    @router.get("/explain/unassigned")
+    async def explain_unassigned(topic: str) -> Response:
+        """Only some purposes are closed there, so the question is put for one of those."""
+        gateways, policy = await site.overview.gateways(), backend.policy
+        asked = (
+            flow.purpose for one in gateways for flow in one.figures.flows if flow.outcome != "delivered"
+        )
+        allowed = (
+            purpose for one in policy.reservations.containing(topic) for purpose in one.purposes.allowed
+        )
+        known = islice(
+            filter(is_purpose, chain(filter(None, asked), allowed, readable_purposes(policy))),
+            MAX_TRIED_PURPOSES,
+        )
+        answers = (answer(backend, Question(topic=topic, purpose=one)) for one in dict.fromkeys(known))
+        purpose = next((one.purpose for one in answers if one.verdict.code == UNASSIGNED.code), None)
+        return go_to(url("explain", topic=topic, purpose=purpose))
 
     async def show_audit(request: Request, search: Search, **more: Any) -> Response:
         wanted = min(search.start + PAGE_SIZE + 1, MAX_CHANGES)

@@ -29,7 +29,7 @@ def routes(site: Site) -> APIRouter:
         uses, on = await uses_of(backend, name), form.get("to") == "on"
         for place, use in enumerate(uses):
             if use.purpose and use.purpose == form.get("purpose"):
-                if not (on and use.allowed):
+                if not (on and use.is_on):
                     act = switched(backend.policy, name, use.purpose, SOURCE, on=on)
                     await site.privacy.consents.record(act)
                 return go_to(f"{OWN_PAGE}/{token}?done={place}")
@@ -43,7 +43,7 @@ def routes(site: Site) -> APIRouter:
 
     @router.get("/erase")
     async def ask(request: Request, token: str) -> Response:
-        return render(request, "erase", home=f"{OWN_PAGE}/{token}")
+        return render(request, "erase", home=f"{OWN_PAGE}/{token}", enforced=not backend.policy.observing)
 
     @router.post("/erase")
     async def erase(request: Request, token: str) -> Response:

@@ -1,5 +1,6 @@
 """Turns a template into a page. Everything that goes into one is escaped."""
 
+import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, time, timedelta
@@ -95,6 +96,10 @@ def _ending(when: float | str) -> str:
     return f"the end of {last_day.day} {last_day:%b %Y} (UTC)"
 
 
+def _sentence(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
 def _amount(number: float) -> str:
     return f"{number:.1f}" if 0 < number < 10 and isinstance(number, float) else f"{number:,.0f}"
 
@@ -113,5 +118,7 @@ _templates.filters |= {
     "ending": _ending,
     "reader": lambda name: "Someone with no login" if name == ANONYMOUS else name,
     "amount": _amount,
-    "sentence": lambda text: text[:1].upper() + text[1:],
+    "split_at_commands": re.compile(r"`(veilmq .+?)`(?=[,.]|$)").split,
+    "sentence": _sentence,
+    "heading": lambda purpose: _sentence(purpose.replace("/", ": ")),
 }

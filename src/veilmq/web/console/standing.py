@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 from veilmq.audit import reading
 from veilmq.mqtt.codes import Refusal
+from veilmq.policy import verdicts
 from veilmq.policy.catalog import Basis
 from veilmq.policy.consent import Act, Deed, standing_for
 from veilmq.policy.engine import Policy
-from veilmq.policy.purposes import lineage
+from veilmq.policy.purposes import descendants, lineage
 from veilmq.policy.subjects import Subject
 from veilmq.web.common import Backend
 
@@ -28,7 +29,10 @@ class Use:
     """Empty for what was read with none, which only an observing server lets pass."""
     description: str
     basis: Basis
-    allowed: bool
+    is_on: bool
+    """Whether a grant or a basis stands for it, even if a narrower refusal is in the way."""
+    closed_by: list[str]
+    """The narrower refusals that keep it closed while it is on. Its other parts stay open."""
     until: float | None
     lines: list[reading.Line]
     concerns_them: bool
@@ -76,17 +80,30 @@ def switched(policy: Policy, name: str, purpose: str, source: str, *, on: bool) 
     return Act(name, purpose, Deed.GRANTED if on else off, source=source)
 
 
+def is_on(policy: Policy, subject: Subject, purpose: str) -> bool:
+    return policy.subjects.objection(subject, purpose or None, policy.revision) in (
+        None,
+        verdicts.PART_WITHDRAWN,
+    )
+
+
 def _use(
     policy: Policy, subject: Subject, purpose: str, lines: list[reading.Line], *, concerns_them: bool
 ) -> Use:
     subjects, standing = policy.subjects, standing_for(subject.consents, purpose)
     listings = subjects.catalog.listings
     descriptions = (listings[step].description for step in lineage(purpose) if step in listings)
+    closed_by = []
+    if subjects.objection(subject, purpose or None, policy.revision) is verdicts.PART_WITHDRAWN:
+        closed_by = sorted(
+            one for one in descendants(subject.refusals, purpose) if not is_on(policy, subject, one)
+        )
     return Use(
         purpose,
         next(filter(None, descriptions), ""),
         subjects.basis_for(subject, purpose),
-        subjects.objection(subject, purpose or None, policy.revision) is None,
+        is_on(policy, subject, purpose),
+        closed_by,
         standing.until if standing and standing.granted else None,
         lines,
         concerns_them,

@@ -1,0 +1,27 @@
+"""What erasures have left, for the first page."""
+
+import time
+from contextlib import suppress
+from math import inf
+
+from veilmq.consent.leftovers import Leftover, Leftovers
+from veilmq.mqtt.codes import Refusal
+
+KEPT_SECONDS = 15
+
+
+class CachedLeftovers:
+    """Each reading can cost a query for every leftover, so the page's own refreshes share one."""
+
+    def __init__(self, leftovers: Leftovers) -> None:
+        self._leftovers = leftovers
+        self._pending: list[Leftover] = []
+        self._read_at = -inf
+
+    async def pending(self, *, may_be_stale: bool) -> list[Leftover]:
+        now = time.monotonic()
+        if not may_be_stale or now - self._read_at >= KEPT_SECONDS:
+            self._read_at = now
+            with suppress(Refusal):  # The page has to show that the store cannot be written.
+                self._pending = await self._leftovers.pending()
+        return self._pending
