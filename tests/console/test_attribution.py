@@ -161,7 +161,9 @@ def test_the_operator_can_withdraw_a_grant_that_a_narrower_refusal_closes(office
     office.reader_for("ads")
     visitor, path = office.visitor(), "/console/consents/subject?name=ann"
     visitor.get(path)
-    assert "allowed in part Refused: ads/partners." in visitor.words
+    assert (
+        "Refused: ads/partners. So a reader that declares ads itself gets nothing. in part" in visitor.words
+    )
     assert "not allowed anonymous" in visitor.words  # Lifting the refusal affects the wider reader.
     assert 'value="off" aria-label="Withdraw ads"' in visitor.text
     assert visitor.post(path, purpose="ads", to="off") == 303
