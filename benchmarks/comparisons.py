@@ -118,6 +118,22 @@ def amqtt(rig):
         yield Row(load, *rig.in_turns(rig.side(rig.veilmq(), load), rig.side(peer, load), rounds=1))
 
 
+def baseline(rig, build):
+    """Against another build of veilmq"""
+
+    def pair(**options):
+        return rig.start(**options), rig.start(build=build, **options)
+
+    def rows(loads, servers, suffix="", target=0.95):
+        for load in loads:
+            sides = rig.side(servers[0], load), rig.side(servers[1], load, "baseline")
+            yield Row(load + suffix, *rig.in_turns(*sides), target)
+
+    yield from rows(LOADS, pair())
+    yield from rows([BASIC, "-c 50 -w 16"], pair(consent=True), ", subject and consent")
+    yield from rows(list(LOADS)[:3], pair(upstream=rig.mosquittos()[1]), ", before Mosquitto", None)
+
+
 SECTIONS = {
     one.__name__: one for one in (mosquitto, enforcement, relay, topics, changes, size, hivepbac, amqtt)
 }

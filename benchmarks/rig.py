@@ -25,10 +25,11 @@ class Rig(ExitStack):
         self.rounds, self.seconds = rounds, seconds
         self._shared = {}
 
-    def start(self, mode="publish", upstream=None, cars=RESERVATIONS, consent=False):
+    def start(self, mode="publish", upstream=None, cars=RESERVATIONS, consent=False, build=None):
         """A veilmq of the caller's own. The audit has no switch, so it is on."""
         data = Path(self.enter_context(TemporaryDirectory()))
-        server = self.enter_context(servers.veilmq(data, upstream, VEILMQ_MODE=mode))
+        variables = {"PYTHONPATH": str(build.resolve())} if build else {}
+        server = self.enter_context(servers.veilmq(data, upstream, VEILMQ_MODE=mode, **variables))
         if cars:
             fleet.import_fleet(server, data, cars, mode)
         if consent:

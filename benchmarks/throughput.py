@@ -12,7 +12,7 @@ from statistics import median
 from tempfile import TemporaryDirectory
 
 from benchmarks import report, servers
-from benchmarks.comparisons import SECTIONS
+from benchmarks.comparisons import SECTIONS, baseline
 from benchmarks.load import MQTTLOAD
 from benchmarks.rig import RESERVATIONS, Rig
 
@@ -43,6 +43,9 @@ def read_options():
     parser.add_argument("--seconds", type=float, default=1.5, help="of each run, after its warm-up")
     parser.add_argument("--only", action="extend", nargs="+", choices=[*SECTIONS, "startup"])
     parser.add_argument("--load", action="append", help="options of mqttload, to run against Mosquitto")
+    parser.add_argument(
+        "--baseline", type=Path, metavar="DIR", help="another commit's build/compiled, to run against"
+    )
     parser.add_argument("--json", type=Path, metavar="FILE", help="save the figures of every run")
     parser.add_argument("--plot", type=Path, metavar="FILE.svg", help="draw the ratios")
     options = parser.parse_args()
@@ -55,7 +58,13 @@ def read_options():
             parser.error(f"there is no folder {path.parent}")
     if not MQTTLOAD.exists():
         parser.error("the load generator is missing: run `make build/mqttload`")
-    options.only = options.only or (["mosquitto"] if options.load else [*SECTIONS, "startup"])
+    if options.baseline and not (options.baseline / "veilmq").is_dir():
+        parser.error(f"there is no build of veilmq in {options.baseline}")
+    options.only = (
+        ["baseline"]
+        if options.baseline
+        else options.only or (["mosquitto"] if options.load else [*SECTIONS, "startup"])
+    )
     return options
 
 
@@ -76,11 +85,12 @@ def main():
     print(f"Unless a row says otherwise, veilmq has {RESERVATIONS:,} reservations. Its audit is on.")
     results = {}
     with Rig(options.rounds, options.seconds) as rig:
-        for name, section in SECTIONS.items():
+        for name, section in {**SECTIONS, "baseline": baseline}.items():
             if name not in options.only:
                 continue
             print(f"\n### {section.__doc__}\n", flush=True)
-            rows = section(rig, options.load) if options.load and name == "mosquitto" else section(rig)
+            argument = {"mosquitto": options.load, "baseline": options.baseline}.get(name)
+            rows = section(rig, argument) if argument else section(rig)
             try:
                 results[name] = list(rows)
             except servers.Missing as missing:
