@@ -270,7 +270,9 @@ class Deliveries:
 
 def _may_judge(lease: Lease, message: Publish) -> bool:
     stamp: Stamp | None = message.stamp
-    return lease.holds() and (stamp is None or stamp.foreign or lease.covers(stamp.revision))
+    if stamp is None or stamp.foreign or stamp.state is None:  # Nothing vouches for its revision.
+        return lease.holds()
+    return lease.holds() and lease.covers((stamp.fired or stamp).revision)
 
 
 def _gather(copies: Copies, key: bytes | None, outcome: Outcome, shown: Publish, via: Subscription) -> Copies:

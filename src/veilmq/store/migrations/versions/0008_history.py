@@ -58,9 +58,10 @@ def upgrade() -> None:
     )
     _restart_change_log()
 
+    counted = variables.get("revision", 0)
     new = {
-        "last_counted_revision": variables.get("revision", 0),
-        "revision": MIGRATED + 1,
+        "last_counted_revision": counted,
+        "revision": MIGRATED + 1 + counted,  # So a folder stays newer than its backup.
         "cutoffs_are_due": True,
     }
     connection.execute(_variables.delete().where(_variables.c.name.in_([*new, "templates"])))
@@ -126,7 +127,13 @@ def _binding_rows(connection: Connection, secret: bytes) -> Iterator[dict[str, A
         row_id = _stable_id([ref, topic_filter, starts])
         tag = hashlib.blake2b(name.encode(), key=secret, digest_size=16).hexdigest()
         if _STAND_IN.fullmatch(name) and tag in erasures:
-            yield {**erased, "id": row_id, "filter": _digests(topic_filter, secret)}
+            kept_closed = ends is None or ends > time.time()
+            yield {
+                **erased,
+                "id": row_id,
+                "filter": _digests(topic_filter, secret),
+                "kept_closed": kept_closed,
+            }
         else:
             yield {
                 **usual,
@@ -136,10 +143,8 @@ def _binding_rows(connection: Connection, secret: bytes) -> Iterator[dict[str, A
                 "starts": starts,
                 "ends": ends,
             }
-    for (
-        tag,
-        unfinished,
-    ) in erasures.items():  # Such an erasure has deleted its bindings, but not their messages.
+    # An unfinished erasure has deleted its bindings, but not their messages.
+    for tag, unfinished in erasures.items():
         for topic_filter in json.loads(unfinished or "{}").get("bound", ()):
             yield {**erased, "id": _stable_id([tag, topic_filter]), "filter": _digests(topic_filter, secret)}
 
