@@ -4,6 +4,8 @@ import os
 import pty
 import subprocess
 
+import pytest
+
 from tests.support.process import veilmq
 
 BASE = """version = 1
@@ -30,6 +32,7 @@ def test_each_loosening_needs_a_yes_and_a_tightening_none(fleet):
     assert fleet.api("POST", "policy/import", {"toml": BASE.replace("lat = 2", "lat = 1")})["loosens"] == []
 
 
+@pytest.mark.slow
 def test_the_command_asks_on_a_terminal_and_refuses_elsewhere(fleet, tmp_path, cleanup):
     def apply(*flags, stdin=subprocess.DEVNULL):
         done = veilmq("policy", "apply", file, *flags, "--data", fleet.data, stdin=stdin)

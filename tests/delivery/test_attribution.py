@@ -27,13 +27,13 @@ def test_a_message_does_not_go_out_on_the_next_resident_s_consent(ward):
     assert ward.kept("care") == all_of("before any binding", "ann's", "bob's")
 
 
-@pytest.mark.parametrize("end", ["unbind", "lapse"])
+@pytest.mark.parametrize("end", ["unbind", pytest.param("lapse", marks=pytest.mark.slow)])
 def test_a_vacated_bed_is_closed_until_it_is_bound_again(ward, end):
     ward.queue_for("research", "stats", None, "care")
     ward.admin.object("ann", "stats")
     ward.admin.grant("bob", "research")
     ward.leave("beds/7", "ann's")
-    ward.bind("ann", until=in_seconds(0.3) if end == "lapse" else None)
+    ward.bind("ann", starts=in_seconds(-60), until=in_seconds(0.3) if end == "lapse" else None)
     if end == "unbind":
         ward.unbind("ann")
     eventually(lambda: not ward.api("GET", "subjects/bindings"))
@@ -46,7 +46,7 @@ def test_a_vacated_bed_is_closed_until_it_is_bound_again(ward, end):
     ward.bind("bob")
     if end == "lapse":  # That close to a typed date, a message is about both.
         lapsed = time.time()
-        eventually(lambda: time.time() > lapsed + 2)
+        eventually(lambda: int(time.time()) >= lapsed + 1)
     ward.leave("beds/7", "bob's")
     assert [ward.kept(purpose) for purpose in ("research", "stats")] == [all_of("bob's")] * 2
 

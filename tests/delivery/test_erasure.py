@@ -122,5 +122,5 @@ def test_ended_bindings_do_not_count_toward_the_limit(serve):
         another = {"subject": "bob", "filter": "beds/8/#"}
         assert "limits.bindings" in ward.refusal("PUT", "subjects/bindings", another)
         end("annika")
-    ward.bind("carl", until=in_seconds(0.2))
+    ward.bind("carl", starts=in_seconds(-60), until=in_seconds(0.2))
     eventually(lambda: ward.call("PUT", "subjects/bindings", another)[0] == 200)

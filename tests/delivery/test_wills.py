@@ -63,11 +63,11 @@ def test_a_will_arrives_once_when_its_client_id_is_taken_over(ward):
     ward.bind("annika")
     staff = ward.reader_for("care", qos=2)
     for qos in 0, 1, 2:
-        ward.device("beds/7/state", str(qos), qos, client_id=f"sensor{qos}", persistent=True)
+        ward.device("beds/7/state", str(qos), qos, client_id=f"sensor{qos}")
     ward.unbind("annika")
     ward.bind("bob")
     for qos in 0, 1, 2:
-        returned = ward.client(f"sensor{qos}", persistent=True)
+        returned = ward.client(f"sensor{qos}")
         assert staff.message().payload.decode() == str(qos)
         returned.publish("beds/7/pulse", "back", qos=2)
         assert ward.received(staff) == ["back"]

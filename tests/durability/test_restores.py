@@ -41,7 +41,7 @@ def test_later_restrictions_are_carried_over_and_the_erased_are_in_no_file(start
     for name in "ann", "annika", "boris", "carl":
         ward.admin.grant(name, "research")
     ward.reserve("beds/named/annika/#", "research,care")
-    for name in "ann", "annika", "carl":
+    for name in "ann", "annika", "carl", "gerda":  # Only the messages know of the last.
         ward.leave(f"beds/named/{name}", f"of {name}")
     ward.leave("beds/7", "pulse in seven")
     ward.reserve("beds/open/#", "research,care")
@@ -51,8 +51,8 @@ def test_later_restrictions_are_carried_over_and_the_erased_are_in_no_file(start
     ward.command("backup", archive)
 
     ward.admin.withdraw("ann", "research")
-    ward.admin.erase("annika")
-    ward.admin.erase("boris")
+    for name in "annika", "boris", "gerda":
+        ward.admin.erase(name)
     ward.template("beds/open/later/{subject}/#")
     ward.bind("emil", "beds/8/#")
     ward.view("research", "beds/+/+/viewed/#", keep=["n"])
@@ -60,7 +60,7 @@ def test_later_restrictions_are_carried_over_and_the_erased_are_in_no_file(start
     checkpoint = ward.api("GET", "audit/checkpoint")
     ward.stop()
     printed = ward.command("restore", archive, "--replace")
-    assert all(words in printed for words in ("erasures: 2", "refusals: 1", "bindings: 1", "views: 1"))
+    assert all(words in printed for words in ("erasures: 3", "refusals: 1", "bindings: 1", "views: 1"))
 
     ward = start(upstream=broker)
     expected = ["of carl", "of carl, will", '{"n":1}', '{"n":2}']
@@ -68,11 +68,12 @@ def test_later_restrictions_are_carried_over_and_the_erased_are_in_no_file(start
     cared_for = {"of ann", "of carl", "of dora", "of emil"}
     assert {text for text in ward.queued("care") if text[0] != "{" and "will" not in text} == cared_for
     ward.admin.erase("nobody")  # It waits for the erasures that the restore has left to finish.
-    assert ward.files_holding("annika", "boris", "pulse in seven") == []
+    assert ward.files_holding("annika", "boris", "gerda", "pulse in seven") == []
     assert "restored" in " ".join(ward.audited())
     assert ward.api("POST", "audit/verify", [checkpoint])["intact"]
 
 
+@pytest.mark.slow
 def test_revocations_are_carried_over_and_other_tokens_stand(start, archive):
     ward = start()
     names = "kept", "revoked", "suspended", "token", "password"
@@ -98,7 +99,12 @@ def test_revocations_are_carried_over_and_other_tokens_stand(start, archive):
 
 
 @pytest.mark.parametrize(
-    "way", ["over the folder", "into an empty folder", pytest.param("PostgreSQL", marks=pytest.mark.cluster)]
+    "way",
+    [
+        pytest.param("over the folder", marks=pytest.mark.slow),
+        pytest.param("into an empty folder", marks=pytest.mark.slow),
+        pytest.param("PostgreSQL", marks=pytest.mark.cluster),
+    ],
 )
 def test_an_erasure_after_a_restore_outranks_every_stamp(start, remote, archive, way, request):
     url = request.getfixturevalue("postgres").new_database() if way == "PostgreSQL" else None
@@ -131,6 +137,7 @@ def test_an_erasure_after_a_restore_outranks_every_stamp(start, remote, archive,
     assert ward.is_intact()
 
 
+@pytest.mark.slow
 def test_a_damaged_folder_is_left_alone_and_an_empty_one_takes_the_backup(start, archive):
     ward = start().with_purposes()
     ward.bind("ann")
@@ -175,6 +182,7 @@ def test_a_restore_mends_damaged_messages_and_a_damaged_audit(start, archive):
     )
 
 
+@pytest.mark.slow
 def test_another_server_s_backup_takes_over_refusals_but_cannot_take_erasures(start, archive):
     other, ward = start("other").with_purposes(), start()
     other.template("beds/{subject}/#")

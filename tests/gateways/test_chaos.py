@@ -21,7 +21,8 @@ from veilmq.server.cluster.follower import Follower
 
 def init(self, *arguments, usual=Follower.__init__):
     usual(self, *arguments)
-    self.lease = Lease(lambda: 0.0)
+    self.lease = Lease(lambda: 0.0, lambda: None)
+    self.lease.checked(1 << 62)
     self.lease.extend(1.0)
 
 Follower.__init__ = init

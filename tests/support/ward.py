@@ -2,15 +2,16 @@
 
 import socket
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, redirect_stdout
 from datetime import UTC, datetime
+from io import StringIO
 from itertools import count
 
 from tests.support.fleet import Fleet
 from tests.support.gateway import Gateway
-from tests.support.process import veilmq
 from tests.support.site import Site
 from veilmq import AdminClient
+from veilmq.cli import app
 from veilmq.mqtt import packets as p
 
 BED = "beds/7/#"
@@ -49,9 +50,10 @@ class Ward(Fleet):
         return self
 
     def command(self, *words):
-        done = veilmq(*words, "--data", self.data)
-        assert done.returncode == 0, done.stderr
-        return done.stdout
+        """Gives what it prints. It runs in this process, as a new one takes longer than most tests."""
+        with redirect_stdout(StringIO()) as printed:
+            app([*map(str, words), "--data", str(self.data)], exit_on_error=False, print_error=False)
+        return printed.getvalue()
 
     def template(self, template):
         self.api("PUT", "subjects/templates", {"template": template})

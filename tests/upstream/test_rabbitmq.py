@@ -11,6 +11,7 @@ from tests.support.fleet import Fleet
 from tests.support.process import veilmq
 from tests.support.raw import MARKER, Raw, texts
 from tests.support.waiting import absent
+from tests.support.ward import Ward
 from veilmq.mqtt import packets as p
 from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.topics import contains
@@ -110,6 +111,8 @@ def test_the_stamp_topic_and_properties_survive(serve, way):
     properties = {"response_topic": "re.ply", "user_properties": [("k", "1"), ("k", "2")]}
     if way == "retained":
         gateway.publish(topic, "m", retain=True, **properties)
+    elif way == "will":  # It is the gateway's first connection.
+        device = gateway.client(will=p.Publish(topic, b"m", 1, properties=properties))
     reader = gateway.client(way, persistent=way == "queued")
     reader.subscribe(topic, properties={"subscription_identifiers": [9]})
     if way == "queued":
@@ -119,8 +122,7 @@ def test_the_stamp_topic_and_properties_survive(serve, way):
     elif way == "live":
         gateway.publish(topic, "m", **properties)
     elif way == "will":
-        # It is this gateway's first connection.
-        serve().client(will=p.Publish(topic, b"m", 1, properties=properties)).close()
+        device.close()
     message = reader.message()
     assert (message.topic, message.properties) == (topic, properties | {"subscription_identifiers": [9]})
     gateway.publish(topic, retain=True)
@@ -132,6 +134,20 @@ def test_a_delayed_will_keeps_its_stamp_and_topic(serve):
     will = p.Publish("late/a.b", b"m", 1, properties={"will_delay": 1})
     gateway.client("late", persistent=True, will=will).close()
     assert reader.message().topic == "late/a.b"
+
+
+def test_a_will_after_a_handover_arrives_once_under_its_dotted_topic(gateway):
+    ward = Ward(gateway).with_purposes()
+    ward.bind("annika")
+    staff = ward.reader_for("care")
+    sensors = [ward.device("beds/7/a.b", str(qos), qos, version=4) for qos in (0, 1, 2)]
+    ward.admin.erase("annika")
+    ward.bind("bob")
+    for qos, sensor in enumerate(sensors):
+        sensor.close()
+        message = staff.message()
+        assert (message.topic, texts([message])) == ("beds/7/a.b", [str(qos)])
+    assert messages(gateway, staff) == [[]]
 
 
 def test_a_dotted_filter_can_be_left_in_a_resumed_session(gateway, direct):

@@ -15,9 +15,7 @@ def is_same_store(one: Connection, other: Connection) -> bool:
 
 def copy_revocations(later: Connection, restored: Connection) -> int:
     """Of tokens, of subjects' links and of blinded credentials. Gives how many tokens and rules those are."""
-    before = set(
-        restored.execute(select(schema.revoked_tokens.c.issuer, schema.revoked_tokens.c.id)).tuples()
-    )
+    before = {(row.issuer, row.id) for row in restored.execute(select(schema.revoked_tokens))}
     tokens = [
         tuple(row)
         for row in later.execute(select(schema.revoked_tokens))
@@ -26,9 +24,8 @@ def copy_revocations(later: Connection, restored: Connection) -> int:
     bulk.insert(restored, schema.revoked_tokens, tokens)
     for row in later.execute(select(schema.passes)).mappings():
         rows.put(restored, schema.passes, **row)
-    charters, dossiers = blinding.read(
-        later
-    )  # Each has its authority's revision, and an older one is ignored.
+    # Each has its authority's revision, and an older one is ignored.
+    charters, dossiers = blinding.read(later)
     for charter in charters:
         blinding.write(restored, PutCharter(charter))
     for dossier in dossiers:
