@@ -29,7 +29,7 @@ def status(*, as_json: Json = False, data: Data = None) -> None:
             print("\nUnassigned topics with traffic. `veilmq explain TOPIC --purpose P` gives the next step.")
             print_list(found["unassigned"], ("topic", "messages"), "")
         if found["leftovers"]:
-            print("\nThese still hold an erased id. Remove each, or `veilmq subject leftovers --dismiss ID`.")
+            print("\nThese still hold an erased id. `veilmq subject leftovers` says what to do.")
             print_list(found["leftovers"], ("id", "what"), "")
     if found["state"] != "ready":
         raise VeilmqError(f"the gateway is {found['state']}: see its log")

@@ -89,6 +89,9 @@ def leftovers(*, dismiss: str | None = None, as_json: Json = False, data: Data =
     else:
         found = call(data, "GET", "subjects/leftovers")
         print_list(found, ("id", "what"), "Nothing that an erasure left is waiting.", as_json=as_json)
+        if found and not as_json:
+            print("\nRemove each that was theirs, and keep any other with --dismiss ID.")
+            print("`veilmq subject erase NAME` removes a user or session, and its name in the audit too.")
 
 
 @subject.command(name="list")

@@ -166,6 +166,8 @@ class Eraser:
         name = erasure.subject
         receipt.readers = sorted({*erasure.readers, *await self._readers(name)})  # With any since the plan.
         pseudonym = (await self._records.read(lambda connection: subjects.find(connection, [name]))).get(name)
+        if erasure.with_user:
+            await self._users.forget(name)
         await self._cleaner.clean(erasure, _notice(receipt), receipt)
         await self._records.flush()
         leftovers = await self._leftovers.find(name)

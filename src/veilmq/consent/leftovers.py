@@ -38,7 +38,8 @@ class Leftover(NamedTuple):
         return sha256(json.encode(self)).hexdigest()[:12]
 
     def __str__(self) -> str:
-        return f"{self.kind} {self.text}"
+        whose = {_VIEW: "for", _RIGHT: "of", SUBSCRIPTION: "by"}.get(self.kind)
+        return f"{self.kind} {self.text} {whose} {self.holder}" if whose else f"{self.kind} {self.text}"
 
 
 class InUse(Protocol):

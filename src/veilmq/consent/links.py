@@ -45,7 +45,13 @@ class Links:
             terms = _TERMS.pack(VERSION, own.ref, now, now + lifetime)
             return urlsafe_b64encode(terms + _signature(terms, own.key)).decode(), now + lifetime
 
-        return await self._records.write(sign)
+        async with self._desk.lock:  # An erasure begins under it.
+            if self._desk.policy.subjects.is_erased(subject):
+                raise refused(
+                    f"{quoted(subject)} was erased, and a link would store the id again: "
+                    "if they have come back, record their grant or bind their topics first"
+                )
+            return await self._records.write(sign)
 
     async def revoke(self, subject: str, by: str) -> None:
         """Ends all that were made so far."""

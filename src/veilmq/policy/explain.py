@@ -129,8 +129,14 @@ def _next_step(
     if verdict is verdicts.PERSONAL_PART_PROHIBITED:
         return f"let the reader declare a purpose below {purpose!r} that is not prohibited"
     if verdict is verdicts.PART_WITHDRAWN:
-        parts = (one for name, _ in about.subjects for one in policy.subjects.get(name).refusals)
-        refused = ", ".join(map(repr, descendants(parts, purpose or "")))
+        subjects = policy.subjects
+        parts = (
+            part
+            for name, _ in about.subjects
+            for part in descendants(subjects.get(name).refusals, purpose or "")
+            if subjects.objection(subjects.get(name), part, policy.revision)
+        )
+        refused = ", ".join(map(repr, parts))
         return f"{refused} needs a grant of its own. Until then, let the reader declare a narrower purpose"
     return None
 

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 from veilmq.consent.service import Privacy
-from veilmq.mqtt.codes import quoted, refused
 from veilmq.policy.principals import Principal
 from veilmq.web.callers import Callers
 from veilmq.web.common import Backend
@@ -31,10 +30,5 @@ class Site:
         return f"{self.url}{LOGIN}?code={await self.sessions.new_code(principal)}"
 
     async def subject_link(self, subject: str, lifetime: float, by: str) -> tuple[str, float]:
-        if self.backend.policy.subjects.is_erased(subject):
-            raise refused(
-                f"{quoted(subject)} was erased, and a link would store the id again: "
-                "if they have come back, record their grant or bind their topics first"
-            )
         token, ends = await self.privacy.links.issue(subject, lifetime, by)
         return f"{self.url}{OWN_PAGE}/{token}", ends
