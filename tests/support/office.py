@@ -1,12 +1,12 @@
-"""The operator's side of a `World`: the real consent book, rules and eraser, with no disk behind them."""
+"""The operator's side of a `World`: the real users, consent book, rules and eraser."""
 
 import asyncio
-from types import SimpleNamespace
 
 from veilmq.consent.consents import ConsentBook
 from veilmq.consent.desk import Desk
 from veilmq.consent.erasure import Eraser
 from veilmq.consent.rules import Rules
+from veilmq.identity.users import Users
 from veilmq.policy.syntax import Syntax
 
 
@@ -25,29 +25,23 @@ class Absent:
     def beyond_reach(self):
         return ()
 
+    among = staticmethod(list)
+
     async def read(self, *_):
         return {}
 
-    flush = scrub = clean = names_in_use = read
+    flush = scrub = clean = find = remember = flowing_near = read
 
 
 class Office:
-    def __init__(self, world):
-        self._world = world
-        desk = Desk(world.policy, world.services.limits, Syntax(), self._confirm, asyncio.Lock())
-        self.consents, self.rules = ConsentBook(desk), Rules(desk)
-        self.eraser = Eraser(desk, SimpleNamespace(lock=asyncio.Lock()), Absent(), Absent(), asyncio.Lock())
+    def __init__(self, world, commit):
+        """`commit` stores changes and puts them in force."""
 
-    def commit(self, *changes):
-        for change in changes:
-            self._world.store.commit(change, lambda failure: None)
+        async def confirm(*changes):
+            commit(*changes)
 
-    async def _confirm(self, *changes):
-        self.commit(*changes)
-
-    def login(self, user, client_id=None, version=5, **options):
-        peer = self._world.peer(version)
-        peer.certified_name = user
-        peer.connect(client_id or user, keep_alive=0, **options)
-        assert peer.connack.reason == 0, peer.connack
-        return peer
+        policy, limits, absent = world.policy, world.services.limits, Absent()
+        desk = Desk(policy, limits, Syntax(), confirm, asyncio.Lock())
+        self.users = Users(policy.directory, limits, None, confirm, asyncio.Lock())
+        self.consents, self.rules = ConsentBook(desk), Rules(desk, absent)
+        self.eraser = Eraser(desk, self.users, absent, absent, absent, asyncio.Lock())

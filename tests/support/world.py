@@ -18,6 +18,7 @@ from veilmq.policy.changes import PolicyState
 from veilmq.policy.commands import Parser
 from veilmq.policy.engine import Policy
 from veilmq.policy.outcomes import Tally
+from veilmq.policy.revisions import next_revision
 from veilmq.server.guests import guests_of
 from veilmq.server.settings import Settings
 
@@ -68,12 +69,13 @@ class Store:
             self.finish()
 
     def finish(self):
+        world = self.world
         while self.waiting:
             change, done = self.waiting.pop(0)
             if not self.failure:
                 self.written.append(change)
                 if not isinstance(change, SessionChange):
-                    self.world.services.apply(change, len(self.written))
+                    world.services.apply(change, next_revision(world.policy.revision, world.clock.now()))
             done(self.failure)
 
 

@@ -1,0 +1,183 @@
+"""Draws a history from a seed, and cuts a failing one down to the steps that matter."""
+
+from random import Random
+
+from tests.simulation.history import contains
+from tests.simulation.simulation import FIELDS, READERS, Broken, Plan, run
+
+SQLITE_SHARE = 50
+"""One seed in so many runs on SQLite, which takes about as long as ten others."""
+
+TOPICS = "home/ann/km", "home/bob/ann", "ward/7/km", "ward/8/km"
+FILTERS = "#", "home/#", "home/ann/#", "home/bob/#", "+/+/km", "ward/#", "ward/7/#", "ward/7/km", "ward/8/#"
+TEMPLATES = "home/{subject}/#", "home/{subject}", "home/+/{subject}"
+BASES = "contract", "contract", "legitimate-interests", "consent", None
+WEIGHTS = {
+    "publish": 10,
+    "publish_at_broker": 2,
+    "connect_sensor": 3,
+    "lose_sensor": 3,
+    "wait": 3,
+    "look": 2,
+    "reader": 5,
+    "template": 4,
+    "binding": 9,
+    "view": 3,
+    "reservation": 4,
+    "basis": 4,
+    "consent": 10,
+    "erase": 2,
+    "user": 2,
+    "restart": 1,
+    "backup": 3,
+}
+
+
+def plan_of(seed):
+    draw = Draw(Random(seed))
+    return Plan(draw.steps(), draw.readers, seed % SQLITE_SHARE == 0, draw.chance(0.7))
+
+
+def shrunk(plan):
+    """Leaves out each step and reader without which the history still fails under the same law."""
+
+    def cause(candidate):
+        try:
+            run(candidate)
+        except Broken as broken:
+            return broken.cause[:5]
+        return None
+
+    wanted, earlier = cause(plan), None
+    while plan != earlier:
+        earlier = plan
+        for part in "steps", "readers":
+            for place in reversed(range(len(getattr(plan, part)))):
+                items = getattr(plan, part)
+                shorter = plan._replace(**{part: items[:place] + items[place + 1 :]})
+                if cause(shorter) == wanted:
+                    plan = shorter
+    return plan
+
+
+class Draw:
+    """Each history dwells on a few topics, purposes and kinds of step, so that its steps meet."""
+
+    def __init__(self, random):
+        self._random, self._pick, self._steps = random, lambda *several: random.choice(several), []
+        self.readers = tuple(random.sample(list(READERS), self._pick(2, 2, 3)))
+        self._topics = random.sample(TOPICS, self._pick(1, 1, 2, 3))
+        near = [one for one in FILTERS if any(contains(one, topic) for topic in self._topics)]
+        self._filters = [*random.choices(near, k=3), random.choice(FILTERS)]
+        declared = [READERS[name][0] or "billing" for name in self.readers]
+        self._purposes = [*declared, *declared, "research", "research/ai"]
+        self._weights = [weight * self._pick(0, 1, 1, 3) for weight in WEIGHTS.values()]
+        self._weights[0] = WEIGHTS["publish"]
+
+    def chance(self, probability):
+        return self._random.random() < probability
+
+    def steps(self):
+        """It starts with something to lose."""
+        opening = "template", "binding", "basis", "basis", "consent", "consent", "backup"
+        kinds = [kind for kind in opening if self.chance(0.5)]
+        kinds += self._random.choices(list(WEIGHTS), self._weights, k=self._random.randint(10, 30))
+        for kind in kinds:
+            self._steps.append(getattr(self, f"_{kind}")())
+        return self._steps
+
+    def _earlier(self, name, probability):
+        """The arguments of an earlier step of this name, for one that undoes it."""
+        found = [step[1:] for step in self._steps if step[0] == name]
+        return self._pick(*found[-2:]) if found and self.chance(probability) else None
+
+    def _topic(self):
+        return self._pick(*self._topics)
+
+    def _purpose(self):
+        return self._pick(*self._purposes)
+
+    def _subject(self):
+        return self._pick("ann", "ann", "bob")
+
+    def _narrowing(self):
+        return self._purpose() if self.chance(0.1) else None
+
+    def _publish(self):
+        qos, publisher = self._pick(0, 1, 1, 2), self._pick("car", "car", "van")
+        return "publish", self._topic(), qos, self.chance(0.7), publisher, self._narrowing()
+
+    def _publish_at_broker(self):
+        kind = self._pick("unstamped", "unstamped", "foreign", "forged")
+        return "publish_at_broker", self._topic(), kind, self.chance(0.7), self._narrowing()
+
+    def _connect_sensor(self):
+        return "connect_sensor", self._topic(), self._pick(0, 1, 2), self.chance(0.8), self.chance(0.2)
+
+    def _lose_sensor(self):
+        return ("lose_sensor",) if self._earlier("connect_sensor", 1) else self._connect_sensor()
+
+    def _wait(self):
+        return "wait", self._pick(0.5, 1, 3, 8)
+
+    def _look(self):
+        return ("look",)
+
+    def _reader(self):
+        name = self._pick(*self.readers)
+        return self._pick(("come", name, self.chance(0.3)), ("go", name), ("go", name), ("stop_acknowledging", name))
+
+    def _template(self):
+        if earlier := self._earlier("add_template", 0.5):
+            return "remove_template", *earlier, self.chance(0.3)
+        return "add_template", self._pick(*TEMPLATES)
+
+    def _binding(self):
+        if earlier := self._earlier("bind", 0.45):
+            return "unbind", *earlier[:2], self.chance(0.25)
+        starts = self._pick(-60, -3, -0.5, 1.5, 4) if self.chance(0.35) else None
+        ends = (starts or 0) + self._pick(1, 2.5, 6) if self.chance(0.3) else None
+        return "bind", self._subject(), self._pick(*self._filters), starts, ends
+
+    def _view(self):
+        if earlier := self._earlier("add_view", 0.5):
+            return "remove_view", *earlier[:2], self.chance(0.3)
+        return "add_view", self._pick(*self._filters), self._purpose(), self._pick(*FIELDS)
+
+    def _reservation(self):
+        if earlier := self._earlier("reserve", 0.3):
+            return "unreserve", earlier[0]
+        allowed = ("research", "billing") if self.chance(0.7) else (self._purpose(),)
+        return "reserve", self._pick(*self._filters), allowed, ("research/ai",) if self.chance(0.2) else ()
+
+    def _basis(self):
+        if earlier := self._earlier("list_purpose", 0.15):
+            return "unlist_purpose", earlier[0]
+        return "list_purpose", self._purpose(), self._pick(*BASES)
+
+    def _consent(self):
+        deed = self._pick(*["granted"] * 6, "withdrawn", "withdrawn", "objected", "expired")
+        until = self._pick(1, 2.5, 6) if deed in ("granted", "expired") and self.chance(0.25) else None
+        return "consent", self._subject(), deed, self._purpose(), until
+
+    def _erase(self):
+        return "erase", self._subject(), self.chance(0.3), self.chance(0.3)
+
+    def _user(self):
+        if earlier := self._earlier("set_status", 0.5):
+            return "set_status", earlier[0], "revoked" if earlier[0] == "van" else "active"
+        if self.chance(0.3):
+            name = self._pick(*self.readers, "van")
+            return "set_status", name, "revoked" if name == "van" else "suspended"
+        name = "plain" if "plain" in self.readers else self._pick(*self.readers)
+        purposes = self._pick(("research", "billing"), (self._purpose(),), ("research/ai", "billing"), ())
+        default = self._purpose() if self.chance(0.3) else None
+        return "set_user", name, purposes, default, ("+/+/km",) if self.chance(0.2) else ()
+
+    def _restart(self):
+        return self._pick(("restart", False), ("restart", True), ("compare_restart",))
+
+    def _backup(self):
+        if self._earlier("back_up", 0.6) is not None:
+            return "restore", self.chance(0.7), self.chance(0.3)
+        return ("back_up",)

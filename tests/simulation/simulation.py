@@ -1,0 +1,295 @@
+"""Takes each step of a history, and holds every copy that reaches a gate against the laws."""
+
+import json
+from collections import Counter
+from contextlib import ExitStack
+from functools import partial
+from typing import NamedTuple
+
+from tests.simulation.commands import Commands
+from tests.simulation.deployment import Deployment
+from tests.simulation.history import History
+from tests.simulation.laws import Case, Message
+from tests.simulation.reader import Reader
+from tests.simulation.stores import MemoryStore, SqliteStore
+from veilmq.mqtt.codes import Refusal
+from veilmq.mqtt.packets import Publish
+from veilmq.policy.outcomes import UNNAMED, for_each_subject
+from veilmq.policy.stamper import Stamper
+from veilmq.policy.stamps import PLAIN_TOPIC, Stamp
+from veilmq.policy.terms import OPEN_TERMS
+
+TICK = 1 / 64
+START = 1_800_000_000 + TICK / 2
+"""Each step takes a tick, and none falls on a date, so times alone put the history in order."""
+FIELDS = "a", "b", "c"
+WILL_DELAY = 2
+READERS = {
+    "lab": ("research", 5, 2),
+    "ai": ("research/ai", 5, 1),
+    "faces": ("research/ai/faces", 5, 1),
+    "maps": ("research/maps", 5, 2),
+    "accounts": ("billing", 4, 1),
+    "plain": (None, 5, 1),
+}
+"""Each with the purpose that it declares, its version of MQTT and its QoS."""
+PUBLISHERS = {"car": 5, "van": 4}
+
+
+class Plan(NamedTuple):
+    steps: list
+    """Each is the name of a method of `Simulation`, and its arguments."""
+    readers: tuple = tuple(READERS)
+    on_sqlite: bool = False
+    stamps_as_text: bool = True
+
+
+class Backup(NamedTuple):
+    archive: object
+    time: float
+    moments: list
+
+
+class Broken(AssertionError):
+    """A history in which the server did wrong."""
+
+    def __init__(self, cause, log):
+        super().__init__("\n".join([*log, f"FAILED: {cause}"]))
+        self.cause = cause
+
+
+def run(plan, log=None):
+    """Gives how often each law applied, or raises `Broken`."""
+    log = [] if log is None else log
+    with ExitStack() as cleanup:
+        open_store = partial(SqliteStore, cleanup=cleanup) if plan.on_sqlite else MemoryStore
+        simulation = Simulation(Deployment(START, open_store, plan.stamps_as_text), plan.readers, log)
+        try:
+            for name, *arguments in [*plan.steps, ("look",)]:
+                simulation.take(name, arguments)
+        except Exception as error:
+            raise Broken(str(error) if type(error) is AssertionError else repr(error), log) from error
+    return simulation.counts
+
+
+class Simulation(Commands):
+    def __init__(self, deployment, readers, log):
+        super().__init__(deployment, History(deployment.clock.now))
+        self.counts, self._log = Counter(), log
+        self._messages, self._retained, self._backups = [], {}, []
+        self._publishers, self._sensors, self._wills_due = {}, [], []
+        self._readers = {name: Reader(deployment, name, *READERS[name]) for name in readers}
+        for name in (*PUBLISHERS, *readers):
+            self.set_user(name, ("research", "billing"))
+        for name in readers:
+            self.come(name)
+
+    def take(self, name, arguments):
+        self.wait(TICK)
+        self._log.append(f"{self.now() - START // 1:7.3f}  {name}({', '.join(map(repr, arguments))})")
+        try:
+            getattr(self, name)(*arguments)
+        except Refusal as refusal:
+            self._log.append(f"           refused: {refusal.text}")
+        else:
+            self.counts[f"step: {name}"] += 1
+        self._check()
+
+    def wait(self, seconds):
+        end = self.now() + seconds
+        while self._wills_due and self._wills_due[0] <= end:
+            self._advance_to(self._wills_due.pop(0))
+            self._check()
+        self._advance_to(end)
+
+    def publish(self, topic, qos=1, retain=True, publisher="car", only=None):
+        if self.history.now.users[publisher].status == "active":
+            if publisher not in self._publishers or self._publishers[publisher].closed:
+                self._publishers[publisher] = self.deployment.login(publisher, publisher, PUBLISHERS[publisher])
+            _, payload = self._write(topic, qos, retain, "stamped", publisher, only)
+            self._publishers[publisher].publish(f"!AIP/{topic}{{{only}}}" if only else topic, payload, qos, retain)
+
+    def publish_at_broker(self, topic, kind, retain=True, only=None):
+        """A foreign stamp is another deployment's. A forged one is a copy of what this one would write."""
+        message, payload = self._write(topic, 1, retain, kind, None, None if kind == "unstamped" else only)
+        message.seen_by_gate, packet, policy = False, Publish(topic, payload, 1, retain), self.deployment.policy
+        if kind != "unstamped":
+            state = policy.place(topic).state if kind == "forged" else PLAIN_TOPIC
+            narrowing = frozenset([only]) if only else None
+            packet.stamp = Stamp("other", OPEN_TERMS, narrowing, policy.revision, int(self.now()), state)
+            packet.properties, packet.stamp = Stamper(b"another key").properties_of(packet), None
+        self.deployment.broker.announce(packet)
+
+    def connect_sensor(self, topic, qos=1, retain=True, delayed=False):
+        message, payload = self._write(topic, qos, retain, "will", "car", None)
+        will = Publish(topic, payload, qos, retain, properties={"will_delay": WILL_DELAY} if delayed else {})
+        peer = self.deployment.login("car", f"sensor{message.number}", will=will, persistent=delayed)
+        self._sensors.append((peer, message, delayed))
+
+    def lose_sensor(self):
+        if not self._sensors:
+            return
+        peer, message, delayed = self._sensors.pop(0)
+        peer.drop()
+        self._check()
+        if message.sent is None and delayed:
+            message.seen_by_gate = False
+            self._wills_due.append(self.now() + WILL_DELAY)
+        elif message.sent is None:
+            message.sent = self.now()
+            subjects = Case(self.history, message, self.now()).possible_subjects(message.written, self.now())
+            is_erased = any(self.history.now.erased_at(one) > message.written for one in subjects)
+            assert is_erased, f"law 3: the will #{message.number} was dropped"
+
+    def come(self, name, afresh=False):
+        reader, user = self._readers[name], self.history.now.users[name]
+        if user.status != "active":
+            return
+        if afresh or not reader.peer:
+            reader.drop()
+            reader.connect(afresh=afresh)
+            self._check()
+        is_granted = reader.subscribe(self._retained.values())
+        assert is_granted == (not reader.declared or user.may_declare(reader.declared)), "a wrong SUBACK"
+
+    def go(self, name):
+        self._readers[name].drop()
+
+    def stop_acknowledging(self, name):
+        """What it gets from now on is sent again, and judged again, when it comes back."""
+        self._readers[name].acknowledges = False
+
+    def look(self):
+        """Every reader fetches its queue and the retained messages. Gives what came of the latter."""
+        seen = []
+        for name in self._readers:
+            self.come(name)
+            seen += self._check()
+        return seen
+
+    def set_status(self, name, status):
+        super().set_status(name, status)
+        if status != "active" and (reader := self._readers.get(name)) and reader.peer:
+            assert reader.peer.closed, f"{name} is {status}, and still connected"
+            reader.drop()
+
+    def restart(self, crash=False):
+        self._stop(crash)
+        self.deployment.start()
+
+    def compare_restart(self):
+        """What the server has in memory and in its caches must say the same as its store."""
+        while self._sensors:
+            self.lose_sensor()
+        before = self.look()
+        self.restart()
+        after = self.look()
+        assert before == after, f"a restart changed what readers get: {before} became {after}"
+        self.counts["restart: copies compared"] += len(before)
+
+    def back_up(self):
+        self._backups.append(Backup(self.deployment.rule_store.back_up(), self.now(), self.history.moments[:]))
+
+    def restore(self, over_folder=True, oldest=False):
+        if not self._backups:
+            return
+        backup = self._backups[0 if oldest else -1]
+        self._stop(crash=False)
+        self.wait(TICK)
+        self.deployment.rule_store.restore(backup.archive, over_folder=over_folder)
+        self.deployment.start()
+        if over_folder:
+            self.history.restore_over_folder(backup)
+            self.note_restored_rules(backup)
+        else:
+            self.history.restore_into_empty_folder(backup)
+            self._backups = [one for one in self._backups if one.time <= backup.time]
+
+    def _stop(self, crash):
+        for peer in (*self._readers.values(), *self._publishers.values()):
+            peer.drop()
+        self._publishers.clear()
+        if crash:
+            for _, message, delayed in self._sensors:
+                message.seen_by_gate = False
+                if delayed:
+                    self._wills_due.append(self.now() + WILL_DELAY)
+            self._sensors.clear()
+            self.deployment.crash()
+        while self._sensors:
+            self.lose_sensor()
+        self._check()
+
+    def _advance_to(self, time):
+        self.deployment.clock.advance(time - self.now())
+        self.history.pass_dates()
+
+    def _write(self, topic, qos, retain, kind, publisher, only):
+        number = len(self._messages)
+        message = Message(number, topic, qos, retain, kind, self.now(), self.history.now, publisher, only)
+        self._messages.append(message)
+        self._log.append(f"           message #{number}")
+        return message, json.dumps({"n": number, **dict.fromkeys(FIELDS, 1)}).encode()
+
+    def _check(self):
+        """Judges all that the broker has offered since the last check. Gives what became of each copy."""
+        deployment, seen, cases, expected = self.deployment, [], {}, Counter()
+        deployment.clock.advance()
+        while deployment.routed:
+            message = self._messages[json.loads(deployment.routed.pop(0))["n"]]
+            assert message.sent is None, f"#{message.number} was published twice"
+            message.sent, message.when_sent = self.now(), self.history.now
+            if message.retain:
+                self._retained[message.topic] = message
+            for reader in self._readers.values():
+                reader.offer(message)
+        for name, reader in self._readers.items():
+            for message, live, fields in reader.take():
+                purpose = reader.declared or self.history.now.users[name].default
+                case = cases.get(message) or cases.setdefault(message, Case(self.history, message, self.now()))
+                self._judge(case, message, name, purpose, live, fields)
+                seen.append((name, message.number, fields))
+                expected[(name, purpose) if fields else name] += 1
+                expected.update((name, purpose, one) for one in (case.subjects(purpose) if fields else ()))
+        self._check_tally(expected)
+        faults = [one for one in deployment.incidents if one[0] not in EXPECTED_INCIDENTS]
+        assert not faults, f"the server reported {faults}"
+        return seen
+
+    def _judge(self, case, message, reader, purpose, live, fields):
+        copy = f"#{message.number} on {message.topic}, for {reader} ({purpose})"
+        self._log.append(f"           {copy}: {' '.join(fields) if fields else 'withheld'}")
+        if reason := case.prohibition(reader, purpose):
+            assert not fields, f"{reason}, but it arrived: {copy}"
+            self.counts[reason] += 1
+        elif case.is_owed(reader, purpose, live):
+            assert fields, f"law 3: it was permitted all along, but was withheld: {copy}"
+            self.counts[f"law 3: {message.kind}, with{'' if case.subjects(purpose) else ' no'} subject"] += 1
+        else:
+            self.counts["no law applies"] += 1
+        if fields:
+            hidden, missing = case.hidden_fields(purpose), set(FIELDS) - set(fields)
+            assert hidden <= missing, f"law 1: a view hides {sorted(hidden)}: {copy}"
+            allowed = case.fields_that_may_be_hidden(purpose, live) if missing else missing
+            assert missing <= allowed, f"law 3: no view hides {sorted(missing - allowed)}: {copy}"
+            self.counts["law 1: a view"] += bool(hidden)
+
+    def _check_tally(self, expected):
+        """Withheld copies are compared by reader, and delivered ones by purpose and by subject too."""
+        totals, counted = self.deployment.services.tally.take(), Counter()
+        if not totals and not expected:
+            return
+        for (verdict, reader, purpose, *_), total in totals.items():
+            counted[(reader, purpose) if verdict.allowed else reader] += total
+        by_subject = Counter({key: expected.pop(key) for key in list(expected) if type(key) is tuple and len(key) == 3})
+        assert counted == expected, f"the audit counted {dict(counted)}, and not {dict(expected)}"
+        for (verdict, reader, purpose, subject, *_), total in for_each_subject(totals).items():
+            if verdict.allowed:
+                by_subject[reader, purpose, subject] -= total
+        for (reader, purpose, subject), lacking in by_subject.items():
+            is_unnamed = (reader, purpose, UNNAMED) in by_subject and self.history.now.erased_at(subject) > 0
+            assert lacking <= 0 or is_unnamed, f"the audit does not show that {reader} read about {subject}"
+        self.counts["audit: copies counted"] += counted.total()
+
+
+EXPECTED_INCIDENTS = "unknown purpose", "subscription refused", "connection closed"
