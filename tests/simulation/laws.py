@@ -126,10 +126,10 @@ class Case:
         return not all(meaning.reservations_allow(one, self._topic, purpose) for one in moments)
 
     def _has_erased_subject(self, first):
-        """A retraction helps only if it came before the erasure."""
+        """A rule that stood at the erasure counts, even if it has been retracted since."""
         for act in self._now.acts:
             if act.deed == "erased" and act.time > self._message.written:
-                mistakes = tuple(rule for rule, time in self._now.retracted.items() if time < act.time)
+                mistakes = tuple(one for one, time in self._now.retracted.items() if not one[0] < act.time < time)
                 if act.subject in self._subjects_from(first, mistakes):
                     return True
         return False
@@ -144,7 +144,7 @@ class Case:
             judged = [now] if "grant" in grounds(now, subject, purpose) else [*listed, now]
         if not all(grounds(one, subject, purpose) for one in judged):
             return "law 1: kept back now" if not grounds(now, subject, purpose) else "law 1: kept back before"
-        for moment in (one for one in judged if "contract" not in grounds(one, subject, purpose)):
+        for moment in (one for one in since if "contract" not in grounds(one, subject, purpose)):
             for part in parts & said(moment.acts, subject, purpose)[2]:
                 if not grounds(moment, subject, part):
                     return "law 1: a part refused"
@@ -160,7 +160,7 @@ class Case:
         if not has_refused and (self._message.kind == "will" or attributed > first):
             listed = [one for one in self._history.since(max(first, attributed)) if one.has_listed(purpose)]
             lasting |= lasting_grounds(listed, subject, purpose) | (grounds(now, subject, purpose) & {"grant"})
-        if "contract" in lasting:
+        if "contract" in (lasting_grounds(since, subject, purpose) if parts else lasting):
             return True
         if subject in now.rolled_back or self._prohibits_part(purpose):
             return False
@@ -172,7 +172,9 @@ class Case:
         if purpose is None:
             is_vacant = meaning.is_vacant(now, topic) and meaning.is_unassigned(now, topic, None)
             return is_vacant and not self.possible_subjects(message.written, self._time)
-        if message.seen_by_gate and meaning.is_unassigned(message.when_sent, topic, purpose, self._mistakes):
+        if message.seen_by_gate and all(
+            meaning.is_unassigned(message.when_sent, topic, purpose, one) for one in ((), self._mistakes)
+        ):
             owners = meaning.by_template(message.when_sent, topic)
             is_opened = meaning.by_binding(now, topic, message.sent) or (
                 owners and all("grant" in grounds(now, name, purpose) for name in self._subjects_at_firing)

@@ -17,7 +17,7 @@ def withdraw(subject, purpose="research"):
 
 
 FAULTS = {
-    "a narrower refusal does not close a contract that is recorded later": [
+    "a later contract does not lift a narrower refusal": [
         ("bind", "ann", "ward/#"),
         withdraw("ann", "research/ai"),
         ("connect_sensor", BED),
@@ -25,8 +25,8 @@ FAULTS = {
         ("lose_sensor",),
     ],
     "a backdated binding does not take a will from the template's subject": [
-        ("add_template", TEMPLATE),
         ("bind", "bob", "home/#"),
+        ("add_template", TEMPLATE),
         grant("bob"),
         ("connect_sensor", ANNS),
         ("unbind", "bob", "home/#"),
@@ -34,8 +34,8 @@ FAULTS = {
         ("bind", "bob", "home/#", -60),
     ],
     "an unstamped message may be the template's, from between two bindings": [
-        ("add_template", TEMPLATE),
         ("bind", "bob", "home/#"),
+        ("add_template", TEMPLATE),
         grant("bob"),
         ("unbind", "bob", "home/#"),
         ("publish_at_broker", ANNS, "unstamped"),

@@ -56,6 +56,8 @@ class Attribution:
         self.views = views
         self.subjects: list[tuple[str, int]] = []
         """Each with the revision that attributed it to them, if that was later. Otherwise with 0."""
+        self.retracted_subjects: list[str] = []
+        """Those whom only a retracted template named."""
         self.erased = False
         self.lost = False
         """Whether it was published under a rule that this store does not know."""
@@ -84,11 +86,11 @@ def attribute(history: History, span: Span, then: TopicState | None, now: TopicS
     """`then` is the topic's state at the end of the span, if that is known."""
     held = [one for one in history.bindings if not one.is_void]
     during = [one for one in held if _overlaps(one, span, one is held[0])]
-    at_start = [one for one in during if _covers(one, span.first, one is held[0])]
     at_end = [one for one in during if _covers(one, span.last, one is held[0])]
-    found = _attributed(
-        history, span.first.revision, during, at_start[0].added if at_start and at_end else NEVER
-    )
+    # Between two bindings, the message may have been a template's.
+    throughout = [one for one in at_end if _covers(one, span.first, one is held[0])]
+    bound_since = min([_covering_since(one, history, span) for one in throughout], default=NEVER)
+    found = _attributed(history, span.first.revision, during, bound_since)
     if then is not None and not at_end:
         found.open_then, found.vacant = then.open_purposes, then.vacant
         found.grant_suffices = then.has_subject and bool(found.subjects)
@@ -130,8 +132,11 @@ def _attributed(history: History, since: int, bindings: list[Binding], bound_sin
     found = Attribution(since, tuple(dict.fromkeys(views)))
     claims = [(one.added, one.subject) for one in bindings if one.subject is not None]
     for rule, name in history.templates:
-        if not rule.retracted and max(since, rule.added) < min(rule.ended, bound_since):
-            claims.append((rule.added, name))
+        if max(since, rule.added) < min(rule.ended, bound_since):
+            if rule.retracted:
+                found.retracted_subjects.append(name)
+            else:
+                claims.append((rule.added, name))
     earliest: dict[str, int] = {}
     for added, name in sorted(claims):
         earliest.setdefault(name, added if added > since else 0)
@@ -163,6 +168,18 @@ def _covers(binding: Binding, moment: Moment, is_first: bool) -> bool:
     if binding.starts is None:
         return is_first or moment.revision >= binding.added
     return moment.second >= binding.starts
+
+
+def _covering_since(binding: Binding, history: History, span: Span) -> int:
+    """A binding reaches back only once it is the first, which may be when an older one is taken back."""
+    since, last_gone = binding.added, 0
+    if binding.starts is None and span.first.revision < binding.added:
+        for older in history.bindings[: history.bindings.index(binding)]:
+            gone = older.retracted or older.ended
+            if gone > last_gone and not (_covers(older, span.first, True) and _covers(older, span.last, True)):
+                since = max(since, gone)
+            last_gone = max(last_gone, gone)
+    return since
 
 
 def _reaches_back(binding: Binding, is_first: bool) -> bool:

@@ -17,7 +17,7 @@ from veilmq.policy.directory import Directory, DirectoryChange, Guests, PutAccou
 from veilmq.policy.notices import notice_topic
 from veilmq.policy.outcomes import Others, Outcome, bare, overruled
 from veilmq.policy.places import Place
-from veilmq.policy.principals import Principal
+from veilmq.policy.principals import Principal, Reading
 from veilmq.policy.purposes import covers
 from veilmq.policy.revisions import MICROSECONDS, NEVER
 from veilmq.policy.rulebook import Rulebook
@@ -93,7 +93,7 @@ class Policy(Rulebook):
         else:
             place = self.place(topic)
             about = self._trace(place, topic, stamp, live)
-            if about.at_firing is not None and all(self._is_unrefusable(meant) for _, meant in readings):
+            if about.at_firing is not None and self._are_unrefusable(readings, about.at_firing.since):
                 about = about.at_firing
             since = about.since
         subject: Subject | None = None
@@ -282,8 +282,10 @@ class Policy(Rulebook):
         others = [self.subjects.get(name) for name, _ in about.subjects[1:]]
         return tuple([(one.counted_as, one.revision) for one in others])
 
-    def _is_unrefusable(self, purpose: str | None) -> bool:
-        return purpose is not None and not self.subjects.can_be_refused(purpose, NEVER - 1)
+    def _are_unrefusable(self, readings: tuple[Reading, ...], since: int) -> bool:
+        return all(
+            purpose is not None and not self.subjects.can_be_refused(purpose, since) for _, purpose in readings
+        )
 
     def _weigh(
         self, reader: Principal, via: Via, purpose: str | None, place: Place, stamp: Stamp | None

@@ -34,7 +34,7 @@ class Tracer:
         else:
             second = stamp.time if place.history.bindings else 0
             key = place, stamp.revision, stamp.state, second, stamp.subject
-        return self._known.get(key) or self._remember(key, place, self._trace(place, stamp, now))
+        return self._known.get(key) or self._remember(key, self._trace(place, stamp, now))
 
     def foreign(self, place: Place, stamp: Stamp | None, live_at: int | None, now: float) -> Attribution:
         """For a message with no stamp to rely on. It may be of any age, unless it is live."""
@@ -49,7 +49,7 @@ class Tracer:
             found.subjects.append((named, 0 if live_at else 1))
         if state is not None:
             found.lost = (state.has_subject and not found.subjects) or (state.has_view and not found.views)
-        return self._remember(key, place, found)
+        return self._remember(key, found)
 
     def clear(self) -> None:
         self._known.clear()
@@ -73,15 +73,17 @@ class Tracer:
             was_erased = any(
                 stamp.revision < self._subjects.get(name).erased_at for name, _ in present.subjects
             )
-            if present.subjects and not present.vacant and not was_erased:
+            # A rule that gives the topic a subject only afterwards is no handover.
+            had_subject = fired.state is not None and fired.state.has_subject and not fired.state.vacant
+            if had_subject and present.subjects and not was_erased:
                 found.at_firing, present.views = _as_will(present), found.views
         found.lost = found.lost or stamp.state.changed not in history.revisions()
         return _as_will(found) if stamp.will else found
 
-    def _remember(self, key: tuple[object, ...], place: Place, found: Attribution) -> Attribution:
-        for rule, name in place.history.templates:  # No retraction brings back what an erasure withheld.
-            if rule.retracted and found.since < min(rule.ended, self._subjects.get(name).erased_at):
-                found.erased = True
+    def _remember(self, key: tuple[object, ...], found: Attribution) -> Attribution:
+        for about in (found, found.at_firing or found):  # No retraction brings back what an erasure withheld.
+            if any(found.since < self._subjects.get(name).erased_at for name in about.retracted_subjects):
+                about.erased = True
         if len(self._known) >= MAX_REMEMBERED:
             self._known.clear()
         self._known[key] = found

@@ -99,6 +99,7 @@ class UnassignedTopics:
         bindings = [one for one in self._bindings.under(bound) if not one.is_void]
         if not bindings:
             return False
-        if bindings[-1].kept_closed or not contains(bound, reserved):
+        is_kept_closed = any(one.kept_closed and bindings[-1].added <= one.ended for one in bindings)
+        if is_kept_closed or not contains(bound, reserved):
             return True
         return any(made <= max(one.added, one.end_time * MICROSECONDS) for one in bindings)
