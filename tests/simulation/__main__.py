@@ -46,7 +46,9 @@ def search(seeds, processes):
     print(f"seeds {seeds.start} to {seeds.stop - 1}", flush=True)
     counts, failed, start = Counter(), 0, time.monotonic()
     with ProcessPoolExecutor(processes) as pool:
-        for some, failures in pool.map(run_batch, (seeds[n : n + BATCH] for n in range(0, len(seeds), BATCH))):
+        for some, failures in pool.map(
+            run_batch, (seeds[n : n + BATCH] for n in range(0, len(seeds), BATCH))
+        ):
             counts += some
             failed += len(failures)
             for failure in failures:
@@ -66,7 +68,9 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m tests.simulation", description=__doc__)
     parser.add_argument("--seed", type=int, help="replay and print only this history")
     parser.add_argument("--histories", type=int, default=2000, help="how many to run")
-    parser.add_argument("--first", type=int, default=secrets.randbits(32), help="the first seed, or a random one")
+    parser.add_argument(
+        "--first", type=int, default=secrets.randbits(32), help="the first seed, or a random one"
+    )
     parser.add_argument("--processes", type=int, default=os.cpu_count(), help="by default, one for each core")
     given = parser.parse_args()
     if given.seed is not None:

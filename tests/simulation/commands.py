@@ -82,7 +82,11 @@ class Commands:
         history, before = self.history, self.deployment.policy.revision
         until = history.date(until)
         finish(self.deployment.office.consents.record(Act(subject, purpose, Deed(deed), until)))
-        if deed in REFUSALS and history.now.erased_at(subject) > 0 and self.deployment.policy.revision == before:
+        if (
+            deed in REFUSALS
+            and history.now.erased_at(subject) > 0
+            and self.deployment.policy.revision == before
+        ):
             return  # The erasure stands for the refusal, whose record would bring the id back.
         history.act(subject, deed, purpose, until or (self.now() if deed == "expired" else inf))
 

@@ -7,7 +7,8 @@ from math import inf
 from operator import attrgetter
 from typing import NamedTuple
 
-LOOSENESS = {"consent": 0, "legitimate-interests": 1, "contract": 2}
+BASES = "consent", "legitimate-interests", "contract"
+"""The strictest first."""
 REFUSALS = "withdrawn", "objected"
 
 
@@ -120,9 +121,7 @@ class Moment:
     def held(self, mistakes=()):
         """The bindings, apart from the mistakes and those that were cancelled before they began."""
         return [
-            one
-            for one in self.bindings
-            if (one.starts or -inf) < one.end and identity(one) not in mistakes
+            one for one in self.bindings if (one.starts or -inf) < one.end and identity(one) not in mistakes
         ]
 
 
@@ -198,9 +197,10 @@ class History:
     def restore_over_folder(self, backup):
         """What closed something stays. What opened something is as in the backup."""
         then, now = backup.moments[-1], self.now
-        stricter = {
-            one: now.basis(one) for one in now.bases if LOOSENESS[now.basis(one)] < LOOSENESS[then.basis(one)]
-        }
+        strictest = {one: min(then.basis(one), now.basis(one), key=BASES.index) for one in now.bases}
+        bases = then.bases | {one: basis for one, basis in strictest.items() if basis != then.basis(one)}
+        so_far = Moment(now.time, bases=bases)
+        bases = bases | {one: basis for one, basis in strictest.items() if basis != so_far.basis(one)}
         users = {
             name: user if now.users[name].status == "active" else user._replace(status=now.users[name].status)
             for name, user in then.users.items()
@@ -208,7 +208,7 @@ class History:
         regranted = {one.subject for one in now.acts if one.time > backup.time and one.deed == "granted"}
         self.change(
             reservations=then.reservations,
-            bases=then.bases | stricter,
+            bases=bases,
             users=users,
             rolled_back=now.rolled_back | regranted,
         )

@@ -114,7 +114,9 @@ class Case:
 
     def _lacks_access(self, user, purpose):
         message = self._message
-        if any(contains(one, self._topic) for one in user.deny) or (purpose and not user.may_declare(purpose)):
+        if any(contains(one, self._topic) for one in user.deny) or (
+            purpose and not user.may_declare(purpose)
+        ):
             return True
         if message.only and not is_within(purpose, message.only):
             return True
@@ -129,7 +131,9 @@ class Case:
         """A rule that stood at the erasure counts, even if it has been retracted since."""
         for act in self._now.acts:
             if act.deed == "erased" and act.time > self._message.written:
-                mistakes = tuple(one for one, time in self._now.retracted.items() if not one[0] < act.time < time)
+                mistakes = tuple(
+                    one for one, time in self._now.retracted.items() if not one[0] < act.time < time
+                )
                 if act.subject in self._subjects_from(first, mistakes):
                     return True
         return False
@@ -159,7 +163,9 @@ class Case:
         lasting = lasting_grounds(since, subject, purpose)
         if not has_refused and (self._message.kind == "will" or attributed > first):
             listed = [one for one in self._history.since(max(first, attributed)) if one.has_listed(purpose)]
-            lasting |= lasting_grounds(listed, subject, purpose) | (grounds(now, subject, purpose) & {"grant"})
+            lasting |= lasting_grounds(listed, subject, purpose) | (
+                grounds(now, subject, purpose) & {"grant"}
+            )
         if "contract" in (lasting_grounds(since, subject, purpose) if parts else lasting):
             return True
         if subject in now.rolled_back or self._prohibits_part(purpose):
@@ -210,7 +216,9 @@ class Case:
         return user.may_declare(purpose) or any(is_within(one, purpose) for one in user.purposes)
 
     def _prohibits_part(self, purpose):
-        return any(meaning.prohibits_part(one, self._topic, purpose) for one in (*self._stamped_at, self._now))
+        return any(
+            meaning.prohibits_part(one, self._topic, purpose) for one in (*self._stamped_at, self._now)
+        )
 
     @cached_property
     def _subjects(self):
@@ -234,7 +242,9 @@ class Case:
 
     def _views_in(self, moments):
         stood = {view for moment in moments for view in moment.views if view.stands}
-        return [one for one in stood if contains(one.filter, self._topic) and identity(one) not in self._mistakes]
+        return [
+            one for one in stood if contains(one.filter, self._topic) and identity(one) not in self._mistakes
+        ]
 
 
 def _is_unrefusable(moments, purpose):

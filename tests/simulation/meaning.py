@@ -6,7 +6,7 @@ from math import inf
 from tests.simulation.history import REFUSALS, contains, identity, is_within, named_by, overlap
 
 NEAR = 2
-"""Seconds around a typed date in which a message may be either neighbour's: the skew, and a stamp's second."""
+"""Seconds around a typed date in which a message may be either neighbour's."""
 
 
 def periods(moment, topic, mistakes=(), margin=0):
@@ -51,7 +51,9 @@ def is_vacant(moment, topic, mistakes=()):
 @lru_cache(4096)
 def is_unassigned(moment, topic, purpose, mistakes=()):
     held = moment.held(mistakes)
-    if not held or (subjects(moment, topic, moment.time, mistakes) and not is_vacant(moment, topic, mistakes)):
+    if not held or (
+        subjects(moment, topic, moment.time, mistakes) and not is_vacant(moment, topic, mistakes)
+    ):
         return False
     found = {text: one for text, one in moment.reservations.items() if contains(text, topic)}
     if not found:

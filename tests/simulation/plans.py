@@ -5,15 +5,15 @@ from random import Random
 from tests.simulation.history import contains
 from tests.simulation.simulation import FIELDS, READERS, Broken, Plan, run
 
-SQLITE_SHARE = 50
-"""One seed in so many runs on SQLite, which takes about as long as ten others."""
+SQLITE_SHARE = 40
+"""One seed in so many runs on SQLite, which takes about as long as five others."""
 
 TOPICS = "home/ann/km", "home/bob/ann", "ward/7/km", "ward/8/km"
 FILTERS = "#", "home/#", "home/ann/#", "home/bob/#", "+/+/km", "ward/#", "ward/7/#", "ward/7/km", "ward/8/#"
 TEMPLATES = "home/{subject}/#", "home/{subject}", "home/+/{subject}"
 BASES = "contract", "contract", "legitimate-interests", "consent", None
 WEIGHTS = {
-    "publish": 10,
+    "publish": 8,
     "publish_at_broker": 2,
     "connect_sensor": 3,
     "lose_sensor": 3,
@@ -21,12 +21,12 @@ WEIGHTS = {
     "look": 2,
     "reader": 5,
     "template": 4,
-    "binding": 9,
+    "binding": 12,
     "view": 3,
     "reservation": 4,
     "basis": 4,
     "consent": 10,
-    "erase": 2,
+    "erase": 3,
     "user": 2,
     "restart": 1,
     "backup": 3,
@@ -65,13 +65,13 @@ class Draw:
 
     def __init__(self, random):
         self._random, self._pick, self._steps = random, lambda *several: random.choice(several), []
-        self.readers = tuple(random.sample(list(READERS), self._pick(2, 2, 3)))
+        self.readers = tuple(random.sample(list(READERS), 2))
         self._topics = random.sample(TOPICS, self._pick(1, 1, 2, 3))
         near = [one for one in FILTERS if any(contains(one, topic) for topic in self._topics)]
         self._filters = [*random.choices(near, k=3), random.choice(FILTERS)]
         declared = [READERS[name][0] or "billing" for name in self.readers]
         self._purposes = [*declared, *declared, "research", "research/ai"]
-        self._weights = [weight * self._pick(0, 1, 1, 3) for weight in WEIGHTS.values()]
+        self._weights = [weight * self._pick(0, 0, 1, 1, 4) for weight in WEIGHTS.values()]
         self._weights[0] = WEIGHTS["publish"]
 
     def chance(self, probability):
@@ -79,11 +79,16 @@ class Draw:
 
     def steps(self):
         """It starts with something to lose."""
-        opening = "template", "binding", "basis", "basis", "consent", "consent", "backup"
+        opening = "template", "binding", "basis", "basis", "consent", "backup", "connect_sensor"
+        self._steps += [
+            ("consent", subject, "granted", "research") for subject in ("ann", "bob") if self.chance(0.4)
+        ]
         kinds = [kind for kind in opening if self.chance(0.5)]
         kinds += self._random.choices(list(WEIGHTS), self._weights, k=self._random.randint(10, 30))
         for kind in kinds:
             self._steps.append(getattr(self, f"_{kind}")())
+        if ("back_up",) in self._steps and self.chance(0.3):
+            self._steps.append(("restore",))
         return self._steps
 
     def _earlier(self, name, probability):
@@ -96,6 +101,9 @@ class Draw:
 
     def _purpose(self):
         return self._pick(*self._purposes)
+
+    def _part(self):
+        return self._pick("research/ai", "research/ai/faces")
 
     def _subject(self):
         return self._pick("ann", "ann", "bob")
@@ -125,7 +133,9 @@ class Draw:
 
     def _reader(self):
         name = self._pick(*self.readers)
-        return self._pick(("come", name, self.chance(0.3)), ("go", name), ("go", name), ("stop_acknowledging", name))
+        return self._pick(
+            ("come", name, self.chance(0.3)), ("go", name), ("go", name), ("stop_acknowledging", name)
+        )
 
     def _template(self):
         if earlier := self._earlier("add_template", 0.5):
@@ -148,7 +158,7 @@ class Draw:
         if earlier := self._earlier("reserve", 0.3):
             return "unreserve", earlier[0]
         allowed = ("research", "billing") if self.chance(0.7) else (self._purpose(),)
-        return "reserve", self._pick(*self._filters), allowed, ("research/ai",) if self.chance(0.2) else ()
+        return "reserve", self._pick(*self._filters), allowed, (self._part(),) if self.chance(0.35) else ()
 
     def _basis(self):
         if earlier := self._earlier("list_purpose", 0.15):
@@ -158,7 +168,8 @@ class Draw:
     def _consent(self):
         deed = self._pick(*["granted"] * 6, "withdrawn", "withdrawn", "objected", "expired")
         until = self._pick(1, 2.5, 6) if deed in ("granted", "expired") and self.chance(0.25) else None
-        return "consent", self._subject(), deed, self._purpose(), until
+        purpose = self._part() if deed != "granted" and self.chance(0.3) else self._purpose()
+        return "consent", self._subject(), deed, purpose, until
 
     def _erase(self):
         return "erase", self._subject(), self.chance(0.3), self.chance(0.3)

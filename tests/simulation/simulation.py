@@ -105,14 +105,22 @@ class Simulation(Commands):
     def publish(self, topic, qos=1, retain=True, publisher="car", only=None):
         if self.history.now.users[publisher].status == "active":
             if publisher not in self._publishers or self._publishers[publisher].closed:
-                self._publishers[publisher] = self.deployment.login(publisher, publisher, PUBLISHERS[publisher])
+                self._publishers[publisher] = self.deployment.login(
+                    publisher, publisher, PUBLISHERS[publisher]
+                )
             _, payload = self._write(topic, qos, retain, "stamped", publisher, only)
-            self._publishers[publisher].publish(f"!AIP/{topic}{{{only}}}" if only else topic, payload, qos, retain)
+            self._publishers[publisher].publish(
+                f"!AIP/{topic}{{{only}}}" if only else topic, payload, qos, retain
+            )
 
     def publish_at_broker(self, topic, kind, retain=True, only=None):
         """A foreign stamp is another deployment's. A forged one is a copy of what this one would write."""
         message, payload = self._write(topic, 1, retain, kind, None, None if kind == "unstamped" else only)
-        message.seen_by_gate, packet, policy = False, Publish(topic, payload, 1, retain), self.deployment.policy
+        message.seen_by_gate, packet, policy = (
+            False,
+            Publish(topic, payload, 1, retain),
+            self.deployment.policy,
+        )
         if kind != "unstamped":
             state = policy.place(topic).state if kind == "forged" else PLAIN_TOPIC
             narrowing = frozenset([only]) if only else None
@@ -188,7 +196,9 @@ class Simulation(Commands):
         self.counts["restart: copies compared"] += len(before)
 
     def back_up(self):
-        self._backups.append(Backup(self.deployment.rule_store.back_up(), self.now(), self.history.moments[:]))
+        self._backups.append(
+            Backup(self.deployment.rule_store.back_up(), self.now(), self.history.moments[:])
+        )
 
     def restore(self, over_folder=True, oldest=False):
         if not self._backups:
@@ -246,7 +256,9 @@ class Simulation(Commands):
         for name, reader in self._readers.items():
             for message, live, fields in reader.take():
                 purpose = reader.declared or self.history.now.users[name].default
-                case = cases.get(message) or cases.setdefault(message, Case(self.history, message, self.now()))
+                case = cases.get(message) or cases.setdefault(
+                    message, Case(self.history, message, self.now())
+                )
                 self._judge(case, message, name, purpose, live, fields)
                 seen.append((name, message.number, fields))
                 expected[(name, purpose) if fields else name] += 1
@@ -281,7 +293,9 @@ class Simulation(Commands):
             return
         for (verdict, reader, purpose, *_), total in totals.items():
             counted[(reader, purpose) if verdict.allowed else reader] += total
-        by_subject = Counter({key: expected.pop(key) for key in list(expected) if type(key) is tuple and len(key) == 3})
+        by_subject = Counter(
+            {key: expected.pop(key) for key in list(expected) if type(key) is tuple and len(key) == 3}
+        )
         assert counted == expected, f"the audit counted {dict(counted)}, and not {dict(expected)}"
         for (verdict, reader, purpose, subject, *_), total in for_each_subject(totals).items():
             if verdict.allowed:

@@ -91,6 +91,21 @@ FAULTS = {
         ("reserve", "ward/7/#", ("research",)),
         ("publish", BED),
     ],
+    "a cached topic is looked up again once a binding's date has passed": [
+        ("bind", "ann", "ward/#", 10, 20),
+        ("publish", BED),
+        ("wait", 30),
+        ("come", "plain"),
+    ],
+    "a restore leaves a contract that both sides have, below a purpose that became stricter": [
+        ("list_purpose", "research", "contract"),
+        ("bind", "ann", "ward/#"),
+        ("back_up",),
+        ("publish", BED),
+        ("list_purpose", "research/ai", "contract"),
+        ("list_purpose", "research", "consent"),
+        ("restore",),
+    ],
 }
 
 GRANT, BRIEFLY, PART = grant("ann"), grant("ann", until=1), grant("ann", "research/ai")

@@ -129,6 +129,12 @@ class CarryOver:
             and (self._is_newer or not self._same_store)
         ]
         catalog = own.after(stricter, (), revision)
+        spared = []  # A stricter parent must not take away a basis that both sides give a purpose.
+        for path, listing in later.listings.items():
+            basis = min(own.footing(path).basis, later.footing(path).basis, key=lambda one: one.looseness)
+            if catalog.footing(path).basis.looseness < basis.looseness:
+                spared.append(Listing(path, basis, own.listings.get(path, listing).description))
+        catalog = own.after([*stricter, *spared], (), revision)
         if self._is_newer:
             catalog = _no_older_than(catalog, later, revision)
         if catalog != own:

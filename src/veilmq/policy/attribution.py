@@ -176,7 +176,9 @@ def _covering_since(binding: Binding, history: History, span: Span) -> int:
     if binding.starts is None and span.first.revision < binding.added:
         for older in history.bindings[: history.bindings.index(binding)]:
             gone = older.retracted or older.ended
-            if gone > last_gone and not (_covers(older, span.first, True) and _covers(older, span.last, True)):
+            if gone > last_gone and not (
+                _covers(older, span.first, True) and _covers(older, span.last, True)
+            ):
                 since = max(since, gone)
             last_gone = max(last_gone, gone)
     return since

@@ -254,7 +254,10 @@ class Policy(Rulebook):
         return (
             (stamp.shortcut is place.state or stamp.shortcut == place.state)
             and stamp.revision <= self.revision
-            and (not place.dated or place.since <= stamp.time < place.until)
+            and (
+                not place.dated
+                or (place.since <= stamp.time < place.until and self.time_of_day() < place.until)
+            )
         )
 
     def _is_foreign(self, stamp: Stamp) -> bool:
@@ -284,7 +287,8 @@ class Policy(Rulebook):
 
     def _are_unrefusable(self, readings: tuple[Reading, ...], since: int) -> bool:
         return all(
-            purpose is not None and not self.subjects.can_be_refused(purpose, since) for _, purpose in readings
+            purpose is not None and not self.subjects.can_be_refused(purpose, since)
+            for _, purpose in readings
         )
 
     def _weigh(

@@ -1,0 +1,97 @@
+"""The simulation must find the faults that the core once had. Each patch here takes one fix out."""
+
+from unittest.mock import patch
+
+import pytest
+from msgspec.structs import replace
+
+from tests.simulation.plans import plan_of
+from tests.simulation.simulation import Broken, run
+from veilmq.consent.restoring import CarryOver
+from veilmq.policy import attribution, bindings, rulebook, subjects
+from veilmq.policy.revisions import NEVER
+from veilmq.policy.unassigned import UnassignedTopics
+
+
+def ended_binding_is_forgotten():
+    real = attribution._overlaps
+    return patch.object(attribution, "_overlaps", lambda one, *rest: one.ended == NEVER and real(one, *rest))
+
+
+def removed_view_is_forgotten():
+    real = attribution._attributed
+
+    def attributed(history, *rest):
+        return real(history._replace(views=[one for one in history.views if one.ended == NEVER]), *rest)
+
+    return patch.object(attribution, "_attributed", attributed)
+
+
+def revisions_count_up():
+    return patch("veilmq.policy.revisions.next_revision", lambda previous, now: previous + 1)
+
+
+def refusal_does_not_reach_upward():
+    class Subject(subjects.Subject):
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+            self.refusals = ()
+
+    return patch.object(subjects, "Subject", Subject)
+
+
+def erasure_drops_the_bindings():
+    def after_erasure(binding, digests, revision, *, keep_closed):
+        erased = bindings.after_erasure(binding, digests, revision, keep_closed=keep_closed)
+        return replace(erased, retracted=revision)
+
+    return patch.object(subjects, "after_erasure", after_erasure)
+
+
+def restore_carries_no_restriction():
+    return patch.object(CarryOver, "restrictions", lambda *_: [])
+
+
+def restore_carries_no_erasure():
+    return patch.object(CarryOver, "erasures", lambda *_: [])
+
+
+def no_topic_is_unassigned():
+    return patch.object(UnassignedTopics, "open_purposes", lambda *_: None)
+
+
+def gate_settles_no_will():
+    return patch("veilmq.gate.gate.settle_will", lambda *_: False)
+
+
+def cached_topics_go_stale():
+    return patch.object(rulebook.Rulebook, "_forget_topics", lambda *_: None)
+
+
+@pytest.mark.patches_hot_code
+@pytest.mark.parametrize(
+    ("fault", "law"),
+    [
+        (ended_binding_is_forgotten, "law 1"),
+        (removed_view_is_forgotten, "law 1"),
+        (revisions_count_up, "law"),
+        (refusal_does_not_reach_upward, "law 1"),
+        (erasure_drops_the_bindings, "law 2"),
+        (restore_carries_no_restriction, "law 1"),
+        pytest.param(restore_carries_no_erasure, "law 2", marks=pytest.mark.slow),
+        (no_topic_is_unassigned, "law 1"),
+        pytest.param(gate_settles_no_will, "law 3", marks=pytest.mark.slow),
+        (cached_topics_go_stale, "law 1"),
+    ],
+)
+def test_a_fault_is_found(fault, law):
+    for seed in range(1, 3000):
+        try:
+            with fault():
+                run(plan_of(seed))
+        except Broken as broken:
+            if broken.cause.startswith(law):
+                print(f"{fault.__name__}, after {seed} histories: {broken.cause}")
+                run(plan_of(seed))
+                return
+    pytest.fail("no history shows the fault")
