@@ -41,6 +41,15 @@ FAULTS = {
         ("publish_at_broker", ANNS, "unstamped"),
         ("bind", "bob", "home/#"),
     ],
+    "a will is not the template's while overlapping bindings cover it": [
+        grant("bob"),
+        ("bind", "bob", "home/#"),
+        ("connect_sensor", ANNS),
+        ("add_template", TEMPLATE),
+        ("bind", "bob", "home/ann/#", -60),
+        ("unbind", "bob", "home/#"),
+        ("lose_sensor",),
+    ],
     "cancelling a future binding does not take a message from the template's subject": [
         ("publish", ANNS),
         ("bind", "bob", "home/ann/#", 60),

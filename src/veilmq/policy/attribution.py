@@ -87,10 +87,8 @@ def attribute(history: History, span: Span, then: TopicState | None, now: TopicS
     held = [one for one in history.bindings if not one.is_void]
     during = [one for one in held if _overlaps(one, span, one is held[0])]
     at_end = [one for one in during if _covers(one, span.last, one is held[0])]
-    # Between two bindings, the message may have been a template's.
-    throughout = [one for one in at_end if _covers(one, span.first, one is held[0])]
-    bound_since = min([_covering_since(one, history, span) for one in throughout], default=NEVER)
-    found = _attributed(history, span.first.revision, during, bound_since)
+    at_start = [one for one in during if _covers(one, span.first, one is held[0])]
+    found = _attributed(history, span.first.revision, during, _bound_since(at_start, history, span))
     if then is not None and not at_end:
         found.open_then, found.vacant = then.open_purposes, then.vacant
         found.grant_suffices = then.has_subject and bool(found.subjects)
@@ -168,6 +166,16 @@ def _covers(binding: Binding, moment: Moment, is_first: bool) -> bool:
     if binding.starts is None:
         return is_first or moment.revision >= binding.added
     return moment.second >= binding.starts
+
+
+def _bound_since(at_start: list[Binding], history: History, span: Span) -> int:
+    """The revision since which one binding has always covered the whole span. A gap may be a template's."""
+    since = NEVER
+    for one in sorted(at_start, key=lambda one: -one.ended):
+        has_lapsed = one.ends is not None and span.last.second + 1 > one.ends
+        if not has_lapsed and (one.ended > span.last.revision or one.ended >= since):
+            since = min(since, _covering_since(one, history, span))
+    return since
 
 
 def _covering_since(binding: Binding, history: History, span: Span) -> int:
