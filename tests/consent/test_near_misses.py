@@ -126,6 +126,8 @@ def test_an_erased_subject_s_withdrawal_stores_nothing(fleet):
     fleet.admin.erase("annabel")
     fleet.admin.withdraw("annabel", "ads")
     fleet.admin.object("annabel", "stats")
+    narrower = {"subject": "annabel", "purpose": "ads/video", "act": "withdrawn"}
+    assert "record this after it" in fleet.refusal("POST", "consents", narrower)
     assert (fleet.admin.consents(), fleet.files_holding("annabel")) == ([], [])
 
 

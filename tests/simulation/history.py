@@ -201,10 +201,10 @@ class History:
         bases = then.bases | {one: basis for one, basis in strictest.items() if basis != then.basis(one)}
         so_far = Moment(now.time, bases=bases)
         bases = bases | {one: basis for one, basis in strictest.items() if basis != so_far.basis(one)}
-        users = {
-            name: user if now.users[name].status == "active" else user._replace(status=now.users[name].status)
-            for name, user in then.users.items()
-        }
+        users = {name: user._replace(resumed=now.users[name].resumed) for name, user in then.users.items()}
+        for name, user in now.users.items():
+            if user.status != "active":
+                users[name] = users[name]._replace(status=user.status)
         regranted = {one.subject for one in now.acts if one.time > backup.time and one.deed == "granted"}
         self.change(
             reservations=then.reservations,

@@ -67,6 +67,11 @@ class ConsentBook:
                 raise refused(f"{written(act.until)} has passed: give a later end, or none")
             is_erased = self._subjects.get(act.subject).erased_at and not earlier
             if is_erased and act.deed in (Deed.WITHDRAWN, Deed.OBJECTED):
+                if "/" in act.purpose:  # A later grant of the wider purpose would open it.
+                    raise refused(
+                        f"{quoted(act.subject)} was erased, and so already refuses every purpose. "
+                        "If they come back with a wider grant, record this after it"
+                    )
                 return []  # The erasure counts as an objection, and a record would store the id again.
             enact(consents := dict(earlier), act, now)
             if consents == earlier:

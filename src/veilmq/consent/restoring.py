@@ -235,8 +235,9 @@ class CarryOver:
                 continue
             status = own.status if later.status is Status.ACTIVE else later.status
             password = later.password if self._is_newer else own.password
-            if (status, password) != (own.status, own.password) and own.status is not Status.REVOKED:
-                changed.append(replace(own, status=status, password=password))
+            carried = replace(own, status=status, password=password, since=max(own.since, later.since))
+            if carried != own and own.status is not Status.REVOKED:
+                changed.append(carried)
         if changed:
             yield PutAccounts(tuple(changed))
 

@@ -107,7 +107,9 @@ def attribute_will(history: History, span: Span, at_connect: TopicState, now: To
     return found
 
 
-def attribute_version_1(history: History, revision: int, named: str | None, now: TopicState) -> Attribution:
+def attribute_version_1(
+    history: History, revision: int, named: str | None, now: TopicState, second: float
+) -> Attribution:
     """Such a stamp has no time, but is older than the upgrade, and names the subject that it had then."""
     held = [one for one in history.bindings if not one.is_void]
     during = [
@@ -121,6 +123,8 @@ def attribute_version_1(history: History, revision: int, named: str | None, now:
         found.subjects = [(named, 0), *(one for one in found.subjects if one[0] != named)]
     elif not found.subjects:
         _add_present_state(found, now)
+    elif any(one.added == MIGRATED and not one.start_time <= second < (one.ends or inf) for one in during):
+        found.open_then = frozenset()  # It may be from a time at which nobody was bound.
     return found
 
 

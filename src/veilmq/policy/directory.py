@@ -69,7 +69,7 @@ def settled(account: Account, earlier: Account | None, revision: int) -> Account
     if earlier.status is Status.REVOKED:
         return earlier
     resumed = earlier.status is Status.SUSPENDED and account.status is Status.ACTIVE
-    since = revision if resumed else earlier.since
+    since = revision if resumed else max(earlier.since, account.since)
     return replace(account, rights=account.rights.after(earlier.rights), created=earlier.created, since=since)
 
 

@@ -39,7 +39,8 @@ class Tracer:
     def foreign(self, place: Place, stamp: Stamp | None, live_at: int | None, now: float) -> Attribution:
         """For a message with no stamp to rely on. It may be of any age, unless it is live."""
         state, named = (stamp.state, stamp.subject) if stamp else (None, None)
-        key = place, live_at, state, named
+        is_genuine = stamp is not None and not stamp.foreign
+        key = place, live_at, state, named, is_genuine
         if found := self._known.get(key):
             return found
         last = Moment(NEVER - 1 if live_at is None else live_at, float(floor(now)))
@@ -49,6 +50,8 @@ class Tracer:
             found.subjects.append((named, 0 if live_at else 1))
         if state is not None:
             found.lost = (state.has_subject and not found.subjects) or (state.has_view and not found.views)
+            if is_genuine and state.changed not in place.history.revisions():  # The store was restored.
+                found.lost = True
         return self._remember(key, found)
 
     def clear(self) -> None:
@@ -57,7 +60,7 @@ class Tracer:
     def _trace(self, place: Place, stamp: Stamp, now: float) -> Attribution:
         history, fired = place.history, stamp.fired
         if stamp.state is None:
-            return attribute_version_1(history, stamp.revision, stamp.subject, place.state)
+            return attribute_version_1(history, stamp.revision, stamp.subject, place.state, now)
         first = Moment(stamp.revision, float(stamp.time))
         if not stamp.will:
             found = attribute(history, Span(first, first), stamp.state, place.state)
