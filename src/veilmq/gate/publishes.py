@@ -39,6 +39,9 @@ class Publishes:
         self._receipts = receipts
         self._forward = context.link.upstream.publish
         self._syntax = context.services.parser.syntax
+        initials = {keyword[0] for keyword in self._syntax.keywords}
+        self._keyword_prefix = initials.pop() if len(initials) == 1 else ""
+        """One comparison with this rules out all keywords for most topics."""
         self._aliases: dict[int, str] = {}
         self._allowance = context.services.limits.publish_rate
         self._allowed_at = context.services.clock.now()
@@ -55,7 +58,7 @@ class Publishes:
         self._allowance -= 1
         if self._allowance < 0:
             self._renew_allowance()
-        if packet.topic.startswith(self._syntax.keywords):
+        if packet.topic.startswith(self._keyword_prefix) and packet.topic.startswith(self._syntax.keywords):
             self._open(packet)
         elif not packet.properties and not self._access.per_packet:
             self._pass_on(packet, self._context.principal, None)

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from math import inf
 from typing import Final, assert_never
 
 from veilmq.policy import verdicts
@@ -38,10 +39,20 @@ def erasure_tag(secret: bytes, name: str) -> str:
     return hashlib.blake2b(name.encode(), key=secret, digest_size=16).hexdigest()
 
 
-class Subject:
-    """It never changes: an act makes a new one."""
+class Passed:
+    """A purpose that a subject's message has passed. Later ones pass too, under the same catalog."""
 
-    __slots__ = ("consents", "counted_as", "erased_at", "name", "refusals", "revision", "shut")
+    def __init__(self, purpose: str, since: int, until: float, catalog: object) -> None:
+        self.purpose = purpose
+        self.since = since
+        self.until = until
+        self.catalog = catalog
+
+
+class Subject:
+    """An act makes a new one, and never changes this one."""
+
+    __slots__ = ("consents", "counted_as", "erased_at", "name", "passed", "refusals", "revision", "shut")
 
     def __init__(self, name: str, consents: Consents, tombstone: Tombstone, is_bound: bool) -> None:
         self.name = name
@@ -58,6 +69,7 @@ class Subject:
             if "/" in purpose and (one.regranted or one.is_own_refusal)
         )
         """The purposes below others that they have ever refused by name."""
+        self.passed: Passed | None = None
 
 
 class Subjects:
@@ -147,6 +159,25 @@ class Subjects:
         """
         if purpose is None:
             return verdicts.PERSONAL
+        last, is_usual = subject.passed, not (attributed or needs_grant)
+        if last is not None and is_usual and last.purpose == purpose and last.catalog is self.catalog:
+            if since >= last.since and (last.until == inf or self._time_of_day() < last.until):
+                return None
+            last = None
+        if not is_usual or (last is not None and last.catalog is self.catalog):
+            return self._objection(subject, purpose, since, attributed, needs_grant)
+        now = self._time_of_day()  # Read first, so that a grant which ends meanwhile is among the ends.
+        objection = self._objection(subject, purpose, since, 0, False)
+        if objection is None:
+            ends = [
+                one.until for one in subject.consents.values() if one.until is not None and one.until > now
+            ]
+            subject.passed = Passed(purpose, since, min(ends, default=inf), self.catalog)
+        return objection
+
+    def _objection(
+        self, subject: Subject, purpose: str, since: int, attributed: int, needs_grant: bool
+    ) -> Verdict | None:
         footing, steps = self._footings.get(purpose) or self._look_up(purpose)
         if since >= footing.always_since and not subject.shut:
             return None
