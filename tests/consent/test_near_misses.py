@@ -135,3 +135,16 @@ def test_a_grant_names_the_narrower_refusal_that_stays(fleet):
     fleet.admin.withdraw("ann", "ads/profiling")
     result = veilmq("consent", "grant", "ann", "ads", "--data", fleet.data)
     assert (result.returncode, "still refuses 'ads/profiling'" in result.stderr) == (0, True)
+
+
+def test_a_withdrawal_that_would_miss_its_subject_or_grant_is_refused(fleet):
+    fleet.admin.grant("ann", "research/traffic")
+    fleet.admin.grant("ann", "ads")
+    for subject, purpose, cause in [
+        ("ads", "ann", "give the subject first"),
+        ("ann,bob", "ads", "did you mean 'ann'"),
+        ("fleet/ann", "ads", "did you mean 'ann'"),
+        ("ann", "reserch", "did you mean 'research'"),
+    ]:
+        act = {"subject": subject, "purpose": purpose, "act": "withdrawn"}
+        assert cause in fleet.refusal("POST", "consents", act)

@@ -63,8 +63,9 @@ def test_nothing_of_an_erased_subject_is_left_in_any_file(launch):
     will = p.Publish(f"fleet/{ANN}/gone", SECRET.encode(), 1)
     fleet.login("car", client_id="unit", persistent=True, will=will)
     herself = fleet.login(ANN, client_id=ANN, persistent=True, reading=[own])
-    for topic in (f"fleet/{ANN}/loc", "pool/7/loc", "elsewhere"):
+    for topic in (f"fleet/{ANN}/loc", "pool/7/loc"):
         herself.publish(topic, SECRET, qos=2, retain=True)
+    herself.publish("elsewhere", "about nobody", qos=2, retain=True)
     fleet.publish("fleet/bob/loc", "bob's", qos=2, retain=True)
     slow.expect(p.Publish)
     assert fleet.files_holding(ANN)

@@ -154,3 +154,18 @@ def test_a_policy_file_keeps_a_default_purpose_that_it_does_not_mention(before, 
     wanted = wanted.after(present)
     assert (wanted.users["x"].implied_purpose, wanted != present) == (expected, differs)
     assert RuleSet.read(wanted.write(), Limits(), Syntax()) == wanted
+
+
+@pytest.mark.parametrize("template", ["cars/{subject}/", "bus/*/{subject}"])
+def test_a_template_that_would_match_no_real_topic_is_refused(fleet, template):
+    assert "double quotes" in fleet.refusal("PUT", "subjects/templates", {"template": template})
+
+
+def test_a_typo_in_a_view_or_a_prohibition_is_refused(fleet):
+    fleet.purpose("marketing/profiling", "consent")
+    view = {"filter": "fleet/#", "purpose": "marketng", "drop": ["owner"]}
+    assert "did you mean 'marketing'" in fleet.refusal("PUT", "views", view)
+    reservation = {"filter": "x/#", "allow": ["marketing"], "prohibit": ["marketing/profilng"]}
+    assert "did you mean 'marketing/profiling'" in fleet.refusal("PUT", "reservations", reservation)
+    fleet.api("PUT", "reservations", {**reservation, "prohibit": ["ads"]})
+    assert "letter case" in fleet.refusal("PUT", "reservations", {**reservation, "prohibit": ["Ads"]})

@@ -108,3 +108,10 @@ def test_what_a_view_cannot_read_is_withheld_and_a_clearing_passes(fleet):
     assert fleet.received(reader) == [""]
     for fields in ({}, {"drop": ["a[0]"]}, {"keep": ["a..b"]}, {"round": {"a": 99}}, {"every": -1}):
         assert fleet.refusal("PUT", "views", {"filter": "a", "purpose": "p", **fields})
+
+
+def test_a_backlog_from_before_a_view_is_thinned_alike_each_time(fleet):
+    fleet.admin.grant("ann", "ads")
+    fleet.publish("fleet/ann/km", "1", retain=True)
+    fleet.view("ads", every=3600)
+    assert [fleet.received(fleet.reader_for("ads")) for _ in range(2)] == [["1"], ["1"]]

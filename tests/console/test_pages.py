@@ -110,14 +110,21 @@ def test_a_misspelt_purpose_is_pointed_out(office):
     )
     assert "Did you mean" in visitor.text
     visitor.post("/console/reservations/edit", new="yes", filter="a", prohibit="marketng", action="save")
-    assert ("Did you mean" in visitor.text, office.api("GET", "reservations")) == (True, [])
+    assert ("did you mean" in visitor.text, office.api("GET", "reservations")) == (True, [])
 
 
 def test_a_preview_vouches_only_for_what_it_showed(office):
+    office.purpose("billing", "contract")
     visitor, statuses = office.visitor(), []
     previewed = ""
-    for topic_filter in "a/*", "b/*", "b/*":
-        form = {"new": "yes", "filter": topic_filter, "action": "save", "previewed": previewed}
+    for topic_filter in "a", "b", "b":
+        form = {
+            "new": "yes",
+            "filter": topic_filter,
+            "allow": "uncatalogued",
+            "action": "save",
+            "previewed": previewed,
+        }
         statuses.append(visitor.post("/console/reservations/edit", **form))
         previewed = "".join(re.findall(r'name="previewed" value="(\w+)"', visitor.text))
     assert statuses == [200, 200, 303]

@@ -1,8 +1,11 @@
 """A restore undoes no later restriction, and releases nothing that a broker has kept."""
 
+import shutil
 import sqlite3
 from contextlib import closing
+from urllib.error import HTTPError
 from urllib.parse import urlsplit
+from urllib.request import urlopen
 
 import psycopg
 import pytest
@@ -203,3 +206,57 @@ def test_another_server_s_backup_takes_over_refusals_but_cannot_take_erasures(st
     erasing.stop()
     refused = veilmq("restore", archive, "--replace", "--data", erasing.data)
     assert (refused.returncode, "of another server" in refused.stderr) == (1, True)
+
+
+def test_an_older_folder_undoes_nothing_that_the_backup_has_closed(start, archive, tmp_path):
+    ward = start()
+    ward.bind("annika")
+    ward.admin.withdraw("annika", "research")
+    ward.admin.grant("bob", "research")
+    ward.api("DELETE", "subjects/link", subject="bob")
+    ward.stop()
+    shutil.copytree(ward.data, tmp_path / "older")
+    ward = start()
+    ward.admin.erase("annika")
+    token = ward.api("POST", "subjects/link", {"subject": "bob"})["url"].rpartition("/")[2]
+    ward.api("DELETE", "subjects/link", subject="bob")
+    ward.command("backup", archive)
+    ward.stop()
+    assert veilmq("restore", archive, "--replace", "--data", tmp_path / "older").returncode == 0
+    ward = start("older")
+    assert (ward.admin.consents("annika"), ward.files_holding("annika")) == ([], [])
+    page = ward.api("POST", "subjects/link", {"subject": "bob"})["url"].rpartition("/")[0]
+    with pytest.raises(HTTPError, match="403") as refusal:
+        urlopen(f"{page}/{token}")
+    refusal.value.close()
+
+
+def test_restoring_the_wrong_backup_first_revives_no_password(start, archive, tmp_path):
+    ward, wrong = start(), tmp_path / "wrong.zip"
+    ward.user("nurse", password="leaked")
+    ward.command("backup", wrong)
+    ward.user("nurse", password="fresh")
+    ward.command("backup", archive)
+    for file in wrong, archive:
+        assert veilmq("restore", file, "--replace", "--data", tmp_path / "new").returncode == 0
+    ward = start("new")
+    assert [ward.attempt("nurse", one).connack.reason == 0 for one in ("leaked", "fresh")] == [False, True]
+
+
+def test_a_removed_user_comes_back_suspended_and_what_is_undone_is_named(start, archive):
+    ward = start()
+    ward.user("fired", admin=True)
+    ward.command("backup", archive)
+    ward.api("DELETE", "users", name="fired")
+    ward.purpose("care", "vital-interests")
+    ward.stop()
+    printed = ward.command("restore", archive, "--replace")
+    assert "fired, who is suspended" in printed
+    assert "care rests on consent, and not on vital-interests" in printed
+    assert start().attempt("fired").connack.reason != 0
+
+
+def test_a_start_deletes_what_a_restore_left_half_done(start, tmp_path):
+    (draft := tmp_path / "data/restore.draft").mkdir(parents=True)
+    (draft / "veilmq.db").write_text("annika")
+    assert start().files_holding("annika") == []

@@ -57,7 +57,7 @@ def test_commands(topic, command):
         ("!RESERVE/x{a,b,c|d,e}", "purposes_per_command"),
         ("!RESERVE/HASH/x{a}", "last level"),
         ("!RESERVE/$share/g/x{a}", "without \\$share"),
-        ("!RESERVE/" + "x/" * 256 + "{a}", "topic_depth"),
+        ("!RESERVE/" + "x/" * 256 + "x{a}", "topic_depth"),
         ("!AP/x{a}", "is for SUBSCRIBE"),
         ("!PBAC/PRESUB/lamp", "needs a client id and a filter"),
         ("!PBAC/PRESUB/lamp/x{a,b}", "one purpose"),

@@ -49,7 +49,7 @@ class MemoryStore:
         self._log, self._revision = list(archive[0]), archive[1]
         if later:
             restored = self.load()
-            steps = CarryOver(restored, later, same_store=True)
+            steps = CarryOver(restored, later, same_store=True, descends=True)
             self._revision = later.revision
             revision = self._next_revision()
             for changes in steps.erasures((), ()):

@@ -25,7 +25,7 @@ class Absent:
     def beyond_reach(self):
         return ()
 
-    among = staticmethod(list)
+    now_withheld = staticmethod(list)
 
     async def read(self, *_):
         return {}

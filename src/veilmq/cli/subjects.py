@@ -57,6 +57,8 @@ def bind(
     bound = call(data, "PUT", "subjects/bindings", body)
     period = (f" from {bound['starts']}" if starts else "") + (f" until {bound['until']}" if until else "")
     print(visible(f"{filter} is about {subject}{period}"))
+    if not filter.endswith("#"):
+        print(visible(f"The topics below it are not: to include them, bind {filter}/# instead."))
     if bound["cut_off"]:
         print("\nIt cuts these readers off. `veilmq explain TOPIC --user NAME` gives the next step.")
         print_list(bound["cut_off"], ("client_id", "user", "filter", "reason"), "")
@@ -74,7 +76,7 @@ def unbind(subject: str, filter: str, /, *, retract: bool = False, data: Data = 
         print(visible(f"Retracted the binding: {filter} was never about {subject}"))
     else:
         print(visible(f"{filter} is no longer about {subject}"))
-        print("Until it is bound again, only a purpose that nobody can refuse gets its new messages.")
+        print("Until it is bound again, its new messages go to no purpose that a subject can refuse.")
 
 
 @subject.command
@@ -82,10 +84,14 @@ def leftovers(*, dismiss: str | None = None, as_json: Json = False, data: Data =
     """List the rules, users and sessions that still hold an erased id. Each is listed until it is removed.
 
     Args:
-        dismiss: The id of one that is to stay, such as another person's with a similar name.
+        dismiss: The id of one that is to stay, such as another person's with a similar name, or `all`.
     """
     if dismiss:
-        print(visible(f"Dismissed {call(data, 'DELETE', 'subjects/leftovers', id=dismiss)['what']}"))
+        ids = (
+            [one["id"] for one in call(data, "GET", "subjects/leftovers")] if dismiss == "all" else [dismiss]
+        )
+        for one in ids:
+            print(visible(f"Dismissed {call(data, 'DELETE', 'subjects/leftovers', id=one)['what']}"))
     else:
         found = call(data, "GET", "subjects/leftovers")
         print_list(found, ("id", "what"), "Nothing that an erasure left is waiting.", as_json=as_json)

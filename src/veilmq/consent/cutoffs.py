@@ -3,6 +3,7 @@
 It runs the real decision on a sample topic from each part of a subscription that a rule sets apart.
 """
 
+import asyncio
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
@@ -12,7 +13,7 @@ from veilmq.gate.records import Session, Subscription
 from veilmq.gate.roster import Roster
 from veilmq.mqtt.codes import Refusal
 from veilmq.mqtt.topics import contains, has_wildcard, intersection
-from veilmq.mqtt.tree import FilterTree
+from veilmq.mqtt.tree import index_of
 from veilmq.policy import verdicts
 from veilmq.policy.accounts import ANONYMOUS, is_local
 from veilmq.policy.engine import Policy
@@ -24,6 +25,9 @@ from veilmq.policy.verdicts import Verdict
 
 MAX_PARTS = 200
 """Of one subscription that are tried."""
+MAX_JUDGED, MAX_FLOWING = 20_000, 5000
+"""Parts that one `bind` looks at, and of those that it follows up."""
+JUDGED_IN_ONE_TURN = 500
 _ANY_LEVEL = "\x1f"
 """Stands for a wildcard in a sample topic. No rule is likely to name it."""
 _NEW_IN_THIS_RELEASE = (
@@ -75,18 +79,25 @@ class Cutoffs:
         if not policy.reservations.containing(bound):
             reserved.append("#")
         regions = [bound, *(one for one in reserved if not policy.place(sample_topic(one)).unassigned)]
-        sessions = await self._sessions([stem_of(one) for one in regions])
-        return [part for part in self._parts(sessions, lambda _: regions) if self._judge(part)[0].allowed]
+        stems, tree = tuple(map(stem_of, regions)), index_of(regions)
+        near = (one for one in list(await self._sessions(stems)) if _may_overlap(one, stems))
+        flowing: list[_Part] = []
+        for number, part in enumerate(self._parts(near, lambda one: list(tree.overlapping(one))), 1):
+            if self._judge(part)[0].allowed:
+                flowing.append(part)
+            if len(flowing) >= MAX_FLOWING or number >= MAX_JUDGED:
+                break
+            if not number % JUDGED_IN_ONE_TURN:
+                await asyncio.sleep(0)
+        return flowing
 
-    def among(self, parts: Iterable[_Part]) -> list[Cutoff]:
+    def now_withheld(self, parts: Iterable[_Part]) -> list[Cutoff]:
         judged = ((part, *self._judge(part)) for part in parts)
         return [_cutoff(part, verdict, purpose) for part, verdict, purpose in judged if not verdict.allowed]
 
     async def by_the_upgrade(self) -> list[Cutoff]:
         """The first such part of each stored subscription, for each reason."""
-        regions: FilterTree[str] = FilterTree()
-        for region in self._regions_with_new_defaults():
-            regions.put(region, region)
+        regions = index_of(self._regions_with_new_defaults())
         found: dict[tuple[str, str, Verdict], Cutoff] = {}
         for part in self._parts(
             await self._sessions(None), lambda one: ["#", *islice(regions.overlapping(one), MAX_PARTS)]
@@ -153,6 +164,18 @@ class Cutoffs:
         stamp = self._policy.trial_stamp(topic)
         verdict, _, purpose, *_ = self._policy.decide(part.reader, part.subscription, topic, stamp)
         return verdict, purpose
+
+
+def _may_overlap(session: Session, stems: tuple[str, ...]) -> bool:
+    """A quick look, which rules out most of a large fleet's sessions."""
+    for one in session.by_name.values():
+        if one.filter.startswith(stems):
+            return True
+        if has_wildcard(one.filter):
+            own = stem_of(one.filter)
+            if any(stem.startswith(own) for stem in stems):
+                return True
+    return False
 
 
 def _cutoff(part: _Part, verdict: Verdict, purpose: str | None) -> Cutoff:

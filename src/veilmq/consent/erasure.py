@@ -106,6 +106,7 @@ class Eraser:
                 text = f"all is withheld, but the erasure is not complete: {refusal.text}. Run it again"
                 raise Refusal(Reason.UNSPECIFIED_ERROR, text) from None
         receipt.erased = True
+        receipt.known = receipt.known or bool(receipt.messages or receipt.rules_removed)
         return receipt
 
     async def resume(self) -> None:

@@ -20,8 +20,8 @@ from veilmq.policy.rights import Rights
 from veilmq.store import rows
 from veilmq.store.schema import leftovers
 
-MAX_LISTED = 100
-"""For one erasure."""
+MAX_LISTED = 1000
+"""For one erasure. Erasing the id again lists the next ones."""
 RETAINED, SESSION, SUBSCRIPTION = "the retained message on", "the session of", "a subscription to"
 _RESERVATION, _VIEW, _BLINDED = "the reservation on", "the view of", "the blinded policy on"
 _USER, _RIGHT, _BINDING = "the user", "a right on", "the binding of"
@@ -60,7 +60,7 @@ class Leftovers:
         word = re.compile(rf"(?<![^\W_]){re.escape(name)}(?![^\W_])", re.IGNORECASE)
         in_use = await self._in_use.naming(name)
         return list(
-            islice((one for one in chain(self._rules(), in_use) if word.search(one.text)), MAX_LISTED)
+            islice((one for one in chain(in_use, self._rules()) if word.search(one.text)), MAX_LISTED)
         )
 
     async def remember(self, found: list[Leftover]) -> None:

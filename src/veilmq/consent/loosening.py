@@ -2,27 +2,43 @@
 
 from collections.abc import Iterator
 
+from msgspec.structs import replace
+
 from veilmq.consent.cutoffs import sample_topic
 from veilmq.consent.policy_file import RuleSet
 from veilmq.policy.catalog import Catalog
 from veilmq.policy.engine import Policy
 from veilmq.policy.purposes import covers
+from veilmq.policy.templates import SUBJECT, template_filter
 from veilmq.policy.views import View
 
 
 def loosenings(policy: Policy, present: RuleSet, wanted: RuleSet) -> Iterator[str]:
-    for template in sorted(present.templates.keys() - wanted.templates.keys()):
+    kept = set(map(_covered_by, wanted.templates))
+    for template in sorted(one for one in present.templates if _covered_by(one) not in kept):
         yield f"the template {template} goes, so its topics need nobody's consent"
     for (topic_filter, purpose), view in sorted(present.views.items()):
         new = wanted.views.get((topic_filter, purpose))
-        if new is None or not is_as_strict(new, view):
+        if new is None or not _is_as_strict(new, view):
             yield f"the view of {topic_filter} for {purpose} {'passes more' if new else 'goes'}"
     if present.templates or policy.subjects.bindings:
         yield from _looser_bases(present, wanted)
         yield from _looser_reservations(policy, present, wanted)
 
 
-def is_as_strict(new: View, old: View) -> bool:
+def _covered_by(template: str) -> str:
+    return template_filter(template, SUBJECT)
+
+
+def _in_one_case(view: View) -> View:
+    keep, drop = (tuple(map(str.casefold, fields)) for fields in (view.keep, view.drop))
+    return replace(
+        view, keep=keep, drop=drop, round=tuple((one.casefold(), places) for one, places in view.round)
+    )
+
+
+def _is_as_strict(new: View, old: View) -> bool:
+    new, old = _in_one_case(new), _in_one_case(old)
     rounding = dict(new.round)
     return (
         set(new.drop) >= set(old.drop)

@@ -1,10 +1,12 @@
 """Refuses an act on a subject or purpose that is a near miss of a known one, as it protects nobody."""
 
 import asyncio
+import re
 import unicodedata
 from collections.abc import Collection, Iterable, Iterator
 from functools import cache
 from itertools import chain, combinations, islice
+from unicodedata import normalize
 
 from sqlalchemy import Connection, select
 
@@ -14,7 +16,7 @@ from veilmq.policy.accounts import MAX_NAME_LENGTH
 from veilmq.policy.catalog import Basis
 from veilmq.policy.consent import Act, Consents, Deed, standing_for
 from veilmq.policy.engine import Policy
-from veilmq.policy.purposes import check_purpose
+from veilmq.policy.purposes import check_purpose, descendants
 from veilmq.policy.spelling import Spellings, Vocabulary, is_typo_of, spellings_of
 from veilmq.policy.subject_ids import folded
 from veilmq.policy.subjects import Subjects
@@ -27,15 +29,25 @@ MAX_SPELLINGS_IN_ALL = 256 * MAX_SPELLINGS
 MIN_SPELLINGS = 4
 MAX_UNKNOWN_PURPOSES = 1000
 PAGE = 10_000
+_BETWEEN_IDS = re.compile(r"\s*[,;/]\s*")
 
 
 async def check_subject_spelling(subjects: Subjects, records: Records, name: str) -> None:
-    """Refuses an id that is not known itself, if one in another letter case is."""
+    """Refuses an id that is not known itself, if one in another letter case is, or a part of it is."""
+    parts = _BETWEEN_IDS.split(name)
+    if (
+        len(parts) > 1
+        and not subjects.is_known(name)
+        and (known := next(filter(subjects.is_known, parts), None))
+    ):
+        raise refused(near_miss_of_subject(name, known))
     if meant := (await misspelt_subjects(subjects, records, [name])).get(name):
         raise refused(near_miss_of_subject(name, meant))
 
 
 def near_miss_of_subject(name: str, meant: str) -> str:
+    if normalize("NFC", name) == normalize("NFC", meant):
+        return f"{name!a} is the subject {meant!a} in another Unicode form: write it in that one"
     return (
         f"there is no subject {quoted(name)}, and ids are exact: did you mean {quoted(meant)}? "
         "If it is another person, say so with --new-subject"
@@ -105,6 +117,14 @@ async def check_purpose_spelling(policy: Policy, act: Act) -> None:
         return
 
     def check() -> None:
+        is_person = policy.subjects.is_known(purpose) and not policy.subjects.is_known(act.subject)
+        if is_person and act.subject in chain(
+            policy.subjects.look(purpose).consents, readable_purposes(policy)
+        ):
+            raise refused(
+                f"{purpose!r} is a subject and {quoted(act.subject)} a purpose: give the subject first. "
+                "If it is meant as it stands, say so with --new-purpose"
+            )
         if purpose not in readable_purposes(policy):
             readable = spellings_of(chain(granted, readable_purposes(policy)))
             known = Vocabulary(readable, spellings_of(chain(consents, restricted_purposes(policy))))
@@ -165,6 +185,8 @@ class PurposeCheck:
     def _is_open(self, purpose: str, consents: Consents) -> bool:
         """Whether the subject's data flows for the purpose, and a withdrawal would stop that."""
         basis = self._policy.subjects.catalog.footing(purpose).basis
+        if any(consents[one].granted for one in descendants(consents, purpose)):
+            return True
         if standing := standing_for(consents, purpose):
             return standing.granted
         return basis is not Basis.CONSENT and not basis.always_passes

@@ -147,9 +147,9 @@ class RuleSet:
     def _near_misses(self, present: "RuleSet") -> list[str]:
         faults: list[str] = []
 
-        def check(known: Vocabulary, rule: str, purposes: Texts, before: Texts) -> None:
+        def check(test: Callable[[Texts, Texts], None], rule: str, purposes: Texts, before: Texts) -> None:
             try:
-                known.check(purposes, before)
+                test(purposes, before)
             except Refusal as refusal:
                 faults.append(f"{rule}: {refusal.text}")
 
@@ -162,13 +162,13 @@ class RuleSet:
         for key, reservation in self.reservations.items():
             before = present.reservations[key].purposes if key in present.reservations else Purposes()
             rule = f"the reservation on {quoted(key)}"
-            check(catalog, rule, reservation.purposes.allowed, before.allowed)
-            check(readable, rule, reservation.purposes.prohibited, before.prohibited)
+            check(catalog.check, rule, reservation.purposes.allowed, before.allowed)
+            check(readable.check_restricted, rule, reservation.purposes.prohibited, before.prohibited)
         for topic_filter, purpose in sorted(self.views.keys() - present.views.keys()):
-            check(readable, f"the view of {quoted(topic_filter)}", (purpose,), ())
+            check(readable.check_restricted, f"the view of {quoted(topic_filter)}", (purpose,), ())
         for name, rights in (self.users or {}).items():
             named_before = earlier_users.get(name, NO_RIGHTS).named_purposes
-            check(catalog, f"the user {quoted(name)}", rights.named_purposes, named_before)
+            check(catalog.check, f"the user {quoted(name)}", rights.named_purposes, named_before)
         return faults
 
     def write(self) -> str:

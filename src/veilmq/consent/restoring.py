@@ -12,7 +12,8 @@ from msgspec.structs import replace
 
 from veilmq.consent.removals import filters_with_messages, is_removable, removals
 from veilmq.mqtt.topics import split_share
-from veilmq.policy.accounts import OWN_ISSUER, Account, Status, is_local
+from veilmq.policy.accounts import ANONYMOUS, OWN_ISSUER, Account, Status, is_local
+from veilmq.policy.bindings import after_erasure
 from veilmq.policy.catalog import Catalog, Listing
 from veilmq.policy.changes import PolicyChange, PutView
 from veilmq.policy.consent import Act, Consents, Deed, Standing, standing_for
@@ -37,12 +38,13 @@ R = TypeVar("R", bound=Rule)
 class CarryOver:
     """Apply each step's changes to `backup` before asking for the next step's."""
 
-    def __init__(self, backup: Policy, later: Policy, *, same_store: bool) -> None:
+    def __init__(self, backup: Policy, later: Policy, *, same_store: bool, descends: bool) -> None:
+        """`descends` says that the folder went on from the very state that was backed up."""
+        self._descends = descends
         self._backup = backup
         self._later = later
         self._same_store = same_store
         self._is_newer = same_store and later.revision > backup.revision
-        """Whether the folder went on from the backup, so that what it lacks was taken out."""
         self._backed_up_at = backup.revision
 
     def erasures(self, names: Iterable[str], subscriptions: Iterable[str]) -> Iterator[list[PolicyChange]]:
@@ -72,8 +74,12 @@ class CarryOver:
         ]
 
     def undone(self) -> Iterator[str]:
-        """The reservations and users that the restore has put back as they were."""
+        """The bases, reservations and users that the restore has put back as they were."""
         backup, later = self._backup, self._later
+        for path in sorted({*backup.subjects.catalog.listings, *later.subjects.catalog.listings}):
+            basis, was = (policy.subjects.catalog.footing(path).basis for policy in (backup, later))
+            if basis is not was:
+                yield f"{path} rests on {basis}, and not on {was}"
         for reserved in sorted(
             {one.filter for policy in (backup, later) for one in policy.reservations.values()}
         ):
@@ -81,8 +87,12 @@ class CarryOver:
                 yield f"the reservation on {reserved}"
         for name in sorted({*backup.directory.accounts, *later.directory.accounts}):
             own, other = backup.directory.accounts.get(name), later.directory.accounts.get(name)
-            if (own and own.rights) != (other and other.rights):
-                yield f"the user {name}"
+            if own is None:
+                yield f"there is no user {name}"
+            elif other is None:
+                yield f"there is a user {name}, who is {own.status}"
+            elif (own.rights, own.password) != (other.rights, other.password):
+                yield f"the {'password' if own.rights == other.rights else 'rights'} of the user {name}"
 
     def _names_in_rules(self, subscriptions: Iterable[str]) -> Iterator[str]:
         backup = self._backup
@@ -136,15 +146,19 @@ class CarryOver:
                 spared.append(Listing(path, basis, own.listings.get(path, listing).description))
         catalog = own.after([*stricter, *spared], (), revision)
         if self._is_newer:
-            catalog = _no_older_than(catalog, later, revision)
+            catalog = _without_interrupted_bases(catalog, later, revision)
         if catalog != own:
             yield ReplaceCatalog(catalog)
 
     def _refusals(self) -> Iterator[PolicyChange]:
         acts, results, now = [], {}, self._backup.time_of_day()
         for name, subject in self._later.subjects.known.items():
-            own = self._backup.subjects.look(name).consents
-            if subject.consents != own and (merged := self._merged(own, subject.consents, now)) != own:
+            restored = self._backup.subjects.look(name)
+            own = restored.consents
+            later = {
+                purpose: one for purpose, one in subject.consents.items() if one.revision > restored.erased_at
+            }
+            if later != own and (merged := self._merged(own, later, now)) != own:
                 results[name] = merged
                 acts += [
                     Act(name, purpose, Deed.WITHDRAWN, source=one.source)
@@ -155,6 +169,7 @@ class CarryOver:
             yield PutConsents(acts, results)
 
     def _merged(self, own: Consents, later: Consents, now: float) -> Consents:
+        """The stricter of the two for each purpose: a later withdrawal wins, and a later grant does not."""
         merged: Consents = {}
         for purpose in sorted({*own, *later}):
             before, after = standing_for(own, purpose), standing_for(later, purpose)
@@ -188,6 +203,12 @@ class CarryOver:
             merged = _merged_rule(own, binding)
             if own and own.digested and not binding.digested:
                 merged = replace(merged, subject=None, filter=own.filter)
+            elif merged.subject is not None:
+                erased_at = self._backup.subjects.look(merged.subject).erased_at
+                if merged.added < erased_at:  # The folder is older than the erasure.
+                    merged = after_erasure(
+                        merged, self._backup.subjects.digests, erased_at, keep_closed=False
+                    )
             if merged != own:
                 yield PutBinding(merged)
 
@@ -217,14 +238,17 @@ class CarryOver:
     def _issuers(self) -> Iterator[PolicyChange]:
         """Removing an issuer, or one of its keys, revokes its tokens."""
         later = self._later.directory
-        for name, issuer in self._backup.directory.issuers.items() if self._is_newer else ():
+        for name, issuer in self._backup.directory.issuers.items() if self._descends else ():
             if name not in later.issuers:
                 yield RemoveIssuer(name)
             elif later.issuers[name] != issuer:
                 yield PutIssuer(later.issuers[name], later.signing_key if name == OWN_ISSUER else None)
 
     def _accounts(self) -> Iterator[PolicyChange]:
-        changed = []
+        """A user who has been removed comes back suspended, so that the operator decides."""
+        removed = self._backup.directory.accounts.keys() - self._later.directory.accounts.keys() - {ANONYMOUS}
+        returning = (self._backup.directory.accounts[name] for name in sorted(removed) if self._descends)
+        changed = [replace(one, status=Status.SUSPENDED) for one in returning if one.status is Status.ACTIVE]
         for name, later in self._later.directory.accounts.items():
             own = self._backup.directory.accounts.get(name)
             if own is None:
@@ -234,7 +258,7 @@ class CarryOver:
                     changed.append(Account(name, status=later.status))
                 continue
             status = own.status if later.status is Status.ACTIVE else later.status
-            password = later.password if self._is_newer else own.password
+            password = later.password if self._descends else own.password
             carried = replace(own, status=status, password=password, since=max(own.since, later.since))
             if carried != own and own.status is not Status.REVOKED:
                 changed.append(carried)
@@ -242,7 +266,7 @@ class CarryOver:
             yield PutAccounts(tuple(changed))
 
 
-def _no_older_than(catalog: Catalog, later: Catalog, revision: int) -> Catalog:
+def _without_interrupted_bases(catalog: Catalog, later: Catalog, revision: int) -> Catalog:
     """A basis that the folder had given up has stood only since the restore."""
 
     def since(own: int, other: int) -> int:

@@ -21,7 +21,6 @@ from veilmq.policy.accounts import Account
 from veilmq.policy.catalog import Catalog
 from veilmq.policy.changes import PolicyChange, Reserve, Unreserve
 from veilmq.policy.directory import PutAccounts
-from veilmq.policy.filters import doubts_about
 from veilmq.policy.history import TemplateRule
 from veilmq.policy.purposes import covers
 from veilmq.policy.reservations import Reservation, Reservations
@@ -154,8 +153,6 @@ class Rollout:
         catalog = Catalog(wanted.purposes)
         named = dict.fromkeys(purpose for one in differences for purpose in _purposes_in(one.after))
         doubts = list(filter(None, map(catalog.doubt, list(filter(catalog.lacks, named))[:10])))
-        filters = (one.after.filter for one in differences if isinstance(one.after, Reservation | View))
-        doubts += [doubt for one in filters for doubt in doubts_about(one)][:10]
         return Plan(differences, affected, doubts)
 
     def _check_additions(self, differences: list[Difference], wanted: RuleSet) -> None:

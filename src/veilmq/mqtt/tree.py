@@ -1,6 +1,6 @@
 """An index of values by topic filter."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Generic, TypeVar
 
 from veilmq.mqtt.topics import levels_of
@@ -112,3 +112,11 @@ def _names_meeting(level: str, children: dict[str, _Node[V]], *, at_root: bool) 
         return [name for name in children if not (at_root and name.startswith("$"))]
     candidates = (level,) if at_root and level.startswith("$") else (level, "+", "#")
     return [name for name in candidates if name in children]
+
+
+def index_of(filters: Iterable[str]) -> FilterTree[str]:
+    """A tree whose values are the filters themselves."""
+    tree: FilterTree[str] = FilterTree()
+    for one in filters:
+        tree.put(one, one)
+    return tree

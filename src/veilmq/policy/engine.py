@@ -5,6 +5,7 @@ from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Final, cast
+from zlib import crc32
 
 from veilmq.mqtt.codes import Reason, Refusal, quoted
 from veilmq.mqtt.packets import Options, Publish
@@ -173,7 +174,7 @@ class Policy(Rulebook):
             if not place.has_had_traffic:
                 place.has_had_traffic = True
                 for name, _ in place.present.subjects:
-                    self.subjects.spellings.add_published(name)
+                    self.subjects.ids.add_published(name)
             if place.unassigned and not will:
                 self._count_unassigned(topic)
         if (
@@ -252,7 +253,7 @@ class Policy(Rulebook):
     def _is_current(self, place: Place, stamp: Stamp) -> bool:
         """Whether the topic's subjects and views are still those that the message was published under."""
         return (
-            (stamp.shortcut is place.state or stamp.shortcut == place.state)
+            (stamp.trusted_state is place.state or stamp.trusted_state == place.state)
             and stamp.revision <= self.revision
             and (
                 not place.dated
@@ -369,7 +370,13 @@ class Policy(Rulebook):
         """A principal's connections share one allowance, or many of them would together get everything."""
         who = reader.name, reader.client_id if reader.name == ANONYMOUS else ""
         now = self._instant()
-        published_at = (message.stamp and message.stamp.instant) or now
+        stamp: Stamp | None = message.stamp
+        published_at = now
+        if stamp is not None and stamp.instant:
+            published_at = stamp.instant
+        elif stamp is not None and stamp.time and not (stamp.will or stamp.foreign):
+            # It is older than the view. Its payload tells it from the others of that second.
+            published_at = stamp.time * MICROSECONDS + crc32(message.payload) % MICROSECONDS
         return self._thinning.admits((who, lens.views, message.topic), published_at, lens.every, now)
 
     def _instant(self) -> int:

@@ -124,8 +124,11 @@ def _next_step(
         return f"{bind}. If it is about nobody, give it a reservation of its own: `{reserve}`"
     if verdict is verdicts.VACANT:
         return f"{bind}, and {give_purpose}"
-    if verdict in (verdicts.PERSONAL, verdicts.VIEWED):
+    if verdict in (verdicts.PERSONAL, verdicts.VIEWED, verdicts.NO_PURPOSE):
         return give_purpose
+    if verdict in (verdicts.NO_CONSENT, verdicts.CONSENT_EXPIRED):
+        grant = f"veilmq consent grant {quote(about.subjects[0][0])} {quote(purpose or '')}"
+        return f"if they consent, record it with `{grant}`. Or give the purpose a basis: `veilmq purpose add`"
     if verdict is verdicts.PERSONAL_PART_PROHIBITED:
         return f"let the reader declare a purpose below {purpose!r} that is not prohibited"
     if verdict is verdicts.PART_WITHDRAWN:

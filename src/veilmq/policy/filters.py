@@ -43,15 +43,13 @@ def _slips(topic_filter: str) -> Iterator[tuple[str, str | None]]:
         starts_again = number < len(levels) and (level.endswith(f" {levels[0]}") or _BREAK.search(level))
         if _SEPARATOR.search(level) or starts_again:
             yield level, "looks like several filters: give each by itself"
+        elif level in ("*", "**"):
+            yield level, "has a *, which is no wildcard in MQTT: write + for one level, or # for all below"
+        elif not level and 1 < number == len(levels):
+            yield level, "ends in /, and so matches nothing below that: end it in /#"
         elif level != level.strip():
             yield level, "has a space at the start or end of a level: take it out"
         elif not (level[:1] + level[-1:]).isprintable() or _STRAY_QUOTE.search(level):
             yield level, "has an invisible character or a stray quote: take it out"
         else:
             yield level, None
-
-
-def doubts_about(topic_filter: str) -> list[str]:
-    if {"*", "**"}.isdisjoint(topic_filter.split("/")):
-        return []
-    return [f"the * in {quoted(topic_filter)} is no wildcard in MQTT: write + for one level, or # for all"]

@@ -157,6 +157,9 @@ class RuleIndex(Generic[R]):
         found = self._by_key.containing(key)
         return tuple(_oldest_first(one for _, rules in found for one in rules.values()))
 
+    def keys(self) -> list[str]:
+        return [key for key, _ in self._by_key.values()]
+
     def keys_near(self, key: str) -> Iterator[str]:
         """The filters of the rules that may share a topic with this filter."""
         return (other for other, _ in self._by_key.overlapping(key))

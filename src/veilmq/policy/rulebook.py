@@ -85,13 +85,17 @@ class Rulebook:
             self.view_history.put(change.rule.settled(revision))
             self._forget_topics(None if change.rule.digested else [change.rule.filter])
         elif isinstance(change, SubjectChange):
+            theirs = (
+                self.subjects.bindings.of(change.erasure.subject) if isinstance(change, BeginErasure) else []
+            )
             self.subjects.apply(change, revision)
             if isinstance(change, PutBinding):
                 self._forget_topics(self._unassigned.binding_changed(change.binding.settled(revision)))
             elif isinstance(change, PutTemplate | PutTombstones):
                 self._places.clear()
             elif isinstance(change, BeginErasure):
-                self._forget_all()
+                self._unassigned.subject_erased(theirs)
+                self._places.clear()
         else:
             self._amend_purposes(change, revision)
 
@@ -163,9 +167,7 @@ class Rulebook:
             since,
             until,
         )
-        return self._places.put(
-            topic, place, weight=3 * bool(place.state.changed) + len(history.bindings) // 25
-        )
+        return self._places.put(topic, place, weight=bool(place.state.changed) + len(history.bindings) // 25)
 
     def _set_mode(self, mode: Mode) -> None:
         self.mode = mode
@@ -175,6 +177,7 @@ class Rulebook:
         self.reservations = Reservations(
             reservations, allow_without_reservation=allow_without, prohibit_ancestors=self._prohibit_ancestors
         )
+        self._unassigned = UnassignedTopics(self.subjects.bindings, self.reservations, self.subjects.digests)
         self._forget_all()
 
     def _forget(self, reserved_filter: str) -> None:
@@ -193,4 +196,3 @@ class Rulebook:
     def _forget_all(self) -> None:
         self._places.clear()
         self._obstacles = Obstacles(self.reservations)
-        self._unassigned = UnassignedTopics(self.subjects.bindings, self.reservations, self.subjects.digests)

@@ -41,6 +41,7 @@ class Vocabulary:
 
     def __init__(self, *sources: Spellings) -> None:
         self.sources = sources
+        self._typos: dict[str, str | None] = {}
 
     @classmethod
     def of(cls, catalog: Iterable[str], in_use: Iterable[str] = ()) -> "Vocabulary":
@@ -83,6 +84,20 @@ class Vocabulary:
                     "or add it to the catalog if it is one"
                 )
 
+    def check_restricted(self, purposes: Collection[str], earlier: Collection[str] = ()) -> None:
+        """For a prohibition or a view, where a typo would leave the purpose that was meant open."""
+        self.check(purposes, earlier)
+        for purpose in purposes:
+            if purpose in earlier or self.spellings(purpose):
+                continue
+            if purpose not in self._typos:
+                self._typos[purpose] = min((one for one in self if is_typo_of(purpose, one)), default=None)
+            if meant := self._typos[purpose]:
+                raise refused(
+                    f"there is no purpose {purpose!r}: did you mean {meant!r}? "
+                    "If it is a purpose of its own, add it to the catalog first"
+                )
+
 
 def is_typo_of(typed: str, known: str) -> bool:
     """Whether it lacks the ancestors, has other punctuation, or is one keystroke off in one long word."""
@@ -112,12 +127,13 @@ def check_reservation(policy: Policy, reservation: Reservation) -> None:
     before, (allowed, prohibited) = earlier.purposes if earlier else Purposes(), reservation.purposes
     Vocabulary.of(policy.subjects.catalog.listings).check(allowed, before.allowed)
     if prohibited:
-        _readable_on(policy, reservation.filter, allowed).check(prohibited, before.prohibited)
+        known = _readable_on(policy, reservation.filter, [*allowed, *before.prohibited])
+        known.check_restricted(prohibited, before.prohibited)
 
 
 def check_view_purpose(policy: Policy, topic_filter: str, purpose: str) -> None:
     if (topic_filter, purpose) not in policy.views:
-        _readable_on(policy, topic_filter).check([purpose])
+        _readable_on(policy, topic_filter).check_restricted([purpose])
 
 
 def read_rights(policy: Policy, stated: Mapping[str, Any], earlier: Rights) -> dict[str, Any]:

@@ -35,12 +35,12 @@ class Stamp:
         "narrowing",
         "publisher",
         "revision",
-        "shortcut",
         "size",
         "state",
         "subject",
         "terms",
         "time",
+        "trusted_state",
         "will",
     )
 
@@ -76,7 +76,7 @@ class Stamp:
         """Whether it failed authentication. It can then restrict a message, but vouches for nothing."""
         self.subject: Final = subject
         """Only version 1 names one."""
-        self.shortcut: Final = None if will or foreign else state
+        self.trusted_state: Final = None if will or foreign else state
         """While this equals the topic's present state, the message needs no look at the history."""
         # Terms are shared in memory, but the journal spells them out for each message.
         text = "".join([*terms.allowed, *terms.prohibited, *(narrowing or ()), subject or ""])

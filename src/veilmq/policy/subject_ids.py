@@ -12,7 +12,7 @@ def folded(name: str) -> str:
     return normalize("NFKC", name).casefold()
 
 
-class Spellings:
+class SubjectIds:
     """Most ids are in lower or upper case, and can be guessed. Only the others need an index."""
 
     def __init__(self, names: Iterable[str]) -> None:

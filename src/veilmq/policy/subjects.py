@@ -26,12 +26,12 @@ from veilmq.policy.subject_changes import (
     SubjectsState,
     Tombstone,
 )
-from veilmq.policy.subject_ids import Spellings, folded
+from veilmq.policy.subject_ids import SubjectIds, folded
 from veilmq.policy.templates import TemplateHistory, Templates
 from veilmq.policy.verdicts import Verdict
 
 MAX_STRANGERS: Final = 100_000
-MAX_REMEMBERED_PURPOSES: Final = 4096
+MAX_REMEMBERED_BASES: Final = 4096
 
 
 def erasure_tag(secret: bytes, name: str) -> str:
@@ -84,7 +84,7 @@ class Subjects:
         self._time_of_day = time_of_day
         self.known = {name: self._subject(name, consents) for name, consents in state.consents.items()}
         self.consent_count = sum(map(len, state.consents.values()))
-        self.spellings = Spellings([*self.known, *(one.subject for one in state.bindings if one.subject)])
+        self.ids = SubjectIds([*self.known, *(one.subject for one in state.bindings if one.subject)])
         self._strangers: dict[str, Subject] = {}
         self._footings: dict[str, tuple[Footing, tuple[str, ...]]] = {}
         state.consents, state.bindings = {}, []
@@ -111,9 +111,7 @@ class Subjects:
     def is_known(self, name: str) -> bool:
         """Whether a consent, a binding or a recently published topic has exactly this id."""
         return (
-            name in self.known
-            or self.bindings.has(name)
-            or name in self.spellings.published.get(folded(name), ())
+            name in self.known or self.bindings.has(name) or name in self.ids.published.get(folded(name), ())
         )
 
     def is_erased(self, name: str) -> bool:
@@ -132,7 +130,7 @@ class Subjects:
 
     def spelt_like(self, name: str) -> list[str]:
         """The known subjects whose ids differ from this one only in letter case or Unicode form."""
-        return [one for one in self.spellings.candidates(name) if self.is_known(one)]
+        return [one for one in self.ids.candidates(name) if self.is_known(one)]
 
     def tag(self, name: str) -> str:
         return erasure_tag(self._secret, name)
@@ -203,13 +201,13 @@ class Subjects:
                 self.bindings.put(binding.settled(revision))
                 if binding.subject is not None:
                     self._strangers.pop(binding.subject, None)
-                    self.spellings.add(binding.subject)
+                    self.ids.add(binding.subject)
             case PutConsents(_, results):
                 for name, consents in results.items():
                     self._forget(name)
                     self.known[name] = self._subject(name, settled(consents, revision))
                     self.consent_count += len(consents)
-                    self.spellings.add(name)
+                    self.ids.add(name)
             case BeginErasure():
                 self._erase(change, revision if change.revision == THIS_REVISION else change.revision)
             case PutTombstones(tombstones):
@@ -264,7 +262,7 @@ class Subjects:
         for binding in self.bindings.of(name):
             self.bindings.put(after_erasure(binding, self.digests, revision, keep_closed=change.keep_closed))
         self._forget(name)
-        self.spellings.forget(name)
+        self.ids.forget(name)
 
     def _subject(self, name: str, consents: Consents) -> Subject:
         tombstone = self.tombstones.get(self.tag(name)) if self.tombstones else None
@@ -278,7 +276,7 @@ class Subjects:
             self.consent_count -= len(earlier.consents)
 
     def _look_up(self, purpose: str) -> tuple[Footing, tuple[str, ...]]:
-        if len(self._footings) >= MAX_REMEMBERED_PURPOSES:
+        if len(self._footings) >= MAX_REMEMBERED_BASES:
             self._footings.clear()
         found = self._footings[purpose] = self.catalog.footing(purpose), tuple(lineage(purpose))
         return found

@@ -8,7 +8,7 @@ from veilmq.mqtt.topics import contains, has_wildcard, intersection
 from veilmq.mqtt.tree import FilterTree
 from veilmq.policy.filters import check_reservable
 from veilmq.policy.history import TemplateRule
-from veilmq.policy.revisions import NEVER
+from veilmq.policy.revisions import MIGRATED, NEVER
 
 SUBJECT = "{subject}"
 
@@ -91,11 +91,10 @@ class TemplateHistory:
 
     def on(self, topic: str) -> tuple[tuple[TemplateRule, str], ...]:
         """Each template that has ever covered the topic, with the subject that it reads there."""
-        return tuple(
-            (rule, topic.split("/")[level_of(template)])
-            for template in self.ever.matching(topic)
-            for rule in self._by_text[template]
-        )
+        rules = [rule for template in self.ever.matching(topic) for rule in self._by_text[template]]
+        if len(rules) > 1:
+            rules = [rule for rule in rules if not any(_yields(rule, other, topic) for other in rules)]
+        return tuple((rule, topic.split("/")[level_of(rule.template)]) for rule in rules)
 
     def _index(self) -> None:
         self._by_text: dict[str, list[TemplateRule]] = {}
@@ -103,3 +102,10 @@ class TemplateHistory:
             self._by_text.setdefault(rule.template, []).append(rule)
         self.ever = Templates(self._by_text)
         self.present = Templates(rule.template for rule in self.rules.values() if rule.ended == NEVER)
+
+
+def _yields(rule: TemplateRule, other: TemplateRule, topic: str) -> bool:
+    """Schema 0007 allowed `beds/{subject}` beside `beds/east/{subject}/#`. The longer keeps its topics."""
+    is_only_below = not contains(rule.template.replace(SUBJECT, "+"), topic)
+    is_shorter = rule.template.count("/") < other.template.count("/")
+    return rule.added == other.added == MIGRATED and is_only_below and is_shorter

@@ -1,17 +1,22 @@
 """Finds the topics that may be about someone, although no rule says whom.
 
 A reservation that overlaps a binding covers personal devices, so a topic there with no subject may be a new
-or renamed one. All unreserved topics count as one reservation, and the unreserved `$` topics as another.
+or renamed one. All unreserved topics count as one reservation, apart from those in an area of their own.
 """
 
 from collections.abc import Sequence
 
-from veilmq.mqtt.topics import contains, intersection
+from veilmq.mqtt.topics import contains, has_wildcard, intersection
 from veilmq.mqtt.tree import FilterTree
 from veilmq.policy.bindings import Bindings
+from veilmq.policy.blinding import CONTROL
 from veilmq.policy.history import Binding, LevelDigests
 from veilmq.policy.reservations import Reservation, Reservations
 from veilmq.policy.revisions import MICROSECONDS
+
+OWN_AREAS = "GPS_DATA", "MC_SUB", "GEOFENCE_DATA", "GEO", "owntracks", CONTROL
+"""The first levels that geofences and blinded policies use. A binding elsewhere must not stop those."""
+_SYSTEM, _GENERAL = "$", ""
 
 
 class UnassignedTopics:
@@ -23,8 +28,13 @@ class UnassignedTopics:
         """By a reservation's filter, once it has been worked out."""
         self._reserved: FilterTree[str] | None = None
         """The digests of the reservations' filters. They are needed only once there is a binding."""
-        self._unreserved: dict[bool, set[str]] = {False: set(), True: set()}
-        """The bound filters that no reservation contains, by whether they start with `$`."""
+        self._own_areas = {digests.of(level) for level in OWN_AREAS}
+        self._unreserved: dict[str, set[str]] = {
+            area: set() for area in (_SYSTEM, _GENERAL, *self._own_areas)
+        }
+        """By area, the bound filters that no reservation contains."""
+        if bindings:
+            self._load()
 
     def open_purposes(self, topic: str, found: Sequence[Reservation]) -> frozenset[str] | None:
         """The purposes for which a topic with no subject is about nobody. None stands for all."""
@@ -32,14 +42,15 @@ class UnassignedTopics:
             return None
         if not found:
             self._load()
-            return frozenset() if self._unreserved[topic[0] == "$"] else None
+            [area] = self._areas_of(self._digests.of(topic.partition("/")[0]))
+            return frozenset() if self._unreserved[area] else None
         impersonal = [one for one in found if not self._overlaps_binding(one)]
         if len(impersonal) == len(found):
             return None
         return frozenset(purpose for one in impersonal for purpose in one.purposes.allowed)
 
     def binding_changed(self, binding: Binding) -> list[str] | None:
-        """Gives the filters whose topics may have changed sides, or None if any topic may have."""
+        """Gives the filters whose topics may have become unassigned or ceased to be. None stands for all."""
         if binding.is_void or binding.digested:
             self._is_personal.clear()
             self._review([self._bindings.key_of(binding)])
@@ -53,12 +64,20 @@ class UnassignedTopics:
                 changed.append(reservation.filter)
         return None if self._review([self._bindings.key_of(binding)]) else changed
 
+    def subject_erased(self, bindings: list[Binding]) -> None:
+        """Their bindings have ended, and those that had not begun are void."""
+        self._is_personal.clear()
+        self._review([self._bindings.key_of(one) for one in bindings])
+
     def reservation_changed(self, topic_filter: str) -> bool:
-        """Gives whether the unreserved topics have changed sides."""
-        self._is_personal.pop(topic_filter, None)
+        """Gives whether unreserved topics have become unassigned, or ceased to be."""
         if self._reserved is None:
+            self._is_personal.pop(topic_filter, None)
             return False
         key = self._digests.of(topic_filter)
+        if self._reserved.get(key) and self._reservations.get(topic_filter):
+            return False  # Only its purposes have changed.
+        self._is_personal.pop(topic_filter, None)
         if self._reservations.get(topic_filter):
             self._reserved.put(key, key)
         else:
@@ -71,20 +90,30 @@ class UnassignedTopics:
             for reservation in self._reservations.values():
                 key = self._digests.of(reservation.filter)
                 self._reserved.put(key, key)
-            self._review(list({self._bindings.key_of(one) for one in self._bindings}))
+            self._review(self._bindings.keys())
 
     def _review(self, keys: list[str]) -> bool:
-        """Sorts these bound filters anew. Gives whether the unreserved topics may have changed sides."""
+        """Finds which of these bound filters are unreserved. Gives whether that changes any area."""
         if self._reserved is None:
             return True
         before = [bool(one) for one in self._unreserved.values()]
         for key in keys:
             counts = any(not one.is_void for one in self._bindings.under(key))
-            if counts and not self._reserved.containing(key):
-                self._unreserved[key[0] == "$"].add(key)
-            else:
-                self._unreserved[key[0] == "$"].discard(key)
+            is_unreserved = counts and not self._reserved.containing(key)
+            for area in self._areas_of(key.partition("/")[0]):
+                if is_unreserved:
+                    self._unreserved[area].add(key)
+                else:
+                    self._unreserved[area].discard(key)
         return before != [bool(one) for one in self._unreserved.values()]
+
+    def _areas_of(self, first_level: str) -> list[str]:
+        """The level is a digest or a wildcard."""
+        if has_wildcard(first_level):
+            return [_GENERAL, *self._own_areas]
+        if first_level in self._own_areas:
+            return [first_level]
+        return [_SYSTEM if first_level.startswith("$") else _GENERAL]
 
     def _overlaps_binding(self, reservation: Reservation) -> bool:
         if (known := self._is_personal.get(reservation.filter)) is None:

@@ -2,7 +2,7 @@
 
 import asyncio
 import secrets
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 from veilmq.broker.broker import Broker
@@ -15,7 +15,7 @@ from veilmq.gate.records import Session
 from veilmq.mqtt.codes import Reason, Refusal
 from veilmq.mqtt.packets import Connect, Publish
 from veilmq.mqtt.topics import split_share
-from veilmq.mqtt.tree import FilterTree
+from veilmq.mqtt.tree import FilterTree, index_of
 from veilmq.policy.engine import Policy
 from veilmq.policy.notices import notice_topic
 from veilmq.policy.stamp_text import UNREADABLE
@@ -61,7 +61,7 @@ class BrokerCleaner:
         services, name = self._services, erasure.subject
         policy = services.policy
         doomed, doomed_name = (
-            partial(_is_erased, policy, _tree_of(erasure.filters), name),
+            partial(_is_erased, policy, index_of(erasure.filters), name),
             partial(_is_doomed, policy, erasure),
         )
         clean_sessions(services, erasure)
@@ -132,13 +132,6 @@ def clean_sessions(services: Services, erasure: Erasure) -> None:
         services.sessions.erase_subscriptions(partial(_is_doomed, services.policy, erasure))
         for client_id in services.sessions.end_where(is_theirs):
             services.broker.discard(client_id)
-
-
-def _tree_of(filters: Iterable[str]) -> FilterTree[str]:
-    tree: FilterTree[str] = FilterTree()
-    for one in filters:
-        tree.put(one, one)
-    return tree
 
 
 def _is_erased(policy: Policy, theirs: FilterTree[str], subject: str, message: Publish) -> bool:

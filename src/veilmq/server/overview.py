@@ -96,12 +96,10 @@ class Watch:
 
     def _unassigned(self) -> dict[str, int]:
         policy = self._core.services.policy
-        busiest = Counter(policy.unassigned_traffic).most_common(MAX_UNASSIGNED)
-        if assigned := [topic for topic, _ in busiest if not policy.place(topic).unassigned]:
-            for topic in assigned:
-                del policy.unassigned_traffic[topic]
-            return self._unassigned()
-        return dict(busiest)
+        traffic = policy.unassigned_traffic
+        for topic in [one for one in traffic if not policy.place(one).unassigned]:
+            del traffic[topic]
+        return dict(Counter(traffic).most_common(MAX_UNASSIGNED))
 
     def _shown(self, session: Session) -> Connected:
         subscriptions = list(session.by_name.values())

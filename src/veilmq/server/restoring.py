@@ -4,9 +4,10 @@ import shutil
 import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from msgspec import to_builtins
 from sqlalchemy import Connection, func, select
@@ -58,7 +59,7 @@ def restore(archive: Path, folder: DataFolder) -> Restored:
             database = stack.enter_context(closing(SqliteDatabase(draft / backup.DATABASE)))
             restoring = _Restoring(database)
             if folder.database.exists():
-                restoring.carry_over(stack.enter_context(closing(SqliteDatabase(folder.database))))
+                restoring.carry_over(stack.enter_context(_copy_of(folder.database, draft)))
                 _blank_erased(draft / backup.MESSAGES, restoring.policy)
             restoring.record()
     except BaseException:
@@ -66,6 +67,21 @@ def restore(archive: Path, folder: DataFolder) -> Restored:
         raise
     backup.commit(draft)
     return restoring.result
+
+
+@contextmanager
+def _copy_of(database: Path, draft: Path) -> Iterator[Database]:
+    """Opening a database migrates it, and a restore that is refused must leave the folder as it was."""
+    with TemporaryDirectory(dir=draft) as scratch:
+        try:
+            for file in database.parent.glob(f"{database.name}*"):
+                shutil.copy(file, scratch)
+        except OSError as error:
+            raise StoreError(
+                f"nothing was restored, as {database} cannot be copied: {error.strerror}"
+            ) from None
+        with closing(SqliteDatabase(Path(scratch, database.name))) as copy:
+            yield copy
 
 
 class _Restoring:
@@ -85,7 +101,8 @@ class _Restoring:
             ) from None
         with replaced.reading() as old, self._database.reading() as new:
             same_store = merging.is_same_store(old, new)
-            self.result.keeps_later_audit = same_store and _continues_audit(old, new)
+            descends = same_store and _has_last_entry_of(new, old)
+            self.result.keeps_later_audit = descends and _is_intact(old)
             names = [
                 *new.scalars(select(schema.subjects.c.name)),
                 *new.scalars(select(schema.sessions.c.client_id)),
@@ -98,17 +115,20 @@ class _Restoring:
                 "nothing was restored: the backup is of another server, and cannot take over this folder's "
                 "erasures. Restore into an empty folder, and erase those subjects there"
             )
-        steps = CarryOver(self.policy, later, same_store=same_store)
+        steps = CarryOver(self.policy, later, same_store=same_store, descends=descends)
         revision = self._advance_past(later.revision)
         for changes in steps.erasures(names, subscriptions):
             self._write(changes)
         with replaced.reading() as old, self._database.writing() as new:
             self.result.carried_over["revocations"] += merging.copy_revocations(old, new)
             if same_store:
-                merging.go_on_from(old, new)
+                merging.copy_counters_and_deletions(old, new)
             if self.result.keeps_later_audit:
                 merging.copy_audit(old, new)
+        listings = self.policy.subjects.catalog.listings
         self._write(steps.restrictions(revision))
+        stricter = self.policy.subjects.catalog.listings.items() - listings.items()
+        self.result.carried_over["stricter bases"] = len(stricter)
         self.result.undone = list(steps.undone())
 
     def record(self) -> None:
@@ -147,12 +167,20 @@ def _load(database: Database) -> Policy:
     return Policy(database.open(None, with_sessions=False).policy, Guests(), time.time)
 
 
-def _continues_audit(later: Connection, restored: Connection) -> bool:
-    """Whether the folder's audit is intact, and goes on from the backup's."""
-    heads = chain.checkpoints(restored, last_only=True)
+def _has_last_entry_of(restored: Connection, later: Connection) -> bool:
+    """Whether the folder's audit goes on from the backup's, or has been pruned beyond that."""
+    entries = schema.audit_entries.c
+    first = later.scalar(select(func.min(entries.number))) or 0
+    return all(
+        head.number < first
+        or head.link == later.scalar(select(entries.link).where(entries.number == head.number))
+        for head in chain.checkpoints(restored, last_only=True)
+    )
+
+
+def _is_intact(audit: Connection) -> bool:
     try:
-        first = later.scalar(select(func.min(schema.audit_entries.c.number))) or 0
-        verify(later, [one for one in heads if one.number >= first])  # An earlier one has been pruned.
+        verify(audit)
     except Fault:
         return False
     return True
@@ -168,10 +196,8 @@ def _counted(changes: Sequence[PolicyChange]) -> Counter[str]:
             counts["erasures"] += len(change.tombstones)
         elif isinstance(change, PutAccounts):
             counts["users' statuses and passwords"] += len(change.accounts)
-        else:
-            counts[
-                "bases" if isinstance(change, ReplaceCatalog) else singles.get(type(change), "issuers' keys")
-            ] += 1
+        elif not isinstance(change, ReplaceCatalog):
+            counts[singles.get(type(change), "issuers' keys")] += 1
     return counts
 
 

@@ -17,7 +17,7 @@ from veilmq.store import segments
 VERSION = 1
 DATABASE, MESSAGES, MANIFEST = "veilmq.db", "messages", "backup.json"
 
-_STAGED = "restore.ready"
+_DRAFT, _STAGED = "restore.draft", "restore.ready"
 _CHUNK = 1 << 20
 
 
@@ -68,7 +68,7 @@ def _one_moment(folder: Path, stack: ExitStack) -> tuple[sqlite3.Connection, lis
 
 def stage(archive: Path, folder: Path, *, source: Path | None = None) -> Path:
     """Unpacks and checks the archive, beside the data that it is to replace."""
-    draft = folder / "restore.draft"
+    draft = folder / _DRAFT
     shutil.rmtree(draft, ignore_errors=True)
     try:
         (draft / MESSAGES).mkdir(0o700, parents=True)
@@ -109,6 +109,7 @@ def commit(draft: Path) -> None:
 
 
 def complete_restore(folder: Path) -> None:
+    shutil.rmtree(folder / _DRAFT, ignore_errors=True)  # No erasure would reach one that was cut short.
     staged = folder / _STAGED
     if not staged.exists():
         return

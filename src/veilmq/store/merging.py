@@ -23,7 +23,8 @@ def copy_revocations(later: Connection, restored: Connection) -> int:
     ]
     bulk.insert(restored, schema.revoked_tokens, tokens)
     for row in later.execute(select(schema.passes)).mappings():
-        rows.put(restored, schema.passes, **row)
+        own = restored.scalar(select(schema.passes.c.until).where(schema.passes.c.digest == row["digest"]))
+        rows.put(restored, schema.passes, digest=row["digest"], until=max(row["until"], own or 0))
     # Each has its authority's revision, and an older one is ignored.
     charters, dossiers = blinding.read(later)
     for charter in charters:
@@ -33,7 +34,7 @@ def copy_revocations(later: Connection, restored: Connection) -> int:
     return len(tokens)
 
 
-def go_on_from(later: Connection, restored: Connection) -> None:
+def copy_counters_and_deletions(later: Connection, restored: Connection) -> None:
     """For two copies of one store. No counter goes back, and an authorization rule stays deleted."""
     last_id = rows.read_variable(later, "last_registry_id", 0)
     rules = schema.authorization_rules

@@ -16,7 +16,6 @@ from veilmq.mqtt.codes import NotFound, Reason, Refusal
 from veilmq.mqtt.limits import Limits
 from veilmq.policy.changes import PolicyChange
 from veilmq.policy.engine import Policy
-from veilmq.policy.filters import doubts_about
 from veilmq.policy.syntax import Syntax
 
 _STATUS: dict[int, int] = {Reason.UNSPECIFIED_ERROR: 503, Reason.QUOTA_EXCEEDED: 409}
@@ -64,11 +63,6 @@ def describe_problems(error: RequestValidationError) -> str:
 def warn(response: Response, text: str) -> None:
     """For what was done as asked, but may not be what was meant."""
     response.headers.append("Veilmq-Warning", quote(text[:1000], errors="replace", safe=" ',:/?#+`"))
-
-
-def warn_of_filter(response: Response, topic_filter: str) -> None:
-    for doubt in doubts_about(topic_filter):
-        warn(response, doubt)
 
 
 def warn_of_purposes(response: Response, policy: Policy, purposes: Iterable[str]) -> None:

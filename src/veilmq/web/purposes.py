@@ -16,7 +16,7 @@ from veilmq.policy.purposes import check_purpose, covers
 from veilmq.policy.quoting import unquoted
 from veilmq.policy.reservations import Reservation
 from veilmq.policy.spelling import check_reservation
-from veilmq.web.common import Backend, Body, warn, warn_of_filter, warn_of_purposes
+from veilmq.web.common import Backend, Body, warn, warn_of_purposes
 
 
 class ReservationBody(Body):
@@ -95,7 +95,6 @@ def routes(backend: Backend) -> APIRouter:
             one for one in earlier.purposes.prohibited if not covers(body.prohibit, one)
         ]:
             warn(response, f"this replaces a reservation that prohibited {quoted(', '.join(lifted), 500)}")
-        warn_of_filter(response, body.filter)
         warn_of_purposes(response, policy, [*body.allow, *body.prohibit])
         return ReservationBody.of(change.reservation)
 

@@ -11,7 +11,7 @@ from veilmq.policy.catalog import Basis
 from veilmq.policy.explain import describe_view
 from veilmq.policy.quoting import unquoted
 from veilmq.policy.views import View
-from veilmq.web.common import Backend, Body, warn, warn_of_filter, warn_of_purposes
+from veilmq.web.common import Backend, Body, warn, warn_of_purposes
 from veilmq.web.consents import TableImport
 
 
@@ -94,7 +94,6 @@ def routes(backend: Backend, privacy: Privacy) -> APIRouter:
         view = View(**{**dict(body), "round": tuple(body.round.items())}).read()
         if (earlier := await rules.put_view(view)) and earlier != view:
             warn(response, f"this replaces a view that {describe_view(earlier)}")
-        warn_of_filter(response, view.filter)
         warn_of_purposes(response, policy, [view.purpose])
         return ShownView.of(view)
 
