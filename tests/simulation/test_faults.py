@@ -68,7 +68,6 @@ def cached_topics_go_stale():
     return patch.object(rulebook.Rulebook, "_forget_topics", lambda *_: None)
 
 
-@pytest.mark.patches_hot_code
 @pytest.mark.parametrize(
     ("fault", "law"),
     [

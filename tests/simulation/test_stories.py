@@ -17,6 +17,33 @@ def withdraw(subject, purpose="research"):
 
 
 FAULTS = {
+    "new dates for a binding leave no gap for the template": [
+        ("add_template", TEMPLATE),
+        ("bind", "bob", "home/#"),
+        grant("bob"),
+        ("connect_sensor", ANNS),
+        ("bind", "bob", "home/#", None, 60),
+        ("lose_sensor",),
+    ],
+    "a template that went while a will's topic was bound has no claim on it": [
+        ("add_template", TEMPLATE),
+        ("bind", "bob", "home/#"),
+        ("connect_sensor", ANNS),
+        ("remove_template", TEMPLATE, False),
+        ("unbind", "bob", "home/#", False),
+        ("erase", "ann"),
+        ("lose_sensor",),
+    ],
+    "a template that comes back does not open what was unassigned": [
+        ("bind", "ann", "home/#"),
+        ("add_template", TEMPLATE),
+        ("list_purpose", "billing", "legitimate-interests"),
+        ("erase", "ann"),
+        ("publish", "home/bob/ann", 2, True, "car", None),
+        ("list_purpose", "billing", "contract"),
+        ("remove_template", TEMPLATE, True),
+        ("add_template", TEMPLATE),
+    ],
     "a later contract does not lift a narrower refusal": [
         ("bind", "ann", "ward/#"),
         withdraw("ann", "research/ai"),

@@ -103,8 +103,8 @@ class Rules:
                 )
             self._desk.check_room("bindings", bindings.count_open(now), binding.is_open(now) - len(replaced))
             flowing = await self._cutoffs.flowing_near(topic_filter)
-            await self._desk.confirm(*(PutBinding(one.closed()) for one in replaced), PutBinding(binding))
-            return binding.settled(self._policy.revision), self._cutoffs.now_withheld(flowing)
+            await self._desk.confirm(PutBinding(binding), *(PutBinding(one.closed()) for one in replaced))
+            return max(bindings.of(subject), key=lambda one: one.added), self._cutoffs.now_withheld(flowing)
 
     async def unbind(self, subject: str, topic_filter: str, *, retract: bool = False) -> list[Binding]:
         """Gives the subject's bindings on that filter that still hold for the messages of their time.

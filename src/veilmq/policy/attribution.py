@@ -4,6 +4,7 @@ A message is about everyone whom the rules have said it was about, at any revisi
 So a later change can add a subject or a view, but only a retraction takes one away.
 """
 
+from collections.abc import Callable
 from math import inf
 from typing import Final, NamedTuple
 
@@ -87,8 +88,7 @@ def attribute(history: History, span: Span, then: TopicState | None, now: TopicS
     held = [one for one in history.bindings if not one.is_void]
     during = [one for one in held if _overlaps(one, span, one is held[0])]
     at_end = [one for one in during if _covers(one, span.last, one is held[0])]
-    at_start = [one for one in during if _covers(one, span.first, one is held[0])]
-    found = _attributed(history, span.first.revision, during, _bound_since(at_start, history, span))
+    found = _attributed(history, span.first.revision, during, lambda rule: _bound_since(history, span, rule))
     if then is not None and not at_end:
         found.open_then, found.vacant = then.open_purposes, then.vacant
         found.grant_suffices = then.has_subject and bool(found.subjects)
@@ -118,7 +118,7 @@ def attribute_version_1(
         if (named is None if one.added == MIGRATED else _reaches_back(one, one is held[0]))
     ]
     bound_since = 0 if named is not None else during[0].added if during else NEVER
-    found = _attributed(history, revision, during, bound_since)
+    found = _attributed(history, revision, during, lambda _: bound_since)
     if named is not None:
         found.subjects = [(named, 0), *(one for one in found.subjects if one[0] != named)]
     elif not found.subjects:
@@ -128,13 +128,15 @@ def attribute_version_1(
     return found
 
 
-def _attributed(history: History, since: int, bindings: list[Binding], bound_since: int) -> Attribution:
+def _attributed(
+    history: History, since: int, bindings: list[Binding], bound_since: Callable[[TemplateRule], int]
+) -> Attribution:
     """A template counts if it has stood at a revision at which no binding covered the message."""
     views = (rule.view for rule in history.views if rule.ended > since and not rule.retracted)
     found = Attribution(since, tuple(dict.fromkeys(views)))
     claims = [(one.added, one.subject) for one in bindings if one.subject is not None]
     for rule, name in history.templates:
-        if max(since, rule.added) < min(rule.ended, bound_since):
+        if max(since, rule.added) < min(rule.ended, bound_since(rule)):
             if rule.retracted:
                 found.retracted_subjects.append(name)
             else:
@@ -172,14 +174,33 @@ def _covers(binding: Binding, moment: Moment, is_first: bool) -> bool:
     return moment.second >= binding.starts
 
 
-def _bound_since(at_start: list[Binding], history: History, span: Span) -> int:
-    """The revision since which one binding has always covered the whole span. A gap may be a template's."""
+def _bound_since(history: History, span: Span, template: TemplateRule) -> int:
+    """The revision since which a binding has covered as much of the span as the template could claim.
+
+    If a will's topic was unbound between its CONNECT and now, that gap is the template's.
+    """
+    if span.first.revision < template.ended <= span.last.revision:
+        second = max(span.first.second, float(template.ended // MICROSECONDS))
+        span = Span(span.first, Moment(template.ended - 1, second))
+    held = [one for one in history.bindings if not one.is_void or one.retracted > template.retracted > 0]
+    at_start = [one for one in held if _covers(one, span.first, one is held[0])]
     since = NEVER
     for one in sorted(at_start, key=lambda one: -one.ended):
-        has_lapsed = one.ends is not None and span.last.second + 1 > one.ends
-        if not has_lapsed and (one.ended > span.last.revision or one.ended >= since):
+        last = _with_new_dates(one, held, span)
+        has_lapsed = last.ends is not None and span.last.second + 1 > last.ends
+        if not has_lapsed and (last.ended > span.last.revision or last.ended >= since):
             since = min(since, _covering_since(one, history, span))
     return since
+
+
+def _with_new_dates(binding: Binding, held: list[Binding], span: Span) -> Binding:
+    """The binding that carries this one on to the span's end. One change adds it and then ends this one."""
+    for later in held:
+        is_same = later.subject == binding.subject and later.filter == binding.filter
+        follows = later.added > binding.added and 0 < binding.ended - later.added <= len(held)
+        if is_same and follows and binding.ended <= span.last.revision:
+            binding = later
+    return binding
 
 
 def _covering_since(binding: Binding, history: History, span: Span) -> int:

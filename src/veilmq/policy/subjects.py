@@ -239,9 +239,8 @@ class Subjects:
         # Someone who has never refused has kept nothing back, so their first grant may reach back.
         reaches_back = attributed != 0 and not opposed
         start = _judged_from(footing, since, attributed) if reaches_back else since
-        if start >= footing.always_since or (
-            start >= footing.unless_opposed_since and not (opposed or needs_grant)
-        ):
+        has_basis = start >= footing.always_since or (start >= footing.unless_opposed_since and not opposed)
+        if has_basis and not needs_grant:
             return None
         if (
             standing is not None
