@@ -22,7 +22,7 @@ FAULTS = {
         ("bind", "bob", "home/#"),
         grant("bob"),
         ("connect_sensor", ANNS),
-        ("bind", "bob", "home/#", None, 60),
+        ("bind", "bob", "home/#", -60, None),
         ("lose_sensor",),
     ],
     "a template that went while a will's topic was bound has no claim on it": [
