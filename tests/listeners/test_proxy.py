@@ -100,7 +100,8 @@ def test_through_haproxy(door, authority, cleanup, tmp_path, caplog, option, sch
     """HAProxy connects from an address of its own, so only the header can name the client's."""
     behind = door(scheme, proxies=["127.0.0.2"])
     front = cleanup.enter_context(socket.create_server(("127.0.0.1", 0)))
-    lines = ["global", "maxconn 10", "nbthread 1", "listen mqtt", "mode tcp", f"bind fd@{front.fileno()}"]
+    # HAProxy takes no descriptor whose number is above about twice its maxconn.
+    lines = ["global", "maxconn 450", "nbthread 1", "listen mqtt", "mode tcp", f"bind fd@{front.fileno()}"]
     lines += [f"timeout {name} {DEADLINE}s" for name in ("connect", "client", "server")]
     lines += [f"server veilmq 127.0.0.1:{behind.port} {option} source 127.0.0.2", ""]
     (config := tmp_path / "haproxy.cfg").write_text("\n".join(lines))
