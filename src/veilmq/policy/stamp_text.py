@@ -77,7 +77,7 @@ def _fields_of(stamp: Stamp) -> dict[str, object]:
             fields["ancestors"] = True
     if state is not None:
         fields["at"] = stamp.time
-        stated = {
+        stated: dict[str, object] = {
             "rules": state.changed,
             "personal": state.has_subject,
             "viewed": state.has_view,
