@@ -16,7 +16,6 @@ from veilmq.audit.chain import Draft
 from veilmq.consent.records import Records
 from veilmq.mqtt.codes import NotFound, quoted
 from veilmq.policy.engine import Policy
-from veilmq.policy.rights import Rights
 from veilmq.store import rows
 from veilmq.store.schema import leftovers
 
@@ -99,7 +98,7 @@ class Leftovers:
         yield from (Leftover(_BLINDED, one) for one in self._blinded())
         yield from (Leftover(_USER, name) for name in policy.directory.accounts)
         for account in policy.directory.accounts.values():
-            yield from (Leftover(_RIGHT, one, account.name) for one in _filters_in(account.rights))
+            yield from (Leftover(_RIGHT, one, account.name) for one in account.rights.filters)
         yield from (
             Leftover(_BINDING, one.filter, str(one.id)) for one in policy.subjects.bindings if one.subject
         )
@@ -118,17 +117,14 @@ class Leftovers:
         if kind == _USER:
             return text in policy.directory.accounts
         if kind == _RIGHT:
-            return holder in policy.directory.accounts and text in _filters_in(
-                policy.directory.accounts[holder].rights
+            return (
+                holder in policy.directory.accounts
+                and text in policy.directory.accounts[holder].rights.filters
             )
         if kind == _BINDING:
             binding = policy.subjects.bindings.get(int(holder))
             return binding is not None and binding.subject is not None
         return await self._in_use.still_has(leftover)
-
-
-def _filters_in(rights: Rights) -> tuple[str, ...]:
-    return *rights.publish, *rights.subscribe, *rights.reserve, *rights.deny
 
 
 def _read(connection: Connection) -> list[Leftover]:

@@ -12,9 +12,8 @@ from veilmq.policy.changes import PolicyChange, Presubscribe, Unreserve
 from veilmq.policy.directory import PutAccounts, RemoveAccount
 from veilmq.policy.engine import Policy
 from veilmq.policy.notices import notice_topic
+from veilmq.policy.rights import FILTER_LISTS
 from veilmq.policy.templates import SUBJECT
-
-_KINDS_OF_RIGHT = "publish", "subscribe", "reserve", "deny"
 
 
 class Removal(NamedTuple):
@@ -44,7 +43,7 @@ def removals(policy: Policy, name: str, *, with_user: bool, spares_name: bool) -
         if account.name == name and with_user:
             yield Removal(f"the user {name}", [RemoveAccount(name)])
         elif account.status is not Status.REVOKED and name in str(account.rights):
-            lists = {kind: getattr(account.rights, kind) for kind in _KINDS_OF_RIGHT}
+            lists = {kind: getattr(account.rights, kind) for kind in FILTER_LISTS}
             kept = {kind: tuple(one for one in lists[kind] if not is_theirs(one)) for kind in lists}
             if kept != lists:
                 change = PutAccounts((replace(account, rights=replace(account.rights, **kept)),))

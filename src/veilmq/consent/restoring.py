@@ -105,7 +105,7 @@ class CarryOver:
         )
         filters.update(topic_filter for topic_filter, _ in backup.views)
         for rights in {one.rights for one in backup.directory.accounts.values()}:
-            filters.update(rights.publish, rights.subscribe, rights.reserve, rights.deny)
+            filters.update(rights.filters)
         for policy in backup, self._later:
             yield from (
                 name for one in filters for name in policy.subjects.template_history.ever.names_in(one)

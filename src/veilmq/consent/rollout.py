@@ -24,7 +24,6 @@ from veilmq.policy.directory import PutAccounts
 from veilmq.policy.history import TemplateRule
 from veilmq.policy.purposes import covers
 from veilmq.policy.reservations import Reservation, Reservations
-from veilmq.policy.revisions import NEVER
 from veilmq.policy.rights import NO_RIGHTS, Rights
 from veilmq.policy.subject_changes import ChangeCatalog, PutTemplate
 from veilmq.policy.templates import Templates, template_filter
@@ -189,8 +188,7 @@ class Rollout:
             elif section == "templates" and after:
                 yield PutTemplate(TemplateRule(key))
             elif section == "templates":
-                rules = policy.subjects.template_history.of(key)
-                yield from (PutTemplate(one.closed()) for one in rules if one.ended == NEVER)
+                yield from map(PutTemplate, policy.subjects.template_history.removing(key))
             elif section == "users":
                 account = policy.directory.accounts.get(key) or Account(key)
                 accounts.append(replace(account, rights=after, imported=False))
@@ -200,7 +198,7 @@ class Rollout:
 
 def _filters_in(rule: object) -> set[str]:
     if isinstance(rule, Rights):
-        return {*rule.publish, *rule.subscribe, *rule.reserve, *rule.deny}
+        return set(rule.filters)
     return {rule.filter} if isinstance(rule, Reservation | View) else set()
 
 

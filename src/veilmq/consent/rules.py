@@ -15,7 +15,6 @@ from veilmq.mqtt.codes import NotFound, quoted, refused
 from veilmq.policy.catalog import Basis, Listing
 from veilmq.policy.filters import check_reservable
 from veilmq.policy.history import Binding, TemplateRule
-from veilmq.policy.revisions import NEVER
 from veilmq.policy.spelling import check_view_purpose
 from veilmq.policy.subject_changes import ChangeCatalog, PutBinding, PutTemplate
 from veilmq.policy.templates import check_template, template_filter
@@ -70,13 +69,9 @@ class Rules:
     async def remove_template(self, template: str, *, retract: bool = False) -> None:
         """A retraction can also take back a template that has already been removed."""
         async with self._desk.lock:
-            rules = self._subjects.template_history.of(template)
-            chosen = [one for one in rules if one.ended == NEVER]
-            if retract and not chosen:
-                chosen = [one for one in rules if not one.retracted][-1:]
-            if not chosen:
+            if not (closed := self._subjects.template_history.removing(template, retract=retract)):
                 raise NotFound(f"there is no template {quoted(template)}: see `veilmq subject list`")
-            await self._desk.confirm(*(PutTemplate(one.closed(retract=retract)) for one in chosen))
+            await self._desk.confirm(*map(PutTemplate, closed))
 
     async def bind(
         self, subject: str, topic_filter: str, starts: float | None, ends: float | None

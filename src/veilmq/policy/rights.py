@@ -39,7 +39,7 @@ class Rights(Struct, frozen=True, omit_defaults=True, cache_hash=True):
 
     def checked(self, limits: Limits) -> Self:
         ruled = [rule.filter for rule in (*self.publish_rules, *self.subscribe_rules)]
-        filters = [*self.publish, *self.subscribe, *self.reserve, *self.deny, *ruled]
+        filters = [*self.filters, *ruled]
         if len(filters) > limits.rights:
             raise limits.exceeded("rights")
         if len(self.purposes) > limits.purposes_per_command:
@@ -65,6 +65,11 @@ class Rights(Struct, frozen=True, omit_defaults=True, cache_hash=True):
     def edited(self, stated: Mapping[str, Any], limits: Limits) -> "Rights":
         """Replaces only the fields that are stated."""
         return replace(self, **{"default_purpose": None, **stated}).checked(limits).after(self)
+
+    @property
+    def filters(self) -> tuple[str, ...]:
+        """Those of all four lists."""
+        return *self.publish, *self.subscribe, *self.reserve, *self.deny
 
     def may_declare(self, purpose: str) -> bool:
         return ANY_PURPOSE in self.purposes or covers(self.purposes, purpose)

@@ -85,9 +85,13 @@ class TemplateHistory:
         self.rules[rule.id] = rule
         self._index()
 
-    def of(self, template: str) -> list[TemplateRule]:
-        """Each time that the template was added, the oldest first."""
-        return self._by_text.get(template, [])
+    def removing(self, template: str, *, retract: bool = False) -> list[TemplateRule]:
+        """The rules as removing it leaves them. A retraction can take back one that has already ended."""
+        rules = self._by_text.get(template, [])
+        chosen = [one for one in rules if one.ended == NEVER]
+        if retract and not chosen:
+            chosen = [one for one in rules if not one.retracted][-1:]
+        return [one.closed(retract=retract) for one in chosen]
 
     def on(self, topic: str) -> tuple[tuple[TemplateRule, str], ...]:
         """Each template that has ever covered the topic, with the subject that it reads there."""
