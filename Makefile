@@ -3,7 +3,7 @@ BIN := .venv/bin
 COMPILED := PYTHONPATH=$(CURDIR)/build/compiled
 APART := install or cluster
 
-.PHONY: run cluster test test-slow test-cluster test-compiled test-install bench-cluster bench-console reference amqtt lint bench bench-scale bench-identity bench-geo bench-sealed bench-blind bench-consent soak fuzz observers arrowhead-client clean
+.PHONY: run cluster test test-slow test-cluster test-compiled test-install bench-cluster bench-console reference amqtt lint bench bench-scale bench-queues bench-stalls bench-identity bench-geo bench-sealed bench-blind bench-consent soak fuzz observers arrowhead-client clean
 
 run: .venv/.installed
 	@exec $(BIN)/veilmq serve $(ARGS)
@@ -47,6 +47,12 @@ bench-console: .venv/.dev-installed build/mqttload build/compiled/.built
 
 bench-scale: .venv/.dev-installed build/mqttload
 	$(BIN)/python -m benchmarks.scale $(ARGS)
+
+bench-queues: .venv/.dev-installed build/compiled/.built
+	$(COMPILED) $(BIN)/python -m benchmarks.queues $(ARGS)
+
+bench-stalls: .venv/.dev-installed build/compiled/.built
+	$(COMPILED) $(BIN)/python -m benchmarks.stalls $(ARGS)
 
 bench-identity: .venv/.installed build/mqttload
 	$(BIN)/python -m benchmarks.identity $(ARGS)

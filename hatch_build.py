@@ -18,9 +18,9 @@ HOT = {
     "mqtt": "cache decode encode packets properties stream tree wire",
     "policy": "attribution engine matcher obstacles outcomes places principals reservations revisions "
     "rulebook scopes stamp_text stamper stamps subjects terms tracer verdicts",
-    "gate": "access client context deliveries gate in_flight lease publishes receipts records stamping turns "
-    "watchdog",
-    "broker": "backlog broker outbox parcels post routing session",
+    "gate": "access client context deliveries gate in_flight lease publishes receipts records screen "
+    "stamping turns watchdog",
+    "broker": "backlog broker budget outbox pacer parcels post queues routing session",
     "server": "clock connection layered outlet remote",
 }
 SETUP = """

@@ -1,4 +1,4 @@
-"""What is full makes room by dropping dead messages, and looks for them only if there may be some."""
+"""What is full makes room by dropping dead messages."""
 
 import pytest
 
@@ -22,7 +22,7 @@ def looked_at(monkeypatch):
 
 @pytest.fixture
 def world():
-    return World(limits={"queue_messages": 3, "retained_messages": 3})
+    return World(limits={"queue_messages": 3, "retained_messages": 3}, queue_overflow="refuse")
 
 
 def refuse_only_the_first(world):
@@ -34,36 +34,41 @@ def refuse_only_the_first(world):
     journal.finish()
 
 
-@pytest.mark.parametrize("retain", [False, True], ids=["queue", "retained"])
-def test_each_expiry_makes_room_and_nothing_is_walked_between_them(world, looked_at, retain):
-    if not retain:
-        world.reader("x/#", **SESSION).disconnect()
+def test_each_expiry_makes_room_for_a_retained_message_and_nothing_is_walked_between_them(world, looked_at):
     publisher = world.client()
-    publisher.publish("x/1", "lasting", retain=retain)
-    publisher.publish("x/2", "late", retain=retain, message_expiry=10 * PURGE_INTERVAL)
-    publisher.publish("x/3", "early", retain=retain, message_expiry=5 * PURGE_INTERVAL)
+    publisher.publish("x/1", "lasting", retain=True)
+    publisher.publish("x/2", "late", retain=True, message_expiry=10 * PURGE_INTERVAL)
+    publisher.publish("x/3", "early", retain=True, message_expiry=5 * PURGE_INTERVAL)
     for text in ("first", "second"):
         world.clock.advance(2 * PURGE_INTERVAL)
-        publisher.publish("x/4", "no room", retain=retain)
+        publisher.publish("x/4", "no room", retain=True)
         assert looked_at == []
         world.clock.advance(3 * PURGE_INTERVAL + 1)
-        publisher.publish(f"x/{text}", text, retain=retain)
+        publisher.publish(f"x/{text}", text, retain=True)
         looked_at.clear()
-    reader = world.reader("x/#") if retain else world.client(**SESSION)
-    assert sorted(texts(reader.take())) == ["first", "lasting", "second"]
+    assert sorted(texts(world.reader("x/#").take())) == ["first", "lasting", "second"]
 
 
-def test_a_failing_disk_does_not_make_a_full_queue_worth_walking(world, looked_at):
+def test_expiry_makes_room_in_a_full_queue_which_is_walked_once_a_second_at_most(world, looked_at):
     world.reader("x", **SESSION).disconnect()
     publisher = world.client()
-    for failure in (None, None, FULL, None, FULL, FULL):
-        world.journal.failure = failure
-        publisher.publish("x", "m")
-        world.clock.advance(2)
-    assert looked_at == []
+    for text, expiry in ("a", 100), ("expires", 5), ("b", 100):
+        publisher.publish("x", text, message_expiry=expiry)
+    assert [publisher.publish("x", "no room").reason for _ in range(5)] == [0x97] * 5
+    assert len(looked_at) == 3
+    world.clock.advance(6)
+    assert publisher.publish("x", "c").reason == 0
+    assert texts(world.client(**SESSION).take()) == ["a", "b", "c"]
 
 
-def test_a_refused_message_in_the_middle_of_a_queue_makes_room(world, looked_at):
+def test_refused_messages_do_not_pile_up_in_a_queue(world):
+    world.reader("x", **SESSION).disconnect()
+    world.journal.failure, publisher = FULL, world.client()
+    assert [publisher.publish("x", "m").reason for _ in range(2)] == [0x97] * 2
+    assert world.broker.queues.budget.memory == 0
+
+
+def test_a_refused_message_in_the_middle_of_a_queue_makes_room(world):
     world.reader("x", **SESSION).disconnect()
     publisher = world.client()
     publisher.publish("x", "a")
@@ -72,10 +77,6 @@ def test_a_refused_message_in_the_middle_of_a_queue_makes_room(world, looked_at)
     refuse_only_the_first(world)
     publisher.take()
     publisher.publish("x", "c")
-    looked_at.clear()
-    world.clock.advance(2)
-    publisher.publish("x", "no room")
-    assert looked_at == []
     assert texts(world.client(**SESSION).take()) == ["a", "b", "c"]
 
 
@@ -87,7 +88,7 @@ def test_a_refused_message_that_went_to_another_member_meanwhile_makes_room(worl
     publisher.send(p.Publish("x", b"refused", 1, True, packet_id=8))
     leaver.drop()
     publisher.send(p.Publish("y", b"b", 1, packet_id=9))
-    assert len(world.broker.sessions.by_id["c"].outbox.backlog.queue) == 3
+    assert world.broker.sessions.by_id["c"].outbox.backlog.messages == 3
     refuse_only_the_first(world)
     publisher.take()
     publisher.publish("y", "c")

@@ -106,9 +106,7 @@ def test_a_full_disk_refuses_the_publish_and_loses_nothing(launch):
 @pytest.mark.slow
 def test_the_files_stay_compact_under_churn_and_shrink_when_a_queue_is_drained(launch):
     def size():
-        return sum(
-            path.stat().st_size for path in server.data.glob("messages/*[gt]") if path.suffix != ".draft"
-        )
+        return sum(path.stat().st_size for path in server.data.glob("messages/*") if path.suffix != ".draft")
 
     def settles(condition):
         def holds():
@@ -126,7 +124,7 @@ def test_the_files_stay_compact_under_churn_and_shrink_when_a_queue_is_drained(l
     settles(lambda: size() < SMALL_ENOUGH)
     for _ in range(200):
         server.publish("queue", big)
-    settles(lambda: next(server.data.glob("messages/*.snapshot")).stat().st_size > SMALL_ENOUGH)
+    settles(lambda: any(server.data.glob("messages/*.pages")))
     assert len(server.messages(server.client(**SESSION))) == 200
     settles(lambda: size() < SMALL_ENOUGH)
     server.kill()

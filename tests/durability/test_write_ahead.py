@@ -4,6 +4,7 @@ import pytest
 
 from tests.support.raw import texts
 from tests.support.world import World
+from veilmq.broker.journal import Published
 from veilmq.mqtt import packets as p
 from veilmq.mqtt.codes import Refusal
 from veilmq.store.folding import fold
@@ -116,12 +117,33 @@ def test_a_refused_message_that_was_replayed_meanwhile_does_not_come_back_after_
 
 
 def test_subscribing_again_and_again_cannot_multiply_retained_messages_without_bound():
-    world = World(limits={"queue_bytes": 2000})
-    world.client().publish("x", "." * 1000, retain=True)
-    reader = world.client(persistent=True)
+    world = World()
+    world.client().publish("x", "m", retain=True)
+    reader = world.client("c", persistent=True, properties={"receive_maximum": 1})
     for _ in range(10):
         reader.subscribe("x")
-    assert len(reader.take()) == 2
+    assert world.broker.sessions.by_id["c"].outbox.backlog.messages == 2
+
+
+def test_a_will_does_not_depend_on_the_disk(world):
+    world.reader("will", client_id="away", persistent=True).disconnect()
+    present, leaving = world.reader("will"), world.client(will=p.Publish("will", b"gone", 1, True))
+    world.journal.failure = FULL
+    leaving.drop()
+    assert texts(present.take()) == texts(world.reader("will").take()) == ["gone"]
+    world.journal.failure = None
+    world.journal.finish()
+    stored = [one for one in fold(world.journal.written, 0) if isinstance(one, Published)]
+    assert [(one.retained, len(one.copies)) for one in stored] == [(True, 0), (False, 1)]
+
+
+def test_a_refused_retained_message_does_not_take_a_later_will_with_it(world):
+    leaving = world.client(will=p.Publish("x", b"gone", 1, True))
+    world.journal.slow, world.journal.failure = True, FULL
+    world.client().send(p.Publish("x", b"refused", 1, True, packet_id=1))
+    leaving.drop()
+    world.journal.finish()
+    assert texts(world.reader("x").take()) == ["gone"]
 
 
 def test_a_will_is_not_refused_for_one_full_queue():

@@ -33,19 +33,20 @@ def test_limits_on_subscribing():
     assert client.closing_reason() == 0x97
 
 
-@pytest.mark.parametrize("limit", [{"queue_messages": 2}, {"queue_bytes": 2500}])
-def test_a_full_queue_loses_its_overflow_alone(limit):
+@pytest.mark.parametrize("limit", [{"queue_messages": 2}, {"queue_bytes": 3000}])
+def test_a_stuck_reader_alone_loses_its_oldest_messages_at_qos_0(limit):
     world = World(limits=limit)
-    world.reader("x", client_id="away", persistent=True).disconnect()
-    present, publisher = world.reader("x", qos=0), world.client()
+    present, stuck, publisher = world.reader("x", qos=0), world.reader("x", qos=0), world.client()
+    stuck.gate.set_congested(True)
     assert [publisher.publish("x", letter * 1000).reason for letter in "abc"] == [0, 0, 0]
     assert len(present.take()) == 3
-    assert [text[0] for text in texts(world.client("away", persistent=True).take())] == ["a", "b"]
-    assert world.incidents == ["message lost"]
+    stuck.gate.set_congested(False)
+    assert [text[0] for text in texts(stuck.take())] == ["b", "c"]
+    assert world.incidents == ["message dropped"]
 
 
 def test_expired_messages_make_room():
-    world = World(limits={"queue_messages": 1, "retained_messages": 1})
+    world = World(limits={"queue_messages": 1, "retained_messages": 1}, queue_overflow="refuse")
     world.reader("#", client_id="away", persistent=True).disconnect()
     world.client().publish("x", "old", retain=True, message_expiry=1)
     world.clock.advance(2)

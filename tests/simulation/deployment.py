@@ -1,10 +1,12 @@
 """What is tested: real gates and the operator's commands, before a broker that keeps all that it has."""
 
 from dataclasses import replace
+from functools import partial
 
 from tests.support.office import Office, finish
 from tests.support.world import World
 from veilmq.gate.roster import Roster
+from veilmq.gate.screen import Screen
 from veilmq.gate.sessions import Sessions
 from veilmq.mqtt.packets import Connect
 from veilmq.policy.stamper import Stamper
@@ -50,20 +52,20 @@ class Deployment(World):
         self.rule_store, self._stamps_as_text = open_store(self.clock), stamps_as_text
         self.routed = []
         """The payloads that the broker has taken in. Only the broker knows when a will goes out."""
-        route = self.broker.post.publish
-
-        def publish(message, *rest):
-            self.routed.append(message.payload)
-            route(message, *rest)
-
-        self.broker.post.publish = publish
+        for name in ("publish", "announce"):
+            setattr(self.broker.post, name, partial(self._route, getattr(self.broker.post, name)))
         self.start()
+
+    def _route(self, route, message, *rest):
+        self.routed.append(message.payload)
+        route(message, *rest)
 
     def start(self):
         """Nothing of the rules stays in memory."""
         self.policy, earlier = self.rule_store.load(), self.services
         sessions = Sessions(earlier.sessions, self.store, earlier.limits, self.clock, self)
         self.services = replace(earlier, policy=self.policy, sessions=sessions, roster=Roster())
+        self.broker.post.screen = Screen(self.policy, sessions, earlier.tally)
         self.office, self._links = Office(self, self.commit), []
         finish(self.office.eraser.resume())
 

@@ -12,6 +12,7 @@ from veilmq.gate.doorway import Doorway
 from veilmq.gate.gate import Gate
 from veilmq.gate.records import SessionChange
 from veilmq.gate.roster import Roster
+from veilmq.gate.screen import Screen
 from veilmq.gate.sessions import Sessions
 from veilmq.mqtt.codes import Version
 from veilmq.policy.changes import PolicyState
@@ -199,6 +200,7 @@ class World:
             clock=self.clock,
             incidents=self,
         )
+        self.broker.post.screen = Screen(self.policy, self.services.sessions, self.services.tally)
         self._names = count()
 
     def connect(self, gate):

@@ -1,103 +1,386 @@
-"""The copies that one session holds, and the limits on them."""
+"""The copies that wait for one session, in memory and on disk.
+
+Copies at QoS 1 and 2 form one line: the head, which was read back from the disk, then the paged part, then
+the tail. Those at QoS 0 have a line of their own, which never leaves memory. A subscription's retained
+messages are looked up only when their turn comes. Numbers keep all three in one order.
+"""
 
 from collections import deque
-from collections.abc import Callable
-from math import inf
+from collections.abc import Callable, Iterable
+from itertools import takewhile
+from typing import Final
 
-from veilmq.broker.journal import Finished, Journal
-from veilmq.broker.parcels import Copy, Parcel
-from veilmq.mqtt.limits import Limits
-from veilmq.mqtt.ports import Clock
+from msgspec.structs import replace
+
+from veilmq.broker.journal import Finished, Paged, Published, ReplayEnded, ReplayStarted
+from veilmq.broker.parcels import Copy, Parcel, content_of
+from veilmq.broker.queues import Queues
+from veilmq.broker.retained import Replay
+
+SHORT_QUEUE: Final = 1000
+"""A reader that is taking messages, with no more than these waiting, counts as keeping up."""
+RELEASED_AT_ONCE: Final = 1000
+_NONE: Final = 1 << 61
 
 
 class Backlog:
-    """A copy counts from `add` until `discard`, also while it is out of the queue and in flight."""
+    """A copy is held from `add` until `discard`, also while it is out of the queue and in flight."""
 
-    def __init__(self, limits: Limits, clock: Clock, journal: Journal) -> None:
-        self._limits = limits
-        self._clock = clock
-        self._journal = journal
-        self.queue: deque[Copy] = deque()
-        self._bytes = self._count = self._replayed_bytes = 0
+    def __init__(self, client_id: str, queues: Queues) -> None:
+        self.client_id = client_id
+        self.durable = False
+        self.paged: Paged | None = None
+        self.qos_0_bytes = 0
+        self.on_ready: Callable[[], None] = _nobody
+        """Called when `first` had nothing, and is worth asking again."""
+        self.has_moved = False
+        """Whether the reader has taken anything since the pager last looked."""
+        self.is_being_paged = False
+        self._queues = queues
+        self._budget = queues.budget
+        self._name = 0
+        self._count = self._bytes = self._tail_bytes = 0
         self._purged_at = 0.0
-        # Either may outlast a copy that has left the queue. That costs one walk, which sets them right.
-        self._earliest_expiry = inf
-        self._void_copies = 0
-
-    def has_room(self, size: int) -> bool:
-        limits = self._limits
-        if self._count < limits.queue_messages and (
-            self._bytes + size <= limits.queue_bytes or not self._count
-        ):
-            return True
-        return self._purge_dead() and self.has_room(size)
+        self._replayed: list[Copy] = []
+        self._head: list[Copy] = []
+        """Both are in reverse order. An empty list is far smaller than an empty deque."""
+        self._tail: deque[Copy] = deque()
+        self._qos_0: deque[Copy] | None = None
+        self._replays: dict[str, Replay] = {}
 
     @property
-    def all_bytes(self) -> int:
-        return self._bytes + self._replayed_bytes
+    def is_empty(self) -> bool:
+        return (
+            not (self._tail or self._qos_0 or self._head or self._replayed or self._replays)
+            and self.paged is None
+        )
 
-    def can_replay(self, all_retained_bytes: int) -> bool:
-        """There is always room for every retained message once."""
-        return self._replayed_bytes < max(self._limits.queue_bytes, all_retained_bytes)
+    @property
+    def messages(self) -> int:
+        """Those in flight and on disk count too."""
+        return self._count + (0 if self.paged is None else self.paged.messages)
+
+    @property
+    def memory_bytes(self) -> int:
+        return self._bytes
+
+    def in_memory(self) -> list[Copy]:
+        return [*reversed(self._replayed), *reversed(self._head), *self._tail, *(self._qos_0 or ())]
+
+    def is_full(self, size: int) -> bool:
+        """Whether one more message would pass the limits of one queue, counting its part on disk."""
+        limits, paged_bytes = self._queues.limits, 0 if self.paged is None else self.paged.bytes
+        if self.messages < limits.queue_messages and (
+            self._bytes + paged_bytes + size <= limits.queue_bytes or not self.messages
+        ):
+            return False
+        now = self._queues.clock.now()
+        if now < self._purged_at + 1:
+            return True
+        self._purged_at = now
+        self.take_back(lambda copy: copy.parcel.is_dead(now))
+        return self.is_full(size)
 
     def add(self, copy: Copy) -> None:
-        self.queue.append(copy)
-        parcel = copy.parcel
-        if parcel.expires_at is not None and parcel.expires_at < self._earliest_expiry:
-            self._earliest_expiry = parcel.expires_at
-        if parcel.if_void is not None:
-            parcel.if_void.append(self._copy_is_void)
-        self.count(copy)
+        queues = self._queues
+        copy.number = copy.number or queues.next_number()
+        self.hold(copy)
+        if not copy.qos:
+            self._add_qos_0(copy)
+            return
+        copy.journaled = self.durable
+        if not self._tail:
+            queues.with_tail[self] = None
+        self._tail.append(copy)
+        self._tail_bytes += copy.parcel.size
+        self._budget.add_pageable(copy.parcel)
+        if self._tail_is_too_long():
+            queues.one_is_too_long = True
+        if queues.page_out_is_due():
+            queues.wake_pager()
+        if self._budget.memory > self._budget.memory_limit:
+            queues.shed_qos_0()
 
-    def count(self, copy: Copy) -> None:
-        if copy.replayed:
-            self._replayed_bytes += copy.parcel.size
+    def restore(self, copy: Copy) -> None:
+        """Takes a copy from the journal. They must come in order, and after `set_paged`."""
+        if copy.replayed or (self.paged is not None and copy.number < self.paged.first):
+            copy.journaled = True
+            self.hold(copy)
+            (self._replayed if copy.replayed else self._head).insert(0, copy)
         else:
-            self._count += 1
-            self._bytes += copy.parcel.size
+            self.add(copy)
+
+    def hold(self, copy: Copy) -> None:
+        self._count += 1
+        self._bytes += copy.parcel.size
+        self._budget.hold(copy.parcel)
 
     def discard(self, copy: Copy) -> None:
-        if copy.replayed:
-            self._replayed_bytes -= copy.parcel.size
-        else:
-            self._count -= 1
-            self._bytes -= copy.parcel.size
-        if copy.parcel.void:
-            self._void_copies -= 1
-        elif copy.number:
-            self._journal.note(Finished(copy.number))
+        self._release(copy)
+        if copy.journaled and not copy.parcel.void:
+            self._queues.journal.note(Finished(copy.number))
 
     def repack(self, copy: Copy, parcel: Parcel) -> None:
-        growth, copy.parcel = parcel.size - copy.parcel.size, parcel
-        if copy.replayed:
-            self._replayed_bytes += growth
+        """Gives a copy in flight another content."""
+        self._release(copy)
+        copy.parcel = parcel
+        self.hold(copy)
+
+    def write_down(self, copy: Copy) -> None:
+        """Journals a copy that did not come with its message's own record."""
+        parcel, journal = copy.parcel, self._queues.journal
+        if not copy.journaled:
+            return
+        record = Published(
+            content_of(parcel.message), parcel.expires_at, False, [copy.record(self.client_id)]
+        )
+        journal.note(record, parcel.size)
+        if parcel.blocked is not None:
+            # Should the disk refuse the message, this record must not bring it back.
+            parcel.blocked.add(lambda: journal.note(Finished(copy.number)) if parcel.void else None)
+
+    def first(self) -> Copy | None:
+        """The copy whose turn it is. If that has to be fetched first, `on_ready` follows."""
+        if self._replayed:
+            return self._replayed[-1]
+        copy: Copy | None = None
+        if self._head:
+            copy = self._head[-1]
+        elif self.paged is None and self._tail:
+            copy = self._tail[0]
+        number: int = copy.number if copy is not None else _NONE if self.paged is None else self.paged.first
+        if self._qos_0 and self._qos_0[0].number < number:
+            copy = self._qos_0[0]
+            number = copy.number
+        if self._replays:
+            name, replay = next(iter(self._replays.items()))
+            if replay.number < number:
+                return self._advance_replay(name, replay)
+        if copy is None and self.paged is not None:
+            self.want_pages()
+        return copy
+
+    def pop(self, copy: Copy) -> None:
+        """Takes out the copy that `first` gave."""
+        self.has_moved = True
+        if self._replayed:
+            self._replayed.pop()
+        elif not copy.qos:
+            self._pop_qos_0()
+        elif self._head:
+            self._head.pop()
         else:
-            self._bytes += growth
+            self._left_tail(self._tail.popleft())
 
     def take_back(self, wanted: Callable[[Copy], bool]) -> list[Copy]:
-        """Removes copies that have not been sent."""
-        taken, kept = [], deque[Copy]()
-        for copy in self.queue:
-            if wanted(copy):
-                taken.append(copy)
-                self.discard(copy)
-            else:
-                kept.append(copy)
-        self.queue = kept
+        """Removes copies that wait in memory."""
+        taken = [copy for copy in self.in_memory() if wanted(copy)]
+        if not taken:
+            return taken
+        gone = set(taken)
+        tail, self._tail = self._tail, deque([copy for copy in self._tail if copy not in gone])
+        for copy in tail:
+            if copy in gone:
+                self._left_tail(copy)
+        self._replayed = [copy for copy in self._replayed if copy not in gone]
+        self._head = [copy for copy in self._head if copy not in gone]
+        self._set_qos_0([copy for copy in self._qos_0 or () if copy not in gone])
+        for copy in taken:
+            self.discard(copy)
         return taken
 
-    def _copy_is_void(self) -> None:
-        self._void_copies += 1
-        while self.queue and self.queue[-1].parcel.void:
-            self.discard(self.queue.pop())
+    def take_back_shared(self, shares: set[str]) -> list[Copy]:
+        """Spares what is on its way to the disk, which would otherwise come back from there."""
+        spared = set(self._tail) if self.is_being_paged else set()
+        return self.take_back(lambda copy: copy.share in shares and copy not in spared)
 
-    def _purge_dead(self) -> bool:
-        """Only if something may be dead, and at most once a second, since it walks the whole queue."""
-        now = self._clock.now()
-        if (not self._void_copies and now <= self._earliest_expiry) or now < self._purged_at + 1:
-            return False
-        self._purged_at = now
-        dead = self.take_back(lambda copy: copy.parcel.is_dead(now))
-        self._earliest_expiry = min((copy.parcel.expires_at or inf for copy in self.queue), default=inf)
-        self._void_copies = 0
-        return bool(dead)
+    def drop_refused(self) -> None:
+        """Frees the newest copies, if the disk has refused their messages. Older ones go in their turn."""
+        while self._tail and self._tail[-1].parcel.void:
+            copy = self._tail.pop()
+            self._left_tail(copy)
+            self._release(copy)
+
+    def drop_oldest_qos_0(self, cause: str) -> None:
+        self._release(self._pop_qos_0())
+        self._queues.incidents.report("message dropped", self.client_id, f"it is at QoS 0, and {cause}")
+
+    def reader_left(self) -> None:
+        """Nothing at QoS 0 waits for a reader that is offline."""
+        self._queues.wanting_pages.pop(self, None)
+        for replay in self._replays.values():
+            replay.skips_newer = False
+        if dropped := self._qos_0:
+            self._set_qos_0([])
+            self._release_later(dropped)
+
+    def end(self, in_flight: Iterable[Copy], *, keep_pages: bool) -> None:
+        """With `keep_pages`, the pager gives the paged copies back to their groups."""
+        left = deque([*in_flight, *self.in_memory()])
+        for copy in self._tail:
+            self._budget.remove_pageable(copy.parcel)
+        self._replayed, self._head, self._tail, self._replays = [], [], deque(), {}
+        self._set_qos_0([])
+        self._queues.with_tail.pop(self, None)
+        self._release_later(left)
+        self.on_ready = _nobody
+        if self.paged is not None and keep_pages:
+            self.client_id, self.durable = "", True
+            self.set_paged(replace(self.paged, client_id=""))
+            self.want_pages()
+        elif self.paged is not None:
+            self.set_paged(replace(self.paged, first=self.paged.last + 1))
+
+    def start_replay(self, name: str, replay: Replay) -> None:
+        """It takes the place of one that the subscription is still owed."""
+        self._replays.pop(name, None)
+        self._replays[name] = replay
+        if self.durable:
+            self._queues.journal.note(ReplayStarted(self.client_id, name, replay.number))
+        self.first()  # The first ones are looked up at once, if nothing is ahead of them.
+
+    def end_replay(self, name: str) -> None:
+        if self._replays.pop(name, None) is not None and self.durable:
+            self._queues.journal.note(ReplayEnded(self.client_id, name))
+
+    def to_page_out(self) -> list[Copy]:
+        """The copies for the next page file. They stay in the queue, and may be sent, until `paged_out`."""
+        keeps_up = self.has_moved and self.paged is None and len(self._tail) <= SHORT_QUEUE
+        self.has_moved = False
+        if keeps_up and not self._tail_is_too_long():
+            return []
+        settled = list(takewhile(_is_settled, self._tail))
+        if len(settled) < len(self._tail) and self._tail_is_too_long():
+            self._queues.one_is_too_long = True
+        return settled
+
+    def name_in_pages(self) -> int:
+        self._name = self._name or self._queues.next_number()
+        return self._name
+
+    def paged_out(self, written: list[Copy], written_at: float) -> None:
+        """These are in a page file now, except those that were dead at that time. Some may have been sent."""
+        first = messages = size = 0
+        last, shared = written[-1].number, False
+        while self._tail and self._tail[0].number <= last:
+            copy = self._tail.popleft()
+            self._left_tail(copy)
+            if copy.parcel.is_dead(written_at):
+                self.discard(copy)
+                continue
+            self._release(copy)
+            first = first or copy.number
+            messages, size = messages + 1, size + copy.parcel.size
+            shared = shared or copy.share is not None
+        if messages < len(written):
+            self._queues.has_garbage = True
+        if not messages:
+            return
+        earlier = self.paged
+        if earlier is not None:
+            first, shared = earlier.first, shared or earlier.shared
+            messages, size = messages + earlier.messages, size + earlier.bytes
+        self.set_paged(Paged(self.client_id, self._name, first, last, messages, size, shared))
+
+    def want_pages(self) -> None:
+        self._queues.wanting_pages[self] = None
+        self._queues.wake_pager()
+
+    def paged_in(self, copies: list[Copy]) -> None:
+        """These are the next copies from the disk. The journal keeps them from now on."""
+        for copy in copies:
+            copy.journaled = self.durable
+            self.hold(copy)
+            self.write_down(copy)
+        self._head = [*reversed(copies), *self._head]
+        self.on_ready()
+
+    def left_pages(self, messages: int, size: int, last: int = 0) -> None:
+        """So many copies are no longer on disk, and neither is any up to the number `last`."""
+        paged = self.paged
+        assert paged is not None
+        messages, size = max(paged.messages - messages, 0), max(paged.bytes - size, 0)
+        self.set_paged(replace(paged, first=max(paged.first, last + 1), messages=messages, bytes=size))
+
+    def set_paged(self, paged: Paged) -> None:
+        queues = self._queues
+        self._name = paged.queue
+        if self.paged is not None and paged.first > self.paged.first:
+            queues.has_garbage = True
+        if paged.first <= paged.last:
+            self.paged, queues.with_pages[paged.queue] = paged, self
+        else:
+            self.paged = None
+            queues.with_pages.pop(paged.queue, None)
+        if self.durable:
+            queues.journal.note(paged)
+
+    def _advance_replay(self, name: str, replay: Replay) -> Copy | None:
+        copies = replay.next_copies()
+        for copy in copies:
+            copy.number = self._queues.next_number()
+            copy.journaled = self.durable and copy.qos > 0
+            self.hold(copy)
+            self.write_down(copy)
+        self._replayed = copies[::-1]
+        if replay.is_over:
+            self.end_replay(name)
+        if not copies:
+            self.on_ready()
+        return copies[0] if copies else None
+
+    def _add_qos_0(self, copy: Copy) -> None:
+        queues, limits = self._queues, self._queues.limits
+        if self._qos_0 is None:
+            self._qos_0, queues.with_qos_0[self] = deque(), None
+        line = self._qos_0
+        line.append(copy)
+        self.qos_0_bytes += copy.parcel.size
+        while len(line) > limits.queue_messages or (self.qos_0_bytes > limits.queue_bytes and len(line) > 1):
+            self.drop_oldest_qos_0("its queue is full (limits.queue_messages, limits.queue_bytes)")
+        if self._budget.memory > self._budget.memory_limit:
+            queues.shed_qos_0()
+
+    def _pop_qos_0(self) -> Copy:
+        assert self._qos_0
+        copy = self._qos_0.popleft()
+        self.qos_0_bytes -= copy.parcel.size
+        if not self._qos_0:
+            self._set_qos_0([])
+        return copy
+
+    def _set_qos_0(self, copies: list[Copy]) -> None:
+        self._qos_0 = deque(copies) if copies else None
+        self.qos_0_bytes = sum([copy.parcel.size for copy in copies])
+        if not copies:
+            self._queues.with_qos_0.pop(self, None)
+
+    def _tail_is_too_long(self) -> bool:
+        limits = self._queues.limits
+        return len(self._tail) > limits.queue_messages or self._tail_bytes > limits.queue_bytes
+
+    def _left_tail(self, copy: Copy) -> None:
+        self._tail_bytes -= copy.parcel.size
+        self._budget.remove_pageable(copy.parcel)
+        if not self._tail:
+            self._queues.with_tail.pop(self, None)
+
+    def _release(self, copy: Copy) -> None:
+        self._count -= 1
+        self._bytes -= copy.parcel.size
+        self._budget.release(copy.parcel)
+
+    def _release_later(self, copies: deque[Copy]) -> None:
+        """Freeing a long queue in one go would stall the other clients."""
+        for _ in range(min(len(copies), RELEASED_AT_ONCE)):
+            self._release(copies.popleft())
+        if copies:
+            self._queues.pacer.defer(lambda: self._release_later(copies))
+
+
+def _is_settled(copy: Copy) -> bool:
+    return copy.parcel.blocked is None
+
+
+def _nobody() -> None:
+    pass

@@ -3,17 +3,9 @@
 from collections.abc import Callable
 from functools import partial
 
-from veilmq.broker.journal import (
-    Content,
-    Journal,
-    Published,
-    Released,
-    Subscribed,
-    Unsubscribed,
-    when_durable,
-)
-from veilmq.broker.parcels import Parcel
+from veilmq.broker.journal import Journal, Released, Subscribed, Unsubscribed, when_durable
 from veilmq.broker.post import Post
+from veilmq.broker.queues import Queues
 from veilmq.broker.retained import RetainedIsFull
 from veilmq.broker.session import Session, Subscription
 from veilmq.broker.sessions import Sessions
@@ -23,7 +15,6 @@ from veilmq.mqtt.limits import Limits
 from veilmq.mqtt.packets import MAX_PACKET_ID, Packet, Puback, Publish, Pubrec
 from veilmq.mqtt.ports import Clock, Deliver, Downstream, Incidents
 from veilmq.mqtt.properties import NO_PROPERTIES
-from veilmq.mqtt.topics import split_share
 
 _SEND_RETAINED, _SEND_RETAINED_IF_NEW = 0, 1
 
@@ -41,8 +32,9 @@ class Broker:
         *,
         refuse_overflow: bool = False,
     ) -> None:
-        self.post = Post(limits, clock, incidents, journal, refuse_overflow=refuse_overflow)
-        self.sessions = Sessions(self.post, limits, clock, incidents, journal)
+        self.queues = Queues(limits, clock, incidents, journal)
+        self.post = Post(self.queues, refuse_overflow=refuse_overflow)
+        self.sessions = Sessions(self.post, self.queues)
         self.incidents = incidents
         self.journal = journal
 
@@ -52,40 +44,9 @@ class Broker:
     def discard(self, client_id: str) -> None:
         self.sessions.discard(client_id)
 
-    def announce(self, message: Publish) -> None:
-        """Publishes a message of the server's own."""
-
-        def answered(_: Publish, refusal: Refusal | None) -> None:
-            if refusal:
-                self.incidents.report("publish refused", "", refusal.text)
-
-        self.post.publish(message, None, answered)
-
-    def purge(
-        self, doomed: Callable[[Publish], bool], doomed_name: Callable[[str], bool], blank: Publish
-    ) -> int:
-        """Drops such messages and stored subscriptions. Gives how many messages and copies those were.
-
-        A copy in flight keeps its packet id, which its reader may hold, and gets `blank` for its content.
-        """
-        dropped = self.post.retained.purge(doomed)
-        for parcel in dropped:
-            self.journal.note(Published(Content(parcel.message.topic, b"", 0, True, b"", ""), None, True, []))
-        count, blank_parcel = len(dropped), Parcel.of(blank, 0)
-        for session in self.sessions.by_id.values():
-            count += session.outbox.purge(doomed, blank_parcel, session.client_id)
-            if session.will and doomed(session.will):
-                self.sessions.drop_will(session)
-                count += 1
-            for name in list(filter(doomed_name, session.subscriptions)) if session.durable else ():
-                self.post.router.remove(name, session)
-                self.journal.note(Unsubscribed(session.client_id, name))
-        return count
-
     def bytes_held(self) -> int:
-        """An upper estimate: a message counts once for each reader."""
-        durable = (session for session in self.sessions.by_id.values() if session.durable)
-        return self.post.retained.bytes + sum(100 + session.outbox.backlog.all_bytes for session in durable)
+        """About what a compacted journal would hold."""
+        return self.post.retained.bytes + self.queues.budget.memory + 100 * len(self.sessions.by_id)
 
 
 class Connection:
@@ -97,6 +58,7 @@ class Connection:
         self._broker = broker
         self._post = broker.post
         self._journal = broker.journal
+        self._budget = broker.queues.budget
         self._gate = gate
         self._window = MAX_PACKET_ID
         self._completing: set[int] = set()
@@ -110,9 +72,14 @@ class Connection:
                 return
             session.unreleased.add(message.packet_id)
         self._post.publish(message, session, self._answer)
-        if self._journal.behind and (message.qos or message.retain) and not self._held_back:
+        if self._held_back or not (message.qos or message.retain):
+            return
+        if self._journal.behind:
             self._hold_back(True)
             self._journal.sync(lambda _: self._hold_back(False))
+        elif self._budget.paging_is_behind:
+            self._hold_back(True)
+            self._budget.after_paging(partial(self._hold_back, False))
 
     def send(self, packet: Packet) -> None:
         if not self._open:
@@ -231,7 +198,7 @@ class Connection:
         if not new.share and (
             handling == _SEND_RETAINED or (handling == _SEND_RETAINED_IF_NEW and not earlier)
         ):
-            self._post.replay_retained(split_share(name)[1], new)
+            self._post.replay_retained(name, new)
 
         def answer(refusal: Refusal | None) -> None:
             if refusal and changed and self._open:
@@ -253,13 +220,13 @@ class Connection:
         for name in packet.filters:
             self._put(name, None)
         if shares := {name for name in packet.filters if self._post.router.group(name)}:
-            self._post.hand_to_group(outbox.backlog.take_back(lambda copy: copy.share in shares))
+            self._post.hand_to_group(outbox.backlog.take_back_shared(shares))
 
         # An earlier message goes out first. It may wait for two commits: its own, then its packet id's.
         def answer(_: Refusal | None) -> None:
             self._sync_if(session.durable, lambda _: self._reply(packets.Unsuback(packet.packet_id, reasons)))
 
-        self._sync_if(session.durable or bool(outbox.backlog.queue), answer)
+        self._sync_if(session.durable or not outbox.backlog.is_empty, answer)
 
     def _put(self, name: str, subscription: Subscription | None) -> None:
         session = self._session
@@ -268,7 +235,9 @@ class Connection:
             if session.durable:
                 options = subscription.options.to_byte()
                 self._journal.note(Subscribed(session.client_id, name, options, subscription.identifiers))
-        elif self._post.router.remove(name, session) and session.durable:
+            return
+        session.outbox.backlog.end_replay(name)
+        if self._post.router.remove(name, session) and session.durable:
             self._journal.note(Unsubscribed(session.client_id, name))
 
     def _sync_if(self, needed: bool, done: Callable[[Refusal | None], None]) -> None:

@@ -35,6 +35,7 @@ class Queued(_Row):
     identifiers: tuple[int, ...]
     share: str | None
     replayed: bool
+    """Whether it comes from the retained messages. Such a copy is at the front of its queue."""
     packet_id: int = 0
     received: bool = False
 
@@ -92,6 +93,41 @@ class Released(_Row, tag=9):
     packet_id: int
 
 
+class Paged(Struct, array_like=True, gc=False, tag=10, frozen=True):
+    """The part of a queue that is in the page files. Its copies are no longer alive in the journal."""
+
+    client_id: str
+    """Empty once the session has ended, while its shared messages are still to go back to their groups."""
+    queue: int
+    """The queue's name in the page files."""
+    first: int
+    last: int
+    """It holds the copies with numbers from `first` to `last`, which may be none."""
+    messages: int
+    bytes: int
+    shared: bool
+    """Whether any of them came by a shared subscription."""
+
+
+class PageFiles(_Row, tag=11):
+    """The page files that count, oldest first."""
+
+    numbers: list[int]
+
+
+class ReplayStarted(_Row, tag=12):
+    """A subscription is owed its retained messages, at this number's place in the queue."""
+
+    client_id: str
+    name: str
+    number: int
+
+
+class ReplayEnded(_Row, tag=13):
+    client_id: str
+    name: str
+
+
 Record = (
     SessionSaved
     | SessionEnded
@@ -102,6 +138,10 @@ Record = (
     | Finished
     | Unreleased
     | Released
+    | Paged
+    | PageFiles
+    | ReplayStarted
+    | ReplayEnded
 )
 Outcome = Callable[[Refusal | None], None]
 

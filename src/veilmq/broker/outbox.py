@@ -6,22 +6,28 @@ from functools import partial
 from typing import Final
 
 from veilmq.broker.backlog import Backlog
-from veilmq.broker.journal import Journal, Progressed, Published, when_durable
+from veilmq.broker.journal import Progressed, Published, when_durable
+from veilmq.broker.pacer import SLICE_SECONDS
 from veilmq.broker.parcels import Copy, Parcel, content_of
+from veilmq.broker.queues import Queues
+from veilmq.broker.retained import Replay
 from veilmq.mqtt.codes import FAILURE, Reason
-from veilmq.mqtt.limits import Limits
-from veilmq.mqtt.packets import MAX_PACKET_ID, Packet, Publish, Pubrec, Pubrel
-from veilmq.mqtt.ports import Clock, Deliver
+from veilmq.mqtt.packets import MAX_PACKET_ID, Packet, Pubrec, Pubrel
+from veilmq.mqtt.ports import Deliver
 
 BURST: Final = 1000
-"""Messages sent to one reader before the others get a turn."""
+"""The most messages that one reader takes before the others get a turn."""
 
 
 class Outbox:
-    def __init__(self, limits: Limits, clock: Clock, journal: Journal) -> None:
-        self._clock = clock
-        self._journal = journal
-        self.backlog = Backlog(limits, clock, journal)
+    def __init__(self, client_id: str, queues: Queues, pass_on: Callable[[Copy], bool]) -> None:
+        self._clock = queues.clock
+        self._journal = queues.journal
+        self._budget = queues.budget
+        self._pacer = queues.pacer
+        self._pass_on = pass_on
+        """Gives a copy to its group if this reader has left that. Says whether it did."""
+        self.backlog = Backlog(client_id, queues)
         self.in_flight: dict[int, Copy] = {}
         self.direct: Deliver | None = None
         """Set while the reader is taking messages and none waits, so that one at QoS 0 need not be queued."""
@@ -29,8 +35,8 @@ class Outbox:
         self._reply: Callable[[Packet], None] | None = None
         self._due: OrderedDict[int, Copy] = OrderedDict()
         """Those with a packet id that have yet to go out on this connection."""
-        self._window = self._last_packet_id = self._awaited_commits = 0
-        self._paused = self._pumping = self._pump_is_due = False
+        self._window = self._last_packet_id = self._awaited_commits = self._in_flight_bytes = 0
+        self._paused = self._pumping = self._pump_is_due = self._is_in_line = False
 
     @property
     def connected(self) -> bool:
@@ -38,17 +44,24 @@ class Outbox:
 
     @property
     def ready(self) -> bool:
-        return self.direct is not None and len(self.in_flight) < self._window
+        return self.direct is not None and self._has_room()
 
     def attach(self, deliver: Deliver, reply: Callable[[Packet], None], window: int) -> None:
         self._deliver, self._reply, self._window, self._paused = deliver, reply, window, False
+        self.backlog.on_ready = self.pump_soon
         self._due = OrderedDict(self.in_flight)  # [MQTT-4.4.0-1]
-        if any(copy.qos == 2 and copy.number for copy in self._due.values()):
+        if any(copy.qos == 2 and copy.journaled for copy in self._due.values()):
             self._await_commit()
         self.pump()
 
     def detach(self) -> None:
         self.direct = self._deliver = self._reply = None
+        self.backlog.reader_left()
+
+    def end(self, *, keep_pages: bool) -> None:
+        self._count_in_flight(-self._in_flight_bytes)
+        self.backlog.end(self.in_flight.values(), keep_pages=keep_pages)
+        self.in_flight.clear()
 
     def pause(self) -> None:
         self.direct, self._paused = None, True
@@ -60,13 +73,24 @@ class Outbox:
     def add(self, copy: Copy) -> None:
         self.backlog.add(copy)
         self.direct = None
-        if copy.packet_id:  # From before a restart.
-            self.in_flight[copy.packet_id] = self.backlog.queue.pop()
+
+    def restore(self, copy: Copy) -> None:
+        """Takes a copy from the journal."""
+        if not copy.packet_id:
+            self.backlog.restore(copy)
+            return
+        copy.journaled, self.in_flight[copy.packet_id] = True, copy
+        self.backlog.hold(copy)
+        self._count_in_flight(copy.parcel.size)
+
+    def start_replay(self, name: str, replay: Replay) -> None:
+        self.backlog.start_replay(name, replay)
+        self.direct = None
 
     def add_and_send(self, copy: Copy) -> None:
         """While the reader is `ready`, a copy that the disk need not know has nothing to wait for."""
         assert self.direct
-        self.backlog.count(copy)
+        self.backlog.hold(copy)
         self._give_packet_id(copy)
         self._send(copy, self.direct)
 
@@ -85,7 +109,7 @@ class Outbox:
             if copy.received:
                 return  # Its PUBREL has gone out, or will.
             copy.received = True
-            if copy.number:
+            if copy.journaled:
                 # Once released, the reader forgets it, so after a crash it must not be sent again.
                 self._journal.note(Progressed(copy.number, copy.packet_id, True))
                 when_durable(self._journal, partial(self._release, copy, self._reply))
@@ -94,49 +118,53 @@ class Outbox:
         elif self._reply:
             self._reply(Pubrel(pubrec.packet_id, Reason.PACKET_IDENTIFIER_NOT_FOUND))
 
-    def purge(self, doomed: Callable[[Publish], bool], blank: Parcel, client_id: str) -> int:
-        flying = [copy for copy in self.in_flight.values() if doomed(copy.parcel.message)]
+    def purge(self, doomed: set[Parcel], blank: Parcel) -> int:
+        """A copy in flight keeps its packet id, which its reader may hold, and gets `blank` for content."""
+        flying = [copy for copy in self.in_flight.values() if copy.parcel in doomed]
         for copy in flying:
+            self._count_in_flight(blank.size - copy.parcel.size)
             self.backlog.repack(copy, blank)
-            if copy.number:
-                record = copy.record(client_id)
+            if copy.journaled:
+                record = copy.record(self.backlog.client_id)
                 record.packet_id, record.received = copy.packet_id, copy.received
                 self._journal.note(Published(content_of(blank.message), None, False, [record]))
-        queued = (
-            self.backlog.take_back(lambda copy: doomed(copy.parcel.message)) if self.backlog.queue else []
-        )
-        if queued:
-            self.pump_soon()
+        queued = self.backlog.take_back(lambda copy: copy.parcel in doomed)
+        self.pump_soon()
         return len(flying) + len(queued)
 
     def pump_soon(self) -> None:
         if not self._pump_is_due:
             self._pump_is_due = True
-            self._clock.call_later(0, self._pump_now)
+            self._pacer.defer(self._pump_in_turn)
 
     def pump(self) -> None:
         """Sends what the reader can take. A gate that withholds comes back here from inside `deliver`."""
-        if self._pumping:
+        if self._pumping or self._is_in_line or self._deliver is None:
             return
+        if self._pacer.has_time:
+            self._pump_one_slice()
+        else:
+            self.pump_soon()
+
+    def _pump_in_turn(self) -> None:
+        self._pump_is_due = self._is_in_line = False
+        self._pump_one_slice()
+
+    def _pump_one_slice(self) -> None:
         self._pumping = True
+        started = now = self._clock.now()
+        sent = 0
         try:
-            for _ in range(BURST):
-                if (
-                    self._paused
-                    or self._awaited_commits
-                    or not self._deliver
-                    or not self._step(self._deliver)
-                ):
+            while not (self._paused or self._awaited_commits) and self._deliver and self._step(self._deliver):
+                sent, now = sent + 1, self._clock.now()
+                if sent == BURST or now > started + SLICE_SECONDS:
+                    self._is_in_line = True
+                    self.pump_soon()
                     break
-            else:
-                self.pump_soon()
         finally:
             self._pumping = False
-        self.direct = None if self._paused or self.backlog.queue or self._due else self._deliver
-
-    def _pump_now(self) -> None:
-        self._pump_is_due = False
-        self.pump()
+        self._pacer.charge(now - started)
+        self.direct = self._deliver if self.backlog.is_empty and not (self._paused or self._due) else None
 
     def _step(self, deliver: Deliver) -> bool:
         if self._due:
@@ -148,7 +176,7 @@ class Outbox:
         copy = self._take_next()
         if copy is None:
             return False
-        if copy.qos == 2 and copy.number:
+        if copy.qos == 2 and copy.journaled:
             # After a crash, only its packet id tells the reader that a resend is not a new message.
             self._due[copy.packet_id] = copy
             while len(self._due) < BURST and (copy := self._take_next(lowest_qos=1)):
@@ -160,24 +188,36 @@ class Outbox:
 
     def _take_next(self, lowest_qos: int = 0) -> Copy | None:
         backlog = self.backlog
-        while backlog.queue:
-            copy = backlog.queue[0]
+        for _ in range(BURST):
+            copy = backlog.first()
+            if copy is None:
+                return None
             parcel = copy.parcel
             if parcel.blocked is not None:
                 parcel.blocked.add(self.pump)
                 return None
-            if (parcel.void or parcel.expires_at) and parcel.is_dead(self._clock.now()):
-                backlog.discard(backlog.queue.popleft())
+            is_dead = (parcel.void or parcel.expires_at) and parcel.is_dead(self._clock.now())
+            if is_dead or (copy.share is not None and self._pass_on(copy)):
+                backlog.pop(copy)
+                backlog.discard(copy)
                 continue
-            if copy.qos < lowest_qos or (copy.qos and len(self.in_flight) >= self._window):
+            if copy.qos < lowest_qos or (copy.qos and not self._has_room()):
                 return None
-            backlog.queue.popleft()
+            backlog.pop(copy)
             if copy.qos:
                 self._give_packet_id(copy)
             else:
                 backlog.discard(copy)
             return copy
+        self.pump_soon()
         return None
+
+    def _has_room(self) -> bool:
+        return len(self.in_flight) < self._window and self._budget.allows_in_flight(self._in_flight_bytes)
+
+    def _count_in_flight(self, size: int) -> None:
+        self._in_flight_bytes += size
+        self._budget.in_flight += size
 
     def _give_packet_id(self, copy: Copy) -> None:
         packet_id = self._last_packet_id % MAX_PACKET_ID + 1
@@ -185,7 +225,8 @@ class Outbox:
             packet_id = packet_id % MAX_PACKET_ID + 1
         self._last_packet_id = copy.packet_id = packet_id
         self.in_flight[packet_id] = copy
-        if copy.number:
+        self._count_in_flight(copy.parcel.size)
+        if copy.journaled:
             self._journal.note(Progressed(copy.number, packet_id, False))
 
     def _await_commit(self) -> None:
@@ -210,6 +251,7 @@ class Outbox:
 
     def _land(self, copy: Copy) -> None:
         del self.in_flight[copy.packet_id]
+        self._count_in_flight(-copy.parcel.size)
         self.backlog.discard(copy)
         if self.direct is None:
             self._due.pop(copy.packet_id, None)

@@ -5,13 +5,15 @@ from dataclasses import replace
 from math import ceil
 from typing import Any, Final
 
-from veilmq.broker.journal import Content, Queued
+from veilmq.broker.journal import Content, Published, Queued
 from veilmq.mqtt.packets import Publish
 from veilmq.mqtt.properties import NO_PROPERTIES, read_properties, write_properties
 from veilmq.mqtt.wire import Reader
 
-OVERHEAD: Final = 200
-"""About what a queued message costs in bytes of memory, apart from its content."""
+OVERHEAD: Final = 400
+"""About what a message costs in bytes of memory, apart from its content."""
+COPY_OVERHEAD: Final = 128
+"""The same for each reader that waits for it."""
 AT_ONCE = 0.1
 """A message with an expiry of 0 still reaches a reader who is ready for it."""
 
@@ -19,7 +21,7 @@ AT_ONCE = 0.1
 class Parcel:
     """A message, once for all who wait for it."""
 
-    __slots__ = ("blocked", "expires_at", "if_void", "message", "size", "void")
+    __slots__ = ("blocked", "copies", "expires_at", "message", "number", "pageable_copies", "size", "void")
 
     def __init__(self, message: Publish, size: int, expires_at: float | None) -> None:
         self.message = message
@@ -29,8 +31,10 @@ class Parcel:
         """Not None while it waits for the disk. Nobody gets it until then, and these are to be woken."""
         self.void = False
         """The disk refused it, so it was never published."""
-        self.if_void: list[Callable[[], None]] | None = None
-        """While it waits for the disk, what to call for each of its copies should the disk refuse it."""
+        self.number = 0
+        """For a retained message, its place among the copies' numbers."""
+        self.copies = 0
+        self.pageable_copies = 0
 
     @staticmethod
     def of(message: Publish, now: float) -> "Parcel":
@@ -40,6 +44,12 @@ class Parcel:
         expiry = message.properties.get("message_expiry")
         size += len(write_properties(message.properties))
         return Parcel(message, size, None if expiry is None else now + max(expiry, AT_ONCE))
+
+    @staticmethod
+    def read(record: Published, read_stamp: Callable[[str], Any]) -> "Parcel":
+        message = message_of(record.content, read_stamp)
+        size = size_without_properties(message) + len(record.content.properties)
+        return Parcel(message, size, record.expires_at)
 
     def is_dead(self, now: float) -> bool:
         return self.void or (self.expires_at is not None and self.expires_at < now)  # [MQTT-3.3.2-5]
@@ -56,6 +66,7 @@ class Copy:
 
     __slots__ = (
         "identifiers",
+        "journaled",
         "number",
         "packet_id",
         "parcel",
@@ -83,13 +94,22 @@ class Copy:
         self.share = share
         """The shared subscription that it came by, whose other members could take it instead."""
         self.replayed = replayed
-        """Whether it comes from the retained messages, which count against a limit of their own."""
+        """Whether it comes from the retained messages."""
         self.number = 0
-        """Its name in the journal, if it is in there."""
+        """Its place in the queue, and its name on disk."""
+        self.journaled = False
         self.packet_id = 0
         self.sent = False
         self.received = False
         """Whether the reader has answered with PUBREC."""
+
+    @staticmethod
+    def read(record: Queued, parcel: Parcel) -> "Copy":
+        copy = Copy(parcel, record.qos, record.retain, record.identifiers, record.share, record.replayed)
+        copy.number = record.number
+        if record.packet_id:
+            copy.packet_id, copy.sent, copy.received = record.packet_id, True, record.received
+        return copy
 
     def record(self, client_id: str) -> Queued:
         return Queued(

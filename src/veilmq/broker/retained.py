@@ -1,16 +1,19 @@
 """The last retained message of each topic."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 from math import inf
+from typing import Final
 
-from veilmq.broker.parcels import Parcel
+from veilmq.broker.parcels import Copy, Parcel
 from veilmq.mqtt.codes import Refusal
-from veilmq.mqtt.limits import Limits
-from veilmq.mqtt.packets import Publish
+from veilmq.mqtt.limits import MIB, Limits
 from veilmq.mqtt.tree import FilterTree
 
 PURGE_INTERVAL = 10
+REPLAY_STEPS: Final = 200
+"""How many levels and topics a replay visits at a time."""
 
 
 class RetainedIsFull(Refusal):
@@ -39,7 +42,7 @@ class Retained:
         purge_is_due = now > self._earliest_expiry and now >= self._purged_at + PURGE_INTERVAL
         if purge_is_due and self._limit_reached(parcel):
             self._purged_at = now
-            alive = self._without_expired(self._parcels.values(), now)
+            alive = [one for one in self._parcels.values() if self._is_alive(one, now)]
             self._earliest_expiry = min((one.expires_at or inf for one in alive), default=inf)
         if limit := self._limit_reached(parcel):
             raise RetainedIsFull(*self._limits.exceeded(limit).parts)
@@ -47,33 +50,46 @@ class Retained:
     def keep(self, parcel: Parcel) -> None:
         topic = parcel.message.topic
         if parcel.blocked is not None:
-            self._unsettled.setdefault(topic, _Unsettled(parcel, self._parcels.get(topic))).latest = parcel
+            earlier = self._unsettled.setdefault(topic, _Unsettled(parcel, self._parcels.get(topic)))
+            earlier.latest = parcel
+        elif unsettled := self._unsettled.get(topic):
+            unsettled.on_disk = parcel
         self._put(topic, parcel)
 
     def settle(self, parcel: Parcel) -> None:
         topic = parcel.message.topic
         unsettled = self._unsettled[topic]
-        if not parcel.void:
+        if not parcel.void and not (unsettled.on_disk and unsettled.on_disk.number > parcel.number):
             unsettled.on_disk = parcel
         if unsettled.latest is parcel:
             del self._unsettled[topic]
             if parcel.void:
                 self._put(topic, unsettled.on_disk)
 
-    def matching(self, topic_filter: str, now: float) -> list[Parcel]:
-        return self._without_expired(list(self._parcels.overlapping(topic_filter)), now)
+    def get(self, topic: str, now: float) -> Parcel | None:
+        parcel = self._parcels.get(topic)
+        return parcel if parcel and self._is_alive(parcel, now) else None
 
-    def topics(self) -> list[str]:
-        return [parcel.message.topic for parcel in self._parcels.values()]
+    def walk(self, topic_filter: str, now: Callable[[], float]) -> Iterator[Parcel | None]:
+        """The matching messages as they are at each step, with None for a step that finds nothing."""
+        for parcel in self._parcels.walk(topic_filter):
+            yield parcel if parcel and self._is_alive(parcel, now()) else None
 
-    def purge(self, doomed: Callable[[Publish], bool]) -> list[Parcel]:
-        dropped = [parcel for parcel in self._parcels.values() if doomed(parcel.message)]
-        for parcel in dropped:
-            self._put(parcel.message.topic, None)
-        for unsettled in self._unsettled.values():
-            if unsettled.on_disk and doomed(unsettled.on_disk.message):
-                unsettled.on_disk = None
-        return dropped
+    def may_match(self, topic_filter: str) -> bool:
+        steps = list(islice(self._parcels.walk(topic_filter), REPLAY_STEPS))
+        return any(steps) or len(steps) == REPLAY_STEPS
+
+    def parcels(self) -> list[Parcel]:
+        return self._parcels.values()
+
+    def remove(self, parcel: Parcel) -> bool:
+        """False if another message has taken its place."""
+        topic = parcel.message.topic
+        if (unsettled := self._unsettled.get(topic)) and unsettled.on_disk is parcel:
+            unsettled.on_disk = None
+        if is_current := self._parcels.get(topic) is parcel:
+            self._put(topic, None)
+        return is_current
 
     def _put(self, topic: str, parcel: Parcel | None) -> None:
         if earlier := self._parcels.get(topic):
@@ -95,8 +111,35 @@ class Retained:
         growth = parcel.size - (earlier.size if earlier else 0)
         return "retained_bytes" if growth > 0 and self.bytes + growth > self._limits.retained_bytes else None
 
-    def _without_expired(self, parcels: list[Parcel], now: float) -> list[Parcel]:
-        for parcel in parcels:
-            if parcel.is_dead(now):
-                self._put(parcel.message.topic, None)
-        return [parcel for parcel in parcels if not parcel.is_dead(now)]
+    def _is_alive(self, parcel: Parcel, now: float) -> bool:
+        if is_dead := parcel.is_dead(now):
+            self.remove(parcel)
+        return not is_dead
+
+
+class Replay:
+    """The retained messages that one subscription is still owed. It holds none of them."""
+
+    def __init__(
+        self, steps: Iterator[Parcel | None], qos: int, identifiers: tuple[int, ...], number: int
+    ) -> None:
+        self._qos = qos
+        self.number = number
+        self.skips_newer = True
+        """While the reader is connected, it gets a later message as a live one."""
+        self.is_over = False
+        self._steps = steps
+        self._identifiers = identifiers
+
+    def next_copies(self) -> list[Copy]:
+        copies: list[Copy] = []
+        size = 0
+        for step, parcel in enumerate(self._steps, 1):
+            if parcel and not (self.skips_newer and parcel.number > self.number):
+                qos = min(parcel.message.qos, self._qos)
+                copies.append(Copy(parcel, qos, True, self._identifiers, replayed=True))
+                size += parcel.size
+            if step == REPLAY_STEPS or size > MIB:
+                return copies
+        self.is_over = True
+        return copies

@@ -25,7 +25,7 @@ class Group:
         self.members.rotate(-1)
         return min(
             self.members,
-            key=lambda one: (not one.session.outbox.connected, len(one.session.outbox.backlog.queue)),
+            key=lambda one: (not one.session.outbox.connected, one.session.outbox.backlog.messages),
         )
 
 

@@ -15,14 +15,17 @@ class Session:
     expiry: int = 0
     left_at: float | None = None
     will: Publish | None = None
-    durable: bool = False
-    """Whether its subscriptions and messages must survive a crash."""
     journaled: bool = False
-    """Whether the journal knows it: for that reason, or for its will."""
+    """Whether the journal knows it: since it is durable, or for its will."""
     subscriptions: dict[str, "Subscription"] = field(default_factory=dict)
     unreleased: set[int] = field(default_factory=set)
     """The QoS 2 packets from this client that were routed, and whose PUBREL has not come."""
     timers: list[Timer] = field(default_factory=list)
+
+    @property
+    def durable(self) -> bool:
+        """Whether its subscriptions and messages must survive a crash."""
+        return self.outbox.backlog.durable
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -3,31 +3,27 @@
 from dataclasses import replace
 from functools import partial
 
-from veilmq.broker.journal import Journal, SessionEnded, SessionSaved
+from veilmq.broker.journal import SessionEnded, SessionSaved
 from veilmq.broker.outbox import Outbox
-from veilmq.broker.parcels import content_of
+from veilmq.broker.parcels import Copy, content_of
 from veilmq.broker.post import Post
+from veilmq.broker.queues import Queues
 from veilmq.broker.session import Session
-from veilmq.mqtt.codes import Refusal
-from veilmq.mqtt.limits import Limits
-from veilmq.mqtt.packets import NEVER_EXPIRES, Connect, Publish
-from veilmq.mqtt.ports import Clock, Incidents
+from veilmq.mqtt.packets import NEVER_EXPIRES, Connect
 from veilmq.mqtt.properties import without
 
 
 class Sessions:
-    def __init__(
-        self, post: Post, limits: Limits, clock: Clock, incidents: Incidents, journal: Journal
-    ) -> None:
+    def __init__(self, post: Post, queues: Queues) -> None:
         self.by_id: dict[str, Session] = {}
         self._post = post
-        self._limits = limits
-        self._clock = clock
-        self._incidents = incidents
-        self._journal = journal
+        self._queues = queues
+        self._clock = queues.clock
+        self._journal = queues.journal
 
     def create(self, client_id: str) -> Session:
-        self.by_id[client_id] = session = Session(client_id, Outbox(self._limits, self._clock, self._journal))
+        outbox = Outbox(client_id, self._queues, partial(self._pass_on, client_id))
+        self.by_id[client_id] = session = Session(client_id, outbox)
         return session
 
     def open(self, connect: Connect) -> tuple[Session, bool]:
@@ -39,7 +35,7 @@ class Sessions:
         session = earlier or self.create(connect.client_id)
         _cancel_timers(session)  # [MQTT-3.1.3-9]
         session.expiry, session.will = connect.properties.get("session_expiry", 0), connect.will
-        session.durable |= session.expiry > 0
+        session.outbox.backlog.durable |= session.expiry > 0
         session.journaled |= session.durable or session.will is not None
         session.left_at = None
         self._save(session)
@@ -82,27 +78,31 @@ class Sessions:
         _cancel_timers(session)
         for name in list(session.subscriptions):
             self._post.router.remove(name, session)
+        backlog = session.outbox.backlog
         # A QoS 2 message that was sent may have arrived, so it must not go to a second member.
         unconfirmed = [copy for copy in session.outbox.in_flight.values() if copy.qos == 1 or not copy.sent]
-        self._post.hand_to_group([*unconfirmed, *session.outbox.backlog.queue])
+        self._post.hand_to_group([*unconfirmed, *backlog.in_memory()])
+        session.outbox.end(keep_pages=backlog.paged is not None and backlog.paged.shared)
         self._publish_will(session)
         if session.journaled:
             self._journal.note(SessionEnded(session.client_id))
+
+    def _pass_on(self, client_id: str, copy: Copy) -> bool:
+        """For a copy that was on disk when its reader left the group. With no other member, it stays."""
+        assert copy.share
+        if copy.share in self.by_id[client_id].subscriptions or not self._post.router.group(copy.share):
+            return False
+        self._post.hand_to_group([copy])
+        return True
 
     def _will_is_due(self, session: Session) -> None:
         self._publish_will(session)
         self._save(session)
 
     def _publish_will(self, session: Session) -> None:
-        def answered(_: Publish, refusal: Refusal | None) -> None:
-            if refusal:
-                self._incidents.report("will refused", session.client_id, refusal.text)
-
         will, session.will = session.will, None  # [MQTT-3.1.2-10]
         if will:
-            self._post.publish(
-                replace(will, properties=without(will.properties, "will_delay")), session, answered
-            )
+            self._post.announce(replace(will, properties=without(will.properties, "will_delay")), session)
 
 
 def _cancel_timers(session: Session) -> None:

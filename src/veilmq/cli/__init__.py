@@ -21,6 +21,7 @@ from veilmq.cli import (
     rules,
     sealed,
     serve,
+    session,
     store,
     subjects,
     tokens,
@@ -55,7 +56,7 @@ for command in (
     *(rules.purpose, rules.view, rules.policy, subjects.subject, consent.consent, audit.audit),
     *(geo.geo, keys.key, sealed.sealed, blind.blind),
     *(upkeep.doctor, upkeep.backup, upkeep.restore, store.store),
-    *(operations.status, operations.console, operations.openapi),
+    *(operations.status, session.session, operations.console, operations.openapi),
 ):
     app.command(command)
 

@@ -6,7 +6,10 @@ from cyclopts import Parameter
 
 from veilmq.cli.admin import call
 from veilmq.cli.common import Data, Json, print_json, print_list, visible
+from veilmq.cli.session import print_sessions
 from veilmq.errors import VeilmqError
+
+MIB = 1 << 20
 
 
 def status(*, as_json: Json = False, data: Data = None) -> None:
@@ -22,9 +25,19 @@ def status(*, as_json: Json = False, data: Data = None) -> None:
             "access": "open" if found["open"] else "by login",
             "policy": ", ".join(f"{kind}: {count}" for kind, count in found["rules"].items()),
         }
+        if queues := found["queues"]:
+            lines["queues"] = ", ".join(
+                f"{place}: {queues[f'{place}_bytes'] // MIB} of {queues[f'{place}_limit'] // MIB} MiB"
+                for place in ("memory", "disk")
+            )
         print("\n".join(visible(f"{name:<8}{text}") for name, text in lines.items()), end="\n\n")
         columns = "number", "state", "connections", "delivered", "withheld", "revision", "version", "started"
         print_list(found["gateways"], (*columns, "name")[len(found["gateways"]) == 1 :], "")
+        if queues and queues["longest"]:
+            print("\nThe longest queues. `veilmq session end CLIENT_ID` ends one that nobody needs.")
+            print_sessions(queues["longest"])
+            if queues["refusing"]:
+                print(f"Publishes to these are refused, as {queues['refusing']}.")
         if found["unassigned"]:
             print("\nUnassigned topics with traffic. `veilmq explain TOPIC --purpose P` gives the next step.")
             print_list(found["unassigned"], ("topic", "messages"), "")

@@ -131,6 +131,14 @@ class AdminClient:
         """The view goes on holding for what was published under it, unless it is retracted as a mistake."""
         self._call("DELETE", "views", filter=filter, purpose=purpose, retract=str(retract))
 
+    def sessions(self, search: str = "", *, limit: int = 100) -> Rows:
+        """The embedded broker's sessions, with the longest queue first."""
+        return list(self._call("GET", "sessions", search=search, limit=str(limit))["sessions"])
+
+    def end_session(self, client_id: str) -> dict[str, Any]:
+        """Disconnects the client, and deletes its subscriptions and its queue. Gives what it held."""
+        return dict(self._call("DELETE", "sessions", client_id=client_id))
+
     def _act(self, act: str, subject: str, purpose: str, until: When, source: str, new: NewNames) -> None:
         body = {"act": act, "subject": subject, "purpose": purpose, "until": _text(until), "source": source}
         self._call("POST", "consents", {**new, **body})

@@ -60,6 +60,7 @@ class Access:
 
     def enter(self, session: Session) -> Steps[None]:
         self._session, self._principal.holder = session, session.holder
+        session.login = self._principal
         yield from self._save()
 
     def hold(self, key: bytes) -> Steps[None]:

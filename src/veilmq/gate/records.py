@@ -12,6 +12,7 @@ from veilmq.mqtt.wire import MAX_VARINT
 from veilmq.policy.accounts import Grant
 from veilmq.policy.changes import PolicyChange
 from veilmq.policy.engine import Via
+from veilmq.policy.principals import Principal
 
 MAX_UNSUBSCRIBED = 64
 FIRST_AFTER_ADOPTION = 1 << 27
@@ -52,6 +53,10 @@ class Session:
     """QoS 2 packets that the gate answered itself, and whose PUBREL is still to come."""
     unacknowledged: Unacknowledged | None = None
     """None until a client connects to this process."""
+    login: Principal | None = None
+    """Who connected last, to this process. It outlasts the connection, for screening the queue."""
+    login_revision: int = 0
+    """The revision at which its rights were last refreshed while it was offline."""
 
     _index: FilterTree[list[int]] | None = None
 

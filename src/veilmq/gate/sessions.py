@@ -34,6 +34,8 @@ class Holder(Protocol):
     def sweep(self) -> None:
         """Tells the broker of the subscriptions that have ended."""
 
+    def close(self, cause: Refusal) -> None: ...
+
 
 TAKEN = "this client id belongs to someone else: choose another"
 
@@ -186,6 +188,13 @@ class Sessions:
         for session in ending:
             self._end(session)
         return [session.client_id for session in ending]
+
+    def end(self, client_id: str, cause: Refusal) -> None:
+        """Closes its connection too."""
+        for holder in reversed([*self._holders.get(client_id, ())]):
+            holder.close(cause)
+        if session := self._sessions.get(client_id):
+            self._end(session)
 
     def erase_subscriptions(self, doomed: Callable[[str], bool]) -> None:
         """Takes those with such a name off the disk. A connected gate then tells its broker."""

@@ -64,9 +64,13 @@ class Limits:
     blinded_credentials: int = 1_000_000
     """Credentials for new keys are refused"""
     queue_messages: int = 100_000
-    """That reader alone loses the overflow, or `queue_overflow` refuses the publish"""
+    """Per reader: QoS 1 and 2 move to the disk or `queue_overflow` refuses them, and the oldest QoS 0 goes"""
     queue_bytes: int = 256 * MIB
-    """That reader alone loses the overflow, or `queue_overflow` refuses the publish"""
+    """Per reader: QoS 1 and 2 move to the disk or `queue_overflow` refuses them, and the oldest QoS 0 goes"""
+    queue_memory: int = 512 * MIB
+    """For all readers together: the longest QoS 0 backlog loses its oldest messages"""
+    queue_disk: int = 16_384 * MIB
+    """Sessions that are offline for over 30 days end, and then publishes to a long queue are refused"""
     retained_messages: int = 1_000_000
     """A retained message on a new topic is refused"""
     retained_bytes: int = 2048 * MIB

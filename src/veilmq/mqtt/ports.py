@@ -66,6 +66,13 @@ class AnyBroker(Protocol):
         """Ends a session that nobody can resume, if the broker offers a way."""
 
 
+class Screen(Protocol):
+    """The policy, as the embedded broker's queues see it."""
+
+    def withholds(self, client_id: str, identifiers: Sequence[int], message: Publish) -> bool:
+        """True if this copy can never be delivered. It then counts as withheld, and must not be queued."""
+
+
 class Timer(Protocol):
     def cancel(self) -> None: ...
 

@@ -84,6 +84,10 @@ class FilterTree(Generic[V]):
         """The values whose filters may share a topic with `topic_filter`."""
         return (node.value for node in self._overlapping(topic_filter) if node.value is not None)
 
+    def walk(self, topic_filter: str) -> Iterator[V | None]:
+        """The values whose topics match, with None for each other step. The tree may change in between."""
+        return _walk(self._root, levels_of(topic_filter))
+
     def _overlapping(self, topic_filter: str) -> Iterator[_Node[V]]:
         nodes = [self._root]
         for depth, level in enumerate(levels_of(topic_filter)):
@@ -104,6 +108,26 @@ class FilterTree(Generic[V]):
             yield node
             if "#" in node.children:
                 yield node.children["#"]
+
+
+def _walk(root: _Node[V], levels: list[str]) -> Iterator[V | None]:
+    unvisited = [[root]]
+    while unvisited:
+        if not unvisited[-1]:
+            unvisited.pop()
+            continue
+        node, depth = unvisited[-1].pop(), len(unvisited) - 1
+        level = levels[depth] if depth < len(levels) else "#" if levels[-1] == "#" else None
+        yield node.value if level in (None, "#") else None
+        children = node.children
+        if level is None or not children:
+            continue
+        if level not in ("+", "#"):
+            unvisited.append([children[level]] if level in children else [])
+        elif depth:
+            unvisited.append(list(reversed(children.values())))
+        else:
+            unvisited.append([one for name, one in reversed(children.items()) if not name.startswith("$")])
 
 
 def _names_meeting(level: str, children: dict[str, _Node[V]], *, at_root: bool) -> list[str]:

@@ -10,11 +10,13 @@ from typing import Any, TypeVar
 
 from veilmq.doctor.checks import examine
 from veilmq.folder import Addresses, DataFolder
+from veilmq.gate.screen import Screen
 from veilmq.identity.service import Identity
 from veilmq.policy.engine import Policy
 from veilmq.server import sockets
 from veilmq.server.connection import Connections
 from veilmq.server.core import start_core
+from veilmq.server.embedded import EmbeddedBroker
 from veilmq.server.fences import FenceDesk
 from veilmq.server.guests import check_exposure
 from veilmq.server.http import start_http
@@ -22,6 +24,7 @@ from veilmq.server.listeners import Listener, open_listeners
 from veilmq.server.overview import WORKER_MARK, Watch
 from veilmq.server.privacy import start_privacy
 from veilmq.server.provider import provide_services
+from veilmq.server.session_admin import SessionAdmin
 from veilmq.server.settings import Settings
 from veilmq.server.stores import open_store
 from veilmq.server.upstream import UpstreamAccess
@@ -82,6 +85,12 @@ async def serving(settings: Settings, worker: int | None = None) -> AsyncIterato
         await core.peers.start(core.apply, auditor.flush_own, watch.as_text)
         if settings.store:
             await core.share_settings(stated)
+        session_admin = SessionAdmin(services, auditor)
+        if isinstance(services.broker, EmbeddedBroker):
+            screen = Screen(services.policy, services.sessions, services.tally)
+            services.broker.keep_within_budget(
+                screen, lambda: services.policy.revision, session_admin.end_forgotten
+            )
         privacy = await start_privacy(stack, settings, core, upstream)
         await provide_services(stack, settings, authority, auditor.committer)
         stack.push_async_callback(connections.close)
@@ -104,6 +113,7 @@ async def serving(settings: Settings, worker: int | None = None) -> AsyncIterato
             Sessions(auditor, callers),
             Receipts(privacy.eraser),
             watch,
+            session_admin,
             FenceDesk(connections, folder.path),
             (settings.http_url or sockets.from_this_machine(addresses.http)).rstrip("/"),
             settings.map_tiles,

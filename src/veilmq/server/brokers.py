@@ -3,12 +3,9 @@
 import logging
 from contextlib import AsyncExitStack
 
-from veilmq.broker.broker import Broker
-from veilmq.broker.recovery import recover
 from veilmq.folder import DataFolder
-from veilmq.mqtt.ports import AnyBroker, Clock, Incidents
-from veilmq.policy.stamp_text import read_stamp
-from veilmq.server.journal import DiskJournal
+from veilmq.mqtt.ports import Clock, Incidents
+from veilmq.server.embedded import EmbeddedBroker
 from veilmq.server.remote import RemoteBroker
 from veilmq.server.settings import Settings
 from veilmq.server.upstream import UpstreamAccess
@@ -23,7 +20,7 @@ def start_broker(
     clock: Clock,
     incidents: Incidents,
     stamp_key: bytes,
-) -> AnyBroker:
+) -> EmbeddedBroker | RemoteBroker:
     messages = DataFolder(settings.data).messages
     if access:
         if messages.exists():
@@ -33,12 +30,7 @@ def start_broker(
         remote = RemoteBroker(access, settings.limits, clock, incidents, stamp_key)
         stack.push_async_callback(remote.wait_until_closed)
         return remote
-    journal = DiskJournal(messages)
-    records = journal.load()
-    stack.push_async_callback(journal.close)
-    broker = Broker(
-        settings.limits, clock, incidents, journal, refuse_overflow=settings.queue_overflow == "refuse"
-    )
-    recover(records, broker.sessions, broker.post, read_stamp)
-    journal.keep_compact(broker.bytes_held)
-    return broker
+    refuse = settings.queue_overflow == "refuse"
+    embedded = EmbeddedBroker(messages, settings.limits, clock, incidents, refuse_overflow=refuse)
+    stack.push_async_callback(embedded.close)
+    return embedded

@@ -25,15 +25,15 @@ from veilmq.policy.subject_changes import Erasure
 from veilmq.policy.terms import OPEN_TERMS
 from veilmq.server.cluster.registrar import Registrar
 from veilmq.server.committer import SERVER
-from veilmq.server.journal import DiskJournal
+from veilmq.server.embedded import EmbeddedBroker
 from veilmq.server.settings import Settings
 from veilmq.server.stores import left_over
 from veilmq.server.upstream import UpstreamAccess
+from veilmq.slices import in_slices
 
 QUIET_SECONDS = 0.5
 """MQTT does not say when the last retained message has come."""
 MAX_ROUNDS = 1000
-BLANK = Publish("veilmq/erased", stamp=UNREADABLE)
 
 
 class BrokerCleaner:
@@ -86,22 +86,22 @@ class BrokerCleaner:
                     f"retained messages or notices are left undone at {self._upstream}: {failure}"
                 )
             return
-        broker = services.broker
-        assert isinstance(broker, Broker)
-        assert isinstance(broker.journal, DiskJournal)
-        await broker.journal.written()
-        receipt.messages = broker.purge(doomed, doomed_name, BLANK)
-        for message in notices:
-            _announce(broker, message, notice)
+        embedded = services.broker
+        assert isinstance(embedded, EmbeddedBroker)
         try:
-            await broker.journal.rewrite()
+            receipt.messages = await embedded.purge(doomed, doomed_name)
+            for message in notices:
+                _announce(embedded.broker, message, notice)
+            await embedded.journal.rewrite()
         except StoreError as error:
             raise Refusal(Reason.UNSPECIFIED_ERROR, str(error)) from None
 
     async def naming(self, subject: str) -> list[Leftover]:
-        broker = self._services.broker
-        topics = broker.post.retained.topics() if isinstance(broker, Broker) else ()
-        found = [Leftover(RETAINED, topic) for topic in topics if subject.lower() in topic.lower()]
+        embedded, found = self._services.broker, []
+        retained = embedded.broker.post.retained.parcels() if isinstance(embedded, EmbeddedBroker) else ()
+        async for parcel in in_slices(retained):
+            if subject.lower() in parcel.message.topic.lower():
+                found.append(Leftover(RETAINED, parcel.message.topic))
         for session in await self._registrar.naming(subject) if self._registrar else self._services.sessions:
             if session.expiry:
                 found.append(Leftover(SESSION, session.client_id, session.client_id))
@@ -111,9 +111,9 @@ class BrokerCleaner:
     async def still_has(self, leftover: Leftover) -> bool:
         services, (kind, text, client_id) = self._services, leftover
         if kind == RETAINED:
-            broker = services.broker
-            return isinstance(broker, Broker) and bool(
-                broker.post.retained.matching(text, services.clock.now())
+            embedded = services.broker
+            return isinstance(embedded, EmbeddedBroker) and bool(
+                embedded.broker.post.retained.get(text, services.clock.now())
             )
         session = (
             await self._registrar.stored(client_id) if self._registrar else services.sessions.get(client_id)
@@ -152,7 +152,7 @@ def _announce(broker: Broker, message: Publish, notice: Notice) -> None:
         message.payload = notice.unnamed
     elif any(session.durable for session in readers):
         message.qos = 0
-    broker.announce(message)
+    broker.post.announce(message)
 
 
 async def _clean_remote(

@@ -15,9 +15,6 @@ from sqlalchemy import Connection, func, select
 from veilmq.audit import chain
 from veilmq.audit.scribe import Made, Scribe
 from veilmq.audit.verify import Fault, verify
-from veilmq.broker import journal
-from veilmq.broker.journal import Content, Record
-from veilmq.broker.parcels import content_of
 from veilmq.consent.restoring import CarryOver
 from veilmq.errors import StoreError
 from veilmq.folder import DataFolder
@@ -25,7 +22,6 @@ from veilmq.policy.changes import PolicyChange, PutView
 from veilmq.policy.directory import Guests, PutAccounts
 from veilmq.policy.engine import Policy
 from veilmq.policy.revisions import next_revision
-from veilmq.policy.stamp_text import read_stamp, write_stamp
 from veilmq.policy.subject_changes import (
     BeginErasure,
     PutBinding,
@@ -34,8 +30,8 @@ from veilmq.policy.subject_changes import (
     PutTombstones,
     ReplaceCatalog,
 )
-from veilmq.server.cleaning import BLANK
-from veilmq.store import backup, folding, merging, rows, schema, segments
+from veilmq.server.message_restore import drop_erased
+from veilmq.store import backup, merging, rows, schema
 from veilmq.store.database import Database
 from veilmq.store.sqlite import SqliteDatabase
 
@@ -60,7 +56,7 @@ def restore(archive: Path, folder: DataFolder) -> Restored:
             restoring = _Restoring(database)
             if folder.database.exists():
                 restoring.carry_over(stack.enter_context(_copy_of(folder.database, draft)))
-                _blank_erased(draft / backup.MESSAGES, restoring.policy)
+                drop_erased(draft / backup.MESSAGES, restoring.policy)
             restoring.record()
     except BaseException:
         shutil.rmtree(draft, ignore_errors=True)
@@ -199,28 +195,3 @@ def _counted(changes: Sequence[PolicyChange]) -> Counter[str]:
         elif not isinstance(change, ReplaceCatalog):
             counts[singles.get(type(change), "issuers' keys")] += 1
     return counts
-
-
-def _blank_erased(messages: Path, policy: Policy) -> None:
-    """A copy in flight keeps its place, since its reader may hold its packet id."""
-
-    def is_erased(content: Content | None) -> bool:
-        return content is not None and policy.is_erased(content.topic, read_stamp(content.stamp))
-
-    def cleaned(records: Iterator[Record]) -> Iterator[Record]:
-        for record in records:
-            if isinstance(record, journal.SessionSaved) and is_erased(record.will):
-                record.will = None
-            elif isinstance(record, journal.Published) and is_erased(record.content):
-                record.content, record.retained = blank, False
-                record.copies = [one for one in record.copies if one.packet_id]
-            yield record
-
-    blank = content_of(BLANK)
-    blank.stamp = write_stamp(BLANK.stamp)
-    if (files := segments.current_files(messages)) and policy.subjects.tombstones:
-        draft = files[-1].with_suffix(".draft")
-        segments.write_file(draft, folding.bodies(cleaned(folding.fold(segments.read(files), time.time()))))
-        for file in files:
-            file.unlink()
-        segments.publish_file(draft, draft.with_suffix(".snapshot"))

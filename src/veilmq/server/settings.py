@@ -98,8 +98,8 @@ class Settings(Section):
     """
     require_stamp: bool = False
     """Whether to withhold messages that reached a remote broker by another way"""
-    queue_overflow: Annotated[Literal["drop", "refuse"], AnyCase] = "drop"
-    """`drop` or `refuse`: see [when room runs out](durability.md#when-room-runs-out)"""
+    queue_overflow: Annotated[Literal["disk", "refuse"], AnyCase] = "disk"
+    """`disk` or `refuse`: see [when room runs out](durability.md#when-room-runs-out)"""
 
     mode: Annotated[Mode, AnyCase] = Mode.PUBLISH
     """What a SUBSCRIBE gets: see [the modes](purposes.md#modes)"""

@@ -1,20 +1,23 @@
 """Copies a data folder into one file, also while a server runs on it, and puts such a file back."""
 
 import json
+import os
+import resource
 import shutil
 import sqlite3
 import zipfile
 import zlib
 from collections import deque
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import BinaryIO
 
+from veilmq.broker.journal import PageFiles
 from veilmq.errors import StoreError
-from veilmq.store import segments
+from veilmq.store import pages, segments
 
-VERSION = 1
+VERSION = 2
 DATABASE, MESSAGES, MANIFEST = "veilmq.db", "messages", "backup.json"
 
 _DRAFT, _STAGED = "restore.draft", "restore.ready"
@@ -26,6 +29,9 @@ def back_up(folder: Path, archive: Path) -> None:
         raise StoreError(f"{folder} has no data to back up: check --data")
     if folder.resolve() in archive.resolve().parents:
         raise StoreError(f"{archive} is inside the data folder: put the backup somewhere else")
+    with suppress(ValueError, OSError):  # Every page file is held open.
+        _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     try:
         with ExitStack() as stack:
             scratch = Path(stack.enter_context(TemporaryDirectory(dir=archive.parent, prefix=".veilmq-")))
@@ -56,14 +62,15 @@ def _one_moment(folder: Path, stack: ExitStack) -> tuple[sqlite3.Connection, lis
         reader.execute("BEGIN")
         reader.execute("SELECT count(*) FROM sqlite_master").fetchall()
         while True:
-            paths = segments.current_files(folder / MESSAGES)
-            try:
-                files = [stack.enter_context(path.open("rb")) for path in paths]
-                return reader, [
-                    (path.name, file, path.stat().st_size) for path, file in zip(paths, files, strict=True)
-                ]
-            except FileNotFoundError:
-                continue  # A compaction has just replaced one.
+            with ExitStack() as attempt, suppress(FileNotFoundError):  # A compaction may replace a file.
+                page_files = pages.files_in(folder / MESSAGES)
+                paths = [*segments.current_files(folder / MESSAGES), *page_files]
+                files = [attempt.enter_context(path.open("rb")) for path in paths]
+                # The journal's size is taken first, so each page file that it names is complete by then.
+                sizes = [os.fstat(file.fileno()).st_size for file in files]
+                if pages.files_in(folder / MESSAGES) == page_files:
+                    stack.push(attempt.pop_all())
+                    return reader, list(zip((path.name for path in paths), files, sizes, strict=True))
 
 
 def stage(archive: Path, folder: Path, *, source: Path | None = None) -> Path:
@@ -75,17 +82,13 @@ def stage(archive: Path, folder: Path, *, source: Path | None = None) -> Path:
         with zipfile.ZipFile(archive) as zipped:
             if json.loads(zipped.read(MANIFEST))["version"] > VERSION:
                 raise StoreError(f"a newer veilmq made {archive}: upgrade veilmq")
-            messages = [name for name in zipped.namelist() if name.startswith(f"{MESSAGES}/")]
-            for name in [
-                DATABASE,
-                *(name for name in messages if segments.NAME.fullmatch(name.partition("/")[2])),
-            ]:
+            for name in [DATABASE, *filter(_is_message_file, zipped.namelist())]:
                 (draft / name).touch(0o600)
                 with zipped.open(name) as entry, (draft / name).open("wb") as file:
                     shutil.copyfileobj(entry, file)
                 segments.sync_path(draft / name)
         try:
-            deque(segments.read(segments.current_files(draft / MESSAGES), mend=True), maxlen=0)
+            _check_messages(draft / MESSAGES)
         except StoreError as error:
             raise StoreError(
                 f"the messages in {source or archive} are damaged, or from a newer veilmq"
@@ -98,6 +101,23 @@ def stage(archive: Path, folder: Path, *, source: Path | None = None) -> Path:
         if isinstance(error, zipfile.BadZipFile | zlib.error | EOFError | KeyError | TypeError | ValueError):
             raise StoreError(f"{archive} is damaged, or was not made by `veilmq backup`") from error
         raise
+
+
+def _is_message_file(name: str) -> bool:
+    folder, _, file = name.partition("/")
+    return folder == MESSAGES and bool(segments.NAME.fullmatch(file) or pages.NAME.fullmatch(file))
+
+
+def _check_messages(folder: Path) -> None:
+    """Reads all, and deletes any page file that the journal does not name, such as one half written."""
+    listed: set[Path] = set()
+    for record in segments.read(segments.current_files(folder), mend=True):
+        if isinstance(record, PageFiles):
+            listed = {pages.path_of(folder, number) for number in record.numbers}
+    for path in listed:
+        deque(pages.PageFile.open(path).entries(pages.refuse_damage), maxlen=0)
+    for path in set(pages.files_in(folder)) - listed:
+        path.unlink()
 
 
 def commit(draft: Path) -> None:

@@ -2,9 +2,9 @@
 
 import gc
 import sys
-import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from heapq import heappop, heappush
 from pathlib import Path
 
 from veilmq.broker import journal
@@ -20,7 +20,10 @@ class _Session:
     saved: journal.SessionSaved
     subscriptions: dict[str, journal.Subscribed] = field(default_factory=dict)
     unreleased: set[int] = field(default_factory=set)
+    replays: dict[str, journal.ReplayStarted] = field(default_factory=dict)
     copies: dict[int, Queued] = field(default_factory=dict)
+    unpaged: list[int] = field(default_factory=list)
+    """A heap of the copies' numbers that no page has reached yet."""
 
 
 class _State:
@@ -30,6 +33,8 @@ class _State:
         self.retained: dict[str, Published] = {}
         self.holders: dict[int, _Session] = {}
         """The session of each copy, by its number."""
+        self.paged: dict[int, journal.Paged] = {}
+        self.page_files: journal.PageFiles | None = None
 
     def apply(self, record: Record) -> None:
         if type(record) is Published:
@@ -43,8 +48,22 @@ class _State:
                 del session.copies[record.number], self.holders[record.number]
         elif type(record) is journal.SessionSaved:
             self.sessions.setdefault(record.client_id, _Session(record)).saved = record
+        elif isinstance(record, journal.Paged):
+            self._page(record)
+        elif isinstance(record, journal.PageFiles):
+            self.page_files = record
         elif not isinstance(record, Published) and (session := self.sessions.get(record.client_id)):
             self._change(session, record)
+
+    def _page(self, record: journal.Paged) -> None:
+        self.paged[record.queue] = record
+        if record.first > record.last:
+            del self.paged[record.queue]
+        elif session := self.sessions.get(record.client_id):
+            while session.unpaged and session.unpaged[0] <= record.last:
+                copy = session.copies.get(heappop(session.unpaged))
+                if copy and copy.number >= record.first and not copy.replayed:
+                    del session.copies[copy.number], self.holders[copy.number]
 
     def _publish(self, record: Published) -> None:
         self.messages.append(record)
@@ -58,6 +77,7 @@ class _State:
                 del earlier.copies[copy.number]
             if session := self.sessions.get(copy.client_id):
                 session.copies[copy.number], self.holders[copy.number] = copy, session
+                heappush(session.unpaged, copy.number)
 
     def _change(self, session: _Session, record: Record) -> None:
         match record:
@@ -68,16 +88,26 @@ class _State:
                 session.subscriptions[record.name] = record
             case journal.Unsubscribed():
                 session.subscriptions.pop(record.name, None)
+                session.replays.pop(record.name, None)
+            case journal.ReplayStarted() if record.name in session.subscriptions:
+                session.replays.pop(record.name, None)
+                session.replays[record.name] = record
+            case journal.ReplayEnded():
+                session.replays.pop(record.name, None)
             case journal.Unreleased():
                 session.unreleased.add(record.packet_id)
             case journal.Released():
                 session.unreleased.discard(record.packet_id)
 
     def records(self, now: float) -> Iterator[Record]:
+        if self.page_files:
+            yield self.page_files
         for client_id, session in self.sessions.items():
             yield session.saved
             yield from session.subscriptions.values()
+            yield from session.replays.values()
             yield from (journal.Unreleased(client_id, packet_id) for packet_id in sorted(session.unreleased))
+        yield from (one for one in self.paged.values() if not one.client_id or one.client_id in self.sessions)
         self.messages.reverse()
         while self.messages:
             message = self.messages.pop()
@@ -124,13 +154,13 @@ def bodies(records: Iterator[Record]) -> Iterator[bytes]:
         yield segments.encode(batch)
 
 
-def main(draft: Path, *files: Path) -> None:
+def main(now: float, draft: Path, *files: Path) -> None:
     gc.disable()
     try:
-        segments.write_file(draft, bodies(fold(segments.read(files), time.time())))
+        segments.write_file(draft, bodies(fold(segments.read(files), now)))
     except (OSError, StoreError) as error:
         sys.exit(str(error))
 
 
 if __name__ == "__main__":
-    main(*map(Path, sys.argv[1:]))
+    main(float(sys.argv[1]), *map(Path, sys.argv[2:]))

@@ -20,14 +20,17 @@ from veilmq.broker.journal import Record
 from veilmq.errors import StoreError
 from veilmq.policy.stamp_text import write_stamp
 
-VERSION = 1
+VERSION = 2
 NAME = re.compile(r"\d{10}\.(log|snapshot)")
 
 _TITLE = b"veilmq journal\n"
 _HEADER = _TITLE + bytes([VERSION])
+_READABLE_HEADERS = _TITLE + b"\x01", _HEADER
+"""Version 2 added kinds of records, and changed none."""
 _MARK = b"\xf5VQ\xc1"
 _FRAME = Struct("!4sQI")
 """The mark, the length of the body, and its CRC-32. The body is a MessagePack array of records."""
+_MAX_FRAME = 1 << 30
 
 log = logging.getLogger("veilmq")
 _encoder = msgspec.msgpack.Encoder(enc_hook=write_stamp)
@@ -38,8 +41,18 @@ def encode(records: Sequence[Record]) -> bytes:
     return _encoder.encode(records)
 
 
-def _frame(body: bytes, position: int) -> bytes:
+def frame(body: bytes, position: int) -> bytes:
     return _FRAME.pack(_MARK, len(body), _checksum(body, position)) + body
+
+
+def read_frame(descriptor: int, position: int) -> bytes | None:
+    """The body of the frame at this place in a file, or None if it is damaged."""
+    head = os.pread(descriptor, _FRAME.size, position).ljust(_FRAME.size)
+    mark, length, checksum = _FRAME.unpack(head)
+    if mark != _MARK or length > _MAX_FRAME:
+        return None
+    body = os.pread(descriptor, length, position + _FRAME.size)
+    return body if _checksum(body, position) == checksum else None
 
 
 def _checksum(body: bytes, position: int) -> int:
@@ -58,6 +71,12 @@ def current_files(folder: Path) -> list[Path]:
     return files[snapshots[-1] :] if snapshots else files
 
 
+def takes_more(path: Path) -> bool:
+    """Whether the file is a log of this version."""
+    with path.open("rb") as file:
+        return path.suffix == ".log" and file.read(len(_HEADER)) == _HEADER
+
+
 def read(files: Sequence[Path], *, mend: bool = False) -> Iterator[Record]:
     """With `mend`, a commit that a crash cut short is cut off the last log. It was never acknowledged."""
     for position, path in enumerate(files):
@@ -71,7 +90,7 @@ def _read_file(path: Path, *, mend: bool) -> Iterator[Record]:
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
         if data[: len(_TITLE)] == _TITLE and data[: len(_HEADER)] > _HEADER:
             raise StoreError(f"a newer veilmq wrote {path}: upgrade veilmq")
-        position = len(_HEADER) if data[: len(_HEADER)] == _HEADER else 0
+        position = len(_HEADER) if data[: len(_HEADER)] in _READABLE_HEADERS else 0
         while position and (body := _body_at(data, position)) is not None:
             yield from _decoder.decode(body)
             position += _FRAME.size + len(body)
@@ -129,7 +148,7 @@ class Appender:
     def append(self, body: bytes) -> None:
         """Returns once it is on disk. After a failure, the file is as it was."""
         self.clear_debris()
-        data = _frame(body, self.size)
+        data = frame(body, self.size)
         try:
             written = 0
             while written < len(data):
@@ -157,7 +176,7 @@ def write_file(path: Path, bodies: Iterator[bytes]) -> None:
     with path.open("wb") as file:
         file.write(_HEADER)
         for body in bodies:
-            file.write(_frame(body, file.tell()))
+            file.write(frame(body, file.tell()))
         file.flush()
         os.fsync(file.fileno())
 

@@ -17,7 +17,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from veilmq.mqtt.codes import Refusal
-from veilmq.web import audit, blind, consents, links, purposes, rules, subjects, tokens, users
+from veilmq.web import audit, blind, consents, links, purposes, rules, sessions, subjects, tokens, users
 from veilmq.web.arrowhead.guard import CORE_SYSTEMS
 from veilmq.web.callers import Callers
 from veilmq.web.common import Backend, Body, describe_problems, quiet_app, status_of
@@ -51,7 +51,8 @@ def build(backend: Backend, site: Site | None, callers: Callers, readiness: Read
         for more in (consents.consent_routes, subjects.subject_routes, rules.routes):
             app.include_router(more(backend, site.privacy))
         app.include_router(links.routes(site))
-        app.include_router(operations.routes(backend.policy, site.overview, site.privacy.leftovers))
+        app.include_router(sessions.routes(site.broker_sessions))
+        app.include_router(operations.routes(site))
 
     @app.get("/healthz")
     @app.head("/healthz", include_in_schema=False)

@@ -1,4 +1,4 @@
-"""The routes for `veilmq status` and Prometheus. No metric names a subject, topic or client."""
+"""The routes for `veilmq status` and Prometheus. No metric names a subject or a topic."""
 
 import asyncio
 from collections import Counter
@@ -7,15 +7,16 @@ from contextlib import suppress
 from typing import Any
 
 from fastapi import APIRouter, Response
+from msgspec import to_builtins
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from veilmq.consent.dates import written
-from veilmq.consent.leftovers import Leftovers
 from veilmq.mqtt.codes import Refusal
 from veilmq.policy.engine import Policy
-from veilmq.web.overview import Figures, GatewayState, Overview
+from veilmq.web.console.site import Site
+from veilmq.web.overview import Figures, GatewayState, QueueTotals
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 STORE_SECONDS = 2
@@ -42,7 +43,8 @@ def rule_counts(policy: Policy) -> dict[str, int]:
 
 
 class _Collected(Collector):
-    def __init__(self, policy: Policy, gateways: list[GatewayState]) -> None:
+    def __init__(self, policy: Policy, gateways: list[GatewayState], queues: QueueTotals | None) -> None:
+        self._queues = queues
         self._policy = policy
         self._workers = [(str(one.worker), one.figures) for one in gateways if one.worker is not None]
 
@@ -68,6 +70,22 @@ class _Collected(Collector):
             rules.add_metric([kind], count)
         observing = GaugeMetricFamily("veilmq_observing", "1 if nothing is enforced", self._policy.observing)
         yield from (copies, incidents, cpu, rules, observing)
+        if self._queues:
+            yield from _queue_metrics(self._queues)
+
+
+def _queue_metrics(queues: QueueTotals) -> Iterator[Metric]:
+    held = GaugeMetricFamily("veilmq_queue_bytes", "What all queues hold", labels=["place"])
+    limit = GaugeMetricFamily("veilmq_queue_limit_bytes", "What all queues may hold", labels=["place"])
+    held.add_metric(["memory"], queues.memory_bytes)
+    held.add_metric(["disk"], queues.disk_bytes)
+    limit.add_metric(["memory"], queues.memory_limit)
+    limit.add_metric(["disk"], queues.disk_limit)
+    longest = GaugeMetricFamily("veilmq_queued_messages", "The longest queues", labels=["client_id"])
+    for session in queues.longest:
+        longest.add_metric([session.client_id], session.messages)
+    meaning = "1 while publishes to the long queues are refused"
+    yield from (held, limit, longest, GaugeMetricFamily("veilmq_queues_full", meaning, bool(queues.refusing)))
 
 
 def _shown(gateway: GatewayState) -> dict[str, Any]:
@@ -94,21 +112,20 @@ def unassigned_topics(policy: Policy, gateways: list[GatewayState]) -> list[dict
     ]
 
 
-def routes(policy: Policy, overview: Overview, leftovers: Leftovers) -> APIRouter:
-    router = APIRouter()
+def routes(site: Site) -> APIRouter:
+    router, policy, overview = APIRouter(), site.backend.policy, site.overview
 
     @router.get("/metrics", response_class=Response)
     async def metrics() -> Response:
         """In Prometheus's text format, of the processes behind this port."""
-        return Response(
-            generate_latest(_Collected(policy, await overview.gateways())), media_type=CONTENT_TYPE
-        )
+        collected = _Collected(policy, await overview.gateways(), await site.broker_sessions.totals())
+        return Response(generate_latest(collected), media_type=CONTENT_TYPE)
 
     @router.get("/v1/status")
     async def status() -> dict[str, Any]:
         gateways, pending = await overview.gateways(), []
         with suppress(Refusal, TimeoutError):  # The status has to answer while the store does not.
-            pending = await asyncio.wait_for(leftovers.pending(), STORE_SECONDS)
+            pending = await asyncio.wait_for(site.privacy.leftovers.pending(), STORE_SECONDS)
         return {
             "state": next(one.figures.state for one in gateways if one.name == overview.name),
             "broker": overview.broker,
@@ -118,6 +135,7 @@ def routes(policy: Policy, overview: Overview, leftovers: Leftovers) -> APIRoute
             "open": not policy.directory.closed,
             "rules": rule_counts(policy),
             "gateways": list(map(_shown, gateways)),
+            "queues": to_builtins(await site.broker_sessions.totals()),
             "unassigned": unassigned_topics(policy, gateways),
             "leftovers": [{"id": one.id, "what": str(one)} for one in pending],
         }

@@ -47,6 +47,39 @@ class Overview(Protocol):
     async def clients(self, text: str, start: int, size: int) -> tuple[list[Connected], int]: ...
 
 
+class SessionState(Struct, frozen=True):
+    client_id: str
+    user: str
+    offline_seconds: int | None
+    """None while its client is connected."""
+    messages: int
+    """Those that wait, in memory or on disk, and those that are not acknowledged yet."""
+    bytes: int
+
+
+class QueueTotals(Struct, frozen=True):
+    memory_bytes: int
+    memory_limit: int
+    disk_bytes: int
+    disk_limit: int
+    refusing: str | None
+    """Why publishes to the long queues are refused, if they are."""
+    longest: list[SessionState]
+
+
+class BrokerSessions(Protocol):
+    """The embedded broker's sessions. Before a remote broker, all but `totals` raise `Refusal`."""
+
+    async def totals(self) -> QueueTotals | None: ...
+
+    async def search(self, text: str, start: int, size: int) -> tuple[list[SessionState], int]:
+        """A page of those with the text in their client id or user, longest queue first, and their count."""
+
+    def get(self, client_id: str) -> SessionState: ...
+
+    async def end(self, client_id: str, by: str) -> SessionState: ...
+
+
 class Fences(Protocol):
     """The geofence backend's, and nothing of its clients."""
 

@@ -10,7 +10,7 @@ from xstatic.pkg import leaflet
 
 from veilmq.mqtt.codes import Refusal
 from veilmq.web.common import describe_problems, quiet_app, status_of
-from veilmq.web.console import consents, editing, fences, flows, insight, listings, login, own_page
+from veilmq.web.console import consents, editing, fences, flows, insight, listings, login, own_page, queues
 from veilmq.web.console.guard import PageGuard
 from veilmq.web.console.rendering import go_to, render, url
 from veilmq.web.console.site import CONSOLE, LOGIN, Site
@@ -25,7 +25,7 @@ def build(site: Site) -> FastAPI:
     app = quiet_app("veilmq console", described=False)
     app.router.redirect_slashes = False  # Behind a proxy, that would send a link's token to http://.
     app.add_middleware(PageGuard, site=site)
-    for part in flows, listings, editing, consents, insight, fences:
+    for part in flows, listings, queues, editing, consents, insight, fences:
         app.include_router(part.routes(site), prefix=CONSOLE)
     app.include_router(login.routes(site))
     app.include_router(own_page.routes(site))

@@ -120,6 +120,7 @@ def routes(site: Site) -> APIRouter:
             is_open=not site.backend.policy.directory.closed,
             leftovers=await leftovers.pending(may_be_stale=refresh),
             unassigned=unassigned_topics(site.backend.policy, gateways),
+            queues=await site.broker_sessions.totals(),
             most_to_decide=MAX_TO_DECIDE,
         )
 

@@ -14,6 +14,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from starlette.responses import HTMLResponse, RedirectResponse, Response
 
 from veilmq.consent.rollout import MAX_PREVIEWED
+from veilmq.durations import presence
 from veilmq.policy.accounts import ANONYMOUS
 from veilmq.web.console.site import CONSOLE
 
@@ -117,6 +118,7 @@ _templates.filters |= {
     "moment": _moment,
     "ending": _ending,
     "reader": lambda name: "Someone with no login" if name == ANONYMOUS else name,
+    "presence": presence,
     "amount": _amount,
     "split_at_commands": re.compile(r"`(veilmq .+?)`(?=[,.]|$)").split,
     "sentence": _sentence,

@@ -8,7 +8,7 @@ from veilmq.web.callers import Callers
 from veilmq.web.common import Backend
 from veilmq.web.console.receipts import Receipts
 from veilmq.web.console.sessions import Sessions
-from veilmq.web.overview import Fences, Overview
+from veilmq.web.overview import BrokerSessions, Fences, Overview
 
 CONSOLE, LOGIN, OWN_PAGE = "/console", "/login", "/my"
 
@@ -21,6 +21,7 @@ class Site:
     sessions: Sessions
     receipts: Receipts
     overview: Overview
+    broker_sessions: BrokerSessions
     fences: Fences
     url: str
     map_tiles: str | None

@@ -1,0 +1,72 @@
+"""What all the queues together hold in memory and on disk, against their limits."""
+
+from collections.abc import Callable
+from typing import Final
+
+from veilmq.broker.parcels import COPY_OVERHEAD, Parcel
+from veilmq.mqtt.limits import MIB, Limits
+
+PAGE_OUT_BYTES: Final = 16 * MIB
+PAGE_OUT_BYTES_PER_QUEUE: Final = 8192
+"""With very many queues more is gathered first, or each page would hold a single message."""
+MAX_IN_FLIGHT_BYTES: Final = 32 * MIB
+MAX_IN_FLIGHT_BYTES_WHEN_SHORT: Final = 32_768
+
+
+class Budget:
+    """A message counts once, however many queues hold a copy of it."""
+
+    def __init__(self, limits: Limits) -> None:
+        self.memory = 0
+        self.pageable = 0
+        """The part of `memory` that could move to the disk."""
+        self.in_flight = 0
+        """The bytes that readers have yet to acknowledge, counted for each reader."""
+        self.disk = 0
+        self.disk_refusal: str | None = None
+        """Why the disk takes no more backlog, if it does not."""
+        self.cannot_page = False
+        """Whether the last attempt to write a page file failed."""
+        self.memory_limit = limits.queue_memory
+        self._most_to_gather = min(limits.queue_memory, 2 * limits.queue_disk) // 8
+        self._held_back: list[Callable[[], None]] = []
+
+    def hold(self, parcel: Parcel) -> None:
+        self.memory += COPY_OVERHEAD if parcel.copies else COPY_OVERHEAD + parcel.size
+        parcel.copies += 1
+
+    def release(self, parcel: Parcel) -> None:
+        parcel.copies -= 1
+        self.memory -= COPY_OVERHEAD if parcel.copies else COPY_OVERHEAD + parcel.size
+
+    def add_pageable(self, parcel: Parcel) -> None:
+        self.pageable += COPY_OVERHEAD if parcel.pageable_copies else COPY_OVERHEAD + parcel.size
+        parcel.pageable_copies += 1
+
+    def remove_pageable(self, parcel: Parcel) -> None:
+        parcel.pageable_copies -= 1
+        self.pageable -= COPY_OVERHEAD if parcel.pageable_copies else COPY_OVERHEAD + parcel.size
+
+    def page_out_is_due(self, queues: int) -> bool:
+        wanted = max(PAGE_OUT_BYTES, queues * PAGE_OUT_BYTES_PER_QUEUE)
+        return self.pageable > min(wanted, self._most_to_gather)
+
+    def allows_in_flight(self, one_reader: int) -> bool:
+        """What is in flight cannot leave memory, so readers that never acknowledge must not fill it."""
+        if one_reader < MAX_IN_FLIGHT_BYTES_WHEN_SHORT:
+            return True
+        return one_reader < MAX_IN_FLIGHT_BYTES and 2 * self.in_flight < self.memory_limit
+
+    @property
+    def paging_is_behind(self) -> bool:
+        """Whether publishers should wait for the page file that is being written."""
+        return self.pageable > 2 * self._most_to_gather and not self.cannot_page
+
+    def after_paging(self, resume: Callable[[], None]) -> None:
+        self._held_back.append(resume)
+
+    def paging_ended(self, *, failed: bool) -> None:
+        self.cannot_page = failed
+        held_back, self._held_back = self._held_back, []
+        for resume in held_back:
+            resume()

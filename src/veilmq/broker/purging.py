@@ -1,0 +1,44 @@
+"""Takes an erased subject's messages and stored subscriptions out of the broker's memory and journal."""
+
+from collections.abc import Callable, Iterator
+
+from veilmq.broker.broker import Broker
+from veilmq.broker.journal import Content, Published, Unsubscribed
+from veilmq.broker.parcels import Parcel
+from veilmq.broker.session import Session
+from veilmq.mqtt.packets import Publish
+
+
+def purge(
+    broker: Broker, doomed: Callable[[Publish], bool], doomed_name: Callable[[str], bool], blank: Publish
+) -> Iterator[int]:
+    """Yields how many messages each small step has dropped. Clients may be served between the steps."""
+    retained, blank_parcel = broker.post.retained, Parcel.of(blank, 0)
+    for parcel in retained.parcels():
+        if is_dropped := doomed(parcel.message) and retained.remove(parcel):
+            cleared = Content(parcel.message.topic, b"", 0, True, b"", "")
+            broker.journal.note(Published(cleared, None, True, []))
+        yield is_dropped
+    for session in list(broker.sessions.by_id.values()):
+        found: set[Parcel] = set()
+        for copy in [*session.outbox.in_flight.values(), *session.outbox.backlog.in_memory()]:
+            if doomed(copy.parcel.message):
+                found.add(copy.parcel)
+            yield 0
+        if broker.sessions.by_id.get(session.client_id) is session:
+            dropped = session.outbox.purge(found, blank_parcel) if found else 0
+            _purge_subscriptions(broker, session, doomed_name)
+            yield dropped + _purge_will(broker, session, doomed)
+
+
+def _purge_will(broker: Broker, session: Session, doomed: Callable[[Publish], bool]) -> bool:
+    if is_doomed := session.will is not None and doomed(session.will):
+        broker.sessions.drop_will(session)
+    return is_doomed
+
+
+def _purge_subscriptions(broker: Broker, session: Session, doomed: Callable[[str], bool]) -> None:
+    for name in list(filter(doomed, session.subscriptions)) if session.durable else ():
+        session.outbox.backlog.end_replay(name)
+        broker.post.router.remove(name, session)
+        broker.journal.note(Unsubscribed(session.client_id, name))

@@ -1,0 +1,43 @@
+"""`session`."""
+
+from typing import Any
+
+from cyclopts import App
+
+from veilmq.cli.admin import call
+from veilmq.cli.common import Data, Json, print_json, print_list, visible
+from veilmq.durations import presence
+
+session = App(name="session", help="See what waits for each reader, and end a session that nobody needs.")
+
+
+@session.command(name="list")
+def list_sessions(search: str = "", /, *, limit: int = 100, as_json: Json = False, data: Data = None) -> None:
+    """List the embedded broker's sessions, with the longest queue first.
+
+    Args:
+        search: A part of a client id or a user's name.
+        limit: How many to list.
+    """
+    found = call(data, "GET", "sessions", search=search, limit=str(limit))
+    if as_json:
+        print_json(found["sessions"])
+        return
+    print_sessions(found["sessions"])
+    if found["total"] > limit:
+        print(f"These are {limit} of {found['total']}. --limit lists more.")
+
+
+@session.command
+def end(client_id: str, /, *, as_json: Json = False, data: Data = None) -> None:
+    """End a session: disconnect its client, and delete its subscriptions and its queue."""
+    ended = call(data, "DELETE", "sessions", client_id=client_id)
+    if as_json:
+        print_json(ended)
+    else:
+        print(visible(f"Ended the session {client_id}. Queued messages deleted: {ended['messages']}."))
+
+
+def print_sessions(sessions: list[dict[str, Any]]) -> None:
+    rows = [{**one, "client": presence(one["offline_seconds"])} for one in sessions]
+    print_list(rows, ("client_id", "user", "client", "messages", "bytes"), "There is no such session.")
