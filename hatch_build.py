@@ -17,9 +17,9 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 HOT = {
     "mqtt": "cache decode encode packets properties stream tree wire",
     "policy": "attribution engine matcher obstacles outcomes places principals reservations revisions "
-    "rulebook scopes stamp_text stamper stamps subjects terms tracer verdicts",
-    "gate": "access client context deliveries gate in_flight lease publishes receipts records screen "
-    "stamping turns watchdog",
+    "minimiser rulebook scopes stamp_text stamper stamping stamps subjects terms tracer verdicts",
+    "gate": "access acks client context copies deliveries delivery gate in_flight lease pacer publishes "
+    "receipts records screen sender stamping turns twins watchdog",
     "broker": "backlog broker budget outbox pacer parcels post queues routing session",
     "server": "clock connection layered outlet remote",
 }

@@ -1,16 +1,27 @@
 import json
+from unittest.mock import patch
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from veilmq.policy import thinning
+from veilmq.policy import thinning, transformation
+from veilmq.policy.minimiser import Minimiser
 from veilmq.policy.thinning import MICROSECONDS, Thinning
-from veilmq.policy.views import MAX_PAYLOAD, Lens, Results, View
+from veilmq.policy.transformation import Transformation
+from veilmq.policy.views import MAX_PAYLOAD, Lens, View
 
 
 def lens(*views):
     return Lens(tuple(View("#", "p", **fields) for fields in views))
+
+
+def in_slices(lens, payload):
+    work = Transformation(lens, payload)
+    work.is_small = len(payload) > MAX_PAYLOAD
+    while not work.done:
+        work.advance()
+    return work.result
 
 
 @pytest.mark.parametrize(
@@ -36,6 +47,7 @@ def lens(*views):
     ],
 )
 def test_what_a_view_makes_of_a_payload(views, payload, expected):
+    assert in_slices(lens(*views), payload.encode()) == (expected and expected.encode())
     assert lens(*views).apply(payload.encode()) == (expected and expected.encode())
 
 
@@ -67,24 +79,47 @@ def test_keeping_and_dropping_part_the_leaves(document, fields):
     ]
 
 
+scalars = st.none() | st.integers() | st.floats(-1e6, 1e6) | st.text('a"\\,[}é', max_size=50)
+odd_keys = st.sampled_from(["a", "b", "c", "A", "a.b", '"]'])
+wide_documents = st.recursive(scalars, lambda inner: st.lists(inner) | st.dictionaries(odd_keys, inner))
+some_paths = st.lists(paths, max_size=2).map(tuple)
+
+
+@pytest.mark.slow
+@given(wide_documents, some_paths, some_paths, paths, st.sampled_from([None, 1]), st.integers(0, 300))
+def test_slices_give_what_the_whole_gives(document, keep, drop, rounded, indent, damaged):
+    one = lens({"keep": keep, "drop": drop, "round": ((rounded, 1),)})
+    text = json.dumps(document, indent=indent, ensure_ascii=False).encode()
+    with patch.object(transformation, "SLICE", 8):
+        for payload in (text, text[:damaged] + text[damaged + 1 :], text[:damaged] + b"," + text[damaged:]):
+            whole, sliced = one.apply(payload), in_slices(one, payload)
+            assert (whole and json.loads(whole)) == (sliced and json.loads(sliced))
+
+
 def test_a_payload_is_transformed_once_for_all_who_share_a_view():
-    results, shared = Results(), lens({"keep": ("a",)})
-    assert results.of(shared, b'{"a":1}') is results.of(shared, bytes(bytearray(b'{"a":1}')))
+    minimiser, shared = Minimiser(), lens({"keep": ("a",)})
+    first = minimiser.transformation(shared, b'{"a":1}')
+    assert minimiser.transformation(shared, bytes(bytearray(b'{"a":1}'))) is first
 
 
 def test_thinning_goes_by_publication_and_lets_the_same_message_pass_again():
     thin = Thinning()
-    passed = [
-        at for at in (100, 100, 130, 159, 160, 100, 221, 50, 40) if thin.admits("k", at * MICROSECONDS, 60, 0)
-    ]
+    times = 100, 100, 130, 159, 160, 100, 221, 50, 40
+    passed = [at for at in times if thin.claim("k", at * MICROSECONDS, 60, 0) is None]
     assert passed == [100, 100, 160, 100, 221, 40]
 
 
-def test_thinning_withholds_what_it_has_no_room_to_remember(monkeypatch):
-    monkeypatch.setattr(thinning, "MAX_PAIRS", 1024)
+def test_the_slots_of_an_absence_cannot_be_spent_on_one_minute():
+    thin, now = Thinning(), 86_400 * MICROSECONDS
+    passed = [at for at in range(1, 60) if thin.claim("k", at * MICROSECONDS, 60, now, is_last=True) is None]
+    assert passed == [1, 2, 3]
+
+
+def test_a_full_table_holds_a_message_back_until_some_period_is_over(monkeypatch):
+    monkeypatch.setattr(thinning, "MAX_PAIRS", 16)
     thin = Thinning()
-    assert [thin.admits(key, 1, 60, 1) for key in range(1025)].count(False) == 1
-    assert thin.admits("later", 1, 60, 2 * thinning.IDLE)
+    assert [thin.claim(key, 1, 60, 1) for key in range(17)] == [None] * 16 + [1 + MICROSECONDS]
+    assert thin.claim(16, 1, 60, 61 * MICROSECONDS) is None
 
 
 def test_reconnecting_or_a_second_connection_gains_a_thinned_reader_nothing(fleet):
@@ -97,7 +132,7 @@ def test_reconnecting_or_a_second_connection_gains_a_thinned_reader_nothing(flee
     assert fleet.received(first, second) == [["1"], ["1"]]
     fleet.publish("news/a", "2", retain=True)
     fleet.publish("news/b", "other topic", retain=True)
-    assert fleet.received(fleet.login("lab", reading=["news/#"])) == ["other topic"]
+    assert sorted(fleet.received(fleet.login("lab", reading=["news/#"]))) == ["1", "other topic"]
 
 
 def test_what_a_view_cannot_read_is_withheld_and_a_clearing_passes(fleet):

@@ -64,9 +64,12 @@ def test_only_the_copies_that_are_unacknowledged_and_still_allowed_come_again(fl
     assert (content(again), again.qos, again.dup) == (content(second), qos, True)
     assert again.packet_id == second.packet_id
     if qos == 2:
-        assert reader.receive() == p.Pubrel(third.packet_id)
-        reader.send(p.Pubcomp(third.packet_id))
-    complete(reader, again)
+        reader.send(p.Pubrec(again.packet_id))
+        released = [reader.expect(p.Pubrel).packet_id for _ in range(2)]
+        assert set(released) == {again.packet_id, third.packet_id}
+        reader.send(*map(p.Pubcomp, released))
+    else:
+        complete(reader, again)
     assert fleet.received(reader) == []
 
 

@@ -97,8 +97,8 @@ def test_no_two_open_copies_share_a_packet_id():
     deliver(8, 1)
     later = [copy.packet_id for copy in reader.take()]
     assert len({*taken, *later}) == 6
-    reader.send(p.Puback(later[0]))
-    assert broker.take() == [p.Puback(taken[0])]
+    reader.send(*map(p.Puback, [*taken, later[0]]))
+    assert broker.take() == [p.Puback(7), p.Puback(taken[0])]
 
 
 def test_a_qos_2_message_waits_for_its_id_and_a_withheld_one_does_not_release_it():

@@ -143,12 +143,12 @@ def test_a_copy_that_names_no_subscription_is_judged_by_all_that_match():
     assert client.take() == [p.Publish("a/1")]
 
 
-def test_an_error_in_the_decision_withholds_and_does_not_stall():
+def test_an_error_in_the_decision_holds_the_message_unacknowledged():
     world, client, broker = scripted()
     identifiers = subscribe(client, broker, "x")
     client.take()
     broker.deliver(p.Publish("x", stamp="not a stamp"), 1, False, False, 7, identifiers)
-    assert (client.take(), broker.take(), world.incidents) == ([], [p.Puback(7)], ["internal error"])
+    assert (client.take(), broker.take(), world.incidents) == ([], [], ["internal error"])
 
 
 def test_a_refused_qos_2_resend_frees_its_id_at_the_broker():

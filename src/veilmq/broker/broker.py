@@ -109,6 +109,10 @@ class Connection:
     def start(self, deliver: Deliver) -> None:
         self._session.outbox.attach(deliver, self._reply, self._window)
 
+    def set_aside(self, packet_id: int) -> bool:
+        """Keeps a message unacknowledged, outside the reader's window. False if too many are."""
+        return self._session.outbox.set_aside(packet_id)
+
     def pause(self) -> None:
         self._session.outbox.pause()
 

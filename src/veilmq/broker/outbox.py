@@ -17,6 +17,7 @@ from veilmq.mqtt.ports import Deliver
 
 BURST: Final = 1000
 """The most messages that one reader takes before the others get a turn."""
+MAX_SET_ASIDE: Final = MAX_PACKET_ID // 2
 
 
 class Outbox:
@@ -35,7 +36,10 @@ class Outbox:
         self._reply: Callable[[Packet], None] | None = None
         self._due: OrderedDict[int, Copy] = OrderedDict()
         """Those with a packet id that have yet to go out on this connection."""
-        self._window = self._last_packet_id = self._awaited_commits = self._in_flight_bytes = 0
+        self._aside: dict[int, int] = {}
+        """The sizes of those that the gate holds back for a time. They take no room in the window."""
+        self._reader_s_window = self._window = self._last_packet_id = self._awaited_commits = 0
+        self._in_flight_bytes = self._aside_bytes = 0
         self._paused = self._pumping = self._pump_is_due = self._is_in_line = False
 
     @property
@@ -48,6 +52,7 @@ class Outbox:
 
     def attach(self, deliver: Deliver, reply: Callable[[Packet], None], window: int) -> None:
         self._deliver, self._reply, self._window, self._paused = deliver, reply, window, False
+        self._reader_s_window, self._aside, self._aside_bytes = window, {}, 0
         self.backlog.on_ready = self.pump_soon
         self._due = OrderedDict(self.in_flight)  # [MQTT-4.4.0-1]
         if any(copy.qos == 2 and copy.journaled for copy in self._due.values()):
@@ -69,6 +74,16 @@ class Outbox:
     def resume(self) -> None:
         self._paused = False
         self.pump()
+
+    def set_aside(self, packet_id: int) -> bool:
+        if len(self._aside) >= MAX_SET_ASIDE or packet_id not in self.in_flight:
+            return False
+        self._aside[packet_id] = size = self.in_flight[packet_id].parcel.size
+        self._aside_bytes += size
+        self._window = min(self._reader_s_window + len(self._aside), MAX_PACKET_ID)
+        if self.direct is None:
+            self.pump_soon()
+        return True
 
     def add(self, copy: Copy) -> None:
         self.backlog.add(copy)
@@ -213,7 +228,8 @@ class Outbox:
         return None
 
     def _has_room(self) -> bool:
-        return len(self.in_flight) < self._window and self._budget.allows_in_flight(self._in_flight_bytes)
+        awaited_bytes = self._in_flight_bytes - self._aside_bytes
+        return len(self.in_flight) < self._window and self._budget.allows_in_flight(awaited_bytes)
 
     def _count_in_flight(self, size: int) -> None:
         self._in_flight_bytes += size
@@ -252,6 +268,9 @@ class Outbox:
     def _land(self, copy: Copy) -> None:
         del self.in_flight[copy.packet_id]
         self._count_in_flight(-copy.parcel.size)
+        if self._aside:
+            self._aside_bytes -= self._aside.pop(copy.packet_id, 0)
+            self._window = min(self._reader_s_window + len(self._aside), MAX_PACKET_ID)
         self.backlog.discard(copy)
         if self.direct is None:
             self._due.pop(copy.packet_id, None)

@@ -6,9 +6,11 @@ from typing import Protocol
 
 from veilmq.gate.client import Client
 from veilmq.gate.doorway import Doorway
+from veilmq.gate.held import Held
 from veilmq.gate.lease import Lease
 from veilmq.gate.link import Link
 from veilmq.gate.offer import Offer
+from veilmq.gate.pacer import Pacer
 from veilmq.gate.records import Session, Store
 from veilmq.gate.roster import Roster
 from veilmq.gate.sessions import Sessions
@@ -24,6 +26,7 @@ from veilmq.policy.directory import DirectoryChange, RemoveAccount
 from veilmq.policy.engine import Policy
 from veilmq.policy.outcomes import Tally
 from veilmq.policy.principals import Principal
+from veilmq.policy.subject_changes import BeginErasure, PutTombstones
 
 
 class Authenticator(Protocol):
@@ -68,6 +71,8 @@ class Services:
     lease: Lease | None = None
     """None if no other gateway can change the rules."""
     last_frame: LastFrame = field(default_factory=LastFrame)
+    pacer: Pacer = field(default_factory=Pacer)
+    held: Held = field(default_factory=Held)
 
     def apply(self, change: PolicyChange, revision: int) -> None:
         """Puts a stored change in force, for the policy and for each connection, in one turn."""
@@ -75,6 +80,8 @@ class Services:
         self.policy.apply(change, revision)
         if isinstance(change, Clear):
             self.sessions.retire_all_subscriptions()
+        elif isinstance(change, BeginErasure | PutTombstones):
+            self.held.purge(self.policy, self.clock)
         elif isinstance(change, DirectoryChange):
             self.roster.review(change, closed_now=self.policy.directory.closed and not was_closed)
         if isinstance(change, RemoveAccount):

@@ -1,123 +1,113 @@
-"""The only way from the broker to a client, and the place of the one decision."""
+"""The only way from the broker to a client. Each message is judged at the moment when it goes.
+
+Only a verdict drops a message. Whatever else is in its way makes it wait, in order and unacknowledged.
+"""
 
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Final
 
 from veilmq.gate.context import Context
-from veilmq.gate.in_flight import Delivery, InFlight, Unacknowledged
+from veilmq.gate.copies import Judge, Judgement
+from veilmq.gate.delivery import AT_ONCE, Delivery
+from veilmq.gate.failures import LONGEST_DELAY, Failures
+from veilmq.gate.held import LastState
+from veilmq.gate.last_states import LastStates
 from veilmq.gate.lease import Lease
-from veilmq.gate.records import Subscription
-from veilmq.mqtt.codes import FAILURE
+from veilmq.gate.pacer import WORK_PER_MESSAGE
+from veilmq.gate.sender import Sender
+from veilmq.gate.twins import Twins
 from veilmq.mqtt.encode import encode_publish
-from veilmq.mqtt.packets import Ack, Puback, Pubcomp, Publish, Pubrec, Pubrel
-from veilmq.mqtt.properties import NO_PROPERTIES, write_properties
+from veilmq.mqtt.packets import Ack, Publish, Pubrel
+from veilmq.mqtt.ports import Timer
 from veilmq.policy import verdicts
-from veilmq.policy.outcomes import Count, Outcome, bare, overruled
+from veilmq.policy.minimiser import size_of
+from veilmq.policy.outcomes import Outcome, bare, overruled
+from veilmq.policy.revisions import MICROSECONDS
 from veilmq.policy.stamps import Stamp
 
 MAX_WAITING: Final = 1 << 20
 """Bytes of messages that may wait at the gate before the broker is paused."""
 MAX_WAITING_BEFORE_PUBREL: Final = 32 << 20
-"""The same, while the broker owes a PUBREL and so cannot be paused. Beyond it, QoS 0 messages are dropped."""
-_OVERHEAD: Final = 512
-
-
-class Copy:
-    """Subscriptions that would get the same payload share one copy, which names them all."""
-
-    def __init__(self, outcome: Outcome, shown: Publish) -> None:
-        self.outcome = outcome
-        self.shown = shown
-        self.properties = shown.properties
-        self.identifiers: list[int] = []
-        self.qos = 0
-
-    def add(self, via: Subscription) -> None:
-        self.identifiers.append(via.identifier)
-        self.qos = max(self.qos, via.options.qos)
-        if via.client_identifier:
-            named = [*self.properties.get("subscription_identifiers", ()), via.client_identifier]
-            self.properties = {**self.properties, "subscription_identifiers": named}
-
-
-Copies = dict[bytes | None, Copy]
-"""What the reader gets, by the payload that a view made. None is the message as it came."""
+"""The same, while the broker owes an answer. If that is a PUBREL, QoS 0 messages beyond it are dropped."""
+RETRY_SECONDS: Final = 0.25
 
 
 class Deliveries:
     def __init__(self, context: Context, window: int, resumed: bool) -> None:
+        services = context.services
         self._resumed = resumed
         """Whether the broker may have queued messages for the session before this connection."""
         self._context = context
         self._client = context.client
         self._reader = context.principal
-        self._session = session = context.session
-        self._subscriptions = session.by_identifier
+        self._session = context.session
+        self._subscriptions = context.session.by_identifier
         self._upstream = context.link.upstream
-        self._policy = context.services.policy
-        self._tally = context.services.tally
-        self._last_count: Count | None = None
-        self._last_frame = context.services.last_frame
-        self._write = context.client.transport.write
-        self._lease = context.services.lease
-        session.unacknowledged = state = session.unacknowledged or Unacknowledged()
-        self._in_flight = InFlight(state, self._client, self._upstream, window)
-        self._open_ids = self._in_flight.ids
-        self._passes_through = False
+        self._policy = services.policy
+        self._last_frame = services.last_frame
+        self._lease = services.lease
+        self._clock = services.clock
+        self._pacer = services.pacer
+        self._is_remote = not services.broker.answers_before_start
+        self._merges_twins = self._is_remote and not context.client.v5
+        self._judge = Judge(context)
+        self._sender = Sender(context, window)
+        self._acks = self._sender.acks
+        self._last_states = LastStates(context, self._sender, self.flush)
+        self._held_topics = self._last_states.by_topic
         self._waiting: deque[Delivery] = deque()
-        """Messages that wait for the lease or for room at the client. They are judged when they go."""
         self._waiting_bytes = 0
-        self._awaits_lease = self._paused = self._client_left = False
-        self._pubrels_due: set[int] = set()
-        self._never_seen: set[int] = set()
-        """Withheld QoS 2 packets that the client knows nothing of, whose PUBREL is still to come."""
+        self._retry: Timer | None = None
+        """Set while the first of them waits for a fault to pass."""
+        self._twin_timer: Timer | None = None
+        self._resume = self._time_has_come
+        self._awaits_lease = self._awaits_time = self._paused = self._client_left = False
+        self._flushing = self._closed = False
 
     def deliver(
         self, message: Publish, qos: int, retain: bool, dup: bool, packet_id: int, identifiers: Sequence[int]
     ) -> None:
-        named = identifiers or self._session.matching(message.topic)
-        lapsed = self._lease is not None and not _may_judge(self._lease, message)
-        if lapsed or self._waiting or (qos and not self._passes_through):
-            self._enqueue(Delivery(message, qos, retain, dup, packet_id, named))
-        else:
-            self._attempt(message, qos, retain, dup, packet_id, named, None)
+        if qos:
+            self._acks.expect(packet_id)
+        if (
+            len(identifiers) != 1
+            or self._waiting
+            or self._flushing
+            or self._held_topics
+            or (qos and not self._sender.passes_through)
+            or (self._lease is not None and not _may_judge(self._lease, message))
+            or (self._merges_twins and self._may_have_twins())
+            or not self._send_plain(message, qos, retain, dup, packet_id, identifiers[0])
+        ):
+            self._enqueue(Delivery(message, qos, retain, dup, packet_id, identifiers))
 
     def acknowledge(self, ack: Ack) -> None:
         """The client's PUBACK, PUBREC or PUBCOMP."""
-        if self._passes_through or not self._in_flight.take_ack(ack):
-            if type(ack) is not Pubrec or ack.reason >= FAILURE:
-                self._open_ids.discard(ack.packet_id)
-            elif ack.packet_id in self._open_ids:
-                self._pubrels_due.add(ack.packet_id)
-            ack.properties = NO_PROPERTIES  # They might hold a token.
-            self._upstream.send(ack)
-        if self._waiting or not self._passes_through:
+        if self._sender.acknowledge(ack) and self._held_topics:
+            self._last_states.note_activity()
+        if self._waiting or self._held_topics or not self._sender.passes_through:
             self.flush()
 
     def release(self, pubrel: Pubrel) -> None:
-        packet_id = pubrel.packet_id
-        self._pubrels_due.discard(packet_id)
-        if packet_id in self._never_seen or self._in_flight.take_pubrel(packet_id):
-            self._never_seen.discard(packet_id)
-            self._upstream.send(Pubcomp(packet_id))
-        else:
-            self._open_ids.add(packet_id)
-            self._client.send(Pubrel(packet_id, pubrel.reason))
+        self._sender.release(pubrel)
         if self._waiting:
             self._regulate()
 
     def flush(self) -> None:
-        """Sends the waiting messages that can go now, in order."""
-        while self._waiting and not self._client.congested and self._has_lease(self._waiting[0].message):
-            first = self._waiting[0]
-            named = self._in_flight.unserved(first)
-            if not self._attempt(
-                first.message, first.qos, first.retain, first.dup, first.packet_id, named, first
-            ):
-                break
-        self._passes_through = self._in_flight.passes_through
-        self._regulate()
+        """Sends what can go now: the waiting messages in order, and the last states that are due."""
+        if self._flushing or self._closed:  # The broker may answer an acknowledgement with the next message.
+            return
+        self._flushing = True
+        try:
+            while self._send_next():
+                pass
+        finally:
+            self._flushing = False
+        self._sender.passes_through = self._sender.in_flight.passes_through
+        if not self._closed:
+            self._regulate()
 
     def expect_no_acks(self) -> None:
         """The client has gone, and the broker's answers to its last packets may lie behind more messages."""
@@ -125,141 +115,226 @@ class Deliveries:
         self._regulate()
 
     def close(self) -> None:
+        self._closed, self._paused = True, False
+        unsent = self._sender.state.unsent
+        unsent.update([one.packet_id for one in self._waiting if one.qos and not (one.sent or one.dup)])
         self._waiting.clear()
-        self._paused = False
+        self._context.services.held.queues.pop(id(self._waiting), None)
+        self._pacer.forget(self._resume)
+        self._last_states.close()
+        for timer in (self._retry, self._twin_timer):
+            if timer is not None:
+                timer.cancel()
 
-    def _attempt(
-        self,
-        message: Publish,
-        qos: int,
-        retain: bool,
-        dup: bool,
-        packet_id: int,
-        named: Sequence[int],
-        queued: Delivery | None,
+    def _send_plain(
+        self, message: Publish, qos: int, retain: bool, dup: bool, packet_id: int, identifier: int
     ) -> bool:
-        """Judges the message and sends its copies. False if one has to wait, to be judged again.
-
-        Each copy that goes out is counted. If none does, the first refusal is.
-        """
-        refusal: Outcome | None = None
-        copies: Copies | None = None
-        sent, live = queued is not None and queued.sent, not (retain or self._resumed)
-        try:
-            for identifier in named:
-                via = self._subscriptions.get(identifier) or self._session.stand_in(identifier, dup)
-                if via is None:
-                    continue
-                outcome = self._policy.decide(self._reader, via, message.topic, message.stamp, live)
-                shown = message
-                if outcome[0] is verdicts.MINIMISED:
-                    outcome, shown = self._policy.minimise(self._reader, outcome, message, live)
-                if not outcome[0].allowed:
-                    refusal = refusal or outcome
-                elif len(named) > 1 or via.client_identifier or queued is not None:
-                    copies = _gather(
-                        copies or {}, None if shown is message else shown.payload, outcome, shown, via
-                    )
-                else:
-                    frame = (
-                        encode_publish(shown, self._client.v5, qos, retain, dup, packet_id, shown.properties)
-                        if qos
-                        else self._last_frame.encode(shown, self._client.v5, retain)
-                    )
-                    if not (sent := self._send(frame, outcome, qos, packet_id)):
-                        refusal = overruled(outcome, verdicts.TOO_LARGE)
-            if copies is not None:
-                if qos and (queued is not None or len(copies) > 1):
-                    queued = queued or self._append(Delivery(message, qos, retain, dup, packet_id, named))
-                    if not self._send_in_turn(queued, copies):
-                        return False
-                    sent = queued.sent
-                else:
-                    for copy in copies.values():
-                        sent = self._send_copy(copy, qos, retain, dup, packet_id) or sent
-                refusal = refusal if sent else overruled([*copies.values()][-1].outcome, verdicts.TOO_LARGE)
-        except Exception as error:
-            refusal = bare(verdicts.FAILED, self._reader.name)
-            self._context.report("internal error", f"a message was withheld after {error!r}")
-        if not sent and refusal:
-            self._last_count = self._tally.add(refusal, self._last_count)
-        was_split = queued is not None and self._finish(queued)
-        if qos and not sent and not was_split:
-            self._acknowledge_withheld(qos, dup, packet_id)
-        return True
-
-    def _send_in_turn(self, delivery: Delivery, copies: Copies) -> bool:
-        """False if the client has no room for the next copy."""
-        self._passes_through = False
-        for copy in copies.values():
-            assigned = self._in_flight.assign(delivery, copy.identifiers, copy.qos, len(copies) == 1)
-            if assigned is None:
-                return False
-            qos, packet_id = assigned
-            if self._send_copy(copy, qos, delivery.retain, delivery.dup and qos > 0, packet_id):
-                delivery.sent = True
-                self._in_flight.record(delivery, copy.identifiers, qos, packet_id)
-        return True
-
-    def _send_copy(self, copy: Copy, qos: int, retain: bool, dup: bool, packet_id: int) -> bool:
-        frame = encode_publish(copy.shown, self._client.v5, qos, retain, dup, packet_id, copy.properties)
-        return self._send(frame, copy.outcome, qos, packet_id)
-
-    def _send(self, frame: bytes, outcome: Outcome, qos: int, packet_id: int) -> bool:
-        if len(frame) > self._client.max_packet_size:  # [MQTT-3.1.2-25]
+        """The common case: one subscription, no view and no fault. False leaves the message to the queue."""
+        via = self._subscriptions.get(identifier)
+        if via is None:
             return False
-        self._last_count = self._tally.add(outcome, self._last_count)
+        try:
+            outcome = self._policy.decide(
+                self._reader, via, message.topic, message.stamp, not (retain or self._resumed)
+            )
+            verdict = outcome[0]
+            if verdict is verdicts.MINIMISED or verdict is verdicts.UNRECORDED:
+                return False
+            if verdict.allowed:
+                if qos or via.client_identifier:
+                    properties = message.properties
+                    if via.client_identifier:
+                        properties = {**properties, "subscription_identifiers": [via.client_identifier]}
+                    frame = encode_publish(message, self._client.v5, qos, retain, dup, packet_id, properties)
+                else:
+                    frame = self._last_frame.encode(message, self._client.v5, retain)
+                if self._sender.send(frame, outcome, qos, packet_id):
+                    return True
+                outcome = overruled(outcome, verdicts.TOO_LARGE)
+        except Exception:
+            return False
+        self._sender.count(outcome)
         if qos:
-            self._open_ids.add(packet_id)
-        self._write(frame)
+            self._sender.acknowledge_withheld(qos, dup, packet_id)
         return True
-
-    def _acknowledge_withheld(self, qos: int, dup: bool, packet_id: int) -> None:
-        # The client may hold the id of a resend. Only a PUBREL frees it, so that one has to pass through.
-        if qos == 2 and not dup:
-            self._never_seen.add(packet_id)
-        self._upstream.send(Puback(packet_id) if qos == 1 else Pubrec(packet_id))
 
     def _enqueue(self, delivery: Delivery) -> None:
-        if self._client_left and self._waiting:
+        if self._closed or (self._client_left and self._waiting):
             return  # What is not acknowledged stays with the broker.
-        if not delivery.qos and self._waiting_bytes > MAX_WAITING_BEFORE_PUBREL:
+        message, now = delivery.message, self._clock.now()
+        if not delivery.identifiers:
+            delivery.identifiers = self._session.matching(message.topic)
+        elif self._merges_twins and self._may_have_twins():
+            self._merge_twins(delivery)
+        if not delivery.qos and self._waiting_bytes > MAX_WAITING_BEFORE_PUBREL and not self._paused:
             text = f"over {MAX_WAITING_BEFORE_PUBREL} bytes wait for this reader's acknowledgements"
             self._context.report("message dropped", text)
             return
-        self._append(delivery)
-        if len(self._waiting) == 1:
-            self.flush()
-        else:
-            self._regulate()
-
-    def _append(self, delivery: Delivery) -> Delivery:
+        if not (delivery.retain or self._resumed):
+            delivery.live_at = self._policy.revision
+        if (expiry := message.properties.get("message_expiry")) is not None:
+            has_run_out = not expiry and delivery.dup and delivery.packet_id in self._sender.state.unsent
+            delivery.expires_at = 0.0 if has_run_out else now + max(expiry, AT_ONCE)
         self._waiting.append(delivery)
-        self._waiting_bytes += _size(delivery.message)
-        return delivery
+        if len(self._waiting) == 1 or self._twin_timer is not None:
+            self.flush()
+        if self._waiting and self._waiting[-1] is delivery:
+            self._stays(delivery)
 
-    def _finish(self, delivery: Delivery) -> bool:
-        """Takes it out of the queue first, since the broker may answer an acknowledgement with the next."""
-        if self._waiting:
-            self._waiting_bytes -= _size(self._waiting.popleft().message)
-        return delivery.qos > 0 and self._in_flight.finish(delivery)
+    def _stays(self, delivery: Delivery) -> None:
+        message = delivery.message
+        if message.stamp is None and delivery.live_at >= 0:
+            delivery.published_at = delivery.published_at or self._policy.instant()
+            delivery.message = replace(message, stamp=self._policy.stamp_on_arrival(message.topic))
+        delivery.size = size_of(message)
+        self._waiting_bytes += delivery.size
+        self._context.services.held.queues[id(self._waiting)] = self._waiting
+        self._regulate()
 
-    def _has_lease(self, message: Publish) -> bool:
-        if self._lease is None or _may_judge(self._lease, message):
-            return True
-        if not self._awaits_lease:
-            self._awaits_lease = True
-            self._lease.when_regained(self._lease_regained)
-        return False
+    def _may_have_twins(self) -> bool:
+        twins = self._session.twins
+        return self._session.may_overlap() or (twins is not None and twins.is_awaiting())
+
+    def _merge_twins(self, delivery: Delivery) -> None:
+        """Each new subscription gets its retained messages, and each shared one its share."""
+        via = self._subscriptions.get(delivery.identifiers[0])
+        if len(delivery.identifiers) > 1 or delivery.retain or (via is not None and via.name != via.filter):
+            return
+        matching = [self._subscriptions[one] for one in self._session.matching(delivery.message.topic) if one]
+        levels = {one.identifier: one.options.qos for one in matching if one.name == one.filter}
+        self._session.twins = twins = self._session.twins or Twins()
+        if len(levels) > 1 or twins.is_awaiting() or delivery.dup:
+            twins.sort(delivery, levels, self._clock.now())
+
+    def _send_next(self) -> bool:
+        """False if nothing more can go now."""
+        if self._closed or self._client.congested or self._awaits_time:
+            return False
+        first = self._waiting[0] if self._waiting else None
+        if self._held_topics and not self._client_left:
+            state = self._last_states.next_due(first)
+            if state is not None:
+                return self._send_last_state(state)
+        if first is None or self._retry is not None or not self._may_begin(first):
+            return False
+        return self._send_first(first)
+
+    def _may_begin(self, delivery: Delivery) -> bool:
+        if self._lease is not None and not _may_judge(self._lease, delivery.message):
+            if not self._awaits_lease:
+                self._awaits_lease = True
+                self._lease.when_regained(self._lease_regained)
+            return False
+        provisional = delivery.provisional
+        if provisional is not None and provisional.identifiers:
+            if (left := provisional.until - self._clock.now()) > 0:
+                self._twin_timer = self._twin_timer or self._clock.call_later(left, self._twin_is_late)
+                return False
+            provisional.started = True
+        # A message that has only just come is paid for by whoever brought it, unless it needs a view.
+        if delivery.size or delivery.is_last_state:
+            if not self._pacer.has_time():
+                self._awaits_time = True
+                self._pacer.when_there_is_time(self._resume)
+                return False
+            self._pacer.charge(WORK_PER_MESSAGE + len(delivery.message.payload) // 256, self._clock)
+        return True
+
+    def _send_first(self, delivery: Delivery) -> bool:
+        """Judges the first waiting message and sends its copies. False if it has to wait."""
+        sender, session, message = self._sender, self._session, delivery.message
+        named = sender.in_flight.unserved(delivery)
+        if delivery.expires_at is not None and delivery.has_expired(self._clock.now()):
+            return self._finish(delivery, None, None)
+        try:
+            judgement = self._judge.judge(delivery, named)
+            if self._must_wait(judgement):
+                return False
+            copies = list(judgement.copies.values())
+            if not sender.send_copies(delivery, copies):
+                return False
+        except Exception as error:
+            session.failures = failures = session.failures or Failures()
+            delay = failures.delay(message, error, self._judge.extent_of_fault(delivery))
+            if delay is None:
+                self._context.report("internal error", f"a message was withheld for good after {error!r}")
+                return self._finish(delivery, bare(verdicts.FAILED, self._reader.name), None)
+            self._context.report("internal error", f"a message is held back after {error!r}")
+            self._retry = self._clock.call_later(delay, self._try_again)
+            return False
+        if session.failures is not None:
+            session.failures.judged(message)
+        refusal = overruled(copies[-1].outcome, verdicts.TOO_LARGE) if copies else judgement.refusal
+        return self._finish(delivery, refusal, judgement)
+
+    def _must_wait(self, judgement: Judgement) -> bool:
+        if judgement.unrecorded:
+            self._retry = self._retry or self._clock.call_later(RETRY_SECONDS, self._try_again)
+        elif (unfinished := judgement.unfinished) is not None:
+            self._awaits_time = True
+            if unfinished.is_small:
+                self._pacer.when_there_is_time(self._resume)
+            else:
+                self._pacer.when_done(unfinished, self._resume, self._clock)
+        return judgement.unrecorded or judgement.unfinished is not None
+
+    def _finish(self, delivery: Delivery, refusal: Outcome | None, judgement: Judgement | None) -> bool:
+        """Each copy that goes out is counted. If none does, and none is kept, the first refusal is."""
+        sender = self._sender
+        self._waiting_bytes -= self._waiting.popleft().size
+        kept: LastState | None = None
+        if judgement is not None and (judgement.early or self._held_topics):
+            kept = self._last_states.update(delivery, judgement)
+        if refusal is not None and not delivery.sent and kept is None:
+            sender.count(refusal)
+        was_split = delivery.qos > 0 and sender.in_flight.finish(delivery)
+        is_unanswered = delivery.qos > 0 and not delivery.sent and not was_split
+        if is_unanswered and (kept is None or not self._last_states.leave_with_broker(kept, delivery)):
+            sender.acknowledge_withheld(delivery.qos, delivery.dup, delivery.packet_id)
+        return True
+
+    def _send_last_state(self, state: LastState) -> bool:
+        """Judges it again and sends it. False if it has to wait."""
+        delivery = state.delivery
+        packet_id = self._sender.in_flight.spare_id() if delivery.qos else 0
+        if packet_id is None or not self._may_begin(delivery):
+            return False
+        try:
+            named = () if delivery.has_expired(self._clock.now()) else delivery.identifiers
+            judgement = self._judge.judge(delivery, named)
+            if self._must_wait(judgement):
+                return False
+            self._last_states.send(state, judgement, packet_id)
+        except Exception as error:
+            self._context.report("internal error", f"a message is held back after {error!r}")
+            self._last_states.postpone(state, self._policy.instant() + int(LONGEST_DELAY * MICROSECONDS))
+        return True
+
+    def _try_again(self) -> None:
+        self._retry = None
+        self.flush()
+
+    def _twin_is_late(self) -> None:
+        self._twin_timer = None
+        self.flush()
+
+    def _time_has_come(self) -> None:
+        self._awaits_time = False
+        self.flush()
 
     def _lease_regained(self, _: None) -> None:
         self._awaits_lease = False
-        if self._waiting or self._paused:
-            self.flush()
+        self.flush()
 
     def _regulate(self) -> None:
-        """Pausing a remote broker holds up its PUBRELs too, and the room at the client may depend on one."""
-        full = self._waiting_bytes > MAX_WAITING and not self._pubrels_due and not self._client_left
+        """Pausing a remote broker holds up its answers too, and the client may be waiting for one."""
+        full = self._waiting_bytes > MAX_WAITING and not self._client_left
+        if full and (self._retry is not None or self._awaits_time):
+            # No PUBREL would help here. But a client whose SUBSCRIBE has no answer gets none to its pings.
+            awaits_answer = self._is_remote and self._context.turns.busy
+            full = not awaits_answer or self._waiting_bytes > MAX_WAITING_BEFORE_PUBREL
+        elif self._sender.pubrels_due:
+            full = False
         if full or self._awaits_lease or self._client.congested:
             self._paused = True
             self._upstream.pause()
@@ -273,15 +348,3 @@ def _may_judge(lease: Lease, message: Publish) -> bool:
     if stamp is None or stamp.foreign or stamp.state is None:  # Nothing vouches for its revision.
         return lease.holds()
     return lease.holds() and lease.covers((stamp.fired or stamp).revision)
-
-
-def _gather(copies: Copies, key: bytes | None, outcome: Outcome, shown: Publish, via: Subscription) -> Copies:
-    copy = copies.get(key)
-    if copy is None:
-        copy = copies[key] = Copy(outcome, shown)
-    copy.add(via)
-    return copies
-
-
-def _size(message: Publish) -> int:
-    return _OVERHEAD + len(message.topic) + len(message.payload) + len(write_properties(message.properties))

@@ -4,27 +4,14 @@ A single copy goes under the broker's packet id, and its acknowledgements pass t
 is split: each copy gets an id and a whole exchange from the gate, and the broker is answered after the last.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
+from veilmq.gate.acks import Acks
 from veilmq.gate.client import Client
+from veilmq.gate.delivery import Delivery
 from veilmq.mqtt.codes import FAILURE
-from veilmq.mqtt.packets import MAX_PACKET_ID, Ack, Puback, Pubcomp, Publish, Pubrec, Pubrel
-from veilmq.mqtt.ports import Upstream
-
-
-@dataclass(slots=True, eq=False)
-class Delivery:
-    """A message from the broker that may have to wait at the gate."""
-
-    message: Publish
-    qos: int
-    retain: bool
-    dup: bool
-    packet_id: int
-    identifiers: Sequence[int]
-    sent: bool = False
-    """Whether any copy of it has gone out."""
+from veilmq.mqtt.packets import MAX_PACKET_ID, Ack, Puback, Pubcomp, Pubrec, Pubrel
 
 
 @dataclass(slots=True, eq=False)
@@ -48,6 +35,8 @@ class Exchange:
     qos: int
     identifiers: Sequence[int]
     released: bool = False
+    on_ack: Callable[[], None] | None = None
+    """Set for a topic's last state, which stands for no open packet of the broker."""
 
 
 @dataclass(slots=True, eq=False)
@@ -58,6 +47,8 @@ class Unacknowledged:
     """The packet ids that are open on the latest connection, the broker's and the gate's."""
     earlier_ids: set[int] = field(default_factory=set)
     """Those that earlier connections left open, until the broker's resends are over."""
+    unsent: set[int] = field(default_factory=set)
+    """The broker's packets that were still waiting at the gate, so that their resend is a first delivery."""
     splits: dict[int, Split] = field(default_factory=dict)
     """By the broker's packet id."""
     exchanges: dict[int, Exchange] = field(default_factory=dict)
@@ -67,10 +58,10 @@ class Unacknowledged:
 
 
 class InFlight:
-    def __init__(self, state: Unacknowledged, client: Client, upstream: Upstream, window: int) -> None:
+    def __init__(self, state: Unacknowledged, client: Client, acks: Acks, window: int) -> None:
         self._state = state
         self._client = client
-        self._upstream = upstream
+        self._acks = acks
         self._window = window
         self._splits = state.splits
         self._exchanges = state.exchanges
@@ -81,8 +72,10 @@ class InFlight:
         self.ids = state.ids
         for split in self._splits.values():
             split.sending = True
-        for packet_id, exchange in self._exchanges.items():  # [MQTT-4.4.0-1]
-            if exchange.released:
+        for packet_id, exchange in list(self._exchanges.items()):  # [MQTT-4.4.0-1]
+            if exchange.on_ack:
+                del self._exchanges[packet_id]  # The state is still held, and is judged and sent anew.
+            elif exchange.released:
                 self._release(packet_id, exchange)
             elif exchange.split:
                 exchange.split.served.difference_update(exchange.identifiers)
@@ -109,14 +102,15 @@ class InFlight:
         split = self._splits.get(broker_id)
         if split is None:
             if alone and broker_id not in self._exchanges:
-                return (delivery.qos, broker_id) if self._has_room() else None
+                return (delivery.qos, broker_id) if self.has_room() else None
             if alone and delivery.qos == 2 and broker_id in self.ids:
                 return None  # Under another id, it could not be released after a restart.
             split = self._split(delivery)
+        self._acks.take_over(broker_id)
         qos = min(delivery.qos, max_qos)
         if not qos:
             return 0, 0
-        packet_id = self._choose_id(delivery, split, identifiers[0], qos) if self._has_room() else None
+        packet_id = self._choose_id(delivery, split, identifiers[0], qos) if self.has_room() else None
         return (qos, packet_id) if packet_id else None
 
     def record(self, delivery: Delivery, identifiers: Sequence[int], qos: int, packet_id: int) -> None:
@@ -126,6 +120,14 @@ class InFlight:
             if qos:
                 split.open_ids.add(packet_id)
                 self._exchanges[packet_id] = Exchange(split, qos, identifiers)
+
+    def spare_id(self) -> int | None:
+        """A packet id for a topic's last state, or None if the client has no room."""
+        return self._unused_id(self._last_spare_id or MAX_PACKET_ID // 2) if self.has_room() else None
+
+    def record_last_state(self, packet_id: int, on_ack: Callable[[], None]) -> None:
+        self._last_spare_id = packet_id % MAX_PACKET_ID + 1
+        self._exchanges[packet_id] = Exchange(None, 1, (), on_ack=on_ack)
 
     def finish(self, delivery: Delivery) -> bool:
         """No more copies follow. True if the message was split, so that its acknowledgement is seen to."""
@@ -157,13 +159,15 @@ class InFlight:
             self._forget(packet_id)
             if exchange.split:
                 self._settle(exchange.split)
+            elif exchange.on_ack:
+                exchange.on_ack()
         return True
 
     def take_pubrel(self, packet_id: int) -> bool:
         """True if the broker's PUBREL means nothing to the client, or would release another message."""
         return self._splits.pop(packet_id, None) is not None or packet_id in self._exchanges
 
-    def _has_room(self) -> bool:
+    def has_room(self) -> bool:
         return len(self.ids) < self._window  # [MQTT-3.3.4-9]
 
     def _split(self, delivery: Delivery) -> Split:
@@ -182,6 +186,9 @@ class InFlight:
         packet_id = _derived_id(delivery, delivery.identifiers.index(identifier))
         if qos == 2 and packet_id in self.ids:
             return None  # Under another id, it could not be released after a restart.
+        return self._unused_id(packet_id)
+
+    def _unused_id(self, packet_id: int) -> int | None:
         for _ in range(MAX_PACKET_ID + 1):
             if not (self._is_open(packet_id) or packet_id in self._state.earlier_ids):
                 return packet_id
@@ -195,6 +202,7 @@ class InFlight:
         """A broker resends before it sends anything new, so what has not come again never will."""
         self._resuming, self._state.complete = False, True
         self._state.earlier_ids.clear()
+        self._state.unsent.clear()
         for split in [one for one in self._splits.values() if one.sending]:
             self._withdraw_unsent(split)
             del self._splits[split.packet_id]
@@ -232,9 +240,9 @@ class InFlight:
             return
         if split.qos == 1:
             del self._splits[split.packet_id]
-            self._upstream.send(Puback(split.packet_id))
+            self._acks.answer(Puback(split.packet_id))
         else:
-            self._upstream.send(Pubrec(split.packet_id))
+            self._acks.answer(Pubrec(split.packet_id))
 
 
 def _derived_id(delivery: Delivery, position: int) -> int:

@@ -1,12 +1,16 @@
 """What the gate remembers of a session, and the changes to it that go to the store."""
 
 from dataclasses import dataclass, field
+from itertools import combinations
 from typing import Protocol
 
+from veilmq.gate.failures import Failures
 from veilmq.gate.in_flight import Unacknowledged
 from veilmq.gate.turns import Done
+from veilmq.gate.twins import Twins
 from veilmq.mqtt.codes import Refusal
 from veilmq.mqtt.packets import Options
+from veilmq.mqtt.topics import intersection
 from veilmq.mqtt.tree import FilterTree
 from veilmq.mqtt.wire import MAX_VARINT
 from veilmq.policy.accounts import Grant
@@ -15,6 +19,7 @@ from veilmq.policy.engine import Via
 from veilmq.policy.principals import Principal
 
 MAX_UNSUBSCRIBED = 64
+MAX_COMPARED = 32
 FIRST_AFTER_ADOPTION = 1 << 27
 """The gate's identifiers start here in an adopted session, clear of those that the client gave."""
 
@@ -57,8 +62,25 @@ class Session:
     """Who connected last, to this process. It outlasts the connection, for screening the queue."""
     login_revision: int = 0
     """The revision at which its rights were last refreshed while it was offline."""
+    failures: Failures | None = None
+    twins: Twins | None = None
+    loaded_expires_at: float | None = None
+    """`expires_at` as it was read from the store. It tells which connection was the last, on any gateway."""
 
     _index: FilterTree[list[int]] | None = None
+    _may_overlap: bool | None = None
+
+    def __post_init__(self) -> None:
+        self.loaded_expires_at = self.expires_at
+
+    def may_overlap(self) -> bool:
+        """Whether a topic may match two subscriptions. Many of them are not worth comparing."""
+        if self._may_overlap is None:
+            self._may_overlap = len(self.by_name) > MAX_COMPARED or any(
+                intersection(one.filter, other.filter)
+                for one, other in combinations(self.by_name.values(), 2)
+            )
+        return self._may_overlap
 
     def matching(self, topic: str) -> list[int]:
         """For a broker whose copies do not name their subscriptions."""
@@ -97,7 +119,7 @@ class Session:
                 del self.unsubscribed[next(iter(self.unsubscribed))]
 
     def retire(self, name: str) -> None:
-        self._index = None
+        self._index = self._may_overlap = None
         if subscription := self.by_name.pop(name, None):
             del self.by_identifier[subscription.identifier]
             self.stale.add(subscription.upstream_name)

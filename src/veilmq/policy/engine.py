@@ -1,37 +1,27 @@
 """The one decision that every delivery passes."""
 
-import hashlib
-from collections import OrderedDict
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Final, cast
-from zlib import crc32
+from dataclasses import dataclass
 
 from veilmq.mqtt.codes import Reason, Refusal, quoted
-from veilmq.mqtt.packets import Options, Publish
-from veilmq.mqtt.properties import Properties
+from veilmq.mqtt.packets import Options
 from veilmq.policy import verdicts
-from veilmq.policy.accounts import ANONYMOUS
 from veilmq.policy.attribution import Attribution
 from veilmq.policy.changes import Mode, PolicyChange, PolicyState
 from veilmq.policy.directory import Directory, DirectoryChange, Guests, PutAccounts
+from veilmq.policy.minimiser import Minimiser
 from veilmq.policy.notices import notice_topic
-from veilmq.policy.outcomes import Others, Outcome, bare, overruled
+from veilmq.policy.outcomes import Others, Outcome, bare
 from veilmq.policy.places import Place
 from veilmq.policy.principals import Principal, Reading
 from veilmq.policy.purposes import covers
-from veilmq.policy.revisions import MICROSECONDS, NEVER
-from veilmq.policy.rulebook import Rulebook
-from veilmq.policy.stamps import Stamp, shared_stamp
+from veilmq.policy.revisions import NEVER
+from veilmq.policy.stamping import Stamping
+from veilmq.policy.stamps import Stamp
 from veilmq.policy.subject_changes import BeginErasure, PutTombstones
 from veilmq.policy.subjects import Subject
-from veilmq.policy.thinning import Thinning
 from veilmq.policy.tracer import Tracer
 from veilmq.policy.verdicts import Verdict
-from veilmq.policy.views import Lens, Results
-
-MAX_UNASSIGNED_TOPICS: Final = 1000
-_JSON_TYPES: Final = "application/json", "application/json;charset=utf-8"
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,7 +33,7 @@ class Via:
     options: Options
 
 
-class Policy(Rulebook):
+class Policy(Stamping):
     def __init__(
         self,
         state: PolicyState,
@@ -55,16 +45,11 @@ class Policy(Rulebook):
         observing: bool = False,
     ) -> None:
         super().__init__(state, time_of_day, prohibit_ancestors=prohibit_ancestors)
-        self.revision = state.revision
         self.directory = Directory(state.directory, guests)
         self.observing = observing
         """Whether purposes, consent and views are only judged, and not enforced."""
         self.unrecorded = False
         """Set while the audit cannot be written."""
-        self.unassigned_traffic: OrderedDict[str, int] = OrderedDict()
-        """The latest topics that had messages while they were unassigned, each with how many."""
-        self._secret = state.subjects.secret
-        self.stamp_key = hashlib.blake2b(key=self._secret, digest_size=32, person=b"veilmq stamp").digest()
         self._last_counted_revision = state.last_counted_revision
         self._require_stamp = require_stamp
         self._revoked: set[str] = set()
@@ -72,15 +57,14 @@ class Policy(Rulebook):
         for name in self.directory.revoked:
             self._revoked.update((name, self.publisher_tag(name)))
         self._tracer = Tracer(self.subjects)
-        self._results = Results()
-        self._thinning = Thinning()
-        self._last_instant = 0
+        self.minimiser = Minimiser()
 
     def decide(
         self, reader: Principal, via: Via, topic: str, stamp: Stamp | None, live: bool = False
     ) -> Outcome:
-        """May this reader have this message, by this subscription, now? MINIMISED needs `minimise` too.
+        """May this reader have this message, by this subscription, now? MINIMISED needs the `minimiser` too.
 
+        Asking uses up no allowance. UNRECORDED is no refusal: the message has to wait, and be judged again.
         `live` says that the broker cannot have kept the copy, which matters if it has no stamp of ours.
         """
         place = self._places.get(topic) or self._look_up(topic)
@@ -129,26 +113,6 @@ class Policy(Rulebook):
         others: Others = self._other_subjects(about) if len(about.subjects) > 1 else ()
         return verdict, reader.name, purpose, subject.counted_as, subject.revision, place.reservation, others
 
-    def minimise(
-        self, reader: Principal, outcome: Outcome, message: Publish, live: bool = False
-    ) -> tuple[Outcome, Publish]:
-        """The last step: the message as the purpose's views leave it."""
-        lens = self.attribution(message.topic, message.stamp, live).lens(outcome[2])
-        assert lens is not None
-        payload: bytes | None = message.payload
-        verdict = verdicts.MINIMISED
-        if payload:  # An empty one clears a retained message, and holds nothing.
-            payload = self._results.of(lens, payload) if lens.changes_payload else payload
-            if payload is None:
-                verdict = verdicts.UNREADABLE
-            elif lens.every and not self._is_due(reader, lens, message):
-                verdict = verdicts.THINNED
-        if self.observing:
-            return overruled(outcome, verdicts.OBSERVED.get(verdict, verdicts.NOT_MINIMISED)), message
-        if payload is not None and lens.changes_payload:
-            message = replace(message, payload=payload, properties=_harmless(message.properties))
-        return overruled(outcome, verdict), message
-
     def attribution(self, topic: str, stamp: Stamp | None, live: bool = False) -> Attribution:
         place = self._places.get(topic) or self._look_up(topic)
         if stamp is not None and self._is_current(place, stamp):
@@ -161,65 +125,9 @@ class Policy(Rulebook):
         about = about.at_firing or about
         return about.erased or (bool(about.subjects) and self._first_subject(about, about.since) is None)
 
-    def stamp(
-        self, publisher: Principal, topic: str, narrowing: frozenset[str] | None = None, *, will: bool = False
-    ) -> Stamp:
-        place, last = self._places.get(topic) or self._look_up(topic), publisher.last_stamp
-        if place.dated:
-            place = self.place(topic)
-        second = int(self.time_of_day())
-        if not place.plain:
-            if place.is_notice:
-                raise Refusal(Reason.NOT_AUTHORIZED, f"only the server publishes to {quoted(topic)}")
-            if not place.has_had_traffic:
-                place.has_had_traffic = True
-                for name, _ in place.present.subjects:
-                    self.subjects.ids.add_published(name)
-            if place.unassigned and not will:
-                self._count_unassigned(topic)
-        if (
-            last is not None
-            and last.time == second
-            and last.terms is place.terms
-            and last.state is place.state
-            and last.revision == self.revision
-            and last.narrowing is narrowing
-            and not (will or place.thinned)
-        ):
-            return last
-        tag = self.publisher_tag(publisher.name) if last is None else last.publisher
-        if will:
-            return Stamp(tag, place.terms, narrowing, self.revision, second, place.state, 0, True)
-        if place.thinned:
-            return Stamp(tag, place.terms, narrowing, self.revision, second, place.state, self._instant())
-        publisher.last_stamp = stamp = shared_stamp(
-            tag, place.terms, narrowing, self.revision, second, place.state
-        )
-        return stamp
-
-    def trial_stamp(self, topic: str) -> Stamp:
-        """The stamp that a message would get now, for asking what would become of it."""
-        place = self.place(topic)
-        return Stamp("", place.terms, None, self.revision, int(self.time_of_day()), place.state)
-
-    def stamp_at_firing(self, topic: str, will: Stamp) -> Stamp | None:
-        """A new stamp for a will that falls due now, if its topic's rules have changed since CONNECT.
-
-        The broker's own copy could not say under which of those rules it fell due.
-        """
-        place = self.place(topic)
-        is_steady = place.since <= will.time < place.until
-        if place.state == will.state and place.terms is will.terms and is_steady:
-            return None
-        now = self.trial_stamp(topic)
-        return Stamp(
-            will.publisher, will.terms, will.narrowing, will.revision, will.time, will.state, 0, True, now
-        )
-
-    def publisher_tag(self, name: str) -> str:
-        return hashlib.blake2b(
-            name.encode(), key=self._secret, digest_size=8, person=b"veilmq publisher"
-        ).hexdigest()
+    def stamp_on_arrival(self, topic: str) -> Stamp | None:
+        """A stamp for a live message that has none and has to wait, so that no later change reaches back."""
+        return None if self._require_stamp else self.trial_stamp(topic)
 
     def check_subscription(self, reader: Principal, via: Via) -> None:
         if via.filter == notice_topic(reader.name):
@@ -246,7 +154,7 @@ class Policy(Rulebook):
             for name in self.directory.revoked.intersection(one.name for one in change.accounts):
                 self._revoked.update((name, self.publisher_tag(name)))
         elif isinstance(change, BeginErasure | PutTombstones):
-            self._results.clear()
+            self.minimiser.forget_payloads()
             self._tracer.clear()
             self.unassigned_traffic.clear()
 
@@ -360,30 +268,6 @@ class Policy(Rulebook):
                 return True
         return False
 
-    def _count_unassigned(self, topic: str) -> None:
-        traffic = self.unassigned_traffic
-        traffic[topic] = traffic.get(topic, 0) + 1
-        if len(traffic) > MAX_UNASSIGNED_TOPICS:
-            traffic.popitem(last=False)
-
-    def _is_due(self, reader: Principal, lens: Lens, message: Publish) -> bool:
-        """A principal's connections share one allowance, or many of them would together get everything."""
-        who = reader.name, reader.client_id if reader.name == ANONYMOUS else ""
-        now = self._instant()
-        stamp: Stamp | None = message.stamp
-        published_at = now
-        if stamp is not None and stamp.instant:
-            published_at = stamp.instant
-        elif stamp is not None and stamp.time and not (stamp.will or stamp.foreign):
-            # It is older than the view. Its payload tells it from the others of that second.
-            published_at = stamp.time * MICROSECONDS + crc32(message.payload) % MICROSECONDS
-        return self._thinning.admits((who, lens.views, message.topic), published_at, lens.every, now)
-
-    def _instant(self) -> int:
-        """No two are alike, so one also tells a message from the next."""
-        self._last_instant = max(self._last_instant + 1, int(self.time_of_day() * MICROSECONDS))
-        return self._last_instant
-
 
 def _prohibits_part(purpose: str, place: Place, stamp: Stamp | None) -> bool:
     if purpose in place.terms.partly_prohibited:
@@ -393,11 +277,3 @@ def _prohibits_part(purpose: str, place: Place, stamp: Stamp | None) -> bool:
             return True
         stamp = stamp.fired
     return False
-
-
-def _harmless(properties: Properties) -> Properties:
-    """Any other property may hold what the view took out of the payload."""
-    kept = {name: value for name, value in properties.items() if name in ("payload_format", "message_expiry")}
-    if (content_type := properties.get("content_type", "")).lower().replace(" ", "") in _JSON_TYPES:
-        kept["content_type"] = content_type
-    return cast(Properties, kept)

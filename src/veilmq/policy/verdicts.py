@@ -83,7 +83,7 @@ THINNED = Verdict(False, "thinned", "the view for {purpose} has let a message pa
 NOTICE = Verdict(True, "notice", "the topic holds the server's notices to this reader")
 UNRECORDED = Verdict(False, "unrecorded", "the audit cannot be written")
 TOO_LARGE = Verdict(False, "too-large", "the message is over the reader's Maximum Packet Size")
-FAILED = Verdict(False, "failed", "the decision failed: see the server's log")
+FAILED = Verdict(False, "failed", "the decision kept failing for this message: see the server's log")
 
 OBSERVED = {
     verdict: replace(verdict, allowed=True, observed=True)

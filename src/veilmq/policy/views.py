@@ -20,7 +20,8 @@ MAX_FIELDS = 256
 MAX_FIELD_LENGTH = 256
 MAX_PERIOD = 366 * 86_400
 DECIMALS = range(-9, 16)
-MAX_REMEMBERED_BYTES = 8 << 20
+BOM = b"\xef\xbb\xbf"
+UNREADABLE_ERRORS = MsgspecError, ValueError, ArithmeticError, RecursionError
 
 _SLIP = re.compile(r"""[ ;|="]|^'|'$""")
 _decode = json.Decoder(float_hook=Decimal).decode  # So that a number that is kept is not changed.
@@ -97,55 +98,58 @@ def _check_field(field: str) -> None:
         )
 
 
+Step = tuple[Callable[[Any, Any], Any], Any]
+"""One pass over a document: a function, and the fields or the number of decimals that it is given."""
+
+
 class Lens:
     """All the views that apply to one purpose on a topic."""
 
     def __init__(self, views: tuple[View, ...]) -> None:
         self.views = views
         self.every = max(view.every for view in views)
-        self._keep = [_tree((field, True) for field in view.keep) for view in views if view.keep]
-        self._drop = _tree((field, True) for view in views for field in view.drop)
+        self.steps: list[Step] = [
+            (_kept, _tree((field, True) for field in view.keep)) for view in views if view.keep
+        ]
+        if dropped := _tree((field, True) for view in views for field in view.drop):
+            self.steps.append((_dropped, dropped))
         pairs = ((field.casefold(), decimals) for view in views for field, decimals in view.round)
         rounding = sorted(pairs, key=lambda pair: -pair[1])
-        self._round = [_tree([pair]) for pair in dict(rounding).items()]
-        self.changes_payload = bool(self._keep or self._drop or self._round)
+        self.steps += [(_rounded_within, _tree([pair])) for pair in dict(rounding).items()]
+        self.changes_payload = bool(self.steps)
 
     def apply(self, payload: bytes) -> bytes | None:
         try:
-            document = _decode(payload.removeprefix(b"\xef\xbb\xbf")) if len(payload) <= MAX_PAYLOAD else None
-            if not isinstance(document, dict | list):
-                return None
-            for fields in self._keep:
-                document = _kept(document, fields)
-            if self._drop:
-                document = _changed(document, self._drop, None)
-            for fields in self._round:
-                document = _changed(document, fields, _rounded)
-            return _encode(document)
-        except (MsgspecError, ValueError, ArithmeticError, RecursionError):
+            return transform(payload.removeprefix(BOM), self.steps) if len(payload) <= MAX_PAYLOAD else None
+        except UNREADABLE_ERRORS:
             return None
 
 
 lens_of = lru_cache(4096)(Lens)
 
 
-class Results:
-    """So that a payload is transformed once for all readers who share a view."""
+def transform(text: bytes, steps: list[Step]) -> bytes:
+    """The JSON object or array after these steps. Raises one of `UNREADABLE_ERRORS`."""
+    document = _decode(text)
+    if not isinstance(document, dict | list):
+        raise ValueError("it is no object or array")
+    for step, argument in steps:
+        document = step(document, argument)
+    return _encode(document)
 
-    def __init__(self) -> None:
-        self._known: dict[tuple[Lens, bytes], bytes | None] = {}
-        self._bytes = 0
 
-    def of(self, lens: Lens, payload: bytes) -> bytes | None:
-        if (lens, payload) not in self._known:
-            self._bytes += 200 + 2 * len(payload)
-            if self._bytes > MAX_REMEMBERED_BYTES:
-                self.clear()
-            self._known[lens, payload] = lens.apply(payload)
-        return self._known[lens, payload]
-
-    def clear(self) -> None:
-        self._known, self._bytes = {}, 0
+def steps_below(steps: list[Step], key: str) -> list[Step] | None:
+    """What the steps for an object do to the object or array under a key. None if they remove it."""
+    remaining: list[Step] = []
+    for step, fields in steps:
+        below = _follow(fields, key)
+        if isinstance(below, dict):
+            remaining.append((step, below))
+        elif (step is _kept and below is None) or (step is _dropped and below is not None):
+            return None
+        elif step is _rounded_within and below is not None:
+            remaining.append((_rounded, below))
+    return remaining
 
 
 def _tree(paths: Iterable[tuple[str, object]]) -> Fields:
@@ -163,7 +167,8 @@ def _tree(paths: Iterable[tuple[str, object]]) -> Fields:
 def _follow(fields: Fields, key: str) -> Any:
     """A key with dots counts as that path, as flattened payloads write it."""
     found: Any = fields
-    for step in key.casefold().split("."):
+    # Folding at most triples a field's length, so the rest of a long key cannot matter.
+    for step in key[: 4 * MAX_FIELD_LENGTH].casefold().split("."):
         if not isinstance(found, dict):
             break
         found = found.get(step)
@@ -181,6 +186,14 @@ def _kept(value: Any, fields: Fields) -> Any:
         elif below and isinstance(item, dict | list):
             kept[key] = _kept(item, below)
     return kept
+
+
+def _dropped(value: Any, fields: Fields) -> Any:
+    return _changed(value, fields, None)
+
+
+def _rounded_within(value: Any, fields: Fields) -> Any:
+    return _changed(value, fields, _rounded)
 
 
 def _changed(value: Any, fields: Fields, change: Callable[[Any, int], Any] | None) -> Any:

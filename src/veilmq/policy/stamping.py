@@ -1,0 +1,101 @@
+"""Makes the stamp that records a topic's rules at the moment of publication."""
+
+import hashlib
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Final
+
+from veilmq.mqtt.codes import Reason, Refusal, quoted
+from veilmq.policy.changes import PolicyState
+from veilmq.policy.principals import Principal
+from veilmq.policy.revisions import MICROSECONDS
+from veilmq.policy.rulebook import Rulebook
+from veilmq.policy.stamps import Stamp, shared_stamp
+
+MAX_UNASSIGNED_TOPICS: Final = 1000
+
+
+class Stamping(Rulebook):
+    def __init__(
+        self, state: PolicyState, time_of_day: Callable[[], float], *, prohibit_ancestors: bool
+    ) -> None:
+        super().__init__(state, time_of_day, prohibit_ancestors=prohibit_ancestors)
+        self.revision = state.revision
+        self.unassigned_traffic: OrderedDict[str, int] = OrderedDict()
+        """The latest topics that had messages while they were unassigned, each with how many."""
+        self._secret = state.subjects.secret
+        self.stamp_key = hashlib.blake2b(key=self._secret, digest_size=32, person=b"veilmq stamp").digest()
+        self._last_instant = 0
+
+    def stamp(
+        self, publisher: Principal, topic: str, narrowing: frozenset[str] | None = None, *, will: bool = False
+    ) -> Stamp:
+        place, last = self._places.get(topic) or self._look_up(topic), publisher.last_stamp
+        if place.dated:
+            place = self.place(topic)
+        second = int(self.time_of_day())
+        if not place.plain:
+            if place.is_notice:
+                raise Refusal(Reason.NOT_AUTHORIZED, f"only the server publishes to {quoted(topic)}")
+            if not place.has_had_traffic:
+                place.has_had_traffic = True
+                for name, _ in place.present.subjects:
+                    self.subjects.ids.add_published(name)
+            if place.unassigned and not will:
+                self._count_unassigned(topic)
+        if (
+            last is not None
+            and last.time == second
+            and last.terms is place.terms
+            and last.state is place.state
+            and last.revision == self.revision
+            and last.narrowing is narrowing
+            and not (will or place.thinned)
+        ):
+            return last
+        tag = self.publisher_tag(publisher.name) if last is None else last.publisher
+        if will:
+            return Stamp(tag, place.terms, narrowing, self.revision, second, place.state, 0, True)
+        if place.thinned:
+            return Stamp(tag, place.terms, narrowing, self.revision, second, place.state, self.instant())
+        publisher.last_stamp = stamp = shared_stamp(
+            tag, place.terms, narrowing, self.revision, second, place.state
+        )
+        return stamp
+
+    def trial_stamp(self, topic: str) -> Stamp:
+        """The stamp that a message would get now, for asking what would become of it."""
+        place = self.place(topic)
+        return Stamp("", place.terms, None, self.revision, int(self.time_of_day()), place.state)
+
+    def stamp_at_firing(self, topic: str, will: Stamp) -> Stamp | None:
+        """A new stamp for a will that falls due now, if its topic's rules have changed since CONNECT.
+
+        The broker's own copy could not say under which of those rules it fell due.
+        """
+        place = self.place(topic)
+        is_steady = place.since <= will.time < place.until
+        if place.state == will.state and place.terms is will.terms and is_steady:
+            return None
+        now = self.trial_stamp(topic)
+        return Stamp(
+            will.publisher, will.terms, will.narrowing, will.revision, will.time, will.state, 0, True, now
+        )
+
+    def publisher_tag(self, name: str) -> str:
+        return hashlib.blake2b(
+            name.encode(), key=self._secret, digest_size=8, person=b"veilmq publisher"
+        ).hexdigest()
+
+    def instant(self) -> int:
+        """The time in microseconds. No two in a row are alike, so one also tells a message from the next."""
+        now, following = int(self.time_of_day() * MICROSECONDS), self._last_instant + 1
+        was_set_back = following - now > MICROSECONDS
+        self._last_instant = now if was_set_back else max(now, following)
+        return self._last_instant
+
+    def _count_unassigned(self, topic: str) -> None:
+        traffic = self.unassigned_traffic
+        traffic[topic] = traffic.get(topic, 0) + 1
+        if len(traffic) > MAX_UNASSIGNED_TOPICS:
+            traffic.popitem(last=False)
