@@ -21,7 +21,7 @@ HOT = {
     "gate": "access acks client context copies deliveries delivery gate in_flight lease pacer publishes "
     "receipts records screen sender stamping turns twins watchdog",
     "broker": "backlog broker budget outbox pacer parcels post queues routing session",
-    "server": "clock connection layered outlet remote",
+    "server": "clock connection deadlines layered outlet remote",
 }
 SETUP = """
 import sys

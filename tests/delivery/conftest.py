@@ -20,7 +20,7 @@ def deployment(request):
 def upstream(deployment, cleanup, tmp_path):
     if deployment == "embedded":
         return lambda: None
-    return lambda: cleanup.enter_context(Mosquitto(tmp_path / "mosquitto", "max_queued_messages 10000")).url
+    return lambda: cleanup.enter_context(Mosquitto(tmp_path / "mosquitto", stock=True)).url
 
 
 @pytest.fixture

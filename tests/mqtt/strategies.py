@@ -8,6 +8,7 @@ from veilmq.mqtt import packets as p
 from veilmq.mqtt.codes import OLD_CONNACK_CODES, REASONS, Version
 
 text = st.text(st.characters(codec="utf-8", exclude_characters="\0"), max_size=8)
+name = st.text(st.characters(codec="utf-8", exclude_categories=["Cc", "Cn"]), max_size=8)
 topic = st.text("ab/$ü€", min_size=1, max_size=8)
 binary = st.binary(max_size=8) | st.sampled_from([b"x" * 130, b"y" * 16400])
 flag, uint16, uint32 = st.integers(0, 1), st.integers(0, 0xFFFF), st.integers(0, 0xFFFF_FFFF)
@@ -66,9 +67,9 @@ def publishes(draw, version):
 def connects(draw, version):
     will_properties = properties(version, {**MESSAGE, "will_delay": uint32})
     will = st.builds(p.Publish, topic, binary, qos, st.booleans(), properties=will_properties)
-    username = draw(st.none() | text)
+    username = draw(st.none() | name)
     password = draw(st.none() | binary) if username is not None or version is Version.V5 else None
-    opening = draw(text), version, draw(st.booleans()), draw(uint16), username, password
+    opening = draw(name), version, draw(st.booleans()), draw(uint16), username, password
     return p.Connect(*opening, draw(st.none() | will), draw(properties(version, CONNECT)))
 
 

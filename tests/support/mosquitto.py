@@ -1,4 +1,5 @@
 import getpass
+import os
 import socket
 import subprocess
 from contextlib import suppress
@@ -18,19 +19,22 @@ def accepts(port):
 
 
 class Mosquitto:
-    def __init__(self, folder, *lines, anonymous=True):
+    """A `stock` one is not tuned at all. The environment variable MOSQUITTO may name another binary."""
+
+    def __init__(self, folder, *lines, anonymous=True, stock=False):
         self.port = free_port()
         self.url = f"mqtt://127.0.0.1:{self.port}"
         folder.mkdir(parents=True, exist_ok=True)
         self._config = folder / "mosquitto.conf"
-        basics = [f"user {getpass.getuser()}", f"log_dest file {folder}/log", "set_tcp_nodelay true"]
+        basics = [f"user {getpass.getuser()}", f"log_dest file {folder}/log"]
+        if not stock:
+            basics.append("set_tcp_nodelay true")
         listener = [f"listener {self.port} 127.0.0.1", f"allow_anonymous {str(anonymous).lower()}"]
         self._config.write_text("\n".join([*basics, *listener, *lines, ""]))
 
     def start(self):
-        self.process = subprocess.Popen(
-            [program("mosquitto", "mosquitto"), "-c", self._config], stderr=subprocess.DEVNULL
-        )
+        binary = os.environ.get("MOSQUITTO") or program("mosquitto", "mosquitto")
+        self.process = subprocess.Popen([binary, "-c", self._config], stderr=subprocess.DEVNULL)
         eventually(lambda: accepts(self.port))
         return self
 

@@ -1,11 +1,11 @@
-"""The checks. They use topics under `veilmq/doctor/`, and leave no session or retained message behind."""
+"""The checks. They use topics under `veilmq/doctor/` and `$veilmq/doctor/`, and leave nothing behind."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Literal
 
 from veilmq.address import is_loopback
-from veilmq.doctor import quirks
+from veilmq.doctor import queues, quirks
 from veilmq.doctor.probe import Declined, Failed, Probe
 from veilmq.doctor.trial import STAMP, STAMP_KEY, Trial, new_name
 from veilmq.gate.offer import Offer
@@ -73,7 +73,26 @@ class _Examination:
         yield self._try("subscription identifiers", _identifiers, consequence, offer.identifiers)
         yield self._topics()
         yield from self._quirks()
+        if offer.maximum_qos and not self._dialect.rabbitmq:  # RabbitMQ refuses what it cannot queue.
+            yield self._queue_limit()
         yield self._way_around()
+
+    def _queue_limit(self) -> Finding:
+        name, sent = "queue limit", queues.MESSAGES
+        try:
+            with Trial(self._access, self._dialect) as trial:
+                kept = queues.count_kept(trial)
+        except Failed as failure:
+            detail = f"not tried, as it needs $veilmq/doctor/# ({failure}): see to {queues.SETTINGS}"
+            return Finding(name, "warning", detail)
+        if kept is None:
+            return Finding(name, "ok", "the broker refuses what it has no room for")
+        if kept < sent:
+            loss = f"the broker acknowledged {sent} messages for an offline reader, and kept {kept}"
+            return Finding(name, "warning", f"{loss}: set {queues.SETTINGS}")
+        return Finding(
+            name, "ok", f"an offline reader got all {sent} messages; a higher limit would not show"
+        )
 
     def _topics(self) -> Finding:
         name, dialect = "topics with . or *", self._dialect
@@ -112,7 +131,7 @@ class _Examination:
         if not offered:
             return Finding(name, severity, f"the broker does not offer this, so {consequence}")
         try:
-            with Trial(self._access, min(1, self._offer.maximum_qos)) as trial:
+            with Trial(self._access, self._dialect) as trial:
                 check(trial)
         except StampLost:
             return Finding(

@@ -9,6 +9,7 @@ from veilmq.mqtt.properties import Properties
 from veilmq.policy.stamper import Stamper
 from veilmq.policy.stamps import Stamp
 from veilmq.policy.terms import OPEN_TERMS
+from veilmq.server.dialect import Dialect
 from veilmq.server.upstream import UpstreamAccess
 
 STAMP = Stamp("doctor", OPEN_TERMS, None, 0)
@@ -18,14 +19,14 @@ _LEFTOVERS_EXPIRE = 60
 
 
 class Trial(ExitStack):
-    def __init__(self, access: UpstreamAccess, qos: int) -> None:
+    def __init__(self, access: UpstreamAccess, dialect: Dialect) -> None:
         super().__init__()
-        self.access, self.qos = access, qos
+        self.access, self.dialect, self.qos = access, dialect, min(1, dialect.maximum_qos)
         self.branch = f"veilmq/doctor/{secrets.token_hex(6)}"
         self.topic = f"{self.branch}/probe"
 
     def probe(self, connect: Connect | None = None) -> Probe:
-        probe = Probe(self.access, connect or Connect(new_name()))
+        probe = Probe(self.access, connect or Connect(new_name()), dialect=self.dialect)
         self.callback(probe.leave)
         return probe
 

@@ -257,6 +257,8 @@ class Gate:
             yield from parts.subscriptions.sweep()  # A group that it has left gets its messages back.
         link.upstream.start(parts.deliveries.deliver)
         yield from parts.subscriptions.sweep()
+        if from_broker.outdated:
+            yield from parts.subscriptions.renew(from_broker.outdated)
 
     def _admit_within(self, seconds: float) -> None:
         late = Refusal(Reason.SERVER_UNAVAILABLE, "no connection was made in time (limits.connect_seconds)")

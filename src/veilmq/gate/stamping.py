@@ -1,9 +1,10 @@
 """Turns what a client published, or left as its will, into what the broker may see."""
 
 from veilmq.gate.context import Services
-from veilmq.mqtt.codes import Reason, Refusal
+from veilmq.mqtt.codes import Reason, Refusal, quoted
 from veilmq.mqtt.packets import Publish
 from veilmq.mqtt.properties import user_values, without_user_property
+from veilmq.mqtt.topics import belongs_to_broker
 from veilmq.policy.principals import Principal
 from veilmq.policy.stamp_text import STAMP_PROPERTY
 from veilmq.policy.syntax import (
@@ -43,6 +44,10 @@ def stamp(
     if len(topic) > services.limits.surely_short_topic:
         services.limits.check_topic(topic)
     scope = publisher.publish
-    if not (scope.plain_topics and topic[0] != "$") and not scope.allows(topic, message.qos, message.retain):
-        raise Refusal(Reason.NOT_AUTHORIZED, publisher.lacks("publish to", topic))
+    if not scope.plain_topics or topic[0] == "$":
+        if not scope.allows(topic, message.qos, message.retain):
+            raise Refusal(Reason.NOT_AUTHORIZED, publisher.lacks("publish to", topic))
+        if topic[0] == "$" and belongs_to_broker(topic):
+            text = f"{quoted(topic)} is the broker's own: no client may publish under $share or $SYS"
+            raise Refusal(Reason.NOT_AUTHORIZED, text)
     message.stamp = services.policy.stamp(publisher, topic, narrowing, will=will)

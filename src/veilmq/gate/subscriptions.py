@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 
 from veilmq.gate.access import Access
@@ -37,6 +37,8 @@ from veilmq.policy.syntax import PURPOSE_PROPERTY, PURPOSES_PROPERTY, bad_syntax
 
 MAX_FILTERS_PER_PACKET = 10_000
 BATCH = 32
+FILTERS_PER_UNSUBSCRIBE = 4
+"""Hosted brokers take as few as eight filters in a packet, and each may go in two spellings."""
 
 Outcome = int | Refusal
 
@@ -113,6 +115,18 @@ class Subscriptions:
         ]
         yield from self._establish(regrouped)
         yield from self._drop_stale()
+
+    def renew(self, outdated: Callable[[str], bool]) -> Steps[None]:
+        """Subscribes again to the filters that the broker may hold in another spelling."""
+        again = [
+            replace(one, options=one.options._replace(retain_handling=SEND_NO_RETAINED))
+            for one in self._session.by_name.values()
+            if outdated(one.upstream_name)
+        ]
+        for answer in (yield from self._request(self._packets_for(again))):
+            if (reason := answer.reasons[0]) >= FAILURE:
+                text = f"the broker would not renew a subscription: {describe(reason)}"
+                self._context.report("subscription refused", text)
 
     def _leave(self, subscriptions: Collection[Subscription]) -> Steps[None]:
         """They stay until the broker has answered, or what it sent before that would be withheld."""
@@ -223,11 +237,7 @@ class Subscriptions:
         earlier = {new.name: session.by_name.get(new.name) for new in subscriptions}
         if refusal := (yield from self._sessions.save(session, subscriptions)):
             return dict.fromkeys(earlier, refusal)
-        # One packet each, since a SUBSCRIBE has a single identifier for all its filters.
-        packets = [
-            Subscribe(packet_id, [(new.upstream_name, new.options)], self._naming(new))
-            for packet_id, new in zip(self._free_packet_ids(), subscriptions, strict=False)
-        ]
+        packets = self._packets_for(subscriptions)
         results: dict[str, Outcome] = {}
         restored: list[Subscription] = []
         for new, answer in zip(subscriptions, (yield from self._request(packets)), strict=True):
@@ -242,6 +252,15 @@ class Subscriptions:
             yield from self._sessions.save(session, restored)
         return results
 
+    def _packets_for(self, subscriptions: list[Subscription]) -> list[Subscribe]:
+        """One packet each, since a SUBSCRIBE has a single identifier for all its filters."""
+        packets = []
+        for packet_id, one in zip(self._free_packet_ids(), subscriptions, strict=False):
+            # MQTT has a broker lower the QoS itself, but AWS IoT Core would never answer.
+            options = one.options._replace(qos=min(one.options.qos, self._context.offer.maximum_qos))
+            packets.append(Subscribe(packet_id, [(one.upstream_name, options)], self._naming(one)))
+        return packets
+
     def _naming(self, subscription: Subscription) -> Properties:
         return (
             {"subscription_identifiers": [subscription.identifier]} if self._context.offer.identifiers else {}
@@ -253,9 +272,12 @@ class Subscriptions:
 
     def _unsubscribe_upstream(self, names: list[str]) -> Steps[list[str]]:
         """Gives those that the broker dropped. The others stay stale, and are tried again later."""
-        batches = (names[start : start + BATCH] for start in range(0, len(names), BATCH))
+        size = FILTERS_PER_UNSUBSCRIBE
+        batches = (names[start : start + size] for start in range(0, len(names), size))
         packets = [Unsubscribe(*pair) for pair in zip(self._free_packet_ids(), batches, strict=False)]
-        reasons = [reason for answer in (yield from self._request(packets)) for reason in answer.reasons]
+        reasons: list[int] = []
+        for packet, answer in zip(packets, (yield from self._request(packets)), strict=True):
+            reasons += answer.reasons[: len(packet.filters)]  # Any more are for second spellings.
         return [name for name, reason in zip(names, reasons, strict=True) if reason < FAILURE]
 
     def _request(self, packets: Sequence[Subscribe | Unsubscribe]) -> Steps[list[Suback | Unsuback]]:

@@ -20,6 +20,7 @@ from veilmq.mqtt.packets import (
     Connack,
     Connect,
     Disconnect,
+    OddPublish,
     Options,
     Packet,
     Pingreq,
@@ -35,7 +36,7 @@ from veilmq.mqtt.packets import (
     Unsubscribe,
 )
 from veilmq.mqtt.properties import NO_PROPERTIES, KnownProperties, Properties, read_properties
-from veilmq.mqtt.wire import Reader, decode_text
+from veilmq.mqtt.wire import Reader, decode_name
 
 _VERSIONS = {("MQIsdp", 3): Version.V3_1, ("MQTT", 4): Version.V3_1_1, ("MQTT", 5): Version.V5}
 _BRIDGE_BIT = 0x80
@@ -54,7 +55,7 @@ class LastTopic:
 
     def read(self, raw: bytes) -> str:
         if raw != self._raw:
-            text = decode_text(raw)
+            text = decode_name(raw)
             if "#" in text or "+" in text:
                 raise Violation(Reason.TOPIC_NAME_INVALID, "a published topic cannot hold # or +")
             self._raw, self._text = raw, text
@@ -88,6 +89,19 @@ def decode_publish(
     if not topic and "topic_alias" not in properties:
         raise protocol_error("the PUBLISH has neither a topic nor an alias")  # [MQTT-4.7.3-1]
     return Publish(topic, data[position:end], qos, header & 1 == 1, header & _DUP != 0, packet_id, properties)
+
+
+def decode_odd_publish(header: int, data: bytes, start: int, end: int, fault: str) -> OddPublish:
+    """Reads as much of a refused PUBLISH as it takes to acknowledge it. Raises if even that is malformed."""
+    reader, qos = Reader(data, start, end), header >> 1 & 3
+    if qos == 3:
+        raise malformed("there is no QoS 3")  # [MQTT-3.3.1-4]
+    try:
+        topic = reader.binary().decode()
+    except UnicodeDecodeError:
+        topic = ""
+    packet_id = reader.packet_id() if qos else 0
+    return OddPublish(topic, qos, header & 1 == 1, header & _DUP != 0, packet_id, fault)
 
 
 def decode_control(header: int, reader: Reader, version: Version) -> Packet:
@@ -148,9 +162,9 @@ def _connect(reader: Reader, _: bool) -> Connect:
     properties = _properties(reader, v5, "CONNECT")
     if "authentication_data" in properties and "authentication_method" not in properties:
         raise protocol_error("there is authentication data, but no method")
-    client_id = reader.string()
+    client_id = reader.name()
     will = _will(reader, v5, flags) if has_will else None
-    username = reader.string() if has_username else None
+    username = reader.name() if has_username else None
     password = reader.binary() if has_password else None
     clean_start = bool(flags & 0x02)
     return Connect(client_id, version, clean_start, keep_alive, username, password, will, properties, bridge)
@@ -161,7 +175,7 @@ def _will(reader: Reader, v5: bool, flags: int) -> Publish:
     if qos == 3:
         raise malformed("there is no QoS 3")  # [MQTT-3.1.2-12]
     properties = _properties(reader, v5, "will")
-    topic = reader.string()
+    topic = reader.name()
     if not topic or "#" in topic or "+" in topic:
         raise Violation(Reason.TOPIC_NAME_INVALID, "a will's topic cannot be empty, or hold # or +")
     return Publish(topic, reader.binary(), qos, bool(flags & 0x20), properties=properties)
@@ -186,7 +200,7 @@ def _subscribe(reader: Reader, v5: bool) -> Subscribe:
     if len(packet.properties.get("subscription_identifiers", ())) > 1:
         raise protocol_error("a SUBSCRIBE has at most one subscription identifier")
     while reader.remaining:
-        topic_filter, byte = reader.string(), reader.byte()
+        topic_filter, byte = reader.name(), reader.byte()
         options = Options.from_byte(byte)
         if byte & (0xC0 if v5 else 0xFC):
             raise malformed("a reserved subscription option is set")
@@ -201,7 +215,7 @@ def _subscribe(reader: Reader, v5: bool) -> Subscribe:
 def _unsubscribe(reader: Reader, v5: bool) -> Unsubscribe:
     packet = Unsubscribe(reader.packet_id(), [], _properties(reader, v5, "UNSUBSCRIBE"))
     while reader.remaining:
-        packet.filters.append(reader.string())
+        packet.filters.append(reader.name())
     if not packet.filters:
         raise protocol_error("the UNSUBSCRIBE has no filter")
     return packet

@@ -1,5 +1,6 @@
 """Packets, in the terms of MQTT 5 whichever version carried them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Final, NamedTuple
 
@@ -45,6 +46,19 @@ class Publish:
 
 
 @dataclass(slots=True)
+class OddPublish:
+    """A PUBLISH that a broker passed on, though it breaks a rule of MQTT or is too large."""
+
+    topic: str
+    """Empty if it is not UTF-8."""
+    qos: int
+    retain: bool
+    dup: bool
+    packet_id: int
+    fault: str
+
+
+@dataclass(slots=True)
 class Connect:
     client_id: str
     version: Version = Version.V5
@@ -63,6 +77,8 @@ class Connack:
     reason: int = 0
     session_present: bool = False
     properties: Properties = field(default_factory=Properties)
+    outdated: Callable[[str], bool] | None = None
+    """Picks the filters that a remote broker may hold in another spelling. This is not on the wire."""
 
 
 @dataclass(slots=True, init=False)
@@ -178,4 +194,4 @@ class Auth:
 Reply = Connack | Ack | Suback | Unsuback | Disconnect
 """The packets that can carry a Reason String."""
 
-Packet = Reply | Connect | Publish | Subscribe | Unsubscribe | Pingreq | Pingresp | Auth
+Packet = Reply | Connect | Publish | OddPublish | Subscribe | Unsubscribe | Pingreq | Pingresp | Auth

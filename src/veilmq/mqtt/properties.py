@@ -60,7 +60,7 @@ _UINT16 = _Type(Reader.uint16, wire.uint16)
 _UINT32 = _Type(Reader.uint32, wire.uint32)
 _STRING = _Type(Reader.string, wire.string)
 _BINARY = _Type(Reader.binary, wire.binary)
-_TOPIC = _STRING._replace(valid=lambda topic: bool(topic) and "#" not in topic and "+" not in topic)
+_TOPIC = _Type(Reader.name, wire.string, lambda topic: bool(topic) and "#" not in topic and "+" not in topic)
 _IDENTIFIERS = _Type(Reader.varint, wire.varint, bool, repeats=True)
 _PAIRS = _Type(Reader.pair, wire.pair, repeats=True)
 

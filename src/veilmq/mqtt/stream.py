@@ -4,32 +4,49 @@ from collections.abc import Iterator
 from typing import Final
 
 from veilmq.mqtt.codes import Reason, Version, Violation, malformed, protocol_error
-from veilmq.mqtt.decode import LastTopic, decode_control, decode_publish, read_version
+from veilmq.mqtt.decode import LastTopic, decode_control, decode_odd_publish, decode_publish, read_version
 from veilmq.mqtt.packets import Packet, Puback
 from veilmq.mqtt.properties import MAX_PROPERTIES, NO_PROPERTIES, KnownProperties
-from veilmq.mqtt.wire import Reader
+from veilmq.mqtt.wire import MAX_STRING, Reader
 
 MAX_CONTROL_PACKET = 1 << 20
 """Only a PUBLISH may be larger. The others are read field by field, which takes time."""
 
 _CONNECT: Final = 0x10
 _PUBACK: Final = Puback.HEADER
+_LONGEST_HEAD: Final = 5 + 2 + MAX_STRING + 2
+"""The most bytes that a PUBLISH can have up to the end of its packet id."""
 
 
 class Decoder:
     """Incremental: how the bytes are split never changes the packets, or the error that ends them.
 
     Given no version, it stands on the server's side, and takes the version from the opening CONNECT.
+    With `from_broker`, a PUBLISH that would be refused comes as an `OddPublish`, and the stream goes on.
     """
 
-    __slots__ = ("_known", "_last_topic", "_max_size", "_needed", "_partial", "_v5", "version")
+    __slots__ = (
+        "_from_broker",
+        "_known",
+        "_last_topic",
+        "_max_size",
+        "_needed",
+        "_partial",
+        "_to_skip",
+        "_v5",
+        "version",
+    )
 
     def __init__(
         self,
         max_packet_size: int,
         version: Version | None = None,
         max_message_properties: int = MAX_PROPERTIES,
+        *,
+        from_broker: bool = False,
     ) -> None:
+        self._from_broker = from_broker
+        self._to_skip = 0
         self.version = version
         self._v5 = version is Version.V5
         self._max_size = max_packet_size
@@ -40,6 +57,8 @@ class Decoder:
 
     def feed(self, data: bytes) -> Iterator[Packet]:
         """Yields each packet that `data` completes. After a `Violation` the decoder is of no more use."""
+        if self._to_skip:
+            data, self._to_skip = data[self._to_skip :], max(0, self._to_skip - len(data))
         if self._partial:
             self._partial += data
             if len(self._partial) < self._needed:
@@ -60,18 +79,44 @@ class Decoder:
             else:
                 start, end = self._long_header(data, position)
             if end - position > self._max_size:
-                raise _too_large(end - position, self._max_size)
+                fault = self._skippable_size(header, end - position)
+                head_end = min(end, position + _LONGEST_HEAD)
+                if head_end <= available:
+                    self._to_skip = max(0, end - available)
+                    yield decode_odd_publish(header, data, start, head_end, fault)
+                    position = end
+                    continue
+                end = head_end
             if end > available:
                 self._partial += memoryview(data)[position:]
                 self._needed = end - position
                 return
             if header & 0xF0 == 0x30:
-                yield decode_publish(header, data, start, end, self._v5, self._last_topic, self._known)
+                if self._from_broker:
+                    yield self._broker_s_publish(header, data, start, end)
+                else:
+                    yield decode_publish(header, data, start, end, self._v5, self._last_topic, self._known)
             elif header == _PUBACK and end - start == 2 and (packet_id := data[start] << 8 | data[start + 1]):
                 yield Puback(packet_id, 0, NO_PROPERTIES)
             else:
                 yield self._control(header, data, start, end)
             position = end
+
+    def _skippable_size(self, header: int, size: int) -> str:
+        """Gives the fault of a broker's PUBLISH that is too large. Any other such packet ends the stream."""
+        violation = _too_large(size, self._max_size)
+        if not self._from_broker or header & 0xF0 != 0x30:
+            raise violation
+        return violation.text
+
+    def _broker_s_publish(self, header: int, data: bytes, start: int, end: int) -> Packet:
+        try:
+            message = decode_publish(header, data, start, end, self._v5, self._last_topic, self._known)
+        except Violation as violation:
+            return decode_odd_publish(header, data, start, end, violation.text)
+        if "topic_alias" in message.properties:
+            return decode_odd_publish(header, data, start, end, "it has a topic alias, and none was allowed")
+        return message
 
     def _long_header(self, data: bytes, position: int) -> tuple[int, int]:
         """Where the body starts and ends. While the length is incomplete, both lie just past the data."""

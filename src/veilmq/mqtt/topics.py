@@ -3,6 +3,8 @@
 from veilmq.mqtt.codes import Reason, Refusal, quoted
 
 SHARE = "$share/"
+BRIDGE_STATE = "$SYS/broker/connection/+/state"
+"""Where a Mosquitto bridge says whether it is connected, and leaves its will."""
 
 # No topic is empty, so here `#` cannot stand for its parent level, and must match at least one.
 _SPELLED_OUT = {"#": "+/#", "/#": "/+/#"}
@@ -14,6 +16,11 @@ def levels_of(topic_filter: str) -> list[str]:
 
 def has_wildcard(topic_filter: str) -> bool:
     return "#" in topic_filter or "+" in topic_filter
+
+
+def belongs_to_broker(topic: str) -> bool:
+    """Whether a client's message there would pass for the broker's, or for a shared subscription."""
+    return topic.partition("/")[0] in ("$share", "$SYS") and not contains(BRIDGE_STATE, topic)
 
 
 def check_topic(topic: str) -> None:

@@ -1,9 +1,16 @@
 """The data types that packets are made of (MQTT 5, section 1.5)."""
 
+import re
+from typing import Final
+
 from veilmq.mqtt.codes import malformed
 
 MAX_VARINT = 268_435_455
 MAX_STRING = 65_535
+
+_PLANE_ENDS: Final = "".join(chr(plane << 16 | low) for plane in range(17) for low in (0xFFFE, 0xFFFF))
+_DISALLOWED: Final = re.compile(f"[\\x00-\\x1f\\x7f-\\x9f\\ufdd0-\\ufdef{_PLANE_ENDS}]")
+"""The control characters and non-characters, for which MQTT lets a receiver close the connection."""
 
 
 class Reader:
@@ -56,6 +63,9 @@ class Reader:
     def string(self) -> str:
         return decode_text(self.binary())
 
+    def name(self) -> str:
+        return decode_name(self.binary())
+
     def pair(self) -> tuple[str, str]:
         return self.string(), self.string()
 
@@ -72,6 +82,18 @@ def decode_text(raw: bytes) -> str:
         raise malformed("a string is not valid UTF-8") from None  # [MQTT-1.5.4-1]
     if "\0" in text:
         raise malformed("a string holds a null character")  # [MQTT-1.5.4-2]
+    return text
+
+
+def decode_name(raw: bytes) -> str:
+    """Reads a topic, filter, client id or user name, which is held to more than other text."""
+    try:
+        text = raw.decode()
+    except UnicodeDecodeError:
+        raise malformed("a string is not valid UTF-8") from None  # [MQTT-1.5.4-1]
+    if not text.isprintable() and (found := _DISALLOWED.search(text)):
+        code = ord(found.group())
+        raise malformed(f"a topic, filter or name holds U+{code:04X}, a control character or non-character")
     return text
 
 

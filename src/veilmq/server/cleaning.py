@@ -1,19 +1,17 @@
 """The broker's and the sessions' part of an erasure."""
 
-import asyncio
-import secrets
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
 from veilmq.broker.broker import Broker
 from veilmq.consent.erasure import Notice, Receipt
 from veilmq.consent.leftovers import RETAINED, SESSION, SUBSCRIPTION, Leftover
-from veilmq.doctor.probe import Failed, Probe
+from veilmq.doctor.probe import Failed
 from veilmq.errors import StoreError
 from veilmq.gate.context import Services
 from veilmq.gate.records import Session
 from veilmq.mqtt.codes import Reason, Refusal
-from veilmq.mqtt.packets import Connect, Publish
+from veilmq.mqtt.packets import Publish
 from veilmq.mqtt.topics import split_share
 from veilmq.mqtt.tree import FilterTree, index_of
 from veilmq.policy.engine import Policy
@@ -26,14 +24,12 @@ from veilmq.policy.terms import OPEN_TERMS
 from veilmq.server.cluster.registrar import Registrar
 from veilmq.server.committer import SERVER
 from veilmq.server.embedded import EmbeddedBroker
+from veilmq.server.remote_cleaning import clean_remote
 from veilmq.server.settings import Settings
 from veilmq.server.stores import left_over
 from veilmq.server.upstream import UpstreamAccess
 from veilmq.slices import in_slices
 
-QUIET_SECONDS = 0.5
-"""MQTT does not say when the last retained message has come."""
-MAX_ROUNDS = 1000
 
 
 class BrokerCleaner:
@@ -78,7 +74,7 @@ class BrokerCleaner:
         ]
         if self._upstream:
             try:
-                await _clean_remote(
+                await clean_remote(
                     self._upstream, Stamper(policy.stamp_key), erasure, doomed, notices, receipt
                 )
             except Failed as failure:
@@ -153,47 +149,3 @@ def _announce(broker: Broker, message: Publish, notice: Notice) -> None:
     elif any(session.durable for session in readers):
         message.qos = 0
     broker.post.announce(message)
-
-
-async def _clean_remote(
-    access: UpstreamAccess,
-    stamper: Stamper,
-    erasure: Erasure,
-    doomed: Callable[[Publish], bool],
-    notices: list[Publish],
-    receipt: Receipt,
-) -> None:
-    """The probe blocks, so it runs on a thread. The policy is asked on the loop."""
-
-    def publish(messages: list[Publish]) -> None:
-        for message in messages:
-            message.properties = stamper.properties_of(message) or {}
-            probe.publish(message)
-
-    connect = Connect(f"veilmq-{secrets.token_hex(8)}")
-    probe = await asyncio.to_thread(Probe, access, connect, max_size=1 << 28)
-    receipt.beyond_reach += probe.beyond_reach
-    try:
-        for _ in range(MAX_ROUNDS):  # A broker may hand over only as many as fit its queue.
-            retained = await asyncio.to_thread(_retained, probe, stamper, erasure.filters)
-            topics = {one.topic for one in retained if doomed(one)}
-            await asyncio.to_thread(
-                publish, [Publish(topic, b"", 1, True, stamp=UNREADABLE) for topic in topics]
-            )
-            receipt.messages += len(topics)
-            if not topics:
-                break
-        await asyncio.to_thread(publish, notices)
-    finally:
-        await asyncio.to_thread(probe.leave)
-
-
-def _retained(probe: Probe, stamper: Stamper, filters: tuple[str, ...]) -> list[Publish]:
-    """Without their payloads, which only the check of the stamp needs."""
-    for topic_filter in filters:
-        probe.subscribe(topic_filter, 0)
-    found = []
-    for message in probe.retained(QUIET_SECONDS):
-        stamper.detach(message)
-        found.append(Publish(message.topic, stamp=message.stamp))
-    return found

@@ -12,6 +12,8 @@ from veilmq.mqtt.properties import Properties, user_values
 from veilmq.policy.stamp_text import STAMP_PROPERTY
 
 MARK = (STAMP_PROPERTY, "escaped")
+CLEARING = (STAMP_PROPERTY, "clearing")
+"""Marks a message that only clears a retained one under an escaped topic. No reader gets it."""
 _ONLY_THE_MARK: Properties = {"user_properties": [MARK]}
 """Always the same object, for which the stamper has its bytes ready."""
 
@@ -43,6 +45,14 @@ def escaped(message: Publish) -> Publish:
         if response:
             properties["response_topic"] = escape(response)
     return replace(message, topic=topic, properties=properties)
+
+
+def is_marked(message: Publish) -> bool:
+    return MARK in message.properties.get("user_properties", ())
+
+
+def is_clearing(message: Publish) -> bool:
+    return CLEARING in message.properties.get("user_properties", ())
 
 
 def restore(message: Publish) -> bool:

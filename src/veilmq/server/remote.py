@@ -6,27 +6,53 @@ import ssl
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Final
 
 from veilmq.mqtt import packets
-from veilmq.mqtt.codes import Reason, Refusal, Version, Violation
+from veilmq.mqtt.codes import FAILURE, Reason, Refusal, Version, Violation, quoted
 from veilmq.mqtt.encode import encode, publish_frame
 from veilmq.mqtt.limits import Limits
-from veilmq.mqtt.packets import Ack, Connack, Connect, Disconnect, Packet, Publish
+from veilmq.mqtt.packets import Ack, Connack, Connect, Disconnect, OddPublish, Packet, Publish
 from veilmq.mqtt.ports import Clock, Deliver, Downstream, Incidents, Timer
 from veilmq.mqtt.properties import Properties
 from veilmq.mqtt.stream import Decoder
 from veilmq.mqtt.wire import MAX_STRING, MAX_VARINT
+from veilmq.policy.stamp_text import UNREADABLE
 from veilmq.policy.stamper import Stamper
-from veilmq.server.dialect import Dialect, depends_on_dialect
+from veilmq.server.deadlines import Deadlines
+from veilmq.server.dialect import Dialect, depends_on_dialect, has_second_spelling
+from veilmq.server.escaping import is_clearing
 from veilmq.server.outlet import Outlet, Outlets
 from veilmq.server.scout import Scout
 from veilmq.server.upstream import UpstreamAccess, explain_failure
 
 KEEP_ALIVE = 30
 CONNECT_SECONDS = 5.0
+ANSWER_SECONDS = 25.0
 LINGER_SECONDS = 5
 HEADROOM = MAX_STRING + 4096
 """What a stamp and subscription identifiers can add to a client's largest packet."""
+
+# The key of a deadline is one of these plus the packet id.
+_ACK: Final = 0
+_SUBACK: Final = 0x10000
+_UNSUBACK: Final = 0x20000
+_PUBREL: Final = 0x30000
+_PUBCOMP: Final = 0x40000
+_ANY_PACKET: Final = 0x50000
+_REQUESTS: Final = {
+    _ACK: "PUBLISH",
+    _SUBACK: "SUBSCRIBE",
+    _UNSUBACK: "UNSUBSCRIBE",
+    _PUBREL: "PUBREC",
+    _PUBCOMP: "PUBREL",
+    _ANY_PACKET: "PINGREQ",
+}
+
+_NO_SUBSCRIPTION: Final = (MAX_VARINT + 1,)
+"""The gate acknowledges a copy for an unknown subscription in its turn, and sends it to nobody."""
+_CAUTIOUS_GUESS: Final = Dialect(rabbitmq=True, escapes=True, maximum_qos=1)
+"""For a will, if the broker cannot be asked. In this dialect it is at worst withheld."""
 
 log = logging.getLogger("veilmq")
 
@@ -68,11 +94,15 @@ class RemoteConnection(Outlet):
         self._gate = gate
         self._client_id = ""
         # A stamp and subscription identifiers come on top of a client's properties, so only size limits them.
-        self._decoder = Decoder(broker.max_packet_size, Version.V5, broker.max_packet_size)
+        self._decoder = Decoder(broker.max_packet_size, Version.V5, broker.max_packet_size, from_broker=True)
         self._stamper = Stamper(broker.stamp_key)
         self._dialect: Dialect | None = None
         """None for a broker that needs nothing adapted."""
-        self._will_s_dialect: Dialect | None = None
+        self._request = Connect("")
+        """The gate's CONNECT, until the broker has accepted it."""
+        self._spelt_will: Publish | None = None
+        self._connecting = Deadlines(broker.clock, CONNECT_SECONDS, self._missed_connack)
+        self._deadlines = Deadlines(broker.clock, ANSWER_SECONDS, self._missed)
         self._unread: deque[Iterator[Packet]] = deque()
         self._deliver: Deliver | None = None
         self._dialling: asyncio.Task[None] | None = None
@@ -80,23 +110,35 @@ class RemoteConnection(Outlet):
         self._keep_alive = KEEP_ALIVE
         self._broker_s_packet_size = MAX_VARINT
         self._connected = self._accepted = self._closed = self._paused = self._taking = False
-        self._heard = True
         self._gone = asyncio.Event()
 
     def send(self, packet: Packet) -> None:
         if isinstance(packet, Connect):
             self._client_id = packet.client_id
-            self._timer = self._broker.clock.call_later(
-                CONNECT_SECONDS, lambda: self._fail("it did not answer")
-            )
+            self._request = packet
+            self._connecting.expect(_ANY_PACKET)
             if packet.client_id in self._broker.ending:
                 packet = replace(packet, clean_start=True)
             self._dialling = asyncio.create_task(self._dial(packet))
         elif self._connected and not self._closed:
+            if type(packet) is not packets.Puback:
+                self._expect_answer(packet)
             if self._dialect is None or isinstance(packet, Ack):
                 self.write(encode(packet, Version.V5))
             else:
                 self._send_in_dialect(self._dialect, packet)
+
+    def _expect_answer(self, packet: Packet) -> None:
+        if isinstance(packet, packets.Pubrec) and packet.reason < FAILURE:
+            self._deadlines.expect(_PUBREL + packet.packet_id)
+        elif isinstance(packet, packets.Pubrel):
+            self._deadlines.expect(_PUBCOMP + packet.packet_id)
+        elif isinstance(packet, packets.Subscribe):
+            self._deadlines.expect(_SUBACK + packet.packet_id)
+        elif isinstance(packet, packets.Unsubscribe):
+            self._deadlines.expect(_UNSUBACK + packet.packet_id)
+        elif isinstance(packet, packets.Pingreq):
+            self._deadlines.expect(_ANY_PACKET)
 
     def _send_in_dialect(self, dialect: Dialect, packet: Packet) -> None:
         if (
@@ -109,6 +151,7 @@ class RemoteConnection(Outlet):
             self.write(encode(dialect.request(packet), Version.V5))
         except Refusal as refusal:
             assert isinstance(packet, packets.Subscribe)
+            self._deadlines.answered(_SUBACK + packet.packet_id)
             reasons = [int(refusal.code)] * len(packet.requests)
             self._gate.reply(packets.Suback(packet.packet_id, reasons, {"reason_string": refusal.text}))
 
@@ -125,6 +168,10 @@ class RemoteConnection(Outlet):
             frame = publish_frame(message, qos, message.retain, message.dup, packet_id, properties)
             if len(frame) <= self._broker_s_packet_size:
                 self.write(frame)
+                if qos:
+                    self._deadlines.expect(_ACK + packet_id)
+                if self._dialect is not None and (clearing := self._dialect.superseded_by(message)):
+                    self.write(encode(clearing, Version.V5))
                 return
         text = "with its stamp, the message is over the broker's packet size"
         self._refuse(message, Reason.IMPLEMENTATION_SPECIFIC_ERROR, text)
@@ -142,10 +189,12 @@ class RemoteConnection(Outlet):
 
     def pause(self) -> None:
         self._paused = True
+        self._deadlines.set_reading(False)
         self.set_reading(False)
 
     def resume(self) -> None:
-        self._paused, self._heard = False, True
+        self._paused = False
+        self._deadlines.set_reading(True)
         self.set_reading(True)
         self._take()
 
@@ -154,18 +203,20 @@ class RemoteConnection(Outlet):
             return
         self._closed = True
         self._unread.clear()
+        self._connecting.cancel()
+        self._deadlines.cancel()
         if self._timer:
             self._timer.cancel()
         if self._connected:
             self._broker.closing[self._client_id] = self._gone
             self.flush()
             self._close_within(LINGER_SECONDS if self._accepted else 0)
-        elif self._dialling:
+        if self._dialling:
             self._dialling.cancel()
 
     def data_received(self, data: bytes) -> None:
         if not self._closed:
-            self._heard = True
+            self._deadlines.answered(_ANY_PACKET)
             self._unread.append(self._decoder.feed(data))
             self._take()
 
@@ -194,9 +245,9 @@ class RemoteConnection(Outlet):
         properties: Properties = {**connect.properties, "maximum_packet_size": broker.max_packet_size}
         will = connect.will
         if will and depends_on_dialect(will):
-            self._will_s_dialect = dialect = await broker.scout.dialect(connect)
+            dialect = await broker.scout.dialect(connect) or _CAUTIOUS_GUESS
             try:
-                will = dialect.will(will)
+                self._spelt_will = will = dialect.will(will)
             except Refusal as refusal:
                 self._gate.reply(Connack(refusal.code, False, {"reason_string": refusal.text}))
                 return
@@ -228,59 +279,100 @@ class RemoteConnection(Outlet):
                 else:
                     self._handle(packet)
         except Violation as violation:
-            self._fail(f"it does not speak MQTT 5 ({violation.text})")
+            fault = "it sent a malformed packet" if self._accepted else "it does not speak MQTT 5"
+            self._fail(f"{fault} ({violation.text})")
         finally:
             self._taking = False
 
     def _handle(self, packet: Packet) -> None:
         if type(packet) is Publish and self._deliver:
             if self._dialect is not None:
+                if not packet.payload and is_clearing(packet):
+                    self._skip(packet.qos, packet.dup, packet.packet_id)
+                    return
                 self._dialect.incoming(packet)
             identifiers = self._stamper.detach(packet)
             self._deliver(packet, packet.qos, packet.retain, packet.dup, packet.packet_id, identifiers)
+        elif isinstance(packet, Ack):
+            self._deadlines.answered(_kind_of(packet) + packet.packet_id)
+            if self._dialect is not None:
+                self._dialect.answer(packet)
+            self._gate.reply(packet)
+        elif isinstance(packet, OddPublish):
+            text = f"the broker sent one on {quoted(packet.topic)} that cannot be passed on: {packet.fault}"
+            self._broker.incidents.report("message skipped", self._client_id, text)
+            self._skip(packet.qos, packet.dup, packet.packet_id)
         elif isinstance(packet, Connack):
             self._on_connack(packet)
         elif isinstance(packet, Disconnect) and not packet.reason:
             self._fail("it ended the connection")
         else:
-            if self._dialect is not None and isinstance(packet, Ack):
-                self._dialect.answer(packet)
+            if isinstance(packet, packets.Suback):
+                self._deadlines.answered(_SUBACK + packet.packet_id)
+            elif isinstance(packet, packets.Unsuback):
+                self._deadlines.answered(_UNSUBACK + packet.packet_id)
             self._gate.reply(packet)
 
+    def _skip(self, qos: int, dup: bool, packet_id: int) -> None:
+        if qos and self._deliver:
+            blank = Publish("veilmq/skipped", stamp=UNREADABLE)
+            self._deliver(blank, qos, False, dup, packet_id, _NO_SUBSCRIPTION)
+
     def _on_connack(self, connack: Connack) -> None:
+        self._connecting.cancel()
         if connack.reason in _ABOUT_THE_LOGIN and not self._broker.checks_credentials:
             self._fail("it refuses the gateway's service account")
-            return
-        if not connack.reason:
+        elif connack.reason:
+            self._gate.reply(connack)
+        else:
             self._accepted = True
-            self._broker.scout.known = dialect = Dialect.of(connack.properties, self._broker.access.escaping)
-            self._dialect = None if dialect.plain else dialect
-            if self._will_s_dialect not in (None, dialect):
-                # The gate's own DISCONNECT takes the will back. The client's next attempt is spelt rightly.
-                self._gate.reply(Connack(Reason.SERVER_UNAVAILABLE, False, {"reason_string": "try again"}))
-                return
-            if self._broker.has_failed:
-                self._broker.has_failed = False
-                log.info("the broker at %s answers again", self._broker.access)
-            self._broker_s_packet_size = connack.properties.get("maximum_packet_size", MAX_VARINT)
-            self._keep_alive = connack.properties.get("server_keep_alive") or KEEP_ALIVE
-            self._ping_later()
             self.pause()
+            expiry = self._request.properties.get("session_expiry", 0)
+            if dialect := self._broker.scout.at_once(connack.properties, expiry):
+                self._accept(connack, dialect)
+            else:
+                self._dialling = asyncio.create_task(self._accept_once_known(connack))
+
+    async def _accept_once_known(self, connack: Connack) -> None:
+        escaping = self._broker.access.escaping
+        dialect = await self._broker.scout.dialect(self._request)
+        if dialect is None and (escaping is not None or "session_expiry" not in connack.properties):
+            dialect = Dialect.of(connack.properties, escaping)  # The spelling is beyond doubt.
+        if dialect is None:
+            self._fail("it let no second connection in to ask whether it is RabbitMQ: set upstream_escaping")
+        else:
+            self._accept(connack, dialect)
+
+    def _accept(self, connack: Connack, dialect: Dialect) -> None:
+        will, self._request = self._request.will, Connect("")
+        if will and self._spelt_will and not _is_spelt_in(dialect, will, self._spelt_will):
+            # The gate's own DISCONNECT takes the will back. The client's next attempt is spelt rightly.
+            self._gate.reply(Connack(Reason.SERVER_UNAVAILABLE, False, {"reason_string": "try again"}))
+            return
+        self._dialect = None if dialect.plain else dialect
+        if self._broker.has_failed:
+            self._broker.has_failed = False
+            log.info("the broker at %s answers again", self._broker.access)
+        self._broker_s_packet_size = connack.properties.get("maximum_packet_size", MAX_VARINT)
+        self._keep_alive = connack.properties.get("server_keep_alive") or KEEP_ALIVE
+        self._ping_later()
+        if dialect.holds_escaped and connack.session_present and "session_expiry" in connack.properties:
+            connack.outdated = has_second_spelling
         self._gate.reply(connack)
 
     def _ping_later(self) -> None:
-        if self._timer:
-            self._timer.cancel()
         self._timer = self._broker.clock.call_later(0.75 * self._keep_alive, self._ping)
 
     def _ping(self) -> None:
         """On its own timer: what the client sends says nothing of what the broker hears."""
-        if not self._heard and not self._paused:
-            self._fail("it stopped answering")
-            return
-        self._heard = False
         self.send(packets.Pingreq())
         self._ping_later()
+
+    def _missed_connack(self, _: int) -> None:
+        self._fail("it did not answer")
+
+    def _missed(self, key: int) -> None:
+        self._fail(f"it did not answer a {_REQUESTS[key & ~0xFFFF]} within {ANSWER_SECONDS:g} seconds")
 
     def _fail(self, cause: str) -> None:
         if not self._closed:
@@ -289,8 +381,21 @@ class RemoteConnection(Outlet):
                 "broker unavailable", self._client_id, f"{self._broker.access}: {cause}"
             )
             self._broker.has_failed, self._accepted = True, False
-            self._broker.scout.known = None
+            self._broker.scout.forget()
             self._gate.reply(Disconnect(Reason.SERVER_UNAVAILABLE, {"reason_string": "server unavailable"}))
+
+
+def _kind_of(ack: Ack) -> int:
+    if type(ack) is packets.Pubrel:
+        return _PUBREL
+    return _PUBCOMP if type(ack) is packets.Pubcomp else _ACK
+
+
+def _is_spelt_in(dialect: Dialect, will: Publish, spelt: Publish) -> bool:
+    try:
+        return dialect.will(will) == spelt
+    except Refusal:
+        return False
 
 
 _ABOUT_THE_LOGIN = (Reason.BAD_USER_NAME_OR_PASSWORD, Reason.NOT_AUTHORIZED)

@@ -1,11 +1,16 @@
-"""Knows the broker's dialect ahead of a CONNACK, since a will has to be spelt before one comes."""
+"""Decides the broker's dialect, for all connections alike.
+
+Every gateway goes by the answer to the same question, a CONNECT with no session expiry. So they agree with
+each other, and with themselves after a restart, and nothing has to be stored.
+"""
 
 import asyncio
 import secrets
 
 from veilmq.doctor.probe import Failed, Probe
 from veilmq.mqtt.packets import Connect
-from veilmq.server.dialect import Dialect
+from veilmq.mqtt.properties import Properties
+from veilmq.server.dialect import Dialect, settles_dialect
 from veilmq.server.upstream import UpstreamAccess
 
 
@@ -13,17 +18,28 @@ class Scout:
     def __init__(self, access: UpstreamAccess) -> None:
         self._access = access
         self._asking: asyncio.Task[Dialect | None] | None = None
-        self.known: Dialect | None = None
-        """By the last CONNACK. A broker that fails may come back as another, so then it is forgotten."""
+        self._known: Dialect | None = None
 
-    async def dialect(self, connect: Connect) -> Dialect:
-        """Without an answer it guesses RabbitMQ's, in which a will is at worst withheld."""
-        if self.known is None:
+    def forget(self) -> None:
+        """A broker that fails may come back as another."""
+        self._known = None
+
+    def at_once(self, connack: Properties, session_expiry: int) -> Dialect | None:
+        """The dialect for a connection that has been accepted, or None if the broker must be asked first."""
+        if settles_dialect(connack, session_expiry):
+            self._known = Dialect.of(connack, self._access.escaping)
+        elif self._known and not self._known.resembles_rabbitmq:
+            self.forget()  # Another broker has taken its place.
+        return self._known
+
+    async def dialect(self, connect: Connect) -> Dialect | None:
+        """Asks the broker if need be, with this client's login. None if it gives no answer."""
+        if self._known is None:
             if self._asking is None or self._asking.done():  # Clients that come meanwhile share it.
                 self._asking = asyncio.create_task(asyncio.to_thread(self._ask, connect))
             if found := await asyncio.shield(self._asking):
-                self.known = found
-        return self.known or Dialect(rabbitmq=True, escapes=True)
+                self._known = found
+        return self._known
 
     def _ask(self, connect: Connect) -> Dialect | None:
         name = f"veilmq{secrets.token_hex(8)}"
