@@ -196,8 +196,7 @@ def test_an_older_client_is_cut_off_when_its_message_cannot_be_kept(qos):
     world = World(limits=Limits(queue_messages=1, retained_messages=1), queue_overflow="refuse")
     world.reader("queue", persistent=True).disconnect()
     publisher = world.client(version=4)
-    for topic in ("queue", "past the limit on retained messages, which is for good"):
-        publisher.publish(topic, "m", qos, retain=True)
+    publisher.publish("queue", "m", qos, retain=True)
     publisher.send(p.Publish("queue", b"m", qos, packet_id=9))
     assert (publisher.take(), publisher.closed) == ([], True)
 

@@ -26,5 +26,9 @@ class StoreError(VeilmqError):
     """The data folder could not be read or written. A failed write has changed nothing."""
 
 
+class Unwritable(StoreError):
+    """The disk is full or refuses writes. What it holds may still be read, and a later write may work."""
+
+
 class Outdated(StoreError):
     """A gateway cannot catch up with the store that it shares, and has to load it anew."""

@@ -10,10 +10,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from urllib.parse import parse_qsl, urlencode
 
 from veilmq.errors import Unreachable, VeilmqError
 
 NOTE_VERSION = 1
+EMPTY_NOTE_PREFIX = "server.json,"
+"""On a full disk the note is an empty file, and the rest of its name holds the fields."""
 LOCK_PATIENCE = 0.3
 """A command that looks for the server holds the lock for an instant, and must not make one fail to start."""
 
@@ -56,11 +59,11 @@ class DataFolder:
                         f"another server is already using {self.path}: stop it, or give another --data"
                     )
                 time.sleep(0.02)
-            self._note.unlink(missing_ok=True)
+            self._remove_notes()
             try:
                 yield
             finally:
-                self._note.unlink(missing_ok=True)
+                self._remove_notes()
         finally:
             os.close(lock)
 
@@ -83,7 +86,15 @@ class DataFolder:
             raise VeilmqError(f"cannot read the admin token: {error}") from None
 
     def announce(self, addresses: Addresses) -> None:
-        write_privately(self._note, json.dumps({"version": NOTE_VERSION, **asdict(addresses)}))
+        fields = {"version": NOTE_VERSION, **asdict(addresses)}
+        self._remove_notes()
+        try:
+            write_privately(self._note, json.dumps(fields))
+        except VeilmqError as error:
+            try:
+                (self.path / (EMPTY_NOTE_PREFIX + urlencode(fields))).touch(0o600)
+            except OSError:
+                raise error from None
 
     def running_server(self) -> Addresses:
         """Goes by the lock, so that the token is never sent to whoever has a dead server's port now."""
@@ -91,7 +102,7 @@ class DataFolder:
             with self._lock.open("rb") as lock:
                 stopped = _try_lock(lock.fileno(), fcntl.LOCK_SH)
             if not stopped:
-                note = json.loads(self._note.read_bytes())
+                note = self._read_note()
                 return Addresses(note["mqtt"], note["http"])
         except PermissionError:
             raise VeilmqError(f"cannot read {self.path}: run this as the user who runs the server") from None
@@ -100,6 +111,16 @@ class DataFolder:
         raise Unreachable(
             f"no server is running on {self.path}: start one with `veilmq serve`, or check --data"
         )
+
+    def _read_note(self) -> dict[str, str]:
+        if empty := next(self.path.glob(f"{EMPTY_NOTE_PREFIX}*"), None):
+            return dict(parse_qsl(empty.name.removeprefix(EMPTY_NOTE_PREFIX), keep_blank_values=True))
+        note: dict[str, str] = json.loads(self._note.read_bytes())
+        return note
+
+    def _remove_notes(self) -> None:
+        for note in [self._note, *self.path.glob(f"{EMPTY_NOTE_PREFIX}*")]:
+            note.unlink(missing_ok=True)
 
 
 def _try_lock(descriptor: int, kind: int) -> bool:

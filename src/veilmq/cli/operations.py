@@ -30,7 +30,8 @@ def status(*, as_json: Json = False, data: Data = None) -> None:
                 f"{place}: {queues[f'{place}_bytes'] // MIB} of {queues[f'{place}_limit'] // MIB} MiB"
                 for place in ("memory", "disk")
             )
-        print("\n".join(visible(f"{name:<8}{text}") for name, text in lines.items()), end="\n\n")
+        rows = [*lines.items(), *(("problem", text) for text in found["problems"])]
+        print("\n".join(visible(f"{name:<8}{text}") for name, text in rows), end="\n\n")
         columns = "number", "state", "connections", "delivered", "withheld", "revision", "version", "started"
         print_list(found["gateways"], (*columns, "name")[len(found["gateways"]) == 1 :], "")
         if queues and queues["longest"]:

@@ -11,7 +11,7 @@ from typing import TypeVar
 from veilmq.address import Address
 from veilmq.errors import Refused, SettingsError, Unreachable
 from veilmq.mqtt import packets
-from veilmq.mqtt.codes import FAILURE, Version, Violation, describe
+from veilmq.mqtt.codes import FAILURE, Reason, Version, Violation, describe
 from veilmq.mqtt.encode import encode
 from veilmq.mqtt.packets import MAX_PACKET_ID, SEND_NO_RETAINED, Connect, Packet, Publish
 from veilmq.mqtt.properties import Properties
@@ -131,17 +131,25 @@ class BatchConnection:
 
     def publish(self, messages: Sequence[tuple[str, bytes]], *, retain: bool = False) -> list[Refused]:
         """At QoS 1. Returns once the broker has answered all, with its refusals."""
-        refusals, waiting = [], set[int]()
-        for topic, payload in messages:
-            refusals += self._collect(waiting, self._window - 1 if len(self._unsent) < MAX_UNSENT else 0)
+        return list(self.refusals_of(messages, retain=retain).values())
+
+    def refusals_of(
+        self, messages: Sequence[tuple[str, bytes]], *, retain: bool = False
+    ) -> dict[int, Refused]:
+        """Publishes them as `publish` does, and gives each refusal under its message's index."""
+        refusals: dict[int, Refused] = {}
+        waiting: dict[int, int] = {}
+        for index, (topic, payload) in enumerate(messages):
+            refusals |= self._collect(waiting, self._window - 1 if len(self._unsent) < MAX_UNSENT else 0)
             packet_id = self._new_id()
             frame = encode(Publish(topic, payload, 1, retain, packet_id=packet_id), Version.V5)
             if len(frame) > self._packet_size:
-                refusals.append(Refused(f"a message is over the broker's limit of {self._packet_size} bytes"))
+                text = f"a message is over the broker's limit of {self._packet_size} bytes"
+                refusals[index] = Refused(text, Reason.PACKET_TOO_LARGE)
             else:
                 self._unsent += frame
-                waiting.add(packet_id)
-        return refusals + self._collect(waiting, 0)
+                waiting[packet_id] = index
+        return refusals | self._collect(waiting, 0)
 
     def publish_all(self, messages: Sequence[tuple[str, bytes]], *, retain: bool = False) -> None:
         if refusals := self.publish(messages, retain=retain):
@@ -153,14 +161,15 @@ class BatchConnection:
             self._socket.sendall(self._unsent + encode(packets.Disconnect(), Version.V5))
         self._socket.close()
 
-    def _collect(self, waiting: set[int], until: int) -> list[Refused]:
-        refusals = []
+    def _collect(self, waiting: dict[int, int], until: int) -> dict[int, Refused]:
+        """`waiting` has the index of each unanswered message, by its packet id."""
+        refusals = {}
         while len(waiting) > until:
             self._await_answer()
             for packet_id, answer in self._answers.items():
-                waiting.discard(packet_id)
-                if isinstance(answer, packets.Puback) and answer.reason >= FAILURE:
-                    refusals.append(_refusal(answer.reason, answer.properties))
+                index = waiting.pop(packet_id, None)
+                if index is not None and isinstance(answer, packets.Puback) and answer.reason >= FAILURE:
+                    refusals[index] = _refusal(answer.reason, answer.properties)
             self._answers.clear()
         return refusals
 

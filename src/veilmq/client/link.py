@@ -32,7 +32,13 @@ from veilmq.policy.syntax import SYNTAX_PROPERTY, Syntax
 UNREAD_WINDOW = 100
 """QoS 1 and 2 messages that the server may send ahead of the reader."""
 MAX_UNANSWERED = 100
-_WORTH_RETRYING = {Reason.SERVER_UNAVAILABLE, Reason.SERVER_BUSY, Reason.CONNECTION_RATE_EXCEEDED}
+_WORTH_RETRYING = {
+    Reason.UNSPECIFIED_ERROR,
+    Reason.SERVER_UNAVAILABLE,
+    Reason.SERVER_BUSY,
+    Reason.QUOTA_EXCEEDED,
+    Reason.CONNECTION_RATE_EXCEEDED,
+}
 _LOGIN_REFUSED = {Reason.NOT_AUTHORIZED, Reason.BAD_USER_NAME_OR_PASSWORD}
 
 log = logging.getLogger("veilmq.client")

@@ -93,9 +93,14 @@ class Renewal:
         is_shown = False
         if self._connection.online:
             answer = self._connection.show(token.text)
-            with suppress(TimeoutError, CancelledError, Unreachable):
-                answer.result(self._timeout)
-                is_shown = True
+            try:
+                with suppress(TimeoutError, CancelledError, Unreachable):
+                    answer.result(self._timeout)
+                    is_shown = True
+            except Refused as refusal:
+                if refusal.code == Reason.UNSPECIFIED_ERROR:  # The server could not check the token.
+                    raise Unreachable(refusal.reason) from None
+                raise
             answer.cancel()
         slot.token, slot.failures, was_doubted = token, 0, slot.is_doubted
         _schedule(slot)

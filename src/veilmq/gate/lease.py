@@ -12,8 +12,6 @@ class Lease:
     def __init__(self, now: Callable[[], float], look_for_changes: Callable[[], None]) -> None:
         self.now = now
         """It has to run on while the process, or its machine, stands still."""
-        self.since = -inf
-        """When it was last regained."""
         self.wanted = 0
         """The highest revision that a stamp has shown."""
         self._checked = 0
@@ -41,8 +39,6 @@ class Lease:
         self._waiting.append(done)
 
     def extend(self, until: float) -> None:
-        if not self.holds():
-            self.since = self.now()
         self._until = until
         self._wake()
 

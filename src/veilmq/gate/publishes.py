@@ -17,6 +17,8 @@ from veilmq.mqtt.properties import Properties, without
 from veilmq.policy.principals import Principal
 from veilmq.policy.syntax import BLIND
 
+_SERVER_FAULTS = (Reason.UNSPECIFIED_ERROR, Reason.SERVER_UNAVAILABLE, Reason.SERVER_BUSY)
+
 
 class _Opened(NamedTuple):
     """What a packet's properties came to. The next packet mostly has the very same."""
@@ -184,8 +186,8 @@ class Publishes:
         self._context.report("command refused", refusal.text)
         if packet.qos and self._context.client.v5:
             self._refuse(packet, refusal)
-        elif packet.dup:
-            # Closing again would make a client that resends on each connection reconnect for ever.
+        elif packet.dup and refusal.code not in _SERVER_FAULTS:
+            # The refusal would be the same each time, so closing again would make it reconnect for ever.
             self._receipts.withdraw(packet)
         else:
             raise Violation(refusal.code, refusal.text)

@@ -9,7 +9,7 @@ from veilmq.mqtt.encode import encode_ack
 from veilmq.mqtt.packets import Ack, Puback, Pubcomp, Publish, Pubrec, Pubrel
 from veilmq.mqtt.properties import NO_PROPERTIES, Properties
 
-_MAY_WORK_LATER = (Reason.UNSPECIFIED_ERROR, Reason.QUOTA_EXCEEDED)
+_MAY_WORK_LATER = (Reason.UNSPECIFIED_ERROR, Reason.PACKET_IDENTIFIER_IN_USE, Reason.QUOTA_EXCEEDED)
 
 
 class Receipts:
@@ -87,7 +87,7 @@ class Receipts:
                 ack.properties.get("reason_string", describe(ack.reason)),
             )
             self._context.report("publish refused", text)
-            if not self._client.v5 and ack.reason in _MAY_WORK_LATER and not ack.lasting:
+            if not self._client.v5 and ack.reason in _MAY_WORK_LATER:
                 # An acknowledgement would lose the message. Closing makes the client send it again.
                 raise Violation(ack.reason, text)
         if self._lowered and ack.packet_id in self._lowered:

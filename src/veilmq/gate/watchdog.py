@@ -1,12 +1,20 @@
 """Ends a connection that has been silent for too long."""
 
 from collections.abc import Callable
+from functools import partial
 
 from veilmq.mqtt.ports import Clock, Timer
 
+LEAST_GRACE = 0.25
+"""Seconds in which the event loop reads what arrived while a timer was overdue."""
+
 
 class Watchdog:
-    """One timer for each period, however many packets arrive in it."""
+    """One timer for each period, however many packets arrive in it.
+
+    After a pause of the process, timers fire before the sockets are read. So a timer that fires late waits
+    once more, for as long as it was late, and the peer is not blamed for the time in which nobody listened.
+    """
 
     __slots__ = ("_bark", "_clock", "_due", "_patience", "_timer", "heard_at")
 
@@ -24,7 +32,7 @@ class Watchdog:
     def set_deadline(self, seconds: float, bark: Callable[[], None]) -> None:
         self.stop()
         self._due = self._clock.now() + seconds
-        self._timer = self._clock.call_later(seconds, bark)
+        self._timer = self._clock.call_later(seconds, partial(self._expire, seconds, bark))
 
     def hasten(self, seconds: float, bark: Callable[[], None]) -> None:
         """Sets the deadline only if that brings it forward."""
@@ -35,6 +43,15 @@ class Watchdog:
         if self._timer:
             self._timer.cancel()
             self._timer = None
+
+    def _expire(self, seconds: float, bark: Callable[[], None]) -> None:
+        now = self._clock.now()
+        if now > self._due:
+            grace = max(min(now - self._due, seconds), LEAST_GRACE)
+            self._due = now + grace
+            self._timer = self._clock.call_later(grace, bark)
+        else:
+            bark()
 
     def _check(self) -> None:
         left = self.heard_at + self._patience - self._clock.now()

@@ -10,13 +10,13 @@ from pathlib import Path
 from threading import Event
 
 from veilmq.client.batches import BatchConnection
-from veilmq.errors import Refused, Unreachable
+from veilmq.errors import Refused, Unreachable, Unwritable
 from veilmq.geo import wire
 from veilmq.geo.backend import Backend, Message
 from veilmq.geo.state import Settings
 from veilmq.geo.store import Store, opened
 from veilmq.mqtt.codes import Reason
-from veilmq.mqtt.packets import Connect, Options
+from veilmq.mqtt.packets import Connect, Options, Publish
 from veilmq.policy.accounts import ANONYMOUS
 from veilmq.policy.notices import notice_topic
 from veilmq.policy.syntax import PURPOSE_PROPERTY
@@ -26,6 +26,9 @@ BATCH = 2000
 TICK_SECONDS = 0.2
 RETRY_SECONDS = 1
 COMPLAINT_SECONDS = 10
+MAX_POSTPONED = 100_000
+"""Notices that wait for the broker to have room. Past this, the oldest are dropped."""
+SERVER_FAULTS = (Reason.UNSPECIFIED_ERROR, Reason.SERVER_UNAVAILABLE, Reason.QUOTA_EXCEEDED)
 _RETAINED_IF_NEW = 1
 
 log = logging.getLogger("veilmq.geo")
@@ -49,10 +52,12 @@ class Service:
         self._settings = settings
         self._folder = folder
         self._unconfirmed: list[Message] = []
+        self._postponed: list[Message] = []
+        self._resend_at = 0.0
         self._complained_at = 0.0
 
     def run(self, on_ready: Callable[[Backend], None]) -> None:
-        """Until `stop` is set. It gives up only if the first connection fails, or the disk does."""
+        """Until `stop` is set. It gives up only if the first connection fails, or the store is unusable."""
         with opened(self._folder) as store:
             backend = Backend(self._settings, store)
             store.load(backend.matcher, time.time())
@@ -100,14 +105,42 @@ class Service:
 
     def _work(self, connection: BatchConnection, backend: Backend, store: Store) -> None:
         """Notices go out, then the state is stored, then the inputs are acknowledged. A crash loses none."""
+        unacknowledged: list[Publish] = []
+        commit_at = 0.0
         while not self.stop.is_set():
             batch = connection.receive(0 if self._unconfirmed else TICK_SECONDS, BATCH)
             self._unconfirmed += backend.handle([(one.topic, one.payload) for one in batch], time.time())
-            if refusals := connection.publish(self._unconfirmed):
-                self._complain(f"the broker refused {len(refusals)} notices: {refusals[0]}")
-            self._unconfirmed = []
-            store.commit()
-            connection.acknowledge(batch)
+            self._notify(connection, backend)
+            unacknowledged += (one for one in batch if one.qos)
+            if time.monotonic() < commit_at:
+                continue
+            try:
+                store.commit()
+            except Unwritable as error:
+                self._complain(f"{error}: trying again")
+                commit_at = time.monotonic() + RETRY_SECONDS
+            else:
+                connection.acknowledge(unacknowledged)
+                unacknowledged = []
+
+    def _notify(self, connection: BatchConnection, backend: Backend) -> None:
+        """A notice that the broker has no room for is sent again, and later ones on its topic wait for it."""
+        if self._postponed and time.monotonic() >= self._resend_at:
+            clients = backend.matcher.clients  # One that has been erased must get nothing more.
+            self._unconfirmed[:0] = [one for one in self._postponed if one[0].split("/")[1] in clients]
+            self._postponed = []
+        if not self._unconfirmed:
+            return
+        blocked = {topic for topic, _ in self._postponed}
+        sent = [one for one in self._unconfirmed if one[0] not in blocked]
+        postponed = [one for one in self._unconfirmed if one[0] in blocked]
+        if refusals := connection.refusals_of(sent):
+            self._complain(f"the broker refused {len(refusals)} notices: {refusals[min(refusals)]}")
+            if not self._postponed:
+                self._resend_at = time.monotonic() + RETRY_SECONDS
+            postponed += (sent[index] for index in sorted(refusals) if refusals[index].code in SERVER_FAULTS)
+        self._postponed = [*self._postponed, *postponed][-MAX_POSTPONED:]
+        self._unconfirmed = []
 
     def _complain(self, text: str) -> None:
         if time.monotonic() > self._complained_at + COMPLAINT_SECONDS:

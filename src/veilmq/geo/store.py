@@ -10,10 +10,11 @@ from typing import Any
 
 from msgspec import structs
 
-from veilmq.errors import StoreError
+from veilmq.errors import StoreError, Unwritable
 from veilmq.geo.matcher import Matcher
 from veilmq.geo.state import Client, Fence, Tie
 from veilmq.geo.wire import Event, Terms
+from veilmq.store.disk_faults import is_disk_fault
 
 VERSION = 1
 _SCHEMA = f"""
@@ -73,8 +74,19 @@ class Store:
         self._fences, self._interests = {}, {}
 
     def commit(self) -> None:
-        if not (self._fences or self._interests or self._ties):
-            return
+        """Raises `Unwritable` on a full disk, and keeps the changes for the next call."""
+        try:
+            if self._fences or self._interests or self._ties:
+                self._write_changes()
+            if self._scrub_is_due:
+                self._connection.executescript("VACUUM; PRAGMA wal_checkpoint(TRUNCATE)")
+                self._scrub_is_due = False
+        except sqlite3.Error as error:
+            if is_disk_fault(error):
+                raise Unwritable(f"cannot store the fences and interests: {error}") from error
+            raise
+
+    def _write_changes(self) -> None:
         fences = {
             key: one and (*structs.astuple(one.terms), one.seq, one.expires)
             for key, one in self._fences.items()
@@ -91,9 +103,6 @@ class Store:
                 update = "UPDATE counters SET highest_dropped_seq = max(highest_dropped_seq, ?)"
                 connection.execute(update, [self._highest_dropped_seq])
         self._fences, self._interests, self._ties, self._highest_dropped_seq = {}, {}, {}, 0
-        if self._scrub_is_due:
-            self._connection.executescript("VACUUM; PRAGMA wal_checkpoint(TRUNCATE)")
-            self._scrub_is_due = False
 
     def _write(self, table: str, by_key: str, rows: Mapping[Any, Any]) -> None:
         self._connection.executemany(
@@ -132,4 +141,6 @@ def opened(folder: Path) -> Iterator[Store]:
                 connection.executescript(_SCHEMA)
             yield Store(connection)
         except sqlite3.Error as error:
-            raise StoreError(f"cannot use {path}: {error}") from error
+            raise (Unwritable if is_disk_fault(error) else StoreError)(
+                f"cannot use {path}: {error}"
+            ) from error

@@ -12,7 +12,7 @@ from veilmq.errors import Unreachable, VeilmqError
 from veilmq.fetching import check_url, fetch
 from veilmq.identity.keys import MAX_KEY_TEXT, read_keys
 from veilmq.identity.users import Confirm, Lock
-from veilmq.mqtt.codes import NotFound, Refusal, quoted, refused
+from veilmq.mqtt.codes import NotFound, Reason, Refusal, quoted, refused
 from veilmq.policy.accounts import OWN_ISSUER, Issuer, Key, check_name
 from veilmq.policy.directory import Directory, PutIssuer, RemoveIssuer
 
@@ -39,7 +39,7 @@ class Issuers:
         self._tls = tls
         self._confirm = confirm
         self._lock = lock
-        self._last_asked: dict[str, tuple[float, asyncio.Task[None]]] = {}
+        self._last_asked: dict[str, tuple[float, asyncio.Task[bool]]] = {}
 
     def outside(self) -> list[Issuer]:
         return [issuer for name, issuer in sorted(self._issuers.items()) if name != OWN_ISSUER]
@@ -74,17 +74,20 @@ class Issuers:
         if refresh is None or (refresh.done() and time.monotonic() - asked_at > UNKNOWN_KEY_SECONDS):
             refresh = asyncio.create_task(self._refresh(name))
             self._last_asked[name] = time.monotonic(), refresh
-        await asyncio.shield(refresh)
+        if not await asyncio.shield(refresh):
+            text = f"the token's key is unknown, and the keys of {quoted(name)} cannot be renewed: try again"
+            raise Refusal(Reason.SERVER_UNAVAILABLE, text)
 
     async def keep_fresh(self) -> None:
         while True:
             await asyncio.gather(*(self._refresh(issuer.name) for issuer in self.outside()))
             await asyncio.sleep(REFRESH_SECONDS)
 
-    async def _refresh(self, name: str) -> None:
+    async def _refresh(self, name: str) -> bool:
+        """Gives whether the keys are now current."""
         issuer = self._issuers.get(name)
         if not (issuer and issuer.url):
-            return
+            return True
         try:
             keys = await self._fetched(issuer)
             async with self._lock:
@@ -92,6 +95,8 @@ class Issuers:
                     await self._confirm(PutIssuer(replace(issuer, keys=keys)))
         except (VeilmqError, Refusal) as error:
             log.warning("the issuer %s keeps its last good keys: %s", quoted(name), error)
+            return False
+        return True
 
     async def _fetched(self, issuer: Issuer) -> tuple[Key, ...]:
         url = check_url(issuer.url or "")

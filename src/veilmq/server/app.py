@@ -80,7 +80,7 @@ async def serving(settings: Settings, worker: int | None = None) -> AsyncIterato
         urls = [listener.url for listener in listeners]
         core = await start_core(stack, settings, name, database, stored, urls, upstream)
         services, auditor, authority = core.services, core.auditor, core.authority
-        connections, readiness = Connections(services), Readiness(services.lease)
+        connections, readiness = Connections(services), Readiness(services.lease, checks=[auditor.problems])
         watch = Watch(core, name, connections, readiness, str(upstream or "embedded"), str(database))
         await core.peers.start(core.apply, auditor.flush_own, watch.as_text)
         if settings.store:
@@ -123,7 +123,7 @@ async def serving(settings: Settings, worker: int | None = None) -> AsyncIterato
         if settings.geo:
             from veilmq.server.geo import start_geo
 
-            await start_geo(stack, connections, folder.path)
+            readiness.checks.append(await start_geo(stack, connections, folder.path))
         if not shared:
             folder.announce(Addresses(*map(sockets.from_this_machine, (addresses.mqtt, addresses.http))))
         yield Server(

@@ -12,11 +12,11 @@ from typing import TypeVar
 
 from sqlalchemy import Connection
 
-from veilmq.audit.chain import Draft
+from veilmq.audit.chain import Draft, signing_key
 from veilmq.audit.meter import Meter
 from veilmq.audit.pruning import prune
 from veilmq.audit.scribe import Made, Scribe
-from veilmq.errors import StoreError
+from veilmq.errors import StoreError, Unwritable
 from veilmq.mqtt.codes import Reason, Refusal
 from veilmq.policy.catalog import Basis
 from veilmq.policy.consent import standing_for
@@ -29,6 +29,9 @@ from veilmq.store.database import Database, Reach
 
 WRITE_SECONDS = 0.9
 PATIENCE = 30
+"""Seconds for which counts may fail to be written before governed deliveries wait."""
+BUSY_SHARE = 0.005
+"""A thread that computes for less than this part of the time is waiting for its disk or its server."""
 PRUNE_SECONDS = 3600
 READERS_SECONDS = 60
 FEW_RESERVATIONS = 50
@@ -57,19 +60,41 @@ class Auditor:
         self._flushing = asyncio.Lock()
         self._counted_since = time.time()
         self.is_failing = False
+        self._failing_seconds = 0.0
         terms = settings.model_dump(include={"observe", "prohibit_ancestors", "require_stamp"})
         terms |= {
             "mode": policy.mode,
             "allow_without_reservation": policy.reservations.allow_without_reservation,
         }
-        with database.writing() as connection:
+        with database.reading() as connection:
+            has_key = signing_key(connection) is not None
+        with database.reading() if has_key else database.writing() as connection:
             self._scribe = Scribe(connection, time.time(), peers.number)
-            self._scribe.start(connection, time.time(), {"version": version("veilmq"), **terms})
-        self.committer = Committer(database, peers.put_in_force, self._record_changes)
+        self._start_entry: Callable[[Connection], None] | None = partial(
+            self._scribe.start, now=time.time(), settings={"version": version("veilmq"), **terms}
+        )
+        """None once it is written. No other entry may come before it."""
+        try:
+            self._write_start_entry()
+        except Unwritable as error:
+            log.error("the audit cannot be written (%s): governed messages wait until there is room", error)
+            self.is_failing = policy.unrecorded = True
+        self.committer = Committer(
+            database, peers.put_in_force, self._record_changes, self._write_start_entry
+        )
         stack.push_async_callback(self.committer.close)
-        self._stall = asyncio.get_running_loop().call_later(PATIENCE, self._stop_deliveries)
-        self._tasks = [asyncio.create_task(job()) for job in (self._keep_writing, self._keep_pruning)]
+        jobs = self._keep_writing, self._keep_watching, self._keep_pruning
+        self._tasks = [asyncio.create_task(job()) for job in jobs]
         stack.push_async_callback(self._close)
+
+    def problems(self) -> list[str]:
+        """What an operator should know. Anybody may read it, so it names no path or address."""
+        if not self.is_failing:
+            return []
+        effect = "governed messages wait" if self._policy.unrecorded else "governed messages will soon wait"
+        if self._policy.observing:
+            effect = "deliveries are not recorded"
+        return [f"the audit cannot be written, so {effect}: check the store, and the room on its disk"]
 
     async def flush(self) -> None:
         """Returns once all that has been counted so far is written. Raises `Refusal` if it cannot be."""
@@ -120,7 +145,7 @@ class Auditor:
         async with self._flushing:
             counts, since, now = self.tally.take(), self._counted_since, time.time()
             try:
-                if counts or self._scribe.is_due(now):
+                if counts or self._start_entry or self._scribe.is_due(now):
                     await self._write(
                         partial(
                             self._scribe.record_counts,
@@ -137,9 +162,8 @@ class Auditor:
             self.meter.add(
                 counts, since, now, by_first_level=len(self._policy.reservations) > FEW_RESERVATIONS
             )
-            self._stall.cancel()
-            self._stall = asyncio.get_running_loop().call_later(PATIENCE, self._stop_deliveries)
-            if self.is_failing or self._policy.unrecorded:
+            self._failing_seconds = 0.0
+            if self.is_failing:
                 log.info("the audit is being written again")
             self.is_failing = self._policy.unrecorded = False
 
@@ -163,6 +187,7 @@ class Auditor:
 
     def _write(self, work: Callable[[Connection], T], reach: Reach = Reach.OWN) -> asyncio.Future[T]:
         def write() -> T:
+            self._write_start_entry()
             try:
                 with self._database.writing(reach) as connection:
                     return work(connection)
@@ -172,14 +197,29 @@ class Auditor:
 
         return self.committer.run(write)
 
-    def _stop_deliveries(self) -> None:
-        """With no lease, messages wait in the broker. Withholding them after that would lose them."""
-        lease = self._peers.lease
-        if lease and (not lease.holds() or lease.now() - lease.since < PATIENCE):
-            self._stall = asyncio.get_running_loop().call_later(PATIENCE, self._stop_deliveries)
-            return
-        log.error("the audit has not been written for %d seconds: governed messages are withheld", PATIENCE)
-        self._policy.unrecorded = True
+    def _write_start_entry(self) -> None:
+        if self._start_entry:
+            with self._database.writing() as connection:
+                self._start_entry(connection)
+            self._start_entry = None
+
+    async def _keep_watching(self) -> None:
+        """Stops governed deliveries once writes have failed or hung for `PATIENCE` seconds.
+
+        It counts its own rounds and reads no clock, so a pause of the process counts as one round.
+        A write that waits behind other work, such as an import, has neither failed nor hung.
+        """
+        while True:
+            computed = self.committer.cpu_seconds()
+            await asyncio.sleep(WRITE_SECONDS)
+            is_busy = self.committer.cpu_seconds() - computed > BUSY_SHARE * WRITE_SECONDS
+            if self._peers.lease and not self._peers.lease.holds():
+                self._failing_seconds = 0.0  # Without a lease, nothing is delivered anyway.
+            elif self.is_failing or (self._flushing.locked() and not is_busy):
+                self._failing_seconds += WRITE_SECONDS
+            if self._failing_seconds >= PATIENCE and not self._policy.unrecorded:
+                log.error("the audit has not been written for %d seconds: governed messages wait", PATIENCE)
+                self.is_failing = self._policy.unrecorded = True
 
     async def _keep_writing(self) -> None:
         while True:
@@ -193,6 +233,7 @@ class Auditor:
                 if not self.is_failing:
                     log.error("%s", refusal.text)
                 self.is_failing = True
+                await asyncio.sleep(WRITE_SECONDS / 2)
 
     async def _keep_pruning(self) -> None:
         def step(connection: Connection) -> bool:
@@ -215,4 +256,3 @@ class Auditor:
         ):  # The next start then records a crash, which is what it amounts to.
             await self.flush_own()
             await self._write(partial(self._scribe.stop, now=time.time()))
-        self._stall.cancel()

@@ -60,6 +60,7 @@ async def serving_authority(settings: Settings) -> AsyncIterator[AuthorityServer
             policy, settings.limits, settings.syntax, identity, committer.confirm, auditor, examine=list
         )
         callers = Callers(identity, folder.ensure_token())
-        https = await start_http(stack, settings, backend, None, authority, callers, listener, Readiness())
+        readiness = Readiness(checks=[auditor.problems])
+        https = await start_http(stack, settings, backend, None, authority, callers, listener, readiness)
         folder.announce(Addresses("", sockets.from_this_machine(http)))
         yield AuthorityServer(http, https, folder, authority)

@@ -6,7 +6,7 @@ from functools import partial
 from veilmq.broker.broker import Broker
 from veilmq.consent.erasure import Notice, Receipt
 from veilmq.consent.leftovers import RETAINED, SESSION, SUBSCRIPTION, Leftover
-from veilmq.doctor.probe import Failed
+from veilmq.doctor.probe import Declined, Failed
 from veilmq.errors import StoreError
 from veilmq.gate.context import Services
 from veilmq.gate.records import Session
@@ -78,6 +78,9 @@ class BrokerCleaner:
                     self._upstream, Stamper(policy.stamp_key), erasure, doomed, notices, receipt
                 )
             except Failed as failure:
+                if notices and not isinstance(failure, Declined):
+                    # Finishing would forget the readers, and nobody could tell them later.
+                    raise Refusal(Reason.SERVER_UNAVAILABLE, f"{self._upstream}: {failure}") from None
                 receipt.failures.append(
                     f"retained messages or notices are left undone at {self._upstream}: {failure}"
                 )

@@ -2,6 +2,8 @@
 
 import asyncio
 import logging
+import threading
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -14,10 +16,12 @@ from veilmq.errors import StoreError
 from veilmq.gate.turns import Done
 from veilmq.mqtt.codes import Reason, Refusal
 from veilmq.policy.subject_changes import BeginErasure
+from veilmq.server.unstored import Unstored
 from veilmq.store.database import AnyChange, Database, Rejected, Revised, RuleChange, Unconfirmed
 from veilmq.web.callers import caller
 
 MAX_BATCH = 500
+RETRY_SECONDS = 1
 SERVER = ":server"
 """Who made a change that nobody asked for, such as the refresh of an issuer's keys."""
 
@@ -49,11 +53,17 @@ class Committer:
         database: Database,
         put_in_force: Callable[[Revised, Done[Refusal | None]], None],
         record: Callable[[Connection, list[Made]], None],
+        before_writing: Callable[[], None],
     ) -> None:
+        """`before_writing` runs on the store's thread, and may refuse a write by raising `StoreError`."""
         self._database = database
         self._put_in_force = put_in_force
         self._record = record
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="veilmq-store")
+        self._thread_id = self._thread.submit(threading.get_ident).result()
+        self._before_writing = before_writing
+        self._unstored = Unstored()
+        self._retry: asyncio.TimerHandle | None = None
         self._waiting: list[_Request] = []
         self._task: asyncio.Task[None] | None = None
 
@@ -72,25 +82,58 @@ class Committer:
         """Other writing takes its turn on the same thread."""
         return asyncio.get_running_loop().run_in_executor(self._thread, work)
 
+    def cpu_seconds(self) -> float:
+        """How long the store's thread has computed, or 0 on a system that does not tell."""
+        clock_of = getattr(time, "pthread_getcpuclockid", None)
+        return time.clock_gettime(clock_of(self._thread_id)) if clock_of else 0.0
+
     async def close(self) -> None:
+        self._start_working()
         if self._task:
             await self._task
+        if self._retry:
+            self._retry.cancel()
         self._thread.shutdown()
 
     def _submit(self, request: _Request) -> None:
         self._waiting.append(request)
+        self._start_working()
+
+    def _start_working(self) -> None:
         if self._task is None:
             self._task = asyncio.create_task(self._work())
 
     async def _work(self) -> None:
         caller.set(None)  # This task, and any that it starts, must not pass for whoever happened to start it.
+        if not self._waiting:
+            await self._catch_up()
         while self._waiting:
             batch, self._waiting = self._waiting[:MAX_BATCH], self._waiting[MAX_BATCH:]
             await self._store(batch)
         self._task = None
+        if self._retry:
+            self._retry.cancel()
+        if self._unstored:
+            self._retry = asyncio.get_running_loop().call_later(RETRY_SECONDS, self._start_working)
+
+    async def _catch_up(self) -> Refusal | None:
+        """Stores the changes to sessions that failed earlier. No later change may overtake them."""
+        size = MAX_BATCH
+        while changes := self._unstored.oldest(size):
+            outcome = await self.run(partial(self._write, [_Request(changes, SERVER, lambda _: None)]))
+            if isinstance(outcome, _Fault) and len(changes) > 1:
+                size = 1
+            elif isinstance(outcome, Refusal) and not isinstance(outcome, _Fault):
+                return outcome
+            else:
+                self._unstored.remove(changes)
+        return None
 
     async def _store(self, batch: list[_Request]) -> None:
-        outcome = await self.run(partial(self._write, batch))
+        outcome: list[int | None] | Refusal | None = await self._catch_up()
+        if outcome is None:
+            written = self.run(partial(self._write, batch))
+            outcome = await written
         if isinstance(outcome, _Fault) and len(batch) > 1:  # One request's fault must not fail the others.
             for request in batch:
                 await self._store([request])
@@ -101,6 +144,8 @@ class Committer:
             if stored := [(one, made) for one, made in own if made and isinstance(one, RuleChange)]:
                 self._put_in_force(stored, partial(_answer, done))
             elif isinstance(outcome, Refusal):
+                if not isinstance(outcome, _Fault):
+                    self._unstored.add(changes)
                 _answer(done, outcome)
             else:
                 _answer(done, _CLAIM_LOST if any(made is None for _, made in own) else None)
@@ -117,6 +162,7 @@ class Committer:
             self._record(connection, made)
 
         try:
+            self._before_writing()
             return self._database.write([change for change, _ in asked], record)
         except Unconfirmed as error:
             text = (

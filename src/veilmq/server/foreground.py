@@ -8,7 +8,6 @@ import signal
 import sys
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from functools import partial
 from importlib.metadata import version
 
 from veilmq.errors import Outdated, SettingsError
@@ -32,14 +31,18 @@ def serve(
 ) -> None:
     """`on_ready` is given the start-up text, which is otherwise printed."""
     prepare_process(settings)
-    run(_serve_until_signalled(settings, worker, on_ready or partial(print, flush=True)))
+    run(_serve_until_signalled(settings, worker, on_ready or say))
     if worker is None:
         say_stopped()
 
 
+def say(text: str) -> None:
+    with suppress(OSError):  # Standard output may be a closed pipe, or a file on a full disk.
+        print(text, flush=True)
+
+
 def say_stopped() -> None:
-    with suppress(BrokenPipeError):
-        print("veilmq stopped", flush=True)
+    say("veilmq stopped")
 
 
 def serve_authority(settings: Settings) -> None:
@@ -74,7 +77,7 @@ async def _serve_authority_until_signalled(settings: Settings) -> None:
             f"  admin API  {server.http}",
             f"ready on {' '.join(filter(None, (server.https, server.http)))}",
         ]
-        print("\n".join(lines), flush=True)
+        say("\n".join(lines))
         await stop.wait()
     say_stopped()
 

@@ -2,15 +2,16 @@
 
 import asyncio
 import logging
+from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import AsyncExitStack
 from functools import partial
 from pathlib import Path
 from threading import Thread
 
-from veilmq.errors import VeilmqError
+from veilmq.errors import Refused, Unwritable, VeilmqError
 from veilmq.geo import wire
-from veilmq.geo.service import PURPOSE, Access, Service
+from veilmq.geo.service import PURPOSE, RETRY_SECONDS, SERVER_FAULTS, Access, Service
 from veilmq.geo.state import Settings
 from veilmq.policy.rights import Rights
 from veilmq.server.connection import Connections
@@ -25,17 +26,38 @@ RIGHTS = Rights(
 log = logging.getLogger("veilmq.geo")
 
 
-async def start_geo(stack: AsyncExitStack, connections: Connections, folder: Path) -> None:
+async def start_geo(stack: AsyncExitStack, connections: Connections, folder: Path) -> Callable[[], list[str]]:
+    """Gives a function that lists the backend's problems. On a full disk it starts when there is room."""
     connections.services.policy.directory.built_in[PRINCIPAL] = RIGHTS
     ready, dial = Future[None](), partial(connections.dial, PRINCIPAL)
 
+    problems: list[str] = []
+
+    def go_on(*found: str) -> None:
+        problems[:] = found
+        if not ready.done():
+            ready.set_result(None)
+
+    def run_when_there_is_room() -> None:
+        while not service.stop.is_set():
+            try:
+                service.run(lambda _: go_on())
+            except (Unwritable, Refused) as error:
+                if isinstance(error, Refused) and error.code not in SERVER_FAULTS:
+                    raise
+                if not problems:
+                    log.error("the geofence backend cannot start yet, and will keep trying: %s", error)
+                go_on("the geofence backend cannot start yet: see the log")
+                service.stop.wait(RETRY_SECONDS)
+
     def run() -> None:
         try:
-            service.run(lambda _: ready.set_result(None))
+            run_when_there_is_room()
         except Exception as error:
             if not ready.done():
                 ready.set_exception(error)
             else:
+                go_on("the geofence backend has stopped: see the log")
                 log.error(
                     "the geofence backend has stopped: %s", error, exc_info=not isinstance(error, VeilmqError)
                 )
@@ -51,3 +73,4 @@ async def start_geo(stack: AsyncExitStack, connections: Connections, folder: Pat
     thread.start()
     stack.push_async_callback(stop)
     await asyncio.wrap_future(ready)
+    return problems.copy

@@ -21,6 +21,7 @@ from veilmq.mqtt.codes import Refusal
 from veilmq.server.cleaning import BrokerCleaner
 from veilmq.server.core import Core
 from veilmq.server.peers import Turn
+from veilmq.server.retrying import retry
 from veilmq.server.settings import Settings
 from veilmq.server.upstream import UpstreamAccess
 from veilmq.store import presence, rows
@@ -50,7 +51,8 @@ async def start_privacy(
     eraser = Eraser(desk, users, core.auditor, cleaner, leftovers, lock(Turn.ERASURE))
     cutoffs = Cutoffs(services.policy, sessions, services.roster)
     await _announce_cutoffs(cutoffs, core.auditor)
-    stack.callback(asyncio.create_task(_follow_up_erasures(eraser, leftovers)).cancel)
+    stack.callback(asyncio.create_task(_resume_erasures(eraser)).cancel)
+    stack.callback(asyncio.create_task(_watch_leftovers(leftovers)).cancel)
     rules, rollout = Rules(desk, cutoffs), Rollout(desk, users, sessions)
     return Privacy(ConsentBook(desk), rules, rollout, eraser, leftovers, Links(desk, core.auditor))
 
@@ -68,16 +70,21 @@ async def _announce_cutoffs(cutoffs: Cutoffs, records: Records) -> None:
             log.warning(
                 "`veilmq explain TOPIC --user NAME` gives the next step for each reader that is cut off"
             )
-        await records.write(lambda connection: rows.delete(connection, variables, name=CUTOFFS_ARE_DUE))
+        with suppress(Refusal):  # The next start then announces them again.
+            await records.write(lambda connection: rows.delete(connection, variables, name=CUTOFFS_ARE_DUE))
     except Refusal as refusal:
         raise StoreError(refusal.text) from None
 
 
-async def _follow_up_erasures(eraser: Eraser, leftovers: Leftovers) -> None:
+async def _resume_erasures(eraser: Eraser) -> None:
     try:
         await eraser.resume()
     except Refusal as refusal:
-        log.error("an erasure is not complete: %s", refusal.text)
+        log.error("an erasure is not complete, and will be tried again: %s", refusal.text)
+        await retry(eraser.resume)
+
+
+async def _watch_leftovers(leftovers: Leftovers) -> None:
     known: set[Leftover] = set()
     while True:
         with suppress(Refusal):  # The audit tells of a store that fails.

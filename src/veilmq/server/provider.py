@@ -1,6 +1,9 @@
 """Registers the gateway's `[[services]]`: with its own authority, or with the outside one that it follows."""
 
+import asyncio
+import logging
 from contextlib import AsyncExitStack
+from functools import partial
 
 from veilmq.authority.follower import Follower
 from veilmq.authority.offers import configured_entry, gateway_system
@@ -8,13 +11,16 @@ from veilmq.authority.remote import RemoteAuthority
 from veilmq.authority.service import Authority
 from veilmq.errors import SettingsError
 from veilmq.identity.keys import MAX_KEY_TEXT
-from veilmq.mqtt.codes import Refusal
+from veilmq.mqtt.codes import Reason, Refusal
 from veilmq.policy.accounts import Issuer
 from veilmq.policy.directory import PutAccounts
 from veilmq.server import tls
 from veilmq.server.committer import Committer
+from veilmq.server.retrying import retry
 from veilmq.server.settings import Settings
 from veilmq.text_file import read_text
+
+log = logging.getLogger("veilmq")
 
 
 async def provide_services(
@@ -27,10 +33,14 @@ async def provide_services(
         configured_entry(name, url, one.name, one.topic, one.action, one.purposes)
         for one in settings.services
     ]
+    register = partial(authority.adopt, gateway, [] if outside.url else entries)
     try:
-        await authority.adopt(gateway, [] if outside.url else entries)
+        await register()
     except Refusal as refusal:
-        raise SettingsError(f"cannot register the [[services]]: {refusal.text}") from None
+        if refusal.code != Reason.UNSPECIFIED_ERROR:  # That is the code of a store that fails.
+            raise SettingsError(f"cannot register the [[services]]: {refusal.text}") from None
+        log.error("cannot register the [[services]] yet, and will keep trying: %s", refusal.text)
+        stack.callback(asyncio.create_task(retry(register)).cancel)
     if not outside.url:
         return
 

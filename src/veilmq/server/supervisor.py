@@ -52,7 +52,7 @@ def supervise(settings: Settings) -> None:
         stack.callback(supervisor.stop)
         if text := supervisor.start():
             folder.announce(addresses)
-            print(text, flush=True)
+            foreground.say(text)
             supervisor.watch()
     foreground.say_stopped()
 

@@ -54,14 +54,9 @@ class Database(ABC):
         """`configured` holds those settings that a command can set too. None leaves them alone."""
         try:
             with self.writing() as connection:
-                migrate(connection)
-                for part in directory, subjects, registry:
-                    part.prepare(connection)
-                if configured is not None:
-                    policy.adopt_settings(connection, configured)
+                self._prepare(connection, configured)
             with self.reading() as connection:  # This takes long, and must not hold up other gateways.
-                found = sessions.read(connection) if with_sessions else []
-                return Stored(policy.read(connection), found, registry.read(connection))
+                return self._read(connection, with_sessions=with_sessions)
         except (StoreError, OSError) as error:
             raise StoreError(f"cannot open {self}: {error}") from error
 
@@ -106,6 +101,17 @@ class Database(ABC):
 
     @abstractmethod
     def close(self) -> None: ...
+
+    def _prepare(self, connection: Connection, configured: Mapping[str, object] | None) -> None:
+        migrate(connection)
+        for part in directory, subjects, registry:
+            part.prepare(connection)
+        if configured is not None:
+            policy.adopt_settings(connection, configured)
+
+    def _read(self, connection: Connection, *, with_sessions: bool) -> Stored:
+        found = sessions.read(connection) if with_sessions else []
+        return Stored(policy.read(connection), found, registry.read(connection))
 
     def _reach_of(self, rules: Sequence[RuleChange]) -> Reach:
         return Reach.RULES

@@ -2,18 +2,21 @@
 
 import os
 import sqlite3
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, closing, contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from pathlib import Path
+from threading import RLock
 
-from sqlalchemy import URL, Connection, create_engine, event
+from sqlalchemy import URL, Connection, Engine, NullPool, create_engine, event
 from sqlalchemy.exc import DBAPIError
 
-from veilmq.errors import StoreError
+from veilmq.errors import StoreError, Unwritable
 from veilmq.store import rows, subjects
-from veilmq.store.database import Database, Reach
+from veilmq.store.database import Database, Reach, Stored
+from veilmq.store.disk_faults import is_disk_fault
+from veilmq.store.migrating import version_of
 from veilmq.store.remnants import has_remnant
-from veilmq.store.schema import variables
+from veilmq.store.schema import HEAD, variables
 
 READERS_PATIENCE = 0.02
 """Seconds for which one attempt at scrubbing holds up all other writing."""
@@ -24,17 +27,43 @@ class SqliteDatabase(Database):
         self._path = path
         self._descriptor: int | None = None
         """Open until the end, since closing any descriptor of a file drops this process's locks on it."""
-        self._engine = create_engine(
-            URL.create("sqlite", database=str(path)), hide_parameters=True, max_overflow=-1
-        )
+        url = URL.create("sqlite", database=str(path))
+        self._engine = create_engine(url, hide_parameters=True, max_overflow=-1)
         event.listen(self._engine, "connect", _configure)
+        self._exclusive_engine = create_engine(url, hide_parameters=True, poolclass=NullPool)
+        """Its connections keep the log's index in memory, and so need no room for a `-shm` file."""
+        event.listen(self._exclusive_engine, "connect", _configure_exclusive)
+        self._has_index_file = False
+        self._exclusive = RLock()
+        self._unwritten_settings: Mapping[str, object] | None = None
 
     def __str__(self) -> str:
         return str(self._path)
 
-    def writing(self, reach: Reach = Reach.RULES) -> AbstractContextManager[Connection]:
+    def open(self, configured: Mapping[str, object] | None, *, with_sessions: bool = True) -> Stored:
+        """On a full disk, changed settings hold at once, and are stored with the first write that works."""
+        try:
+            return super().open(configured, with_sessions=with_sessions)
+        except StoreError as error:
+            if not isinstance(error.__cause__, Unwritable):
+                raise
+            if not self._is_up_to_date():
+                raise StoreError(f"{error}. A first start or an upgrade needs room on the disk") from None
+            with self.writing() as connection:
+                self._prepare(connection, configured)
+                stored = self._read(connection, with_sessions=with_sessions)
+                connection.rollback()
+        self._unwritten_settings = configured
+        return stored
+
+    @contextmanager
+    def writing(self, reach: Reach = Reach.RULES) -> Iterator[Connection]:
         self._descriptor = self._descriptor or os.open(self._path, os.O_RDONLY | os.O_CREAT, 0o600)
-        return self._transaction("BEGIN IMMEDIATE")
+        with self._transaction("BEGIN IMMEDIATE") as connection:
+            if self._unwritten_settings is not None:
+                self._prepare(connection, self._unwritten_settings)
+            yield connection
+        self._unwritten_settings = None
 
     def reading(self) -> AbstractContextManager[Connection]:
         return self._transaction("BEGIN")
@@ -61,20 +90,58 @@ class SqliteDatabase(Database):
         if self._descriptor is not None:
             os.close(self._descriptor)
 
+    def _is_up_to_date(self) -> bool:
+        with suppress(StoreError), self.reading() as connection:
+            return version_of(connection) == HEAD
+        return False
+
     @contextmanager
     def _transaction(self, begin: str) -> Iterator[Connection]:
         try:
-            with self._engine.begin() as connection:
+            with self._usable_engine() as engine, engine.begin() as connection:
                 connection.exec_driver_sql(begin)
                 yield connection
         except DBAPIError as error:
-            raise StoreError(str(error.orig)) from error
+            raise (Unwritable if is_disk_fault(error.orig) else StoreError)(str(error.orig)) from error
+
+    @contextmanager
+    def _usable_engine(self) -> Iterator[Engine]:
+        """Until the disk has room for the index file, transactions take turns on exclusive connections."""
+        if not self._has_index_file:
+            with self._exclusive:
+                if not self._make_index_file():
+                    yield self._exclusive_engine
+                    return
+        yield self._engine
+
+    def _make_index_file(self) -> bool:
+        if self._has_index_file:  # Another thread made it while this one waited.
+            return True
+        try:
+            with self._engine.connect() as connection:  # It stays in the pool, which keeps the file.
+                connection.exec_driver_sql("PRAGMA schema_version").close()
+        except DBAPIError as error:
+            if not is_disk_fault(error.orig):
+                raise
+            self._engine.dispose()
+        else:
+            self._has_index_file = True
+        return self._has_index_file
 
 
 def _configure(connection: sqlite3.Connection, _: object) -> None:
     connection.isolation_level = None  # Or the driver would run migrations outside the transaction.
-    for pragma in ("journal_mode = WAL", "synchronous = FULL", "foreign_keys = ON", "secure_delete = ON"):
-        connection.execute(f"PRAGMA {pragma}")
+    try:
+        for pragma in ("journal_mode = WAL", "synchronous = FULL", "foreign_keys = ON", "secure_delete = ON"):
+            connection.execute(f"PRAGMA {pragma}")
+    except sqlite3.Error:
+        connection.close()  # Or its lock would last until the garbage is collected.
+        raise
+
+
+def _configure_exclusive(connection: sqlite3.Connection, record: object) -> None:
+    connection.execute("PRAGMA locking_mode = EXCLUSIVE")
+    _configure(connection, record)
 
 
 def _empty_log(connection: sqlite3.Connection) -> bool:

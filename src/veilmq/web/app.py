@@ -52,12 +52,14 @@ def build(backend: Backend, site: Site | None, callers: Callers, readiness: Read
             app.include_router(more(backend, site.privacy))
         app.include_router(links.routes(site))
         app.include_router(sessions.routes(site.broker_sessions))
-        app.include_router(operations.routes(site))
+        app.include_router(operations.routes(site, readiness))
 
     @app.get("/healthz")
     @app.head("/healthz", include_in_schema=False)
-    async def health() -> dict[str, str]:
-        return {"status": "ok"}
+    async def health() -> dict[str, str | list[str]]:
+        """Always 200, since a restart would cure none of the problems."""
+        problems = readiness.problems()
+        return {"status": "degraded", "problems": problems} if problems else {"status": "ok"}
 
     @app.get("/readyz")
     @app.head("/readyz", include_in_schema=False)

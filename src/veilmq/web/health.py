@@ -1,6 +1,7 @@
 """Tells a load balancer whether to send clients here, and answers nothing else under stale rules."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 from starlette.types import ASGIApp, Receive, Scope, Send
 
@@ -15,6 +16,11 @@ _ALWAYS_ANSWERED = {*PUBLIC_PATHS, "/metrics", "/v1/status"}
 class Readiness:
     lease: Lease | None = None
     draining: bool = False
+    checks: list[Callable[[], list[str]]] = field(default_factory=list)
+
+    def problems(self) -> list[str]:
+        """What is wrong with a server that still serves what it can."""
+        return [problem for check in self.checks for problem in check()]
 
     @property
     def is_stale(self) -> bool:

@@ -16,6 +16,7 @@ from veilmq.consent.dates import written
 from veilmq.mqtt.codes import Refusal
 from veilmq.policy.engine import Policy
 from veilmq.web.console.site import Site
+from veilmq.web.health import Readiness
 from veilmq.web.overview import Figures, GatewayState, QueueTotals
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -112,7 +113,7 @@ def unassigned_topics(policy: Policy, gateways: list[GatewayState]) -> list[dict
     ]
 
 
-def routes(site: Site) -> APIRouter:
+def routes(site: Site, readiness: Readiness) -> APIRouter:
     router, policy, overview = APIRouter(), site.backend.policy, site.overview
 
     @router.get("/metrics", response_class=Response)
@@ -128,6 +129,7 @@ def routes(site: Site) -> APIRouter:
             pending = await asyncio.wait_for(site.privacy.leftovers.pending(), STORE_SECONDS)
         return {
             "state": next(one.figures.state for one in gateways if one.name == overview.name),
+            "problems": readiness.problems(),
             "broker": overview.broker,
             "store": overview.store,
             "mode": policy.mode,
