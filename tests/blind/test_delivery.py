@@ -126,6 +126,9 @@ def test_attributes_end_on_time_with_no_authority(plant, gateway, monkeypatch):
     monkeypatch.setattr(matcher, "_time_of_day", lambda: later)
     plant.publish("heat/1", "too late")
     assert plant.passed(ann) == 0
+    later -= 62
+    plant.publish("heat/1", "the clock was wrong")
+    assert plant.passed(ann) == 1
 
 
 def test_a_subscriber_asks_the_running_authority_for_its_own_policy(plant):

@@ -16,10 +16,12 @@ from veilmq.audit.verify import Fault, verify
 from veilmq.consent.dates import written
 from veilmq.errors import StoreError
 from veilmq.policy import verdicts
+from veilmq.policy.timekeeping import Reading
 from veilmq.server import auditor
+from veilmq.store import clock
 from veilmq.store.sqlite import SqliteDatabase
 
-START = 20_000 * DAY
+START = 21_000 * DAY
 
 
 class Ledger:
@@ -106,6 +108,7 @@ def test_pruning_keeps_the_chain_verifiable_and_forgets_idle_subjects(ledger, mo
     monkeypatch.setattr(pruning, "STEP", 2)
     kept = ledger.read(chain.checkpoints)[:1]
     with ledger.database.writing() as connection:
+        clock.write(connection, Reading(steady=0, time=START + 4 * DAY + 5))
         while pruning.prune(connection, ledger.scribe, 1, START + 4 * DAY + 5):
             verify(connection)
         assert connection.exec_driver_sql("SELECT name FROM subjects").all() == [("ann",)]
@@ -113,6 +116,24 @@ def test_pruning_keeps_the_chain_verifiable_and_forgets_idle_subjects(ledger, mo
     assert ledger.read(verify).first == 10
     with pytest.raises(Fault, match="proves nothing"):
         ledger.read(verify, kept)
+
+
+def test_pruning_goes_by_the_time_that_was_seen_to_pass(ledger):
+    def first_after_pruning(reading):
+        with ledger.database.writing() as connection:
+            clock.write(connection, reading)
+            ledger.scribe.note(connection, chain.DAY, {}, reading.time)
+            while pruning.prune(connection, ledger.scribe, 50, reading.time):
+                pass
+            return verify(connection).first
+
+    ahead = Reading(steady=0, time=START + 4 * DAY).seeing(START + 500 * DAY)
+    assert first_after_pruning(ahead) == first_after_pruning(ahead.after(45 * DAY)) == 1
+    corrected = ahead.seeing(START + 4 * DAY)
+    assert first_after_pruning(corrected) == 1
+    assert (
+        first_after_pruning(corrected.after(51 * DAY)) == 17
+    )  # The entries from the future hold nothing up.
 
 
 def test_a_report_by_period(ledger):

@@ -12,6 +12,7 @@ from veilmq.audit.scribe import DAY, Scribe
 from veilmq.audit.verify import verify
 from veilmq.server.cluster.joining import tidy
 from veilmq.server.stores import shared_store
+from veilmq.store import clock
 from veilmq.store.database import Reach
 from veilmq.store.gateways import RETIRED_AFTER
 
@@ -56,7 +57,8 @@ def test_a_dead_gateway_s_chain_is_closed_and_pruned_in_its_time(start, database
     assert database.rows("SELECT * FROM audit_open_counts") == []
 
     with closing(shared_store(database.url)) as store, store.writing(Reach.EVERYTHING) as connection:
-        while prune(connection, Scribe(connection, time.time()), 1, time.time() + 2 * DAY):
+        clock.write(connection, clock.read(connection).after(2 * DAY + 60))
+        while prune(connection, Scribe(connection, time.time()), 1, time.time() + 2 * DAY + 60):
             pass
         assert verify(connection).rows == 0
     left = database.rows("SELECT kind FROM audit_entries WHERE number > %s ORDER BY number", chain.SPAN)

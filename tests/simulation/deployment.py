@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
+from tests.simulation.clocks import MachineClock
 from tests.support.office import Office, finish
 from tests.support.world import World
 from veilmq.gate.roster import Roster
@@ -49,7 +50,8 @@ class Deployment(World):
     def __init__(self, start, open_store, stamps_as_text):
         super().__init__(scripted=True)
         self.clock.time = start
-        self.rule_store, self._stamps_as_text = open_store(self.clock), stamps_as_text
+        self.machine = MachineClock(self.clock)
+        self.rule_store, self._stamps_as_text = open_store(self.machine), stamps_as_text
         self.routed = []
         """The payloads that the broker has taken in. Only the broker knows when a will goes out."""
         for name in ("publish", "announce"):
@@ -62,9 +64,11 @@ class Deployment(World):
 
     def start(self):
         """Nothing of the rules stays in memory."""
+        (clock := self.machine).restart()
         self.policy, earlier = self.rule_store.load(), self.services
-        sessions = Sessions(earlier.sessions, self.store, earlier.limits, self.clock, self)
-        self.services = replace(earlier, policy=self.policy, sessions=sessions, roster=Roster())
+        self.policy.steady_time, self.policy.certain_time = clock.now, clock.certain_time
+        sessions = Sessions(earlier.sessions, self.store, earlier.limits, clock, self)
+        self.services = replace(earlier, policy=self.policy, sessions=sessions, roster=Roster(), clock=clock)
         self.broker.post.screen = Screen(self.policy, sessions, earlier.tally)
         self.office, self._links = Office(self, self.commit), []
         finish(self.office.eraser.resume())

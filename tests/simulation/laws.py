@@ -1,8 +1,10 @@
-"""The three laws, judged from the history alone.
+"""The laws, judged from the history alone.
 
 1. No change releases a message that its subject's consent, or a view, kept from a purpose.
 2. An erased subject's messages never return.
 3. A message that was permitted at publication, and has been ever since, arrives.
+4. An end that came in the ordinary course holds: while the clock is behind, the first three apply unchanged.
+5. A jump ahead ends nothing for good: it may withhold what has a date, and once corrected leaves no trace.
 
 Between what the first two forbid and what the third demands, the server may do either.
 """
@@ -34,6 +36,8 @@ class Message:
     when_sent: Moment | None = None
     seen_by_gate: bool = True
     """False if the broker sent it with no gate at hand."""
+    misdated: bool = False
+    """Whether the clock was ahead when it was stamped or sent."""
 
 
 class Case:
@@ -50,6 +54,15 @@ class Case:
         """The moments of which the message itself carries a record."""
         if message.kind == "will" and message.seen_by_gate:
             self._stamped_at.append(message.when_sent)
+
+    @property
+    def has_dated_binding(self):
+        bindings = (one for one in self._now.bindings if contains(one.filter, self._topic))
+        return any(one.starts or one.ends < inf for one in bindings)
+
+    @property
+    def has_dated_consent(self):
+        return any(one.until < inf and one.subject in self._subjects for one in self._now.acts)
 
     def prohibition(self, reader, purpose):
         """Why the reader must not get the message, if anything says so."""

@@ -2,6 +2,7 @@
 
 from random import Random
 
+from tests.simulation.clocks import ERRORS
 from tests.simulation.history import contains
 from tests.simulation.simulation import FIELDS, READERS, Broken, Plan, run
 
@@ -35,7 +36,8 @@ WEIGHTS = {
 
 def plan_of(seed):
     draw = Draw(Random(seed))
-    return Plan(draw.steps(), draw.readers, seed % SQLITE_SHARE == 0, draw.chance(0.7))
+    plan = Plan(draw.steps(), draw.readers, seed % SQLITE_SHARE == 0, draw.chance(0.7))
+    return plan._replace(steps=draw.with_jumps(plan.steps))
 
 
 def shrunk(plan):
@@ -90,6 +92,14 @@ class Draw:
         if ("back_up",) in self._steps and self.chance(0.3):
             self._steps.append(("restore",))
         return self._steps
+
+    def with_jumps(self, steps):
+        """In some histories the clock is set wrongly, and perhaps corrected, between the other steps."""
+        steps = list(steps)
+        for _ in range(self._pick(0, 0, 0, 1, 2, 3)):
+            jump = "set_clock", self._pick(*ERRORS, "500 days ahead"), self.chance(0.3)
+            steps.insert(self._random.randint(0, len(steps)), jump)
+        return steps
 
     def _earlier(self, name, probability):
         """The arguments of an earlier step of this name, for one that undoes it."""

@@ -4,11 +4,13 @@ import json
 from collections import Counter
 from contextlib import ExitStack
 from functools import partial
+from math import inf
 from typing import NamedTuple
 
+from tests.simulation.clocks import ERRORS
 from tests.simulation.commands import Commands
 from tests.simulation.deployment import Deployment
-from tests.simulation.history import History
+from tests.simulation.history import REFUSALS, History
 from tests.simulation.laws import Case, Message
 from tests.simulation.reader import Reader
 from tests.simulation.stores import MemoryStore, SqliteStore
@@ -67,6 +69,9 @@ def run(plan, log=None):
         try:
             for name, *arguments in [*plan.steps, ("look",)]:
                 simulation.take(name, arguments)
+            if simulation.deployment.machine.error:
+                simulation.take("set_clock", ["right"])
+                simulation.take("look", [])
         except Exception as error:
             raise Broken(str(error) if type(error) is AssertionError else repr(error), log) from error
     return simulation.counts
@@ -78,6 +83,7 @@ class Simulation(Commands):
         self.counts, self._log = Counter(), log
         self._messages, self._retained, self._backups = [], {}, []
         self._publishers, self._sensors, self._wills_due = {}, [], []
+        self._clock_has_been = set()
         self._readers = {name: Reader(deployment, name, *READERS[name]) for name in readers}
         for name in (*PUBLISHERS, *readers):
             self.set_user(name, ("research", "billing"))
@@ -85,6 +91,8 @@ class Simulation(Commands):
             self.come(name)
 
     def take(self, name, arguments):
+        if self._is_ahead and self._needs_the_date(name, arguments):
+            self.take("set_clock", ["right"])
         self.wait(TICK)
         self._log.append(f"{self.now() - START // 1:7.3f}  {name}({', '.join(map(repr, arguments))})")
         try:
@@ -94,6 +102,20 @@ class Simulation(Commands):
         else:
             self.counts[f"step: {name}"] += 1
         self._check()
+
+    def set_clock(self, how, at_start=False):
+        """The system's clock steps while the server runs, or between a crash and the next start."""
+        machine = self.deployment.machine
+        if self._is_ahead and ERRORS[how] < 0:
+            self.set_clock("right")
+        if at_start:
+            self._stop(crash=True)
+        machine.error = ERRORS[how]
+        if at_start:
+            self.deployment.start()
+        machine.look()
+        self._clock_has_been.add(how)
+        assert abs(machine.now() - self.now()) < TICK / 4, "law 5: a jump has moved the steady time"
 
     def wait(self, seconds):
         end = self.now() + seconds
@@ -204,6 +226,8 @@ class Simulation(Commands):
         if not self._backups:
             return
         backup = self._backups[0 if oldest else -1]
+        # An empty folder knows nothing of the revisions that a jump has made.
+        over_folder |= "500 days ahead" in self._clock_has_been
         self._stop(crash=False)
         self.wait(TICK)
         self.deployment.rule_store.restore(backup.archive, over_folder=over_folder)
@@ -214,6 +238,22 @@ class Simulation(Commands):
         else:
             self.history.restore_into_empty_folder(backup)
             self._backups = [one for one in self._backups if one.time <= backup.time]
+
+    @property
+    def _is_ahead(self):
+        return self.deployment.machine.error > 0
+
+    def _needs_the_date(self, name, arguments):
+        """Whether a step means something else on another date. The operator corrects the clock first."""
+        has_dates = any(one.starts or one.ends < inf for one in self.history.now.bindings)
+        if name == "consent":
+            is_dated = any(one.until < inf for one in self.history.now.acts)
+            return arguments[1] not in REFUSALS and (is_dated or any(arguments[3:]))
+        if name == "bind":
+            return has_dates or any(arguments[2:])
+        return name == "restore" or (
+            has_dates and name in ("unbind", "erase", "reserve", "connect_sensor", "lose_sensor")
+        )
 
     def _stop(self, crash):
         for peer in (*self._readers.values(), *self._publishers.values()):
@@ -237,6 +277,7 @@ class Simulation(Commands):
     def _write(self, topic, qos, retain, kind, publisher, only):
         number = len(self._messages)
         message = Message(number, topic, qos, retain, kind, self.now(), self.history.now, publisher, only)
+        message.misdated = self._is_ahead
         self._messages.append(message)
         self._log.append(f"           message #{number}")
         return message, json.dumps({"n": number, **dict.fromkeys(FIELDS, 1)}).encode()
@@ -249,6 +290,7 @@ class Simulation(Commands):
             message = self._messages[json.loads(deployment.routed.pop(0))["n"]]
             assert message.sent is None, f"#{message.number} was published twice"
             message.sent, message.when_sent = self.now(), self.history.now
+            message.misdated |= self._is_ahead
             if message.retain:
                 self._retained[message.topic] = message
             for reader in self._readers.values():
@@ -262,7 +304,8 @@ class Simulation(Commands):
                 self._judge(case, message, name, purpose, live, fields)
                 seen.append((name, message.number, fields))
                 expected[(name, purpose) if fields else name] += 1
-                expected.update((name, purpose, one) for one in (case.subjects(purpose) if fields else ()))
+                if fields and not (self._is_ahead and case.has_dated_binding):
+                    expected.update((name, purpose, one) for one in case.subjects(purpose))
         self._check_tally(expected)
         faults = [one for one in deployment.incidents if one[0] not in EXPECTED_INCIDENTS]
         assert not faults, f"the server reported {faults}"
@@ -271,10 +314,18 @@ class Simulation(Commands):
     def _judge(self, case, message, reader, purpose, live, fields):
         copy = f"#{message.number} on {message.topic}, for {reader} ({purpose})"
         self._log.append(f"           {copy}: {' '.join(fields) if fields else 'withheld'}")
-        if reason := case.prohibition(reader, purpose):
+        is_behind = self.deployment.machine.error < 0
+        if self._is_ahead and case.has_dated_binding:
+            self.counts["law 5: the date is unknown"] += 1
+        elif reason := case.prohibition(reader, purpose):
             assert not fields, f"{reason}, but it arrived: {copy}"
             self.counts[reason] += 1
+            self.counts["law 4: an end holds"] += is_behind and case.has_dated_consent
+        elif (self._is_ahead and case.has_dated_consent) or (message.misdated and case.has_dated_binding):
+            self.counts["law 5: it may be withheld"] += 1
         elif case.is_owed(reader, purpose, live):
+            if "500 days ahead" in self._clock_has_been and not self._is_ahead:
+                self.counts["law 5: it stands again"] += case.has_dated_consent
             assert fields, f"law 3: it was permitted all along, but was withheld: {copy}"
             self.counts[f"law 3: {message.kind}, with{'' if case.subjects(purpose) else ' no'} subject"] += 1
         else:

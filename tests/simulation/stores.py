@@ -35,7 +35,7 @@ class MemoryStore:
         return made
 
     def load(self):
-        policy = Policy(PolicyState(subjects=SubjectsState(SECRET)), Guests(), self._clock.now)
+        policy = Policy(PolicyState(subjects=SubjectsState(SECRET)), Guests(), self._clock.time_of_day)
         for change, revision in self._log:
             policy.apply(change, revision)
         policy.revision = self._revision
@@ -62,7 +62,7 @@ class MemoryStore:
             policy.apply(change, revision)
 
     def _next_revision(self):
-        self._revision = revisions.next_revision(self._revision, self._clock.now())
+        self._revision = revisions.next_revision(self._revision, self._clock.time_of_day())
         return self._revision
 
 
@@ -73,17 +73,20 @@ class SqliteStore:
         self._clock, self._backups = clock, 0
         self._root = Path(cleanup.enter_context(_scratch()))
         for module in "veilmq.store.database", "veilmq.server.restoring":
-            cleanup.enter_context(patch(f"{module}.time", SimpleNamespace(time=clock.now)))
+            cleanup.enter_context(patch(f"{module}.time", SimpleNamespace(time=clock.time_of_day)))
         self._folder = DataFolder(Path(mkdtemp(dir=self._root)))
         self._folder.database.write_bytes(_new_database())
         self._database = SqliteDatabase(self._folder.database)
         cleanup.callback(lambda: self._database.close())
 
     def write(self, changes):
+        self._database.known_time = self._clock.time_of_day
         return self._database.write(changes)
 
     def load(self):
-        return Policy(self._database.open(None, with_sessions=False).policy, Guests(), self._clock.now)
+        return Policy(
+            self._database.open(None, with_sessions=False).policy, Guests(), self._clock.time_of_day
+        )
 
     def back_up(self):
         self._backups += 1

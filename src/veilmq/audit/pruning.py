@@ -4,7 +4,8 @@ from sqlalchemy import Connection, exists, func, select
 
 from veilmq.audit import chain
 from veilmq.audit.scribe import DAY, Scribe
-from veilmq.store import schema
+from veilmq.policy.timekeeping import TOLERANCE
+from veilmq.store import clock, schema
 from veilmq.store.schema import audit_checkpoints, audit_counts, audit_entries, audit_open_counts
 
 STEP = 100_000
@@ -12,8 +13,8 @@ STEP = 100_000
 
 
 def prune(connection: Connection, scribe: Scribe, retention_days: int, now: float) -> bool:
-    """Gives whether there may be more."""
-    cutoff = int((now - retention_days * DAY) * 1000)
+    """Gives whether there may be more. Ages go by the store's reading of the time, which no jump inflates."""
+    cutoff = int(clock.ago(connection, retention_days * DAY) * 1000)
     return any(
         _prune(connection, scribe if one == scribe.gateway else Scribe(connection, now, one), cutoff, now)
         for one in chain.gateways_with_chains(connection)
@@ -25,8 +26,7 @@ def _prune(connection: Connection, scribe: Scribe, cutoff: int, now: float) -> b
     number, entry, origin = audit_entries.c.number, audit_counts.c.entry, scribe.gateway * chain.SPAN
     own = chain.of_gateway(number, scribe.gateway)
     first = connection.scalar(select(func.min(number)).where(own)) or origin
-    is_young = audit_entries.c.at >= cutoff
-    young = connection.scalar(select(number).where(own, is_young).order_by(number).limit(1))
+    young = _first_young(connection, scribe.gateway, cutoff, now)
     is_boundary = audit_entries.c.kind.in_([chain.DAY, chain.STARTED])
     old = number.between(first, young) if young else own
     boundary = connection.scalar(select(func.max(number)).where(old, is_boundary))
@@ -45,6 +45,17 @@ def _prune(connection: Connection, scribe: Scribe, cutoff: int, now: float) -> b
     return True
 
 
+def _first_young(connection: Connection, gateway: int, cutoff: int, now: float) -> int | None:
+    """An entry from a clock that was ahead is as old as the next one that is dated rightly."""
+    number, at = audit_entries.c.number, audit_entries.c.at
+    own = select(number).where(chain.of_gateway(number, gateway)).limit(1)
+    present = connection.scalar(own.where(at.between(cutoff, int((now + TOLERANCE) * 1000))).order_by(number))
+    earlier = own.where(number < present) if present else own
+    last_old = connection.scalar(earlier.where(at < cutoff).order_by(number.desc()))
+    young: int | None = connection.scalar(own.where(number > (last_old or 0)).order_by(number))
+    return young
+
+
 def _forget_unmentioned_subjects(connection: Connection, day: int) -> None:
     """A template makes a subject of every name that a publisher uses, and those must not pile up."""
     ref = schema.subjects.c.ref
@@ -60,9 +71,4 @@ def _forget_unmentioned_subjects(connection: Connection, day: int) -> None:
 
 def _oldest_day(connection: Connection) -> int:
     """Of any chain, since a subject may have been counted in just one."""
-    number, at = audit_entries.c.number, audit_entries.c.at
-    starts = (
-        connection.scalar(select(at).where(chain.of_gateway(number, one)).order_by(number).limit(1)) or 0
-        for one in chain.gateways_with_chains(connection)
-    )
-    return int(min(starts) // 1000 // DAY)
+    return int((connection.scalar(select(func.min(audit_entries.c.at))) or 0) // 1000 // DAY)

@@ -113,6 +113,8 @@ class Scribe:
         ended_at: Callable[[Outcome], float] = lambda _: inf,
     ) -> None:
         """The deliveries between these two times. They are added to the open minute's rows."""
+        if abs(since // 60 - self._minute) > 1:  # The clock has jumped, and no row may span that.
+            self._close_minutes(connection, now)
         counts = for_each_subject(counts)
         if gateways.has_missed_erasure(connection, self.gateway):
             counts = _without_unknown_subjects(connection, counts)

@@ -111,7 +111,10 @@ class Follower:
             raise VeilmqError(f"it signs as {quoted(bulletin.issuer)}: set outside_authority.issuer to that")
         # Revocations before keys, or a new key would let its revoked tokens in for a moment.
         news = set(bulletin.revoked) - self._identity.directory.revoked_by(name)
-        await asyncio.gather(*(self._confirm(RevokeTokens(name, one, _needed_until(one))) for one in news))
+        now = self._identity.time_of_day()
+        await asyncio.gather(
+            *(self._confirm(RevokeTokens(name, one, _needed_until(one, now))) for one in news)
+        )
         await self._identity.issuers.put(self._issuer, json.encode({"keys": bulletin.keys}).decode())
         self._seen = bulletin.tag
         return 0
@@ -142,6 +145,6 @@ class Follower:
         return REGISTER_SECONDS
 
 
-def _needed_until(revoked: str) -> float | None:
+def _needed_until(revoked: str, now: float) -> float | None:
     """Only orchestrated tokens have a rule and a holder. Any other may last for years."""
-    return time.time() + LONGEST_LIFETIME if revoked.startswith((by_rule(""), by_holder(""))) else None
+    return now + LONGEST_LIFETIME if revoked.startswith((by_rule(""), by_holder(""))) else None

@@ -1,7 +1,6 @@
 """The service registry. A token is good wherever its service's address leads, so addresses are guarded."""
 
-import time
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -60,8 +59,14 @@ def forbidden(text: str) -> Refusal:
 
 class Registry:
     def __init__(
-        self, catalogue: Catalogue, gateway: Gateway | None, limits: Limits, confirm: Confirm
+        self,
+        catalogue: Catalogue,
+        gateway: Gateway | None,
+        limits: Limits,
+        confirm: Confirm,
+        time_of_day: Callable[[], float],
     ) -> None:
+        self._time_of_day = time_of_day
         self.gateway = gateway
         self._catalogue = catalogue
         self._own_places = {place_of(url) for url in gateway.urls} if gateway else set()
@@ -76,7 +81,7 @@ class Registry:
             found = self._catalogue.offered_by(query.provider)
         else:
             raise refused("name a service in serviceDefinitionRequirement")
-        now = time.time()
+        now = self._time_of_day()
         return [entry for entry in found.values() if query.matches(entry, now)], len(found)
 
     def usurps_gateway(self, system: System) -> bool:
@@ -105,7 +110,7 @@ class Registry:
         async with self._catalogue.lock:
             provider = replace(provider, vouched=True) if caller.admin else self._placed(provider)
             offered = self._catalogue.offered_by(provider.name)
-            earlier, now = offered.get(entry.service), int(time.time())
+            earlier, now = offered.get(entry.service), int(self._time_of_day())
             if earlier:
                 entry = replace(entry, id=earlier.id, created=earlier.created, updated=earlier.updated)
             else:
@@ -164,7 +169,7 @@ class Registry:
 
     def _settled(self, system: System) -> System:
         """With its id and times. The stored one itself, if nothing differs."""
-        earlier, now = self._catalogue.systems.get(check_user_name(system.name)), int(time.time())
+        earlier, now = self._catalogue.systems.get(check_user_name(system.name)), int(self._time_of_day())
         if earlier is None:
             check_room(len(self._catalogue.systems) + 1, "systems")
             return replace(system, id=self._catalogue.new_id(), created=now, updated=now)

@@ -5,7 +5,6 @@ Each answer is the whole state, so a gateway that has missed any number of them 
 
 import asyncio
 import hashlib
-import time
 from collections import Counter
 from contextlib import suppress
 from typing import Any
@@ -44,6 +43,7 @@ class Revocations:
         self._storing: set[asyncio.Task[None]] = set()
         self._directory = identity.directory
         self._mint = identity.mint
+        self._time_of_day = identity.time_of_day
         self._instance = instance
         self._shut_out = {
             self.holder(account)
@@ -97,7 +97,9 @@ class Revocations:
     async def _store(self, holder: str) -> None:
         """After a `resume` or a removal, nothing else would tell a restarted authority of that spell."""
         with suppress(Refusal):
-            await self._confirm(RevokeTokens(OWN_ISSUER, by_holder(holder), time.time() + LONGEST_LIFETIME))
+            await self._confirm(
+                RevokeTokens(OWN_ISSUER, by_holder(holder), self._time_of_day() + LONGEST_LIFETIME)
+            )
 
     def _wake(self) -> None:
         self._changed.set()

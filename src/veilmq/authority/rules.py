@@ -1,8 +1,7 @@
 """The authorization service: which consumer may have tokens for which service."""
 
 import secrets
-import time
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import suppress
 
 from veilmq.authority.catalogue import Catalogue, Confirm, check_room, id_of_name
@@ -16,7 +15,8 @@ MAX_AT_ONCE = 1000
 
 
 class Rules:
-    def __init__(self, catalogue: Catalogue, confirm: Confirm) -> None:
+    def __init__(self, catalogue: Catalogue, confirm: Confirm, time_of_day: Callable[[], float]) -> None:
+        self._time_of_day = time_of_day
         self._catalogue = catalogue
         self._confirm = confirm
 
@@ -46,7 +46,9 @@ class Rules:
         async with self._catalogue.lock:
             if not (rule := self._catalogue.rules.get(rule_id)):
                 raise NotFound(f"there is no rule {rule_id}: see `veilmq authority rule list`")
-            revocation = RevokeTokens(OWN_ISSUER, by_rule(rule.handle), time.time() + LONGEST_LIFETIME)
+            revocation = RevokeTokens(
+                OWN_ISSUER, by_rule(rule.handle), self._time_of_day() + LONGEST_LIFETIME
+            )
             await self._confirm(RemoveRule(rule, revocation))
 
     async def remove_those_of(self, consumer: str) -> None:
@@ -79,5 +81,5 @@ class Rules:
             provider=entry.provider,
             service=entry.service,
             interfaces=interfaces,
-            created=int(time.time()),
+            created=int(self._time_of_day()),
         )

@@ -27,8 +27,10 @@ class Authority:
     ) -> None:
         self.identity = identity
         self.catalogue = Catalogue(state, lock)
-        self.registry = Registry(self.catalogue, gateway, identity.audience.limits, confirm)
-        self.rules = Rules(self.catalogue, confirm)
+        self.registry = Registry(
+            self.catalogue, gateway, identity.audience.limits, confirm, identity.time_of_day
+        )
+        self.rules = Rules(self.catalogue, confirm, identity.time_of_day)
         identity.users.after_removal.append(self.rules.remove_those_of)
         self.revocations = Revocations(identity, state.instance, confirm)
         self.orchestrator = Orchestrator(

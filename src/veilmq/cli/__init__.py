@@ -56,7 +56,7 @@ for command in (
     *(rules.purpose, rules.view, rules.policy, subjects.subject, consent.consent, audit.audit),
     *(geo.geo, keys.key, sealed.sealed, blind.blind),
     *(upkeep.doctor, upkeep.backup, upkeep.restore, store.store),
-    *(operations.status, session.session, operations.console, operations.openapi),
+    *(operations.status, session.session, operations.clock, operations.console, operations.openapi),
 ):
     app.command(command)
 

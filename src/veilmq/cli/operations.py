@@ -1,8 +1,8 @@
-"""`status`, `console` and `openapi`."""
+"""`status`, `clock`, `console` and `openapi`."""
 
 from typing import Annotated
 
-from cyclopts import Parameter
+from cyclopts import App, Parameter
 
 from veilmq.cli.admin import call
 from veilmq.cli.common import Data, Json, print_json, print_list, visible
@@ -10,6 +10,8 @@ from veilmq.cli.session import print_sessions
 from veilmq.errors import VeilmqError
 
 MIB = 1 << 20
+
+clock = App(name="clock", help="The time that the server goes by.")
 
 
 def status(*, as_json: Json = False, data: Data = None) -> None:
@@ -34,6 +36,8 @@ def status(*, as_json: Json = False, data: Data = None) -> None:
         print("\n".join(visible(f"{name:<8}{text}") for name, text in rows), end="\n\n")
         columns = "number", "state", "connections", "delivered", "withheld", "revision", "version", "started"
         print_list(found["gateways"], (*columns, "name")[len(found["gateways"]) == 1 :], "")
+        for notice in dict.fromkeys(one["clock"] for one in found["gateways"] if one.get("clock")):
+            print(visible(f"Clock: {notice}."))
         if queues and queues["longest"]:
             print("\nThe longest queues. `veilmq session end CLIENT_ID` ends one that nobody needs.")
             print_sessions(queues["longest"])
@@ -47,6 +51,13 @@ def status(*, as_json: Json = False, data: Data = None) -> None:
             print_list(found["leftovers"], ("id", "what"), "")
     if found["state"] != "ready":
         raise VeilmqError(f"the gateway is {found['state']}: see its log")
+
+
+@clock.command
+def accept(*, data: Data = None) -> None:
+    """Vouch for the system's clock. If the server's time was ahead of it, what ended since stands again."""
+    call(data, "POST", "clock/accept")
+    print("Every gateway goes by the system's clock within a few seconds.")
 
 
 def console(*, as_json: Json = False, data: Data = None) -> None:

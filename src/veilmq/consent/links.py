@@ -6,8 +6,8 @@ else, and ends with their erasure.
 
 import hmac
 import struct
-import time
 from base64 import urlsafe_b64decode, urlsafe_b64encode
+from math import inf
 
 from sqlalchemy import Connection, select
 
@@ -18,11 +18,13 @@ from veilmq.consent.records import Records
 from veilmq.mqtt.codes import NotFound, quoted, refused
 from veilmq.store import passes, schema, subjects
 
-VERSION = 1
+VERSION = 2
 USUAL_LIFETIME, LONGEST_LIFETIME = 7 * 86_400, 90 * 86_400
 
-_TERMS = struct.Struct("!Bqdd")
-"""The version, the subject's random id, and when the link was made and ends."""
+_TERMS = struct.Struct("!Bqdddx")
+"""The version, the subject's random id, their last revocation, and the end by each of the two clocks."""
+_FIRST_TERMS = struct.Struct("!Bqdd")
+"""Version 1: the version, the subject's random id, and when the link was made and ends."""
 _SIGNATURE_BYTES = 23
 
 
@@ -38,11 +40,12 @@ class Links:
             raise refused(f"give the link a lifetime above 0, of at most {LONGEST_LIFETIME // 86_400} days")
 
         def sign(connection: Connection) -> tuple[str, float]:
-            own, now = subjects.ensure(connection, [subject])[subject], time.time()
+            own, now = subjects.ensure(connection, [subject])[subject], self._desk.policy.time_of_day()
             self._records.note(
                 connection, Draft("link.issued", {"by": by, "until": written(now + lifetime)}, own)
             )
-            terms = _TERMS.pack(VERSION, own.ref, now, now + lifetime)
+            revoked, steady = passes.until(connection, _revocation(own.ref)), self._desk.policy.steady_time()
+            terms = _TERMS.pack(VERSION, own.ref, revoked, now + lifetime, steady + lifetime)
             return urlsafe_b64encode(terms + _signature(terms, own.key)).decode(), now + lifetime
 
         async with self._desk.lock:  # An erasure begins under it.
@@ -58,7 +61,9 @@ class Links:
 
         def void(connection: Connection) -> bool:
             if own := subjects.find(connection, [subject]).get(subject):
-                passes.add(connection, _revocation(own.ref), time.time(), LONGEST_LIFETIME)
+                last = passes.until(connection, _revocation(own.ref)) - LONGEST_LIFETIME
+                now = max(self._desk.policy.time_of_day(), last + 1)
+                passes.add(connection, _revocation(own.ref), now, LONGEST_LIFETIME)
                 self._records.note(connection, Draft("link.revoked", {"by": by}, own))
             return own is not None
 
@@ -68,17 +73,23 @@ class Links:
     async def subject_of(self, token: str) -> str | None:
         try:
             raw = urlsafe_b64decode(token)
-            version, ref, made, ends = _TERMS.unpack(terms := raw[: _TERMS.size])
+            if raw.startswith(b"\1"):
+                _, ref, made, ends = _FIRST_TERMS.unpack(terms := raw[: _FIRST_TERMS.size])
+                revoked, steady_end = made + LONGEST_LIFETIME, inf
+            else:
+                _, ref, revoked, ends, steady_end = _TERMS.unpack(terms := raw[: _TERMS.size])
         except (ValueError, struct.error):
             return None
 
         def check(connection: Connection) -> str | None:
             row = connection.execute(select(schema.subjects).where(schema.subjects.c.ref == ref)).first()
-            if not row or not hmac.compare_digest(raw[_TERMS.size :], _signature(terms, row.key)):
+            if not row or not hmac.compare_digest(raw[len(terms) :], _signature(terms, row.key)):
                 return None
-            return row.name if made + LONGEST_LIFETIME > passes.until(connection, _revocation(ref)) else None
+            return row.name if revoked >= passes.until(connection, _revocation(ref)) else None
 
-        return await self._records.read(check) if version == VERSION and time.time() < ends else None
+        policy = self._desk.policy
+        is_current = raw[0] <= VERSION and policy.time_of_day() < ends and policy.steady_time() < steady_end
+        return await self._records.read(check) if is_current else None
 
 
 def _signature(terms: bytes, key: str) -> bytes:

@@ -18,6 +18,7 @@ from veilmq.policy.history import Binding, TemplateRule
 from veilmq.policy.spelling import check_view_purpose
 from veilmq.policy.subject_changes import ChangeCatalog, PutBinding, PutTemplate
 from veilmq.policy.templates import check_template, template_filter
+from veilmq.policy.timekeeping import TOLERANCE
 from veilmq.policy.views import View
 
 
@@ -98,6 +99,8 @@ class Rules:
                 )
             self._desk.check_room("bindings", bindings.count_open(now), binding.is_open(now) - len(replaced))
             flowing = await self._cutoffs.flowing_near(topic_filter)
+            if (certain := self._policy.certain_time()) < now - TOLERANCE:
+                replaced += [one for one in bindings.displaced_by(binding, certain) if not one.is_open(now)]
             await self._desk.confirm(PutBinding(binding), *(PutBinding(one.closed()) for one in replaced))
             return max(bindings.of(subject), key=lambda one: one.added), self._cutoffs.now_withheld(flowing)
 
@@ -114,7 +117,9 @@ class Rules:
                 if one.filter == topic_filter and not one.is_void
             ]
             chosen = [one for one in own if one.is_open(now)]
-            if retract and not chosen:
+            if not retract:  # A correction of the clock must not bring one back.
+                chosen = [one for one in own if one.is_open(self._policy.certain_time())]
+            elif not chosen:
                 chosen = sorted(own, key=lambda one: one.added)[-1:]
             if not chosen:
                 raise NotFound(

@@ -1,6 +1,7 @@
 """Keeps a connection's rights current: through changes, new tokens and their expiry."""
 
 from collections.abc import Callable, Sequence
+from math import inf
 
 from veilmq.gate.context import Services
 from veilmq.gate.records import Session
@@ -38,6 +39,8 @@ class Access:
         self._end = end
         self._sweep = sweep
         self._bearers: dict[tuple[str, ...], Principal] = {}
+        self._lapsed: list[Grant] = []
+        """Those that would stand again if a jump of the clock were corrected."""
         self._session: Session | None = None
         self.will: Publish | None = None
         self._timer: Timer | None = None
@@ -132,7 +135,7 @@ class Access:
 
     def _save(self) -> Steps[None]:
         if self._session:
-            staying = tuple(grant for grant in self._principal.grants.values() if grant.stays)
+            staying = tuple(one for one in (*self._principal.grants.values(), *self._lapsed) if one.stays)
             yield from self._services.sessions.save_grants(self._session, staying)
 
     def _review_change(self) -> None:
@@ -146,7 +149,8 @@ class Access:
         return will is None or self._principal.publish.allows(will.topic, will.qos, will.retain)
 
     def _review_expiry(self) -> None:
-        if any(grant.has_expired(self._now()) for grant in self._principal.grants.values()):
+        now, held = self._now(), self._principal.grants.values()
+        if any(one.has_expired(now) for one in held) or not all(one.has_expired(now) for one in self._lapsed):
             refusal = self._try_refresh()
             self._end(refusal) if refusal else self._sweep()
         else:
@@ -162,14 +166,32 @@ class Access:
     def _refresh(self) -> None:
         self.generation += 1
         self._bearers.clear()
-        self._directory.refresh(self._principal, self._now())
+        principal = self._principal
+        self._take_back_lapsed()
+        held = list(principal.grants.values())
+        self._directory.refresh(principal, self._now())
+        self._lapsed = [
+            one
+            for one in held
+            if one.id not in principal.grants
+            and not self._directory.objection(one, self._services.policy.certain_time())
+        ]
         self._watch_expiry()
+
+    def _take_back_lapsed(self) -> None:
+        """As far as there is room, and unless they have been renewed."""
+        grants = self._principal.grants
+        for one in self._lapsed:
+            is_renewed = any(one.rights == other.rights for other in grants.values())
+            if not is_renewed and len(grants) < self._services.limits.tokens:
+                grants[one.id] = one
 
     def _watch_expiry(self) -> None:
         if self._timer:
             self._timer.cancel()
-        if ends := [grant.expires_at for grant in self._principal.grants.values() if grant.expires_at]:
-            left = min(max(min(ends) - self._now(), 0.001), LONGEST_SLEEP)
+        ends = [grant.expires_at for grant in self._principal.grants.values() if grant.expires_at]
+        if ends or self._lapsed:
+            left = min(max(min(ends, default=inf) - self._now(), 0.001), LONGEST_SLEEP)
             self._timer = self._services.clock.call_later(left, self._review_expiry)
 
     def _now(self) -> float:

@@ -68,7 +68,7 @@ class SharedSessions(Sessions):
     def close(self, session: Session, expiry: int) -> None:
         """`release` stores it."""
         session.expiry = session.expiry and expiry
-        session.expires_at = self._clock.time_of_day() + expiry
+        session.expires_at = self._clock.now() + expiry
 
     def release(self, client_id: str, holder: Holder) -> None:
         self._seen.pop(holder, None)
@@ -89,7 +89,7 @@ class SharedSessions(Sessions):
 
     def _remember(self, client_id: str, session: Session | None) -> None:
         ends = session.expires_at if session and session.expiry != NEVER_EXPIRES else None
-        if session and (ends is None or ends > self._clock.time_of_day()):
+        if session and (ends is None or ends > self._clock.now()):
             self._sessions[client_id] = session
         else:
             self._sessions.pop(client_id, None)

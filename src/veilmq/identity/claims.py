@@ -15,6 +15,7 @@ from veilmq.mqtt.codes import Refusal, quoted
 from veilmq.mqtt.limits import Limits
 from veilmq.policy.accounts import OWN_ISSUER, Grant, Issuer, Key, check_name, check_user_name, principal_name
 from veilmq.policy.rights import NO_RIGHTS, Rights
+from veilmq.policy.timekeeping import TOLERANCE
 
 DEFAULT_AUDIENCE = "veilmq"
 CLOCK_SKEW = 3
@@ -92,6 +93,7 @@ class Audience:
             revision=_revision(claims) if is_own else 0,
             stays=one_right,
             as_user=is_own and not one_right and "acl" not in claims,
+            not_before=(_time(claims, "iat") or TOLERANCE) - TOLERANCE if is_own else 0,
         )
 
     def _check_audience(self, claims: dict[str, Any], issuer: Issuer, *, required: bool) -> None:

@@ -4,8 +4,7 @@ import asyncio
 import json
 import math
 import secrets
-import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -46,7 +45,9 @@ class Mint:
         workers: Workers,
         confirm: Confirm,
         lock: Lock,
+        time_of_day: Callable[[], float],
     ) -> None:
+        self._time_of_day = time_of_day
         self.name = name
         self._directory = directory
         self._users = users
@@ -96,7 +97,7 @@ class Mint:
         account = await self._users.ensure(user) if add_user else self._users.find(user)
         if account.status is not Status.ACTIVE:
             raise refused(f"{quoted(user)} is {account.status}")
-        now, token_id = time.time(), secrets.token_hex(16)
+        now, token_id = self._time_of_day(), secrets.token_hex(16)
         expires_at = math.ceil(now + lifetime)
         claims |= {"iss": self.name, "iat": int(now), "exp": expires_at, "jti": token_id}
         claims |= {"rev": account.created, "v": FORMAT_VERSION}

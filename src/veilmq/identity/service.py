@@ -1,5 +1,6 @@
 """The parts of this package, as the server puts them together."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from veilmq.identity.claims import Audience
@@ -20,3 +21,4 @@ class Identity:
     issuers: Issuers
     verifier: Verifier
     mint: Mint
+    time_of_day: Callable[[], float]

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-import time
+from collections.abc import Callable
 
 from joserfc.jwk import RSAKey
 
@@ -27,7 +27,9 @@ class Verifier:
         own_name: str,
         provider_key: RSAKey | None,
         workers: Workers,
+        time_of_day: Callable[[], float],
     ) -> None:
+        self._time_of_day = time_of_day
         self._directory = directory
         self._issuers = issuers
         self._audience = audience
@@ -50,7 +52,7 @@ class Verifier:
         """
         if grant := self.recall(token):
             return grant
-        envelope, now = await self.open(token), math.inf if starting_later else time.time()
+        envelope, now = await self.open(token), math.inf if starting_later else self._time_of_day()
         try:
             grant = await self._workers.run(self._grant, envelope, now)
         except UnknownKey:

@@ -79,10 +79,16 @@ class Timer(Protocol):
 
 class Clock(Protocol):
     def now(self) -> float:
-        """Seconds since 1970, from a source that never runs backwards."""
+        """A steady time, in seconds. It never runs backwards and no jump moves it, across restarts too.
+
+        It counts ordinary downtime. It starts at the time of day and may fall behind, so it is no date.
+        """
 
     def time_of_day(self) -> float:
-        """The same by the system's clock, which may be set. Tokens and consents end by this one."""
+        """Seconds since 1970. Tokens and consents end by this one, but nothing may be deleted by it.
+
+        It follows the system's clock forwards at once, and backwards only when a jump is corrected.
+        """
 
     def call_later(self, seconds: float, callback: Callable[[], object], /) -> Timer: ...
 

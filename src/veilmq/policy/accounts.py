@@ -88,9 +88,11 @@ class Grant(Struct, frozen=True, omit_defaults=True):
     """Whether it stays with a persistent session: it is one right among several, and not a whole login."""
     as_user: bool = False
     """Whether it states no rights, and has its user's."""
+    not_before: float = 0
+    """For this server's own tokens. One that it made while its clock was ahead must not last that long."""
 
     def has_expired(self, now: float) -> bool:
-        return self.expires_at is not None and self.expires_at <= now
+        return (self.expires_at is not None and self.expires_at <= now) or now < self.not_before
 
 
 def principal_name(issuer: str, name: str) -> str:

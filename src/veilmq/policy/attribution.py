@@ -10,13 +10,15 @@ from typing import Final, NamedTuple
 
 from veilmq.policy.history import Binding, TemplateRule, ViewRule
 from veilmq.policy.purposes import covers
-from veilmq.policy.revisions import MICROSECONDS, MIGRATED, NEVER
+from veilmq.policy.revisions import MIGRATED, NEVER, time_of
 from veilmq.policy.stamps import TopicState
 from veilmq.policy.terms import MAX_REMEMBERED_PURPOSES
 from veilmq.policy.views import Lens, View, lens_of
 
 SKEW: Final = 1
 """Seconds by which a gateway's clock may be wrong. That close to a binding's date, both subjects count."""
+LONGEST_LEAD: Final = 60
+"""A stamp that lies more seconds than this in the future is from a clock that had jumped."""
 
 
 class Moment(NamedTuple):
@@ -107,6 +109,23 @@ def attribute_will(history: History, span: Span, at_connect: TopicState, now: To
     return found
 
 
+def attribute_misdated(
+    history: History, revision: int, then: TopicState, now: TopicState, second: float
+) -> Attribution:
+    """For a stamp from a clock that was ahead. It is from between its rules' last change and now."""
+    changes = (time_of(one) for one in history.revisions() if 0 < one <= revision)
+    first = max((one // 1 for one in changes if one < second + 1), default=-inf)
+    found = attribute(history, Span(Moment(revision, first), Moment(revision, second)), then, now)
+    held = [one for one in history.bindings if not one.is_void]
+    edges = [first, *(one.ends for one in held if one.ends is not None and first < one.ends < second + 1)]
+    is_bound = all(any(_covers(one, Moment(revision, at), one is held[0]) for one in held) for at in edges)
+    if is_bound:
+        found.open_then, found.vacant = None, False
+    elif any(date is not None and date > first for one in held for date in (one.starts, one.ends)):
+        found.open_then, found.vacant, found.grant_suffices = frozenset(), True, False
+    return found
+
+
 def attribute_version_1(
     history: History, revision: int, named: str | None, now: TopicState, second: float
 ) -> Attribution:
@@ -180,7 +199,7 @@ def _bound_since(history: History, span: Span, template: TemplateRule) -> int:
     If a will's topic was unbound between its CONNECT and now, that gap is the template's.
     """
     if span.first.revision < template.ended <= span.last.revision:
-        second = max(span.first.second, float(template.ended // MICROSECONDS))
+        second = max(span.first.second, time_of(template.ended) // 1)
         span = Span(span.first, Moment(template.ended - 1, second))
     held = [one for one in history.bindings if not one.is_void or one.retracted > template.retracted > 0]
     at_start = [one for one in held if _covers(one, span.first, one is held[0])]
@@ -218,4 +237,4 @@ def _covering_since(binding: Binding, history: History, span: Span) -> int:
 
 
 def _reaches_back(binding: Binding, is_first: bool) -> bool:
-    return is_first if binding.starts is None else binding.starts * MICROSECONDS < binding.added
+    return is_first if binding.starts is None else binding.starts < time_of(binding.added)

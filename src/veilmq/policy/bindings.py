@@ -1,12 +1,12 @@
 """Bindings, which give a filter's topics to one subject for a period."""
 
+from bisect import bisect_left, bisect_right, insort
 from collections.abc import Iterable, Iterator
-from heapq import heappop, heappush
 from math import inf
 
 from msgspec.structs import replace
 
-from veilmq.mqtt.topics import intersection
+from veilmq.mqtt.topics import contains, intersection
 from veilmq.policy.history import Binding, LevelDigests, RuleIndex
 from veilmq.policy.revisions import NEVER
 
@@ -26,9 +26,9 @@ class Bindings(RuleIndex[Binding]):
     def __init__(self, digests: LevelDigests, bindings: Iterable[Binding] = ()) -> None:
         super().__init__(digests)
         self._by_subject: dict[str, dict[int, Binding]] = {}
-        self._open: set[int] = set()
-        self._ends: list[tuple[float, int]] = []
-        """A heap of the dates at which open bindings lapse."""
+        self._unended = 0
+        self._ends: list[float] = []
+        """The dates at which the unended bindings lapse, in order."""
         for binding in bindings:
             self.put(binding)
 
@@ -40,9 +40,7 @@ class Bindings(RuleIndex[Binding]):
         return subject in self._by_subject
 
     def count_open(self, now: float) -> int:
-        while self._ends and self._ends[0][0] <= now:
-            self._open.discard(heappop(self._ends)[1])
-        return len(self._open)
+        return self._unended - bisect_right(self._ends, now)
 
     def overlapping(self, topic_filter: str) -> Iterator[Binding]:
         """Those that share a topic with the filter, and have held or will."""
@@ -60,6 +58,17 @@ class Bindings(RuleIndex[Binding]):
                     return other
         return None
 
+    def displaced_by(self, binding: Binding, certain_time: float) -> list[Binding]:
+        """Those within its filter that only a doubtful jump has ended, and that a correction would revive."""
+        start = max(certain_time, binding.starts or certain_time)
+        return [
+            one
+            for one in self.overlapping(binding.filter)
+            if one.is_open(start)
+            and (one.starts or start) < (binding.ends or inf)
+            and contains(binding.filter, one.filter)
+        ]
+
     def put(self, rule: Binding) -> None:
         if (earlier := self.get(rule.id)) and earlier.subject is not None:
             own = self._by_subject[earlier.subject]
@@ -69,9 +78,11 @@ class Bindings(RuleIndex[Binding]):
         super().put(rule)
         if rule.subject is not None:
             self._by_subject.setdefault(rule.subject, {})[rule.id] = rule
-        if rule.ended != NEVER:
-            self._open.discard(rule.id)
-        else:
-            self._open.add(rule.id)
+        if earlier and earlier.ended == NEVER:
+            self._unended -= 1
+            if earlier.ends is not None:
+                del self._ends[bisect_left(self._ends, earlier.ends)]
+        if rule.ended == NEVER:
+            self._unended += 1
             if rule.ends is not None:
-                heappush(self._ends, (rule.ends, rule.id))
+                insort(self._ends, rule.ends)

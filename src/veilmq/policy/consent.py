@@ -50,7 +50,8 @@ class Standing(Struct, frozen=True, array_like=True, gc=False):
         return not self.granted and not self.inherited
 
     def stands(self, now: float) -> bool:
-        return self.granted and (self.until is None or now < self.until)
+        """A grant that was ended on the spot stays so, even if the clock was ahead then."""
+        return self.granted and (self.until is None or (now < self.until and self.until != self.at))
 
     def settled(self, revision: int) -> "Standing":
         if self.revision != THIS_REVISION:

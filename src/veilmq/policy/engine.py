@@ -163,10 +163,7 @@ class Policy(Stamping):
         return (
             (stamp.trusted_state is place.state or stamp.trusted_state == place.state)
             and stamp.revision <= self.revision
-            and (
-                not place.dated
-                or (place.since <= stamp.time < place.until and self.time_of_day() < place.until)
-            )
+            and (not place.dated or place.is_steady_between(stamp.time, self.time_of_day()))
         )
 
     def _is_foreign(self, stamp: Stamp) -> bool:

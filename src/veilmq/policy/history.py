@@ -13,7 +13,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from veilmq.mqtt.tree import FilterTree
-from veilmq.policy.revisions import MICROSECONDS, NEVER, THIS_REVISION
+from veilmq.policy.revisions import NEVER, THIS_REVISION, time_of
 from veilmq.policy.views import View
 
 MAX_REMEMBERED_LEVELS = 4096
@@ -75,11 +75,11 @@ class Binding(Rule, frozen=True):
 
     @property
     def start_time(self) -> float:
-        return self.added / MICROSECONDS if self.starts is None else self.starts
+        return time_of(self.added) if self.starts is None else self.starts
 
     @property
     def end_time(self) -> float:
-        by_revision = inf if self.ended == NEVER else self.ended / MICROSECONDS
+        by_revision = inf if self.ended == NEVER else time_of(self.ended)
         return by_revision if self.ends is None else min(self.ends, by_revision)
 
     @property

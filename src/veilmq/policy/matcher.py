@@ -1,6 +1,6 @@
 """The decision's step for blinded policies: both directions must match, and the verdict is remembered."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import assert_never
 
@@ -66,7 +66,7 @@ class Matcher:
             return verdicts.NO_CREDENTIAL
         known = self._verdicts.get(holder)
         found = known and known.get(guards)
-        if not found or (found[1] != NEVER and found[1] <= self._time_of_day()):
+        if not found or not self._holds(found):
             if self._remembered >= MAX_REMEMBERED_VERDICTS:
                 self._verdicts, self._remembered = {}, 0
             self._remembered += 1
@@ -157,21 +157,28 @@ class Matcher:
             self._verdicts.pop(holder, None)
         return filters
 
+    def _holds(self, found: tuple[Verdict | None, int]) -> bool:
+        """A pass holds until its date, and a refusal from its date on, since the clock may be corrected."""
+        verdict, date = found
+        return date == NEVER or (self._time_of_day() < date) == (verdict is None)
+
     def _judge(self, holder: bytes, guards: tuple[Guard, ...]) -> tuple[Verdict | None, int]:
         now, until = self._time_of_day(), NEVER
+        expired: list[int] = []
 
-        def valid(credentials: Iterable[Credential]) -> list[bytes]:
+        def valid(credentials: Sequence[Credential]) -> list[bytes]:
             nonlocal until
             standing = [one for one in credentials if now < one.expiry]
+            expired.extend(one.expiry for one in credentials if now >= one.expiry)
             until = min([until, *(one.expiry for one in standing)])
             return [bits for one in standing for bits in one.filters]
 
         for guard in guards:
             dossier = self.dossiers.get(guard.scope, {}).get(holder, {}).get(guard.epoch)
             if not dossier or not (filters := valid(dossier.credentials)):
-                return verdicts.NO_CREDENTIAL, NEVER
+                return verdicts.NO_CREDENTIAL, max(expired, default=NEVER)
             if not satisfies(filters, guard.type.needs):
-                return verdicts.NO_MATCH, NEVER
+                return verdicts.NO_MATCH, max(expired, default=NEVER)
             is_its_type = all(
                 contains(one.type.filter, guard.type.filter) for one in guards if one.scope == guard.scope
             )
@@ -180,5 +187,5 @@ class Matcher:
                 and is_its_type
                 and not satisfies(valid([guard.type.credential]), dossier.needs)
             ):
-                return verdicts.NOT_ACCEPTED, NEVER
+                return verdicts.NOT_ACCEPTED, max(expired, default=NEVER)
         return None, until

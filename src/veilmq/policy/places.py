@@ -2,7 +2,7 @@
 
 from math import floor, inf
 
-from veilmq.policy.attribution import SKEW, History, Moment, Span, attribute
+from veilmq.policy.attribution import LONGEST_LEAD, SKEW, History, Moment, Span, attribute
 from veilmq.policy.history import Binding
 from veilmq.policy.matcher import Guard
 from veilmq.policy.revisions import NEVER
@@ -51,6 +51,10 @@ class Place:
         self.plain = not (self.state.changed or self.unassigned or is_notice)
         """Whether the terms alone decide."""
         self.has_had_traffic = False
+
+    def is_steady_between(self, stamped: int, now: float) -> bool:
+        """Whether no binding's date lies between. A stamp from the future could be of any time."""
+        return self.since <= stamped < self.until and stamped - LONGEST_LEAD <= now < self.until
 
 
 def steady_period(bindings: tuple[Binding, ...], now: float) -> tuple[float, float]:

@@ -29,6 +29,10 @@ class Rulebook:
         self, state: PolicyState, time_of_day: Callable[[], float], *, prohibit_ancestors: bool
     ) -> None:
         self.time_of_day = time_of_day
+        self.steady_time = time_of_day
+        """For periods. A server puts its steady clock here."""
+        self.certain_time = time_of_day
+        """For ending something for good. A server puts here a clock that leaves out doubtful jumps."""
         self.presubscriptions = state.presubscriptions
         self.subjects = Subjects(state.subjects, time_of_day)
         self.matcher = Matcher(state.charters, state.dossiers, time_of_day)

@@ -245,7 +245,7 @@ class Subjects:
         if (
             standing is not None
             and standing.granted
-            and (standing.until is None or self._time_of_day() < standing.until)
+            and (standing.until is None or standing.stands(self._time_of_day()))
         ):
             return None if reaches_back or since >= standing.since else verdicts.NO_CONSENT_THEN
         if footing.basis.always_passes or (footing.basis is not Basis.CONSENT and not opposed):

@@ -1,14 +1,16 @@
 """The slower path of the decision, for a message whose topic's rules have changed since its stamp."""
 
-from math import floor
+from math import floor, inf
 from typing import Final
 
 from veilmq.policy.attribution import (
     BEGINNING,
+    LONGEST_LEAD,
     Attribution,
     Moment,
     Span,
     attribute,
+    attribute_misdated,
     attribute_version_1,
     attribute_will,
 )
@@ -29,11 +31,12 @@ class Tracer:
 
     def own(self, place: Place, stamp: Stamp, now: float) -> Attribution:
         """For a stamp that a gateway of this store made."""
+        is_misdated = (stamp.fired or stamp).time > now + LONGEST_LEAD or stamp.time > now + LONGEST_LEAD
         if stamp.will:
-            key: tuple[object, ...] = place, stamp
+            key: tuple[object, ...] = place, stamp, is_misdated
         else:
             second = stamp.time if place.history.bindings else 0
-            key = place, stamp.revision, stamp.state, second, stamp.subject
+            key = place, stamp.revision, stamp.state, second, stamp.subject, is_misdated
         return self._known.get(key) or self._remember(key, self._trace(place, stamp, now))
 
     def foreign(self, place: Place, stamp: Stamp | None, live_at: int | None, now: float) -> Attribution:
@@ -61,8 +64,11 @@ class Tracer:
         history, fired = place.history, stamp.fired
         if stamp.state is None:
             return attribute_version_1(history, stamp.revision, stamp.subject, place.state, now)
-        first = Moment(stamp.revision, float(stamp.time))
-        if not stamp.will:
+        is_misdated = bool(history.bindings) and stamp.time > now + LONGEST_LEAD
+        first = Moment(stamp.revision, -inf if is_misdated else float(stamp.time))
+        if is_misdated and not stamp.will:
+            found = attribute_misdated(history, stamp.revision, stamp.state, place.state, float(floor(now)))
+        elif not stamp.will:
             found = attribute(history, Span(first, first), stamp.state, place.state)
         elif fired is None:
             found = attribute_will(

@@ -12,7 +12,7 @@ from veilmq.policy.bindings import Bindings
 from veilmq.policy.blinding import CONTROL
 from veilmq.policy.history import Binding, LevelDigests
 from veilmq.policy.reservations import Reservation, Reservations
-from veilmq.policy.revisions import MICROSECONDS
+from veilmq.policy.revisions import time_of
 
 OWN_AREAS = "GPS_DATA", "MC_SUB", "GEOFENCE_DATA", "GEO", "owntracks", CONTROL
 """The first levels that geofences and blinded policies use. A binding elsewhere must not stop those."""
@@ -131,4 +131,7 @@ class UnassignedTopics:
         is_kept_closed = any(one.kept_closed and bindings[-1].added <= one.ended for one in bindings)
         if is_kept_closed or not contains(bound, reserved):
             return True
-        return any(made <= max(one.added, one.end_time * MICROSECONDS) for one in bindings)
+        return any(
+            made <= one.added or (made <= one.ended and (one.ends is None or time_of(made) <= one.ends))
+            for one in bindings
+        )

@@ -58,7 +58,7 @@ class Auditor:
         self._peers = peers
         self._retention_days = settings.audit_retention_days
         self._flushing = asyncio.Lock()
-        self._counted_since = time.time()
+        self._counted_since = policy.steady_time()
         self.is_failing = False
         self._failing_seconds = 0.0
         terms = settings.model_dump(include={"observe", "prohibit_ancestors", "require_stamp"})
@@ -69,9 +69,9 @@ class Auditor:
         with database.reading() as connection:
             has_key = signing_key(connection) is not None
         with database.reading() if has_key else database.writing() as connection:
-            self._scribe = Scribe(connection, time.time(), peers.number)
+            self._scribe = Scribe(connection, policy.time_of_day(), peers.number)
         self._start_entry: Callable[[Connection], None] | None = partial(
-            self._scribe.start, now=time.time(), settings={"version": version("veilmq"), **terms}
+            self._scribe.start, now=policy.time_of_day(), settings={"version": version("veilmq"), **terms}
         )
         """None once it is written. No other entry may come before it."""
         try:
@@ -125,7 +125,7 @@ class Auditor:
             raise Refusal(Reason.UNSPECIFIED_ERROR, f"the store failed: {error}") from None
 
     def note(self, connection: Connection, draft: Draft) -> None:
-        self._scribe.enter(connection, draft, time.time())
+        self._scribe.enter(connection, draft, self._policy.time_of_day())
 
     async def scrub(self, texts: Sequence[bytes] | None) -> None:
         cause, deadline = (
@@ -143,7 +143,8 @@ class Auditor:
 
     async def _flush(self) -> None:
         async with self._flushing:
-            counts, since, now = self.tally.take(), self._counted_since, time.time()
+            counts, steady, now = self.tally.take(), self._policy.steady_time(), self._policy.time_of_day()
+            since = now - (steady - self._counted_since)  # No count may span a jump of the clock.
             try:
                 if counts or self._start_entry or self._scribe.is_due(now):
                     await self._write(
@@ -158,11 +159,9 @@ class Auditor:
             except Exception as error:
                 self.tally.put_back(counts)
                 raise Refusal(Reason.UNSPECIFIED_ERROR, f"the audit cannot be written: {error}") from None
-            self._counted_since = now
-            self.meter.add(
-                counts, since, now, by_first_level=len(self._policy.reservations) > FEW_RESERVATIONS
-            )
-            self._failing_seconds = 0.0
+            is_crowded = len(self._policy.reservations) > FEW_RESERVATIONS
+            self.meter.add(counts, self._counted_since, steady, by_first_level=is_crowded)
+            self._counted_since, self._failing_seconds = steady, 0.0
             if self.is_failing:
                 log.info("the audit is being written again")
             self.is_failing = self._policy.unrecorded = False
@@ -182,7 +181,7 @@ class Auditor:
 
     def _record_changes(self, connection: Connection, made: list[Made]) -> None:
         self._scribe.record_changes(
-            connection, made, self._policy.subjects.template_history.ever, time.time()
+            connection, made, self._policy.subjects.template_history.ever, self._policy.time_of_day()
         )
 
     def _write(self, work: Callable[[Connection], T], reach: Reach = Reach.OWN) -> asyncio.Future[T]:
@@ -224,7 +223,7 @@ class Auditor:
     async def _keep_writing(self) -> None:
         while True:
             await asyncio.sleep(
-                min(max(self._counted_since + WRITE_SECONDS - time.time(), 0.1), WRITE_SECONDS)
+                min(max(self._counted_since + WRITE_SECONDS - self._policy.steady_time(), 0.1), WRITE_SECONDS)
             )
             try:
                 if not self._peers.lease or self._peers.lease.holds():
@@ -237,7 +236,7 @@ class Auditor:
 
     async def _keep_pruning(self) -> None:
         def step(connection: Connection) -> bool:
-            return prune(connection, self._scribe, self._retention_days, time.time())
+            return prune(connection, self._scribe, self._retention_days, self._policy.time_of_day())
 
         while True:
             try:
@@ -255,4 +254,4 @@ class Auditor:
             Refusal, StoreError
         ):  # The next start then records a crash, which is what it amounts to.
             await self.flush_own()
-            await self._write(partial(self._scribe.stop, now=time.time()))
+            await self._write(partial(self._scribe.stop, now=self._policy.time_of_day()))

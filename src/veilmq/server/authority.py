@@ -1,6 +1,5 @@
 """The authority alone: users, tokens and the registry, with no MQTT."""
 
-import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
@@ -18,6 +17,7 @@ from veilmq.server.identity import start_identity
 from veilmq.server.peers import Peers, Turn
 from veilmq.server.settings import AUTHORITY_ISSUER, Settings
 from veilmq.server.stores import open_store
+from veilmq.server.timekeeper import Timekeeper
 from veilmq.web.callers import Callers
 from veilmq.web.common import Backend
 from veilmq.web.health import Readiness
@@ -47,10 +47,13 @@ async def serving_authority(settings: Settings) -> AsyncIterator[AuthorityServer
         listener = stack.enter_context(sockets.listen(settings.http_host, settings.http_port, "--http-port"))
         http = sockets.url_of("http", listener)
 
-        policy = Policy(stored.policy, Guests(), time.time)
+        timekeeper = Timekeeper(database)
+        policy = Policy(stored.policy, Guests(), timekeeper.clock.time_of_day)
+        policy.steady_time, policy.certain_time = timekeeper.clock.now, timekeeper.clock.certain_time
         auditor = Auditor(stack, settings, database, policy, peers := Peers())
+        timekeeper.start(stack, auditor)
         committer, lifetime = auditor.committer, settings.authority.token_lifetime
-        identity = start_identity(stack, settings, policy.directory, [], committer.confirm, peers)
+        identity = start_identity(stack, settings, policy, [], committer.confirm, peers)
         authority = Authority(
             stored.registry, identity, None, lifetime, committer.confirm, peers.lock(Turn.REGISTRY)
         )

@@ -1,7 +1,6 @@
 """Starts all that a gate needs: the policy, its store and audit, identities, sessions and the broker."""
 
 import asyncio
-import time
 from collections.abc import Mapping
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
@@ -22,13 +21,13 @@ from veilmq.policy.subject_changes import BeginErasure, FinishErasure
 from veilmq.server.auditor import Auditor
 from veilmq.server.brokers import start_broker
 from veilmq.server.cleaning import clean_sessions
-from veilmq.server.clock import LoopClock
 from veilmq.server.cluster.registrar import Registrar
 from veilmq.server.guests import guests_of
 from veilmq.server.identity import GateAuthenticator, start_identity
 from veilmq.server.incidents import IncidentLog
 from veilmq.server.peers import Peers, Turn
 from veilmq.server.settings import Settings
+from veilmq.server.timekeeper import Timekeeper
 from veilmq.server.upstream import UpstreamAccess
 from veilmq.store.database import Database, RuleChange, Stored
 from veilmq.store.policy import newly_configured, note_configured
@@ -41,6 +40,7 @@ class Core:
     authority: Authority
     incidents: IncidentLog
     peers: Peers
+    timekeeper: Timekeeper
     registrar: Registrar | None
     """None if all sessions are in this server's memory."""
 
@@ -70,15 +70,17 @@ async def start_core(
     urls: list[str],
     upstream: UpstreamAccess | None,
 ) -> Core:
-    clock, limits = LoopClock(), settings.limits
+    timekeeper = Timekeeper(database)
+    clock, limits = timekeeper.clock, settings.limits
     policy = Policy(
         stored.policy,
         guests_of(settings),
-        time.time,
+        clock.time_of_day,
         prohibit_ancestors=settings.prohibit_ancestors,
         require_stamp=settings.require_stamp,
         observing=settings.observe,
     )
+    policy.steady_time, policy.certain_time = clock.now, clock.certain_time
     incidents = IncidentLog(clock)
     stack.callback(incidents.sum_up)
     peers = Peers()
@@ -87,13 +89,14 @@ async def start_core(
 
         peers = await join(stack, database, name, policy.revision, embedded=not upstream, geo=settings.geo)
     auditor = Auditor(stack, settings, database, policy, peers)
+    timekeeper.start(stack, auditor)
     committer = auditor.committer
     sessions, registrar = Sessions(stored.sessions, committer, limits, clock, incidents), None
     if settings.shares_sessions:
         registrar = Registrar(database, peers.run)
         sessions = shared = SharedSessions(peers.run, registrar.find, committer, limits, clock, incidents)
-        stack.callback(asyncio.create_task(registrar.keep_sweeping(shared)).cancel)
-    identity = start_identity(stack, settings, policy.directory, urls, committer.confirm, peers)
+        stack.callback(asyncio.create_task(registrar.keep_sweeping(shared, clock.now)).cancel)
+    identity = start_identity(stack, settings, policy, urls, committer.confirm, peers)
     gateway = Gateway(settings.system_name, list(identity.audience.urls))
     lifetime, lock = settings.authority.token_lifetime, peers.lock(Turn.REGISTRY)
     authority = Authority(stored.registry, identity, gateway, lifetime, committer.confirm, lock)
@@ -114,4 +117,4 @@ async def start_core(
         per_packet=settings.per_packet,
         lease=peers.lease,
     )
-    return Core(services, auditor, authority, incidents, peers, registrar)
+    return Core(services, auditor, authority, incidents, peers, timekeeper, registrar)

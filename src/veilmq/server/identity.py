@@ -25,7 +25,7 @@ from veilmq.identity.verifier import Verifier
 from veilmq.identity.workers import Workers
 from veilmq.mqtt.codes import Reason, Refusal
 from veilmq.policy.accounts import Grant
-from veilmq.policy.directory import Directory
+from veilmq.policy.engine import Policy
 from veilmq.server import sockets, tls
 from veilmq.server.peers import Peers, Turn
 from veilmq.server.settings import Settings
@@ -37,7 +37,7 @@ T = TypeVar("T")
 def start_identity(
     stack: AsyncExitStack,
     settings: Settings,
-    directory: Directory,
+    policy: Policy,
     listening: Sequence[str],
     confirm: Confirm,
     peers: Peers,
@@ -47,6 +47,7 @@ def start_identity(
     stack.callback(hashers.close)
     stack.callback(signers.close)
     limits, name = settings.limits, settings.issuer_name
+    directory, now = policy.directory, policy.time_of_day
     services = {
         one.name.lower(): rights_for(one.action, one.topic, one.purposes) for one in settings.services
     }
@@ -57,9 +58,9 @@ def start_identity(
     issuers = Issuers(directory, name, partial(_towards_issuer, settings), confirm, peers.lock(Turn.ISSUERS))
     stack.callback(asyncio.create_task(issuers.keep_fresh()).cancel)
     provider_key = _provider_key(settings.provider_key_file) if settings.provider_key_file else None
-    verifier = Verifier(directory, issuers, audience, name, provider_key, signers)
-    mint = Mint(name, directory, users, limits, signers, confirm, peers.lock(Turn.SIGNING_KEY))
-    return Identity(directory, audience, users, logins, issuers, verifier, mint)
+    verifier = Verifier(directory, issuers, audience, name, provider_key, signers, now)
+    mint = Mint(name, directory, users, limits, signers, confirm, peers.lock(Turn.SIGNING_KEY), now)
+    return Identity(directory, audience, users, logins, issuers, verifier, mint, now)
 
 
 class GateAuthenticator:

@@ -51,10 +51,11 @@ class Watch:
             copies=[(*key, count) for key, count in sorted(copies.items())],
             incidents=dict(core.incidents.totals),
             audit_is_written=not core.auditor.is_failing,
+            clock=core.timekeeper.notice,
             cpu_seconds=usage.ru_utime + usage.ru_stime,
             peak_memory=usage.ru_maxrss * _BYTES_PER_UNIT,
-            rates=core.auditor.meter.rates(time.time()),
-            flows=core.auditor.meter.flows(time.time()),
+            rates=core.auditor.meter.rates(core.services.clock.now()),
+            flows=core.auditor.meter.flows(core.services.clock.now()),
             unassigned=self._unassigned(),
         )
 

@@ -17,7 +17,7 @@ from veilmq.policy.directory import DirectoryChange
 from veilmq.policy.registry import RegistryChange, RegistryState
 from veilmq.policy.revisions import next_revision
 from veilmq.policy.subject_changes import SubjectChange
-from veilmq.store import blinding, claims, directory, policy, registry, rows, sessions, subjects
+from veilmq.store import blinding, claims, clock, directory, policy, registry, rows, sessions, subjects
 from veilmq.store.migrating import migrate
 
 RuleChange = PolicyChange | RegistryChange
@@ -50,6 +50,10 @@ class Stored(NamedTuple):
 
 
 class Database(ABC):
+    has_own_clock = False
+    known_time: Callable[[], float] | None = None
+    """A running server's time of day, which a clock that is set back does not move."""
+
     def open(self, configured: Mapping[str, object] | None, *, with_sessions: bool = True) -> Stored:
         """`configured` holds those settings that a command can set too. None leaves them alone."""
         try:
@@ -102,6 +106,10 @@ class Database(ABC):
     @abstractmethod
     def close(self) -> None: ...
 
+    def own_time(self, connection: Connection) -> float | None:
+        """What the database's own clock shows, if it has one."""
+        return None
+
     def _prepare(self, connection: Connection, configured: Mapping[str, object] | None) -> None:
         migrate(connection)
         for part in directory, subjects, registry:
@@ -120,7 +128,10 @@ class Database(ABC):
         return enumerate(changes)
 
     def _time_of_day(self, connection: Connection) -> float:
-        return time.time()
+        if self.known_time:
+            return max(self.own_time(connection) or 0, self.known_time())
+        last = clock.read(connection)
+        return max(self.own_time(connection) or time.time(), last.time if last else 0)
 
     def _revise(self, connection: Connection, before: int, revised: Revised) -> None:
         rows.set_variable(connection, "revision", revised[-1][1])

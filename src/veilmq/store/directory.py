@@ -1,6 +1,5 @@
 """Reads and writes the users, the issuers and the revoked tokens."""
 
-import time
 from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import assert_never
@@ -12,16 +11,18 @@ from veilmq.policy import directory
 from veilmq.policy.accounts import Account, Issuer, Password, Status
 from veilmq.policy.directory import DirectoryChange, DirectoryState
 from veilmq.policy.rights import Rights
-from veilmq.store import rows
+from veilmq.store import clock, rows
 from veilmq.store.schema import accounts, issuers, revoked_tokens
 
 BATCH = 500
 CLOCK_ERROR = 86_400
-"""A revocation outlives its token by this much, in case the clock is set back."""
+"""A revocation outlives its token by this much running time, in case the clock is wrong."""
 
 
 def prepare(connection: Connection) -> None:
-    connection.execute(revoked_tokens.delete().where(revoked_tokens.c.until < time.time() - CLOCK_ERROR))
+    connection.execute(
+        revoked_tokens.delete().where(revoked_tokens.c.until < clock.ago(connection, CLOCK_ERROR))
+    )
 
 
 def read(connection: Connection) -> DirectoryState:

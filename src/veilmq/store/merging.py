@@ -3,7 +3,7 @@
 from sqlalchemy import Connection, Table, select
 
 from veilmq.policy.blinding import PutCharter, PutDossiers
-from veilmq.store import blinding, bulk, rows, schema
+from veilmq.store import blinding, bulk, clock, rows, schema
 
 _AUDIT = schema.audit_entries, schema.audit_checkpoints, schema.audit_counts, schema.audit_open_counts
 
@@ -46,6 +46,8 @@ def copy_counters_and_deletions(later: Connection, restored: Connection) -> None
             one for side in (later, restored) if (one := rows.read_variable(side, name)) is not None
         ]:
             rows.set_variable(restored, name, max(known))
+    if readings := [one for side in (later, restored) if (one := clock.read(side))]:
+        clock.write(restored, max(readings, key=lambda one: one.steady))
     _copy(later, restored, schema.leftovers, "NOTHING")
 
 

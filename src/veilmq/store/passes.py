@@ -4,12 +4,12 @@ from hashlib import sha256
 
 from sqlalchemy import Connection, select
 
-from veilmq.store import rows
+from veilmq.store import clock, rows
 from veilmq.store.schema import passes
 
 
 def add(connection: Connection, text: str, now: float, lifetime: float) -> None:
-    connection.execute(passes.delete().where(passes.c.until < now))
+    connection.execute(passes.delete().where(passes.c.until < clock.ago(connection, 0)))
     rows.put(connection, passes, digest=_digest(text), until=now + lifetime)
 
 

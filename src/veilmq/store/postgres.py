@@ -45,6 +45,8 @@ _MISTYPED = (
 
 
 class PostgresDatabase(Database):
+    has_own_clock = True
+
     def __init__(self, url: str) -> None:
         self.run = secrets.token_hex(8)
         """Names this start of this gateway: in `gateways`, in its claims and on its connections."""
@@ -163,7 +165,7 @@ class PostgresDatabase(Database):
 
         return iter(sorted(enumerate(changes), key=rank))
 
-    def _time_of_day(self, connection: Connection) -> float:
+    def own_time(self, connection: Connection) -> float:
         return float(connection.exec_driver_sql("SELECT extract(epoch FROM clock_timestamp())").scalar_one())
 
     def _revise(self, connection: Connection, before: int, revised: Revised) -> None:

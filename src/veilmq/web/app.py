@@ -17,7 +17,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from veilmq.mqtt.codes import Refusal
-from veilmq.web import audit, blind, consents, links, purposes, rules, sessions, subjects, tokens, users
+from veilmq.web import audit, blind, clock, consents, links, purposes, rules, sessions, subjects, tokens, users
 from veilmq.web.arrowhead.guard import CORE_SYSTEMS
 from veilmq.web.callers import Callers
 from veilmq.web.common import Backend, Body, describe_problems, quiet_app, status_of
@@ -43,6 +43,7 @@ def build(backend: Backend, site: Site | None, callers: Callers, readiness: Read
         tokens.issuer_routes,
         tokens.token_routes,
         audit.routes,
+        clock.routes,
     ):
         app.include_router(routes(backend))
     if site:  # An authority that runs alone has no messages to govern.

@@ -1,6 +1,5 @@
 """Who is calling over HTTP."""
 
-import time
 from base64 import b64decode
 from contextvars import ContextVar
 from secrets import compare_digest
@@ -31,6 +30,7 @@ def caller_name() -> str:
 
 class Callers:
     def __init__(self, identity: Identity, admin_token: str) -> None:
+        self.time_of_day = identity.time_of_day
         self._identity = identity
         self._admin_token = admin_token.encode()
         self._local_admin = Principal(LOCAL_ADMIN, Method.TOKEN)
@@ -48,7 +48,7 @@ class Callers:
             principal = await self._by_password(given, address)
         else:
             raise Refusal(Reason.NOT_AUTHORIZED, _NO_CREDENTIAL)
-        self._identity.directory.refresh(principal, time.time())
+        self._identity.directory.refresh(principal, self.time_of_day())
         return principal
 
     def admin_named(self, name: str) -> tuple[Principal, str]:
@@ -56,7 +56,7 @@ class Callers:
         if name == LOCAL_ADMIN:
             return self._local_admin, self._admin_token.decode()
         principal, directory = Principal(name, Method.CERTIFICATE), self._identity.directory
-        directory.refresh(principal, time.time())
+        directory.refresh(principal, self.time_of_day())
         if not principal.admin:
             raise Refusal(Reason.NOT_AUTHORIZED, f"{name} is not an admin")
         account = directory.accounts[name]
@@ -67,7 +67,7 @@ class Callers:
         directory = self._identity.directory
         name = common_name if common_name in directory.accounts else system_name or common_name
         principal = Principal(name, Method.CERTIFICATE)
-        directory.refresh(principal, time.time())
+        directory.refresh(principal, self.time_of_day())
         return principal
 
     async def _by_token(self, token: str) -> Principal:

@@ -100,6 +100,7 @@ def _shown(gateway: GatewayState) -> dict[str, Any]:
         "delivered": sum(count for *_, count in figures.copies) - withheld,
         "withheld": withheld,
         "audit_is_written": figures.audit_is_written,
+        "clock": figures.clock or None,
     }
 
 

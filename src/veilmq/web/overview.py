@@ -20,6 +20,8 @@ class Figures(Struct, frozen=True, kw_only=True):
     """Since the start, by outcome and reason."""
     incidents: dict[str, int] = {}
     audit_is_written: bool = True
+    clock: str = ""
+    """What is amiss with its clock."""
     cpu_seconds: float = 0
     peak_memory: int = 0
     rates: tuple[float, float] = 0, 0

@@ -1,7 +1,6 @@
 """The routes for issuers and tokens."""
 
 import re
-import time
 from typing import Any, Literal
 
 from fastapi import APIRouter
@@ -146,7 +145,7 @@ def token_routes(backend: Backend) -> APIRouter:
             grant = await identity.verifier.verify(body.token)
             found.principal, found.expires_at = grant.principal, grant.expires_at
             found.rights = None if grant.as_user else to_builtins(grant.rights)
-            identity.directory.refresh(Principal.bearing([grant]), time.time())
+            identity.directory.refresh(Principal.bearing([grant]), identity.time_of_day())
             found.valid = True
         except Refusal as refusal:
             found.reason = refusal.text

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import TypeVar
@@ -48,12 +47,10 @@ class Registrar:
             lambda one: claims.erase(one, subject, is_doomed, with_session=with_session), Reach.EVERYTHING
         )
 
-    async def keep_sweeping(self, shared: SharedSessions) -> None:
+    async def keep_sweeping(self, shared: SharedSessions, now: Callable[[], float]) -> None:
         while True:
             with suppress(Refusal):  # The follower tells of an outage.
-                shared.in_store = await self._off_the_loop(
-                    lambda one: claims.sweep(one, time.time()), Reach.OWN
-                )
+                shared.in_store = await self._off_the_loop(lambda one: claims.sweep(one, now()), Reach.OWN)
             await asyncio.sleep(SWEEP_SECONDS)
 
     async def _answer(self) -> None:

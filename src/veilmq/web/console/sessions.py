@@ -1,13 +1,13 @@
 """Who is logged in to the console. It is all in the store, so it holds on every gateway."""
 
 import secrets
-import time
 from base64 import urlsafe_b64decode, urlsafe_b64encode
 from functools import partial
 
 from veilmq.consent.records import Records
 from veilmq.mqtt.codes import Refusal
 from veilmq.policy.principals import Principal
+from veilmq.policy.timekeeping import TOLERANCE
 from veilmq.store import passes
 from veilmq.web.callers import Callers
 
@@ -43,7 +43,7 @@ class Sessions:
             f"{secrets.token_urlsafe(24)}.{urlsafe_b64encode(principal.name.encode()).decode().rstrip('=')}"
         )
         await self._records.write(
-            lambda one: passes.add(one, f"{kind} {token} {proof}", time.time(), seconds)
+            lambda one: passes.add(one, f"{kind} {token} {proof}", self._callers.time_of_day(), seconds)
         )
         return token
 
@@ -57,4 +57,10 @@ class Sessions:
         until = await self._records.read(partial(passes.until, text=text))
         if until and once:  # Only now, so that a stranger's guess costs no write.
             until = await self._records.write(partial(passes.use_up, text=text))
-        return principal if time.time() < until else None
+        # One that was made while the clock was ahead must not last that much longer.
+        left = until - self._callers.time_of_day()
+        return (
+            principal
+            if 0 < left <= (LINK_SECONDS if kind == "link" else SESSION_SECONDS) + TOLERANCE
+            else None
+        )
