@@ -16,8 +16,8 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 # What runs for each message. Modules that define a msgspec Struct or a setting cannot be among them.
 HOT = {
     "mqtt": "cache decode encode packets properties stream tree wire",
-    "policy": "attribution engine matcher obstacles outcomes places principals reservations revisions "
-    "minimiser rulebook scopes stamp_text stamper stamping stamps subjects terms tracer verdicts",
+    "policy": "attribution engine known matcher minimiser obstacles outcomes places principals reservations "
+    "revisions rulebook scopes stamp_text stamper stamping stamps subjects terms tracer verdicts",
     "gate": "access acks client context copies deliveries delivery gate in_flight lease pacer publishes "
     "receipts records screen sender stamping turns twins watchdog",
     "broker": "backlog broker budget outbox pacer parcels post queues routing session",

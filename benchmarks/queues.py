@@ -49,7 +49,8 @@ def run(launch, data, readers, messages, copies):
         checked = _check(server, readers, each)
         draining = checked / (time.monotonic() - began)
         peak = max(peak, server.peak_memory_mb())
-    return f"{server.name} | {peak:,.0f} | {disk:,.0f} | {ready:.1f} | {memory:,.0f} | {filling:,.0f} | {draining:,.0f}"
+    rates = f"{filling:,.0f} | {draining:,.0f}"
+    return f"{server.name} | {peak:,.0f} | {disk:,.0f} | {ready:.1f} | {memory:,.0f} | {rates}"
 
 
 def _reader(server, number):

@@ -16,7 +16,7 @@ def lens(*views):
     return Lens(tuple(View("#", "p", **fields) for fields in views))
 
 
-def in_slices(lens, payload):
+def in_turns(lens, payload):
     work = Transformation(lens, payload)
     work.is_small = len(payload) > MAX_PAYLOAD
     while not work.done:
@@ -47,7 +47,7 @@ def in_slices(lens, payload):
     ],
 )
 def test_what_a_view_makes_of_a_payload(views, payload, expected):
-    assert in_slices(lens(*views), payload.encode()) == (expected and expected.encode())
+    assert in_turns(lens(*views), payload.encode()) == (expected and expected.encode())
     assert lens(*views).apply(payload.encode()) == (expected and expected.encode())
 
 
@@ -92,7 +92,7 @@ def test_slices_give_what_the_whole_gives(document, keep, drop, rounded, indent,
     text = json.dumps(document, indent=indent, ensure_ascii=False).encode()
     with patch.object(transformation, "SLICE", 8):
         for payload in (text, text[:damaged] + text[damaged + 1 :], text[:damaged] + b"," + text[damaged:]):
-            whole, sliced = one.apply(payload), in_slices(one, payload)
+            whole, sliced = one.apply(payload), in_turns(one, payload)
             assert (whole and json.loads(whole)) == (sliced and json.loads(sliced))
 
 

@@ -25,7 +25,8 @@ class Absent:
     def beyond_reach(self):
         return ()
 
-    now_withheld = staticmethod(list)
+    async def now_withheld(self, _):
+        return []
 
     async def read(self, *_):
         return {}

@@ -11,6 +11,7 @@ from veilmq.audit import chain
 from veilmq.audit.chain import Chain, Draft
 from veilmq.audit.redaction import redact
 from veilmq.audit.wording import Record, records_of
+from veilmq.pacing import empty
 from veilmq.policy.changes import PolicyChange
 from veilmq.policy.outcomes import UNNAMED, Outcome, bare, for_each_subject
 from veilmq.policy.registry import RegistryChange
@@ -88,6 +89,7 @@ class Scribe:
             for kind, details, name in records
         ]
         self._chain.append(connection, drafts, now)
+        empty(records, drafts, pseudonyms)
         for change, revision, by, _ in erasures:
             assert isinstance(change, FinishErasure)
             name, self._flows = change.erasure.subject, {}

@@ -8,6 +8,7 @@ from functools import cache, partial
 from veilmq.consent.dates import Order, orders_that_fit, read_moment
 from veilmq.consent.sheet import Headings, Sheet
 from veilmq.mqtt.codes import Refusal, quoted, refused
+from veilmq.pacing import empty
 from veilmq.policy.consent import Act, Deed
 from veilmq.policy.purposes import check_purpose, lineage
 from veilmq.policy.spelling import Vocabulary
@@ -87,6 +88,7 @@ class ConsentFile:
                 sheet.fault(
                     number, f"line {earlier_number} says otherwise of this subject and purpose: keep one"
                 )
+        empty(first)
 
     def _act(self, row: list[str]) -> Act:
         subject, purpose, status, until, source = (self.sheet.cell(row, name) for name in _COLUMNS)

@@ -18,6 +18,7 @@ from veilmq.consent.near_misses import (
 )
 from veilmq.consent.records import Records
 from veilmq.mqtt.codes import NotFound, Refusal, quoted, refused
+from veilmq.pacing import empty
 from veilmq.policy.consent import Act, Consents, Deed, enact, narrower_refusals, standing_for
 from veilmq.policy.purposes import check_purpose, descendants
 from veilmq.policy.spelling import Vocabulary, spellings_of
@@ -56,6 +57,8 @@ class ConsentBook:
         """Of the import that is under way."""
         self._desk = desk
         self._subjects = desk.policy.subjects
+        self._subjects.on_import = self._start_merging
+        self._merging: asyncio.Task[None] | None = None
 
     async def record(self, act: Act) -> list[str]:
         """Gives warnings. The caller checks the spelling of what a person typed, with `near_misses`."""
@@ -98,22 +101,47 @@ class ConsentBook:
         try:
             self.progress = Progress("reading")
             file, purposes = await asyncio.to_thread(self._read, text, layout)
-            names = () if options.new_subject else (act.subject for _, act in file.acts)
-            misspelt = await misspelt_subjects(self._subjects, records, names)
-            async with self._desk.lock:
-                change, result = await asyncio.to_thread(self._plan, file, options, misspelt, purposes)
-                if change.acts and not options.dry_run:
-                    self.progress = Progress("storing", 2 * len(file.acts), 3 * len(file.acts))
-                    await self._desk.confirm(change)
-            return result
+            try:
+                return await self._import(file, purposes, options, records)
+            finally:
+                await asyncio.to_thread(empty, file.sheet.rows, file.acts)
         finally:
             self.progress = Progress()
+
+    async def _import(
+        self, file: ConsentFile, purposes: PurposeCheck, options: ImportOptions, records: Records
+    ) -> Imported:
+        names = () if options.new_subject else (act.subject for _, act in file.acts)
+        misspelt = await misspelt_subjects(self._subjects, records, names)
+        async with self._desk.lock:
+            await self._merged()  # The limits are checked against counts that the merge brings up to date.
+            change, result = await asyncio.to_thread(self._plan, file, options, misspelt, purposes)
+            if change.acts and not options.dry_run:
+                self.progress = Progress("storing", 2 * len(file.acts), 3 * len(file.acts))
+                await self._desk.confirm(change)
+                await self._merged()
+        await asyncio.to_thread(empty, change.acts, change.results)
+        return result
+
+    def _start_merging(self) -> None:
+        """For any import that is put in force, another gateway's too."""
+
+        async def merge() -> None:
+            while self._subjects.merge():
+                await asyncio.sleep(0)
+
+        if self._merging is None or self._merging.done():
+            self._merging = asyncio.create_task(merge())
+
+    async def _merged(self) -> None:
+        if self._merging:
+            await asyncio.shield(self._merging)
 
     def _read(self, text: str, layout: Layout) -> tuple[ConsentFile, PurposeCheck]:
         def advance(done: int, total: int) -> None:
             self.progress = Progress("reading", done, 3 * total)
 
-        policy, subjects = self._desk.policy, list(self._subjects.known.values())
+        policy, subjects = self._desk.policy, self._subjects.known.values()
         used = {(purpose, one.granted) for subject in subjects for purpose, one in subject.consents.items()}
         known = Vocabulary(
             spellings_of(readable_purposes(policy)),
@@ -159,6 +187,7 @@ class ConsentBook:
                 results[act.subject] = consents
                 acts.append(act)
                 result.counts["granted" if is_grant else "withdrawn"] += 1
+        empty(granted_on)
         file.sheet.refuse_if_faulty()
         result.counts.update(skipped=len(skipped), unchanged=len(file.sheet.rows) - len(skipped) - len(acts))
         if skipped:
@@ -203,9 +232,9 @@ class ConsentBook:
         return None
 
     def _change(self, acts: list[Act], results: dict[str, Consents]) -> PutConsents:
-        added, known = 0, self._subjects.known
+        added = 0
         for name, consents in results.items():
-            earlier = len(known[name].consents) if name in known else 0
+            earlier = len(known.consents) if (known := self._subjects.known.get(name)) else 0
             added += len(consents) - earlier
             # A withdrawal must never fail for lack of room.
             if acts[0].imported or acts[0].deed is Deed.GRANTED:

@@ -14,6 +14,7 @@ from veilmq.gate.roster import Roster
 from veilmq.mqtt.codes import Refusal
 from veilmq.mqtt.topics import contains, has_wildcard, intersection
 from veilmq.mqtt.tree import index_of
+from veilmq.pacing import in_turns
 from veilmq.policy import verdicts
 from veilmq.policy.accounts import ANONYMOUS, is_local
 from veilmq.policy.engine import Policy
@@ -27,7 +28,7 @@ MAX_PARTS = 200
 """Of one subscription that are tried."""
 MAX_JUDGED, MAX_FLOWING = 20_000, 5000
 """Parts that one `bind` looks at, and of those that it follows up."""
-JUDGED_IN_ONE_TURN = 500
+JUDGED_IN_ONE_TURN = 100
 _ANY_LEVEL = "\x1f"
 """Stands for a wildcard in a sample topic. No rule is likely to name it."""
 _NEW_IN_THIS_RELEASE = (
@@ -80,7 +81,8 @@ class Cutoffs:
             reserved.append("#")
         regions = [bound, *(one for one in reserved if not policy.place(sample_topic(one)).unassigned)]
         stems, tree = tuple(map(stem_of, regions)), index_of(regions)
-        near = (one for one in list(await self._sessions(stems)) if _may_overlap(one, stems))
+        sessions = in_turns(list(await self._sessions(stems)))
+        near = [one async for one in sessions if _may_overlap(one, stems)]
         flowing: list[_Part] = []
         for number, part in enumerate(self._parts(near, lambda one: list(tree.overlapping(one))), 1):
             if self._judge(part)[0].allowed:
@@ -91,9 +93,11 @@ class Cutoffs:
                 await asyncio.sleep(0)
         return flowing
 
-    def now_withheld(self, parts: Iterable[_Part]) -> list[Cutoff]:
-        judged = ((part, *self._judge(part)) for part in parts)
-        return [_cutoff(part, verdict, purpose) for part, verdict, purpose in judged if not verdict.allowed]
+    async def now_withheld(self, parts: Iterable[_Part]) -> list[Cutoff]:
+        judged = in_turns((part, *self._judge(part)) for part in parts)
+        return [
+            _cutoff(part, verdict, purpose) async for part, verdict, purpose in judged if not verdict.allowed
+        ]
 
     async def by_the_upgrade(self) -> list[Cutoff]:
         """The first such part of each stored subscription, for each reason."""

@@ -6,7 +6,7 @@ No template says that such a rule, user or session is the subject's, so only the
 import re
 from collections.abc import Iterable, Iterator
 from hashlib import sha256
-from itertools import chain, islice
+from itertools import chain
 from typing import NamedTuple, Protocol
 
 from msgspec import json
@@ -15,6 +15,7 @@ from sqlalchemy import Connection, select
 from veilmq.audit.chain import Draft
 from veilmq.consent.records import Records
 from veilmq.mqtt.codes import NotFound, quoted
+from veilmq.pacing import in_turns
 from veilmq.policy.engine import Policy
 from veilmq.store import rows
 from veilmq.store.schema import leftovers
@@ -58,9 +59,13 @@ class Leftovers:
     async def find(self, name: str) -> list[Leftover]:
         word = re.compile(rf"(?<![^\W_]){re.escape(name)}(?![^\W_])", re.IGNORECASE)
         in_use = await self._in_use.naming(name)
-        return list(
-            islice((one for one in chain(in_use, self._rules()) if word.search(one.text)), MAX_LISTED)
-        )
+        found = []
+        async for one in in_turns(chain(list(in_use), self._rules())):
+            if word.search(one.text):
+                found.append(one)
+                if len(found) == MAX_LISTED:
+                    break
+        return found
 
     async def remember(self, found: list[Leftover]) -> None:
         def write(connection: Connection) -> None:
@@ -92,15 +97,19 @@ class Leftovers:
         return found[0]
 
     def _rules(self) -> Iterator[Leftover]:
+        """It walks copies, since the rules may change between turns."""
         policy = self._policy
         yield from (Leftover(_RESERVATION, one.filter) for one in policy.reservations.values())
-        yield from (Leftover(_VIEW, *key) for key in policy.views)
-        yield from (Leftover(_BLINDED, one) for one in self._blinded())
-        yield from (Leftover(_USER, name) for name in policy.directory.accounts)
-        for account in policy.directory.accounts.values():
+        yield from (Leftover(_VIEW, *key) for key in list(policy.views))
+        yield from (Leftover(_BLINDED, one) for one in list(self._blinded()))
+        accounts = list(policy.directory.accounts.values())
+        yield from (Leftover(_USER, account.name) for account in accounts)
+        for account in accounts:
             yield from (Leftover(_RIGHT, one, account.name) for one in account.rights.filters)
         yield from (
-            Leftover(_BINDING, one.filter, str(one.id)) for one in policy.subjects.bindings if one.subject
+            Leftover(_BINDING, one.filter, str(one.id))
+            for one in list(policy.subjects.bindings)
+            if one.subject
         )
 
     def _blinded(self) -> Iterator[str]:

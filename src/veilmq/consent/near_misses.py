@@ -12,6 +12,7 @@ from sqlalchemy import Connection, select
 
 from veilmq.consent.records import Records
 from veilmq.mqtt.codes import quoted, refused
+from veilmq.pacing import empty, in_turns
 from veilmq.policy.accounts import MAX_NAME_LENGTH
 from veilmq.policy.catalog import Basis
 from veilmq.policy.consent import Act, Consents, Deed, standing_for
@@ -56,8 +57,8 @@ def near_miss_of_subject(name: str, meant: str) -> str:
 
 async def misspelt_subjects(subjects: Subjects, records: Records, names: Iterable[str]) -> dict[str, str]:
     """For each id that is a near miss, the likely meaning. Two new ids can be near misses of each other."""
-    unknown = (name for name in dict.fromkeys(names) if name not in subjects.known)
-    new = [name for name in unknown if len(name) <= MAX_NAME_LENGTH and name.isprintable()]
+    unknown = {name: None async for name in in_turns(names) if name not in subjects.known}
+    new = [name async for name in in_turns(unknown) if len(name) <= MAX_NAME_LENGTH and name.isprintable()]
     if not new:
         return {}
     stored = await records.read(lambda connection: _stored_like(connection, new))
@@ -77,6 +78,7 @@ def _misspelt(subjects: Subjects, names: list[str], stored: set[str]) -> dict[st
         # An id that has only been seen in a topic is known by being spelt like the other.
         if meant != name and name not in subjects.spelt_like(meant):
             found[name] = meant
+    empty(first_seen)
     return found
 
 
@@ -85,11 +87,12 @@ def _stored_like(connection: Connection, names: Collection[str]) -> set[str]:
     if len(names) * MAX_SPELLINGS <= MAX_SPELLINGS_IN_ALL:
         tried = {one for name in names for one in islice(_spellings(name), MAX_SPELLINGS)}
         return set(find(connection, tried))
-    table, wanted, found, last = schema.subjects, set(map(folded, names)), set[str](), -1
+    table, wanted, found, last = schema.subjects, {folded(name): None for name in names}, set[str](), -1
     query = select(table.c.ref, table.c.name).order_by(table.c.ref).limit(PAGE)
     while page := bulk.fetch(connection, query.where(table.c.ref > last)):
         found.update(name for _, name in page if folded(name) in wanted)
         last = max(ref for ref, _ in page)
+    empty(wanted)
     return found
 
 

@@ -42,7 +42,7 @@ def removals(policy: Policy, name: str, *, with_user: bool, spares_name: bool) -
     for account in policy.directory.accounts.values():
         if account.name == name and with_user:
             yield Removal(f"the user {name}", [RemoveAccount(name)])
-        elif account.status is not Status.REVOKED and name in str(account.rights):
+        elif account.status is not Status.REVOKED and any(name in one for one in account.rights.filters):
             lists = {kind: getattr(account.rights, kind) for kind in FILTER_LISTS}
             kept = {kind: tuple(one for one in lists[kind] if not is_theirs(one)) for kind in lists}
             if kept != lists:

@@ -96,7 +96,8 @@ class CarryOver:
 
     def _names_in_rules(self, subscriptions: Iterable[str]) -> Iterator[str]:
         backup = self._backup
-        yield from (*backup.subjects.known, *backup.directory.accounts, *self._later.subjects.unfinished)
+        yield from sorted(backup.subjects.known.names())
+        yield from (*backup.directory.accounts, *self._later.subjects.unfinished)
         yield from (one.subject for one in backup.subjects.bindings if one.subject is not None)
         yield from (client_id for client_id, _ in backup.presubscriptions)
         filters = {one.filter for one in (*backup.reservations.values(), *backup.snapshot)}
@@ -152,7 +153,8 @@ class CarryOver:
 
     def _refusals(self) -> Iterator[PolicyChange]:
         acts, results, now = [], {}, self._backup.time_of_day()
-        for name, subject in self._later.subjects.known.items():
+        for name in sorted(self._later.subjects.known.names()):
+            subject = self._later.subjects.look(name)
             restored = self._backup.subjects.look(name)
             own = restored.consents
             later = {

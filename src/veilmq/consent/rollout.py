@@ -17,6 +17,7 @@ from veilmq.identity.users import Users
 from veilmq.mqtt.codes import quoted, refused
 from veilmq.mqtt.topics import has_wildcard, intersection
 from veilmq.mqtt.tree import FilterTree
+from veilmq.pacing import in_turns
 from veilmq.policy.accounts import Account
 from veilmq.policy.catalog import Catalog
 from veilmq.policy.changes import PolicyChange, Reserve, Unreserve
@@ -120,7 +121,7 @@ class Rollout:
         accounts = self._desk.policy.directory.accounts
         stems = tuple(stem_of(one) for one in near or ())
         found = []
-        for session in await self._sessions(None if near is None else stems):
+        async for session in in_turns(list(await self._sessions(None if near is None else stems))):
             for one in session.by_name.values():
                 may_overlap = one.filter.startswith(stems) or has_wildcard(one.filter)
                 if near is None or (may_overlap and any(intersection(one.filter, other) for other in near)):

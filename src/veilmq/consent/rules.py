@@ -102,7 +102,8 @@ class Rules:
             if (certain := self._policy.certain_time()) < now - TOLERANCE:
                 replaced += [one for one in bindings.displaced_by(binding, certain) if not one.is_open(now)]
             await self._desk.confirm(PutBinding(binding), *(PutBinding(one.closed()) for one in replaced))
-            return max(bindings.of(subject), key=lambda one: one.added), self._cutoffs.now_withheld(flowing)
+            made = max(bindings.of(subject), key=lambda one: one.added)
+            return made, await self._cutoffs.now_withheld(flowing)
 
     async def unbind(self, subject: str, topic_filter: str, *, retract: bool = False) -> list[Binding]:
         """Gives the subject's bindings on that filter that still hold for the messages of their time.

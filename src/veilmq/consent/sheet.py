@@ -7,7 +7,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from functools import lru_cache
-from io import StringIO
+from heapq import nsmallest
+from itertools import islice
 
 from veilmq.mqtt.codes import Refusal, quoted, refused
 from veilmq.policy.subject_ids import folded
@@ -19,6 +20,7 @@ SHARED_CELLS = 10_000
 """Subjects, purposes and dates recur, and cells that are alike share one string."""
 _IGNORED = ""
 _SEPARATORS = ",;\t|"
+_LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 _KEPT_AS_TEXT = re.compile(r'="(.*)"')
 
 Columns = Mapping[str, Collection[str]]
@@ -41,9 +43,8 @@ class Sheet:
         self._faults: list[tuple[int, str]] = []
         self._names = {alias: name for name, aliases in columns.items() for alias in (name, *aliases)}
         self._stated = self._read_headings(headings or Headings(), columns)
-        text = text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
-        lines = text.split("\n", LINES_ABOVE_HEADING)
-        above, separator, self._heading = self._find_heading(lines[:LINES_ABOVE_HEADING], required)
+        first_lines = [line.rstrip("\n") for line in islice(_lines(text), LINES_ABOVE_HEADING)]
+        above, separator, self._heading = self._find_heading(first_lines, required)
         self.labels = _labels(self._heading)
         if absent := sorted(self._stated.keys() - set(map(folded, self.labels))):
             raise refused(
@@ -58,7 +59,7 @@ class Sheet:
                     "name one with --ignore-column"
                 )
         self.columns = {name: place for place, name in enumerate(named) if name}
-        self.rows = list(self._read("\n".join(lines[above + 1 :]), above + 1, separator))
+        self.rows = list(self._read(islice(_lines(text), above + 1, None), above + 1, separator))
         """Each with the number of its line."""
 
     def cell(self, row: list[str], name: str) -> str:
@@ -104,7 +105,7 @@ class Sheet:
 
     def refuse_if_faulty(self) -> None:
         if self._faults:
-            lines = [f"line {number}: {text}" for number, text in sorted(self._faults)[:MAX_NAMED]]
+            lines = [f"line {number}: {text}" for number, text in nsmallest(MAX_NAMED, self._faults)]
             more = [f"and {len(self._faults) - MAX_NAMED} more"] * (len(self._faults) > MAX_NAMED)
             raise refused("\n  ".join(["nothing was imported:", *lines, *more]))
         if not self.rows:
@@ -136,8 +137,8 @@ class Sheet:
             "If it calls them otherwise, map them with --column THEIRS=OURS"
         )
 
-    def _read(self, text: str, above: int, separator: str) -> Iterator[tuple[int, list[str]]]:
-        reader = csv.reader(StringIO(text), delimiter=separator, skipinitialspace=True)
+    def _read(self, lines: Iterator[str], above: int, separator: str) -> Iterator[tuple[int, list[str]]]:
+        reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
         number, count = above + 1, 0
         shared = lru_cache(SHARED_CELLS)(_unwrapped)
         try:
@@ -153,6 +154,12 @@ class Sheet:
                 number = above + reader.line_num + 1
         except csv.Error as error:
             self.fault(number, f"{error}: is a quote left open?")
+
+
+def _lines(text: str) -> Iterator[str]:
+    """One at a time, since any call on the whole of a large text would hold the interpreter lock too long."""
+    start = 1 if text.startswith("\ufeff") else 0
+    return (line[0].rstrip("\r\n") + "\n" for line in _LINE.finditer(text, start))
 
 
 def _labels(heading: list[str]) -> list[str]:

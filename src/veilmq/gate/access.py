@@ -5,6 +5,7 @@ from math import inf
 
 from veilmq.gate.context import Services
 from veilmq.gate.records import Session
+from veilmq.gate.roster import Review
 from veilmq.gate.stamping import read_narrowing, stamp
 from veilmq.gate.tokens import hold, verified
 from veilmq.gate.turns import Steps
@@ -59,7 +60,7 @@ class Access:
             self.will = will
         shows_tokens = principal.method is Method.TOKEN and user_values(connect.properties, TOKEN_PROPERTY)
         self.per_packet = services.per_packet and bool(shows_tokens)
-        services.roster.add(principal, self._review_change)
+        services.roster.add(principal, Review(self._renew, self._follow_up))
 
     def enter(self, session: Session) -> Steps[None]:
         self._session, self._principal.holder = session, session.holder
@@ -82,6 +83,7 @@ class Access:
 
     def known_bearer(self, properties: Properties) -> Principal | None:
         """As whom a packet acts, if that needs no check."""
+        self._principal.catch_up()
         if not (tokens := self._tokens_in(properties)):
             return self._principal
         return self._bearers.get((*tokens, "", *user_values(properties, SYSTEM_PROPERTY)))
@@ -110,6 +112,7 @@ class Access:
             self.will_is_forbidden &= not self._may_leave_will()
             self._sweep()
             yield from self._save()
+        self._principal.catch_up()
         return grants
 
     def _tokens_in(self, properties: Properties) -> list[str]:
@@ -138,10 +141,13 @@ class Access:
             staying = tuple(one for one in (*self._principal.grants.values(), *self._lapsed) if one.stays)
             yield from self._services.sessions.save_grants(self._session, staying)
 
-    def _review_change(self) -> None:
+    def _renew(self) -> Refusal | None:
         """A will outlasts its token's expiry, but not a right that someone has taken away."""
         refusal = self._try_refresh()
         self.will_is_forbidden = not self._may_leave_will()
+        return refusal
+
+    def _follow_up(self, refusal: Refusal | None) -> None:
         self._end(refusal) if refusal else self._sweep()
 
     def _may_leave_will(self) -> bool:

@@ -80,13 +80,19 @@ class Services:
         self.policy.apply(change, revision)
         if isinstance(change, Clear):
             self.sessions.retire_all_subscriptions()
+            self.roster.review_all(self.clock)
         elif isinstance(change, BeginErasure | PutTombstones):
             self.held.purge(self.policy, self.clock)
         elif isinstance(change, DirectoryChange):
-            self.roster.review(change, closed_now=self.policy.directory.closed and not was_closed)
+            self.roster.review(change, self.clock, closed_now=self.policy.directory.closed and not was_closed)
         if isinstance(change, RemoveAccount):
-            for client_id in self.sessions.end_where(lambda session: session.owner == change.name):
-                self.broker.discard(client_id)
+            if self.roster.is_reviewing:  # Those with a connection are spared until it has been ended.
+                self.roster.after_reviews(partial(self._end_sessions_of, change.name))
+            self._end_sessions_of(change.name)
+
+    def _end_sessions_of(self, owner: str) -> None:
+        for client_id in self.sessions.end_where(lambda session: session.owner == owner):
+            self.broker.discard(client_id)
 
 
 @dataclass(frozen=True, slots=True)

@@ -76,6 +76,7 @@ class Deliveries:
             or self._waiting
             or self._flushing
             or self._held_topics
+            or self._reader.overdue is not None
             or (qos and not self._sender.passes_through)
             or (self._lease is not None and not _may_judge(self._lease, message))
             or (self._merges_twins and self._may_have_twins())
@@ -210,6 +211,8 @@ class Deliveries:
         """False if nothing more can go now."""
         if self._closed or self._client.congested or self._awaits_time:
             return False
+        if self._reader.catch_up():
+            return False  # The connection is about to end. What is not acknowledged stays with the broker.
         first = self._waiting[0] if self._waiting else None
         if self._held_topics and not self._client_left:
             state = self._last_states.next_due(first)

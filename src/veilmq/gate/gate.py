@@ -162,6 +162,8 @@ class Gate:
         self._services.sessions.release(self._client.id, self)
         for proceed in self._successors:
             proceed(None)
+        # Both refer back to the gate, and the collector does not look at old objects.
+        self._access = self._link = None
 
     def _handle(self, packet: Packet) -> None:
         parts = self._parts
@@ -295,6 +297,7 @@ class Gate:
         access = self._access
         if access is None or access.will is None:
             return False
+        parts.context.principal.catch_up()
         will, access.will = access.will, None
         return access.will_is_forbidden or settle_will(parts.context, will, self._expiry, parts.receipts.open)
 

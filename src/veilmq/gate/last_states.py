@@ -19,8 +19,6 @@ from veilmq.policy.revisions import MICROSECONDS
 
 SETTLE_SECONDS: Final = 0.2
 """A broker that has room and sends nothing for this long is taken to have no backlog."""
-LONGEST_SLEEP: Final = 60.0
-"""Periods end by the time of day, which may be set."""
 
 
 @runtime_checkable
@@ -154,7 +152,7 @@ class LastStates:
         if self._schedule:
             left = (self._schedule[0][0] - now) / MICROSECONDS
             if left > 0:
-                self._wake_in(min(left, LONGEST_SLEEP))
+                self._wake_in(left)
             elif is_idle:
                 self._wake_in(self._active_at + SETTLE_SECONDS - self._clock.now())
         return None
@@ -226,7 +224,7 @@ class LastStates:
         return [state for state in states if any(one in identifiers for one in state.delivery.identifiers)]
 
     def _now(self) -> int:
-        return int(self._policy.time_of_day() * MICROSECONDS)
+        return int(self._policy.steady_time() * MICROSECONDS)
 
     def _wake_in(self, seconds: float) -> None:
         seconds = max(seconds, 0.001)

@@ -50,6 +50,9 @@ class Publishes:
         self._broker_lacks_something = context.offer.maximum_qos < 2 or not context.offer.retain
 
     def receive(self, packet: Publish) -> None:
+        principal = self._context.principal
+        if principal.overdue is not None and (refusal := principal.catch_up()):
+            raise refusal
         if self._lease is not None and not self._lease.holds():  # The stamp would say what no longer is.
             self._context.turns.run(self._retry(self._lease.when_regained, packet))
             return

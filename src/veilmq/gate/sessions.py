@@ -212,8 +212,6 @@ class Sessions:
             session.unsubscribed.clear()
             for name in list(session.by_name):
                 session.retire(name)
-        for holder in [holder for holders in self._holders.values() for holder in holders]:
-            holder.sweep()
 
     def _write(self, change: SessionChange, done: Done[Refusal | None]) -> None:
         self._store.commit(change, done)

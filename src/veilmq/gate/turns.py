@@ -22,6 +22,10 @@ def wait(start: Callable[[Done[T]], None]) -> Steps[T]:
     return outcome
 
 
+def _ignore(_: object = None) -> None:
+    pass
+
+
 class Turns:
     __slots__ = ("_backlog", "_draining", "_fail", "_progressed", "_steps", "backlog_bytes", "busy")
 
@@ -54,8 +58,10 @@ class Turns:
         self.backlog_bytes += size + ENTRY_BYTES
 
     def abandon(self) -> None:
+        """It lets go of its owner, so that no cycle keeps the two."""
         self.busy, self._steps = False, None
         self._backlog.clear()
+        self._fail = self._progressed = _ignore
 
     def _resume(self, outcome: object) -> None:
         steps = self._steps

@@ -16,18 +16,17 @@ class Watchdog:
     once more, for as long as it was late, and the peer is not blamed for the time in which nobody listened.
     """
 
-    __slots__ = ("_bark", "_clock", "_due", "_patience", "_timer", "heard_at")
+    __slots__ = ("_clock", "_due", "_patience", "_timer", "heard_at")
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
         self._timer: Timer | None = None
         self._patience = self._due = 0.0
-        self._bark: Callable[[], None] | None = None
         self.heard_at = 0.0
 
     def watch_silence(self, seconds: float, bark: Callable[[], None]) -> None:
-        self.heard_at, self._patience, self._bark = self._clock.now(), seconds, bark
-        self.set_deadline(seconds, self._check)
+        self.heard_at, self._patience = self._clock.now(), seconds
+        self.set_deadline(seconds, partial(self._check, bark))
 
     def set_deadline(self, seconds: float, bark: Callable[[], None]) -> None:
         self.stop()
@@ -53,9 +52,9 @@ class Watchdog:
         else:
             bark()
 
-    def _check(self) -> None:
+    def _check(self, bark: Callable[[], None]) -> None:
         left = self.heard_at + self._patience - self._clock.now()
         if left > 0:
-            self.set_deadline(left, self._check)
-        elif self._bark:
-            self._bark()
+            self.set_deadline(left, partial(self._check, bark))
+        else:
+            bark()

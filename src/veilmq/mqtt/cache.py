@@ -10,6 +10,8 @@ CAPACITY = 1 << 18
 """In units of roughly 200 bytes. An entry is one unit, plus what its topic and value weigh."""
 
 _FEW = 32
+_MANY = 20_000
+"""Emptying the cache is quicker than sorting, or deleting one by one, more topics than this."""
 _LITERAL_START = re.compile(r"[^+#]*")
 
 
@@ -36,7 +38,7 @@ class TopicCache(Generic[V]):
     def forget(self, topic_filter: str) -> None:
         """Drops every topic under the levels that come before the filter's first wildcard."""
         stem = _LITERAL_START.findall(topic_filter)[0]
-        if not stem:
+        if not stem or len(self._unsorted) > _MANY:
             self.clear()
             return
         self._sort()
@@ -62,6 +64,9 @@ class TopicCache(Generic[V]):
 
     def _drop(self, lowest: str, above: str) -> None:
         span = slice(bisect_left(self._sorted, lowest), bisect_left(self._sorted, above))
+        if span.stop - span.start > _MANY:
+            self.clear()
+            return
         for topic in self._sorted[span]:
             del self._values[topic]
         del self._sorted[span]

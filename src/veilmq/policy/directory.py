@@ -132,6 +132,10 @@ class Directory:
                 del principal.grants[grant.id]
         if principal.method is Method.TOKEN and not principal.grants:
             raise objection or Refusal(Reason.NOT_AUTHORIZED, "the connection has no token")
+        if account and is_local(principal.name) and principal.name != ANONYMOUS:
+            if principal.account_created not in (None, account.created):
+                raise Refusal(Reason.NOT_AUTHORIZED, f"the user {principal.name!r} has been removed")
+            principal.account_created = account.created
         principal.since = account.since if account else 0
         principal.assume([*rights, *(_rights_of(grant, account) for grant in principal.grants.values())])
 

@@ -1,9 +1,9 @@
 """Who is at the other end of a connection, and what they may do at this moment."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from enum import StrEnum
 
-from veilmq.mqtt.codes import quoted
+from veilmq.mqtt.codes import Refusal, quoted
 from veilmq.mqtt.topics import contains
 from veilmq.policy.accounts import ANONYMOUS, Grant
 from veilmq.policy.purposes import descendants
@@ -30,6 +30,7 @@ class Principal:
 
     __slots__ = (
         "_parts",
+        "account_created",
         "admin",
         "client_id",
         "grants",
@@ -37,6 +38,7 @@ class Principal:
         "last_stamp",
         "method",
         "name",
+        "overdue",
         "password_id",
         "publish",
         "readings",
@@ -63,6 +65,10 @@ class Principal:
         self.since = 0
         self.holder: bytes | None = None
         """The key that the client has proved to have, for blinded policies."""
+        self.account_created: int | None = None
+        """Tells its user from a later one of the same name."""
+        self.overdue: Callable[[Principal], Refusal | None] | None = None
+        """Set from a change until these rights are up to date, and for good if the connection has to end."""
         self.assume(())
 
     @classmethod
@@ -79,8 +85,13 @@ class Principal:
         self.readings: dict[str | None, tuple[Reading, ...]] = {}
         """What `reading` has found so far."""
 
+    def catch_up(self) -> Refusal | None:
+        """Brings the rights up to date. Gives the reason, if the connection is about to be ended."""
+        return None if self.overdue is None else self.overdue(self)
+
     def reading(self, declared: str | None) -> tuple[Reading, ...]:
         """One token's purposes never combine with another's topics."""
+        self.catch_up()
         if len(self.readings) >= MAX_REMEMBERED_PURPOSES:
             self.readings.clear()
         self.readings[declared] = found = tuple(
@@ -119,6 +130,7 @@ class Principal:
         return any(rule.allow and contains(rule.filter, topic_filter) for rule in rules)
 
     def may_reserve(self, topic_filter: str) -> bool:
+        self.catch_up()
         return self.admin or any(reserve.includes(topic_filter) for *_, reserve in self._parts)
 
     def lacks(self, right: str, topic: str) -> str:

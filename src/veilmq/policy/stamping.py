@@ -88,10 +88,8 @@ class Stamping(Rulebook):
         ).hexdigest()
 
     def instant(self) -> int:
-        """The time in microseconds. No two in a row are alike, so one also tells a message from the next."""
-        now, following = int(self.time_of_day() * MICROSECONDS), self._last_instant + 1
-        was_set_back = following - now > MICROSECONDS
-        self._last_instant = now if was_set_back else max(now, following)
+        """The steady time in microseconds. No two are alike, so one also tells a message from the next."""
+        self._last_instant = max(self._last_instant + 1, int(self.steady_time() * MICROSECONDS))
         return self._last_instant
 
     def _count_unassigned(self, topic: str) -> None:

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from functools import partial
 from math import inf
 from typing import Final, assert_never
 
@@ -10,6 +11,7 @@ from veilmq.policy.bindings import Bindings, after_erasure
 from veilmq.policy.catalog import UNLISTED, Basis, Footing
 from veilmq.policy.consent import Consents, Standing, settled
 from veilmq.policy.history import LevelDigests
+from veilmq.policy.known import Known
 from veilmq.policy.outcomes import UNNAMED
 from veilmq.policy.purposes import lineage
 from veilmq.policy.revisions import NEVER, THIS_REVISION
@@ -32,6 +34,7 @@ from veilmq.policy.verdicts import Verdict
 
 MAX_STRANGERS: Final = 100_000
 MAX_REMEMBERED_BASES: Final = 4096
+MERGED_IN_ONE_TURN: Final = 500
 
 
 def erasure_tag(secret: bytes, name: str) -> str:
@@ -82,9 +85,13 @@ class Subjects:
         self.tombstones = state.tombstones
         self._secret = state.secret
         self._time_of_day = time_of_day
-        self.known = {name: self._subject(name, consents) for name, consents in state.consents.items()}
+        self.known: Known[Subject] = Known()
+        for name, consents in state.consents.items():
+            self.known.put(name, self._subject(name, consents))
+        self.on_import: Callable[[], None] | None = None
+        """Has to call `merge` in later turns until it is done. Without it, an import is merged at once."""
         self.consent_count = sum(map(len, state.consents.values()))
-        self.ids = SubjectIds([*self.known, *(one.subject for one in state.bindings if one.subject)])
+        self.ids = SubjectIds([*state.consents, *(one.subject for one in state.bindings if one.subject)])
         self._strangers: dict[str, Subject] = {}
         self._footings: dict[str, tuple[Footing, tuple[str, ...]]] = {}
         state.consents, state.bindings = {}, []
@@ -203,11 +210,12 @@ class Subjects:
                     self._strangers.pop(binding.subject, None)
                     self.ids.add(binding.subject)
             case PutConsents(_, results):
-                for name, consents in results.items():
-                    self._forget(name)
-                    self.known[name] = self._subject(name, settled(consents, revision))
-                    self.consent_count += len(consents)
-                    self.ids.add(name)
+                if self.on_import is not None and len(results) > MERGED_IN_ONE_TURN:
+                    self.known.lay_over(results, partial(self._settled, revision))
+                    self.on_import()
+                else:
+                    for name, consents in results.items():
+                        self._put(self._settled(revision, name, consents))
             case BeginErasure():
                 self._erase(change, revision if change.revision == THIS_REVISION else change.revision)
             case PutTombstones(tombstones):
@@ -217,6 +225,24 @@ class Subjects:
                 self.unfinished.pop(erasure.subject, None)
             case _:
                 assert_never(change)
+
+    def merge(self) -> bool:
+        """Merges a part of the imports, which changes no verdict. Gives whether more may be left."""
+        for _ in range(MERGED_IN_ONE_TURN):
+            subject = self.known.next_to_merge()
+            if subject is None:
+                return False
+            self._put(subject)
+        return True
+
+    def _settled(self, revision: int, name: str, consents: Consents) -> Subject:
+        return self._subject(name, settled(consents, revision))
+
+    def _put(self, subject: Subject) -> None:
+        self._strangers.pop(subject.name, None)
+        earlier = self.known.put(subject.name, subject)
+        self.consent_count += len(subject.consents) - (len(earlier.consents) if earlier else 0)
+        self.ids.add(subject.name)
 
     def _own_objection(
         self,
@@ -271,7 +297,7 @@ class Subjects:
 
     def _forget(self, name: str) -> None:
         self._strangers.pop(name, None)
-        if earlier := self.known.pop(name, None):
+        if earlier := self.known.pop(name):
             self.consent_count -= len(earlier.consents)
 
     def _look_up(self, purpose: str) -> tuple[Footing, tuple[str, ...]]:

@@ -14,9 +14,9 @@ from veilmq.mqtt.codes import Reason, Refusal
 from veilmq.mqtt.packets import Publish
 from veilmq.mqtt.topics import split_share
 from veilmq.mqtt.tree import FilterTree, index_of
+from veilmq.pacing import in_turns
 from veilmq.policy.engine import Policy
 from veilmq.policy.notices import notice_topic
-from veilmq.policy.stamp_text import UNREADABLE
 from veilmq.policy.stamper import Stamper
 from veilmq.policy.stamps import Stamp
 from veilmq.policy.subject_changes import Erasure
@@ -28,8 +28,6 @@ from veilmq.server.remote_cleaning import clean_remote
 from veilmq.server.settings import Settings
 from veilmq.server.stores import left_over
 from veilmq.server.upstream import UpstreamAccess
-from veilmq.slices import in_slices
-
 
 
 class BrokerCleaner:
@@ -98,7 +96,7 @@ class BrokerCleaner:
     async def naming(self, subject: str) -> list[Leftover]:
         embedded, found = self._services.broker, []
         retained = embedded.broker.post.retained.parcels() if isinstance(embedded, EmbeddedBroker) else ()
-        async for parcel in in_slices(retained):
+        async for parcel in in_turns(retained):
             if subject.lower() in parcel.message.topic.lower():
                 found.append(Leftover(RETAINED, parcel.message.topic))
         for session in await self._registrar.naming(subject) if self._registrar else self._services.sessions:

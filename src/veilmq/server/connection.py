@@ -37,7 +37,8 @@ class Connections(Outlets):
         pause, began = min(seconds / (len(leaving) or 1), LONGEST_PAUSE), self.loop.time()
         for place, connection in enumerate(leaving):
             await asyncio.sleep(max(0, began + place * pause - self.loop.time()))
-            connection.gate.close(_SHUTTING_DOWN)
+            if connection in self.admitted:
+                connection.gate.close(_SHUTTING_DOWN)
 
     async def close(self) -> None:
         for connection in list(self.open):
@@ -47,6 +48,7 @@ class Connections(Outlets):
 
 
 class Connection(Outlet):
+    __deletable__ = ("gate",)
     gate: Gate
 
     def __init__(self, connections: Connections, built_in: str | None = None) -> None:
@@ -83,6 +85,7 @@ class Connection(Outlet):
         super().connection_lost(exc)
         self._connections.admitted.discard(self)
         self.gate.connection_lost()
+        del self.gate  # It refers back to this, and the collector does not look at old objects.
 
     def close(self) -> None:
         self.flush()

@@ -13,12 +13,12 @@ from veilmq.errors import StoreError
 from veilmq.mqtt.limits import Limits
 from veilmq.mqtt.packets import Publish
 from veilmq.mqtt.ports import Clock, Downstream, Incidents, Screen, Upstream
+from veilmq.pacing import in_turns
 from veilmq.policy.stamp_text import UNREADABLE, read_stamp
 from veilmq.server.disk_budget import DiskBudget
 from veilmq.server.journal import DiskJournal
 from veilmq.server.pager import Pager
 from veilmq.server.spool import Spool
-from veilmq.slices import in_slices
 
 BLANK = Publish("veilmq/erased", stamp=UNREADABLE)
 """The content that an erasure leaves a copy in flight with. No reader gets it."""
@@ -66,7 +66,7 @@ class EmbeddedBroker:
         try:
             async with self.spool.writing:
                 dropped = 0
-                async for count in in_slices(purge(self.broker, doomed, doomed_name, BLANK)):
+                async for count in in_turns(purge(self.broker, doomed, doomed_name, BLANK)):
                     dropped += count
             return dropped + await self.spool.sweep(lambda _, copy: doomed(copy.parcel.message))
         except OSError as error:

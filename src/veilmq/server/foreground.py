@@ -15,11 +15,10 @@ from veilmq.mqtt.codes import Refusal
 from veilmq.server import logs
 from veilmq.server.app import Server, run, serving
 from veilmq.server.authority import serving_authority
+from veilmq.server.collector import collecting
 from veilmq.server.guests import describe_access
 from veilmq.server.settings import Settings
 
-YOUNG_OBJECTS = 20_000
-"""Between two collections. Python's 700 would make it walk the queues many times a second."""
 SWITCH_SECONDS = 0.0002
 """Beside an import's thread, the loop waits this long for the interpreter after every system call."""
 
@@ -87,21 +86,19 @@ async def _serve_until_signalled(
 ) -> None:
     stop = _stop_signal()
     while not stop.is_set():
-        # What is loaded at start-up stays, so the collector need not walk it, then or later.
-        gc.disable()
+        gc.disable()  # What is loaded at start-up stays, so the collector need not walk it.
         with suppress(Outdated):
             async with serving(settings, worker) as server:
-                gc.freeze()
-                gc.set_threshold(YOUNG_OBJECTS)
-                gc.enable()
-                asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, _reload, server)
-                on_ready(_start_up_text(server, settings, await _console_line(server)))
-                await _first_of(stop.wait(), server.outdated.wait())
-                if stop.is_set():
-                    stop.clear()
-                    await _first_of(server.drain(), stop.wait())  # A second signal cuts it short.
-                    return
-        gc.unfreeze()
+                with collecting():
+                    asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, _reload, server)
+                    on_ready(_start_up_text(server, settings, await _console_line(server)))
+                    await _first_of(stop.wait(), server.outdated.wait())
+                    if stop.is_set():
+                        stop.clear()
+                        await _first_of(server.drain(), stop.wait())  # A second signal cuts it short.
+                        return
+                del server
+        gc.collect()  # The outdated server's cycles must not be frozen with the next one.
 
 
 async def _first_of(*waits: Awaitable[object]) -> None:

@@ -57,11 +57,24 @@ class LayeredConnection(Connection):
             self._ended = True
             self.gate.connection_lost()
 
+    def connection_lost(self, exc: Exception | None) -> None:
+        super().connection_lost(exc)
+        self._close_layers()
+        # The layers refer back to this, and the collector does not look at old objects.
+        self._layers, self._to_top_layer = [], _discard
+
     def close(self) -> None:
         self.flush()
+        self._close_layers()
+        super().close()
+
+    def _close_layers(self) -> None:
         for layer in reversed(self._layers):
             layer.close()
-        super().close()
 
     def _send(self, pieces: list[bytes]) -> None:
         self._to_top_layer(pieces)
+
+
+def _discard(_: list[bytes]) -> None:
+    pass

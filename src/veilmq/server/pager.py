@@ -10,10 +10,10 @@ from veilmq.broker.broker import Broker
 from veilmq.broker.journal import Published
 from veilmq.broker.parcels import Copy, Parcel, content_of
 from veilmq.mqtt.limits import MIB
+from veilmq.pacing import in_turns
 from veilmq.policy.stamp_text import read_stamp
 from veilmq.server.journal import DiskJournal
 from veilmq.server.spool import Spool
-from veilmq.slices import in_slices
 from veilmq.store.pages import Entry
 
 READ_BYTES = 131_072
@@ -81,13 +81,13 @@ class Pager:
         self._queues.one_is_too_long = False
         now, batches = self._queues.clock.now(), list[_Batch]()
         try:
-            async for backlog in in_slices(list(self._queues.with_tail)):
+            async for backlog in in_turns(list(self._queues.with_tail)):
                 if copies := backlog.to_page_out():
                     backlog.is_being_paged = True
                     batches.append(_Batch(backlog.name_in_pages(), backlog, copies))
             if batches:
                 await self._spool.add(_entries(batches, now))
-            async for backlog, written in in_slices(_let_go(batches)):
+            async for backlog, written in in_turns(_let_go(batches)):
                 backlog.paged_out(written, now)
         finally:
             for batch in batches:

@@ -213,6 +213,8 @@ class RemoteConnection(Outlet):
             self._close_within(LINGER_SECONDS if self._accepted else 0)
         if self._dialling:
             self._dialling.cancel()
+        # Both refer back to this, and the collector does not look at old objects.
+        self._deliver = self._dialling = None
 
     def data_received(self, data: bytes) -> None:
         if not self._closed:

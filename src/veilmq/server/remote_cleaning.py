@@ -8,6 +8,7 @@ from veilmq.consent.erasure import Receipt
 from veilmq.doctor.probe import Probe
 from veilmq.mqtt.packets import Connect, Publish
 from veilmq.mqtt.topics import has_wildcard
+from veilmq.pacing import in_turns
 from veilmq.policy.stamp_text import UNREADABLE
 from veilmq.policy.stamper import Stamper
 from veilmq.policy.subject_changes import Erasure
@@ -16,7 +17,6 @@ from veilmq.server.upstream import UpstreamAccess
 QUIET_SECONDS = 0.5
 """MQTT does not say when the last retained message has come."""
 MAX_ROUNDS = 1000
-JUDGED_PER_TURN = 200
 
 
 async def clean_remote(
@@ -40,7 +40,7 @@ async def clean_remote(
     try:
         for _ in range(MAX_ROUNDS):  # A broker may hand over only as many as fit its queue.
             retained = await asyncio.to_thread(_retained, probe, stamper, erasure.filters)
-            topics = await _doomed_topics(retained, doomed)
+            topics = {one.topic async for one in in_turns(retained) if doomed(one)}
             await asyncio.to_thread(
                 publish, [Publish(topic, b"", 1, True, stamp=UNREADABLE) for topic in topics]
             )
@@ -50,14 +50,6 @@ async def clean_remote(
         await asyncio.to_thread(publish, notices)
     finally:
         await asyncio.to_thread(probe.leave)
-
-
-async def _doomed_topics(retained: list[Publish], doomed: Callable[[Publish], bool]) -> set[str]:
-    topics: set[str] = set()
-    for start in range(0, len(retained), JUDGED_PER_TURN):
-        topics.update(one.topic for one in retained[start : start + JUDGED_PER_TURN] if doomed(one))
-        await asyncio.sleep(0)
-    return topics
 
 
 def _retained(probe: Probe, stamper: Stamper, filters: tuple[str, ...]) -> list[Publish]:

@@ -9,9 +9,9 @@ from veilmq.broker.session import Session
 from veilmq.consent.records import Records
 from veilmq.gate.context import Services
 from veilmq.mqtt.codes import NotFound, Reason, Refusal, quoted, refused
+from veilmq.pacing import in_turns
 from veilmq.server.committer import SERVER
 from veilmq.server.embedded import EmbeddedBroker
-from veilmq.slices import in_slices
 from veilmq.web.overview import QueueTotals, SessionState
 
 LONG_QUEUE = 1000
@@ -30,7 +30,7 @@ class SessionAdmin:
             return None
         broker, limits = self._broker(), self._services.limits
         queues, long = broker.queues, {}
-        async for backlog in in_slices([*queues.with_pages.values(), *queues.with_tail, *queues.with_qos_0]):
+        async for backlog in in_turns([*queues.with_pages.values(), *queues.with_tail, *queues.with_qos_0]):
             is_long = backlog.paged or backlog.messages >= min(LONG_QUEUE, limits.queue_messages)
             if is_long and (session := broker.sessions.by_id.get(backlog.client_id)):
                 long[session.client_id] = self._state_of(session)
@@ -45,7 +45,7 @@ class SessionAdmin:
 
     async def search(self, text: str, start: int, size: int) -> tuple[list[SessionState], int]:
         wanted, found = text.casefold(), []
-        async for session in in_slices(list(self._broker().sessions.by_id.values())):
+        async for session in in_turns(list(self._broker().sessions.by_id.values())):
             state = self._state_of(session)
             if wanted in state.client_id.casefold() or wanted in state.user.casefold():
                 found.append(state)

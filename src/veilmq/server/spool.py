@@ -15,9 +15,9 @@ from veilmq.broker.parcels import Copy, Parcel
 from veilmq.broker.queues import Queues
 from veilmq.errors import StoreError
 from veilmq.mqtt.limits import MIB
+from veilmq.pacing import in_turns
 from veilmq.policy.stamp_text import read_stamp
 from veilmq.server.journal import DiskJournal
-from veilmq.slices import in_slices
 from veilmq.store import pages
 from veilmq.store.pages import Entry, PageFile
 
@@ -109,7 +109,7 @@ class Spool:
         found: dict[int, dict[int, int]] = {}
         entries = file.entries(self._on_damage)
         while batch := await asyncio.to_thread(_take, entries):
-            async for queue, record in in_slices(batch):
+            async for queue, record in in_turns(batch):
                 copy = Copy.read(record.copies[0], Parcel.read(record, read_stamp))
                 backlog = self._queues.with_pages[queue] if self._is_alive(queue, copy.number) else None
                 if doomed(backlog, copy):
@@ -122,7 +122,7 @@ class Spool:
 
         await self._rewrite([file], keep)
         removed = 0
-        async for queue, sizes in in_slices(found.items()):
+        async for queue, sizes in in_turns(found.items()):
             if queued := [size for number, size in sizes.items() if self._is_alive(queue, number)]:
                 self._queues.with_pages[queue].left_pages(len(queued), sum(queued))
                 removed += len(queued)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, assert_never
 from msgspec import convert, json, structs, to_builtins
 from sqlalchemy import Connection, Row, bindparam, exists, select
 
+from veilmq.pacing import empty, sorted_in_runs
 from veilmq.policy import subject_changes as changes
 from veilmq.policy.bindings import after_erasure
 from veilmq.policy.catalog import Catalog
@@ -40,15 +41,17 @@ def find(connection: Connection, names: Collection[str]) -> dict[str, Pseudonym]
 
 def ensure(connection: Connection, names: Collection[str]) -> dict[str, Pseudonym]:
     found = find(connection, names)
-    new = sorted(name for name in names if name not in found)
+    new = list(sorted_in_runs((name for name in names if name not in found), str))
     size = _REF_BYTES + _KEY_BYTES
-    noise = secrets.token_bytes(size * len(new)) if new else b""
-    for place, name in enumerate(new):
-        own = noise[size * place : size * (place + 1)]
-        found[name] = Pseudonym(int.from_bytes(own[:_REF_BYTES]) >> 1 | 1, own[_REF_BYTES:].hex())
-    bulk.insert(connection, subjects, [(name, *found[name], 0) for name in new], "NOTHING")
-    # Another gateway may have added one meanwhile.
-    return found if bulk.is_sqlite(connection) else found | find(connection, new)
+    for some in bulk.chunks(new):
+        noise = secrets.token_bytes(size * len(some))
+        for place, name in enumerate(some):
+            own = noise[size * place : size * (place + 1)]
+            found[name] = Pseudonym(int.from_bytes(own[:_REF_BYTES]) >> 1 | 1, own[_REF_BYTES:].hex())
+        bulk.insert(connection, subjects, [(name, *found[name], 0) for name in some], "NOTHING")
+        if not bulk.is_sqlite(connection):  # Another gateway may have added one meanwhile.
+            found.update(find(connection, some))
+    return found
 
 
 def prepare(connection: Connection) -> None:
@@ -96,12 +99,13 @@ def write(connection: Connection, change: SubjectChange, revision: int) -> None:
         case changes.PutConsents(_, results):
             pseudonyms = ensure(connection, results)
             # A chunk at a time, since a record holds all of a subject's consents.
-            for some in bulk.chunks(sorted(results, key=lambda name: pseudonyms[name].ref)):
+            for some in bulk.chunks(list(sorted_in_runs(results, lambda name: pseudonyms[name].ref))):
                 records = [
                     (pseudonyms[name].ref, json.encode(settled(results[name], revision)).decode())
                     for name in some
                 ]
                 bulk.insert(connection, consents, records, "UPDATE SET record = excluded.record")
+            empty(pseudonyms)
         case changes.BeginErasure():
             _begin_erasure(
                 connection, change, revision if change.revision == THIS_REVISION else change.revision

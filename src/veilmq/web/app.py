@@ -17,7 +17,19 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from veilmq.mqtt.codes import Refusal
-from veilmq.web import audit, blind, clock, consents, links, purposes, rules, sessions, subjects, tokens, users
+from veilmq.web import (
+    audit,
+    blind,
+    clock,
+    consents,
+    links,
+    purposes,
+    rules,
+    sessions,
+    subjects,
+    tokens,
+    users,
+)
 from veilmq.web.arrowhead.guard import CORE_SYSTEMS
 from veilmq.web.callers import Callers
 from veilmq.web.common import Backend, Body, describe_problems, quiet_app, status_of
@@ -107,11 +119,15 @@ def build_pages(site: Site) -> ASGIApp:
 
 
 def on_first_request(build_app: Callable[[], ASGIApp]) -> ASGIApp:
-    """Building the routes takes a tenth of a second, which a start need not wait for."""
-    built = cache(build_app)
+    """Building the routes takes a tenth of a second, which neither a start nor the loop need wait for."""
+
+    @cache
+    def building() -> asyncio.Future[ASGIApp]:
+        return asyncio.ensure_future(asyncio.to_thread(build_app))
 
     async def serve(scope: Scope, receive: Receive, send: Send) -> None:
-        await built()(scope, receive, send)
+        app = await asyncio.shield(building())
+        await app(scope, receive, send)
 
     return serve
 

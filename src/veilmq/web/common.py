@@ -1,12 +1,14 @@
 """What the routes share."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from dataclasses import dataclass
+from itertools import islice
 from urllib.parse import quote
 
 from fastapi import FastAPI, Response
 from fastapi.exceptions import RequestValidationError
+from fastapi.responses import StreamingResponse
 from msgspec import json
 from pydantic import BaseModel, ConfigDict
 
@@ -17,6 +19,8 @@ from veilmq.mqtt.limits import Limits
 from veilmq.policy.changes import PolicyChange
 from veilmq.policy.engine import Policy
 from veilmq.policy.syntax import Syntax
+
+ITEMS_IN_A_PIECE = 1000
 
 _STATUS: dict[int, int] = {Reason.UNSPECIFIED_ERROR: 503, Reason.QUOTA_EXCEEDED: 409}
 
@@ -74,5 +78,32 @@ def warn_of_purposes(response: Response, policy: Policy, purposes: Iterable[str]
 
 async def json_off_the_loop(items: Iterable[object]) -> Response:
     """For a list that may be long. `items` is iterated on another thread."""
-    body = await asyncio.to_thread(lambda: b"[%b]" % b",".join(map(json.encode, items)))
-    return Response(body, media_type="application/json")
+    return _in_pieces(await asyncio.to_thread(_json_array, items))
+
+
+async def json_object_off_the_loop(**lists: Iterable[object]) -> Response:
+    """The same for an object whose members are such lists."""
+    pieces = [b"{"]
+    for place, (name, items) in enumerate(lists.items()):
+        pieces.append(b"%b%b:" % (b"," if place else b"", json.encode(name)))
+        pieces += await asyncio.to_thread(_json_array, items)
+    return _in_pieces([*pieces, b"}"])
+
+
+def _json_array(items: Iterable[object]) -> list[bytes]:
+    rest, pieces = iter(items), [b"["]
+    while some := list(islice(rest, ITEMS_IN_A_PIECE)):
+        pieces.append((b"," if len(pieces) > 1 else b"") + b",".join(map(json.encode, some)))
+    return [*pieces, b"]"]
+
+
+def _in_pieces(pieces: list[bytes]) -> Response:
+    """Joining them, and handing the whole to the socket, would each copy it all in one call."""
+
+    async def each() -> AsyncIterator[bytes]:
+        for piece in pieces:
+            yield piece
+            await asyncio.sleep(0)
+
+    length = {"Content-Length": str(sum(map(len, pieces)))}
+    return StreamingResponse(each(), headers=length, media_type="application/json")

@@ -1,5 +1,6 @@
 """The routes for consents."""
 
+import asyncio
 from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Query, Response
@@ -13,6 +14,7 @@ from veilmq.consent.near_misses import check_purpose_spelling, check_subject_spe
 from veilmq.consent.service import Privacy
 from veilmq.consent.sheet import Headings
 from veilmq.mqtt.codes import quoted, refused
+from veilmq.pacing import sorted_in_runs
 from veilmq.policy.consent import Act, Deed
 from veilmq.policy.engine import Policy
 from veilmq.policy.purposes import covers
@@ -105,9 +107,9 @@ def consent_routes(backend: Backend, privacy: Privacy) -> APIRouter:
     async def list_consents(query: Annotated[ConsentQuery, Query()]) -> Response:
         """How they stand now."""
         subject, purpose = query.subject, query.purpose
-        found = list(policy.subjects.known.values()) if subject is None else [policy.subjects.get(subject)]
         now = policy.time_of_day()
-        found.sort(key=lambda one: one.name)
+        everyone = policy.subjects.known.values() if subject is None else [policy.subjects.get(subject)]
+        found = await asyncio.to_thread(sorted_in_runs, everyone, lambda one: one.name)
         rows = (row for one in found for row in consents_of(one, now))
         return await json_off_the_loop(
             row for row in rows if purpose is None or covers([purpose], row["purpose"])

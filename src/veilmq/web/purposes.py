@@ -8,6 +8,7 @@ from pydantic import Field
 
 from veilmq.mqtt.codes import quoted, refused
 from veilmq.mqtt.topics import check_topic
+from veilmq.pacing import sorted_in_runs
 from veilmq.policy.accounts import ANONYMOUS, is_local
 from veilmq.policy.changes import Reserve, Unreserve
 from veilmq.policy.explain import Explanation, explain
@@ -16,7 +17,7 @@ from veilmq.policy.purposes import check_purpose, covers
 from veilmq.policy.quoting import unquoted
 from veilmq.policy.reservations import Reservation
 from veilmq.policy.spelling import check_reservation
-from veilmq.web.common import Backend, Body, warn, warn_of_purposes
+from veilmq.web.common import Backend, Body, json_off_the_loop, warn, warn_of_purposes
 
 
 class ReservationBody(Body):
@@ -75,12 +76,10 @@ def answer(backend: Backend, question: Question) -> Explanation:
 def routes(backend: Backend) -> APIRouter:
     router, policy = APIRouter(prefix="/v1"), backend.policy
 
-    @router.get("/reservations")
-    async def list_reservations() -> list[ReservationBody]:
-        return [
-            ReservationBody.of(one)
-            for one in sorted(policy.reservations.values(), key=lambda one: one.filter)
-        ]
+    @router.get("/reservations", response_model=list[ReservationBody])
+    async def list_reservations() -> Response:
+        found = await asyncio.to_thread(sorted_in_runs, policy.reservations.values(), lambda one: one.filter)
+        return await json_off_the_loop(dict(ReservationBody.of(one)) for one in found)
 
     @router.put("/reservations")
     async def put_reservation(body: ReservationBody, response: Response) -> ReservationBody:

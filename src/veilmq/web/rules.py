@@ -1,5 +1,6 @@
 """The routes for the catalog, the views and the policy file."""
 
+import asyncio
 from typing import Any
 
 from fastapi import APIRouter, Response
@@ -7,11 +8,19 @@ from msgspec import structs
 from pydantic import Field
 
 from veilmq.consent.service import Privacy
+from veilmq.pacing import empty, sorted_in_runs
 from veilmq.policy.catalog import Basis
 from veilmq.policy.explain import describe_view
 from veilmq.policy.quoting import unquoted
 from veilmq.policy.views import View
-from veilmq.web.common import Backend, Body, warn, warn_of_purposes
+from veilmq.web.common import (
+    Backend,
+    Body,
+    json_object_off_the_loop,
+    json_off_the_loop,
+    warn,
+    warn_of_purposes,
+)
 from veilmq.web.consents import TableImport
 
 
@@ -84,9 +93,11 @@ def routes(backend: Backend, privacy: Privacy) -> APIRouter:
         added, changed, notes = await rules.import_purposes(body.csv, body.headings(), dry_run=body.dry_run)
         return {"added": added, "changed": changed, "notes": notes}
 
-    @router.get("/views")
-    async def list_views() -> list[ShownView]:
-        return [ShownView.of(policy.views[key]) for key in sorted(policy.views)]
+    @router.get("/views", response_model=list[ShownView])
+    async def list_views() -> Response:
+        views = list(policy.views.values())
+        found = await asyncio.to_thread(sorted_in_runs, views, lambda one: (one.filter, one.purpose))
+        return await json_off_the_loop(ShownView.of(one).model_dump() for one in found)
 
     @router.put("/views")
     async def put_view(body: ViewBody, response: Response) -> ShownView:
@@ -106,18 +117,20 @@ def routes(backend: Backend, privacy: Privacy) -> APIRouter:
     async def export_policy() -> dict[str, str]:
         return {"toml": await privacy.rollout.export()}
 
-    @router.post("/policy/import")
-    async def apply_policy(body: PolicyBody, response: Response) -> dict[str, Any]:
+    @router.post("/policy/import", response_model=dict[str, Any])
+    async def apply_policy(body: PolicyBody) -> Response:
         """Makes the rules agree with the file, all at once or not at all."""
         differences, affected, doubts, loosens = await privacy.rollout.apply(
             body.toml, dry_run=body.dry_run, yes=body.yes
         )
+        response = await json_object_off_the_loop(
+            differences=(one.shown() for one in differences),
+            affected=({**listener._asdict(), "effects": effects} for listener, effects in affected),
+            loosens=loosens,
+        )
         for doubt in doubts:
             warn(response, doubt)
-        return {
-            "differences": [one.shown() for one in differences],
-            "affected": [{**listener._asdict(), "effects": effects} for listener, effects in affected],
-            "loosens": loosens,
-        }
+        await asyncio.to_thread(empty, differences, affected)
+        return response
 
     return router

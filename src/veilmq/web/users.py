@@ -7,6 +7,7 @@ from fastapi import APIRouter, Response
 from pydantic import Field
 
 from veilmq.identity.mosquitto import MosquittoFiles
+from veilmq.pacing import sorted_in_runs
 from veilmq.policy.accounts import ANONYMOUS, Account, Status
 from veilmq.policy.rights import NO_RIGHTS, Rights
 from veilmq.policy.spelling import read_rights
@@ -77,8 +78,8 @@ def routes(backend: Backend) -> APIRouter:
         """All of them, or the one with this name if there is one."""
         present = directory.accounts
         found = list(present.values()) if name is None else [present[name]] if name in present else []
-
-        return await json_off_the_loop(map(_shown, sorted(found, key=lambda account: account.name)))
+        in_order = await asyncio.to_thread(sorted_in_runs, found, lambda account: account.name)
+        return await json_off_the_loop(map(_shown, in_order))
 
     @router.put("")
     async def put_user(body: UserBody, response: Response) -> User:

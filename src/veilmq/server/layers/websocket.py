@@ -19,6 +19,13 @@ _SLACK = 1 << 16
 _quiet = logging.Logger("websockets", logging.CRITICAL)  # Its debug lines would show passwords.
 
 
+class _Protocol(ServerProtocol):
+    """Given as a callback, this method would tie the protocol to itself in a cycle."""
+
+    def select_subprotocol(self, subprotocols: Sequence[Subprotocol]) -> Subprotocol | None:
+        return next((Subprotocol(name) for name in _SUBPROTOCOLS if name in subprotocols), None)
+
+
 class WebSocketLayer:
     def __init__(
         self, below: Send, max_packet_size: int, origin_is_allowed: Callable[[str, str], bool]
@@ -26,9 +33,7 @@ class WebSocketLayer:
         self.ended = self._spoke = False
         self._below = below
         self._origin_is_allowed = origin_is_allowed
-        self._protocol = ServerProtocol(
-            select_subprotocol=_select, max_size=max_packet_size + _SLACK, logger=_quiet
-        )
+        self._protocol = _Protocol(max_size=max_packet_size + _SLACK, logger=_quiet)
 
     def receive(self, data: bytes) -> bytes:
         try:
@@ -47,6 +52,9 @@ class WebSocketLayer:
         if self._protocol.state is State.OPEN:
             self._protocol.send_close(CloseCode.NORMAL_CLOSURE)
             self._flush()
+        # These refer back to the protocol, and the collector does not look at old objects.
+        self._protocol.parser.close()
+        self._protocol.parser_exc = self._protocol.handshake_exc = None
 
     def _shake_hands(self, data: bytes) -> bytes:
         """Gives what follows the request. Line by line, so that no frame is read before the answer."""
@@ -96,7 +104,3 @@ class WebSocketLayer:
 def _check(fault: Exception | None) -> None:
     if fault:
         raise Broken(f"WebSocket failed: {quoted(str(fault))}")
-
-
-def _select(_: ServerProtocol, offered: Sequence[Subprotocol]) -> Subprotocol | None:
-    return next((Subprotocol(name) for name in _SUBPROTOCOLS if name in offered), None)

@@ -1,5 +1,6 @@
 """The operator's pages for subjects and their consents."""
 
+import asyncio
 from typing import Any
 
 from fastapi import APIRouter, Request, Response
@@ -43,7 +44,9 @@ def routes(site: Site) -> APIRouter:
     @router.get("")
     async def list_subjects(request: Request, search: Searched) -> Response:
         now = policy.time_of_day()
-        page = search.among(subjects.known, lambda name: (name, consents_of(subjects.known[name], now)))
+        page = await asyncio.to_thread(
+            search.among, subjects.known.names(), lambda name: (name, consents_of(subjects.look(name), now))
+        )
         return render(request, "consents", page=page, templates=subjects.templates.texts)
 
     @router.get("/subject")
