@@ -16,7 +16,9 @@ AWAY = {"client_id": "archive", "persistent": True}
 
 @pytest.fixture
 def office(serve):
-    return Office(serve(limits={"queue_messages": 5, "queue_disk": 100_000}))
+    office = Office(serve(limits={"queue_messages": 5, "queue_disk": 100_000}))
+    office.admin.grant("ann", "billing")
+    return office
 
 
 def fill(office, names, width=0):
@@ -29,7 +31,7 @@ def fill(office, names, width=0):
 
 
 def changes(office, kind):
-    return [one for one in office.api("GET", "audit/changes") if one["kind"] == kind]
+    return [one for one in office.api("GET", "audit/log") if one["kind"] == kind]
 
 
 def all_files(folder):
@@ -97,7 +99,7 @@ def test_an_erasure_reaches_the_page_files_and_those_of_a_restored_backup(launch
         lambda: any(b"annika 10" in one.read_bytes() for one in pages.files_in(server.data / "messages"))
     )
     command("backup", archive)
-    assert json.loads(command("subject", "erase", "annika", "--json"))["messages"] == 20
+    assert json.loads(command("subject", "erase", "annika", "--yes", "--json"))["messages"] == 20
     assert b"annika" not in all_files(server.data)
     server.kill()
     command("restore", archive, "--replace")

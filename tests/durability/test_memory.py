@@ -9,6 +9,8 @@ from veilmq.broker.budget import MAX_IN_FLIGHT_BYTES_WHEN_SHORT
 from veilmq.broker.retained import REPLAY_STEPS
 from veilmq.mqtt import packets as p
 from veilmq.policy import verdicts
+from veilmq.policy.history import TemplateRule
+from veilmq.policy.subject_changes import PutTemplate
 
 AWAY = {"client_id": "away", "persistent": True}
 
@@ -79,6 +81,18 @@ def test_what_a_reader_can_never_have_takes_no_room_and_is_counted(subscription)
     assert texts(world.client(**AWAY).take()) == ["permitted"]
 
 
+def test_a_short_queue_keeps_what_a_retraction_could_release_and_a_long_one_only_what_a_grant_could():
+    world = World(limits={"queue_messages": 50})
+    world.store.commit(PutTemplate(TemplateRule("x/{subject}")), lambda _: None)
+    world.reader("!AP/x/#{research}", **AWAY).disconnect()
+    publisher = world.client()
+    for _ in range(100):
+        publisher.publish("x/ann", "no consent")
+    world.client(will=p.Publish("x/ann", b"will", 1)).drop()
+    kept = [copy.parcel.message.payload for copy in backlog_of(world).in_memory()]
+    assert kept == [b"no consent"] * 5 + [b"will"]
+
+
 def test_a_copy_is_queued_if_one_of_its_subscriptions_may_have_it():
     world = World()
     world.client().publish("!RESERVE/x/1{billing}")
@@ -95,10 +109,10 @@ def test_a_prohibition_that_may_be_lifted_again_is_not_final():
     publisher.publish("x", "m")
     publisher.publish("!RESERVE/x{marketing}")
     [copy] = backlog_of(world).in_memory()
-    assert not world.broker.post.screen.withholds("away", copy.identifiers, copy.parcel.message)
+    assert not world.broker.post.screen.withholds("away", copy.identifiers, copy.parcel.message, True)
     world.policy.unrecorded = True
     publisher.publish("!RESERVE/x{billing}")
-    assert not world.broker.post.screen.withholds("away", copy.identifiers, copy.parcel.message)
+    assert not world.broker.post.screen.withholds("away", copy.identifiers, copy.parcel.message, True)
     assert not any(outcome[0] is verdicts.NOT_ALLOWED for outcome in world.services.tally.take())
 
 
@@ -118,6 +132,7 @@ def test_retained_messages_are_looked_up_in_steps_and_keep_their_place_in_the_qu
     assert 0 < backlog_of(world, "other").messages <= REPLAY_STEPS
 
 
+@pytest.mark.patches_hot_code
 def test_many_backlogs_together_take_a_short_turn_and_a_reader_that_keeps_up_does_not_wait():
     world, cost = World(), pacer.SLICE_SECONDS / 2
     backlogged, healthy = [stuck_reader(world, "x") for _ in range(50)], world.reader("y", persistent=True)
@@ -128,12 +143,12 @@ def test_many_backlogs_together_take_a_short_turn_and_a_reader_that_keeps_up_doe
         world.clock.time += cost
 
     for reader in backlogged:
-        reader.gate._parts.deliveries._write = slow_write
+        reader.gate._parts.deliveries._sender._write = slow_write
     started = world.clock.time
     for reader in backlogged:
         reader.gate.set_congested(False)
     turns = [world.clock.time - started]
-    while world.broker.queues.budget.memory:
+    while world.broker.queues.budget.memory and len(turns) < 1000:
         timer, started = min(world.clock.timers, key=lambda one: one.due), world.clock.time
         timer.cancel()
         timer.callback()

@@ -181,12 +181,10 @@ def test_beyond_the_memory_limit_a_message_is_only_thinned(monkeypatch):
     assert (room.world.incidents, counts(room.world)["thinned"]) == (["last state not kept"], 1)
 
 
-def test_a_clock_that_was_ahead_stops_no_topic_for_good():
+def test_a_period_goes_by_the_steady_clock():
     room = Room()
-    room.world.clock.time += 500 * 86_400
+    room.world.policy.time_of_day = lambda: room.world.clock.now() + 500 * 86_400
     room.publish("1")
-    room.world.clock.time -= 500 * 86_400
+    room.world.policy.time_of_day = room.world.clock.now
     room.publish("2")
-    assert room.after(11) == ["1", "2"]
-    room.publish("3")
-    assert room.after(0) == ["3"]
+    assert [room.after(0), room.after(11)] == [["1"], ["2"]]

@@ -7,6 +7,7 @@ import sys
 import pytest
 
 from tests.support.process import VEILMQ, veilmq
+from tests.support.site import Site
 from tests.support.waiting import DEADLINE
 from veilmq.demo import purposes
 from veilmq.errors import VeilmqError
@@ -34,7 +35,7 @@ def test_reservations_and_explain(gateway, monkeypatch):
 
 
 def test_a_filter_cannot_control_the_terminal(gateway):
-    gateway.reserve("x\x1b[2J\n[red]", "a")
+    Site(gateway).api("PUT", "reservations", {"filter": "x\x1b[2J\n[red]", "allow": ["a"]})
     assert "x\\x1b[2J\\n[red]  a" in veilmq("--data", gateway.data, "reservation", "list").stdout
 
 

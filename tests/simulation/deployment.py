@@ -6,9 +6,11 @@ from functools import partial
 from tests.simulation.clocks import MachineClock
 from tests.support.office import Office, finish
 from tests.support.world import World
+from veilmq.broker.journal import Published
 from veilmq.gate.roster import Roster
 from veilmq.gate.screen import Screen
 from veilmq.gate.sessions import Sessions
+from veilmq.mqtt.codes import Reason, Refusal
 from veilmq.mqtt.packets import Connect
 from veilmq.policy.stamper import Stamper
 
@@ -27,6 +29,9 @@ class Link:
 
     def publish(self, message):
         self._connection.publish(self._outgoing(message))
+
+    def publish_will(self, will):
+        self._connection.publish_will(self._outgoing(will))
 
     def start(self, deliver):
         def incoming(message, *how):
@@ -47,20 +52,51 @@ class Deployment(World):
 
     answers_before_start = True
 
-    def __init__(self, start, open_store, stamps_as_text):
-        super().__init__(scripted=True)
+    def __init__(self, start, open_store, stamps_as_text, queues_are_long):
+        super().__init__(scripted=True, limits={"queue_messages": 9} if queues_are_long else {})
         self.clock.time = start
         self.machine = MachineClock(self.clock)
         self.rule_store, self._stamps_as_text = open_store(self.machine), stamps_as_text
-        self.routed = []
-        """The payloads that the broker has taken in. Only the broker knows when a will goes out."""
-        for name in ("publish", "announce"):
-            setattr(self.broker.post, name, partial(self._route, getattr(self.broker.post, name)))
+        self.routed, self.screened, self.disk_is_full = [], [], False
+        """The payloads that the broker has taken in, and each reader and payload that it did not queue."""
+        post, propose = self.broker.post, self.journal.propose
+        post.publish, post.announce = (
+            partial(self._publish, post.publish),
+            partial(self._announce, post.announce),
+        )
+        self.journal.propose = partial(self._propose, propose)
         self.start()
 
-    def _route(self, route, message, *rest):
+    def set_disk(self, *, is_full):
+        self.disk_is_full = self.policy.unrecorded = is_full
+
+    def retained_topics(self):
+        """In the order in which a subscription gets them."""
+        return [one.message.topic for one in self.broker.post.retained.walk("#", self.clock.now) if one]
+
+    def withholds(self, client_id, identifiers, message, is_long):
+        if is_withheld := self._screen.withholds(client_id, identifiers, message, is_long):
+            self.screened.append((client_id, message.payload))
+        return is_withheld
+
+    def _publish(self, publish, message, publisher, answer):
+        def answered(message, refusal):
+            if refusal:
+                self.routed.remove(message.payload)
+            answer(message, refusal)
+
         self.routed.append(message.payload)
-        route(message, *rest)
+        publish(message, publisher, answered)
+
+    def _announce(self, announce, message, *rest):
+        self.routed.append(message.payload)
+        announce(message, *rest)
+
+    def _propose(self, propose, records, size, done):
+        if self.disk_is_full and any(isinstance(one, Published) for one in records):
+            done(Refusal(Reason.QUOTA_EXCEEDED, "the disk is full"))
+        else:
+            propose(records, size, done)
 
     def start(self):
         """Nothing of the rules stays in memory."""
@@ -69,7 +105,8 @@ class Deployment(World):
         self.policy.steady_time, self.policy.certain_time = clock.now, clock.certain_time
         sessions = Sessions(earlier.sessions, self.store, earlier.limits, clock, self)
         self.services = replace(earlier, policy=self.policy, sessions=sessions, roster=Roster(), clock=clock)
-        self.broker.post.screen = Screen(self.policy, sessions, earlier.tally)
+        self._screen, self.broker.post.screen = Screen(self.policy, sessions, earlier.tally), self
+        self.policy.unrecorded = self.disk_is_full
         self.office, self._links = Office(self, self.commit), []
         finish(self.office.eraser.resume())
 
@@ -92,6 +129,6 @@ class Deployment(World):
     def login(self, user, client_id, version=5, **options):
         peer = self.peer(version)
         peer.certified_name = user
-        peer.connect(client_id, keep_alive=0, **options)
+        peer.connect(client_id, **{"keep_alive": 0, **options})
         assert peer.connack.reason == 0, peer.connack
         return peer

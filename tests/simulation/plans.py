@@ -37,7 +37,9 @@ WEIGHTS = {
 def plan_of(seed):
     draw = Draw(Random(seed))
     plan = Plan(draw.steps(), draw.readers, seed % SQLITE_SHARE == 0, draw.chance(0.7))
-    return plan._replace(steps=draw.with_jumps(plan.steps))
+    return plan._replace(
+        steps=draw.with_faults(draw.with_jumps(plan.steps)), queues_are_long=draw.chance(0.5)
+    )
 
 
 def shrunk(plan):
@@ -99,6 +101,22 @@ class Draw:
         for _ in range(self._pick(0, 0, 0, 1, 2, 3)):
             jump = "set_clock", self._pick(*ERRORS, "500 days ahead"), self.chance(0.3)
             steps.insert(self._random.randint(0, len(steps)), jump)
+        return steps
+
+    def with_faults(self, steps):
+        """In some histories the process is paused, or the disk is full for some traffic."""
+        for _ in range(self._pick(0, 0, 1, 2)):
+            traffic = (
+                self._publish,
+                self._publish,
+                self._publish_at_broker,
+                self._reader,
+                self._wait,
+                self._look,
+            )
+            outage = [("fill_disk",), *(self._pick(*traffic)() for _ in range(self._random.randint(1, 5)))]
+            place = self._random.randint(0, len(steps))
+            steps[place:place] = [("pause", 32)] if self.chance(0.3) else outage
         return steps
 
     def _earlier(self, name, probability):

@@ -1,34 +1,48 @@
 """A subscriber, which keeps track of the copies that the broker must have offered to its gate."""
 
 import json
+from typing import NamedTuple
 
 from veilmq.mqtt import packets as p
+
+KEEP_ALIVE = 20
+
+
+class Offer(NamedTuple):
+    message: object
+    live: bool
+    screened_in: object = None
+    """The moment at which the broker kept it out of the queue, if it did."""
 
 
 class Reader:
     def __init__(self, deployment, name, purpose, version, qos):
         self._deployment, self._version, self._qos = deployment, version, qos
         self.name, self.declared = name, purpose
-        self.peer, self.acknowledges = None, True
+        self.peer, self.acknowledges, self.offered = None, True, []
         self._is_subscribed = self._resumed = False
-        self._offered, self._queued, self._unacknowledged = [], [], []
+        self._queued, self._unacknowledged = [], []
 
     def connect(self, *, afresh=False):
-        lasting = {"session_expiry": p.NEVER_EXPIRES}
+        lasting = {"properties": {"session_expiry": p.NEVER_EXPIRES}, "keep_alive": KEEP_ALIVE}
         afresh = afresh and self._version == 5  # Before MQTT 5, a clean session would not last.
         self.peer = self._deployment.login(
-            self.name, self.name, self._version, persistent=True, clean=afresh, properties=lasting
+            self.name, self.name, self._version, persistent=True, clean=afresh, **lasting
         )
         self._resumed, self.acknowledges = self.peer.connack.session_present, True
         waiting, self._unacknowledged, self._queued = self._unacknowledged + self._queued, [], []
         self._is_subscribed &= self._resumed
-        for message in waiting if self._resumed else ():
-            self.offer(message)
+        self.offered = [one._replace(live=False) for one in waiting if self._resumed]
 
     def drop(self):
         if self.peer:
             self.peer.drop()
-            self.peer = None
+            self._unacknowledged += [one for one in self.offered if one.message.qos]
+            self.peer, self.offered = None, []
+
+    def ping(self):
+        if self.peer:
+            self.peer.send(p.Pingreq())
 
     def subscribe(self, retained):
         """A refusal leaves an earlier subscription as it is, and brings no retained message."""
@@ -36,40 +50,51 @@ class Reader:
         is_granted = self.peer.subscribe(text, qos=self._qos) == [self._qos]
         if is_granted:
             self._is_subscribed = True
-            self._offered += [(message, False) for message in retained]
+            self.offered += [Offer(message, False) for message in retained]
         return is_granted
 
-    def offer(self, message):
+    def offer(self, message, screened_in=None):
         if self._is_subscribed and self.peer:
-            self._offered.append((message, not self._resumed))
+            self.offered.append(Offer(message, not self._resumed, screened_in))
         elif self._is_subscribed and message.qos:
-            self._queued.append(message)
+            self._queued.append(Offer(message, False, screened_in))
 
-    def take(self):
-        """For each copy offered since the last look: the message, whether it was live, and what came."""
-        if not self.peer:
-            return []
-        offered, self._offered, arrived = self._offered, [], {}
-        while packets := self.peer.take():
+    def receive(self):
+        """The copies that have come, by their messages' numbers."""
+        arrived = {}
+        while self.peer and (packets := self.peer.take()):
             for packet in packets:
                 if isinstance(packet, p.Publish):
                     fields = json.loads(packet.payload)
                     arrived.setdefault(fields["n"], []).append((packet, fields))
                 self._answer(packet)
-        assert not self.peer.closed, f"{self.name} was disconnected"
-        found = []
-        for message, live in offered:
-            packet, fields = arrived[message.number].pop() if arrived.get(message.number) else (None, None)
-            found.append((message, live, fields))
+        assert not (self.peer and self.peer.closed), f"law 6: {self.name} was disconnected"
+        return arrived
+
+    def settle(self, arrived, judged):
+        """Each offer that is over, with what came of it. The gate has judged so many, and holds the rest."""
+        found, held = [], []
+        for offer in self.offered:
+            message, packet, fields = offer.message, None, None
+            if not offer.screened_in:
+                if not judged:
+                    held.append(offer)
+                    continue
+                judged -= 1
+                packet, fields = (
+                    arrived[message.number].pop() if arrived.get(message.number) else (None, None)
+                )
+            found.append((offer, fields))
             if packet:
                 assert (packet.topic, packet.qos) == (message.topic, min(message.qos, self._qos)), packet
                 if packet.qos and not self.acknowledges:
-                    self._unacknowledged.append(message)
+                    self._unacknowledged.append(offer)
+        self.offered = held
         assert not any(arrived.values()), f"{self.name} got copies that were not due: {arrived}"
         return found
 
     def _answer(self, packet):
         if isinstance(packet, p.Pubrel):
             self.peer.send(p.Pubcomp(packet.packet_id))
-        elif packet.qos and self.acknowledges:
+        elif isinstance(packet, p.Publish) and packet.qos and self.acknowledges:
             self.peer.send((p.Puback if packet.qos == 1 else p.Pubrec)(packet.packet_id))

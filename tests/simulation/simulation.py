@@ -26,6 +26,12 @@ START = 1_800_000_000 + TICK / 2
 """Each step takes a tick, and none falls on a date, so times alone put the history in order."""
 FIELDS = "a", "b", "c"
 WILL_DELAY = 2
+RECOVERY_SECONDS = 0.5
+NEED_NO_DISK = {
+    *("publish", "publish_at_broker", "connect_sensor", "lose_sensor", "wait", "pause", "look", "come", "go"),
+    *("stop_acknowledging", "restart", "set_clock", "fill_disk", "free_disk", "recover"),
+}
+"""Before any other step, the operator makes room."""
 READERS = {
     "lab": ("research", 5, 2),
     "ai": ("research/ai", 5, 1),
@@ -44,6 +50,7 @@ class Plan(NamedTuple):
     readers: tuple = tuple(READERS)
     on_sqlite: bool = False
     stamps_as_text: bool = True
+    queues_are_long: bool = False
 
 
 class Backup(NamedTuple):
@@ -65,13 +72,16 @@ def run(plan, log=None):
     log = [] if log is None else log
     with ExitStack() as cleanup:
         open_store = partial(SqliteStore, cleanup=cleanup) if plan.on_sqlite else MemoryStore
-        simulation = Simulation(Deployment(START, open_store, plan.stamps_as_text), plan.readers, log)
+        deployment = Deployment(START, open_store, plan.stamps_as_text, plan.queues_are_long)
+        simulation = Simulation(deployment, plan.readers, log)
         try:
             for name, *arguments in [*plan.steps, ("look",)]:
                 simulation.take(name, arguments)
             if simulation.deployment.machine.error:
                 simulation.take("set_clock", ["right"])
                 simulation.take("look", [])
+            if simulation.may_hold_back:
+                simulation.take("recover", [])
         except Exception as error:
             raise Broken(str(error) if type(error) is AssertionError else repr(error), log) from error
     return simulation.counts
@@ -83,7 +93,7 @@ class Simulation(Commands):
         self.counts, self._log = Counter(), log
         self._messages, self._retained, self._backups = [], {}, []
         self._publishers, self._sensors, self._wills_due = {}, [], []
-        self._clock_has_been = set()
+        self._clock_has_been, self._room_since = set(), -inf
         self._readers = {name: Reader(deployment, name, *READERS[name]) for name in readers}
         for name in (*PUBLISHERS, *readers):
             self.set_user(name, ("research", "billing"))
@@ -93,7 +103,13 @@ class Simulation(Commands):
     def take(self, name, arguments):
         if self._is_ahead and self._needs_the_date(name, arguments):
             self.take("set_clock", ["right"])
+        if self.deployment.disk_is_full and name not in NEED_NO_DISK:
+            self.take("free_disk", [])
+        if self.may_hold_back and name == "compare_restart":
+            self.take("recover", [])
         self.wait(TICK)
+        if self.may_hold_back:
+            self._check()
         self._log.append(f"{self.now() - START // 1:7.3f}  {name}({', '.join(map(repr, arguments))})")
         try:
             getattr(self, name)(*arguments)
@@ -117,8 +133,35 @@ class Simulation(Commands):
         self._clock_has_been.add(how)
         assert abs(machine.now() - self.now()) < TICK / 4, "law 5: a jump has moved the steady time"
 
+    def fill_disk(self):
+        """The audit cannot be written, and the broker refuses what it would have to store."""
+        self.deployment.set_disk(is_full=True)
+        self._room_since = inf
+
+    def free_disk(self):
+        self.deployment.set_disk(is_full=False)
+        self._room_since = min(self._room_since, self.now())
+
+    def recover(self):
+        self.free_disk()
+        self.wait(RECOVERY_SECONDS + TICK)
+
+    @property
+    def may_hold_back(self):
+        return self.now() < self._room_since + RECOVERY_SECONDS
+
+    def pause(self, seconds):
+        """The process stands still. Then its overdue timers fire, before any socket is read."""
+        self.deployment.clock.time += seconds
+        self.history.pass_dates()
+        self._wills_due = [due for due in self._wills_due if due > self.now()]
+        self.deployment.clock.advance()
+
     def wait(self, seconds):
         end = self.now() + seconds
+        while self.may_hold_back and self.now() + TICK < end and self._room_since < inf:
+            self.wait(TICK)  # Each copy is to be held against the laws of the moment when it goes.
+            self._check()
         while self._wills_due and self._wills_due[0] <= end:
             self._advance_to(self._wills_due.pop(0))
             self._check()
@@ -130,10 +173,20 @@ class Simulation(Commands):
                 self._publishers[publisher] = self.deployment.login(
                     publisher, publisher, PUBLISHERS[publisher]
                 )
+            qos = min(qos, 1) if self.deployment.disk_is_full else qos
             _, payload = self._write(topic, qos, retain, "stamped", publisher, only)
-            self._publishers[publisher].publish(
-                f"!AIP/{topic}{{{only}}}" if only else topic, payload, qos, retain
-            )
+            peer, topic = self._publishers[publisher], f"!AIP/{topic}{{{only}}}" if only else topic
+            if self.deployment.disk_is_full:
+                self._publish_on_full_disk(peer, Publish(topic, payload, qos, retain, packet_id=1))
+            else:
+                peer.publish(topic, payload, qos, retain)
+
+    def _publish_on_full_disk(self, peer, packet):
+        peer.send(packet)
+        is_acknowledged = any(not answer.reason for answer in peer.take())
+        is_taken = packet.payload in self.deployment.routed
+        assert is_taken or not is_acknowledged, "law 6: a message was acknowledged, and not stored"
+        self.counts["law 6: a publish is refused"] += not is_taken
 
     def publish_at_broker(self, topic, kind, retain=True, only=None):
         """A foreign stamp is another deployment's. A forged one is a copy of what this one would write."""
@@ -179,7 +232,7 @@ class Simulation(Commands):
             reader.drop()
             reader.connect(afresh=afresh)
             self._check()
-        is_granted = reader.subscribe(self._retained.values())
+        is_granted = reader.subscribe([self._retained[topic] for topic in self.deployment.retained_topics()])
         assert is_granted == (not reader.declared or user.may_declare(reader.declared)), "a wrong SUBACK"
 
     def go(self, name):
@@ -286,30 +339,52 @@ class Simulation(Commands):
         """Judges all that the broker has offered since the last check. Gives what became of each copy."""
         deployment, seen, cases, expected = self.deployment, [], {}, Counter()
         deployment.clock.advance()
+        screened = Counter(name for name, _ in deployment.screened)
         while deployment.routed:
-            message = self._messages[json.loads(deployment.routed.pop(0))["n"]]
+            message = self._messages[json.loads(payload := deployment.routed.pop(0))["n"]]
             assert message.sent is None, f"#{message.number} was published twice"
             message.sent, message.when_sent = self.now(), self.history.now
             message.misdated |= self._is_ahead
             if message.retain:
                 self._retained[message.topic] = message
-            for reader in self._readers.values():
-                reader.offer(message)
+            for name, reader in self._readers.items():
+                reader.offer(message, self.history.now if (name, payload) in deployment.screened else None)
+        deployment.screened.clear()
+        for reader in self._readers.values():
+            reader.ping()
+        arrived = {name: reader.receive() for name, reader in self._readers.items()}
+        totals, judged = deployment.services.tally.take(), Counter()
+        for (_, name, *_), total in totals.items():
+            judged[name] += total
         for name, reader in self._readers.items():
-            for message, live, fields in reader.take():
+            for (message, live, screened_in), fields in reader.settle(
+                arrived[name], judged[name] - screened[name]
+            ):
                 purpose = reader.declared or self.history.now.users[name].default
                 case = cases.get(message) or cases.setdefault(
                     message, Case(self.history, message, self.now())
                 )
-                self._judge(case, message, name, purpose, live, fields)
+                if not (screened_in and self._may_have_been_released(screened_in, reader)):
+                    self._judge(case, message, name, purpose, live, fields)
+                if screened_in:
+                    self.counts["a copy takes no room"] += 1
+                    continue
                 seen.append((name, message.number, fields))
                 expected[(name, purpose) if fields else name] += 1
                 if fields and not (self._is_ahead and case.has_dated_binding):
                     expected.update((name, purpose, one) for one in case.subjects(purpose))
-        self._check_tally(expected)
+            assert self.may_hold_back or not reader.offered, f"law 3: {name} never got {reader.offered}"
+            self.counts["law 6: a copy waits"] += len(reader.offered)
+        self._check_tally(totals, expected + screened)
         faults = [one for one in deployment.incidents if one[0] not in EXPECTED_INCIDENTS]
         assert not faults, f"the server reported {faults}"
         return seen
+
+    def _may_have_been_released(self, then, reader):
+        """Whether something has happened since that a long queue does not keep a withheld copy for."""
+        now, name = self.history.now, reader.name
+        is_retracted = self.deployment.services.limits.queue_messages < 10 and then.retracted != now.retracted
+        return is_retracted or (not reader.declared and then.users[name] != now.users[name])
 
     def _judge(self, case, message, reader, purpose, live, fields):
         copy = f"#{message.number} on {message.topic}, for {reader} ({purpose})"
@@ -337,9 +412,9 @@ class Simulation(Commands):
             assert missing <= allowed, f"law 3: no view hides {sorted(missing - allowed)}: {copy}"
             self.counts["law 1: a view"] += bool(hidden)
 
-    def _check_tally(self, expected):
+    def _check_tally(self, totals, expected):
         """Withheld copies are compared by reader, and delivered ones by purpose and by subject too."""
-        totals, counted = self.deployment.services.tally.take(), Counter()
+        counted = Counter()
         if not totals and not expected:
             return
         for (verdict, reader, purpose, *_), total in totals.items():
@@ -357,4 +432,4 @@ class Simulation(Commands):
         self.counts["audit: copies counted"] += counted.total()
 
 
-EXPECTED_INCIDENTS = "unknown purpose", "subscription refused", "connection closed"
+EXPECTED_INCIDENTS = "unknown purpose", "subscription refused", "connection closed", "publish refused"

@@ -8,6 +8,9 @@ from msgspec.structs import replace
 from tests.simulation.plans import plan_of
 from tests.simulation.simulation import Broken, run
 from veilmq.consent.restoring import CarryOver
+from veilmq.gate.deliveries import Deliveries
+from veilmq.gate.screen import Screen
+from veilmq.gate.watchdog import Watchdog
 from veilmq.policy import attribution, bindings, rulebook, subjects
 from veilmq.policy.revisions import NEVER
 from veilmq.policy.unassigned import UnassignedTopics
@@ -68,6 +71,18 @@ def cached_topics_go_stale():
     return patch.object(rulebook.Rulebook, "_forget_topics", lambda *_: None)
 
 
+def unrecorded_copy_is_dropped():
+    return patch.object(Deliveries, "_must_wait", lambda *_: False)
+
+
+def late_timer_blames_the_client():
+    return patch.object(Watchdog, "_expire", lambda _, seconds, bark: bark())
+
+
+def every_refusal_is_final():
+    return patch.object(Screen, "_is_final", lambda _, verdict, *rest: not verdict.allowed)
+
+
 @pytest.mark.parametrize(
     ("fault", "law"),
     [
@@ -81,6 +96,9 @@ def cached_topics_go_stale():
         (no_topic_is_unassigned, "law 1"),
         pytest.param(gate_settles_no_will, "law 3", marks=pytest.mark.slow),
         (cached_topics_go_stale, "law 1"),
+        (unrecorded_copy_is_dropped, "law 3"),
+        (late_timer_blames_the_client, "law 6"),
+        (every_refusal_is_final, "law 3"),
     ],
 )
 def test_a_fault_is_found(fault, law):

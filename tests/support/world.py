@@ -53,7 +53,7 @@ class Clock:
         while due := [timer for timer in self.timers if timer.due <= end]:
             timer = min(due, key=lambda timer: timer.due)
             timer.cancel()
-            self.time = timer.due
+            self.time = max(self.time, timer.due)
             timer.callback()
         self.time = end
 
@@ -115,7 +115,7 @@ class ScriptedBroker:
 
     def __init__(self, gate):
         self.reply, self.sent, self.closed, self.paused = gate.reply, [], False, False
-        self.send = self.publish = self.sent.append
+        self.send = self.publish = self.publish_will = self.sent.append
 
     def start(self, deliver):
         self.deliver = deliver

@@ -19,6 +19,7 @@ from veilmq.broker.retained import Replay
 
 SHORT_QUEUE: Final = 1000
 """A reader that is taking messages, with no more than these waiting, counts as keeping up."""
+SHORT_QUEUE_BYTES: Final = 1 << 20
 RELEASED_AT_ONCE: Final = 1000
 _NONE: Final = 1 << 61
 
@@ -59,6 +60,15 @@ class Backlog:
     def messages(self) -> int:
         """Those in flight and on disk count too."""
         return self._count + (0 if self.paged is None else self.paged.messages)
+
+    @property
+    def is_long(self) -> bool:
+        limits = self._queues.limits
+        return (
+            self.paged is not None
+            or self._count >= min(SHORT_QUEUE, limits.queue_messages // 10)
+            or self._bytes >= min(SHORT_QUEUE_BYTES, limits.queue_bytes // 10)
+        )
 
     @property
     def memory_bytes(self) -> int:

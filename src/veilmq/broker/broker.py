@@ -81,6 +81,9 @@ class Connection:
             self._hold_back(True)
             self._budget.after_paging(partial(self._hold_back, False))
 
+    def publish_will(self, will: Publish) -> None:
+        self._post.announce(will, self._session)
+
     def send(self, packet: Packet) -> None:
         if not self._open:
             if isinstance(packet, packets.Connect):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 
-from veilmq.broker.backlog import SHORT_QUEUE, Backlog
+from veilmq.broker.backlog import Backlog
 from veilmq.broker.journal import Published, Queued, Record, Unreleased
 from veilmq.broker.parcels import Copy, Parcel, content_of
 from veilmq.broker.queues import Queues
@@ -131,14 +131,12 @@ class Post:
     def _is_hopeless(self, message: Publish, reader: Subscription) -> bool:
         """Only a copy that would wait is asked about. The gate judges the others at once in any case."""
         outbox = reader.session.outbox
-        if outbox.connected:
-            would_wait = outbox.backlog.messages >= min(SHORT_QUEUE, self._queues.limits.queue_messages)
-        else:
-            would_wait = message.qos > 0 and reader.options.qos > 0
+        is_long = outbox.backlog.is_long
+        would_wait = is_long if outbox.connected else message.qos > 0 and reader.options.qos > 0
         return (
             would_wait
             and self.screen is not None
-            and self.screen.withholds(reader.session.client_id, reader.identifiers, message)
+            and self.screen.withholds(reader.session.client_id, reader.identifiers, message, is_long)
         )
 
     def _check_room(self, parcel: Parcel, readers: list[Subscription]) -> None:

@@ -20,11 +20,13 @@ class Acks:
         """The answers that wait for their turn. None is one that the gate has yet to give."""
 
     def expect(self, packet_id: int) -> None:
+        """Without this, the packet's answer goes at once."""
         self._due[packet_id] = None
 
     def take_over(self, packet_id: int) -> None:
         """The gate will answer this packet, perhaps after the client has answered later ones."""
-        self._own[packet_id] = None
+        if packet_id in self._due:
+            self._own[packet_id] = None
 
     def skip(self, packet_id: int) -> None:
         """Nothing waits for the answer to this packet."""
@@ -36,7 +38,8 @@ class Acks:
         if self._own and ack.packet_id in self._due and next(iter(self._due)) in self._own:
             self.answer(ack)
             return
-        self._due.pop(ack.packet_id, None)
+        if self._due:
+            self._due.pop(ack.packet_id, None)
         if self._own:
             self._own.pop(ack.packet_id, None)
         self._upstream.send(ack)

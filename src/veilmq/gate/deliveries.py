@@ -4,7 +4,7 @@ Only a verdict drops a message. Whatever else is in its way makes it wait, in or
 """
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Final
 
@@ -17,6 +17,7 @@ from veilmq.gate.last_states import LastStates
 from veilmq.gate.lease import Lease
 from veilmq.gate.pacer import WORK_PER_MESSAGE
 from veilmq.gate.sender import Sender
+from veilmq.gate.turns import ignore
 from veilmq.gate.twins import Twins
 from veilmq.mqtt.encode import encode_publish
 from veilmq.mqtt.packets import Ack, Publish, Pubrel
@@ -62,14 +63,14 @@ class Deliveries:
         self._retry: Timer | None = None
         """Set while the first of them waits for a fault to pass."""
         self._twin_timer: Timer | None = None
-        self._resume = self._time_has_come
+        self._resume: Callable[[], None] = self._time_has_come
         self._awaits_lease = self._awaits_time = self._paused = self._client_left = False
         self._flushing = self._closed = False
 
     def deliver(
         self, message: Publish, qos: int, retain: bool, dup: bool, packet_id: int, identifiers: Sequence[int]
     ) -> None:
-        if qos:
+        if qos and self._is_remote:  # The embedded broker takes its acknowledgements in any order.
             self._acks.expect(packet_id)
         if (
             len(identifiers) != 1
@@ -126,6 +127,8 @@ class Deliveries:
         for timer in (self._retry, self._twin_timer):
             if timer is not None:
                 timer.cancel()
+        # These refer back to this, and the collector does not look at old objects.
+        self._resume, self._retry, self._twin_timer = ignore, None, None
 
     def _send_plain(
         self, message: Publish, qos: int, retain: bool, dup: bool, packet_id: int, identifier: int

@@ -11,6 +11,7 @@ from veilmq.gate.copies import Copy, Judgement
 from veilmq.gate.delivery import Delivery
 from veilmq.gate.held import MAX_BYTES, MAX_SESSION_BYTES, LastState, Shelf
 from veilmq.gate.sender import Sender
+from veilmq.gate.turns import ignore
 from veilmq.mqtt.ports import Timer
 from veilmq.policy import verdicts
 from veilmq.policy.minimiser import publication_time
@@ -160,6 +161,7 @@ class LastStates:
     def close(self) -> None:
         if self._timer:
             self._timer.cancel()
+        self._timer, self._wake = None, ignore
         for states in list(self.by_topic.values()):
             for state in list(states):
                 state.is_in_flight = False

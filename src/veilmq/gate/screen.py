@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Final
 
-from veilmq.gate.records import Session, Subscription
+from veilmq.gate.records import Session
 from veilmq.gate.sessions import Sessions
 from veilmq.mqtt.codes import Refusal
 from veilmq.mqtt.packets import Publish
@@ -14,6 +14,7 @@ from veilmq.policy.outcomes import Count, Outcome, Tally, bare
 from veilmq.policy.principals import Method, Principal
 from veilmq.policy.rights import ANY_PURPOSE, Rights
 from veilmq.policy.stamps import Stamp
+from veilmq.policy.verdicts import Verdict
 
 _EVERY_RIGHT: Final = Rights(subscribe=("#",), purposes=(ANY_PURPOSE,))
 _FINAL_BY_STAMP: Final = frozenset(
@@ -27,16 +28,14 @@ _FINAL_BY_STAMP: Final = frozenset(
 )
 """These are final if the stamp's terms say the same. A later reservation can be taken back."""
 _FINAL: Final = frozenset(
+    {verdicts.NOT_THEN, verdicts.NARROWED, verdicts.SUSPENDED_THEN, verdicts.REVOKED, verdicts.ERASED}
+)
+_FINAL_UNLESS_RETRACTED: Final = frozenset(
     {
-        verdicts.NOT_THEN,
-        verdicts.NARROWED,
-        verdicts.SUSPENDED_THEN,
-        verdicts.REVOKED,
         verdicts.NO_CONSENT,
         verdicts.NO_CONSENT_THEN,
         verdicts.WITHDRAWN,
         verdicts.PART_WITHDRAWN,
-        verdicts.ERASED,
         verdicts.SHUT,
         verdicts.PERSONAL,
     }
@@ -55,41 +54,42 @@ class Screen:
         self._stand_ins: dict[str, Principal] = {}
         """For each user, a reader with every right."""
 
-    def withholds(self, client_id: str, identifiers: Sequence[int], message: Publish) -> bool:
+    def withholds(self, client_id: str, identifiers: Sequence[int], message: Publish, is_long: bool) -> bool:
         session, stamp = self._sessions.get(client_id), message.stamp
         if session is None or stamp is None:
             return False
+        reader = self._stand_in(session.owner)
         refusal: Outcome | None = None
         for identifier in identifiers:
             via = session.by_identifier.get(identifier)
-            outcome = None if via is None else self._final_refusal(session, via, message.topic, stamp)
-            if outcome is None:
+            if via is None:
                 return False
-            refusal = refusal or outcome
+            if reader is None:
+                refusal = refusal or bare(verdicts.SUSPENDED_THEN, session.owner, via.purpose)
+                continue
+            readings: list[Via] = [via] if via.purpose is not None else self._implied_readings(session, via)
+            if not readings:
+                return False
+            for reading in readings:
+                outcome = self._policy.decide(reader, reading, message.topic, stamp)
+                if not self._is_final(outcome[0], reading.purpose, message.topic, stamp, is_long):
+                    return False
+                refusal = refusal or outcome
         if refusal is not None:
             self._last_count = self._tally.add(refusal, self._last_count)
         return refusal is not None
 
-    def _final_refusal(self, session: Session, via: Subscription, topic: str, stamp: Stamp) -> Outcome | None:
-        reader = self._stand_in(session.owner)
-        if reader is None:
-            return bare(verdicts.SUSPENDED_THEN, session.owner, via.purpose)
-        if via.purpose is not None:
-            return self._judge(reader, via, topic, stamp)
-        refusal: Outcome | None = None
-        for purpose in self._implied_purposes(session):
-            refusal = self._judge(reader, Via(via.filter, purpose, via.options), topic, stamp)
-            if refusal is None:
-                break
-        return refusal
-
-    def _judge(self, reader: Principal, via: Via, topic: str, stamp: Stamp) -> Outcome | None:
-        outcome = self._policy.decide(reader, via, topic, stamp)
-        verdict = outcome[0]
-        is_final = not verdict.allowed and (
-            verdict in _FINAL or (verdict in _FINAL_BY_STAMP and not stamp.terms.judge(via.purpose).allowed)
-        )
-        return outcome if is_final else None
+    def _is_final(
+        self, verdict: Verdict, purpose: str | None, topic: str, stamp: Stamp, is_long: bool
+    ) -> bool:
+        if verdict.allowed:
+            return False
+        if verdict in _FINAL_BY_STAMP:
+            return not stamp.terms.judge(purpose).allowed
+        if is_long and verdict in _FINAL_UNLESS_RETRACTED:
+            # A first grant reaches back to a will, and to a message that got its subject later.
+            return not any(attributed for _, attributed in self._policy.attribution(topic, stamp).subjects)
+        return verdict in _FINAL
 
     def _stand_in(self, name: str) -> Principal | None:
         """None for a user who is suspended or revoked."""
@@ -105,8 +105,8 @@ class Screen:
             reader.since = account.since if account else 0
         return reader
 
-    def _implied_purposes(self, session: Session) -> list[str | None]:
-        """They depend on how the client logs in, so none are known until it has, since the start."""
+    def _implied_readings(self, session: Session, via: Via) -> list[Via]:
+        """Their purposes depend on how the client logs in, so none is known before its first login."""
         login = session.login
         if login is None:
             return []
@@ -116,4 +116,5 @@ class Screen:
                 self._policy.directory.refresh(login, self._policy.time_of_day())
             except Refusal:
                 return []
-        return [purpose for _, purpose in login.readings.get(None) or login.reading(None)]
+        readings = login.readings.get(None) or login.reading(None)
+        return [Via(via.filter, purpose, via.options) for _, purpose in readings]

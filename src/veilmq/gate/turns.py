@@ -22,7 +22,7 @@ def wait(start: Callable[[Done[T]], None]) -> Steps[T]:
     return outcome
 
 
-def _ignore(_: object = None) -> None:
+def ignore(_: object = None) -> None:
     pass
 
 
@@ -61,7 +61,7 @@ class Turns:
         """It lets go of its owner, so that no cycle keeps the two."""
         self.busy, self._steps = False, None
         self._backlog.clear()
-        self._fail = self._progressed = _ignore
+        self._fail = self._progressed = ignore
 
     def _resume(self, outcome: object) -> None:
         steps = self._steps

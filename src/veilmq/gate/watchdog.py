@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from math import inf
 
 from veilmq.mqtt.ports import Clock, Timer
 
@@ -16,12 +17,13 @@ class Watchdog:
     once more, for as long as it was late, and the peer is not blamed for the time in which nobody listened.
     """
 
-    __slots__ = ("_clock", "_due", "_patience", "_timer", "heard_at")
+    __slots__ = ("_clock", "_due", "_grace_began", "_patience", "_timer", "heard_at")
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
         self._timer: Timer | None = None
         self._patience = self._due = 0.0
+        self._grace_began = inf
         self.heard_at = 0.0
 
     def watch_silence(self, seconds: float, bark: Callable[[], None]) -> None:
@@ -47,14 +49,15 @@ class Watchdog:
         now = self._clock.now()
         if now > self._due:
             grace = max(min(now - self._due, seconds), LEAST_GRACE)
-            self._due = now + grace
+            self._grace_began, self._due = now, now + grace
             self._timer = self._clock.call_later(grace, bark)
         else:
             bark()
 
     def _check(self, bark: Callable[[], None]) -> None:
         left = self.heard_at + self._patience - self._clock.now()
-        if left > 0:
-            self.set_deadline(left, partial(self._check, bark))
+        was_paused_again, self._grace_began = self.heard_at >= self._grace_began, inf
+        if left > 0 or was_paused_again:
+            self.set_deadline(left if left > 0 else LEAST_GRACE, partial(self._check, bark))
         else:
             bark()

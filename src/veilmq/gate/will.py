@@ -8,7 +8,7 @@ from collections.abc import Collection
 from dataclasses import replace
 
 from veilmq.gate.context import Context
-from veilmq.mqtt.packets import MAX_PACKET_ID, Publish, Pubrel
+from veilmq.mqtt.packets import MAX_PACKET_ID, Publish
 from veilmq.mqtt.properties import without
 
 
@@ -29,9 +29,7 @@ def settle_will(context: Context, will: Publish, session_expiry: int, open_ids: 
     qos = min(will.qos, context.offer.maximum_qos)
     packet_id = next(one for one in range(MAX_PACKET_ID, 0, -1) if one not in open_ids) if qos else 0
     properties = without(will.properties, "will_delay")
-    context.link.upstream.publish(
+    context.link.upstream.publish_will(
         replace(will, qos=qos, packet_id=packet_id, properties=properties, stamp=stamp)
     )
-    if qos == 2:
-        context.link.upstream.send(Pubrel(packet_id))
     return True

@@ -27,6 +27,9 @@ class Upstream(Protocol):
 
     def publish(self, message: Publish) -> None: ...
 
+    def publish_will(self, will: Publish) -> None:
+        """The connection ends next, so nobody will hear of a refusal or try again."""
+
     def start(self, deliver: Deliver) -> None:
         """After CONNACK nothing comes until this is called."""
 
@@ -69,8 +72,11 @@ class AnyBroker(Protocol):
 class Screen(Protocol):
     """The policy, as the embedded broker's queues see it."""
 
-    def withholds(self, client_id: str, identifiers: Sequence[int], message: Publish) -> bool:
-        """True if this copy can never be delivered. It then counts as withheld, and must not be queued."""
+    def withholds(self, client_id: str, identifiers: Sequence[int], message: Publish, is_long: bool) -> bool:
+        """True if this copy can never be delivered. It then counts as withheld, and must not be queued.
+
+        A queue that is not long has room for what only the retraction of a rule could release.
+        """
 
 
 class Timer(Protocol):

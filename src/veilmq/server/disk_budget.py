@@ -110,7 +110,7 @@ class DiskBudget:
         screen = self._broker.post.screen
         if backlog is None or screen is None or copy.share:
             return False
-        return screen.withholds(backlog.client_id, copy.identifiers, copy.parcel.message)
+        return screen.withholds(backlog.client_id, copy.identifiers, copy.parcel.message, True)
 
     async def _end_forgotten_sessions(self) -> None:
         """The longest offline goes first, and none goes for a disk that other files have filled."""
