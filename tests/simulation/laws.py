@@ -62,6 +62,11 @@ class Case:
         return any(one.starts or one.ends < inf for one in bindings)
 
     @property
+    def had_dated_binding(self):
+        bindings = (one for moment in self._since for one in moment.bindings)
+        return any(one.starts or one.ends < inf for one in bindings if contains(one.filter, self._topic))
+
+    @property
     def has_dated_consent(self):
         return any(one.until < inf and one.subject in self._subjects for one in self._now.acts)
 
@@ -92,7 +97,7 @@ class Case:
     def fields_that_may_be_hidden(self, purpose, live):
         if self._is_stamped and not self._is_orphan:
             return self.hidden_fields(purpose)
-        views = self._views_in([self._now] if live else self._history.moments)
+        views = self._views_in(self._since if live else self._history.moments)
         return {name for one in views if is_within(purpose, one.purpose) for name in one.fields}
 
     def is_owed(self, reader, purpose, live):

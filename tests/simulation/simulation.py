@@ -396,7 +396,7 @@ class Simulation(Commands):
             assert not fields, f"{reason}, but it arrived: {copy}"
             self.counts[reason] += 1
             self.counts["law 4: an end holds"] += is_behind and case.has_dated_consent
-        elif (self._is_ahead and case.has_dated_consent) or (message.misdated and case.has_dated_binding):
+        elif (self._is_ahead and case.has_dated_consent) or (message.misdated and case.had_dated_binding):
             self.counts["law 5: it may be withheld"] += 1
         elif case.is_owed(reader, purpose, live):
             if "500 days ahead" in self._clock_has_been and not self._is_ahead:

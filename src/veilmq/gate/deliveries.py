@@ -187,9 +187,11 @@ class Deliveries:
 
     def _stays(self, delivery: Delivery) -> None:
         message = delivery.message
-        if message.stamp is None and delivery.live_at >= 0:
-            delivery.published_at = delivery.published_at or self._policy.instant()
-            delivery.message = replace(message, stamp=self._policy.stamp_on_arrival(message.topic))
+        if delivery.live_at >= 0:
+            if message.stamp is None:
+                delivery.published_at = delivery.published_at or self._policy.instant()
+            if (stamp := self._policy.stamp_on_arrival(message.topic, message.stamp)) is not message.stamp:
+                delivery.message = replace(message, stamp=stamp)
         delivery.size = size_of(message)
         self._waiting_bytes += delivery.size
         self._context.services.held.queues[id(self._waiting)] = self._waiting

@@ -186,8 +186,8 @@ class LastStates:
 
     def _add(self, delivery: Delivery, identifiers: list[int], due: int, copy: Copy) -> LastState:
         message = delivery.message
-        if message.stamp is None and delivery.live_at == self._policy.revision:
-            message = replace(message, stamp=self._policy.stamp_on_arrival(message.topic))
+        if delivery.live_at == self._policy.revision:
+            message = replace(message, stamp=self._policy.stamp_on_arrival(message.topic, message.stamp))
         # After a restart, nothing could release a QoS 2 packet id that only the gate knew.
         kept = Delivery(message, min(delivery.qos, 1), delivery.retain, False, 0, identifiers)
         kept.published_at, kept.expires_at = delivery.published_at, delivery.expires_at

@@ -125,9 +125,13 @@ class Policy(Stamping):
         about = about.at_firing or about
         return about.erased or (bool(about.subjects) and self._first_subject(about, about.since) is None)
 
-    def stamp_on_arrival(self, topic: str) -> Stamp | None:
-        """A stamp for a live message that has none and has to wait, so that no later change reaches back."""
-        return None if self._require_stamp else self.trial_stamp(topic)
+    def stamp_on_arrival(self, topic: str, stamp: Stamp | None) -> Stamp | None:
+        """The stamp for a live message that has to wait, so that it is not then taken to be of any age."""
+        if stamp is None:
+            return None if self._require_stamp else self.trial_stamp(topic)
+        if self._is_foreign(stamp) and stamp.arrival is None:
+            return stamp.having_arrived(self.trial_stamp(topic))
+        return stamp
 
     def check_subscription(self, reader: Principal, via: Via) -> None:
         if via.filter == notice_topic(reader.name):

@@ -29,6 +29,7 @@ PLAIN_TOPIC: Final = shared_state(0, False, False, None, False)
 class Stamp:
     # Not a dataclass, which the journal's encoder would take apart where it should call `write_stamp`.
     __slots__ = (
+        "arrival",
         "fired",
         "foreign",
         "instant",
@@ -57,6 +58,7 @@ class Stamp:
         fired: "Stamp | None" = None,
         foreign: bool = False,
         subject: str | None = None,
+        arrival: "Stamp | None" = None,
     ) -> None:
         self.publisher: Final = publisher
         """A keyed digest of the publisher's name. Version 1 has the name itself."""
@@ -76,12 +78,18 @@ class Stamp:
         """Whether it failed authentication. It can then restrict a message, but vouches for nothing."""
         self.subject: Final = subject
         """Only version 1 names one."""
+        self.arrival: Final = arrival
+        """For a foreign stamp on a live message that waits at a gate: how the rules stood when it came."""
         self.trusted_state: Final = None if will or foreign else state
         """While this equals the topic's present state, the message needs no look at the history."""
         # Terms are shared in memory, but the journal spells them out for each message.
         text = "".join([*terms.allowed, *terms.prohibited, *(narrowing or ()), subject or ""])
         self.size: Final = len(text.encode()) + PURPOSE_OVERHEAD * len(narrowing or ())
         """About how many bytes it adds to a message that the broker holds."""
+
+    def having_arrived(self, arrival: "Stamp") -> "Stamp":
+        first = self.publisher, self.terms, self.narrowing, self.revision, self.time, self.state
+        return Stamp(*first, self.instant, self.will, self.fired, self.foreign, self.subject, arrival)
 
 
 shared_stamp = lru_cache(MAX_SHARED_VALUES)(Stamp)

@@ -43,12 +43,15 @@ class Tracer:
         """For a message with no stamp to rely on. It may be of any age, unless it is live."""
         state, named = (stamp.state, stamp.subject) if stamp else (None, None)
         is_genuine = stamp is not None and not stamp.foreign
-        key = place, live_at, state, named, is_genuine
+        arrival, then = stamp.arrival if stamp else None, None if live_at is None else place.state
+        if arrival is not None:
+            live_at, then, now = arrival.revision, arrival.state, float(arrival.time)
+        key = place, live_at, state, named, is_genuine, now if arrival else 0
         if found := self._known.get(key):
             return found
         last = Moment(NEVER - 1 if live_at is None else live_at, float(floor(now)))
         span = Span(BEGINNING if live_at is None else last, last)
-        found = attribute(place.history, span, None if live_at is None else place.state, place.state)
+        found = attribute(place.history, span, then, place.state)
         if named is not None and all(name != named for name, _ in found.subjects):
             found.subjects.append((named, 0 if live_at else 1))
         if state is not None:
