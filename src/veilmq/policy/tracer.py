@@ -44,7 +44,7 @@ class Tracer:
         state, named = (stamp.state, stamp.subject) if stamp else (None, None)
         is_genuine = stamp is not None and not stamp.foreign
         arrival, then = stamp.arrival if stamp else None, None if live_at is None else place.state
-        if arrival is not None:
+        if arrival is not None and arrival.time <= now + LONGEST_LEAD:
             live_at, then, now = arrival.revision, arrival.state, float(arrival.time)
         key = place, live_at, state, named, is_genuine, now if arrival else 0
         if found := self._known.get(key):
