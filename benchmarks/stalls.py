@@ -20,6 +20,7 @@ from veilmq.mqtt.codes import FAILURE, Version
 from veilmq.mqtt.encode import encode
 from veilmq.mqtt.packets import Connack, Connect, Disconnect, Options, Puback, Publish, Suback, Subscribe
 from veilmq.mqtt.stream import Decoder
+from veilmq.policy.views import MAX_PAYLOAD
 
 TARGET_MS = 50
 PURPOSE = "research"
@@ -33,7 +34,6 @@ AFTERMATH_SECONDS = 1
 SETTINGS = {
     "VEILMQ_LOG_LEVEL": "error",
     "VEILMQ_ALLOW_ANONYMOUS": "true",
-    "VEILMQ_LIMITS__QUEUE_BYTES": str(2 << 30),
 }
 
 
@@ -199,9 +199,12 @@ def payload(server, call, scaled, measuring):
     with closing(Client(server)) as reader, closing(Client(server)) as publisher:
         reader.subscribe("fleet/#")
         reader.expect(Suback)
-        body = document(size)
-        with measuring(f"One payload of {size // 1000:,} kB through a view"):
+        body, is_too_large = document(size), size > MAX_PAYLOAD
+        remark = ", which withholds it for its size" if is_too_large else ""
+        with measuring(f"One payload of {size // 1000:,} kB through a view{remark}"):
             publisher.publish_all(["fleet/1/track"], body)
+            if is_too_large:
+                publisher.publish_all(["fleet/1/track"], document(1000))
             check_viewed(reader.read(1))
 
 

@@ -210,3 +210,16 @@ def test_a_large_payload_is_judged_again_once_it_is_transformed():
     publish_in_one_turn(publisher, [json.dumps({"a": [1] * 20_000}).encode()])
     publisher.publish("!RESERVE/x/HASH{other}")
     assert (reader.take(), counts(world)) == ([], {"not-allowed": 1})
+
+
+def test_a_payload_too_large_for_a_view_holds_up_nothing_behind_it():
+    world = World()
+    add_view(world, keep=("n",))
+    reader, publisher = world.reader("!AP/x/HASH{a}"), world.client()
+    publisher.gate.receive(encode(p.Publish("x/y", bytes(9_000_000)), publisher.version))
+    publisher.gate.receive(encode(p.Publish("x/y", b'{"n":1}'), publisher.version))
+    for _ in range(10):
+        for timer in [one for one in world.clock.timers if one.due == world.clock.time]:
+            timer.cancel()
+            timer.callback()
+    assert texts(reader._packets) == ['{"n":1}']

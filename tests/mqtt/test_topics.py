@@ -1,3 +1,5 @@
+from itertools import islice
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -6,7 +8,7 @@ from tests.support.model import filters, topics, topics_of
 from veilmq.mqtt.cache import TopicCache
 from veilmq.mqtt.codes import Refusal
 from veilmq.mqtt.topics import check_filter, contains, intersection
-from veilmq.mqtt.tree import FilterTree
+from veilmq.mqtt.tree import FilterTree, index_of
 
 
 @settings(max_examples=2000)
@@ -59,3 +61,17 @@ def test_a_cache_keeps_the_other_branches_and_stays_bounded():
 def test_what_is_not_a_filter(text):
     with pytest.raises(Refusal, match="is not a topic filter"):
         check_filter(text)
+
+
+@pytest.mark.parametrize("width", [10, 3000])
+def test_a_walk_meets_each_topic_that_stays_once_while_others_come_and_go(width):
+    tree = index_of([*(f"a/{number}" for number in range(width)), "$a/0"])
+    steps, found = tree.walk("+/+"), []
+    found += islice(steps, 4)
+    for number in range(width):
+        if number % 3:
+            tree.remove(f"a/{number}")
+        tree.put(f"a/new{number}", "new")
+    found += steps
+    assert [one for one in found if one] == ["a/0", "a/1", *(f"a/{n}" for n in range(3, width, 3))]
+    assert sum(one is not None for one in tree.walk("#")) == len(tree) - 1

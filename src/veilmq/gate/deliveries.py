@@ -15,7 +15,7 @@ from veilmq.gate.failures import LONGEST_DELAY, Failures
 from veilmq.gate.held import LastState
 from veilmq.gate.last_states import LastStates
 from veilmq.gate.lease import Lease
-from veilmq.gate.pacer import WORK_PER_MESSAGE
+from veilmq.gate.pacer import WORK_PER_MESSAGE, WORK_PER_TURN
 from veilmq.gate.sender import Sender
 from veilmq.gate.turns import ignore
 from veilmq.gate.twins import Twins
@@ -245,7 +245,9 @@ class Deliveries:
                 self._awaits_time = True
                 self._pacer.when_there_is_time(self._resume)
                 return False
-            self._pacer.charge(WORK_PER_MESSAGE + len(delivery.message.payload) // 256, self._clock)
+            # However large it is, it must leave time for its own view.
+            work = min(len(delivery.message.payload) // 256, WORK_PER_TURN // 2)
+            self._pacer.charge(WORK_PER_MESSAGE + work, self._clock)
         return True
 
     def _send_first(self, delivery: Delivery) -> bool:

@@ -1,22 +1,47 @@
 """An index of values by topic filter."""
 
 from collections.abc import Iterable, Iterator
-from typing import Generic, TypeVar
+from itertools import islice
+from typing import Final, Generic, TypeVar
 
 from veilmq.mqtt.topics import levels_of
 
 V = TypeVar("V")
 
+_WIDE: Final = 1000
+
 
 class _Node(Generic[V]):
-    __slots__ = ("children", "value")
+    __slots__ = ("children", "is_system", "order", "value")
 
-    def __init__(self) -> None:
+    def __init__(self, name: str = "") -> None:
+        self.is_system = name.startswith("$")
         self.children: dict[str, _Node[V]] = {}
+        self.order: list[_Node[V]] | None = None
+        """A wide node's children, and some former ones. It only grows, so a walk need not copy it."""
         self.value: V | None = None
 
     def is_empty(self) -> bool:
         return self.value is None and not self.children
+
+    def add(self, name: str) -> "_Node[V]":
+        child: _Node[V] = _Node(name)
+        self.children[name] = child
+        if self.order is not None:
+            self.order.append(child)
+        elif len(self.children) > _WIDE:
+            self.order = list(self.children.values())
+        return child
+
+    def remove(self, name: str) -> None:
+        del self.children[name]
+        if self.order is not None and len(self.order) > 2 * len(self.children):
+            self.order = list(self.children.values()) if len(self.children) > _WIDE else None
+
+    def present_children(self) -> Iterator["_Node[V]"]:
+        if self.order is None:
+            return iter(list(self.children.values()))
+        return islice(self.order, len(self.order))
 
 
 class FilterTree(Generic[V]):
@@ -39,9 +64,7 @@ class FilterTree(Generic[V]):
         node = self._root
         for level in topic_filter.split("/"):
             child = node.children.get(level)
-            if child is None:
-                child = node.children[level] = _Node()
-            node = child
+            node = node.add(level) if child is None else child
         node.value = self._values[topic_filter] = value
 
     def remove(self, topic_filter: str) -> None:
@@ -53,7 +76,7 @@ class FilterTree(Generic[V]):
             path.append(path[-1].children[level])
         path[-1].value = None
         while levels and path.pop().is_empty():
-            del path[-1].children[levels.pop()]
+            path[-1].remove(levels.pop())
 
     def containing(self, topic_filter: str) -> list[V]:
         """The values whose filters match every topic of `topic_filter`, the shallowest first."""
@@ -111,23 +134,23 @@ class FilterTree(Generic[V]):
 
 
 def _walk(root: _Node[V], levels: list[str]) -> Iterator[V | None]:
-    unvisited = [[root]]
+    unvisited = [iter([root])]
     while unvisited:
-        if not unvisited[-1]:
+        node, depth = next(unvisited[-1], None), len(unvisited) - 1
+        if node is None:
             unvisited.pop()
             continue
-        node, depth = unvisited[-1].pop(), len(unvisited) - 1
         level = levels[depth] if depth < len(levels) else "#" if levels[-1] == "#" else None
-        yield node.value if level in (None, "#") else None
-        children = node.children
-        if level is None or not children:
+        if depth == 1 and node.is_system and levels[0] in ("+", "#"):  # [MQTT-4.7.2-1]
+            yield None
             continue
-        if level not in ("+", "#"):
-            unvisited.append([children[level]] if level in children else [])
-        elif depth:
-            unvisited.append(list(reversed(children.values())))
-        else:
-            unvisited.append([one for name, one in reversed(children.items()) if not name.startswith("$")])
+        yield node.value if level in (None, "#") else None
+        if level is None or not node.children:
+            continue
+        if level in ("+", "#"):
+            unvisited.append(node.present_children())
+        elif level in node.children:
+            unvisited.append(iter([node.children[level]]))
 
 
 def _names_meeting(level: str, children: dict[str, _Node[V]], *, at_root: bool) -> list[str]:

@@ -18,7 +18,7 @@ class Deadlines:
     def __init__(self, clock: Clock, seconds: float, missed: Callable[[int], None]) -> None:
         self._clock = clock
         self._step_seconds = seconds / STEPS
-        self._missed = missed
+        self._missed: Callable[[int], None] | None = missed
         self._owed: dict[int, int] = {}
         """The step in which each answer was asked for, oldest first."""
         self._step = 0
@@ -41,7 +41,9 @@ class Deadlines:
             self._read_throughout = False
 
     def cancel(self) -> None:
+        """Ends it for good. It lets go of its owner, so that no cycle keeps the two."""
         self._owed.clear()
+        self._missed = None
         if self._timer:
             self._timer.cancel()
             self._timer = None
@@ -52,13 +54,14 @@ class Deadlines:
 
     def _end_step(self) -> None:
         self._timer = None
-        if not self._owed:
+        missed = self._missed
+        if not self._owed or missed is None:
             return
         if self._read_throughout:
             self._step += 1
         key, asked_in = next(iter(self._owed.items()))
         if self._step - asked_in > STEPS:
             self.cancel()
-            self._missed(key)
+            missed(key)
         else:
             self._begin_step()
