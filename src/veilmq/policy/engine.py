@@ -185,7 +185,7 @@ class Policy(Stamping):
         """None if any of the message's subjects has been erased since."""
         first: Subject | None = None
         for name, _ in about.subjects:
-            subject = self.subjects.known.get(name) or self.subjects.get(name)
+            subject = self.subjects.recent.get(name) or self.subjects.get(name)
             if since < subject.erased_at:
                 return None
             first = first or subject
@@ -255,7 +255,7 @@ class Policy(Stamping):
         if unassigned and not about.grant_suffices:
             return verdicts.UNASSIGNED
         for name, attributed in about.subjects:
-            subject = subjects.known.get(name) or subjects.get(name)
+            subject = subjects.recent.get(name) or subjects.get(name)
             if _prohibits_part(purpose, place, stamp) and subjects.can_be_refused(purpose, since, attributed):
                 return verdicts.PERSONAL_PART_PROHIBITED
             if objection := subjects.objection(subject, purpose, since, attributed, unassigned):

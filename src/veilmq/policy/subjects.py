@@ -32,7 +32,7 @@ from veilmq.policy.subject_ids import SubjectIds, folded
 from veilmq.policy.templates import TemplateHistory, Templates
 from veilmq.policy.verdicts import Verdict
 
-MAX_STRANGERS: Final = 100_000
+MAX_RECENT: Final = 100_000
 MAX_REMEMBERED_BASES: Final = 4096
 MERGED_IN_ONE_TURN: Final = 500
 
@@ -92,7 +92,8 @@ class Subjects:
         """Has to call `merge` in later turns until it is done. Without it, an import is merged at once."""
         self.consent_count = sum(map(len, state.consents.values()))
         self.ids = SubjectIds([*state.consents, *(one.subject for one in state.bindings if one.subject)])
-        self._strangers: dict[str, Subject] = {}
+        self.recent: dict[str, Subject] = {}
+        """What `get` has given lately. The message path looks here first."""
         self._footings: dict[str, tuple[Footing, tuple[str, ...]]] = {}
         state.consents, state.bindings = {}, []
 
@@ -102,13 +103,13 @@ class Subjects:
 
     def get(self, name: str) -> Subject:
         """One who has never acted has no record, and is a subject all the same."""
-        if subject := self.known.get(name) or self._strangers.get(name):
+        if subject := self.recent.get(name):
             return subject
-        if len(self._strangers) >= MAX_STRANGERS:
-            self._strangers.clear()
-        subject = self._subject(name, {})
+        if len(self.recent) >= MAX_RECENT:
+            self.recent.clear()
+        subject = self.look(name)
         if len(name) <= 256:
-            self._strangers[name] = subject
+            self.recent[name] = subject
         return subject
 
     def look(self, name: str) -> Subject:
@@ -207,11 +208,12 @@ class Subjects:
             case PutBinding(binding):
                 self.bindings.put(binding.settled(revision))
                 if binding.subject is not None:
-                    self._strangers.pop(binding.subject, None)
+                    self.recent.pop(binding.subject, None)
                     self.ids.add(binding.subject)
             case PutConsents(_, results):
                 if self.on_import is not None and len(results) > MERGED_IN_ONE_TURN:
                     self.known.lay_over(results, partial(self._settled, revision))
+                    self.recent.clear()
                     self.on_import()
                 else:
                     for name, consents in results.items():
@@ -220,7 +222,7 @@ class Subjects:
                 self._erase(change, revision if change.revision == THIS_REVISION else change.revision)
             case PutTombstones(tombstones):
                 self.tombstones.update(tombstones)
-                self._strangers.clear()
+                self.recent.clear()
             case FinishErasure(erasure):
                 self.unfinished.pop(erasure.subject, None)
             case _:
@@ -239,7 +241,7 @@ class Subjects:
         return self._subject(name, settled(consents, revision))
 
     def _put(self, subject: Subject) -> None:
-        self._strangers.pop(subject.name, None)
+        self.recent.pop(subject.name, None)
         earlier = self.known.put(subject.name, subject)
         self.consent_count += len(subject.consents) - (len(earlier.consents) if earlier else 0)
         self.ids.add(subject.name)
@@ -296,7 +298,7 @@ class Subjects:
         )
 
     def _forget(self, name: str) -> None:
-        self._strangers.pop(name, None)
+        self.recent.pop(name, None)
         if earlier := self.known.pop(name):
             self.consent_count -= len(earlier.consents)
 
