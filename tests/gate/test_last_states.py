@@ -1,6 +1,7 @@
 """`--every` holds the last state of a topic back until its period ends."""
 
 import random
+import weakref
 
 import pytest
 
@@ -188,3 +189,17 @@ def test_a_period_goes_by_the_steady_clock():
     room.world.policy.time_of_day = room.world.clock.now
     room.publish("2")
     assert [room.after(0), room.after(11)] == [["1"], ["2"]]
+
+
+@pytest.mark.patches_hot_code
+def test_a_session_does_not_keep_the_connection_that_left_a_state_unacknowledged():
+    room = Room()
+    room.publish("1", "2")
+    assert room.after(1) == ["1"]
+    room.world.clock.advance(10)
+    assert texts(room.reader.take()) == ["2"]
+    last_states = weakref.ref(room.reader.gate._parts.deliveries._last_states)
+    room.reader.drop()
+    room.reader.gate = None
+    room.world.clock.advance()
+    assert last_states() is None

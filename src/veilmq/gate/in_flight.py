@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from veilmq.gate.acks import Acks
 from veilmq.gate.client import Client
 from veilmq.gate.delivery import Delivery
+from veilmq.gate.turns import ignore
 from veilmq.mqtt.codes import FAILURE
 from veilmq.mqtt.packets import MAX_PACKET_ID, Ack, Puback, Pubcomp, Pubrec, Pubrel
 
@@ -128,6 +129,12 @@ class InFlight:
     def record_last_state(self, packet_id: int, on_ack: Callable[[], None]) -> None:
         self._last_spare_id = packet_id % MAX_PACKET_ID + 1
         self._exchanges[packet_id] = Exchange(None, 1, (), on_ack=on_ack)
+
+    def forget_callbacks(self) -> None:
+        """They would keep the connection alive, in a cycle with its session."""
+        for exchange in self._exchanges.values():
+            if exchange.on_ack:
+                exchange.on_ack = ignore
 
     def finish(self, delivery: Delivery) -> bool:
         """No more copies follow. True if the message was split, so that its acknowledgement is seen to."""

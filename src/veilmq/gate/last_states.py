@@ -162,6 +162,7 @@ class LastStates:
         if self._timer:
             self._timer.cancel()
         self._timer, self._wake = None, ignore
+        self._sender.in_flight.forget_callbacks()
         for states in list(self.by_topic.values()):
             for state in list(states):
                 state.is_in_flight = False
