@@ -9,6 +9,7 @@ from tests.support.disk_world import DiskWorld
 from tests.support.raw import texts
 from veilmq.errors import StoreError
 from veilmq.mqtt import packets as p
+from veilmq.server import disk_budget
 from veilmq.server.disk_budget import FORGOTTEN_SECONDS
 from veilmq.store import pages
 
@@ -171,7 +172,7 @@ def test_a_nearly_full_disk_is_cleared_of_what_can_no_longer_be_delivered(make_w
     assert set(world.publish_all("x", numbered(100, width=1000))) == {0}
     world.make_room()
     assert world.broker.queues.budget.disk_refusal
-    world.broker.post.screen.withholds = lambda _, __, message: message.payload[1:2] != b"7"
+    world.broker.post.screen.withholds = lambda _, __, message, is_long: message.payload[1:2] != b"7"
     world.client().publish("!RESERVE/y{billing}")
     world.make_room()
     assert not world.broker.queues.budget.disk_refusal
@@ -294,3 +295,33 @@ def test_any_mix_of_readers_crashes_and_tidying_delivers_all_in_order(make_world
     world.make_room()
     budget = world.broker.queues.budget
     assert (budget.memory, budget.pageable, budget.in_flight, budget.disk) == (0, 0, 0, 0)
+
+
+@pytest.mark.parametrize("error", [OSError(errno.EIO, "I/O error"), RuntimeError("can't start new thread")])
+def test_a_queue_that_cannot_be_read_for_a_time_arrives_whole(world, monkeypatch, error):
+    def fail_once(*_):
+        monkeypatch.undo()
+        raise error
+
+    world.reader("x", **AWAY).disconnect()
+    queue(world, "x", sent := numbered(50))
+    monkeypatch.setattr(pages.PageFile, "read", fail_once)
+    reader = world.client(**AWAY)
+    world.until(lambda: world.incidents or any(task.done() for task in world.embedded._tasks))
+    assert world.incidents == ["queue not readable"]
+    assert world.drain(reader, "away") == sent
+
+
+def test_the_disk_budget_outlives_an_error(world, monkeypatch):
+    async def fail(_):
+        tries.append(None)
+        raise RuntimeError("can't start new thread")
+
+    tries = []
+    monkeypatch.setattr(disk_budget, "CHECK_SECONDS", 0)
+    monkeypatch.setattr(disk_budget.DiskBudget, "make_room", fail)
+    task = world.loop.create_task(
+        disk_budget.DiskBudget(world.broker, world.embedded.spool, int, None).keep()
+    )
+    world.until(lambda: len(tries) > 1 or task.done())
+    assert task.cancel()

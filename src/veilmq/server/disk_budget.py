@@ -9,8 +9,6 @@ from collections.abc import Awaitable, Callable
 from veilmq.broker.backlog import Backlog
 from veilmq.broker.broker import Broker
 from veilmq.broker.parcels import Copy
-from veilmq.errors import StoreError
-from veilmq.mqtt.codes import Refusal
 from veilmq.mqtt.limits import MIB
 from veilmq.server.spool import Spool
 from veilmq.store.pages import PageFile
@@ -54,7 +52,7 @@ class DiskBudget:
             try:
                 await self.make_room()
                 is_failing = False
-            except (OSError, Refusal, StoreError) as error:
+            except Exception as error:
                 if not is_failing:
                     log.error("cannot tidy the queues in %s: %s", self._spool.folder, error)
                 is_failing = self._queues.has_garbage = True

@@ -65,12 +65,15 @@ class Pager:
 
     async def keep_paging_in(self) -> None:
         wanting = self._queues.wanting_pages
+        retry: asyncio.TimerHandle | None = None
         while True:
             await self._may_read.wait()
             self._may_read.clear()
             for backlog in list(wanting):
                 if backlog in wanting and not await self._page_in(backlog):
-                    asyncio.get_running_loop().call_later(RETRY_SECONDS, self._may_read.set)
+                    if retry:  # Each timer starts a round, so one for each failure would multiply.
+                        retry.cancel()
+                    retry = asyncio.get_running_loop().call_later(RETRY_SECONDS, self._may_read.set)
 
     def _wake(self) -> None:
         self._may_write.set()
@@ -107,22 +110,22 @@ class Pager:
             records = await self._spool.read(
                 paged.queue, paged.first, paged.last, READ_BYTES_WHEN_SHORT if is_short else READ_BYTES
             )
-        except OSError as error:
+            copies = [Copy.read(record.copies[0], Parcel.read(record, read_stamp)) for record in records]
+            doomed = erasing or self._post.doomed
+            kept = [copy for copy in copies if not (doomed and doomed(copy.parcel.message))]
+        except Exception as error:
             queues.incidents.report("queue not readable", backlog.client_id, str(error))
             return False
         is_wanted = backlog in queues.wanting_pages and backlog.paged is not None
         queues.wanting_pages.pop(backlog, None)
         if not is_wanted:  # Its reader has left meanwhile.
             return True
-        copies = [Copy.read(record.copies[0], Parcel.read(record, read_stamp)) for record in records]
         last = copies[-1].number if copies else paged.last
         backlog.left_pages(len(copies), sum(copy.parcel.size for copy in copies), last)
-        if doomed := erasing or self._post.doomed:
-            copies = [copy for copy in copies if not doomed(copy.parcel.message)]
         if backlog.client_id:
-            backlog.paged_in(copies)
+            backlog.paged_in(kept)
         else:
-            self._post.hand_to_group(copies)
+            self._post.hand_to_group(kept)
             backlog.want_pages()
         return True
 
