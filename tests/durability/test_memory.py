@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.gate.test_holding import break_decision, drain
 from tests.support.raw import texts
 from tests.support.world import World
 from veilmq.broker import pacer
@@ -157,3 +158,45 @@ def test_many_backlogs_together_take_a_short_turn_and_a_reader_that_keeps_up_doe
         healthy.gate.receive(b"\x40\x02" + healthy._packets.popleft().packet_id.to_bytes(2))
     assert sum(turns) == pytest.approx(50 * 20 * cost)
     assert max(turns) < 2 * pacer.TURN_SECONDS
+
+
+@pytest.mark.patches_hot_code
+@pytest.mark.parametrize("qos", [1, 2])
+def test_an_error_in_the_screen_leaves_the_message_to_its_delivery(qos):
+    world = World()
+    world.reader("!AP/x{billing}", qos=qos, **AWAY).disconnect()
+    publisher = world.client()
+    break_decision(world, lambda _: world.clock.now() < until)
+    until = world.clock.now() + 1
+    assert publisher.publish("x", "m", qos=qos).reason == 0
+    assert backlog_of(world).messages == 1
+
+
+@pytest.mark.parametrize(("qos", "expected"), [(0, ["new"]), (2, ["new", "newer"])])
+def test_a_message_that_is_retained_while_a_replay_s_reader_is_away_comes_once(qos, expected):
+    world = World()
+    publisher = world.client()
+    publisher.send(*(p.Publish(f"x/{n}", b"old", 1, True, packet_id=n + 1) for n in range(2 * REPLAY_STEPS)))
+    publisher.take()
+    world.reader("x/#", qos=2, **AWAY, properties={"receive_maximum": 1}).drop()
+    for text in expected:
+        publisher.publish(f"x/{2 * REPLAY_STEPS - 1}", text, qos=qos, retain=True)
+    assert [text for text in texts(drain(world.client(**AWAY))) if text != "old"] == expected
+
+
+@pytest.mark.patches_hot_code
+def test_shedding_looks_through_many_short_backlogs_once():
+    class Counted(dict):
+        def __iter__(self):
+            looks.append(None)
+            return super().__iter__()
+
+    world, looks = World(limits={"queue_memory": 400_000}), []
+    queues, publisher = world.broker.queues, world.client()
+    queues.with_qos_0 = Counted()
+    for _ in range(100):
+        stuck_reader(world, "x")
+    publisher.publish("x", "." * 300_000, qos=0)
+    world.reader("kept", **AWAY).disconnect()
+    publisher.publish("kept", "." * 100_000)
+    assert (len(looks), queues.budget.memory < 400_000) == (1, True)

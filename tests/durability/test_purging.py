@@ -93,3 +93,15 @@ def test_a_refused_message_that_went_to_another_member_meanwhile_makes_room(worl
     publisher.take()
     publisher.publish("y", "c")
     assert texts(world.client(**SESSION).take()) == ["a", "b", "c"]
+
+
+def test_many_expired_retained_messages_go_in_turns(looked_at):
+    world = World(limits={"retained_messages": 3000})
+    publisher, retained = world.client(), world.broker.post.retained
+    fleeting = {"retain": True, "properties": {"message_expiry": 1}}
+    publisher.send(*(p.Publish(f"x/{number}", b"m", **fleeting) for number in range(3000)))
+    world.clock.advance(2)
+    retained.check_room(Parcel.of(p.Publish("y", b"m"), 0), world.clock.now())
+    assert len(looked_at) <= 1000
+    world.clock.advance()
+    assert retained.bytes == 0

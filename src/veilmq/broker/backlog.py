@@ -219,7 +219,7 @@ class Backlog:
         """Nothing at QoS 0 waits for a reader that is offline."""
         self._queues.wanting_pages.pop(self, None)
         for replay in self._replays.values():
-            replay.skips_newer = False
+            replay.reader_has_left = True
         if dropped := self._qos_0:
             self._set_qos_0([])
             self._release_later(dropped)

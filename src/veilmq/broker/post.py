@@ -20,7 +20,7 @@ Answer = Callable[[Publish, Refusal | None], None]
 class Post:
     def __init__(self, queues: Queues, *, refuse_overflow: bool) -> None:
         self.router = Router()
-        self.retained = Retained(queues.limits)
+        self.retained = Retained(queues.limits, queues.pacer)
         self.screen: Screen | None = None
         self.doomed: Callable[[Publish], bool] | None = None
         """Set during an erasure, whose messages must not slip into a queue that it has been through."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from heapq import heapify, heappop, heappush
 from typing import TYPE_CHECKING
 
 from veilmq.broker.budget import Budget
@@ -45,8 +46,12 @@ class Queues:
         """Takes from the longest line. A little more than is needed, so that the search is not repeated."""
         budget = self.budget
         target = budget.memory_limit - min(budget.memory_limit // 64, MIB // 4)
-        while budget.memory > target and self.with_qos_0:
-            longest = max(self.with_qos_0, key=lambda backlog: backlog.qos_0_bytes)
+        lines = [(-backlog.qos_0_bytes, place, backlog) for place, backlog in enumerate(self.with_qos_0)]
+        heapify(lines)
+        while budget.memory > target and lines:
+            _, place, longest = heappop(lines)
             floor = longest.qos_0_bytes - MIB // 4
             while budget.memory > target and longest.qos_0_bytes > max(floor, 0):
                 longest.drop_oldest_qos_0("all queues together are over limits.queue_memory")
+            if longest.qos_0_bytes:
+                heappush(lines, (-longest.qos_0_bytes, place, longest))

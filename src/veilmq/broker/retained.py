@@ -6,12 +6,14 @@ from itertools import islice
 from math import inf
 from typing import Final
 
+from veilmq.broker.pacer import Pacer
 from veilmq.broker.parcels import Copy, Parcel
 from veilmq.mqtt.codes import Refusal
 from veilmq.mqtt.limits import MIB, Limits
 from veilmq.mqtt.tree import FilterTree
 
 PURGE_INTERVAL = 10
+PURGED_AT_ONCE: Final = 1000
 REPLAY_STEPS: Final = 200
 """How many levels and topics a replay visits at a time."""
 
@@ -29,8 +31,9 @@ class _Unsettled:
 class Retained:
     """A message takes its place at once, so no subscriber misses it, and leaves it if the disk fails."""
 
-    def __init__(self, limits: Limits) -> None:
+    def __init__(self, limits: Limits, pacer: Pacer) -> None:
         self._limits = limits
+        self._pacer = pacer
         self._parcels: FilterTree[Parcel] = FilterTree()
         self._unsettled: dict[str, _Unsettled] = {}
         self._purged_at = 0.0
@@ -41,9 +44,10 @@ class Retained:
     def check_room(self, parcel: Parcel, now: float) -> None:
         purge_is_due = now > self._earliest_expiry and now >= self._purged_at + PURGE_INTERVAL
         if purge_is_due and self._limit_reached(parcel):
-            self._purged_at = now
-            alive = [one for one in self._parcels.values() if self._is_alive(one, now)]
-            self._earliest_expiry = min((one.expires_at or inf for one in alive), default=inf)
+            self._purged_at, self._earliest_expiry = now, inf
+            parcels = self._parcels.values()
+            parcels.reverse()  # The oldest are the likeliest to make room at once.
+            self._purge(parcels, now)
         if limit := self._limit_reached(parcel):
             raise RetainedIsFull(*self._limits.exceeded(limit).parts)
 
@@ -91,6 +95,14 @@ class Retained:
             self._put(topic, None)
         return is_current
 
+    def _purge(self, parcels: list[Parcel], now: float) -> None:
+        for _ in range(min(len(parcels), PURGED_AT_ONCE)):
+            parcel = parcels.pop()
+            if parcel.expires_at is not None and self._is_alive(parcel, now):
+                self._earliest_expiry = min(self._earliest_expiry, parcel.expires_at)
+        if parcels:
+            self._pacer.defer(lambda: self._purge(parcels, now))
+
     def _put(self, topic: str, parcel: Parcel | None) -> None:
         if earlier := self._parcels.get(topic):
             self.bytes -= earlier.size
@@ -125,8 +137,8 @@ class Replay:
     ) -> None:
         self._qos = qos
         self.number = number
-        self.skips_newer = True
-        """While the reader is connected, it gets a later message as a live one."""
+        self.reader_has_left = False
+        """A later message comes as a live one, unless it is at QoS 0 and the reader was away."""
         self.is_over = False
         self._steps = steps
         self._identifiers = identifiers
@@ -135,8 +147,8 @@ class Replay:
         copies: list[Copy] = []
         size = 0
         for step, parcel in enumerate(self._steps, 1):
-            if parcel and not (self.skips_newer and parcel.number > self.number):
-                qos = min(parcel.message.qos, self._qos)
+            qos = min(parcel.message.qos, self._qos) if parcel else 0
+            if parcel and (parcel.number <= self.number or (self.reader_has_left and not qos)):
                 copies.append(Copy(parcel, qos, True, self._identifiers, replayed=True))
                 size += parcel.size
             if step == REPLAY_STEPS or size > MIB:

@@ -55,6 +55,12 @@ class Screen:
         """For each user, a reader with every right."""
 
     def withholds(self, client_id: str, identifiers: Sequence[int], message: Publish, is_long: bool) -> bool:
+        try:
+            return self._withholds(client_id, identifiers, message, is_long)
+        except Exception:
+            return False  # An error is no verdict. The delivery meets it again, and reports it.
+
+    def _withholds(self, client_id: str, identifiers: Sequence[int], message: Publish, is_long: bool) -> bool:
         session, stamp = self._sessions.get(client_id), message.stamp
         if session is None or stamp is None:
             return False
