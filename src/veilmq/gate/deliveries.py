@@ -190,7 +190,11 @@ class Deliveries:
         if delivery.live_at >= 0:
             if message.stamp is None:
                 delivery.published_at = delivery.published_at or self._policy.instant()
-            if (stamp := self._policy.stamp_on_arrival(message.topic, message.stamp)) is not message.stamp:
+            try:
+                stamp = self._policy.stamp_on_arrival(message.topic, message.stamp)
+            except Exception:
+                stamp = message.stamp  # It waits all the same, and its decision reports the error.
+            if stamp is not message.stamp:
                 delivery.message = replace(message, stamp=stamp)
         delivery.size = size_of(message)
         self._waiting_bytes += delivery.size
