@@ -200,3 +200,47 @@ def test_shedding_looks_through_many_short_backlogs_once():
     world.reader("kept", **AWAY).disconnect()
     publisher.publish("kept", "." * 100_000)
     assert (len(looks), queues.budget.memory < 400_000) == (1, True)
+
+
+def group_with_one_backlog():
+    world = World()
+    world.reader("$share/g/x", **AWAY).disconnect()
+    publisher = world.client()
+    for text in "a", "secret":
+        publisher.publish("x", text)
+    return world, world.reader("$share/g/x")
+
+
+def test_an_erasure_under_way_keeps_its_messages_from_being_handed_to_a_group():
+    world, heir = group_with_one_backlog()
+    world.broker.post.doomed = lambda message: message.payload == b"secret"
+    world.broker.discard("away")
+    assert texts(heir.take()) == ["a"]
+
+
+def test_what_is_on_its_way_to_the_disk_is_not_handed_to_the_group_as_well():
+    backlog = backlog_of(group_with_one_backlog()[0])
+    backlog.is_being_paged = True
+    assert backlog.take_back_shared({copy.share for copy in backlog.in_memory()}) == []
+
+
+def test_a_message_that_the_disk_may_yet_refuse_is_not_paged_out():
+    world = World()
+    world.reader("x", **AWAY).disconnect()
+    publisher = world.client()
+    publisher.publish("x", "stored")
+    world.journal.slow = True
+    publisher.send(p.Publish("x", b"proposed", 1, packet_id=9))
+    assert [copy.parcel.message.payload for copy in backlog_of(world).to_page_out()] == [b"stored"]
+
+
+def test_an_ended_session_s_queue_does_not_refer_back_to_its_outbox():
+    world = World()
+    world.reader("x", **AWAY).disconnect()
+    session = world.broker.sessions.by_id["away"]
+    world.broker.discard("away")
+    assert session.outbox.backlog.on_ready != session.outbox.pump_soon
+
+
+def test_the_default_memory_budget_is_at_most_a_gibibyte():
+    assert World().broker.queues.budget.memory_limit <= 1 << 30

@@ -9,9 +9,10 @@ from tests.support.disk_world import DiskWorld
 from tests.support.raw import texts
 from veilmq.errors import StoreError
 from veilmq.mqtt import packets as p
+from veilmq.mqtt.codes import Refusal
 from veilmq.server import disk_budget
 from veilmq.server.disk_budget import FORGOTTEN_SECONDS
-from veilmq.store import pages
+from veilmq.store import pages, segments
 
 AWAY = {"client_id": "away", "persistent": True}
 FOR_GOOD = {"properties": {"session_expiry": p.NEVER_EXPIRES}}
@@ -325,3 +326,24 @@ def test_the_disk_budget_outlives_an_error(world, monkeypatch):
     )
     world.until(lambda: len(tries) > 1 or task.done())
     assert task.cancel()
+
+
+def test_an_erasure_under_way_keeps_its_messages_from_being_read_back(world):
+    world.reader("x", **AWAY).disconnect()
+    queue(world, "x", numbered(30, "secret"))
+    queue(world, "x", others := numbered(30))
+    world.broker.post.doomed = lambda message: message.payload.startswith(b"secret")
+    assert resume(world) == others
+
+
+def test_a_page_file_stays_until_the_journal_has_stopped_naming_it(world, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    world.reader("x", **AWAY).disconnect()
+    queue(world, "x", numbered(30))
+    monkeypatch.setattr(segments.Appender, "append", full)
+    world.embedded.discard("away")
+    with pytest.raises(Refusal):
+        world.run(world.embedded.spool.collect_garbage(1))
+    assert pages.files_in(world.folder)

@@ -223,3 +223,15 @@ def test_a_payload_too_large_for_a_view_holds_up_nothing_behind_it():
             timer.cancel()
             timer.callback()
     assert texts(reader._packets) == ['{"n":1}']
+
+
+@pytest.mark.patches_hot_code
+def test_an_erasure_clears_the_payloads_that_wait_at_a_gate():
+    world, _, publisher = governed()
+    world.policy.unrecorded = True
+    for name in "ann", "bob":
+        publisher.publish(f"x/{name}", name)
+    world.policy.is_erased = lambda topic, _: topic == "x/ann"
+    world.services.held.purge(world.policy, world.clock)
+    [waiting] = world.services.held.queues.values()
+    assert [one.message.payload for one in waiting] == [b"", b"bob"]
