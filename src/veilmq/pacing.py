@@ -5,13 +5,30 @@ import time
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from heapq import merge
 from itertools import islice
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
+V = TypeVar("V")
 
 TURN_SECONDS = 0.004
 SORTED_AT_ONCE = 5000
 FREED_AT_ONCE = 1000
+SHARDS = 64
+
+
+class Sharded(Generic[T, V]):
+    """Many small dictionaries as one, since a large one holds the interpreter lock while it grows."""
+
+    def __init__(self, items: Iterable[tuple[T, V]] = ()) -> None:
+        self.shards: list[dict[T, V]] = [{} for _ in range(SHARDS)]
+        for key, value in items:
+            self.shards[hash(key) % SHARDS][key] = value
+
+    def get(self, key: T, default: V) -> V:
+        return self.shards[hash(key) % SHARDS].get(key, default)
+
+    def setdefault(self, key: T, value: V) -> V:
+        return self.shards[hash(key) % SHARDS].setdefault(key, value)
 
 
 async def in_turns(items: Iterable[T]) -> AsyncIterator[T]:

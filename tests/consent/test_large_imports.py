@@ -3,6 +3,8 @@
 import pytest
 
 from tests.support.world import World
+from veilmq.audit.chain import Chain
+from veilmq.audit.wording import CONSENT
 from veilmq.policy.consent import Act, Deed, enact
 from veilmq.policy.subject_changes import BeginErasure, Erasure, PutConsents
 from veilmq.policy.subjects import MERGED_IN_ONE_TURN
@@ -65,3 +67,20 @@ def test_a_server_merges_an_import_and_lists_it_in_order(fleet):
     assert fleet.api("POST", "consents/import", {"csv": "subject,purpose\n" + rows})["granted"] == len(NAMES)
     assert fleet.server.server.policy.subjects.consent_count == len(NAMES)
     assert [one["subject"] for one in fleet.api("GET", "consents")] == sorted(NAMES)
+
+
+def test_the_audit_takes_an_import_in_parts_with_one_entry_for_each_subject(fleet, monkeypatch):
+    sizes, append = [], Chain.append
+
+    def measured(chain, connection, drafts, now):
+        sizes.append(sum(one.kind == CONSENT for one in drafts))
+        return append(chain, connection, drafts, now)
+
+    monkeypatch.setattr(Chain, "append", measured)
+    names = [f"driver-{number}" for number in range(2500)]
+    rows = "".join(f"{name},{purpose}\n" for purpose in ("research", "ads") for name in names)
+    fleet.api("POST", "consents/import", {"csv": "subject,purpose\n" + rows, "new_purpose": True})
+    assert max(sizes) < sum(sizes) == len(names)
+    history = fleet.api("GET", "consents/history", subject=names[-1])
+    assert [one["purpose"] for one in history] == ["research", "ads"]
+    assert fleet.api("GET", "audit/verify")["intact"]

@@ -12,7 +12,6 @@ from msgspec import Struct, json
 from msgspec.structs import replace
 from sqlalchemy import ColumnElement, Connection, func, select
 
-from veilmq.pacing import empty
 from veilmq.store import bulk, rows
 from veilmq.store.schema import audit_checkpoints, audit_counts, audit_entries
 from veilmq.store.subjects import Pseudonym
@@ -156,7 +155,6 @@ class Chain:
         if not entries:
             return numbers
         bulk.insert(connection, audit_entries, entries)
-        empty(entries)
         same_hour = head and head.at // CHECKPOINT_MILLISECONDS == at // CHECKPOINT_MILLISECONDS
         if head and same_hour and head.number in self._replaceable:
             rows.delete(connection, audit_checkpoints, number=head.number)

@@ -1,7 +1,8 @@
 """Writes the audit. Every method runs on the store's one writing thread, inside the caller's transaction."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import islice
 from math import inf
 from typing import Any, NamedTuple
 
@@ -11,7 +12,6 @@ from veilmq.audit import chain
 from veilmq.audit.chain import Chain, Draft
 from veilmq.audit.redaction import redact
 from veilmq.audit.wording import Record, records_of
-from veilmq.pacing import empty
 from veilmq.policy.changes import PolicyChange
 from veilmq.policy.outcomes import UNNAMED, Outcome, bare, for_each_subject
 from veilmq.policy.registry import RegistryChange
@@ -23,6 +23,8 @@ from veilmq.store.schema import audit_counts, audit_open_counts
 MAX_FLOWS = 500_000
 MAX_SUBJECT_BYTES = 2000
 """PostgreSQL cannot index a much longer id, and one publisher must not be able to stop the audit."""
+RECORDS_AT_ONCE = 2000
+"""Growing or freeing a table of all that an import changes would hold the interpreter lock too long."""
 DAY = 86_400
 _ADD_UP = "UPDATE SET last = excluded.last, count = audit_open_counts.count + excluded.count"
 
@@ -72,26 +74,23 @@ class Scribe:
         self._chain.append(connection, [draft], now)
 
     def record_changes(
-        self, connection: Connection, made: Iterable[Made], templates: Templates, now: float
+        self, connection: Connection, made: Sequence[Made], templates: Templates, now: float
     ) -> None:
-        records: list[Record] = []
-        erasures: list[Made] = []
-        for change, revision, by, erasing in made:
-            origin = {"by": by, "revision": revision}
-            records += (
-                Record(kind, details | origin, name if erasing is None else erasing)
-                for kind, details, name in records_of(change, templates)
-            )
-            erasures += [Made(change, revision, by)] * isinstance(change, FinishErasure)
-        pseudonyms = subjects.ensure(connection, {name for *_, name in records if name is not None})
-        drafts = [
-            Draft(kind, details, None if name is None else pseudonyms[name])
-            for kind, details, name in records
-        ]
-        self._chain.append(connection, drafts, now)
-        empty(records, drafts, pseudonyms)
-        for change, revision, by, _ in erasures:
-            assert isinstance(change, FinishErasure)
+        records = (
+            Record(kind, details | {"by": by, "revision": revision}, name if erasing is None else erasing)
+            for change, revision, by, erasing in made
+            for kind, details, name in records_of(change, templates)
+        )
+        while some := list(islice(records, RECORDS_AT_ONCE)):
+            pseudonyms = subjects.ensure(connection, {name for *_, name in some if name is not None})
+            drafts = [
+                Draft(kind, details, None if name is None else pseudonyms[name])
+                for kind, details, name in some
+            ]
+            self._chain.append(connection, drafts, now)
+        for change, revision, by, _ in made:
+            if not isinstance(change, FinishErasure):
+                continue
             name, self._flows = change.erasure.subject, {}
             gateways.tell_the_absent_of_erasure(connection, revision)
             spares_name = change.erasure.spares_name

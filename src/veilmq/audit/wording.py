@@ -1,12 +1,14 @@
 """What the audit says of each change. No password hash, key or token is among it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, assert_never
 
 from msgspec import to_builtins
 
+from veilmq.pacing import Sharded, empty
 from veilmq.policy import blinding, changes, directory, registry, subject_changes
 from veilmq.policy.changes import PolicyChange, PurposeChange, PutView
+from veilmq.policy.consent import Act
 from veilmq.policy.directory import DirectoryChange
 from veilmq.policy.history import Rule
 from veilmq.policy.registry import RegistryChange
@@ -68,6 +70,21 @@ def _of_topics(change: PurposeChange | PutView) -> Record:
             assert_never(change)
 
 
+def _of_acts(acts: Sequence[Act]) -> Iterator[Record]:
+    by_subject = Sharded[str, list[Act]]()
+    for act in acts:
+        by_subject.setdefault(act.subject, []).append(act)
+    for act in acts:
+        if own := by_subject.get(act.subject, []):
+            yield Record(
+                CONSENT,
+                {"acts": [(one.purpose, one.deed, one.until, one.source) for one in own]},
+                act.subject,
+            )
+            own.clear()
+    empty(*by_subject.shards)
+
+
 def _of_subjects(change: SubjectChange) -> Iterator[Record]:
     match change:
         case subject_changes.ChangeCatalog(put, removed):
@@ -82,10 +99,7 @@ def _of_subjects(change: SubjectChange) -> Iterator[Record]:
                 period = {"starts": one.starts, "ends": one.ends}
                 yield Record(f"binding.{_verb(one)}", {"filter": one.filter, **period}, one.subject)
         case subject_changes.PutConsents(acts):
-            by_subject: dict[str, list[object]] = {}
-            for act in acts:
-                by_subject.setdefault(act.subject, []).append((act.purpose, act.deed, act.until, act.source))
-            yield from (Record(CONSENT, {"acts": own}, name) for name, own in by_subject.items())
+            yield from _of_acts(acts)
         case subject_changes.BeginErasure(erasure):
             yield Record("subject.erasing", {}, erasure.subject)
         case subject_changes.PutTombstones():

@@ -8,7 +8,7 @@ from functools import cache, partial
 from veilmq.consent.dates import Order, orders_that_fit, read_moment
 from veilmq.consent.sheet import Headings, Sheet
 from veilmq.mqtt.codes import Refusal, quoted, refused
-from veilmq.pacing import empty
+from veilmq.pacing import Sharded, empty
 from veilmq.policy.consent import Act, Deed
 from veilmq.policy.purposes import check_purpose, lineage
 from veilmq.policy.spelling import Vocabulary
@@ -72,7 +72,7 @@ class ConsentFile:
         order = layout.order
         orders = (order,) if order else orders_that_fit({sheet.cell(row, "until") for _, row in sheet.rows})
         self._moment = cache(partial(read_moment, orders=orders, end_of_day=True))
-        first: dict[tuple[str, str], tuple[int, Act]] = {}
+        first = Sharded[tuple[str, str], tuple[int, Act]]()
         for done, (number, row) in enumerate(sheet.rows):
             if not done % 1000:
                 advance(done, len(sheet.rows))
@@ -88,7 +88,7 @@ class ConsentFile:
                 sheet.fault(
                     number, f"line {earlier_number} says otherwise of this subject and purpose: keep one"
                 )
-        empty(first)
+        empty(*first.shards)
 
     def _act(self, row: list[str]) -> Act:
         subject, purpose, status, until, source = (self.sheet.cell(row, name) for name in _COLUMNS)

@@ -18,7 +18,7 @@ from veilmq.consent.near_misses import (
 )
 from veilmq.consent.records import Records
 from veilmq.mqtt.codes import NotFound, Refusal, quoted, refused
-from veilmq.pacing import empty
+from veilmq.pacing import Sharded, empty
 from veilmq.policy.consent import Act, Consents, Deed, enact, narrower_refusals, standing_for
 from veilmq.policy.purposes import check_purpose, descendants
 from veilmq.policy.spelling import Vocabulary, spellings_of
@@ -158,7 +158,9 @@ class ConsentBook:
     ) -> tuple[PutConsents, Imported]:
         now, result, total = self._desk.policy.time_of_day(), Imported(notes=file.notes), len(file.acts)
         acts, results, skipped = [], dict[str, Consents](), []
-        granted_on = {(act.subject, act.purpose): line for line, act in file.acts if act.deed is Deed.GRANTED}
+        granted_on = Sharded(
+            ((act.subject, act.purpose), line) for line, act in file.acts if act.deed is Deed.GRANTED
+        )
         for done, (number, act) in enumerate(file.acts):
             if not done % 1000:
                 self.progress = Progress("checking", total + done, 3 * total)
@@ -187,7 +189,7 @@ class ConsentBook:
                 results[act.subject] = consents
                 acts.append(act)
                 result.counts["granted" if is_grant else "withdrawn"] += 1
-        empty(granted_on)
+        empty(*granted_on.shards)
         file.sheet.refuse_if_faulty()
         result.counts.update(skipped=len(skipped), unchanged=len(file.sheet.rows) - len(skipped) - len(acts))
         if skipped:
@@ -243,7 +245,7 @@ class ConsentBook:
         return PutConsents(acts, results)
 
 
-def _is_repeated(consents: Consents, act: Act, line: int, granted_on: dict[tuple[str, str], int]) -> bool:
+def _is_repeated(consents: Consents, act: Act, line: int, granted_on: Sharded[tuple[str, str], int]) -> bool:
     """So that importing a file again changes nothing, not even the narrower purposes that it names."""
     standing = consents.get(act.purpose)
     if standing is None or (standing.granted, standing.until) != (act.deed is Deed.GRANTED, act.until):

@@ -12,7 +12,7 @@ from sqlalchemy import Connection, select
 
 from veilmq.consent.records import Records
 from veilmq.mqtt.codes import quoted, refused
-from veilmq.pacing import empty, in_turns
+from veilmq.pacing import Sharded, empty, in_turns
 from veilmq.policy.accounts import MAX_NAME_LENGTH
 from veilmq.policy.catalog import Basis
 from veilmq.policy.consent import Act, Consents, Deed, standing_for
@@ -57,8 +57,13 @@ def near_miss_of_subject(name: str, meant: str) -> str:
 
 async def misspelt_subjects(subjects: Subjects, records: Records, names: Iterable[str]) -> dict[str, str]:
     """For each id that is a near miss, the likely meaning. Two new ids can be near misses of each other."""
-    unknown = {name: None async for name in in_turns(names) if name not in subjects.known}
-    new = [name async for name in in_turns(unknown) if len(name) <= MAX_NAME_LENGTH and name.isprintable()]
+    new, first_places = [], Sharded[str, int]()
+    async for place, name in in_turns(enumerate(names)):
+        is_new = name not in subjects.known and first_places.setdefault(name, place) == place
+        if is_new and len(name) <= MAX_NAME_LENGTH and name.isprintable():
+            new.append(name)
+    async for shard in in_turns(first_places.shards):
+        shard.clear()
     if not new:
         return {}
     stored = await records.read(lambda connection: _stored_like(connection, new))
@@ -67,7 +72,7 @@ async def misspelt_subjects(subjects: Subjects, records: Records, names: Iterabl
 
 def _misspelt(subjects: Subjects, names: list[str], stored: set[str]) -> dict[str, str]:
     tries = max(MIN_SPELLINGS, min(MAX_SPELLINGS, MAX_SPELLINGS_IN_ALL // len(names)))
-    first_seen, found = {folded(one): one for one in stored}, {}
+    first_seen, found = Sharded((folded(one), one) for one in stored), {}
     for name in names:
         earlier = first_seen.setdefault(folded(name), name)
         if name in stored or subjects.bindings.of(name) or subjects.look(name).erased_at:
@@ -78,7 +83,7 @@ def _misspelt(subjects: Subjects, names: list[str], stored: set[str]) -> dict[st
         # An id that has only been seen in a topic is known by being spelt like the other.
         if meant != name and name not in subjects.spelt_like(meant):
             found[name] = meant
-    empty(first_seen)
+    empty(*first_seen.shards)
     return found
 
 
@@ -87,12 +92,13 @@ def _stored_like(connection: Connection, names: Collection[str]) -> set[str]:
     if len(names) * MAX_SPELLINGS <= MAX_SPELLINGS_IN_ALL:
         tried = {one for name in names for one in islice(_spellings(name), MAX_SPELLINGS)}
         return set(find(connection, tried))
-    table, wanted, found, last = schema.subjects, {folded(name): None for name in names}, set[str](), -1
+    table, found, last = schema.subjects, set[str](), -1
+    wanted = Sharded((folded(name), True) for name in names)
     query = select(table.c.ref, table.c.name).order_by(table.c.ref).limit(PAGE)
     while page := bulk.fetch(connection, query.where(table.c.ref > last)):
-        found.update(name for _, name in page if folded(name) in wanted)
+        found.update(name for _, name in page if wanted.get(folded(name), False))
         last = max(ref for ref, _ in page)
-    empty(wanted)
+    empty(*wanted.shards)
     return found
 
 

@@ -3,6 +3,7 @@
 import secrets
 from collections.abc import Collection
 from functools import cache
+from operator import itemgetter
 from typing import Any, NamedTuple, assert_never
 
 from msgspec import convert, json, structs, to_builtins
@@ -97,15 +98,18 @@ def write(connection: Connection, change: SubjectChange, revision: int) -> None:
         case changes.PutBinding(binding):
             _put_binding(connection, binding.settled(revision))
         case changes.PutConsents(_, results):
-            pseudonyms = ensure(connection, results)
+            refs = [
+                (own.ref, name)
+                for names in bulk.chunks(list(sorted_in_runs(results, str)))
+                for name, own in ensure(connection, names).items()
+            ]
             # A chunk at a time, since a record holds all of a subject's consents.
-            for some in bulk.chunks(list(sorted_in_runs(results, lambda name: pseudonyms[name].ref))):
+            for some in bulk.chunks(list(sorted_in_runs(refs, itemgetter(0)))):
                 records = [
-                    (pseudonyms[name].ref, json.encode(settled(results[name], revision)).decode())
-                    for name in some
+                    (ref, json.encode(settled(results[name], revision)).decode()) for ref, name in some
                 ]
                 bulk.insert(connection, consents, records, "UPDATE SET record = excluded.record")
-            empty(pseudonyms)
+            empty(refs)
         case changes.BeginErasure():
             _begin_erasure(
                 connection, change, revision if change.revision == THIS_REVISION else change.revision

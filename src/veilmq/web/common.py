@@ -1,15 +1,17 @@
 """What the routes share."""
 
 import asyncio
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterable
 from dataclasses import dataclass
 from itertools import islice
+from typing import Any
 from urllib.parse import quote
 
-from fastapi import FastAPI, Response
+from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import StreamingResponse
-from msgspec import json
+from fastapi.routing import APIRoute
+from msgspec import DecodeError, json
 from pydantic import BaseModel, ConfigDict
 
 from veilmq.consent.records import Records
@@ -74,6 +76,26 @@ def warn_of_purposes(response: Response, policy: Policy, purposes: Iterable[str]
     for purpose in list(filter(catalog.lacks, purposes))[:10]:
         if doubt := catalog.doubt(purpose):
             warn(response, doubt)
+
+
+class _LargeRequest(Request):
+    async def json(self) -> Any:
+        try:
+            return json.decode(await self.body())
+        except DecodeError:  # FastAPI knows how to report the standard library's error.
+            return await super().json()
+
+
+class LargeBodyRoute(APIRoute):
+    """The standard library's JSON decoder would hold up the loop too long for an import."""
+
+    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+        handle = super().get_route_handler()
+
+        async def handle_large(request: Request) -> Response:
+            return await handle(_LargeRequest(request.scope, request.receive))
+
+        return handle_large
 
 
 async def json_off_the_loop(items: Iterable[object]) -> Response:

@@ -19,7 +19,7 @@ from veilmq.policy.consent import Act, Deed
 from veilmq.policy.engine import Policy
 from veilmq.policy.purposes import covers
 from veilmq.policy.subjects import Subject
-from veilmq.web.common import Backend, Body, json_off_the_loop, warn
+from veilmq.web.common import Backend, Body, LargeBodyRoute, json_off_the_loop, warn
 
 
 class ActBody(Body):
@@ -101,7 +101,7 @@ async def check_spelling(backend: Backend, act: Act, *, new_subject: bool, new_p
 
 
 def consent_routes(backend: Backend, privacy: Privacy) -> APIRouter:
-    router, policy = APIRouter(prefix="/v1/consents"), backend.policy
+    router, policy = APIRouter(prefix="/v1/consents", route_class=LargeBodyRoute), backend.policy
 
     @router.get("", response_model=list[Consent])
     async def list_consents(query: Annotated[ConsentQuery, Query()]) -> Response:
