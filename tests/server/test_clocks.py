@@ -8,6 +8,7 @@ from urllib.parse import urlsplit
 
 import pytest
 
+from tests.console.visitor import Visitor
 from tests.support.fleet import Fleet
 from tests.support.gateway import Gateway
 from tests.support.mosquitto import Mosquitto
@@ -235,6 +236,16 @@ def test_links_end_in_their_time_and_stay_revoked(machine):
     assert work(misdated, short, later) == [False, False, True]
     site.api("DELETE", "subjects/link", subject="ann")
     assert work(later) == [False]
+
+
+def test_a_console_link_from_a_jump_stops_working_and_an_earlier_one_lasts(machine):
+    site = machine.start()
+    earlier = site.api("POST", "console/link")["url"]
+    machine.step(AHEAD)
+    misdated = site.api("POST", "console/link")["url"]
+    machine.step(0)
+    assert Visitor(misdated).get(misdated) != 303
+    Visitor(earlier).by_link(earlier)
 
 
 def test_a_session_keeps_its_grant_through_a_jump(machine):
