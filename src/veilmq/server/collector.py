@@ -16,12 +16,15 @@ from itertools import count
 
 from veilmq.web.memory import give_back_soon
 
-TICK_SECONDS = 0.05
-"""Python's own trigger subtracts what was freed, so a queue that turns over would put it off without end."""
+TICK_SECONDS = 0.02
+"""Walking what an import allocates takes about as long as allocating it did, so this bounds the pause.
+
+Python's own trigger subtracts what was freed, so a queue that turns over would put it off without end.
+"""
 PAUSE_SECONDS = 0.002
 BURST_OBJECTS = 20_000
 """So many new objects are not walked twice in one pause."""
-TICKS_IN_A_SURVEY = 40
+TICKS_IN_A_SURVEY = 100
 SURVEYS_IN_A_DAY = round(86_400 / TICK_SECONDS / TICKS_IN_A_SURVEY)
 FREED_BLOCKS = 2000
 
