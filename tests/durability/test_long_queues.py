@@ -1,6 +1,7 @@
 """Long queues on a real server: what an operator sees, and what an erasure and a backup do with them."""
 
 import json
+from types import SimpleNamespace
 
 import pytest
 
@@ -107,3 +108,12 @@ def test_an_erasure_reaches_the_page_files_and_those_of_a_restored_backup(launch
     server = launch()
     assert json.loads(command("session", "list", "archive", "--json"))[0]["messages"] == 20
     assert server.received(server.client(**AWAY)) == [f"boris {number}" for number in range(20)]
+
+
+def test_health_says_that_publishes_are_refused_and_the_budget_in_force_is_shown(office, monkeypatch):
+    office.reader_for("billing", **AWAY).disconnect()
+    fill(office, ["ann"])
+    monkeypatch.setattr(disk_budget.shutil, "disk_usage", lambda _: SimpleNamespace(total=10_000, free=0))
+    [problem] = eventually(lambda: office.api("GET", "status")["problems"])
+    queues = office.api("GET", "status")["queues"]
+    assert ("nearly full" in problem, queues["disk_limit"] < queues["disk_bytes"]) == (True, True)

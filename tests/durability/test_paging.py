@@ -347,3 +347,15 @@ def test_a_page_file_stays_until_the_journal_has_stopped_naming_it(world, monkey
     with pytest.raises(Refusal):
         world.run(world.embedded.spool.collect_garbage(1))
     assert pages.files_in(world.folder)
+
+
+def test_packet_ids_go_on_after_a_restart(world):
+    reader = world.reader("x", client_id="away", persistent=True)
+    world.publish_all("x", ["1", "2", "3"])
+    world.until(lambda: len(reader._packets) == 3)
+    reader.send(p.Puback(1), p.Puback(2))
+    world.settle()
+    world.crash()
+    world.publish_all("x", ["4"])
+    reader = world.client("away", persistent=True)
+    assert [reader.receive().packet_id for _ in range(2)] == [3, 4]

@@ -282,3 +282,22 @@ def test_gateways_go_by_the_clock_of_their_store(machine, monkeypatch, serve, po
         eventually(lambda error=error: [bool(notice(one)) for one in (here, there)] == [bool(error)] * 2)
         assert readable(here, "ann", "bob") == readable(there, "ann", "bob") == ["bob"]
     assert there.api("GET", "audit/verify")["intact"]
+
+
+@pytest.mark.parametrize("is_remote", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_queue_outlasts_a_jump_that_ends_its_consent(machine, is_remote, cleanup, tmp_path):
+    away = {"client_id": "away", "persistent": True}
+    settings = {"upstream": cleanup.enter_context(Mosquitto(tmp_path / "broker")).url} if is_remote else {}
+    site = machine.start(**settings)
+    grant(site, "ann", machine.date(30 * DAY))
+    grant(site, "bob")
+    site.reader_for("research", **away).disconnect()
+    for text in "ann 1", "ann 2", "bob 1":
+        site.publish(f"fleet/{text[:3]}/km", text)
+    reader = machine.start(AHEAD, **settings).client(**away)
+    early = [] if is_remote else [reader.message().payload.decode()]
+    reader.ping()
+    machine.step(0)
+    machine.site.publish("fleet/ann/km", "ann 3")
+    expected = ["ann 1", "ann 2", "bob 1", "ann 3"] if is_remote else ["bob 1", "ann 1", "ann 2", "ann 3"]
+    assert early + machine.site.received(reader) == expected

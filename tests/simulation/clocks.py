@@ -16,6 +16,7 @@ class MachineClock:
         first = Reading(steady=true.now(), time=true.now())
         self._guarded = GuardedClock(first, Sources(self.system_time, true.now))
         self.now, self.certain_time = self._guarded.now, self._guarded.certain_time
+        self.seconds_since_jump = self._guarded.seconds_since_jump
 
     def time_of_day(self):
         return self._guarded.time_of_day()

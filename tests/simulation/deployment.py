@@ -102,7 +102,7 @@ class Deployment(World):
         """Nothing of the rules stays in memory."""
         (clock := self.machine).restart()
         self.policy, earlier = self.rule_store.load(), self.services
-        self.policy.steady_time, self.policy.certain_time = clock.now, clock.certain_time
+        self.policy.use_clock(clock)
         sessions = Sessions(earlier.sessions, self.store, earlier.limits, clock, self)
         self.services = replace(earlier, policy=self.policy, sessions=sessions, roster=Roster(), clock=clock)
         self._screen, self.broker.post.screen = Screen(self.policy, sessions, earlier.tally), self

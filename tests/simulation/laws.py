@@ -4,7 +4,7 @@
 2. An erased subject's messages never return.
 3. A message that was permitted at publication, and has been ever since, arrives.
 4. An end that came in the ordinary course holds: while the clock is behind, the first three apply unchanged.
-5. A jump ahead ends nothing for good: it may withhold what has a date, and once corrected leaves no trace.
+5. A jump ahead ends nothing for good: it may hold back what has a date, and once corrected leaves no trace.
 6. A pause or a full disk drops nothing that was acknowledged, and disconnects no reader.
 
 Between what the first two forbid and what the third demands, the server may do either.

@@ -12,7 +12,7 @@ from tests.simulation.commands import Commands
 from tests.simulation.deployment import Deployment
 from tests.simulation.history import REFUSALS, History
 from tests.simulation.laws import Case, Message
-from tests.simulation.reader import Reader
+from tests.simulation.reader import KEEP_ALIVE, Reader
 from tests.simulation.stores import MemoryStore, SqliteStore
 from veilmq.mqtt.codes import Refusal
 from veilmq.mqtt.packets import Publish
@@ -93,7 +93,7 @@ class Simulation(Commands):
         self.counts, self._log = Counter(), log
         self._messages, self._retained, self._backups = [], {}, []
         self._publishers, self._sensors, self._wills_due = {}, [], []
-        self._clock_has_been, self._room_since = set(), -inf
+        self._clock_has_been, self._room_since, self._corrected_at = set(), -inf, -inf
         self._readers = {name: Reader(deployment, name, *READERS[name]) for name in readers}
         for name in (*PUBLISHERS, *readers):
             self.set_user(name, ("research", "billing"))
@@ -126,6 +126,8 @@ class Simulation(Commands):
             self.set_clock("right")
         if at_start:
             self._stop(crash=True)
+        if self._is_ahead:
+            self._corrected_at = self.now()
         machine.error = ERRORS[how]
         if at_start:
             self.deployment.start()
@@ -144,11 +146,13 @@ class Simulation(Commands):
 
     def recover(self):
         self.free_disk()
+        if self._is_ahead:
+            self.set_clock("right")
         self.wait(RECOVERY_SECONDS + TICK)
 
     @property
     def may_hold_back(self):
-        return self.now() < self._room_since + RECOVERY_SECONDS
+        return self._is_ahead or self.now() < max(self._room_since, self._corrected_at) + RECOVERY_SECONDS
 
     def pause(self, seconds):
         """The process stands still. Then its overdue timers fire, before any socket is read."""
@@ -159,7 +163,12 @@ class Simulation(Commands):
 
     def wait(self, seconds):
         end = self.now() + seconds
-        while self.may_hold_back and self.now() + TICK < end and self._room_since < inf:
+        while end - self.now() > KEEP_ALIVE:
+            self.wait(KEEP_ALIVE)
+            self._check()
+        while (
+            self.may_hold_back and self.now() + TICK < end and self._room_since < inf and not self._is_ahead
+        ):
             self.wait(TICK)  # Each copy is to be held against the laws of the moment when it goes.
             self._check()
         while self._wills_due and self._wills_due[0] <= end:
@@ -389,6 +398,7 @@ class Simulation(Commands):
     def _judge(self, case, message, reader, purpose, live, fields):
         copy = f"#{message.number} on {message.topic}, for {reader} ({purpose})"
         self._log.append(f"           {copy}: {' '.join(fields) if fields else 'withheld'}")
+        is_kept = message.kind == "stamped" and not (message.misdated or message.retain)
         is_behind = self.deployment.machine.error < 0
         if self._is_ahead and case.has_dated_binding:
             self.counts["law 5: the date is unknown"] += 1
@@ -396,7 +406,9 @@ class Simulation(Commands):
             assert not fields, f"{reason}, but it arrived: {copy}"
             self.counts[reason] += 1
             self.counts["law 4: an end holds"] += is_behind and case.has_dated_consent
-        elif (self._is_ahead and case.has_dated_consent) or (message.misdated and case.had_dated_binding):
+        elif (self._is_ahead and case.has_dated_consent and not (is_kept and message.qos)) or (
+            message.misdated and case.had_dated_binding
+        ):
             self.counts["law 5: it may be withheld"] += 1
         elif case.is_owed(reader, purpose, live):
             if "500 days ahead" in self._clock_has_been and not self._is_ahead:

@@ -23,6 +23,8 @@ class Budget:
         self.in_flight = 0
         """The bytes that readers have yet to acknowledge, counted for each reader."""
         self.disk = 0
+        self.disk_limit = limits.queue_disk
+        """It is lower than the setting while the disk has less room than that."""
         self.disk_refusal: str | None = None
         """Why the disk takes no more backlog, if it does not."""
         self.cannot_page = False

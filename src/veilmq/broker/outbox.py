@@ -6,6 +6,7 @@ from functools import partial
 from typing import Final
 
 from veilmq.broker.backlog import Backlog
+from veilmq.broker.budget import MAX_IN_FLIGHT_BYTES
 from veilmq.broker.journal import Progressed, Published, when_durable
 from veilmq.broker.pacer import SLICE_SECONDS
 from veilmq.broker.parcels import Copy, Parcel, content_of
@@ -38,7 +39,7 @@ class Outbox:
         """Those with a packet id that have yet to go out on this connection."""
         self._aside: dict[int, int] = {}
         """The sizes of those that the gate holds back for a time. They take no room in the window."""
-        self._reader_s_window = self._window = self._last_packet_id = self._awaited_commits = 0
+        self._reader_s_window = self._window = self.last_packet_id = self._awaited_commits = 0
         self._in_flight_bytes = self._aside_bytes = 0
         self._paused = self._pumping = self._pump_is_due = self._is_in_line = False
 
@@ -76,7 +77,8 @@ class Outbox:
         self.pump()
 
     def set_aside(self, packet_id: int) -> bool:
-        if len(self._aside) >= MAX_SET_ASIDE or packet_id not in self.in_flight:
+        is_full = len(self._aside) >= MAX_SET_ASIDE or self._aside_bytes >= MAX_IN_FLIGHT_BYTES
+        if is_full or packet_id not in self.in_flight:
             return False
         self._aside[packet_id] = size = self.in_flight[packet_id].parcel.size
         self._aside_bytes += size
@@ -95,6 +97,7 @@ class Outbox:
             self.backlog.restore(copy)
             return
         copy.journaled, self.in_flight[copy.packet_id] = True, copy
+        self.last_packet_id = copy.packet_id
         self.backlog.hold(copy)
         self._count_in_flight(copy.parcel.size)
 
@@ -236,10 +239,10 @@ class Outbox:
         self._budget.in_flight += size
 
     def _give_packet_id(self, copy: Copy) -> None:
-        packet_id = self._last_packet_id % MAX_PACKET_ID + 1
+        packet_id = self.last_packet_id % MAX_PACKET_ID + 1
         while packet_id in self.in_flight:
             packet_id = packet_id % MAX_PACKET_ID + 1
-        self._last_packet_id = copy.packet_id = packet_id
+        self.last_packet_id = copy.packet_id = packet_id
         self.in_flight[packet_id] = copy
         self._count_in_flight(copy.parcel.size)
         if copy.journaled:

@@ -9,7 +9,7 @@ from veilmq.broker.backlog import Backlog
 from veilmq.broker.broker import Broker
 from veilmq.broker.parcels import Copy, Parcel, message_of
 from veilmq.broker.session import Subscription
-from veilmq.mqtt.packets import Options
+from veilmq.mqtt.packets import MAX_PACKET_ID, Options
 
 
 def recover(records: Iterable[journal.Record], broker: Broker, read_stamp: Callable[[str], Any]) -> None:
@@ -33,6 +33,8 @@ def recover(records: Iterable[journal.Record], broker: Broker, read_stamp: Calla
                 session.expiry, session.left_at, session.journaled = record.expiry, record.left_at, True
                 session.will = message_of(record.will, read_stamp) if record.will else None
                 session.outbox.backlog.durable = record.expiry > 0
+                # libmosquitto keeps a resent QoS 2 message twice, and delivers it if its id soon comes again.
+                session.outbox.last_packet_id = int(queues.clock.now() * 1000) % MAX_PACKET_ID
             case journal.Subscribed():
                 options, session = Options.from_byte(record.options), sessions[record.client_id]
                 broker.post.router.add(

@@ -50,6 +50,7 @@ class Judgement:
         self.refusal: Outcome | None = None
         self.unrecorded = False
         """Whether it has to wait for the audit."""
+        self.expiry_is_in_doubt = False
         self.unfinished: Transformation | None = None
         """What it has to wait for, if a view cannot be applied in this turn."""
 
@@ -75,6 +76,7 @@ class Judge:
             if via is None:
                 continue
             outcome = policy.decide(self._reader, via, message.topic, message.stamp, live)
+            judgement.expiry_is_in_doubt |= outcome[0] is verdicts.EXPIRY_IN_DOUBT
             if outcome[0] is verdicts.UNRECORDED:
                 judgement.unrecorded = True
             elif outcome[0] is verdicts.MINIMISED:

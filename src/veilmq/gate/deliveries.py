@@ -27,12 +27,16 @@ from veilmq.policy.minimiser import size_of
 from veilmq.policy.outcomes import Outcome, bare, overruled
 from veilmq.policy.revisions import MICROSECONDS
 from veilmq.policy.stamps import Stamp
+from veilmq.policy.timekeeping import TOLERANCE
 
 MAX_WAITING: Final = 1 << 20
 """Bytes of messages that may wait at the gate before the broker is paused."""
 MAX_WAITING_BEFORE_PUBREL: Final = 32 << 20
 """The same, while the broker owes an answer. If that is a PUBREL, QoS 0 messages beyond it are dropped."""
 RETRY_SECONDS: Final = 0.25
+DOUBT_SECONDS: Final = 1.0
+CORRECTION_SECONDS: Final = 300
+"""A clock that is wrong at boot is mostly set within this time."""
 
 
 class Deliveries:
@@ -60,6 +64,9 @@ class Deliveries:
         self._held_topics = self._last_states.by_topic
         self._waiting: deque[Delivery] = deque()
         self._waiting_bytes = 0
+        self._doubted: deque[Delivery] = deque()
+        """Those whose consent has ended only by a jump of the clock. The broker keeps them too."""
+        self._doubt_timer: Timer | None = None
         self._retry: Timer | None = None
         """Set while the first of them waits for a fault to pass."""
         self._twin_timer: Timer | None = None
@@ -75,6 +82,7 @@ class Deliveries:
         if (
             len(identifiers) != 1
             or self._waiting
+            or self._doubted
             or self._flushing
             or self._held_topics
             or self._reader.overdue is not None
@@ -101,6 +109,11 @@ class Deliveries:
         """Sends what can go now: the waiting messages in order, and the last states that are due."""
         if self._flushing or self._closed:  # The broker may answer an acknowledgement with the next message.
             return
+        if self._doubted and self._policy.time_of_day() < self._policy.certain_time() + TOLERANCE:
+            for delivery in reversed(self._doubted):
+                self._waiting.appendleft(delivery)
+                self._count_waiting(delivery)
+            self._doubted.clear()
         self._flushing = True
         try:
             while self._send_next():
@@ -121,14 +134,16 @@ class Deliveries:
         unsent = self._sender.state.unsent
         unsent.update([one.packet_id for one in self._waiting if one.qos and not (one.sent or one.dup)])
         self._waiting.clear()
-        self._context.services.held.queues.pop(id(self._waiting), None)
+        self._doubted.clear()
+        for queue in (self._waiting, self._doubted):
+            self._context.services.held.queues.pop(id(queue), None)
         self._pacer.forget(self._resume)
         self._last_states.close()
-        for timer in (self._retry, self._twin_timer):
+        for timer in (self._retry, self._twin_timer, self._doubt_timer):
             if timer is not None:
                 timer.cancel()
         # These refer back to this, and the collector does not look at old objects.
-        self._resume, self._retry, self._twin_timer = ignore, None, None
+        self._resume, self._retry, self._twin_timer, self._doubt_timer = ignore, None, None, None
 
     def _send_plain(
         self, message: Publish, qos: int, retain: bool, dup: bool, packet_id: int, identifier: int
@@ -143,6 +158,8 @@ class Deliveries:
             )
             verdict = outcome[0]
             if verdict is verdicts.MINIMISED or verdict is verdicts.UNRECORDED:
+                return False
+            if verdict is verdicts.EXPIRY_IN_DOUBT:
                 return False
             if verdict.allowed:
                 if qos or via.client_identifier:
@@ -196,10 +213,13 @@ class Deliveries:
                 stamp = message.stamp  # It waits all the same, and its decision reports the error.
             if stamp is not message.stamp:
                 delivery.message = replace(message, stamp=stamp)
-        delivery.size = size_of(message)
+        self._count_waiting(delivery)
+        self._regulate()
+
+    def _count_waiting(self, delivery: Delivery) -> None:
+        delivery.size = size_of(delivery.message)
         self._waiting_bytes += delivery.size
         self._context.services.held.queues[id(self._waiting)] = self._waiting
-        self._regulate()
 
     def _may_have_twins(self) -> bool:
         twins = self._session.twins
@@ -265,6 +285,16 @@ class Deliveries:
             if self._must_wait(judgement):
                 return False
             copies = list(judgement.copies.values())
+            if (
+                judgement.expiry_is_in_doubt
+                and delivery.qos
+                and not (copies or delivery.sent or delivery.retain)
+            ):
+                if self._put_off(delivery):
+                    return True
+                if self._awaits_correction(delivery):
+                    self._retry = self._clock.call_later(RETRY_SECONDS, self._try_again)
+                    return False
             if not sender.send_copies(delivery, copies):
                 return False
         except Exception as error:
@@ -306,6 +336,29 @@ class Deliveries:
         if is_unanswered and (kept is None or not self._last_states.leave_with_broker(kept, delivery)):
             sender.acknowledge_withheld(delivery.qos, delivery.dup, delivery.packet_id)
         return True
+
+    def _put_off(self, delivery: Delivery) -> bool:
+        """Sets the first message aside until the clock is beyond doubt. False if the broker cannot do so."""
+        if not self._last_states.set_aside(delivery):
+            return False
+        self._waiting_bytes -= self._waiting.popleft().size
+        delivery.size = 0
+        self._doubted.append(delivery)
+        self._context.services.held.queues[id(self._doubted)] = self._doubted
+        self._doubt_timer = self._doubt_timer or self._clock.call_later(DOUBT_SECONDS, self._look_at_clock)
+        return True
+
+    def _awaits_correction(self, delivery: Delivery) -> bool:
+        """A message from before a recent jump is worth holding up the reader's later ones."""
+        stamp, policy = delivery.message.stamp, self._policy
+        is_from_before = stamp is not None and stamp.time < policy.certain_time() + TOLERANCE
+        return is_from_before and policy.seconds_since_jump() < CORRECTION_SECONDS
+
+    def _look_at_clock(self) -> None:
+        self.flush()
+        self._doubt_timer = (
+            self._clock.call_later(DOUBT_SECONDS, self._look_at_clock) if self._doubted else None
+        )
 
     def _send_last_state(self, state: LastState) -> bool:
         """Judges it again and sends it. False if it has to wait."""

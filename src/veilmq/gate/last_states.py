@@ -78,15 +78,21 @@ class LastStates:
 
     def leave_with_broker(self, state: LastState, delivery: Delivery) -> bool:
         """Puts off the acknowledgement, so that the state outlives a restart. False if that cannot be."""
-        keeper, sender = self._context.link.upstream, self._sender
+        if not self.set_aside(delivery):
+            return False
+        state.ack_broker = partial(
+            self._sender.acknowledge_withheld, delivery.qos, delivery.dup, delivery.packet_id
+        )
+        return True
+
+    def set_aside(self, delivery: Delivery) -> bool:
+        """Leaves a message unacknowledged and outside the reader's window, if the broker can do that."""
+        keeper = self._context.link.upstream
         if not (self._context.session.expiry and isinstance(keeper, Keeper)):
             return False
         if not keeper.set_aside(delivery.packet_id):
             return False
-        state.ack_broker = partial(
-            sender.acknowledge_withheld, delivery.qos, delivery.dup, delivery.packet_id
-        )
-        sender.acks.skip(delivery.packet_id)
+        self._sender.acks.skip(delivery.packet_id)
         return True
 
     def send(self, state: LastState, judgement: Judgement, packet_id: int) -> None:

@@ -126,7 +126,7 @@ def _next_step(
         return f"{bind}, and {give_purpose}"
     if verdict in (verdicts.PERSONAL, verdicts.VIEWED, verdicts.NO_PURPOSE):
         return give_purpose
-    if verdict in (verdicts.NO_CONSENT, verdicts.CONSENT_EXPIRED):
+    if verdict in (verdicts.NO_CONSENT, verdicts.CONSENT_EXPIRED, verdicts.EXPIRY_IN_DOUBT):
         grant = f"veilmq consent grant {quote(about.subjects[0][0])} {quote(purpose or '')}"
         return f"if they consent, record it with `{grant}`. Or give the purpose a basis: `veilmq purpose add`"
     if verdict is verdicts.PERSONAL_PART_PROHIBITED:

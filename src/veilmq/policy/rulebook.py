@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from functools import lru_cache
+from math import inf
 from typing import assert_never
 
 from veilmq.mqtt.cache import TopicCache
@@ -20,6 +21,7 @@ from veilmq.policy.subject_changes import BeginErasure, PutBinding, PutTemplate,
 from veilmq.policy.subjects import Subjects
 from veilmq.policy.templates import SUBJECT
 from veilmq.policy.terms import MAX_SHARED_VALUES
+from veilmq.policy.timekeeping import JumpAwareClock
 from veilmq.policy.unassigned import UnassignedTopics
 from veilmq.policy.view_history import ViewHistory
 
@@ -29,10 +31,8 @@ class Rulebook:
         self, state: PolicyState, time_of_day: Callable[[], float], *, prohibit_ancestors: bool
     ) -> None:
         self.time_of_day = time_of_day
-        self.steady_time = time_of_day
-        """For periods. A server puts its steady clock here."""
-        self.certain_time = time_of_day
-        """For ending something for good. A server puts here a clock that leaves out doubtful jumps."""
+        self.steady_time = self.certain_time = time_of_day
+        self.seconds_since_jump: Callable[[], float] = lambda: inf
         self.presubscriptions = state.presubscriptions
         self.subjects = Subjects(state.subjects, time_of_day)
         self.matcher = Matcher(state.charters, state.dossiers, time_of_day)
@@ -45,6 +45,10 @@ class Rulebook:
         self._places: TopicCache[Place] = TopicCache()
         self._set_mode(state.mode)
         self._replace_reservations(state.reservations, state.allow_without_reservation)
+
+    def use_clock(self, clock: JumpAwareClock) -> None:
+        self.steady_time, self.seconds_since_jump = clock.now, clock.seconds_since_jump
+        self.certain_time = self.subjects.certain_time = clock.certain_time
 
     @property
     def snapshot(self) -> list[Reservation]:

@@ -84,7 +84,7 @@ class Subjects:
         self.unfinished = state.unfinished
         self.tombstones = state.tombstones
         self._secret = state.secret
-        self._time_of_day = time_of_day
+        self._time_of_day = self.certain_time = time_of_day
         self.known: Known[Subject] = Known()
         for name, consents in state.consents.items():
             self.known.put(name, self._subject(name, consents))
@@ -278,6 +278,8 @@ class Subjects:
             return None if reaches_back or since >= standing.since else verdicts.NO_CONSENT_THEN
         if footing.basis.always_passes or (footing.basis is not Basis.CONSENT and not opposed):
             return verdicts.NO_CONSENT_THEN
+        if standing is not None and standing.stands(self.certain_time()):
+            return verdicts.EXPIRY_IN_DOUBT
         if standing is not None:
             return verdicts.CONSENT_EXPIRED if standing.granted else verdicts.WITHDRAWN
         return verdicts.SHUT if subject.shut else verdicts.NO_CONSENT

@@ -1,6 +1,6 @@
 """Works out what time it is from a system clock that may be wrong, and from the time seen to pass."""
 
-from typing import Final
+from typing import Final, Protocol
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -17,6 +17,16 @@ SLEW_RATE: Final = 0.5
 MAX_JUMPS: Final = 64
 EARLIEST: Final = 1_735_689_600
 """The start of 2025. A clock that shows less has not been set, so no correction leads back there."""
+
+
+class JumpAwareClock(Protocol):
+    def now(self) -> float:
+        """The steady time, for periods."""
+
+    def certain_time(self) -> float:
+        """The time of day without the jumps that may yet be corrected, for ending something for good."""
+
+    def seconds_since_jump(self) -> float: ...
 
 
 class Jump(Struct, frozen=True):

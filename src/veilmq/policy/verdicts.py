@@ -59,6 +59,8 @@ RULE_UNKNOWN = Verdict(
     False, "rule-unknown", "the message was published under a template, binding or view that this store lacks"
 )
 CONSENT_EXPIRED = Verdict(False, "consent-expired", "the subject's consent to {purpose} has ended")
+EXPIRY_IN_DOUBT = replace(CONSENT_EXPIRED)
+"""The consent has ended only by a jump of the clock that may yet be corrected."""
 NO_CONSENT_THEN = Verdict(False, "no-consent-then", "there was no consent when the message was published")
 ERASED = Verdict(False, "erased", "the subject has been erased since the message was published")
 SHUT = Verdict(
@@ -90,7 +92,7 @@ OBSERVED = {
     for verdict in (
         *(UNRESERVED, NO_PURPOSE, NOT_ALLOWED, PROHIBITED, PART_PROHIBITED, NOT_THEN, NARROWED, PAUSED),
         *(PERSONAL, NO_CONSENT, WITHDRAWN, CONSENT_EXPIRED, NO_CONSENT_THEN, UNREADABLE, THINNED),
-        *(PERSONAL_PART_PROHIBITED, PART_WITHDRAWN, UNASSIGNED, VACANT, VIEWED),
+        *(PERSONAL_PART_PROHIBITED, PART_WITHDRAWN, UNASSIGNED, VACANT, VIEWED, EXPIRY_IN_DOUBT),
     )
 }
 """What an observing server lets pass. Rights and erasures hold there too."""

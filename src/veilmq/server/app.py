@@ -86,6 +86,7 @@ async def serving(settings: Settings, worker: int | None = None) -> AsyncIterato
         if settings.store:
             await core.share_settings(stated)
         session_admin = SessionAdmin(services, auditor)
+        readiness.checks.append(session_admin.problems)
         if isinstance(services.broker, EmbeddedBroker):
             screen = Screen(services.policy, services.sessions, services.tally)
             services.broker.keep_within_budget(

@@ -49,7 +49,7 @@ async def serving_authority(settings: Settings) -> AsyncIterator[AuthorityServer
 
         timekeeper = Timekeeper(database)
         policy = Policy(stored.policy, Guests(), timekeeper.clock.time_of_day)
-        policy.steady_time, policy.certain_time = timekeeper.clock.now, timekeeper.clock.certain_time
+        policy.use_clock(timekeeper.clock)
         auditor = Auditor(stack, settings, database, policy, peers := Peers())
         timekeeper.start(stack, auditor)
         committer, lifetime = auditor.committer, settings.authority.token_lifetime

@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Callable
+from math import inf
 
 from veilmq.mqtt.ports import Timer
 from veilmq.policy.timekeeping import Reading
@@ -54,6 +55,10 @@ class GuardedClock:
         """The time of day without the jumps that may yet be corrected."""
         reading = self.reading()
         return reading.time - reading.doubted
+
+    def seconds_since_jump(self) -> float:
+        reading = self.reading().seeing(self._system())
+        return reading.steady - reading.jumps[-1].at if reading.jumps else inf
 
 
 class LoopClock(GuardedClock):

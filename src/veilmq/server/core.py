@@ -80,7 +80,7 @@ async def start_core(
         require_stamp=settings.require_stamp,
         observing=settings.observe,
     )
-    policy.steady_time, policy.certain_time = clock.now, clock.certain_time
+    policy.use_clock(clock)
     incidents = IncidentLog(clock)
     stack.callback(incidents.sum_up)
     peers = Peers()

@@ -78,6 +78,7 @@ class DiskBudget:
             self._allowed = min(self._limit, self._budget.disk + usage.free - self._reserve)
 
     def _decide(self) -> None:
+        self._budget.disk_limit = max(self._allowed, 0)
         if self._budget.disk <= self._allowed:
             self._budget.disk_refusal = None
         elif self._allowed < self._limit:

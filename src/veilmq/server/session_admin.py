@@ -38,9 +38,16 @@ class SessionAdmin:
             memory_bytes=queues.budget.memory,
             memory_limit=limits.queue_memory,
             disk_bytes=queues.budget.disk,
-            disk_limit=limits.queue_disk,
+            disk_limit=queues.budget.disk_limit,
             refusing=queues.budget.disk_refusal,
             longest=nlargest(MOST_NAMED, long.values(), key=_length),
+        )
+
+    def problems(self) -> list[str]:
+        embedded = self._services.broker
+        cause = embedded.broker.queues.budget.disk_refusal if isinstance(embedded, EmbeddedBroker) else None
+        return (
+            [f"publishes to long queues are refused, as {cause}: see `veilmq session list`"] if cause else []
         )
 
     async def search(self, text: str, start: int, size: int) -> tuple[list[SessionState], int]:
@@ -77,7 +84,11 @@ class SessionAdmin:
         state = self.get(client_id)
         details = {"by": by, "client_id": client_id, "user": state.user, "messages": state.messages}
         draft = Draft("session.ended", {**details, "cause": cause})
-        await self._records.write(lambda connection: self._records.note(connection, draft))
+        try:
+            await self._records.write(lambda connection: self._records.note(connection, draft))
+        except Refusal as refusal:
+            text = f"{refusal.text}. Ending a session needs an entry in the audit: free a megabyte first"
+            raise Refusal(refusal.code, text) from None
         return state
 
     def _end(self, client_id: str) -> None:

@@ -129,7 +129,16 @@ class Spool:
         return removed
 
     async def _rewrite(self, group: list[PageFile], keep: Callable[[int, int], bool]) -> None:
-        new = await asyncio.to_thread(pages.rewrite, group, self._new_path(), keep, self._on_damage)
+        lasts: dict[int, int] = {}
+
+        def keep_paged(queue: int, number: int) -> bool:
+            """A crash can leave later copies in a file. Keeping only some would hide the rest in the next."""
+            if queue not in lasts:
+                backlog = self._queues.with_pages.get(queue)
+                lasts[queue] = paged.last if backlog and (paged := backlog.paged) else 0
+            return number <= lasts[queue] and keep(queue, number)
+
+        new = await asyncio.to_thread(pages.rewrite, group, self._new_path(), keep_paged, self._on_damage)
         start = self.files.index(group[0])
         self._list([*self.files[:start], new, *self.files[start + len(group) :]])
         self._queues.has_garbage |= new.size < SMALL_FILE_BYTES
