@@ -82,7 +82,7 @@ class Reader:
                     continue
                 judged -= 1
                 packet, fields = (
-                    arrived[message.number].pop() if arrived.get(message.number) else (None, None)
+                    arrived[message.number].pop(0) if arrived.get(message.number) else (None, None)
                 )
             found.append((offer, fields))
             if packet:

@@ -40,6 +40,12 @@ STORIES = {
 }
 
 
+def test_a_message_that_a_jump_gave_to_a_binding_stays_closed_when_that_never_starts():
+    jump = [("set_clock", "500 days ahead"), ("publish", BED), ("set_clock", "right")]
+    counts = run(Plan([("bind", "bob", "#", 4, None), *jump, ("unbind", "bob", "#", False)], ("ai",)))
+    assert counts["law 1: unassigned"]
+
+
 @pytest.mark.parametrize("name", STORIES)
 def test_a_jump(name):
     steps, fault, law = STORIES[name]
