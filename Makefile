@@ -9,7 +9,7 @@ run: .venv/.installed
 	@exec $(BIN)/veilmq serve $(ARGS)
 
 cluster: .venv/.postgres-installed
-	@exec $(BIN)/python -m cluster $(ARGS)
+	@exec $(BIN)/python -m tools.cluster $(ARGS)
 
 # Tests start many processes, and none should have to compile the source again.
 test: .venv/.dev-installed
@@ -72,7 +72,7 @@ bench-blind: .venv/.installed
 soak: .venv/.dev-installed
 	$(BIN)/python -m tests.soak $(ARGS)
 	$(BIN)/python -m tests.simulation --histories $(or $(HISTORIES),100000)
-	LEDGER_FLIPS=1000 $(BIN)/pytest -q -s tests/consent/test_ledger.py
+	LEDGER_FLIPS=1000 $(BIN)/pytest -q -s tests/admin/test_ledger.py
 	SEALED_MESSAGES=100000 SEALED_KILLS=200 SEALED_EXAMPLES=250 $(BIN)/pytest -q --timeout 900 tests/sealed
 
 fuzz: .venv/.dev-installed
@@ -122,7 +122,7 @@ build/mqttload: benchmarks/mqttload.c
 	$(CC) -O2 -o $@ $<
 
 # It needs pydantic 1, and so an environment of its own.
-build/arrowhead/.installed: tests/authority/arrowhead/requirements.txt
+build/arrowhead/.installed: tests/arrowhead/client/requirements.txt
 	$(PYTHON) -m venv build/arrowhead
 	build/arrowhead/bin/pip install --quiet --requirement $<
 	@touch $@

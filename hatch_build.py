@@ -15,13 +15,22 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 # What runs for each message. Modules that define a msgspec Struct or a setting cannot be among them.
 HOT = {
+    "broker": "backlog broker budget dispatcher messages outbox pacer queues routing session",
+    "clock": "guarded",
+    "gate": "access client context gate lease sequencer watchdog",
+    "gate/inbound": "inflight publishes stamping",
+    "gate/outbound": "acks copies deliveries delivery duplicates inflight pacer queue_filter sender",
     "mqtt": "cache decode encode packets properties stream tree wire",
-    "policy": "attribution engine known matcher minimiser obstacles outcomes places principals reservations "
-    "revisions rulebook scopes stamp_text stamper stamping stamps subjects terms tracer verdicts",
-    "gate": "access acks client context copies deliveries delivery gate in_flight lease pacer publishes "
-    "receipts records screen sender stamping turns twins watchdog",
-    "broker": "backlog broker budget outbox pacer parcels post queues routing session",
-    "server": "clock connection deadlines layered outlet remote",
+    "policy": "engine outcomes revisions rulebook stamping topic_rules verdicts",
+    "policy/access": "principals scopes",
+    "policy/blinded": "matcher",
+    "policy/consent": "attribution attribution_cache subject_table subjects",
+    "policy/purposes": "reservations subscribe_check terms",
+    "policy/views": "minimiser",
+    "policy/wire": "stamp_signing stamp_text stamps",
+    "sessions": "model",
+    "transport": "coalescing connection layered",
+    "upstream": "connection deadlines",
 }
 SETUP = """
 import sys

@@ -12,15 +12,15 @@ from msgspec import msgpack
 
 from benchmarks import servers
 from veilmq.blind import BlindAuthority, Key, bloom
+from veilmq.blind.authority_state import Ledger, Standing
+from veilmq.blind.commands import Notary
 from veilmq.blind.events import seal_event
 from veilmq.blind.handshake import prove
 from veilmq.blind.issuing import Issuer
-from veilmq.blind.ledger import Ledger, Standing
-from veilmq.blind.notary import Notary
-from veilmq.blind.passes import Licence
-from veilmq.client.route import Route
+from veilmq.blind.key_delivery import Licence
+from veilmq.client.batch.route import Route
 from veilmq.mqtt.packets import Options
-from veilmq.policy.matcher import Matcher
+from veilmq.policy.blinded.matcher import Matcher
 
 SIZES_KB = 1, 16, 64, 256, 1024
 RULES = 1, 4, 16, 64

@@ -13,8 +13,8 @@ from threading import Event, Thread
 from benchmarks import fleet, servers
 from benchmarks.load import measure
 from benchmarks.rig import RESERVATIONS
-from tests.console.visitor import Visitor
 from tests.support.raw import Raw
+from tests.web.visitor import Visitor
 
 LOAD = "-c 250 -w 1"
 POLL_SECONDS = 2

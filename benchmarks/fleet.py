@@ -8,10 +8,10 @@ from itertools import count
 from threading import Event
 
 from veilmq.client.api import Api
-from veilmq.client.route import Route
+from veilmq.client.batch.route import Route
 from veilmq.errors import Refused
 from veilmq.folder import DataFolder
-from veilmq.mqtt.limits import Limits
+from veilmq.limits import Limits
 from veilmq.mqtt.packets import Options
 
 PURPOSE = "operational/billing"

@@ -18,13 +18,13 @@ import psycopg
 
 from benchmarks import fleet, servers
 from benchmarks.gateways_costs import Meter, connect_all, load, seconds_of_others
-from cluster.gateway import Gateway
-from cluster.postgres import Postgres
-from cluster.processes import HOST, ClusterError
-from cluster.rabbitmq import RabbitMq
 from tests.support.raw import Raw
+from tools.cluster.gateway import Gateway
+from tools.cluster.postgres import Postgres
+from tools.cluster.processes import HOST, ClusterError
+from tools.cluster.rabbitmq import RabbitMq
 from veilmq.folder import DataFolder
-from veilmq.server.remote import KEEP_ALIVE
+from veilmq.upstream.connection import KEEP_ALIVE
 
 TARGET_MS = 50
 CARS = 250

@@ -6,11 +6,11 @@ from contextlib import closing, contextmanager
 
 from veilmq.audit import chain
 from veilmq.audit.chain import Chain, Draft
-from veilmq.audit.scribe import DAY, Flow, Scribe
+from veilmq.audit.writer import DAY, Flow, Scribe
 from veilmq.folder import DataFolder
 from veilmq.policy.verdicts import ALLOWED
-from veilmq.store import subjects
 from veilmq.store.sqlite import SqliteDatabase
+from veilmq.store.tables import subjects
 
 FLOW = Flow("insurer", "billing", "fleet/#", "delivered", ALLOWED.code)
 REVISION = 1000

@@ -15,12 +15,12 @@ from benchmarks.bystander import watching
 from benchmarks.consent import move_in, names, sheet
 from benchmarks.fleet import PATIENCE, api
 from benchmarks.identity import folder
-from veilmq.consent.sheet import MAX_ROWS
+from veilmq.admin.imports.table import MAX_ROWS
 from veilmq.mqtt.codes import FAILURE, Version
 from veilmq.mqtt.encode import encode
 from veilmq.mqtt.packets import Connack, Connect, Disconnect, Options, Puback, Publish, Suback, Subscribe
 from veilmq.mqtt.stream import Decoder
-from veilmq.policy.views import MAX_PAYLOAD
+from veilmq.policy.views.view import MAX_PAYLOAD
 
 TARGET_MS = 50
 PURPOSE = "research"

@@ -5,13 +5,13 @@ from itertools import count
 import pytest
 from hypothesis import HealthCheck, settings
 
-from cluster.postgres import Postgres
-from cluster.processes import ClusterError
 from tests.support.clients import MosquittoKit, PahoKit
 from tests.support.fleet import Fleet
 from tests.support.gateway import Gateway
 from tests.support.process import Process
 from tests.support.waiting import absent
+from tools.cluster.postgres import Postgres
+from tools.cluster.processes import ClusterError
 
 settings.register_profile(
     "quick", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)

@@ -4,9 +4,9 @@ import pytest
 
 from tests.support.raw import texts
 from tests.support.world import World
+from veilmq.limits import Limits
 from veilmq.mqtt import packets as p
 from veilmq.mqtt.codes import Version, Violation
-from veilmq.mqtt.limits import Limits
 from veilmq.mqtt.stream import Decoder
 
 WILL = p.Publish("will", b"gone")

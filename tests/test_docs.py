@@ -17,9 +17,9 @@ from tests.support.process import Process, veilmq
 from tests.support.site import Site
 from tests.support.waiting import eventually, program
 from tools import reference
+from veilmq.config.loading import KEYS, load_settings
+from veilmq.config.settings import ListenerSettings, Settings
 from veilmq.folder import DataFolder
-from veilmq.server.config import KEYS, load_settings
-from veilmq.server.settings import ListenerSettings, Settings
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

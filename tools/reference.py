@@ -11,8 +11,8 @@ from functools import cache, reduce
 from itertools import pairwise
 from pathlib import Path
 
-from veilmq.server.config import KEYS, Key
-from veilmq.server.settings import Settings
+from veilmq.config.loading import KEYS, Key
+from veilmq.config.settings import Settings
 
 PAGE = Path(__file__).parents[1] / "docs/configuration.md"
 HEADINGS = {

@@ -1,4 +1,6 @@
-"""The errors that users of the library and of the command line meet."""
+"""The errors that users meet, and the refusals that the server's packages raise among themselves."""
+
+IMPLEMENTATION_SPECIFIC_ERROR = 0x83
 
 
 class VeilmqError(Exception):
@@ -32,3 +34,32 @@ class Unwritable(StoreError):
 
 class Outdated(StoreError):
     """A gateway cannot catch up with the store that it shares, and has to load it anew."""
+
+
+class MqttError(Exception):
+    def __init__(self, code: int, text: str) -> None:
+        super().__init__(text)
+        self.code = code
+        self.text = text
+        self.parts = code, text
+
+
+class Refusal(MqttError):
+    """One request is turned down, whole. The connection can go on."""
+
+
+class NotFound(Refusal):
+    """What the request names is not there."""
+
+    def __init__(self, text: str) -> None:
+        super().__init__(IMPLEMENTATION_SPECIFIC_ERROR, text)
+
+
+def refused(text: str) -> Refusal:
+    """For a cause that MQTT has no code for."""
+    return Refusal(IMPLEMENTATION_SPECIFIC_ERROR, text)
+
+
+def quoted(text: str, longest: int = 80) -> str:
+    """Users' text as it goes into a message: short, and with control characters escaped."""
+    return repr(text if len(text) <= longest else text[:longest] + "...")

@@ -8,21 +8,21 @@ from math import sqrt
 from unittest.mock import patch
 
 from tests.support.observing import FULL, Figure, four_errors, naive_bayes_accuracy, print_table, seeded
-from veilmq.blind import bloom, notary
+from veilmq.blind import bloom, commands
 from veilmq.blind.attributes import Attribute, plain_attributes
+from veilmq.blind.authority_state import Ledger, Standing
 from veilmq.blind.bloom import READING, Encoder
+from veilmq.blind.commands import Notary
 from veilmq.blind.issuing import Issuer
-from veilmq.blind.ledger import Ledger, Standing
-from veilmq.blind.notary import Notary
-from veilmq.blind.passes import read_pass
+from veilmq.blind.key_delivery import read_pass
 from veilmq.blind.records import CredentialRecord, Heading, PolicyRecord
 from veilmq.crypto.hashing import derive
 from veilmq.crypto.keys import Key
 from veilmq.crypto.records import SIGNATURE, Fields
-from veilmq.mqtt.codes import Refusal
-from veilmq.policy.blinding import NEVER
-from veilmq.policy.matcher import Matcher, satisfies
-from veilmq.policy.syntax import CREDENTIAL, POLICY
+from veilmq.errors import Refusal
+from veilmq.policy.blinded.matcher import Matcher, satisfies
+from veilmq.policy.blinded.rules import NEVER
+from veilmq.policy.wire.syntax import CREDENTIAL, POLICY
 
 TOPICS, TOPIC = "heat/#", "heat/boiler"
 ROLES = "operator", "auditor", "tenant", "fitter", "owner", "guest", "meter", "administrator"
@@ -200,8 +200,10 @@ def _presents(stage, outsider, signer, holder, filters):
     ledger, scope = stage.ledger, stage.scope
     heading = Heading(scope.id, ledger.epoch, READING, holder.public.signing)
     credential = CredentialRecord(heading, NEVER, filters).signed(scope, ledger.key)
-    entry = notary.dossier_entry(outsider.public.signing, [credential], b"")
-    body = notary.envelope("dossiers", scope, ledger.key, ledger.revision, ledger.epoch, [entry])[:-SIGNATURE]
+    entry = commands.dossier_entry(outsider.public.signing, [credential], b"")
+    body = commands.envelope("dossiers", scope, ledger.key, ledger.revision, ledger.epoch, [entry])[
+        :-SIGNATURE
+    ]
     stage.send(CREDENTIAL, body + signer.sign(scope.context("dossiers") + body))
     return stage.objection(outsider.public.signing) is None
 
@@ -231,7 +233,7 @@ def _proof_by_another_key(stage, insider, outsider):
 
 
 def _replayed_proof(stage, insider, _):
-    overheard = notary.proof(insider, Notary().new_challenge())
+    overheard = commands.proof(insider, Notary().new_challenge())
     return stage.objection(Notary().read_proof(overheard, Notary().new_challenge())) is None
 
 

@@ -5,8 +5,8 @@ from itertools import islice
 from tests.support.raw import MARKER
 from tests.support.waiting import DEADLINE
 from veilmq.blind import BlindAuthority, BlindPublisher, BlindSubscriber, Key
-from veilmq.blind.notary import proof
-from veilmq.policy.syntax import CHALLENGE
+from veilmq.blind.commands import proof
+from veilmq.policy.wire.syntax import CHALLENGE
 
 OPERATORS = 'role = "operator"'
 TELEMETRY = {"class": "telemetry"}

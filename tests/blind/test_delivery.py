@@ -10,7 +10,7 @@ from tests.support.fleet import Fleet
 from tests.support.waiting import eventually
 from veilmq import Refused, Unreachable
 from veilmq.blind import Key
-from veilmq.policy.matcher import Matcher
+from veilmq.policy.blinded.matcher import Matcher
 
 
 def test_the_gateway_enforces_both_directions_and_every_policy_over_a_topic(plant, gateway):

@@ -11,10 +11,10 @@ from tests.support.mosquitto import Mosquitto
 from tests.support.site import PASSWORD, Site
 from veilmq import Refused, VeilmqError
 from veilmq.blind import BlindAuthority, Key, compile_policy
-from veilmq.blind.ledger import Ledger, Standing
-from veilmq.blind.notary import proof
+from veilmq.blind.authority_state import Ledger, Standing
+from veilmq.blind.commands import proof
 from veilmq.demo import blind as demo
-from veilmq.policy.syntax import CHALLENGE
+from veilmq.policy.wire.syntax import CHALLENGE
 
 
 @pytest.mark.slow

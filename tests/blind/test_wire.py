@@ -9,18 +9,18 @@ from nacl.secret import Aead
 from nacl.signing import SigningKey
 
 from veilmq.blind import bloom
+from veilmq.blind.authority_state import Ledger, TypeEntry
+from veilmq.blind.commands import Notary
 from veilmq.blind.events import Event, open_event, seal_event
 from veilmq.blind.issuing import Issuer
+from veilmq.blind.key_delivery import Licence, Request, read_pass
 from veilmq.blind.language import compile_policy
-from veilmq.blind.ledger import Ledger, TypeEntry
-from veilmq.blind.notary import Notary
-from veilmq.blind.passes import Licence, Request, read_pass
 from veilmq.blind.records import CredentialRecord, PolicyRecord
 from veilmq.blind.scope import Scope
 from veilmq.crypto.keys import Key
 from veilmq.crypto.records import BadRecord, Fields
-from veilmq.mqtt.codes import Refusal
-from veilmq.policy.matcher import Matcher
+from veilmq.errors import Refusal
+from veilmq.policy.blinded.matcher import Matcher
 
 VECTORS = json.loads((Path(__file__).parents[2] / "docs/vectors/blinded.json").read_text())
 AUTHORITY, PUBLISHER, MEMBER = (Key(*map(bytes.fromhex, one.values())) for one in VECTORS["keys"].values())

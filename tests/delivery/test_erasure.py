@@ -4,12 +4,12 @@ import json
 
 import pytest
 
-from tests.console.visitor import Visitor
-from tests.gateways.nodes import Store
+from tests.cluster.nodes import Store
 from tests.support.waiting import eventually
 from tests.support.ward import NOTHING, ClosedWard, Ward, all_of, in_seconds
+from tests.web.visitor import Visitor
+from veilmq.limits import Limits
 from veilmq.mqtt import packets as p
-from veilmq.mqtt.limits import Limits
 
 
 @pytest.fixture

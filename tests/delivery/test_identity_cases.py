@@ -5,10 +5,10 @@ import time
 import pytest
 
 from tests.identity.issuer import Issuer, showing
-from tests.listeners.wires import Door
 from tests.support.certificates import Authority
 from tests.support.raw import MARKER, texts
 from tests.support.site import Site, reason_of
+from tests.transport.wires import Door
 from veilmq.mqtt import packets as p
 
 NOT_AUTHORIZED = 0x87

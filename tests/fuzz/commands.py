@@ -3,12 +3,13 @@
 from collections import Counter
 
 from tests.fuzz import inputs
-from veilmq.mqtt.codes import FAILURE, Refusal
-from veilmq.mqtt.limits import Limits
+from veilmq.errors import Refusal
+from veilmq.limits import Limits
+from veilmq.mqtt.codes import FAILURE
 from veilmq.mqtt.topics import check_filter, check_topic, has_wildcard
 from veilmq.mqtt.wire import MAX_STRING
-from veilmq.policy.commands import Parser
-from veilmq.policy.syntax import Syntax
+from veilmq.policy.wire.commands import Parser
+from veilmq.policy.wire.syntax import Syntax
 
 PARSER = Parser(Syntax(), Limits(topic_length=200, topic_depth=8, purposes_per_command=3))
 

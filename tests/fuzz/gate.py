@@ -6,8 +6,9 @@ from contextlib import suppress
 
 from tests.fuzz import inputs
 from tests.support.world import Peer, World
-from veilmq.mqtt.codes import Reason, Refusal, Version, Violation
-from veilmq.mqtt.limits import Limits
+from veilmq.errors import Refusal
+from veilmq.limits import Limits
+from veilmq.mqtt.codes import Reason, Version, Violation
 from veilmq.mqtt.packets import Publish
 from veilmq.mqtt.stream import Decoder
 from veilmq.mqtt.wire import MAX_VARINT

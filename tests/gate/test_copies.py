@@ -6,11 +6,11 @@ import random
 import pytest
 
 from tests.support.world import World
-from veilmq.gate.deliveries import MAX_WAITING, MAX_WAITING_BEFORE_PUBREL
+from veilmq.gate.outbound.deliveries import MAX_WAITING, MAX_WAITING_BEFORE_PUBREL
 from veilmq.mqtt import packets as p
 from veilmq.policy.changes import PutView
 from veilmq.policy.history import ViewRule
-from veilmq.policy.views import View
+from veilmq.policy.views.view import View
 
 FILTERS = {"a": "!AP/x/HASH{a}", "b": "!AP/x/PLUS{b}", "c": "!AP/x/y{c}"}
 BOTH = [1, 2]
@@ -45,7 +45,7 @@ def connect(world, window=100):
 
 
 def restart_gateway(world):
-    world.services.sessions.stored("reader", "anonymous").unacknowledged = None
+    world.services.sessions.stored("reader", "anonymous").reader_state = None
 
 
 def before_scripted_broker(window=100):

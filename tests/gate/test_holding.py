@@ -8,13 +8,13 @@ import pytest
 from tests.gate.test_copies import before_scripted_broker, contents
 from tests.support.raw import texts
 from tests.support.world import World
-from veilmq.gate.deliveries import MAX_WAITING
-from veilmq.gate.failures import Extent
+from veilmq.gate.outbound.deliveries import MAX_WAITING
+from veilmq.gate.outbound.retries import Extent
 from veilmq.mqtt import packets as p
 from veilmq.mqtt.encode import encode
 from veilmq.policy.changes import PutView
 from veilmq.policy.history import ViewRule
-from veilmq.policy.views import Lens, View
+from veilmq.policy.views.view import Lens, View
 
 
 def add_view(world, purpose="a", **fields):

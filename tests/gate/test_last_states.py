@@ -8,8 +8,8 @@ import pytest
 from tests.gate.test_holding import add_view, counts, drain
 from tests.support.raw import texts
 from tests.support.world import World
-from veilmq.gate import held
-from veilmq.policy.thinning import Thinning
+from veilmq.gate.outbound import held
+from veilmq.policy.views.downsampling import Thinning
 
 FILTER = "!AP/x/HASH{a}"
 

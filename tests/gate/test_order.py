@@ -4,10 +4,11 @@ import pytest
 
 from tests.support.raw import texts
 from tests.support.world import World
-from veilmq.gate.doorway import PER_TURN
+from veilmq.errors import Refusal
+from veilmq.gate.connect_throttle import PER_TURN
 from veilmq.gate.gate import MAX_BACKLOG
 from veilmq.mqtt import packets as p
-from veilmq.mqtt.codes import Refusal, Version
+from veilmq.mqtt.codes import Version
 from veilmq.mqtt.encode import encode
 
 

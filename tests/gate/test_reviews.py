@@ -4,14 +4,14 @@ import pytest
 
 from tests.support.raw import texts
 from tests.support.world import World
-from veilmq.gate.roster import REVIEWS_PER_TURN
+from veilmq.gate.connections import REVIEWS_PER_TURN
 from veilmq.mqtt import packets as p
 from veilmq.mqtt.codes import Reason, Version
 from veilmq.mqtt.encode import encode
-from veilmq.policy.accounts import Account, Status
+from veilmq.policy.access.accounts import Account, Status
+from veilmq.policy.access.directory import PutAccounts, RemoveAccount
+from veilmq.policy.access.rights import Rights
 from veilmq.policy.changes import Clear
-from veilmq.policy.directory import PutAccounts, RemoveAccount
-from veilmq.policy.rights import Rights
 
 ALL = Rights(publish=("#",), subscribe=("#",))
 CROWD = 2 * REVIEWS_PER_TURN + 1

@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.support.model import filters, topics, topics_of
+from veilmq.errors import Refusal
 from veilmq.mqtt.cache import TopicCache
-from veilmq.mqtt.codes import Refusal
 from veilmq.mqtt.topics import check_filter, contains, intersection
 from veilmq.mqtt.tree import FilterTree, index_of
 

@@ -1,11 +1,11 @@
 import pytest
 
-from veilmq.mqtt.codes import Refusal
-from veilmq.mqtt.limits import Limits
+from veilmq.errors import Refusal
+from veilmq.limits import Limits
 from veilmq.policy import changes
-from veilmq.policy.commands import AskAffected, Interest, NoChange, Parser
-from veilmq.policy.reservations import Purposes, Reservation
-from veilmq.policy.syntax import Syntax
+from veilmq.policy.purposes.reservations import Purposes, Reservation
+from veilmq.policy.wire.commands import AskAffected, Interest, NoChange, Parser
+from veilmq.policy.wire.syntax import Syntax
 
 parser = Parser(Syntax(), Limits(purposes_per_command=4))
 

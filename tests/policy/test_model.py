@@ -8,15 +8,15 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from tests.support.model import Model, filters, purpose_sets, purposes, topics, topics_of
-from veilmq.mqtt.codes import Refusal
+from veilmq.errors import Refusal
 from veilmq.mqtt.packets import Options
 from veilmq.policy import changes
+from veilmq.policy.access.directory import Guests
+from veilmq.policy.access.principals import Method, Principal
+from veilmq.policy.access.rights import ANY_PURPOSE, Rights
 from veilmq.policy.changes import Mode, PolicyState
-from veilmq.policy.directory import Guests
 from veilmq.policy.engine import Policy, Via
-from veilmq.policy.principals import Method, Principal
-from veilmq.policy.reservations import Purposes, Reservation
-from veilmq.policy.rights import ANY_PURPOSE, Rights
+from veilmq.policy.purposes.reservations import Purposes, Reservation
 
 ANYONE = Principal("anyone", Method.PASSWORD)
 ANYONE.assume([Rights(subscribe=("#", "$s/#"), purposes=(ANY_PURPOSE,))])

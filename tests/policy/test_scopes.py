@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support.model import UNIVERSE, filters, topics_of
-from veilmq.policy.rights import Rights
+from veilmq.policy.access.rights import Rights
 
 some_filters = st.lists(filters, max_size=3).map(tuple)
 

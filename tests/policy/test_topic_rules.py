@@ -4,12 +4,12 @@ import time
 
 import pytest
 
+from veilmq.policy.access.directory import Guests
 from veilmq.policy.changes import PolicyState
-from veilmq.policy.directory import Guests
+from veilmq.policy.consent.subject_changes import PutBinding, SubjectsState
 from veilmq.policy.engine import Policy
 from veilmq.policy.history import Binding, TemplateRule
 from veilmq.policy.revisions import MIGRATED
-from veilmq.policy.subject_changes import PutBinding, SubjectsState
 
 
 @pytest.mark.parametrize(

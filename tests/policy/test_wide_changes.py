@@ -3,8 +3,8 @@
 import pytest
 
 from veilmq.mqtt.cache import TopicCache
-from veilmq.policy.obstacles import MAX_TOLD_AT_ONCE, MAX_UNSEEN_CHANGES, Obstacles
-from veilmq.policy.reservations import Purposes, Reservation, Reservations
+from veilmq.policy.purposes.reservations import Purposes, Reservation, Reservations
+from veilmq.policy.purposes.subscribe_check import MAX_TOLD_AT_ONCE, MAX_UNSEEN_CHANGES, Obstacles
 
 
 @pytest.mark.parametrize("changes_since", [0, MAX_UNSEEN_CHANGES + 1])

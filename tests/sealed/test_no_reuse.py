@@ -14,7 +14,7 @@ import pytest
 
 from tests.support.mosquitto import Mosquitto
 from tests.support.waiting import DEADLINE
-from veilmq.client.route import Route
+from veilmq.client.batch.route import Route
 from veilmq.mqtt.packets import Options
 from veilmq.sealed import SealedAuthority, SealedPublisher, Stream
 from veilmq.sealed.frames import Header

@@ -15,11 +15,11 @@ from veilmq.crypto.hashing import derive
 from veilmq.crypto.keys import Key
 from veilmq.crypto.records import BadRecord, Fields
 from veilmq.sealed import choosing, frames
+from veilmq.sealed.authority_state import Ledger
 from veilmq.sealed.frames import Body, Cipher, Header, Kind
 from veilmq.sealed.grants import Grant, read_grants
 from veilmq.sealed.inbox import Inbox
 from veilmq.sealed.keychain import Keychain
-from veilmq.sealed.ledger import Ledger
 from veilmq.sealed.modes import settings_for
 from veilmq.sealed.opener import Opener
 from veilmq.sealed.signals import Beacon, Floor, Join, Repair

@@ -11,7 +11,7 @@ from unittest.mock import patch
 from veilmq.crypto.keys import Key
 from veilmq.mqtt.packets import Publish
 from veilmq.sealed import SealedPublisher, SealedSubscriber
-from veilmq.sealed.ledger import Ledger
+from veilmq.sealed.authority_state import Ledger
 from veilmq.sealed.modes import settings_for
 from veilmq.sealed.outbox import Outbox
 from veilmq.sealed.sender import Sender

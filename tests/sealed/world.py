@@ -4,11 +4,11 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
 from veilmq.crypto.keys import Key
+from veilmq.sealed.authority_state import Ledger
 from veilmq.sealed.collector import Collector
 from veilmq.sealed.frames import Kind
 from veilmq.sealed.inbox import Inbox
 from veilmq.sealed.keychain import Keychain
-from veilmq.sealed.ledger import Ledger
 from veilmq.sealed.modes import settings_for
 from veilmq.sealed.opener import Opener
 from veilmq.sealed.outbox import Outbox

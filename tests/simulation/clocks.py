@@ -2,8 +2,8 @@
 
 from msgspec import json
 
-from veilmq.policy.timekeeping import DAY, Reading
-from veilmq.server.clock import GuardedClock, Sources
+from veilmq.clock.guarded import GuardedClock, Sources
+from veilmq.timekeeping import DAY, Reading
 
 ERRORS = {"right": 0, "an hour back": -3600, "1970": -1_799_999_000, "500 days ahead": 500 * DAY}
 

@@ -4,12 +4,12 @@ from math import inf
 
 from tests.simulation.history import REFUSALS, Binding, Reservation, User
 from tests.support.office import finish
-from veilmq.policy import reservations
-from veilmq.policy.accounts import Status
-from veilmq.policy.catalog import Basis, Listing
+from veilmq.policy.access.accounts import Status
 from veilmq.policy.changes import Reserve, Unreserve
-from veilmq.policy.consent import Act, Deed
-from veilmq.policy.views import View
+from veilmq.policy.consent.states import Act, Deed
+from veilmq.policy.purposes import reservations
+from veilmq.policy.purposes.catalog import Basis, Listing
+from veilmq.policy.views.view import View
 
 
 class Commands:

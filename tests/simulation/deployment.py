@@ -7,12 +7,13 @@ from tests.simulation.clocks import MachineClock
 from tests.support.office import Office, finish
 from tests.support.world import World
 from veilmq.broker.journal import Published
-from veilmq.gate.roster import Roster
-from veilmq.gate.screen import Screen
-from veilmq.gate.sessions import Sessions
-from veilmq.mqtt.codes import Reason, Refusal
+from veilmq.errors import Refusal
+from veilmq.gate.connections import Roster
+from veilmq.gate.outbound.queue_filter import Screen
+from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.packets import Connect
-from veilmq.policy.stamper import Stamper
+from veilmq.policy.wire.stamp_signing import Stamper
+from veilmq.sessions.local import Sessions
 
 
 class Link:

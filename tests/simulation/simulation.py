@@ -14,12 +14,12 @@ from tests.simulation.history import REFUSALS, History
 from tests.simulation.laws import Case, Message
 from tests.simulation.reader import KEEP_ALIVE, Reader
 from tests.simulation.stores import MemoryStore, SqliteStore
-from veilmq.mqtt.codes import Refusal
+from veilmq.errors import Refusal
 from veilmq.mqtt.packets import Publish
 from veilmq.policy.outcomes import UNNAMED, for_each_subject
-from veilmq.policy.stamper import Stamper
-from veilmq.policy.stamps import PLAIN_TOPIC, Stamp
-from veilmq.policy.terms import OPEN_TERMS
+from veilmq.policy.purposes.terms import OPEN_TERMS
+from veilmq.policy.wire.stamp_signing import Stamper
+from veilmq.policy.wire.stamps import PLAIN_TOPIC, Stamp
 
 TICK = 1 / 64
 START = 1_800_000_000 + TICK / 2

@@ -8,14 +8,14 @@ from tempfile import TemporaryDirectory, mkdtemp
 from types import SimpleNamespace
 from unittest.mock import patch
 
-from veilmq.consent.restoring import CarryOver
+from veilmq.admin.restore.carry_over import CarryOver
+from veilmq.admin.restore.restoring import restore
 from veilmq.folder import DataFolder
 from veilmq.policy import revisions
+from veilmq.policy.access.directory import Guests
 from veilmq.policy.changes import PolicyState
-from veilmq.policy.directory import Guests
+from veilmq.policy.consent.subject_changes import SubjectsState
 from veilmq.policy.engine import Policy
-from veilmq.policy.subject_changes import SubjectsState
-from veilmq.server.restoring import restore
 from veilmq.store import backup, rows
 from veilmq.store.sqlite import SqliteDatabase
 
@@ -72,7 +72,7 @@ class SqliteStore:
     def __init__(self, clock, cleanup):
         self._clock, self._backups = clock, 0
         self._root = Path(cleanup.enter_context(_scratch()))
-        for module in "veilmq.store.database", "veilmq.server.restoring":
+        for module in "veilmq.store.database", "veilmq.admin.restore.restoring":
             cleanup.enter_context(patch(f"{module}.time", SimpleNamespace(time=clock.time_of_day)))
         self._folder = DataFolder(Path(mkdtemp(dir=self._root)))
         self._folder.database.write_bytes(_new_database())

@@ -7,13 +7,14 @@ from msgspec.structs import replace
 
 from tests.simulation.plans import plan_of
 from tests.simulation.simulation import Broken, run
-from veilmq.consent.restoring import CarryOver
-from veilmq.gate.deliveries import Deliveries
-from veilmq.gate.screen import Screen
+from veilmq.admin.restore.carry_over import CarryOver
+from veilmq.gate.outbound.deliveries import Deliveries
+from veilmq.gate.outbound.queue_filter import Screen
 from veilmq.gate.watchdog import Watchdog
-from veilmq.policy import attribution, bindings, rulebook, subjects
+from veilmq.policy import rulebook
+from veilmq.policy.consent import attribution, bindings, subjects
+from veilmq.policy.consent.unassigned import UnassignedTopics
 from veilmq.policy.revisions import NEVER
-from veilmq.policy.unassigned import UnassignedTopics
 
 
 def ended_binding_is_forgotten():

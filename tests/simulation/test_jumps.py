@@ -6,9 +6,9 @@ import pytest
 
 from tests.simulation.clocks import MachineClock
 from tests.simulation.simulation import Broken, Plan, run
-from veilmq.policy import tracer
-from veilmq.policy.places import Place
-from veilmq.policy.timekeeping import Reading
+from veilmq.policy.consent import attribution_cache
+from veilmq.policy.topic_rules import Place
+from veilmq.timekeeping import Reading
 
 BED = "ward/7/km"
 DATED_GRANT = [("bind", "ann", "ward/#"), ("consent", "ann", "granted", "research", 2.5), ("publish", BED)]
@@ -31,7 +31,11 @@ STORIES = {
         (Reading, "_corrected", lambda *_: None),
         "law 3",
     ),
-    "a stamp from the future is not the next subject's": (MISDATED, (tracer, "LONGEST_LEAD", 1e9), "law 1"),
+    "a stamp from the future is not the next subject's": (
+        MISDATED,
+        (attribution_cache, "LONGEST_LEAD", 1e9),
+        "law 1",
+    ),
     "nor is it after the handover": (
         [*MISDATED, ("wait", 12)],
         (Place, "is_steady_between", lambda place, stamped, _: place.since <= stamped < place.until),

@@ -5,12 +5,12 @@ import shutil
 from dataclasses import replace
 
 from tests.support.world import World
-from veilmq.gate.roster import Roster
-from veilmq.gate.screen import Screen
-from veilmq.gate.sessions import Sessions
+from veilmq.gate.connections import Roster
+from veilmq.gate.outbound.queue_filter import Screen
+from veilmq.journal.disk_budget import DiskBudget
+from veilmq.journal.embedded import EmbeddedBroker
 from veilmq.mqtt import packets as p
-from veilmq.server.disk_budget import DiskBudget
-from veilmq.server.embedded import EmbeddedBroker
+from veilmq.sessions.local import Sessions
 
 MOST_TURNS = 200_000
 

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from tests.support.waiting import eventually
 from veilmq.gate.gate import Gate
-from veilmq.server.outlet import Outlet
+from veilmq.transport.coalescing import Outlet
 
 _PACKAGES = ("veilmq.", "websockets.", "ssl.", "uvloop.", "asyncio.", "_asyncio.")
 

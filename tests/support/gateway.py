@@ -2,8 +2,8 @@ from contextlib import closing
 from functools import cached_property
 
 from tests.support.raw import MARKER, Raw, texts
+from veilmq.config.settings import Settings
 from veilmq.server.background import running
-from veilmq.server.settings import Settings
 
 PLAIN_TOPICS = {"publish": ["#"], "subscribe": ["#"]}
 """Anonymous rights under which a `$` topic is an easy way to be refused."""

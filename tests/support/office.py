@@ -2,12 +2,12 @@
 
 import asyncio
 
-from veilmq.consent.consents import ConsentBook
-from veilmq.consent.desk import Desk
-from veilmq.consent.erasure import Eraser
-from veilmq.consent.rules import Rules
+from veilmq.admin.consents import ConsentBook
+from veilmq.admin.context import Desk
+from veilmq.admin.erasure.eraser import Eraser
+from veilmq.admin.rules import Rules
 from veilmq.identity.users import Users
-from veilmq.policy.syntax import Syntax
+from veilmq.policy.wire.syntax import Syntax
 
 
 def finish(coroutine):

@@ -5,23 +5,23 @@ from itertools import count
 
 from tests.support.gateway import PLAIN_TOPICS
 from tests.support.raw import Raw
-from veilmq.blind.notary import Notary
+from veilmq.blind.commands import Notary
 from veilmq.broker.broker import Broker
+from veilmq.config.guests import guests_of
+from veilmq.config.settings import Settings
+from veilmq.gate.connect_throttle import Doorway
+from veilmq.gate.connections import Roster
 from veilmq.gate.context import Services
-from veilmq.gate.doorway import Doorway
 from veilmq.gate.gate import Gate
-from veilmq.gate.records import SessionChange
-from veilmq.gate.roster import Roster
-from veilmq.gate.screen import Screen
-from veilmq.gate.sessions import Sessions
+from veilmq.gate.outbound.queue_filter import Screen
 from veilmq.mqtt.codes import Version
 from veilmq.policy.changes import PolicyState
-from veilmq.policy.commands import Parser
 from veilmq.policy.engine import Policy
 from veilmq.policy.outcomes import Tally
 from veilmq.policy.revisions import next_revision
-from veilmq.server.guests import guests_of
-from veilmq.server.settings import Settings
+from veilmq.policy.wire.commands import Parser
+from veilmq.sessions.local import Sessions
+from veilmq.sessions.model import SessionChange
 
 
 @dataclass(eq=False)

@@ -1,7 +1,7 @@
 import pytest
 
 from tests.support.world import Clock
-from veilmq.server.deadlines import Deadlines
+from veilmq.upstream.deadlines import Deadlines
 
 
 @pytest.fixture

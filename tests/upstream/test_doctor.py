@@ -5,9 +5,9 @@ import pytest
 
 from tests.support.process import veilmq
 from tests.support.raw import Raw
+from veilmq.config.settings import Settings
 from veilmq.doctor.checks import examine
-from veilmq.server.settings import Settings
-from veilmq.server.upstream import UpstreamAccess
+from veilmq.upstream.access import UpstreamAccess
 
 UNLIMITED = "max_queued_messages 0"
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from tests.support.raw import Raw
 from veilmq.mqtt import packets as p
 from veilmq.mqtt.topics import contains
-from veilmq.server.escaping import escape, escaped, restore, unescape
+from veilmq.upstream.escaping import escape, escaped, restore, unescape
 
 levels = st.lists(st.sampled_from([".", "*", "%", "2E", "2A", "25", "2e", "a", "$", "é"]), max_size=3).map(
     "".join

@@ -10,7 +10,7 @@ from tests.support.gateway import Gateway
 from tests.support.raw import MARKER, Raw, texts
 from tests.upstream.hosted import AWS, AZURE, EMQX, HIVEMQ, Hosted
 from veilmq.mqtt import packets as p
-from veilmq.server import remote
+from veilmq.upstream import connection
 
 DOTTED = "spBv1.0/a"
 CAPPED = {"version": 4, "persistent": True}
@@ -128,9 +128,9 @@ def test_an_erasure_before_aws_owns_up_to_what_it_cannot_find(serve, hosted):
 def test_no_request_waits_for_good(serve, hosted, monkeypatch, caplog, ignored):
     broker = hosted(EMQX)
     gateway = serve(upstream=broker.url)
-    monkeypatch.setattr(remote, "ANSWER_SECONDS", 0.5)
+    monkeypatch.setattr(connection, "ANSWER_SECONDS", 0.5)
     if ignored is p.Pingreq:
-        monkeypatch.setattr(remote, "KEEP_ALIVE", 1)
+        monkeypatch.setattr(connection, "KEEP_ALIVE", 1)
     broker.ignores = lambda packet: type(packet) is ignored
     client = gateway.client()
     client.send(p.Subscribe(1, [("x", p.Options(2))]), p.Publish("x", b"m", 2, packet_id=2))

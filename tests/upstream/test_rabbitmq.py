@@ -5,13 +5,13 @@ from contextlib import closing, contextmanager
 
 import pytest
 
-from cluster.processes import Missing
-from cluster.rabbitmq import POLICIES, RabbitMq
 from tests.support.fleet import Fleet
 from tests.support.process import veilmq
 from tests.support.raw import MARKER, Raw, texts
 from tests.support.waiting import absent
 from tests.support.ward import Ward
+from tools.cluster.processes import Missing
+from tools.cluster.rabbitmq import POLICIES, RabbitMq
 from veilmq.mqtt import packets as p
 from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.topics import contains

@@ -10,8 +10,8 @@ from tests.support.raw import Raw
 from veilmq.errors import SettingsError
 from veilmq.mqtt import packets as p
 from veilmq.mqtt.properties import MAX_PROPERTIES, user_values
-from veilmq.policy.stamp_text import UNREADABLE, read_stamp, write_stamp
-from veilmq.server import remote
+from veilmq.policy.wire.stamp_text import UNREADABLE, read_stamp, write_stamp
+from veilmq.upstream import connection
 
 
 @pytest.fixture
@@ -156,7 +156,7 @@ def test_while_the_broker_is_down_clients_hear_so_and_then_recover(serve, mosqui
 
 
 def test_a_broker_that_says_nothing_is_given_up_on(serve, monkeypatch):
-    monkeypatch.setattr(remote, "CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr(connection, "CONNECT_SECONDS", 0.2)
     with socket.create_server(("127.0.0.1", 0)) as silent:
         gateway = serve(upstream=f"127.0.0.1:{silent.getsockname()[1]}")
         assert gateway.socket().connect().connack.reason == 0x88
@@ -164,7 +164,7 @@ def test_a_broker_that_says_nothing_is_given_up_on(serve, monkeypatch):
 
 @pytest.mark.slow
 def test_the_gate_pings_the_broker_for_a_client_that_never_would(serve, mosquitto, direct, monkeypatch):
-    monkeypatch.setattr(remote, "KEEP_ALIVE", 1)
+    monkeypatch.setattr(connection, "KEEP_ALIVE", 1)
     broker = mosquitto()
     quiet = serve(upstream=broker.url).reader("timed-out", keep_alive=0)
     direct(broker, keep_alive=2, will=p.Publish("timed-out", b"the control"))

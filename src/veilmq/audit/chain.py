@@ -12,9 +12,9 @@ from msgspec import Struct, json
 from msgspec.structs import replace
 from sqlalchemy import ColumnElement, Connection, func, select
 
-from veilmq.store import bulk, rows
+from veilmq.store import rows
 from veilmq.store.schema import audit_checkpoints, audit_counts, audit_entries
-from veilmq.store.subjects import Pseudonym
+from veilmq.store.tables.subjects import Pseudonym
 
 VERSION = 1
 FIRST_LINK = bytes(32)
@@ -154,12 +154,12 @@ class Chain:
             entries.append((numbers[place], at, kind, subject, body, link, None))
         if not entries:
             return numbers
-        bulk.insert(connection, audit_entries, entries)
+        rows.insert(connection, audit_entries, entries)
         same_hour = head and head.at // CHECKPOINT_MILLISECONDS == at // CHECKPOINT_MILLISECONDS
         if head and same_hour and head.number in self._replaceable:
             rows.delete(connection, audit_checkpoints, number=head.number)
         signature = self._key.sign(_signed(numbers[-1], at, link))
-        bulk.insert(connection, audit_checkpoints, [(numbers[-1], at, link, signature)])
+        rows.insert(connection, audit_checkpoints, [(numbers[-1], at, link, signature)])
         self._replaceable = {numbers[-1]}
         return numbers
 

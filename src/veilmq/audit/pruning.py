@@ -3,10 +3,11 @@
 from sqlalchemy import Connection, exists, func, select
 
 from veilmq.audit import chain
-from veilmq.audit.scribe import DAY, Scribe
-from veilmq.policy.timekeeping import TOLERANCE
-from veilmq.store import clock, schema
+from veilmq.audit.writer import DAY, Scribe
+from veilmq.store import schema
 from veilmq.store.schema import audit_checkpoints, audit_counts, audit_entries, audit_open_counts
+from veilmq.store.tables import clock
+from veilmq.timekeeping import TOLERANCE
 
 STEP = 100_000
 """Entries, and rows of counts, in one transaction."""

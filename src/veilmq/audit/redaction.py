@@ -7,8 +7,8 @@ from msgspec import json
 from sqlalchemy import Connection, func, select
 
 from veilmq.audit.chain import digest, plain_body
-from veilmq.audit.wording import FILTER_FIELDS, NAME_FIELDS
-from veilmq.store.bulk import is_sqlite
+from veilmq.audit.entries import FILTER_FIELDS, NAME_FIELDS
+from veilmq.store.rows import is_sqlite
 from veilmq.store.schema import audit_entries as entries
 
 MARK = "[erased]"

@@ -8,7 +8,7 @@ from sqlalchemy import Connection, Row, Select, bindparam, func, select
 
 from veilmq.audit import chain
 from veilmq.audit.chain import Checkpoint
-from veilmq.store import bulk
+from veilmq.store import rows as bulk
 from veilmq.store.schema import audit_counts, audit_entries
 
 _COUNTS_OF = bulk.Fetcher(select(*audit_counts.c[1:]).where(audit_counts.c.entry == bindparam("entry")))

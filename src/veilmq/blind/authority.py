@@ -7,18 +7,18 @@ from dataclasses import dataclass
 from typing import Self, Unpack
 
 from veilmq.blind.attributes import Values, checked_values
+from veilmq.blind.authority_state import Ledger, Member, Standing
 from veilmq.blind.handshake import ask_challenge
 from veilmq.blind.issuing import Issuer
-from veilmq.blind.ledger import Ledger, Member, Standing
-from veilmq.blind.passes import Request
-from veilmq.client.batches import BatchConnection
-from veilmq.client.route import LoginOptions
-from veilmq.client.steward import Step, Steward, Unsent
+from veilmq.blind.key_delivery import Request
+from veilmq.client.batch.connection import BatchConnection
+from veilmq.client.batch.key_authority import Step, Steward, Unsent
+from veilmq.client.batch.route import LoginOptions
 from veilmq.crypto.files import AnyPath
 from veilmq.crypto.keys import Key, PublicKey, named_key, publisher_keys
 from veilmq.crypto.records import BadRecord
 from veilmq.errors import Refused, SettingsError, VeilmqError
-from veilmq.policy.blinding import NEVER
+from veilmq.policy.blinded.rules import NEVER
 
 MAX_LIFETIME = 10 * 365 * 86_400
 ACCEPT_SECONDS = 2

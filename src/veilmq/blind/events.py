@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from veilmq.blind.attributes import Values, decode_values, encode_values
-from veilmq.blind.passes import Licence
+from veilmq.blind.key_delivery import Licence
 from veilmq.blind.records import kid_of
 from veilmq.blind.scope import Scope
 from veilmq.crypto.hashing import derive, prefixed

@@ -1,14 +1,14 @@
 """What every party does first on a connection to the gateway."""
 
-from veilmq.blind.notary import proof
+from veilmq.blind.commands import proof
 from veilmq.blind.scope import Scope
-from veilmq.client.batches import BatchConnection
-from veilmq.client.route import Route
+from veilmq.client.batch.connection import BatchConnection
+from veilmq.client.batch.route import Route
 from veilmq.crypto.keys import Key
 from veilmq.errors import Refused
 from veilmq.mqtt.packets import Options
-from veilmq.policy.blinding import CONTROL
-from veilmq.policy.syntax import CHALLENGE
+from veilmq.policy.blinded.rules import CONTROL
+from veilmq.policy.wire.syntax import CHALLENGE
 
 
 def ask_challenge(connection: BatchConnection) -> bytes:

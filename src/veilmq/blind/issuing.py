@@ -6,20 +6,20 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import groupby
 
-from veilmq.blind import bloom, notary
+from veilmq.blind import bloom, commands
 from veilmq.blind.attributes import MAX_ATTRIBUTES, Conjunction, Values, plain_attributes
+from veilmq.blind.authority_state import Ledger, Member, TypeEntry
 from veilmq.blind.bloom import ACCEPTING, READING, Encoder
+from veilmq.blind.key_delivery import Licence, PublisherPass, ReaderPass, write_pass
 from veilmq.blind.language import Rule, compile_policy
-from veilmq.blind.ledger import Ledger, Member, TypeEntry
-from veilmq.blind.passes import Licence, PublisherPass, ReaderPass, write_pass
 from veilmq.blind.records import NO_KID, WRAP, CredentialRecord, Entry, Heading, PolicyRecord, kid_of
-from veilmq.client.steward import Step
+from veilmq.client.batch.key_authority import Step
 from veilmq.crypto.hashing import derive
 from veilmq.crypto.keys import PublicKey
 from veilmq.crypto.records import wrap
 from veilmq.errors import VeilmqError
-from veilmq.policy.blinding import NEVER
-from veilmq.policy.syntax import CREDENTIAL, POLICY
+from veilmq.policy.blinded.rules import NEVER
+from veilmq.policy.wire.syntax import CREDENTIAL, POLICY
 
 KEYRING_STEP = 16
 COMMAND_BYTES = 1 << 18
@@ -108,10 +108,10 @@ class Issuer:
         for topic_filter, one in self._ledger.types.items():
             heading = self._heading(ACCEPTING, self._scope.type_id(topic_filter))
             credential = self._credential(heading, NEVER, accepting.subjects(one.attributes), topic_filter)
-            entries.append(notary.type_entry(topic_filter, self._policies[topic_filter], credential))
-        if len(charter := self._envelope("charter", entries)) > notary.MAX_COMMAND:
+            entries.append(commands.type_entry(topic_filter, self._policies[topic_filter], credential))
+        if len(charter := self._envelope("charter", entries)) > commands.MAX_COMMAND:
             raise VeilmqError(
-                f"a scope's policies have at most {notary.MAX_COMMAND} bytes: start another scope"
+                f"a scope's policies have at most {commands.MAX_COMMAND} bytes: start another scope"
             )
         return charter
 
@@ -131,7 +131,7 @@ class Issuer:
                 self._heading(ACCEPTING, holder), self._ledger.revision % (1 << 32), NO_KID, []
             )
             policy = self._policy(record, member.accept, None)
-        return notary.dossier_entry(holder, credentials, policy)
+        return commands.dossier_entry(holder, credentials, policy)
 
     def _reader_pass(self, member: Member) -> ReaderPass:
         met = {one for standing in member.standings for one in self._reading.met_by(standing.attributes)}
@@ -176,7 +176,7 @@ class Issuer:
 
     def _envelope(self, label: str, entries: Iterable[bytes]) -> bytes:
         ledger = self._ledger
-        return notary.envelope(label, self._scope, ledger.key, ledger.revision, ledger.epoch, entries)
+        return commands.envelope(label, self._scope, ledger.key, ledger.revision, ledger.epoch, entries)
 
     def _pass(self, content: ReaderPass | PublisherPass, holder: PublicKey) -> tuple[str, bytes]:
         record = write_pass(content, self._ledger.revision, self._scope, self._ledger.key, holder)
@@ -192,7 +192,7 @@ def _batches(entries: Iterable[bytes]) -> Iterator[list[bytes]]:
     batch, size = list[bytes](), 0
     for entry in entries:
         batch.append(entry)
-        if (size := size + len(entry)) > COMMAND_BYTES or len(batch) == notary.MAX_DOSSIERS:
+        if (size := size + len(entry)) > COMMAND_BYTES or len(batch) == commands.MAX_DOSSIERS:
             yield batch
             batch, size = [], 0
     if batch:

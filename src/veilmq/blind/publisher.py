@@ -6,16 +6,15 @@ from typing import Self, Unpack
 
 from veilmq.blind.events import MAX_EVENT, seal_event
 from veilmq.blind.handshake import ask_challenge, listen_for_pass
-from veilmq.blind.passes import Licence, PublisherPass, read_pass
+from veilmq.blind.key_delivery import Licence, PublisherPass, read_pass
 from veilmq.blind.scope import Scope
-from veilmq.client.batches import BatchConnection
-from veilmq.client.route import LoginOptions, Route
-from veilmq.client.worker import Worker
+from veilmq.client.batch.connection import BatchConnection
+from veilmq.client.batch.route import LoginOptions, Route
+from veilmq.client.batch.worker import Worker
 from veilmq.crypto.files import AnyPath
 from veilmq.crypto.keys import Key
 from veilmq.crypto.records import BadRecord
-from veilmq.errors import Refused, SettingsError
-from veilmq.mqtt.codes import Refusal
+from veilmq.errors import Refusal, Refused, SettingsError
 from veilmq.mqtt.packets import Publish
 from veilmq.mqtt.topics import check_topic, contains
 from veilmq.mqtt.tree import FilterTree

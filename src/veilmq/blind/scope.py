@@ -5,7 +5,7 @@ from functools import cached_property
 from veilmq.crypto.files import Document
 from veilmq.crypto.hashing import derive
 from veilmq.crypto.keys import Bytes16, PublicKey, member_id
-from veilmq.policy.blinding import control_topics
+from veilmq.policy.blinded.rules import control_topics
 
 
 def scope_id(authority: bytes, salt: bytes) -> bytes:

@@ -12,14 +12,13 @@ from veilmq.blind.handshake import prove
 from veilmq.blind.language import compile_policy
 from veilmq.blind.scope import Scope
 from veilmq.blind.wallet import Wallet
-from veilmq.client.batches import BatchConnection
-from veilmq.client.route import LoginOptions, Route, client_id_for
-from veilmq.client.worker import Worker
+from veilmq.client.batch.connection import BatchConnection
+from veilmq.client.batch.route import LoginOptions, Route, client_id_for
+from veilmq.client.batch.worker import Worker
 from veilmq.crypto.files import AnyPath
 from veilmq.crypto.keys import Key
 from veilmq.crypto.records import BadRecord
-from veilmq.errors import Refused, SettingsError, Unreachable, VeilmqError
-from veilmq.mqtt.codes import Refusal
+from veilmq.errors import Refusal, Refused, SettingsError, Unreachable, VeilmqError
 from veilmq.mqtt.packets import Options, Publish
 from veilmq.mqtt.topics import check_filter
 

@@ -5,11 +5,11 @@ import time
 from contextlib import closing, suppress
 
 from veilmq.blind.handshake import ask_challenge, listen_for_pass
-from veilmq.blind.passes import ReaderPass, Request, read_pass
+from veilmq.blind.key_delivery import ReaderPass, Request, read_pass
 from veilmq.blind.records import PolicyRecord, kid_of
 from veilmq.blind.scope import Scope
-from veilmq.client.batches import BatchConnection
-from veilmq.client.route import Route
+from veilmq.client.batch.connection import BatchConnection
+from veilmq.client.batch.route import Route
 from veilmq.crypto.keys import Key
 from veilmq.crypto.records import BadRecord, Fields
 from veilmq.errors import Refused, Unreachable

@@ -13,7 +13,7 @@ from typing import Final
 from msgspec.structs import replace
 
 from veilmq.broker.journal import Finished, Paged, Published, ReplayEnded, ReplayStarted
-from veilmq.broker.parcels import Copy, Parcel, content_of
+from veilmq.broker.messages import Copy, Parcel, content_of
 from veilmq.broker.queues import Queues
 from veilmq.broker.retained import Replay
 

@@ -3,15 +3,16 @@
 from collections.abc import Callable
 from functools import partial
 
+from veilmq.broker.dispatcher import Post
 from veilmq.broker.journal import Journal, Released, Subscribed, Unsubscribed, when_durable
-from veilmq.broker.post import Post
 from veilmq.broker.queues import Queues
 from veilmq.broker.retained import RetainedIsFull
 from veilmq.broker.session import Session, Subscription
 from veilmq.broker.sessions import Sessions
+from veilmq.errors import Refusal
+from veilmq.limits import Limits
 from veilmq.mqtt import packets
-from veilmq.mqtt.codes import Reason, Refusal, fitting
-from veilmq.mqtt.limits import Limits
+from veilmq.mqtt.codes import Reason, fitting
 from veilmq.mqtt.packets import MAX_PACKET_ID, Packet, Puback, Publish, Pubrec
 from veilmq.mqtt.ports import Clock, Deliver, Downstream, Incidents
 from veilmq.mqtt.properties import NO_PROPERTIES

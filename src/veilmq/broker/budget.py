@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Final
 
-from veilmq.broker.parcels import COPY_OVERHEAD, Parcel
-from veilmq.mqtt.limits import MIB, Limits
+from veilmq.broker.messages import COPY_OVERHEAD, Parcel
+from veilmq.limits import MIB, Limits
 
 PAGE_OUT_BYTES: Final = 16 * MIB
 PAGE_OUT_BYTES_PER_QUEUE: Final = 8192

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 from msgspec import Struct
 
-from veilmq.mqtt.codes import Refusal
+from veilmq.errors import Refusal
 
 
 class _Row(Struct, array_like=True, gc=False):

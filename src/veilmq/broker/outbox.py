@@ -8,8 +8,8 @@ from typing import Final
 from veilmq.broker.backlog import Backlog
 from veilmq.broker.budget import MAX_IN_FLIGHT_BYTES
 from veilmq.broker.journal import Progressed, Published, when_durable
+from veilmq.broker.messages import Copy, Parcel, content_of
 from veilmq.broker.pacer import SLICE_SECONDS
-from veilmq.broker.parcels import Copy, Parcel, content_of
 from veilmq.broker.queues import Queues
 from veilmq.broker.retained import Replay
 from veilmq.mqtt.codes import FAILURE, Reason

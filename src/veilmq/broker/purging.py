@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 from veilmq.broker.broker import Broker
 from veilmq.broker.journal import Content, Published, Unsubscribed
-from veilmq.broker.parcels import Parcel
+from veilmq.broker.messages import Parcel
 from veilmq.broker.session import Session
 from veilmq.mqtt.packets import Publish
 

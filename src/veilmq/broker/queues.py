@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from veilmq.broker.budget import Budget
 from veilmq.broker.journal import Journal
 from veilmq.broker.pacer import Pacer
-from veilmq.mqtt.limits import MIB, Limits
+from veilmq.limits import MIB, Limits
 from veilmq.mqtt.ports import Clock, Incidents
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from typing import Any
 from veilmq.broker import journal
 from veilmq.broker.backlog import Backlog
 from veilmq.broker.broker import Broker
-from veilmq.broker.parcels import Copy, Parcel, message_of
+from veilmq.broker.messages import Copy, Parcel, message_of
 from veilmq.broker.session import Subscription
 from veilmq.mqtt.packets import MAX_PACKET_ID, Options
 

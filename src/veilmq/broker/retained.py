@@ -6,10 +6,10 @@ from itertools import islice
 from math import inf
 from typing import Final
 
+from veilmq.broker.messages import Copy, Parcel
 from veilmq.broker.pacer import Pacer
-from veilmq.broker.parcels import Copy, Parcel
-from veilmq.mqtt.codes import Refusal
-from veilmq.mqtt.limits import MIB, Limits
+from veilmq.errors import Refusal
+from veilmq.limits import MIB, Limits
 from veilmq.mqtt.tree import FilterTree
 
 PURGE_INTERVAL = 10

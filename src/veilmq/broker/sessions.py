@@ -3,10 +3,10 @@
 from dataclasses import replace
 from functools import partial
 
+from veilmq.broker.dispatcher import Post
 from veilmq.broker.journal import SessionEnded, SessionSaved
+from veilmq.broker.messages import Copy, content_of
 from veilmq.broker.outbox import Outbox
-from veilmq.broker.parcels import Copy, content_of
-from veilmq.broker.post import Post
 from veilmq.broker.queues import Queues
 from veilmq.broker.session import Session
 from veilmq.mqtt.packets import NEVER_EXPIRES, Connect

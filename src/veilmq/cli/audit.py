@@ -120,8 +120,8 @@ def _verified(kept: list[Any], store: str | None, data: Path | None) -> "Verifie
     from msgspec import to_builtins
 
     from veilmq.audit import verify as walk
-    from veilmq.server.config import load_settings
-    from veilmq.server.stores import shared_store
+    from veilmq.config.loading import load_settings
+    from veilmq.store.opening import shared_store
     from veilmq.store.sqlite import SqliteDatabase
 
     folder, url = data_folder(data), load_settings(None, {"store": store}).store

@@ -38,7 +38,7 @@ def serve(
         http_port: The port of the admin API, and of the authority without TLS. Default: 8380.
         config: A TOML file of settings. VEILMQ_* variables win over it, and flags over both.
     """
-    from veilmq.server.config import load_settings
+    from veilmq.config.loading import load_settings
 
     settings = load_settings(config, {"http_port": http_port, "data": data})
 

@@ -26,7 +26,7 @@ from veilmq.errors import Unreachable, VeilmqError
 
 if TYPE_CHECKING:
     from veilmq.blind import BlindAuthority
-    from veilmq.blind.ledger import Ledger
+    from veilmq.blind.authority_state import Ledger
 
 blind = App(name="blind", help="Say who may read by attributes that the gateway never learns.")
 event_type = App(name="type", help="Tie a policy and attributes to a subtree of topics.")
@@ -157,7 +157,7 @@ def revoke(name: Name, member: str, /, *, target: Target | None = None) -> None:
 def list_members(name: Name, /, *, as_json: Json = False) -> None:
     """Show who has which attributes."""
     from veilmq.blind.authority import readers
-    from veilmq.consent.dates import written
+    from veilmq.dates import written
 
     rows = [asdict(one) for one in readers(_ledger(name))]
     for row in [] if as_json else rows:
@@ -322,7 +322,7 @@ def _spelt(values: dict[str, Any]) -> str:
 
 
 def _ledger(name: Path) -> "Ledger":
-    from veilmq.blind.ledger import Ledger
+    from veilmq.blind.authority_state import Ledger
 
     return Ledger.load(file_of(name, ".authority"))
 

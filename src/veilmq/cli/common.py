@@ -35,7 +35,7 @@ def data_folder(flag: Path | None) -> DataFolder:
     if flag or os.environ.get("VEILMQ_DATA"):
         return DataFolder((flag or Path(os.environ["VEILMQ_DATA"])).expanduser())
     if os.environ.get("VEILMQ_CONFIG"):
-        from veilmq.server.config import load_settings
+        from veilmq.config.loading import load_settings
 
         return DataFolder(load_settings(None, {}).data)
     return DataFolder(default_path())

@@ -56,7 +56,7 @@ def serve(
         purpose: What it declares to a veilmq gateway.
     """
     from veilmq.address import Address
-    from veilmq.client.batches import dialler
+    from veilmq.client.batch.connection import dialler
     from veilmq.geo.service import Access, Service
     from veilmq.geo.state import Settings
 

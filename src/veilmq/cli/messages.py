@@ -68,7 +68,7 @@ class Target:
     def login(self) -> tuple[str, dict[str, Any]]:
         """The broker's URL, and a client's keyword arguments."""
         from veilmq.address import split_login
-        from veilmq.server.tls import client_context
+        from veilmq.transport.tls_contexts import client_context
 
         url, username, password = split_login(self.broker or data_folder(self.data).running_server().mqtt)
         username, password = self.user or username, self._password() or password

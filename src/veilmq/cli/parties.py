@@ -16,7 +16,7 @@ from veilmq.cli.messages import Target, until_stopped
 from veilmq.errors import SettingsError, VeilmqError
 
 if TYPE_CHECKING:
-    from veilmq.client.steward import Steward
+    from veilmq.client.batch.key_authority import Steward
 
 Purpose = Annotated[str | None, Parameter(help="What it declares to a veilmq gateway.")]
 RotateEvery = Annotated[float, Parameter(validator=Number(gte=1), help="Seconds between changes of keys.")]

@@ -171,7 +171,7 @@ def announce(name: Name, /, *, target: Target | None = None) -> None:
 def list_members(name: Name, /, *, as_json: Json = False) -> None:
     """Show who may read what."""
     from veilmq.sealed.authority import holders
-    from veilmq.sealed.ledger import Ledger
+    from veilmq.sealed.authority_state import Ledger
 
     rows = [asdict(holder) for holder in holders(Ledger.load(file_of(name, ".authority")))]
     for row in [] if as_json else rows:

@@ -31,7 +31,7 @@ def serve(
         observe: Judge and count purposes, consent and views, but enforce none of them.
         log_format: text, or json.
     """
-    from veilmq.server.config import load_settings
+    from veilmq.config.loading import load_settings
 
     settings = load_settings(
         config,

@@ -6,7 +6,7 @@ from cyclopts import App
 
 from veilmq.cli.admin import call
 from veilmq.cli.common import Data, Json, print_json, print_list, visible
-from veilmq.durations import presence
+from veilmq.dates import presence
 
 session = App(name="session", help="See what waits for each reader, and end a session that nobody needs.")
 

@@ -27,9 +27,9 @@ def copy(
         to: The database, as postgresql://…. Default: the setting `store`.
         config: A TOML file of settings.
     """
-    from veilmq.server.config import load_settings
-    from veilmq.server.stores import shared_store, tie
+    from veilmq.config.loading import load_settings
     from veilmq.store import backup, copying
+    from veilmq.store.opening import shared_store, tie
     from veilmq.store.sqlite import SqliteDatabase
 
     settings = load_settings(config, {"store": to, "data": data})

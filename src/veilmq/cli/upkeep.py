@@ -20,9 +20,9 @@ def doctor(
         upstream: The broker to probe. Default: the one in the settings, or else the running server's.
         config: A TOML file of settings.
     """
+    from veilmq.config.loading import load_settings
     from veilmq.doctor.checks import examine
-    from veilmq.server.config import load_settings
-    from veilmq.server.upstream import UpstreamAccess
+    from veilmq.upstream.access import UpstreamAccess
 
     settings = load_settings(config, {"upstream": upstream, "data": data})
     if access := UpstreamAccess.of(settings):
@@ -66,7 +66,7 @@ def restore(file: Path, /, *, replace: bool = False, data: Data = None) -> None:
         replace: Replace the folder's data. Its later refusals, erasures, revocations, templates, bindings
             and views are carried over, and its audit is kept.
     """
-    from veilmq.server import restoring
+    from veilmq.admin.restore import restoring
 
     folder = data_folder(data)
     folder.check_has_own_store("choose another --data")

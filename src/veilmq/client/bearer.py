@@ -9,7 +9,7 @@ from veilmq.client.keyring import Keyring
 from veilmq.client.paho import Paho
 from veilmq.client.requests import Request, make_properties
 from veilmq.client.tokens import PUBLISH
-from veilmq.policy.syntax import TOKEN_PROPERTY, Syntax
+from veilmq.policy.wire.syntax import TOKEN_PROPERTY, Syntax
 
 SPARE_BYTES = 64
 """For each token: its property's name and lengths, and a renewed one that is a little longer."""

@@ -16,15 +16,15 @@ from veilmq.client.login import Login
 from veilmq.client.paho import Paho
 from veilmq.client.requests import Request, make_properties
 from veilmq.client.tokens import PUBLISH, SUBSCRIBE
-from veilmq.errors import Refused, Unreachable, VeilmqError
-from veilmq.mqtt.codes import Reason, Refusal, Version
+from veilmq.errors import Refusal, Refused, Unreachable, VeilmqError
+from veilmq.mqtt.codes import Reason, Version
 from veilmq.mqtt.encode import encode
 from veilmq.mqtt.packets import Publish
 from veilmq.mqtt.topics import check_filter, check_topic, split_share
 from veilmq.mqtt.wire import MAX_STRING
-from veilmq.policy.purposes import check_purpose, check_purposes
-from veilmq.policy.reservations import Purposes
-from veilmq.policy.syntax import PURPOSE_PROPERTY, PURPOSES_PROPERTY, Syntax
+from veilmq.policy.purposes.paths import check_purpose, check_purposes
+from veilmq.policy.purposes.reservations import Purposes
+from veilmq.policy.wire.syntax import PURPOSE_PROPERTY, PURPOSES_PROPERTY, Syntax
 
 PurposeList = str | Iterable[str]
 

@@ -26,8 +26,8 @@ from veilmq.client.requests import Request, refusal_in, settle
 from veilmq.errors import Refused, Unreachable, VeilmqError
 from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.wire import MAX_VARINT
-from veilmq.policy.accounts import TOKEN_REVOKED
-from veilmq.policy.syntax import SYNTAX_PROPERTY, Syntax
+from veilmq.policy.access.accounts import TOKEN_REVOKED
+from veilmq.policy.wire.syntax import SYNTAX_PROPERTY, Syntax
 
 UNREAD_WINDOW = 100
 """QoS 1 and 2 messages that the server may send ahead of the reader."""

@@ -12,7 +12,7 @@ from veilmq.client.keyring import Keyring
 from veilmq.client.paho import Paho
 from veilmq.client.requests import make_properties
 from veilmq.errors import VeilmqError
-from veilmq.policy.syntax import SYNTAX_PROPERTY, SYNTAX_VERSION, TOKEN_PROPERTY
+from veilmq.policy.wire.syntax import SYNTAX_PROPERTY, SYNTAX_VERSION, TOKEN_PROPERTY
 
 
 @dataclass(frozen=True, slots=True)

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 from veilmq.errors import SettingsError
 from veilmq.mqtt.wire import MAX_STRING
-from veilmq.policy.accounts import looks_like_token
+from veilmq.policy.access.accounts import looks_like_token
 
 PUBLISH, SUBSCRIBE = "PUBLISH", "SUBSCRIBE"
 ASSUMED_LIFETIME = 600

@@ -11,7 +11,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from veilmq.address import Address, split_login
-from veilmq.client.batches import dialler
+from veilmq.client.batch.connection import dialler
 from veilmq.client.blocking import PurposeClient
 from veilmq.demo.stage import Checks, throwaway_server
 from veilmq.errors import Unreachable

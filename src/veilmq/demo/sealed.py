@@ -7,8 +7,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from veilmq.address import split_login
+from veilmq.client.batch.route import LoginOptions
 from veilmq.client.blocking import PurposeClient
-from veilmq.client.route import LoginOptions
 from veilmq.demo.stage import Checks, throwaway_server
 from veilmq.errors import Refused
 from veilmq.sealed import Gap, Key, SealedAuthority, SealedPublisher, SealedSubscriber, Stream

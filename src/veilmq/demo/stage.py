@@ -7,10 +7,10 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from veilmq.client.blocking import PurposeClient
+from veilmq.config.settings import Settings
 from veilmq.errors import VeilmqError
 from veilmq.server.app import Server
 from veilmq.server.background import running
-from veilmq.server.settings import Settings
 
 END = "demo/end"
 """An open topic. A reader who has this message will get none that was sent before it."""

@@ -6,14 +6,14 @@ from typing import Literal
 
 from veilmq.address import is_loopback
 from veilmq.doctor import queues, quirks
-from veilmq.doctor.probe import Declined, Failed, Probe
 from veilmq.doctor.trial import STAMP, STAMP_KEY, Trial, new_name
-from veilmq.gate.offer import Offer
-from veilmq.mqtt.limits import Limits
+from veilmq.gate.capabilities import Offer
+from veilmq.limits import Limits
 from veilmq.mqtt.packets import Connect, Publish
 from veilmq.mqtt.properties import Properties
-from veilmq.policy.stamper import Stamper
-from veilmq.server.upstream import UpstreamAccess
+from veilmq.policy.wire.stamp_signing import Stamper
+from veilmq.upstream.access import UpstreamAccess
+from veilmq.upstream.probe import Declined, Failed, Probe
 
 Status = Literal["ok", "warning", "failed"]
 

@@ -2,10 +2,10 @@
 
 from contextlib import suppress
 
-from veilmq.doctor.probe import Declined, Silence
 from veilmq.doctor.trial import Trial
 from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.packets import Puback, Publish
+from veilmq.upstream.probe import Declined, Silence
 
 MESSAGES = 2500
 """Well past the 1,000 that Mosquitto, HiveMQ and EMQX each keep by default."""

@@ -1,9 +1,9 @@
 """Checks for what a broker may do differently without saying so in its CONNACK. RabbitMQ does all of it."""
 
-from veilmq.doctor.probe import Failed, Probe, Silence
 from veilmq.doctor.trial import Trial
 from veilmq.mqtt.packets import NEVER_EXPIRES, Connect, Publish
-from veilmq.server.dialect import Dialect
+from veilmq.upstream.dialect import Dialect
+from veilmq.upstream.probe import Failed, Probe, Silence
 
 RESENDS = 25
 """A few more than the 20 that a quorum queue allows by default."""

@@ -3,14 +3,14 @@
 import secrets
 from contextlib import ExitStack, suppress
 
-from veilmq.doctor.probe import Failed, Probe
 from veilmq.mqtt.packets import Connect, Publish
 from veilmq.mqtt.properties import Properties
-from veilmq.policy.stamper import Stamper
-from veilmq.policy.stamps import Stamp
-from veilmq.policy.terms import OPEN_TERMS
-from veilmq.server.dialect import Dialect
-from veilmq.server.upstream import UpstreamAccess
+from veilmq.policy.purposes.terms import OPEN_TERMS
+from veilmq.policy.wire.stamp_signing import Stamper
+from veilmq.policy.wire.stamps import Stamp
+from veilmq.upstream.access import UpstreamAccess
+from veilmq.upstream.dialect import Dialect
+from veilmq.upstream.probe import Failed, Probe
 
 STAMP = Stamp("doctor", OPEN_TERMS, None, 0)
 STAMP_KEY = b""

@@ -3,19 +3,20 @@
 from collections.abc import Callable, Sequence
 from math import inf
 
+from veilmq.errors import Refusal, quoted
+from veilmq.gate.connections import Review
 from veilmq.gate.context import Services
-from veilmq.gate.records import Session
-from veilmq.gate.roster import Review
-from veilmq.gate.stamping import read_narrowing, stamp
+from veilmq.gate.inbound.stamping import read_narrowing, stamp
 from veilmq.gate.tokens import hold, verified
-from veilmq.gate.turns import Steps
-from veilmq.mqtt.codes import Reason, Refusal, Violation, quoted
+from veilmq.mqtt.codes import Reason, Violation
 from veilmq.mqtt.packets import Connect, Publish
 from veilmq.mqtt.ports import Timer
 from veilmq.mqtt.properties import Properties, user_values
-from veilmq.policy.accounts import Grant
-from veilmq.policy.principals import Method, Principal
-from veilmq.policy.syntax import SYSTEM_PROPERTY, TOKEN_PROPERTY
+from veilmq.policy.access.accounts import Grant
+from veilmq.policy.access.principals import Method, Principal
+from veilmq.policy.wire.syntax import SYSTEM_PROPERTY, TOKEN_PROPERTY
+from veilmq.sessions.model import Session
+from veilmq.steps import Steps
 
 LONGEST_SLEEP = 60
 """Timers run on the steady clock and tokens on the system's, which may be set in between."""

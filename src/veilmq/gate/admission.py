@@ -3,17 +3,18 @@
 import secrets
 from dataclasses import replace
 
+from veilmq.errors import Refusal
+from veilmq.gate.capabilities import Offer
 from veilmq.gate.client import Client
 from veilmq.gate.context import Services
-from veilmq.gate.offer import Offer
 from veilmq.gate.tokens import hold, verified
-from veilmq.gate.turns import Steps
-from veilmq.mqtt.codes import Reason, Refusal, Version
+from veilmq.mqtt.codes import Reason, Version
 from veilmq.mqtt.packets import MAX_PACKET_ID, NEVER_EXPIRES, Connack, Connect
 from veilmq.mqtt.properties import Properties, user_values
-from veilmq.policy.accounts import ANONYMOUS, looks_like_token
-from veilmq.policy.principals import Method, Principal
-from veilmq.policy.syntax import SYNTAX_PROPERTY, SYNTAX_VERSION, SYSTEM_PROPERTY, TOKEN_PROPERTY
+from veilmq.policy.access.accounts import ANONYMOUS, looks_like_token
+from veilmq.policy.access.principals import Method, Principal
+from veilmq.policy.wire.syntax import SYNTAX_PROPERTY, SYNTAX_VERSION, SYSTEM_PROPERTY, TOKEN_PROPERTY
+from veilmq.steps import Steps
 
 OLDER_CLIENTS_WINDOW = 32
 """The Receive Maximum of a client that cannot state one."""

@@ -4,29 +4,30 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Protocol
 
+from veilmq.gate.capabilities import Offer
 from veilmq.gate.client import Client
-from veilmq.gate.doorway import Doorway
-from veilmq.gate.held import Held
+from veilmq.gate.connect_throttle import Doorway
+from veilmq.gate.connections import Roster
 from veilmq.gate.lease import Lease
 from veilmq.gate.link import Link
-from veilmq.gate.offer import Offer
-from veilmq.gate.pacer import Pacer
-from veilmq.gate.records import Session, Store
-from veilmq.gate.roster import Roster
-from veilmq.gate.sessions import Sessions
-from veilmq.gate.turns import Steps, Turns, wait
+from veilmq.gate.outbound.held import Held
+from veilmq.gate.outbound.pacer import Pacer
+from veilmq.gate.sequencer import Turns
+from veilmq.limits import Limits
 from veilmq.mqtt.encode import LastFrame
-from veilmq.mqtt.limits import Limits
 from veilmq.mqtt.ports import AnyBroker, Clock, Incidents
-from veilmq.policy.accounts import Grant
-from veilmq.policy.blinding import PutCharter, PutDossiers
+from veilmq.policy.access.accounts import Grant
+from veilmq.policy.access.directory import DirectoryChange, RemoveAccount
+from veilmq.policy.access.principals import Principal
+from veilmq.policy.blinded.rules import PutCharter, PutDossiers
 from veilmq.policy.changes import Clear, PolicyChange
-from veilmq.policy.commands import Parser
-from veilmq.policy.directory import DirectoryChange, RemoveAccount
+from veilmq.policy.consent.subject_changes import BeginErasure, PutTombstones
 from veilmq.policy.engine import Policy
 from veilmq.policy.outcomes import Tally
-from veilmq.policy.principals import Principal
-from veilmq.policy.subject_changes import BeginErasure, PutTombstones
+from veilmq.policy.wire.commands import Parser
+from veilmq.sessions.local import Sessions
+from veilmq.sessions.model import Session, Store
+from veilmq.steps import Steps, wait
 
 
 class Authenticator(Protocol):

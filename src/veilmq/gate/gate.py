@@ -4,26 +4,28 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+from veilmq.errors import MqttError, Refusal
 from veilmq.gate import admission
 from veilmq.gate.access import Access
+from veilmq.gate.capabilities import Offer
 from veilmq.gate.client import Client, Transport
 from veilmq.gate.context import Context, Services
-from veilmq.gate.deliveries import Deliveries
+from veilmq.gate.inbound.inflight import Receipts
+from veilmq.gate.inbound.publishes import Publishes
+from veilmq.gate.inbound.will import settle_will
 from veilmq.gate.lease import LAPSED
 from veilmq.gate.link import Link
-from veilmq.gate.offer import Offer
-from veilmq.gate.publishes import Publishes
-from veilmq.gate.receipts import Receipts
-from veilmq.gate.records import Session
+from veilmq.gate.outbound.deliveries import Deliveries
+from veilmq.gate.sequencer import Turns
 from veilmq.gate.subscriptions import Subscriptions
-from veilmq.gate.turns import Done, Steps, Turns, wait
 from veilmq.gate.watchdog import Watchdog
-from veilmq.gate.will import settle_will
 from veilmq.mqtt import packets
-from veilmq.mqtt.codes import MqttError, Reason, Refusal, Violation, describe, fitting, protocol_error
+from veilmq.mqtt.codes import Reason, Violation, describe, fitting, protocol_error
 from veilmq.mqtt.packets import Ack, Connack, Connect, Disconnect, Packet, Publish
 from veilmq.mqtt.properties import without
 from veilmq.mqtt.stream import Decoder
+from veilmq.sessions.model import Session
+from veilmq.steps import Done, Steps, wait
 
 MAX_BACKLOG = 256 << 10
 """Bytes of a client's packets that may wait their turn, or of replies that it has not read."""

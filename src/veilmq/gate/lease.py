@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from math import inf
 
-from veilmq.gate.turns import Done
+from veilmq.steps import Done
 
 LAPSED = "this gateway is out of touch with its store: try again, or through another"
 

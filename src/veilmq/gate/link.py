@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Sequence
 
-from veilmq.gate.turns import Done, Steps, wait
 from veilmq.mqtt.packets import Connack, Connect, Suback, Subscribe, Unsuback, Unsubscribe
 from veilmq.mqtt.ports import Upstream
+from veilmq.steps import Done, Steps, wait
 
 Answer = Connack | Suback | Unsuback
 _NO_PACKET_ID = 0

@@ -5,20 +5,10 @@ import json
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 
+from veilmq.errors import Refusal
 from veilmq.gate.access import Access
 from veilmq.gate.context import Context
-from veilmq.gate.records import Subscription
-from veilmq.gate.turns import Done, Steps, wait
-from veilmq.mqtt.codes import (
-    FAILURE,
-    Reason,
-    Refusal,
-    Violation,
-    describe,
-    fitting,
-    malformed,
-    protocol_error,
-)
+from veilmq.mqtt.codes import FAILURE, Reason, Violation, describe, fitting, malformed, protocol_error
 from veilmq.mqtt.packets import (
     MAX_PACKET_ID,
     SEND_NO_RETAINED,
@@ -30,10 +20,12 @@ from veilmq.mqtt.packets import (
 )
 from veilmq.mqtt.properties import Properties
 from veilmq.mqtt.topics import has_wildcard, join_share, split_share
-from veilmq.policy.commands import Interest
+from veilmq.policy.access.principals import Principal
 from veilmq.policy.engine import Via
-from veilmq.policy.principals import Principal
-from veilmq.policy.syntax import PURPOSE_PROPERTY, PURPOSES_PROPERTY, bad_syntax, property_name
+from veilmq.policy.wire.commands import Interest
+from veilmq.policy.wire.syntax import PURPOSE_PROPERTY, PURPOSES_PROPERTY, bad_syntax, property_name
+from veilmq.sessions.model import Subscription
+from veilmq.steps import Done, Steps, wait
 
 MAX_FILTERS_PER_PACKET = 10_000
 BATCH = 32

@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from math import inf
 
+from veilmq.errors import Refusal, quoted
 from veilmq.gate.context import Services
-from veilmq.gate.turns import Steps
-from veilmq.mqtt.codes import Reason, Refusal, quoted
-from veilmq.mqtt.limits import Limits
-from veilmq.policy.accounts import Grant
-from veilmq.policy.principals import Principal
+from veilmq.limits import Limits
+from veilmq.mqtt.codes import Reason
+from veilmq.policy.access.accounts import Grant
+from veilmq.policy.access.principals import Principal
+from veilmq.steps import Steps
 
 
 def verified(services: Services, tokens: Sequence[str], system_names: Sequence[str]) -> Steps[list[Grant]]:

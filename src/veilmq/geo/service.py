@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from threading import Event
 
-from veilmq.client.batches import BatchConnection
+from veilmq.client.batch.connection import BatchConnection
 from veilmq.errors import Refused, Unreachable, Unwritable
 from veilmq.geo import wire
 from veilmq.geo.backend import Backend, Message
@@ -17,9 +17,9 @@ from veilmq.geo.state import Settings
 from veilmq.geo.store import Store, opened
 from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.packets import Connect, Options, Publish
-from veilmq.policy.accounts import ANONYMOUS
-from veilmq.policy.notices import notice_topic
-from veilmq.policy.syntax import PURPOSE_PROPERTY
+from veilmq.policy.access.accounts import ANONYMOUS
+from veilmq.policy.wire.notices import notice_topic
+from veilmq.policy.wire.syntax import PURPOSE_PROPERTY
 
 PURPOSE = "location"
 BATCH = 2000

@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from veilmq.errors import quoted
 from veilmq.identity.envelope import invalid
-from veilmq.mqtt.codes import quoted
-from veilmq.policy.rights import Rights
-from veilmq.policy.scopes import Rule
+from veilmq.policy.access.rights import Rights
+from veilmq.policy.access.scopes import Rule
 
 _EXACT = "eq "
 _RULE_FIELDS = {"permission", "action", "topic", "qos", "retain"}

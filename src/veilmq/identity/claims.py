@@ -9,13 +9,21 @@ from urllib.parse import urlsplit
 from msgspec.structs import replace
 
 from veilmq.address import is_loopback
+from veilmq.errors import Refusal, quoted
 from veilmq.identity.acl import read_acl
 from veilmq.identity.envelope import Envelope, invalid
-from veilmq.mqtt.codes import Refusal, quoted
-from veilmq.mqtt.limits import Limits
-from veilmq.policy.accounts import OWN_ISSUER, Grant, Issuer, Key, check_name, check_user_name, principal_name
-from veilmq.policy.rights import NO_RIGHTS, Rights
-from veilmq.policy.timekeeping import TOLERANCE
+from veilmq.limits import Limits
+from veilmq.policy.access.accounts import (
+    OWN_ISSUER,
+    Grant,
+    Issuer,
+    Key,
+    check_name,
+    check_user_name,
+    principal_name,
+)
+from veilmq.policy.access.rights import NO_RIGHTS, Rights
+from veilmq.timekeeping import TOLERANCE
 
 DEFAULT_AUDIENCE = "veilmq"
 CLOCK_SKEW = 3

@@ -13,8 +13,9 @@ from joserfc.jwk import Key as JoseKey
 from joserfc.jwk import RSAKey, import_key
 from joserfc.util import urlsafe_b64decode
 
-from veilmq.mqtt.codes import Reason, Refusal, quoted
-from veilmq.policy.accounts import Issuer, Key
+from veilmq.errors import Refusal, quoted
+from veilmq.mqtt.codes import Reason
+from veilmq.policy.access.accounts import Issuer, Key
 
 _ENCRYPTION = {"alg": "RSA-OAEP-256", "enc": "A256CBC-HS512"}
 _KEY_SOURCES = ("jku", "jwk", "x5u", "x5c")

@@ -8,13 +8,13 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from veilmq.errors import Unreachable, VeilmqError
+from veilmq.errors import NotFound, Refusal, Unreachable, VeilmqError, quoted, refused
 from veilmq.fetching import check_url, fetch
 from veilmq.identity.keys import MAX_KEY_TEXT, read_keys
 from veilmq.identity.users import Confirm, Lock
-from veilmq.mqtt.codes import NotFound, Reason, Refusal, quoted, refused
-from veilmq.policy.accounts import OWN_ISSUER, Issuer, Key, check_name
-from veilmq.policy.directory import Directory, PutIssuer, RemoveIssuer
+from veilmq.mqtt.codes import Reason
+from veilmq.policy.access.accounts import OWN_ISSUER, Issuer, Key, check_name
+from veilmq.policy.access.directory import Directory, PutIssuer, RemoveIssuer
 
 MAX_ISSUERS = 256
 REFRESH_SECONDS = 3600

@@ -14,8 +14,8 @@ from joserfc.errors import JoseError
 from joserfc.jwk import ECKey, OKPKey, RSAKey, import_key
 from joserfc.util import base64_to_int
 
-from veilmq.mqtt.codes import quoted, refused
-from veilmq.policy.accounts import Issuer, Key
+from veilmq.errors import quoted, refused
+from veilmq.policy.access.accounts import Issuer, Key
 
 MAX_KEY_TEXT = 256 << 10
 MAX_KEYS = 32

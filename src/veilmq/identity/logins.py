@@ -6,12 +6,13 @@ import hmac
 import secrets
 from collections.abc import Awaitable, Callable
 
+from veilmq.errors import Refusal
 from veilmq.identity import passwords
 from veilmq.identity.throttle import Throttle
 from veilmq.identity.workers import Workers
-from veilmq.mqtt.codes import Reason, Refusal
-from veilmq.policy.accounts import MAX_NAME_LENGTH, Password
-from veilmq.policy.directory import Directory
+from veilmq.mqtt.codes import Reason
+from veilmq.policy.access.accounts import MAX_NAME_LENGTH, Password
+from veilmq.policy.access.directory import Directory
 
 MAX_WAITING = 20_000
 

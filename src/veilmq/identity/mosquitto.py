@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from veilmq.errors import Refusal, quoted, refused
 from veilmq.identity import passwords
-from veilmq.mqtt.codes import Refusal, quoted, refused
-from veilmq.mqtt.limits import Limits
+from veilmq.limits import Limits
 from veilmq.mqtt.topics import intersection
-from veilmq.policy.accounts import ANONYMOUS, Account, Password, Status, check_user_name
-from veilmq.policy.rights import NO_RIGHTS, Rights, check_right
+from veilmq.policy.access.accounts import ANONYMOUS, Account, Password, Status, check_user_name
+from veilmq.policy.access.rights import NO_RIGHTS, Rights, check_right
 
 MAX_NAMED = 100
 

@@ -8,7 +8,7 @@ from base64 import b64decode
 from argon2 import PasswordHasher, extract_parameters
 from argon2.exceptions import VerificationError
 
-from veilmq.policy.accounts import Password
+from veilmq.policy.access.accounts import Password
 
 MAX_PASSWORD_BYTES = 1024
 MAX_ITERATIONS = 1_000_000

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from veilmq.identity.claims import Audience
 from veilmq.identity.issuers import Issuers
 from veilmq.identity.logins import Logins
-from veilmq.identity.mint import Mint
+from veilmq.identity.token_issuer import Mint
 from veilmq.identity.users import Users
 from veilmq.identity.verifier import Verifier
-from veilmq.policy.directory import Directory
+from veilmq.policy.access.directory import Directory
 
 
 @dataclass(frozen=True, slots=True)

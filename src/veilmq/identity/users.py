@@ -7,12 +7,12 @@ from typing import Any
 
 from msgspec.structs import replace
 
+from veilmq.errors import NotFound, Refusal, quoted, refused
 from veilmq.identity import passwords
 from veilmq.identity.mosquitto import MosquittoFiles
 from veilmq.identity.workers import Workers
-from veilmq.mqtt.codes import NotFound, Refusal, quoted, refused
-from veilmq.mqtt.limits import Limits
-from veilmq.policy.accounts import (
+from veilmq.limits import Limits
+from veilmq.policy.access.accounts import (
     ANONYMOUS,
     Account,
     Password,
@@ -23,8 +23,8 @@ from veilmq.policy.accounts import (
     looks_like_token,
     principal_name,
 )
-from veilmq.policy.directory import Directory, DirectoryChange, PutAccounts, RemoveAccount
-from veilmq.policy.rights import Rights
+from veilmq.policy.access.directory import Directory, DirectoryChange, PutAccounts, RemoveAccount
+from veilmq.policy.access.rights import Rights
 
 Confirm = Callable[[DirectoryChange], Awaitable[None]]
 """Returns once the change is on disk and in force."""

@@ -6,13 +6,13 @@ from collections.abc import Callable
 
 from joserfc.jwk import RSAKey
 
+from veilmq.errors import quoted
 from veilmq.identity.claims import Audience
 from veilmq.identity.envelope import Envelope, UnknownKey, invalid
 from veilmq.identity.issuers import Issuers
 from veilmq.identity.workers import Workers
-from veilmq.mqtt.codes import quoted
-from veilmq.policy.accounts import OWN_ISSUER, Grant, Issuer
-from veilmq.policy.directory import Directory
+from veilmq.policy.access.accounts import OWN_ISSUER, Grant, Issuer
+from veilmq.policy.access.directory import Directory
 
 MAX_REMEMBERED = 32 << 20
 """In bytes of the tokens, which is about what their grants weigh."""

@@ -3,6 +3,8 @@
 from enum import IntEnum
 from typing import Final
 
+from veilmq.errors import MqttError
+
 
 class Version(IntEnum):
     V3_1 = 3
@@ -85,32 +87,8 @@ OLD_CONNACK_CODES: dict[int, int] = {
 }
 
 
-class MqttError(Exception):
-    def __init__(self, code: int, text: str) -> None:
-        super().__init__(text)
-        self.code = code
-        self.text = text
-        self.parts = code, text
-
-
 class Violation(MqttError):
     """The peer broke the protocol, and its connection must end."""
-
-
-class Refusal(MqttError):
-    """One request is turned down, whole. The connection can go on."""
-
-
-class NotFound(Refusal):
-    """What the request names is not there."""
-
-    def __init__(self, text: str) -> None:
-        super().__init__(Reason.IMPLEMENTATION_SPECIFIC_ERROR, text)
-
-
-def refused(text: str) -> Refusal:
-    """For a cause that MQTT has no code for."""
-    return Refusal(Reason.IMPLEMENTATION_SPECIFIC_ERROR, text)
 
 
 def malformed(text: str) -> Violation:
@@ -134,8 +112,3 @@ def fitting(code: int, packet: str) -> int:
 
 def describe(code: int) -> str:
     return Reason(code).name.lower().replace("_", " ")
-
-
-def quoted(text: str, longest: int = 80) -> str:
-    """Users' text as it goes into a message: short, and with control characters escaped."""
-    return repr(text if len(text) <= longest else text[:longest] + "...")

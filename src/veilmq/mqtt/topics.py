@@ -1,6 +1,7 @@
 """Topic filters as sets of topics. A topic is simply a filter with no wildcard."""
 
-from veilmq.mqtt.codes import Reason, Refusal, quoted
+from veilmq.errors import Refusal, quoted
+from veilmq.mqtt.codes import Reason
 
 SHARE = "$share/"
 BRIDGE_STATE = "$SYS/broker/connection/+/state"

@@ -3,11 +3,11 @@
 from dataclasses import dataclass, field
 from enum import StrEnum
 
-from veilmq.policy.blinding import BlindChange, Charter, Dossier
-from veilmq.policy.directory import DirectoryChange, DirectoryState
+from veilmq.policy.access.directory import DirectoryChange, DirectoryState
+from veilmq.policy.blinded.rules import BlindChange, Charter, Dossier
+from veilmq.policy.consent.subject_changes import SubjectChange, SubjectsState
 from veilmq.policy.history import ViewRule
-from veilmq.policy.reservations import Reservation
-from veilmq.policy.subject_changes import SubjectChange, SubjectsState
+from veilmq.policy.purposes.reservations import Reservation
 
 BY_AN_ADMIN = ""
 

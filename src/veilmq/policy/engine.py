@@ -3,25 +3,26 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from veilmq.mqtt.codes import Reason, Refusal, quoted
+from veilmq.errors import Refusal, quoted
+from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.packets import Options
 from veilmq.policy import verdicts
-from veilmq.policy.attribution import Attribution
+from veilmq.policy.access.directory import Directory, DirectoryChange, Guests, PutAccounts
+from veilmq.policy.access.principals import Principal, Reading
 from veilmq.policy.changes import Mode, PolicyChange, PolicyState
-from veilmq.policy.directory import Directory, DirectoryChange, Guests, PutAccounts
-from veilmq.policy.minimiser import Minimiser
-from veilmq.policy.notices import notice_topic
+from veilmq.policy.consent.attribution import Attribution
+from veilmq.policy.consent.attribution_cache import Tracer
+from veilmq.policy.consent.subject_changes import BeginErasure, PutTombstones
+from veilmq.policy.consent.subjects import Subject
 from veilmq.policy.outcomes import Others, Outcome, bare
-from veilmq.policy.places import Place
-from veilmq.policy.principals import Principal, Reading
-from veilmq.policy.purposes import covers
+from veilmq.policy.purposes.paths import covers
 from veilmq.policy.revisions import NEVER
 from veilmq.policy.stamping import Stamping
-from veilmq.policy.stamps import Stamp
-from veilmq.policy.subject_changes import BeginErasure, PutTombstones
-from veilmq.policy.subjects import Subject
-from veilmq.policy.tracer import Tracer
+from veilmq.policy.topic_rules import Place
 from veilmq.policy.verdicts import Verdict
+from veilmq.policy.views.minimiser import Minimiser
+from veilmq.policy.wire.notices import notice_topic
+from veilmq.policy.wire.stamps import Stamp
 
 
 @dataclass(frozen=True, slots=True)

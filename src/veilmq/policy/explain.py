@@ -5,20 +5,20 @@ from dataclasses import dataclass
 from shlex import quote
 from typing import NamedTuple
 
-from veilmq.mqtt.codes import Refusal
+from veilmq.errors import Refusal
 from veilmq.mqtt.packets import Options
 from veilmq.policy import verdicts
-from veilmq.policy.accounts import ANONYMOUS
-from veilmq.policy.attribution import Attribution
-from veilmq.policy.catalog import Basis
+from veilmq.policy.access.accounts import ANONYMOUS
+from veilmq.policy.access.principals import Method, Principal
+from veilmq.policy.access.rights import ANY_PURPOSE, Rights
+from veilmq.policy.access.scopes import EVERY_TOPIC
+from veilmq.policy.consent.attribution import Attribution
 from veilmq.policy.engine import Policy, Via
-from veilmq.policy.principals import Method, Principal
-from veilmq.policy.purposes import covers, descendants
-from veilmq.policy.reservations import Reservation
-from veilmq.policy.rights import ANY_PURPOSE, Rights
-from veilmq.policy.scopes import EVERY_TOPIC
+from veilmq.policy.purposes.catalog import Basis
+from veilmq.policy.purposes.paths import covers, descendants
+from veilmq.policy.purposes.reservations import Reservation
 from veilmq.policy.verdicts import Verdict
-from veilmq.policy.views import View
+from veilmq.policy.views.view import View
 
 _BLINDED = "a blinded policy applies: only a reader who proves a key with matching attributes passes"
 

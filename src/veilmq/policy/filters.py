@@ -1,12 +1,21 @@
-"""Checks the topic filter of a rule."""
+"""Checks the topic filter of a rule. Double quotes say that a level is meant exactly as it is written."""
 
 import re
 from collections.abc import Iterator
 
-from veilmq.mqtt.codes import Reason, Refusal, quoted
-from veilmq.mqtt.limits import Limits
+from veilmq.errors import Refusal, quoted
+from veilmq.limits import Limits
+from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.topics import SHARE, check_filter
-from veilmq.policy.quoting import is_quoted, unquoted
+
+
+def is_quoted(part: str) -> bool:
+    return len(part) > 1 and part[0] == part[-1] == '"'
+
+
+def unquoted(path: str, separator: str) -> str:
+    return separator.join(part[1:-1] if is_quoted(part) else part for part in path.split(separator))
+
 
 _SEPARATOR = re.compile("[,;]")
 _BREAK = re.compile(r"[\t\r\n]")

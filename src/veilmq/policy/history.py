@@ -14,7 +14,7 @@ from msgspec.structs import replace
 
 from veilmq.mqtt.tree import FilterTree
 from veilmq.policy.revisions import NEVER, THIS_REVISION, time_of
-from veilmq.policy.views import View
+from veilmq.policy.views.view import View
 
 MAX_REMEMBERED_LEVELS = 4096
 

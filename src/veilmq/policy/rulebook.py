@@ -5,25 +5,32 @@ from functools import lru_cache
 from math import inf
 from typing import assert_never
 
+from veilmq.errors import Refusal, quoted, refused
+from veilmq.limits import Limits
 from veilmq.mqtt.cache import TopicCache
-from veilmq.mqtt.codes import Reason, Refusal, quoted, refused
-from veilmq.mqtt.limits import Limits
+from veilmq.mqtt.codes import Reason
 from veilmq.policy import changes
-from veilmq.policy.attribution import History
-from veilmq.policy.blinding import BlindChange, PutCharter, PutDossiers
+from veilmq.policy.blinded.matcher import Matcher
+from veilmq.policy.blinded.rules import BlindChange, PutCharter, PutDossiers
 from veilmq.policy.changes import BY_AN_ADMIN, Mode, PolicyChange, PolicyState, PurposeChange, PutView
-from veilmq.policy.matcher import Matcher
-from veilmq.policy.notices import NOTICES
-from veilmq.policy.obstacles import Obstacles
-from veilmq.policy.places import Place, steady_period
-from veilmq.policy.reservations import Reservation, Reservations
-from veilmq.policy.subject_changes import BeginErasure, PutBinding, PutTemplate, PutTombstones, SubjectChange
-from veilmq.policy.subjects import Subjects
-from veilmq.policy.templates import SUBJECT
-from veilmq.policy.terms import MAX_SHARED_VALUES
-from veilmq.policy.timekeeping import JumpAwareClock
-from veilmq.policy.unassigned import UnassignedTopics
-from veilmq.policy.view_history import ViewHistory
+from veilmq.policy.consent.attribution import History
+from veilmq.policy.consent.subject_changes import (
+    BeginErasure,
+    PutBinding,
+    PutTemplate,
+    PutTombstones,
+    SubjectChange,
+)
+from veilmq.policy.consent.subjects import Subjects
+from veilmq.policy.consent.templates import SUBJECT
+from veilmq.policy.consent.unassigned import UnassignedTopics
+from veilmq.policy.purposes.reservations import Reservation, Reservations
+from veilmq.policy.purposes.subscribe_check import Obstacles
+from veilmq.policy.purposes.terms import MAX_SHARED_VALUES
+from veilmq.policy.topic_rules import Place, steady_period
+from veilmq.policy.views.history import ViewHistory
+from veilmq.policy.wire.notices import NOTICES
+from veilmq.timekeeping import JumpAwareClock
 
 
 class Rulebook:

@@ -5,12 +5,13 @@ from collections import OrderedDict
 from collections.abc import Callable
 from typing import Final
 
-from veilmq.mqtt.codes import Reason, Refusal, quoted
+from veilmq.errors import Refusal, quoted
+from veilmq.mqtt.codes import Reason
+from veilmq.policy.access.principals import Principal
 from veilmq.policy.changes import PolicyState
-from veilmq.policy.principals import Principal
 from veilmq.policy.revisions import MICROSECONDS
 from veilmq.policy.rulebook import Rulebook
-from veilmq.policy.stamps import Stamp, shared_stamp
+from veilmq.policy.wire.stamps import Stamp, shared_stamp
 
 MAX_UNASSIGNED_TOPICS: Final = 1000
 

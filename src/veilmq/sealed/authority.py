@@ -6,14 +6,14 @@ from contextlib import closing, suppress
 from dataclasses import dataclass
 from typing import Any, Self, Unpack
 
-from veilmq.client.route import LoginOptions
-from veilmq.client.steward import Step, Steward
+from veilmq.client.batch.key_authority import Step, Steward
+from veilmq.client.batch.route import LoginOptions
 from veilmq.crypto import transfer
 from veilmq.crypto.files import AnyPath
 from veilmq.crypto.keys import Key, PublicKey, named_key, publisher_keys
 from veilmq.crypto.records import BadRecord
 from veilmq.mqtt.packets import Options
-from veilmq.sealed.ledger import Ledger
+from veilmq.sealed.authority_state import Ledger
 from veilmq.sealed.modes import Mode, settings_for
 from veilmq.sealed.signals import Beacon
 

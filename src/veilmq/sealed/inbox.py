@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from veilmq.client.state_file import StateFile
+from veilmq.client.batch.state_file import StateFile
 
 _SCHEMA = """
 CREATE TABLE line (place INTEGER PRIMARY KEY AUTOINCREMENT, name, frame);

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Unpack
 
-from veilmq.client.batches import BatchConnection
-from veilmq.client.route import LoginOptions, Route, client_id_for
+from veilmq.client.batch.connection import BatchConnection
+from veilmq.client.batch.route import LoginOptions, Route, client_id_for
 from veilmq.crypto.files import AnyPath
 from veilmq.crypto.keys import Key
 from veilmq.errors import SettingsError

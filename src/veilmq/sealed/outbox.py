@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from veilmq.client.state_file import StateFile
+from veilmq.client.batch.state_file import StateFile
 
 _SCHEMA = """
 CREATE TABLE frames (seq INTEGER PRIMARY KEY, sealed_at, name, frame);

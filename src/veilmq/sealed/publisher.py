@@ -6,9 +6,9 @@ from contextlib import ExitStack, closing, contextmanager
 from threading import Lock
 from typing import Self, Unpack
 
-from veilmq.client.batches import BatchConnection
-from veilmq.client.route import LoginOptions
-from veilmq.client.worker import Worker
+from veilmq.client.batch.connection import BatchConnection
+from veilmq.client.batch.route import LoginOptions
+from veilmq.client.batch.worker import Worker
 from veilmq.crypto.files import AnyPath
 from veilmq.crypto.keys import Key
 from veilmq.errors import Refused, SettingsError, Unreachable, VeilmqError

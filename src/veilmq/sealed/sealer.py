@@ -7,9 +7,9 @@ import msgspec
 from veilmq.crypto.keys import Key
 from veilmq.errors import Refused, SettingsError
 from veilmq.mqtt.codes import Reason
+from veilmq.sealed.authority_state import listed
 from veilmq.sealed.frames import Body, Cipher, Header, Kind
 from veilmq.sealed.grants import Grant
-from veilmq.sealed.ledger import listed
 from veilmq.sealed.modes import MAX_MESSAGE
 from veilmq.sealed.outbox import Outbox
 from veilmq.sealed.rounds import Backlog, Parcel

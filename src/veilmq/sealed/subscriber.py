@@ -8,19 +8,19 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing
 from typing import Self, Unpack
 
-from veilmq.client.batches import BatchConnection
-from veilmq.client.route import LoginOptions
-from veilmq.client.worker import Worker
+from veilmq.client.batch.connection import BatchConnection
+from veilmq.client.batch.route import LoginOptions
+from veilmq.client.batch.worker import Worker
 from veilmq.crypto.files import AnyPath
 from veilmq.crypto.keys import Key
 from veilmq.errors import Refused, SettingsError, Unreachable, VeilmqError
 from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.packets import Publish
 from veilmq.mqtt.topics import contains
+from veilmq.sealed.authority_state import check_reaches
 from veilmq.sealed.collector import Collector
 from veilmq.sealed.inbox import Inbox
 from veilmq.sealed.keychain import Keychain
-from veilmq.sealed.ledger import check_reaches
 from veilmq.sealed.member import Membership
 from veilmq.sealed.opener import Gap, Opener, SealedMessage
 from veilmq.sealed.stream import Stream

@@ -8,32 +8,31 @@ from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any, TypeVar
 
+from veilmq.admin.sessions import SessionAdmin
+from veilmq.config.guests import check_exposure
+from veilmq.config.settings import Settings
 from veilmq.doctor.checks import examine
 from veilmq.folder import Addresses, DataFolder
-from veilmq.gate.screen import Screen
+from veilmq.gate.outbound.queue_filter import Screen
 from veilmq.identity.service import Identity
+from veilmq.journal.embedded import EmbeddedBroker
 from veilmq.policy.engine import Policy
-from veilmq.server import sockets
-from veilmq.server.connection import Connections
 from veilmq.server.core import start_core
-from veilmq.server.embedded import EmbeddedBroker
 from veilmq.server.fences import FenceDesk
-from veilmq.server.guests import check_exposure
 from veilmq.server.http import start_http
-from veilmq.server.listeners import Listener, open_listeners
 from veilmq.server.overview import WORKER_MARK, Watch
 from veilmq.server.privacy import start_privacy
 from veilmq.server.provider import provide_services
-from veilmq.server.session_admin import SessionAdmin
-from veilmq.server.settings import Settings
-from veilmq.server.stores import open_store
-from veilmq.server.upstream import UpstreamAccess
+from veilmq.store.opening import open_store
+from veilmq.transport import sockets
+from veilmq.transport.connection import Connections
+from veilmq.transport.listeners import Listener, open_listeners
+from veilmq.upstream.access import UpstreamAccess
 from veilmq.web.callers import LOCAL_ADMIN, Callers
 from veilmq.web.common import Backend
-from veilmq.web.console.receipts import Receipts
 from veilmq.web.console.sessions import Sessions
-from veilmq.web.console.site import Site
-from veilmq.web.health import Readiness
+from veilmq.web.console.site import Receipts, Site
+from veilmq.web.middleware import Readiness
 
 NOTICE_SHARE = 1 / 3
 """Of the time for draining, in which a load balancer can notice while connections are still taken."""
@@ -70,7 +69,7 @@ async def serving(settings: Settings, worker: int | None = None) -> AsyncIterato
         check_exposure(
             settings, closed=stored.policy.directory.closed or bool(settings.outside_authority.url)
         )
-        listeners = open_listeners(stack, settings, upstream, shared=shared)
+        listeners = open_listeners(stack, settings, upstream.address if upstream else None, shared=shared)
         http_socket = stack.enter_context(
             sockets.listen(settings.http_host, settings.http_port, "--http-port", shared=shared)
         )

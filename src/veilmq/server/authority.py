@@ -5,22 +5,22 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
 
-from veilmq.authority.service import Authority
+from veilmq.arrowhead.authority import Authority
+from veilmq.audit.service import Auditor
+from veilmq.clock.timekeeper import Timekeeper
+from veilmq.config.settings import AUTHORITY_ISSUER, Settings
 from veilmq.errors import SettingsError
 from veilmq.folder import Addresses, DataFolder
-from veilmq.policy.directory import Guests
+from veilmq.policy.access.directory import Guests
 from veilmq.policy.engine import Policy
-from veilmq.server import sockets
-from veilmq.server.auditor import Auditor
 from veilmq.server.http import start_http
 from veilmq.server.identity import start_identity
-from veilmq.server.peers import Peers, Turn
-from veilmq.server.settings import AUTHORITY_ISSUER, Settings
-from veilmq.server.stores import open_store
-from veilmq.server.timekeeper import Timekeeper
+from veilmq.store.opening import open_store
+from veilmq.store.peers import Peers, Turn
+from veilmq.transport import sockets
 from veilmq.web.callers import Callers
 from veilmq.web.common import Backend
-from veilmq.web.health import Readiness
+from veilmq.web.middleware import Readiness
 
 _FOR_GATEWAYS = {"listeners", "services", "upstream", "store", "workers", "public_urls", "outside_authority"}
 

@@ -7,8 +7,8 @@ from contextlib import AbstractAsyncContextManager, AbstractContextManager, cont
 from threading import Thread
 from typing import TypeVar
 
+from veilmq.config.settings import Settings
 from veilmq.server.app import Server, run, serving
-from veilmq.server.settings import Settings
 
 T = TypeVar("T")
 

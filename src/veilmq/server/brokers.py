@@ -3,12 +3,12 @@
 import logging
 from contextlib import AsyncExitStack
 
+from veilmq.config.settings import Settings
 from veilmq.folder import DataFolder
+from veilmq.journal.embedded import EmbeddedBroker
 from veilmq.mqtt.ports import Clock, Incidents
-from veilmq.server.embedded import EmbeddedBroker
-from veilmq.server.remote import RemoteBroker
-from veilmq.server.settings import Settings
-from veilmq.server.upstream import UpstreamAccess
+from veilmq.upstream.access import UpstreamAccess
+from veilmq.upstream.connection import RemoteBroker
 
 log = logging.getLogger("veilmq")
 

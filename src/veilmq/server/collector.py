@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import count
 
-from veilmq.web.memory import give_back_soon
+from veilmq.memory import give_back_soon
 
 TICK_SECONDS = 0.02
 """Walking what an import allocates takes about as long as allocating it did, so this bounds the pause.

@@ -5,32 +5,31 @@ from collections.abc import Mapping
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
 
-from veilmq.authority.registry import Gateway
-from veilmq.authority.service import Authority
-from veilmq.blind.notary import Notary
-from veilmq.errors import StoreError
+from veilmq.admin.erasure.broker import clean_sessions
+from veilmq.arrowhead.authority import Authority
+from veilmq.arrowhead.registry import Gateway
+from veilmq.audit.service import Auditor
+from veilmq.blind.commands import Notary
+from veilmq.clock.timekeeper import Timekeeper
+from veilmq.cluster.sessions import Registrar
+from veilmq.config.guests import guests_of
+from veilmq.config.settings import Settings
+from veilmq.errors import Refusal, StoreError
+from veilmq.gate.connect_throttle import Doorway
+from veilmq.gate.connections import Roster
 from veilmq.gate.context import Services
-from veilmq.gate.doorway import Doorway
-from veilmq.gate.roster import Roster
-from veilmq.gate.sessions import Sessions
-from veilmq.gate.shared_sessions import SharedSessions
-from veilmq.mqtt.codes import Refusal
-from veilmq.policy.commands import Parser
+from veilmq.policy.consent.subject_changes import BeginErasure, FinishErasure
 from veilmq.policy.engine import Policy
-from veilmq.policy.subject_changes import BeginErasure, FinishErasure
-from veilmq.server.auditor import Auditor
+from veilmq.policy.wire.commands import Parser
 from veilmq.server.brokers import start_broker
-from veilmq.server.cleaning import clean_sessions
-from veilmq.server.cluster.registrar import Registrar
-from veilmq.server.guests import guests_of
 from veilmq.server.identity import GateAuthenticator, start_identity
-from veilmq.server.incidents import IncidentLog
-from veilmq.server.peers import Peers, Turn
-from veilmq.server.settings import Settings
-from veilmq.server.timekeeper import Timekeeper
-from veilmq.server.upstream import UpstreamAccess
+from veilmq.server.logs import IncidentLog
+from veilmq.sessions.local import Sessions
+from veilmq.sessions.shared import SharedSessions
 from veilmq.store.database import Database, RuleChange, Stored
-from veilmq.store.policy import newly_configured, note_configured
+from veilmq.store.peers import Peers, Turn
+from veilmq.store.tables.policy import newly_configured, note_configured
+from veilmq.upstream.access import UpstreamAccess
 
 
 @dataclass(frozen=True, slots=True)
@@ -85,7 +84,7 @@ async def start_core(
     stack.callback(incidents.sum_up)
     peers = Peers()
     if settings.store:
-        from veilmq.server.cluster.joining import join
+        from veilmq.cluster.joining import join
 
         peers = await join(stack, database, name, policy.revision, embedded=not upstream, geo=settings.geo)
     auditor = Auditor(stack, settings, database, policy, peers)

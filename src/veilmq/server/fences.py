@@ -8,11 +8,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from veilmq.errors import VeilmqError
-from veilmq.mqtt.codes import Reason, Refusal, refused
+from veilmq.errors import Refusal, VeilmqError, refused
+from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.packets import Connect
-from veilmq.policy.rights import Rights
-from veilmq.server.connection import Connections
+from veilmq.policy.access.rights import Rights
+from veilmq.transport.connection import Connections
 
 PRINCIPAL = ":console"
 PATIENCE = 5
@@ -51,7 +51,7 @@ class FenceDesk:
     def _put(self, source: str, fence: dict[str, Any]) -> None:
         from msgspec import json
 
-        from veilmq.client.batches import BatchConnection
+        from veilmq.client.batch.connection import BatchConnection
         from veilmq.geo import listing, wire
         from veilmq.geo.geojson import read_region
 

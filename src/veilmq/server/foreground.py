@@ -10,14 +10,13 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from importlib.metadata import version
 
-from veilmq.errors import Outdated, SettingsError
-from veilmq.mqtt.codes import Refusal
+from veilmq.config.guests import describe_access
+from veilmq.config.settings import Settings
+from veilmq.errors import Outdated, Refusal, SettingsError
 from veilmq.server import logs
 from veilmq.server.app import Server, run, serving
 from veilmq.server.authority import serving_authority
 from veilmq.server.collector import collecting
-from veilmq.server.guests import describe_access
-from veilmq.server.settings import Settings
 
 SWITCH_SECONDS = 0.0002
 """Beside an import's thread, the loop waits this long for the interpreter after every system call."""

@@ -13,8 +13,8 @@ from veilmq.errors import Refused, Unwritable, VeilmqError
 from veilmq.geo import wire
 from veilmq.geo.service import PURPOSE, RETRY_SECONDS, SERVER_FAULTS, Access, Service
 from veilmq.geo.state import Settings
-from veilmq.policy.rights import Rights
-from veilmq.server.connection import Connections
+from veilmq.policy.access.rights import Rights
+from veilmq.transport.connection import Connections
 
 PRINCIPAL = ":geo"
 RIGHTS = Rights(

@@ -9,18 +9,17 @@ from urllib.parse import urlsplit
 from starlette.types import Receive, Scope, Send
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
-from veilmq.authority.service import Authority
-from veilmq.server import sockets, tls
-from veilmq.server.layers.tls import common_name
-from veilmq.server.settings import Settings
+from veilmq.arrowhead.authority import Authority
+from veilmq.config.settings import Settings
+from veilmq.transport import sockets, tls_contexts
+from veilmq.transport.tls import common_name
 from veilmq.web import app as admin
 from veilmq.web.arrowhead import app as arrowhead
 from veilmq.web.arrowhead.guard import CERTIFIED_NAME
 from veilmq.web.callers import Callers
 from veilmq.web.common import Backend
 from veilmq.web.console.site import Site
-from veilmq.web.health import Readiness, unless_stale
-from veilmq.web.hosts import only_for
+from veilmq.web.middleware import Readiness, only_for, unless_stale
 
 
 async def start_http(
@@ -37,7 +36,7 @@ async def start_http(
     own, url = settings.authority, None
     authority_app = admin.on_first_request(lambda: arrowhead.build(authority, callers, own.cloud))
     if own.cert_file:
-        context = tls.server_context(
+        context = tls_contexts.server_context(
             own.cert_file, own.key_file, own.client_ca_file, certificate_required=False
         )
         listener = stack.enter_context(

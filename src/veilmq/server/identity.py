@@ -12,24 +12,24 @@ from typing import TypeVar
 from joserfc.errors import JoseError
 from joserfc.jwk import RSAKey
 
-from veilmq.errors import SettingsError
-from veilmq.gate.turns import Done, Steps, wait
+from veilmq.config.settings import Settings
+from veilmq.errors import Refusal, SettingsError
 from veilmq.identity.claims import Audience, rights_for
 from veilmq.identity.issuers import Issuers
 from veilmq.identity.keys import MAX_KEY_TEXT
 from veilmq.identity.logins import Logins
-from veilmq.identity.mint import Mint
 from veilmq.identity.service import Identity
+from veilmq.identity.token_issuer import Mint
 from veilmq.identity.users import Confirm, Users
 from veilmq.identity.verifier import Verifier
 from veilmq.identity.workers import Workers
-from veilmq.mqtt.codes import Reason, Refusal
-from veilmq.policy.accounts import Grant
+from veilmq.mqtt.codes import Reason
+from veilmq.policy.access.accounts import Grant
 from veilmq.policy.engine import Policy
-from veilmq.server import sockets, tls
-from veilmq.server.peers import Peers, Turn
-from veilmq.server.settings import Settings
+from veilmq.steps import Done, Steps, wait
+from veilmq.store.peers import Peers, Turn
 from veilmq.text_file import read_text
+from veilmq.transport import sockets, tls_contexts
 
 T = TypeVar("T")
 
@@ -102,7 +102,7 @@ def _own_urls(listening: Sequence[str]) -> list[str]:
 
 def _towards_issuer(settings: Settings, ca: str | None) -> ssl.SSLContext:
     """Arrowhead gives its key only to a system with a certificate."""
-    return tls.client_context(ca, settings.provider_cert_file, settings.provider_key_file)
+    return tls_contexts.client_context(ca, settings.provider_cert_file, settings.provider_key_file)
 
 
 def _provider_key(path: Path) -> RSAKey:

@@ -11,13 +11,13 @@ from importlib.metadata import version
 from msgspec import json
 from msgspec.structs import replace
 
-from veilmq.gate.records import Session
-from veilmq.mqtt.codes import Refusal
-from veilmq.server.connection import Connections
+from veilmq.errors import Refusal
 from veilmq.server.core import Core
-from veilmq.store import gateways, presence
-from veilmq.store.presence import Connected
-from veilmq.web.health import OUT_OF_TOUCH, Readiness
+from veilmq.sessions.model import Session
+from veilmq.store.shared import gateways, presence
+from veilmq.store.shared.presence import Connected
+from veilmq.transport.connection import Connections
+from veilmq.web.middleware import OUT_OF_TOUCH, Readiness
 from veilmq.web.overview import Figures, GatewayState
 
 WORKER_MARK = " #"

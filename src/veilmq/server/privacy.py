@@ -5,27 +5,27 @@ import logging
 from collections.abc import Iterable, Sequence
 from contextlib import AsyncExitStack, suppress
 
-from veilmq.consent.consents import ConsentBook
-from veilmq.consent.cutoffs import Cutoffs
-from veilmq.consent.desk import Desk
-from veilmq.consent.erasure import Eraser
-from veilmq.consent.leftovers import Leftover, Leftovers
-from veilmq.consent.links import Links
-from veilmq.consent.records import Records
-from veilmq.consent.rollout import Rollout
-from veilmq.consent.rules import Rules
-from veilmq.consent.service import Privacy
-from veilmq.errors import StoreError
-from veilmq.gate.records import Session
-from veilmq.mqtt.codes import Refusal
-from veilmq.server.cleaning import BrokerCleaner
+from veilmq.admin.consents import ConsentBook
+from veilmq.admin.context import Desk
+from veilmq.admin.cutoffs import Cutoffs
+from veilmq.admin.erasure.broker import BrokerCleaner
+from veilmq.admin.erasure.eraser import Eraser
+from veilmq.admin.erasure.leftovers import Leftover, Leftovers
+from veilmq.admin.links import Links
+from veilmq.admin.preview import Rollout
+from veilmq.admin.rules import Rules
+from veilmq.admin.services import Privacy
+from veilmq.audit.store import Records
+from veilmq.config.settings import Settings
+from veilmq.errors import Refusal, StoreError
 from veilmq.server.core import Core
-from veilmq.server.peers import Turn
 from veilmq.server.retrying import retry
-from veilmq.server.settings import Settings
-from veilmq.server.upstream import UpstreamAccess
-from veilmq.store import presence, rows
+from veilmq.sessions.model import Session
+from veilmq.store import rows
+from veilmq.store.peers import Turn
 from veilmq.store.schema import variables
+from veilmq.store.shared import presence
+from veilmq.upstream.access import UpstreamAccess
 
 CUTOFFS_ARE_DUE = "cutoffs_are_due"
 LEFTOVERS_SECONDS = 60

@@ -5,20 +5,20 @@ import logging
 from contextlib import AsyncExitStack
 from functools import partial
 
-from veilmq.authority.follower import Follower
-from veilmq.authority.offers import configured_entry, gateway_system
-from veilmq.authority.remote import RemoteAuthority
-from veilmq.authority.service import Authority
-from veilmq.errors import SettingsError
+from veilmq.arrowhead.authority import Authority
+from veilmq.arrowhead.follower import Follower
+from veilmq.arrowhead.remote import RemoteAuthority
+from veilmq.arrowhead.services import configured_entry, gateway_system
+from veilmq.config.settings import Settings
+from veilmq.errors import Refusal, SettingsError
 from veilmq.identity.keys import MAX_KEY_TEXT
-from veilmq.mqtt.codes import Reason, Refusal
-from veilmq.policy.accounts import Issuer
-from veilmq.policy.directory import PutAccounts
-from veilmq.server import tls
-from veilmq.server.committer import Committer
+from veilmq.mqtt.codes import Reason
+from veilmq.policy.access.accounts import Issuer
+from veilmq.policy.access.directory import PutAccounts
 from veilmq.server.retrying import retry
-from veilmq.server.settings import Settings
+from veilmq.store.committer import Committer
 from veilmq.text_file import read_text
+from veilmq.transport import tls_contexts
 
 log = logging.getLogger("veilmq")
 
@@ -51,7 +51,7 @@ async def provide_services(
     if outside.issuer == settings.issuer_name:
         raise SettingsError("outside_authority.issuer and issuer_name are the same: change issuer_name")
     ca = read_text(outside.ca_file, MAX_KEY_TEXT) if outside.ca_file else None
-    context = tls.client_context(ca, settings.provider_cert_file, settings.provider_key_file)
+    context = tls_contexts.client_context(ca, settings.provider_cert_file, settings.provider_key_file)
     password = outside.password.get_secret_value() if outside.password else None
     remote = RemoteAuthority(outside.url, name, password, context)
     if not identity.directory.closed:  # Or the gateway would be open for as long as its authority is away.

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
-from veilmq.mqtt.codes import Refusal
+from veilmq.errors import Refusal
 
 FIRST_PAUSE = 0.5
 LONGEST_PAUSE = 30

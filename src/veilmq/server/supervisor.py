@@ -14,11 +14,12 @@ from multiprocessing.process import BaseProcess
 from threading import Thread
 
 from veilmq.address import Address
+from veilmq.config.settings import Settings
 from veilmq.errors import SettingsError, VeilmqError
 from veilmq.folder import Addresses, DataFolder
-from veilmq.server import foreground, sockets
-from veilmq.server.settings import Settings
-from veilmq.server.stores import shared_store, tie
+from veilmq.server import foreground
+from veilmq.store.opening import shared_store, tie
+from veilmq.transport import sockets
 
 RESTART_SECONDS = 1
 GRACE_SECONDS = 30

@@ -15,7 +15,7 @@ from typing import BinaryIO
 
 from veilmq.broker.journal import PageFiles
 from veilmq.errors import StoreError
-from veilmq.store import pages, segments
+from veilmq.journal import pages, segments
 
 VERSION = 2
 DATABASE, MESSAGES, MANIFEST = "veilmq.db", "messages", "backup.json"

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from sqlalchemy import Connection, func, select
 
 from veilmq.errors import StoreError
-from veilmq.store import bulk, rows
+from veilmq.store import rows
 from veilmq.store.database import Database, Reach
 from veilmq.store.migrating import migrate
 from veilmq.store.schema import metadata, variables
@@ -24,7 +24,7 @@ def copy(source: Database, target: Database) -> dict[str, int]:
                 raise StoreError("it has been used already: give an empty database")
             counts = dict.fromkeys(metadata.tables, 0)
             for table in metadata.sorted_tables:
-                for some in reader.execute(select(table)).mappings().partitions(bulk.CHUNK):
+                for some in reader.execute(select(table)).mappings().partitions(rows.CHUNK):
                     writer.execute(table.insert(), [dict(row) for row in some])
                     counts[table.name] += len(some)
             rows.set_variable(writer, _ORIGIN, _mark_of(reader))

@@ -10,15 +10,17 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from veilmq.errors import StoreError
-from veilmq.gate.records import Change, Claiming, Session, SessionChange
-from veilmq.policy.blinding import BlindChange
+from veilmq.policy.access.directory import DirectoryChange
+from veilmq.policy.access.service_registry import RegistryChange, RegistryState
+from veilmq.policy.blinded.rules import BlindChange
 from veilmq.policy.changes import PolicyChange, PolicyState
-from veilmq.policy.directory import DirectoryChange
-from veilmq.policy.registry import RegistryChange, RegistryState
+from veilmq.policy.consent.subject_changes import SubjectChange
 from veilmq.policy.revisions import next_revision
-from veilmq.policy.subject_changes import SubjectChange
-from veilmq.store import blinding, claims, clock, directory, policy, registry, rows, sessions, subjects
+from veilmq.sessions.model import Change, Claiming, Session, SessionChange
+from veilmq.store import rows
 from veilmq.store.migrating import migrate
+from veilmq.store.shared import claims
+from veilmq.store.tables import blinded, clock, directory, policy, registry, sessions, subjects
 
 RuleChange = PolicyChange | RegistryChange
 AnyChange = Change | RegistryChange
@@ -145,6 +147,6 @@ def _write_rule(connection: Connection, change: RuleChange, revision: int) -> No
     elif isinstance(change, SubjectChange):
         subjects.write(connection, change, revision)
     elif isinstance(change, BlindChange):
-        blinding.write(connection, change)
+        blinded.write(connection, change)
     else:
         policy.write(connection, change, revision)

@@ -2,8 +2,9 @@
 
 from sqlalchemy import Connection, Table, select
 
-from veilmq.policy.blinding import PutCharter, PutDossiers
-from veilmq.store import blinding, bulk, clock, rows, schema
+from veilmq.policy.blinded.rules import PutCharter, PutDossiers
+from veilmq.store import rows, schema
+from veilmq.store.tables import blinded, clock
 
 _AUDIT = schema.audit_entries, schema.audit_checkpoints, schema.audit_counts, schema.audit_open_counts
 
@@ -21,16 +22,16 @@ def copy_revocations(later: Connection, restored: Connection) -> int:
         for row in later.execute(select(schema.revoked_tokens))
         if (row.issuer, row.id) not in before
     ]
-    bulk.insert(restored, schema.revoked_tokens, tokens)
+    rows.insert(restored, schema.revoked_tokens, tokens)
     for row in later.execute(select(schema.passes)).mappings():
         own = restored.scalar(select(schema.passes.c.until).where(schema.passes.c.digest == row["digest"]))
         rows.put(restored, schema.passes, digest=row["digest"], until=max(row["until"], own or 0))
     # Each has its authority's revision, and an older one is ignored.
-    charters, dossiers = blinding.read(later)
+    charters, dossiers = blinded.read(later)
     for charter in charters:
-        blinding.write(restored, PutCharter(charter))
+        blinded.write(restored, PutCharter(charter))
     for dossier in dossiers:
-        blinding.write(restored, PutDossiers(dossier.scope, (dossier,)))
+        blinded.write(restored, PutDossiers(dossier.scope, (dossier,)))
     return len(tokens)
 
 
@@ -62,5 +63,5 @@ def copy_audit(later: Connection, restored: Connection) -> None:
 
 
 def _copy(source: Connection, target: Connection, table: Table, on_conflict: str = "") -> None:
-    for some in source.execute(select(table)).partitions(bulk.CHUNK):
-        bulk.insert(target, table, some, on_conflict)
+    for some in source.execute(select(table)).partitions(rows.CHUNK):
+        rows.insert(target, table, some, on_conflict)

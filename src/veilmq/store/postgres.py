@@ -14,12 +14,14 @@ from psycopg.conninfo import conninfo_to_dict
 from sqlalchemy import Connection, create_engine, exc
 
 from veilmq.errors import SettingsError, StoreError
-from veilmq.gate.records import Claiming
+from veilmq.policy.access.directory import RemoveAccount
 from veilmq.policy.changes import Clear
-from veilmq.policy.directory import RemoveAccount
-from veilmq.policy.subject_changes import FinishErasure
-from veilmq.store import change_log, claims, locking, rows, schema, subjects
+from veilmq.policy.consent.subject_changes import FinishErasure
+from veilmq.sessions.model import Claiming
+from veilmq.store import rows, schema
 from veilmq.store.database import AnyChange, Database, Reach, Rejected, Revised, RuleChange, Unconfirmed
+from veilmq.store.shared import advisory_locks, change_log, claims
+from veilmq.store.tables import subjects
 
 CHANNEL = "veilmq"
 CHANGED = "changed"
@@ -134,12 +136,12 @@ class PostgresDatabase(Database):
 
     def _take_locks(self, connection: Connection, reach: Reach) -> None:
         if self.has_joined:
-            connection.exec_driver_sql(locking.TAKE[reach])
+            connection.exec_driver_sql(advisory_locks.TAKE[reach])
             return
         # There may be no other gateway to evict the holder, which may be this one's last run.
         while not _locks_within_a_second(connection, reach):
             with suppress(exc.ProgrammingError), self._engine.connect() as other:  # No tables yet.
-                other.exec_driver_sql(locking.FREE_THOSE_OF_THE_SILENT)
+                other.exec_driver_sql(advisory_locks.FREE_THOSE_OF_THE_SILENT)
 
     def _check_standing(self, connection: Connection, reach: Reach) -> None:
         """A gateway that was frozen must not go on with what it had begun."""
@@ -181,7 +183,7 @@ def _locks_within_a_second(connection: Connection, reach: Reach) -> bool:
     try:
         with connection.begin_nested():
             connection.exec_driver_sql("SET LOCAL lock_timeout = '1s'")
-            connection.exec_driver_sql(locking.TAKE[reach])
+            connection.exec_driver_sql(advisory_locks.TAKE[reach])
             connection.exec_driver_sql("SET LOCAL lock_timeout = DEFAULT")
     except exc.DBAPIError as error:
         if isinstance(error.orig, psycopg.errors.LockNotAvailable):

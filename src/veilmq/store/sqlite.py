@@ -11,12 +11,13 @@ from sqlalchemy import URL, Connection, Engine, NullPool, create_engine, event
 from sqlalchemy.exc import DBAPIError
 
 from veilmq.errors import StoreError, Unwritable
-from veilmq.store import rows, subjects
+from veilmq.store import rows
 from veilmq.store.database import Database, Reach, Stored
 from veilmq.store.disk_faults import is_disk_fault
 from veilmq.store.migrating import version_of
-from veilmq.store.remnants import has_remnant
 from veilmq.store.schema import HEAD, variables
+from veilmq.store.sqlite_residue import has_remnant
+from veilmq.store.tables import subjects
 
 READERS_PATIENCE = 0.02
 """Seconds for which one attempt at scrubbing holds up all other writing."""

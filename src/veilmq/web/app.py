@@ -16,15 +16,15 @@ from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
-from veilmq.mqtt.codes import Refusal
-from veilmq.web import (
+from veilmq.errors import Refusal
+from veilmq.web.api import (
     audit,
-    blind,
     clock,
     consents,
     links,
-    purposes,
+    reservations,
     rules,
+    scopes,
     sessions,
     subjects,
     tokens,
@@ -34,8 +34,7 @@ from veilmq.web.arrowhead.guard import CORE_SYSTEMS
 from veilmq.web.callers import Callers
 from veilmq.web.common import Backend, Body, describe_problems, quiet_app, status_of
 from veilmq.web.console.site import CONSOLE, LOGIN, OWN_PAGE, Site
-from veilmq.web.guard import PUBLIC_PATHS, Guard, error_response
-from veilmq.web.health import Readiness
+from veilmq.web.middleware import PUBLIC_PATHS, Guard, Readiness, error_response
 
 MAX_CONNECTIONS = 512
 
@@ -49,9 +48,9 @@ def build(backend: Backend, site: Site | None, callers: Callers, readiness: Read
     app.router.responses |= {codes: {"model": Failure} for codes in ("4XX", "5XX")}
     app.add_middleware(Guard, callers=callers)
     for routes in (
-        purposes.routes,
+        reservations.routes,
         users.routes,
-        blind.routes,
+        scopes.routes,
         tokens.issuer_routes,
         tokens.token_routes,
         audit.routes,
@@ -59,13 +58,13 @@ def build(backend: Backend, site: Site | None, callers: Callers, readiness: Read
     ):
         app.include_router(routes(backend))
     if site:  # An authority that runs alone has no messages to govern.
-        from veilmq.web import operations
+        from veilmq.web.api import status
 
         for more in (consents.consent_routes, subjects.subject_routes, rules.routes):
             app.include_router(more(backend, site.privacy))
         app.include_router(links.routes(site))
         app.include_router(sessions.routes(site.broker_sessions))
-        app.include_router(operations.routes(site, readiness))
+        app.include_router(status.routes(site, readiness))
 
     @app.get("/healthz")
     @app.head("/healthz", include_in_schema=False)

@@ -1,20 +1,18 @@
 """Who is calling over HTTP."""
 
 from base64 import b64decode
-from contextvars import ContextVar
 from secrets import compare_digest
 
+from veilmq.errors import Refusal
 from veilmq.identity.service import Identity
-from veilmq.mqtt.codes import Reason, Refusal
-from veilmq.policy.accounts import looks_like_token
-from veilmq.policy.principals import Method, Principal
-from veilmq.policy.rights import Rights
+from veilmq.mqtt.codes import Reason
+from veilmq.policy.access.accounts import looks_like_token
+from veilmq.policy.access.principals import Method, Principal
+from veilmq.policy.access.rights import Rights
+from veilmq.store.committer import caller
 
 LOCAL_ADMIN = ":admin-token"
 """Whoever can read the data folder. No user or issuer can have this name."""
-
-caller: ContextVar[Principal | None] = ContextVar("caller", default=None)
-"""Set while a request is served."""
 
 _NO_CREDENTIAL = (
     "send `Authorization: Bearer` with the token in the data folder's admin.token, "

@@ -14,13 +14,14 @@ from fastapi.routing import APIRoute
 from msgspec import DecodeError, json
 from pydantic import BaseModel, ConfigDict
 
-from veilmq.consent.records import Records
+from veilmq.audit.store import Records
+from veilmq.errors import NotFound, Refusal
 from veilmq.identity.service import Identity
-from veilmq.mqtt.codes import NotFound, Reason, Refusal
-from veilmq.mqtt.limits import Limits
+from veilmq.limits import Limits
+from veilmq.mqtt.codes import Reason
 from veilmq.policy.changes import PolicyChange
 from veilmq.policy.engine import Policy
-from veilmq.policy.syntax import Syntax
+from veilmq.policy.wire.syntax import Syntax
 
 ITEMS_IN_A_PIECE = 1000
 

@@ -4,8 +4,9 @@ from typing import Any, NamedTuple, Protocol
 
 from msgspec import Struct
 
+from veilmq.admin.sessions import QueueTotals, SessionState
 from veilmq.audit.meter import FlowRate
-from veilmq.store.presence import Connected
+from veilmq.store.shared.presence import Connected
 
 
 class Figures(Struct, frozen=True, kw_only=True):
@@ -47,26 +48,6 @@ class Overview(Protocol):
     async def gateways(self) -> list[GatewayState]: ...
 
     async def clients(self, text: str, start: int, size: int) -> tuple[list[Connected], int]: ...
-
-
-class SessionState(Struct, frozen=True):
-    client_id: str
-    user: str
-    offline_seconds: int | None
-    """None while its client is connected."""
-    messages: int
-    """Those that wait, in memory or on disk, and those that are not acknowledged yet."""
-    bytes: int
-
-
-class QueueTotals(Struct, frozen=True):
-    memory_bytes: int
-    memory_limit: int
-    disk_bytes: int
-    disk_limit: int
-    refusing: str | None
-    """Why publishes to the long queues are refused, if they are."""
-    longest: list[SessionState]
 
 
 class BrokerSessions(Protocol):

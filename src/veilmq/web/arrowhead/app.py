@@ -5,8 +5,9 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import PlainTextResponse
 from starlette.exceptions import HTTPException
 
-from veilmq.authority.service import Authority
-from veilmq.mqtt.codes import Reason, Refusal
+from veilmq.arrowhead.authority import Authority
+from veilmq.errors import Refusal
+from veilmq.mqtt.codes import Reason
 from veilmq.web.arrowhead import authorization, registry, replies
 from veilmq.web.arrowhead.guard import CORE_SYSTEMS, ArrowheadGuard
 from veilmq.web.callers import Callers

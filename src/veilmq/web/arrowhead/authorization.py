@@ -8,11 +8,11 @@ from typing import Annotated
 from fastapi import APIRouter, Query, Response
 from joserfc.jwk import RSAKey
 
-from veilmq.authority.registry import forbidden
-from veilmq.authority.revocations import MAX_WAIT, public_jwks
-from veilmq.authority.service import Authority
-from veilmq.mqtt.codes import quoted
-from veilmq.policy.registry import AuthorizationRule, System
+from veilmq.arrowhead.authority import Authority
+from veilmq.arrowhead.registry import forbidden
+from veilmq.arrowhead.revocations import MAX_WAIT, public_jwks
+from veilmq.errors import quoted
+from veilmq.policy.access.service_registry import AuthorizationRule, System
 from veilmq.web.arrowhead import replies
 from veilmq.web.arrowhead.forms import Orchestration, RuleForm
 from veilmq.web.arrowhead.guard import current_caller

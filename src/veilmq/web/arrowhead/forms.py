@@ -15,9 +15,9 @@ from pydantic import (
 )
 from pydantic.alias_generators import to_camel
 
-from veilmq.authority.registry import Query
-from veilmq.policy.accounts import MAX_NAME_LENGTH
-from veilmq.policy.registry import Entry, System
+from veilmq.arrowhead.registry import Query
+from veilmq.policy.access.accounts import MAX_NAME_LENGTH
+from veilmq.policy.access.service_registry import Entry, System
 
 MAX_METADATA = 4096
 """In characters of keys and values."""

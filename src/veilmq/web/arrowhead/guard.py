@@ -5,12 +5,13 @@ import re
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from veilmq.authority.registry import Caller, forbidden
-from veilmq.mqtt.codes import Refusal
-from veilmq.policy.principals import Principal
+from veilmq.arrowhead.registry import Caller, forbidden
+from veilmq.errors import Refusal
+from veilmq.policy.access.principals import Principal
+from veilmq.store.committer import caller
 from veilmq.web.arrowhead import replies
-from veilmq.web.callers import Callers, caller
-from veilmq.web.guard import TRY_LATER, objection_to_body
+from veilmq.web.callers import Callers
+from veilmq.web.middleware import TRY_LATER, objection_to_body
 
 CORE_SYSTEMS = ("serviceregistry", "authorization", "orchestrator")
 PUBLIC_PATHS = {

@@ -6,10 +6,10 @@ from fastapi import APIRouter, Response
 from msgspec.structs import replace
 
 from veilmq.address import Address
-from veilmq.authority.offers import gateway_system
-from veilmq.authority.registry import MAX_PER_PROVIDER
-from veilmq.authority.service import Authority
-from veilmq.mqtt.codes import NotFound, quoted, refused
+from veilmq.arrowhead.authority import Authority
+from veilmq.arrowhead.registry import MAX_PER_PROVIDER
+from veilmq.arrowhead.services import gateway_system
+from veilmq.errors import NotFound, quoted, refused
 from veilmq.web.arrowhead import replies
 from veilmq.web.arrowhead.forms import QueryForm, Registration, SystemForm
 from veilmq.web.arrowhead.guard import current_caller

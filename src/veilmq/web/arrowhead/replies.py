@@ -6,9 +6,9 @@ from typing import Any
 from msgspec import json
 from starlette.responses import Response
 
-from veilmq.authority.catalogue import id_of_name
-from veilmq.authority.orchestrator import Match
-from veilmq.policy.registry import AuthorizationRule, Entry, System
+from veilmq.arrowhead.orchestrator import Match
+from veilmq.arrowhead.state import id_of_name
+from veilmq.policy.access.service_registry import AuthorizationRule, Entry, System
 
 Reply = dict[str, Any]
 

@@ -8,7 +8,7 @@ from starlette.exceptions import HTTPException
 from starlette.responses import FileResponse, Response
 from xstatic.pkg import leaflet
 
-from veilmq.mqtt.codes import Refusal
+from veilmq.errors import Refusal
 from veilmq.web.common import describe_problems, quiet_app, status_of
 from veilmq.web.console import consents, editing, fences, flows, insight, listings, login, own_page, queues
 from veilmq.web.console.guard import PageGuard

@@ -5,21 +5,21 @@ from typing import Any
 
 from fastapi import APIRouter, Request, Response
 
-from veilmq.consent.dates import read_moment
-from veilmq.consent.links import USUAL_LIFETIME
-from veilmq.consent.rollout import Listener
-from veilmq.mqtt.codes import Refusal
-from veilmq.policy.accounts import check_name
-from veilmq.policy.consent import Act, Deed
+from veilmq.admin.links import USUAL_LIFETIME
+from veilmq.admin.preview import Listener
+from veilmq.dates import read_moment
+from veilmq.errors import Refusal
+from veilmq.policy.access.accounts import check_name
+from veilmq.policy.consent.states import Act, Deed
 from veilmq.policy.engine import Policy
-from veilmq.policy.purposes import check_purpose, covers
+from veilmq.policy.purposes.paths import check_purpose, covers
+from veilmq.web.api.consents import check_spelling, consents_of, idle_warning, no_record_of
+from veilmq.web.api.subjects import check_spelling as check_subject
 from veilmq.web.callers import caller_name
 from veilmq.web.common import status_of
-from veilmq.web.consents import check_spelling, consents_of, idle_warning, no_record_of
 from veilmq.web.console.rendering import Searched, go_to, render, url
 from veilmq.web.console.site import Site
 from veilmq.web.console.standing import Use, is_on, switched, uses_of
-from veilmq.web.subjects import check_spelling as check_subject
 
 SOURCE = "the console"
 

@@ -6,8 +6,9 @@ from typing import Any, Literal
 from fastapi import APIRouter, Request, Response
 from msgspec import json
 
-from veilmq.consent.rollout import Plan
-from veilmq.mqtt.codes import Reason, Refusal, refused
+from veilmq.admin.preview import Plan
+from veilmq.errors import Refusal, refused
+from veilmq.mqtt.codes import Reason
 from veilmq.web.common import status_of
 from veilmq.web.console import editors
 from veilmq.web.console.editors import Editor, Form

@@ -6,16 +6,16 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from msgspec.structs import replace
 
-from veilmq.consent.rollout import Plan
-from veilmq.mqtt.codes import NotFound, quoted, refused
-from veilmq.policy.accounts import ANONYMOUS, Account, Status, check_user_name, is_local
-from veilmq.policy.catalog import Basis, Listing
+from veilmq.admin.preview import Plan
+from veilmq.errors import NotFound, quoted, refused
+from veilmq.policy.access.accounts import ANONYMOUS, Account, Status, check_user_name, is_local
+from veilmq.policy.access.rights import FILTER_LISTS, NO_RIGHTS
 from veilmq.policy.changes import Reserve, Unreserve
 from veilmq.policy.filters import read_filter, written_filter
-from veilmq.policy.reservations import Reservation
-from veilmq.policy.rights import FILTER_LISTS, NO_RIGHTS
-from veilmq.policy.spelling import check_reservation, check_view_purpose, read_rights
-from veilmq.policy.views import View
+from veilmq.policy.purposes.catalog import Basis, Listing
+from veilmq.policy.purposes.reservations import Reservation
+from veilmq.policy.purposes.spelling import check_reservation, check_view_purpose, read_rights
+from veilmq.policy.views.view import View
 from veilmq.web.console.site import Site
 
 Form = Mapping[str, str]

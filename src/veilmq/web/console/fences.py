@@ -6,7 +6,7 @@ from typing import Any
 from fastapi import APIRouter, Request, Response
 from msgspec import DecodeError, json
 
-from veilmq.mqtt.codes import Refusal, refused
+from veilmq.errors import Refusal, refused
 from veilmq.web.common import status_of
 from veilmq.web.console.rendering import PAGE_SIZE, Page, Search, Searched, go_to, render, url
 from veilmq.web.console.site import Site

@@ -9,11 +9,11 @@ from typing import NamedTuple
 from fastapi import APIRouter, Request, Response
 
 from veilmq.audit.meter import MAX_FLOWS, FlowRate
+from veilmq.web.api.status import unassigned_topics
 from veilmq.web.callers import caller_name
 from veilmq.web.console.leftovers import CachedLeftovers
 from veilmq.web.console.rendering import go_to, render, url
 from veilmq.web.console.site import Site
-from veilmq.web.operations import unassigned_topics
 
 MAX_IN_A_COLUMN = 8
 MAX_TO_DECIDE = 10

@@ -11,13 +11,13 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from veilmq.mqtt.codes import Refusal
-from veilmq.policy.principals import Method, Principal
-from veilmq.web.callers import caller
+from veilmq.errors import Refusal
+from veilmq.policy.access.principals import Method, Principal
+from veilmq.store.committer import caller
 from veilmq.web.console.rendering import go_to, render
 from veilmq.web.console.sessions import SESSION_SECONDS
 from veilmq.web.console.site import CONSOLE, LOGIN, OWN_PAGE, Site
-from veilmq.web.guard import MAX_BODY
+from veilmq.web.middleware import MAX_BODY
 
 MAX_FIELDS = 64
 MAX_VISITS_A_MINUTE = 120

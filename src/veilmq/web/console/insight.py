@@ -5,16 +5,16 @@ from typing import Any
 
 from fastapi import APIRouter, Request, Response
 
-from veilmq.audit import reading
+from veilmq.admin.near_misses import readable_purposes
+from veilmq.audit import reports
 from veilmq.audit.verify import Fault, verify
-from veilmq.consent.near_misses import readable_purposes
-from veilmq.mqtt.codes import Refusal
-from veilmq.policy.purposes import is_purpose
+from veilmq.errors import Refusal
+from veilmq.policy.purposes.paths import is_purpose
 from veilmq.policy.verdicts import UNASSIGNED
-from veilmq.web.audit import shown_entry
+from veilmq.web.api.audit import shown_entry
+from veilmq.web.api.reservations import Question, answer
 from veilmq.web.console.rendering import PAGE_SIZE, Page, Search, Searched, go_to, render, url
 from veilmq.web.console.site import Site
-from veilmq.web.purposes import Question, answer
 
 MAX_CHANGES = 10_000
 MAX_TRIED_PURPOSES = 200
@@ -65,7 +65,7 @@ def routes(site: Site) -> APIRouter:
 
     async def show_audit(request: Request, search: Search, **more: Any) -> Response:
         wanted = min(search.start + PAGE_SIZE + 1, MAX_CHANGES)
-        entries = await backend.records.read(lambda one: reading.changes(one, search.text or None, wanted))
+        entries = await backend.records.read(lambda one: reports.changes(one, search.text or None, wanted))
         rows = [shown_entry(entry) for entry in entries[::-1][search.start : search.start + PAGE_SIZE]]
         return render(
             request,

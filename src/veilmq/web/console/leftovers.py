@@ -4,8 +4,8 @@ import time
 from contextlib import suppress
 from math import inf
 
-from veilmq.consent.leftovers import Leftover, Leftovers
-from veilmq.mqtt.codes import Refusal
+from veilmq.admin.erasure.leftovers import Leftover, Leftovers
+from veilmq.errors import Refusal
 
 KEPT_SECONDS = 15
 

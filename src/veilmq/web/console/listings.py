@@ -6,7 +6,7 @@ from typing import Any
 from fastapi import APIRouter, Request, Response
 
 from veilmq.policy.explain import describe_view
-from veilmq.policy.reservations import Reservation
+from veilmq.policy.purposes.reservations import Reservation
 from veilmq.web.console.rendering import PAGE_SIZE, Page, Searched, render
 from veilmq.web.console.site import Site
 

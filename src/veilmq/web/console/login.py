@@ -5,12 +5,12 @@ from base64 import b64encode
 
 from fastapi import APIRouter, Request, Response
 
-from veilmq.mqtt.codes import Refusal
-from veilmq.policy.principals import Principal
+from veilmq.errors import Refusal
+from veilmq.policy.access.principals import Principal
 from veilmq.web.console.guard import Cookie, form_token
 from veilmq.web.console.rendering import go_to, render, url
 from veilmq.web.console.site import CONSOLE, LOGIN, Site
-from veilmq.web.guard import TRY_LATER
+from veilmq.web.middleware import TRY_LATER
 
 
 def routes(site: Site) -> APIRouter:

@@ -3,11 +3,11 @@
 from fastapi import APIRouter, Request, Response
 from msgspec import json
 
-from veilmq.mqtt.codes import refused
+from veilmq.errors import refused
+from veilmq.web.api.subjects import export_of
 from veilmq.web.console.rendering import go_to, render
 from veilmq.web.console.site import OWN_PAGE, Site
 from veilmq.web.console.standing import switched, uses_of
-from veilmq.web.subjects import export_of
 
 SOURCE = "their own page"
 

@@ -13,9 +13,9 @@ from fastapi import Depends, Query, Request
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from starlette.responses import HTMLResponse, RedirectResponse, Response
 
-from veilmq.consent.rollout import MAX_PREVIEWED
-from veilmq.durations import presence
-from veilmq.policy.accounts import ANONYMOUS
+from veilmq.admin.preview import MAX_PREVIEWED
+from veilmq.dates import presence
+from veilmq.policy.access.accounts import ANONYMOUS
 from veilmq.web.console.site import CONSOLE
 
 PAGE_SIZE = 50

@@ -4,11 +4,11 @@ import secrets
 from base64 import urlsafe_b64decode, urlsafe_b64encode
 from functools import partial
 
-from veilmq.consent.records import Records
-from veilmq.mqtt.codes import Refusal
-from veilmq.policy.principals import Principal
-from veilmq.policy.timekeeping import TOLERANCE
-from veilmq.store import passes
+from veilmq.audit.store import Records
+from veilmq.errors import Refusal
+from veilmq.policy.access.principals import Principal
+from veilmq.store.tables import login_tokens
+from veilmq.timekeeping import TOLERANCE
 from veilmq.web.callers import Callers
 
 LINK_SECONDS = 15 * 60
@@ -43,7 +43,7 @@ class Sessions:
             f"{secrets.token_urlsafe(24)}.{urlsafe_b64encode(principal.name.encode()).decode().rstrip('=')}"
         )
         await self._records.write(
-            lambda one: passes.add(one, f"{kind} {token} {proof}", self._callers.time_of_day(), seconds)
+            lambda one: login_tokens.add(one, f"{kind} {token} {proof}", self._callers.time_of_day(), seconds)
         )
         return token
 
@@ -54,9 +54,9 @@ class Sessions:
         except (ValueError, Refusal):
             return None
         text = f"{kind} {token} {proof}"
-        until = await self._records.read(partial(passes.until, text=text))
+        until = await self._records.read(partial(login_tokens.until, text=text))
         if until and once:  # Only now, so that a stranger's guess costs no write.
-            until = await self._records.write(partial(passes.use_up, text=text))
+            until = await self._records.write(partial(login_tokens.use_up, text=text))
         # One that was made while the clock was ahead must not last that much longer.
         left = until - self._callers.time_of_day()
         return (

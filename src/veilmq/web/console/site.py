@@ -1,14 +1,42 @@
-"""What the pages share."""
+"""What the console's pages share."""
 
+import asyncio
+from collections.abc import Awaitable
 from dataclasses import dataclass
 
-from veilmq.consent.service import Privacy
-from veilmq.policy.principals import Principal
+from veilmq.admin.erasure.eraser import Eraser, Receipt
+from veilmq.admin.services import Privacy
+from veilmq.policy.access.principals import Principal
 from veilmq.web.callers import Callers
 from veilmq.web.common import Backend
-from veilmq.web.console.receipts import Receipts
 from veilmq.web.console.sessions import Sessions
 from veilmq.web.overview import BrokerSessions, Fences, Overview
+
+KEPT_SECONDS = 300
+
+
+class Receipts:
+    def __init__(self, eraser: Eraser) -> None:
+        self._eraser = eraser
+        self._by_token: dict[str, asyncio.Task[Receipt]] = {}
+
+    def of(self, token: str) -> Awaitable[Receipt] | None:
+        return asyncio.shield(self._by_token[token]) if token in self._by_token else None
+
+    async def erase(self, token: str, subject: str) -> Receipt:
+        if token not in self._by_token:
+            self._by_token[token] = asyncio.create_task(self._erase(token, subject))
+        return await asyncio.shield(self._by_token[token])
+
+    async def _erase(self, token: str, subject: str) -> Receipt:
+        try:
+            receipt = await self._eraser.erase(subject, keep_rules=False, dry_run=False, by_subject=True)
+        except BaseException:
+            del self._by_token[token]
+            raise
+        asyncio.get_running_loop().call_later(KEPT_SECONDS, self._by_token.pop, token)
+        return receipt
+
 
 CONSOLE, LOGIN, OWN_PAGE = "/console", "/login", "/my"
 

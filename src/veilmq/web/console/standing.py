@@ -4,14 +4,14 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from veilmq.audit import reading
-from veilmq.mqtt.codes import Refusal
+from veilmq.audit import reports
+from veilmq.errors import Refusal
 from veilmq.policy import verdicts
-from veilmq.policy.catalog import Basis
-from veilmq.policy.consent import Act, Deed, standing_for
+from veilmq.policy.consent.states import Act, Deed, standing_for
+from veilmq.policy.consent.subjects import Subject
 from veilmq.policy.engine import Policy
-from veilmq.policy.purposes import descendants, lineage
-from veilmq.policy.subjects import Subject
+from veilmq.policy.purposes.catalog import Basis
+from veilmq.policy.purposes.paths import descendants, lineage
 from veilmq.web.common import Backend
 
 MAX_PURPOSES = 1000
@@ -34,7 +34,7 @@ class Use:
     closed_by: list[str]
     """The narrower refusals that keep it closed while it is on. Its other parts stay open."""
     until: float | None
-    lines: list[reading.Line]
+    lines: list[reports.Line]
     concerns_them: bool
     """Whether they have acted on it, or it needs no consent, or someone has asked for their data for it."""
 
@@ -56,10 +56,10 @@ class Use:
 async def uses_of(backend: Backend, name: str) -> list[Use]:
     with suppress(Refusal):  # A subject must be able to withdraw even while counts cannot be written.
         await backend.records.flush()
-    report = await backend.records.read(lambda one: reading.report(one, reading.Question(subject=name)))
+    report = await backend.records.read(lambda one: reports.report(one, reports.Question(subject=name)))
     policy = backend.policy
     subject, listings = policy.subjects.get(name), policy.subjects.catalog.listings
-    lines: dict[str, list[reading.Line]] = {}
+    lines: dict[str, list[reports.Line]] = {}
     for line in report:
         # A reader can make up purposes, so each counts under the nearest that the operator or subject named.
         steps = list(lineage(line.purpose or "")) or [""]
@@ -88,7 +88,7 @@ def is_on(policy: Policy, subject: Subject, purpose: str) -> bool:
 
 
 def _use(
-    policy: Policy, subject: Subject, purpose: str, lines: list[reading.Line], *, concerns_them: bool
+    policy: Policy, subject: Subject, purpose: str, lines: list[reports.Line], *, concerns_them: bool
 ) -> Use:
     subjects, standing = policy.subjects, standing_for(subject.consents, purpose)
     listings = subjects.catalog.listings

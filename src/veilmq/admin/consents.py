@@ -1,0 +1,254 @@
+"""Grants and withdrawals, one at a time or from a file."""
+
+import asyncio
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from veilmq.admin.context import Desk
+from veilmq.admin.imports.consents import ConsentFile, Layout
+from veilmq.admin.near_misses import (
+    PurposeCheck,
+    misspelt_subjects,
+    near_miss_of_subject,
+    readable_purposes,
+    restricted_purposes,
+)
+from veilmq.audit.store import Records
+from veilmq.dates import written
+from veilmq.errors import NotFound, Refusal, quoted, refused
+from veilmq.pacing import Sharded, empty
+from veilmq.policy.consent.states import Act, Consents, Deed, enact, narrower_refusals, standing_for
+from veilmq.policy.consent.subject_changes import PutConsents
+from veilmq.policy.purposes.paths import check_purpose, descendants
+from veilmq.policy.purposes.spelling import Vocabulary, spellings_of
+
+MAX_SOURCE_LENGTH = 512
+MAX_NOTES = 100
+_NOT_IN_A_LINE = re.compile(r"[\x00-\x1f\ud800-\udfff]")
+
+
+class Progress(NamedTuple):
+    stage: str = "idle"
+    done: int = 0
+    total: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class ImportOptions:
+    override_withdrawals: bool = False
+    new_subject: bool = False
+    """Whether an id that is a near miss is another person."""
+    new_purpose: bool = False
+    dry_run: bool = False
+
+
+@dataclass(slots=True)
+class Imported:
+    counts: Counter[str] = field(default_factory=Counter)
+    """Of rows: granted, withdrawn, unchanged and skipped."""
+    notes: list[str] = field(default_factory=list)
+
+
+class ConsentBook:
+    def __init__(self, desk: Desk) -> None:
+        self.progress = Progress()
+        """Of the import that is under way."""
+        self._desk = desk
+        self._subjects = desk.policy.subjects
+        self._subjects.on_import = self._start_merging
+        self._merging: asyncio.Task[None] | None = None
+
+    async def record(self, act: Act) -> list[str]:
+        """Gives warnings. The caller checks the spelling of what a person typed, with `near_misses`."""
+        async with self._desk.lock:
+            now, earlier = self._desk.policy.time_of_day(), self._subjects.get(act.subject).consents
+            check_purpose(act.purpose)
+            self.check(act)
+            if act.deed is Deed.GRANTED and act.until is not None and act.until <= now:
+                raise refused(f"{written(act.until)} has passed: give a later end, or none")
+            is_erased = self._subjects.get(act.subject).erased_at and not earlier
+            if is_erased and act.deed in (Deed.WITHDRAWN, Deed.OBJECTED):
+                if "/" in act.purpose:  # A later grant of the wider purpose would open it.
+                    raise refused(
+                        f"{quoted(act.subject)} was erased, and so already refuses every purpose. "
+                        "If they come back with a wider grant, record this after it"
+                    )
+                return []  # The erasure counts as an objection, and a record would store the id again.
+            enact(consents := dict(earlier), act, now)
+            if consents == earlier:
+                raise NotFound(
+                    f"{quoted(act.subject)} has no consent to {act.purpose!r} that lasts beyond then"
+                )
+            await self._desk.confirm(self._change([act], {act.subject: consents}))
+        warnings = [self._subjects.catalog.doubt(act.purpose), self._exception_to(act)]
+        if act.deed is Deed.GRANTED and (narrower := narrower_refusals(consents, act.purpose)):
+            warnings.append(
+                f"{quoted(act.subject)} still refuses {', '.join(map(repr, narrower[:5]))}, so a reader that "
+                f"declares {act.purpose!r} itself gets nothing. Grant what is refused by name, "
+                "or have the reader declare a narrower purpose"
+            )
+        had_any = standing_for(earlier, act.purpose) or descendants(earlier, act.purpose)
+        if act.deed is Deed.WITHDRAWN and not had_any:
+            warnings.append(
+                f"{quoted(act.subject)} had no consent to {act.purpose!r}: check spelling and case"
+            )
+        return list(filter(None, warnings))
+
+    async def move_in(self, text: str, layout: Layout, options: ImportOptions, records: Records) -> Imported:
+        """All or nothing."""
+        try:
+            self.progress = Progress("reading")
+            file, purposes = await asyncio.to_thread(self._read, text, layout)
+            try:
+                return await self._import(file, purposes, options, records)
+            finally:
+                await asyncio.to_thread(empty, file.sheet.rows, file.acts)
+        finally:
+            self.progress = Progress()
+
+    async def _import(
+        self, file: ConsentFile, purposes: PurposeCheck, options: ImportOptions, records: Records
+    ) -> Imported:
+        names = () if options.new_subject else (act.subject for _, act in file.acts)
+        misspelt = await misspelt_subjects(self._subjects, records, names)
+        async with self._desk.lock:
+            await self._merged()  # The limits are checked against counts that the merge brings up to date.
+            change, result = await asyncio.to_thread(self._plan, file, options, misspelt, purposes)
+            if change.acts and not options.dry_run:
+                self.progress = Progress("storing", 2 * len(file.acts), 3 * len(file.acts))
+                await self._desk.confirm(change)
+                await self._merged()
+        await asyncio.to_thread(empty, change.acts, change.results)
+        return result
+
+    def _start_merging(self) -> None:
+        """For any import that is put in force, another gateway's too."""
+
+        async def merge() -> None:
+            while self._subjects.merge():
+                await asyncio.sleep(0)
+
+        if self._merging is None or self._merging.done():
+            self._merging = asyncio.create_task(merge())
+
+    async def _merged(self) -> None:
+        if self._merging:
+            await asyncio.shield(self._merging)
+
+    def _read(self, text: str, layout: Layout) -> tuple[ConsentFile, PurposeCheck]:
+        def advance(done: int, total: int) -> None:
+            self.progress = Progress("reading", done, 3 * total)
+
+        policy, subjects = self._desk.policy, self._subjects.known.values()
+        used = {(purpose, one.granted) for subject in subjects for purpose, one in subject.consents.items()}
+        known = Vocabulary(
+            spellings_of(readable_purposes(policy)),
+            spellings_of(purpose for purpose, granted in used if granted),
+            spellings_of(restricted_purposes(policy)),
+            spellings_of(purpose for purpose, _ in used),
+        )
+        file = ConsentFile(text, layout, known, advance)
+        granted_here = spellings_of(act.purpose for _, act in file.acts if act.deed is Deed.GRANTED)
+        return file, PurposeCheck(policy, known, granted_here)
+
+    def _plan(
+        self, file: ConsentFile, options: ImportOptions, misspelt: dict[str, str], spelling: PurposeCheck
+    ) -> tuple[PutConsents, Imported]:
+        now, result, total = self._desk.policy.time_of_day(), Imported(notes=file.notes), len(file.acts)
+        acts, results, skipped = [], dict[str, Consents](), []
+        granted_on = Sharded(
+            ((act.subject, act.purpose), line) for line, act in file.acts if act.deed is Deed.GRANTED
+        )
+        for done, (number, act) in enumerate(file.acts):
+            if not done % 1000:
+                self.progress = Progress("checking", total + done, 3 * total)
+            subject = self._subjects.look(act.subject)
+            earlier = results.get(act.subject, subject.consents)
+            try:
+                self.check(act)
+                if act.subject in misspelt:
+                    raise refused(near_miss_of_subject(act.subject, misspelt[act.subject]))
+                if not options.new_purpose:
+                    spelling.check(act, earlier)
+            except Refusal as refusal:
+                file.sheet.fault(number, refusal.text)
+                continue
+            standing, is_grant = standing_for(earlier, act.purpose), act.deed is Deed.GRANTED
+            withdrawn_here = not (standing.granted or standing.imported) if standing else subject.erased_at
+            if (withdrawn_here and is_grant and not options.override_withdrawals) or (
+                subject.erased_at and not earlier and not is_grant
+            ):
+                skipped.append(number)
+                continue
+            if _is_repeated(earlier, act, number, granted_on):
+                continue
+            enact(consents := dict(earlier), act, now)
+            if consents != earlier:
+                results[act.subject] = consents
+                acts.append(act)
+                result.counts["granted" if is_grant else "withdrawn"] += 1
+        empty(*granted_on.shards)
+        file.sheet.refuse_if_faulty()
+        result.counts.update(skipped=len(skipped), unchanged=len(file.sheet.rows) - len(skipped) - len(acts))
+        if skipped:
+            lines = ", ".join(map(str, skipped[:MAX_NOTES])) + ", …" * (len(skipped) > MAX_NOTES)
+            result.notes.append(
+                f"these lines are skipped, as the subject withdrew or was erased here: {lines}"
+            )
+        if over := sum(act.until is not None and act.until <= now for act in acts):
+            result.notes.append(f"grants whose end has already passed: {over}")
+        grants = (act for act in acts if act.deed is Deed.GRANTED)
+        if closed := sum(bool(narrower_refusals(results[act.subject], act.purpose)) for act in grants):
+            result.notes.append(
+                f"grants that stay closed until a narrower refusal is lifted by its own grant: {closed}"
+            )
+        if strangers := sum(
+            name not in self._subjects.known and not any(one.granted for one in left.values())
+            for name, left in results.items()
+        ):
+            result.notes.append(f"subjects who withdraw and had no consent, so may be misspelt: {strangers}")
+        purposes = list(dict.fromkeys(act.purpose for _, act in file.acts))
+        doubtful = filter(self._subjects.catalog.lacks, purposes)
+        result.notes += filter(None, map(self._subjects.catalog.doubt, list(doubtful)[:MAX_NOTES]))
+        del result.notes[MAX_NOTES:]
+        return self._change(acts, results), result
+
+    def check(self, act: Act) -> None:
+        self._desk.check_subject(act.subject)
+        if len(act.source) > MAX_SOURCE_LENGTH or _NOT_IN_A_LINE.search(act.source):
+            raise refused(
+                f"a source is one line of at most {MAX_SOURCE_LENGTH} characters: is a quote left open?"
+            )
+        if act.deed in (Deed.WITHDRAWN, Deed.OBJECTED):
+            basis = self._subjects.catalog.footing(act.purpose).basis
+            if basis.always_passes and not self._subjects.look(act.subject).shut:
+                raise refused(f"{act.purpose!r} rests on {basis}, not on consent, so it cannot be withdrawn")
+
+    def _exception_to(self, act: Act) -> str | None:
+        footings = self._subjects.catalog.footings
+        going_on = [one for one in descendants(footings, act.purpose) if footings[one].basis.always_passes]
+        if going_on and act.deed is not Deed.GRANTED:
+            return f"{going_on[0]!r} rests on {footings[going_on[0]].basis}, and goes on"
+        return None
+
+    def _change(self, acts: list[Act], results: dict[str, Consents]) -> PutConsents:
+        added = 0
+        for name, consents in results.items():
+            earlier = len(known.consents) if (known := self._subjects.known.get(name)) else 0
+            added += len(consents) - earlier
+            # A withdrawal must never fail for lack of room.
+            if acts[0].imported or acts[0].deed is Deed.GRANTED:
+                self._desk.check_room("consents_per_subject", earlier, len(consents) - earlier)
+                self._desk.check_room("consents", self._subjects.consent_count, added)
+        return PutConsents(acts, results)
+
+
+def _is_repeated(consents: Consents, act: Act, line: int, granted_on: Sharded[tuple[str, str], int]) -> bool:
+    """So that importing a file again changes nothing, not even the narrower purposes that it names."""
+    standing = consents.get(act.purpose)
+    if standing is None or (standing.granted, standing.until) != (act.deed is Deed.GRANTED, act.until):
+        return False
+    going_on = (one for one in descendants(consents, act.purpose) if consents[one].granted)
+    return standing.granted or all(granted_on.get((act.subject, one), 0) > line for one in going_on)

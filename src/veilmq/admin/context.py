@@ -1,0 +1,37 @@
+"""What the parts of this package share."""
+
+from collections.abc import Awaitable
+from contextlib import AbstractAsyncContextManager
+from dataclasses import dataclass
+from typing import Protocol
+
+from veilmq.errors import quoted, refused
+from veilmq.limits import Limits
+from veilmq.policy.access.accounts import check_name
+from veilmq.policy.changes import PolicyChange
+from veilmq.policy.engine import Policy
+from veilmq.policy.wire.syntax import Syntax
+
+
+class Confirm(Protocol):
+    def __call__(self, *changes: PolicyChange) -> Awaitable[None]:
+        """Returns once all are on disk and in force, or raises `Refusal` with none."""
+
+
+@dataclass(frozen=True, slots=True)
+class Desk:
+    policy: Policy
+    limits: Limits
+    syntax: Syntax
+    confirm: Confirm
+    lock: AbstractAsyncContextManager[None]
+    """Held from reading the present state until the change is in force, so that none undoes another."""
+
+    def check_subject(self, name: str) -> str:
+        if check_name(name, "subject") in self.policy.subjects.unfinished:
+            raise refused(f"{quoted(name)} is being erased: wait, or finish that with `veilmq subject erase`")
+        return name
+
+    def check_room(self, limit: str, present: int, added: int) -> None:
+        if added > 0 and present + added > getattr(self.limits, limit):
+            raise self.limits.exceeded(limit)

@@ -1,0 +1,152 @@
+"""The broker's and the sessions' part of an erasure."""
+
+from collections.abc import Iterator
+from functools import partial
+
+from veilmq.admin.erasure.eraser import Notice, Receipt
+from veilmq.admin.erasure.leftovers import RETAINED, SESSION, SUBSCRIPTION, Leftover
+from veilmq.admin.erasure.remote_broker import clean_remote
+from veilmq.broker.broker import Broker
+from veilmq.cluster.sessions import Registrar
+from veilmq.config.settings import Settings
+from veilmq.errors import Refusal, StoreError
+from veilmq.gate.context import Services
+from veilmq.journal.embedded import EmbeddedBroker
+from veilmq.mqtt.codes import Reason
+from veilmq.mqtt.packets import Publish
+from veilmq.mqtt.topics import split_share
+from veilmq.mqtt.tree import FilterTree, index_of
+from veilmq.pacing import in_turns
+from veilmq.policy.consent.subject_changes import Erasure
+from veilmq.policy.engine import Policy
+from veilmq.policy.purposes.terms import OPEN_TERMS
+from veilmq.policy.wire.notices import notice_topic
+from veilmq.policy.wire.stamp_signing import Stamper
+from veilmq.policy.wire.stamps import Stamp
+from veilmq.sessions.model import Session
+from veilmq.store.committer import SERVER
+from veilmq.store.opening import left_over
+from veilmq.upstream.access import UpstreamAccess
+from veilmq.upstream.probe import Declined, Failed
+
+
+class BrokerCleaner:
+    def __init__(
+        self,
+        services: Services,
+        upstream: UpstreamAccess | None,
+        registrar: Registrar | None,
+        settings: Settings,
+    ) -> None:
+        self._settings = settings
+        self._services = services
+        self._upstream = upstream
+        self._registrar = registrar
+
+    def beyond_reach(self) -> Iterator[str]:
+        if self._upstream:
+            yield "the remote broker's disk and queues, where the messages stay withheld"
+        if self._settings.store:
+            yield "PostgreSQL's log, replicas and freed pages"
+        for name in left_over(self._settings):
+            yield f"`{name}` in the data folder, which is no longer used and should be deleted"
+
+    async def clean(self, erasure: Erasure, notice: Notice, receipt: Receipt) -> None:
+        services, name = self._services, erasure.subject
+        policy = services.policy
+        doomed, doomed_name = (
+            partial(_is_erased, policy, index_of(erasure.filters), name),
+            partial(_is_doomed, policy, erasure),
+        )
+        clean_sessions(services, erasure)
+        if self._registrar and erasure.with_rules:
+            await self._registrar.erase(name, doomed_name, with_session=not erasure.spares_name)
+        owner = name if erasure.with_user else None
+        stamp = Stamp(
+            policy.publisher_tag(SERVER), OPEN_TERMS, None, policy.revision, int(policy.time_of_day())
+        )
+        notices = [
+            Publish(notice_topic(reader), notice.named, 1, stamp=stamp)
+            for reader in receipt.readers
+            if reader != owner
+        ]
+        if self._upstream:
+            try:
+                await clean_remote(
+                    self._upstream, Stamper(policy.stamp_key), erasure, doomed, notices, receipt
+                )
+            except Failed as failure:
+                if notices and not isinstance(failure, Declined):
+                    # Finishing would forget the readers, and nobody could tell them later.
+                    raise Refusal(Reason.SERVER_UNAVAILABLE, f"{self._upstream}: {failure}") from None
+                receipt.failures.append(
+                    f"retained messages or notices are left undone at {self._upstream}: {failure}"
+                )
+            return
+        embedded = services.broker
+        assert isinstance(embedded, EmbeddedBroker)
+        try:
+            receipt.messages = await embedded.purge(doomed, doomed_name)
+            for message in notices:
+                _announce(embedded.broker, message, notice)
+            await embedded.journal.rewrite()
+        except StoreError as error:
+            raise Refusal(Reason.UNSPECIFIED_ERROR, str(error)) from None
+
+    async def naming(self, subject: str) -> list[Leftover]:
+        embedded, found = self._services.broker, []
+        retained = embedded.broker.post.retained.parcels() if isinstance(embedded, EmbeddedBroker) else ()
+        async for parcel in in_turns(retained):
+            if subject.lower() in parcel.message.topic.lower():
+                found.append(Leftover(RETAINED, parcel.message.topic))
+        for session in await self._registrar.naming(subject) if self._registrar else self._services.sessions:
+            if session.expiry:
+                found.append(Leftover(SESSION, session.client_id, session.client_id))
+                found += (Leftover(SUBSCRIPTION, name, session.client_id) for name in session.by_name)
+        return found
+
+    async def still_has(self, leftover: Leftover) -> bool:
+        services, (kind, text, client_id) = self._services, leftover
+        if kind == RETAINED:
+            embedded = services.broker
+            return isinstance(embedded, EmbeddedBroker) and bool(
+                embedded.broker.post.retained.get(text, services.clock.now())
+            )
+        session = (
+            await self._registrar.stored(client_id) if self._registrar else services.sessions.get(client_id)
+        )
+        return session is not None and session.expiry > 0 and (kind == SESSION or text in session.by_name)
+
+
+def clean_sessions(services: Services, erasure: Erasure) -> None:
+    """Those in this gateway's memory."""
+
+    def is_theirs(session: Session) -> bool:
+        has_their_id = session.client_id == erasure.subject and not erasure.spares_name
+        return has_their_id or (erasure.with_user and session.owner == erasure.subject)
+
+    if erasure.with_rules:
+        services.sessions.erase_subscriptions(partial(_is_doomed, services.policy, erasure))
+        for client_id in services.sessions.end_where(is_theirs):
+            services.broker.discard(client_id)
+
+
+def _is_erased(policy: Policy, theirs: FilterTree[str], subject: str, message: Publish) -> bool:
+    """A message goes by whom it is about, and never by who published it."""
+    stamp = message.stamp
+    may_be_theirs = theirs.containing(message.topic) or (stamp and stamp.subject == subject)
+    return bool(may_be_theirs) and policy.is_erased(message.topic, stamp)
+
+
+def _is_doomed(policy: Policy, erasure: Erasure, subscription: str) -> bool:
+    return erasure.with_rules and policy.subjects.is_only_about(erasure.subject, split_share(subscription)[1])
+
+
+def _announce(broker: Broker, message: Publish, notice: Notice) -> None:
+    """The id must not go back into the journal, so a notice that has to be stored goes without it."""
+    readers = [one.session for one in broker.post.router.readers(message.topic, None)]
+    if any(session.durable and not session.outbox.connected for session in readers):
+        message.payload = notice.unnamed
+    elif any(session.durable for session in readers):
+        message.qos = 0
+    broker.post.announce(message)

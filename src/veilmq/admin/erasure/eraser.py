@@ -1,0 +1,194 @@
+"""Erases a subject. The first step is one change, and withholds everything. The rest can be done again."""
+
+import hashlib
+import secrets
+from collections.abc import Iterable
+from contextlib import AbstractAsyncContextManager
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from msgspec import json
+
+from veilmq.admin.context import Desk
+from veilmq.admin.erasure.leftovers import Leftovers
+from veilmq.admin.erasure.rules import acts_only_as_subject, filters_with_messages, is_removable, removals
+from veilmq.audit.redaction import MARK
+from veilmq.audit.reports import Question, report
+from veilmq.audit.store import Records
+from veilmq.dates import written
+from veilmq.errors import Refusal, refused
+from veilmq.identity.users import Users
+from veilmq.mqtt.codes import Reason
+from veilmq.policy.changes import PolicyChange
+from veilmq.policy.consent.subject_changes import BeginErasure, Erasure, FinishErasure
+from veilmq.store import rows
+from veilmq.store.tables import subjects
+
+NOTICE_VERSION = 1
+
+
+@dataclass(slots=True)
+class Receipt:
+    subject: str
+    at: str | None
+    erased: bool = False
+    known: bool = False
+    """Whether there was any record of the subject. If not, the id may be mistyped."""
+    readers: list[str] = field(default_factory=list)
+    consents: int = 0
+    bindings: int = 0
+    messages: int = 0
+    rules_removed: list[str] = field(default_factory=list)
+    shut: bool = False
+    unbound: list[str] = field(default_factory=list)
+    """The filters that were bound to them, and are closed until they are bound again."""
+    still_named_in: list[str] = field(default_factory=list)
+    beyond_reach: list[str] = field(default_factory=list)
+    failures: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, slots=True)
+class Notice:
+    named: bytes
+    unnamed: bytes
+    """For where it would be stored. A reader finds the id among its own by the digest."""
+
+
+class Cleaner(Protocol):
+    def beyond_reach(self) -> Iterable[str]: ...
+
+    async def clean(self, erasure: Erasure, notice: Notice, receipt: Receipt) -> None:
+        """Clears the broker and tells the readers. Raises `Refusal` if the data folder is not clean yet."""
+
+
+class Eraser:
+    def __init__(
+        self,
+        desk: Desk,
+        users: Users,
+        records: Records,
+        cleaner: Cleaner,
+        leftovers: Leftovers,
+        lock: AbstractAsyncContextManager[None],
+    ) -> None:
+        self._desk = desk
+        self._policy = desk.policy
+        self._subjects = desk.policy.subjects
+        self._users = users
+        self._records = records
+        self._cleaner = cleaner
+        self._leftovers = leftovers
+        self._one_at_a_time = lock
+
+    async def erase(
+        self,
+        name: str,
+        *,
+        keep_rules: bool,
+        dry_run: bool,
+        keep_closed: bool = False,
+        by_subject: bool = False,
+    ) -> Receipt:
+        """A subject who erases themselves removes no account that can do more than act as them."""
+        if not name or name != name.encode(errors="replace").decode():  # A template takes any other level.
+            raise refused("name the subject to erase")
+        receipt = Receipt(name, written(self._policy.time_of_day()))
+        async with self._one_at_a_time:
+            await self._scrub_if_due()
+            async with self._desk.lock, self._users.lock:
+                changes = await self._plan(
+                    name, receipt, keep_rules=keep_rules, keep_closed=keep_closed, by_subject=by_subject
+                )
+                if dry_run:
+                    return receipt
+                await self._desk.confirm(*changes)
+            try:
+                await self._finish(self._subjects.unfinished[name], receipt)
+            except Refusal as refusal:
+                text = f"all is withheld, but the erasure is not complete: {refusal.text}. Run it again"
+                raise Refusal(Reason.UNSPECIFIED_ERROR, text) from None
+        receipt.erased = True
+        receipt.known = receipt.known or bool(receipt.messages or receipt.rules_removed)
+        return receipt
+
+    async def resume(self) -> None:
+        """Finishes those that a crash cut short."""
+        if not self._subjects.unfinished and not await self._is_scrub_due():
+            return
+        async with self._one_at_a_time:
+            await self._scrub_if_due()
+            for erasure in list(self._subjects.unfinished.values()):
+                await self._finish(erasure, Receipt(erasure.subject, written(self._policy.time_of_day())))
+
+    async def _scrub_if_due(self) -> None:
+        if await self._is_scrub_due():
+            await self._records.scrub(None)
+
+    async def _is_scrub_due(self) -> bool:
+        """An erasure failed at its very last step, and whose it was is no longer known."""
+        return bool(await self._records.read(lambda one: rows.read_variable(one, subjects.SCRUB_IS_DUE)))
+
+    async def _plan(
+        self, name: str, receipt: Receipt, *, keep_rules: bool, keep_closed: bool, by_subject: bool
+    ) -> list[PolicyChange]:
+        subject, bindings = self._subjects.get(name), self._subjects.bindings.of(name)
+        receipt.consents, receipt.bindings = len(subject.consents), len(bindings)
+        receipt.unbound = [one.filter for one in bindings if one.is_open(self._policy.time_of_day())]
+        receipt.known = bool(await self._records.read(lambda connection: subjects.find(connection, [name])))
+        receipt.readers = await self._readers(name)
+        receipt.beyond_reach = ["copies that were already delivered", "backups made before now"]
+        receipt.beyond_reach += self._cleaner.beyond_reach()
+        account = self._policy.directory.accounts.get(name)
+        spares_name = by_subject and account is not None and not acts_only_as_subject(self._policy, account)
+        with_user = account is not None and is_removable(account) and not (keep_rules or spares_name)
+        going = (
+            []
+            if keep_rules
+            else list(removals(self._policy, name, with_user=with_user, spares_name=spares_name))
+        )
+        receipt.rules_removed = [one.description for one in going]
+        receipt.shut = subject.shut or any(one.protected for one in going)
+        earlier = self._subjects.unfinished.get(name) or Erasure(name, (), (), False, False)
+        erasure = Erasure(
+            name,
+            tuple(dict.fromkeys([*filters_with_messages(self._policy, name), *earlier.filters])),
+            tuple(receipt.readers),
+            not keep_rules,
+            with_user or earlier.with_user,
+            spares_name,
+        )
+        beginning = BeginErasure(erasure, self._subjects.tag(name), receipt.shut, keep_closed)
+        return [beginning, *(change for one in going for change in one.changes)]
+
+    async def _readers(self, name: str) -> list[str]:
+        await self._records.flush()
+        lines = await self._records.read(lambda connection: report(connection, Question(subject=name)))
+        return sorted({line.reader for line in lines if line.delivered} - {MARK})
+
+    async def _finish(self, erasure: Erasure, receipt: Receipt) -> None:
+        name = erasure.subject
+        receipt.readers = sorted({*erasure.readers, *await self._readers(name)})  # With any since the plan.
+        pseudonym = (await self._records.read(lambda connection: subjects.find(connection, [name]))).get(name)
+        if erasure.with_user:
+            await self._users.forget(name)
+        await self._cleaner.clean(erasure, _notice(receipt), receipt)
+        await self._records.flush()
+        leftovers = await self._leftovers.find(name)
+        await self._leftovers.remember(leftovers)
+        receipt.still_named_in = list(dict.fromkeys(map(str, leftovers)))
+        await self._desk.confirm(FinishErasure(erasure, self._subjects.tag(name)))
+        traces = [name, *erasure.filters, *([pseudonym.key] if pseudonym else [])]
+        await self._records.scrub([one.encode() for one in traces])
+
+
+def _notice(receipt: Receipt) -> Notice:
+    salt = secrets.token_hex(16)
+    digest = hashlib.sha256((salt + receipt.subject).encode()).hexdigest()
+    fields = {
+        "v": NOTICE_VERSION,
+        "type": "erasure",
+        "at": receipt.at,
+        "salt": salt,
+        "subject_sha256": digest,
+    }
+    return Notice(json.encode({**fields, "subject": receipt.subject}), json.encode(fields))

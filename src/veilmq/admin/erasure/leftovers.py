@@ -1,0 +1,145 @@
+"""What still holds an erased id, and stays before the operator until it is removed or dismissed.
+
+No template says that such a rule, user or session is the subject's, so only the operator can judge it.
+"""
+
+import re
+from collections.abc import Iterable, Iterator
+from hashlib import sha256
+from itertools import chain
+from typing import NamedTuple, Protocol
+
+from msgspec import json
+from sqlalchemy import Connection, select
+
+from veilmq.audit.chain import Draft
+from veilmq.audit.store import Records
+from veilmq.errors import NotFound, quoted
+from veilmq.pacing import in_turns
+from veilmq.policy.engine import Policy
+from veilmq.store import rows
+from veilmq.store.schema import leftovers
+
+MAX_LISTED = 1000
+"""For one erasure. Erasing the id again lists the next ones."""
+RETAINED, SESSION, SUBSCRIPTION = "the retained message on", "the session of", "a subscription to"
+_RESERVATION, _VIEW, _BLINDED = "the reservation on", "the view of", "the blinded policy on"
+_USER, _RIGHT, _BINDING = "the user", "a right on", "the binding of"
+
+
+class Leftover(NamedTuple):
+    kind: str
+    text: str
+    holder: str = ""
+    """The user, client id or purpose under which it is found."""
+
+    @property
+    def id(self) -> str:
+        return sha256(json.encode(self)).hexdigest()[:12]
+
+    def __str__(self) -> str:
+        whose = {_VIEW: "for", _RIGHT: "of", SUBSCRIPTION: "by"}.get(self.kind)
+        return f"{self.kind} {self.text} {whose} {self.holder}" if whose else f"{self.kind} {self.text}"
+
+
+class InUse(Protocol):
+    """What the broker and the sessions keep on disk."""
+
+    async def naming(self, subject: str) -> Iterable[Leftover]: ...
+
+    async def still_has(self, leftover: Leftover) -> bool: ...
+
+
+class Leftovers:
+    def __init__(self, policy: Policy, records: Records, in_use: InUse) -> None:
+        self._policy = policy
+        self._records = records
+        self._in_use = in_use
+
+    async def find(self, name: str) -> list[Leftover]:
+        word = re.compile(rf"(?<![^\W_]){re.escape(name)}(?![^\W_])", re.IGNORECASE)
+        in_use = await self._in_use.naming(name)
+        found = []
+        async for one in in_turns(chain(list(in_use), self._rules())):
+            if word.search(one.text):
+                found.append(one)
+                if len(found) == MAX_LISTED:
+                    break
+        return found
+
+    async def remember(self, found: list[Leftover]) -> None:
+        def write(connection: Connection) -> None:
+            for one in found:
+                rows.put(connection, leftovers, digest=one.id, record=json.encode(one).decode())
+
+        if found:
+            await self._records.write(write)
+
+    async def pending(self) -> list[Leftover]:
+        """Those that have gone are forgotten, as their record would be the last trace of the id."""
+        stored = await self._records.read(_read)
+        gone = {one for one in stored if not await self._exists(one)}
+        if gone:
+            await self._records.write(lambda connection: _delete(connection, gone))
+        return [one for one in stored if one not in gone]
+
+    async def dismiss(self, leftover_id: str, by: str) -> Leftover:
+        """The operator has decided that it stays."""
+        found = [one for one in await self._records.read(_read) if one.id == leftover_id]
+        if not found:
+            raise NotFound(f"no leftover has the id {quoted(leftover_id)}: see `veilmq subject leftovers`")
+
+        def write(connection: Connection) -> None:
+            _delete(connection, found)
+            self._records.note(connection, Draft("leftover.dismissed", {"by": by}))
+
+        await self._records.write(write)
+        return found[0]
+
+    def _rules(self) -> Iterator[Leftover]:
+        """It walks copies, since the rules may change between turns."""
+        policy = self._policy
+        yield from (Leftover(_RESERVATION, one.filter) for one in policy.reservations.values())
+        yield from (Leftover(_VIEW, *key) for key in list(policy.views))
+        yield from (Leftover(_BLINDED, one) for one in list(self._blinded()))
+        accounts = list(policy.directory.accounts.values())
+        yield from (Leftover(_USER, account.name) for account in accounts)
+        for account in accounts:
+            yield from (Leftover(_RIGHT, one, account.name) for one in account.rights.filters)
+        yield from (
+            Leftover(_BINDING, one.filter, str(one.id))
+            for one in list(policy.subjects.bindings)
+            if one.subject
+        )
+
+    def _blinded(self) -> Iterator[str]:
+        return (one.filter for charter in self._policy.matcher.charters.values() for one in charter.types)
+
+    async def _exists(self, leftover: Leftover) -> bool:
+        policy, (kind, text, holder) = self._policy, leftover
+        if kind == _RESERVATION:
+            return policy.reservations.get(text) is not None
+        if kind == _VIEW:
+            return (text, holder) in policy.views
+        if kind == _BLINDED:
+            return text in self._blinded()
+        if kind == _USER:
+            return text in policy.directory.accounts
+        if kind == _RIGHT:
+            return (
+                holder in policy.directory.accounts
+                and text in policy.directory.accounts[holder].rights.filters
+            )
+        if kind == _BINDING:
+            binding = policy.subjects.bindings.get(int(holder))
+            return binding is not None and binding.subject is not None
+        return await self._in_use.still_has(leftover)
+
+
+def _read(connection: Connection) -> list[Leftover]:
+    return sorted(json.decode(one, type=Leftover) for one in connection.scalars(select(leftovers.c.record)))
+
+
+def _delete(connection: Connection, gone: Iterable[Leftover]) -> None:
+    for one in gone:
+        rows.delete(connection, leftovers, digest=one.id)

@@ -1,0 +1,123 @@
+"""Turns a table of consents into acts."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache, partial
+
+from veilmq.admin.imports.table import Headings, Sheet
+from veilmq.dates import Order, orders_that_fit, read_moment
+from veilmq.errors import Refusal, quoted, refused
+from veilmq.pacing import Sharded, empty
+from veilmq.policy.consent.states import Act, Deed
+from veilmq.policy.consent.subject_ids import folded
+from veilmq.policy.purposes.paths import check_purpose, lineage
+from veilmq.policy.purposes.spelling import Vocabulary
+
+_COLUMNS = {
+    "subject": ("subjectid", "datasubject"),
+    "purpose": (),
+    "status": ("state", "consent", "consentstatus"),
+    "until": ("validuntil", "expires", "expiresat", "expiry", "expirydate", "end", "enddate"),
+    "source": (),
+}
+# No word means yes in one of these languages and no in another. Spreadsheets translate true and false.
+_YES = (
+    "granted grant yes y true 1 ja j wahr erteilt oui vrai sí sì si verdadero vero sim verdadeiro waar "
+    "tak prawda ano áno kyllä igen da да так evet 是 はい"
+)
+_NO = (
+    "withdrawn withdraw revoked refused denied declined no n false 0 nein falsch widerrufen abgelehnt "
+    "non faux falso não nao nee onwaar nej nei nie fałsz ne ei nem nu нет ні hayır 否 いいえ"  # noqa: RUF001
+)
+_STATUS = {
+    **dict.fromkeys(folded(_YES).split(), Deed.GRANTED),
+    **dict.fromkeys(folded(_NO).split(), Deed.WITHDRAWN),
+    "objected": Deed.OBJECTED,
+}
+_ASKS_FOR_REFUSAL = re.compile(r"withdr|revo[kc]|object(ed|ion)|opt(ed)?\W?out|refus|widerr|widerspr")
+_SAYS_GRANTED = "granted", "grant", "erteilt"
+_NO_END = ("", "-", "never", "none", "null", "n/a", "na")
+_ROUNDED_NUMBER = re.compile(r"\d[.,]\d+E\+\d+")
+
+
+@dataclass(frozen=True, slots=True)
+class Layout:
+    """What the operator says of a file, where the file does not."""
+
+    order: Order | None = None
+    headings: Headings = field(default_factory=Headings)
+    status: Deed | None = None
+
+
+class ConsentFile:
+    """Reads what it can. `sheet` has the faults, and more may be added before they are reported."""
+
+    def __init__(
+        self, text: str, layout: Layout, known: Vocabulary, advance: Callable[[int, int], None]
+    ) -> None:
+        self.sheet = sheet = Sheet(text, _COLUMNS, ("subject", "purpose"), layout.headings)
+        sheet.refuse_unread(_COLUMNS)
+        self.acts: list[tuple[int, Act]] = []
+        self.notes: list[str] = []
+        self._status = layout.status or Deed.GRANTED
+        self._deed = cache(self._read_status)
+        self._new_purposes: dict[str, list[str]] = {}
+        self._known = Vocabulary(*known.sources, self._new_purposes)
+        self._purpose = cache(self._spelt_as_known)
+        if "status" in sheet.columns and layout.status:
+            raise refused("nothing was imported: the file has a status column, so leave out --status")
+        if "status" not in sheet.columns and layout.headings.ignored and not layout.status:
+            self.notes.append("no column gives a status, so every row is a grant")
+        order = layout.order
+        orders = (order,) if order else orders_that_fit({sheet.cell(row, "until") for _, row in sheet.rows})
+        self._moment = cache(partial(read_moment, orders=orders, end_of_day=True))
+        first = Sharded[tuple[str, str], tuple[int, Act]]()
+        for done, (number, row) in enumerate(sheet.rows):
+            if not done % 1000:
+                advance(done, len(sheet.rows))
+            try:
+                act = self._act(row)
+            except Refusal as refusal:
+                sheet.fault(number, refusal.text)
+                continue
+            earlier_number, earlier = first.setdefault((act.subject, act.purpose), (number, act))
+            if earlier_number == number:
+                self.acts.append((number, act))
+            elif (earlier.deed, earlier.until) != (act.deed, act.until):
+                sheet.fault(
+                    number, f"line {earlier_number} says otherwise of this subject and purpose: keep one"
+                )
+        empty(*first.shards)
+
+    def _act(self, row: list[str]) -> Act:
+        subject, purpose, status, until, source = (self.sheet.cell(row, name) for name in _COLUMNS)
+        deed = self._deed(status)
+        if _ROUNDED_NUMBER.fullmatch(subject):
+            raise refused(
+                f"a spreadsheet has rounded the subject {quoted(subject)}: format that column as text"
+            )
+        end = None if until.lower() in _NO_END else self._moment(until)
+        return Act(subject, self._purpose(purpose), deed, end if deed is Deed.GRANTED else None, source, True)
+
+    def _read_status(self, status: str) -> Deed:
+        if "status" not in self.sheet.columns:
+            return self._status
+        heading, word = self.sheet.labels[self.sheet.columns["status"]], folded(status)
+        if word not in _STATUS:
+            raise refused(f"the status {quoted(status)} is none of granted, withdrawn, yes and no")
+        is_yes = _STATUS[word] is Deed.GRANTED and word not in _SAYS_GRANTED
+        if is_yes and _ASKS_FOR_REFUSAL.search(folded(heading).replace("_", " ")):
+            raise refused(f"{quoted(status)} under {quoted(heading)} may mean no: write granted or withdrawn")
+        return _STATUS[word]
+
+    def _spelt_as_known(self, purpose: str) -> str:
+        """Spreadsheets capitalise, and a withdrawal of `Marketing` must not miss `marketing`."""
+        meant, *others = self._known.meant_by(check_purpose(purpose)) or [purpose]
+        if others:
+            raise refused(f"the purpose {purpose!r} could be {meant!r} or {others[0]!r}")
+        if meant != purpose:
+            self.notes.append(f"the purpose {purpose!r} is read as {meant!r}")
+        for step in lineage(meant):
+            self._new_purposes.setdefault(folded(step), [step])
+        return meant

@@ -1,0 +1,63 @@
+"""Reads purposes from a plain table, or from the W3C Data Privacy Vocabulary's."""
+
+from collections.abc import Mapping
+
+from veilmq.admin.imports.table import Headings, Sheet
+from veilmq.errors import quoted, refused
+from veilmq.policy.purposes.catalog import Basis, Listing
+
+_COLUMNS = {
+    "purpose": ("path", "term", "name"),
+    "basis": ("legalbasis", "lawfulbasis"),
+    "description": ("definition",),
+    "hasbroader": (),
+    "type": (),
+}
+_DPV_ROOT = "Purpose"
+
+
+def read_listings(
+    text: str, present: Mapping[str, Listing], headings: Headings | None = None
+) -> tuple[list[Listing], list[str]]:
+    """Gives notes too. What a row leaves empty stays as it is."""
+    sheet = Sheet(text, _COLUMNS, ("purpose",), headings)
+    rows, notes = sheet.rows, []
+    parents: dict[str, list[str]] = {}
+    if "hasbroader" in sheet.columns:
+        rows = [(number, row) for number, row in rows if _is_dpv_purpose(sheet, row)]
+        parents = {sheet.cell(row, "purpose"): _terms(sheet.cell(row, "hasbroader")) for _, row in rows}
+        parents = {term: [one for one in above if one in parents] for term, above in parents.items()}
+        if several := sum(len(above) > 1 for above in parents.values()):
+            notes.append(f"{several} classes have several parents, and each stands under the first alone")
+    else:
+        sheet.refuse_unread(("purpose", "basis", "description"))
+    listings: dict[str, Listing] = {}
+    for number, row in rows:
+        with sheet.checking(number):
+            path, basis = _path_of(sheet.cell(row, "purpose"), parents), sheet.cell(row, "basis")
+            earlier = present.get(path) or Listing(path)
+            description = sheet.cell(row, "description") or earlier.description
+            listing = Listing(path, Basis.read(basis) if basis else earlier.basis, description).checked()
+            if listings.setdefault(path, listing) != listing:
+                raise refused(f"{path!r} stands twice, and differently: keep one")
+    sheet.refuse_if_faulty()
+    return list(listings.values()), notes
+
+
+def _is_dpv_purpose(sheet: Sheet, row: list[str]) -> bool:
+    is_root = sheet.cell(row, "purpose") in (_DPV_ROOT, "Sector")
+    return sheet.cell(row, "type").lower() in ("class", "") and not is_root
+
+
+def _terms(iris: str) -> list[str]:
+    return [iri.strip().rpartition("#")[2] for iri in iris.split(";")]
+
+
+def _path_of(term: str, parents: Mapping[str, list[str]]) -> str:
+    """One path only, or a reader could sidestep a withdrawal by declaring the other."""
+    path = [term]
+    while above := parents.get(path[-1]):
+        if above[0] in path or len(path) > 128:
+            raise refused(f"the parents of {quoted(term)} go round in a circle")
+        path.append(above[0])
+    return "/".join(reversed(path))

@@ -1,0 +1,104 @@
+"""The signed links to subjects' own pages.
+
+A link holds the subject's random id and not their name. It is signed with their own key, so it fits nobody
+else, and ends with their erasure.
+"""
+
+import hmac
+import struct
+from base64 import urlsafe_b64decode, urlsafe_b64encode
+from math import inf
+
+from sqlalchemy import Connection, select
+
+from veilmq.admin.context import Desk
+from veilmq.audit.chain import Draft
+from veilmq.audit.store import Records
+from veilmq.dates import written
+from veilmq.errors import NotFound, quoted, refused
+from veilmq.store import schema
+from veilmq.store.tables import login_tokens, subjects
+
+VERSION = 2
+USUAL_LIFETIME, LONGEST_LIFETIME = 7 * 86_400, 90 * 86_400
+
+_TERMS = struct.Struct("!Bqdddx")
+"""The version, the subject's random id, their last revocation, and the end by each of the two clocks."""
+_FIRST_TERMS = struct.Struct("!Bqdd")
+"""Version 1: the version, the subject's random id, and when the link was made and ends."""
+_SIGNATURE_BYTES = 23
+
+
+class Links:
+    def __init__(self, desk: Desk, records: Records) -> None:
+        self._desk = desk
+        self._records = records
+
+    async def issue(self, subject: str, lifetime: float, by: str) -> tuple[str, float]:
+        """Gives the token and its end."""
+        self._desk.check_subject(subject)
+        if not 0 < lifetime <= LONGEST_LIFETIME:
+            raise refused(f"give the link a lifetime above 0, of at most {LONGEST_LIFETIME // 86_400} days")
+
+        def sign(connection: Connection) -> tuple[str, float]:
+            own, now = subjects.ensure(connection, [subject])[subject], self._desk.policy.time_of_day()
+            self._records.note(
+                connection, Draft("link.issued", {"by": by, "until": written(now + lifetime)}, own)
+            )
+            revoked, steady = (
+                login_tokens.until(connection, _revocation(own.ref)),
+                self._desk.policy.steady_time(),
+            )
+            terms = _TERMS.pack(VERSION, own.ref, revoked, now + lifetime, steady + lifetime)
+            return urlsafe_b64encode(terms + _signature(terms, own.key)).decode(), now + lifetime
+
+        async with self._desk.lock:  # An erasure begins under it.
+            if self._desk.policy.subjects.is_erased(subject):
+                raise refused(
+                    f"{quoted(subject)} was erased, and a link would store the id again: "
+                    "if they have come back, record their grant or bind their topics first"
+                )
+            return await self._records.write(sign)
+
+    async def revoke(self, subject: str, by: str) -> None:
+        """Ends all that were made so far."""
+
+        def void(connection: Connection) -> bool:
+            if own := subjects.find(connection, [subject]).get(subject):
+                last = login_tokens.until(connection, _revocation(own.ref)) - LONGEST_LIFETIME
+                now = max(self._desk.policy.time_of_day(), last + 1)
+                login_tokens.add(connection, _revocation(own.ref), now, LONGEST_LIFETIME)
+                self._records.note(connection, Draft("link.revoked", {"by": by}, own))
+            return own is not None
+
+        if not await self._records.write(void):
+            raise NotFound(f"there is no record of {quoted(subject)}: check the spelling")
+
+    async def subject_of(self, token: str) -> str | None:
+        try:
+            raw = urlsafe_b64decode(token)
+            if raw.startswith(b"\1"):
+                _, ref, made, ends = _FIRST_TERMS.unpack(terms := raw[: _FIRST_TERMS.size])
+                revoked, steady_end = made + LONGEST_LIFETIME, inf
+            else:
+                _, ref, revoked, ends, steady_end = _TERMS.unpack(terms := raw[: _TERMS.size])
+        except (ValueError, struct.error):
+            return None
+
+        def check(connection: Connection) -> str | None:
+            row = connection.execute(select(schema.subjects).where(schema.subjects.c.ref == ref)).first()
+            if not row or not hmac.compare_digest(raw[len(terms) :], _signature(terms, row.key)):
+                return None
+            return row.name if revoked >= login_tokens.until(connection, _revocation(ref)) else None
+
+        policy = self._desk.policy
+        is_current = raw[0] <= VERSION and policy.time_of_day() < ends and policy.steady_time() < steady_end
+        return await self._records.read(check) if is_current else None
+
+
+def _signature(terms: bytes, key: str) -> bytes:
+    return hmac.digest(bytes.fromhex(key), b"veilmq subject link" + terms, "sha256")[:_SIGNATURE_BYTES]
+
+
+def _revocation(ref: int) -> str:
+    return f"revoked links {ref}"

@@ -1,0 +1,265 @@
+"""Says beforehand whom a change of the rules touches, and applies a policy file as one change."""
+
+import asyncio
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
+from itertools import islice
+from typing import Any, NamedTuple
+
+from msgspec.structs import replace
+
+from veilmq.admin.context import Desk
+from veilmq.admin.cutoffs import FindSessions, stem_of
+from veilmq.admin.policy_file.document import RuleSet, as_table
+from veilmq.admin.policy_file.loosening import loosenings
+from veilmq.errors import quoted, refused
+from veilmq.identity.users import Users
+from veilmq.mqtt.topics import has_wildcard, intersection
+from veilmq.mqtt.tree import FilterTree
+from veilmq.pacing import in_turns
+from veilmq.policy.access.accounts import Account
+from veilmq.policy.access.directory import PutAccounts
+from veilmq.policy.access.rights import NO_RIGHTS, Rights
+from veilmq.policy.changes import PolicyChange, Reserve, Unreserve
+from veilmq.policy.consent.subject_changes import ChangeCatalog, PutTemplate
+from veilmq.policy.consent.templates import Templates, template_filter
+from veilmq.policy.history import TemplateRule
+from veilmq.policy.purposes.catalog import Catalog
+from veilmq.policy.purposes.paths import covers
+from veilmq.policy.purposes.reservations import Reservation, Reservations
+from veilmq.policy.views.view import View
+
+MAX_PREVIEWED = 1000
+
+
+class Difference(NamedTuple):
+    section: str
+    key: Any
+    before: Any
+    after: Any
+
+    def shown(self) -> dict[str, Any]:
+        before, after = (
+            None if one is None else as_table(self.key, one) for one in (self.before, self.after)
+        )
+        return {"section": self.section, "before": before, "after": after}
+
+
+class Listener(NamedTuple):
+    """One subscription of one session."""
+
+    client_id: str
+    user: str
+    filter: str
+    purpose: str | None
+
+
+class Plan(NamedTuple):
+    differences: list[Difference]
+    affected: list[tuple[Listener, list[str]]]
+    """Each with what would change for it."""
+    doubts: list[str]
+    loosens: Sequence[str] = ()
+    """Each way in which subjects would be protected less."""
+
+
+class Rollout:
+    def __init__(self, desk: Desk, users: Users, sessions: FindSessions) -> None:
+        self._desk = desk
+        self._users = users
+        self._sessions = sessions
+
+    async def export(self) -> str:
+        return await asyncio.to_thread(RuleSet.of(self._desk.policy).write)
+
+    async def apply(self, text: str, *, dry_run: bool, yes: bool = False) -> Plan:
+        """`yes` accepts a file that loosens the protection of subjects."""
+        desk = self._desk
+        wanted = await asyncio.to_thread(RuleSet.read, text, desk.limits, desk.syntax)
+        if revoked := desk.policy.directory.revoked.intersection(wanted.users or ()):
+            raise refused(f"nothing was applied: {quoted(min(revoked))} is revoked, so take that user out")
+        listeners = await self.listeners()
+        async with desk.lock, self._users.lock:
+            present = RuleSet.of(desk.policy)
+            wanted = await asyncio.to_thread(wanted.after, present)
+            plan = await asyncio.to_thread(self._plan, present, wanted, listeners)
+            self._check_additions(plan.differences, wanted)
+            plan = plan._replace(
+                loosens=list(islice(loosenings(desk.policy, present, wanted), MAX_PREVIEWED))
+            )
+            if plan.loosens and not (yes or dry_run):
+                heading = (
+                    "nothing was applied, as the file protects subjects less. If that is meant, add --yes:"
+                )
+                raise refused("\n  ".join([heading, *plan.loosens[:100]]))
+            if plan.differences and not dry_run:
+                await desk.confirm(*self._changes(plan.differences))
+        return plan
+
+    async def preview(self, section: str, key: Any, rule: object) -> Plan:
+        """What putting one rule would do, or with None removing it. It looks only at the rules near it."""
+        policy = self._desk.policy
+        listeners = await self.listeners({"reservations": [key], "views": [key[0]]}.get(section))
+        near = policy.reservations.overlapping(key) if section == "reservations" else ()
+        account = policy.directory.accounts.get(key)
+        present = RuleSet(
+            {},
+            policy.subjects.catalog.listings,
+            {one.filter: one for one in near},
+            {key: policy.views[key]} if key in policy.views else {},
+            {key: account.rights} if account else {},
+        )
+        rules = {name: one for name, one in getattr(present, section).items() if name != key}
+        changed: dict[str, Any] = {section: rules if rule is None else rules | {key: rule}}
+        return await asyncio.to_thread(
+            self._plan, present, dataclasses.replace(present, **changed), listeners, MAX_PREVIEWED
+        )
+
+    async def listeners(self, near: Sequence[str] | None = None) -> list[Listener]:
+        """All, or those that overlap these filters. One that declared no purpose has its user's only one."""
+        accounts = self._desk.policy.directory.accounts
+        stems = tuple(stem_of(one) for one in near or ())
+        found = []
+        async for session in in_turns(list(await self._sessions(None if near is None else stems))):
+            for one in session.by_name.values():
+                may_overlap = one.filter.startswith(stems) or has_wildcard(one.filter)
+                if near is None or (may_overlap and any(intersection(one.filter, other) for other in near)):
+                    rights = account.rights if (account := accounts.get(session.owner)) else NO_RIGHTS
+                    purpose = one.purpose or rights.implied_purpose
+                    found.append(Listener(session.client_id, session.owner, one.filter, purpose))
+        return found
+
+    def _plan(
+        self, present: RuleSet, wanted: RuleSet, listeners: list[Listener], most: int | None = None
+    ) -> Plan:
+        differences = [
+            difference
+            for section in ("templates", "purposes", "reservations", "views")
+            for difference in _compare(section, getattr(present, section), getattr(wanted, section))
+        ]
+        users = present.users or {}
+        if wanted.users is not None:  # One who is left out keeps the password, and loses all rights.
+            differences += _compare("users", users, dict.fromkeys(users, NO_RIGHTS) | wanted.users)
+        effects = cache(_Effects(self._desk, present, wanted, differences).on)
+        changed_users = {one.key for one in differences if one.section == "users"}
+        affected = []
+        for one in listeners:
+            changes_user = ["its user's rights change"] * (one.user in changed_users)
+            if found := [*effects(one.filter, one.purpose), *changes_user]:
+                affected.append((one, found))
+                if len(affected) == most:
+                    break
+        catalog = Catalog(wanted.purposes)
+        named = dict.fromkeys(purpose for one in differences for purpose in _purposes_in(one.after))
+        doubts = list(filter(None, map(catalog.doubt, list(filter(catalog.lacks, named))[:10])))
+        return Plan(differences, affected, doubts)
+
+    def _check_additions(self, differences: list[Difference], wanted: RuleSet) -> None:
+        """A file from before an erasure must not bring the id back."""
+        subjects, own = self._desk.policy.subjects, Templates(wanted.templates)
+        readers = Templates([*wanted.templates, *subjects.template_history.ever.texts])
+        for section, key, before, after in differences:
+            if section == "templates" and after:
+                own.check_fits(key)
+            added = _filters_in(after) - _filters_in(before) if subjects.tombstones else set()
+            names = [name for one in added for name in readers.names_in(one)]
+            if section == "users" and before is None:
+                names.append(key)
+            if erased := next(filter(subjects.is_erased, names), None):
+                raise refused(
+                    f"nothing was applied: the file's {section} name {quoted(erased)}, who has been erased. "
+                    "Take the id out of the file, or export the rules again"
+                )
+
+    def _changes(self, differences: list[Difference]) -> Iterator[PolicyChange]:
+        """The bases come first, so that they have stood for as long as the templates have.
+
+        The users come last, since reviewing their connections may set messages going.
+        """
+        policy, accounts = self._desk.policy, []
+        if purposes := [one for one in differences if one.section == "purposes"]:
+            removed = tuple(one.key for one in purposes if not one.after)
+            yield ChangeCatalog(tuple(one.after for one in purposes if one.after), removed)
+        for section, key, _, after in differences:
+            if section == "reservations":
+                yield Reserve(after) if after else Unreserve(key)
+            elif section == "views":
+                yield from policy.view_history.adding(after) if after else policy.view_history.removing(*key)
+            elif section == "templates" and after:
+                yield PutTemplate(TemplateRule(key))
+            elif section == "templates":
+                yield from map(PutTemplate, policy.subjects.template_history.removing(key))
+            elif section == "users":
+                account = policy.directory.accounts.get(key) or Account(key)
+                accounts.append(replace(account, rights=after, imported=False))
+        if accounts:
+            yield PutAccounts(tuple(accounts))
+
+
+def _filters_in(rule: object) -> set[str]:
+    if isinstance(rule, Rights):
+        return set(rule.filters)
+    return {rule.filter} if isinstance(rule, Reservation | View) else set()
+
+
+def _purposes_in(rule: object) -> Sequence[str]:
+    if isinstance(rule, Reservation):
+        return (*rule.purposes.allowed, *rule.purposes.prohibited)
+    return [rule.purpose] if isinstance(rule, View) else rule.purposes if isinstance(rule, Rights) else ()
+
+
+def _compare(section: str, before: Mapping[Any, object], after: Mapping[Any, object]) -> list[Difference]:
+    keys = sorted({*before, *after})
+    return [
+        Difference(section, key, before.get(key), after.get(key))
+        for key in keys
+        if before.get(key) != after.get(key)
+    ]
+
+
+class _Effects:
+    def __init__(self, desk: Desk, present: RuleSet, wanted: RuleSet, differences: list[Difference]) -> None:
+        now = desk.policy.reservations
+        terms = {name: getattr(now, name) for name in ("allow_without_reservation", "prohibit_ancestors")}
+        self._reservations = [
+            Reservations(rules.reservations.values(), **terms) for rules in (present, wanted)
+        ]
+        self._catalogs = [Catalog().after(rules.purposes.values(), (), 0) for rules in (present, wanted)]
+        self._rebased = cache(self._change_of_basis)
+        self._by_filter: FilterTree[list[tuple[str, Difference]]] = FilterTree()
+        for one in differences:
+            if one.section in ("templates", "reservations", "views"):
+                rule = one.before or one.after
+                topic_filter = template_filter(rule) if one.section == "templates" else rule.filter
+                self._by_filter.put(
+                    topic_filter, [*(self._by_filter.get(topic_filter) or ()), (topic_filter, one)]
+                )
+
+    def on(self, topic_filter: str, purpose: str | None) -> list[str]:
+        found = []
+        for changed, one in (pair for pairs in self._by_filter.overlapping(topic_filter) for pair in pairs):
+            if not (part := intersection(changed, topic_filter)):
+                continue
+            if one.section == "reservations":
+                found += self._turned(part, purpose)
+            elif one.section == "templates":
+                found.append(f"{part} {'gets a subject' if one.after else 'loses its subject'}")
+            elif purpose and covers([one.key[1]], purpose):
+                found.append(f"its view of {part} changes")
+        return list(dict.fromkeys([*found, *self._rebased(purpose)]))[:10]
+
+    def _change_of_basis(self, purpose: str | None) -> list[str]:
+        before, after = (catalog.footing(purpose or "").basis for catalog in self._catalogs)
+        return [f"its purpose rests on {after}, not {before}"] * (before is not after)
+
+    def _turned(self, region: str, purpose: str | None) -> list[str]:
+        trees = self._reservations if has_wildcard(region) else ()
+        inside = dict.fromkeys(
+            one.filter for reservations in trees for one in reservations.overlapping(region)
+        )
+        for part in dict.fromkeys(filter(None, [region, *(intersection(region, one) for one in inside)])):
+            before, after = (one.terms(part).judge(purpose).allowed for one in self._reservations)
+            if before != after:
+                return [f"it {'gains' if after else 'loses'} {part}"]
+        return []

@@ -1,0 +1,325 @@
+"""Works out the changes that carry a folder's later restrictions over to the backup that replaces it.
+
+A restore may undo what opened something, such as a grant. It never undoes what closed something.
+"""
+
+from collections.abc import Iterable, Iterator
+from functools import reduce
+from math import inf
+from typing import TypeVar
+
+from msgspec.structs import replace
+
+from veilmq.admin.erasure.rules import filters_with_messages, is_removable, removals
+from veilmq.mqtt.topics import split_share
+from veilmq.policy.access.accounts import ANONYMOUS, OWN_ISSUER, Account, Status, is_local
+from veilmq.policy.access.directory import PutAccounts, PutIssuer, RemoveIssuer
+from veilmq.policy.changes import PolicyChange, PutView
+from veilmq.policy.consent.bindings import after_erasure
+from veilmq.policy.consent.states import Act, Consents, Deed, Standing, standing_for
+from veilmq.policy.consent.subject_changes import (
+    BeginErasure,
+    Erasure,
+    PutBinding,
+    PutConsents,
+    PutTemplate,
+    PutTombstones,
+    ReplaceCatalog,
+)
+from veilmq.policy.engine import Policy
+from veilmq.policy.history import Rule, TemplateRule, ViewRule
+from veilmq.policy.purposes.catalog import Catalog, Listing
+from veilmq.policy.revisions import NEVER
+from veilmq.policy.views.view import View
+
+R = TypeVar("R", bound=Rule)
+
+
+class CarryOver:
+    """Apply each step's changes to `backup` before asking for the next step's."""
+
+    def __init__(self, backup: Policy, later: Policy, *, same_store: bool, descends: bool) -> None:
+        """`descends` says that the folder went on from the very state that was backed up."""
+        self._descends = descends
+        self._backup = backup
+        self._later = later
+        self._same_store = same_store
+        self._is_newer = same_store and later.revision > backup.revision
+        self._backed_up_at = backup.revision
+
+    def erasures(self, names: Iterable[str], subscriptions: Iterable[str]) -> Iterator[list[PolicyChange]]:
+        """One list for each erasure. The arguments are the ids and filters that only the store knows."""
+        own, later = self._backup.subjects, self._later.subjects
+        missed = {
+            tag: one._replace(revision=max(one.revision, self._backed_up_at + 1))
+            for tag, one in later.tombstones.items()
+            if tag not in own.tombstones or one.revision > own.tombstones[tag].revision
+        }
+        for name in sorted({*names, *self._names_in_rules(subscriptions)}) if missed else ():
+            if tombstone := missed.pop(own.tag(name), None):
+                yield self._erasure(name, tombstone.revision, shut=tombstone.shut)
+        if missed:
+            yield [PutTombstones(missed)]
+
+    def restrictions(self, revision: int) -> list[PolicyChange]:
+        """`revision` is above every stamp that was made before the restore."""
+        return [
+            *self._bases(revision),
+            *self._refusals(),
+            *self._templates(),
+            *self._bindings(),
+            *self._views(),
+            *self._issuers(),
+            *self._accounts(),
+        ]
+
+    def undone(self) -> Iterator[str]:
+        """The bases, reservations and users that the restore has put back as they were."""
+        backup, later = self._backup, self._later
+        for path in sorted({*backup.subjects.catalog.listings, *later.subjects.catalog.listings}):
+            basis, was = (policy.subjects.catalog.footing(path).basis for policy in (backup, later))
+            if basis is not was:
+                yield f"{path} rests on {basis}, and not on {was}"
+        for reserved in sorted(
+            {one.filter for policy in (backup, later) for one in policy.reservations.values()}
+        ):
+            if backup.reservations.get(reserved) != later.reservations.get(reserved):
+                yield f"the reservation on {reserved}"
+        for name in sorted({*backup.directory.accounts, *later.directory.accounts}):
+            own, other = backup.directory.accounts.get(name), later.directory.accounts.get(name)
+            if own is None:
+                yield f"there is no user {name}"
+            elif other is None:
+                yield f"there is a user {name}, who is {own.status}"
+            elif (own.rights, own.password) != (other.rights, other.password):
+                yield f"the {'password' if own.rights == other.rights else 'rights'} of the user {name}"
+
+    def _names_in_rules(self, subscriptions: Iterable[str]) -> Iterator[str]:
+        backup = self._backup
+        yield from sorted(backup.subjects.known.names())
+        yield from (*backup.directory.accounts, *self._later.subjects.unfinished)
+        yield from (one.subject for one in backup.subjects.bindings if one.subject is not None)
+        yield from (client_id for client_id, _ in backup.presubscriptions)
+        filters = {one.filter for one in (*backup.reservations.values(), *backup.snapshot)}
+        filters.update(
+            split_share(one)[1] for one in (*subscriptions, *(name for _, name in backup.presubscriptions))
+        )
+        filters.update(topic_filter for topic_filter, _ in backup.views)
+        for rights in {one.rights for one in backup.directory.accounts.values()}:
+            filters.update(rights.filters)
+        for policy in backup, self._later:
+            yield from (
+                name for one in filters for name in policy.subjects.template_history.ever.names_in(one)
+            )
+
+    def _erasure(self, name: str, revision: int, *, shut: bool) -> list[PolicyChange]:
+        """What the erasure kept in the folder is kept again."""
+        backup, later = self._backup, self._later
+        account, survivor = backup.directory.accounts.get(name), later.directory.accounts.get(name)
+        spares_name = account is not None and survivor is not None and survivor.created == account.created
+        with_user = account is not None and is_removable(account) and not spares_name
+        kept = {one.description for one in removals(later, name, with_user=False, spares_name=spares_name)}
+        going = [
+            one
+            for one in removals(backup, name, with_user=with_user, spares_name=spares_name)
+            if one.description not in kept
+        ]
+        erasure = Erasure(
+            name, tuple(filters_with_messages(backup, name)), (), not kept, with_user, spares_name
+        )
+        shut = shut or any(one.protected for one in going)
+        beginning = BeginErasure(erasure, backup.subjects.tag(name), shut, revision=revision)
+        return [beginning, *(change for one in going for change in one.changes)]
+
+    def _bases(self, revision: int) -> Iterator[PolicyChange]:
+        own, later = self._backup.subjects.catalog, self._later.subjects.catalog
+        stricter = [
+            Listing(path, basis, own.listings.get(path, listing).description)
+            for path, listing in later.listings.items()
+            if (basis := later.footing(path).basis).looseness < own.footing(path).basis.looseness
+            and (self._is_newer or not self._same_store)
+        ]
+        catalog = own.after(stricter, (), revision)
+        spared = []  # A stricter parent must not take away a basis that both sides give a purpose.
+        for path, listing in later.listings.items():
+            basis = min(own.footing(path).basis, later.footing(path).basis, key=lambda one: one.looseness)
+            if catalog.footing(path).basis.looseness < basis.looseness:
+                spared.append(Listing(path, basis, own.listings.get(path, listing).description))
+        catalog = own.after([*stricter, *spared], (), revision)
+        if self._is_newer:
+            catalog = _without_interrupted_bases(catalog, later, revision)
+        if catalog != own:
+            yield ReplaceCatalog(catalog)
+
+    def _refusals(self) -> Iterator[PolicyChange]:
+        acts, results, now = [], {}, self._backup.time_of_day()
+        for name in sorted(self._later.subjects.known.names()):
+            subject = self._later.subjects.look(name)
+            restored = self._backup.subjects.look(name)
+            own = restored.consents
+            later = {
+                purpose: one for purpose, one in subject.consents.items() if one.revision > restored.erased_at
+            }
+            if later != own and (merged := self._merged(own, later, now)) != own:
+                results[name] = merged
+                acts += [
+                    Act(name, purpose, Deed.WITHDRAWN, source=one.source)
+                    for purpose, one in merged.items()
+                    if one.is_own_refusal and one != own.get(purpose)
+                ]
+        if results:
+            yield PutConsents(acts, results)
+
+    def _merged(self, own: Consents, later: Consents, now: float) -> Consents:
+        """The stricter of the two for each purpose: a later withdrawal wins, and a later grant does not."""
+        merged: Consents = {}
+        for purpose in sorted({*own, *later}):
+            before, after = standing_for(own, purpose), standing_for(later, purpose)
+            if after and not (before and self._same_store and after.revision <= before.revision):
+                before = _stricter(before, after, now)
+            if before is None or (purpose not in own and before == standing_for(merged, purpose)):
+                continue
+            named = [one[purpose] for one in (own, later) if purpose in one]
+            merged[purpose] = replace(
+                before,
+                inherited=not before.granted and not any(one.is_own_refusal for one in named),
+                regranted=any(one.regranted for one in named),
+            )
+        return merged
+
+    def _templates(self) -> Iterator[PolicyChange]:
+        own, later = self._backup.subjects.template_history, self._later.subjects.template_history
+        rules = dict(own.rules)
+        for rule in later.rules.values():
+            if (merged := _merged_rule(rules.get(rule.id), rule)) != rules.get(rule.id):
+                rules[rule.id] = merged
+                yield PutTemplate(merged)
+        standing = {one.template for one in rules.values() if one.ended == NEVER}
+        for template in own.present.texts:
+            if template not in standing and not later.present.clashing(template):
+                yield PutTemplate(TemplateRule(template))
+
+    def _bindings(self) -> Iterator[PolicyChange]:
+        for binding in self._later.subjects.bindings:
+            own = self._backup.subjects.bindings.get(binding.id)
+            merged = _merged_rule(own, binding)
+            if own and own.digested and not binding.digested:
+                merged = replace(merged, subject=None, filter=own.filter)
+            elif merged.subject is not None:
+                erased_at = self._backup.subjects.look(merged.subject).erased_at
+                if merged.added < erased_at:  # The folder is older than the erasure.
+                    merged = after_erasure(
+                        merged, self._backup.subjects.digests, erased_at, keep_closed=False
+                    )
+            if merged != own:
+                yield PutBinding(merged)
+
+    def _views(self) -> Iterator[PolicyChange]:
+        """Where each has a view for one filter and purpose, one that does what both do takes their place."""
+        own, later = self._backup.view_history, self._later.view_history
+        standing = {one.id: one for one in own if one.ended == NEVER}
+        for rule in later:
+            earlier = own.get(rule.id)
+            merged = _merged_rule(earlier, rule)
+            if merged != earlier and (self._same_store or not rule.digested):
+                if earlier and earlier.digested:
+                    merged = replace(merged, view=earlier.view, digested=True)
+                yield PutView(merged)
+                standing.pop(rule.id, None)
+                if merged.ended == NEVER:
+                    standing[rule.id] = merged
+        by_key: dict[tuple[str, str], list[ViewRule]] = {key: [] for key in own.present}
+        for rule in standing.values():
+            by_key.setdefault((rule.filter, rule.view.purpose), []).append(rule)
+        for key, rules in by_key.items():
+            view = reduce(_both, [*(one.view for one in rules), *filter(None, [own.present.get(key)])])
+            if [one.view for one in rules] != [view]:
+                yield from (PutView(one.closed()) for one in rules)
+                yield PutView(ViewRule(view))
+
+    def _issuers(self) -> Iterator[PolicyChange]:
+        """Removing an issuer, or one of its keys, revokes its tokens."""
+        later = self._later.directory
+        for name, issuer in self._backup.directory.issuers.items() if self._descends else ():
+            if name not in later.issuers:
+                yield RemoveIssuer(name)
+            elif later.issuers[name] != issuer:
+                yield PutIssuer(later.issuers[name], later.signing_key if name == OWN_ISSUER else None)
+
+    def _accounts(self) -> Iterator[PolicyChange]:
+        """A user who has been removed comes back suspended, so that the operator decides."""
+        removed = self._backup.directory.accounts.keys() - self._later.directory.accounts.keys() - {ANONYMOUS}
+        returning = (self._backup.directory.accounts[name] for name in sorted(removed) if self._descends)
+        changed = [replace(one, status=Status.SUSPENDED) for one in returning if one.status is Status.ACTIVE]
+        for name, later in self._later.directory.accounts.items():
+            own = self._backup.directory.accounts.get(name)
+            if own is None:
+                if later.status is Status.REVOKED or (
+                    later.status is Status.SUSPENDED and not is_local(name)
+                ):
+                    changed.append(Account(name, status=later.status))
+                continue
+            status = own.status if later.status is Status.ACTIVE else later.status
+            password = later.password if self._descends else own.password
+            carried = replace(own, status=status, password=password, since=max(own.since, later.since))
+            if carried != own and own.status is not Status.REVOKED:
+                changed.append(carried)
+        if changed:
+            yield PutAccounts(tuple(changed))
+
+
+def _without_interrupted_bases(catalog: Catalog, later: Catalog, revision: int) -> Catalog:
+    """A basis that the folder had given up has stood only since the restore."""
+
+    def since(own: int, other: int) -> int:
+        return max(own, min(other, revision))
+
+    footings = {}
+    for path in {*catalog.footings, *later.footings}:
+        own, other = catalog.footing(path), later.footing(path)
+        footings[path] = own._replace(
+            unless_opposed_since=since(own.unless_opposed_since, other.unless_opposed_since),
+            always_since=since(own.always_since, other.always_since),
+            recorded=min(own.recorded, other.recorded),
+        )
+    return Catalog(catalog.listings, footings)
+
+
+def _stricter(own: Standing | None, later: Standing, now: float) -> Standing | None:
+    if not later.granted:
+        return later
+    if own is None:  # The grant is undone, but not the objection that came before it.
+        return replace(later, until=min(later.until or inf, now)) if later.opposed else None
+    if not own.granted:
+        return own
+    until = min(filter(None, (own.until, later.until)), default=None)
+    return replace(
+        later, since=max(own.since, later.since), until=until, opposed=own.opposed or later.opposed
+    )
+
+
+def _merged_rule(own: R | None, later: R) -> R:
+    if own is None:
+        return later
+    return replace(later, ended=min(own.ended, later.ended), retracted=own.retracted or later.retracted)
+
+
+def _both(first: View, second: View) -> View:
+    def within(fields: tuple[str, ...], others: tuple[str, ...]) -> list[str]:
+        return [
+            one for one in fields if not others or any(f"{one}.".startswith(f"{other}.") for other in others)
+        ]
+
+    keep = dict.fromkeys([*within(first.keep, second.keep), *within(second.keep, first.keep)])
+    drop = dict.fromkeys([*first.drop, *second.drop])
+    if first.keep and second.keep and not keep:  # No field passes both.
+        keep, drop = dict.fromkeys(first.keep), dict.fromkeys([*drop, *first.keep])
+    rounding = dict(first.round)
+    rounding |= {field: min(decimals, rounding.get(field, decimals)) for field, decimals in second.round}
+    return replace(
+        first,
+        keep=tuple(keep),
+        drop=tuple(drop),
+        round=tuple(rounding.items()),
+        every=max(first.every, second.every),
+    )

@@ -1,0 +1,198 @@
+"""Puts a backup into a data folder, together with the restrictions that the folder has recorded since."""
+
+import shutil
+import time
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from msgspec import to_builtins
+from sqlalchemy import Connection, func, select
+
+from veilmq.admin.restore.carry_over import CarryOver
+from veilmq.admin.restore.messages import drop_erased
+from veilmq.audit import chain
+from veilmq.audit.verify import Fault, verify
+from veilmq.audit.writer import Scribe
+from veilmq.errors import StoreError
+from veilmq.folder import DataFolder
+from veilmq.policy.access.directory import Guests, PutAccounts
+from veilmq.policy.changes import PolicyChange, PutView
+from veilmq.policy.consent.subject_changes import (
+    BeginErasure,
+    PutBinding,
+    PutConsents,
+    PutTemplate,
+    PutTombstones,
+    ReplaceCatalog,
+)
+from veilmq.policy.engine import Policy
+from veilmq.policy.revisions import next_revision
+from veilmq.store import backup, merging, rows, schema
+from veilmq.store.committer import Made
+from veilmq.store.database import Database
+from veilmq.store.sqlite import SqliteDatabase
+
+RESTORE = ":restore"
+"""Who made the changes that a restore carries over."""
+
+
+@dataclass(slots=True)
+class Restored:
+    carried_over: Counter[str] = field(default_factory=Counter)
+    undone: list[str] = field(default_factory=list)
+    keeps_later_audit: bool = False
+
+
+def restore(archive: Path, folder: DataFolder) -> Restored:
+    """The caller holds the folder. Its data stays in place until the restored data is complete."""
+    backup.complete_restore(folder.path)
+    draft = backup.stage(archive, folder.path)
+    try:
+        with ExitStack() as stack:
+            database = stack.enter_context(closing(SqliteDatabase(draft / backup.DATABASE)))
+            restoring = _Restoring(database)
+            if folder.database.exists():
+                restoring.carry_over(stack.enter_context(_copy_of(folder.database, draft)))
+                drop_erased(draft / backup.MESSAGES, restoring.policy)
+            restoring.record()
+    except BaseException:
+        shutil.rmtree(draft, ignore_errors=True)
+        raise
+    backup.commit(draft)
+    return restoring.result
+
+
+@contextmanager
+def _copy_of(database: Path, draft: Path) -> Iterator[Database]:
+    """Opening a database migrates it, and a restore that is refused must leave the folder as it was."""
+    with TemporaryDirectory(dir=draft) as scratch:
+        try:
+            for file in database.parent.glob(f"{database.name}*"):
+                shutil.copy(file, scratch)
+        except OSError as error:
+            raise StoreError(
+                f"nothing was restored, as {database} cannot be copied: {error.strerror}"
+            ) from None
+        with closing(SqliteDatabase(Path(scratch, database.name))) as copy:
+            yield copy
+
+
+class _Restoring:
+    def __init__(self, database: Database) -> None:
+        self.policy = _load(database)
+        self.result = Restored()
+        self._database = database
+        self._details: dict[str, object] = {"by": RESTORE, "backup_revision": self.policy.revision}
+
+    def carry_over(self, replaced: Database) -> None:
+        try:
+            later = _load(replaced)
+        except StoreError as error:
+            raise StoreError(
+                f"nothing was restored, as the later withdrawals and erasures cannot be read ({error}). "
+                "Restore into an empty folder, and record them again there before clients connect"
+            ) from None
+        with replaced.reading() as old, self._database.reading() as new:
+            same_store = merging.is_same_store(old, new)
+            descends = same_store and _has_last_entry_of(new, old)
+            self.result.keeps_later_audit = descends and _is_intact(old)
+            names = [
+                *new.scalars(select(schema.subjects.c.name)),
+                *new.scalars(select(schema.sessions.c.client_id)),
+            ]
+            subscriptions = list(new.scalars(select(schema.subscriptions.c.name)))
+            if not self.result.keeps_later_audit and chain.checkpoints(old, last_only=True):
+                self._details["replaced_audit"] = to_builtins(chain.heads(old))
+        if later.subjects.tombstones and not same_store:
+            raise StoreError(
+                "nothing was restored: the backup is of another server, and cannot take over this folder's "
+                "erasures. Restore into an empty folder, and erase those subjects there"
+            )
+        steps = CarryOver(self.policy, later, same_store=same_store, descends=descends)
+        revision = self._advance_past(later.revision)
+        for changes in steps.erasures(names, subscriptions):
+            self._write(changes)
+        with replaced.reading() as old, self._database.writing() as new:
+            self.result.carried_over["revocations"] += merging.copy_revocations(old, new)
+            if same_store:
+                merging.copy_counters_and_deletions(old, new)
+            if self.result.keeps_later_audit:
+                merging.copy_audit(old, new)
+        listings = self.policy.subjects.catalog.listings
+        self._write(steps.restrictions(revision))
+        stricter = self.policy.subjects.catalog.listings.items() - listings.items()
+        self.result.carried_over["stricter bases"] = len(stricter)
+        self.result.undone = list(steps.undone())
+
+    def record(self) -> None:
+        details = {
+            **self._details,
+            "revision": self._advance_past(0),
+            "carried_over": +self.result.carried_over,
+        }
+        with self._database.writing() as connection:
+            Scribe(connection, time.time()).note(connection, chain.RESTORED, details, time.time())
+
+    def _advance_past(self, revision: int) -> int:
+        """Messages that a remote broker has kept may bear any revision up to now."""
+        self.policy.revision = next_revision(max(revision, self.policy.revision), time.time())
+        with self._database.writing() as connection:
+            rows.set_variable(connection, "revision", self.policy.revision)
+        return self.policy.revision
+
+    def _write(self, changes: Sequence[PolicyChange]) -> None:
+        """The later audit, if it is kept, already has their entries."""
+        erasing = changes[0].erasure.subject if changes and isinstance(changes[0], BeginErasure) else None
+
+        def record(connection: Connection, revisions: list[int]) -> None:
+            made = [Made(*pair, RESTORE, erasing) for pair in zip(changes, revisions, strict=True)]
+            templates = self.policy.subjects.template_history.ever
+            Scribe(connection, time.time()).record_changes(connection, made, templates, time.time())
+
+        revisions = self._database.write(changes, None if self.result.keeps_later_audit else record)
+        for change, revision in zip(changes, revisions, strict=True):
+            assert revision is not None
+            self.policy.apply(change, revision)
+        self.result.carried_over.update(_counted(changes[:1] if erasing else changes))
+
+
+def _load(database: Database) -> Policy:
+    return Policy(database.open(None, with_sessions=False).policy, Guests(), time.time)
+
+
+def _has_last_entry_of(restored: Connection, later: Connection) -> bool:
+    """Whether the folder's audit goes on from the backup's, or has been pruned beyond that."""
+    entries = schema.audit_entries.c
+    first = later.scalar(select(func.min(entries.number))) or 0
+    return all(
+        head.number < first
+        or head.link == later.scalar(select(entries.link).where(entries.number == head.number))
+        for head in chain.checkpoints(restored, last_only=True)
+    )
+
+
+def _is_intact(audit: Connection) -> bool:
+    try:
+        verify(audit)
+    except Fault:
+        return False
+    return True
+
+
+def _counted(changes: Sequence[PolicyChange]) -> Counter[str]:
+    counts: Counter[str] = Counter()
+    singles = {BeginErasure: "erasures", PutTemplate: "templates", PutBinding: "bindings", PutView: "views"}
+    for change in changes:
+        if isinstance(change, PutConsents):
+            counts["subjects' refusals"] += len(change.results)
+        elif isinstance(change, PutTombstones):
+            counts["erasures"] += len(change.tombstones)
+        elif isinstance(change, PutAccounts):
+            counts["users' statuses and passwords"] += len(change.accounts)
+        elif not isinstance(change, ReplaceCatalog):
+            counts[singles.get(type(change), "issuers' keys")] += 1
+    return counts

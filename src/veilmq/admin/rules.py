@@ -1,0 +1,165 @@
+"""Changes to the catalog, the templates, the bindings and the views."""
+
+import asyncio
+from collections.abc import Sequence
+from math import inf
+
+from msgspec.structs import replace
+
+from veilmq.admin.context import Desk
+from veilmq.admin.cutoffs import Cutoff, Cutoffs
+from veilmq.admin.imports.purposes import read_listings
+from veilmq.admin.imports.table import Headings
+from veilmq.dates import written
+from veilmq.errors import NotFound, quoted, refused
+from veilmq.policy.consent.subject_changes import ChangeCatalog, PutBinding, PutTemplate
+from veilmq.policy.consent.templates import check_template, template_filter
+from veilmq.policy.filters import check_reservable
+from veilmq.policy.history import Binding, TemplateRule
+from veilmq.policy.purposes.catalog import Basis, Listing
+from veilmq.policy.purposes.spelling import check_view_purpose
+from veilmq.policy.views.view import View
+from veilmq.timekeeping import TOLERANCE
+
+
+class Rules:
+    def __init__(self, desk: Desk, cutoffs: Cutoffs) -> None:
+        self._cutoffs = cutoffs
+        self._desk = desk
+        self._policy = desk.policy
+        self._subjects = desk.policy.subjects
+
+    async def put_purpose(self, path: str, basis: Basis | None, description: str | None) -> None:
+        """What is None stays as it is."""
+        async with self._desk.lock:
+            earlier = self._subjects.catalog.listings.get(path) or Listing(path)
+            text = earlier.description if description is None else description
+            await self._list([Listing(path, basis or earlier.basis, text).checked()])
+
+    async def replace_purpose(self, listing: Listing) -> None:
+        async with self._desk.lock:
+            await self._list([listing.checked()])
+
+    async def import_purposes(
+        self, text: str, headings: Headings, *, dry_run: bool
+    ) -> tuple[int, int, list[str]]:
+        """Gives how many are new, how many are changed, and notes."""
+        async with self._desk.lock:
+            present = self._subjects.catalog.listings
+            listings, notes = await asyncio.to_thread(read_listings, text, present, headings)
+            changed = [one for one in listings if one != present.get(one.path)]
+            await self._list(changed, dry_run=dry_run)
+        added = sum(one.path not in present for one in changed)
+        return added, len(changed) - added, notes
+
+    async def remove_purpose(self, path: str) -> None:
+        async with self._desk.lock:
+            if path not in self._subjects.catalog.listings:
+                raise NotFound(f"the catalog has no purpose {quoted(path)}: see `veilmq purpose list`")
+            await self._desk.confirm(ChangeCatalog(removed=(path,)))
+
+    async def add_template(self, template: str) -> None:
+        self._desk.syntax.check_unescaped(template_filter(check_template(template, self._desk.limits)))
+        async with self._desk.lock:
+            present = self._subjects.templates.texts
+            if template not in present:
+                self._desk.check_room("templates", len(present), 1)
+                self._subjects.templates.check_fits(template)
+                await self._desk.confirm(PutTemplate(TemplateRule(template)))
+
+    async def remove_template(self, template: str, *, retract: bool = False) -> None:
+        """A retraction can also take back a template that has already been removed."""
+        async with self._desk.lock:
+            if not (closed := self._subjects.template_history.removing(template, retract=retract)):
+                raise NotFound(f"there is no template {quoted(template)}: see `veilmq subject list`")
+            await self._desk.confirm(*map(PutTemplate, closed))
+
+    async def bind(
+        self, subject: str, topic_filter: str, starts: float | None, ends: float | None
+    ) -> tuple[Binding, list[Cutoff]]:
+        """Gives the binding, and the subscriptions that it cuts off."""
+        self._check_filter(topic_filter)
+        async with self._desk.lock:
+            now, bindings = self._policy.time_of_day(), self._subjects.bindings
+            if ends is not None and ends <= (now if starts is None else starts):
+                raise refused(f"the binding would end at {written(ends)}, before it starts")
+            binding = Binding(self._desk.check_subject(subject), topic_filter, starts, ends)
+            replaced = [one for one in bindings.of(subject) if _is_replaced_by(one, binding, now)]
+            for own in replaced:
+                if own.holds(now) and ends == own.ends and starts in (None, own.starts):
+                    return own, []
+                if binding.starts is not None and binding.starts > max(now, own.start_time):
+                    binding = replace(binding, starts=None if own.holds(now) else own.starts)
+            if other := bindings.clashing(binding, now):
+                until = f"until {written(other.ends)}" if other.ends else "with no end"
+                raise refused(
+                    f"a topic would have two subjects: {quoted(other.filter)} is bound to "
+                    f"{quoted(other.subject or '')} {until}. "
+                    "End that with `veilmq subject unbind`, or give another time"
+                )
+            self._desk.check_room("bindings", bindings.count_open(now), binding.is_open(now) - len(replaced))
+            flowing = await self._cutoffs.flowing_near(topic_filter)
+            if (certain := self._policy.certain_time()) < now - TOLERANCE:
+                replaced += [one for one in bindings.displaced_by(binding, certain) if not one.is_open(now)]
+            await self._desk.confirm(PutBinding(binding), *(PutBinding(one.closed()) for one in replaced))
+            made = max(bindings.of(subject), key=lambda one: one.added)
+            return made, await self._cutoffs.now_withheld(flowing)
+
+    async def unbind(self, subject: str, topic_filter: str, *, retract: bool = False) -> list[Binding]:
+        """Gives the subject's bindings on that filter that still hold for the messages of their time.
+
+        A retraction can also take back a binding that has already ended.
+        """
+        async with self._desk.lock:
+            now = self._policy.time_of_day()
+            own = [
+                one
+                for one in self._subjects.bindings.of(subject)
+                if one.filter == topic_filter and not one.is_void
+            ]
+            chosen = [one for one in own if one.is_open(now)]
+            if not retract:  # A correction of the clock must not bring one back.
+                chosen = [one for one in own if one.is_open(self._policy.certain_time())]
+            elif not chosen:
+                chosen = sorted(own, key=lambda one: one.added)[-1:]
+            if not chosen:
+                raise NotFound(
+                    f"{quoted(subject)} is not bound to {quoted(topic_filter)}: see `veilmq subject list`"
+                )
+            await self._desk.confirm(*(PutBinding(one.closed(retract=retract)) for one in chosen))
+        return [one for one in own if not (retract and one in chosen)]
+
+    async def put_view(self, view: View) -> View | None:
+        """Gives the one that it replaces."""
+        self._check_filter(view.checked(self._desk.limits).filter)
+        async with self._desk.lock:
+            check_view_purpose(self._policy, view.filter, view.purpose)
+            earlier = self._policy.views.get((view.filter, view.purpose))
+            self._desk.check_room("views", len(self._policy.views), earlier is None)
+            if changes := self._policy.view_history.adding(view):
+                await self._desk.confirm(*changes)
+        return earlier
+
+    async def remove_view(self, topic_filter: str, purpose: str, *, retract: bool = False) -> None:
+        async with self._desk.lock:
+            if not (changes := self._policy.view_history.removing(topic_filter, purpose, retract=retract)):
+                raise NotFound(
+                    f"{quoted(purpose)} has no view on {quoted(topic_filter)}: see `veilmq view list`"
+                )
+            await self._desk.confirm(*changes)
+
+    async def _list(self, listings: Sequence[Listing], *, dry_run: bool = False) -> None:
+        present = self._subjects.catalog.listings
+        self._desk.check_room("purposes", len(present), sum(one.path not in present for one in listings))
+        if listings and not dry_run:
+            await self._desk.confirm(ChangeCatalog(tuple(listings)))
+
+    def _check_filter(self, topic_filter: str) -> None:
+        check_reservable(topic_filter, self._desk.limits)
+        self._desk.syntax.check_unescaped(topic_filter)
+
+
+def _is_replaced_by(own: Binding, new: Binding, now: float) -> bool:
+    """Binding a subject's filter again gives the binding other dates, if the two periods meet from now on."""
+    start = max(now, own.starts or now, new.starts or now)
+    return own.filter == new.filter and own.is_open(now) and start < min(own.ends or inf, new.ends or inf)

@@ -1,0 +1,20 @@
+"""The parts of this package, as the server puts them together."""
+
+from dataclasses import dataclass
+
+from veilmq.admin.consents import ConsentBook
+from veilmq.admin.erasure.eraser import Eraser
+from veilmq.admin.erasure.leftovers import Leftovers
+from veilmq.admin.links import Links
+from veilmq.admin.preview import Rollout
+from veilmq.admin.rules import Rules
+
+
+@dataclass(frozen=True, slots=True)
+class Privacy:
+    consents: ConsentBook
+    rules: Rules
+    rollout: Rollout
+    eraser: Eraser
+    leftovers: Leftovers
+    links: Links

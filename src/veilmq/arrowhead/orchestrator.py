@@ -1,0 +1,83 @@
+"""Finds the services that a consumer asks for and may use, and gets it a token for each."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from veilmq.arrowhead import services
+from veilmq.arrowhead.authorization import Rules
+from veilmq.arrowhead.registry import Query, Registry
+from veilmq.arrowhead.revocations import Revocations
+from veilmq.arrowhead.state import Catalogue
+from veilmq.identity.service import Identity
+from veilmq.policy.access.service_registry import AuthorizationRule, Entry, System
+
+MAX_MATCHES = 32
+"""In one answer, as each costs a signature."""
+
+
+class Match(NamedTuple):
+    provider: System
+    entry: Entry
+    tokens: dict[str, str | None]
+    """By the interfaces that the consumer may use. Only those of MQTT have one."""
+
+
+class Orchestrator:
+    def __init__(
+        self,
+        catalogue: Catalogue,
+        registry: Registry,
+        rules: Rules,
+        revocations: Revocations,
+        identity: Identity,
+        lifetime: float,
+    ) -> None:
+        self._catalogue = catalogue
+        self._registry = registry
+        self._rules = rules
+        self._revocations = revocations
+        self._identity = identity
+        self._lifetime = lifetime
+
+    async def orchestrate(
+        self, consumer: str, query: Query, preferred: Sequence[str], *, only_preferred: bool, only_one: bool
+    ) -> list[Match]:
+        # All is decided before the first wait. What is withdrawn during one revokes these very tokens.
+        holder = self._revocations.holder(self._identity.users.find(consumer))
+        permitted = [
+            (provider, entry, rules)
+            for entry in self._registry.find(query)[0]
+            if (rules := self._by_interface(consumer, entry, query))
+            and not self._registry.usurps_gateway(provider := self._catalogue.systems[entry.provider])
+        ]
+        favourites = [one for one in permitted if one[0].name in preferred]
+        others = [] if only_preferred else [one for one in permitted if one[0].name not in preferred]
+        matches = []
+        for provider, entry, rules in [*favourites, *others][: 1 if only_one else MAX_MATCHES]:
+            tokens = {
+                name: await self._token(consumer, holder, provider, entry, rule)
+                if services.is_mqtt(name)
+                else None
+                for name, rule in rules.items()
+            }
+            matches.append(Match(provider, entry, tokens))
+        return matches
+
+    def _by_interface(self, consumer: str, entry: Entry, query: Query) -> dict[str, AuthorizationRule]:
+        return {
+            name: rule
+            for rule in reversed(self._rules.admitting(consumer, entry))
+            for name in rule.interfaces
+            if name in entry.interfaces and (not query.interfaces or name in query.interfaces)
+        }
+
+    async def _token(
+        self, consumer: str, holder: str, provider: System, entry: Entry, rule: AuthorizationRule
+    ) -> str:
+        topic, action, purposes = services.Offer.of(entry, self._identity.audience.limits)
+        url = services.stated_url(provider, entry) or services.plain_url(provider)
+        more = {"rule": rule.handle, "holder": holder, **({"purposes": purposes} if purposes else {})}
+        token = await self._identity.mint.paper_token(
+            consumer, url, topic, action, self._lifetime, more, add_user=False
+        )
+        return token.text

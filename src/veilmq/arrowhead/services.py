@@ -1,0 +1,66 @@
+"""How a topic on a broker is written as an Arrowhead service, and read back."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from veilmq.address import Address
+from veilmq.errors import SettingsError, refused
+from veilmq.identity.claims import place_of, rights_for
+from veilmq.limits import Limits
+from veilmq.policy.access.service_registry import Entry, System
+
+INTERFACE = "MQTT-SECURE-JSON"
+CONFIGURED = {"source": "configuration"}
+"""Marks the entries that a gateway withdraws once they are no longer among its `[[services]]`."""
+
+
+class Offer(NamedTuple):
+    """What a token for the service grants."""
+
+    topic: str
+    action: str
+    purposes: tuple[str, ...]
+
+    @classmethod
+    def of(cls, entry: Entry, limits: Limits) -> "Offer":
+        action = entry.metadata.get("action", "").upper()
+        if action not in ("PUBLISH", "SUBSCRIBE"):
+            raise refused("an MQTT service needs PUBLISH or SUBSCRIBE in metadata.action")
+        purposes = tuple(filter(None, map(str.strip, entry.metadata.get("purposes", "").split(","))))
+        rights_for(action, entry.uri, purposes).checked(limits)
+        return cls(entry.uri, action, purposes)
+
+
+def is_mqtt(interface: str) -> bool:
+    return interface.startswith("MQTT-")
+
+
+def plain_url(system: System) -> str:
+    return str(Address("mqtt", system.address, system.port))
+
+
+def place(system: System) -> tuple[str, int] | None:
+    return place_of(plain_url(system)) if system.address and system.port else None
+
+
+def stated_url(provider: System, entry: Entry) -> str | None:
+    """`metadata.url` may add a scheme and a path to the provider's address, and never lead elsewhere."""
+    try:
+        url = str(Address.parse(entry.metadata.get("url", "")))
+    except SettingsError:
+        return None
+    return url if place_of(url) == place(provider) else None
+
+
+def gateway_system(name: str, url: str) -> System:
+    address = Address.parse(url)
+    return System(name, address.host, address.port)
+
+
+def configured_entry(
+    provider: str, url: str, name: str, topic: str, action: str, purposes: Sequence[str]
+) -> Entry:
+    metadata = {"action": action.upper(), "url": str(Address.parse(url)), **CONFIGURED}
+    if purposes:
+        metadata["purposes"] = ",".join(purposes)
+    return Entry(provider, name.lower(), topic, (INTERFACE,), metadata=metadata)

@@ -1,0 +1,257 @@
+"""Takes the counts of deliveries to the audit, and stops governed deliveries while it cannot."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable, Sequence
+from contextlib import AsyncExitStack, suppress
+from functools import partial
+from importlib.metadata import version
+from math import inf
+from typing import TypeVar
+
+from sqlalchemy import Connection
+
+from veilmq.audit.chain import Draft, signing_key
+from veilmq.audit.meter import Meter
+from veilmq.audit.pruning import prune
+from veilmq.audit.writer import Scribe
+from veilmq.config.settings import Settings
+from veilmq.errors import Refusal, StoreError, Unwritable
+from veilmq.mqtt.codes import Reason
+from veilmq.policy.consent.states import standing_for
+from veilmq.policy.engine import Policy
+from veilmq.policy.outcomes import Outcome, Tally
+from veilmq.policy.purposes.catalog import Basis
+from veilmq.store.committer import Committer, Made
+from veilmq.store.database import Database, Reach
+from veilmq.store.peers import Peers
+
+WRITE_SECONDS = 0.9
+PATIENCE = 30
+"""Seconds for which counts may fail to be written before governed deliveries wait."""
+BUSY_SHARE = 0.005
+"""A thread that computes for less than this part of the time is waiting for its disk or its server."""
+PRUNE_SECONDS = 3600
+READERS_SECONDS = 60
+FEW_RESERVATIONS = 50
+
+T = TypeVar("T")
+
+log = logging.getLogger("veilmq")
+
+
+class Auditor:
+    """It makes the committer too, since no change may be stored without its entry."""
+
+    def __init__(
+        self,
+        stack: AsyncExitStack,
+        settings: Settings,
+        database: Database,
+        policy: Policy,
+        peers: Peers,
+    ) -> None:
+        self.tally, self.meter = Tally(), Meter()
+        self._database = database
+        self._policy = policy
+        self._peers = peers
+        self._retention_days = settings.audit_retention_days
+        self._flushing = asyncio.Lock()
+        self._counted_since = policy.steady_time()
+        self.is_failing = False
+        self._failing_seconds = 0.0
+        terms = settings.model_dump(include={"observe", "prohibit_ancestors", "require_stamp"})
+        terms |= {
+            "mode": policy.mode,
+            "allow_without_reservation": policy.reservations.allow_without_reservation,
+        }
+        with database.reading() as connection:
+            has_key = signing_key(connection) is not None
+        with database.reading() if has_key else database.writing() as connection:
+            self._scribe = Scribe(connection, policy.time_of_day(), peers.number)
+        self._start_entry: Callable[[Connection], None] | None = partial(
+            self._scribe.start, now=policy.time_of_day(), settings={"version": version("veilmq"), **terms}
+        )
+        """None once it is written. No other entry may come before it."""
+        try:
+            self._write_start_entry()
+        except Unwritable as error:
+            log.error("the audit cannot be written (%s): governed messages wait until there is room", error)
+            self.is_failing = policy.unrecorded = True
+        self.committer = Committer(
+            database, peers.put_in_force, self._record_changes, self._write_start_entry
+        )
+        stack.push_async_callback(self.committer.close)
+        jobs = self._keep_writing, self._keep_watching, self._keep_pruning
+        self._tasks = [asyncio.create_task(job()) for job in jobs]
+        stack.push_async_callback(self._close)
+
+    def problems(self) -> list[str]:
+        """What an operator should know. Anybody may read it, so it names no path or address."""
+        if not self.is_failing:
+            return []
+        effect = "governed messages wait" if self._policy.unrecorded else "governed messages will soon wait"
+        if self._policy.observing:
+            effect = "deliveries are not recorded"
+        return [f"the audit cannot be written, so {effect}: check the store, and the room on its disk"]
+
+    async def flush(self) -> None:
+        """Returns once all that has been counted so far is written. Raises `Refusal` if it cannot be."""
+        await asyncio.gather(self.flush_own(), self._peers.flush_others())
+
+    async def flush_own(self) -> None:
+        await asyncio.shield(self._flush())
+
+    def forget(self, subject: str) -> None:
+        """Another gateway has erased the subject. Counts that were stuck here must not bring the id back."""
+        self.tally.unname(subject, before=self._policy.subjects.get(subject).erased_at)
+        self.committer.run(self._scribe.forget_flows)
+
+    async def read(self, work: Callable[[Connection], T]) -> T:
+        def read() -> T:
+            with self._database.reading() as connection:
+                return work(connection)
+
+        try:
+            return await asyncio.to_thread(read)
+        except StoreError as error:
+            raise Refusal(Reason.UNSPECIFIED_ERROR, f"the store cannot be read: {error}") from None
+
+    async def write(self, work: Callable[[Connection], T]) -> T:
+        try:
+            return await self._write(work)
+        except StoreError as error:
+            raise Refusal(Reason.UNSPECIFIED_ERROR, f"the store failed: {error}") from None
+
+    def note(self, connection: Connection, draft: Draft) -> None:
+        self._scribe.enter(connection, draft, self._policy.time_of_day())
+
+    async def scrub(self, texts: Sequence[bytes] | None) -> None:
+        cause, deadline = (
+            "a report or a backup is still reading the database",
+            time.monotonic() + READERS_SECONDS,
+        )
+        try:
+            while time.monotonic() < deadline:
+                if await self.committer.run(partial(self._database.scrub, texts)):
+                    return
+                await asyncio.sleep(0.2)
+        except StoreError as error:
+            cause = str(error)
+        raise Refusal(Reason.UNSPECIFIED_ERROR, cause)
+
+    async def _flush(self) -> None:
+        async with self._flushing:
+            counts, steady, now = self.tally.take(), self._policy.steady_time(), self._policy.time_of_day()
+            since = now - (steady - self._counted_since)  # No count may span a jump of the clock.
+            try:
+                if counts or self._start_entry or self._scribe.is_due(now):
+                    await self._write(
+                        partial(
+                            self._scribe.record_counts,
+                            counts=counts,
+                            since=since,
+                            now=now,
+                            ended_at=self._ended_at,
+                        )
+                    )
+            except Exception as error:
+                self.tally.put_back(counts)
+                raise Refusal(Reason.UNSPECIFIED_ERROR, f"the audit cannot be written: {error}") from None
+            is_crowded = len(self._policy.reservations) > FEW_RESERVATIONS
+            self.meter.add(counts, self._counted_since, steady, by_first_level=is_crowded)
+            self._counted_since, self._failing_seconds = steady, 0.0
+            if self.is_failing:
+                log.info("the audit is being written again")
+            self.is_failing = self._policy.unrecorded = False
+
+    def _ended_at(self, outcome: Outcome) -> float:
+        """Or a delivery just before a withdrawal would be dated to the next write, which is after it."""
+        verdict, _, purpose, name, revision, _, _ = outcome
+        subjects = self._policy.subjects
+        if not (subject := subjects.known.get(name or "")):
+            return inf
+        if subject.revision > revision:
+            return max(one.at for one in subject.consents.values())
+        standing = standing_for(subject.consents, purpose or "")
+        if standing and standing.until and verdict.allowed and not verdict.observed:
+            return standing.until if subjects.catalog.footing(purpose or "").basis is Basis.CONSENT else inf
+        return inf
+
+    def _record_changes(self, connection: Connection, made: list[Made]) -> None:
+        self._scribe.record_changes(
+            connection, made, self._policy.subjects.template_history.ever, self._policy.time_of_day()
+        )
+
+    def _write(self, work: Callable[[Connection], T], reach: Reach = Reach.OWN) -> asyncio.Future[T]:
+        def write() -> T:
+            self._write_start_entry()
+            try:
+                with self._database.writing(reach) as connection:
+                    return work(connection)
+            except Exception:
+                self._scribe.forget_flows()
+                raise
+
+        return self.committer.run(write)
+
+    def _write_start_entry(self) -> None:
+        if self._start_entry:
+            with self._database.writing() as connection:
+                self._start_entry(connection)
+            self._start_entry = None
+
+    async def _keep_watching(self) -> None:
+        """Stops governed deliveries once writes have failed or hung for `PATIENCE` seconds.
+
+        It counts its own rounds and reads no clock, so a pause of the process counts as one round.
+        A write that waits behind other work, such as an import, has neither failed nor hung.
+        """
+        while True:
+            computed = self.committer.cpu_seconds()
+            await asyncio.sleep(WRITE_SECONDS)
+            is_busy = self.committer.cpu_seconds() - computed > BUSY_SHARE * WRITE_SECONDS
+            if self._peers.lease and not self._peers.lease.holds():
+                self._failing_seconds = 0.0  # Without a lease, nothing is delivered anyway.
+            elif self.is_failing or (self._flushing.locked() and not is_busy):
+                self._failing_seconds += WRITE_SECONDS
+            if self._failing_seconds >= PATIENCE and not self._policy.unrecorded:
+                log.error("the audit has not been written for %d seconds: governed messages wait", PATIENCE)
+                self.is_failing = self._policy.unrecorded = True
+
+    async def _keep_writing(self) -> None:
+        while True:
+            await asyncio.sleep(
+                min(max(self._counted_since + WRITE_SECONDS - self._policy.steady_time(), 0.1), WRITE_SECONDS)
+            )
+            try:
+                if not self._peers.lease or self._peers.lease.holds():
+                    await self.flush_own()
+            except Refusal as refusal:
+                if not self.is_failing:
+                    log.error("%s", refusal.text)
+                self.is_failing = True
+                await asyncio.sleep(WRITE_SECONDS / 2)
+
+    async def _keep_pruning(self) -> None:
+        def step(connection: Connection) -> bool:
+            return prune(connection, self._scribe, self._retention_days, self._policy.time_of_day())
+
+        while True:
+            try:
+                while await self._write(step, Reach.EVERYTHING):
+                    await asyncio.sleep(WRITE_SECONDS)
+            except StoreError as error:
+                log.error("cannot prune the audit: %s", error)
+            await asyncio.sleep(PRUNE_SECONDS)
+
+    async def _close(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.wait(self._tasks)
+        with suppress(
+            Refusal, StoreError
+        ):  # The next start then records a crash, which is what it amounts to.
+            await self.flush_own()
+            await self._write(partial(self._scribe.stop, now=self._policy.time_of_day()))

@@ -1,1 +1,0 @@
-"""A service registry, an authorization service and an orchestrator, as in Eclipse Arrowhead."""

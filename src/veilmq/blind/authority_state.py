@@ -1,0 +1,217 @@
+"""All that a scope's authority knows and decides. It touches neither the gateway nor the clock."""
+
+import os
+from collections.abc import Mapping
+from typing import Self
+
+import msgspec
+
+from veilmq.blind.attributes import Values, checked_values
+from veilmq.blind.bloom import MAX_SUBJECTS
+from veilmq.blind.commands import MAX_CREDENTIALS, MAX_TYPES, check_guardable
+from veilmq.blind.language import compile_policy
+from veilmq.blind.scope import Scope
+from veilmq.client.batch.key_authority import Books
+from veilmq.crypto.keys import Key, PublicKey
+from veilmq.errors import Refusal, SettingsError, VeilmqError
+from veilmq.mqtt.topics import contains, intersection
+from veilmq.policy.blinded.rules import NEVER
+
+MAX_MEMBERS = 10_000
+MAX_PAST_KEYS = 64
+MAX_FILTER_BYTES = 1024
+
+
+class PastKey(msgspec.Struct):
+    key: bytes
+    policy: str
+
+
+class TypeEntry(msgspec.Struct):
+    policy: str
+    attributes: Values
+    key: bytes
+    version: int = 1
+    past: list[PastKey] = []
+    """For events that are still queued or retained."""
+
+    def replace_key(self) -> None:
+        self.past = [*self.past, PastKey(self.key, self.policy)][-MAX_PAST_KEYS:]
+        self.key, self.version = os.urandom(32), self.version + 1
+
+
+class Standing(msgspec.Struct):
+    """One set of attributes. A policy must be met by one set alone."""
+
+    attributes: Values
+    expiry: int = NEVER
+
+
+class Member(msgspec.Struct):
+    name: str
+    key: PublicKey
+    standings: list[Standing] = []
+    accept: str = ""
+    answered: int = 0
+    problem: str = ""
+    restricted_in: int = 0
+    """The ledger's revision when its attributes last changed."""
+    accept_changed_at: float = 0
+
+    def meets(self, policy: str) -> bool:
+        return any(compile_policy(policy).met_by(one.attributes) for one in self.standings)
+
+
+class Ledger(Books):
+    """What could make old and new records disagree starts an epoch, which the gateway takes up at once."""
+
+    FORMAT = "veilmq-scope-authority"
+
+    key: Key
+    master: bytes
+    scope: Scope
+    publisher: PublicKey
+    types: dict[str, TypeEntry]
+    members: list[Member]
+    epoch: int = 0
+    epoch_at: float = 0
+
+    @classmethod
+    def new(cls, key: Key, publisher: PublicKey, now: float) -> Self:
+        if publisher.signing == key.public.signing:
+            raise SettingsError("the publisher and the authority each need a key of their own")
+        ledger = cls(key, os.urandom(32), Scope(key.public, os.urandom(16)), publisher, {}, [])
+        ledger.advance(now)
+        return ledger
+
+    @property
+    def current_members(self) -> list[Member]:
+        return [member for member in self.members if member.standings]
+
+    @property
+    def addressees(self) -> list[Member]:
+        """Those who have left but have not been told come first, so that they are shut out first."""
+        left = (one for one in self.members if not one.standings and one.restricted_in >= self.announced)
+        return [*left, *self.current_members]
+
+    @property
+    def next_expiry(self) -> int:
+        return min((one.expiry for member in self.members for one in member.standings), default=NEVER)
+
+    def may_read(self, member: Member, topic_filter: str) -> bool:
+        return all(
+            member.meets(one.policy) for other, one in self.types.items() if contains(other, topic_filter)
+        )
+
+    def advance(self, now: float) -> None:
+        """Starts an epoch. Attributes that have expired go, and take their holders' event keys with them."""
+        ending = [member for member in self.members if any(one.expiry <= now for one in member.standings)]
+        self._restrict([(member, [one for one in member.standings if one.expiry > now]) for member in ending])
+        self.epoch, self.epoch_at, self.revision = self.epoch + 1, now, self.revision + 1
+
+    def put_type(self, topic_filter: str, policy: str, attributes: Mapping[str, object], now: float) -> bool:
+        """Whether its key was replaced, which it is unless the policy only admits more."""
+        rule, earlier = compile_policy(policy), self.types.get(topic_filter)
+        if not (attributes := attributes or (earlier.attributes if earlier else {})):
+            raise SettingsError("an event type needs attributes of its own, such as class=telemetry")
+        values = checked_values(attributes)
+        narrows = bool(earlier and not rule.includes(compile_policy(earlier.policy)))
+        if not earlier:
+            self._check_room_for(topic_filter)
+            self.types[topic_filter] = TypeEntry(policy, values, os.urandom(32))
+        else:
+            if narrows:
+                earlier.replace_key()
+            earlier.policy, earlier.attributes, earlier.version = policy, values, earlier.version + 1
+        self.advance(now)
+        return narrows
+
+    def remove_type(self, topic_filter: str, now: float) -> None:
+        if not (removed := self.types.pop(topic_filter, None)):
+            raise VeilmqError(f"there is no event type on {topic_filter!r}: see `veilmq blind type list`")
+        if around := next((one for other, one in self.types.items() if contains(other, topic_filter)), None):
+            removed.replace_key()
+            around.past = [*around.past, *removed.past][-MAX_PAST_KEYS:]
+        self.advance(now)
+
+    def grant(
+        self, name: str, key: PublicKey, standings: list[Standing], now: float, *, also: bool = False
+    ) -> Member:
+        member = self._member_for(name, key)
+        standings = [*(member.standings if also else ()), *standings]
+        standings = [one for number, one in enumerate(standings) if one not in standings[:number]]
+        if len(standings) > MAX_SUBJECTS or len({one.expiry for one in standings}) > MAX_CREDENTIALS:
+            raise SettingsError(
+                f"a member has at most {MAX_SUBJECTS} sets of attributes, and {MAX_CREDENTIALS} expiries"
+            )
+        loses = any(one not in standings for one in member.standings)
+        returns = not member.standings and not _is_plain(member.accept)
+        self._restrict([(member, standings)])
+        self.revision += 1
+        if loses or returns or self.next_expiry <= now:
+            self.advance(now)
+        return member
+
+    def set_accept(self, member: Member, policy: str, now: float) -> None:
+        is_plain, is_new = _is_plain(policy), policy != member.accept
+        member.accept, self.revision = policy, self.revision + 1
+        if is_new and not is_plain:
+            self.advance(now)
+
+    def revoke(self, who: str | PublicKey, now: float) -> None:
+        member = next((one for one in self.current_members if who in (one.name, one.key)), None)
+        if not member:
+            raise VeilmqError("that is not a member of this scope: `veilmq blind list` shows who is")
+        self._restrict([(member, [])])
+        member.accept = ""
+        self.advance(now)
+
+    def _restrict(self, changes: list[tuple[Member, list[Standing]]]) -> None:
+        """Each key that somebody loses is replaced, and only once, since few earlier ones are kept."""
+        lost: set[str] = set()
+        for member, standings in changes:
+            readable = [name for name, one in self.types.items() if member.meets(one.policy)]
+            member.standings, member.restricted_in = standings, self.revision
+            lost.update(name for name in readable if not member.meets(self.types[name].policy))
+        for name in lost:
+            self.types[name].replace_key()
+
+    def _member_for(self, name: str, key: PublicKey) -> Member:
+        if key.signing in (self.publisher.signing, self.key.public.signing):
+            raise VeilmqError(
+                "that key is the publisher's or the authority's: make one with `veilmq key new`"
+            )
+        member = next((one for one in self.members if one.key.signing == key.signing), None)
+        if any(one.name == name and one is not member for one in self.current_members):
+            raise VeilmqError(
+                f"a member with another key is called {name!r}: revoke it, or give another name"
+            )
+        if not member:
+            if len(self.current_members) >= MAX_MEMBERS:
+                raise VeilmqError(f"a scope has at most {MAX_MEMBERS} members: revoke some, or start another")
+            self.members.append(member := Member(name, key))
+        if member.key != key:
+            raise VeilmqError(f"that key is half of {member.name}'s: ask for its file again")
+        member.name = name
+        return member
+
+    def _check_room_for(self, topic_filter: str) -> None:
+        try:
+            check_guardable(topic_filter)
+        except Refusal as refusal:
+            raise SettingsError(refusal.text) from None
+        if len(self.types) >= MAX_TYPES or len(topic_filter.encode()) > MAX_FILTER_BYTES:
+            raise SettingsError(
+                f"a scope has at most {MAX_TYPES} event types, and a filter {MAX_FILTER_BYTES} bytes"
+            )
+        for other in self.types:
+            if intersection(other, topic_filter) and contains(other, topic_filter) == contains(
+                topic_filter, other
+            ):
+                raise SettingsError(f"{other!r} and {topic_filter!r} overlap: let one lie within the other")
+
+
+def _is_plain(accept: str) -> bool:
+    """If not, the event types have to be issued its ranges and negations, and that takes an epoch."""
+    conjunctions = compile_policy(accept).conjunctions if accept else ()
+    return all(attribute.is_plain for one in conjunctions for attribute in one)

@@ -1,0 +1,140 @@
+"""The commands that reach the gateway: how their senders make them, and how it checks them."""
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from veilmq.blind import bloom
+from veilmq.blind.records import CredentialRecord, Heading, PolicyRecord
+from veilmq.blind.scope import Scope, scope_id
+from veilmq.crypto.hashing import derive, prefixed
+from veilmq.crypto.keys import Key
+from veilmq.crypto.records import BadRecord, Fields
+from veilmq.errors import Refusal
+from veilmq.mqtt.codes import Reason
+from veilmq.mqtt.topics import check_filter, intersection
+from veilmq.policy.blinded.rules import (
+    CONTROL,
+    Charter,
+    Credential,
+    Dossier,
+    EventType,
+    Filters,
+    PutCharter,
+    PutDossiers,
+)
+
+MAX_TYPES = 1024
+MAX_DOSSIERS = 256
+MAX_COMMAND = 8 << 20
+MAX_CREDENTIALS = 8
+"""For one holder: each has an expiry of its own."""
+
+
+def proof(holder: Key, challenge: bytes) -> bytes:
+    return holder.record(b"proof" + challenge, holder.public.signing)
+
+
+def envelope(
+    label: str, scope: Scope, authority: Key, revision: int, epoch: int, entries: Iterable[bytes]
+) -> bytes:
+    heading = authority.public.signing, scope.salt, revision.to_bytes(8), epoch.to_bytes(4)
+    return authority.record(scope.context(label), *heading, *entries)
+
+
+def type_entry(topic_filter: str, policy: bytes, credential: bytes) -> bytes:
+    return prefixed(topic_filter.encode()) + _long(policy) + _long(credential)
+
+
+def dossier_entry(holder: bytes, credentials: list[bytes], policy: bytes) -> bytes:
+    return holder + len(credentials).to_bytes(1) + b"".join(map(_long, credentials)) + _long(policy)
+
+
+def check_guardable(topic_filter: str) -> None:
+    check_filter(topic_filter)
+    if intersection(topic_filter, f"{CONTROL}/#"):
+        raise Refusal(
+            Reason.TOPIC_FILTER_INVALID, f"start the filter with a name: keys travel under {CONTROL}/"
+        )
+
+
+class Notary:
+    """An envelope's signature covers the records in it, so theirs are not checked again."""
+
+    def new_challenge(self) -> bytes:
+        return os.urandom(32)
+
+    def read_proof(self, payload: bytes, challenge: bytes) -> bytes:
+        with _refusing("proof"):
+            fields = Fields.verified(payload, Fields.of(payload).take(32), b"proof" + challenge)
+            holder = fields.take(32)
+            fields.end()
+            return holder
+
+    def read_charter(self, payload: bytes) -> PutCharter:
+        with _refusing("charter"):
+            fields, scope, revision, epoch = _open(payload, "charter")
+            types: dict[str, EventType] = {}
+            while not fields.is_empty:
+                check_guardable(topic_filter := fields.text())
+                if topic_filter in types or len(types) == MAX_TYPES:
+                    raise BadRecord(f"it repeats a filter, or has over {MAX_TYPES}")
+                party = derive(scope, "type", topic_filter)
+                needs = _needs(fields.take(fields.number(4)), Heading(scope, epoch, bloom.READING, party))
+                credential = _credential(fields, Heading(scope, epoch, bloom.ACCEPTING, party))
+                types[topic_filter] = EventType(topic_filter, needs, credential)
+            return PutCharter(Charter(scope, revision, epoch, tuple(types.values())))
+
+    def read_dossiers(self, payload: bytes) -> PutDossiers:
+        with _refusing("credentials"):
+            fields, scope, revision, epoch = _open(payload, "dossiers")
+            dossiers: dict[bytes, Dossier] = {}
+            while not fields.is_empty:
+                holder, count = fields.take(32), fields.number(1)
+                if holder in dossiers or len(dossiers) == MAX_DOSSIERS or count > MAX_CREDENTIALS:
+                    raise BadRecord("it repeats a holder, or has too many holders or credentials")
+                credentials = tuple(
+                    _credential(fields, Heading(scope, epoch, bloom.READING, holder)) for _ in range(count)
+                )
+                policy = fields.take(fields.number(4))
+                needs = _needs(policy, Heading(scope, epoch, bloom.ACCEPTING, holder)) if policy else None
+                dossiers[holder] = Dossier(scope, holder, epoch, revision, credentials, needs)
+            return PutDossiers(scope, tuple(dossiers.values()))
+
+
+def _open(payload: bytes, label: str) -> tuple[Fields, bytes, int, int]:
+    if len(payload) > MAX_COMMAND:
+        raise BadRecord(f"it is over {MAX_COMMAND} bytes")
+    claimed = Fields.of(payload)
+    authority, salt = claimed.take(32), claimed.take(16)
+    fields = Fields.verified(payload, authority, label.encode() + (scope := scope_id(authority, salt)))
+    fields.take(len(authority + salt))
+    if (revision := fields.number(8)) >> 63:
+        raise BadRecord("its revision is out of range")
+    return fields, scope, revision, fields.number(4)
+
+
+def _credential(fields: Fields, heading: Heading) -> Credential:
+    record = CredentialRecord.read(Fields.of(fields.take(fields.number(4))))
+    if record.heading != heading:
+        raise BadRecord("a credential in it is for another holder, epoch or direction")
+    return Credential(record.expiry, tuple(map(bloom.to_bytes, record.subjects)))
+
+
+def _needs(data: bytes, heading: Heading) -> Filters:
+    record = PolicyRecord.read(Fields.of(data))
+    if record.heading != heading:
+        raise BadRecord("a policy in it is for another owner, epoch or direction")
+    return tuple(bloom.to_bytes(entry.need) for entry in record.entries)
+
+
+def _long(record: bytes) -> bytes:
+    return len(record).to_bytes(4) + record
+
+
+@contextmanager
+def _refusing(what: str) -> Iterator[None]:
+    try:
+        yield
+    except BadRecord as error:
+        raise Refusal(Reason.PAYLOAD_FORMAT_INVALID, f"the {what} cannot be used: {error}") from None

@@ -1,0 +1,63 @@
+"""Takes a place among the gateways of a store, and clears up after those that are gone."""
+
+import asyncio
+import logging
+import time
+from contextlib import AsyncExitStack, suppress
+
+from veilmq.audit.writer import Scribe
+from veilmq.cluster.follower import SURELY_LAPSED, Follower
+from veilmq.errors import StoreError
+from veilmq.store.database import Database, Reach
+from veilmq.store.postgres import PostgresDatabase
+from veilmq.store.shared import change_log, gateways
+from veilmq.store.shared.gateways import Applicant
+
+TIDY_SECONDS = 60
+
+log = logging.getLogger("veilmq")
+
+
+async def join(
+    stack: AsyncExitStack, database: Database, name: str, revision: int, *, embedded: bool, geo: bool
+) -> Follower:
+    assert isinstance(database, PostgresDatabase)
+    applicant = Applicant(name, database.run, embedded, geo)
+    with database.reading() as connection:
+        live = [one for one in gateways.read(connection) if one.live]
+    if watched := [one for one in live if one.name == applicant.name or one.clash_with(applicant)]:
+        await asyncio.sleep(SURELY_LAPSED)  # It may well be this one itself, before a crash.
+    with database.writing(Reach.EVERYTHING) as connection:
+        number = gateways.join(connection, applicant, revision, watched)
+    database.has_joined = True
+    follower = Follower(database, number, revision)
+    stack.callback(_leave, database)
+    stack.push_async_callback(follower.close)
+    stack.callback(asyncio.create_task(_keep_tidy(database)).cancel)
+    return follower
+
+
+def _leave(database: PostgresDatabase) -> None:
+    """Or the next change would wait for the lease to end."""
+    with suppress(StoreError), database.writing(Reach.OWN) as connection:
+        gateways.leave(connection, database.run)
+
+
+async def _keep_tidy(database: PostgresDatabase) -> None:
+    while True:
+        await asyncio.sleep(TIDY_SECONDS)
+        try:
+            await asyncio.to_thread(tidy, database)
+        except StoreError as error:
+            log.warning("cannot tidy the store: %s", error)
+
+
+def tidy(database: PostgresDatabase) -> None:
+    with database.writing(Reach.OWN) as connection:
+        change_log.drop_applied(connection, older_than=change_log.KEPT_SECONDS)
+        if not gateways.long_silent(connection):
+            return
+    with database.writing(Reach.EVERYTHING) as connection:
+        for number in gateways.long_silent(connection):
+            gateways.retire(connection, number)
+            Scribe(connection, time.time(), number).retire(connection, time.time())

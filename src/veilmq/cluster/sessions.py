@@ -1,0 +1,81 @@
+"""The sessions in a shared store: looks them up for the gates, and ends those whose time is up."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TypeVar
+
+from sqlalchemy import Connection
+
+from veilmq.errors import Refusal, StoreError
+from veilmq.mqtt.codes import Reason
+from veilmq.sessions.model import Found, Session
+from veilmq.sessions.shared import SharedSessions
+from veilmq.steps import Done
+from veilmq.store.database import Database, Reach
+from veilmq.store.shared import claims
+from veilmq.store.tables import sessions
+
+MAX_BATCH = 500
+SWEEP_SECONDS = 60
+
+T = TypeVar("T")
+
+log = logging.getLogger("veilmq")
+
+
+class Registrar:
+    def __init__(self, database: Database, run: str) -> None:
+        self._database = database
+        self._run = run
+        self._asked: list[tuple[str, Done[Found | Refusal]]] = []
+        self._task: asyncio.Task[None] | None = None
+
+    def find(self, client_id: str, done: Done[Found | Refusal]) -> None:
+        self._asked.append((client_id, done))
+        self._task = self._task or asyncio.create_task(self._answer())
+
+    async def naming(self, text: str) -> list[Session]:
+        """Those with this text in their client id or in a subscription."""
+        return await self._off_the_loop(lambda one: sessions.read(one, claims.ids_naming(one, text)))
+
+    async def stored(self, client_id: str) -> Session | None:
+        return next(iter(await self._off_the_loop(lambda one: sessions.read(one, [client_id]))), None)
+
+    async def erase(self, subject: str, is_doomed: Callable[[str], bool], *, with_session: bool) -> None:
+        await self._off_the_loop(
+            lambda one: claims.erase(one, subject, is_doomed, with_session=with_session), Reach.EVERYTHING
+        )
+
+    async def keep_sweeping(self, shared: SharedSessions, now: Callable[[], float]) -> None:
+        while True:
+            with suppress(Refusal):  # The follower tells of an outage.
+                shared.in_store = await self._off_the_loop(lambda one: claims.sweep(one, now()), Reach.OWN)
+            await asyncio.sleep(SWEEP_SECONDS)
+
+    async def _answer(self) -> None:
+        try:
+            while self._asked:
+                batch, self._asked = self._asked[:MAX_BATCH], self._asked[MAX_BATCH:]
+                found = await self._look_up({client_id for client_id, _ in batch})
+                for client_id, done in batch:
+                    done(found if isinstance(found, Refusal) else found[client_id])
+        finally:
+            self._task = None
+
+    async def _look_up(self, client_ids: set[str]) -> dict[str, Found] | Refusal:
+        try:
+            return await self._off_the_loop(lambda one: claims.find(one, client_ids, self._run))
+        except Refusal:  # Why is for the log, and not for the client.
+            return Refusal(Reason.SERVER_UNAVAILABLE, "the store does not answer")
+
+    async def _off_the_loop(self, work: Callable[[Connection], T], writing: Reach | None = None) -> T:
+        def run() -> T:
+            with self._database.writing(writing) if writing else self._database.reading() as connection:
+                return work(connection)
+
+        try:
+            return await asyncio.to_thread(run)
+        except StoreError as error:
+            raise Refusal(Reason.UNSPECIFIED_ERROR, f"the store failed: {error}") from None

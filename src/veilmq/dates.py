@@ -1,0 +1,105 @@
+"""Dates, times and durations as people write them. One that could mean two things is refused."""
+
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
+from typing import Literal
+
+from veilmq.errors import quoted, refused
+
+Order = Literal["dmy", "mdy", "ymd"]
+ORDERS: tuple[Order, ...] = "dmy", "mdy", "ymd"
+
+_NUMERIC = re.compile(r"(\d{1,4})([-./]) ?(\d{1,2})\2 ?(\d{1,4})\.?((?:[ ,tT].*)?)", re.ASCII)
+_ISO_DAY = re.compile(r"\d{4}-\d\d-\d\d|\d{8}", re.ASCII)
+_LAST_YEAR = 9998
+
+
+def written(moment: float | None) -> str | None:
+    if moment is None:
+        return None
+    return datetime.fromtimestamp(moment, UTC).isoformat(timespec="seconds").replace("+00:00", "Z")
+
+
+def orders_that_fit(texts: Iterable[str]) -> tuple[Order, ...]:
+    """One date such as 31/12/2027 settles it for the whole file."""
+    possible = set(ORDERS)
+    for text in texts:
+        if (found := _NUMERIC.fullmatch(text)) and len(found[1]) < 4:
+            possible &= _days(found, ORDERS).keys() or possible
+    return tuple(order for order in ORDERS if order in possible)
+
+
+def read_moment(text: str, orders: tuple[Order, ...] = ORDERS, *, end_of_day: bool = False) -> float:
+    """A time with no zone is in UTC."""
+    text = " ".join(text.split())
+    try:
+        moment, has_time = _read(text, orders)
+        moment = moment.replace(year=min(moment.year, _LAST_YEAR), tzinfo=moment.tzinfo or UTC)
+        if moment.year < 1971:
+            raise ValueError
+        return moment.timestamp() + 86_400 * (end_of_day and not has_time)
+    except (ValueError, OverflowError):
+        raise refused(f"{quoted(text)} is no date: write 2027-12-31, or 2027-12-31T14:30:00+01:00") from None
+
+
+def _read(text: str, orders: tuple[Order, ...]) -> tuple[datetime, bool]:
+    if found := _NUMERIC.fullmatch(text):
+        days = set(_days(found, ("ymd",) if len(found[1]) == 4 else orders).values())
+        if len(days) > 1 or (not days and _days(found, ORDERS) and len(found[1]) < 4):
+            hint = "write year-month-day, or give an import --dates dmy, mdy or ymd"
+            raise refused(f"the day and month of {quoted(text)} could be swapped: {hint}")
+        if not days:
+            raise ValueError
+        text = f"{days.pop()} {found[5].lstrip(' ,tT')}".strip()
+    if text[:4].isdigit() and "W" not in text:
+        with suppress(ValueError):
+            return datetime.fromisoformat(text), not _ISO_DAY.fullmatch(text)
+    return _in_words(text, is_iso=found is not None)
+
+
+def _days(found: re.Match[str], orders: tuple[Order, ...]) -> dict[Order, date]:
+    days = {}
+    for order in orders:
+        part = dict(zip(order, (found[1], found[3], found[4]), strict=True))
+        with suppress(ValueError):
+            if len(part["y"]) in (2, 4):
+                days[order] = date(
+                    int(part["y"]) + 2000 * (len(part["y"]) == 2), int(part["m"]), int(part["d"])
+                )
+    return days
+
+
+def _in_words(text: str, *, is_iso: bool) -> tuple[datetime, bool]:
+    from dateutil import parser
+
+    if len(text) > 64 or not (is_iso or re.search("[A-Za-z]{3}", text)):
+        raise ValueError
+    text = re.sub(r"(?i)(?:UTC|GMT)(?=[+-])", "", text)  # dateutil would turn the sign around.
+    # What the text leaves out comes from the default, so two defaults show what that is.
+    one, other = (
+        parser.parse(text, default=default, tzinfos=_zone, dayfirst=not is_iso)
+        for default in (datetime(2004, 1, 1, 0), datetime(2008, 3, 3, 1))
+    )
+    if one.date() != other.date():
+        raise ValueError
+    return one, one.hour == other.hour
+
+
+def _zone(name: str | None, offset: int | None) -> tzinfo | None:
+    if name and offset is None:
+        raise refused(f"the time zone {quoted(name)} is ambiguous: give its offset, such as +01:00")
+    return None if offset is None else timezone(timedelta(seconds=offset))
+
+
+_UNITS = ("day", 86_400), ("hour", 3600), ("minute", 60), ("second", 1)
+
+
+def presence(offline_seconds: int | None) -> str:
+    """Says whether a client is connected, or else roughly how long it has been offline."""
+    if offline_seconds is None:
+        return "connected"
+    unit, length = next((pair for pair in _UNITS if offline_seconds >= pair[1]), _UNITS[-1])
+    count = offline_seconds // length
+    return f"offline for {count} {unit if count == 1 else f'{unit}s'}"

@@ -1,0 +1,161 @@
+"""The acknowledgements that a publishing client is owed, sent in the order of its packets."""
+
+from collections import deque
+
+from veilmq.gate.context import Context
+from veilmq.mqtt.codes import FAILURE, Reason, Violation, describe, fitting
+from veilmq.mqtt.encode import encode_ack
+from veilmq.mqtt.packets import Ack, Puback, Pubcomp, Publish, Pubrec, Pubrel
+from veilmq.mqtt.properties import NO_PROPERTIES, Properties
+from veilmq.steps import Done
+
+_MAY_WORK_LATER = (Reason.UNSPECIFIED_ERROR, Reason.PACKET_IDENTIFIER_IN_USE, Reason.QUOTA_EXCEEDED)
+
+
+class Receipts:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._client = context.client
+        self._window = context.offer.receive_maximum
+        self._order: deque[int | Ack] = deque()
+        """A packet id while its answer is outstanding; then the answer, until those before it are sent."""
+        self.open: set[int] = set()
+        """The packet ids whose exchange is not over."""
+        self.unreleased: set[int] = set()
+        """Those of QoS 2 whose PUBREL has not come."""
+        self._released_by_gate: set[int] = set()
+        self._lowered: set[int] = set()
+        """QoS 2 packets that went to the broker at QoS 1."""
+        self._on_room: Done[None] | None = None
+        self.shut = False
+        """Whether the window is full for good."""
+
+    def take_place(self, packet: Publish) -> bool:
+        """False if the window is full, and the packet has to wait."""
+        packet_id = packet.packet_id
+        if len(self._order) >= self._window or (
+            len(self.open) >= self._window and packet_id not in self.open
+        ):
+            if packet.qos == 2 and self._client.v5 and len(self.unreleased) >= self._window > 0:
+                text = f"more than {self._window} QoS 2 messages are unfinished"
+                raise Violation(Reason.RECEIVE_MAXIMUM_EXCEEDED, text)
+            return False
+        self._order.append(packet_id)
+        self.open.add(packet_id)
+        if packet.qos == 2:
+            self.unreleased.add(packet_id)
+        return True
+
+    @property
+    def needs_pubrel(self) -> bool:
+        """Whether a packet is waiting for room that nothing else can make."""
+        return self._on_room is not None and len(self.unreleased) >= self._window
+
+    def when_room(self, done: Done[None]) -> None:
+        self._on_room = done
+
+    def expect_no_pubrel(self) -> None:
+        """The client is no longer heard, so room that only a PUBREL could make will not come."""
+        if self._on_room and self.unreleased:
+            self.shut, self._window = True, 0
+            self._announce_room()
+
+    def answer(self, packet: Publish, reason: int = 0, properties: Properties = NO_PROPERTIES) -> None:
+        """The gate's own answer to a packet that the broker does not get."""
+        if packet.qos == 1:
+            self._settle(Puback(packet.packet_id, reason, properties))
+        elif packet.qos == 2:
+            if reason < FAILURE or not self._client.v5:
+                self._context.session.finished_here.add(packet.packet_id)
+            elif packet.dup and self._context.offer.maximum_qos == 2:
+                # The broker may have the first attempt, and would take the id's next message for a duplicate.
+                self._released_by_gate.add(packet.packet_id)
+                self._context.link.upstream.send(Pubrel(packet.packet_id))
+            self._settle(Pubrec(packet.packet_id, reason, properties))
+
+    def withdraw(self, packet: Publish) -> None:
+        """The packet that took the last place gets no answer at all."""
+        if packet.qos:
+            self._order.pop()
+            self._finish(packet.packet_id)
+
+    def relay(self, ack: Ack) -> None:
+        """The broker's PUBACK or PUBREC."""
+        if ack.reason >= FAILURE:
+            ack.reason, text = (
+                fitting(ack.reason, "PUBACK"),
+                ack.properties.get("reason_string", describe(ack.reason)),
+            )
+            self._context.report("publish refused", text)
+            if not self._client.v5 and ack.reason in _MAY_WORK_LATER:
+                # An acknowledgement would lose the message. Closing makes the client send it again.
+                raise Violation(ack.reason, text)
+        if self._lowered and ack.packet_id in self._lowered:
+            self._lowered.remove(ack.packet_id)
+            self._context.session.finished_here.add(ack.packet_id)
+            ack = Pubrec(ack.packet_id)
+        self._settle(ack)
+
+    def lower(self, packet: Publish) -> None:
+        """For an older client, which cannot know that the broker lacks this QoS."""
+        highest = self._context.offer.maximum_qos
+        if highest:
+            self._lowered.add(packet.packet_id)
+        else:
+            self.answer(packet)
+        packet.qos, packet.dup = highest, False
+
+    def _settle(self, ack: Ack) -> None:
+        order = self._order
+        if order and order[0] == ack.packet_id:
+            order.popleft()
+            self._send(ack)
+            self._send_those_waiting()
+            if self._on_room:
+                self._announce_room()
+        elif ack.packet_id in order:
+            order[order.index(ack.packet_id)] = ack
+
+    def _send_those_waiting(self) -> None:
+        while self._order and isinstance(waiting := self._order[0], Ack):
+            self._order.popleft()
+            self._send(waiting)
+
+    def release(self, pubrel: Pubrel) -> None:
+        """Passed on even if the gate answered the PUBLISH itself: the broker may have an earlier attempt."""
+        self.unreleased.discard(pubrel.packet_id)
+        if self._context.offer.maximum_qos == 2:
+            self._context.link.upstream.send(Pubrel(pubrel.packet_id))
+        else:
+            self.complete(Pubcomp(pubrel.packet_id, Reason.PACKET_IDENTIFIER_NOT_FOUND))
+
+    def complete(self, pubcomp: Pubcomp) -> None:
+        packet_id, finished_here = pubcomp.packet_id, self._context.session.finished_here
+        if packet_id in self._released_by_gate:
+            self._released_by_gate.remove(packet_id)
+            return
+        reason = Reason.SUCCESS if packet_id in finished_here else pubcomp.reason
+        finished_here.discard(packet_id)
+        self._client.send(Pubcomp(packet_id, reason))
+        self._finish(packet_id)
+        self._announce_room()
+
+    def _send(self, ack: Ack) -> None:
+        client = self._client
+        if ack.properties:
+            client.send(ack)
+        else:
+            client.write_reply(encode_ack(ack, client.v5))
+        if type(ack) is Puback:
+            self.open.discard(ack.packet_id)
+        elif ack.reason >= FAILURE and client.v5:
+            self._finish(ack.packet_id)
+
+    def _finish(self, packet_id: int) -> None:
+        self.open.discard(packet_id)
+        self.unreleased.discard(packet_id)
+
+    def _announce_room(self) -> None:
+        done, self._on_room = self._on_room, None
+        if done:
+            done(None)

@@ -1,0 +1,208 @@
+"""Judges a message for each of a reader's subscriptions, and works out which copies that makes."""
+
+from collections.abc import Sequence
+from typing import Final
+
+from veilmq.gate.context import Context
+from veilmq.gate.outbound.delivery import Delivery, aged
+from veilmq.gate.outbound.retries import Extent
+from veilmq.mqtt.packets import Publish
+from veilmq.policy import verdicts
+from veilmq.policy.outcomes import Outcome, overruled
+from veilmq.policy.views.minimiser import Sample, allowance_of, publication_time, with_payload
+from veilmq.policy.views.transformation import Transformation
+from veilmq.policy.views.view import Lens
+from veilmq.sessions.model import Subscription
+
+MAX_SHOWN: Final = 4096
+TRIAL_TOPIC: Final = "veilmq-trial"
+
+
+class Copy:
+    """Subscriptions that would get the same payload share one copy, which names them all."""
+
+    def __init__(self, outcome: Outcome, shown: Publish, via: Subscription) -> None:
+        self.outcome = outcome
+        self.via = via
+        """The first subscription, for which the outcome stands."""
+        self.shown = shown
+        self.properties = shown.properties
+        self.identifiers: list[int] = []
+        self.qos = 0
+        self.due = 0
+        """For a copy that comes too early for its view: from when it may go, in microseconds."""
+
+    def add(self, via: Subscription) -> None:
+        self.identifiers.append(via.identifier)
+        self.qos = max(self.qos, via.options.qos)
+        if via.client_identifier:
+            named = [*self.properties.get("subscription_identifiers", ()), via.client_identifier]
+            self.properties = {**self.properties, "subscription_identifiers": named}
+
+
+class Judgement:
+    """What the reader gets of one message. Copies go by the payload that a view made, or None if none did."""
+
+    def __init__(self) -> None:
+        self.copies: dict[bytes | None, Copy] = {}
+        self.early: dict[tuple[bytes | None, int], Copy] = {}
+        """Those that `--every` holds back, each also by the time when it is due."""
+        self.refusal: Outcome | None = None
+        self.unrecorded = False
+        """Whether it has to wait for the audit."""
+        self.expiry_is_in_doubt = False
+        self.unfinished: Transformation | None = None
+        """What it has to wait for, if a view cannot be applied in this turn."""
+
+
+class Judge:
+    def __init__(self, context: Context) -> None:
+        self._reader = context.principal
+        self._session = context.session
+        self._policy = context.services.policy
+        self._minimiser = context.services.policy.minimiser
+        self._pacer = context.services.pacer
+        self._clock = context.services.clock
+        self._shown: dict[tuple[int, str], int] = {}
+        """The last message of each thinned topic, for subscriptions with Retain As Published."""
+
+    def judge(self, delivery: Delivery, named: Sequence[int]) -> Judgement:
+        message, policy, judgement = delivery.message, self._policy, Judgement()
+        if delivery.expires_at is not None:
+            message = aged(message, delivery.expires_at, self._clock.now())
+        live = delivery.live_at == policy.revision
+        for identifier in named:
+            via = self._via(identifier, delivery.dup)
+            if via is None:
+                continue
+            outcome = policy.decide(self._reader, via, message.topic, message.stamp, live)
+            judgement.expiry_is_in_doubt |= outcome[0] is verdicts.EXPIRY_IN_DOUBT
+            if outcome[0] is verdicts.UNRECORDED:
+                judgement.unrecorded = True
+            elif outcome[0] is verdicts.MINIMISED:
+                lens = policy.attribution(message.topic, message.stamp, live).lens(outcome[2])
+                assert lens is not None
+                self._minimise(judgement, delivery, message, via, outcome, lens)
+            else:
+                _note(judgement, None, outcome, message, via)
+            if judgement.unrecorded or judgement.unfinished is not None:
+                break
+        return judgement
+
+    def extent_of_fault(self, delivery: Delivery) -> Extent:
+        """After an error, tries a new message on the same topic, and then one on another."""
+        vias = [via for one in delivery.identifiers if (via := self._via(one, delivery.dup))]
+        for extent, topic in (Extent.MESSAGE, delivery.message.topic), (Extent.TOPIC, TRIAL_TOPIC):
+            try:
+                stamp = self._policy.trial_stamp(topic)
+                for via in vias:
+                    purpose = self._policy.decide(self._reader, via, topic, stamp)[2]
+                    if lens := self._policy.attribution(topic, stamp).lens(purpose):
+                        lens.apply(b"{}")
+            except Exception:
+                continue
+            return extent
+        return Extent.EVERYTHING
+
+    def _via(self, identifier: int, resent: bool) -> Subscription | None:
+        return self._session.by_identifier.get(identifier) or self._session.stand_in(identifier, resent)
+
+    def _minimise(
+        self,
+        judgement: Judgement,
+        delivery: Delivery,
+        message: Publish,
+        via: Subscription,
+        outcome: Outcome,
+        lens: Lens,
+    ) -> None:
+        verdict = verdicts.MINIMISED
+        payload: bytes | None = message.payload
+        if payload and lens.changes_payload:  # An empty one clears a retained message, and holds nothing.
+            transformation = self._transform(delivery, lens)
+            if not transformation.done:
+                judgement.unfinished = transformation
+                return
+            payload = transformation.result
+        shown = with_payload(message, payload) if payload is not None and lens.changes_payload else message
+        due = self._thin(delivery, via, lens, shown) if lens.every and payload is not None else None
+        if payload is None:
+            verdict = verdicts.UNREADABLE
+        elif due is not None:
+            verdict = verdicts.THINNED
+        key = None if shown is message else shown.payload
+        if self._policy.observing:
+            verdict = verdicts.OBSERVED.get(verdict, verdicts.NOT_MINIMISED)
+            _note(judgement, None, overruled(outcome, verdict), message, via)
+        elif due is None:
+            _note(judgement, key, overruled(outcome, verdict), shown, via)
+        else:
+            copy = judgement.early.setdefault((key, due), Copy(overruled(outcome, verdict), shown, via))
+            judgement.refusal = judgement.refusal or copy.outcome
+            copy.due = due
+            copy.add(via)
+            if delivery.retain and not delivery.is_last_state:
+                self._add_sample(judgement, delivery, via, lens)
+
+    def _transform(self, delivery: Delivery, lens: Lens) -> Transformation:
+        begun = delivery.transformations = delivery.transformations or {}
+        transformation = begun.get(lens)
+        if transformation is None:
+            self._pacer.charge(len(delivery.message.payload) // 64, self._clock)
+            transformation = begun[lens] = self._minimiser.transformation(lens, delivery.message.payload)
+        if error := transformation.error:
+            transformation.error = None
+            raise error
+        if not transformation.done and transformation.is_small and self._pacer.has_time():
+            self._pacer.charge(transformation.advance(), self._clock)
+        return transformation
+
+    def _thin(self, delivery: Delivery, via: Subscription, lens: Lens, shown: Publish) -> int | None:
+        """None if the message may go now, or else from when."""
+        minimiser, allowance = self._minimiser, allowance_of(self._reader, lens, shown.topic)
+        if not shown.payload:
+            minimiser.forget_sample(allowance)
+            return None
+        now = self._policy.instant()
+        at = delivery.published_at = delivery.published_at or publication_time(delivery.message) or now
+        # Without Retain As Published, only the answer to a new subscription has the flag.
+        is_last = delivery.is_last_state or (delivery.retain and not via.options.retain_as_published)
+        due = minimiser.thinning.claim(allowance, at, lens.every, now, is_last=is_last)
+        if due is None and not self._policy.observing:
+            minimiser.keep_sample(allowance, Sample(shown, at, delivery.expires_at))
+            self._note_shown(via, shown.topic, at)
+        return due
+
+    def _add_sample(self, judgement: Judgement, delivery: Delivery, via: Subscription, lens: Lens) -> None:
+        """In place of a retained message that is not due, the one that the period has already allowed."""
+        policy, topic, now = self._policy, delivery.message.topic, self._clock.now()
+        sample = self._minimiser.sample(allowance_of(self._reader, lens, topic))
+        if sample is None or sample.published_at > delivery.published_at:
+            return
+        has_expired = sample.expires_at is not None and sample.expires_at < now
+        if has_expired or self._shown.get((via.identifier, topic)) == sample.published_at:
+            return
+        stamp = sample.shown.stamp
+        outcome = policy.decide(self._reader, via, topic, stamp)
+        same = policy.attribution(topic, stamp).lens(outcome[2])
+        if outcome[0] is verdicts.MINIMISED and same is not None and same.views == lens.views:
+            _note(judgement, sample.shown.payload, outcome, aged(sample.shown, sample.expires_at, now), via)
+            self._note_shown(via, topic, sample.published_at)
+
+    def _note_shown(self, via: Subscription, topic: str, published_at: int) -> None:
+        if via.options.retain_as_published:
+            if len(self._shown) >= MAX_SHOWN:
+                self._shown.clear()
+            self._shown[via.identifier, topic] = published_at
+
+
+def _note(
+    judgement: Judgement, key: bytes | None, outcome: Outcome, shown: Publish, via: Subscription
+) -> None:
+    if not outcome[0].allowed:
+        judgement.refusal = judgement.refusal or outcome
+        return
+    copy = judgement.copies.get(key)
+    if copy is None:
+        copy = judgement.copies[key] = Copy(outcome, shown, via)
+    copy.add(via)

@@ -1,0 +1,430 @@
+"""The only way from the broker to a client. Each message is judged at the moment when it goes.
+
+Only a verdict drops a message. Whatever else is in its way makes it wait, in order and unacknowledged.
+"""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Final
+
+from veilmq.gate.context import Context
+from veilmq.gate.lease import Lease
+from veilmq.gate.outbound.copies import Judge, Judgement
+from veilmq.gate.outbound.delivery import AT_ONCE, Delivery
+from veilmq.gate.outbound.duplicates import Twins
+from veilmq.gate.outbound.held import LastState
+from veilmq.gate.outbound.inflight import Unacknowledged
+from veilmq.gate.outbound.last_states import LastStates
+from veilmq.gate.outbound.pacer import WORK_PER_MESSAGE, WORK_PER_TURN
+from veilmq.gate.outbound.retries import LONGEST_DELAY, Failures
+from veilmq.gate.outbound.sender import Sender
+from veilmq.mqtt.encode import encode_publish
+from veilmq.mqtt.packets import Ack, Publish, Pubrel
+from veilmq.mqtt.ports import Timer
+from veilmq.policy import verdicts
+from veilmq.policy.outcomes import Outcome, bare, overruled
+from veilmq.policy.revisions import MICROSECONDS
+from veilmq.policy.views.minimiser import size_of
+from veilmq.policy.wire.stamps import Stamp
+from veilmq.steps import ignore
+from veilmq.timekeeping import TOLERANCE
+
+MAX_WAITING: Final = 1 << 20
+"""Bytes of messages that may wait at the gate before the broker is paused."""
+MAX_WAITING_BEFORE_PUBREL: Final = 32 << 20
+"""The same, while the broker owes an answer. If that is a PUBREL, QoS 0 messages beyond it are dropped."""
+RETRY_SECONDS: Final = 0.25
+DOUBT_SECONDS: Final = 1.0
+CORRECTION_SECONDS: Final = 300
+"""A clock that is wrong at boot is mostly set within this time."""
+
+
+class ReaderState:
+    """The part of a session's deliveries that outlasts each connection."""
+
+    def __init__(self) -> None:
+        self.unacknowledged = Unacknowledged()
+        self.failures: Failures | None = None
+        self.twins: Twins | None = None
+
+
+class Deliveries:
+    def __init__(self, context: Context, window: int, resumed: bool) -> None:
+        services = context.services
+        self._resumed = resumed
+        """Whether the broker may have queued messages for the session before this connection."""
+        self._context = context
+        self._client = context.client
+        self._reader = context.principal
+        self._session = context.session
+        self._subscriptions = context.session.by_identifier
+        self._upstream = context.link.upstream
+        self._policy = services.policy
+        self._last_frame = services.last_frame
+        self._lease = services.lease
+        self._clock = services.clock
+        self._pacer = services.pacer
+        self._is_remote = not services.broker.answers_before_start
+        self._merges_twins = self._is_remote and not context.client.v5
+        self._judge = Judge(context)
+        earlier = context.session.reader_state
+        self._state = earlier if isinstance(earlier, ReaderState) else ReaderState()
+        context.session.reader_state = self._state
+        self._sender = Sender(context, window, self._state.unacknowledged)
+        self._acks = self._sender.acks
+        self._last_states = LastStates(context, self._sender, self.flush)
+        self._held_topics = self._last_states.by_topic
+        self._waiting: deque[Delivery] = deque()
+        self._waiting_bytes = 0
+        self._doubted: deque[Delivery] = deque()
+        """Those whose consent has ended only by a jump of the clock. The broker keeps them too."""
+        self._doubt_timer: Timer | None = None
+        self._retry: Timer | None = None
+        """Set while the first of them waits for a fault to pass."""
+        self._twin_timer: Timer | None = None
+        self._resume: Callable[[], None] = self._time_has_come
+        self._awaits_lease = self._awaits_time = self._paused = self._client_left = False
+        self._flushing = self._closed = False
+
+    def deliver(
+        self, message: Publish, qos: int, retain: bool, dup: bool, packet_id: int, identifiers: Sequence[int]
+    ) -> None:
+        if qos and self._is_remote:  # The embedded broker takes its acknowledgements in any order.
+            self._acks.expect(packet_id)
+        if (
+            len(identifiers) != 1
+            or self._waiting
+            or self._doubted
+            or self._flushing
+            or self._held_topics
+            or self._reader.overdue is not None
+            or (qos and not self._sender.passes_through)
+            or (self._lease is not None and not _may_judge(self._lease, message))
+            or (self._merges_twins and self._may_have_twins())
+            or not self._send_plain(message, qos, retain, dup, packet_id, identifiers[0])
+        ):
+            self._enqueue(Delivery(message, qos, retain, dup, packet_id, identifiers))
+
+    def acknowledge(self, ack: Ack) -> None:
+        """The client's PUBACK, PUBREC or PUBCOMP."""
+        if self._sender.acknowledge(ack) and self._held_topics:
+            self._last_states.note_activity()
+        if self._waiting or self._held_topics or not self._sender.passes_through:
+            self.flush()
+
+    def release(self, pubrel: Pubrel) -> None:
+        self._sender.release(pubrel)
+        if self._waiting:
+            self._regulate()
+
+    def flush(self) -> None:
+        """Sends what can go now: the waiting messages in order, and the last states that are due."""
+        if self._flushing or self._closed:  # The broker may answer an acknowledgement with the next message.
+            return
+        if self._doubted and self._policy.time_of_day() < self._policy.certain_time() + TOLERANCE:
+            for delivery in reversed(self._doubted):
+                self._waiting.appendleft(delivery)
+                self._count_waiting(delivery)
+            self._doubted.clear()
+        self._flushing = True
+        try:
+            while self._send_next():
+                pass
+        finally:
+            self._flushing = False
+        self._sender.passes_through = self._sender.in_flight.passes_through
+        if not self._closed:
+            self._regulate()
+
+    def expect_no_acks(self) -> None:
+        """The client has gone, and the broker's answers to its last packets may lie behind more messages."""
+        self._client_left = True
+        self._regulate()
+
+    def close(self) -> None:
+        self._closed, self._paused = True, False
+        unsent = self._sender.state.unsent
+        unsent.update([one.packet_id for one in self._waiting if one.qos and not (one.sent or one.dup)])
+        self._waiting.clear()
+        self._doubted.clear()
+        for queue in (self._waiting, self._doubted):
+            self._context.services.held.queues.pop(id(queue), None)
+        self._pacer.forget(self._resume)
+        self._last_states.close()
+        for timer in (self._retry, self._twin_timer, self._doubt_timer):
+            if timer is not None:
+                timer.cancel()
+        # These refer back to this, and the collector does not look at old objects.
+        self._resume, self._retry, self._twin_timer, self._doubt_timer = ignore, None, None, None
+
+    def _send_plain(
+        self, message: Publish, qos: int, retain: bool, dup: bool, packet_id: int, identifier: int
+    ) -> bool:
+        """The common case: one subscription, no view and no fault. False leaves the message to the queue."""
+        via = self._subscriptions.get(identifier)
+        if via is None:
+            return False
+        try:
+            outcome = self._policy.decide(
+                self._reader, via, message.topic, message.stamp, not (retain or self._resumed)
+            )
+            verdict = outcome[0]
+            if verdict is verdicts.MINIMISED or verdict is verdicts.UNRECORDED:
+                return False
+            if verdict is verdicts.EXPIRY_IN_DOUBT:
+                return False
+            if verdict.allowed:
+                if qos or via.client_identifier:
+                    properties = message.properties
+                    if via.client_identifier:
+                        properties = {**properties, "subscription_identifiers": [via.client_identifier]}
+                    frame = encode_publish(message, self._client.v5, qos, retain, dup, packet_id, properties)
+                else:
+                    frame = self._last_frame.encode(message, self._client.v5, retain)
+                if self._sender.send(frame, outcome, qos, packet_id):
+                    return True
+                outcome = overruled(outcome, verdicts.TOO_LARGE)
+        except Exception:
+            return False
+        self._sender.count(outcome)
+        if qos:
+            self._sender.acknowledge_withheld(qos, dup, packet_id)
+        return True
+
+    def _enqueue(self, delivery: Delivery) -> None:
+        if self._closed or (self._client_left and self._waiting):
+            return  # What is not acknowledged stays with the broker.
+        message, now = delivery.message, self._clock.now()
+        if not delivery.identifiers:
+            delivery.identifiers = self._session.matching(message.topic)
+        elif self._merges_twins and self._may_have_twins():
+            self._merge_twins(delivery)
+        if not delivery.qos and self._waiting_bytes > MAX_WAITING_BEFORE_PUBREL and not self._paused:
+            text = f"over {MAX_WAITING_BEFORE_PUBREL} bytes wait for this reader's acknowledgements"
+            self._context.report("message dropped", text)
+            return
+        if not (delivery.retain or self._resumed):
+            delivery.live_at = self._policy.revision
+        if (expiry := message.properties.get("message_expiry")) is not None:
+            has_run_out = not expiry and delivery.dup and delivery.packet_id in self._sender.state.unsent
+            delivery.expires_at = 0.0 if has_run_out else now + max(expiry, AT_ONCE)
+        self._waiting.append(delivery)
+        if len(self._waiting) == 1 or self._twin_timer is not None:
+            self.flush()
+        if self._waiting and self._waiting[-1] is delivery:
+            self._stays(delivery)
+
+    def _stays(self, delivery: Delivery) -> None:
+        message = delivery.message
+        if delivery.live_at >= 0:
+            if message.stamp is None:
+                delivery.published_at = delivery.published_at or self._policy.instant()
+            try:
+                stamp = self._policy.stamp_on_arrival(message.topic, message.stamp)
+            except Exception:
+                stamp = message.stamp  # It waits all the same, and its decision reports the error.
+            if stamp is not message.stamp:
+                delivery.message = replace(message, stamp=stamp)
+        self._count_waiting(delivery)
+        self._regulate()
+
+    def _count_waiting(self, delivery: Delivery) -> None:
+        delivery.size = size_of(delivery.message)
+        self._waiting_bytes += delivery.size
+        self._context.services.held.queues[id(self._waiting)] = self._waiting
+
+    def _may_have_twins(self) -> bool:
+        twins = self._state.twins
+        return self._session.may_overlap() or (twins is not None and twins.is_awaiting())
+
+    def _merge_twins(self, delivery: Delivery) -> None:
+        """Each new subscription gets its retained messages, and each shared one its share."""
+        via = self._subscriptions.get(delivery.identifiers[0])
+        if len(delivery.identifiers) > 1 or delivery.retain or (via is not None and via.name != via.filter):
+            return
+        matching = [self._subscriptions[one] for one in self._session.matching(delivery.message.topic) if one]
+        levels = {one.identifier: one.options.qos for one in matching if one.name == one.filter}
+        self._state.twins = twins = self._state.twins or Twins()
+        if len(levels) > 1 or twins.is_awaiting() or delivery.dup:
+            twins.sort(delivery, levels, self._clock.now())
+
+    def _send_next(self) -> bool:
+        """False if nothing more can go now."""
+        if self._closed or self._client.congested or self._awaits_time:
+            return False
+        if self._reader.catch_up():
+            return False  # The connection is about to end. What is not acknowledged stays with the broker.
+        first = self._waiting[0] if self._waiting else None
+        if self._held_topics and not self._client_left:
+            state = self._last_states.next_due(first)
+            if state is not None:
+                return self._send_last_state(state)
+        if first is None or self._retry is not None or not self._may_begin(first):
+            return False
+        return self._send_first(first)
+
+    def _may_begin(self, delivery: Delivery) -> bool:
+        if self._lease is not None and not _may_judge(self._lease, delivery.message):
+            if not self._awaits_lease:
+                self._awaits_lease = True
+                self._lease.when_regained(self._lease_regained)
+            return False
+        provisional = delivery.provisional
+        if provisional is not None and provisional.identifiers:
+            if (left := provisional.until - self._clock.now()) > 0:
+                self._twin_timer = self._twin_timer or self._clock.call_later(left, self._twin_is_late)
+                return False
+            provisional.started = True
+        # A message that has only just come is paid for by whoever brought it, unless it needs a view.
+        if delivery.size or delivery.is_last_state:
+            if not self._pacer.has_time():
+                self._awaits_time = True
+                self._pacer.when_there_is_time(self._resume)
+                return False
+            # However large it is, it must leave time for its own view.
+            work = min(len(delivery.message.payload) // 256, WORK_PER_TURN // 2)
+            self._pacer.charge(WORK_PER_MESSAGE + work, self._clock)
+        return True
+
+    def _send_first(self, delivery: Delivery) -> bool:
+        """Judges the first waiting message and sends its copies. False if it has to wait."""
+        sender, message = self._sender, delivery.message
+        named = sender.in_flight.unserved(delivery)
+        if delivery.expires_at is not None and delivery.has_expired(self._clock.now()):
+            return self._finish(delivery, None, None)
+        try:
+            judgement = self._judge.judge(delivery, named)
+            if self._must_wait(judgement):
+                return False
+            copies = list(judgement.copies.values())
+            if (
+                judgement.expiry_is_in_doubt
+                and delivery.qos
+                and not (copies or delivery.sent or delivery.retain)
+            ):
+                if self._put_off(delivery):
+                    return True
+                if self._awaits_correction(delivery):
+                    self._retry = self._clock.call_later(RETRY_SECONDS, self._try_again)
+                    return False
+            if not sender.send_copies(delivery, copies):
+                return False
+        except Exception as error:
+            self._state.failures = failures = self._state.failures or Failures()
+            delay = failures.delay(message, error, self._judge.extent_of_fault(delivery))
+            if delay is None:
+                self._context.report("internal error", f"a message was withheld for good after {error!r}")
+                return self._finish(delivery, bare(verdicts.FAILED, self._reader.name), None)
+            self._context.report("internal error", f"a message is held back after {error!r}")
+            self._retry = self._clock.call_later(delay, self._try_again)
+            return False
+        if self._state.failures is not None:
+            self._state.failures.judged(message)
+        refusal = overruled(copies[-1].outcome, verdicts.TOO_LARGE) if copies else judgement.refusal
+        return self._finish(delivery, refusal, judgement)
+
+    def _must_wait(self, judgement: Judgement) -> bool:
+        if judgement.unrecorded:
+            self._retry = self._retry or self._clock.call_later(RETRY_SECONDS, self._try_again)
+        elif (unfinished := judgement.unfinished) is not None:
+            self._awaits_time = True
+            if unfinished.is_small:
+                self._pacer.when_there_is_time(self._resume)
+            else:
+                self._pacer.when_done(unfinished, self._resume, self._clock)
+        return judgement.unrecorded or judgement.unfinished is not None
+
+    def _finish(self, delivery: Delivery, refusal: Outcome | None, judgement: Judgement | None) -> bool:
+        """Each copy that goes out is counted. If none does, and none is kept, the first refusal is."""
+        sender = self._sender
+        self._waiting_bytes -= self._waiting.popleft().size
+        kept: LastState | None = None
+        if judgement is not None and (judgement.early or self._held_topics):
+            kept = self._last_states.update(delivery, judgement)
+        if refusal is not None and not delivery.sent and kept is None:
+            sender.count(refusal)
+        was_split = delivery.qos > 0 and sender.in_flight.finish(delivery)
+        is_unanswered = delivery.qos > 0 and not delivery.sent and not was_split
+        if is_unanswered and (kept is None or not self._last_states.leave_with_broker(kept, delivery)):
+            sender.acknowledge_withheld(delivery.qos, delivery.dup, delivery.packet_id)
+        return True
+
+    def _put_off(self, delivery: Delivery) -> bool:
+        """Sets the first message aside until the clock is beyond doubt. False if the broker cannot do so."""
+        if not self._last_states.set_aside(delivery):
+            return False
+        self._waiting_bytes -= self._waiting.popleft().size
+        delivery.size = 0
+        self._doubted.append(delivery)
+        self._context.services.held.queues[id(self._doubted)] = self._doubted
+        self._doubt_timer = self._doubt_timer or self._clock.call_later(DOUBT_SECONDS, self._look_at_clock)
+        return True
+
+    def _awaits_correction(self, delivery: Delivery) -> bool:
+        """A message from before a recent jump is worth holding up the reader's later ones."""
+        stamp, policy = delivery.message.stamp, self._policy
+        is_from_before = stamp is not None and stamp.time < policy.certain_time() + TOLERANCE
+        return is_from_before and policy.seconds_since_jump() < CORRECTION_SECONDS
+
+    def _look_at_clock(self) -> None:
+        self.flush()
+        self._doubt_timer = (
+            self._clock.call_later(DOUBT_SECONDS, self._look_at_clock) if self._doubted else None
+        )
+
+    def _send_last_state(self, state: LastState) -> bool:
+        """Judges it again and sends it. False if it has to wait."""
+        delivery = state.delivery
+        packet_id = self._sender.in_flight.spare_id() if delivery.qos else 0
+        if packet_id is None or not self._may_begin(delivery):
+            return False
+        try:
+            named = () if delivery.has_expired(self._clock.now()) else delivery.identifiers
+            judgement = self._judge.judge(delivery, named)
+            if self._must_wait(judgement):
+                return False
+            self._last_states.send(state, judgement, packet_id)
+        except Exception as error:
+            self._context.report("internal error", f"a message is held back after {error!r}")
+            self._last_states.postpone(state, self._policy.instant() + int(LONGEST_DELAY * MICROSECONDS))
+        return True
+
+    def _try_again(self) -> None:
+        self._retry = None
+        self.flush()
+
+    def _twin_is_late(self) -> None:
+        self._twin_timer = None
+        self.flush()
+
+    def _time_has_come(self) -> None:
+        self._awaits_time = False
+        self.flush()
+
+    def _lease_regained(self, _: None) -> None:
+        self._awaits_lease = False
+        self.flush()
+
+    def _regulate(self) -> None:
+        """Pausing a remote broker holds up its answers too, and the client may be waiting for one."""
+        full = self._waiting_bytes > MAX_WAITING and not self._client_left
+        if full and (self._retry is not None or self._awaits_time):
+            # No PUBREL would help here. But a client whose SUBSCRIBE has no answer gets none to its pings.
+            awaits_answer = self._is_remote and self._context.turns.busy
+            full = not awaits_answer or self._waiting_bytes > MAX_WAITING_BEFORE_PUBREL
+        elif self._sender.pubrels_due:
+            full = False
+        if full or self._awaits_lease or self._client.congested:
+            self._paused = True
+            self._upstream.pause()
+        elif self._paused:
+            self._paused = False
+            self._upstream.resume()
+
+
+def _may_judge(lease: Lease, message: Publish) -> bool:
+    stamp: Stamp | None = message.stamp
+    if stamp is None or stamp.foreign or stamp.state is None:  # Nothing vouches for its revision.
+        return lease.holds()
+    return lease.holds() and lease.covers((stamp.fired or stamp).revision)

@@ -1,0 +1,130 @@
+"""Keeps the page files within `limits.queue_disk`, and off the last of the disk's free space."""
+
+import asyncio
+import logging
+import shutil
+import time
+from collections.abc import Awaitable, Callable
+
+from veilmq.broker.backlog import Backlog
+from veilmq.broker.broker import Broker
+from veilmq.broker.messages import Copy
+from veilmq.journal.page_store import Spool
+from veilmq.journal.pages import PageFile
+from veilmq.limits import MIB
+
+CHECK_SECONDS = 0.25
+FORGOTTEN_SECONDS = 30 * 86_400
+RESERVE_BYTES = 256 * MIB
+"""Free space that is left to the journal and the audit, or a tenth of the disk if that is less."""
+NEARLY_FULL = 0.9
+"""From this part of the budget on, rewriting files to win a little room is worth the work."""
+REST_RATIO = 5
+"""Looking through the files is followed by a rest of this many times as long."""
+
+log = logging.getLogger("veilmq")
+
+
+class DiskBudget:
+    def __init__(
+        self,
+        broker: Broker,
+        spool: Spool,
+        revision: Callable[[], int],
+        end_session: Callable[[str], Awaitable[object]],
+    ) -> None:
+        self._broker = broker
+        self._queues = broker.queues
+        self._budget = broker.queues.budget
+        self._spool = spool
+        self._revision = revision
+        self._end_session = end_session
+        self._allowed = self._limit = broker.queues.limits.queue_disk
+        self._reserve = 0
+        self._screened: dict[PageFile, int] = {}
+        """The revision of the rules by which each file was last screened."""
+        self._rest_until = 0.0
+
+    async def keep(self) -> None:
+        is_failing = False
+        while True:
+            await asyncio.sleep(CHECK_SECONDS)
+            try:
+                await self.make_room()
+                is_failing = False
+            except Exception as error:
+                if not is_failing:
+                    log.error("cannot tidy the queues in %s: %s", self._spool.folder, error)
+                is_failing = self._queues.has_garbage = True
+
+    async def make_room(self) -> None:
+        """Publishes are refused only once all else has been tried, or while that takes its time."""
+        try:
+            await self._measure()
+            if time.monotonic() > self._rest_until:
+                started = time.monotonic()
+                await self._tidy()
+                self._rest_until = time.monotonic() + REST_RATIO * (time.monotonic() - started)
+            if self._budget.disk > self._allowed:
+                await self._end_forgotten_sessions()
+        finally:
+            self._decide()
+
+    async def _measure(self) -> None:
+        self._allowed = self._limit
+        if self._spool.files:
+            usage = await asyncio.to_thread(shutil.disk_usage, self._spool.folder)
+            self._reserve = min(RESERVE_BYTES, usage.total // 10)
+            self._allowed = min(self._limit, self._budget.disk + usage.free - self._reserve)
+
+    def _decide(self) -> None:
+        self._budget.disk_limit = max(self._allowed, 0)
+        if self._budget.disk <= self._allowed:
+            self._budget.disk_refusal = None
+        elif self._allowed < self._limit:
+            self._budget.disk_refusal = "the server's disk is nearly full"
+        else:
+            self._budget.disk_refusal = "the queues fill limits.queue_disk"
+
+    def _is_nearly_full(self) -> bool:
+        return self._budget.disk > NEARLY_FULL * self._allowed
+
+    async def _tidy(self) -> None:
+        """It sweeps one file at a time, so that the next check is never far off."""
+        if self._queues.has_garbage:
+            await self._spool.collect_garbage(NEARLY_FULL if self._is_nearly_full() else 0.5)
+        files, now, revision = self._spool.files, self._queues.clock.now(), self._revision()
+        self._screened = {file: self._screened.get(file, 0) for file in files}
+        is_nearly_full = self._is_nearly_full()
+        for file in files:
+            has_expired = file.half_expired_at is not None and file.half_expired_at < now
+            if has_expired or (is_nearly_full and self._screened[file] != revision):
+                self._screened[file] = revision
+                await self._spool.sweep(self._is_hopeless, [file])
+                return
+
+    def _is_hopeless(self, backlog: Backlog | None, copy: Copy) -> bool:
+        if copy.parcel.is_dead(self._queues.clock.now()):
+            return True
+        screen = self._broker.post.screen
+        if backlog is None or screen is None or copy.share:
+            return False
+        return screen.withholds(backlog.client_id, copy.identifiers, copy.parcel.message, True)
+
+    async def _end_forgotten_sessions(self) -> None:
+        """The longest offline goes first, and none goes for a disk that other files have filled."""
+        sessions, latest = self._broker.sessions.by_id, self._queues.clock.now() - FORGOTTEN_SECONDS
+        holders = (sessions.get(backlog.client_id) for backlog in self._queues.with_pages.values())
+        forgotten = [(one.left_at, one) for one in holders if one and one.left_at and one.left_at < latest]
+        if self._allowed < self._limit and self._budget.disk < self._reserve:
+            return
+        freed = 0
+        for left_at, session in sorted(forgotten, key=lambda pair: pair[0]):
+            if self._budget.disk <= self._allowed:
+                return
+            if (paged := session.outbox.backlog.paged) and session.left_at == left_at:
+                await self._end_session(session.client_id)
+                freed += paged.bytes
+            if freed >= self._budget.disk - self._allowed:
+                await self._spool.collect_garbage(1)
+                freed = 0

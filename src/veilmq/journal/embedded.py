@@ -1,0 +1,81 @@
+"""The embedded broker together with its files: the journal and the page files."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from itertools import chain, islice
+from pathlib import Path
+
+from veilmq.broker.broker import Broker
+from veilmq.broker.journal import PageFiles
+from veilmq.broker.purging import purge
+from veilmq.broker.recovery import recover
+from veilmq.errors import StoreError
+from veilmq.journal.disk_budget import DiskBudget
+from veilmq.journal.page_store import Spool
+from veilmq.journal.pager import Pager
+from veilmq.journal.writer import DiskJournal
+from veilmq.limits import Limits
+from veilmq.mqtt.packets import Publish
+from veilmq.mqtt.ports import Clock, Downstream, Incidents, Screen, Upstream
+from veilmq.pacing import in_turns
+from veilmq.policy.wire.stamp_text import UNREADABLE, read_stamp
+
+BLANK = Publish("veilmq/erased", stamp=UNREADABLE)
+"""The content that an erasure leaves a copy in flight with. No reader gets it."""
+
+
+class EmbeddedBroker:
+    checks_credentials = False
+    answers_before_start = True
+
+    def __init__(
+        self, folder: Path, limits: Limits, clock: Clock, incidents: Incidents, *, refuse_overflow: bool
+    ) -> None:
+        self.journal = DiskJournal(folder, clock.now)
+        self.broker = Broker(limits, clock, incidents, self.journal, refuse_overflow=refuse_overflow)
+        records = self.journal.load()
+        first = list(islice(records, 1))  # The list of files, if there is one.
+        listed = first[0].numbers if first and isinstance(first[0], PageFiles) else []
+        self.spool = Spool(folder, listed, self.broker.queues, self.journal)
+        recover(chain(first, records), self.broker, read_stamp)
+        self.journal.keep_compact(self.broker.bytes_held)
+        pager = Pager(self.broker, self.spool, self.journal)
+        self._tasks = [asyncio.create_task(job()) for job in (pager.keep_paging_out, pager.keep_paging_in)]
+
+    def connect(self, gate: Downstream) -> Upstream:
+        return self.broker.connect(gate)
+
+    def discard(self, client_id: str) -> None:
+        self.broker.discard(client_id)
+
+    def keep_within_budget(
+        self, screen: Screen, revision: Callable[[], int], end_session: Callable[[str], Awaitable[object]]
+    ) -> None:
+        """`revision` gives the rules' latest, and `end_session` ends one with an entry in the audit."""
+        self.broker.post.screen = screen
+        budget = DiskBudget(self.broker, self.spool, revision, end_session)
+        self._tasks.append(asyncio.create_task(budget.keep()))
+
+    async def purge(self, doomed: Callable[[Publish], bool], doomed_name: Callable[[str], bool]) -> int:
+        """Drops such messages and stored subscriptions. Gives how many messages and copies those were.
+
+        They stay in the journal's files until it is rewritten.
+        """
+        await self.journal.written()
+        self.broker.post.doomed = doomed
+        try:
+            async with self.spool.writing:
+                dropped = 0
+                async for count in in_turns(purge(self.broker, doomed, doomed_name, BLANK)):
+                    dropped += count
+            return dropped + await self.spool.sweep(lambda _, copy: doomed(copy.parcel.message))
+        except OSError as error:
+            raise StoreError(f"cannot rewrite {self.spool.folder}: {error.strerror}") from error
+        finally:
+            self.broker.post.doomed = None
+
+    async def close(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.wait(self._tasks)
+        await self.journal.close()

@@ -1,0 +1,149 @@
+"""Moves the queues' backlog out to the page files, and back in as readers need it."""
+
+import asyncio
+import logging
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from veilmq.broker.backlog import Backlog
+from veilmq.broker.broker import Broker
+from veilmq.broker.journal import Published
+from veilmq.broker.messages import Copy, Parcel, content_of
+from veilmq.journal.page_store import Spool
+from veilmq.journal.pages import Entry
+from veilmq.journal.writer import DiskJournal
+from veilmq.limits import MIB
+from veilmq.pacing import in_turns
+from veilmq.policy.wire.stamp_text import read_stamp
+
+READ_BYTES = 131_072
+READ_BYTES_WHEN_SHORT = 8192
+MAX_OWED_BYTES = 64 * MIB
+"""While the journal cannot be written, all that is read back stays in memory."""
+RETRY_SECONDS = 0.25
+PAUSE_SECONDS = 0.01
+"""Between two page-outs. A reader that takes nothing in this time does not count as keeping up."""
+COPIES_AT_ONCE = 1000
+
+log = logging.getLogger("veilmq")
+
+
+class _Batch(NamedTuple):
+    queue: int
+    backlog: Backlog
+    copies: list[Copy]
+
+
+class Pager:
+    def __init__(self, broker: Broker, spool: Spool, journal: DiskJournal) -> None:
+        self._post = broker.post
+        self._queues = broker.queues
+        self._spool = spool
+        self._journal = journal
+        self._may_read, self._may_write = asyncio.Event(), asyncio.Event()
+        self._queues.wake_pager = self._wake
+        self._wake()
+
+    async def keep_paging_out(self) -> None:
+        queues, budget = self._queues, self._queues.budget
+        while True:
+            await self._may_write.wait()
+            self._may_write.clear()
+            while queues.page_out_is_due():
+                try:
+                    async with self._spool.writing:
+                        await self._page_out()
+                except Exception as error:
+                    if not budget.cannot_page:
+                        log.error("cannot move queued messages to %s: %s", self._spool.folder, error)
+                    budget.paging_ended(failed=True)
+                    await asyncio.sleep(RETRY_SECONDS)
+                else:
+                    budget.paging_ended(failed=False)
+                    await asyncio.sleep(PAUSE_SECONDS)
+            budget.paging_ended(failed=False)
+
+    async def keep_paging_in(self) -> None:
+        wanting = self._queues.wanting_pages
+        retry: asyncio.TimerHandle | None = None
+        while True:
+            await self._may_read.wait()
+            self._may_read.clear()
+            for backlog in list(wanting):
+                if backlog in wanting and not await self._page_in(backlog):
+                    if retry:  # Each timer starts a round, so one for each failure would multiply.
+                        retry.cancel()
+                    retry = asyncio.get_running_loop().call_later(RETRY_SECONDS, self._may_read.set)
+
+    def _wake(self) -> None:
+        self._may_write.set()
+        if self._queues.wanting_pages:
+            self._may_read.set()
+
+    async def _page_out(self) -> None:
+        self._queues.one_is_too_long = False
+        now, batches = self._queues.clock.now(), list[_Batch]()
+        try:
+            async for backlog in in_turns(list(self._queues.with_tail)):
+                if copies := backlog.to_page_out():
+                    backlog.is_being_paged = True
+                    batches.append(_Batch(backlog.name_in_pages(), backlog, copies))
+            if batches:
+                await self._spool.add(_entries(batches, now))
+            async for backlog, written in in_turns(_let_go(batches)):
+                backlog.paged_out(written, now)
+        finally:
+            for batch in batches:
+                batch.backlog.is_being_paged = False
+
+    async def _page_in(self, backlog: Backlog) -> bool:
+        """False if it has to be tried again later."""
+        queues, budget, paged = self._queues, self._queues.budget, backlog.paged
+        if backlog.durable and self._journal.owed_bytes > MAX_OWED_BYTES:
+            return False
+        if paged is None:
+            del queues.wanting_pages[backlog]
+            return True
+        is_short = 2 * budget.memory > budget.memory_limit
+        erasing = self._post.doomed
+        try:
+            records = await self._spool.read(
+                paged.queue, paged.first, paged.last, READ_BYTES_WHEN_SHORT if is_short else READ_BYTES
+            )
+            copies = [Copy.read(record.copies[0], Parcel.read(record, read_stamp)) for record in records]
+            doomed = erasing or self._post.doomed
+            kept = [copy for copy in copies if not (doomed and doomed(copy.parcel.message))]
+        except Exception as error:
+            queues.incidents.report("queue not readable", backlog.client_id, str(error))
+            return False
+        is_wanted = backlog in queues.wanting_pages and backlog.paged is not None
+        queues.wanting_pages.pop(backlog, None)
+        if not is_wanted:  # Its reader has left meanwhile.
+            return True
+        last = copies[-1].number if copies else paged.last
+        backlog.left_pages(len(copies), sum(copy.parcel.size for copy in copies), last)
+        if backlog.client_id:
+            backlog.paged_in(kept)
+        else:
+            self._post.hand_to_group(kept)
+            backlog.want_pages()
+        return True
+
+
+def _entries(batches: list[_Batch], now: float) -> Iterator[Entry]:
+    """Runs on another thread, and reads only what no longer changes."""
+    for queue, _, copies in sorted(batches, key=lambda batch: batch.queue):
+        for copy in copies:
+            if not (parcel := copy.parcel).is_dead(now):
+                yield (
+                    queue,
+                    Published(content_of(parcel.message), parcel.expires_at, False, [copy.record("")]),
+                )
+
+
+def _let_go(batches: list[_Batch]) -> Iterator[tuple[Backlog, list[Copy]]]:
+    """Gives a few copies at a time and forgets them, so that their memory is freed in small steps."""
+    for _, backlog, copies in batches:
+        while copies:
+            yield backlog, copies[:COPIES_AT_ONCE]
+            del copies[:COPIES_AT_ONCE]

@@ -1,0 +1,127 @@
+"""Users, the issuers whose tokens are trusted, and what a verified token grants. Each is stored as JSON."""
+
+import re
+from enum import StrEnum
+from typing import Any
+
+from msgspec import Struct
+
+from veilmq.errors import quoted, refused
+from veilmq.policy.access.rights import NO_RIGHTS, Rights
+
+ANONYMOUS = "anonymous"
+OWN_ISSUER = ""
+"""This server's own issuer is kept under no name, so its public name can be a setting."""
+MAX_NAME_LENGTH = 256
+TOKEN_REVOKED = "the token has been revoked"
+"""The Python client knows this reason, and fetches new tokens."""
+
+_LIKE_AN_ESCAPE = re.compile("%(?=25|3A)")
+_COMPACT_JOSE = re.compile(rb"e[wy][\w-]{10,}(?:\.[\w-]*){2}(?:(?:\.[\w-]*){2})?\s*")
+
+
+class Status(StrEnum):
+    ACTIVE = "active"
+    SUSPENDED = "suspended"
+    REVOKED = "revoked"
+
+
+class Password(Struct, frozen=True):
+    hash: str
+    id: str
+    """Tells one password from the next. It stays when an imported hash is upgraded."""
+
+    def __repr__(self) -> str:
+        return "Password(...)"
+
+
+class Account(Struct, frozen=True, omit_defaults=True, gc=False):
+    """A local user. An outside issuer's principal has one too, once it is suspended or revoked."""
+
+    name: str
+    rights: Rights = NO_RIGHTS
+    password: Password | None = None
+    status: Status = Status.ACTIVE
+    created: int = 0
+    """The revision that made it. Tokens issued to an earlier user of this name are void."""
+    since: int = 0
+    """The revision that ended its last suspension. It reads only what was published from then on."""
+    imported: bool = False
+    """Whether its topics come from Mosquitto's files, so that the next access list replaces them."""
+
+
+class Key(Struct, frozen=True, omit_defaults=True):
+    jwk: dict[str, Any]
+    """A public key."""
+    anchor: str
+    """A digest of the key and of the terms on which it is trusted. A grant stands while its anchor does."""
+    algorithms: tuple[str, ...]
+
+
+class Issuer(Struct, frozen=True, omit_defaults=True):
+    name: str
+    keys: tuple[Key, ...]
+    url: str | None = None
+    """Where the keys are refreshed from."""
+    ca: str | None = None
+    """In PEM form: the authority that signed the certificate at `url`, if not one of the system's."""
+    audience: str | None = None
+    algorithms: tuple[str, ...] = ()
+    """If the operator named them. Otherwise each key's type decides."""
+
+
+class Grant(Struct, frozen=True, omit_defaults=True):
+    id: str
+    """A digest of what was signed. The token itself is kept nowhere."""
+    issuer: str
+    anchor: str
+    principal: str
+    user: str
+    """The name as the issuer knows it: what `systemName` must be, and `${user}` is."""
+    rights: Rights
+    expires_at: float | None = None
+    revocable_by: tuple[str, ...] = ()
+    """Its token's id, and the authorization rule that it was issued under."""
+    revision: int = 0
+    """This server's, if it issued the token."""
+    stays: bool = False
+    """Whether it stays with a persistent session: it is one right among several, and not a whole login."""
+    as_user: bool = False
+    """Whether it states no rights, and has its user's."""
+    not_before: float = 0
+    """For this server's own tokens. One that it made while its clock was ahead must not last that long."""
+
+    def has_expired(self, now: float) -> bool:
+        return (self.expires_at is not None and self.expires_at <= now) or now < self.not_before
+
+
+def principal_name(issuer: str, name: str) -> str:
+    """No local name holds a colon, and the last colon ends the issuer's, so no two principals are alike."""
+    return (
+        name if issuer == OWN_ISSUER else f"{issuer}:{_LIKE_AN_ESCAPE.sub('%25', name).replace(':', '%3A')}"
+    )
+
+
+def looks_like_token(password: bytes) -> bool:
+    return _COMPACT_JOSE.fullmatch(password) is not None
+
+
+def is_local(name: str) -> bool:
+    return ":" not in name
+
+
+def check_name(name: str, what: str = "user") -> str:
+    if not name or len(name) > MAX_NAME_LENGTH or not name.isprintable() or name != name.strip():
+        rule = f"1 to {MAX_NAME_LENGTH} visible characters, with no space at either end"
+        raise refused(f"{quoted(name)} cannot name a {what}: give {rule}")
+    return name
+
+
+def check_user_name(name: str) -> str:
+    if not is_local(check_name(name)):
+        text = f"{quoted(name)} cannot name a user: a colon marks the principals of outside issuers"
+        raise refused(text)
+    if name == ANONYMOUS:
+        text = "the name 'anonymous' stands for clients with no login: set their rights under [anonymous]"
+        raise refused(text)
+    return name

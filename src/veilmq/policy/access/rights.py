@@ -1,0 +1,145 @@
+"""Rights as they are written down, for a user or in a token."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, Self
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from veilmq.errors import Refusal, quoted, refused
+from veilmq.limits import Limits
+from veilmq.mqtt.codes import Reason
+from veilmq.mqtt.topics import SHARE, check_filter
+from veilmq.policy.access.scopes import Rule, Scope, scope_of
+from veilmq.policy.purposes.paths import check_purpose, check_purposes, covers
+
+ANY_PURPOSE = "#"
+"""What the clients of an open server may declare. It is no valid purpose, so nobody can be granted it."""
+FILTER_LISTS = "publish", "subscribe", "reserve", "deny"
+
+_PLACEHOLDER = re.compile(r"\$\{([^}]*)\}")
+_ONE_LEVEL = re.compile(r"[^+#/]{1,256}")
+_PART_OF_A_TOPIC = re.compile(r"[^+#]{0,256}")
+
+
+class Rights(Struct, frozen=True, omit_defaults=True, cache_hash=True):
+    """Stored as JSON under these names."""
+
+    publish: tuple[str, ...] = ()
+    subscribe: tuple[str, ...] = ()
+    reserve: tuple[str, ...] = ()
+    deny: tuple[str, ...] = ()
+    purposes: tuple[str, ...] = ()
+    admin: bool = False
+    publish_rules: tuple[Rule, ...] = ()
+    """From a token's list of rules, in which order and conditions count."""
+    subscribe_rules: tuple[Rule, ...] = ()
+    default_purpose: str | None = None
+    """None if it is not stated, and empty if it has been cleared. Read it through `implied_purpose`."""
+
+    def checked(self, limits: Limits) -> Self:
+        ruled = [rule.filter for rule in (*self.publish_rules, *self.subscribe_rules)]
+        filters = [*self.filters, *ruled]
+        if len(filters) > limits.rights:
+            raise limits.exceeded("rights")
+        if len(self.purposes) > limits.purposes_per_command:
+            raise limits.exceeded("purposes_per_command")
+        for topic_filter in filters:
+            check_right(topic_filter, limits)
+        if self.default_purpose and not self.may_declare(check_purpose(self.default_purpose)):
+            raise refused(
+                f"the default purpose {self.default_purpose!r} is none that the user may declare: "
+                "add it to the user's purposes, or choose one of them"
+            )
+        return replace(self, purposes=check_purposes(self.purposes))
+
+    def after(self, earlier: "Rights") -> "Rights":
+        """These rights in place of earlier ones. If they state no default purpose, the earlier one stays."""
+        if self.default_purpose is not None or not (self.purposes and earlier.purposes):
+            return self
+        kept = earlier.default_purpose
+        if kept is None and self.purposes != earlier.purposes:
+            kept = earlier.implied_purpose
+        return self if kept and not self.may_declare(kept) else replace(self, default_purpose=kept)
+
+    def edited(self, stated: Mapping[str, Any], limits: Limits) -> "Rights":
+        """Replaces only the fields that are stated."""
+        return replace(self, **{"default_purpose": None, **stated}).checked(limits).after(self)
+
+    @property
+    def filters(self) -> tuple[str, ...]:
+        """Those of all four lists."""
+        return *self.publish, *self.subscribe, *self.reserve, *self.deny
+
+    def may_declare(self, purpose: str) -> bool:
+        return ANY_PURPOSE in self.purposes or covers(self.purposes, purpose)
+
+    @property
+    def implied_purpose(self) -> str | None:
+        """The purpose of a subscription that declares none: the default, or else the only one."""
+        if self.default_purpose is not None:
+            return self.default_purpose or None
+        return self.purposes[0] if len(self.purposes) == 1 and self.purposes[0] != ANY_PURPOSE else None
+
+    @property
+    def named_purposes(self) -> tuple[str, ...]:
+        return (*self.purposes, self.default_purpose) if self.default_purpose else self.purposes
+
+    def scopes(self, user: str, client_id: str) -> tuple[Scope, Scope, Scope]:
+        """To publish to, to subscribe to and to reserve, with the placeholders filled in."""
+        denials = [Rule(one, allow=False) for one in self.deny]
+        values = {"user": user, "client_id": client_id}
+
+        def scope(filters: tuple[str, ...], rules: tuple[Rule, ...] = ()) -> Scope:
+            return scope_of(tuple(_filled([*denials, *rules, *map(Rule, filters)], values)))
+
+        publish, subscribe = (
+            scope(self.publish, self.publish_rules),
+            scope(self.subscribe, self.subscribe_rules),
+        )
+        return publish, subscribe, scope(self.reserve)
+
+
+NO_RIGHTS = Rights()
+
+
+def check_right(topic_filter: str, limits: Limits) -> None:
+    check_filter(topic_filter)
+    limits.check_topic(topic_filter, Reason.TOPIC_FILTER_INVALID)
+    if topic_filter.startswith(SHARE):
+        raise Refusal(Reason.TOPIC_FILTER_INVALID, "grant the filter itself, without $share/<group>/")
+    for name in _PLACEHOLDER.findall(topic_filter):
+        if name not in ("user", "client_id"):
+            text = (
+                f"{quoted(topic_filter)} has an unknown placeholder: there are ${{user}} and ${{client_id}}"
+            )
+            raise Refusal(Reason.TOPIC_FILTER_INVALID, text)
+
+
+def merged(several: Iterable[Rights]) -> list[Rights]:
+    """Joins those that differ only in their filters, so a hundred tokens cost a message what one does."""
+    alike: dict[Rights, list[Rights]] = {}
+    for rights in several:
+        alike.setdefault(replace(rights, publish=(), subscribe=()), []).append(rights)
+    return [
+        replace(
+            rest,
+            publish=tuple(dict.fromkeys(one for rights in group for one in rights.publish)),
+            subscribe=tuple(dict.fromkeys(one for rights in group for one in rights.subscribe)),
+        )
+        for rest, group in alike.items()
+    ]
+
+
+def _filled(rules: list[Rule], values: dict[str, str]) -> Iterator[Rule]:
+    """A value cannot widen its rule: not by a wildcard, not by a level, and not into the `$` topics."""
+    for rule in rules:
+        if "${" not in rule.filter:
+            yield rule
+            continue
+        usable = _ONE_LEVEL if rule.allow else _PART_OF_A_TOPIC  # A denial that lapsed would open access.
+        if all(usable.fullmatch(values[name]) for name in _PLACEHOLDER.findall(rule.filter)):
+            filled = _PLACEHOLDER.sub(lambda found: values[found[1]], rule.filter)
+            if filled and not (rule.allow and filled[0] == "$" and rule.filter.startswith("${")):
+                yield rule._replace(filter=filled)

@@ -1,0 +1,241 @@
+"""Works out whose a message is, and which views hold for it, from the history of its topic's rules.
+
+A message is about everyone whom the rules have said it was about, at any revision since it was published.
+So a later change can add a subject or a view, but only a retraction takes one away.
+"""
+
+from collections.abc import Callable
+from math import inf
+from typing import Final, NamedTuple
+
+from veilmq.policy.history import Binding, TemplateRule, ViewRule
+from veilmq.policy.purposes.paths import covers
+from veilmq.policy.purposes.terms import MAX_REMEMBERED_PURPOSES
+from veilmq.policy.revisions import MIGRATED, NEVER, time_of
+from veilmq.policy.views.view import Lens, View, lens_of
+from veilmq.policy.wire.stamps import TopicState
+
+SKEW: Final = 1
+"""Seconds by which a gateway's clock may be wrong. That close to a binding's date, both subjects count."""
+LONGEST_LEAD: Final = 60
+"""A stamp that lies more seconds than this in the future is from a clock that had jumped."""
+
+
+class Moment(NamedTuple):
+    revision: int
+    second: float
+    """The start of the second in which it lies."""
+
+
+BEGINNING: Final = Moment(0, -inf)
+
+
+class Span(NamedTuple):
+    """When a message may have been published. For most messages both ends are the same."""
+
+    first: Moment
+    last: Moment
+
+
+class History(NamedTuple):
+    """Every rule that has ever applied to one topic, the oldest first."""
+
+    bindings: tuple[Binding, ...]
+    templates: tuple[tuple[TemplateRule, str], ...]
+    """Each with the subject that it reads from the topic."""
+    views: tuple[ViewRule, ...]
+
+    def revisions(self) -> set[int]:
+        rules = (*self.bindings, *self.views, *(rule for rule, _ in self.templates))
+        return {0, *(revision for rule in rules for revision in rule.revisions)}
+
+
+class Attribution:
+    """What the rules say of a message, apart from its reservations."""
+
+    def __init__(self, since: int, views: tuple[View, ...]) -> None:
+        self.since = since
+        """The earliest revision at which it may have been published."""
+        self.views = views
+        self.subjects: list[tuple[str, int]] = []
+        """Each with the revision that attributed it to them, if that was later. Otherwise with 0."""
+        self.retracted_subjects: list[str] = []
+        """Those whom only a retracted template named."""
+        self.erased = False
+        self.lost = False
+        """Whether it was published under a rule that this store does not know."""
+        self.open_then: frozenset[str] | None = None
+        """If it was published on an unassigned topic, the purposes for which that was about nobody."""
+        self.open_now: frozenset[str] | None = None
+        """The same for the topic as it is now, if that counts for this message."""
+        self.vacant = False
+        """Whether its topic had been bound, and was not."""
+        self.grant_suffices = False
+        """Whether a template gave the vacant topic a subject, whose own grant opens it."""
+        self.at_firing: Attribution | None = None
+        """For a will that fell due after a handover: whose it is for a purpose that nobody can refuse."""
+        self._lenses: dict[str | None, Lens | None] = {}
+
+    def lens(self, purpose: str | None) -> Lens | None:
+        if purpose not in self._lenses:
+            if len(self._lenses) >= MAX_REMEMBERED_PURPOSES:
+                self._lenses.clear()
+            views = tuple(view for view in self.views if purpose and covers([view.purpose], purpose))
+            self._lenses[purpose] = lens_of(views) if views else None
+        return self._lenses[purpose]
+
+
+def attribute(history: History, span: Span, then: TopicState | None, now: TopicState) -> Attribution:
+    """`then` is the topic's state at the end of the span, if that is known."""
+    held = [one for one in history.bindings if not one.is_void]
+    during = [one for one in held if _overlaps(one, span, one is held[0])]
+    at_end = [one for one in during if _covers(one, span.last, one is held[0])]
+    found = _attributed(history, span.first.revision, during, lambda rule: _bound_since(history, span, rule))
+    if then is not None and not at_end:
+        found.open_then, found.vacant = then.open_purposes, then.vacant
+        found.grant_suffices = then.has_subject and bool(found.subjects)
+    if then is None or not found.subjects:
+        _add_present_state(found, now)
+    return found
+
+
+def attribute_will(history: History, span: Span, at_connect: TopicState, now: TopicState) -> Attribution:
+    """For a will that may have fallen due at any moment since its CONNECT."""
+    found = attribute(history, span, None, now)
+    first = attribute(history, Span(span.first, span.first), at_connect, now)
+    if first.open_then is not None:
+        found.open_then, found.grant_suffices = first.open_then, first.grant_suffices
+    found.vacant = found.vacant or first.vacant
+    return found
+
+
+def attribute_misdated(
+    history: History, revision: int, then: TopicState, now: TopicState, second: float
+) -> Attribution:
+    """For a stamp from a clock that was ahead. It is from between its rules' last change and now."""
+    changes = (time_of(one) for one in history.revisions() if 0 < one <= revision)
+    first = max((one // 1 for one in changes if one < second + 1), default=-inf)
+    found = attribute(history, Span(Moment(revision, first), Moment(revision, second)), then, now)
+    held = [one for one in history.bindings if not one.is_void]
+    edges = [first, *(one.ends for one in held if one.ends is not None and first < one.ends < second + 1)]
+    is_bound = all(any(_covers(one, Moment(revision, at), one is held[0]) for one in held) for at in edges)
+    is_dated = any(date is not None and date > first for one in held for date in (one.starts, one.ends))
+    if is_bound:
+        found.open_then, found.vacant = None, False
+    elif is_dated or (then.has_subject and not found.subjects):
+        found.open_then, found.vacant, found.grant_suffices = frozenset(), True, False
+    return found
+
+
+def attribute_version_1(
+    history: History, revision: int, named: str | None, now: TopicState, second: float
+) -> Attribution:
+    """Such a stamp has no time, but is older than the upgrade, and names the subject that it had then."""
+    held = [one for one in history.bindings if not one.is_void]
+    during = [
+        one
+        for one in held
+        if (named is None if one.added == MIGRATED else _reaches_back(one, one is held[0]))
+    ]
+    bound_since = 0 if named is not None else during[0].added if during else NEVER
+    found = _attributed(history, revision, during, lambda _: bound_since)
+    if named is not None:
+        found.subjects = [(named, 0), *(one for one in found.subjects if one[0] != named)]
+    elif not found.subjects:
+        _add_present_state(found, now)
+    elif any(one.added == MIGRATED and not one.start_time <= second < (one.ends or inf) for one in during):
+        found.open_then = frozenset()  # It may be from a time at which nobody was bound.
+    return found
+
+
+def _attributed(
+    history: History, since: int, bindings: list[Binding], bound_since: Callable[[TemplateRule], int]
+) -> Attribution:
+    """A template counts if it has stood at a revision at which no binding covered the message."""
+    views = (rule.view for rule in history.views if rule.ended > since and not rule.retracted)
+    found = Attribution(since, tuple(dict.fromkeys(views)))
+    claims = [(one.added, one.subject) for one in bindings if one.subject is not None]
+    for rule, name in history.templates:
+        if max(since, rule.added) < min(rule.ended, bound_since(rule)):
+            if rule.retracted:
+                found.retracted_subjects.append(name)
+            else:
+                claims.append((rule.added, name))
+    earliest: dict[str, int] = {}
+    for added, name in sorted(claims):
+        earliest.setdefault(name, added if added > since else 0)
+    found.subjects = list(earliest.items())
+    found.erased = any(one.subject is None for one in bindings)
+    return found
+
+
+def _add_present_state(found: Attribution, now: TopicState) -> None:
+    found.open_now, found.vacant = now.open_purposes, found.vacant or now.vacant
+    if found.open_then is None:
+        found.grant_suffices = now.has_subject and bool(found.subjects)
+
+
+def _overlaps(binding: Binding, span: Span, is_first: bool) -> bool:
+    if span.first.revision >= binding.ended:
+        return False
+    if binding.ends is not None and span.first.second - SKEW >= binding.ends:
+        return False
+    if binding.starts is None:
+        return is_first or span.last.revision >= binding.added
+    return span.last.second + 1 + SKEW > binding.starts
+
+
+def _covers(binding: Binding, moment: Moment, is_first: bool) -> bool:
+    """Whether the binding held for the whole of that second."""
+    if moment.revision >= binding.ended or (binding.ends is not None and moment.second + 1 > binding.ends):
+        return False
+    if binding.starts is None:
+        return is_first or moment.revision >= binding.added
+    return moment.second >= binding.starts
+
+
+def _bound_since(history: History, span: Span, template: TemplateRule) -> int:
+    """The revision since which a binding has covered as much of the span as the template could claim.
+
+    If a will's topic was unbound between its CONNECT and now, that gap is the template's.
+    """
+    if span.first.revision < template.ended <= span.last.revision:
+        second = max(span.first.second, time_of(template.ended) // 1)
+        span = Span(span.first, Moment(template.ended - 1, second))
+    held = [one for one in history.bindings if not one.is_void or one.retracted > template.retracted > 0]
+    at_start = [one for one in held if _covers(one, span.first, one is held[0])]
+    since = NEVER
+    for one in sorted(at_start, key=lambda one: -one.ended):
+        last = _with_new_dates(one, held, span)
+        has_lapsed = last.ends is not None and span.last.second + 1 > last.ends
+        if not has_lapsed and (last.ended > span.last.revision or last.ended >= since):
+            since = min(since, _covering_since(one, history, span))
+    return since
+
+
+def _with_new_dates(binding: Binding, held: list[Binding], span: Span) -> Binding:
+    """The binding that carries this one on to the span's end. One change adds it and then ends this one."""
+    for later in held:
+        is_same = later.subject == binding.subject and later.filter == binding.filter
+        follows = later.added > binding.added and 0 < binding.ended - later.added <= len(held)
+        if is_same and follows and binding.ended <= span.last.revision:
+            binding = later
+    return binding
+
+
+def _covering_since(binding: Binding, history: History, span: Span) -> int:
+    """A binding reaches back only once it is the first, which may be when an older one is taken back."""
+    since, last_gone = binding.added, 0
+    if binding.starts is None and span.first.revision < binding.added:
+        for older in history.bindings[: history.bindings.index(binding)]:
+            gone = older.retracted or older.ended
+            if gone > last_gone and not (
+                _covers(older, span.first, True) and _covers(older, span.last, True)
+            ):
+                since = max(since, gone)
+            last_gone = max(last_gone, gone)
+    return since
+
+
+def _reaches_back(binding: Binding, is_first: bool) -> bool:
+    return is_first if binding.starts is None else binding.starts < time_of(binding.added)

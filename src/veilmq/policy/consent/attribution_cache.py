@@ -1,0 +1,108 @@
+"""The slower path of the decision, for a message whose topic's rules have changed since its stamp."""
+
+from math import floor, inf
+from typing import Final
+
+from veilmq.policy.consent.attribution import (
+    BEGINNING,
+    LONGEST_LEAD,
+    Attribution,
+    Moment,
+    Span,
+    attribute,
+    attribute_misdated,
+    attribute_version_1,
+    attribute_will,
+)
+from veilmq.policy.consent.subjects import Subjects
+from veilmq.policy.revisions import NEVER
+from veilmq.policy.topic_rules import Place
+from veilmq.policy.wire.stamps import Stamp
+
+MAX_REMEMBERED: Final = 65_536
+
+
+class Tracer:
+    """A change makes a new `Place`, so what is remembered under an old one is never found again."""
+
+    def __init__(self, subjects: Subjects) -> None:
+        self._subjects = subjects
+        self._known: dict[tuple[object, ...], Attribution] = {}
+
+    def own(self, place: Place, stamp: Stamp, now: float) -> Attribution:
+        """For a stamp that a gateway of this store made."""
+        is_misdated = (stamp.fired or stamp).time > now + LONGEST_LEAD or stamp.time > now + LONGEST_LEAD
+        if stamp.will:
+            key: tuple[object, ...] = place, stamp, is_misdated
+        else:
+            second = stamp.time if place.history.bindings else 0
+            key = place, stamp.revision, stamp.state, second, stamp.subject, is_misdated
+        return self._known.get(key) or self._remember(key, self._trace(place, stamp, now))
+
+    def foreign(self, place: Place, stamp: Stamp | None, live_at: int | None, now: float) -> Attribution:
+        """For a message with no stamp to rely on. It may be of any age, unless it is live."""
+        state, named = (stamp.state, stamp.subject) if stamp else (None, None)
+        is_genuine = stamp is not None and not stamp.foreign
+        arrival, then = stamp.arrival if stamp else None, None if live_at is None else place.state
+        if arrival is not None and arrival.time <= now + LONGEST_LEAD:
+            live_at, then, now = arrival.revision, arrival.state, float(arrival.time)
+        key = place, live_at, state, named, is_genuine, now if arrival else 0
+        if found := self._known.get(key):
+            return found
+        last = Moment(NEVER - 1 if live_at is None else live_at, float(floor(now)))
+        span = Span(BEGINNING if live_at is None else last, last)
+        found = attribute(place.history, span, then, place.state)
+        if named is not None and all(name != named for name, _ in found.subjects):
+            found.subjects.append((named, 0 if live_at else 1))
+        if state is not None:
+            found.lost = (state.has_subject and not found.subjects) or (state.has_view and not found.views)
+            if is_genuine and state.changed not in place.history.revisions():  # The store was restored.
+                found.lost = True
+        return self._remember(key, found)
+
+    def clear(self) -> None:
+        self._known.clear()
+
+    def _trace(self, place: Place, stamp: Stamp, now: float) -> Attribution:
+        history, fired = place.history, stamp.fired
+        if stamp.state is None:
+            return attribute_version_1(history, stamp.revision, stamp.subject, place.state, now)
+        is_misdated = bool(history.bindings) and stamp.time > now + LONGEST_LEAD
+        first = Moment(stamp.revision, -inf if is_misdated else float(stamp.time))
+        if is_misdated and not stamp.will:
+            found = attribute_misdated(history, stamp.revision, stamp.state, place.state, float(floor(now)))
+        elif not stamp.will:
+            found = attribute(history, Span(first, first), stamp.state, place.state)
+        elif fired is None:
+            found = attribute_will(
+                history, Span(first, Moment(NEVER - 1, float(floor(now)))), stamp.state, place.state
+            )
+        else:
+            last = Moment(fired.revision, float(fired.time))
+            found = attribute(history, Span(first, last), fired.state, place.state)
+            present = self._trace(place, fired, now)
+            found.lost = present.lost
+            was_erased = any(
+                stamp.revision < self._subjects.get(name).erased_at for name, _ in present.subjects
+            )
+            # A rule that gives the topic a subject only afterwards is no handover.
+            had_subject = fired.state is not None and fired.state.has_subject and not fired.state.vacant
+            if had_subject and present.subjects and not was_erased:
+                found.at_firing, present.views = _as_will(present), found.views
+        found.lost = found.lost or stamp.state.changed not in history.revisions()
+        return _as_will(found) if stamp.will else found
+
+    def _remember(self, key: tuple[object, ...], found: Attribution) -> Attribution:
+        for about in (found, found.at_firing or found):  # No retraction brings back what an erasure withheld.
+            if any(found.since < self._subjects.get(name).erased_at for name in about.retracted_subjects):
+                about.erased = True
+        if len(self._known) >= MAX_REMEMBERED:
+            self._known.clear()
+        self._known[key] = found
+        return found
+
+
+def _as_will(found: Attribution) -> Attribution:
+    """A will is written long before it is sent, so a first grant or basis reaches back to it."""
+    found.subjects = [(name, max(attributed, found.since, 1)) for name, attributed in found.subjects]
+    return found

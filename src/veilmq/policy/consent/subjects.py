@@ -1,0 +1,316 @@
+"""The people whom data is about, and the third step of the decision."""
+
+import hashlib
+from collections.abc import Callable
+from functools import partial
+from math import inf
+from typing import Final, assert_never
+
+from veilmq.policy import verdicts
+from veilmq.policy.consent.bindings import Bindings, after_erasure
+from veilmq.policy.consent.states import Consents, Standing, settled
+from veilmq.policy.consent.subject_changes import (
+    BeginErasure,
+    ChangeCatalog,
+    FinishErasure,
+    PutBinding,
+    PutConsents,
+    PutTemplate,
+    PutTombstones,
+    ReplaceCatalog,
+    SubjectChange,
+    SubjectsState,
+    Tombstone,
+)
+from veilmq.policy.consent.subject_ids import SubjectIds, folded
+from veilmq.policy.consent.subject_table import Known
+from veilmq.policy.consent.templates import TemplateHistory, Templates
+from veilmq.policy.history import LevelDigests
+from veilmq.policy.outcomes import UNNAMED
+from veilmq.policy.purposes.catalog import UNLISTED, Basis, Footing
+from veilmq.policy.purposes.paths import lineage
+from veilmq.policy.revisions import NEVER, THIS_REVISION
+from veilmq.policy.verdicts import Verdict
+
+MAX_RECENT: Final = 100_000
+MAX_REMEMBERED_BASES: Final = 4096
+MERGED_IN_ONE_TURN: Final = 500
+
+
+def erasure_tag(secret: bytes, name: str) -> str:
+    """All that is kept of an erased subject: enough to know the id again, not to read it."""
+    return hashlib.blake2b(name.encode(), key=secret, digest_size=16).hexdigest()
+
+
+class Passed:
+    """A purpose that a subject's message has passed. Later ones pass too, under the same catalog."""
+
+    def __init__(self, purpose: str, since: int, until: float, catalog: object) -> None:
+        self.purpose = purpose
+        self.since = since
+        self.until = until
+        self.catalog = catalog
+
+
+class Subject:
+    """An act makes a new one, and never changes this one."""
+
+    __slots__ = ("consents", "counted_as", "erased_at", "name", "passed", "refusals", "revision", "shut")
+
+    def __init__(self, name: str, consents: Consents, tombstone: Tombstone, is_bound: bool) -> None:
+        self.name = name
+        self.consents = consents
+        self.erased_at = tombstone.revision
+        self.shut = tombstone.shut
+        self.revision = max((one.revision for one in consents.values()), default=tombstone.revision)
+        """Of the latest act. The audit counts each stretch between two acts apart."""
+        self.counted_as = UNNAMED if tombstone.revision and not consents and not is_bound else name
+        """A device that goes on publishing under an erased id must not bring the id back."""
+        self.refusals = tuple(
+            purpose
+            for purpose, one in consents.items()
+            if "/" in purpose and (one.regranted or one.is_own_refusal)
+        )
+        """The purposes below others that they have ever refused by name."""
+        self.passed: Passed | None = None
+
+
+class Subjects:
+    def __init__(self, state: SubjectsState, time_of_day: Callable[[], float]) -> None:
+        self.catalog = state.catalog
+        self.digests = LevelDigests(state.secret)
+        self.template_history = TemplateHistory(state.templates)
+        self.bindings = Bindings(self.digests, state.bindings)
+        self.unfinished = state.unfinished
+        self.tombstones = state.tombstones
+        self._secret = state.secret
+        self._time_of_day = self.certain_time = time_of_day
+        self.known: Known[Subject] = Known()
+        for name, consents in state.consents.items():
+            self.known.put(name, self._subject(name, consents))
+        self.on_import: Callable[[], None] | None = None
+        """Has to call `merge` in later turns until it is done. Without it, an import is merged at once."""
+        self.consent_count = sum(map(len, state.consents.values()))
+        self.ids = SubjectIds([*state.consents, *(one.subject for one in state.bindings if one.subject)])
+        self.recent: dict[str, Subject] = {}
+        """What `get` has given lately. The message path looks here first."""
+        self._footings: dict[str, tuple[Footing, tuple[str, ...]]] = {}
+        state.consents, state.bindings = {}, []
+
+    @property
+    def templates(self) -> Templates:
+        return self.template_history.present
+
+    def get(self, name: str) -> Subject:
+        """One who has never acted has no record, and is a subject all the same."""
+        if subject := self.recent.get(name):
+            return subject
+        if len(self.recent) >= MAX_RECENT:
+            self.recent.clear()
+        subject = self.look(name)
+        if len(name) <= 256:
+            self.recent[name] = subject
+        return subject
+
+    def look(self, name: str) -> Subject:
+        """Like `get`, for another thread."""
+        return self.known.get(name) or self._subject(name, {})
+
+    def is_known(self, name: str) -> bool:
+        """Whether a consent, a binding or a recently published topic has exactly this id."""
+        return (
+            name in self.known or self.bindings.has(name) or name in self.ids.published.get(folded(name), ())
+        )
+
+    def is_erased(self, name: str) -> bool:
+        """Whether the id was erased, and neither a grant nor a binding has named it since."""
+        return self.look(name).counted_as == UNNAMED
+
+    def is_only_about(self, name: str, topic_filter: str) -> bool:
+        """Whether a template gives all the filter's topics to this subject, and no rule to another."""
+        history = self.template_history
+        return (
+            name in topic_filter
+            and history.present.is_all_about(name, topic_filter)
+            and history.ever.is_all_about(name, topic_filter)
+            and all(one.subject in (name, None) for one in self.bindings.overlapping(topic_filter))
+        )
+
+    def spelt_like(self, name: str) -> list[str]:
+        """The known subjects whose ids differ from this one only in letter case or Unicode form."""
+        return [one for one in self.ids.candidates(name) if self.is_known(one)]
+
+    def tag(self, name: str) -> str:
+        return erasure_tag(self._secret, name)
+
+    def basis_for(self, subject: Subject, purpose: str) -> Basis:
+        return Basis.CONSENT if subject.shut else self.catalog.footing(purpose).basis
+
+    def can_be_refused(self, purpose: str, since: int, attributed: int = 0) -> bool:
+        """Whether a subject could keep a message of this revision from the purpose."""
+        footing, _ = self._footings.get(purpose) or self._look_up(purpose)
+        return footing.always_since > _judged_from(footing, since, attributed)
+
+    def objection(
+        self,
+        subject: Subject,
+        purpose: str | None,
+        since: int,
+        attributed: int = 0,
+        needs_grant: bool = False,
+    ) -> Verdict | None:
+        """Why a message published at revision `since` may not be read for the purpose now.
+
+        `attributed` is the revision that made it the subject's, for a will or if that came later.
+        """
+        if purpose is None:
+            return verdicts.PERSONAL
+        last, is_usual = subject.passed, not (attributed or needs_grant)
+        if last is not None and is_usual and last.purpose == purpose and last.catalog is self.catalog:
+            if since >= last.since and (last.until == inf or self._time_of_day() < last.until):
+                return None
+            last = None
+        if not is_usual or (last is not None and last.catalog is self.catalog):
+            return self._objection(subject, purpose, since, attributed, needs_grant)
+        now = self._time_of_day()  # Read first, so that a grant which ends meanwhile is among the ends.
+        objection = self._objection(subject, purpose, since, 0, False)
+        if objection is None:
+            ends = [
+                one.until for one in subject.consents.values() if one.until is not None and one.until > now
+            ]
+            subject.passed = Passed(purpose, since, min(ends, default=inf), self.catalog)
+        return objection
+
+    def _objection(
+        self, subject: Subject, purpose: str, since: int, attributed: int, needs_grant: bool
+    ) -> Verdict | None:
+        footing, steps = self._footings.get(purpose) or self._look_up(purpose)
+        if since >= footing.always_since and not subject.shut:
+            return None
+        objection = self._own_objection(subject, footing, steps, since, attributed, needs_grant)
+        if objection is None:
+            for part in subject.refusals:  # Reading for a purpose may include any purpose below it.
+                footing, steps = self._footings.get(part) or self._look_up(part)
+                if purpose in steps[1:] and self._own_objection(subject, footing, steps, since, 0, False):
+                    return verdicts.PART_WITHDRAWN
+        return objection
+
+    def apply(self, change: SubjectChange, revision: int) -> None:
+        match change:
+            case ChangeCatalog(put, removed):
+                self.catalog = self.catalog.after(put, set(removed), revision)
+                self._footings.clear()
+            case ReplaceCatalog(catalog):
+                self.catalog = catalog
+                self._footings.clear()
+            case PutTemplate(rule):
+                self.template_history.put(rule.settled(revision))
+            case PutBinding(binding):
+                self.bindings.put(binding.settled(revision))
+                if binding.subject is not None:
+                    self.recent.pop(binding.subject, None)
+                    self.ids.add(binding.subject)
+            case PutConsents(_, results):
+                if self.on_import is not None and len(results) > MERGED_IN_ONE_TURN:
+                    self.known.lay_over(results, partial(self._settled, revision))
+                    self.recent.clear()
+                    self.on_import()
+                else:
+                    for name, consents in results.items():
+                        self._put(self._settled(revision, name, consents))
+            case BeginErasure():
+                self._erase(change, revision if change.revision == THIS_REVISION else change.revision)
+            case PutTombstones(tombstones):
+                self.tombstones.update(tombstones)
+                self.recent.clear()
+            case FinishErasure(erasure):
+                self.unfinished.pop(erasure.subject, None)
+            case _:
+                assert_never(change)
+
+    def merge(self) -> bool:
+        """Merges a part of the imports, which changes no verdict. Gives whether more may be left."""
+        for _ in range(MERGED_IN_ONE_TURN):
+            subject = self.known.next_to_merge()
+            if subject is None:
+                return False
+            self._put(subject)
+        return True
+
+    def _settled(self, revision: int, name: str, consents: Consents) -> Subject:
+        return self._subject(name, settled(consents, revision))
+
+    def _put(self, subject: Subject) -> None:
+        self.recent.pop(subject.name, None)
+        earlier = self.known.put(subject.name, subject)
+        self.consent_count += len(subject.consents) - (len(earlier.consents) if earlier else 0)
+        self.ids.add(subject.name)
+
+    def _own_objection(
+        self,
+        subject: Subject,
+        footing: Footing,
+        steps: tuple[str, ...],
+        since: int,
+        attributed: int,
+        needs_grant: bool,
+    ) -> Verdict | None:
+        """Leaves the refusals of narrower purposes aside."""
+        if subject.shut:
+            footing = UNLISTED
+        standing: Standing | None = None
+        for step in steps:
+            standing = subject.consents.get(step)
+            if standing is not None:
+                break
+        opposed = bool(subject.erased_at) or (standing is not None and standing.opposed)
+        # Someone who has never refused has kept nothing back, so their first grant may reach back.
+        reaches_back = attributed != 0 and not opposed
+        start = _judged_from(footing, since, attributed) if reaches_back else since
+        has_basis = start >= footing.always_since or (start >= footing.unless_opposed_since and not opposed)
+        if has_basis and not needs_grant:
+            return None
+        if (
+            standing is not None
+            and standing.granted
+            and (standing.until is None or standing.stands(self._time_of_day()))
+        ):
+            return None if reaches_back or since >= standing.since else verdicts.NO_CONSENT_THEN
+        if footing.basis.always_passes or (footing.basis is not Basis.CONSENT and not opposed):
+            return verdicts.NO_CONSENT_THEN
+        if standing is not None and standing.stands(self.certain_time()):
+            return verdicts.EXPIRY_IN_DOUBT
+        if standing is not None:
+            return verdicts.CONSENT_EXPIRED if standing.granted else verdicts.WITHDRAWN
+        return verdicts.SHUT if subject.shut else verdicts.NO_CONSENT
+
+    def _erase(self, change: BeginErasure, revision: int) -> None:
+        name = change.erasure.subject
+        self.tombstones[change.tag] = Tombstone(revision, change.shut)
+        self.unfinished[name] = change.erasure
+        for binding in self.bindings.of(name):
+            self.bindings.put(after_erasure(binding, self.digests, revision, keep_closed=change.keep_closed))
+        self._forget(name)
+        self.ids.forget(name)
+
+    def _subject(self, name: str, consents: Consents) -> Subject:
+        tombstone = self.tombstones.get(self.tag(name)) if self.tombstones else None
+        return Subject(
+            name, consents, tombstone or Tombstone(), tombstone is not None and self.bindings.has(name)
+        )
+
+    def _forget(self, name: str) -> None:
+        self.recent.pop(name, None)
+        if earlier := self.known.pop(name):
+            self.consent_count -= len(earlier.consents)
+
+    def _look_up(self, purpose: str) -> tuple[Footing, tuple[str, ...]]:
+        if len(self._footings) >= MAX_REMEMBERED_BASES:
+            self._footings.clear()
+        found = self._footings[purpose] = self.catalog.footing(purpose), tuple(lineage(purpose))
+        return found
+
+
+def _judged_from(footing: Footing, since: int, attributed: int) -> int:
+    """A basis must have stood since the message became the subject's, unless it is the purpose's first."""
+    return min(max(attributed, footing.recorded), NEVER - 1) if attributed else since

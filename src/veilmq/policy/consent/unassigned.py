@@ -1,0 +1,137 @@
+"""Finds the topics that may be about someone, although no rule says whom.
+
+A reservation that overlaps a binding covers personal devices, so a topic there with no subject may be a new
+or renamed one. All unreserved topics count as one reservation, apart from those in an area of their own.
+"""
+
+from collections.abc import Sequence
+
+from veilmq.mqtt.topics import contains, has_wildcard, intersection
+from veilmq.mqtt.tree import FilterTree
+from veilmq.policy.blinded.rules import CONTROL
+from veilmq.policy.consent.bindings import Bindings
+from veilmq.policy.history import Binding, LevelDigests
+from veilmq.policy.purposes.reservations import Reservation, Reservations
+from veilmq.policy.revisions import time_of
+
+OWN_AREAS = "GPS_DATA", "MC_SUB", "GEOFENCE_DATA", "GEO", "owntracks", CONTROL
+"""The first levels that geofences and blinded policies use. A binding elsewhere must not stop those."""
+_SYSTEM, _GENERAL = "$", ""
+
+
+class UnassignedTopics:
+    def __init__(self, bindings: Bindings, reservations: Reservations, digests: LevelDigests) -> None:
+        self._bindings = bindings
+        self._reservations = reservations
+        self._digests = digests
+        self._is_personal: dict[str, bool] = {}
+        """By a reservation's filter, once it has been worked out."""
+        self._reserved: FilterTree[str] | None = None
+        """The digests of the reservations' filters. They are needed only once there is a binding."""
+        self._own_areas = {digests.of(level) for level in OWN_AREAS}
+        self._unreserved: dict[str, set[str]] = {
+            area: set() for area in (_SYSTEM, _GENERAL, *self._own_areas)
+        }
+        """By area, the bound filters that no reservation contains."""
+        if bindings:
+            self._load()
+
+    def open_purposes(self, topic: str, found: Sequence[Reservation]) -> frozenset[str] | None:
+        """The purposes for which a topic with no subject is about nobody. None stands for all."""
+        if not self._bindings:
+            return None
+        if not found:
+            self._load()
+            [area] = self._areas_of(self._digests.of(topic.partition("/")[0]))
+            return frozenset() if self._unreserved[area] else None
+        impersonal = [one for one in found if not self._overlaps_binding(one)]
+        if len(impersonal) == len(found):
+            return None
+        return frozenset(purpose for one in impersonal for purpose in one.purposes.allowed)
+
+    def binding_changed(self, binding: Binding) -> list[str] | None:
+        """Gives the filters whose topics may have become unassigned or ceased to be. None stands for all."""
+        if binding.is_void or binding.digested:
+            self._is_personal.clear()
+            self._review([self._bindings.key_of(binding)])
+            return None
+        changed = [binding.filter]
+        for reservation in self._reservations.overlapping(binding.filter):
+            # A new binding on a filter that an erasure kept closed lets a reservation count again.
+            is_inside = contains(binding.filter, reservation.filter)
+            if self._is_personal.get(reservation.filter) is False or is_inside:
+                self._is_personal.pop(reservation.filter, None)
+                changed.append(reservation.filter)
+        return None if self._review([self._bindings.key_of(binding)]) else changed
+
+    def subject_erased(self, bindings: list[Binding]) -> None:
+        """Their bindings have ended, and those that had not begun are void."""
+        self._is_personal.clear()
+        self._review([self._bindings.key_of(one) for one in bindings])
+
+    def reservation_changed(self, topic_filter: str) -> bool:
+        """Gives whether unreserved topics have become unassigned, or ceased to be."""
+        if self._reserved is None:
+            self._is_personal.pop(topic_filter, None)
+            return False
+        key = self._digests.of(topic_filter)
+        if self._reserved.get(key) and self._reservations.get(topic_filter):
+            return False  # Only its purposes have changed.
+        self._is_personal.pop(topic_filter, None)
+        if self._reservations.get(topic_filter):
+            self._reserved.put(key, key)
+        else:
+            self._reserved.remove(key)
+        return self._review(list(self._bindings.keys_near(key)))
+
+    def _load(self) -> None:
+        if self._reserved is None:
+            self._reserved = FilterTree()
+            for reservation in self._reservations.values():
+                key = self._digests.of(reservation.filter)
+                self._reserved.put(key, key)
+            self._review(self._bindings.keys())
+
+    def _review(self, keys: list[str]) -> bool:
+        """Finds which of these bound filters are unreserved. Gives whether that changes any area."""
+        if self._reserved is None:
+            return True
+        before = [bool(one) for one in self._unreserved.values()]
+        for key in keys:
+            counts = any(not one.is_void for one in self._bindings.under(key))
+            is_unreserved = counts and not self._reserved.containing(key)
+            for area in self._areas_of(key.partition("/")[0]):
+                if is_unreserved:
+                    self._unreserved[area].add(key)
+                else:
+                    self._unreserved[area].discard(key)
+        return before != [bool(one) for one in self._unreserved.values()]
+
+    def _areas_of(self, first_level: str) -> list[str]:
+        """The level is a digest or a wildcard."""
+        if has_wildcard(first_level):
+            return [_GENERAL, *self._own_areas]
+        if first_level in self._own_areas:
+            return [first_level]
+        return [_SYSTEM if first_level.startswith("$") else _GENERAL]
+
+    def _overlaps_binding(self, reservation: Reservation) -> bool:
+        if (known := self._is_personal.get(reservation.filter)) is None:
+            key = self._digests.of(reservation.filter)
+            near = (other for other in self._bindings.keys_near(key) if intersection(key, other))
+            known = any(self._still_counts(other, key, reservation.made) for other in near)
+            self._is_personal[reservation.filter] = known
+        return known
+
+    def _still_counts(self, bound: str, reserved: str, made: int) -> bool:
+        """A reservation within a bound filter, made after its last binding ended, reopens its topics."""
+        bindings = [one for one in self._bindings.under(bound) if not one.is_void]
+        if not bindings:
+            return False
+        is_kept_closed = any(one.kept_closed and bindings[-1].added <= one.ended for one in bindings)
+        if is_kept_closed or not contains(bound, reserved):
+            return True
+        return any(
+            made <= one.added or (made <= one.ended and (one.ends is None or time_of(made) <= one.ends))
+            for one in bindings
+        )

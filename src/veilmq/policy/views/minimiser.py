@@ -1,0 +1,106 @@
+"""What applying views has to remember: recent results, each reader's allowance, and what it last let pass."""
+
+from collections import OrderedDict
+from dataclasses import replace
+from typing import Final, NamedTuple, cast
+from zlib import crc32
+
+from veilmq.mqtt.packets import Publish
+from veilmq.mqtt.properties import Properties, write_properties
+from veilmq.policy.access.accounts import ANONYMOUS
+from veilmq.policy.access.principals import Principal
+from veilmq.policy.revisions import MICROSECONDS
+from veilmq.policy.views.downsampling import Thinning
+from veilmq.policy.views.transformation import Transformation
+from veilmq.policy.views.view import Lens, View
+from veilmq.policy.wire.stamps import Stamp
+
+MAX_RESULT_BYTES: Final = 8 << 20
+MAX_SAMPLE_BYTES: Final = 32 << 20
+_OVERHEAD: Final = 512
+_JSON_TYPES: Final = "application/json", "application/json;charset=utf-8"
+
+Allowance = tuple[str, str, tuple[View, ...], str]
+"""The principal, the client id if that is anonymous, the views and the topic."""
+
+
+class Sample(NamedTuple):
+    """The latest message that an allowance has let pass, as its view left it."""
+
+    shown: Publish
+    published_at: int
+    expires_at: float | None
+
+
+class Minimiser:
+    def __init__(self) -> None:
+        self.thinning = Thinning()
+        self._results: dict[tuple[Lens, bytes], Transformation] = {}
+        self._samples: OrderedDict[Allowance, Sample] = OrderedDict()
+        self._result_bytes = self._sample_bytes = 0
+
+    def transformation(self, lens: Lens, payload: bytes) -> Transformation:
+        """All readers who share a view share one, so that its work is done once."""
+        found = self._results.get((lens, payload))
+        if found is None:
+            self._result_bytes += _OVERHEAD + 2 * len(payload)
+            if self._result_bytes > MAX_RESULT_BYTES:
+                self._results, self._result_bytes = {}, _OVERHEAD + 2 * len(payload)
+            found = self._results[lens, payload] = Transformation(lens, payload)
+        return found
+
+    def sample(self, allowance: Allowance) -> Sample | None:
+        return self._samples.get(allowance)
+
+    def keep_sample(self, allowance: Allowance, sample: Sample) -> None:
+        earlier = self._samples.get(allowance)
+        if earlier is None or earlier.published_at < sample.published_at:
+            self.forget_sample(allowance)
+            self._samples[allowance] = sample
+            self._sample_bytes += size_of(sample.shown)
+            while self._sample_bytes > MAX_SAMPLE_BYTES:
+                self.forget_sample(next(iter(self._samples)))
+
+    def forget_sample(self, allowance: Allowance) -> None:
+        if sample := self._samples.pop(allowance, None):
+            self._sample_bytes -= size_of(sample.shown)
+
+    def forget_payloads(self) -> None:
+        self._results.clear()
+        self._samples.clear()
+        self._result_bytes = self._sample_bytes = 0
+
+
+def allowance_of(reader: Principal, lens: Lens, topic: str) -> Allowance:
+    """A principal's connections share one allowance, or many of them would together get everything."""
+    return reader.name, reader.client_id if reader.name == ANONYMOUS else "", lens.views, topic
+
+
+def publication_time(message: Publish) -> int:
+    """When it was published, in microseconds, or 0 if its stamp does not say."""
+    stamp: Stamp | None = message.stamp
+    if stamp is None:
+        return 0
+    if stamp.instant or not stamp.time or stamp.will or stamp.foreign:
+        return stamp.instant
+    # It is older than the view. Its payload tells it from the others of that second.
+    return stamp.time * MICROSECONDS + crc32(message.payload) % MICROSECONDS
+
+
+def with_payload(message: Publish, payload: bytes) -> Publish:
+    """The message as a view that names fields leaves it."""
+    return replace(message, payload=payload, properties=_harmless(message.properties))
+
+
+def size_of(message: Publish) -> int:
+    """About how many bytes of memory it takes to hold the message."""
+    properties = len(write_properties(message.properties)) if message.properties else 0
+    return _OVERHEAD + len(message.topic) + len(message.payload) + properties
+
+
+def _harmless(properties: Properties) -> Properties:
+    """Any other property may hold what the view took out of the payload."""
+    kept = {name: value for name, value in properties.items() if name in ("payload_format", "message_expiry")}
+    if (content_type := properties.get("content_type", "")).lower().replace(" ", "") in _JSON_TYPES:
+        kept["content_type"] = content_type
+    return cast(Properties, kept)

@@ -1,0 +1,112 @@
+"""Attaches stamps to the messages that go to a remote broker, and authenticates those that come back.
+
+The property is the stamp's JSON with one more field at its end, `mac`. That is a keyed BLAKE2b over the
+stamp, the topic and the payload, so a stamp fits no other message and no other deployment.
+"""
+
+import hashlib
+from collections.abc import Sequence
+from hmac import compare_digest
+from typing import Any, Final
+
+from veilmq.mqtt.packets import Publish
+from veilmq.mqtt.properties import (
+    NO_PROPERTIES,
+    Properties,
+    user_values,
+    without,
+    without_user_property,
+    write_properties,
+)
+from veilmq.mqtt.wire import MAX_STRING
+from veilmq.policy.wire.stamp_text import STAMP_PROPERTY, UNREADABLE, read_stamp, write_stamp
+from veilmq.policy.wire.stamps import Stamp
+
+MAC_BYTES: Final = 16
+_FIELD: Final = ',"mac":"'
+_END: Final = '"}'
+_BLANK: Final = "0" * 32
+_TAIL: Final = len(_BLANK) + len(_END)
+
+
+class Stamper:
+    """A message mostly has the stamp and properties of the one before it, so that work is done once."""
+
+    def __init__(self, key: bytes) -> None:
+        self._key = key
+        self._written: Stamp | None = None
+        self._given = NO_PROPERTIES
+        self._before_mac = b""
+        self._signing: Any = None
+        self._read: str | None = None
+        """The last stamp that came, up to its MAC."""
+        self._text, self._stamp = "", UNREADABLE
+        self._checking: Any = None
+
+    def attach(self, message: Publish, topic: str) -> bytes | None:
+        """The message's properties as they go on the wire, or None if its stamp is too long for a property.
+
+        `topic` is the real one, which the broker may be given in another spelling.
+        """
+        if message.stamp is not self._written or message.properties is not self._given:
+            text = write_stamp(message.stamp)
+            self._written, self._given, self._signing = message.stamp, message.properties, self._begin(text)
+            self._before_mac = b""
+            if properties := _with_stamp(message.properties, text, _BLANK):
+                self._before_mac = write_properties(properties)[:-_TAIL]
+        if not self._before_mac:
+            return None
+        return self._before_mac + (_finish(self._signing, topic, message.payload) + _END).encode()
+
+    def properties_of(self, message: Publish, topic: str | None = None) -> Properties | None:
+        """As `attach`, for a will or a message of the server's own."""
+        text = write_stamp(message.stamp)
+        mac = _finish(self._begin(text), topic or message.topic, message.payload)
+        return _with_stamp(message.properties, text, mac)
+
+    def detach(self, message: Publish) -> Sequence[int]:
+        """Leaves only the publisher's own properties. Gives the identifiers of its subscriptions."""
+        properties = message.properties
+        identifiers: Sequence[int] = properties.get("subscription_identifiers", ())
+        pairs = properties.get("user_properties", ())
+        if len(pairs) == 1 and pairs[0][0] == STAMP_PROPERTY and len(properties) == 1 + bool(identifiers):
+            message.stamp, message.properties = self._verified(pairs[0][1], message), NO_PROPERTIES
+            return identifiers
+        if texts := user_values(properties, STAMP_PROPERTY):
+            message.stamp = self._verified(texts[0], message) if len(texts) == 1 else UNREADABLE
+        message.properties = without_user_property(
+            without(properties, "subscription_identifiers"), STAMP_PROPERTY
+        )
+        return identifiers
+
+    def _verified(self, signed: str, message: Publish) -> Stamp:
+        head, mac = signed[:-_TAIL], signed[-_TAIL : -len(_END)]
+        if head != self._read:
+            if not head.endswith(_FIELD):
+                return read_stamp(signed, True)
+            self._read, self._text = head, head.removesuffix(_FIELD) + "}"
+            self._checking, self._stamp = self._begin(self._text), read_stamp(self._text)
+        if compare_digest(mac.encode(), _finish(self._checking, message.topic, message.payload).encode()):
+            return self._stamp
+        return read_stamp(self._text, True)
+
+    def _begin(self, text: str) -> Any:
+        """Neither JSON nor a topic can hold a NUL, so one ends each of them."""
+        return hashlib.blake2b(text.encode() + b"\0", key=self._key, digest_size=MAC_BYTES)
+
+
+def _finish(begun: Any, topic: str, payload: bytes) -> str:
+    state = begun.copy()
+    state.update(topic.encode() + b"\0")
+    state.update(payload)
+    mac: str = state.hexdigest()
+    return mac
+
+
+def _with_stamp(given: Properties, text: str, mac: str) -> Properties | None:
+    """The stamp comes last, where `attach` looks for its MAC."""
+    signed = text[:-1] + _FIELD + mac + _END
+    if len(signed) > MAX_STRING:
+        return None
+    pairs = [*given.get("user_properties", ()), (STAMP_PROPERTY, signed)]
+    return {**without(given, "user_properties"), "user_properties": pairs}

@@ -1,0 +1,209 @@
+"""What the gate remembers of a session, and the changes to it that go to the store."""
+
+from dataclasses import dataclass, field
+from itertools import combinations
+from typing import Protocol
+
+from veilmq.errors import Refusal
+from veilmq.mqtt.packets import Options
+from veilmq.mqtt.topics import intersection
+from veilmq.mqtt.tree import FilterTree
+from veilmq.mqtt.wire import MAX_VARINT
+from veilmq.policy.access.accounts import Grant
+from veilmq.policy.access.principals import Principal
+from veilmq.policy.changes import PolicyChange
+from veilmq.policy.engine import Via
+from veilmq.steps import Done
+
+MAX_UNSUBSCRIBED = 64
+MAX_COMPARED = 32
+FIRST_AFTER_ADOPTION = 1 << 27
+"""The gate's identifiers start here in an adopted session, clear of those that the client gave."""
+
+
+@dataclass(frozen=True, slots=True)
+class Subscription(Via):
+    name: str
+    """The filter with its `$share/<group>/`, if it has one."""
+    upstream_name: str
+    identifier: int
+    """The gate's own, by which each copy from the broker names this subscription."""
+    client_identifier: int | None
+
+
+@dataclass(slots=True, eq=False)
+class Session:
+    client_id: str
+    owner: str
+    expiry: int = 0
+    expires_at: float | None = None
+    """None while a client is connected."""
+    last_identifier: int = 0
+    adopted: bool = False
+    """Whether the broker had it first, with subscriptions of which the gate knows nothing."""
+    grants: tuple[Grant, ...] = ()
+    """The rights that its tokens gave, which stay until they expire."""
+    holder: bytes | None = None
+    """The key that it has proved to have, for blinded policies."""
+    by_name: dict[str, Subscription] = field(default_factory=dict)
+    by_identifier: dict[int, Subscription] = field(default_factory=dict)
+    stale: set[str] = field(default_factory=set)
+    """Subscriptions that have ended here, and that the broker may still have."""
+    unsubscribed: dict[int, Subscription] = field(default_factory=dict)
+    """The last few that the client left, by which to judge a resend of what was in flight. [MQTT-3.10.4-3]"""
+    finished_here: set[int] = field(default_factory=set)
+    """QoS 2 packets that the gate answered itself, and whose PUBREL is still to come."""
+    reader_state: object = None
+    """What the gate keeps in memory from one connection to the next. None until a client connects."""
+    login: Principal | None = None
+    """Who connected last, to this process. It outlasts the connection, for screening the queue."""
+    login_revision: int = 0
+    """The revision at which its rights were last refreshed while it was offline."""
+    loaded_expires_at: float | None = None
+    """`expires_at` as it was read from the store. It tells which connection was the last, on any gateway."""
+
+    _index: FilterTree[list[int]] | None = None
+    _may_overlap: bool | None = None
+
+    def __post_init__(self) -> None:
+        self.loaded_expires_at = self.expires_at
+
+    def may_overlap(self) -> bool:
+        """Whether a topic may match two subscriptions. Many of them are not worth comparing."""
+        if self._may_overlap is None:
+            self._may_overlap = len(self.by_name) > MAX_COMPARED or any(
+                intersection(one.filter, other.filter)
+                for one, other in combinations(self.by_name.values(), 2)
+            )
+        return self._may_overlap
+
+    def matching(self, topic: str) -> list[int]:
+        """For a broker whose copies do not name their subscriptions."""
+        if self._index is None:
+            self._index = FilterTree()
+            for one in self.by_name.values():
+                self._index.put(one.filter, [*(self._index.get(one.filter) or ()), one.identifier])
+        found = [identifier for identifiers in self._index.containing(topic) for identifier in identifiers]
+        return found or [0] * self.adopted
+
+    def stand_in(self, identifier: int, resent: bool) -> Subscription | None:
+        """What to judge a copy by, if the subscription that it names is not a present one."""
+        if self.adopted and identifier < FIRST_AFTER_ADOPTION:
+            return Subscription("#", None, Options(2), "#", "#", identifier, identifier or None)
+        return self.unsubscribed.get(identifier) if resent else None
+
+    def new_identifier(self) -> int:
+        """Not one that was used lately, or a copy queued for an old filter would be judged by a new one."""
+        if self.adopted:
+            self.last_identifier = max(self.last_identifier, FIRST_AFTER_ADOPTION)
+        while True:
+            self.last_identifier = self.last_identifier % MAX_VARINT + 1
+            if self.last_identifier not in self.by_identifier:
+                return self.last_identifier
+
+    def add(self, subscription: Subscription) -> None:
+        self.retire(subscription.name)
+        self.stale.discard(subscription.upstream_name)
+        self.by_name[subscription.name] = self.by_identifier[subscription.identifier] = subscription
+
+    def leave(self, subscription: Subscription) -> None:
+        if self.by_name.get(subscription.name) is subscription:
+            self.retire(subscription.name)
+            self.unsubscribed[subscription.identifier] = subscription
+            if len(self.unsubscribed) > MAX_UNSUBSCRIBED:
+                del self.unsubscribed[next(iter(self.unsubscribed))]
+
+    def retire(self, name: str) -> None:
+        self._index = self._may_overlap = None
+        if subscription := self.by_name.pop(name, None):
+            del self.by_identifier[subscription.identifier]
+            self.stale.add(subscription.upstream_name)
+
+
+@dataclass(frozen=True, slots=True)
+class SaveSession:
+    client_id: str
+    owner: str
+    expiry: int
+    expires_at: float | None
+    fresh: bool = False
+    """Whether it replaces an earlier session, and that one's subscriptions."""
+    adopted: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class EndSession:
+    client_id: str
+
+
+@dataclass(frozen=True, slots=True)
+class SaveSubscriptions:
+    client_id: str
+    subscriptions: list[Subscription]
+    last_identifier: int
+
+
+@dataclass(frozen=True, slots=True)
+class DropSubscriptions:
+    client_id: str
+    upstream_names: list[str]
+
+
+@dataclass(frozen=True, slots=True)
+class SaveGrants:
+    client_id: str
+    grants: tuple[Grant, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class SaveHolder:
+    client_id: str
+    holder: bytes
+
+
+SessionChange = SaveHolder | SaveGrants | SaveSession | EndSession | SaveSubscriptions | DropSubscriptions
+
+
+@dataclass(frozen=True, slots=True)
+class Found:
+    """What a shared store has under a client id."""
+
+    session: Session | None
+    ticket: str | None = None
+    """Of the claim on it."""
+    connected_elsewhere_as: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Claim:
+    client_id: str
+    ticket: str
+    owner: str
+    run: str
+    seen: str | None
+    """The ticket that it replaces. If the store has another by now, a later connection came first."""
+
+
+@dataclass(frozen=True, slots=True)
+class Claimed:
+    client_id: str
+    ticket: str
+    change: SessionChange
+
+
+@dataclass(frozen=True, slots=True)
+class Release:
+    client_id: str
+    ticket: str
+    owner: str
+    expiry: int
+    expires_at: float | None
+
+
+Claiming = Claim | Claimed | Release
+Change = PolicyChange | SessionChange | Claiming
+
+
+class Store(Protocol):
+    def commit(self, change: Change, done: Done[Refusal | None], *, by: str = "") -> None:
+        """Calls back, in order, once the change is on disk. A policy change is then in force."""

@@ -1,0 +1,61 @@
+"""What a server has to agree on with the others that share its store. This one has none."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable
+from contextlib import AbstractAsyncContextManager
+from enum import IntEnum
+
+from veilmq.errors import Refusal
+from veilmq.gate.lease import Lease
+from veilmq.mqtt.codes import Reason
+from veilmq.steps import Done
+from veilmq.store.database import Revised, RuleChange
+
+log = logging.getLogger("veilmq")
+
+
+class Turn(IntEnum):
+    """What is read, checked and changed by one at a time. The values are keys of advisory locks."""
+
+    CONSENT = 2
+    USERS = 3
+    ISSUERS = 4
+    SIGNING_KEY = 5
+    REGISTRY = 6
+    ERASURE = 7
+
+
+class Peers:
+    def __init__(self) -> None:
+        self.number = 0
+        self.run = ""
+        self.lease: Lease | None = None
+        self.outdated = asyncio.Event()
+        """Set if this server cannot catch up, and has to load everything anew."""
+        self._apply: Callable[[RuleChange, int], None]
+
+    async def start(
+        self,
+        apply: Callable[[RuleChange, int], None],
+        flush: Callable[[], Awaitable[None]],
+        figures: Callable[[], str],
+    ) -> None:
+        self._apply = apply
+
+    def lock(self, turn: Turn) -> AbstractAsyncContextManager[None]:
+        return asyncio.Lock()
+
+    def put_in_force(self, stored: Revised, done: Done[Refusal | None]) -> None:
+        refusal = None
+        for change, revision in stored:
+            try:
+                self._apply(change, revision)
+            except Exception:
+                log.exception("failed to apply a stored change")
+                text = "the change is stored but not in force: restart the server"
+                refusal = Refusal(Reason.UNSPECIFIED_ERROR, text)
+        done(refusal)
+
+    async def flush_others(self) -> None:
+        """Returns once they have written their counts of deliveries."""

@@ -1,0 +1,93 @@
+"""Which connection, on which gateway, has each client id. Only that one may change its session."""
+
+from collections.abc import Callable, Collection
+
+from sqlalchemy import Connection, bindparam, exists, func, or_, select, text
+
+from veilmq.mqtt.packets import NEVER_EXPIRES
+from veilmq.sessions.model import Claim, Claimed, Claiming, EndSession, Found, Release, SaveSession
+from veilmq.store import rows
+from veilmq.store.schema import claims, gateways, subscriptions
+from veilmq.store.schema import sessions as stored
+from veilmq.store.tables import sessions
+
+MAX_NAMING = 10_000
+
+_TAKE = text(
+    "INSERT INTO claims VALUES (:client_id, :owner, :run, :ticket) ON CONFLICT (client_id) DO UPDATE "
+    "SET owner = excluded.owner, run = excluded.run, ticket = excluded.ticket "
+    "WHERE claims.ticket = :seen OR claims.run = excluded.run RETURNING 1"
+)
+_is_ours = claims.c.client_id == bindparam("id"), claims.c.ticket == bindparam("own")
+_HOLD = select(claims.c.ticket).where(*_is_ours).with_for_update()
+_GIVE_UP = claims.delete().where(*_is_ours).returning(claims.c.ticket)
+_FIND = (
+    select(claims, gateways.c.live)
+    .outerjoin(gateways, gateways.c.run == claims.c.run)
+    .where(claims.c.client_id.in_(bindparam("ids", expanding=True)))
+)
+_UNCLAIMED = ~exists().where(claims.c.client_id == stored.c.client_id)
+
+
+def write(connection: Connection, change: Claiming) -> bool:
+    """False if another connection has the claim."""
+    client_id = change.client_id
+    if isinstance(change, Claim):
+        names = "client_id", "owner", "run", "ticket", "seen"
+        return bool(connection.scalar(_TAKE, {name: getattr(change, name) for name in names}))
+    statement = _HOLD if isinstance(change, Claimed) else _GIVE_UP
+    if connection.scalar(statement, {"id": client_id, "own": change.ticket}) is None:
+        return False
+    if isinstance(change, Release):
+        kept = SaveSession(client_id, change.owner, change.expiry, change.expires_at)
+        sessions.write(connection, kept if change.expiry else EndSession(client_id))
+    else:
+        sessions.write(connection, change.change)
+    return True
+
+
+def find(connection: Connection, client_ids: Collection[str], own_run: str) -> dict[str, Found]:
+    kept = {one.client_id: one for one in sessions.read(connection, client_ids)}
+    found = {client_id: Found(kept.get(client_id)) for client_id in client_ids}
+    for row in connection.execute(_FIND, {"ids": list(client_ids)}):
+        is_elsewhere = row.live and row.run != own_run
+        found[row.client_id] = Found(kept.get(row.client_id), row.ticket, row.owner if is_elsewhere else None)
+    return found
+
+
+def ids_naming(connection: Connection, name: str) -> list[str]:
+    by_id = select(stored.c.client_id).where(stored.c.client_id.contains(name, autoescape=True))
+    by_filter = select(subscriptions.c.client_id).where(subscriptions.c.name.contains(name, autoescape=True))
+    return list(connection.scalars(by_id.union(by_filter).limit(MAX_NAMING)))
+
+
+def end_sessions_of(connection: Connection, owner: str) -> None:
+    rows.delete(connection, claims, owner=owner)
+    rows.delete(connection, stored, owner=owner)
+
+
+def erase(
+    connection: Connection, subject: str, is_doomed: Callable[[str], bool], *, with_session: bool
+) -> None:
+    """The subject's session unless it is connected, and the subscriptions with a doomed name."""
+    if with_session:
+        connection.execute(stored.delete().where(stored.c.client_id == subject, _UNCLAIMED))
+    columns = subscriptions.c.client_id, subscriptions.c.upstream_name
+    naming = select(*columns).where(subscriptions.c.upstream_name.contains(subject, autoescape=True))
+    for client_id, name in rows.fetch(connection, naming):
+        if is_doomed(name):
+            rows.delete(connection, subscriptions, client_id=client_id, upstream_name=name)
+
+
+def sweep(connection: Connection, now: float) -> int:
+    """Ends what dead gateways have left behind and what has expired. Gives the number of sessions."""
+    orphans = select(claims.c.client_id).where(~exists().where(gateways.c.run == claims.c.run))
+    connection.execute(
+        claims.delete().where(claims.c.client_id.in_(orphans.with_for_update(skip_locked=True)))
+    )
+    is_due = or_(stored.c.expires_at.is_(None), stored.c.expires_at < now)
+    idle = select(stored.c.client_id).where(is_due, stored.c.expiry != NEVER_EXPIRES, _UNCLAIMED)
+    these = stored.c.client_id.in_(idle.with_for_update(skip_locked=True))
+    connection.execute(stored.delete().where(these, stored.c.expires_at < now))
+    connection.execute(stored.update().where(these).values(expires_at=stored.c.expiry + now))
+    return connection.scalar(select(func.count()).select_from(stored)) or 0

@@ -1,0 +1,125 @@
+"""Reads and writes the policy."""
+
+from collections.abc import Mapping
+from functools import cache
+from typing import assert_never
+
+from msgspec import json
+from sqlalchemy import Connection, Table, bindparam, select
+
+from veilmq.policy import changes
+from veilmq.policy.changes import BY_AN_ADMIN, Mode, PolicyState, PurposeChange, PutView
+from veilmq.policy.history import ViewRule
+from veilmq.policy.purposes.reservations import Purposes, Reservation
+from veilmq.store import rows, schema
+from veilmq.store.tables import blinded, directory, subjects
+
+_MADE = select(schema.reservations.c.made).where(schema.reservations.c.filter == bindparam("filter"))
+
+
+def read(connection: Connection) -> PolicyState:
+    variables = rows.read_variables(connection)
+    state = PolicyState(
+        revision=variables.get("revision", 0),
+        last_counted_revision=variables.get("last_counted_revision", -1),
+        reservations=_read_reservations(connection, schema.reservations),
+        snapshot=_read_reservations(connection, schema.snapshot) if variables.get("has_snapshot") else None,
+        directory=directory.read(connection),
+        subjects=subjects.read(connection),
+        views=[json.decode(row.record, type=ViewRule) for row in connection.execute(select(schema.views))],
+    )
+    state.charters, state.dossiers = blinded.read(connection)
+    state.mode = Mode(variables.get("mode", state.mode))
+    state.allow_without_reservation = variables.get("allow_without_reservation", True)
+    for row in connection.execute(select(schema.presubscriptions)):
+        state.presubscriptions.setdefault((row.client_id, row.filter), {})[row.owner] = row.purpose
+    return state
+
+
+def newly_configured(connection: Connection, configured: Mapping[str, object]) -> list[PurposeChange]:
+    """For a shared store. A setting that one gateway leaves out stays, or that one would open the others."""
+    last_time = rows.read_variable(connection, "configured", {})
+    return [
+        changes.SetMode(Mode(str(value)))
+        if name == "mode"
+        else changes.SetAllowWithoutReservation(bool(value))
+        for name, value in configured.items()
+        if last_time.get(name) != value
+    ]
+
+
+def note_configured(connection: Connection, configured: Mapping[str, object]) -> None:
+    rows.set_variable(
+        connection, "configured", rows.read_variable(connection, "configured", {}) | dict(configured)
+    )
+
+
+def adopt_settings(connection: Connection, configured: Mapping[str, object]) -> None:
+    """Both the configuration and a command can set these. Whichever did so last wins."""
+    last_time = rows.read_variables(connection).get("configured", {})
+    for name in {*configured, *last_time}:
+        if name not in configured:
+            rows.delete(connection, schema.variables, name=name)
+        elif configured[name] != last_time.get(name):
+            rows.set_variable(connection, name, configured[name])
+    if configured != last_time:
+        rows.set_variable(connection, "configured", dict(configured))
+
+
+def write(connection: Connection, change: PurposeChange | PutView, revision: int) -> None:
+    match change:
+        case changes.Reserve(Reservation(topic_filter, (allowed, prohibited))):
+            made = connection.scalar(_MADE, {"filter": topic_filter})
+            purposes = {"allowed": allowed, "prohibited": prohibited}
+            rows.put(
+                connection,
+                schema.reservations,
+                filter=topic_filter,
+                **purposes,
+                made=revision if made is None else made,
+            )
+        case changes.Unreserve(topic_filter, from_snapshot):
+            rows.delete(connection, schema.reservations, filter=topic_filter)
+            if from_snapshot:
+                rows.delete(connection, schema.snapshot, filter=topic_filter)
+        case changes.PutView(rule):
+            rule = rule.settled(revision).as_kept(subjects.level_digests(connection))
+            rows.put(connection, schema.views, id=rule.id, record=json.encode(rule).decode())
+        case changes.Presubscribe(client_id, name, purpose, owner):
+            key = {"client_id": client_id, "filter": name}
+            rows.delete(
+                connection,
+                schema.presubscriptions,
+                **key,
+                **({} if owner == BY_AN_ADMIN else {"owner": owner}),
+            )
+            if purpose is not None:
+                rows.put(connection, schema.presubscriptions, **key, owner=owner, purpose=purpose)
+        case changes.SetMode(mode):
+            rows.set_variable(connection, "mode", mode)
+        case changes.SetAllowWithoutReservation(allow):
+            rows.set_variable(connection, "allow_without_reservation", allow)
+        case changes.Clear():
+            rows.delete(connection, schema.reservations)
+            rows.delete(connection, schema.presubscriptions)
+            connection.execute(schema.subscriptions.update(), {"stale": True})
+        case changes.TakeSnapshot():
+            _copy(connection, schema.reservations, to=schema.snapshot)
+            rows.set_variable(connection, "has_snapshot", True)
+        case changes.RestoreSnapshot():
+            _copy(connection, schema.snapshot, to=schema.reservations)
+        case _:
+            assert_never(change)
+
+
+def _read_reservations(connection: Connection, table: Table) -> list[Reservation]:
+    shared = cache(Purposes)
+    return [
+        Reservation(row.filter, shared(tuple(row.allowed), tuple(row.prohibited)), row.made)
+        for row in connection.execute(select(table))
+    ]
+
+
+def _copy(connection: Connection, source: Table, *, to: Table) -> None:
+    rows.delete(connection, to)
+    connection.execute(to.insert().from_select(source.c.keys(), select(source)))

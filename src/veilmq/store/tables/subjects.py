@@ -1,0 +1,161 @@
+"""Reads and writes the subjects, with their consents and bindings, and the catalog and templates."""
+
+import secrets
+from collections.abc import Collection
+from functools import cache
+from operator import itemgetter
+from typing import Any, NamedTuple, assert_never
+
+from msgspec import convert, json, structs, to_builtins
+from sqlalchemy import Connection, Row, bindparam, exists, select
+
+from veilmq.pacing import empty, sorted_in_runs
+from veilmq.policy.consent import subject_changes as changes
+from veilmq.policy.consent.bindings import after_erasure
+from veilmq.policy.consent.states import Consents, Standing, settled
+from veilmq.policy.consent.subject_changes import Erasure, SubjectChange, SubjectsState, Tombstone
+from veilmq.policy.history import Binding, LevelDigests, TemplateRule
+from veilmq.policy.purposes.catalog import Catalog
+from veilmq.policy.revisions import THIS_REVISION
+from veilmq.store import rows
+from veilmq.store.schema import bindings, consents, erasures, subjects, templates
+
+SCRUB_IS_DUE = "scrub_is_due"
+_KEY_BYTES, _REF_BYTES = 32, 8
+_BY_NAME = rows.Fetcher(
+    select(subjects.c.name, subjects.c.ref, subjects.c.key).where(
+        subjects.c.name.in_(bindparam("names", expanding=True))
+    )
+)
+
+
+class Pseudonym(NamedTuple):
+    ref: int
+    key: str
+    """In hexadecimal. The audit's details about this subject are encrypted under it."""
+
+
+def find(connection: Connection, names: Collection[str]) -> dict[str, Pseudonym]:
+    found = (_BY_NAME.fetch(connection, names=some) for some in rows.chunks(list(names)))
+    return {name: Pseudonym(ref, key) for some in found for name, ref, key in some}
+
+
+def ensure(connection: Connection, names: Collection[str]) -> dict[str, Pseudonym]:
+    found = find(connection, names)
+    new = list(sorted_in_runs((name for name in names if name not in found), str))
+    size = _REF_BYTES + _KEY_BYTES
+    for some in rows.chunks(new):
+        noise = secrets.token_bytes(size * len(some))
+        for place, name in enumerate(some):
+            own = noise[size * place : size * (place + 1)]
+            found[name] = Pseudonym(int.from_bytes(own[:_REF_BYTES]) >> 1 | 1, own[_REF_BYTES:].hex())
+        rows.insert(connection, subjects, [(name, *found[name], 0) for name in some], "NOTHING")
+        if not rows.is_sqlite(connection):  # Another gateway may have added one meanwhile.
+            found.update(find(connection, some))
+    return found
+
+
+def prepare(connection: Connection) -> None:
+    if not rows.read_variable(connection, "erasure_secret"):
+        rows.set_variable(connection, "erasure_secret", secrets.token_hex(32))
+
+
+def read(connection: Connection) -> SubjectsState:
+    state = SubjectsState(_secret(connection), _catalog(connection))
+    state.templates = [
+        json.decode(one, type=TemplateRule) for one in connection.scalars(select(templates.c.record))
+    ]
+    decode = json.Decoder(Consents).decode
+    shared: dict[Standing, Standing] = {}  # An import leaves many alike.
+    text = cache(str)
+    query = select(subjects.c.name, consents.c.record).join(consents, consents.c.subject == subjects.c.ref)
+    for name, record in connection.execute(query):
+        if len(shared) > 10_000:
+            shared.clear()
+        state.consents[name] = {text(key): shared.setdefault(one, one) for key, one in decode(record).items()}
+    named = select(subjects.c.name, bindings).outerjoin_from(
+        bindings, subjects, bindings.c.subject == subjects.c.ref
+    )
+    state.bindings = [_binding(row, row.name) for row in connection.execute(named.order_by(bindings.c.added))]
+    for row in connection.execute(select(erasures)):
+        state.tombstones[row.tag] = Tombstone(row.revision, row.shut)
+        if row.unfinished:
+            erasure = json.decode(row.unfinished, type=Erasure)
+            state.unfinished[erasure.subject] = erasure
+    return state
+
+
+def write(connection: Connection, change: SubjectChange, revision: int) -> None:
+    match change:
+        case changes.ChangeCatalog(put, removed):
+            catalog = _catalog(connection).after(put, set(removed), revision)
+            rows.set_variable(connection, "catalog", to_builtins(catalog))
+        case changes.ReplaceCatalog(catalog):
+            rows.set_variable(connection, "catalog", to_builtins(catalog))
+        case changes.PutTemplate(rule):
+            rule = rule.settled(revision)
+            rows.put(connection, templates, id=rule.id, record=json.encode(rule).decode())
+        case changes.PutBinding(binding):
+            _put_binding(connection, binding.settled(revision))
+        case changes.PutConsents(_, results):
+            refs = [
+                (own.ref, name)
+                for names in rows.chunks(list(sorted_in_runs(results, str)))
+                for name, own in ensure(connection, names).items()
+            ]
+            # A chunk at a time, since a record holds all of a subject's consents.
+            for some in rows.chunks(list(sorted_in_runs(refs, itemgetter(0)))):
+                records = [
+                    (ref, json.encode(settled(results[name], revision)).decode()) for ref, name in some
+                ]
+                rows.insert(connection, consents, records, "UPDATE SET record = excluded.record")
+            empty(refs)
+        case changes.BeginErasure():
+            _begin_erasure(
+                connection, change, revision if change.revision == THIS_REVISION else change.revision
+            )
+        case changes.PutTombstones(tombstones):
+            for tag, tombstone in tombstones.items():
+                rows.put(connection, erasures, tag=tag, **tombstone._asdict())
+        case changes.FinishErasure(erasure, tag):
+            connection.execute(erasures.update().where(erasures.c.tag == tag), {"unfinished": None})
+            # An erasure that a restore repeats may find that the subject has come back since.
+            is_unused = [~exists().where(one.c.subject == subjects.c.ref) for one in (bindings, consents)]
+            connection.execute(subjects.delete().where(subjects.c.name == erasure.subject, *is_unused))
+            rows.set_variable(connection, SCRUB_IS_DUE, True)
+        case _:
+            assert_never(change)
+
+
+def level_digests(connection: Connection) -> LevelDigests:
+    return LevelDigests(_secret(connection))
+
+
+def _begin_erasure(connection: Connection, change: changes.BeginErasure, revision: int) -> None:
+    name, unfinished = change.erasure.subject, json.encode(change.erasure).decode()
+    rows.put(connection, erasures, tag=change.tag, revision=revision, shut=change.shut, unfinished=unfinished)
+    ref, digests = ensure(connection, [name])[name].ref, level_digests(connection)
+    rows.delete(connection, consents, subject=ref)
+    for row in connection.execute(select(bindings).where(bindings.c.subject == ref)).all():
+        _put_binding(
+            connection, after_erasure(_binding(row, name), digests, revision, keep_closed=change.keep_closed)
+        )
+
+
+def _binding(row: Row[Any], subject: str | None) -> Binding:
+    revisions = {"id": row.id, "added": row.added, "ended": row.ended, "retracted": row.retracted}
+    return Binding(subject, row.filter, row.starts, row.ends, row.kept_closed, **revisions)
+
+
+def _put_binding(connection: Connection, binding: Binding) -> None:
+    name = binding.subject
+    ref = None if name is None else ensure(connection, [name])[name].ref
+    rows.put(connection, bindings, **{**structs.asdict(binding), "subject": ref})
+
+
+def _secret(connection: Connection) -> bytes:
+    return bytes.fromhex(rows.read_variable(connection, "erasure_secret"))
+
+
+def _catalog(connection: Connection) -> Catalog:
+    return convert(rows.read_variable(connection, "catalog", {}), Catalog)

@@ -1,0 +1,94 @@
+"""Joins a client's socket to its gate."""
+
+import asyncio
+import socket
+
+from veilmq.errors import Refusal
+from veilmq.gate.context import Services
+from veilmq.gate.gate import Gate
+from veilmq.mqtt.codes import Reason
+from veilmq.transport.coalescing import Outlet, Outlets
+
+UNSENT_IN_KERNEL = 16 << 10
+"""What has passed the decision cannot be called back, so little of it may wait in buffers."""
+LINGER_SECONDS = 1
+MAX_TURNED_AWAY = 1000
+"""Connections over the limit that are kept long enough to be told so."""
+LONGEST_PAUSE = 0.05
+
+_SHUTTING_DOWN = Refusal(Reason.SERVER_SHUTTING_DOWN, "the server is shutting down")
+
+
+class Connections(Outlets):
+    def __init__(self, services: Services) -> None:
+        super().__init__()
+        self.services = services
+        self.admitted: set[Connection] = set()
+
+    def dial(self, built_in: str) -> socket.socket:
+        """For a client that is a part of this process, on another thread."""
+        ours, theirs = socket.socketpair()
+        accepting = self.loop.connect_accepted_socket(lambda: Connection(self, built_in), theirs)
+        asyncio.run_coroutine_threadsafe(accepting, self.loop).result()
+        return ours
+
+    async def shed(self, seconds: float) -> None:
+        """Evenly over the time, so that the other gateways are not stormed."""
+        leaving = [one for one in self.admitted if not one.built_in]
+        pause, began = min(seconds / (len(leaving) or 1), LONGEST_PAUSE), self.loop.time()
+        for place, connection in enumerate(leaving):
+            await asyncio.sleep(max(0, began + place * pause - self.loop.time()))
+            if connection in self.admitted:
+                connection.gate.close(_SHUTTING_DOWN)
+
+    async def close(self) -> None:
+        for connection in list(self.open):
+            assert isinstance(connection, Connection)
+            connection.gate.close(_SHUTTING_DOWN)
+        await self.wait_until_closed()
+
+
+class Connection(Outlet):
+    __deletable__ = ("gate",)
+    gate: Gate
+
+    def __init__(self, connections: Connections, built_in: str | None = None) -> None:
+        super().__init__(connections)
+        self.built_in = built_in
+        self._connections = connections
+        self.address = ""
+        self.certified_name: str | None = None
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        super().connection_made(transport)
+        self._set_option(socket.SOL_SOCKET, "SO_KEEPALIVE", 1)
+        self._set_option(socket.IPPROTO_TCP, "TCP_NOTSENT_LOWAT", UNSENT_IN_KERNEL)
+        self.address = (transport.get_extra_info("peername") or [""])[0].removeprefix("::ffff:")
+        connections, limits = self._connections, self._connections.services.limits
+        if len(connections.admitted) < limits.connections:
+            connections.admitted.add(self)
+            self.gate = Gate(connections.services, self)
+            return
+        self.gate = Gate(connections.services, self, turned_away=limits.exceeded("connections"))
+        if len(connections.open) > limits.connections + MAX_TURNED_AWAY:
+            self._transport.abort()
+
+    def data_received(self, data: bytes) -> None:
+        self.gate.receive(data)
+
+    def pause_writing(self) -> None:
+        self.gate.set_congested(True)
+
+    def resume_writing(self) -> None:
+        self.gate.set_congested(False)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        super().connection_lost(exc)
+        self._connections.admitted.discard(self)
+        self.gate.connection_lost()
+        del self.gate  # It refers back to this, and the collector does not look at old objects.
+
+    def close(self) -> None:
+        self.flush()
+        self._connections.admitted.discard(self)
+        self._close_within(LINGER_SECONDS)

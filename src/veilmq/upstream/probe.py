@@ -1,0 +1,193 @@
+"""A small blocking client that shows each packet as it is, which paho does not. It does escape topics."""
+
+import socket
+import time
+from collections import deque
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import TypeVar
+
+from veilmq.errors import Refusal
+from veilmq.mqtt import packets
+from veilmq.mqtt.codes import FAILURE, Reason, Version, Violation, describe
+from veilmq.mqtt.encode import encode
+from veilmq.mqtt.packets import MAX_PACKET_ID, Connect, OddPublish, Packet, Publish
+from veilmq.mqtt.properties import Properties
+from veilmq.mqtt.stream import Decoder
+from veilmq.upstream.access import UpstreamAccess, explain_failure
+from veilmq.upstream.dialect import Dialect
+from veilmq.upstream.escaping import is_marked, restore
+
+PATIENCE = 3
+LOGIN_PATIENCE = 5
+"""RabbitMQ waits three seconds before it refuses a login."""
+MAX_IN_FLIGHT = 100
+"""Fewer if the broker's Receive Maximum is lower."""
+
+P = TypeVar("P", bound=Packet)
+
+
+class Failed(Exception):
+    """What went wrong, in words for the report."""
+
+
+class Silence(Failed):
+    pass
+
+
+class Declined(Failed):
+    """The broker answered, and the answer was no."""
+
+    def __init__(self, what: str, reason: int) -> None:
+        super().__init__(f"the broker refused {what}: {describe(reason)}")
+        self.reason = reason
+        self.for_lack_of_right = reason in (
+            Reason.BAD_USER_NAME_OR_PASSWORD,
+            Reason.NOT_AUTHORIZED,
+            Reason.BANNED,
+        )
+
+
+class Probe:
+    def __init__(
+        self,
+        access: UpstreamAccess,
+        connect: Connect,
+        max_size: int = 1 << 20,
+        dialect: Dialect | None = None,
+    ) -> None:
+        """A probe with a session expiry must be given the dialect, which its own CONNACK cannot settle."""
+        self._decoder = Decoder(max_size, Version.V5, max_size, from_broker=True)
+        self._unread: deque[Packet] = deque()
+        self._last_packet_id = 0
+        self.dialect = Dialect(rabbitmq=False, escapes=False)
+        address = access.address
+        try:
+            self._socket = socket.create_connection((address.host, address.port), PATIENCE)
+            self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            if access.tls:
+                self._socket = access.tls.wrap_socket(self._socket, server_hostname=address.host)
+        except (OSError, UnicodeError) as error:
+            raise Failed(explain_failure(error)) from None
+        try:
+            self.send(access.sign(connect))
+            self.connack = self.expect(packets.Connack, LOGIN_PATIENCE)
+            _check(self.connack.reason, "the connection")
+        except Failed:
+            self.drop()
+            raise
+        self.dialect = dialect or Dialect.of(self.connack.properties, access.escaping)
+
+    @property
+    def beyond_reach(self) -> list[str]:
+        """What an erasure through this connection cannot find, in words for its receipt."""
+        if self.dialect.rabbitmq:
+            return ["RabbitMQ's retained messages under a wildcard or on other nodes, which stay withheld"]
+        if self.dialect.retain and self.connack.properties.get("subscription_identifiers_available") == 0:
+            return ["retained messages under a wildcard if the broker is AWS IoT Core, which stay withheld"]
+        return []
+
+    def leave(self) -> None:
+        """Returns once the broker has closed its side too."""
+        with suppress(Failed):
+            self.send(packets.Disconnect())
+            self.expect(packets.Disconnect)
+        self.drop()
+
+    def drop(self) -> None:
+        self._socket.close()
+
+    def send(self, packet: Packet) -> None:
+        try:
+            spelt = self.dialect.outgoing(packet) if type(packet) is Publish else self.dialect.request(packet)
+            self._socket.sendall(encode(spelt, Version.V5))
+        except Refusal as refusal:
+            raise Failed(refusal.text) from None
+        except OSError as error:
+            raise Failed(explain_failure(error)) from None
+
+    def subscribe(self, topic_filter: str, qos: int, properties: Properties | None = None) -> None:
+        self.send(
+            packets.Subscribe(
+                self._next_packet_id(), [(topic_filter, packets.Options(qos))], properties or {}
+            )
+        )
+        _check(self.expect(packets.Suback).reasons[0], "the subscription")
+
+    def publish(self, message: Publish) -> None:
+        message.packet_id = self._next_packet_id()
+        self.send(message)
+        if message.qos:
+            _check(self.expect(packets.Puback if message.qos == 1 else packets.Pubrec).reason, "the message")
+        if message.qos == 2:
+            self.send(packets.Pubrel(message.packet_id))
+            self.expect(packets.Pubcomp)
+
+    def publish_all(self, messages: Iterable[Publish]) -> None:
+        """Sends them at QoS 1 if the broker has it, without waiting for each acknowledgement in turn."""
+        window = min(MAX_IN_FLIGHT, self.connack.properties.get("receive_maximum", MAX_IN_FLIGHT))
+        qos, in_flight = min(1, self.dialect.maximum_qos), 0
+        for message in messages:
+            if in_flight == window:
+                _check(self.expect(packets.Puback).reason, "the message")
+                in_flight -= 1
+            message.qos, message.packet_id = qos, self._next_packet_id()
+            self.send(message)
+            if clearing := self.dialect.superseded_by(message):
+                self.send(clearing)
+            in_flight += qos
+        for _ in range(in_flight):
+            _check(self.expect(packets.Puback).reason, "the message")
+
+    def retained(self, patience: float) -> Iterator[Publish]:
+        """Ends when no retained message has come for so long."""
+        deadline = time.monotonic() + patience
+        with suppress(Silence):
+            while True:
+                if (message := self.expect(Publish, deadline - time.monotonic())).retain:
+                    yield message
+                    deadline = time.monotonic() + patience
+                elif time.monotonic() > deadline:
+                    return
+
+    def expect(self, kind: type[P], patience: float = PATIENCE) -> P:
+        deadline = time.monotonic() + patience
+        while True:
+            for packet in self._unread:
+                if isinstance(packet, kind):
+                    self._unread.remove(packet)
+                    if isinstance(packet, Publish) and self._may_be_escaped(packet):
+                        restore(packet)
+                    return packet
+                if isinstance(packet, packets.Disconnect):
+                    raise Declined("to go on", packet.reason)
+            try:
+                self._socket.settimeout(max(0.001, deadline - time.monotonic()))
+                if not (data := self._socket.recv(1 << 16)):
+                    raise Failed("the broker closed the connection")
+                self._unread.extend(map(_readable, self._decoder.feed(data)))
+            except TimeoutError:
+                raise Silence(f"no {kind.__name__.upper()} came within {patience} seconds") from None
+            except OSError as error:
+                raise Failed(explain_failure(error)) from None
+            except Violation as violation:
+                raise Failed(f"the answer is not MQTT 5 ({violation.text})") from None
+
+    def _may_be_escaped(self, message: Publish) -> bool:
+        return self.dialect.escapes or (self.dialect.holds_escaped and is_marked(message))
+
+    def _next_packet_id(self) -> int:
+        self._last_packet_id = self._last_packet_id % MAX_PACKET_ID + 1
+        return self._last_packet_id
+
+
+def _readable(packet: Packet) -> Packet:
+    """An odd message counts as one with no payload and no stamp, so that an erasure can clear its topic."""
+    if isinstance(packet, OddPublish):
+        return Publish(packet.topic, b"", packet.qos, packet.retain, packet.dup, packet.packet_id)
+    return packet
+
+
+def _check(reason: int, what: str) -> None:
+    if reason >= FAILURE:
+        raise Declined(what, reason)

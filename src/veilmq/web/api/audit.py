@@ -1,0 +1,112 @@
+"""The routes for the audit."""
+
+import re
+from dataclasses import asdict
+from datetime import UTC, datetime
+from typing import Annotated, Any, Literal
+
+from fastapi import APIRouter, Query, Response
+from msgspec import ValidationError, convert, to_builtins
+from sqlalchemy import Connection
+
+from veilmq.audit import chain, reports
+from veilmq.audit.verify import Fault, verify
+from veilmq.dates import read_moment, written
+from veilmq.errors import refused
+from veilmq.web.common import Backend, Body, json_off_the_loop, warn, warn_of_purposes
+
+SINCE_WITHDRAWAL = "withdrawal"
+
+
+class ReportQuery(Body):
+    subject: str | None = None
+    reader: str | None = None
+    purpose: str | None = None
+    since: str | None = None
+    until: str | None = None
+    by: Literal["minute", "hour", "day"] | None = None
+
+    def question(self) -> reports.Question:
+        after_withdrawal = self.since == SINCE_WITHDRAWAL
+        since = None if self.since is None or after_withdrawal else read_moment(_dated(self.since))
+        until = None if self.until is None else read_moment(_dated(self.until), end_of_day=True)
+        period = reports.PERIODS[self.by] if self.by else 0
+        return reports.Question(
+            self.subject, self.reader, self.purpose, since, until, after_withdrawal, period
+        )
+
+
+def _dated(text: str) -> str:
+    """A time alone is today's, in UTC."""
+    return f"{datetime.now(UTC):%Y-%m-%d} {text}" if re.fullmatch(r"\d\d?:\d\d(:\d\d)?", text) else text
+
+
+def shown_entry(entry: reports.Entry) -> dict[str, Any]:
+    if "acts" in entry.details:
+        entry.details["acts"] = [
+            {"purpose": purpose, "act": deed, "until": written(until), "source": source}
+            for purpose, deed, until, source in entry.details["acts"]
+        ]
+    return {**entry._asdict(), "at": written(entry.at)}
+
+
+def shown_line(line: reports.Line) -> dict[str, Any]:
+    times = {name: written(getattr(line, name)) for name in ("period", "first_delivered", "last_delivered")}
+    return {**asdict(line), **times, "reservations": sorted(line.reservations)}
+
+
+def routes(backend: Backend) -> APIRouter:
+    router, records = APIRouter(prefix="/v1/audit"), backend.records
+
+    @router.get("/report", response_model=list[dict[str, Any]])
+    async def report(query: Annotated[ReportQuery, Query()]) -> Response:
+        """How much each reader got and was refused, by purpose and subject, up to this moment."""
+        question = query.question()
+
+        def read(connection: Connection) -> tuple[list[reports.Line], int]:
+            return reports.report(connection, question), reports.crashes(connection, question)
+
+        await records.flush()
+        lines, crashes = await records.read(read)
+        response = await json_off_the_loop(map(shown_line, lines))
+        warn_of_purposes(response, backend.policy, filter(None, [query.purpose]))
+        if not lines and (query.subject or query.reader or query.purpose):
+            warn(
+                response, "nothing was counted under these names: they are compared exactly, letter case too"
+            )
+        if crashes:
+            warn(
+                response, f"crashes in this time: {crashes}. Up to a second of counts before each is missing"
+            )
+        return response
+
+    @router.get("/log", response_model=list[dict[str, Any]])
+    async def log(
+        subject: str | None = None, limit: Annotated[int, Query(ge=1, le=100_000)] = 100
+    ) -> Response:
+        """The latest changes, oldest first."""
+        entries = await records.read(lambda connection: reports.changes(connection, subject, limit))
+        return await json_off_the_loop(map(shown_entry, entries))
+
+    @router.get("/checkpoint")
+    async def checkpoint() -> Any:
+        """The signed head of each chain, to be kept elsewhere."""
+        return to_builtins(await records.read(chain.heads))
+
+    @router.get("/verify")
+    async def verify_chains() -> dict[str, Any]:
+        return await verify_against([])
+
+    @router.post("/verify")
+    async def verify_against(checkpoints: list[dict[str, Any]]) -> dict[str, Any]:
+        """With checkpoints that were kept elsewhere."""
+        try:
+            kept = convert(checkpoints, list[chain.Checkpoint])
+        except ValidationError as error:
+            raise refused(f"that is no checkpoint: {error}") from None
+        try:
+            return {"intact": True, **(await records.read(lambda one: verify(one, kept)))._asdict()}
+        except Fault as fault:
+            return {"intact": False, "entry": fault.entry, "reason": str(fault)}
+
+    return router

@@ -1,0 +1,156 @@
+"""The routes for consents."""
+
+import asyncio
+from typing import Annotated, Any, Literal
+
+from fastapi import APIRouter, Query, Response
+from pydantic import Field
+
+from veilmq.admin.consents import ImportOptions
+from veilmq.admin.imports.consents import Layout
+from veilmq.admin.imports.table import Headings
+from veilmq.admin.near_misses import check_purpose_spelling, check_subject_spelling
+from veilmq.admin.services import Privacy
+from veilmq.audit import reports
+from veilmq.dates import Order, read_moment, written
+from veilmq.errors import quoted, refused
+from veilmq.pacing import sorted_in_runs
+from veilmq.policy.consent.states import Act, Deed
+from veilmq.policy.consent.subjects import Subject
+from veilmq.policy.engine import Policy
+from veilmq.policy.purposes.paths import covers
+from veilmq.web.common import Backend, Body, LargeBodyRoute, json_off_the_loop, warn
+
+
+class ActBody(Body):
+    subject: str
+    purpose: str
+    act: Deed = Deed.GRANTED
+    until: str | None = None
+    source: str = ""
+    new_subject: bool = False
+    new_purpose: bool = False
+
+
+class Consent(Body):
+    subject: str
+    purpose: str
+    status: str
+    until: str | None
+    at: str
+    source: str
+
+
+class ConsentQuery(Body):
+    subject: str | None = None
+    purpose: str | None = None
+
+
+class TableImport(Body):
+    csv: str
+    columns: dict[str, str] = Field(default={})
+    ignore_columns: tuple[str, ...] = ()
+    dry_run: bool = False
+
+    def headings(self) -> Headings:
+        return Headings(self.columns, self.ignore_columns)
+
+
+class ConsentImport(TableImport):
+    dates: Order | None = None
+    status: Literal["granted", "withdrawn"] | None = None
+    override_withdrawals: bool = False
+    new_subject: bool = False
+    new_purpose: bool = False
+
+
+def consents_of(subject: Subject, now: float) -> list[dict[str, Any]]:
+    return [
+        {
+            "subject": subject.name,
+            "purpose": purpose,
+            "status": "granted" if one.stands(now) else "expired" if one.granted else "withdrawn",
+            "until": written(one.until),
+            "at": written(one.at),
+            "source": one.source,
+        }
+        for purpose, one in sorted(subject.consents.items())
+    ]
+
+
+async def history_of(backend: Backend, subject: str) -> list[dict[str, Any]]:
+    acts = await backend.records.read(lambda connection: list(reports.acts_of(connection, subject)))
+    return [
+        {"subject": subject, **act, "at": written(act["at"]), "until": written(act["until"])} for act in acts
+    ]
+
+
+def no_record_of(subject: str) -> str:
+    return f"there is no record of {quoted(subject)}: check the spelling"
+
+
+def read_end(text: str | None) -> float | None:
+    return None if text is None else read_moment(text, end_of_day=True)
+
+
+async def check_spelling(backend: Backend, act: Act, *, new_subject: bool, new_purpose: bool) -> None:
+    if not new_subject:
+        await check_subject_spelling(backend.policy.subjects, backend.records, act.subject)
+    if not new_purpose:
+        await check_purpose_spelling(backend.policy, act)
+
+
+def consent_routes(backend: Backend, privacy: Privacy) -> APIRouter:
+    router, policy = APIRouter(prefix="/v1/consents", route_class=LargeBodyRoute), backend.policy
+
+    @router.get("", response_model=list[Consent])
+    async def list_consents(query: Annotated[ConsentQuery, Query()]) -> Response:
+        """How they stand now."""
+        subject, purpose = query.subject, query.purpose
+        now = policy.time_of_day()
+        everyone = policy.subjects.known.values() if subject is None else [policy.subjects.get(subject)]
+        found = await asyncio.to_thread(sorted_in_runs, everyone, lambda one: one.name)
+        rows = (row for one in found for row in consents_of(one, now))
+        return await json_off_the_loop(
+            row for row in rows if purpose is None or covers([purpose], row["purpose"])
+        )
+
+    @router.get("/history")
+    async def list_acts(subject: str) -> list[dict[str, Any]]:
+        return await history_of(backend, subject)
+
+    @router.post("")
+    async def record_act(body: ActBody, response: Response) -> list[Consent]:
+        """Grants, withdraws, objects or lets expire. Gives the subject's consents."""
+        if body.until is not None and body.act in (Deed.WITHDRAWN, Deed.OBJECTED):
+            raise refused("a withdrawal has no end: grant the consent again to lift it")
+        act = Act(body.subject, body.purpose, body.act, read_end(body.until), body.source)
+        await check_spelling(backend, act, new_subject=body.new_subject, new_purpose=body.new_purpose)
+        for warning in [*await privacy.consents.record(act), *idle_warning(policy, body.subject)]:
+            warn(response, warning)
+        return [
+            Consent(**row) for row in consents_of(policy.subjects.get(body.subject), policy.time_of_day())
+        ]
+
+    @router.post("/import")
+    async def import_consents(body: ConsentImport) -> dict[str, Any]:
+        """Takes the text of a CSV file. It changes all or nothing."""
+        layout = Layout(body.dates, body.headings(), Deed(body.status) if body.status else None)
+        options = ImportOptions(body.override_withdrawals, body.new_subject, body.new_purpose, body.dry_run)
+        result = await privacy.consents.move_in(body.csv, layout, options, backend.records)
+        counts = {name: result.counts[name] for name in ("granted", "withdrawn", "unchanged", "skipped")}
+        return {**counts, "notes": result.notes}
+
+    @router.get("/import")
+    async def import_progress() -> dict[str, Any]:
+        return privacy.consents.progress._asdict()
+
+    return router
+
+
+def idle_warning(policy: Policy, subject: str) -> list[str]:
+    if policy.observing:
+        return ["the server is observing, so this is recorded and not enforced"]
+    if not (policy.subjects.templates.filters_of(subject) or policy.subjects.bindings.of(subject)):
+        return [f"no topic is about {quoted(subject)} yet: see `veilmq subject template` and `bind`"]
+    return []

@@ -1,0 +1,54 @@
+"""The routes that give out links to pages."""
+
+from fastapi import APIRouter, Response
+
+from veilmq.admin.links import USUAL_LIFETIME
+from veilmq.dates import written
+from veilmq.errors import refused
+from veilmq.store.committer import caller
+from veilmq.web.api.consents import idle_warning, no_record_of
+from veilmq.web.api.subjects import check_spelling, export_of, is_blank
+from veilmq.web.callers import caller_name
+from veilmq.web.common import Body, warn
+from veilmq.web.console.sessions import LINK_SECONDS
+from veilmq.web.console.site import Site
+
+
+class LinkRequest(Body):
+    subject: str
+    lifetime: float = USUAL_LIFETIME
+    new_subject: bool = False
+
+
+class Link(Body):
+    url: str
+    expires_at: str | None
+
+
+def routes(site: Site) -> APIRouter:
+    router, policy = APIRouter(prefix="/v1"), site.backend.policy
+
+    @router.post("/console/link")
+    async def link_to_console() -> Link:
+        """It logs the caller in, once."""
+        principal = caller.get()
+        if principal is None or principal.grants:
+            raise refused("a login would outlast the token: ask with a password, or with admin.token")
+        url = await site.login_link(principal)
+        return Link(url=url, expires_at=written(policy.time_of_day() + LINK_SECONDS))
+
+    @router.post("/subjects/link")
+    async def link_to_own_page(body: LinkRequest, response: Response) -> Link:
+        """Whoever has it can see, switch, download and erase that subject's data."""
+        await check_spelling(site.backend, body.subject, body.new_subject)
+        url, ends = await site.subject_link(body.subject, body.lifetime, caller_name())
+        is_unknown = is_blank(await export_of(site.backend, body.subject))
+        for warning in idle_warning(policy, body.subject) or [no_record_of(body.subject)] * is_unknown:
+            warn(response, warning)
+        return Link(url=url, expires_at=written(ends))
+
+    @router.delete("/subjects/link", status_code=204)
+    async def revoke_links(subject: str) -> None:
+        await site.privacy.links.revoke(subject, caller_name())
+
+    return router

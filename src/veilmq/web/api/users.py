@@ -1,0 +1,118 @@
+"""The routes for users."""
+
+import asyncio
+from typing import Any
+
+from fastapi import APIRouter, Response
+from pydantic import Field
+
+from veilmq.identity.mosquitto import MosquittoFiles
+from veilmq.pacing import sorted_in_runs
+from veilmq.policy.access.accounts import ANONYMOUS, Account, Status
+from veilmq.policy.access.rights import NO_RIGHTS, Rights
+from veilmq.policy.purposes.spelling import read_rights
+from veilmq.web.common import Backend, Body, json_off_the_loop, warn_of_purposes
+
+
+class Topics(Body):
+    publish: tuple[str, ...] = ()
+    subscribe: tuple[str, ...] = ()
+    reserve: tuple[str, ...] = ()
+    deny: tuple[str, ...] = ()
+    purposes: tuple[str, ...] = ()
+
+
+class RightsBody(Topics):
+    admin: bool = False
+    default_purpose: str | None = Field(
+        default=None, description="For a subscription that declares none. Empty clears it, and null keeps it."
+    )
+
+    def stated(self) -> dict[str, Any]:
+        return self.model_dump(include=set(RightsBody.model_fields), exclude_unset=True)
+
+
+class UserBody(RightsBody):
+    name: str
+    password: str | None = Field(default=None, repr=False)
+
+
+class User(RightsBody):
+    name: str
+    status: Status
+    has_password: bool
+
+
+class StatusBody(Body):
+    name: str
+    status: Status
+
+
+class ImportBody(Body):
+    mosquitto_passwords: str | None = Field(default=None, repr=False)
+    mosquitto_acl: str | None = None
+    dry_run: bool = False
+
+
+class Imported(Body):
+    added: int
+    changed: int
+    notes: list[str]
+
+
+def _shown(account: Account) -> dict[str, Any]:
+    rights = {name: getattr(account.rights, name) for name in RightsBody.model_fields}
+    rights["default_purpose"] = account.rights.implied_purpose
+    return {"name": account.name, "status": account.status, "has_password": bool(account.password), **rights}
+
+
+def routes(backend: Backend) -> APIRouter:
+    router, users, directory = APIRouter(prefix="/v1/users"), backend.identity.users, backend.policy.directory
+
+    def stated(body: UserBody) -> dict[str, Any]:
+        earlier = directory.accounts.get(body.name)
+        return read_rights(backend.policy, body.stated(), earlier.rights if earlier else NO_RIGHTS)
+
+    @router.get("", response_model=list[User])
+    async def list_users(name: str | None = None) -> Response:
+        """All of them, or the one with this name if there is one."""
+        present = directory.accounts
+        found = list(present.values()) if name is None else [present[name]] if name in present else []
+        in_order = await asyncio.to_thread(sorted_in_runs, found, lambda account: account.name)
+        return await json_off_the_loop(map(_shown, in_order))
+
+    @router.put("")
+    async def put_user(body: UserBody, response: Response) -> User:
+        """Adds a user, or replaces all of one's rights. An earlier password and default purpose stay."""
+        warn_of_purposes(response, backend.policy, body.purposes)
+        return User(**_shown(await users.put(body.name, Rights(**stated(body)), body.password)))
+
+    @router.patch("")
+    async def edit_user(body: UserBody, response: Response) -> User:
+        """Replaces only what the body names."""
+        warn_of_purposes(response, backend.policy, body.purposes)
+        return User(**_shown(await users.edit(body.name, stated(body), body.password)))
+
+    @router.put("/status")
+    async def set_status(body: StatusBody) -> User:
+        """Suspends, resumes or revokes. An outside issuer's principal is named `<issuer>:<name>`."""
+        return User(**_shown(await users.set_status(body.name, body.status)))
+
+    @router.delete("", status_code=204)
+    async def remove_user(name: str) -> None:
+        await users.remove(name)
+
+    @router.post("/import")
+    async def import_users(body: ImportBody) -> Imported:
+        """Takes the text of Mosquitto's files. It changes all or nothing."""
+        texts = body.mosquitto_passwords, body.mosquitto_acl
+        files = await asyncio.to_thread(MosquittoFiles, *texts, backend.limits)
+        present = set(directory.accounts)
+        names = {account.name for account in await users.move_in(files, dry_run=body.dry_run)}
+        if ANONYMOUS in names and not directory.honours_imported_guests:
+            files.notes.append(
+                "the anonymous rules apply only with allow_anonymous = true and no [anonymous]"
+            )
+        return Imported(added=len(names - present), changed=len(names & present), notes=files.notes)
+
+    return router

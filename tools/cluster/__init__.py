@@ -1,0 +1,1 @@
+"""Throwaway servers on loopback, for tests and for `python -m tools.cluster`. None of this is shipped."""
