@@ -13,7 +13,7 @@ from msgspec import msgpack
 from benchmarks import servers
 from veilmq.blind import BlindAuthority, Key, bloom
 from veilmq.blind.authority_state import Ledger, Standing
-from veilmq.blind.commands import Notary
+from veilmq.blind.commands import BlindCommandVerifier
 from veilmq.blind.events import seal_event
 from veilmq.blind.handshake import prove
 from veilmq.blind.issuing import Issuer
@@ -66,7 +66,11 @@ def one_delivery(sender, reader, topic, event):
 
 def uncached_match(rounds):
     """The worst case: 50 conjunctions against 64, and none matches."""
-    ledger, key, notary = Ledger.new(Key.new(), Key.new().public, 0), Key.new(), Notary()
+    ledger, key, blind_verifier = (
+        Ledger.new(Key.new(), Key.new().public, 0),
+        Key.new(),
+        BlindCommandVerifier(),
+    )
     ledger.put_type("t", policy(bloom.MAX_RULES), {"class": "telemetry"}, 0)
     sets = [Standing({"role": "visitor", "unit": unit}) for unit in range(bloom.MAX_SUBJECTS)]
     ledger.grant("ann", key.public, sets, 0)
@@ -74,7 +78,7 @@ def uncached_match(rounds):
         Issuer(ledger).for_members(ledger.members)[0].messages,
         Issuer(ledger).charter(),
     )
-    records = [notary.read_charter(charter).charter], notary.read_dossiers(dossiers).dossiers
+    records = [blind_verifier.read_charter(charter).charter], blind_verifier.read_dossiers(dossiers).dossiers
     first, again = [], []
     for _ in range(rounds):
         matcher = Matcher(*records, time.time)
@@ -94,7 +98,10 @@ def storage():
         ledger.grant("ann", key.public, [Standing({"unit": unit}) for unit in range(count)], 0)
         steps = Issuer(ledger).everything()
         dossiers, wraps, charter = (steps[place].messages[0][1] for place in (0, 2, 3))
-        stored = Notary().read_dossiers(dossiers).dossiers[0], Notary().read_charter(charter).charter
+        stored = (
+            BlindCommandVerifier().read_dossiers(dossiers).dossiers[0],
+            BlindCommandVerifier().read_charter(charter).charter,
+        )
         print(f"{count} conjunctions: {len(dossiers)} bytes sent, {len(msgpack.encode(stored[0]))} stored")
         print(f"{rules} rules: {len(wraps)} bytes signed, {len(msgpack.encode(stored[1]))} stored")
 

@@ -13,7 +13,7 @@ from functools import cache
 from statistics import median, quantiles
 
 from benchmarks import history, servers
-from benchmarks.fleet import PATIENCE, api
+from benchmarks.fleet import TIMEOUT, api
 from benchmarks.identity import ESTABLISHED, folder
 from benchmarks.load import MQTTLOAD
 from veilmq.folder import DataFolder
@@ -112,7 +112,7 @@ def traffic(data, options):
 
 
 def _beside_traffic(server, work, *arguments):
-    words = [MQTTLOAD, *f"-p {server.port} -t {PATIENCE} -a {PURPOSES[0]} -e {ESTABLISHED}".split()]
+    words = [MQTTLOAD, *f"-p {server.port} -t {TIMEOUT} -a {PURPOSES[0]} -e {ESTABLISHED}".split()]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with servers.stopping(subprocess.Popen(words, text=True, **pipes)) as load:
         load.stdout.readline()

@@ -17,7 +17,7 @@ from veilmq.mqtt.packets import Options
 PURPOSE = "operational/billing"
 PROHIBITED = "marketing/individualized"
 OPEN_TOPIC = "unreserved"
-PATIENCE = 300
+TIMEOUT = 300
 CHANGERS = 5
 """One client's commands wait for each other, so a single one would fall behind under load."""
 
@@ -28,7 +28,7 @@ def _connect(server):
 
 def api(data):
     place = DataFolder(data)
-    return Api(place.running_server().http, place.token(), print, PATIENCE).call
+    return Api(place.running_server().http, place.token(), print, TIMEOUT).call
 
 
 def _reservation(car, allowed="operational,marketing"):
@@ -40,7 +40,7 @@ def _subscribe(client, filters, purpose):
 
 
 def _next_topic(client):
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + TIMEOUT
     while time.monotonic() < deadline:
         for message in client.receive(1, 1):
             return message.topic

@@ -15,7 +15,7 @@ from veilmq.mqtt import packets as p
 
 AT_ONCE = 50
 """Clients that connect together."""
-PATIENCE = 120
+TIMEOUT = 120
 _TICKS = os.sysconf("SC_CLK_TCK")
 
 
@@ -45,7 +45,7 @@ class Meter:
         return (self.seconds() - before) / (time.monotonic() - began)
 
     def wait_until_quiet(self):
-        if not any(self.cores_over(1) < 0.2 for _ in range(PATIENCE)):
+        if not any(self.cores_over(1) < 0.2 for _ in range(TIMEOUT)):
             sys.exit("the server stays busy with no load on it")
 
 
@@ -64,7 +64,7 @@ def connect_all(stack, port, name, how_many, filter_pattern, *, resumed=False, *
         numbers = range(first, min(first + AT_ONCE, how_many))
         clients = {number: stack.enter_context(closing(Raw(port))) for number in numbers}
         for number, client in clients.items():
-            client.socket.settimeout(PATIENCE)
+            client.socket.settimeout(TIMEOUT)
             lasting = {"session_expiry": 3600}
             client.send(p.Connect(f"{name}{number}", client.version, False, properties=lasting, **login))
         for number, client in clients.items():
@@ -81,7 +81,7 @@ def connect_all(stack, port, name, how_many, filter_pattern, *, resumed=False, *
 @contextmanager
 def load(port, pids, words):
     """mqttload measures for as long as the block lasts, and then its figures are in what this gives."""
-    command = [MQTTLOAD, "-p", str(port), "-e", "-t", str(PATIENCE), *words, *(f"-P{pid}" for pid in pids)]
+    command = [MQTTLOAD, "-p", str(port), "-e", "-t", str(TIMEOUT), *words, *(f"-P{pid}" for pid in pids)]
     result = {}
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as run:
         run.stdout.readline()

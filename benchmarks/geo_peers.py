@@ -18,7 +18,7 @@ from msgspec import json
 
 from veilmq.geo.earth import boxes_around
 
-PATIENCE = 600
+TIMEOUT = 600
 SETTINGS = "-c listen_addresses= -c fsync=off -c jit=off -c shared_buffers=512MB -c autovacuum=off"
 # As in the backend, a radius is measured on the ellipsoid, and an edge is straight in degrees.
 SCHEMA = """
@@ -80,7 +80,7 @@ def postgis(programs):
         def run(program, *words, script=None):
             done = subprocess.run(
                 [programs / program, *words],
-                input=script, cwd=folder, env=environment, timeout=PATIENCE,
+                input=script, cwd=folder, env=environment, timeout=TIMEOUT,
                 capture_output=True, text=True, check=False, **owner,
             )  # fmt: skip
             if done.returncode:

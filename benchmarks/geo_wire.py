@@ -17,7 +17,7 @@ from veilmq.mqtt.packets import Publish
 RUN = 1000
 RUNS_AHEAD = 4
 """So few messages are under way that neither the broker nor the backend ever drops one."""
-PATIENCE = 120
+TIMEOUT = 120
 DONE = f"{wire.NOTICES}/city/{wire.DONE}"
 
 
@@ -50,7 +50,7 @@ class Feeder:
 
     def __init__(self, broker):
         self._client = Raw(broker.port).connect("feeder", keep_alive=0)
-        self._client.socket.settimeout(PATIENCE)
+        self._client.socket.settimeout(TIMEOUT)
         self._client.subscribe(f"{wire.NOTICES}/#", qos=0)
 
     def close(self):

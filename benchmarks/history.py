@@ -6,7 +6,7 @@ from contextlib import closing, contextmanager
 
 from veilmq.audit import chain
 from veilmq.audit.chain import Chain, Draft
-from veilmq.audit.writer import DAY, Flow, Scribe
+from veilmq.audit.writer import DAY, AuditWriter, Flow
 from veilmq.folder import DataFolder
 from veilmq.policy.verdicts import ALLOWED
 from veilmq.store.sqlite import SqliteDatabase
@@ -38,11 +38,11 @@ def count(data, names, minutes):
     }
     past = _past(minutes)
     with _writing(data) as connection:
-        scribe = Scribe(connection, past.start)
-        scribe.start(connection, past.start, {})
+        writer = AuditWriter(connection, past.start)
+        writer.start(connection, past.start, {})
         for start in past:
-            scribe.record_counts(connection, outcomes, start + 59, start + 60)
-        scribe.stop(connection, past.stop)
+            writer.record_counts(connection, outcomes, start + 59, start + 60)
+        writer.stop(connection, past.stop)
 
 
 def count_quickly(data, names, minutes):

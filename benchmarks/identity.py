@@ -92,7 +92,7 @@ def _weather(server, devices, options):
     calm = json.loads(subprocess.check_output(mqttload(server, ESTABLISHED, options.seconds)))
     print(f"  {server.name:<20}{'no logins':<12}{'':>9}  p99 {calm['p99_ms']:6.1f} ms", flush=True)
     for occasion in "first", "reconnect":
-        words = mqttload(server, f"{ESTABLISHED} -e", users.PATIENCE + 10)
+        words = mqttload(server, f"{ESTABLISHED} -e", users.TIMEOUT + 10)
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
         with servers.stopping(subprocess.Popen(words, text=True, **pipes)) as traffic:
             traffic.stdout.readline()

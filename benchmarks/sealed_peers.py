@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from threading import Event, Semaphore
 
-PATIENCE = 30
+TIMEOUT = 30
 PAHO_WINDOW = 1000
 _TCP_BYTES = struct.Struct("120xQQ")
 """Linux's tcp_info, as far as the bytes acknowledged and received."""
@@ -87,7 +87,7 @@ def sealed_subscriber(job):
 
     def work():
         tally = Tally(job)
-        for event in subscriber.messages(timeout=PATIENCE):
+        for event in subscriber.messages(timeout=TIMEOUT):
             if isinstance(event, Gap):
                 sys.exit(f"{event.topic} has a gap: {event.reason}")
             tally.take(event.topic, event.payload)
@@ -108,14 +108,14 @@ def paho_client(job):
     client.connect("127.0.0.1", job["port"])
     client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     client.loop_start()
-    if not connected.wait(PATIENCE):
+    if not connected.wait(TIMEOUT):
         sys.exit("paho did not connect")
     return client
 
 
 def paho_publisher(job):
     def take_room():
-        if not room.acquire(timeout=PATIENCE):
+        if not room.acquire(timeout=TIMEOUT):
             sys.exit("the broker stopped acknowledging")
 
     def work():
@@ -141,13 +141,13 @@ def paho_subscriber(job):
         left = None
         while left != tally.left:
             left = tally.left
-            done.wait(PATIENCE)
+            done.wait(TIMEOUT)
         tally.check()
 
     client, tally, subscribed, done = paho_client(job), Tally(job), Event(), Event()
     client.on_message, client.on_subscribe = on_message, lambda *_: subscribed.set()
     client.subscribe([(topic, 1) for topic in job["topics"]])
-    if not subscribed.wait(PATIENCE):
+    if not subscribed.wait(TIMEOUT):
         sys.exit("paho did not subscribe")
     measured(work)
     client.disconnect()

@@ -13,7 +13,7 @@ from itertools import count, islice
 from benchmarks import servers
 from benchmarks.bystander import watching
 from benchmarks.consent import move_in, names, sheet
-from benchmarks.fleet import PATIENCE, api
+from benchmarks.fleet import TIMEOUT, api
 from benchmarks.identity import folder
 from veilmq.admin.imports.table import MAX_ROWS
 from veilmq.mqtt.codes import FAILURE, Version
@@ -41,7 +41,7 @@ class Client:
     """It speaks just enough MQTT 5 to keep many packets under way."""
 
     def __init__(self, server, client_id="", *, persistent=False):
-        self._socket = socket.create_connection(("127.0.0.1", server.port), PATIENCE)
+        self._socket = socket.create_connection(("127.0.0.1", server.port), TIMEOUT)
         self._decoder, self._packets = Decoder(1 << 28, Version.V5), deque()
         properties = {"session_expiry": 86_400} if persistent else {}
         self.send(Connect(client_id, clean_start=not persistent, properties=properties))

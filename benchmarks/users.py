@@ -19,7 +19,7 @@ PASSWORD = "benchmark"
 PATTERN = "pattern readwrite devices/%u/#\npattern readwrite fleet/#\n"
 MOSQUITTO_ROUNDS = 101
 """What `mosquitto_passwd` 2.0 uses. That version cannot read Argon2."""
-PATIENCE = 300
+TIMEOUT = 300
 RETRY_PAUSE = 1
 
 
@@ -87,10 +87,10 @@ def log_in(server, users):
     async def storm():
         began = time.monotonic()
         try:
-            await asyncio.wait_for(asyncio.gather(*map(device, users)), PATIENCE)
+            await asyncio.wait_for(asyncio.gather(*map(device, users)), TIMEOUT)
             return time.monotonic() - began, len(failures)
         except TimeoutError:
-            sys.exit(f"{server.name} did not let everyone in within {PATIENCE} seconds")
+            sys.exit(f"{server.name} did not let everyone in within {TIMEOUT} seconds")
         finally:
             for writer in writers:
                 writer.close()

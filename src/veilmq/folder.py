@@ -17,7 +17,7 @@ from veilmq.errors import Unreachable, VeilmqError
 NOTE_VERSION = 1
 EMPTY_NOTE_PREFIX = "server.json,"
 """On a full disk the note is an empty file, and the rest of its name holds the fields."""
-LOCK_PATIENCE = 0.3
+LOCK_TIMEOUT = 0.3
 """A command that looks for the server holds the lock for an instant, and must not make one fail to start."""
 
 
@@ -52,7 +52,7 @@ class DataFolder:
                 f"cannot use {self.path} for data: {error.strerror}. Choose another with --data"
             ) from None
         try:
-            deadline = time.monotonic() + LOCK_PATIENCE
+            deadline = time.monotonic() + LOCK_TIMEOUT
             while not _try_lock(lock, fcntl.LOCK_EX):
                 if time.monotonic() > deadline:
                     raise VeilmqError(

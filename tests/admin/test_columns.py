@@ -7,7 +7,7 @@ from veilmq.admin.imports.consents import ConsentFile, Layout
 from veilmq.admin.imports.purposes import read_listings
 from veilmq.admin.imports.table import Headings
 from veilmq.errors import Refusal
-from veilmq.policy.consent.states import Deed
+from veilmq.policy.consent.states import ConsentAction
 from veilmq.policy.purposes.spelling import Vocabulary
 
 GERMAN = "subject;purpose;Einwilligung\nR001;research;nein\nR002;research;ja\n"
@@ -54,8 +54,12 @@ def test_a_plain_list_grants_and_an_ignored_column_is_not_read():
         (GERMAN, {"mapped": {"Einwiligung": "status"}}, "has no column 'einwiligung'"),
         (GERMAN, {"mapped": {"status": "Einwilligung"}}, "file's heading first"),
         (GERMAN, {"mapped": {"Einwilligung": "status"}, "ignored": ["Einwilligung"]}, "two meanings"),
-        (GERMAN, {"mapped": {"Einwilligung": "status"}, "status": Deed.GRANTED}, "leave out --status"),
-        (GERMAN, {"status": Deed.GRANTED}, "is not read"),
+        (
+            GERMAN,
+            {"mapped": {"Einwilligung": "status"}, "status": ConsentAction.GRANTED},
+            "leave out --status",
+        ),
+        (GERMAN, {"status": ConsentAction.GRANTED}, "is not read"),
         (GERMAN + "R003;research;vielleicht", {"mapped": {"Einwilligung": "status"}}, "line 4"),
         ("subject,purpose,opt_out\na,p,yes", {"mapped": {"opt_out": "status"}}, "may mean no"),
     ],

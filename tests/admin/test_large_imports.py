@@ -5,7 +5,7 @@ import pytest
 from tests.support.world import World
 from veilmq.audit.chain import Chain
 from veilmq.audit.entries import CONSENT
-from veilmq.policy.consent.states import Act, Deed, enact
+from veilmq.policy.consent.states import ConsentAction, ConsentEvent, enact
 from veilmq.policy.consent.subject_changes import BeginErasure, Erasure, PutConsents
 from veilmq.policy.consent.subjects import MERGED_IN_ONE_TURN
 
@@ -20,7 +20,7 @@ def subjects():
 
 
 def record(subjects, names, deed, revision):
-    acts = [Act(name, "research", deed) for name in names]
+    acts = [ConsentEvent(name, "research", deed) for name in names]
     results = {name: dict(subjects.look(name).consents) for name in names}
     for act in acts:
         enact(results[act.subject], act, 0)
@@ -33,7 +33,10 @@ def passing(subjects):
 
 def test_all_of_an_import_holds_before_during_and_after_its_merge(subjects):
     assert not passing(subjects)
-    for revision, deed, expected in (1, Deed.GRANTED, set(NAMES)), (2, Deed.WITHDRAWN, set()):
+    for revision, deed, expected in (
+        (1, ConsentAction.GRANTED, set(NAMES)),
+        (2, ConsentAction.WITHDRAWN, set()),
+    ):
         record(subjects, NAMES, deed, revision)
         for is_more_left in True, True, False:
             assert passing(subjects) == expected
@@ -44,17 +47,17 @@ def test_all_of_an_import_holds_before_during_and_after_its_merge(subjects):
 
 
 def test_putting_an_import_in_force_does_no_work_for_each_subject(subjects):
-    record(subjects, NAMES, Deed.GRANTED, 1)
+    record(subjects, NAMES, ConsentAction.GRANTED, 1)
     assert len(subjects.known) == 0
     subjects.merge()
     assert len(subjects.known) == MERGED_IN_ONE_TURN
 
 
 def test_the_merge_undoes_no_later_change(subjects):
-    record(subjects, NAMES, Deed.GRANTED, 1)
-    record(subjects, NAMES[:1], Deed.WITHDRAWN, 2)
+    record(subjects, NAMES, ConsentAction.GRANTED, 1)
+    record(subjects, NAMES[:1], ConsentAction.WITHDRAWN, 2)
     subjects.apply(BeginErasure(Erasure(NAMES[1], (), (), False, False), subjects.tag(NAMES[1]), False), 3)
-    record(subjects, NAMES[MERGED_IN_ONE_TURN:], Deed.WITHDRAWN, 4)
+    record(subjects, NAMES[MERGED_IN_ONE_TURN:], ConsentAction.WITHDRAWN, 4)
     assert passing(subjects) == set(NAMES[2:MERGED_IN_ONE_TURN])
     while subjects.merge():
         assert passing(subjects) == set(NAMES[2:MERGED_IN_ONE_TURN])

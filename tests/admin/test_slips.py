@@ -9,7 +9,7 @@ from veilmq.admin.policy_file.document import RuleSet
 from veilmq.errors import Refusal
 from veilmq.limits import Limits
 from veilmq.policy.filters import read_filter, written_filter
-from veilmq.policy.views.view import Lens, View
+from veilmq.policy.views.view import CompiledView, View
 from veilmq.policy.wire.syntax import Syntax
 
 EMPTY = RuleSet({}, {}, {}, {}, {})
@@ -53,7 +53,7 @@ def test_a_slip_in_a_field_is_refused(fields):
     ],
 )
 def test_fields_match_in_any_letter_case(fields, payload, expected):
-    assert Lens((View("#", "p", **fields).read(),)).apply(payload.encode()).decode() == expected
+    assert CompiledView((View("#", "p", **fields).read(),)).apply(payload.encode()).decode() == expected
 
 
 def test_the_api_refuses_slips_and_takes_real_names(fleet):

@@ -12,7 +12,7 @@ from tests.support.waiting import eventually
 from veilmq.audit import chain, pruning, service
 from veilmq.audit.reports import Question, report
 from veilmq.audit.verify import Fault, verify
-from veilmq.audit.writer import DAY, Scribe
+from veilmq.audit.writer import DAY, AuditWriter
 from veilmq.dates import written
 from veilmq.errors import StoreError
 from veilmq.policy import verdicts
@@ -30,13 +30,13 @@ class Ledger:
         self.path, self.database = path, SqliteDatabase(path)
         self.database.open({})
         with self.database.writing() as connection:
-            self.scribe = Scribe(connection, START)
-            self.scribe.start(connection, START, {})
+            self.writer = AuditWriter(connection, START)
+            self.writer.start(connection, START, {})
             for day, subject in enumerate(["early", "ann", "ann", "ann"]):
                 now = START + day * DAY
                 counts = {(verdicts.ALLOWED, "lab", "research", subject, 0, None, ()): 10}
-                self.scribe.record_counts(connection, counts, now + 1, now + 2)
-                self.scribe.record_counts(connection, {}, now + 2, now + DAY)
+                self.writer.record_counts(connection, counts, now + 1, now + 2)
+                self.writer.record_counts(connection, {}, now + 2, now + DAY)
 
     def tamper(self, script):
         with closing(sqlite3.connect(self.path)) as connection:
@@ -108,7 +108,7 @@ def test_pruning_keeps_the_chain_verifiable_and_forgets_idle_subjects(ledger, mo
     kept = ledger.read(chain.checkpoints)[:1]
     with ledger.database.writing() as connection:
         clock.write(connection, Reading(steady=0, time=START + 4 * DAY + 5))
-        while pruning.prune(connection, ledger.scribe, 1, START + 4 * DAY + 5):
+        while pruning.prune(connection, ledger.writer, 1, START + 4 * DAY + 5):
             verify(connection)
         assert connection.exec_driver_sql("SELECT name FROM subjects").all() == [("ann",)]
     assert [(line.subject, line.delivered) for line in ledger.read(report, Question())] == [("ann", 10)]
@@ -121,8 +121,8 @@ def test_pruning_goes_by_the_time_that_was_seen_to_pass(ledger):
     def first_after_pruning(reading):
         with ledger.database.writing() as connection:
             clock.write(connection, reading)
-            ledger.scribe.note(connection, chain.DAY, {}, reading.time)
-            while pruning.prune(connection, ledger.scribe, 50, reading.time):
+            ledger.writer.note(connection, chain.DAY, {}, reading.time)
+            while pruning.prune(connection, ledger.writer, 50, reading.time):
                 pass
             return verify(connection).first
 
@@ -187,13 +187,13 @@ def test_governed_deliveries_stop_while_the_audit_cannot_be_written(serve, monke
     def fail(*_, **__):
         raise StoreError("disk I/O error")
 
-    monkeypatch.setattr(service, "PATIENCE", 0.5)
+    monkeypatch.setattr(service, "TIMEOUT", 0.5)
     monkeypatch.setattr(service, "WRITE_SECONDS", 0.1)
     fleet = Fleet(serve())
     fleet.admin.grant("ann", "ads")
     reader, policy = fleet.reader_for("ads"), fleet.server.server.policy
     with monkeypatch.context() as broken:
-        broken.setattr(Scribe, "record_counts", fail)
+        broken.setattr(AuditWriter, "record_counts", fail)
         assert fleet.received(reader) == []
         eventually(lambda: policy.unrecorded)
         fleet.publish("fleet/ann/km", "unrecorded")

@@ -12,7 +12,7 @@ from veilmq.blind import bloom, commands
 from veilmq.blind.attributes import Attribute, plain_attributes
 from veilmq.blind.authority_state import Ledger, Standing
 from veilmq.blind.bloom import READING, Encoder
-from veilmq.blind.commands import Notary
+from veilmq.blind.commands import BlindCommandVerifier
 from veilmq.blind.issuing import Issuer
 from veilmq.blind.key_delivery import read_pass
 from veilmq.blind.records import CredentialRecord, Heading, PolicyRecord
@@ -57,7 +57,10 @@ class Stage:
 
     def send(self, topic, payload):
         self.sent[topic] = payload
-        if read := {POLICY: Notary().read_charter, CREDENTIAL: Notary().read_dossiers}.get(topic):
+        if read := {
+            POLICY: BlindCommandVerifier().read_charter,
+            CREDENTIAL: BlindCommandVerifier().read_dossiers,
+        }.get(topic):
             self.matcher.apply(read(payload))
 
     def objection(self, holder):
@@ -227,14 +230,17 @@ def _borrowed(stage, insider, outsider):
 
 
 def _proof_by_another_key(stage, insider, outsider):
-    challenge = Notary().new_challenge()
+    challenge = BlindCommandVerifier().new_challenge()
     proof = outsider.record(b"proof" + challenge, insider.public.signing)
-    return stage.objection(Notary().read_proof(proof, challenge)) is None
+    return stage.objection(BlindCommandVerifier().read_proof(proof, challenge)) is None
 
 
 def _replayed_proof(stage, insider, _):
-    overheard = commands.proof(insider, Notary().new_challenge())
-    return stage.objection(Notary().read_proof(overheard, Notary().new_challenge())) is None
+    overheard = commands.proof(insider, BlindCommandVerifier().new_challenge())
+    return (
+        stage.objection(BlindCommandVerifier().read_proof(overheard, BlindCommandVerifier().new_challenge()))
+        is None
+    )
 
 
 def _pooled_keyrings(stage, _, outsider):

@@ -10,7 +10,7 @@ from nacl.signing import SigningKey
 
 from veilmq.blind import bloom
 from veilmq.blind.authority_state import Ledger, TypeEntry
-from veilmq.blind.commands import Notary
+from veilmq.blind.commands import BlindCommandVerifier
 from veilmq.blind.events import Event, open_event, seal_event
 from veilmq.blind.issuing import Issuer
 from veilmq.blind.key_delivery import Licence, Request, read_pass
@@ -36,9 +36,9 @@ def verified(data, label):
 READERS = {
     "credential": lambda data: CredentialRecord.read(verified(data, "credential")),
     "policy": lambda data: PolicyRecord.read(verified(data, "policy")),
-    "charter": Notary().read_charter,
-    "dossiers": Notary().read_dossiers,
-    "proof": lambda data: Notary().read_proof(data, CHALLENGE),
+    "charter": BlindCommandVerifier().read_charter,
+    "dossiers": BlindCommandVerifier().read_dossiers,
+    "proof": lambda data: BlindCommandVerifier().read_proof(data, CHALLENGE),
     "pass": lambda data: read_pass(data, SCOPE, MEMBER)[1],
     "request": lambda data: Request.read(data, SCOPE, AUTHORITY),
     "event": lambda data: open_event(SCOPE, PUBLISHER.public.signing, TK, TOPIC, data),

@@ -90,7 +90,7 @@ def test_a_short_queue_keeps_what_a_retraction_could_release_and_a_long_one_only
     for _ in range(100):
         publisher.publish("x/ann", "no consent")
     world.client(will=p.Publish("x/ann", b"will", 1)).drop()
-    kept = [copy.parcel.message.payload for copy in backlog_of(world).in_memory()]
+    kept = [copy.stored.message.payload for copy in backlog_of(world).in_memory()]
     assert kept == [b"no consent"] * 5 + [b"will"]
 
 
@@ -110,10 +110,14 @@ def test_a_prohibition_that_may_be_lifted_again_is_not_final():
     publisher.publish("x", "m")
     publisher.publish("!RESERVE/x{marketing}")
     [copy] = backlog_of(world).in_memory()
-    assert not world.broker.post.screen.withholds("away", copy.identifiers, copy.parcel.message, True)
+    assert not world.broker.dispatcher.queue_filter.withholds(
+        "away", copy.identifiers, copy.stored.message, True
+    )
     world.policy.unrecorded = True
     publisher.publish("!RESERVE/x{billing}")
-    assert not world.broker.post.screen.withholds("away", copy.identifiers, copy.parcel.message, True)
+    assert not world.broker.dispatcher.queue_filter.withholds(
+        "away", copy.identifiers, copy.stored.message, True
+    )
     assert not any(outcome[0] is verdicts.NOT_ALLOWED for outcome in world.services.tally.take())
 
 
@@ -213,7 +217,7 @@ def group_with_one_backlog():
 
 def test_an_erasure_under_way_keeps_its_messages_from_being_handed_to_a_group():
     world, heir = group_with_one_backlog()
-    world.broker.post.doomed = lambda message: message.payload == b"secret"
+    world.broker.dispatcher.doomed = lambda message: message.payload == b"secret"
     world.broker.discard("away")
     assert texts(heir.take()) == ["a"]
 
@@ -231,7 +235,7 @@ def test_a_message_that_the_disk_may_yet_refuse_is_not_paged_out():
     publisher.publish("x", "stored")
     world.journal.slow = True
     publisher.send(p.Publish("x", b"proposed", 1, packet_id=9))
-    assert [copy.parcel.message.payload for copy in backlog_of(world).to_page_out()] == [b"stored"]
+    assert [copy.stored.message.payload for copy in backlog_of(world).to_page_out()] == [b"stored"]
 
 
 def test_an_ended_session_s_queue_does_not_refer_back_to_its_outbox():

@@ -34,7 +34,7 @@ def publish(request):
 
 def test_stamps_fill_a_queue(publish):
     world = World(limits={"queue_bytes": LIMIT}, queue_overflow="refuse")
-    world.broker.post.screen = None
+    world.broker.dispatcher.queue_filter = None
     world.reader("x/#", persistent=True).disconnect()
     assert [publish(world, topic) for topic in ("x/1", "x/2")] == [0, 0x97]
 
@@ -46,13 +46,13 @@ def test_stamps_fill_the_room_for_retained_messages(publish):
 
 def test_a_message_counts_the_same_after_a_restart(publish, tmp_path):
     before, after = World(), World()
-    before.broker.post.screen = None
+    before.broker.dispatcher.queue_filter = None
     before.reader("x", persistent=True).disconnect()
     publish(before, "x", retain=True, content_type="text")
     segments.write_file(log := tmp_path / "0000000001.log", [segments.encode(before.journal.written)])
     recover(compaction.fold(segments.read([log]), 0), after.broker, read_stamp)
     assert after.broker.queues.budget.memory == before.broker.queues.budget.memory > LIMIT / 2
-    assert after.broker.post.retained.bytes == before.broker.post.retained.bytes
+    assert after.broker.dispatcher.retained.bytes == before.broker.dispatcher.retained.bytes
 
 
 @pytest.mark.parametrize("will", [False, True])

@@ -9,7 +9,7 @@ from tests.support.waiting import eventually
 from veilmq.audit import chain
 from veilmq.audit.pruning import prune
 from veilmq.audit.verify import verify
-from veilmq.audit.writer import DAY, Scribe
+from veilmq.audit.writer import DAY, AuditWriter
 from veilmq.cluster.joining import tidy
 from veilmq.store.database import Reach
 from veilmq.store.opening import shared_store
@@ -58,7 +58,7 @@ def test_a_dead_gateway_s_chain_is_closed_and_pruned_in_its_time(start, database
 
     with closing(shared_store(database.url)) as store, store.writing(Reach.EVERYTHING) as connection:
         clock.write(connection, clock.read(connection).after(2 * DAY + 60))
-        while prune(connection, Scribe(connection, time.time()), 1, time.time() + 2 * DAY + 60):
+        while prune(connection, AuditWriter(connection, time.time()), 1, time.time() + 2 * DAY + 60):
             pass
         assert verify(connection).rows == 0
     left = database.rows("SELECT kind FROM audit_entries WHERE number > %s ORDER BY number", chain.SPAN)

@@ -5,7 +5,7 @@ import pytest
 from tests.support.waiting import DEADLINE, eventually
 from veilmq import VeilmqError
 from veilmq.mqtt import packets as p
-from veilmq.store.peers import Turn
+from veilmq.store.peers import LockKey
 
 pytestmark = pytest.mark.cluster
 
@@ -40,7 +40,7 @@ def test_one_that_freezes_between_reading_and_writing(start, database, meanwhile
         away.socket().send(p.Connect("slow", bystander.version, True))
         database.wait_for_writer("claims")
         late = meanwhile(away.admin.grant, "ann", "marketing")
-        database.wait_for_holder(Turn.CONSENT)
+        database.wait_for_holder(LockKey.CONSENT)
         bystander.ping()
         away.leave("freeze")
     meanwhile(here.admin.withdraw, "ann", "research").result(DEADLINE)
@@ -75,7 +75,7 @@ def test_a_lone_gateway_that_lost_its_power_is_not_locked_out_by_its_last_run(
             database.wait_for_writer(table)
         meanwhile(node.admin.grant, "ann", "marketing")
         database.wait_for_writer(table)
-        database.wait_for_holder(Turn.CONSENT)
+        database.wait_for_holder(LockKey.CONSENT)
         node.leave("strand")
         node.gateway.kill()
     if table == "claims":  # With no transaction left in its way, only the turn is.

@@ -14,7 +14,7 @@ from tests.support.flipping import MAX_ROUNDS, Record, Span
 from tests.support.raw import Raw
 from tests.support.waiting import eventually
 
-PATIENCE = 90
+TIMEOUT = 90
 PACE = 0.05
 """Seconds between two rounds, or two attempts."""
 ROUNDS_A_FLIP = 4
@@ -124,7 +124,7 @@ class Traffic:
             assert not [job.result() for job in self._jobs if job.done()], "a client has given up"
             return condition()
 
-        return eventually(check, PATIENCE)
+        return eventually(check, TIMEOUT)
 
     def rounds(self):
         return {car.name: car.rounds for car in self.cars}

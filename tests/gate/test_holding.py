@@ -9,12 +9,12 @@ from tests.gate.test_copies import before_scripted_broker, contents
 from tests.support.raw import texts
 from tests.support.world import World
 from veilmq.gate.outbound.deliveries import MAX_WAITING
-from veilmq.gate.outbound.retries import Extent
+from veilmq.gate.outbound.retries import FaultExtent
 from veilmq.mqtt import packets as p
 from veilmq.mqtt.encode import encode
 from veilmq.policy.changes import PutView
 from veilmq.policy.history import ViewRule
-from veilmq.policy.views.view import Lens, View
+from veilmq.policy.views.view import CompiledView, View
 
 
 def add_view(world, purpose="a", **fields):
@@ -141,19 +141,19 @@ def test_a_topic_that_always_fails_blocks_a_reader_once_and_not_for_good():
     break_decision(world, lambda topic: topic == "x/poison")
     for topic in ["x/poison", "x/good"] * 3:
         publisher.publish(topic, topic)
-    world.clock.advance(Extent.TOPIC.value + 10)
+    world.clock.advance(FaultExtent.TOPIC.value + 10)
     assert (texts(drain(reader)), counts(world)) == (["x/good"] * 3, {"allowed": 3, "failed": 3})
 
 
 def test_a_poison_message_is_given_up_though_its_reader_keeps_reconnecting(monkeypatch):
     world, reader, publisher = governed()
     add_view(world, keep=("a",))
-    monkeypatch.setattr(Lens, "apply", lambda _, payload: {b"{}": b"{}"}[payload])
+    monkeypatch.setattr(CompiledView, "apply", lambda _, payload: {b"{}": b"{}"}[payload])
     publisher.publish("x/y", "poison")
     publisher.publish("x/y", "{}")
     received = []
     for _ in range(4):
-        world.clock.advance(Extent.MESSAGE.value / 3)
+        world.clock.advance(FaultExtent.MESSAGE.value / 3)
         received.append(texts(drain(reader)))
         reader.drop()
         reader = world.client("r", persistent=True)

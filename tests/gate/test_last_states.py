@@ -9,7 +9,7 @@ from tests.gate.test_holding import add_view, counts, drain
 from tests.support.raw import texts
 from tests.support.world import World
 from veilmq.gate.outbound import held
-from veilmq.policy.views.downsampling import Thinning
+from veilmq.policy.views.downsampling import Downsampler
 
 FILTER = "!AP/x/HASH{a}"
 
@@ -168,7 +168,7 @@ def test_the_embedded_broker_keeps_it_for_a_gateway_that_has_forgotten_all(qos):
     assert room.after(1) == ["1"]
     room.reader.drop()
     room.world.services.held.__init__()
-    room.world.policy.minimiser.thinning = Thinning()
+    room.world.policy.minimiser.downsampler = Downsampler()
     room.connect()
     assert room.after(1) == ["3"]
 

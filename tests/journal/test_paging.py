@@ -171,7 +171,9 @@ def test_a_nearly_full_disk_is_cleared_of_what_can_no_longer_be_delivered(make_w
     assert set(world.publish_all("x", numbered(100, width=1000))) == {0}
     world.make_room()
     assert world.broker.queues.budget.disk_refusal
-    world.broker.post.screen.withholds = lambda _, __, message, is_long: message.payload[1:2] != b"7"
+    world.broker.dispatcher.queue_filter.withholds = lambda _, __, message, is_long: (
+        message.payload[1:2] != b"7"
+    )
     world.client().publish("!RESERVE/y{billing}")
     world.make_room()
     assert not world.broker.queues.budget.disk_refusal
@@ -320,7 +322,7 @@ def test_the_disk_budget_outlives_an_error(world, monkeypatch):
     monkeypatch.setattr(disk_budget, "CHECK_SECONDS", 0)
     monkeypatch.setattr(disk_budget.DiskBudget, "make_room", fail)
     task = world.loop.create_task(
-        disk_budget.DiskBudget(world.broker, world.embedded.spool, int, None).keep()
+        disk_budget.DiskBudget(world.broker, world.embedded.page_store, int, None).keep()
     )
     world.until(lambda: len(tries) > 1 or task.done())
     assert task.cancel()
@@ -330,7 +332,7 @@ def test_an_erasure_under_way_keeps_its_messages_from_being_read_back(world):
     world.reader("x", **AWAY).disconnect()
     queue(world, "x", numbered(30, "secret"))
     queue(world, "x", others := numbered(30))
-    world.broker.post.doomed = lambda message: message.payload.startswith(b"secret")
+    world.broker.dispatcher.doomed = lambda message: message.payload.startswith(b"secret")
     assert resume(world) == others
 
 
@@ -343,7 +345,7 @@ def test_a_page_file_stays_until_the_journal_has_stopped_naming_it(world, monkey
     monkeypatch.setattr(segments.Appender, "append", full)
     world.embedded.discard("away")
     with pytest.raises(Refusal):
-        world.run(world.embedded.spool.collect_garbage(1))
+        world.run(world.embedded.page_store.collect_garbage(1))
     assert pages.files_in(world.folder)
 
 

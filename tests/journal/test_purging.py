@@ -4,7 +4,7 @@ import pytest
 
 from tests.support.raw import texts
 from tests.support.world import World
-from veilmq.broker.messages import Parcel
+from veilmq.broker.messages import StoredMessage
 from veilmq.broker.retained import PURGE_INTERVAL
 from veilmq.errors import Refusal
 from veilmq.mqtt import packets as p
@@ -15,9 +15,11 @@ FULL = Refusal(0x97, "the disk is full")
 
 @pytest.fixture
 def looked_at(monkeypatch):
-    parcels, is_dead = [], Parcel.is_dead
-    monkeypatch.setattr(Parcel, "is_dead", lambda self, now: parcels.append(self) or is_dead(self, now))
-    return parcels
+    stored_messages, is_dead = [], StoredMessage.is_dead
+    monkeypatch.setattr(
+        StoredMessage, "is_dead", lambda self, now: stored_messages.append(self) or is_dead(self, now)
+    )
+    return stored_messages
 
 
 @pytest.fixture
@@ -97,11 +99,11 @@ def test_a_refused_message_that_went_to_another_member_meanwhile_makes_room(worl
 
 def test_many_expired_retained_messages_go_in_turns(looked_at):
     world = World(limits={"retained_messages": 3000})
-    publisher, retained = world.client(), world.broker.post.retained
+    publisher, retained = world.client(), world.broker.dispatcher.retained
     fleeting = {"retain": True, "properties": {"message_expiry": 1}}
     publisher.send(*(p.Publish(f"x/{number}", b"m", **fleeting) for number in range(3000)))
     world.clock.advance(2)
-    retained.check_room(Parcel.of(p.Publish("y", b"m"), 0), world.clock.now())
+    retained.check_room(StoredMessage.of(p.Publish("y", b"m"), 0), world.clock.now())
     assert len(looked_at) <= 1000
     world.clock.advance()
     assert retained.bytes == 0

@@ -6,18 +6,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from veilmq.policy.views import downsampling, transformation
-from veilmq.policy.views.downsampling import MICROSECONDS, Thinning
+from veilmq.policy.views.downsampling import MICROSECONDS, Downsampler
 from veilmq.policy.views.minimiser import Minimiser
 from veilmq.policy.views.transformation import Transformation
-from veilmq.policy.views.view import MAX_PAYLOAD, Lens, View
+from veilmq.policy.views.view import MAX_PAYLOAD, CompiledView, View
 
 
-def lens(*views):
-    return Lens(tuple(View("#", "p", **fields) for fields in views))
+def compiled_view(*views):
+    return CompiledView(tuple(View("#", "p", **fields) for fields in views))
 
 
-def in_turns(lens, payload):
-    work = Transformation(lens, payload)
+def in_turns(compiled_view, payload):
+    work = Transformation(compiled_view, payload)
     work.is_small = len(payload) > MAX_PAYLOAD
     while not work.done:
         work.advance()
@@ -47,8 +47,8 @@ def in_turns(lens, payload):
     ],
 )
 def test_what_a_view_makes_of_a_payload(views, payload, expected):
-    assert in_turns(lens(*views), payload.encode()) == (expected and expected.encode())
-    assert lens(*views).apply(payload.encode()) == (expected and expected.encode())
+    assert in_turns(compiled_view(*views), payload.encode()) == (expected and expected.encode())
+    assert compiled_view(*views).apply(payload.encode()) == (expected and expected.encode())
 
 
 keys = st.sampled_from("abc")
@@ -72,7 +72,9 @@ def leaves(value, path=""):
 @given(documents, st.lists(paths, min_size=1, max_size=3).map(tuple))
 def test_keeping_and_dropping_part_the_leaves(document, fields):
     inside = [leaf for leaf in leaves(document) if leaf[0].startswith(tuple(f"{one}." for one in fields))]
-    kept, dropped = (lens({kind: fields}).apply(json.dumps(document).encode()) for kind in ("keep", "drop"))
+    kept, dropped = (
+        compiled_view({kind: fields}).apply(json.dumps(document).encode()) for kind in ("keep", "drop")
+    )
     assert leaves(json.loads(kept)) == inside
     assert dropped is None or leaves(json.loads(dropped)) == [
         one for one in leaves(document) if one not in inside
@@ -88,7 +90,7 @@ some_paths = st.lists(paths, max_size=2).map(tuple)
 @pytest.mark.slow
 @given(wide_documents, some_paths, some_paths, paths, st.sampled_from([None, 1]), st.integers(0, 300))
 def test_slices_give_what_the_whole_gives(document, keep, drop, rounded, indent, damaged):
-    one = lens({"keep": keep, "drop": drop, "round": ((rounded, 1),)})
+    one = compiled_view({"keep": keep, "drop": drop, "round": ((rounded, 1),)})
     text = json.dumps(document, indent=indent, ensure_ascii=False).encode()
     with patch.object(transformation, "SLICE", 8):
         for payload in (text, text[:damaged] + text[damaged + 1 :], text[:damaged] + b"," + text[damaged:]):
@@ -97,27 +99,27 @@ def test_slices_give_what_the_whole_gives(document, keep, drop, rounded, indent,
 
 
 def test_a_payload_is_transformed_once_for_all_who_share_a_view():
-    minimiser, shared = Minimiser(), lens({"keep": ("a",)})
+    minimiser, shared = Minimiser(), compiled_view({"keep": ("a",)})
     first = minimiser.transformation(shared, b'{"a":1}')
     assert minimiser.transformation(shared, bytes(bytearray(b'{"a":1}'))) is first
 
 
 def test_thinning_goes_by_publication_and_lets_the_same_message_pass_again():
-    thin = Thinning()
+    thin = Downsampler()
     times = 100, 100, 130, 159, 160, 100, 221, 50, 40
     passed = [at for at in times if thin.claim("k", at * MICROSECONDS, 60, 0) is None]
     assert passed == [100, 100, 160, 100, 221, 40]
 
 
 def test_the_slots_of_an_absence_cannot_be_spent_on_one_minute():
-    thin, now = Thinning(), 86_400 * MICROSECONDS
+    thin, now = Downsampler(), 86_400 * MICROSECONDS
     passed = [at for at in range(1, 60) if thin.claim("k", at * MICROSECONDS, 60, now, is_last=True) is None]
     assert passed == [1, 2, 3]
 
 
 def test_a_full_table_holds_a_message_back_until_some_period_is_over(monkeypatch):
     monkeypatch.setattr(downsampling, "MAX_PAIRS", 16)
-    thin = Thinning()
+    thin = Downsampler()
     assert [thin.claim(key, 1, 60, 1) for key in range(17)] == [None] * 16 + [1 + MICROSECONDS]
     assert thin.claim(16, 1, 60, 61 * MICROSECONDS) is None
 

@@ -4,13 +4,16 @@ import pytest
 
 from veilmq.mqtt.cache import TopicCache
 from veilmq.policy.purposes.reservations import Purposes, Reservation, Reservations
-from veilmq.policy.purposes.subscribe_check import MAX_TOLD_AT_ONCE, MAX_UNSEEN_CHANGES, Obstacles
+from veilmq.policy.purposes.subscribe_check import MAX_TOLD_AT_ONCE, MAX_UNSEEN_CHANGES, SubscribeCheck
 
 
 @pytest.mark.parametrize("changes_since", [0, MAX_UNSEEN_CHANGES + 1])
 def test_every_watched_filter_sees_a_wide_change(changes_since):
     reservations = Reservations((), allow_without_reservation=True, prohibit_ancestors=False)
-    obstacles, filters = Obstacles(reservations), [f"fleet/{car}/#" for car in range(MAX_TOLD_AT_ONCE + 1)]
+    obstacles, filters = (
+        SubscribeCheck(reservations),
+        [f"fleet/{car}/#" for car in range(MAX_TOLD_AT_ONCE + 1)],
+    )
     assert not any(obstacles.first(one, "ads") for one in filters)
     reservations.put("fleet/+/gps", Reservation("fleet/+/gps", Purposes(("billing",))))
     obstacles.changed("fleet/+/gps")

@@ -90,8 +90,8 @@ def _timing_accuracy(mode, trials):
     def trace_of(is_busy):
         began = stage.clock.now
         for offset in sorted(random.uniform(0, WATCHED_SECONDS) for _ in range(BUSY_MESSAGES * is_busy)):
-            errand = partial(publisher.publish, random.choice(TOPICS), b"news", wait=False)
-            wire.errands.append((began + offset, errand))
+            job = partial(publisher.publish, random.choice(TOPICS), b"news", wait=False)
+            wire.errands.append((began + offset, job))
         wire.sent.clear()
         while stage.clock.now < began + WATCHED_SECONDS:
             wire.turn()

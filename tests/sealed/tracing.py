@@ -90,9 +90,9 @@ class Wire:
         clock = self._stage.clock
         until = clock.now + (0 if self.incoming else patience)
         while not self._is_woken and self.errands and self.errands[0][0] <= until:
-            moment, errand = self.errands.popleft()
+            moment, job = self.errands.popleft()
             clock.now = max(clock.now, moment)
-            errand()
+            job()
         clock.now = clock.now if self._is_woken else max(clock.now, until)
         clock.now += self._stage.random.uniform(*JITTER_SECONDS)
         batch, self.incoming, self._is_woken = self.incoming, [], False

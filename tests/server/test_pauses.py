@@ -13,10 +13,10 @@ from tests.support.raw import texts
 from tests.support.waiting import DEADLINE, eventually
 from tests.support.world import World
 from veilmq.audit import service
-from veilmq.audit.writer import Scribe
+from veilmq.audit.writer import AuditWriter
 from veilmq.mqtt import packets as p
 
-PATIENCE = 0.3
+TIMEOUT = 0.3
 
 
 def pause(world, seconds):
@@ -75,7 +75,7 @@ def test_a_paused_process_keeps_its_reader_and_its_audit(launch, monkeypatch):
 
 @pytest.fixture
 def impatient(serve, monkeypatch):
-    monkeypatch.setattr(service, "PATIENCE", PATIENCE)
+    monkeypatch.setattr(service, "TIMEOUT", TIMEOUT)
     monkeypatch.setattr(service, "WRITE_SECONDS", 0.05)
     fleet = Fleet(serve())
     fleet.admin.grant("ann", "ads")
@@ -84,29 +84,29 @@ def impatient(serve, monkeypatch):
 
 def test_counts_that_wait_behind_a_long_change_stop_nothing(impatient, monkeypatch):
     reader, policy = impatient.reader_for("ads"), impatient.server.server.policy
-    record, flags = Scribe.record_changes, set()
+    record, flags = AuditWriter.record_changes, set()
 
     def record_slowly(*arguments):
         impatient.publish("fleet/ann/km", "meanwhile")
-        end = time.thread_time() + 2 * PATIENCE
+        end = time.thread_time() + 2 * TIMEOUT
         while time.thread_time() < end:
             flags.add(policy.unrecorded)
         record(*arguments)
 
-    monkeypatch.setattr(Scribe, "record_changes", record_slowly)
+    monkeypatch.setattr(AuditWriter, "record_changes", record_slowly)
     impatient.admin.grant("bob", "ads")
     assert (flags, impatient.received(reader)) == ({False}, ["meanwhile"])
 
 
 def test_a_write_that_hangs_stops_governed_deliveries_until_it_ends(impatient, monkeypatch):
     reader, policy = impatient.reader_for("ads"), impatient.server.server.policy
-    record, disk_answers = Scribe.record_counts, Event()
+    record, disk_answers = AuditWriter.record_counts, Event()
 
     def hang(*arguments, **named):
         disk_answers.wait(2 * DEADLINE)
         record(*arguments, **named)
 
-    monkeypatch.setattr(Scribe, "record_counts", hang)
+    monkeypatch.setattr(AuditWriter, "record_counts", hang)
     impatient.received(reader)
     eventually(lambda: policy.unrecorded)
     assert "governed messages wait" in impatient.api("GET", "status")["problems"][0]

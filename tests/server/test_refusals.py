@@ -14,7 +14,7 @@ from tests.support.waiting import DEADLINE, eventually
 from tests.support.world import World
 from veilmq import PurposeClient, Refused
 from veilmq.admin.erasure.eraser import Eraser
-from veilmq.broker.dispatcher import Post
+from veilmq.broker.dispatcher import Dispatcher
 from veilmq.errors import Refusal
 from veilmq.gate.access import Access
 from veilmq.geo import GeoClient, service
@@ -22,7 +22,7 @@ from veilmq.geo.store import Store
 from veilmq.mqtt import packets as p
 from veilmq.mqtt.codes import Reason
 from veilmq.server import retrying
-from veilmq.sessions.local import Sessions
+from veilmq.sessions.local import SessionRegistry
 
 DISK_FULL = Refusal(Reason.QUOTA_EXCEEDED, "not stored: the server's disk is full")
 STORE_FAILED = Refusal(Reason.UNSPECIFIED_ERROR, "nothing was changed, as the store failed")
@@ -112,7 +112,7 @@ def test_an_erasure_during_a_broker_s_outage_still_tells_the_readers(serve, clea
 @pytest.mark.slow
 def test_the_client_keeps_reconnecting_to_a_server_that_has_no_room(gateway, monkeypatch):
     with PurposeClient(gateway.url) as client:
-        pending = refuse_once(monkeypatch, Sessions, "apply_for", DISK_FULL)
+        pending = refuse_once(monkeypatch, SessionRegistry, "apply_for", DISK_FULL)
         client._link._paho.socket().shutdown(2)
         eventually(lambda: not pending)
         client.publish("x", "back")
@@ -152,7 +152,7 @@ def test_a_notice_that_the_broker_has_no_room_for_is_sent_again(geo, monkeypatch
     city.publish_fence("f", "parking", CIRCLE, "free")
     car.subscribe("parking")
     car.catch_up()
-    publish, refused = Post.publish, []
+    publish, refused = Dispatcher.publish, []
 
     def refuse_the_first(post, message, publisher, answer):
         if message.topic == "GEO/car/parking" and not refused:
@@ -161,6 +161,6 @@ def test_a_notice_that_the_broker_has_no_room_for_is_sent_again(geo, monkeypatch
         else:
             publish(post, message, publisher, answer)
 
-    monkeypatch.setattr(Post, "publish", refuse_the_first)
+    monkeypatch.setattr(Dispatcher, "publish", refuse_the_first)
     car.publish_position(*HERE)
     assert ([one.content for one in islice(car.notices(timeout=DEADLINE), 1)], len(refused)) == (["free"], 1)

@@ -6,9 +6,9 @@ from tests.simulation.history import REFUSALS, Binding, Reservation, User
 from tests.support.office import finish
 from veilmq.policy.access.accounts import Status
 from veilmq.policy.changes import Reserve, Unreserve
-from veilmq.policy.consent.states import Act, Deed
+from veilmq.policy.consent.states import ConsentAction, ConsentEvent
 from veilmq.policy.purposes import reservations
-from veilmq.policy.purposes.catalog import Basis, Listing
+from veilmq.policy.purposes.catalog import Basis, CatalogEntry
 from veilmq.policy.views.view import View
 
 
@@ -70,7 +70,7 @@ class Commands:
         self.history.remove("reservations", topic_filter)
 
     def list_purpose(self, purpose, basis):
-        finish(self._rules.replace_purpose(Listing(purpose, basis and Basis(basis))))
+        finish(self._rules.replace_purpose(CatalogEntry(purpose, basis and Basis(basis))))
         self.history.put("bases", purpose, basis)
         self.history.change(ever_listed=self.history.now.ever_listed | {purpose})
 
@@ -81,7 +81,9 @@ class Commands:
     def consent(self, subject, deed, purpose, until=None):
         history, before = self.history, self.deployment.policy.revision
         until = history.date(until)
-        finish(self.deployment.office.consents.record(Act(subject, purpose, Deed(deed), until)))
+        finish(
+            self.deployment.office.consents.record(ConsentEvent(subject, purpose, ConsentAction(deed), until))
+        )
         if (
             deed in REFUSALS
             and history.now.erased_at(subject) > 0

@@ -8,12 +8,12 @@ from tests.support.office import Office, finish
 from tests.support.world import World
 from veilmq.broker.journal import Published
 from veilmq.errors import Refusal
-from veilmq.gate.connections import Roster
-from veilmq.gate.outbound.queue_filter import Screen
+from veilmq.gate.connections import ConnectionsByPrincipal
+from veilmq.gate.outbound.queue_filter import QueueFilter
 from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.packets import Connect
 from veilmq.policy.wire.stamp_signing import Stamper
-from veilmq.sessions.local import Sessions
+from veilmq.sessions.local import SessionRegistry
 
 
 class Link:
@@ -60,10 +60,10 @@ class Deployment(World):
         self.rule_store, self._stamps_as_text = open_store(self.machine), stamps_as_text
         self.routed, self.screened, self.disk_is_full = [], [], False
         """The payloads that the broker has taken in, and each reader and payload that it did not queue."""
-        post, propose = self.broker.post, self.journal.propose
-        post.publish, post.announce = (
-            partial(self._publish, post.publish),
-            partial(self._announce, post.announce),
+        dispatcher, propose = self.broker.dispatcher, self.journal.propose
+        dispatcher.publish, dispatcher.announce = (
+            partial(self._publish, dispatcher.publish),
+            partial(self._announce, dispatcher.announce),
         )
         self.journal.propose = partial(self._propose, propose)
         self.start()
@@ -73,10 +73,10 @@ class Deployment(World):
 
     def retained_topics(self):
         """In the order in which a subscription gets them."""
-        return [one.message.topic for one in self.broker.post.retained.walk("#", self.clock.now) if one]
+        return [one.message.topic for one in self.broker.dispatcher.retained.walk("#", self.clock.now) if one]
 
     def withholds(self, client_id, identifiers, message, is_long):
-        if is_withheld := self._screen.withholds(client_id, identifiers, message, is_long):
+        if is_withheld := self._queue_filter.withholds(client_id, identifiers, message, is_long):
             self.screened.append((client_id, message.payload))
         return is_withheld
 
@@ -104,9 +104,14 @@ class Deployment(World):
         (clock := self.machine).restart()
         self.policy, earlier = self.rule_store.load(), self.services
         self.policy.use_clock(clock)
-        sessions = Sessions(earlier.sessions, self.store, earlier.limits, clock, self)
-        self.services = replace(earlier, policy=self.policy, sessions=sessions, roster=Roster(), clock=clock)
-        self._screen, self.broker.post.screen = Screen(self.policy, sessions, earlier.tally), self
+        sessions = SessionRegistry(earlier.sessions, self.store, earlier.limits, clock, self)
+        self.services = replace(
+            earlier, policy=self.policy, sessions=sessions, connections=ConnectionsByPrincipal(), clock=clock
+        )
+        self._queue_filter, self.broker.dispatcher.queue_filter = (
+            QueueFilter(self.policy, sessions, earlier.tally),
+            self,
+        )
         self.policy.unrecorded = self.disk_is_full
         self.office, self._links = Office(self, self.commit), []
         finish(self.office.eraser.resume())

@@ -210,7 +210,7 @@ class Simulation(Commands):
             narrowing = frozenset([only]) if only else None
             packet.stamp = Stamp("other", OPEN_TERMS, narrowing, policy.revision, int(self.now()), state)
             packet.properties, packet.stamp = Stamper(b"another key").properties_of(packet), None
-        self.deployment.broker.post.announce(packet)
+        self.deployment.broker.dispatcher.announce(packet)
 
     def connect_sensor(self, topic, qos=1, retain=True, delayed=False):
         message, payload = self._write(topic, qos, retain, "will", "car", None)

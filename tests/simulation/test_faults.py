@@ -9,7 +9,7 @@ from tests.simulation.plans import plan_of
 from tests.simulation.simulation import Broken, run
 from veilmq.admin.restore.carry_over import CarryOver
 from veilmq.gate.outbound.deliveries import Deliveries
-from veilmq.gate.outbound.queue_filter import Screen
+from veilmq.gate.outbound.queue_filter import QueueFilter
 from veilmq.gate.watchdog import Watchdog
 from veilmq.policy import rulebook
 from veilmq.policy.consent import attribution, bindings, subjects
@@ -77,11 +77,11 @@ def unrecorded_copy_is_dropped():
 
 
 def late_timer_blames_the_client():
-    return patch.object(Watchdog, "_expire", lambda _, seconds, bark: bark())
+    return patch.object(Watchdog, "_expire", lambda _, seconds, on_timeout: on_timeout())
 
 
 def every_refusal_is_final():
-    return patch.object(Screen, "_is_final", lambda _, verdict, *rest: not verdict.allowed)
+    return patch.object(QueueFilter, "_is_final", lambda _, verdict, *rest: not verdict.allowed)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pytest
 from tests.simulation.clocks import MachineClock
 from tests.simulation.simulation import Broken, Plan, run
 from veilmq.policy.consent import attribution_cache
-from veilmq.policy.topic_rules import Place
+from veilmq.policy.topic_rules import TopicRules
 from veilmq.timekeeping import Reading
 
 BED = "ward/7/km"
@@ -38,7 +38,7 @@ STORIES = {
     ),
     "nor is it after the handover": (
         [*MISDATED, ("wait", 12)],
-        (Place, "is_steady_between", lambda place, stamped, _: place.since <= stamped < place.until),
+        (TopicRules, "is_steady_between", lambda place, stamped, _: place.since <= stamped < place.until),
         "law 1",
     ),
 }

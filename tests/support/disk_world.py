@@ -5,12 +5,12 @@ import shutil
 from dataclasses import replace
 
 from tests.support.world import World
-from veilmq.gate.connections import Roster
-from veilmq.gate.outbound.queue_filter import Screen
+from veilmq.gate.connections import ConnectionsByPrincipal
+from veilmq.gate.outbound.queue_filter import QueueFilter
 from veilmq.journal.disk_budget import DiskBudget
 from veilmq.journal.embedded import EmbeddedBroker
 from veilmq.mqtt import packets as p
-from veilmq.sessions.local import Sessions
+from veilmq.sessions.local import SessionRegistry
 
 MOST_TURNS = 200_000
 
@@ -43,14 +43,16 @@ class DiskWorld(World):
     def settle(self):
         """Returns once all that is due has been paged out, and journaled."""
         self.until(
-            lambda: not self.broker.queues.page_out_is_due() and not self.embedded.spool.writing.locked()
+            lambda: not self.broker.queues.page_out_is_due() and not self.embedded.page_store.writing.locked()
         )
         self.run(self.embedded.journal.written())
 
     def make_room(self):
         self.settle()
         self.run(
-            DiskBudget(self.broker, self.embedded.spool, lambda: self.policy.revision, self._end).make_room()
+            DiskBudget(
+                self.broker, self.embedded.page_store, lambda: self.policy.revision, self._end
+            ).make_room()
         )
 
     def crash(self):
@@ -61,8 +63,8 @@ class DiskWorld(World):
         self.run(self.embedded.close())
         self.clock.timers.clear()
         self.folder, earlier = copy, self.services
-        sessions = Sessions(earlier.sessions, self.store, earlier.limits, self.clock, self)
-        self.services = replace(earlier, sessions=sessions, roster=Roster())
+        sessions = SessionRegistry(earlier.sessions, self.store, earlier.limits, self.clock, self)
+        self.services = replace(earlier, sessions=sessions, connections=ConnectionsByPrincipal())
         self.run(self._start())
 
     def close(self):
@@ -116,7 +118,9 @@ class DiskWorld(World):
         limits = self.services.limits
         self.embedded = EmbeddedBroker(self.folder, limits, self.clock, self, refuse_overflow=self._refuses)
         self.broker = self.embedded.broker
-        self.broker.post.screen = Screen(self.policy, self.services.sessions, self.services.tally)
+        self.broker.dispatcher.queue_filter = QueueFilter(
+            self.policy, self.services.sessions, self.services.tally
+        )
         self.services = replace(self.services, broker=self.embedded)
 
     async def _end(self, client_id):

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from tests.support.waiting import eventually
 from veilmq.gate.gate import Gate
-from veilmq.transport.coalescing import Outlet
+from veilmq.transport.coalescing import CoalescingProtocol
 
 _PACKAGES = ("veilmq.", "websockets.", "ssl.", "uvloop.", "asyncio.", "_asyncio.")
 
@@ -18,7 +18,9 @@ def leaving_no_cycles(rounds):
     gc.freeze()
     try:
         yield
-        eventually(lambda: not [one for one in gc.get_objects() if issubclass(type(one), Gate | Outlet)])
+        eventually(
+            lambda: not [one for one in gc.get_objects() if issubclass(type(one), Gate | CoalescingProtocol)]
+        )
         gc.set_debug(gc.DEBUG_SAVEALL)
         gc.collect()
         left = Counter(f"{type(one).__module__}.{type(one).__qualname__}" for one in gc.garbage)

@@ -2,10 +2,10 @@
 
 import asyncio
 
-from veilmq.admin.consents import ConsentBook
-from veilmq.admin.context import Desk
+from veilmq.admin.consents import ConsentAdmin
+from veilmq.admin.context import AdminContext
 from veilmq.admin.erasure.eraser import Eraser
-from veilmq.admin.rules import Rules
+from veilmq.admin.rules import RuleAdmin
 from veilmq.identity.users import Users
 from veilmq.policy.wire.syntax import Syntax
 
@@ -42,7 +42,7 @@ class Office:
             commit(*changes)
 
         policy, limits, absent = world.policy, world.services.limits, Absent()
-        desk = Desk(policy, limits, Syntax(), confirm, asyncio.Lock())
+        context = AdminContext(policy, limits, Syntax(), confirm, asyncio.Lock())
         self.users = Users(policy.directory, limits, None, confirm, asyncio.Lock())
-        self.consents, self.rules = ConsentBook(desk), Rules(desk, absent)
-        self.eraser = Eraser(desk, self.users, absent, absent, absent, asyncio.Lock())
+        self.consents, self.rules = ConsentAdmin(context), RuleAdmin(context, absent)
+        self.eraser = Eraser(context, self.users, absent, absent, absent, asyncio.Lock())

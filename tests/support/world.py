@@ -5,22 +5,22 @@ from itertools import count
 
 from tests.support.gateway import PLAIN_TOPICS
 from tests.support.raw import Raw
-from veilmq.blind.commands import Notary
+from veilmq.blind.commands import BlindCommandVerifier
 from veilmq.broker.broker import Broker
 from veilmq.config.guests import guests_of
 from veilmq.config.settings import Settings
-from veilmq.gate.connect_throttle import Doorway
-from veilmq.gate.connections import Roster
+from veilmq.gate.connect_throttle import ConnectThrottle
+from veilmq.gate.connections import ConnectionsByPrincipal
 from veilmq.gate.context import Services
 from veilmq.gate.gate import Gate
-from veilmq.gate.outbound.queue_filter import Screen
+from veilmq.gate.outbound.queue_filter import QueueFilter
 from veilmq.mqtt.codes import Version
 from veilmq.policy.changes import PolicyState
 from veilmq.policy.engine import Policy
 from veilmq.policy.outcomes import Tally
 from veilmq.policy.revisions import next_revision
 from veilmq.policy.wire.commands import Parser
-from veilmq.sessions.local import Sessions
+from veilmq.sessions.local import SessionRegistry
 from veilmq.sessions.model import SessionChange
 
 
@@ -186,21 +186,23 @@ class World:
         refuse = settings.queue_overflow == "refuse"
         self.broker = Broker(settings.limits, self.clock, self, self.journal, refuse_overflow=refuse)
         self.services = Services(
-            notary=Notary(),
+            blind_verifier=BlindCommandVerifier(),
             policy=self.policy,
             parser=Parser(settings.syntax, settings.limits),
-            sessions=Sessions([], self.store, settings.limits, self.clock, self),
+            sessions=SessionRegistry([], self.store, settings.limits, self.clock, self),
             store=self.store,
-            roster=Roster(),
+            connections=ConnectionsByPrincipal(),
             tally=Tally(),
-            doorway=Doorway(self.clock),
+            connect_throttle=ConnectThrottle(self.clock),
             authenticator=None,
             broker=self if scripted else self.broker,
             limits=settings.limits,
             clock=self.clock,
             incidents=self,
         )
-        self.broker.post.screen = Screen(self.policy, self.services.sessions, self.services.tally)
+        self.broker.dispatcher.queue_filter = QueueFilter(
+            self.policy, self.services.sessions, self.services.tally
+        )
         self._names = count()
 
     def connect(self, gate):

@@ -6,7 +6,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from veilmq.admin.context import Desk
+from veilmq.admin.context import AdminContext
 from veilmq.admin.imports.consents import ConsentFile, Layout
 from veilmq.admin.near_misses import (
     PurposeCheck,
@@ -15,11 +15,18 @@ from veilmq.admin.near_misses import (
     readable_purposes,
     restricted_purposes,
 )
-from veilmq.audit.store import Records
+from veilmq.audit.store import AuditedStore
 from veilmq.dates import written
 from veilmq.errors import NotFound, Refusal, quoted, refused
 from veilmq.pacing import Sharded, empty
-from veilmq.policy.consent.states import Act, Consents, Deed, enact, narrower_refusals, standing_for
+from veilmq.policy.consent.states import (
+    ConsentAction,
+    ConsentEvent,
+    Consents,
+    enact,
+    narrower_refusals,
+    state_for,
+)
 from veilmq.policy.consent.subject_changes import PutConsents
 from veilmq.policy.purposes.paths import check_purpose, descendants
 from veilmq.policy.purposes.spelling import Vocabulary, spellings_of
@@ -51,25 +58,25 @@ class Imported:
     notes: list[str] = field(default_factory=list)
 
 
-class ConsentBook:
-    def __init__(self, desk: Desk) -> None:
+class ConsentAdmin:
+    def __init__(self, context: AdminContext) -> None:
         self.progress = Progress()
         """Of the import that is under way."""
-        self._desk = desk
-        self._subjects = desk.policy.subjects
+        self._context = context
+        self._subjects = context.policy.subjects
         self._subjects.on_import = self._start_merging
         self._merging: asyncio.Task[None] | None = None
 
-    async def record(self, act: Act) -> list[str]:
+    async def record(self, act: ConsentEvent) -> list[str]:
         """Gives warnings. The caller checks the spelling of what a person typed, with `near_misses`."""
-        async with self._desk.lock:
-            now, earlier = self._desk.policy.time_of_day(), self._subjects.get(act.subject).consents
+        async with self._context.lock:
+            now, earlier = self._context.policy.time_of_day(), self._subjects.get(act.subject).consents
             check_purpose(act.purpose)
             self.check(act)
-            if act.deed is Deed.GRANTED and act.until is not None and act.until <= now:
+            if act.deed is ConsentAction.GRANTED and act.until is not None and act.until <= now:
                 raise refused(f"{written(act.until)} has passed: give a later end, or none")
             is_erased = self._subjects.get(act.subject).erased_at and not earlier
-            if is_erased and act.deed in (Deed.WITHDRAWN, Deed.OBJECTED):
+            if is_erased and act.deed in (ConsentAction.WITHDRAWN, ConsentAction.OBJECTED):
                 if "/" in act.purpose:  # A later grant of the wider purpose would open it.
                     raise refused(
                         f"{quoted(act.subject)} was erased, and so already refuses every purpose. "
@@ -81,22 +88,24 @@ class ConsentBook:
                 raise NotFound(
                     f"{quoted(act.subject)} has no consent to {act.purpose!r} that lasts beyond then"
                 )
-            await self._desk.confirm(self._change([act], {act.subject: consents}))
+            await self._context.confirm(self._change([act], {act.subject: consents}))
         warnings = [self._subjects.catalog.doubt(act.purpose), self._exception_to(act)]
-        if act.deed is Deed.GRANTED and (narrower := narrower_refusals(consents, act.purpose)):
+        if act.deed is ConsentAction.GRANTED and (narrower := narrower_refusals(consents, act.purpose)):
             warnings.append(
                 f"{quoted(act.subject)} still refuses {', '.join(map(repr, narrower[:5]))}, so a reader that "
                 f"declares {act.purpose!r} itself gets nothing. Grant what is refused by name, "
                 "or have the reader declare a narrower purpose"
             )
-        had_any = standing_for(earlier, act.purpose) or descendants(earlier, act.purpose)
-        if act.deed is Deed.WITHDRAWN and not had_any:
+        had_any = state_for(earlier, act.purpose) or descendants(earlier, act.purpose)
+        if act.deed is ConsentAction.WITHDRAWN and not had_any:
             warnings.append(
                 f"{quoted(act.subject)} had no consent to {act.purpose!r}: check spelling and case"
             )
         return list(filter(None, warnings))
 
-    async def move_in(self, text: str, layout: Layout, options: ImportOptions, records: Records) -> Imported:
+    async def move_in(
+        self, text: str, layout: Layout, options: ImportOptions, records: AuditedStore
+    ) -> Imported:
         """All or nothing."""
         try:
             self.progress = Progress("reading")
@@ -109,16 +118,16 @@ class ConsentBook:
             self.progress = Progress()
 
     async def _import(
-        self, file: ConsentFile, purposes: PurposeCheck, options: ImportOptions, records: Records
+        self, file: ConsentFile, purposes: PurposeCheck, options: ImportOptions, records: AuditedStore
     ) -> Imported:
         names = () if options.new_subject else (act.subject for _, act in file.acts)
         misspelt = await misspelt_subjects(self._subjects, records, names)
-        async with self._desk.lock:
+        async with self._context.lock:
             await self._merged()  # The limits are checked against counts that the merge brings up to date.
             change, result = await asyncio.to_thread(self._plan, file, options, misspelt, purposes)
             if change.acts and not options.dry_run:
                 self.progress = Progress("storing", 2 * len(file.acts), 3 * len(file.acts))
-                await self._desk.confirm(change)
+                await self._context.confirm(change)
                 await self._merged()
         await asyncio.to_thread(empty, change.acts, change.results)
         return result
@@ -141,7 +150,7 @@ class ConsentBook:
         def advance(done: int, total: int) -> None:
             self.progress = Progress("reading", done, 3 * total)
 
-        policy, subjects = self._desk.policy, self._subjects.known.values()
+        policy, subjects = self._context.policy, self._subjects.known.values()
         used = {(purpose, one.granted) for subject in subjects for purpose, one in subject.consents.items()}
         known = Vocabulary(
             spellings_of(readable_purposes(policy)),
@@ -150,16 +159,16 @@ class ConsentBook:
             spellings_of(purpose for purpose, _ in used),
         )
         file = ConsentFile(text, layout, known, advance)
-        granted_here = spellings_of(act.purpose for _, act in file.acts if act.deed is Deed.GRANTED)
+        granted_here = spellings_of(act.purpose for _, act in file.acts if act.deed is ConsentAction.GRANTED)
         return file, PurposeCheck(policy, known, granted_here)
 
     def _plan(
         self, file: ConsentFile, options: ImportOptions, misspelt: dict[str, str], spelling: PurposeCheck
     ) -> tuple[PutConsents, Imported]:
-        now, result, total = self._desk.policy.time_of_day(), Imported(notes=file.notes), len(file.acts)
+        now, result, total = self._context.policy.time_of_day(), Imported(notes=file.notes), len(file.acts)
         acts, results, skipped = [], dict[str, Consents](), []
         granted_on = Sharded(
-            ((act.subject, act.purpose), line) for line, act in file.acts if act.deed is Deed.GRANTED
+            ((act.subject, act.purpose), line) for line, act in file.acts if act.deed is ConsentAction.GRANTED
         )
         for done, (number, act) in enumerate(file.acts):
             if not done % 1000:
@@ -175,7 +184,7 @@ class ConsentBook:
             except Refusal as refusal:
                 file.sheet.fault(number, refusal.text)
                 continue
-            standing, is_grant = standing_for(earlier, act.purpose), act.deed is Deed.GRANTED
+            standing, is_grant = state_for(earlier, act.purpose), act.deed is ConsentAction.GRANTED
             withdrawn_here = not (standing.granted or standing.imported) if standing else subject.erased_at
             if (withdrawn_here and is_grant and not options.override_withdrawals) or (
                 subject.erased_at and not earlier and not is_grant
@@ -199,7 +208,7 @@ class ConsentBook:
             )
         if over := sum(act.until is not None and act.until <= now for act in acts):
             result.notes.append(f"grants whose end has already passed: {over}")
-        grants = (act for act in acts if act.deed is Deed.GRANTED)
+        grants = (act for act in acts if act.deed is ConsentAction.GRANTED)
         if closed := sum(bool(narrower_refusals(results[act.subject], act.purpose)) for act in grants):
             result.notes.append(
                 f"grants that stay closed until a narrower refusal is lifted by its own grant: {closed}"
@@ -215,40 +224,49 @@ class ConsentBook:
         del result.notes[MAX_NOTES:]
         return self._change(acts, results), result
 
-    def check(self, act: Act) -> None:
-        self._desk.check_subject(act.subject)
+    def check(self, act: ConsentEvent) -> None:
+        self._context.check_subject(act.subject)
         if len(act.source) > MAX_SOURCE_LENGTH or _NOT_IN_A_LINE.search(act.source):
             raise refused(
                 f"a source is one line of at most {MAX_SOURCE_LENGTH} characters: is a quote left open?"
             )
-        if act.deed in (Deed.WITHDRAWN, Deed.OBJECTED):
-            basis = self._subjects.catalog.footing(act.purpose).basis
+        if act.deed in (ConsentAction.WITHDRAWN, ConsentAction.OBJECTED):
+            basis = self._subjects.catalog.effective_basis(act.purpose).basis
             if basis.always_passes and not self._subjects.look(act.subject).shut:
                 raise refused(f"{act.purpose!r} rests on {basis}, not on consent, so it cannot be withdrawn")
 
-    def _exception_to(self, act: Act) -> str | None:
-        footings = self._subjects.catalog.footings
-        going_on = [one for one in descendants(footings, act.purpose) if footings[one].basis.always_passes]
-        if going_on and act.deed is not Deed.GRANTED:
-            return f"{going_on[0]!r} rests on {footings[going_on[0]].basis}, and goes on"
+    def _exception_to(self, act: ConsentEvent) -> str | None:
+        effective_bases = self._subjects.catalog.effective_bases
+        going_on = [
+            one
+            for one in descendants(effective_bases, act.purpose)
+            if effective_bases[one].basis.always_passes
+        ]
+        if going_on and act.deed is not ConsentAction.GRANTED:
+            return f"{going_on[0]!r} rests on {effective_bases[going_on[0]].basis}, and goes on"
         return None
 
-    def _change(self, acts: list[Act], results: dict[str, Consents]) -> PutConsents:
+    def _change(self, acts: list[ConsentEvent], results: dict[str, Consents]) -> PutConsents:
         added = 0
         for name, consents in results.items():
             earlier = len(known.consents) if (known := self._subjects.known.get(name)) else 0
             added += len(consents) - earlier
             # A withdrawal must never fail for lack of room.
-            if acts[0].imported or acts[0].deed is Deed.GRANTED:
-                self._desk.check_room("consents_per_subject", earlier, len(consents) - earlier)
-                self._desk.check_room("consents", self._subjects.consent_count, added)
+            if acts[0].imported or acts[0].deed is ConsentAction.GRANTED:
+                self._context.check_room("consents_per_subject", earlier, len(consents) - earlier)
+                self._context.check_room("consents", self._subjects.consent_count, added)
         return PutConsents(acts, results)
 
 
-def _is_repeated(consents: Consents, act: Act, line: int, granted_on: Sharded[tuple[str, str], int]) -> bool:
+def _is_repeated(
+    consents: Consents, act: ConsentEvent, line: int, granted_on: Sharded[tuple[str, str], int]
+) -> bool:
     """So that importing a file again changes nothing, not even the narrower purposes that it names."""
     standing = consents.get(act.purpose)
-    if standing is None or (standing.granted, standing.until) != (act.deed is Deed.GRANTED, act.until):
+    if standing is None or (standing.granted, standing.until) != (
+        act.deed is ConsentAction.GRANTED,
+        act.until,
+    ):
         return False
     going_on = (one for one in descendants(consents, act.purpose) if consents[one].granted)
     return standing.granted or all(granted_on.get((act.subject, one), 0) > line for one in going_on)

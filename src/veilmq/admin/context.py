@@ -19,7 +19,7 @@ class Confirm(Protocol):
 
 
 @dataclass(frozen=True, slots=True)
-class Desk:
+class AdminContext:
     policy: Policy
     limits: Limits
     syntax: Syntax

@@ -10,7 +10,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from veilmq.errors import Refusal
-from veilmq.gate.connections import Roster
+from veilmq.gate.connections import ConnectionsByPrincipal
 from veilmq.mqtt.topics import contains, has_wildcard, intersection
 from veilmq.mqtt.tree import index_of
 from veilmq.pacing import in_turns
@@ -68,10 +68,10 @@ def sample_topic(topic_filter: str) -> str:
 
 
 class Cutoffs:
-    def __init__(self, policy: Policy, sessions: FindSessions, roster: Roster) -> None:
+    def __init__(self, policy: Policy, sessions: FindSessions, connections: ConnectionsByPrincipal) -> None:
         self._policy = policy
         self._sessions = sessions
-        self._roster = roster
+        self._roster = connections
 
     async def flowing_near(self, bound: str) -> list[_Part]:
         """The parts that get messages now, of those that a binding on this filter could close."""

@@ -11,9 +11,9 @@ from math import inf
 
 from sqlalchemy import Connection, select
 
-from veilmq.admin.context import Desk
+from veilmq.admin.context import AdminContext
 from veilmq.audit.chain import Draft
-from veilmq.audit.store import Records
+from veilmq.audit.store import AuditedStore
 from veilmq.dates import written
 from veilmq.errors import NotFound, quoted, refused
 from veilmq.store import schema
@@ -30,30 +30,30 @@ _SIGNATURE_BYTES = 23
 
 
 class Links:
-    def __init__(self, desk: Desk, records: Records) -> None:
-        self._desk = desk
+    def __init__(self, context: AdminContext, records: AuditedStore) -> None:
+        self._context = context
         self._records = records
 
     async def issue(self, subject: str, lifetime: float, by: str) -> tuple[str, float]:
         """Gives the token and its end."""
-        self._desk.check_subject(subject)
+        self._context.check_subject(subject)
         if not 0 < lifetime <= LONGEST_LIFETIME:
             raise refused(f"give the link a lifetime above 0, of at most {LONGEST_LIFETIME // 86_400} days")
 
         def sign(connection: Connection) -> tuple[str, float]:
-            own, now = subjects.ensure(connection, [subject])[subject], self._desk.policy.time_of_day()
+            own, now = subjects.ensure(connection, [subject])[subject], self._context.policy.time_of_day()
             self._records.note(
                 connection, Draft("link.issued", {"by": by, "until": written(now + lifetime)}, own)
             )
             revoked, steady = (
                 login_tokens.until(connection, _revocation(own.ref)),
-                self._desk.policy.steady_time(),
+                self._context.policy.steady_time(),
             )
             terms = _TERMS.pack(VERSION, own.ref, revoked, now + lifetime, steady + lifetime)
             return urlsafe_b64encode(terms + _signature(terms, own.key)).decode(), now + lifetime
 
-        async with self._desk.lock:  # An erasure begins under it.
-            if self._desk.policy.subjects.is_erased(subject):
+        async with self._context.lock:  # An erasure begins under it.
+            if self._context.policy.subjects.is_erased(subject):
                 raise refused(
                     f"{quoted(subject)} was erased, and a link would store the id again: "
                     "if they have come back, record their grant or bind their topics first"
@@ -66,7 +66,7 @@ class Links:
         def void(connection: Connection) -> bool:
             if own := subjects.find(connection, [subject]).get(subject):
                 last = login_tokens.until(connection, _revocation(own.ref)) - LONGEST_LIFETIME
-                now = max(self._desk.policy.time_of_day(), last + 1)
+                now = max(self._context.policy.time_of_day(), last + 1)
                 login_tokens.add(connection, _revocation(own.ref), now, LONGEST_LIFETIME)
                 self._records.note(connection, Draft("link.revoked", {"by": by}, own))
             return own is not None
@@ -91,7 +91,7 @@ class Links:
                 return None
             return row.name if revoked >= login_tokens.until(connection, _revocation(ref)) else None
 
-        policy = self._desk.policy
+        policy = self._context.policy
         is_current = raw[0] <= VERSION and policy.time_of_day() < ends and policy.steady_time() < steady_end
         return await self._records.read(check) if is_current else None
 

@@ -10,11 +10,11 @@ from unicodedata import normalize
 
 from sqlalchemy import Connection, select
 
-from veilmq.audit.store import Records
+from veilmq.audit.store import AuditedStore
 from veilmq.errors import quoted, refused
 from veilmq.pacing import Sharded, empty, in_turns
 from veilmq.policy.access.accounts import MAX_NAME_LENGTH
-from veilmq.policy.consent.states import Act, Consents, Deed, standing_for
+from veilmq.policy.consent.states import ConsentAction, ConsentEvent, Consents, state_for
 from veilmq.policy.consent.subject_ids import folded
 from veilmq.policy.consent.subjects import Subjects
 from veilmq.policy.engine import Policy
@@ -33,7 +33,7 @@ PAGE = 10_000
 _BETWEEN_IDS = re.compile(r"\s*[,;/]\s*")
 
 
-async def check_subject_spelling(subjects: Subjects, records: Records, name: str) -> None:
+async def check_subject_spelling(subjects: Subjects, records: AuditedStore, name: str) -> None:
     """Refuses an id that is not known itself, if one in another letter case is, or a part of it is."""
     parts = _BETWEEN_IDS.split(name)
     if (
@@ -55,7 +55,9 @@ def near_miss_of_subject(name: str, meant: str) -> str:
     )
 
 
-async def misspelt_subjects(subjects: Subjects, records: Records, names: Iterable[str]) -> dict[str, str]:
+async def misspelt_subjects(
+    subjects: Subjects, records: AuditedStore, names: Iterable[str]
+) -> dict[str, str]:
     """For each id that is a near miss, the likely meaning. Two new ids can be near misses of each other."""
     new, first_places = [], Sharded[str, int]()
     async for place, name in in_turns(enumerate(names)):
@@ -118,7 +120,7 @@ def _spellings(name: str) -> Iterator[str]:
             yield "".join(chars)
 
 
-async def check_purpose_spelling(policy: Policy, act: Act) -> None:
+async def check_purpose_spelling(policy: Policy, act: ConsentEvent) -> None:
     """Refuses a purpose that is not known itself, if one that is spelt almost the same is."""
     consents, purpose = policy.subjects.look(act.subject).consents, check_purpose(act.purpose)
     granted = [one for one, standing in consents.items() if standing.granted]
@@ -167,8 +169,8 @@ class PurposeCheck:
         self._problem = cache(self._find_problem)
         self._similar = cache(self._find_similar)
 
-    def check(self, act: Act, consents: Consents) -> None:
-        purpose, is_grant = act.purpose, act.deed is Deed.GRANTED
+    def check(self, act: ConsentEvent, consents: Consents) -> None:
+        purpose, is_grant = act.purpose, act.deed is ConsentAction.GRANTED
         problem = self._problem(purpose, is_grant)
         if not problem and not is_grant and not self._with_grants.spellings(purpose):
             meant = next((one for one in self._similar(purpose) if self._is_open(one, consents)), None)
@@ -193,9 +195,9 @@ class PurposeCheck:
 
     def _is_open(self, purpose: str, consents: Consents) -> bool:
         """Whether the subject's data flows for the purpose, and a withdrawal would stop that."""
-        basis = self._policy.subjects.catalog.footing(purpose).basis
+        basis = self._policy.subjects.catalog.effective_basis(purpose).basis
         if any(consents[one].granted for one in descendants(consents, purpose)):
             return True
-        if standing := standing_for(consents, purpose):
+        if standing := state_for(consents, purpose):
             return standing.granted
         return basis is not Basis.CONSENT and not basis.always_passes

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
-from veilmq.admin.context import Desk
+from veilmq.admin.context import AdminContext
 from veilmq.admin.cutoffs import FindSessions, stem_of
 from veilmq.admin.policy_file.document import RuleSet, as_table
 from veilmq.admin.policy_file.loosening import loosenings
@@ -46,7 +46,7 @@ class Difference(NamedTuple):
         return {"section": self.section, "before": before, "after": after}
 
 
-class Listener(NamedTuple):
+class Subscriber(NamedTuple):
     """One subscription of one session."""
 
     client_id: str
@@ -57,7 +57,7 @@ class Listener(NamedTuple):
 
 class Plan(NamedTuple):
     differences: list[Difference]
-    affected: list[tuple[Listener, list[str]]]
+    affected: list[tuple[Subscriber, list[str]]]
     """Each with what would change for it."""
     doubts: list[str]
     loosens: Sequence[str] = ()
@@ -65,28 +65,28 @@ class Plan(NamedTuple):
 
 
 class Rollout:
-    def __init__(self, desk: Desk, users: Users, sessions: FindSessions) -> None:
-        self._desk = desk
+    def __init__(self, context: AdminContext, users: Users, sessions: FindSessions) -> None:
+        self._context = context
         self._users = users
         self._sessions = sessions
 
     async def export(self) -> str:
-        return await asyncio.to_thread(RuleSet.of(self._desk.policy).write)
+        return await asyncio.to_thread(RuleSet.of(self._context.policy).write)
 
     async def apply(self, text: str, *, dry_run: bool, yes: bool = False) -> Plan:
         """`yes` accepts a file that loosens the protection of subjects."""
-        desk = self._desk
-        wanted = await asyncio.to_thread(RuleSet.read, text, desk.limits, desk.syntax)
-        if revoked := desk.policy.directory.revoked.intersection(wanted.users or ()):
+        context = self._context
+        wanted = await asyncio.to_thread(RuleSet.read, text, context.limits, context.syntax)
+        if revoked := context.policy.directory.revoked.intersection(wanted.users or ()):
             raise refused(f"nothing was applied: {quoted(min(revoked))} is revoked, so take that user out")
         listeners = await self.listeners()
-        async with desk.lock, self._users.lock:
-            present = RuleSet.of(desk.policy)
+        async with context.lock, self._users.lock:
+            present = RuleSet.of(context.policy)
             wanted = await asyncio.to_thread(wanted.after, present)
             plan = await asyncio.to_thread(self._plan, present, wanted, listeners)
             self._check_additions(plan.differences, wanted)
             plan = plan._replace(
-                loosens=list(islice(loosenings(desk.policy, present, wanted), MAX_PREVIEWED))
+                loosens=list(islice(loosenings(context.policy, present, wanted), MAX_PREVIEWED))
             )
             if plan.loosens and not (yes or dry_run):
                 heading = (
@@ -94,12 +94,12 @@ class Rollout:
                 )
                 raise refused("\n  ".join([heading, *plan.loosens[:100]]))
             if plan.differences and not dry_run:
-                await desk.confirm(*self._changes(plan.differences))
+                await context.confirm(*self._changes(plan.differences))
         return plan
 
     async def preview(self, section: str, key: Any, rule: object) -> Plan:
         """What putting one rule would do, or with None removing it. It looks only at the rules near it."""
-        policy = self._desk.policy
+        policy = self._context.policy
         listeners = await self.listeners({"reservations": [key], "views": [key[0]]}.get(section))
         near = policy.reservations.overlapping(key) if section == "reservations" else ()
         account = policy.directory.accounts.get(key)
@@ -116,9 +116,9 @@ class Rollout:
             self._plan, present, dataclasses.replace(present, **changed), listeners, MAX_PREVIEWED
         )
 
-    async def listeners(self, near: Sequence[str] | None = None) -> list[Listener]:
+    async def listeners(self, near: Sequence[str] | None = None) -> list[Subscriber]:
         """All, or those that overlap these filters. One that declared no purpose has its user's only one."""
-        accounts = self._desk.policy.directory.accounts
+        accounts = self._context.policy.directory.accounts
         stems = tuple(stem_of(one) for one in near or ())
         found = []
         async for session in in_turns(list(await self._sessions(None if near is None else stems))):
@@ -127,11 +127,11 @@ class Rollout:
                 if near is None or (may_overlap and any(intersection(one.filter, other) for other in near)):
                     rights = account.rights if (account := accounts.get(session.owner)) else NO_RIGHTS
                     purpose = one.purpose or rights.implied_purpose
-                    found.append(Listener(session.client_id, session.owner, one.filter, purpose))
+                    found.append(Subscriber(session.client_id, session.owner, one.filter, purpose))
         return found
 
     def _plan(
-        self, present: RuleSet, wanted: RuleSet, listeners: list[Listener], most: int | None = None
+        self, present: RuleSet, wanted: RuleSet, listeners: list[Subscriber], most: int | None = None
     ) -> Plan:
         differences = [
             difference
@@ -141,7 +141,7 @@ class Rollout:
         users = present.users or {}
         if wanted.users is not None:  # One who is left out keeps the password, and loses all rights.
             differences += _compare("users", users, dict.fromkeys(users, NO_RIGHTS) | wanted.users)
-        effects = cache(_Effects(self._desk, present, wanted, differences).on)
+        effects = cache(_Effects(self._context, present, wanted, differences).on)
         changed_users = {one.key for one in differences if one.section == "users"}
         affected = []
         for one in listeners:
@@ -157,7 +157,7 @@ class Rollout:
 
     def _check_additions(self, differences: list[Difference], wanted: RuleSet) -> None:
         """A file from before an erasure must not bring the id back."""
-        subjects, own = self._desk.policy.subjects, Templates(wanted.templates)
+        subjects, own = self._context.policy.subjects, Templates(wanted.templates)
         readers = Templates([*wanted.templates, *subjects.template_history.ever.texts])
         for section, key, before, after in differences:
             if section == "templates" and after:
@@ -177,7 +177,7 @@ class Rollout:
 
         The users come last, since reviewing their connections may set messages going.
         """
-        policy, accounts = self._desk.policy, []
+        policy, accounts = self._context.policy, []
         if purposes := [one for one in differences if one.section == "purposes"]:
             removed = tuple(one.key for one in purposes if not one.after)
             yield ChangeCatalog(tuple(one.after for one in purposes if one.after), removed)
@@ -219,8 +219,10 @@ def _compare(section: str, before: Mapping[Any, object], after: Mapping[Any, obj
 
 
 class _Effects:
-    def __init__(self, desk: Desk, present: RuleSet, wanted: RuleSet, differences: list[Difference]) -> None:
-        now = desk.policy.reservations
+    def __init__(
+        self, context: AdminContext, present: RuleSet, wanted: RuleSet, differences: list[Difference]
+    ) -> None:
+        now = context.policy.reservations
         terms = {name: getattr(now, name) for name in ("allow_without_reservation", "prohibit_ancestors")}
         self._reservations = [
             Reservations(rules.reservations.values(), **terms) for rules in (present, wanted)
@@ -250,7 +252,7 @@ class _Effects:
         return list(dict.fromkeys([*found, *self._rebased(purpose)]))[:10]
 
     def _change_of_basis(self, purpose: str | None) -> list[str]:
-        before, after = (catalog.footing(purpose or "").basis for catalog in self._catalogs)
+        before, after = (catalog.effective_basis(purpose or "").basis for catalog in self._catalogs)
         return [f"its purpose rests on {after}, not {before}"] * (before is not after)
 
     def _turned(self, region: str, purpose: str | None) -> list[str]:

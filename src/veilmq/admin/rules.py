@@ -6,7 +6,7 @@ from math import inf
 
 from msgspec.structs import replace
 
-from veilmq.admin.context import Desk
+from veilmq.admin.context import AdminContext
 from veilmq.admin.cutoffs import Cutoff, Cutoffs
 from veilmq.admin.imports.purposes import read_listings
 from veilmq.admin.imports.table import Headings
@@ -16,35 +16,35 @@ from veilmq.policy.consent.subject_changes import ChangeCatalog, PutBinding, Put
 from veilmq.policy.consent.templates import check_template, template_filter
 from veilmq.policy.filters import check_reservable
 from veilmq.policy.history import Binding, TemplateRule
-from veilmq.policy.purposes.catalog import Basis, Listing
+from veilmq.policy.purposes.catalog import Basis, CatalogEntry
 from veilmq.policy.purposes.spelling import check_view_purpose
 from veilmq.policy.views.view import View
 from veilmq.timekeeping import TOLERANCE
 
 
-class Rules:
-    def __init__(self, desk: Desk, cutoffs: Cutoffs) -> None:
+class RuleAdmin:
+    def __init__(self, context: AdminContext, cutoffs: Cutoffs) -> None:
         self._cutoffs = cutoffs
-        self._desk = desk
-        self._policy = desk.policy
-        self._subjects = desk.policy.subjects
+        self._context = context
+        self._policy = context.policy
+        self._subjects = context.policy.subjects
 
     async def put_purpose(self, path: str, basis: Basis | None, description: str | None) -> None:
         """What is None stays as it is."""
-        async with self._desk.lock:
-            earlier = self._subjects.catalog.listings.get(path) or Listing(path)
+        async with self._context.lock:
+            earlier = self._subjects.catalog.listings.get(path) or CatalogEntry(path)
             text = earlier.description if description is None else description
-            await self._list([Listing(path, basis or earlier.basis, text).checked()])
+            await self._list([CatalogEntry(path, basis or earlier.basis, text).checked()])
 
-    async def replace_purpose(self, listing: Listing) -> None:
-        async with self._desk.lock:
+    async def replace_purpose(self, listing: CatalogEntry) -> None:
+        async with self._context.lock:
             await self._list([listing.checked()])
 
     async def import_purposes(
         self, text: str, headings: Headings, *, dry_run: bool
     ) -> tuple[int, int, list[str]]:
         """Gives how many are new, how many are changed, and notes."""
-        async with self._desk.lock:
+        async with self._context.lock:
             present = self._subjects.catalog.listings
             listings, notes = await asyncio.to_thread(read_listings, text, present, headings)
             changed = [one for one in listings if one != present.get(one.path)]
@@ -53,37 +53,37 @@ class Rules:
         return added, len(changed) - added, notes
 
     async def remove_purpose(self, path: str) -> None:
-        async with self._desk.lock:
+        async with self._context.lock:
             if path not in self._subjects.catalog.listings:
                 raise NotFound(f"the catalog has no purpose {quoted(path)}: see `veilmq purpose list`")
-            await self._desk.confirm(ChangeCatalog(removed=(path,)))
+            await self._context.confirm(ChangeCatalog(removed=(path,)))
 
     async def add_template(self, template: str) -> None:
-        self._desk.syntax.check_unescaped(template_filter(check_template(template, self._desk.limits)))
-        async with self._desk.lock:
+        self._context.syntax.check_unescaped(template_filter(check_template(template, self._context.limits)))
+        async with self._context.lock:
             present = self._subjects.templates.texts
             if template not in present:
-                self._desk.check_room("templates", len(present), 1)
+                self._context.check_room("templates", len(present), 1)
                 self._subjects.templates.check_fits(template)
-                await self._desk.confirm(PutTemplate(TemplateRule(template)))
+                await self._context.confirm(PutTemplate(TemplateRule(template)))
 
     async def remove_template(self, template: str, *, retract: bool = False) -> None:
         """A retraction can also take back a template that has already been removed."""
-        async with self._desk.lock:
+        async with self._context.lock:
             if not (closed := self._subjects.template_history.removing(template, retract=retract)):
                 raise NotFound(f"there is no template {quoted(template)}: see `veilmq subject list`")
-            await self._desk.confirm(*map(PutTemplate, closed))
+            await self._context.confirm(*map(PutTemplate, closed))
 
     async def bind(
         self, subject: str, topic_filter: str, starts: float | None, ends: float | None
     ) -> tuple[Binding, list[Cutoff]]:
         """Gives the binding, and the subscriptions that it cuts off."""
         self._check_filter(topic_filter)
-        async with self._desk.lock:
+        async with self._context.lock:
             now, bindings = self._policy.time_of_day(), self._subjects.bindings
             if ends is not None and ends <= (now if starts is None else starts):
                 raise refused(f"the binding would end at {written(ends)}, before it starts")
-            binding = Binding(self._desk.check_subject(subject), topic_filter, starts, ends)
+            binding = Binding(self._context.check_subject(subject), topic_filter, starts, ends)
             replaced = [one for one in bindings.of(subject) if _is_replaced_by(one, binding, now)]
             for own in replaced:
                 if own.holds(now) and ends == own.ends and starts in (None, own.starts):
@@ -97,11 +97,13 @@ class Rules:
                     f"{quoted(other.subject or '')} {until}. "
                     "End that with `veilmq subject unbind`, or give another time"
                 )
-            self._desk.check_room("bindings", bindings.count_open(now), binding.is_open(now) - len(replaced))
+            self._context.check_room(
+                "bindings", bindings.count_open(now), binding.is_open(now) - len(replaced)
+            )
             flowing = await self._cutoffs.flowing_near(topic_filter)
             if (certain := self._policy.certain_time()) < now - TOLERANCE:
                 replaced += [one for one in bindings.displaced_by(binding, certain) if not one.is_open(now)]
-            await self._desk.confirm(PutBinding(binding), *(PutBinding(one.closed()) for one in replaced))
+            await self._context.confirm(PutBinding(binding), *(PutBinding(one.closed()) for one in replaced))
             made = max(bindings.of(subject), key=lambda one: one.added)
             return made, await self._cutoffs.now_withheld(flowing)
 
@@ -110,7 +112,7 @@ class Rules:
 
         A retraction can also take back a binding that has already ended.
         """
-        async with self._desk.lock:
+        async with self._context.lock:
             now = self._policy.time_of_day()
             own = [
                 one
@@ -126,37 +128,37 @@ class Rules:
                 raise NotFound(
                     f"{quoted(subject)} is not bound to {quoted(topic_filter)}: see `veilmq subject list`"
                 )
-            await self._desk.confirm(*(PutBinding(one.closed(retract=retract)) for one in chosen))
+            await self._context.confirm(*(PutBinding(one.closed(retract=retract)) for one in chosen))
         return [one for one in own if not (retract and one in chosen)]
 
     async def put_view(self, view: View) -> View | None:
         """Gives the one that it replaces."""
-        self._check_filter(view.checked(self._desk.limits).filter)
-        async with self._desk.lock:
+        self._check_filter(view.checked(self._context.limits).filter)
+        async with self._context.lock:
             check_view_purpose(self._policy, view.filter, view.purpose)
             earlier = self._policy.views.get((view.filter, view.purpose))
-            self._desk.check_room("views", len(self._policy.views), earlier is None)
+            self._context.check_room("views", len(self._policy.views), earlier is None)
             if changes := self._policy.view_history.adding(view):
-                await self._desk.confirm(*changes)
+                await self._context.confirm(*changes)
         return earlier
 
     async def remove_view(self, topic_filter: str, purpose: str, *, retract: bool = False) -> None:
-        async with self._desk.lock:
+        async with self._context.lock:
             if not (changes := self._policy.view_history.removing(topic_filter, purpose, retract=retract)):
                 raise NotFound(
                     f"{quoted(purpose)} has no view on {quoted(topic_filter)}: see `veilmq view list`"
                 )
-            await self._desk.confirm(*changes)
+            await self._context.confirm(*changes)
 
-    async def _list(self, listings: Sequence[Listing], *, dry_run: bool = False) -> None:
+    async def _list(self, listings: Sequence[CatalogEntry], *, dry_run: bool = False) -> None:
         present = self._subjects.catalog.listings
-        self._desk.check_room("purposes", len(present), sum(one.path not in present for one in listings))
+        self._context.check_room("purposes", len(present), sum(one.path not in present for one in listings))
         if listings and not dry_run:
-            await self._desk.confirm(ChangeCatalog(tuple(listings)))
+            await self._context.confirm(ChangeCatalog(tuple(listings)))
 
     def _check_filter(self, topic_filter: str) -> None:
-        check_reservable(topic_filter, self._desk.limits)
-        self._desk.syntax.check_unescaped(topic_filter)
+        check_reservable(topic_filter, self._context.limits)
+        self._context.syntax.check_unescaped(topic_filter)
 
 
 def _is_replaced_by(own: Binding, new: Binding, now: float) -> bool:

@@ -2,18 +2,18 @@
 
 from dataclasses import dataclass
 
-from veilmq.admin.consents import ConsentBook
+from veilmq.admin.consents import ConsentAdmin
 from veilmq.admin.erasure.eraser import Eraser
 from veilmq.admin.erasure.leftovers import Leftovers
 from veilmq.admin.links import Links
 from veilmq.admin.preview import Rollout
-from veilmq.admin.rules import Rules
+from veilmq.admin.rules import RuleAdmin
 
 
 @dataclass(frozen=True, slots=True)
-class Privacy:
-    consents: ConsentBook
-    rules: Rules
+class AdminServices:
+    consents: ConsentAdmin
+    rules: RuleAdmin
     rollout: Rollout
     eraser: Eraser
     leftovers: Leftovers

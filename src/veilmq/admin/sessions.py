@@ -6,7 +6,7 @@ from heapq import nlargest
 from msgspec import Struct
 
 from veilmq.audit.chain import Draft
-from veilmq.audit.store import Records
+from veilmq.audit.store import AuditedStore
 from veilmq.broker.broker import Broker
 from veilmq.broker.session import Session
 from veilmq.errors import NotFound, Refusal, quoted, refused
@@ -43,7 +43,7 @@ class QueueTotals(Struct, frozen=True):
 
 
 class SessionAdmin:
-    def __init__(self, services: Services, records: Records) -> None:
+    def __init__(self, services: Services, records: AuditedStore) -> None:
         self._services = services
         self._records = records
 

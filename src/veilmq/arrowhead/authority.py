@@ -2,12 +2,12 @@
 
 from collections.abc import Awaitable, Callable, Sequence
 
-from veilmq.arrowhead.authorization import Rules
+from veilmq.arrowhead.authorization import AuthorizationRules
 from veilmq.arrowhead.orchestrator import Orchestrator
 from veilmq.arrowhead.registry import Caller, Gateway, Registry
 from veilmq.arrowhead.revocations import Revocations
 from veilmq.arrowhead.services import CONFIGURED
-from veilmq.arrowhead.state import Catalogue
+from veilmq.arrowhead.state import AuthorityRecords
 from veilmq.identity.service import Identity
 from veilmq.identity.users import Lock
 from veilmq.policy.access.directory import DirectoryChange
@@ -26,11 +26,11 @@ class Authority:
         lock: Lock,
     ) -> None:
         self.identity = identity
-        self.catalogue = Catalogue(state, lock)
+        self.catalogue = AuthorityRecords(state, lock)
         self.registry = Registry(
             self.catalogue, gateway, identity.audience.limits, confirm, identity.time_of_day
         )
-        self.rules = Rules(self.catalogue, confirm, identity.time_of_day)
+        self.rules = AuthorizationRules(self.catalogue, confirm, identity.time_of_day)
         identity.users.after_removal.append(self.rules.remove_those_of)
         self.revocations = Revocations(identity, state.instance, confirm)
         self.orchestrator = Orchestrator(

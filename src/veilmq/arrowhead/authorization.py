@@ -4,7 +4,7 @@ import secrets
 from collections.abc import Callable, Collection
 from contextlib import suppress
 
-from veilmq.arrowhead.state import Catalogue, Confirm, check_room, id_of_name
+from veilmq.arrowhead.state import AuthorityRecords, Confirm, check_room, id_of_name
 from veilmq.errors import NotFound, quoted, refused
 from veilmq.identity.claims import by_rule
 from veilmq.policy.access.accounts import OWN_ISSUER
@@ -20,8 +20,10 @@ from veilmq.policy.access.service_registry import (
 MAX_AT_ONCE = 1000
 
 
-class Rules:
-    def __init__(self, catalogue: Catalogue, confirm: Confirm, time_of_day: Callable[[], float]) -> None:
+class AuthorizationRules:
+    def __init__(
+        self, catalogue: AuthorityRecords, confirm: Confirm, time_of_day: Callable[[], float]
+    ) -> None:
         self._time_of_day = time_of_day
         self._catalogue = catalogue
         self._confirm = confirm

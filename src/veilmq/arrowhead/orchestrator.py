@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from veilmq.arrowhead import services
-from veilmq.arrowhead.authorization import Rules
+from veilmq.arrowhead.authorization import AuthorizationRules
 from veilmq.arrowhead.registry import Query, Registry
 from veilmq.arrowhead.revocations import Revocations
-from veilmq.arrowhead.state import Catalogue
+from veilmq.arrowhead.state import AuthorityRecords
 from veilmq.identity.service import Identity
 from veilmq.policy.access.service_registry import AuthorizationRule, Entry, System
 
@@ -25,9 +25,9 @@ class Match(NamedTuple):
 class Orchestrator:
     def __init__(
         self,
-        catalogue: Catalogue,
+        catalogue: AuthorityRecords,
         registry: Registry,
-        rules: Rules,
+        rules: AuthorizationRules,
         revocations: Revocations,
         identity: Identity,
         lifetime: float,

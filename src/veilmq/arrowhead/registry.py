@@ -7,7 +7,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from veilmq.arrowhead import services
-from veilmq.arrowhead.state import Catalogue, Confirm, check_room
+from veilmq.arrowhead.state import AuthorityRecords, Confirm, check_room
 from veilmq.errors import NotFound, Refusal, quoted, refused
 from veilmq.identity.claims import place_of
 from veilmq.limits import Limits
@@ -68,7 +68,7 @@ def forbidden(text: str) -> Refusal:
 class Registry:
     def __init__(
         self,
-        catalogue: Catalogue,
+        catalogue: AuthorityRecords,
         gateway: Gateway | None,
         limits: Limits,
         confirm: Confirm,

@@ -34,7 +34,7 @@ def check_room(count: int, what: str, limit: int | None = None) -> None:
         raise Refusal(Reason.QUOTA_EXCEEDED, f"there may be at most {limit} {what}: remove some first")
 
 
-class Catalogue:
+class AuthorityRecords:
     def __init__(self, state: RegistryState, lock: Lock) -> None:
         self.lock = lock
         """Held from reading to committing, so that no change is checked against a stale state."""

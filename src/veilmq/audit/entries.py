@@ -13,7 +13,7 @@ from veilmq.policy.access.service_registry import RegistryChange
 from veilmq.policy.blinded import rules
 from veilmq.policy.changes import PolicyChange, PurposeChange, PutView
 from veilmq.policy.consent import subject_changes
-from veilmq.policy.consent.states import Act
+from veilmq.policy.consent.states import ConsentEvent
 from veilmq.policy.consent.subject_changes import SubjectChange
 from veilmq.policy.consent.templates import Templates
 from veilmq.policy.history import Rule
@@ -73,8 +73,8 @@ def _of_topics(change: PurposeChange | PutView) -> Record:
             assert_never(change)
 
 
-def _of_acts(acts: Sequence[Act]) -> Iterator[Record]:
-    by_subject = Sharded[str, list[Act]]()
+def _of_acts(acts: Sequence[ConsentEvent]) -> Iterator[Record]:
+    by_subject = Sharded[str, list[ConsentEvent]]()
     for act in acts:
         by_subject.setdefault(act.subject, []).append(act)
     for act in acts:
@@ -164,10 +164,10 @@ def _of_registry(change: RegistryChange) -> Iterator[Record]:
 def _of_blinding(change: rules.BlindChange) -> Record:
     scope = {"scope": change.scope.hex()}
     match change:
-        case rules.PutCharter(charter):
+        case rules.PutScopePolicies(charter):
             filters = [one.filter for one in charter.types]
             return Record("blinded-policies.put", {**scope, "epoch": charter.epoch, "filter": filters})
-        case rules.PutDossiers(_, dossiers):
+        case rules.PutHolderCredentials(_, dossiers):
             revoked = sum(not one.credentials for one in dossiers)
             return Record("credentials.put", {**scope, "issued": len(dossiers) - revoked, "revoked": revoked})
         case rules.DropScope():

@@ -3,7 +3,7 @@
 from sqlalchemy import Connection, exists, func, select
 
 from veilmq.audit import chain
-from veilmq.audit.writer import DAY, Scribe
+from veilmq.audit.writer import DAY, AuditWriter
 from veilmq.store import schema
 from veilmq.store.schema import audit_checkpoints, audit_counts, audit_entries, audit_open_counts
 from veilmq.store.tables import clock
@@ -13,21 +13,23 @@ STEP = 100_000
 """Entries, and rows of counts, in one transaction."""
 
 
-def prune(connection: Connection, scribe: Scribe, retention_days: int, now: float) -> bool:
+def prune(connection: Connection, writer: AuditWriter, retention_days: int, now: float) -> bool:
     """Gives whether there may be more. Ages go by the store's reading of the time, which no jump inflates."""
     cutoff = int(clock.ago(connection, retention_days * DAY) * 1000)
     return any(
-        _prune(connection, scribe if one == scribe.gateway else Scribe(connection, now, one), cutoff, now)
+        _prune(
+            connection, writer if one == writer.gateway else AuditWriter(connection, now, one), cutoff, now
+        )
         for one in chain.gateways_with_chains(connection)
     )
 
 
-def _prune(connection: Connection, scribe: Scribe, cutoff: int, now: float) -> bool:
+def _prune(connection: Connection, writer: AuditWriter, cutoff: int, now: float) -> bool:
     """It cuts where no later count names an earlier flow."""
-    number, entry, origin = audit_entries.c.number, audit_counts.c.entry, scribe.gateway * chain.SPAN
-    own = chain.of_gateway(number, scribe.gateway)
+    number, entry, origin = audit_entries.c.number, audit_counts.c.entry, writer.gateway * chain.SPAN
+    own = chain.of_gateway(number, writer.gateway)
     first = connection.scalar(select(func.min(number)).where(own)) or origin
-    young = _first_young(connection, scribe.gateway, cutoff, now)
+    young = _first_young(connection, writer.gateway, cutoff, now)
     is_boundary = audit_entries.c.kind.in_([chain.DAY, chain.STARTED])
     old = number.between(first, young) if young else own
     boundary = connection.scalar(select(func.max(number)).where(old, is_boundary))
@@ -38,7 +40,7 @@ def _prune(connection: Connection, scribe: Scribe, cutoff: int, now: float) -> b
     link = connection.scalar(select(audit_entries.c.link).where(number == through))
     if link is None:
         return False  # The chain is broken here, and that must stay to be seen.
-    scribe.note(connection, chain.PRUNED, {"through": through, "link": link.hex()}, now)
+    writer.note(connection, chain.PRUNED, {"through": through, "link": link.hex()}, now)
     for column in entry, number, audit_checkpoints.c.number:
         connection.execute(column.table.delete().where(column.between(origin, through)))
     if through == boundary - 1:

@@ -25,7 +25,7 @@ from veilmq.audit.entries import CONSENT
 from veilmq.audit.redaction import MARK
 from veilmq.audit.writer import Flow
 from veilmq.errors import quoted, refused
-from veilmq.policy.consent.states import Deed
+from veilmq.policy.consent.states import ConsentAction
 from veilmq.policy.purposes.paths import covers
 from veilmq.store import rows, schema
 from veilmq.store.schema import audit_counts, audit_entries, audit_open_counts
@@ -158,7 +158,7 @@ def _last_withdrawal(connection: Connection, question: Question) -> int:
     revisions: list[int] = [
         act["revision"]
         for act in acts_of(connection, question.subject)
-        if act["act"] in (Deed.WITHDRAWN, Deed.OBJECTED)
+        if act["act"] in (ConsentAction.WITHDRAWN, ConsentAction.OBJECTED)
         and (question.purpose is None or covers([act["purpose"]], question.purpose))
     ]
     if not revisions:

@@ -15,20 +15,20 @@ from sqlalchemy import Connection
 from veilmq.audit.chain import Draft, signing_key
 from veilmq.audit.meter import Meter
 from veilmq.audit.pruning import prune
-from veilmq.audit.writer import Scribe
+from veilmq.audit.writer import AuditWriter
 from veilmq.config.settings import Settings
 from veilmq.errors import Refusal, StoreError, Unwritable
 from veilmq.mqtt.codes import Reason
-from veilmq.policy.consent.states import standing_for
+from veilmq.policy.consent.states import state_for
 from veilmq.policy.engine import Policy
 from veilmq.policy.outcomes import Outcome, Tally
 from veilmq.policy.purposes.catalog import Basis
-from veilmq.store.committer import Committer, Made
+from veilmq.store.committer import CommittedChange, Committer
 from veilmq.store.database import Database, Reach
 from veilmq.store.peers import Peers
 
 WRITE_SECONDS = 0.9
-PATIENCE = 30
+TIMEOUT = 30
 """Seconds for which counts may fail to be written before governed deliveries wait."""
 BUSY_SHARE = 0.005
 """A thread that computes for less than this part of the time is waiting for its disk or its server."""
@@ -69,9 +69,9 @@ class Auditor:
         with database.reading() as connection:
             has_key = signing_key(connection) is not None
         with database.reading() if has_key else database.writing() as connection:
-            self._scribe = Scribe(connection, policy.time_of_day(), peers.number)
+            self._writer = AuditWriter(connection, policy.time_of_day(), peers.number)
         self._start_entry: Callable[[Connection], None] | None = partial(
-            self._scribe.start, now=policy.time_of_day(), settings={"version": version("veilmq"), **terms}
+            self._writer.start, now=policy.time_of_day(), settings={"version": version("veilmq"), **terms}
         )
         """None once it is written. No other entry may come before it."""
         try:
@@ -79,9 +79,7 @@ class Auditor:
         except Unwritable as error:
             log.error("the audit cannot be written (%s): governed messages wait until there is room", error)
             self.is_failing = policy.unrecorded = True
-        self.committer = Committer(
-            database, peers.put_in_force, self._record_changes, self._write_start_entry
-        )
+        self.committer = Committer(database, peers.propagate, self._record_changes, self._write_start_entry)
         stack.push_async_callback(self.committer.close)
         jobs = self._keep_writing, self._keep_watching, self._keep_pruning
         self._tasks = [asyncio.create_task(job()) for job in jobs]
@@ -106,7 +104,7 @@ class Auditor:
     def forget(self, subject: str) -> None:
         """Another gateway has erased the subject. Counts that were stuck here must not bring the id back."""
         self.tally.unname(subject, before=self._policy.subjects.get(subject).erased_at)
-        self.committer.run(self._scribe.forget_flows)
+        self.committer.run(self._writer.forget_flows)
 
     async def read(self, work: Callable[[Connection], T]) -> T:
         def read() -> T:
@@ -125,7 +123,7 @@ class Auditor:
             raise Refusal(Reason.UNSPECIFIED_ERROR, f"the store failed: {error}") from None
 
     def note(self, connection: Connection, draft: Draft) -> None:
-        self._scribe.enter(connection, draft, self._policy.time_of_day())
+        self._writer.enter(connection, draft, self._policy.time_of_day())
 
     async def scrub(self, texts: Sequence[bytes] | None) -> None:
         cause, deadline = (
@@ -146,10 +144,10 @@ class Auditor:
             counts, steady, now = self.tally.take(), self._policy.steady_time(), self._policy.time_of_day()
             since = now - (steady - self._counted_since)  # No count may span a jump of the clock.
             try:
-                if counts or self._start_entry or self._scribe.is_due(now):
+                if counts or self._start_entry or self._writer.is_due(now):
                     await self._write(
                         partial(
-                            self._scribe.record_counts,
+                            self._writer.record_counts,
                             counts=counts,
                             since=since,
                             now=now,
@@ -174,13 +172,17 @@ class Auditor:
             return inf
         if subject.revision > revision:
             return max(one.at for one in subject.consents.values())
-        standing = standing_for(subject.consents, purpose or "")
+        standing = state_for(subject.consents, purpose or "")
         if standing and standing.until and verdict.allowed and not verdict.observed:
-            return standing.until if subjects.catalog.footing(purpose or "").basis is Basis.CONSENT else inf
+            return (
+                standing.until
+                if subjects.catalog.effective_basis(purpose or "").basis is Basis.CONSENT
+                else inf
+            )
         return inf
 
-    def _record_changes(self, connection: Connection, made: list[Made]) -> None:
-        self._scribe.record_changes(
+    def _record_changes(self, connection: Connection, made: list[CommittedChange]) -> None:
+        self._writer.record_changes(
             connection, made, self._policy.subjects.template_history.ever, self._policy.time_of_day()
         )
 
@@ -191,7 +193,7 @@ class Auditor:
                 with self._database.writing(reach) as connection:
                     return work(connection)
             except Exception:
-                self._scribe.forget_flows()
+                self._writer.forget_flows()
                 raise
 
         return self.committer.run(write)
@@ -203,7 +205,7 @@ class Auditor:
             self._start_entry = None
 
     async def _keep_watching(self) -> None:
-        """Stops governed deliveries once writes have failed or hung for `PATIENCE` seconds.
+        """Stops governed deliveries once writes have failed or hung for `TIMEOUT` seconds.
 
         It counts its own rounds and reads no clock, so a pause of the process counts as one round.
         A write that waits behind other work, such as an import, has neither failed nor hung.
@@ -216,8 +218,8 @@ class Auditor:
                 self._failing_seconds = 0.0  # Without a lease, nothing is delivered anyway.
             elif self.is_failing or (self._flushing.locked() and not is_busy):
                 self._failing_seconds += WRITE_SECONDS
-            if self._failing_seconds >= PATIENCE and not self._policy.unrecorded:
-                log.error("the audit has not been written for %d seconds: governed messages wait", PATIENCE)
+            if self._failing_seconds >= TIMEOUT and not self._policy.unrecorded:
+                log.error("the audit has not been written for %d seconds: governed messages wait", TIMEOUT)
                 self.is_failing = self._policy.unrecorded = True
 
     async def _keep_writing(self) -> None:
@@ -236,7 +238,7 @@ class Auditor:
 
     async def _keep_pruning(self) -> None:
         def step(connection: Connection) -> bool:
-            return prune(connection, self._scribe, self._retention_days, self._policy.time_of_day())
+            return prune(connection, self._writer, self._retention_days, self._policy.time_of_day())
 
         while True:
             try:
@@ -254,4 +256,4 @@ class Auditor:
             Refusal, StoreError
         ):  # The next start then records a crash, which is what it amounts to.
             await self.flush_own()
-            await self._write(partial(self._scribe.stop, now=self._policy.time_of_day()))
+            await self._write(partial(self._writer.stop, now=self._policy.time_of_day()))

@@ -10,7 +10,7 @@ from veilmq.audit.chain import Draft
 T = TypeVar("T")
 
 
-class Records(Protocol):
+class AuditedStore(Protocol):
     """Each raises `Refusal` if the store fails."""
 
     async def flush(self) -> None:

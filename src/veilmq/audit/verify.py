@@ -8,10 +8,10 @@ from sqlalchemy import Connection, Row, Select, bindparam, func, select
 
 from veilmq.audit import chain
 from veilmq.audit.chain import Checkpoint
-from veilmq.store import rows as bulk
+from veilmq.store.rows import CHUNK, Fetcher
 from veilmq.store.schema import audit_counts, audit_entries
 
-_COUNTS_OF = bulk.Fetcher(select(*audit_counts.c[1:]).where(audit_counts.c.entry == bindparam("entry")))
+_COUNTS_OF = Fetcher(select(*audit_counts.c[1:]).where(audit_counts.c.entry == bindparam("entry")))
 
 
 class Fault(Exception):
@@ -52,7 +52,7 @@ def _verify(connection: Connection, gateway: int, kept_elsewhere: Sequence[Check
     entries = select(audit_entries).where(chain.of_gateway(numbers, gateway)).order_by(numbers)
     number, link, vouched = _prologue(connection, entries, gateway)
     first, sound_until, rows, crashes = number + 1, number, 0, 0
-    for entry in connection.execute(entries.execution_options(yield_per=bulk.CHUNK)):
+    for entry in connection.execute(entries.execution_options(yield_per=CHUNK)):
         if entry.number != (number := number + 1):
             raise Fault(number, "is missing" if entry.number > number else "stands twice, or was pruned")
         link = _checked_link(entry, link, vouched)

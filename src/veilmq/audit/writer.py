@@ -16,7 +16,7 @@ from veilmq.policy.consent.subject_changes import FinishErasure
 from veilmq.policy.consent.templates import Templates
 from veilmq.policy.outcomes import UNNAMED, Outcome, bare, for_each_subject
 from veilmq.store import rows, schema
-from veilmq.store.committer import Made
+from veilmq.store.committer import CommittedChange
 from veilmq.store.schema import audit_counts, audit_open_counts
 from veilmq.store.shared import gateways
 from veilmq.store.tables import subjects
@@ -40,7 +40,7 @@ class Flow(NamedTuple):
     reason: str
 
 
-class Scribe:
+class AuditWriter:
     def __init__(self, connection: Connection, now: float, gateway: int = 0) -> None:
         self.gateway = gateway
         self._chain = Chain(connection, gateway)
@@ -67,7 +67,7 @@ class Scribe:
         self._chain.append(connection, [draft], now)
 
     def record_changes(
-        self, connection: Connection, made: Sequence[Made], templates: Templates, now: float
+        self, connection: Connection, made: Sequence[CommittedChange], templates: Templates, now: float
     ) -> None:
         records = (
             Record(kind, details | {"by": by, "revision": revision}, name if erasing is None else erasing)
@@ -92,8 +92,8 @@ class Scribe:
             for gateway in {self.gateway, *(number // chain.SPAN for number in redacted)}:
                 own = {number: new for number, new in redacted.items() if number // chain.SPAN == gateway}
                 details = {"by": by * (by != name), "revision": revision, "redacted": own}
-                scribe = self if gateway == self.gateway else Scribe(connection, now, gateway)
-                scribe.note(connection, chain.ERASED, details, now)
+                writer = self if gateway == self.gateway else AuditWriter(connection, now, gateway)
+                writer.note(connection, chain.ERASED, details, now)
 
     def is_due(self, now: float) -> bool:
         return int(now // 60) != self._minute

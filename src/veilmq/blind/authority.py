@@ -12,7 +12,7 @@ from veilmq.blind.handshake import ask_challenge
 from veilmq.blind.issuing import Issuer
 from veilmq.blind.key_delivery import Request
 from veilmq.client.batch.connection import BatchConnection
-from veilmq.client.batch.key_authority import Step, Steward, Unsent
+from veilmq.client.batch.key_authority import KeyAuthority, Step, Unsent
 from veilmq.client.batch.route import LoginOptions
 from veilmq.crypto.files import AnyPath
 from veilmq.crypto.keys import Key, PublicKey, named_key, publisher_keys
@@ -43,7 +43,7 @@ class EventType:
     """The members who meet this policy and those of the types around it."""
 
 
-class BlindAuthority(Steward[Ledger]):
+class BlindAuthority(KeyAuthority[Ledger]):
     """When a call returns, the gateway has the change on disk and in force."""
 
     _COMMAND, _ledger_type = "blind", Ledger

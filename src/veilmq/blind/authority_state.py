@@ -11,7 +11,7 @@ from veilmq.blind.bloom import MAX_SUBJECTS
 from veilmq.blind.commands import MAX_CREDENTIALS, MAX_TYPES, check_guardable
 from veilmq.blind.language import compile_policy
 from veilmq.blind.scope import Scope
-from veilmq.client.batch.key_authority import Books
+from veilmq.client.batch.key_authority import AuthorityState
 from veilmq.crypto.keys import Key, PublicKey
 from veilmq.errors import Refusal, SettingsError, VeilmqError
 from veilmq.mqtt.topics import contains, intersection
@@ -62,7 +62,7 @@ class Member(msgspec.Struct):
         return any(compile_policy(policy).met_by(one.attributes) for one in self.standings)
 
 
-class Ledger(Books):
+class Ledger(AuthorityState):
     """What could make old and new records disagree starts an epoch, which the gateway takes up at once."""
 
     FORMAT = "veilmq-scope-authority"

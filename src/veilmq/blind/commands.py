@@ -15,13 +15,13 @@ from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.topics import check_filter, intersection
 from veilmq.policy.blinded.rules import (
     CONTROL,
-    Charter,
     Credential,
-    Dossier,
     EventType,
     Filters,
-    PutCharter,
-    PutDossiers,
+    HolderCredentials,
+    PutHolderCredentials,
+    PutScopePolicies,
+    ScopePolicies,
 )
 
 MAX_TYPES = 1024
@@ -58,7 +58,7 @@ def check_guardable(topic_filter: str) -> None:
         )
 
 
-class Notary:
+class BlindCommandVerifier:
     """An envelope's signature covers the records in it, so theirs are not checked again."""
 
     def new_challenge(self) -> bytes:
@@ -71,7 +71,7 @@ class Notary:
             fields.end()
             return holder
 
-    def read_charter(self, payload: bytes) -> PutCharter:
+    def read_charter(self, payload: bytes) -> PutScopePolicies:
         with _refusing("charter"):
             fields, scope, revision, epoch = _open(payload, "charter")
             types: dict[str, EventType] = {}
@@ -83,12 +83,12 @@ class Notary:
                 needs = _needs(fields.take(fields.number(4)), Heading(scope, epoch, bloom.READING, party))
                 credential = _credential(fields, Heading(scope, epoch, bloom.ACCEPTING, party))
                 types[topic_filter] = EventType(topic_filter, needs, credential)
-            return PutCharter(Charter(scope, revision, epoch, tuple(types.values())))
+            return PutScopePolicies(ScopePolicies(scope, revision, epoch, tuple(types.values())))
 
-    def read_dossiers(self, payload: bytes) -> PutDossiers:
+    def read_dossiers(self, payload: bytes) -> PutHolderCredentials:
         with _refusing("credentials"):
             fields, scope, revision, epoch = _open(payload, "dossiers")
-            dossiers: dict[bytes, Dossier] = {}
+            dossiers: dict[bytes, HolderCredentials] = {}
             while not fields.is_empty:
                 holder, count = fields.take(32), fields.number(1)
                 if holder in dossiers or len(dossiers) == MAX_DOSSIERS or count > MAX_CREDENTIALS:
@@ -98,8 +98,8 @@ class Notary:
                 )
                 policy = fields.take(fields.number(4))
                 needs = _needs(policy, Heading(scope, epoch, bloom.ACCEPTING, holder)) if policy else None
-                dossiers[holder] = Dossier(scope, holder, epoch, revision, credentials, needs)
-            return PutDossiers(scope, tuple(dossiers.values()))
+                dossiers[holder] = HolderCredentials(scope, holder, epoch, revision, credentials, needs)
+            return PutHolderCredentials(scope, tuple(dossiers.values()))
 
 
 def _open(payload: bytes, label: str) -> tuple[Fields, bytes, int, int]:

@@ -65,7 +65,7 @@ class BlindPublisher:
             event = b"" if is_clearing else seal_event(self._scope, self._key, licence, topic, seq, data)
             connection.publish_all([(topic, event)], retain=retain)
 
-        self._worker.run_errand(send, self._timeout)
+        self._worker.run_job(send, self._timeout)
 
     def _licence(self, topic: str, connection: BatchConnection) -> Licence:
         if not self._types.containing(topic):
@@ -87,7 +87,7 @@ class BlindPublisher:
             )
 
     def _turn(self, connection: BatchConnection) -> None:
-        self._hear(batch := connection.receive(0 if self._worker.has_errands else 1, 100))
+        self._hear(batch := connection.receive(0 if self._worker.has_jobs else 1, 100))
         connection.acknowledge(batch)
 
     def _hear(self, batch: list[Publish]) -> None:

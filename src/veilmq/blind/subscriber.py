@@ -78,7 +78,7 @@ class BlindSubscriber:
             self._finish_last()
         with suppress(VeilmqError):
             if self._handled and self.connected:
-                self._worker.run_errand(self._acknowledge, self._timeout)
+                self._worker.run_job(self._acknowledge, self._timeout)
         self._worker.stop()
 
     @property
@@ -91,18 +91,18 @@ class BlindSubscriber:
         except Refusal as refusal:
             raise SettingsError(refusal.text) from None
 
-        def errand(connection: BatchConnection) -> None:
+        def job(connection: BatchConnection) -> None:
             connection.subscribe([topic_filter], Options(1), self._route.declaration)
             self._filters.append(topic_filter)
 
-        self._worker.run_errand(errand, self._timeout)
+        self._worker.run_job(job, self._timeout)
 
     def unsubscribe(self, topic_filter: str) -> None:
-        def errand(connection: BatchConnection) -> None:
+        def job(connection: BatchConnection) -> None:
             connection.unsubscribe([topic_filter])
             self._filters = [one for one in self._filters if one != topic_filter]
 
-        self._worker.run_errand(errand, self._timeout)
+        self._worker.run_job(job, self._timeout)
 
     def stop(self) -> None:
         """Ends `messages` after the event in hand. Any thread or signal handler may call it."""
@@ -177,7 +177,7 @@ class BlindSubscriber:
 
     def _turn(self, connection: BatchConnection) -> None:
         self._acknowledge(connection)
-        batch = connection.receive(0 if self._worker.has_errands else 1, 1000)
+        batch = connection.receive(0 if self._worker.has_jobs else 1, 1000)
         room = MAX_UNREAD - len(self._unread)
         self._unread += (_Arrival(one, connection, time.monotonic()) for one in batch[:room])
         if batch[room:]:

@@ -13,7 +13,7 @@ from typing import Final
 from msgspec.structs import replace
 
 from veilmq.broker.journal import Finished, Paged, Published, ReplayEnded, ReplayStarted
-from veilmq.broker.messages import Copy, Parcel, content_of
+from veilmq.broker.messages import Copy, StoredMessage, content_of
 from veilmq.broker.queues import Queues
 from veilmq.broker.retained import Replay
 
@@ -88,7 +88,7 @@ class Backlog:
         if now < self._purged_at + 1:
             return True
         self._purged_at = now
-        self.take_back(lambda copy: copy.parcel.is_dead(now))
+        self.take_back(lambda copy: copy.stored.is_dead(now))
         return self.is_full(size)
 
     def add(self, copy: Copy) -> None:
@@ -102,8 +102,8 @@ class Backlog:
         if not self._tail:
             queues.with_tail[self] = None
         self._tail.append(copy)
-        self._tail_bytes += copy.parcel.size
-        self._budget.add_pageable(copy.parcel)
+        self._tail_bytes += copy.stored.size
+        self._budget.add_pageable(copy.stored)
         if self._tail_is_too_long():
             queues.one_is_too_long = True
         if queues.page_out_is_due():
@@ -122,32 +122,32 @@ class Backlog:
 
     def hold(self, copy: Copy) -> None:
         self._count += 1
-        self._bytes += copy.parcel.size
-        self._budget.hold(copy.parcel)
+        self._bytes += copy.stored.size
+        self._budget.hold(copy.stored)
 
     def discard(self, copy: Copy) -> None:
         self._release(copy)
-        if copy.journaled and not copy.parcel.void:
+        if copy.journaled and not copy.stored.void:
             self._queues.journal.note(Finished(copy.number))
 
-    def repack(self, copy: Copy, parcel: Parcel) -> None:
+    def repack(self, copy: Copy, stored: StoredMessage) -> None:
         """Gives a copy in flight another content."""
         self._release(copy)
-        copy.parcel = parcel
+        copy.stored = stored
         self.hold(copy)
 
     def write_down(self, copy: Copy) -> None:
         """Journals a copy that did not come with its message's own record."""
-        parcel, journal = copy.parcel, self._queues.journal
+        stored, journal = copy.stored, self._queues.journal
         if not copy.journaled:
             return
         record = Published(
-            content_of(parcel.message), parcel.expires_at, False, [copy.record(self.client_id)]
+            content_of(stored.message), stored.expires_at, False, [copy.record(self.client_id)]
         )
-        journal.note(record, parcel.size)
-        if parcel.blocked is not None:
+        journal.note(record, stored.size)
+        if stored.blocked is not None:
             # Should the disk refuse the message, this record must not bring it back.
-            parcel.blocked.add(lambda: journal.note(Finished(copy.number)) if parcel.void else None)
+            stored.blocked.add(lambda: journal.note(Finished(copy.number)) if stored.void else None)
 
     def first(self) -> Copy | None:
         """The copy whose turn it is. If that has to be fetched first, `on_ready` follows."""
@@ -206,7 +206,7 @@ class Backlog:
 
     def drop_refused(self) -> None:
         """Frees the newest copies, if the disk has refused their messages. Older ones go in their turn."""
-        while self._tail and self._tail[-1].parcel.void:
+        while self._tail and self._tail[-1].stored.void:
             copy = self._tail.pop()
             self._left_tail(copy)
             self._release(copy)
@@ -228,7 +228,7 @@ class Backlog:
         """With `keep_pages`, the pager gives the paged copies back to their groups."""
         left = deque([*in_flight, *self.in_memory()])
         for copy in self._tail:
-            self._budget.remove_pageable(copy.parcel)
+            self._budget.remove_pageable(copy.stored)
         self._replayed, self._head, self._tail, self._replays = [], [], deque(), {}
         self._set_qos_0([])
         self._queues.with_tail.pop(self, None)
@@ -275,12 +275,12 @@ class Backlog:
         while self._tail and self._tail[0].number <= last:
             copy = self._tail.popleft()
             self._left_tail(copy)
-            if copy.parcel.is_dead(written_at):
+            if copy.stored.is_dead(written_at):
                 self.discard(copy)
                 continue
             self._release(copy)
             first = first or copy.number
-            messages, size = messages + 1, size + copy.parcel.size
+            messages, size = messages + 1, size + copy.stored.size
             shared = shared or copy.share is not None
         if messages < len(written):
             self._queues.has_garbage = True
@@ -345,7 +345,7 @@ class Backlog:
             self._qos_0, queues.with_qos_0[self] = deque(), None
         line = self._qos_0
         line.append(copy)
-        self.qos_0_bytes += copy.parcel.size
+        self.qos_0_bytes += copy.stored.size
         while len(line) > limits.queue_messages or (self.qos_0_bytes > limits.queue_bytes and len(line) > 1):
             self.drop_oldest_qos_0("its queue is full (limits.queue_messages, limits.queue_bytes)")
         if self._budget.memory > self._budget.memory_limit:
@@ -354,14 +354,14 @@ class Backlog:
     def _pop_qos_0(self) -> Copy:
         assert self._qos_0
         copy = self._qos_0.popleft()
-        self.qos_0_bytes -= copy.parcel.size
+        self.qos_0_bytes -= copy.stored.size
         if not self._qos_0:
             self._set_qos_0([])
         return copy
 
     def _set_qos_0(self, copies: list[Copy]) -> None:
         self._qos_0 = deque(copies) if copies else None
-        self.qos_0_bytes = sum([copy.parcel.size for copy in copies])
+        self.qos_0_bytes = sum([copy.stored.size for copy in copies])
         if not copies:
             self._queues.with_qos_0.pop(self, None)
 
@@ -370,15 +370,15 @@ class Backlog:
         return len(self._tail) > limits.queue_messages or self._tail_bytes > limits.queue_bytes
 
     def _left_tail(self, copy: Copy) -> None:
-        self._tail_bytes -= copy.parcel.size
-        self._budget.remove_pageable(copy.parcel)
+        self._tail_bytes -= copy.stored.size
+        self._budget.remove_pageable(copy.stored)
         if not self._tail:
             self._queues.with_tail.pop(self, None)
 
     def _release(self, copy: Copy) -> None:
         self._count -= 1
-        self._bytes -= copy.parcel.size
-        self._budget.release(copy.parcel)
+        self._bytes -= copy.stored.size
+        self._budget.release(copy.stored)
 
     def _release_later(self, copies: deque[Copy]) -> None:
         """Freeing a long queue in one go would stall the other clients."""
@@ -389,7 +389,7 @@ class Backlog:
 
 
 def _is_settled(copy: Copy) -> bool:
-    return copy.parcel.blocked is None
+    return copy.stored.blocked is None
 
 
 def _nobody() -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from veilmq.broker.dispatcher import Post
+from veilmq.broker.dispatcher import Dispatcher
 from veilmq.broker.journal import Journal, Released, Subscribed, Unsubscribed, when_durable
 from veilmq.broker.queues import Queues
 from veilmq.broker.retained import RetainedIsFull
@@ -34,8 +34,8 @@ class Broker:
         refuse_overflow: bool = False,
     ) -> None:
         self.queues = Queues(limits, clock, incidents, journal)
-        self.post = Post(self.queues, refuse_overflow=refuse_overflow)
-        self.sessions = Sessions(self.post, self.queues)
+        self.dispatcher = Dispatcher(self.queues, refuse_overflow=refuse_overflow)
+        self.sessions = Sessions(self.dispatcher, self.queues)
         self.incidents = incidents
         self.journal = journal
 
@@ -47,7 +47,7 @@ class Broker:
 
     def bytes_held(self) -> int:
         """About what a compacted journal would hold."""
-        return self.post.retained.bytes + self.queues.budget.memory + 100 * len(self.sessions.by_id)
+        return self.dispatcher.retained.bytes + self.queues.budget.memory + 100 * len(self.sessions.by_id)
 
 
 class Connection:
@@ -57,7 +57,7 @@ class Connection:
 
     def __init__(self, broker: Broker, gate: Downstream) -> None:
         self._broker = broker
-        self._post = broker.post
+        self._dispatcher = broker.dispatcher
         self._journal = broker.journal
         self._budget = broker.queues.budget
         self._gate = gate
@@ -72,7 +72,7 @@ class Connection:
                 self._journal.sync(partial(self._answer_again, message))
                 return
             session.unreleased.add(message.packet_id)
-        self._post.publish(message, session, self._answer)
+        self._dispatcher.publish(message, session, self._answer)
         if self._held_back or not (message.qos or message.retain):
             return
         if self._journal.behind:
@@ -83,7 +83,7 @@ class Connection:
             self._budget.after_paging(partial(self._hold_back, False))
 
     def publish_will(self, will: Publish) -> None:
-        self._post.announce(will, self._session)
+        self._dispatcher.announce(will, self._session)
 
     def send(self, packet: Packet) -> None:
         if not self._open:
@@ -206,7 +206,7 @@ class Connection:
         if not new.share and (
             handling == _SEND_RETAINED or (handling == _SEND_RETAINED_IF_NEW and not earlier)
         ):
-            self._post.replay_retained(name, new)
+            self._dispatcher.replay_retained(name, new)
 
         def answer(refusal: Refusal | None) -> None:
             if refusal and changed and self._open:
@@ -227,8 +227,8 @@ class Connection:
         outbox.pump()
         for name in packet.filters:
             self._put(name, None)
-        if shares := {name for name in packet.filters if self._post.router.group(name)}:
-            self._post.hand_to_group(outbox.backlog.take_back_shared(shares))
+        if shares := {name for name in packet.filters if self._dispatcher.router.group(name)}:
+            self._dispatcher.hand_to_group(outbox.backlog.take_back_shared(shares))
 
         # An earlier message goes out first. It may wait for two commits: its own, then its packet id's.
         def answer(_: Refusal | None) -> None:
@@ -239,13 +239,13 @@ class Connection:
     def _put(self, name: str, subscription: Subscription | None) -> None:
         session = self._session
         if subscription:
-            self._post.router.add(name, subscription)
+            self._dispatcher.router.add(name, subscription)
             if session.durable:
                 options = subscription.options.to_byte()
                 self._journal.note(Subscribed(session.client_id, name, options, subscription.identifiers))
             return
         session.outbox.backlog.end_replay(name)
-        if self._post.router.remove(name, session) and session.durable:
+        if self._dispatcher.router.remove(name, session) and session.durable:
             self._journal.note(Unsubscribed(session.client_id, name))
 
     def _sync_if(self, needed: bool, done: Callable[[Refusal | None], None]) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Final
 
-from veilmq.broker.messages import COPY_OVERHEAD, Parcel
+from veilmq.broker.messages import COPY_OVERHEAD, StoredMessage
 from veilmq.limits import MIB, Limits
 
 PAGE_OUT_BYTES: Final = 16 * MIB
@@ -13,7 +13,7 @@ MAX_IN_FLIGHT_BYTES: Final = 32 * MIB
 MAX_IN_FLIGHT_BYTES_WHEN_SHORT: Final = 32_768
 
 
-class Budget:
+class QueueBudget:
     """A message counts once, however many queues hold a copy of it."""
 
     def __init__(self, limits: Limits) -> None:
@@ -33,21 +33,21 @@ class Budget:
         self._most_to_gather = min(limits.queue_memory, 2 * limits.queue_disk) // 8
         self._held_back: list[Callable[[], None]] = []
 
-    def hold(self, parcel: Parcel) -> None:
-        self.memory += COPY_OVERHEAD if parcel.copies else COPY_OVERHEAD + parcel.size
-        parcel.copies += 1
+    def hold(self, stored: StoredMessage) -> None:
+        self.memory += COPY_OVERHEAD if stored.copies else COPY_OVERHEAD + stored.size
+        stored.copies += 1
 
-    def release(self, parcel: Parcel) -> None:
-        parcel.copies -= 1
-        self.memory -= COPY_OVERHEAD if parcel.copies else COPY_OVERHEAD + parcel.size
+    def release(self, stored: StoredMessage) -> None:
+        stored.copies -= 1
+        self.memory -= COPY_OVERHEAD if stored.copies else COPY_OVERHEAD + stored.size
 
-    def add_pageable(self, parcel: Parcel) -> None:
-        self.pageable += COPY_OVERHEAD if parcel.pageable_copies else COPY_OVERHEAD + parcel.size
-        parcel.pageable_copies += 1
+    def add_pageable(self, stored: StoredMessage) -> None:
+        self.pageable += COPY_OVERHEAD if stored.pageable_copies else COPY_OVERHEAD + stored.size
+        stored.pageable_copies += 1
 
-    def remove_pageable(self, parcel: Parcel) -> None:
-        parcel.pageable_copies -= 1
-        self.pageable -= COPY_OVERHEAD if parcel.pageable_copies else COPY_OVERHEAD + parcel.size
+    def remove_pageable(self, stored: StoredMessage) -> None:
+        stored.pageable_copies -= 1
+        self.pageable -= COPY_OVERHEAD if stored.pageable_copies else COPY_OVERHEAD + stored.size
 
     def page_out_is_due(self, queues: int) -> bool:
         wanted = max(PAGE_OUT_BYTES, queues * PAGE_OUT_BYTES_PER_QUEUE)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 from veilmq.broker.backlog import Backlog
 from veilmq.broker.journal import Published, Queued, Record, Unreleased
-from veilmq.broker.messages import Copy, Parcel, content_of
+from veilmq.broker.messages import Copy, StoredMessage, content_of
 from veilmq.broker.queues import Queues
 from veilmq.broker.retained import Replay, Retained
 from veilmq.broker.routing import Router
@@ -12,17 +12,17 @@ from veilmq.broker.session import Session, Subscription
 from veilmq.errors import Refusal
 from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.packets import Publish
-from veilmq.mqtt.ports import Screen
+from veilmq.mqtt.ports import QueueFilter
 from veilmq.mqtt.topics import split_share
 
 Answer = Callable[[Publish, Refusal | None], None]
 
 
-class Post:
+class Dispatcher:
     def __init__(self, queues: Queues, *, refuse_overflow: bool) -> None:
         self.router = Router()
         self.retained = Retained(queues.limits, queues.pacer)
-        self.screen: Screen | None = None
+        self.queue_filter: QueueFilter | None = None
         self.doomed: Callable[[Publish], bool] | None = None
         """Set during an erasure, whose messages must not slip into a queue that it has been through."""
         self._queues = queues
@@ -37,23 +37,23 @@ class Post:
         if message.qos or message.retain:
             self._take_over(message, readers, publisher, answer)
             return
-        parcel = None
+        stored = None
         for reader in readers:
             outbox = reader.session.outbox
             if outbox.direct:
                 outbox.direct(message, 0, False, False, 0, reader.identifiers)
             elif outbox.connected and not self._is_hopeless(message, reader):
-                parcel = parcel or Parcel.of(message, self._clock.now())
-                self._enqueue(parcel, reader)
+                stored = stored or StoredMessage.of(message, self._clock.now())
+                self._enqueue(stored, reader)
 
     def announce(self, message: Publish, publisher: Session | None = None) -> None:
         """Publishes a will or a notice. Nobody could send it again, so it does not depend on the disk."""
         readers = self.router.readers(message.topic, publisher)
-        parcel = Parcel.of(message, self._clock.now())
+        stored = StoredMessage.of(message, self._clock.now())
         if message.retain:
-            self._retain_announced(parcel, publisher)
+            self._retain_announced(stored, publisher)
         for reader in readers:
-            if not self._is_hopeless(message, reader) and (copy := self._enqueue(parcel, reader, pump=False)):
+            if not self._is_hopeless(message, reader) and (copy := self._enqueue(stored, reader, pump=False)):
                 reader.session.outbox.backlog.write_down(copy)
                 reader.session.outbox.pump()
 
@@ -72,62 +72,62 @@ class Post:
     def hand_to_group(self, copies: Iterable[Copy]) -> None:
         """Gives what a departed member of a shared subscription left behind to those who remain."""
         for copy in copies:
-            group = self.router.group(copy.share) if copy.share and not copy.parcel.void else None
-            if group and not (self.doomed and self.doomed(copy.parcel.message)):
+            group = self.router.group(copy.share) if copy.share and not copy.stored.void else None
+            if group and not (self.doomed and self.doomed(copy.stored.message)):
                 member = group.choose()
-                if handed := self._enqueue(copy.parcel, member, pump=False):
+                if handed := self._enqueue(copy.stored, member, pump=False):
                     member.session.outbox.backlog.write_down(handed)
                     member.session.outbox.pump()
 
-    def _retain_announced(self, parcel: Parcel, publisher: Session | None) -> None:
+    def _retain_announced(self, stored: StoredMessage, publisher: Session | None) -> None:
         try:
-            self.retained.check_room(parcel, self._clock.now())
+            self.retained.check_room(stored, self._clock.now())
         except Refusal as refusal:
             client_id = publisher.client_id if publisher else ""
             self._queues.incidents.report("will not retained", client_id, refusal.text)
             return
-        parcel.number = self._queues.next_number()
-        self.retained.keep(parcel)
-        self._journal.note(Published(content_of(parcel.message), parcel.expires_at, True, []), parcel.size)
+        stored.number = self._queues.next_number()
+        self.retained.keep(stored)
+        self._journal.note(Published(content_of(stored.message), stored.expires_at, True, []), stored.size)
 
     def _take_over(
         self, message: Publish, readers: list[Subscription], publisher: Session | None, answer: Answer
     ) -> None:
-        parcel = Parcel.of(message, self._clock.now())
+        stored = StoredMessage.of(message, self._clock.now())
         for reader in readers:
             if reader.session.outbox.direct is None:
                 readers = [one for one in readers if not self._is_hopeless(message, one)]
                 break
         try:
-            self._check_room(parcel, readers)
+            self._check_room(stored, readers)
         except Refusal as refusal:
             answer(message, refusal)
             return
         exactly_once = message.qos == 2 and message.packet_id and publisher and publisher.durable
         if message.retain or exactly_once or any(one.session.durable and one.options.qos for one in readers):
-            parcel.blocked = set()
+            stored.blocked = set()
         if message.retain:
-            parcel.number = self._queues.next_number()
-            self.retained.keep(parcel)
+            stored.number = self._queues.next_number()
+            self.retained.keep(stored)
         copies: list[Queued] = []
         for reader in readers:
-            copy = self._enqueue(parcel, reader)
+            copy = self._enqueue(stored, reader)
             if copy is not None and copy.journaled:
                 copies.append(copy.record(reader.session.client_id))
-        if parcel.blocked is None:
+        if stored.blocked is None:
             answer(message, None)
             return
 
         def committed(refusal: Refusal | None) -> None:
-            self._settle(parcel, readers, failed=refusal is not None)
+            self._settle(stored, readers, failed=refusal is not None)
             answer(message, refusal)
 
         records: list[Record] = (
             [Unreleased(publisher.client_id, message.packet_id)] if publisher and exactly_once else []
         )
         if copies or message.retain:
-            records.append(Published(content_of(message), parcel.expires_at, message.retain, copies))
-        self._journal.propose(records, parcel.size, committed)
+            records.append(Published(content_of(message), stored.expires_at, message.retain, copies))
+        self._journal.propose(records, stored.size, committed)
 
     def _is_hopeless(self, message: Publish, reader: Subscription) -> bool:
         """Only a copy that would wait is asked about. The gate judges the others at once in any case."""
@@ -136,18 +136,18 @@ class Post:
         would_wait = is_long if outbox.connected else message.qos > 0 and reader.options.qos > 0
         return (
             would_wait
-            and self.screen is not None
-            and self.screen.withholds(reader.session.client_id, reader.identifiers, message, is_long)
+            and self.queue_filter is not None
+            and self.queue_filter.withholds(reader.session.client_id, reader.identifiers, message, is_long)
         )
 
-    def _check_room(self, parcel: Parcel, readers: list[Subscription]) -> None:
-        message, budget = parcel.message, self._budget
+    def _check_room(self, stored: StoredMessage, readers: list[Subscription]) -> None:
+        message, budget = stored.message, self._budget
         if message.retain:
-            self.retained.check_room(parcel, self._clock.now())
+            self.retained.check_room(stored, self._clock.now())
         if message.qos and (self._refuse_overflow or budget.disk_refusal or budget.cannot_page):
             for reader in readers:
                 if reader.options.qos and (
-                    cause := self._lack_of_room(reader.session.outbox.backlog, parcel)
+                    cause := self._lack_of_room(reader.session.outbox.backlog, stored)
                 ):
                     step = "`veilmq session list` shows the longest queues"
                     self._queues.incidents.report(
@@ -155,9 +155,9 @@ class Post:
                     )
                     raise Refusal(Reason.QUOTA_EXCEEDED, f"a reader is too far behind: {cause}")
 
-    def _lack_of_room(self, backlog: Backlog, parcel: Parcel) -> str | None:
+    def _lack_of_room(self, backlog: Backlog, stored: StoredMessage) -> str | None:
         budget = self._budget
-        if self._refuse_overflow and backlog.is_full(parcel.size):
+        if self._refuse_overflow and backlog.is_full(stored.size):
             return "its queue is full (limits.queue_messages, limits.queue_bytes)"
         if budget.disk_refusal and backlog.paged is not None:
             return budget.disk_refusal
@@ -165,24 +165,24 @@ class Post:
             return "the queues fill limits.queue_memory, and the disk cannot be written"
         return None
 
-    def _settle(self, parcel: Parcel, readers: list[Subscription], *, failed: bool) -> None:
-        blocked, parcel.blocked, parcel.void = parcel.blocked, None, failed
-        if parcel.message.retain:
-            self.retained.settle(parcel)
+    def _settle(self, stored: StoredMessage, readers: list[Subscription], *, failed: bool) -> None:
+        blocked, stored.blocked, stored.void = stored.blocked, None, failed
+        if stored.message.retain:
+            self.retained.settle(stored)
         if failed:
             for reader in readers:
                 reader.session.outbox.backlog.drop_refused()
         for wake in blocked or ():
             wake()
 
-    def _enqueue(self, parcel: Parcel, reader: Subscription, *, pump: bool = True) -> Copy | None:
-        outbox, message = reader.session.outbox, parcel.message
+    def _enqueue(self, stored: StoredMessage, reader: Subscription, *, pump: bool = True) -> Copy | None:
+        outbox, message = reader.session.outbox, stored.message
         qos = min(message.qos, reader.options.qos)
         if not qos and not outbox.connected:
             return None
         retain = message.retain and reader.options.retain_as_published
-        copy = Copy(parcel, qos, retain, reader.identifiers, reader.share)
-        if pump and qos and parcel.blocked is None and not outbox.backlog.durable and outbox.ready:
+        copy = Copy(stored, qos, retain, reader.identifiers, reader.share)
+        if pump and qos and stored.blocked is None and not outbox.backlog.durable and outbox.ready:
             outbox.add_and_send(copy)
             return copy
         outbox.add(copy)

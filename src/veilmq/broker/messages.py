@@ -18,7 +18,7 @@ AT_ONCE = 0.1
 """A message with an expiry of 0 still reaches a reader who is ready for it."""
 
 
-class Parcel:
+class StoredMessage:
     """A message, once for all who wait for it."""
 
     __slots__ = ("blocked", "copies", "expires_at", "message", "number", "pageable_copies", "size", "void")
@@ -37,19 +37,19 @@ class Parcel:
         self.pageable_copies = 0
 
     @staticmethod
-    def of(message: Publish, now: float) -> "Parcel":
+    def of(message: Publish, now: float) -> "StoredMessage":
         size = size_without_properties(message)
         if not message.properties:
-            return Parcel(message, size, None)
+            return StoredMessage(message, size, None)
         expiry = message.properties.get("message_expiry")
         size += len(write_properties(message.properties))
-        return Parcel(message, size, None if expiry is None else now + max(expiry, AT_ONCE))
+        return StoredMessage(message, size, None if expiry is None else now + max(expiry, AT_ONCE))
 
     @staticmethod
-    def read(record: Published, read_stamp: Callable[[str], Any]) -> "Parcel":
+    def read(record: Published, read_stamp: Callable[[str], Any]) -> "StoredMessage":
         message = message_of(record.content, read_stamp)
         size = size_without_properties(message) + len(record.content.properties)
-        return Parcel(message, size, record.expires_at)
+        return StoredMessage(message, size, record.expires_at)
 
     def is_dead(self, now: float) -> bool:
         return self.void or (self.expires_at is not None and self.expires_at < now)  # [MQTT-3.3.2-5]
@@ -69,25 +69,25 @@ class Copy:
         "journaled",
         "number",
         "packet_id",
-        "parcel",
         "qos",
         "received",
         "replayed",
         "retain",
         "sent",
         "share",
+        "stored",
     )
 
     def __init__(
         self,
-        parcel: Parcel,
+        stored: StoredMessage,
         qos: int,
         retain: bool,
         identifiers: tuple[int, ...],
         share: str | None = None,
         replayed: bool = False,
     ) -> None:
-        self.parcel = parcel
+        self.stored = stored
         self.qos = qos
         self.retain = retain
         self.identifiers = identifiers
@@ -104,8 +104,8 @@ class Copy:
         """Whether the reader has answered with PUBREC."""
 
     @staticmethod
-    def read(record: Queued, parcel: Parcel) -> "Copy":
-        copy = Copy(parcel, record.qos, record.retain, record.identifiers, record.share, record.replayed)
+    def read(record: Queued, stored: StoredMessage) -> "Copy":
+        copy = Copy(stored, record.qos, record.retain, record.identifiers, record.share, record.replayed)
         copy.number = record.number
         if record.packet_id:
             copy.packet_id, copy.sent, copy.received = record.packet_id, True, record.received

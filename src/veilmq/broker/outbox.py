@@ -8,7 +8,7 @@ from typing import Final
 from veilmq.broker.backlog import Backlog
 from veilmq.broker.budget import MAX_IN_FLIGHT_BYTES
 from veilmq.broker.journal import Progressed, Published, when_durable
-from veilmq.broker.messages import Copy, Parcel, content_of
+from veilmq.broker.messages import Copy, StoredMessage, content_of
 from veilmq.broker.pacer import SLICE_SECONDS
 from veilmq.broker.queues import Queues
 from veilmq.broker.retained import Replay
@@ -80,7 +80,7 @@ class Outbox:
         is_full = len(self._aside) >= MAX_SET_ASIDE or self._aside_bytes >= MAX_IN_FLIGHT_BYTES
         if is_full or packet_id not in self.in_flight:
             return False
-        self._aside[packet_id] = size = self.in_flight[packet_id].parcel.size
+        self._aside[packet_id] = size = self.in_flight[packet_id].stored.size
         self._aside_bytes += size
         self._window = min(self._reader_s_window + len(self._aside), MAX_PACKET_ID)
         if self.direct is None:
@@ -99,7 +99,7 @@ class Outbox:
         copy.journaled, self.in_flight[copy.packet_id] = True, copy
         self.last_packet_id = copy.packet_id
         self.backlog.hold(copy)
-        self._count_in_flight(copy.parcel.size)
+        self._count_in_flight(copy.stored.size)
 
     def start_replay(self, name: str, replay: Replay) -> None:
         self.backlog.start_replay(name, replay)
@@ -136,17 +136,17 @@ class Outbox:
         elif self._reply:
             self._reply(Pubrel(pubrec.packet_id, Reason.PACKET_IDENTIFIER_NOT_FOUND))
 
-    def purge(self, doomed: set[Parcel], blank: Parcel) -> int:
+    def purge(self, doomed: set[StoredMessage], blank: StoredMessage) -> int:
         """A copy in flight keeps its packet id, which its reader may hold, and gets `blank` for content."""
-        flying = [copy for copy in self.in_flight.values() if copy.parcel in doomed]
+        flying = [copy for copy in self.in_flight.values() if copy.stored in doomed]
         for copy in flying:
-            self._count_in_flight(blank.size - copy.parcel.size)
+            self._count_in_flight(blank.size - copy.stored.size)
             self.backlog.repack(copy, blank)
             if copy.journaled:
                 record = copy.record(self.backlog.client_id)
                 record.packet_id, record.received = copy.packet_id, copy.received
                 self._journal.note(Published(content_of(blank.message), None, False, [record]))
-        queued = self.backlog.take_back(lambda copy: copy.parcel in doomed)
+        queued = self.backlog.take_back(lambda copy: copy.stored in doomed)
         self.pump_soon()
         return len(flying) + len(queued)
 
@@ -210,11 +210,11 @@ class Outbox:
             copy = backlog.first()
             if copy is None:
                 return None
-            parcel = copy.parcel
-            if parcel.blocked is not None:
-                parcel.blocked.add(self.pump)
+            stored = copy.stored
+            if stored.blocked is not None:
+                stored.blocked.add(self.pump)
                 return None
-            is_dead = (parcel.void or parcel.expires_at) and parcel.is_dead(self._clock.now())
+            is_dead = (stored.void or stored.expires_at) and stored.is_dead(self._clock.now())
             if is_dead or (copy.share is not None and self._pass_on(copy)):
                 backlog.pop(copy)
                 backlog.discard(copy)
@@ -244,7 +244,7 @@ class Outbox:
             packet_id = packet_id % MAX_PACKET_ID + 1
         self.last_packet_id = copy.packet_id = packet_id
         self.in_flight[packet_id] = copy
-        self._count_in_flight(copy.parcel.size)
+        self._count_in_flight(copy.stored.size)
         if copy.journaled:
             self._journal.note(Progressed(copy.number, packet_id, False))
 
@@ -260,8 +260,8 @@ class Outbox:
         if copy.received:
             self._release(copy, self._reply)
             return
-        parcel, dup, copy.sent = copy.parcel, copy.sent, True
-        message = parcel.message if parcel.expires_at is None else parcel.aged(self._clock.now())
+        stored, dup, copy.sent = copy.stored, copy.sent, True
+        message = stored.message if stored.expires_at is None else stored.aged(self._clock.now())
         deliver(message, copy.qos, copy.retain, dup, copy.packet_id, copy.identifiers)
 
     def _release(self, copy: Copy, reply: Callable[[Packet], None] | None) -> None:
@@ -270,7 +270,7 @@ class Outbox:
 
     def _land(self, copy: Copy) -> None:
         del self.in_flight[copy.packet_id]
-        self._count_in_flight(-copy.parcel.size)
+        self._count_in_flight(-copy.stored.size)
         if self._aside:
             self._aside_bytes -= self._aside.pop(copy.packet_id, 0)
             self._window = min(self._reader_s_window + len(self._aside), MAX_PACKET_ID)

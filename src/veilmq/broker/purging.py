@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 from veilmq.broker.broker import Broker
 from veilmq.broker.journal import Content, Published, Unsubscribed
-from veilmq.broker.messages import Parcel
+from veilmq.broker.messages import StoredMessage
 from veilmq.broker.session import Session
 from veilmq.mqtt.packets import Publish
 
@@ -13,20 +13,20 @@ def purge(
     broker: Broker, doomed: Callable[[Publish], bool], doomed_name: Callable[[str], bool], blank: Publish
 ) -> Iterator[int]:
     """Yields how many messages each small step has dropped. Clients may be served between the steps."""
-    retained, blank_parcel = broker.post.retained, Parcel.of(blank, 0)
-    for parcel in retained.parcels():
-        if is_dropped := doomed(parcel.message) and retained.remove(parcel):
-            cleared = Content(parcel.message.topic, b"", 0, True, b"", "")
+    retained, blank_stored = broker.dispatcher.retained, StoredMessage.of(blank, 0)
+    for stored in retained.stored_messages():
+        if is_dropped := doomed(stored.message) and retained.remove(stored):
+            cleared = Content(stored.message.topic, b"", 0, True, b"", "")
             broker.journal.note(Published(cleared, None, True, []))
         yield is_dropped
     for session in list(broker.sessions.by_id.values()):
-        found: set[Parcel] = set()
+        found: set[StoredMessage] = set()
         for copy in [*session.outbox.in_flight.values(), *session.outbox.backlog.in_memory()]:
-            if doomed(copy.parcel.message):
-                found.add(copy.parcel)
+            if doomed(copy.stored.message):
+                found.add(copy.stored)
             yield 0
         if broker.sessions.by_id.get(session.client_id) is session:
-            dropped = session.outbox.purge(found, blank_parcel) if found else 0
+            dropped = session.outbox.purge(found, blank_stored) if found else 0
             _purge_subscriptions(broker, session, doomed_name)
             yield dropped + _purge_will(broker, session, doomed)
 
@@ -40,5 +40,5 @@ def _purge_will(broker: Broker, session: Session, doomed: Callable[[Publish], bo
 def _purge_subscriptions(broker: Broker, session: Session, doomed: Callable[[str], bool]) -> None:
     for name in list(filter(doomed, session.subscriptions)) if session.durable else ():
         session.outbox.backlog.end_replay(name)
-        broker.post.router.remove(name, session)
+        broker.dispatcher.router.remove(name, session)
         broker.journal.note(Unsubscribed(session.client_id, name))

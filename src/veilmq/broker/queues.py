@@ -6,7 +6,7 @@ from collections.abc import Callable
 from heapq import heapify, heappop, heappush
 from typing import TYPE_CHECKING
 
-from veilmq.broker.budget import Budget
+from veilmq.broker.budget import QueueBudget
 from veilmq.broker.journal import Journal
 from veilmq.broker.pacer import Pacer
 from veilmq.limits import MIB, Limits
@@ -22,7 +22,7 @@ class Queues:
         self.clock = clock
         self.incidents = incidents
         self.journal = journal
-        self.budget = Budget(limits)
+        self.budget = QueueBudget(limits)
         self.pacer = Pacer(clock)
         self.last_number = 0
         self.with_tail: dict[Backlog, None] = {}

@@ -7,7 +7,7 @@ from typing import Any
 from veilmq.broker import journal
 from veilmq.broker.backlog import Backlog
 from veilmq.broker.broker import Broker
-from veilmq.broker.messages import Copy, Parcel, message_of
+from veilmq.broker.messages import Copy, StoredMessage, message_of
 from veilmq.broker.session import Subscription
 from veilmq.mqtt.packets import MAX_PACKET_ID, Options
 
@@ -21,12 +21,12 @@ def recover(records: Iterable[journal.Record], broker: Broker, read_stamp: Calla
     for record in records:
         match record:
             case journal.Published():
-                parcel = Parcel.read(record, read_stamp)
+                stored = StoredMessage.read(record, read_stamp)
                 if record.retained:
-                    broker.post.retained.keep(parcel)
+                    broker.dispatcher.retained.keep(stored)
                 for one in record.copies:
                     one.identifiers = shared_identifiers.setdefault(one.identifiers, one.identifiers)
-                    copies[one.client_id].append(Copy.read(one, parcel))
+                    copies[one.client_id].append(Copy.read(one, stored))
                     queues.last_number = max(queues.last_number, one.number)
             case journal.SessionSaved():
                 session = broker.sessions.create(record.client_id)
@@ -37,7 +37,7 @@ def recover(records: Iterable[journal.Record], broker: Broker, read_stamp: Calla
                 session.outbox.last_packet_id = int(queues.clock.now() * 1000) % MAX_PACKET_ID
             case journal.Subscribed():
                 options, session = Options.from_byte(record.options), sessions[record.client_id]
-                broker.post.router.add(
+                broker.dispatcher.router.add(
                     record.name, Subscription.of(session, record.name, options, record.identifiers)
                 )
             case journal.Unreleased():
@@ -52,7 +52,7 @@ def recover(records: Iterable[journal.Record], broker: Broker, read_stamp: Calla
             sessions[client_id].outbox.restore(copy)
     for owed in replays:
         subscription = sessions[owed.client_id].subscriptions[owed.name]
-        broker.post.replay_retained(owed.name, subscription, owed.number)
+        broker.dispatcher.replay_retained(owed.name, subscription, owed.number)
     # Whoever was connected at a crash has left without a word, and their will is due.
     for session in list(sessions.values()):
         broker.sessions.leave(session)

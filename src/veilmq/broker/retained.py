@@ -6,7 +6,7 @@ from itertools import islice
 from math import inf
 from typing import Final
 
-from veilmq.broker.messages import Copy, Parcel
+from veilmq.broker.messages import Copy, StoredMessage
 from veilmq.broker.pacer import Pacer
 from veilmq.errors import Refusal
 from veilmq.limits import MIB, Limits
@@ -24,8 +24,8 @@ class RetainedIsFull(Refusal):
 
 @dataclass(slots=True)
 class _Unsettled:
-    latest: Parcel
-    on_disk: Parcel | None
+    latest: StoredMessage
+    on_disk: StoredMessage | None
 
 
 class Retained:
@@ -34,98 +34,98 @@ class Retained:
     def __init__(self, limits: Limits, pacer: Pacer) -> None:
         self._limits = limits
         self._pacer = pacer
-        self._parcels: FilterTree[Parcel] = FilterTree()
+        self._stored: FilterTree[StoredMessage] = FilterTree()
         self._unsettled: dict[str, _Unsettled] = {}
         self._purged_at = 0.0
         self._earliest_expiry = inf
         """Until then, a walk would find nothing to drop."""
         self.bytes = 0
 
-    def check_room(self, parcel: Parcel, now: float) -> None:
+    def check_room(self, stored: StoredMessage, now: float) -> None:
         purge_is_due = now > self._earliest_expiry and now >= self._purged_at + PURGE_INTERVAL
-        if purge_is_due and self._limit_reached(parcel):
+        if purge_is_due and self._limit_reached(stored):
             self._purged_at, self._earliest_expiry = now, inf
-            parcels = self._parcels.values()
-            parcels.reverse()  # The oldest are the likeliest to make room at once.
-            self._purge(parcels, now)
-        if limit := self._limit_reached(parcel):
+            stored_messages = self._stored.values()
+            stored_messages.reverse()  # The oldest are the likeliest to make room at once.
+            self._purge(stored_messages, now)
+        if limit := self._limit_reached(stored):
             raise RetainedIsFull(*self._limits.exceeded(limit).parts)
 
-    def keep(self, parcel: Parcel) -> None:
-        topic = parcel.message.topic
-        if parcel.blocked is not None:
-            earlier = self._unsettled.setdefault(topic, _Unsettled(parcel, self._parcels.get(topic)))
-            earlier.latest = parcel
+    def keep(self, stored: StoredMessage) -> None:
+        topic = stored.message.topic
+        if stored.blocked is not None:
+            earlier = self._unsettled.setdefault(topic, _Unsettled(stored, self._stored.get(topic)))
+            earlier.latest = stored
         elif unsettled := self._unsettled.get(topic):
-            unsettled.on_disk = parcel
-        self._put(topic, parcel)
+            unsettled.on_disk = stored
+        self._put(topic, stored)
 
-    def settle(self, parcel: Parcel) -> None:
-        topic = parcel.message.topic
+    def settle(self, stored: StoredMessage) -> None:
+        topic = stored.message.topic
         unsettled = self._unsettled[topic]
-        if not parcel.void and not (unsettled.on_disk and unsettled.on_disk.number > parcel.number):
-            unsettled.on_disk = parcel
-        if unsettled.latest is parcel:
+        if not stored.void and not (unsettled.on_disk and unsettled.on_disk.number > stored.number):
+            unsettled.on_disk = stored
+        if unsettled.latest is stored:
             del self._unsettled[topic]
-            if parcel.void:
+            if stored.void:
                 self._put(topic, unsettled.on_disk)
 
-    def get(self, topic: str, now: float) -> Parcel | None:
-        parcel = self._parcels.get(topic)
-        return parcel if parcel and self._is_alive(parcel, now) else None
+    def get(self, topic: str, now: float) -> StoredMessage | None:
+        stored = self._stored.get(topic)
+        return stored if stored and self._is_alive(stored, now) else None
 
-    def walk(self, topic_filter: str, now: Callable[[], float]) -> Iterator[Parcel | None]:
+    def walk(self, topic_filter: str, now: Callable[[], float]) -> Iterator[StoredMessage | None]:
         """The matching messages as they are at each step, with None for a step that finds nothing."""
-        for parcel in self._parcels.walk(topic_filter):
-            yield parcel if parcel and self._is_alive(parcel, now()) else None
+        for stored in self._stored.walk(topic_filter):
+            yield stored if stored and self._is_alive(stored, now()) else None
 
     def may_match(self, topic_filter: str) -> bool:
-        steps = list(islice(self._parcels.walk(topic_filter), REPLAY_STEPS))
+        steps = list(islice(self._stored.walk(topic_filter), REPLAY_STEPS))
         return any(steps) or len(steps) == REPLAY_STEPS
 
-    def parcels(self) -> list[Parcel]:
-        return self._parcels.values()
+    def stored_messages(self) -> list[StoredMessage]:
+        return self._stored.values()
 
-    def remove(self, parcel: Parcel) -> bool:
+    def remove(self, stored: StoredMessage) -> bool:
         """False if another message has taken its place."""
-        topic = parcel.message.topic
-        if (unsettled := self._unsettled.get(topic)) and unsettled.on_disk is parcel:
+        topic = stored.message.topic
+        if (unsettled := self._unsettled.get(topic)) and unsettled.on_disk is stored:
             unsettled.on_disk = None
-        if is_current := self._parcels.get(topic) is parcel:
+        if is_current := self._stored.get(topic) is stored:
             self._put(topic, None)
         return is_current
 
-    def _purge(self, parcels: list[Parcel], now: float) -> None:
-        for _ in range(min(len(parcels), PURGED_AT_ONCE)):
-            parcel = parcels.pop()
-            if parcel.expires_at is not None and self._is_alive(parcel, now):
-                self._earliest_expiry = min(self._earliest_expiry, parcel.expires_at)
-        if parcels:
-            self._pacer.defer(lambda: self._purge(parcels, now))
+    def _purge(self, stored_messages: list[StoredMessage], now: float) -> None:
+        for _ in range(min(len(stored_messages), PURGED_AT_ONCE)):
+            stored = stored_messages.pop()
+            if stored.expires_at is not None and self._is_alive(stored, now):
+                self._earliest_expiry = min(self._earliest_expiry, stored.expires_at)
+        if stored_messages:
+            self._pacer.defer(lambda: self._purge(stored_messages, now))
 
-    def _put(self, topic: str, parcel: Parcel | None) -> None:
-        if earlier := self._parcels.get(topic):
+    def _put(self, topic: str, stored: StoredMessage | None) -> None:
+        if earlier := self._stored.get(topic):
             self.bytes -= earlier.size
-        if parcel and parcel.message.payload:
-            self._parcels.put(topic, parcel)
-            self.bytes += parcel.size
-            if parcel.expires_at is not None and parcel.expires_at < self._earliest_expiry:
-                self._earliest_expiry = parcel.expires_at
+        if stored and stored.message.payload:
+            self._stored.put(topic, stored)
+            self.bytes += stored.size
+            if stored.expires_at is not None and stored.expires_at < self._earliest_expiry:
+                self._earliest_expiry = stored.expires_at
         else:
-            self._parcels.remove(topic)
+            self._stored.remove(topic)
 
-    def _limit_reached(self, parcel: Parcel) -> str | None:
-        if not parcel.message.payload:
+    def _limit_reached(self, stored: StoredMessage) -> str | None:
+        if not stored.message.payload:
             return None
-        earlier = self._parcels.get(parcel.message.topic)
-        if not earlier and len(self._parcels) >= self._limits.retained_messages:
+        earlier = self._stored.get(stored.message.topic)
+        if not earlier and len(self._stored) >= self._limits.retained_messages:
             return "retained_messages"
-        growth = parcel.size - (earlier.size if earlier else 0)
+        growth = stored.size - (earlier.size if earlier else 0)
         return "retained_bytes" if growth > 0 and self.bytes + growth > self._limits.retained_bytes else None
 
-    def _is_alive(self, parcel: Parcel, now: float) -> bool:
-        if is_dead := parcel.is_dead(now):
-            self.remove(parcel)
+    def _is_alive(self, stored: StoredMessage, now: float) -> bool:
+        if is_dead := stored.is_dead(now):
+            self.remove(stored)
         return not is_dead
 
 
@@ -133,7 +133,7 @@ class Replay:
     """The retained messages that one subscription is still owed. It holds none of them."""
 
     def __init__(
-        self, steps: Iterator[Parcel | None], qos: int, identifiers: tuple[int, ...], number: int
+        self, steps: Iterator[StoredMessage | None], qos: int, identifiers: tuple[int, ...], number: int
     ) -> None:
         self._qos = qos
         self.number = number
@@ -146,11 +146,11 @@ class Replay:
     def next_copies(self) -> list[Copy]:
         copies: list[Copy] = []
         size = 0
-        for step, parcel in enumerate(self._steps, 1):
-            qos = min(parcel.message.qos, self._qos) if parcel else 0
-            if parcel and (parcel.number <= self.number or (self.reader_has_left and not qos)):
-                copies.append(Copy(parcel, qos, True, self._identifiers, replayed=True))
-                size += parcel.size
+        for step, stored in enumerate(self._steps, 1):
+            qos = min(stored.message.qos, self._qos) if stored else 0
+            if stored and (stored.number <= self.number or (self.reader_has_left and not qos)):
+                copies.append(Copy(stored, qos, True, self._identifiers, replayed=True))
+                size += stored.size
             if step == REPLAY_STEPS or size > MIB:
                 return copies
         self.is_over = True

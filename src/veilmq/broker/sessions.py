@@ -3,7 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
-from veilmq.broker.dispatcher import Post
+from veilmq.broker.dispatcher import Dispatcher
 from veilmq.broker.journal import SessionEnded, SessionSaved
 from veilmq.broker.messages import Copy, content_of
 from veilmq.broker.outbox import Outbox
@@ -14,9 +14,9 @@ from veilmq.mqtt.properties import without
 
 
 class Sessions:
-    def __init__(self, post: Post, queues: Queues) -> None:
+    def __init__(self, dispatcher: Dispatcher, queues: Queues) -> None:
         self.by_id: dict[str, Session] = {}
-        self._post = post
+        self._dispatcher = dispatcher
         self._queues = queues
         self._clock = queues.clock
         self._journal = queues.journal
@@ -77,11 +77,11 @@ class Sessions:
         del self.by_id[session.client_id]
         _cancel_timers(session)
         for name in list(session.subscriptions):
-            self._post.router.remove(name, session)
+            self._dispatcher.router.remove(name, session)
         backlog = session.outbox.backlog
         # A QoS 2 message that was sent may have arrived, so it must not go to a second member.
         unconfirmed = [copy for copy in session.outbox.in_flight.values() if copy.qos == 1 or not copy.sent]
-        self._post.hand_to_group([*unconfirmed, *backlog.in_memory()])
+        self._dispatcher.hand_to_group([*unconfirmed, *backlog.in_memory()])
         session.outbox.end(keep_pages=backlog.paged is not None and backlog.paged.shared)
         self._publish_will(session)
         if session.journaled:
@@ -90,9 +90,9 @@ class Sessions:
     def _pass_on(self, client_id: str, copy: Copy) -> bool:
         """For a copy that was on disk when its reader left the group. With no other member, it stays."""
         assert copy.share
-        if copy.share in self.by_id[client_id].subscriptions or not self._post.router.group(copy.share):
+        if copy.share in self.by_id[client_id].subscriptions or not self._dispatcher.router.group(copy.share):
             return False
-        self._post.hand_to_group([copy])
+        self._dispatcher.hand_to_group([copy])
         return True
 
     def _will_is_due(self, session: Session) -> None:
@@ -102,7 +102,9 @@ class Sessions:
     def _publish_will(self, session: Session) -> None:
         will, session.will = session.will, None  # [MQTT-3.1.2-10]
         if will:
-            self._post.announce(replace(will, properties=without(will.properties, "will_delay")), session)
+            self._dispatcher.announce(
+                replace(will, properties=without(will.properties, "will_delay")), session
+            )
 
 
 def _cancel_timers(session: Session) -> None:

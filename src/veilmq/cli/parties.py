@@ -16,7 +16,7 @@ from veilmq.cli.messages import Target, until_stopped
 from veilmq.errors import SettingsError, VeilmqError
 
 if TYPE_CHECKING:
-    from veilmq.client.batch.key_authority import Steward
+    from veilmq.client.batch.key_authority import KeyAuthority
 
 Purpose = Annotated[str | None, Parameter(help="What it declares to a veilmq gateway.")]
 RotateEvery = Annotated[float, Parameter(validator=Number(gte=1), help="Seconds between changes of keys.")]
@@ -43,7 +43,7 @@ def login_for(broker: str | None, target: Target | None, purpose: str | None) ->
     return url, {**login, "purpose": purpose}
 
 
-def run_authority(authority: "Steward[Any]", target: Target | None, rotate_every: float) -> None:
+def run_authority(authority: "KeyAuthority[Any]", target: Target | None, rotate_every: float) -> None:
     with (target or Target()).entered(authority.serving(rotate_every=rotate_every)) as wait, until_stopped():
         print("ready", flush=True)
         wait(None)

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from sqlalchemy import Connection
 
 from veilmq.audit.chain import Draft
-from veilmq.audit.store import Records
+from veilmq.audit.store import AuditedStore
 from veilmq.clock.guarded import LoopClock, Sources
 from veilmq.errors import Refusal, StoreError
 from veilmq.store.database import Database, Reach
@@ -50,7 +50,7 @@ class Timekeeper:
         with suppress(StoreError), database.writing(Reach.OWN) as connection:  # The disk may be full.
             stored.write(connection, replace(reading, margin=MARGIN))
 
-    def start(self, stack: AsyncExitStack, records: Records) -> None:
+    def start(self, stack: AsyncExitStack, records: AuditedStore) -> None:
         stack.push_async_callback(self._write, records, MARGIN if self._database.has_own_clock else 0)
         for job in self._keep_looking(), self._keep_writing(records):
             stack.push_async_callback(_stop, asyncio.create_task(job))
@@ -124,7 +124,7 @@ class Timekeeper:
             self._unrecorded.append(Draft(JUMPED, {"clock": how, "seconds": round(seconds)}))
         self._is_due.set()
 
-    async def _keep_writing(self, records: Records) -> None:
+    async def _keep_writing(self, records: AuditedStore) -> None:
         while True:
             with suppress(TimeoutError):
                 async with asyncio.timeout(WRITE_SECONDS):
@@ -132,14 +132,16 @@ class Timekeeper:
             self._is_due.clear()
             await self._write(records, MARGIN)
 
-    async def _write(self, records: Records, margin: float) -> None:
+    async def _write(self, records: AuditedStore, margin: float) -> None:
         drafts, self._unrecorded = self._unrecorded, []
         try:
             await records.write(partial(self._store, records, drafts, margin))
         except Refusal:
             self._unrecorded[:0] = drafts
 
-    def _store(self, records: Records, drafts: list[Draft], margin: float, connection: Connection) -> None:
+    def _store(
+        self, records: AuditedStore, drafts: list[Draft], margin: float, connection: Connection
+    ) -> None:
         stored.write(connection, replace(self.clock.reading(), margin=margin))
         for draft in drafts:
             records.note(connection, draft)

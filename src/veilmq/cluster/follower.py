@@ -23,10 +23,10 @@ from veilmq.gate.lease import LAPSED, Lease
 from veilmq.mqtt.codes import Reason
 from veilmq.steps import Done
 from veilmq.store.database import Revised, RuleChange
-from veilmq.store.peers import Peers, Turn
+from veilmq.store.peers import LockKey, Peers
 from veilmq.store.postgres import PostgresDatabase, describe
 from veilmq.store.shared import change_log
-from veilmq.store.shared.control_connection import APPLIED, Line
+from veilmq.store.shared.control_connection import APPLIED, ControlConnection
 from veilmq.store.shared.gateways import Member
 
 LEASE_SECONDS = 3.0
@@ -64,7 +64,7 @@ class Follower(Peers):
         self._everywhere = 0
         """The latest revision that every gateway with a lease is known to have."""
         self._renew_at = 0.0
-        self._line: Line | None = None
+        self._line: ControlConnection | None = None
         self._members: list[Member] = []
         self._sightings: dict[tuple[str | None, int], float] = {}
         """When each gateway was first seen at its present beat."""
@@ -97,11 +97,11 @@ class Follower(Peers):
             task.cancel()
         await asyncio.gather(*self._tasks, *(lock.close() for lock in self._locks), return_exceptions=True)
 
-    def lock(self, turn: Turn) -> AbstractAsyncContextManager[None]:
+    def lock(self, turn: LockKey) -> AbstractAsyncContextManager[None]:
         self._locks.append(lock := SharedLock(self._database, turn, self._catch_up))
         return lock
 
-    def put_in_force(self, stored: Revised, done: Done[Refusal | None]) -> None:
+    def propagate(self, stored: Revised, done: Done[Refusal | None]) -> None:
         self._wait(_Waiter(stored[-1][1], done))
 
     async def flush_others(self) -> None:
@@ -163,12 +163,12 @@ class Follower(Peers):
                 self.outdated.set()
                 return
 
-    async def _connect(self, stack: AsyncExitStack) -> Line:
+    async def _connect(self, stack: AsyncExitStack) -> ControlConnection:
         watchdog = self._loop.call_later(SILENCE_SECONDS, self._database.sever)
         try:
-            stack.push_async_callback((ear := await Line.to(self._database)).close)
+            stack.push_async_callback((ear := await ControlConnection.to(self._database)).close)
             stack.callback(self._spawn(self._hear(await ear.listen())).cancel)
-            stack.push_async_callback((line := await Line.to(self._database)).close)
+            stack.push_async_callback((line := await ControlConnection.to(self._database)).close)
             await line.free_abandoned_locks()
         finally:
             watchdog.cancel()
@@ -181,7 +181,7 @@ class Follower(Peers):
         timer.cancel()
         self._news.clear()
 
-    async def _round(self, line: Line) -> None:
+    async def _round(self, line: ControlConnection) -> None:
         watchdog = self._loop.call_later(SILENCE_SECONDS, self._database.sever)
         try:
             began = self._lease.now()
@@ -205,7 +205,7 @@ class Follower(Peers):
         finally:
             watchdog.cancel()
 
-    async def _apply_log(self, line: Line) -> None:
+    async def _apply_log(self, line: ControlConnection) -> None:
         """In one turn of the loop, so that no transaction is ever half in force."""
         head, entries = await line.changes_after(self._applied)
         revised, reached = Revised(), self._applied
@@ -227,7 +227,7 @@ class Follower(Peers):
             if waiter.revision <= self._everywhere:
                 self._end_wait(waiter)
 
-    async def _evict_the_silent(self, line: Line, began: float) -> None:
+    async def _evict_the_silent(self, line: ControlConnection, began: float) -> None:
         now, earlier = self._lease.now(), self._sightings
         live = [one for one in self._members if one.live]
         self._sightings = {(one.run, one.beat): earlier.get((one.run, one.beat), now) for one in live}

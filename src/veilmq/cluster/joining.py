@@ -5,7 +5,7 @@ import logging
 import time
 from contextlib import AsyncExitStack, suppress
 
-from veilmq.audit.writer import Scribe
+from veilmq.audit.writer import AuditWriter
 from veilmq.cluster.follower import SURELY_LAPSED, Follower
 from veilmq.errors import StoreError
 from veilmq.store.database import Database, Reach
@@ -60,4 +60,4 @@ def tidy(database: PostgresDatabase) -> None:
     with database.writing(Reach.EVERYTHING) as connection:
         for number in gateways.long_silent(connection):
             gateways.retire(connection, number)
-            Scribe(connection, time.time(), number).retire(connection, time.time())
+            AuditWriter(connection, time.time(), number).retire(connection, time.time())

@@ -8,7 +8,7 @@ import psycopg
 from veilmq.errors import Refusal
 from veilmq.mqtt.codes import Reason
 from veilmq.store.postgres import PostgresDatabase, describe
-from veilmq.store.shared.control_connection import Line
+from veilmq.store.shared.control_connection import ControlConnection
 
 
 class SharedLock:
@@ -19,7 +19,7 @@ class SharedLock:
         self._key = int(key)
         self._catch_up = catch_up
         self._here = asyncio.Lock()
-        self._line: Line | None = None
+        self._line: ControlConnection | None = None
 
     async def __aenter__(self) -> None:
         await self._here.acquire()
@@ -50,7 +50,7 @@ class SharedLock:
     async def _take(self) -> int:
         may_be_stale = self._line is not None
         try:
-            self._line = line = self._line or await Line.to(self._database)
+            self._line = line = self._line or await ControlConnection.to(self._database)
             revision = await line.take_turn(self._key)
         except psycopg.Error as error:
             await self.close()

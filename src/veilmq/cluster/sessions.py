@@ -11,7 +11,7 @@ from sqlalchemy import Connection
 from veilmq.errors import Refusal, StoreError
 from veilmq.mqtt.codes import Reason
 from veilmq.sessions.model import Found, Session
-from veilmq.sessions.shared import SharedSessions
+from veilmq.sessions.shared import SharedSessionRegistry
 from veilmq.steps import Done
 from veilmq.store.database import Database, Reach
 from veilmq.store.shared import claims
@@ -25,7 +25,7 @@ T = TypeVar("T")
 log = logging.getLogger("veilmq")
 
 
-class Registrar:
+class StoredSessions:
     def __init__(self, database: Database, run: str) -> None:
         self._database = database
         self._run = run
@@ -48,7 +48,7 @@ class Registrar:
             lambda one: claims.erase(one, subject, is_doomed, with_session=with_session), Reach.EVERYTHING
         )
 
-    async def keep_sweeping(self, shared: SharedSessions, now: Callable[[], float]) -> None:
+    async def keep_sweeping(self, shared: SharedSessionRegistry, now: Callable[[], float]) -> None:
         while True:
             with suppress(Refusal):  # The follower tells of an outage.
                 shared.in_store = await self._off_the_loop(lambda one: claims.sweep(one, now()), Reach.OWN)

@@ -7,13 +7,13 @@ from typing import Literal
 from veilmq.address import is_loopback
 from veilmq.doctor import queues, quirks
 from veilmq.doctor.trial import STAMP, STAMP_KEY, Trial, new_name
-from veilmq.gate.capabilities import Offer
+from veilmq.gate.capabilities import BrokerCapabilities
 from veilmq.limits import Limits
 from veilmq.mqtt.packets import Connect, Publish
 from veilmq.mqtt.properties import Properties
 from veilmq.policy.wire.stamp_signing import Stamper
 from veilmq.upstream.access import UpstreamAccess
-from veilmq.upstream.probe import Declined, Failed, Probe
+from veilmq.upstream.probe import Probe, ProbeError, ProbeRefused
 
 Status = Literal["ok", "warning", "failed"]
 
@@ -30,7 +30,7 @@ class Finding:
     detail: str
 
 
-class StampLost(Failed):
+class StampLost(ProbeError):
     pass
 
 
@@ -41,7 +41,7 @@ def examine(access: UpstreamAccess | None) -> list[Finding]:
         ]
     try:
         return list(_Examination(access).run())
-    except Failed as failure:
+    except ProbeError as failure:
         needs_login = _is_denial(failure) and access.username is None
         hint = (
             ". To probe it, give a login in VEILMQ_UPSTREAM_USERNAME and VEILMQ_UPSTREAM_PASSWORD"
@@ -55,25 +55,34 @@ class _Examination:
         self._access = access
         first = Probe(access, Connect(new_name()))
         first.leave()
-        self._offer, self._dialect = Offer.of(first.connack.properties, Limits()), first.dialect
+        self._capabilities, self._dialect = (
+            BrokerCapabilities.of(first.connack.properties, Limits()),
+            first.dialect,
+        )
 
     def run(self) -> Iterator[Finding]:
-        offer = self._offer
+        capabilities = self._capabilities
         yield Finding(
-            "connection", "ok", f"{self._access} speaks MQTT 5; clients may send {offer.packet_size} bytes"
+            "connection",
+            "ok",
+            f"{self._access} speaks MQTT 5; clients may send {capabilities.packet_size} bytes",
         )
         yield self._try("stamp on live messages", _live, "nothing can be delivered", severity="failed")
         yield self._try("stamp on queued messages", _queued, "offline readers get nothing")
-        yield self._try("stamp on retained messages", _retained, "retained publishes fail", offer.retain)
+        yield self._try(
+            "stamp on retained messages", _retained, "retained publishes fail", capabilities.retain
+        )
         yield self._try("stamp on wills", _will, "wills do not arrive")
-        yield self._try("QoS 2", _exactly_once, "older clients' QoS 2 is lowered", offer.maximum_qos == 2)
-        yield self._try("wildcards", _wildcards, "such filters are refused", offer.wildcards)
-        yield self._try("shared subscriptions", _shared, "they are refused", offer.shared)
+        yield self._try(
+            "QoS 2", _exactly_once, "older clients' QoS 2 is lowered", capabilities.maximum_qos == 2
+        )
+        yield self._try("wildcards", _wildcards, "such filters are refused", capabilities.wildcards)
+        yield self._try("shared subscriptions", _shared, "they are refused", capabilities.shared)
         consequence = "each copy is judged by all subscriptions that match it"
-        yield self._try("subscription identifiers", _identifiers, consequence, offer.identifiers)
+        yield self._try("subscription identifiers", _identifiers, consequence, capabilities.identifiers)
         yield self._topics()
         yield from self._quirks()
-        if offer.maximum_qos and not self._dialect.rabbitmq:  # RabbitMQ refuses what it cannot queue.
+        if capabilities.maximum_qos and not self._dialect.rabbitmq:  # RabbitMQ refuses what it cannot queue.
             yield self._queue_limit()
         yield self._way_around()
 
@@ -82,7 +91,7 @@ class _Examination:
         try:
             with Trial(self._access, self._dialect) as trial:
                 kept = queues.count_kept(trial)
-        except Failed as failure:
+        except ProbeError as failure:
             detail = f"not tried, as it needs $veilmq/doctor/# ({failure}): see to {queues.SETTINGS}"
             return Finding(name, "warning", detail)
         if kept is None:
@@ -105,8 +114,8 @@ class _Examination:
         return finding
 
     def _quirks(self) -> Iterator[Finding]:
-        offer, rabbitmq = self._offer, self._dialect.rabbitmq
-        if offer.retain and offer.wildcards:
+        capabilities, rabbitmq = self._capabilities, self._dialect.rabbitmq
+        if capabilities.retain and capabilities.wildcards:
             consequence = "readers must name each topic, and an erasure cannot find them"
             yield self._try("retained messages by wildcard", quirks.retained_by_wildcard, consequence)
         advice = ": set mqtt.max_session_expiry_interval_seconds = infinity" * rabbitmq
@@ -139,7 +148,7 @@ class _Examination:
             )
         except quirks.TopicChanged as failure:
             return Finding(name, if_changed, f"{failure}, so {consequence}")
-        except Failed as failure:
+        except ProbeError as failure:
             if _is_denial(failure):
                 return Finding(name, severity, "not tried: let this login use veilmq/doctor/# on the broker")
             return Finding(name, severity, f"{failure}, so {consequence}")
@@ -150,8 +159,8 @@ class _Examination:
         who = "programs on this machine" if is_loopback(access.address.host) else "anyone who can reach it"
         try:
             Probe(access.as_stranger(), Connect(new_name())).leave()
-        except Failed as failure:
-            lacked_certificate = access.tls_without_certificate and not isinstance(failure, Declined)
+        except ProbeError as failure:
+            lacked_certificate = access.tls_without_certificate and not isinstance(failure, ProbeRefused)
             if not _is_denial(failure) and not lacked_certificate:
                 return Finding(name, "warning", f"could not tell whether strangers get in: {failure}")
             return Finding(
@@ -189,7 +198,7 @@ def _will(trial: Trial) -> None:
 
 def _exactly_once(trial: Trial) -> None:
     if (qos := trial.pass_message(trial.topic, 2).qos) != 2:
-        raise Failed(f"the message came at QoS {qos}")
+        raise ProbeError(f"the message came at QoS {qos}")
 
 
 def _wildcards(trial: Trial) -> None:
@@ -203,7 +212,7 @@ def _shared(trial: Trial) -> None:
 def _identifiers(trial: Trial) -> None:
     named: Properties = {"subscription_identifiers": [7]}
     if trial.pass_message(trial.topic, 0, named).properties.get("subscription_identifiers") != [7]:
-        raise Failed("the copy did not name its subscription")
+        raise ProbeError("the copy did not name its subscription")
 
 
 def _expect_stamp(message: Publish) -> None:
@@ -212,5 +221,5 @@ def _expect_stamp(message: Publish) -> None:
         raise StampLost
 
 
-def _is_denial(failure: Failed) -> bool:
-    return isinstance(failure, Declined) and failure.for_lack_of_right
+def _is_denial(failure: ProbeError) -> bool:
+    return isinstance(failure, ProbeRefused) and failure.for_lack_of_right

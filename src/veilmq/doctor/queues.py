@@ -5,7 +5,7 @@ from contextlib import suppress
 from veilmq.doctor.trial import Trial
 from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.packets import Puback, Publish
-from veilmq.upstream.probe import Declined, Silence
+from veilmq.upstream.probe import ProbeRefused, ProbeTimeout
 
 MESSAGES = 2500
 """Well past the 1,000 that Mosquitto, HiveMQ and EMQX each keep by default."""
@@ -23,12 +23,12 @@ def count_kept(trial: Trial) -> int | None:
     reader.leave()
     try:
         trial.probe().publish_all(trial.message(1, topic) for _ in range(MESSAGES))
-    except Declined as refusal:
+    except ProbeRefused as refusal:
         if refusal.reason == Reason.QUOTA_EXCEEDED:
             return None
         raise
     reader, kept = trial.probe(session), 0
-    with suppress(Silence):
+    with suppress(ProbeTimeout):
         while kept < MESSAGES:
             reader.send(Puback(reader.expect(Publish, QUIET_SECONDS).packet_id))
             kept += 1

@@ -3,7 +3,7 @@
 from veilmq.doctor.trial import Trial
 from veilmq.mqtt.packets import NEVER_EXPIRES, Connect, Publish
 from veilmq.upstream.dialect import Dialect
-from veilmq.upstream.probe import Failed, Probe, Silence
+from veilmq.upstream.probe import Probe, ProbeError, ProbeTimeout
 
 RESENDS = 25
 """A few more than the 20 that a quorum queue allows by default."""
@@ -11,7 +11,7 @@ CONNECTIONS = 7
 """Enough for a load balancer that takes turns to reach every node of a usual cluster."""
 
 
-class TopicChanged(Failed):
+class TopicChanged(ProbeError):
     pass
 
 
@@ -39,25 +39,25 @@ def dollar_topics_stay_apart(trial: Trial) -> None:
     probe.publish(trial.message(0, f"${trial.topic}"))
     probe.publish(trial.message(0))
     if probe.expect(Publish).topic != trial.topic:
-        raise Failed("a filter that begins with a wildcard matches them")
+        raise ProbeError("a filter that begins with a wildcard matches them")
 
 
 def retained_by_wildcard(trial: Trial) -> None:
     if not trial.finds_retained(trial.retain(), f"{trial.branch}/#"):
-        raise Failed("a filter with a wildcard got none")
+        raise ProbeError("a filter with a wildcard got none")
 
 
 def retained_on_every_node(trial: Trial) -> None:
     trial.retain()
     missed = sum(not trial.finds_retained(trial.probe(), trial.topic) for _ in range(CONNECTIONS))
     if missed:
-        raise Failed(f"{missed} of {CONNECTIONS} connections did not get it")
+        raise ProbeError(f"{missed} of {CONNECTIONS} connections did not get it")
 
 
 def sessions_last(trial: Trial) -> None:
     probe = trial.probe(Connect(trial.session().client_id, properties={"session_expiry": NEVER_EXPIRES}))
     if (granted := probe.connack.properties.get("session_expiry", NEVER_EXPIRES)) != NEVER_EXPIRES:
-        raise Failed(f"the broker ends one after {granted} seconds offline")
+        raise ProbeError(f"the broker ends one after {granted} seconds offline")
 
 
 def resends_go_on(trial: Trial) -> None:
@@ -68,7 +68,7 @@ def resends_go_on(trial: Trial) -> None:
     for number in range(RESENDS):
         try:
             reader.expect(Publish)
-        except Silence:
-            raise Failed(f"an unacknowledged message was dropped after {number} deliveries") from None
+        except ProbeTimeout:
+            raise ProbeError(f"an unacknowledged message was dropped after {number} deliveries") from None
         reader.leave()
         reader = trial.probe(session)

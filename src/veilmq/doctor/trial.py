@@ -10,7 +10,7 @@ from veilmq.policy.wire.stamp_signing import Stamper
 from veilmq.policy.wire.stamps import Stamp
 from veilmq.upstream.access import UpstreamAccess
 from veilmq.upstream.dialect import Dialect
-from veilmq.upstream.probe import Failed, Probe
+from veilmq.upstream.probe import Probe, ProbeError
 
 STAMP = Stamp("doctor", OPEN_TERMS, None, 0)
 STAMP_KEY = b""
@@ -62,11 +62,11 @@ class Trial(ExitStack):
         return reader.expect(Publish).retain
 
     def _start_clean(self, name: str) -> None:
-        with suppress(Failed):
+        with suppress(ProbeError):
             Probe(self.access, Connect(name)).leave()
 
     def _clear_retained(self, publisher: Probe) -> None:
-        with suppress(Failed):
+        with suppress(ProbeError):
             publisher.publish(Publish(self.topic, b"", self.qos, retain=True))
 
 

@@ -61,7 +61,7 @@ class Access:
             self.will = will
         shows_tokens = principal.method is Method.TOKEN and user_values(connect.properties, TOKEN_PROPERTY)
         self.per_packet = services.per_packet and bool(shows_tokens)
-        services.roster.add(principal, Review(self._renew, self._follow_up))
+        services.connections.add(principal, Review(self._renew, self._follow_up))
 
     def enter(self, session: Session) -> Steps[None]:
         self._session, self._principal.holder = session, session.holder
@@ -78,7 +78,7 @@ class Access:
             self._sweep()
 
     def close(self) -> None:
-        self._services.roster.remove(self._principal)
+        self._services.connections.remove(self._principal)
         if self._timer:
             self._timer.cancel()
 

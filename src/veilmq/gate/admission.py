@@ -4,7 +4,7 @@ import secrets
 from dataclasses import replace
 
 from veilmq.errors import Refusal
-from veilmq.gate.capabilities import Offer
+from veilmq.gate.capabilities import BrokerCapabilities
 from veilmq.gate.client import Client
 from veilmq.gate.context import Services
 from veilmq.gate.tokens import hold, verified
@@ -84,9 +84,16 @@ def upstream_connect(client: Client, connect: Connect) -> Connect:
 
 
 def client_connack(
-    services: Services, client: Client, connect: Connect, from_broker: Connack, offer: Offer
+    services: Services,
+    client: Client,
+    connect: Connect,
+    from_broker: Connack,
+    capabilities: BrokerCapabilities,
 ) -> Connack:
-    properties: Properties = {**offer.to_client(), "topic_alias_maximum": services.limits.topic_aliases}
+    properties: Properties = {
+        **capabilities.to_client(),
+        "topic_alias_maximum": services.limits.topic_aliases,
+    }
     if "session_expiry" in from_broker.properties:
         properties["session_expiry"] = from_broker.properties["session_expiry"]
     if not connect.client_id:

@@ -10,7 +10,7 @@ STAMP_ROOM = 1024
 
 
 @dataclass(frozen=True, slots=True)
-class Offer:
+class BrokerCapabilities:
     receive_maximum: int
     packet_size: int
     maximum_qos: int
@@ -20,7 +20,7 @@ class Offer:
     identifiers: bool
 
     @classmethod
-    def of(cls, connack: Properties, limits: Limits) -> "Offer":
+    def of(cls, connack: Properties, limits: Limits) -> "BrokerCapabilities":
         size = connack.get("maximum_packet_size")
         return cls(
             receive_maximum=min(limits.receive_maximum, connack.get("receive_maximum", MAX_PACKET_ID)),

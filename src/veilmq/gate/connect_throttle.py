@@ -8,7 +8,7 @@ from veilmq.steps import Done
 PER_TURN = 4
 
 
-class Doorway:
+class ConnectThrottle:
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
         self._passed = 0

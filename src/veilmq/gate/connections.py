@@ -21,7 +21,7 @@ class Review(NamedTuple):
     """Ends the connection, or catches the broker up."""
 
 
-class Roster:
+class ConnectionsByPrincipal:
     """Many connections are reviewed over several turns. One that acts or gets a message is renewed first."""
 
     def __init__(self) -> None:

@@ -4,28 +4,28 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Protocol
 
-from veilmq.gate.capabilities import Offer
+from veilmq.gate.capabilities import BrokerCapabilities
 from veilmq.gate.client import Client
-from veilmq.gate.connect_throttle import Doorway
-from veilmq.gate.connections import Roster
+from veilmq.gate.connect_throttle import ConnectThrottle
+from veilmq.gate.connections import ConnectionsByPrincipal
 from veilmq.gate.lease import Lease
 from veilmq.gate.link import Link
-from veilmq.gate.outbound.held import Held
+from veilmq.gate.outbound.held import HeldMessages
 from veilmq.gate.outbound.pacer import Pacer
-from veilmq.gate.sequencer import Turns
+from veilmq.gate.sequencer import Sequencer
 from veilmq.limits import Limits
 from veilmq.mqtt.encode import LastFrame
 from veilmq.mqtt.ports import AnyBroker, Clock, Incidents
 from veilmq.policy.access.accounts import Grant
 from veilmq.policy.access.directory import DirectoryChange, RemoveAccount
 from veilmq.policy.access.principals import Principal
-from veilmq.policy.blinded.rules import PutCharter, PutDossiers
+from veilmq.policy.blinded.rules import PutHolderCredentials, PutScopePolicies
 from veilmq.policy.changes import Clear, PolicyChange
 from veilmq.policy.consent.subject_changes import BeginErasure, PutTombstones
 from veilmq.policy.engine import Policy
 from veilmq.policy.outcomes import Tally
 from veilmq.policy.wire.commands import Parser
-from veilmq.sessions.local import Sessions
+from veilmq.sessions.local import SessionRegistry
 from veilmq.sessions.model import Session, Store
 from veilmq.steps import Steps, wait
 
@@ -40,7 +40,7 @@ class Authenticator(Protocol):
         """What the token says, if a trusted issuer signed it for this gateway. It may have ended since."""
 
 
-class Notary(Protocol):
+class BlindCommandVerifier(Protocol):
     """Checks the signatures of blinded policies. Each reading raises `Refusal`."""
 
     def new_challenge(self) -> bytes: ...
@@ -48,22 +48,22 @@ class Notary(Protocol):
     def read_proof(self, payload: bytes, challenge: bytes) -> bytes:
         """Gives the key that signed the challenge."""
 
-    def read_charter(self, payload: bytes) -> PutCharter: ...
+    def read_charter(self, payload: bytes) -> PutScopePolicies: ...
 
-    def read_dossiers(self, payload: bytes) -> PutDossiers: ...
+    def read_dossiers(self, payload: bytes) -> PutHolderCredentials: ...
 
 
 @dataclass(frozen=True, slots=True)
 class Services:
     policy: Policy
     parser: Parser
-    sessions: Sessions
-    roster: Roster
-    doorway: Doorway
+    sessions: SessionRegistry
+    connections: ConnectionsByPrincipal
+    connect_throttle: ConnectThrottle
     tally: Tally
     store: Store
     authenticator: Authenticator
-    notary: Notary
+    blind_verifier: BlindCommandVerifier
     broker: AnyBroker
     limits: Limits
     clock: Clock
@@ -73,7 +73,7 @@ class Services:
     """None if no other gateway can change the rules."""
     last_frame: LastFrame = field(default_factory=LastFrame)
     pacer: Pacer = field(default_factory=Pacer)
-    held: Held = field(default_factory=Held)
+    held: HeldMessages = field(default_factory=HeldMessages)
 
     def apply(self, change: PolicyChange, revision: int) -> None:
         """Puts a stored change in force, for the policy and for each connection, in one turn."""
@@ -81,14 +81,16 @@ class Services:
         self.policy.apply(change, revision)
         if isinstance(change, Clear):
             self.sessions.retire_all_subscriptions()
-            self.roster.review_all(self.clock)
+            self.connections.review_all(self.clock)
         elif isinstance(change, BeginErasure | PutTombstones):
             self.held.purge(self.policy, self.clock)
         elif isinstance(change, DirectoryChange):
-            self.roster.review(change, self.clock, closed_now=self.policy.directory.closed and not was_closed)
+            self.connections.review(
+                change, self.clock, closed_now=self.policy.directory.closed and not was_closed
+            )
         if isinstance(change, RemoveAccount):
-            if self.roster.is_reviewing:  # Those with a connection are spared until it has been ended.
-                self.roster.after_reviews(partial(self._end_sessions_of, change.name))
+            if self.connections.is_reviewing:  # Those with a connection are spared until it has been ended.
+                self.connections.after_reviews(partial(self._end_sessions_of, change.name))
             self._end_sessions_of(change.name)
 
     def _end_sessions_of(self, owner: str) -> None:
@@ -103,10 +105,10 @@ class Context:
     services: Services
     client: Client
     link: Link
-    turns: Turns
+    sequencer: Sequencer
     principal: Principal
     session: Session
-    offer: Offer
+    capabilities: BrokerCapabilities
 
     def report(self, kind: str, detail: str) -> None:
         self.services.incidents.report(kind, self.client.id, detail)

@@ -7,16 +7,16 @@ from functools import partial
 from veilmq.errors import MqttError, Refusal
 from veilmq.gate import admission
 from veilmq.gate.access import Access
-from veilmq.gate.capabilities import Offer
+from veilmq.gate.capabilities import BrokerCapabilities
 from veilmq.gate.client import Client, Transport
 from veilmq.gate.context import Context, Services
-from veilmq.gate.inbound.inflight import Receipts
+from veilmq.gate.inbound.inflight import InboundWindow
 from veilmq.gate.inbound.publishes import Publishes
 from veilmq.gate.inbound.will import settle_will
 from veilmq.gate.lease import LAPSED
 from veilmq.gate.link import Link
 from veilmq.gate.outbound.deliveries import Deliveries
-from veilmq.gate.sequencer import Turns
+from veilmq.gate.sequencer import Sequencer
 from veilmq.gate.subscriptions import Subscriptions
 from veilmq.gate.watchdog import Watchdog
 from veilmq.mqtt import packets
@@ -43,7 +43,7 @@ _TAKEN_OVER = Refusal(Reason.SESSION_TAKEN_OVER, "another connection has this cl
 @dataclass(frozen=True, slots=True)
 class _Parts:
     context: Context
-    receipts: Receipts
+    window: InboundWindow
     publishes: Publishes
     subscriptions: Subscriptions
     deliveries: Deliveries
@@ -58,7 +58,7 @@ class Gate:
         self._now = services.clock.now
         self._client = Client(transport)
         self._decoder = Decoder(services.limits.packet_size)
-        self._turns = Turns(self._fail, self._regulate)
+        self._sequencer = Sequencer(self._fail, self._regulate)
         self._watchdog = Watchdog(services.clock)
         self._link: Link | None = None
         self._access: Access | None = None
@@ -79,24 +79,24 @@ class Gate:
         if not self._listening:
             return
         self._watchdog.heard_at = self._now()
-        turns = self._turns
+        sequencer = self._sequencer
         try:
             for packet in self._decoder.feed(data):
-                if not turns.busy and type(packet) is Publish and self._parts:
+                if not sequencer.busy and type(packet) is Publish and self._parts:
                     self._parts.publishes.receive(packet)
                 elif type(packet) is packets.Puback and self._parts:
                     self._parts.deliveries.acknowledge(packet)
                 elif self._closed:
                     return
-                elif not turns.busy or (self._parts and isinstance(packet, Ack)):
+                elif not sequencer.busy or (self._parts and isinstance(packet, Ack)):
                     self._handle(packet)  # Acknowledgements overtake, as what waits may be waiting for them.
                 else:
-                    turns.then(partial(self._handle, packet))
+                    sequencer.then(partial(self._handle, packet))
         except Exception as error:
             self._end_in_turn(partial(self._fail, error), HANDOVER_SECONDS)
-        if turns.busy:
-            turns.charge(len(data))
-        if turns.busy or self._client.congested:
+        if sequencer.busy:
+            sequencer.charge(len(data))
+        if sequencer.busy or self._client.congested:
             self._regulate()
 
     def reply(self, packet: Packet) -> None:
@@ -106,7 +106,7 @@ class Gate:
             if type(packet) is packets.Pubrel:
                 parts.deliveries.release(packet)
             elif type(packet) is packets.Pubcomp:
-                parts.receipts.complete(packet)
+                parts.window.complete(packet)
             else:
                 self._relay(parts, packet)
         elif self._link and isinstance(packet, Connack | packets.Suback | packets.Unsuback):
@@ -138,13 +138,13 @@ class Gate:
 
     def sweep(self) -> None:
         if parts := self._parts:
-            self._turns.first(lambda: self._turns.run(parts.subscriptions.sweep()))
+            self._sequencer.first(lambda: self._sequencer.run(parts.subscriptions.sweep()))
 
     def close(self, cause: MqttError | None = None) -> None:
         if self._closed:
             return
         self._closed, self._listening = True, False
-        self._turns.abandon()
+        self._sequencer.abandon()
         self._watchdog.stop()
         if cause:
             self._tell(cause)
@@ -171,21 +171,21 @@ class Gate:
         parts = self._parts
         if parts is None:
             assert isinstance(packet, Connect)
-            self._turns.run(self._admit(packet))
+            self._sequencer.run(self._admit(packet))
             return
         match packet:
             case packets.Pubrec() | packets.Pubcomp():
                 parts.deliveries.acknowledge(packet)
             case packets.Pubrel():
-                parts.receipts.release(packet)
+                parts.window.release(packet)
             case Publish():
                 parts.publishes.receive(packet)
             case packets.Pingreq():
                 self._client.send(packets.Pingresp())
             case packets.Subscribe():
-                self._turns.run(parts.subscriptions.subscribe(packet))
+                self._sequencer.run(parts.subscriptions.subscribe(packet))
             case packets.Unsubscribe():
-                self._turns.run(parts.subscriptions.unsubscribe(packet))
+                self._sequencer.run(parts.subscriptions.unsubscribe(packet))
             case Disconnect():
                 self._disconnect(parts, packet)
             case _:
@@ -193,7 +193,7 @@ class Gate:
 
     def _relay(self, parts: _Parts, ack: Ack) -> None:
         try:
-            parts.receipts.relay(ack)
+            parts.window.relay(ack)
         except Violation as violation:
             self._fail(violation)
 
@@ -205,7 +205,7 @@ class Gate:
         if services.lease and not services.lease.holds():
             raise Refusal(Reason.SERVER_UNAVAILABLE, LAPSED)
         self._admit_within(LOGIN_SECONDS)
-        yield from wait(services.doorway.enter)
+        yield from wait(services.connect_throttle.enter)
         principal = yield from admission.identify(services, client, connect)
         self._admit_within(services.limits.connect_seconds)
         yield from services.sessions.fetch(client.id)
@@ -241,18 +241,18 @@ class Gate:
         yield from sessions.open(session, self._expiry)
         yield from access.enter(session)
 
-        offer = Offer.of(from_broker.properties, services.limits)
-        if not client.send(admission.client_connack(services, client, connect, from_broker, offer)):
+        capabilities = BrokerCapabilities.of(from_broker.properties, services.limits)
+        if not client.send(admission.client_connack(services, client, connect, from_broker, capabilities)):
             raise Refusal(
                 Reason.IMPLEMENTATION_SPECIFIC_ERROR, "the Maximum Packet Size is too small for a CONNACK"
             )
-        context = Context(services, client, link, self._turns, principal, session, offer)
-        receipts = Receipts(context)
+        context = Context(services, client, link, self._sequencer, principal, session, capabilities)
+        window = InboundWindow(context)
         self._parts = parts = _Parts(
             context,
-            receipts,
-            Publishes(context, access, receipts),
-            Subscriptions(context, access, receipts.open),
+            window,
+            Publishes(context, access, window),
+            Subscriptions(context, access, window.open),
             Deliveries(context, admission.receive_maximum(connect), from_broker.session_present),
         )
         if self._listening:
@@ -301,7 +301,7 @@ class Gate:
             return False
         parts.context.principal.catch_up()
         will, access.will = access.will, None
-        return access.will_is_forbidden or settle_will(parts.context, will, self._expiry, parts.receipts.open)
+        return access.will_is_forbidden or settle_will(parts.context, will, self._expiry, parts.window.open)
 
     def _watch_keep_alive(self, keep_alive: int) -> None:
         def silent() -> None:
@@ -318,27 +318,27 @@ class Gate:
             self._watchdog.stop()
 
     def _awaits_pubrel(self) -> bool:
-        return bool(self._parts and self._parts.receipts.unreleased)
+        return bool(self._parts and self._parts.window.unreleased)
 
     def _regulate(self) -> None:
         room = MAX_BACKLOG_BEFORE_PUBREL if self._awaits_pubrel() else MAX_BACKLOG
-        if self._turns.backlog_bytes > room and self._parts and self._parts.receipts.needs_pubrel:
+        if self._sequencer.backlog_bytes > room and self._parts and self._parts.window.needs_pubrel:
             text = f"over {room} bytes came while QoS 2 messages awaited their PUBREL: send fewer at once"
             self._fail(Violation(Reason.RECEIVE_MAXIMUM_EXCEEDED, text))
-        reading = self._turns.backlog_bytes <= room and self._client.unread_replies <= MAX_BACKLOG
+        reading = self._sequencer.backlog_bytes <= room and self._client.unread_replies <= MAX_BACKLOG
         reading = reading and not self._upstream_full
         if reading != self._reading and not self._closed:
             self._reading = reading
             self._client.transport.set_reading(reading)
 
-    def _end_in_turn(self, end: Callable[[], None], patience: float) -> None:
+    def _end_in_turn(self, end: Callable[[], None], timeout: float) -> None:
         if self._closed:
             return
-        (self._watchdog.set_deadline if self._listening else self._watchdog.hasten)(patience, end)
+        (self._watchdog.set_deadline if self._listening else self._watchdog.hasten)(timeout, end)
         self._listening = False
-        self._turns.then(end)
+        self._sequencer.then(end)
         if self._parts:
-            self._parts.receipts.expect_no_pubrel()
+            self._parts.window.expect_no_pubrel()
         if self._parts:
             self._parts.deliveries.expect_no_acks()
 

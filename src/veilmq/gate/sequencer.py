@@ -12,7 +12,7 @@ ENTRY_BYTES = 400
 T = TypeVar("T")
 
 
-class Turns:
+class Sequencer:
     __slots__ = ("_backlog", "_draining", "_fail", "_progressed", "_steps", "backlog_bytes", "busy")
 
     def __init__(self, fail: Callable[[Exception], None], progressed: Callable[[], None]) -> None:

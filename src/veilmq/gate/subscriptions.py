@@ -164,9 +164,9 @@ class Subscriptions:
             context.report(
                 "unknown purpose", f"{interest.purpose!r} is not in the catalog: see `veilmq explain`"
             )
-        if interest.group and not context.offer.shared:
+        if interest.group and not context.capabilities.shared:
             raise Refusal(Reason.SHARED_SUBSCRIPTIONS_NOT_SUPPORTED, "the broker has no shared subscriptions")
-        if has_wildcard(interest.filter) and not context.offer.wildcards:
+        if has_wildcard(interest.filter) and not context.capabilities.wildcards:
             raise Refusal(
                 Reason.WILDCARD_SUBSCRIPTIONS_NOT_SUPPORTED, "the broker has no wildcard subscriptions"
             )
@@ -249,13 +249,15 @@ class Subscriptions:
         packets = []
         for packet_id, one in zip(self._free_packet_ids(), subscriptions, strict=False):
             # MQTT has a broker lower the QoS itself, but AWS IoT Core would never answer.
-            options = one.options._replace(qos=min(one.options.qos, self._context.offer.maximum_qos))
+            options = one.options._replace(qos=min(one.options.qos, self._context.capabilities.maximum_qos))
             packets.append(Subscribe(packet_id, [(one.upstream_name, options)], self._naming(one)))
         return packets
 
     def _naming(self, subscription: Subscription) -> Properties:
         return (
-            {"subscription_identifiers": [subscription.identifier]} if self._context.offer.identifiers else {}
+            {"subscription_identifiers": [subscription.identifier]}
+            if self._context.capabilities.identifiers
+            else {}
         )
 
     def _drop_stale(self) -> Steps[None]:

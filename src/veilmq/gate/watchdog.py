@@ -17,47 +17,47 @@ class Watchdog:
     once more, for as long as it was late, and the peer is not blamed for the time in which nobody listened.
     """
 
-    __slots__ = ("_clock", "_due", "_grace_began", "_patience", "_timer", "heard_at")
+    __slots__ = ("_clock", "_due", "_grace_began", "_timeout", "_timer", "heard_at")
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
         self._timer: Timer | None = None
-        self._patience = self._due = 0.0
+        self._timeout = self._due = 0.0
         self._grace_began = inf
         self.heard_at = 0.0
 
-    def watch_silence(self, seconds: float, bark: Callable[[], None]) -> None:
-        self.heard_at, self._patience = self._clock.now(), seconds
-        self.set_deadline(seconds, partial(self._check, bark))
+    def watch_silence(self, seconds: float, on_timeout: Callable[[], None]) -> None:
+        self.heard_at, self._timeout = self._clock.now(), seconds
+        self.set_deadline(seconds, partial(self._check, on_timeout))
 
-    def set_deadline(self, seconds: float, bark: Callable[[], None]) -> None:
+    def set_deadline(self, seconds: float, on_timeout: Callable[[], None]) -> None:
         self.stop()
         self._due = self._clock.now() + seconds
-        self._timer = self._clock.call_later(seconds, partial(self._expire, seconds, bark))
+        self._timer = self._clock.call_later(seconds, partial(self._expire, seconds, on_timeout))
 
-    def hasten(self, seconds: float, bark: Callable[[], None]) -> None:
+    def hasten(self, seconds: float, on_timeout: Callable[[], None]) -> None:
         """Sets the deadline only if that brings it forward."""
         if self._clock.now() + seconds < self._due:
-            self.set_deadline(seconds, bark)
+            self.set_deadline(seconds, on_timeout)
 
     def stop(self) -> None:
         if self._timer:
             self._timer.cancel()
             self._timer = None
 
-    def _expire(self, seconds: float, bark: Callable[[], None]) -> None:
+    def _expire(self, seconds: float, on_timeout: Callable[[], None]) -> None:
         now = self._clock.now()
         if now > self._due:
             grace = max(min(now - self._due, seconds), LEAST_GRACE)
             self._grace_began, self._due = now, now + grace
-            self._timer = self._clock.call_later(grace, bark)
+            self._timer = self._clock.call_later(grace, on_timeout)
         else:
-            bark()
+            on_timeout()
 
-    def _check(self, bark: Callable[[], None]) -> None:
-        left = self.heard_at + self._patience - self._clock.now()
+    def _check(self, on_timeout: Callable[[], None]) -> None:
+        left = self.heard_at + self._timeout - self._clock.now()
         was_paused_again, self._grace_began = self.heard_at >= self._grace_began, inf
         if left > 0 or was_paused_again:
-            self.set_deadline(left if left > 0 else LEAST_GRACE, partial(self._check, bark))
+            self.set_deadline(left if left > 0 else LEAST_GRACE, partial(self._check, on_timeout))
         else:
-            bark()
+            on_timeout()

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from veilmq.identity.claims import Audience
 from veilmq.identity.issuers import Issuers
 from veilmq.identity.logins import Logins
-from veilmq.identity.token_issuer import Mint
+from veilmq.identity.token_issuer import TokenIssuer
 from veilmq.identity.users import Users
 from veilmq.identity.verifier import Verifier
 from veilmq.policy.access.directory import Directory
@@ -20,5 +20,5 @@ class Identity:
     logins: Logins
     issuers: Issuers
     verifier: Verifier
-    mint: Mint
+    mint: TokenIssuer
     time_of_day: Callable[[], float]

@@ -35,7 +35,7 @@ class Token(NamedTuple):
     expires_at: float
 
 
-class Mint:
+class TokenIssuer:
     def __init__(
         self,
         name: str,

@@ -9,7 +9,7 @@ from collections.abc import Awaitable, Callable
 from veilmq.broker.backlog import Backlog
 from veilmq.broker.broker import Broker
 from veilmq.broker.messages import Copy
-from veilmq.journal.page_store import Spool
+from veilmq.journal.page_store import PageStore
 from veilmq.journal.pages import PageFile
 from veilmq.limits import MIB
 
@@ -29,14 +29,14 @@ class DiskBudget:
     def __init__(
         self,
         broker: Broker,
-        spool: Spool,
+        page_store: PageStore,
         revision: Callable[[], int],
         end_session: Callable[[str], Awaitable[object]],
     ) -> None:
         self._broker = broker
         self._queues = broker.queues
         self._budget = broker.queues.budget
-        self._spool = spool
+        self._page_store = page_store
         self._revision = revision
         self._end_session = end_session
         self._allowed = self._limit = broker.queues.limits.queue_disk
@@ -54,7 +54,7 @@ class DiskBudget:
                 is_failing = False
             except Exception as error:
                 if not is_failing:
-                    log.error("cannot tidy the queues in %s: %s", self._spool.folder, error)
+                    log.error("cannot tidy the queues in %s: %s", self._page_store.folder, error)
                 is_failing = self._queues.has_garbage = True
 
     async def make_room(self) -> None:
@@ -72,8 +72,8 @@ class DiskBudget:
 
     async def _measure(self) -> None:
         self._allowed = self._limit
-        if self._spool.files:
-            usage = await asyncio.to_thread(shutil.disk_usage, self._spool.folder)
+        if self._page_store.files:
+            usage = await asyncio.to_thread(shutil.disk_usage, self._page_store.folder)
             self._reserve = min(RESERVE_BYTES, usage.total // 10)
             self._allowed = min(self._limit, self._budget.disk + usage.free - self._reserve)
 
@@ -92,24 +92,24 @@ class DiskBudget:
     async def _tidy(self) -> None:
         """It sweeps one file at a time, so that the next check is never far off."""
         if self._queues.has_garbage:
-            await self._spool.collect_garbage(NEARLY_FULL if self._is_nearly_full() else 0.5)
-        files, now, revision = self._spool.files, self._queues.clock.now(), self._revision()
+            await self._page_store.collect_garbage(NEARLY_FULL if self._is_nearly_full() else 0.5)
+        files, now, revision = self._page_store.files, self._queues.clock.now(), self._revision()
         self._screened = {file: self._screened.get(file, 0) for file in files}
         is_nearly_full = self._is_nearly_full()
         for file in files:
             has_expired = file.half_expired_at is not None and file.half_expired_at < now
             if has_expired or (is_nearly_full and self._screened[file] != revision):
                 self._screened[file] = revision
-                await self._spool.sweep(self._is_hopeless, [file])
+                await self._page_store.sweep(self._is_hopeless, [file])
                 return
 
     def _is_hopeless(self, backlog: Backlog | None, copy: Copy) -> bool:
-        if copy.parcel.is_dead(self._queues.clock.now()):
+        if copy.stored.is_dead(self._queues.clock.now()):
             return True
-        screen = self._broker.post.screen
-        if backlog is None or screen is None or copy.share:
+        queue_filter = self._broker.dispatcher.queue_filter
+        if backlog is None or queue_filter is None or copy.share:
             return False
-        return screen.withholds(backlog.client_id, copy.identifiers, copy.parcel.message, True)
+        return queue_filter.withholds(backlog.client_id, copy.identifiers, copy.stored.message, True)
 
     async def _end_forgotten_sessions(self) -> None:
         """The longest offline goes first, and none goes for a disk that other files have filled."""
@@ -126,5 +126,5 @@ class DiskBudget:
                 await self._end_session(session.client_id)
                 freed += paged.bytes
             if freed >= self._budget.disk - self._allowed:
-                await self._spool.collect_garbage(1)
+                await self._page_store.collect_garbage(1)
                 freed = 0

@@ -11,12 +11,12 @@ from veilmq.broker.purging import purge
 from veilmq.broker.recovery import recover
 from veilmq.errors import StoreError
 from veilmq.journal.disk_budget import DiskBudget
-from veilmq.journal.page_store import Spool
+from veilmq.journal.page_store import PageStore
 from veilmq.journal.pager import Pager
 from veilmq.journal.writer import DiskJournal
 from veilmq.limits import Limits
 from veilmq.mqtt.packets import Publish
-from veilmq.mqtt.ports import Clock, Downstream, Incidents, Screen, Upstream
+from veilmq.mqtt.ports import Clock, Downstream, Incidents, QueueFilter, Upstream
 from veilmq.pacing import in_turns
 from veilmq.policy.wire.stamp_text import UNREADABLE, read_stamp
 
@@ -36,10 +36,10 @@ class EmbeddedBroker:
         records = self.journal.load()
         first = list(islice(records, 1))  # The list of files, if there is one.
         listed = first[0].numbers if first and isinstance(first[0], PageFiles) else []
-        self.spool = Spool(folder, listed, self.broker.queues, self.journal)
+        self.page_store = PageStore(folder, listed, self.broker.queues, self.journal)
         recover(chain(first, records), self.broker, read_stamp)
         self.journal.keep_compact(self.broker.bytes_held)
-        pager = Pager(self.broker, self.spool, self.journal)
+        pager = Pager(self.broker, self.page_store, self.journal)
         self._tasks = [asyncio.create_task(job()) for job in (pager.keep_paging_out, pager.keep_paging_in)]
 
     def connect(self, gate: Downstream) -> Upstream:
@@ -49,11 +49,14 @@ class EmbeddedBroker:
         self.broker.discard(client_id)
 
     def keep_within_budget(
-        self, screen: Screen, revision: Callable[[], int], end_session: Callable[[str], Awaitable[object]]
+        self,
+        queue_filter: QueueFilter,
+        revision: Callable[[], int],
+        end_session: Callable[[str], Awaitable[object]],
     ) -> None:
         """`revision` gives the rules' latest, and `end_session` ends one with an entry in the audit."""
-        self.broker.post.screen = screen
-        budget = DiskBudget(self.broker, self.spool, revision, end_session)
+        self.broker.dispatcher.queue_filter = queue_filter
+        budget = DiskBudget(self.broker, self.page_store, revision, end_session)
         self._tasks.append(asyncio.create_task(budget.keep()))
 
     async def purge(self, doomed: Callable[[Publish], bool], doomed_name: Callable[[str], bool]) -> int:
@@ -62,17 +65,17 @@ class EmbeddedBroker:
         They stay in the journal's files until it is rewritten.
         """
         await self.journal.written()
-        self.broker.post.doomed = doomed
+        self.broker.dispatcher.doomed = doomed
         try:
-            async with self.spool.writing:
+            async with self.page_store.writing:
                 dropped = 0
                 async for count in in_turns(purge(self.broker, doomed, doomed_name, BLANK)):
                     dropped += count
-            return dropped + await self.spool.sweep(lambda _, copy: doomed(copy.parcel.message))
+            return dropped + await self.page_store.sweep(lambda _, copy: doomed(copy.stored.message))
         except OSError as error:
-            raise StoreError(f"cannot rewrite {self.spool.folder}: {error.strerror}") from error
+            raise StoreError(f"cannot rewrite {self.page_store.folder}: {error.strerror}") from error
         finally:
-            self.broker.post.doomed = None
+            self.broker.dispatcher.doomed = None
 
     async def close(self) -> None:
         for task in self._tasks:

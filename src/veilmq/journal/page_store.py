@@ -11,7 +11,7 @@ from pathlib import Path
 
 from veilmq.broker.backlog import Backlog
 from veilmq.broker.journal import PageFiles, Published
-from veilmq.broker.messages import Copy, Parcel
+from veilmq.broker.messages import Copy, StoredMessage
 from veilmq.broker.queues import Queues
 from veilmq.errors import StoreError
 from veilmq.journal import pages
@@ -31,7 +31,7 @@ Doomed = Callable[[Backlog | None, Copy], bool]
 """Whether a copy is to leave the disk. The backlog is None if the copy is no longer in any queue."""
 
 
-class Spool:
+class PageStore:
     def __init__(self, folder: Path, listed: Sequence[int], queues: Queues, journal: DiskJournal) -> None:
         self.folder = folder
         self.writing = asyncio.Lock()
@@ -110,10 +110,10 @@ class Spool:
         entries = file.entries(self._on_damage)
         while batch := await asyncio.to_thread(_take, entries):
             async for queue, record in in_turns(batch):
-                copy = Copy.read(record.copies[0], Parcel.read(record, read_stamp))
+                copy = Copy.read(record.copies[0], StoredMessage.read(record, read_stamp))
                 backlog = self._queues.with_pages[queue] if self._is_alive(queue, copy.number) else None
                 if doomed(backlog, copy):
-                    found.setdefault(queue, {})[copy.number] = copy.parcel.size
+                    found.setdefault(queue, {})[copy.number] = copy.stored.size
         if not found and not any(path == file.path for path, _ in self._damaged):
             return 0
 

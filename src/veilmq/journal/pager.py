@@ -8,8 +8,8 @@ from typing import NamedTuple
 from veilmq.broker.backlog import Backlog
 from veilmq.broker.broker import Broker
 from veilmq.broker.journal import Published
-from veilmq.broker.messages import Copy, Parcel, content_of
-from veilmq.journal.page_store import Spool
+from veilmq.broker.messages import Copy, StoredMessage, content_of
+from veilmq.journal.page_store import PageStore
 from veilmq.journal.pages import Entry
 from veilmq.journal.writer import DiskJournal
 from veilmq.limits import MIB
@@ -35,10 +35,10 @@ class _Batch(NamedTuple):
 
 
 class Pager:
-    def __init__(self, broker: Broker, spool: Spool, journal: DiskJournal) -> None:
-        self._post = broker.post
+    def __init__(self, broker: Broker, page_store: PageStore, journal: DiskJournal) -> None:
+        self._dispatcher = broker.dispatcher
         self._queues = broker.queues
-        self._spool = spool
+        self._page_store = page_store
         self._journal = journal
         self._may_read, self._may_write = asyncio.Event(), asyncio.Event()
         self._queues.wake_pager = self._wake
@@ -51,11 +51,11 @@ class Pager:
             self._may_write.clear()
             while queues.page_out_is_due():
                 try:
-                    async with self._spool.writing:
+                    async with self._page_store.writing:
                         await self._page_out()
                 except Exception as error:
                     if not budget.cannot_page:
-                        log.error("cannot move queued messages to %s: %s", self._spool.folder, error)
+                        log.error("cannot move queued messages to %s: %s", self._page_store.folder, error)
                     budget.paging_ended(failed=True)
                     await asyncio.sleep(RETRY_SECONDS)
                 else:
@@ -89,7 +89,7 @@ class Pager:
                     backlog.is_being_paged = True
                     batches.append(_Batch(backlog.name_in_pages(), backlog, copies))
             if batches:
-                await self._spool.add(_entries(batches, now))
+                await self._page_store.add(_entries(batches, now))
             async for backlog, written in in_turns(_let_go(batches)):
                 backlog.paged_out(written, now)
         finally:
@@ -105,14 +105,16 @@ class Pager:
             del queues.wanting_pages[backlog]
             return True
         is_short = 2 * budget.memory > budget.memory_limit
-        erasing = self._post.doomed
+        erasing = self._dispatcher.doomed
         try:
-            records = await self._spool.read(
+            records = await self._page_store.read(
                 paged.queue, paged.first, paged.last, READ_BYTES_WHEN_SHORT if is_short else READ_BYTES
             )
-            copies = [Copy.read(record.copies[0], Parcel.read(record, read_stamp)) for record in records]
-            doomed = erasing or self._post.doomed
-            kept = [copy for copy in copies if not (doomed and doomed(copy.parcel.message))]
+            copies = [
+                Copy.read(record.copies[0], StoredMessage.read(record, read_stamp)) for record in records
+            ]
+            doomed = erasing or self._dispatcher.doomed
+            kept = [copy for copy in copies if not (doomed and doomed(copy.stored.message))]
         except Exception as error:
             queues.incidents.report("queue not readable", backlog.client_id, str(error))
             return False
@@ -121,11 +123,11 @@ class Pager:
         if not is_wanted:  # Its reader has left meanwhile.
             return True
         last = copies[-1].number if copies else paged.last
-        backlog.left_pages(len(copies), sum(copy.parcel.size for copy in copies), last)
+        backlog.left_pages(len(copies), sum(copy.stored.size for copy in copies), last)
         if backlog.client_id:
             backlog.paged_in(kept)
         else:
-            self._post.hand_to_group(kept)
+            self._dispatcher.hand_to_group(kept)
             backlog.want_pages()
         return True
 
@@ -134,10 +136,10 @@ def _entries(batches: list[_Batch], now: float) -> Iterator[Entry]:
     """Runs on another thread, and reads only what no longer changes."""
     for queue, _, copies in sorted(batches, key=lambda batch: batch.queue):
         for copy in copies:
-            if not (parcel := copy.parcel).is_dead(now):
+            if not (stored := copy.stored).is_dead(now):
                 yield (
                     queue,
-                    Published(content_of(parcel.message), parcel.expires_at, False, [copy.record("")]),
+                    Published(content_of(stored.message), stored.expires_at, False, [copy.record("")]),
                 )
 
 

@@ -69,7 +69,7 @@ class AnyBroker(Protocol):
         """Ends a session that nobody can resume, if the broker offers a way."""
 
 
-class Screen(Protocol):
+class QueueFilter(Protocol):
     """The policy, as the embedded broker's queues see it."""
 
     def withholds(self, client_id: str, identifiers: Sequence[int], message: Publish, is_long: bool) -> bool:

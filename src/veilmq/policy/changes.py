@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 
 from veilmq.policy.access.directory import DirectoryChange, DirectoryState
-from veilmq.policy.blinded.rules import BlindChange, Charter, Dossier
+from veilmq.policy.blinded.rules import BlindChange, HolderCredentials, ScopePolicies
 from veilmq.policy.consent.subject_changes import SubjectChange, SubjectsState
 from veilmq.policy.history import ViewRule
 from veilmq.policy.purposes.reservations import Reservation
@@ -102,5 +102,5 @@ class PolicyState:
     directory: DirectoryState = field(default_factory=DirectoryState)
     subjects: SubjectsState = field(default_factory=SubjectsState)
     views: list[ViewRule] = field(default_factory=list)
-    charters: list[Charter] = field(default_factory=list)
-    dossiers: list[Dossier] = field(default_factory=list)
+    charters: list[ScopePolicies] = field(default_factory=list)
+    dossiers: list[HolderCredentials] = field(default_factory=list)

@@ -11,14 +11,14 @@ from veilmq.policy.access.directory import Directory, DirectoryChange, Guests, P
 from veilmq.policy.access.principals import Principal, Reading
 from veilmq.policy.changes import Mode, PolicyChange, PolicyState
 from veilmq.policy.consent.attribution import Attribution
-from veilmq.policy.consent.attribution_cache import Tracer
+from veilmq.policy.consent.attribution_cache import AttributionCache
 from veilmq.policy.consent.subject_changes import BeginErasure, PutTombstones
 from veilmq.policy.consent.subjects import Subject
 from veilmq.policy.outcomes import Others, Outcome, bare
 from veilmq.policy.purposes.paths import covers
 from veilmq.policy.revisions import NEVER
 from veilmq.policy.stamping import Stamping
-from veilmq.policy.topic_rules import Place
+from veilmq.policy.topic_rules import TopicRules
 from veilmq.policy.verdicts import Verdict
 from veilmq.policy.views.minimiser import Minimiser
 from veilmq.policy.wire.notices import notice_topic
@@ -57,7 +57,7 @@ class Policy(Stamping):
         """Each revoked publisher as both versions of the stamp give it: by tag, and by name."""
         for name in self.directory.revoked:
             self._revoked.update((name, self.publisher_tag(name)))
-        self._tracer = Tracer(self.subjects)
+        self._attribution_cache = AttributionCache(self.subjects)
         self.minimiser = Minimiser()
 
     def decide(
@@ -144,7 +144,7 @@ class Policy(Stamping):
                 text = f"{reader.name} may not declare the purpose {via.purpose!r} on {quoted(via.filter)}"
             raise Refusal(Reason.NOT_AUTHORIZED, text)
         for purpose in purposes if self.mode is not Mode.PUBLISH and not self.observing else ():
-            part = (self._pauses and self._obstacles.first(via.filter, purpose)) or via.filter
+            part = (self._pauses and self._subscribe_check.first(via.filter, purpose)) or via.filter
             verdict = self.reservations.terms(part).judge(purpose)
             if not verdict.allowed:
                 raise Refusal(Reason.NOT_AUTHORIZED, f"on {quoted(part)}, {verdict.words(purpose)}")
@@ -160,10 +160,10 @@ class Policy(Stamping):
                 self._revoked.update((name, self.publisher_tag(name)))
         elif isinstance(change, BeginErasure | PutTombstones):
             self.minimiser.forget_payloads()
-            self._tracer.clear()
+            self._attribution_cache.clear()
             self.unassigned_traffic.clear()
 
-    def _is_current(self, place: Place, stamp: Stamp) -> bool:
+    def _is_current(self, place: TopicRules, stamp: Stamp) -> bool:
         """Whether the topic's subjects and views are still those that the message was published under."""
         return (
             (stamp.trusted_state is place.state or stamp.trusted_state == place.state)
@@ -175,12 +175,14 @@ class Policy(Stamping):
         highest = self._last_counted_revision if stamp.state is None else self.revision
         return stamp.foreign or stamp.revision > highest
 
-    def _trace(self, place: Place, topic: str, stamp: Stamp | None, live: bool) -> Attribution:
+    def _trace(self, place: TopicRules, topic: str, stamp: Stamp | None, live: bool) -> Attribution:
         if stamp is not None and not self._is_foreign(stamp):
-            return self._tracer.own(place, stamp, self.time_of_day())
+            return self._attribution_cache.own(place, stamp, self.time_of_day())
         if live and place.unassigned:  # No gateway saw it published.
             self._count_unassigned(topic)
-        return self._tracer.foreign(place, stamp, self.revision if live else None, self.time_of_day())
+        return self._attribution_cache.foreign(
+            place, stamp, self.revision if live else None, self.time_of_day()
+        )
 
     def _first_subject(self, about: Attribution, since: int) -> Subject | None:
         """None if any of the message's subjects has been erased since."""
@@ -203,7 +205,7 @@ class Policy(Stamping):
         )
 
     def _weigh(
-        self, reader: Principal, via: Via, purpose: str | None, place: Place, stamp: Stamp | None
+        self, reader: Principal, via: Via, purpose: str | None, place: TopicRules, stamp: Stamp | None
     ) -> Verdict:
         """The steps up to the reservations."""
         if self._require_stamp and (stamp is None or self._is_foreign(stamp)):
@@ -225,7 +227,7 @@ class Policy(Stamping):
                 return verdicts.NOT_THEN
             if stamp.narrowing is not None and not (purpose and covers(stamp.narrowing, purpose)):
                 return verdicts.NARROWED
-        if self._pauses and self._obstacles.first(via.filter, purpose):
+        if self._pauses and self._subscribe_check.first(via.filter, purpose):
             return verdicts.PAUSED
         return verdict
 
@@ -233,7 +235,7 @@ class Policy(Stamping):
         self,
         reader: Principal,
         purpose: str | None,
-        place: Place,
+        place: TopicRules,
         stamp: Stamp | None,
         about: Attribution,
         since: int,
@@ -261,7 +263,7 @@ class Policy(Stamping):
                 return verdicts.PERSONAL_PART_PROHIBITED
             if objection := subjects.objection(subject, purpose, since, attributed, unassigned):
                 return verdicts.UNASSIGNED if unassigned and not subject.consents else objection
-        return verdicts.MINIMISED if about.views and about.lens(purpose) else None
+        return verdicts.MINIMISED if about.views and about.compiled_view(purpose) else None
 
     def _is_unassigned(self, about: Attribution, purpose: str, since: int) -> bool:
         for open_purposes, closed_at in (about.open_then, max(since, 1)), (about.open_now, NEVER - 1):
@@ -271,7 +273,7 @@ class Policy(Stamping):
         return False
 
 
-def _prohibits_part(purpose: str, place: Place, stamp: Stamp | None) -> bool:
+def _prohibits_part(purpose: str, place: TopicRules, stamp: Stamp | None) -> bool:
     if purpose in place.terms.partly_prohibited:
         return True
     while stamp is not None:

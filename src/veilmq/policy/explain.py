@@ -60,11 +60,13 @@ def explain(policy: Policy, user: str | None, client_id: str, topic: str, purpos
         verdict = Verdict(False, "shut-out", refusal.text.replace("{", "{{").replace("}", "}}"))
     has_right = verdict.code not in ("shut-out", verdicts.NO_RIGHT.code, verdicts.UNDECLARABLE.code)
     about, by_terms = place.present, place.terms.judge(purpose)
-    subject, lens = next((one for one, _ in about.subjects), None), about.lens(purpose)
+    subject, compiled_view = next((one for one, _ in about.subjects), None), about.compiled_view(purpose)
     objection = policy.weigh_attribution(reader, purpose, place, None, about, policy.revision)
     if objection is verdicts.PERSONAL_PART_PROHIBITED:
         by_terms = objection
-    view = "; ".join(map(describe_view, lens.views)) if lens else "the payload goes out whole"
+    view = (
+        "; ".join(map(describe_view, compiled_view.views)) if compiled_view else "the payload goes out whole"
+    )
     steps = [
         Step("right", has_right, right if has_right else verdict.words(purpose)),
         Step("purpose", by_terms.allowed, by_terms.words(purpose)),

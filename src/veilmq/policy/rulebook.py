@@ -11,7 +11,7 @@ from veilmq.mqtt.cache import TopicCache
 from veilmq.mqtt.codes import Reason
 from veilmq.policy import changes
 from veilmq.policy.blinded.matcher import Matcher
-from veilmq.policy.blinded.rules import BlindChange, PutCharter, PutDossiers
+from veilmq.policy.blinded.rules import BlindChange, PutHolderCredentials, PutScopePolicies
 from veilmq.policy.changes import BY_AN_ADMIN, Mode, PolicyChange, PolicyState, PurposeChange, PutView
 from veilmq.policy.consent.attribution import History
 from veilmq.policy.consent.subject_changes import (
@@ -25,9 +25,9 @@ from veilmq.policy.consent.subjects import Subjects
 from veilmq.policy.consent.templates import SUBJECT
 from veilmq.policy.consent.unassigned import UnassignedTopics
 from veilmq.policy.purposes.reservations import Reservation, Reservations
-from veilmq.policy.purposes.subscribe_check import Obstacles
+from veilmq.policy.purposes.subscribe_check import SubscribeCheck
 from veilmq.policy.purposes.terms import MAX_SHARED_VALUES
-from veilmq.policy.topic_rules import Place, steady_period
+from veilmq.policy.topic_rules import TopicRules, steady_period
 from veilmq.policy.views.history import ViewHistory
 from veilmq.policy.wire.notices import NOTICES
 from veilmq.timekeeping import JumpAwareClock
@@ -47,9 +47,9 @@ class Rulebook:
         self.views = self.view_history.present
         self._snapshot = state.snapshot
         self._prohibit_ancestors = prohibit_ancestors
-        self._shared_place: Callable[..., Place] = lru_cache(MAX_SHARED_VALUES)(Place)
+        self._shared_place: Callable[..., TopicRules] = lru_cache(MAX_SHARED_VALUES)(TopicRules)
         """Topics with the same rules share one."""
-        self._places: TopicCache[Place] = TopicCache()
+        self._places: TopicCache[TopicRules] = TopicCache()
         self._set_mode(state.mode)
         self._replace_reservations(state.reservations, state.allow_without_reservation)
 
@@ -61,7 +61,7 @@ class Rulebook:
     def snapshot(self) -> list[Reservation]:
         return self._snapshot or []
 
-    def place(self, topic: str) -> Place:
+    def place(self, topic: str) -> TopicRules:
         """What the rules say of the topic at this moment."""
         place = self._places.get(topic)
         if place is not None and place.dated and not place.since <= self.time_of_day() < place.until:
@@ -88,7 +88,7 @@ class Rulebook:
                     raise Refusal(Reason.NOT_AUTHORIZED, text)
                 if purpose and not by_owner and len(self.presubscriptions) >= limits.presubscriptions:
                     raise limits.exceeded("presubscriptions")
-            case PutCharter() | PutDossiers():
+            case PutScopePolicies() | PutHolderCredentials():
                 self.matcher.check(change, limits)
             case changes.RestoreSnapshot() if self._snapshot is None:
                 raise refused("there is no snapshot: PERSIST makes one")
@@ -157,7 +157,7 @@ class Rulebook:
         if by_owner:
             self.presubscriptions[key] = by_owner
 
-    def _look_up(self, topic: str) -> Place:
+    def _look_up(self, topic: str) -> TopicRules:
         subjects, found = self.subjects, self.reservations.containing(topic)
         key = subjects.digests.of(topic) if subjects.bindings or self.view_history else ""
         history = History(
@@ -199,7 +199,7 @@ class Rulebook:
         self._forget_topics(
             None if self._unassigned.reservation_changed(reserved_filter) else [reserved_filter]
         )
-        self._obstacles.changed(reserved_filter)
+        self._subscribe_check.changed(reserved_filter)
 
     def _forget_topics(self, topic_filters: Iterable[str] | None) -> None:
         """None stands for all topics."""
@@ -210,4 +210,4 @@ class Rulebook:
 
     def _forget_all(self) -> None:
         self._places.clear()
-        self._obstacles = Obstacles(self.reservations)
+        self._subscribe_check = SubscribeCheck(self.reservations)

@@ -2,7 +2,7 @@
 
 from math import floor, inf
 
-from veilmq.policy.blinded.matcher import Guard
+from veilmq.policy.blinded.matcher import BlindedRule
 from veilmq.policy.consent.attribution import LONGEST_LEAD, SKEW, History, Moment, Span, attribute
 from veilmq.policy.history import Binding
 from veilmq.policy.purposes.terms import Terms
@@ -10,14 +10,14 @@ from veilmq.policy.revisions import NEVER
 from veilmq.policy.wire.stamps import shared_state
 
 
-class Place:
+class TopicRules:
     def __init__(
         self,
         terms: Terms,
         reservation: str | None,
         history: History,
         open_purposes: frozenset[str] | None,
-        guards: tuple[Guard, ...],
+        guards: tuple[BlindedRule, ...],
         is_notice: bool,
         since: float,
         until: float,

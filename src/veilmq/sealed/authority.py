@@ -6,7 +6,7 @@ from contextlib import closing, suppress
 from dataclasses import dataclass
 from typing import Any, Self, Unpack
 
-from veilmq.client.batch.key_authority import Step, Steward
+from veilmq.client.batch.key_authority import KeyAuthority, Step
 from veilmq.client.batch.route import LoginOptions
 from veilmq.crypto import transfer
 from veilmq.crypto.files import AnyPath
@@ -27,7 +27,7 @@ class Holder:
     choices: int
 
 
-class SealedAuthority(Steward[Ledger]):
+class SealedAuthority(KeyAuthority[Ledger]):
     _COMMAND, _ledger_type = "sealed", Ledger
 
     @classmethod

@@ -7,7 +7,7 @@ from typing import Self
 
 import msgspec
 
-from veilmq.client.batch.key_authority import Books
+from veilmq.client.batch.key_authority import AuthorityState
 from veilmq.crypto import transfer
 from veilmq.crypto.keys import Key, PublicKey
 from veilmq.crypto.records import BadRecord
@@ -44,7 +44,7 @@ class Member(msgspec.Struct):
     revoked_in: int | None = None
 
 
-class Ledger(Books):
+class Ledger(AuthorityState):
     FORMAT = "veilmq-stream-authority"
 
     key: Key

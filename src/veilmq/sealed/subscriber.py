@@ -26,7 +26,7 @@ from veilmq.sealed.opener import Gap, Opener, SealedMessage
 from veilmq.sealed.stream import Stream
 
 BATCH = 1000
-GRANT_PATIENCE = 2
+GRANT_TIMEOUT = 2
 WARN_AFTER = 3
 
 log = logging.getLogger("veilmq.sealed")
@@ -154,7 +154,7 @@ class SealedSubscriber:
     def _await_grant(self) -> None:
         keychain, worker = self._keychain, self._worker
         if not worker.wait_for(
-            lambda: keychain.latest or keychain.choice_request, min(GRANT_PATIENCE, self._timeout)
+            lambda: keychain.latest or keychain.choice_request, min(GRANT_TIMEOUT, self._timeout)
         ):
             raise Refused(
                 "the broker has no grant for this key: check the broker, or have the authority run "

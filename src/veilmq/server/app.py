@@ -13,14 +13,14 @@ from veilmq.config.guests import check_exposure
 from veilmq.config.settings import Settings
 from veilmq.doctor.checks import examine
 from veilmq.folder import Addresses, DataFolder
-from veilmq.gate.outbound.queue_filter import Screen
+from veilmq.gate.outbound.queue_filter import QueueFilter
 from veilmq.identity.service import Identity
 from veilmq.journal.embedded import EmbeddedBroker
 from veilmq.policy.engine import Policy
 from veilmq.server.core import start_core
-from veilmq.server.fences import FenceDesk
+from veilmq.server.fences import FenceClient
 from veilmq.server.http import start_http
-from veilmq.server.overview import WORKER_MARK, Watch
+from veilmq.server.overview import WORKER_MARK, GatewayOverview
 from veilmq.server.privacy import start_privacy
 from veilmq.server.provider import provide_services
 from veilmq.store.opening import open_store
@@ -80,16 +80,18 @@ async def serving(settings: Settings, worker: int | None = None) -> AsyncIterato
         core = await start_core(stack, settings, name, database, stored, urls, upstream)
         services, auditor, authority = core.services, core.auditor, core.authority
         connections, readiness = Connections(services), Readiness(services.lease, checks=[auditor.problems])
-        watch = Watch(core, name, connections, readiness, str(upstream or "embedded"), str(database))
+        watch = GatewayOverview(
+            core, name, connections, readiness, str(upstream or "embedded"), str(database)
+        )
         await core.peers.start(core.apply, auditor.flush_own, watch.as_text)
         if settings.store:
             await core.share_settings(stated)
         session_admin = SessionAdmin(services, auditor)
         readiness.checks.append(session_admin.problems)
         if isinstance(services.broker, EmbeddedBroker):
-            screen = Screen(services.policy, services.sessions, services.tally)
+            queue_filter = QueueFilter(services.policy, services.sessions, services.tally)
             services.broker.keep_within_budget(
-                screen, lambda: services.policy.revision, session_admin.end_forgotten
+                queue_filter, lambda: services.policy.revision, session_admin.end_forgotten
             )
         privacy = await start_privacy(stack, settings, core, upstream)
         await provide_services(stack, settings, authority, auditor.committer)
@@ -114,7 +116,7 @@ async def serving(settings: Settings, worker: int | None = None) -> AsyncIterato
             Receipts(privacy.eraser),
             watch,
             session_admin,
-            FenceDesk(connections, folder.path),
+            FenceClient(connections, folder.path),
             (settings.http_url or sockets.from_this_machine(addresses.http)).rstrip("/"),
             settings.map_tiles,
             settings.map_credit,

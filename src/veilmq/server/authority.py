@@ -16,7 +16,7 @@ from veilmq.policy.engine import Policy
 from veilmq.server.http import start_http
 from veilmq.server.identity import start_identity
 from veilmq.store.opening import open_store
-from veilmq.store.peers import Peers, Turn
+from veilmq.store.peers import LockKey, Peers
 from veilmq.transport import sockets
 from veilmq.web.callers import Callers
 from veilmq.web.common import Backend
@@ -55,7 +55,7 @@ async def serving_authority(settings: Settings) -> AsyncIterator[AuthorityServer
         committer, lifetime = auditor.committer, settings.authority.token_lifetime
         identity = start_identity(stack, settings, policy, [], committer.confirm, peers)
         authority = Authority(
-            stored.registry, identity, None, lifetime, committer.confirm, peers.lock(Turn.REGISTRY)
+            stored.registry, identity, None, lifetime, committer.confirm, peers.lock(LockKey.REGISTRY)
         )
         await peers.start(partial(authority.apply, enforce=policy.apply), auditor.flush_own, str)
 

@@ -9,14 +9,14 @@ from veilmq.admin.erasure.broker import clean_sessions
 from veilmq.arrowhead.authority import Authority
 from veilmq.arrowhead.registry import Gateway
 from veilmq.audit.service import Auditor
-from veilmq.blind.commands import Notary
+from veilmq.blind.commands import BlindCommandVerifier
 from veilmq.clock.timekeeper import Timekeeper
-from veilmq.cluster.sessions import Registrar
+from veilmq.cluster.sessions import StoredSessions
 from veilmq.config.guests import guests_of
 from veilmq.config.settings import Settings
 from veilmq.errors import Refusal, StoreError
-from veilmq.gate.connect_throttle import Doorway
-from veilmq.gate.connections import Roster
+from veilmq.gate.connect_throttle import ConnectThrottle
+from veilmq.gate.connections import ConnectionsByPrincipal
 from veilmq.gate.context import Services
 from veilmq.policy.consent.subject_changes import BeginErasure, FinishErasure
 from veilmq.policy.engine import Policy
@@ -24,10 +24,10 @@ from veilmq.policy.wire.commands import Parser
 from veilmq.server.brokers import start_broker
 from veilmq.server.identity import GateAuthenticator, start_identity
 from veilmq.server.logs import IncidentLog
-from veilmq.sessions.local import Sessions
-from veilmq.sessions.shared import SharedSessions
+from veilmq.sessions.local import SessionRegistry
+from veilmq.sessions.shared import SharedSessionRegistry
 from veilmq.store.database import Database, RuleChange, Stored
-from veilmq.store.peers import Peers, Turn
+from veilmq.store.peers import LockKey, Peers
 from veilmq.store.tables.policy import newly_configured, note_configured
 from veilmq.upstream.access import UpstreamAccess
 
@@ -40,14 +40,14 @@ class Core:
     incidents: IncidentLog
     peers: Peers
     timekeeper: Timekeeper
-    registrar: Registrar | None
+    stored_sessions: StoredSessions | None
     """None if all sessions are in this server's memory."""
 
     def apply(self, change: RuleChange, revision: int) -> None:
         self.authority.apply(change, revision, self.services.apply)
-        if self.registrar and isinstance(change, BeginErasure):
+        if self.stored_sessions and isinstance(change, BeginErasure):
             clean_sessions(self.services, change.erasure)
-        elif self.registrar and isinstance(change, FinishErasure):
+        elif self.stored_sessions and isinstance(change, FinishErasure):
             self.auditor.forget(change.erasure.subject)
 
     async def share_settings(self, stated: Mapping[str, object]) -> None:
@@ -90,25 +90,27 @@ async def start_core(
     auditor = Auditor(stack, settings, database, policy, peers)
     timekeeper.start(stack, auditor)
     committer = auditor.committer
-    sessions, registrar = Sessions(stored.sessions, committer, limits, clock, incidents), None
+    sessions, stored_sessions = SessionRegistry(stored.sessions, committer, limits, clock, incidents), None
     if settings.shares_sessions:
-        registrar = Registrar(database, peers.run)
-        sessions = shared = SharedSessions(peers.run, registrar.find, committer, limits, clock, incidents)
-        stack.callback(asyncio.create_task(registrar.keep_sweeping(shared, clock.now)).cancel)
+        stored_sessions = StoredSessions(database, peers.run)
+        sessions = shared = SharedSessionRegistry(
+            peers.run, stored_sessions.find, committer, limits, clock, incidents
+        )
+        stack.callback(asyncio.create_task(stored_sessions.keep_sweeping(shared, clock.now)).cancel)
     identity = start_identity(stack, settings, policy, urls, committer.confirm, peers)
     gateway = Gateway(settings.system_name, list(identity.audience.urls))
-    lifetime, lock = settings.authority.token_lifetime, peers.lock(Turn.REGISTRY)
+    lifetime, lock = settings.authority.token_lifetime, peers.lock(LockKey.REGISTRY)
     authority = Authority(stored.registry, identity, gateway, lifetime, committer.confirm, lock)
     services = Services(
         policy=policy,
         parser=Parser(settings.syntax, limits),
         sessions=sessions,
         store=committer,
-        roster=Roster(),
+        connections=ConnectionsByPrincipal(),
         tally=auditor.tally,
-        doorway=Doorway(clock),
+        connect_throttle=ConnectThrottle(clock),
         authenticator=GateAuthenticator(identity),
-        notary=Notary(),
+        blind_verifier=BlindCommandVerifier(),
         broker=start_broker(stack, settings, upstream, clock, incidents, policy.stamp_key),
         limits=limits,
         clock=clock,
@@ -116,4 +118,4 @@ async def start_core(
         per_packet=settings.per_packet,
         lease=peers.lease,
     )
-    return Core(services, auditor, authority, incidents, peers, timekeeper, registrar)
+    return Core(services, auditor, authority, incidents, peers, timekeeper, stored_sessions)

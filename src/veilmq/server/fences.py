@@ -15,10 +15,10 @@ from veilmq.policy.access.rights import Rights
 from veilmq.transport.connection import Connections
 
 PRINCIPAL = ":console"
-PATIENCE = 5
+TIMEOUT = 5
 
 
-class FenceDesk:
+class FenceClient:
     """It imports `geo` only when asked, since that takes longer than the rest of a start."""
 
     def __init__(self, connections: Connections, folder: Path) -> None:
@@ -64,7 +64,7 @@ class FenceDesk:
         with closing(BatchConnection(partial(self._connections.dial, PRINCIPAL), connect)) as connection:
             if refusals := connection.publish([(topic, json.encode(fence))]):
                 raise refused(f"the fence was refused: {refusals[0]}")
-        deadline = time.monotonic() + PATIENCE
+        deadline = time.monotonic() + TIMEOUT
         while listing.terms_of(self._path, source, fence_id) != terms:
             if time.monotonic() > deadline:
                 raise refused(f"the backend has not taken it: is it running, and may it read {topic}?")

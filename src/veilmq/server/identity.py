@@ -19,7 +19,7 @@ from veilmq.identity.issuers import Issuers
 from veilmq.identity.keys import MAX_KEY_TEXT
 from veilmq.identity.logins import Logins
 from veilmq.identity.service import Identity
-from veilmq.identity.token_issuer import Mint
+from veilmq.identity.token_issuer import TokenIssuer
 from veilmq.identity.users import Confirm, Users
 from veilmq.identity.verifier import Verifier
 from veilmq.identity.workers import Workers
@@ -27,7 +27,7 @@ from veilmq.mqtt.codes import Reason
 from veilmq.policy.access.accounts import Grant
 from veilmq.policy.engine import Policy
 from veilmq.steps import Done, Steps, wait
-from veilmq.store.peers import Peers, Turn
+from veilmq.store.peers import LockKey, Peers
 from veilmq.text_file import read_text
 from veilmq.transport import sockets, tls_contexts
 
@@ -52,14 +52,16 @@ def start_identity(
         one.name.lower(): rights_for(one.action, one.topic, one.purposes) for one in settings.services
     }
     audience = Audience(settings.public_urls or _own_urls(listening), services, limits)
-    users = Users(directory, limits, hashers, confirm, peers.lock(Turn.USERS))
+    users = Users(directory, limits, hashers, confirm, peers.lock(LockKey.USERS))
     logins = Logins(directory, hashers, users.upgrade)
     stack.push_async_callback(logins.close)
-    issuers = Issuers(directory, name, partial(_towards_issuer, settings), confirm, peers.lock(Turn.ISSUERS))
+    issuers = Issuers(
+        directory, name, partial(_towards_issuer, settings), confirm, peers.lock(LockKey.ISSUERS)
+    )
     stack.callback(asyncio.create_task(issuers.keep_fresh()).cancel)
     provider_key = _provider_key(settings.provider_key_file) if settings.provider_key_file else None
     verifier = Verifier(directory, issuers, audience, name, provider_key, signers, now)
-    mint = Mint(name, directory, users, limits, signers, confirm, peers.lock(Turn.SIGNING_KEY), now)
+    mint = TokenIssuer(name, directory, users, limits, signers, confirm, peers.lock(LockKey.SIGNING_KEY), now)
     return Identity(directory, audience, users, logins, issuers, verifier, mint, now)
 
 

@@ -25,7 +25,7 @@ MAX_UNASSIGNED = 100
 _BYTES_PER_UNIT = 1 if sys.platform == "darwin" else 1024
 
 
-class Watch:
+class GatewayOverview:
     def __init__(
         self, core: Core, name: str, connections: Connections, readiness: Readiness, broker: str, store: str
     ) -> None:
@@ -82,7 +82,7 @@ class Watch:
     async def clients(self, text: str, start: int, size: int) -> tuple[list[Connected], int]:
         core = self._core
         here = {one.client_id: one for one in core.services.sessions if one.expires_at is None}
-        if core.registrar:
+        if core.stored_sessions:
             page, total = await core.auditor.read(lambda one: presence.search(one, text, start, size))
             own = core.peers.number
             return [

@@ -5,24 +5,24 @@ import logging
 from collections.abc import Iterable, Sequence
 from contextlib import AsyncExitStack, suppress
 
-from veilmq.admin.consents import ConsentBook
-from veilmq.admin.context import Desk
+from veilmq.admin.consents import ConsentAdmin
+from veilmq.admin.context import AdminContext
 from veilmq.admin.cutoffs import Cutoffs
 from veilmq.admin.erasure.broker import BrokerCleaner
 from veilmq.admin.erasure.eraser import Eraser
 from veilmq.admin.erasure.leftovers import Leftover, Leftovers
 from veilmq.admin.links import Links
 from veilmq.admin.preview import Rollout
-from veilmq.admin.rules import Rules
-from veilmq.admin.services import Privacy
-from veilmq.audit.store import Records
+from veilmq.admin.rules import RuleAdmin
+from veilmq.admin.services import AdminServices
+from veilmq.audit.store import AuditedStore
 from veilmq.config.settings import Settings
 from veilmq.errors import Refusal, StoreError
 from veilmq.server.core import Core
 from veilmq.server.retrying import retry
 from veilmq.sessions.model import Session
 from veilmq.store import rows
-from veilmq.store.peers import Turn
+from veilmq.store.peers import LockKey
 from veilmq.store.schema import variables
 from veilmq.store.shared import presence
 from veilmq.upstream.access import UpstreamAccess
@@ -35,29 +35,33 @@ log = logging.getLogger("veilmq")
 
 async def start_privacy(
     stack: AsyncExitStack, settings: Settings, core: Core, upstream: UpstreamAccess | None
-) -> Privacy:
-    services, registrar, users = core.services, core.registrar, core.authority.identity.users
+) -> AdminServices:
+    services, stored_sessions, users = core.services, core.stored_sessions, core.authority.identity.users
 
     async def sessions(stems: Sequence[str] | None) -> Iterable[Session]:
-        if not registrar:
+        if not stored_sessions:
             return services.sessions
         stored = await core.auditor.read(lambda connection: presence.subscribed_near(connection, stems))
         return {one.client_id: one for one in (*stored, *services.sessions)}.values()
 
     confirm, lock = core.auditor.committer.confirm, core.peers.lock
-    desk = Desk(services.policy, services.limits, services.parser.syntax, confirm, lock(Turn.CONSENT))
-    cleaner = BrokerCleaner(services, upstream, registrar, settings)
+    context = AdminContext(
+        services.policy, services.limits, services.parser.syntax, confirm, lock(LockKey.CONSENT)
+    )
+    cleaner = BrokerCleaner(services, upstream, stored_sessions, settings)
     leftovers = Leftovers(services.policy, core.auditor, cleaner)
-    eraser = Eraser(desk, users, core.auditor, cleaner, leftovers, lock(Turn.ERASURE))
-    cutoffs = Cutoffs(services.policy, sessions, services.roster)
+    eraser = Eraser(context, users, core.auditor, cleaner, leftovers, lock(LockKey.ERASURE))
+    cutoffs = Cutoffs(services.policy, sessions, services.connections)
     await _announce_cutoffs(cutoffs, core.auditor)
     stack.callback(asyncio.create_task(_resume_erasures(eraser)).cancel)
     stack.callback(asyncio.create_task(_watch_leftovers(leftovers)).cancel)
-    rules, rollout = Rules(desk, cutoffs), Rollout(desk, users, sessions)
-    return Privacy(ConsentBook(desk), rules, rollout, eraser, leftovers, Links(desk, core.auditor))
+    rules, rollout = RuleAdmin(context, cutoffs), Rollout(context, users, sessions)
+    return AdminServices(
+        ConsentAdmin(context), rules, rollout, eraser, leftovers, Links(context, core.auditor)
+    )
 
 
-async def _announce_cutoffs(cutoffs: Cutoffs, records: Records) -> None:
+async def _announce_cutoffs(cutoffs: Cutoffs, records: AuditedStore) -> None:
     """On the first start after an upgrade from schema 0007."""
     try:
         if not await records.read(lambda connection: rows.read_variable(connection, CUTOFFS_ARE_DUE)):

@@ -41,7 +41,7 @@ class Holder(Protocol):
 TAKEN = "this client id belongs to someone else: choose another"
 
 
-class Sessions:
+class SessionRegistry:
     def __init__(
         self, stored: Iterable[Session], store: Store, limits: Limits, clock: Clock, incidents: Incidents
     ) -> None:

@@ -9,7 +9,7 @@ from veilmq.limits import Limits
 from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.packets import NEVER_EXPIRES
 from veilmq.mqtt.ports import Clock, Incidents
-from veilmq.sessions.local import TAKEN, Holder, Sessions
+from veilmq.sessions.local import TAKEN, Holder, SessionRegistry
 from veilmq.sessions.model import Claim, Claimed, Found, Release, Session, SessionChange, Store
 from veilmq.steps import Done, Steps, wait
 
@@ -18,7 +18,7 @@ RETRY_SECONDS = 2
 Find = Callable[[str, Done[Found | Refusal]], None]
 
 
-class SharedSessions(Sessions):
+class SharedSessionRegistry(SessionRegistry):
     def __init__(
         self, run: str, find: Find, store: Store, limits: Limits, clock: Clock, incidents: Incidents
     ) -> None:

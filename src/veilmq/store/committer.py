@@ -73,7 +73,7 @@ caller: ContextVar[Principal | None] = ContextVar("caller", default=None)
 log = logging.getLogger("veilmq")
 
 
-class Made(NamedTuple):
+class CommittedChange(NamedTuple):
     change: PolicyChange | RegistryChange
     revision: int
     by: str
@@ -100,13 +100,13 @@ class Committer:
     def __init__(
         self,
         database: Database,
-        put_in_force: Callable[[Revised, Done[Refusal | None]], None],
-        record: Callable[[Connection, list[Made]], None],
+        propagate: Callable[[Revised, Done[Refusal | None]], None],
+        record: Callable[[Connection, list[CommittedChange]], None],
         before_writing: Callable[[], None],
     ) -> None:
         """`before_writing` runs on the store's thread, and may refuse a write by raising `StoreError`."""
         self._database = database
-        self._put_in_force = put_in_force
+        self._propagate = propagate
         self._record = record
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="veilmq-store")
         self._thread_id = self._thread.submit(threading.get_ident).result()
@@ -191,7 +191,7 @@ class Committer:
         for changes, _, done in batch:
             own = list(zip(changes, results, strict=False))
             if stored := [(one, made) for one, made in own if made and isinstance(one, RuleChange)]:
-                self._put_in_force(stored, partial(_answer, done))
+                self._propagate(stored, partial(_answer, done))
             elif isinstance(outcome, Refusal):
                 if not isinstance(outcome, _Fault):
                     self._unstored.add(changes)
@@ -206,7 +206,8 @@ class Committer:
             rules = ((change, request) for change, request in asked if isinstance(change, RuleChange))
             pairs = zip(rules, revisions, strict=True)
             made = [
-                Made(change, revision, request.by, request.erasing) for (change, request), revision in pairs
+                CommittedChange(change, revision, request.by, request.erasing)
+                for (change, request), revision in pairs
             ]
             self._record(connection, made)
 

@@ -2,7 +2,7 @@
 
 from sqlalchemy import Connection, Table, select
 
-from veilmq.policy.blinded.rules import PutCharter, PutDossiers
+from veilmq.policy.blinded.rules import PutHolderCredentials, PutScopePolicies
 from veilmq.store import rows, schema
 from veilmq.store.tables import blinded, clock
 
@@ -29,9 +29,9 @@ def copy_revocations(later: Connection, restored: Connection) -> int:
     # Each has its authority's revision, and an older one is ignored.
     charters, dossiers = blinded.read(later)
     for charter in charters:
-        blinded.write(restored, PutCharter(charter))
+        blinded.write(restored, PutScopePolicies(charter))
     for dossier in dossiers:
-        blinded.write(restored, PutDossiers(dossier.scope, (dossier,)))
+        blinded.write(restored, PutHolderCredentials(dossier.scope, (dossier,)))
     return len(tokens)
 
 

@@ -15,7 +15,7 @@ from veilmq.store.database import Revised, RuleChange
 log = logging.getLogger("veilmq")
 
 
-class Turn(IntEnum):
+class LockKey(IntEnum):
     """What is read, checked and changed by one at a time. The values are keys of advisory locks."""
 
     CONSENT = 2
@@ -43,10 +43,10 @@ class Peers:
     ) -> None:
         self._apply = apply
 
-    def lock(self, turn: Turn) -> AbstractAsyncContextManager[None]:
+    def lock(self, turn: LockKey) -> AbstractAsyncContextManager[None]:
         return asyncio.Lock()
 
-    def put_in_force(self, stored: Revised, done: Done[Refusal | None]) -> None:
+    def propagate(self, stored: Revised, done: Done[Refusal | None]) -> None:
         refusal = None
         for change, revision in stored:
             try:

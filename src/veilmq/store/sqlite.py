@@ -19,7 +19,7 @@ from veilmq.store.schema import HEAD, variables
 from veilmq.store.sqlite_residue import has_remnant
 from veilmq.store.tables import subjects
 
-READERS_PATIENCE = 0.02
+READERS_TIMEOUT = 0.02
 """Seconds for which one attempt at scrubbing holds up all other writing."""
 
 
@@ -72,7 +72,7 @@ class SqliteDatabase(Database):
     def scrub(self, texts: Sequence[bytes] | None) -> bool:
         assert self._descriptor is not None
         try:
-            with closing(sqlite3.connect(self._path, READERS_PATIENCE, isolation_level=None)) as connection:
+            with closing(sqlite3.connect(self._path, READERS_TIMEOUT, isolation_level=None)) as connection:
                 _configure(connection, None)
                 if not _empty_log(connection):
                     return False

@@ -8,20 +8,20 @@ from typing import Final, cast
 WRITE_BUFFER: Final = 64 << 10
 
 
-class Outlets:
+class ProtocolGroup:
     def __init__(self) -> None:
         self.loop = asyncio.get_running_loop()
-        self.open: set[Outlet] = set()
-        self.unflushed: list[Outlet] = []
+        self.open: set[CoalescingProtocol] = set()
+        self.unflushed: list[CoalescingProtocol] = []
         self._none_open = asyncio.Event()
 
     def flush(self) -> None:
         unflushed, self.unflushed = self.unflushed, []
-        for outlet in unflushed:
-            outlet.flush()
+        for protocol in unflushed:
+            protocol.flush()
 
-    def lost(self, outlet: "Outlet") -> None:
-        self.open.discard(outlet)
+    def lost(self, protocol: "CoalescingProtocol") -> None:
+        self.open.discard(protocol)
         if not self.open:
             self._none_open.set()
 
@@ -31,11 +31,11 @@ class Outlets:
             await self._none_open.wait()
 
 
-class Outlet(asyncio.Protocol):
+class CoalescingProtocol(asyncio.Protocol):
     _transport: asyncio.Transport
 
-    def __init__(self, outlets: Outlets) -> None:
-        self._outlets = outlets
+    def __init__(self, group: ProtocolGroup) -> None:
+        self._group = group
         self._frames: list[bytes] = []
         self._size = 0
         self._linger: asyncio.TimerHandle | None = None
@@ -43,20 +43,20 @@ class Outlet(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
         self._transport.set_write_buffer_limits(WRITE_BUFFER)
-        self._outlets.open.add(self)
+        self._group.open.add(self)
         self._set_option(socket.IPPROTO_TCP, "TCP_NODELAY", 1)
 
     def connection_lost(self, exc: Exception | None) -> None:
         if self._linger:
             self._linger.cancel()
-        self._outlets.lost(self)
+        self._group.lost(self)
 
     def write(self, data: bytes, /) -> None:
         if not self._frames:
-            outlets = self._outlets
-            if not outlets.unflushed:
-                outlets.loop.call_soon(outlets.flush)
-            outlets.unflushed.append(self)
+            group = self._group
+            if not group.unflushed:
+                group.loop.call_soon(group.flush)
+            group.unflushed.append(self)
         self._frames.append(data)
         self._size += len(data)
         if self._size > WRITE_BUFFER:
@@ -77,9 +77,9 @@ class Outlet(asyncio.Protocol):
 
     def _close_within(self, seconds: float) -> None:
         """Reads on until the peer closes too. Closing with unread data would lose it our last packets."""
-        if self._linger or self not in self._outlets.open:
+        if self._linger or self not in self._group.open:
             return
-        self._linger = self._outlets.loop.call_later(seconds, self._transport.abort)
+        self._linger = self._group.loop.call_later(seconds, self._transport.abort)
         if self._transport.is_closing():
             return
         self.set_reading(True)

@@ -7,7 +7,7 @@ from veilmq.errors import Refusal
 from veilmq.gate.context import Services
 from veilmq.gate.gate import Gate
 from veilmq.mqtt.codes import Reason
-from veilmq.transport.coalescing import Outlet, Outlets
+from veilmq.transport.coalescing import CoalescingProtocol, ProtocolGroup
 
 UNSENT_IN_KERNEL = 16 << 10
 """What has passed the decision cannot be called back, so little of it may wait in buffers."""
@@ -19,7 +19,7 @@ LONGEST_PAUSE = 0.05
 _SHUTTING_DOWN = Refusal(Reason.SERVER_SHUTTING_DOWN, "the server is shutting down")
 
 
-class Connections(Outlets):
+class Connections(ProtocolGroup):
     def __init__(self, services: Services) -> None:
         super().__init__()
         self.services = services
@@ -48,7 +48,7 @@ class Connections(Outlets):
         await self.wait_until_closed()
 
 
-class Connection(Outlet):
+class Connection(CoalescingProtocol):
     __deletable__ = ("gate",)
     gate: Gate
 

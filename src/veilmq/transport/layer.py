@@ -7,7 +7,7 @@ Send = Callable[[list[bytes]], None]
 """Hands pieces to the layer below. For WebSocket, each piece is one packet."""
 
 
-class Broken(Exception):
+class LayerError(Exception):
     """The peer does not speak this layer's protocol, and the connection must end."""
 
 

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable
 
 from veilmq.transport.connection import Connection, Connections
-from veilmq.transport.layer import Broken, Layer, Send
+from veilmq.transport.layer import Layer, LayerError, Send
 
 MAX_UNREAD_REPLIES = 1 << 20
 """Bytes that the layers write by themselves, such as pongs, to a peer that is not reading."""
@@ -43,8 +43,8 @@ class LayeredConnection(Connection):
             replies = self._transport.get_write_buffer_size() - buffered
             self._unread_replies = self._unread_replies + replies if buffered else 0
             if self._unread_replies > MAX_UNREAD_REPLIES:
-                raise Broken("it keeps asking, and reads no answers")
-        except Broken as error:
+                raise LayerError("it keeps asking, and reads no answers")
+        except LayerError as error:
             self._connections.services.incidents.report(
                 "connection refused", "", f"{error} (from {self.address})"
             )

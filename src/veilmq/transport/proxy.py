@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from ipaddress import ip_address
 
-from veilmq.transport.layer import Broken, Send
+from veilmq.transport.layer import LayerError, Send
 
 _TEXT = b"PROXY "
 _BINARY = b"\r\n\r\n\0\r\nQUIT\n"
@@ -26,7 +26,7 @@ class ProxyLayer:
             return data
         self._header = data = self._header + data
         if not any(start.startswith(data[: len(start)]) for start in (_TEXT, _BINARY)):
-            raise Broken("this address is named in `proxies`, but sent no PROXY header")
+            raise LayerError("this address is named in `proxies`, but sent no PROXY header")
         length = self._read_line(data) if data.startswith(_TEXT) else self._read_binary(data)
         if not length:
             return b""
@@ -43,7 +43,7 @@ class ProxyLayer:
         line, found, _ = data[:_LONGEST_LINE].partition(b"\r\n")
         if not found:
             if len(data) >= _LONGEST_LINE:
-                raise Broken("the PROXY header is too long")
+                raise LayerError("the PROXY header is too long")
             return 0
         _, family, *rest = line.split(b" ")
         if family != b"UNKNOWN":
@@ -51,9 +51,9 @@ class ProxyLayer:
                 source, _, _, _ = rest
                 address = ip_address(source.decode())
             except ValueError:
-                raise Broken("the PROXY header is malformed") from None
+                raise LayerError("the PROXY header is malformed") from None
             if family != b"TCP%d" % address.version:
-                raise Broken("the PROXY header names the wrong address family")
+                raise LayerError("the PROXY header names the wrong address family")
             self._learn(address.packed)
         return len(line) + 2
 
@@ -63,7 +63,7 @@ class ProxyLayer:
             return 0
         command, size = data[12], _ADDRESS_SIZES.get(data[13], 0)
         if command not in (_LOCAL, _PROXIED) or (command == _PROXIED and size and length < 16 + 2 * size + 4):
-            raise Broken("the PROXY header is malformed")
+            raise LayerError("the PROXY header is malformed")
         if command == _PROXIED and size:
             self._learn(data[16 : 16 + size])
         return length

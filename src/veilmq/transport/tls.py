@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
-from veilmq.transport.layer import Broken, Send
+from veilmq.transport.layer import LayerError, Send
 
 _RECORD = 1 << 14
 
@@ -28,7 +28,7 @@ class TlsLayer:
         except ssl.SSLWantReadError:
             pass
         except ssl.SSLError as error:
-            raise Broken(f"TLS failed: {explain_tls(error)}") from None
+            raise LayerError(f"TLS failed: {explain_tls(error)}") from None
         finally:
             self._flush()
         if chunks and self._certified:

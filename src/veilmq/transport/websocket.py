@@ -10,7 +10,7 @@ from websockets.server import ServerProtocol
 from websockets.typing import Subprotocol
 
 from veilmq.errors import quoted
-from veilmq.transport.layer import Broken, Send
+from veilmq.transport.layer import LayerError, Send
 
 _SUBPROTOCOLS = ("mqtt", "mqttv3.1")
 _SLACK = 1 << 16
@@ -59,7 +59,7 @@ class WebSocketLayer:
     def _shake_hands(self, data: bytes) -> bytes:
         """Gives what follows the request. Line by line, so that no frame is read before the answer."""
         if not self._spoke and not data[:1].isalpha():
-            raise Broken("it sent no WebSocket request: check the scheme and port in its URL")
+            raise LayerError("it sent no WebSocket request: check the scheme and port in its URL")
         self._spoke, protocol = True, self._protocol
         while data and protocol.state is State.CONNECTING:
             line, newline, data = data.partition(b"\n")
@@ -77,7 +77,7 @@ class WebSocketLayer:
                 protocol.send_response(
                     protocol.reject(403, "This page's origin is not in the listener's `origins`.\n")
                 )
-                raise Broken(f"a web page at {quoted(origin)} is not in the listener's `origins`")
+                raise LayerError(f"a web page at {quoted(origin)} is not in the listener's `origins`")
         protocol.send_response(protocol.accept(request))
 
     def _read_frames(self, data: bytes) -> bytes:
@@ -91,7 +91,7 @@ class WebSocketLayer:
             elif frame.opcode is Opcode.TEXT:
                 if not protocol.eof_sent:
                     protocol.fail(CloseCode.UNSUPPORTED_DATA, "MQTT needs binary frames")
-                raise Broken("a WebSocket text frame came, and MQTT needs binary ones")  # [MQTT-6.0.0-1]
+                raise LayerError("a WebSocket text frame came, and MQTT needs binary ones")  # [MQTT-6.0.0-1]
         _check(protocol.parser_exc)
         self.ended = protocol.state in (State.CLOSING, State.CLOSED)
         return b"".join(chunks)
@@ -103,4 +103,4 @@ class WebSocketLayer:
 
 def _check(fault: Exception | None) -> None:
     if fault:
-        raise Broken(f"WebSocket failed: {quoted(str(fault))}")
+        raise LayerError(f"WebSocket failed: {quoted(str(fault))}")

@@ -20,10 +20,10 @@ from veilmq.mqtt.stream import Decoder
 from veilmq.mqtt.wire import MAX_STRING, MAX_VARINT
 from veilmq.policy.wire.stamp_signing import Stamper
 from veilmq.policy.wire.stamp_text import UNREADABLE
-from veilmq.transport.coalescing import Outlet, Outlets
+from veilmq.transport.coalescing import CoalescingProtocol, ProtocolGroup
 from veilmq.upstream.access import UpstreamAccess, explain_failure
 from veilmq.upstream.deadlines import Deadlines
-from veilmq.upstream.detection import Scout
+from veilmq.upstream.detection import DialectDetector
 from veilmq.upstream.dialect import Dialect, depends_on_dialect, has_second_spelling
 from veilmq.upstream.escaping import is_clearing
 
@@ -58,7 +58,7 @@ _CAUTIOUS_GUESS: Final = Dialect(rabbitmq=True, escapes=True, maximum_qos=1)
 log = logging.getLogger("veilmq")
 
 
-class RemoteBroker(Outlets):
+class RemoteBroker(ProtocolGroup):
     answers_before_start = False
 
     def __init__(
@@ -75,7 +75,7 @@ class RemoteBroker(Outlets):
         """By client id. A new connection waits for the old one, or it would cut off its last packets."""
         self.ending: set[str] = set()
         """Those of them whose session was told to end, which RabbitMQ does at once only for Clean Start."""
-        self.scout = Scout(access)
+        self.detector = DialectDetector(access)
 
     @property
     def checks_credentials(self) -> bool:
@@ -88,7 +88,7 @@ class RemoteBroker(Outlets):
         """It ends when it expires, or when its client id is next used."""
 
 
-class RemoteConnection(Outlet):
+class RemoteConnection(CoalescingProtocol):
     def __init__(self, broker: RemoteBroker, gate: Downstream) -> None:
         super().__init__(broker)
         self._broker = broker
@@ -253,7 +253,7 @@ class RemoteConnection(Outlet):
         properties: Properties = {**connect.properties, "maximum_packet_size": broker.max_packet_size}
         will = connect.will
         if will and depends_on_dialect(will):
-            dialect = await broker.scout.dialect(connect) or _CAUTIOUS_GUESS
+            dialect = await broker.detector.dialect(connect) or _CAUTIOUS_GUESS
             try:
                 self._spelt_will = will = dialect.will(will)
             except Refusal as refusal:
@@ -336,14 +336,14 @@ class RemoteConnection(Outlet):
             self._accepted = True
             self.pause()
             expiry = self._request.properties.get("session_expiry", 0)
-            if dialect := self._broker.scout.at_once(connack.properties, expiry):
+            if dialect := self._broker.detector.at_once(connack.properties, expiry):
                 self._accept(connack, dialect)
             else:
                 self._dialling = asyncio.create_task(self._accept_once_known(connack))
 
     async def _accept_once_known(self, connack: Connack) -> None:
         escaping = self._broker.access.escaping
-        dialect = await self._broker.scout.dialect(self._request)
+        dialect = await self._broker.detector.dialect(self._request)
         if dialect is None and (escaping is not None or "session_expiry" not in connack.properties):
             dialect = Dialect.of(connack.properties, escaping)  # The spelling is beyond doubt.
         if dialect is None:
@@ -389,7 +389,7 @@ class RemoteConnection(Outlet):
                 "broker unavailable", self._client_id, f"{self._broker.access}: {cause}"
             )
             self._broker.has_failed, self._accepted = True, False
-            self._broker.scout.forget()
+            self._broker.detector.forget()
             self._gate.reply(Disconnect(Reason.SERVER_UNAVAILABLE, {"reason_string": "server unavailable"}))
 
 

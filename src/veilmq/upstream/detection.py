@@ -11,10 +11,10 @@ from veilmq.mqtt.packets import Connect
 from veilmq.mqtt.properties import Properties
 from veilmq.upstream.access import UpstreamAccess
 from veilmq.upstream.dialect import Dialect, settles_dialect
-from veilmq.upstream.probe import Failed, Probe
+from veilmq.upstream.probe import Probe, ProbeError
 
 
-class Scout:
+class DialectDetector:
     def __init__(self, access: UpstreamAccess) -> None:
         self._access = access
         self._asking: asyncio.Task[Dialect | None] | None = None
@@ -45,7 +45,7 @@ class Scout:
         name = f"veilmq{secrets.token_hex(8)}"
         try:
             probe = Probe(self._access, Connect(name, username=connect.username, password=connect.password))
-        except Failed:
+        except ProbeError:
             return None
         probe.leave()
         return probe.dialect

@@ -18,8 +18,8 @@ from veilmq.upstream.access import UpstreamAccess, explain_failure
 from veilmq.upstream.dialect import Dialect
 from veilmq.upstream.escaping import is_marked, restore
 
-PATIENCE = 3
-LOGIN_PATIENCE = 5
+TIMEOUT = 3
+LOGIN_TIMEOUT = 5
 """RabbitMQ waits three seconds before it refuses a login."""
 MAX_IN_FLIGHT = 100
 """Fewer if the broker's Receive Maximum is lower."""
@@ -27,15 +27,15 @@ MAX_IN_FLIGHT = 100
 P = TypeVar("P", bound=Packet)
 
 
-class Failed(Exception):
+class ProbeError(Exception):
     """What went wrong, in words for the report."""
 
 
-class Silence(Failed):
+class ProbeTimeout(ProbeError):
     pass
 
 
-class Declined(Failed):
+class ProbeRefused(ProbeError):
     """The broker answered, and the answer was no."""
 
     def __init__(self, what: str, reason: int) -> None:
@@ -63,17 +63,17 @@ class Probe:
         self.dialect = Dialect(rabbitmq=False, escapes=False)
         address = access.address
         try:
-            self._socket = socket.create_connection((address.host, address.port), PATIENCE)
+            self._socket = socket.create_connection((address.host, address.port), TIMEOUT)
             self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             if access.tls:
                 self._socket = access.tls.wrap_socket(self._socket, server_hostname=address.host)
         except (OSError, UnicodeError) as error:
-            raise Failed(explain_failure(error)) from None
+            raise ProbeError(explain_failure(error)) from None
         try:
             self.send(access.sign(connect))
-            self.connack = self.expect(packets.Connack, LOGIN_PATIENCE)
+            self.connack = self.expect(packets.Connack, LOGIN_TIMEOUT)
             _check(self.connack.reason, "the connection")
-        except Failed:
+        except ProbeError:
             self.drop()
             raise
         self.dialect = dialect or Dialect.of(self.connack.properties, access.escaping)
@@ -89,7 +89,7 @@ class Probe:
 
     def leave(self) -> None:
         """Returns once the broker has closed its side too."""
-        with suppress(Failed):
+        with suppress(ProbeError):
             self.send(packets.Disconnect())
             self.expect(packets.Disconnect)
         self.drop()
@@ -102,9 +102,9 @@ class Probe:
             spelt = self.dialect.outgoing(packet) if type(packet) is Publish else self.dialect.request(packet)
             self._socket.sendall(encode(spelt, Version.V5))
         except Refusal as refusal:
-            raise Failed(refusal.text) from None
+            raise ProbeError(refusal.text) from None
         except OSError as error:
-            raise Failed(explain_failure(error)) from None
+            raise ProbeError(explain_failure(error)) from None
 
     def subscribe(self, topic_filter: str, qos: int, properties: Properties | None = None) -> None:
         self.send(
@@ -139,19 +139,19 @@ class Probe:
         for _ in range(in_flight):
             _check(self.expect(packets.Puback).reason, "the message")
 
-    def retained(self, patience: float) -> Iterator[Publish]:
+    def retained(self, timeout: float) -> Iterator[Publish]:
         """Ends when no retained message has come for so long."""
-        deadline = time.monotonic() + patience
-        with suppress(Silence):
+        deadline = time.monotonic() + timeout
+        with suppress(ProbeTimeout):
             while True:
                 if (message := self.expect(Publish, deadline - time.monotonic())).retain:
                     yield message
-                    deadline = time.monotonic() + patience
+                    deadline = time.monotonic() + timeout
                 elif time.monotonic() > deadline:
                     return
 
-    def expect(self, kind: type[P], patience: float = PATIENCE) -> P:
-        deadline = time.monotonic() + patience
+    def expect(self, kind: type[P], timeout: float = TIMEOUT) -> P:
+        deadline = time.monotonic() + timeout
         while True:
             for packet in self._unread:
                 if isinstance(packet, kind):
@@ -160,18 +160,18 @@ class Probe:
                         restore(packet)
                     return packet
                 if isinstance(packet, packets.Disconnect):
-                    raise Declined("to go on", packet.reason)
+                    raise ProbeRefused("to go on", packet.reason)
             try:
                 self._socket.settimeout(max(0.001, deadline - time.monotonic()))
                 if not (data := self._socket.recv(1 << 16)):
-                    raise Failed("the broker closed the connection")
+                    raise ProbeError("the broker closed the connection")
                 self._unread.extend(map(_readable, self._decoder.feed(data)))
             except TimeoutError:
-                raise Silence(f"no {kind.__name__.upper()} came within {patience} seconds") from None
+                raise ProbeTimeout(f"no {kind.__name__.upper()} came within {timeout} seconds") from None
             except OSError as error:
-                raise Failed(explain_failure(error)) from None
+                raise ProbeError(explain_failure(error)) from None
             except Violation as violation:
-                raise Failed(f"the answer is not MQTT 5 ({violation.text})") from None
+                raise ProbeError(f"the answer is not MQTT 5 ({violation.text})") from None
 
     def _may_be_escaped(self, message: Publish) -> bool:
         return self.dialect.escapes or (self.dialect.holds_escaped and is_marked(message))
@@ -190,4 +190,4 @@ def _readable(packet: Packet) -> Packet:
 
 def _check(reason: int, what: str) -> None:
     if reason >= FAILURE:
-        raise Declined(what, reason)
+        raise ProbeRefused(what, reason)

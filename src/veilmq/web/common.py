@@ -14,7 +14,7 @@ from fastapi.routing import APIRoute
 from msgspec import DecodeError, json
 from pydantic import BaseModel, ConfigDict
 
-from veilmq.audit.store import Records
+from veilmq.audit.store import AuditedStore
 from veilmq.errors import NotFound, Refusal
 from veilmq.identity.service import Identity
 from veilmq.limits import Limits
@@ -38,7 +38,7 @@ class Backend:
     identity: Identity
     confirm: Callable[[PolicyChange], Awaitable[None]]
     """Returns once the change is on disk and in force."""
-    records: Records
+    records: AuditedStore
     examine: Callable[[], list[dict[str, str]]]
     """Probes the upstream. It blocks."""
 

@@ -7,7 +7,7 @@ from veilmq.admin.erasure.eraser import Notice, Receipt
 from veilmq.admin.erasure.leftovers import RETAINED, SESSION, SUBSCRIPTION, Leftover
 from veilmq.admin.erasure.remote_broker import clean_remote
 from veilmq.broker.broker import Broker
-from veilmq.cluster.sessions import Registrar
+from veilmq.cluster.sessions import StoredSessions
 from veilmq.config.settings import Settings
 from veilmq.errors import Refusal, StoreError
 from veilmq.gate.context import Services
@@ -27,7 +27,7 @@ from veilmq.sessions.model import Session
 from veilmq.store.committer import SERVER
 from veilmq.store.opening import left_over
 from veilmq.upstream.access import UpstreamAccess
-from veilmq.upstream.probe import Declined, Failed
+from veilmq.upstream.probe import ProbeError, ProbeRefused
 
 
 class BrokerCleaner:
@@ -35,13 +35,13 @@ class BrokerCleaner:
         self,
         services: Services,
         upstream: UpstreamAccess | None,
-        registrar: Registrar | None,
+        stored_sessions: StoredSessions | None,
         settings: Settings,
     ) -> None:
         self._settings = settings
         self._services = services
         self._upstream = upstream
-        self._registrar = registrar
+        self._stored_sessions = stored_sessions
 
     def beyond_reach(self) -> Iterator[str]:
         if self._upstream:
@@ -59,8 +59,8 @@ class BrokerCleaner:
             partial(_is_doomed, policy, erasure),
         )
         clean_sessions(services, erasure)
-        if self._registrar and erasure.with_rules:
-            await self._registrar.erase(name, doomed_name, with_session=not erasure.spares_name)
+        if self._stored_sessions and erasure.with_rules:
+            await self._stored_sessions.erase(name, doomed_name, with_session=not erasure.spares_name)
         owner = name if erasure.with_user else None
         stamp = Stamp(
             policy.publisher_tag(SERVER), OPEN_TERMS, None, policy.revision, int(policy.time_of_day())
@@ -75,8 +75,8 @@ class BrokerCleaner:
                 await clean_remote(
                     self._upstream, Stamper(policy.stamp_key), erasure, doomed, notices, receipt
                 )
-            except Failed as failure:
-                if notices and not isinstance(failure, Declined):
+            except ProbeError as failure:
+                if notices and not isinstance(failure, ProbeRefused):
                     # Finishing would forget the readers, and nobody could tell them later.
                     raise Refusal(Reason.SERVER_UNAVAILABLE, f"{self._upstream}: {failure}") from None
                 receipt.failures.append(
@@ -95,11 +95,17 @@ class BrokerCleaner:
 
     async def naming(self, subject: str) -> list[Leftover]:
         embedded, found = self._services.broker, []
-        retained = embedded.broker.post.retained.parcels() if isinstance(embedded, EmbeddedBroker) else ()
-        async for parcel in in_turns(retained):
-            if subject.lower() in parcel.message.topic.lower():
-                found.append(Leftover(RETAINED, parcel.message.topic))
-        for session in await self._registrar.naming(subject) if self._registrar else self._services.sessions:
+        retained = (
+            embedded.broker.dispatcher.retained.stored_messages()
+            if isinstance(embedded, EmbeddedBroker)
+            else ()
+        )
+        async for stored in in_turns(retained):
+            if subject.lower() in stored.message.topic.lower():
+                found.append(Leftover(RETAINED, stored.message.topic))
+        for session in (
+            await self._stored_sessions.naming(subject) if self._stored_sessions else self._services.sessions
+        ):
             if session.expiry:
                 found.append(Leftover(SESSION, session.client_id, session.client_id))
                 found += (Leftover(SUBSCRIPTION, name, session.client_id) for name in session.by_name)
@@ -110,10 +116,12 @@ class BrokerCleaner:
         if kind == RETAINED:
             embedded = services.broker
             return isinstance(embedded, EmbeddedBroker) and bool(
-                embedded.broker.post.retained.get(text, services.clock.now())
+                embedded.broker.dispatcher.retained.get(text, services.clock.now())
             )
         session = (
-            await self._registrar.stored(client_id) if self._registrar else services.sessions.get(client_id)
+            await self._stored_sessions.stored(client_id)
+            if self._stored_sessions
+            else services.sessions.get(client_id)
         )
         return session is not None and session.expiry > 0 and (kind == SESSION or text in session.by_name)
 
@@ -144,9 +152,9 @@ def _is_doomed(policy: Policy, erasure: Erasure, subscription: str) -> bool:
 
 def _announce(broker: Broker, message: Publish, notice: Notice) -> None:
     """The id must not go back into the journal, so a notice that has to be stored goes without it."""
-    readers = [one.session for one in broker.post.router.readers(message.topic, None)]
+    readers = [one.session for one in broker.dispatcher.router.readers(message.topic, None)]
     if any(session.durable and not session.outbox.connected for session in readers):
         message.payload = notice.unnamed
     elif any(session.durable for session in readers):
         message.qos = 0
-    broker.post.announce(message)
+    broker.dispatcher.announce(message)

@@ -9,12 +9,12 @@ from typing import Protocol
 
 from msgspec import json
 
-from veilmq.admin.context import Desk
+from veilmq.admin.context import AdminContext
 from veilmq.admin.erasure.leftovers import Leftovers
 from veilmq.admin.erasure.rules import acts_only_as_subject, filters_with_messages, is_removable, removals
 from veilmq.audit.redaction import MARK
 from veilmq.audit.reports import Question, report
-from veilmq.audit.store import Records
+from veilmq.audit.store import AuditedStore
 from veilmq.dates import written
 from veilmq.errors import Refusal, refused
 from veilmq.identity.users import Users
@@ -64,16 +64,16 @@ class Cleaner(Protocol):
 class Eraser:
     def __init__(
         self,
-        desk: Desk,
+        context: AdminContext,
         users: Users,
-        records: Records,
+        records: AuditedStore,
         cleaner: Cleaner,
         leftovers: Leftovers,
         lock: AbstractAsyncContextManager[None],
     ) -> None:
-        self._desk = desk
-        self._policy = desk.policy
-        self._subjects = desk.policy.subjects
+        self._context = context
+        self._policy = context.policy
+        self._subjects = context.policy.subjects
         self._users = users
         self._records = records
         self._cleaner = cleaner
@@ -95,13 +95,13 @@ class Eraser:
         receipt = Receipt(name, written(self._policy.time_of_day()))
         async with self._one_at_a_time:
             await self._scrub_if_due()
-            async with self._desk.lock, self._users.lock:
+            async with self._context.lock, self._users.lock:
                 changes = await self._plan(
                     name, receipt, keep_rules=keep_rules, keep_closed=keep_closed, by_subject=by_subject
                 )
                 if dry_run:
                     return receipt
-                await self._desk.confirm(*changes)
+                await self._context.confirm(*changes)
             try:
                 await self._finish(self._subjects.unfinished[name], receipt)
             except Refusal as refusal:
@@ -176,7 +176,7 @@ class Eraser:
         leftovers = await self._leftovers.find(name)
         await self._leftovers.remember(leftovers)
         receipt.still_named_in = list(dict.fromkeys(map(str, leftovers)))
-        await self._desk.confirm(FinishErasure(erasure, self._subjects.tag(name)))
+        await self._context.confirm(FinishErasure(erasure, self._subjects.tag(name)))
         traces = [name, *erasure.filters, *([pseudonym.key] if pseudonym else [])]
         await self._records.scrub([one.encode() for one in traces])
 

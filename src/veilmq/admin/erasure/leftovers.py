@@ -13,7 +13,7 @@ from msgspec import json
 from sqlalchemy import Connection, select
 
 from veilmq.audit.chain import Draft
-from veilmq.audit.store import Records
+from veilmq.audit.store import AuditedStore
 from veilmq.errors import NotFound, quoted
 from veilmq.pacing import in_turns
 from veilmq.policy.engine import Policy
@@ -51,7 +51,7 @@ class InUse(Protocol):
 
 
 class Leftovers:
-    def __init__(self, policy: Policy, records: Records, in_use: InUse) -> None:
+    def __init__(self, policy: Policy, records: AuditedStore, in_use: InUse) -> None:
         self._policy = policy
         self._records = records
         self._in_use = in_use

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache, partial
 
-from veilmq.admin.imports.table import Headings, Sheet
+from veilmq.admin.imports.table import Headings, Table
 from veilmq.dates import Order, orders_that_fit, read_moment
 from veilmq.errors import Refusal, quoted, refused
 from veilmq.pacing import Sharded, empty
-from veilmq.policy.consent.states import Act, Deed
+from veilmq.policy.consent.states import ConsentAction, ConsentEvent
 from veilmq.policy.consent.subject_ids import folded
 from veilmq.policy.purposes.paths import check_purpose, lineage
 from veilmq.policy.purposes.spelling import Vocabulary
@@ -31,9 +31,9 @@ _NO = (
     "non faux falso não nao nee onwaar nej nei nie fałsz ne ei nem nu нет ні hayır 否 いいえ"  # noqa: RUF001
 )
 _STATUS = {
-    **dict.fromkeys(folded(_YES).split(), Deed.GRANTED),
-    **dict.fromkeys(folded(_NO).split(), Deed.WITHDRAWN),
-    "objected": Deed.OBJECTED,
+    **dict.fromkeys(folded(_YES).split(), ConsentAction.GRANTED),
+    **dict.fromkeys(folded(_NO).split(), ConsentAction.WITHDRAWN),
+    "objected": ConsentAction.OBJECTED,
 }
 _ASKS_FOR_REFUSAL = re.compile(r"withdr|revo[kc]|object(ed|ion)|opt(ed)?\W?out|refus|widerr|widerspr")
 _SAYS_GRANTED = "granted", "grant", "erteilt"
@@ -47,7 +47,7 @@ class Layout:
 
     order: Order | None = None
     headings: Headings = field(default_factory=Headings)
-    status: Deed | None = None
+    status: ConsentAction | None = None
 
 
 class ConsentFile:
@@ -56,11 +56,11 @@ class ConsentFile:
     def __init__(
         self, text: str, layout: Layout, known: Vocabulary, advance: Callable[[int, int], None]
     ) -> None:
-        self.sheet = sheet = Sheet(text, _COLUMNS, ("subject", "purpose"), layout.headings)
+        self.sheet = sheet = Table(text, _COLUMNS, ("subject", "purpose"), layout.headings)
         sheet.refuse_unread(_COLUMNS)
-        self.acts: list[tuple[int, Act]] = []
+        self.acts: list[tuple[int, ConsentEvent]] = []
         self.notes: list[str] = []
-        self._status = layout.status or Deed.GRANTED
+        self._status = layout.status or ConsentAction.GRANTED
         self._deed = cache(self._read_status)
         self._new_purposes: dict[str, list[str]] = {}
         self._known = Vocabulary(*known.sources, self._new_purposes)
@@ -72,7 +72,7 @@ class ConsentFile:
         order = layout.order
         orders = (order,) if order else orders_that_fit({sheet.cell(row, "until") for _, row in sheet.rows})
         self._moment = cache(partial(read_moment, orders=orders, end_of_day=True))
-        first = Sharded[tuple[str, str], tuple[int, Act]]()
+        first = Sharded[tuple[str, str], tuple[int, ConsentEvent]]()
         for done, (number, row) in enumerate(sheet.rows):
             if not done % 1000:
                 advance(done, len(sheet.rows))
@@ -90,7 +90,7 @@ class ConsentFile:
                 )
         empty(*first.shards)
 
-    def _act(self, row: list[str]) -> Act:
+    def _act(self, row: list[str]) -> ConsentEvent:
         subject, purpose, status, until, source = (self.sheet.cell(row, name) for name in _COLUMNS)
         deed = self._deed(status)
         if _ROUNDED_NUMBER.fullmatch(subject):
@@ -98,15 +98,22 @@ class ConsentFile:
                 f"a spreadsheet has rounded the subject {quoted(subject)}: format that column as text"
             )
         end = None if until.lower() in _NO_END else self._moment(until)
-        return Act(subject, self._purpose(purpose), deed, end if deed is Deed.GRANTED else None, source, True)
+        return ConsentEvent(
+            subject,
+            self._purpose(purpose),
+            deed,
+            end if deed is ConsentAction.GRANTED else None,
+            source,
+            True,
+        )
 
-    def _read_status(self, status: str) -> Deed:
+    def _read_status(self, status: str) -> ConsentAction:
         if "status" not in self.sheet.columns:
             return self._status
         heading, word = self.sheet.labels[self.sheet.columns["status"]], folded(status)
         if word not in _STATUS:
             raise refused(f"the status {quoted(status)} is none of granted, withdrawn, yes and no")
-        is_yes = _STATUS[word] is Deed.GRANTED and word not in _SAYS_GRANTED
+        is_yes = _STATUS[word] is ConsentAction.GRANTED and word not in _SAYS_GRANTED
         if is_yes and _ASKS_FOR_REFUSAL.search(folded(heading).replace("_", " ")):
             raise refused(f"{quoted(status)} under {quoted(heading)} may mean no: write granted or withdrawn")
         return _STATUS[word]

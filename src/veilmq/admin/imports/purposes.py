@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 
-from veilmq.admin.imports.table import Headings, Sheet
+from veilmq.admin.imports.table import Headings, Table
 from veilmq.errors import quoted, refused
-from veilmq.policy.purposes.catalog import Basis, Listing
+from veilmq.policy.purposes.catalog import Basis, CatalogEntry
 
 _COLUMNS = {
     "purpose": ("path", "term", "name"),
@@ -17,10 +17,10 @@ _DPV_ROOT = "Purpose"
 
 
 def read_listings(
-    text: str, present: Mapping[str, Listing], headings: Headings | None = None
-) -> tuple[list[Listing], list[str]]:
+    text: str, present: Mapping[str, CatalogEntry], headings: Headings | None = None
+) -> tuple[list[CatalogEntry], list[str]]:
     """Gives notes too. What a row leaves empty stays as it is."""
-    sheet = Sheet(text, _COLUMNS, ("purpose",), headings)
+    sheet = Table(text, _COLUMNS, ("purpose",), headings)
     rows, notes = sheet.rows, []
     parents: dict[str, list[str]] = {}
     if "hasbroader" in sheet.columns:
@@ -31,20 +31,20 @@ def read_listings(
             notes.append(f"{several} classes have several parents, and each stands under the first alone")
     else:
         sheet.refuse_unread(("purpose", "basis", "description"))
-    listings: dict[str, Listing] = {}
+    listings: dict[str, CatalogEntry] = {}
     for number, row in rows:
         with sheet.checking(number):
             path, basis = _path_of(sheet.cell(row, "purpose"), parents), sheet.cell(row, "basis")
-            earlier = present.get(path) or Listing(path)
+            earlier = present.get(path) or CatalogEntry(path)
             description = sheet.cell(row, "description") or earlier.description
-            listing = Listing(path, Basis.read(basis) if basis else earlier.basis, description).checked()
+            listing = CatalogEntry(path, Basis.read(basis) if basis else earlier.basis, description).checked()
             if listings.setdefault(path, listing) != listing:
                 raise refused(f"{path!r} stands twice, and differently: keep one")
     sheet.refuse_if_faulty()
     return list(listings.values()), notes
 
 
-def _is_dpv_purpose(sheet: Sheet, row: list[str]) -> bool:
+def _is_dpv_purpose(sheet: Table, row: list[str]) -> bool:
     is_root = sheet.cell(row, "purpose") in (_DPV_ROOT, "Sector")
     return sheet.cell(row, "type").lower() in ("class", "") and not is_root
 

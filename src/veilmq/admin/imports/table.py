@@ -36,7 +36,7 @@ class Headings:
     ignored: Collection[str] = ()
 
 
-class Sheet:
+class Table:
     def __init__(
         self, text: str, columns: Columns, required: Collection[str], headings: Headings | None = None
     ) -> None:

@@ -14,7 +14,7 @@ from veilmq.policy.access.rights import FILTER_LISTS, NO_RIGHTS, Rights
 from veilmq.policy.consent.templates import check_template
 from veilmq.policy.engine import Policy
 from veilmq.policy.filters import read_filter, written_filter
-from veilmq.policy.purposes.catalog import Basis, Listing
+from veilmq.policy.purposes.catalog import Basis, CatalogEntry
 from veilmq.policy.purposes.reservations import Purposes, Reservation
 from veilmq.policy.purposes.spelling import Vocabulary
 from veilmq.policy.views.view import View
@@ -80,7 +80,7 @@ _RIGHTS = _User.__struct_fields__[1:]
 @dataclass(frozen=True, slots=True)
 class RuleSet:
     templates: dict[str, str]
-    purposes: dict[str, Listing]
+    purposes: dict[str, CatalogEntry]
     reservations: dict[str, Reservation]
     views: dict[tuple[str, str], View]
     users: dict[str, Rights] | None
@@ -248,8 +248,8 @@ def _read_reservation(table: _Reservation, limits: Limits) -> tuple[str, Reserva
     return reservation.filter, reservation
 
 
-def _read_purpose(table: _Purpose) -> tuple[str, Listing]:
-    return table.path, Listing(
+def _read_purpose(table: _Purpose) -> tuple[str, CatalogEntry]:
+    return table.path, CatalogEntry(
         table.path, Basis.read(table.basis) if table.basis else None, table.description
     ).checked()
 

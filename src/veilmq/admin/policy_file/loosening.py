@@ -54,7 +54,7 @@ def _is_as_strict(new: View, old: View) -> bool:
 def _looser_bases(present: RuleSet, wanted: RuleSet) -> Iterator[str]:
     before, after = (Catalog().after(rules.purposes.values(), (), 0) for rules in (present, wanted))
     for path in sorted({*present.purposes, *wanted.purposes}):
-        old, new = before.footing(path).basis, after.footing(path).basis
+        old, new = before.effective_basis(path).basis, after.effective_basis(path).basis
         if new.looseness > old.looseness:
             yield f"{path} rests on {new}, and no longer on {old}"
 

@@ -16,7 +16,7 @@ from veilmq.policy.access.accounts import ANONYMOUS, OWN_ISSUER, Account, Status
 from veilmq.policy.access.directory import PutAccounts, PutIssuer, RemoveIssuer
 from veilmq.policy.changes import PolicyChange, PutView
 from veilmq.policy.consent.bindings import after_erasure
-from veilmq.policy.consent.states import Act, Consents, Deed, Standing, standing_for
+from veilmq.policy.consent.states import ConsentAction, ConsentEvent, Consents, ConsentState, state_for
 from veilmq.policy.consent.subject_changes import (
     BeginErasure,
     Erasure,
@@ -28,7 +28,7 @@ from veilmq.policy.consent.subject_changes import (
 )
 from veilmq.policy.engine import Policy
 from veilmq.policy.history import Rule, TemplateRule, ViewRule
-from veilmq.policy.purposes.catalog import Catalog, Listing
+from veilmq.policy.purposes.catalog import Catalog, CatalogEntry
 from veilmq.policy.revisions import NEVER
 from veilmq.policy.views.view import View
 
@@ -77,7 +77,7 @@ class CarryOver:
         """The bases, reservations and users that the restore has put back as they were."""
         backup, later = self._backup, self._later
         for path in sorted({*backup.subjects.catalog.listings, *later.subjects.catalog.listings}):
-            basis, was = (policy.subjects.catalog.footing(path).basis for policy in (backup, later))
+            basis, was = (policy.subjects.catalog.effective_basis(path).basis for policy in (backup, later))
             if basis is not was:
                 yield f"{path} rests on {basis}, and not on {was}"
         for reserved in sorted(
@@ -134,17 +134,22 @@ class CarryOver:
     def _bases(self, revision: int) -> Iterator[PolicyChange]:
         own, later = self._backup.subjects.catalog, self._later.subjects.catalog
         stricter = [
-            Listing(path, basis, own.listings.get(path, listing).description)
+            CatalogEntry(path, basis, own.listings.get(path, listing).description)
             for path, listing in later.listings.items()
-            if (basis := later.footing(path).basis).looseness < own.footing(path).basis.looseness
+            if (basis := later.effective_basis(path).basis).looseness
+            < own.effective_basis(path).basis.looseness
             and (self._is_newer or not self._same_store)
         ]
         catalog = own.after(stricter, (), revision)
         spared = []  # A stricter parent must not take away a basis that both sides give a purpose.
         for path, listing in later.listings.items():
-            basis = min(own.footing(path).basis, later.footing(path).basis, key=lambda one: one.looseness)
-            if catalog.footing(path).basis.looseness < basis.looseness:
-                spared.append(Listing(path, basis, own.listings.get(path, listing).description))
+            basis = min(
+                own.effective_basis(path).basis,
+                later.effective_basis(path).basis,
+                key=lambda one: one.looseness,
+            )
+            if catalog.effective_basis(path).basis.looseness < basis.looseness:
+                spared.append(CatalogEntry(path, basis, own.listings.get(path, listing).description))
         catalog = own.after([*stricter, *spared], (), revision)
         if self._is_newer:
             catalog = _without_interrupted_bases(catalog, later, revision)
@@ -163,7 +168,7 @@ class CarryOver:
             if later != own and (merged := self._merged(own, later, now)) != own:
                 results[name] = merged
                 acts += [
-                    Act(name, purpose, Deed.WITHDRAWN, source=one.source)
+                    ConsentEvent(name, purpose, ConsentAction.WITHDRAWN, source=one.source)
                     for purpose, one in merged.items()
                     if one.is_own_refusal and one != own.get(purpose)
                 ]
@@ -174,10 +179,10 @@ class CarryOver:
         """The stricter of the two for each purpose: a later withdrawal wins, and a later grant does not."""
         merged: Consents = {}
         for purpose in sorted({*own, *later}):
-            before, after = standing_for(own, purpose), standing_for(later, purpose)
+            before, after = state_for(own, purpose), state_for(later, purpose)
             if after and not (before and self._same_store and after.revision <= before.revision):
                 before = _stricter(before, after, now)
-            if before is None or (purpose not in own and before == standing_for(merged, purpose)):
+            if before is None or (purpose not in own and before == state_for(merged, purpose)):
                 continue
             named = [one[purpose] for one in (own, later) if purpose in one]
             merged[purpose] = replace(
@@ -274,18 +279,18 @@ def _without_interrupted_bases(catalog: Catalog, later: Catalog, revision: int) 
     def since(own: int, other: int) -> int:
         return max(own, min(other, revision))
 
-    footings = {}
-    for path in {*catalog.footings, *later.footings}:
-        own, other = catalog.footing(path), later.footing(path)
-        footings[path] = own._replace(
+    effective_bases = {}
+    for path in {*catalog.effective_bases, *later.effective_bases}:
+        own, other = catalog.effective_basis(path), later.effective_basis(path)
+        effective_bases[path] = own._replace(
             unless_opposed_since=since(own.unless_opposed_since, other.unless_opposed_since),
             always_since=since(own.always_since, other.always_since),
             recorded=min(own.recorded, other.recorded),
         )
-    return Catalog(catalog.listings, footings)
+    return Catalog(catalog.listings, effective_bases)
 
 
-def _stricter(own: Standing | None, later: Standing, now: float) -> Standing | None:
+def _stricter(own: ConsentState | None, later: ConsentState, now: float) -> ConsentState | None:
     if not later.granted:
         return later
     if own is None:  # The grant is undone, but not the objection that came before it.

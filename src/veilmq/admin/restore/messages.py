@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from veilmq.broker import journal
 from veilmq.broker.journal import Content, Record
-from veilmq.broker.messages import Parcel, content_of
+from veilmq.broker.messages import StoredMessage, content_of
 from veilmq.journal import compaction, pages, segments
 from veilmq.journal.embedded import BLANK
 from veilmq.policy.engine import Policy
@@ -57,7 +57,7 @@ class _Cleaning:
         def kept() -> Iterator[pages.Entry]:
             for queue, record in pages.PageFile.open(path).entries(pages.refuse_damage):
                 if self._is_erased(record.content):
-                    size = Parcel.read(record, read_stamp).size
+                    size = StoredMessage.read(record, read_stamp).size
                     self._dropped.setdefault(queue, {})[record.copies[0].number] = size
                 else:
                     yield queue, record

@@ -16,7 +16,7 @@ from veilmq.admin.restore.carry_over import CarryOver
 from veilmq.admin.restore.messages import drop_erased
 from veilmq.audit import chain
 from veilmq.audit.verify import Fault, verify
-from veilmq.audit.writer import Scribe
+from veilmq.audit.writer import AuditWriter
 from veilmq.errors import StoreError
 from veilmq.folder import DataFolder
 from veilmq.policy.access.directory import Guests, PutAccounts
@@ -32,7 +32,7 @@ from veilmq.policy.consent.subject_changes import (
 from veilmq.policy.engine import Policy
 from veilmq.policy.revisions import next_revision
 from veilmq.store import backup, merging, rows, schema
-from veilmq.store.committer import Made
+from veilmq.store.committer import CommittedChange
 from veilmq.store.database import Database
 from veilmq.store.sqlite import SqliteDatabase
 
@@ -135,7 +135,7 @@ class _Restoring:
             "carried_over": +self.result.carried_over,
         }
         with self._database.writing() as connection:
-            Scribe(connection, time.time()).note(connection, chain.RESTORED, details, time.time())
+            AuditWriter(connection, time.time()).note(connection, chain.RESTORED, details, time.time())
 
     def _advance_past(self, revision: int) -> int:
         """Messages that a remote broker has kept may bear any revision up to now."""
@@ -149,9 +149,9 @@ class _Restoring:
         erasing = changes[0].erasure.subject if changes and isinstance(changes[0], BeginErasure) else None
 
         def record(connection: Connection, revisions: list[int]) -> None:
-            made = [Made(*pair, RESTORE, erasing) for pair in zip(changes, revisions, strict=True)]
+            made = [CommittedChange(*pair, RESTORE, erasing) for pair in zip(changes, revisions, strict=True)]
             templates = self.policy.subjects.template_history.ever
-            Scribe(connection, time.time()).record_changes(connection, made, templates, time.time())
+            AuditWriter(connection, time.time()).record_changes(connection, made, templates, time.time())
 
         revisions = self._database.write(changes, None if self.result.keeps_later_audit else record)
         for change, revision in zip(changes, revisions, strict=True):

@@ -107,9 +107,9 @@ class BatchConnection:
             handle(batch)
             self.acknowledge(batch)
 
-    def receive(self, patience: float, most: int) -> list[Publish]:
+    def receive(self, timeout: float, most: int) -> list[Publish]:
         """What has come, or else what comes first within this time. Each needs `acknowledge`."""
-        self._exchange(0 if self._unread else patience, self.alarm)
+        self._exchange(0 if self._unread else timeout, self.alarm)
         if time.monotonic() > self._pinged_at + self._keep_alive / 2:
             if self._heard_at < self._pinged_at:
                 raise Unreachable("the broker has stopped answering")
@@ -187,7 +187,7 @@ class BatchConnection:
                 raise Unreachable(f"the broker did not answer within {TIMEOUT} seconds")
             self._exchange(left)
 
-    def _exchange(self, patience: float, alarm: socket.socket | None = None) -> None:
+    def _exchange(self, timeout: float, alarm: socket.socket | None = None) -> None:
         sock = self._socket
         try:
             buffered = isinstance(sock, ssl.SSLSocket) and sock.pending()
@@ -195,7 +195,7 @@ class BatchConnection:
             watch.register(sock, select.POLLIN | (select.POLLOUT if self._unsent else 0))
             if alarm:
                 watch.register(alarm, select.POLLIN)
-            ready = dict(watch.poll(0 if buffered else patience * 1000))
+            ready = dict(watch.poll(0 if buffered else timeout * 1000))
             events = ready.get(sock.fileno(), 0)
             if alarm and alarm.fileno() in ready:
                 alarm.recv(1 << 16)

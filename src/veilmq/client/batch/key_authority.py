@@ -18,7 +18,7 @@ ENDING = ".authority"
 DAY = 86_400
 
 
-class Books(Document, kw_only=True):
+class AuthorityState(Document, kw_only=True):
     """An authority's secret file."""
 
     revision: int = 0
@@ -30,7 +30,7 @@ class Unsent(VeilmqError):
     """A change is in the authority's file, but the broker did not take it. `__cause__` says why."""
 
 
-Ledger = TypeVar("Ledger", bound=Books)
+Ledger = TypeVar("Ledger", bound=AuthorityState)
 
 
 class Step(NamedTuple):
@@ -40,7 +40,7 @@ class Step(NamedTuple):
     retain: bool = True
 
 
-class Steward(ABC, Generic[Ledger]):
+class KeyAuthority(ABC, Generic[Ledger]):
     """Each change is saved in the authority's file, and then sent to the broker."""
 
     _COMMAND: ClassVar[str]

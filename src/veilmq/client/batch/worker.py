@@ -33,17 +33,17 @@ class Worker:
         self._connect, self._begin, self._turn = connect, begin, turn
         self._failure: BaseException | None = None
         self._changed = Condition()
-        self._errands: deque[tuple[Callable[[BatchConnection], None], Future[None]]] = deque()
+        self._jobs: deque[tuple[Callable[[BatchConnection], None], Future[None]]] = deque()
         self._thread: Thread | None = None
 
     def start(self) -> None:
         """The first connection is made here, so that the caller hears why it fails."""
-        self._alarm, self._bell = socket.socketpair()
-        self._bell.setblocking(False)
+        self._alarm, self._wakeup = socket.socketpair()
+        self._wakeup.setblocking(False)
         try:
             connection = self._open()
         except BaseException:
-            self._close_bell()
+            self._close_wakeup()
             raise
         self._thread = Thread(target=self._run, args=[connection], name="veilmq", daemon=True)
         self._thread.start()
@@ -53,12 +53,12 @@ class Worker:
         if self._thread:
             self.wake()
             self._thread.join()
-            self._close_bell()
+            self._close_wakeup()
 
-    def run_errand(self, errand: Callable[[BatchConnection], None], timeout: float) -> None:
+    def run_job(self, job: Callable[[BatchConnection], None], timeout: float) -> None:
         """Runs it on the thread, between turns, and again on the next connection if this one fails."""
         self.check()
-        self._errands.append(entry := (errand, Future[None]()))
+        self._jobs.append(entry := (job, Future[None]()))
         self.wake()
         if not self.wait_for(entry[1].done, timeout) and entry[1].cancel():
             raise Unreachable(str(self.trouble or f"the broker did not answer within {timeout:g} seconds"))
@@ -67,7 +67,7 @@ class Worker:
     def wake(self) -> None:
         """Ends the turn's wait for messages."""
         with suppress(OSError):
-            self._bell.send(b"!")
+            self._wakeup.send(b"!")
 
     def fail(self, error: BaseException) -> None:
         """Ends the thread, and makes every later call raise."""
@@ -75,8 +75,8 @@ class Worker:
         self.stopping.set()
 
     @property
-    def has_errands(self) -> bool:
-        return bool(self._errands)
+    def has_jobs(self) -> bool:
+        return bool(self._jobs)
 
     @property
     def failed(self) -> bool:
@@ -138,24 +138,24 @@ class Worker:
     def _work(self, connection: BatchConnection) -> None:
         while not self.stopping.is_set():
             self._turn(connection)
-            self._run_errands(connection)
+            self._run_jobs(connection)
             self.trouble = None
             self._notify()
 
-    def _run_errands(self, connection: BatchConnection) -> None:
-        for _ in range(len(self._errands)):
-            errand, outcome = self._errands[0]
+    def _run_jobs(self, connection: BatchConnection) -> None:
+        for _ in range(len(self._jobs)):
+            job, outcome = self._jobs[0]
             with suppress(InvalidStateError):  # Its caller has given up.
                 try:
                     if not outcome.cancelled():
-                        errand(connection)
+                        job(connection)
                     outcome.set_result(None)
                 except VeilmqError as error:
                     if isinstance(error, Unreachable) or connection.is_over:
                         raise
                     outcome.set_exception(error)
-            self._errands.popleft()
+            self._jobs.popleft()
 
-    def _close_bell(self) -> None:
+    def _close_wakeup(self) -> None:
         self._alarm.close()
-        self._bell.close()
+        self._wakeup.close()

@@ -5,7 +5,7 @@ from veilmq.gate.access import Access
 from veilmq.gate.context import Context
 from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.packets import Publish
-from veilmq.policy.blinded.rules import PutCharter, PutDossiers, control_topics
+from veilmq.policy.blinded.rules import PutHolderCredentials, PutScopePolicies, control_topics
 from veilmq.policy.filters import check_reservable
 from veilmq.policy.wire.syntax import CHALLENGE, CREDENTIAL, POLICY, bad_syntax
 from veilmq.steps import Steps
@@ -17,29 +17,29 @@ class BlindCommands:
         self._challenge: bytes | None = None
 
     def execute(self, packet: Publish) -> Steps[None]:
-        notary = self._context.services.notary
+        blind_verifier = self._context.services.blind_verifier
         if packet.topic == CHALLENGE and not packet.payload:
-            self._challenge = notary.new_challenge()
+            self._challenge = blind_verifier.new_challenge()
             self._context.client.send(Publish(CHALLENGE, self._challenge))
         elif packet.topic == CHALLENGE:
             challenge, self._challenge = self._challenge, None
             if not challenge:
                 raise refused(f"ask for a challenge first, with an empty message to {CHALLENGE}")
-            yield from self._access.hold(notary.read_proof(packet.payload, challenge))
+            yield from self._access.hold(blind_verifier.read_proof(packet.payload, challenge))
         elif packet.topic == POLICY:
-            yield from self._store(notary.read_charter(packet.payload))
+            yield from self._store(blind_verifier.read_charter(packet.payload))
         elif packet.topic == CREDENTIAL:
-            yield from self._store(notary.read_dossiers(packet.payload))
+            yield from self._store(blind_verifier.read_dossiers(packet.payload))
         else:
             raise bad_syntax(
                 f"{quoted(packet.topic)} is not a command; there are {CHALLENGE}, {CREDENTIAL} and {POLICY}"
             )
 
-    def _store(self, change: PutCharter | PutDossiers) -> Steps[None]:
+    def _store(self, change: PutScopePolicies | PutHolderCredentials) -> Steps[None]:
         """A signature shows whose scope it is. Only a right shows that its topics are theirs to govern."""
         principal, services = self._context.principal, self._context.services
         filters = {f"{control_topics(change.scope)}/#"}
-        if isinstance(change, PutCharter):
+        if isinstance(change, PutScopePolicies):
             earlier = services.policy.matcher.charters.get(change.scope)
             filters |= {one.filter for one in (*change.charter.types, *(earlier.types if earlier else ()))}
         for topic_filter in sorted(filters):

@@ -12,11 +12,11 @@ from veilmq.steps import Done
 _MAY_WORK_LATER = (Reason.UNSPECIFIED_ERROR, Reason.PACKET_IDENTIFIER_IN_USE, Reason.QUOTA_EXCEEDED)
 
 
-class Receipts:
+class InboundWindow:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._client = context.client
-        self._window = context.offer.receive_maximum
+        self._window = context.capabilities.receive_maximum
         self._order: deque[int | Ack] = deque()
         """A packet id while its answer is outstanding; then the answer, until those before it are sent."""
         self.open: set[int] = set()
@@ -30,7 +30,7 @@ class Receipts:
         self.shut = False
         """Whether the window is full for good."""
 
-    def take_place(self, packet: Publish) -> bool:
+    def acquire(self, packet: Publish) -> bool:
         """False if the window is full, and the packet has to wait."""
         packet_id = packet.packet_id
         if len(self._order) >= self._window or (
@@ -67,7 +67,7 @@ class Receipts:
         elif packet.qos == 2:
             if reason < FAILURE or not self._client.v5:
                 self._context.session.finished_here.add(packet.packet_id)
-            elif packet.dup and self._context.offer.maximum_qos == 2:
+            elif packet.dup and self._context.capabilities.maximum_qos == 2:
                 # The broker may have the first attempt, and would take the id's next message for a duplicate.
                 self._released_by_gate.add(packet.packet_id)
                 self._context.link.upstream.send(Pubrel(packet.packet_id))
@@ -98,7 +98,7 @@ class Receipts:
 
     def lower(self, packet: Publish) -> None:
         """For an older client, which cannot know that the broker lacks this QoS."""
-        highest = self._context.offer.maximum_qos
+        highest = self._context.capabilities.maximum_qos
         if highest:
             self._lowered.add(packet.packet_id)
         else:
@@ -124,7 +124,7 @@ class Receipts:
     def release(self, pubrel: Pubrel) -> None:
         """Passed on even if the gate answered the PUBLISH itself: the broker may have an earlier attempt."""
         self.unreleased.discard(pubrel.packet_id)
-        if self._context.offer.maximum_qos == 2:
+        if self._context.capabilities.maximum_qos == 2:
             self._context.link.upstream.send(Pubrel(pubrel.packet_id))
         else:
             self.complete(Pubcomp(pubrel.packet_id, Reason.PACKET_IDENTIFIER_NOT_FOUND))

@@ -9,7 +9,7 @@ from veilmq.gate.access import Access
 from veilmq.gate.context import Context
 from veilmq.gate.inbound import commands
 from veilmq.gate.inbound.blinded import BlindCommands
-from veilmq.gate.inbound.inflight import Receipts
+from veilmq.gate.inbound.inflight import InboundWindow
 from veilmq.gate.inbound.stamping import read_narrowing, stamp
 from veilmq.mqtt.codes import Reason, Violation, fitting, protocol_error
 from veilmq.mqtt.packets import Publish
@@ -32,14 +32,14 @@ class _Opened(NamedTuple):
 
 
 class Publishes:
-    def __init__(self, context: Context, access: Access, receipts: Receipts) -> None:
+    def __init__(self, context: Context, access: Access, window: InboundWindow) -> None:
         self._context = context
         self._services = context.services
         self._access = access
         self._lease = context.services.lease
         self._opened: _Opened | None = None
         self._blind: BlindCommands | None = None
-        self._receipts = receipts
+        self._window = window
         self._forward = context.link.upstream.publish
         self._syntax = context.services.parser.syntax
         initials = {keyword[0] for keyword in self._syntax.keywords}
@@ -48,18 +48,18 @@ class Publishes:
         self._aliases: dict[int, str] = {}
         self._allowance = context.services.limits.publish_rate
         self._allowed_at = context.services.clock.now()
-        self._broker_lacks_something = context.offer.maximum_qos < 2 or not context.offer.retain
+        self._broker_lacks_something = context.capabilities.maximum_qos < 2 or not context.capabilities.retain
 
     def receive(self, packet: Publish) -> None:
         principal = self._context.principal
         if principal.overdue is not None and (refusal := principal.catch_up()):
             raise refusal
         if self._lease is not None and not self._lease.holds():  # The stamp would say what no longer is.
-            self._context.turns.run(self._retry(self._lease.when_regained, packet))
+            self._context.sequencer.run(self._retry(self._lease.when_regained, packet))
             return
-        if packet.qos and not self._receipts.take_place(packet):
-            if not self._receipts.shut:  # Older clients cannot know the broker's window, and some ignore it.
-                self._context.turns.run(self._retry(self._receipts.when_room, packet))
+        if packet.qos and not self._window.acquire(packet):
+            if not self._window.shut:  # Older clients cannot know the broker's window, and some ignore it.
+                self._context.sequencer.run(self._retry(self._window.when_room, packet))
             return
         self._allowance -= 1
         if self._allowance < 0:
@@ -84,7 +84,7 @@ class Publishes:
         if bearer := self._access.known_bearer(packet.properties):
             self._dispatch(packet, bearer)
         else:
-            self._context.turns.run(self._present_tokens(packet))
+            self._context.sequencer.run(self._present_tokens(packet))
 
     def _present_tokens(self, packet: Publish) -> Steps[None]:
         try:
@@ -93,12 +93,12 @@ class Publishes:
             self._context.report("token refused", refusal.text)
             self._refuse(packet, refusal)
         else:
-            self._context.turns.first(partial(self._dispatch, packet, bearer))
+            self._context.sequencer.first(partial(self._dispatch, packet, bearer))
 
     def _dispatch(self, packet: Publish, bearer: Principal) -> None:
         keyword, given = self._syntax.keyword_of(packet.topic), packet.properties
         if keyword not in (None, self._syntax.publish):
-            self._context.turns.run(self._command(packet))
+            self._context.sequencer.run(self._command(packet))
             return
         try:
             narrowing = read_narrowing(self._services, packet)
@@ -131,21 +131,23 @@ class Publishes:
 
     def _fit_to_broker(self, packet: Publish) -> bool:
         """Whether it goes on. An MQTT 5 client was told in CONNACK what the broker lacks."""
-        offer, v5 = self._context.offer, self._context.client.v5
-        if packet.retain and not offer.retain:
+        capabilities, v5 = self._context.capabilities, self._context.client.v5
+        if packet.retain and not capabilities.retain:
             refusal = Refusal(Reason.RETAIN_NOT_SUPPORTED, "the broker keeps no retained messages")
             if v5:
                 raise Violation(refusal.code, refusal.text)
             self._context.report("publish refused", refusal.text)
             self._refuse(packet, refusal)
             return False
-        if packet.qos > offer.maximum_qos:
+        if packet.qos > capabilities.maximum_qos:
             if v5:
-                raise Violation(Reason.QOS_NOT_SUPPORTED, f"the broker's highest QoS is {offer.maximum_qos}")
+                raise Violation(
+                    Reason.QOS_NOT_SUPPORTED, f"the broker's highest QoS is {capabilities.maximum_qos}"
+                )
             if self._is_repeated(packet):
-                self._receipts.answer(packet)
+                self._window.answer(packet)
                 return False
-            self._receipts.lower(packet)
+            self._window.lower(packet)
         return True
 
     def _is_repeated(self, packet: Publish) -> bool:
@@ -153,7 +155,7 @@ class Publishes:
 
     def _retry(self, when: Callable[[Done[None]], None], packet: Publish) -> Steps[None]:
         yield from wait(when)
-        self._context.turns.first(partial(self.receive, packet))
+        self._context.sequencer.first(partial(self.receive, packet))
 
     def _resolve_alias(self, packet: Publish) -> None:
         if "subscription_identifiers" in packet.properties:
@@ -183,7 +185,7 @@ class Publishes:
         except Refusal as refusal:
             self._refuse_command(packet, refusal)
         else:
-            self._receipts.answer(packet)
+            self._window.answer(packet)
 
     def _refuse_command(self, packet: Publish, refusal: Refusal) -> None:
         """An acknowledgement that carries no reason, or silence, would read as success."""
@@ -192,9 +194,9 @@ class Publishes:
             self._refuse(packet, refusal)
         elif packet.dup and refusal.code not in _SERVER_FAULTS:
             # The refusal would be the same each time, so closing again would make it reconnect for ever.
-            self._receipts.withdraw(packet)
+            self._window.withdraw(packet)
         else:
             raise Violation(refusal.code, refusal.text)
 
     def _refuse(self, packet: Publish, refusal: Refusal) -> None:
-        self._receipts.answer(packet, fitting(refusal.code, "PUBACK"), {"reason_string": refusal.text})
+        self._window.answer(packet, fitting(refusal.code, "PUBACK"), {"reason_string": refusal.text})

@@ -24,9 +24,9 @@ def settle_will(context: Context, will: Publish, session_expiry: int, open_ids: 
     # Only the broker can wait out a delay. If nobody would get its copy, an early will is better than none.
     if will.properties.get("will_delay") and session_expiry and not was_erased:
         return False
-    if len(open_ids) >= context.offer.receive_maximum:
+    if len(open_ids) >= context.capabilities.receive_maximum:
         return False
-    qos = min(will.qos, context.offer.maximum_qos)
+    qos = min(will.qos, context.capabilities.maximum_qos)
     packet_id = next(one for one in range(MAX_PACKET_ID, 0, -1) if one not in open_ids) if qos else 0
     properties = without(will.properties, "will_delay")
     context.link.upstream.publish_will(

@@ -5,13 +5,13 @@ from typing import Final
 
 from veilmq.gate.context import Context
 from veilmq.gate.outbound.delivery import Delivery, aged
-from veilmq.gate.outbound.retries import Extent
+from veilmq.gate.outbound.retries import FaultExtent
 from veilmq.mqtt.packets import Publish
 from veilmq.policy import verdicts
 from veilmq.policy.outcomes import Outcome, overruled
 from veilmq.policy.views.minimiser import Sample, allowance_of, publication_time, with_payload
 from veilmq.policy.views.transformation import Transformation
-from veilmq.policy.views.view import Lens
+from veilmq.policy.views.view import CompiledView
 from veilmq.sessions.model import Subscription
 
 MAX_SHOWN: Final = 4096
@@ -80,29 +80,31 @@ class Judge:
             if outcome[0] is verdicts.UNRECORDED:
                 judgement.unrecorded = True
             elif outcome[0] is verdicts.MINIMISED:
-                lens = policy.attribution(message.topic, message.stamp, live).lens(outcome[2])
-                assert lens is not None
-                self._minimise(judgement, delivery, message, via, outcome, lens)
+                compiled_view = policy.attribution(message.topic, message.stamp, live).compiled_view(
+                    outcome[2]
+                )
+                assert compiled_view is not None
+                self._minimise(judgement, delivery, message, via, outcome, compiled_view)
             else:
                 _note(judgement, None, outcome, message, via)
             if judgement.unrecorded or judgement.unfinished is not None:
                 break
         return judgement
 
-    def extent_of_fault(self, delivery: Delivery) -> Extent:
+    def extent_of_fault(self, delivery: Delivery) -> FaultExtent:
         """After an error, tries a new message on the same topic, and then one on another."""
         vias = [via for one in delivery.identifiers if (via := self._via(one, delivery.dup))]
-        for extent, topic in (Extent.MESSAGE, delivery.message.topic), (Extent.TOPIC, TRIAL_TOPIC):
+        for extent, topic in (FaultExtent.MESSAGE, delivery.message.topic), (FaultExtent.TOPIC, TRIAL_TOPIC):
             try:
                 stamp = self._policy.trial_stamp(topic)
                 for via in vias:
                     purpose = self._policy.decide(self._reader, via, topic, stamp)[2]
-                    if lens := self._policy.attribution(topic, stamp).lens(purpose):
-                        lens.apply(b"{}")
+                    if compiled_view := self._policy.attribution(topic, stamp).compiled_view(purpose):
+                        compiled_view.apply(b"{}")
             except Exception:
                 continue
             return extent
-        return Extent.EVERYTHING
+        return FaultExtent.EVERYTHING
 
     def _via(self, identifier: int, resent: bool) -> Subscription | None:
         return self._session.by_identifier.get(identifier) or self._session.stand_in(identifier, resent)
@@ -114,18 +116,28 @@ class Judge:
         message: Publish,
         via: Subscription,
         outcome: Outcome,
-        lens: Lens,
+        compiled_view: CompiledView,
     ) -> None:
         verdict = verdicts.MINIMISED
         payload: bytes | None = message.payload
-        if payload and lens.changes_payload:  # An empty one clears a retained message, and holds nothing.
-            transformation = self._transform(delivery, lens)
+        if (
+            payload and compiled_view.changes_payload
+        ):  # An empty one clears a retained message, and holds nothing.
+            transformation = self._transform(delivery, compiled_view)
             if not transformation.done:
                 judgement.unfinished = transformation
                 return
             payload = transformation.result
-        shown = with_payload(message, payload) if payload is not None and lens.changes_payload else message
-        due = self._thin(delivery, via, lens, shown) if lens.every and payload is not None else None
+        shown = (
+            with_payload(message, payload)
+            if payload is not None and compiled_view.changes_payload
+            else message
+        )
+        due = (
+            self._thin(delivery, via, compiled_view, shown)
+            if compiled_view.every and payload is not None
+            else None
+        )
         if payload is None:
             verdict = verdicts.UNREADABLE
         elif due is not None:
@@ -142,14 +154,16 @@ class Judge:
             copy.due = due
             copy.add(via)
             if delivery.retain and not delivery.is_last_state:
-                self._add_sample(judgement, delivery, via, lens)
+                self._add_sample(judgement, delivery, via, compiled_view)
 
-    def _transform(self, delivery: Delivery, lens: Lens) -> Transformation:
+    def _transform(self, delivery: Delivery, compiled_view: CompiledView) -> Transformation:
         begun = delivery.transformations = delivery.transformations or {}
-        transformation = begun.get(lens)
+        transformation = begun.get(compiled_view)
         if transformation is None:
             self._pacer.charge(len(delivery.message.payload) // 64, self._clock)
-            transformation = begun[lens] = self._minimiser.transformation(lens, delivery.message.payload)
+            transformation = begun[compiled_view] = self._minimiser.transformation(
+                compiled_view, delivery.message.payload
+            )
         if error := transformation.error:
             transformation.error = None
             raise error
@@ -157,9 +171,11 @@ class Judge:
             self._pacer.charge(transformation.advance(), self._clock)
         return transformation
 
-    def _thin(self, delivery: Delivery, via: Subscription, lens: Lens, shown: Publish) -> int | None:
+    def _thin(
+        self, delivery: Delivery, via: Subscription, compiled_view: CompiledView, shown: Publish
+    ) -> int | None:
         """None if the message may go now, or else from when."""
-        minimiser, allowance = self._minimiser, allowance_of(self._reader, lens, shown.topic)
+        minimiser, allowance = self._minimiser, allowance_of(self._reader, compiled_view, shown.topic)
         if not shown.payload:
             minimiser.forget_sample(allowance)
             return None
@@ -167,16 +183,18 @@ class Judge:
         at = delivery.published_at = delivery.published_at or publication_time(delivery.message) or now
         # Without Retain As Published, only the answer to a new subscription has the flag.
         is_last = delivery.is_last_state or (delivery.retain and not via.options.retain_as_published)
-        due = minimiser.thinning.claim(allowance, at, lens.every, now, is_last=is_last)
+        due = minimiser.downsampler.claim(allowance, at, compiled_view.every, now, is_last=is_last)
         if due is None and not self._policy.observing:
             minimiser.keep_sample(allowance, Sample(shown, at, delivery.expires_at))
             self._note_shown(via, shown.topic, at)
         return due
 
-    def _add_sample(self, judgement: Judgement, delivery: Delivery, via: Subscription, lens: Lens) -> None:
+    def _add_sample(
+        self, judgement: Judgement, delivery: Delivery, via: Subscription, compiled_view: CompiledView
+    ) -> None:
         """In place of a retained message that is not due, the one that the period has already allowed."""
         policy, topic, now = self._policy, delivery.message.topic, self._clock.now()
-        sample = self._minimiser.sample(allowance_of(self._reader, lens, topic))
+        sample = self._minimiser.sample(allowance_of(self._reader, compiled_view, topic))
         if sample is None or sample.published_at > delivery.published_at:
             return
         has_expired = sample.expires_at is not None and sample.expires_at < now
@@ -184,8 +202,8 @@ class Judge:
             return
         stamp = sample.shown.stamp
         outcome = policy.decide(self._reader, via, topic, stamp)
-        same = policy.attribution(topic, stamp).lens(outcome[2])
-        if outcome[0] is verdicts.MINIMISED and same is not None and same.views == lens.views:
+        same = policy.attribution(topic, stamp).compiled_view(outcome[2])
+        if outcome[0] is verdicts.MINIMISED and same is not None and same.views == compiled_view.views:
             _note(judgement, sample.shown.payload, outcome, aged(sample.shown, sample.expires_at, now), via)
             self._note_shown(via, topic, sample.published_at)
 

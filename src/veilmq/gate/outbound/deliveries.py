@@ -12,12 +12,12 @@ from veilmq.gate.context import Context
 from veilmq.gate.lease import Lease
 from veilmq.gate.outbound.copies import Judge, Judgement
 from veilmq.gate.outbound.delivery import AT_ONCE, Delivery
-from veilmq.gate.outbound.duplicates import Twins
+from veilmq.gate.outbound.duplicates import DuplicateFilter
 from veilmq.gate.outbound.held import LastState
 from veilmq.gate.outbound.inflight import Unacknowledged
 from veilmq.gate.outbound.last_states import LastStates
 from veilmq.gate.outbound.pacer import WORK_PER_MESSAGE, WORK_PER_TURN
-from veilmq.gate.outbound.retries import LONGEST_DELAY, Failures
+from veilmq.gate.outbound.retries import LONGEST_DELAY, Retries
 from veilmq.gate.outbound.sender import Sender
 from veilmq.mqtt.encode import encode_publish
 from veilmq.mqtt.packets import Ack, Publish, Pubrel
@@ -45,8 +45,8 @@ class ReaderState:
 
     def __init__(self) -> None:
         self.unacknowledged = Unacknowledged()
-        self.failures: Failures | None = None
-        self.twins: Twins | None = None
+        self.failures: Retries | None = None
+        self.duplicates: DuplicateFilter | None = None
 
 
 class Deliveries:
@@ -66,7 +66,7 @@ class Deliveries:
         self._clock = services.clock
         self._pacer = services.pacer
         self._is_remote = not services.broker.answers_before_start
-        self._merges_twins = self._is_remote and not context.client.v5
+        self._merges_duplicates = self._is_remote and not context.client.v5
         self._judge = Judge(context)
         earlier = context.session.reader_state
         self._state = earlier if isinstance(earlier, ReaderState) else ReaderState()
@@ -82,7 +82,7 @@ class Deliveries:
         self._doubt_timer: Timer | None = None
         self._retry: Timer | None = None
         """Set while the first of them waits for a fault to pass."""
-        self._twin_timer: Timer | None = None
+        self._duplicate_timer: Timer | None = None
         self._resume: Callable[[], None] = self._time_has_come
         self._awaits_lease = self._awaits_time = self._paused = self._client_left = False
         self._flushing = self._closed = False
@@ -101,7 +101,7 @@ class Deliveries:
             or self._reader.overdue is not None
             or (qos and not self._sender.passes_through)
             or (self._lease is not None and not _may_judge(self._lease, message))
-            or (self._merges_twins and self._may_have_twins())
+            or (self._merges_duplicates and self._may_have_duplicates())
             or not self._send_plain(message, qos, retain, dup, packet_id, identifiers[0])
         ):
             self._enqueue(Delivery(message, qos, retain, dup, packet_id, identifiers))
@@ -152,11 +152,11 @@ class Deliveries:
             self._context.services.held.queues.pop(id(queue), None)
         self._pacer.forget(self._resume)
         self._last_states.close()
-        for timer in (self._retry, self._twin_timer, self._doubt_timer):
+        for timer in (self._retry, self._duplicate_timer, self._doubt_timer):
             if timer is not None:
                 timer.cancel()
         # These refer back to this, and the collector does not look at old objects.
-        self._resume, self._retry, self._twin_timer, self._doubt_timer = ignore, None, None, None
+        self._resume, self._retry, self._duplicate_timer, self._doubt_timer = ignore, None, None, None
 
     def _send_plain(
         self, message: Publish, qos: int, retain: bool, dup: bool, packet_id: int, identifier: int
@@ -198,8 +198,8 @@ class Deliveries:
         message, now = delivery.message, self._clock.now()
         if not delivery.identifiers:
             delivery.identifiers = self._session.matching(message.topic)
-        elif self._merges_twins and self._may_have_twins():
-            self._merge_twins(delivery)
+        elif self._merges_duplicates and self._may_have_duplicates():
+            self._merge_duplicates(delivery)
         if not delivery.qos and self._waiting_bytes > MAX_WAITING_BEFORE_PUBREL and not self._paused:
             text = f"over {MAX_WAITING_BEFORE_PUBREL} bytes wait for this reader's acknowledgements"
             self._context.report("message dropped", text)
@@ -210,7 +210,7 @@ class Deliveries:
             has_run_out = not expiry and delivery.dup and delivery.packet_id in self._sender.state.unsent
             delivery.expires_at = 0.0 if has_run_out else now + max(expiry, AT_ONCE)
         self._waiting.append(delivery)
-        if len(self._waiting) == 1 or self._twin_timer is not None:
+        if len(self._waiting) == 1 or self._duplicate_timer is not None:
             self.flush()
         if self._waiting and self._waiting[-1] is delivery:
             self._stays(delivery)
@@ -234,20 +234,20 @@ class Deliveries:
         self._waiting_bytes += delivery.size
         self._context.services.held.queues[id(self._waiting)] = self._waiting
 
-    def _may_have_twins(self) -> bool:
-        twins = self._state.twins
-        return self._session.may_overlap() or (twins is not None and twins.is_awaiting())
+    def _may_have_duplicates(self) -> bool:
+        duplicates = self._state.duplicates
+        return self._session.may_overlap() or (duplicates is not None and duplicates.is_awaiting())
 
-    def _merge_twins(self, delivery: Delivery) -> None:
+    def _merge_duplicates(self, delivery: Delivery) -> None:
         """Each new subscription gets its retained messages, and each shared one its share."""
         via = self._subscriptions.get(delivery.identifiers[0])
         if len(delivery.identifiers) > 1 or delivery.retain or (via is not None and via.name != via.filter):
             return
         matching = [self._subscriptions[one] for one in self._session.matching(delivery.message.topic) if one]
         levels = {one.identifier: one.options.qos for one in matching if one.name == one.filter}
-        self._state.twins = twins = self._state.twins or Twins()
-        if len(levels) > 1 or twins.is_awaiting() or delivery.dup:
-            twins.sort(delivery, levels, self._clock.now())
+        self._state.duplicates = duplicates = self._state.duplicates or DuplicateFilter()
+        if len(levels) > 1 or duplicates.is_awaiting() or delivery.dup:
+            duplicates.sort(delivery, levels, self._clock.now())
 
     def _send_next(self) -> bool:
         """False if nothing more can go now."""
@@ -273,7 +273,9 @@ class Deliveries:
         provisional = delivery.provisional
         if provisional is not None and provisional.identifiers:
             if (left := provisional.until - self._clock.now()) > 0:
-                self._twin_timer = self._twin_timer or self._clock.call_later(left, self._twin_is_late)
+                self._duplicate_timer = self._duplicate_timer or self._clock.call_later(
+                    left, self._duplicate_is_late
+                )
                 return False
             provisional.started = True
         # A message that has only just come is paid for by whoever brought it, unless it needs a view.
@@ -311,7 +313,7 @@ class Deliveries:
             if not sender.send_copies(delivery, copies):
                 return False
         except Exception as error:
-            self._state.failures = failures = self._state.failures or Failures()
+            self._state.failures = failures = self._state.failures or Retries()
             delay = failures.delay(message, error, self._judge.extent_of_fault(delivery))
             if delay is None:
                 self._context.report("internal error", f"a message was withheld for good after {error!r}")
@@ -394,8 +396,8 @@ class Deliveries:
         self._retry = None
         self.flush()
 
-    def _twin_is_late(self) -> None:
-        self._twin_timer = None
+    def _duplicate_is_late(self) -> None:
+        self._duplicate_timer = None
         self.flush()
 
     def _time_has_come(self) -> None:
@@ -411,7 +413,7 @@ class Deliveries:
         full = self._waiting_bytes > MAX_WAITING and not self._client_left
         if full and (self._retry is not None or self._awaits_time):
             # No PUBREL would help here. But a client whose SUBSCRIBE has no answer gets none to its pings.
-            awaits_answer = self._is_remote and self._context.turns.busy
+            awaits_answer = self._is_remote and self._context.sequencer.busy
             full = not awaits_answer or self._waiting_bytes > MAX_WAITING_BEFORE_PUBREL
         elif self._sender.pubrels_due:
             full = False

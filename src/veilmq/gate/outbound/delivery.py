@@ -7,7 +7,7 @@ from typing import Final
 
 from veilmq.mqtt.packets import Publish
 from veilmq.policy.views.transformation import Transformation
-from veilmq.policy.views.view import Lens
+from veilmq.policy.views.view import CompiledView
 
 AT_ONCE: Final = 0.1
 """A message with an expiry of 0 still reaches a reader who is ready for it."""
@@ -44,7 +44,7 @@ class Delivery:
         self.provisional: Provisional | None = None
         self.size = 0
         """What it counts for in the queue, once it has had to stay there."""
-        self.transformations: dict[Lens, Transformation] | None = None
+        self.transformations: dict[CompiledView, Transformation] | None = None
         """Those that it has begun, which the shared cache may forget before they are done."""
 
     def has_expired(self, now: float) -> bool:

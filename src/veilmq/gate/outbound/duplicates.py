@@ -16,7 +16,7 @@ MAX_OPEN: Final = 2048
 MAX_FATES: Final = 1024
 MAX_PAIRS: Final = 1024
 MAX_LESSER: Final = 32
-TWIN_SECONDS: Final = 0.5
+DUPLICATE_SECONDS: Final = 0.5
 """How long a copy waits for one at a higher QoS, until the broker has shown whether it sends both."""
 
 _Likeness = tuple[int, int, int]
@@ -35,7 +35,7 @@ class _Count:
         """Those that were passed on although a better one may follow."""
 
 
-class Twins:
+class DuplicateFilter:
     def __init__(self) -> None:
         self._open: OrderedDict[_Likeness, _Count] = OrderedDict()
         self._fates: OrderedDict[int, tuple[_Likeness, list[int]]] = OrderedDict()
@@ -95,7 +95,7 @@ class Twins:
         if len(self._awaited_until) >= MAX_PAIRS:
             self._awaited_until.clear()
             self._both_come.clear()
-        return self._awaited_until.setdefault(pair, now + TWIN_SECONDS)
+        return self._awaited_until.setdefault(pair, now + DUPLICATE_SECONDS)
 
     def _replaces_lesser(self, count: _Count, own: int) -> bool:
         """Whether this copy goes in place of a lesser one that is still waiting."""

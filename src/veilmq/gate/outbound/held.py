@@ -40,11 +40,11 @@ class LastState:
         """Set while the broker still has the message."""
 
 
-class Shelf:
+class SessionLastStates:
     """The last states of one session."""
 
     def __init__(
-        self, held: "Held", session: Session, reader: Principal, policy: Policy, tally: Tally
+        self, held: "HeldMessages", session: Session, reader: Principal, policy: Policy, tally: Tally
     ) -> None:
         self.session = session
         self.reader = reader
@@ -89,19 +89,19 @@ class Shelf:
         return outcome if is_refusal else overruled(outcome, verdicts.THINNED)
 
 
-class Held:
+class HeldMessages:
     def __init__(self) -> None:
         self.bytes = 0
         """Of last states."""
         self.queues: dict[int, deque[Delivery]] = {}
         """The waiting messages of each connection that has had any."""
-        self._online: dict[Shelf, None] = {}
-        self._offline: OrderedDict[str, Shelf] = OrderedDict()
+        self._online: dict[SessionLastStates, None] = {}
+        self._offline: OrderedDict[str, SessionLastStates] = OrderedDict()
 
-    def register(self, shelf: Shelf) -> None:
+    def register(self, shelf: SessionLastStates) -> None:
         self._online[shelf] = None
 
-    def resume(self, session: Session, clock: Clock) -> Shelf | None:
+    def resume(self, session: Session, clock: Clock) -> SessionLastStates | None:
         """What the session's last connection left, unless another gateway has served it since."""
         shelf = self._offline.pop(session.client_id, None)
         if shelf is None:
@@ -115,7 +115,7 @@ class Held:
         self._discard(shelf, clock)
         return None
 
-    def leave(self, shelf: Shelf, clock: Clock) -> None:
+    def leave(self, shelf: SessionLastStates, clock: Clock) -> None:
         session = shelf.session
         if not (shelf.by_topic and session.expiry):
             self._discard(shelf, clock)
@@ -125,7 +125,7 @@ class Held:
         if session.expiry != NEVER_EXPIRES:
             shelf.timer = clock.call_later(0, lambda: self._expire_later(shelf, clock))
 
-    def make_room(self, shelf: Shelf, message: Publish, clock: Clock) -> bool:
+    def make_room(self, shelf: SessionLastStates, message: Publish, clock: Clock) -> bool:
         """Sessions that have been offline the longest give up theirs first."""
         size = size_of(message) + OVERHEAD
         if shelf.bytes + size > MAX_SESSION_BYTES:
@@ -158,22 +158,22 @@ class Held:
                         state.delivery.message = Publish("")  # An open exchange may still refer to it.
                 yield
 
-    def _expire_later(self, shelf: Shelf, clock: Clock) -> None:
+    def _expire_later(self, shelf: SessionLastStates, clock: Clock) -> None:
         """A turn after the connection's end, when the expiry of its DISCONNECT is in force."""
         shelf.timer = clock.call_later(shelf.session.expiry, lambda: self._end(shelf, clock))
 
-    def _end(self, shelf: Shelf, clock: Clock) -> None:
+    def _end(self, shelf: SessionLastStates, clock: Clock) -> None:
         if shelf.timer:
             shelf.timer.cancel()
         del self._offline[shelf.session.client_id]
         self._discard(shelf, clock)
 
-    def _discard(self, shelf: Shelf, clock: Clock) -> None:
+    def _discard(self, shelf: SessionLastStates, clock: Clock) -> None:
         self._online.pop(shelf, None)
         _in_turns(_emptying(shelf), clock)
 
 
-def _emptying(shelf: Shelf) -> Iterator[None]:
+def _emptying(shelf: SessionLastStates) -> Iterator[None]:
     for states in list(shelf.by_topic.values()):
         for state in list(states):
             shelf.remove(state)

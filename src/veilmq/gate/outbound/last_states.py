@@ -9,7 +9,7 @@ from typing import Final, Protocol, runtime_checkable
 from veilmq.gate.context import Context
 from veilmq.gate.outbound.copies import Copy, Judgement
 from veilmq.gate.outbound.delivery import Delivery
-from veilmq.gate.outbound.held import MAX_BYTES, MAX_SESSION_BYTES, LastState, Shelf
+from veilmq.gate.outbound.held import MAX_BYTES, MAX_SESSION_BYTES, LastState, SessionLastStates
 from veilmq.gate.outbound.sender import Sender
 from veilmq.mqtt.ports import Timer
 from veilmq.policy import verdicts
@@ -41,7 +41,7 @@ class LastStates:
         self._wake = wake
         self._timer: Timer | None = None
         self._timer_at = 0.0
-        self._shelf = self._held.resume(context.session, self._clock) or Shelf(
+        self._shelf = self._held.resume(context.session, self._clock) or SessionLastStates(
             self._held, context.session, context.principal, services.policy, services.tally
         )
         self._shelf.reader = context.principal

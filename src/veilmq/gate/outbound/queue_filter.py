@@ -13,7 +13,7 @@ from veilmq.policy.engine import Policy, Via
 from veilmq.policy.outcomes import Count, Outcome, Tally, bare
 from veilmq.policy.verdicts import Verdict
 from veilmq.policy.wire.stamps import Stamp
-from veilmq.sessions.local import Sessions
+from veilmq.sessions.local import SessionRegistry
 from veilmq.sessions.model import Session
 
 _EVERY_RIGHT: Final = Rights(subscribe=("#",), purposes=(ANY_PURPOSE,))
@@ -42,10 +42,10 @@ _FINAL_UNLESS_RETRACTED: Final = frozenset(
 )
 
 
-class Screen:
+class QueueFilter:
     """It leaves rights and credentials to the delivery, since a reader may come back with new ones."""
 
-    def __init__(self, policy: Policy, sessions: Sessions, tally: Tally) -> None:
+    def __init__(self, policy: Policy, sessions: SessionRegistry, tally: Tally) -> None:
         self._policy = policy
         self._sessions = sessions
         self._tally = tally

@@ -14,7 +14,7 @@ LONGEST_DELAY: Final = 5.0
 MAX_KNOWN: Final = 1024
 
 
-class Extent(Enum):
+class FaultExtent(Enum):
     """What a fault affects, each with the seconds of retries after which its message is given up."""
 
     MESSAGE = 60.0
@@ -22,24 +22,24 @@ class Extent(Enum):
     EVERYTHING = float("inf")
 
 
-class Failures:
+class Retries:
     """A session's, so that reconnecting does not begin the count anew."""
 
     def __init__(self) -> None:
         self._message: tuple[str, int] | None = None
-        self._extent = Extent.EVERYTHING
+        self._extent = FaultExtent.EVERYTHING
         self._waited = 0.0
         """The sum of the delays, and not the time that passed, which a pause of the process would use up."""
-        self._known: set[tuple[Extent, str, str]] = set()
+        self._known: set[tuple[FaultExtent, str, str]] = set()
         """The faults that have outlasted their retries. More messages with one do not each wait as long."""
 
-    def delay(self, message: Publish, error: Exception, extent: Extent) -> float | None:
+    def delay(self, message: Publish, error: Exception, extent: FaultExtent) -> float | None:
         """Seconds until the next try, or None to give the message up."""
         if isinstance(error, MemoryError | OSError):  # These tell of the machine, whatever the trial says.
-            extent = Extent.EVERYTHING
+            extent = FaultExtent.EVERYTHING
         if (name := _name(message)) != self._message or extent is not self._extent:
             self._message, self._extent, self._waited = name, extent, 0.0
-        fault = extent, _origin(error), message.topic if extent is Extent.TOPIC else ""
+        fault = extent, _origin(error), message.topic if extent is FaultExtent.TOPIC else ""
         if self._waited >= extent.value or fault in self._known:
             if len(self._known) >= MAX_KNOWN:
                 self._known.clear()

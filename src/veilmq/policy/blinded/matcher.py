@@ -12,25 +12,25 @@ from veilmq.policy import verdicts
 from veilmq.policy.blinded.rules import (
     NEVER,
     BlindChange,
-    Charter,
     Credential,
-    Dossier,
     DropScope,
     EventType,
     Filters,
-    PutCharter,
-    PutDossiers,
+    HolderCredentials,
+    PutHolderCredentials,
+    PutScopePolicies,
+    ScopePolicies,
 )
 from veilmq.policy.verdicts import Verdict
 
 MAX_REMEMBERED_VERDICTS = 500_000
 
-_Verdicts = dict[tuple["Guard", ...], tuple[Verdict | None, int]]
+_Verdicts = dict[tuple["BlindedRule", ...], tuple[Verdict | None, int]]
 """Each objection, or None, and until when it holds."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Guard:
+class BlindedRule:
     scope: bytes
     epoch: int
     type: EventType
@@ -43,13 +43,16 @@ def satisfies(filters: Iterable[bytes], needs: Filters) -> bool:
 
 class Matcher:
     def __init__(
-        self, charters: Iterable[Charter], dossiers: Iterable[Dossier], time_of_day: Callable[[], float]
+        self,
+        charters: Iterable[ScopePolicies],
+        dossiers: Iterable[HolderCredentials],
+        time_of_day: Callable[[], float],
     ) -> None:
-        self.charters: dict[bytes, Charter] = {}
-        self.dossiers: dict[bytes, dict[bytes, dict[int, Dossier]]] = {}
+        self.charters: dict[bytes, ScopePolicies] = {}
+        self.dossiers: dict[bytes, dict[bytes, dict[int, HolderCredentials]]] = {}
         """By scope, holder and epoch. The next epoch's come ahead of its charter, so none is ever lacking."""
         self._time_of_day = time_of_day
-        self._guards: FilterTree[dict[bytes, Guard]] = FilterTree()
+        self._guards: FilterTree[dict[bytes, BlindedRule]] = FilterTree()
         self._verdicts: dict[bytes, _Verdicts] = {}
         self._remembered = 0
         for charter in charters:
@@ -57,11 +60,11 @@ class Matcher:
         for dossier in sorted(dossiers, key=lambda one: one.revision):
             self._file(dossier)
 
-    def guards_on(self, topic: str) -> tuple[Guard, ...]:
+    def guards_on(self, topic: str) -> tuple[BlindedRule, ...]:
         found = self._guards.containing(topic) if self._guards else ()
         return tuple(guard for on_filter in found for guard in on_filter.values())
 
-    def objection(self, holder: bytes | None, guards: tuple[Guard, ...]) -> Verdict | None:
+    def objection(self, holder: bytes | None, guards: tuple[BlindedRule, ...]) -> Verdict | None:
         if holder is None:
             return verdicts.NO_CREDENTIAL
         known = self._verdicts.get(holder)
@@ -73,8 +76,8 @@ class Matcher:
             found = self._verdicts.setdefault(holder, {})[guards] = self._judge(holder, guards)
         return found[0]
 
-    def check(self, change: PutCharter | PutDossiers, limits: Limits) -> None:
-        if isinstance(change, PutCharter):
+    def check(self, change: PutScopePolicies | PutHolderCredentials, limits: Limits) -> None:
+        if isinstance(change, PutScopePolicies):
             others = sum(1 + len(one.types) for one in self.charters.values() if one.scope != change.scope)
             if others + len(change.charter.types) >= limits.blinded_types:
                 raise limits.exceeded("blinded_types")
@@ -93,9 +96,9 @@ class Matcher:
     def apply(self, change: BlindChange) -> set[str]:
         """Gives the filters under which the guards have changed."""
         match change:
-            case PutCharter(charter):
+            case PutScopePolicies(charter):
                 return self._replace(charter.scope, charter) if self._is_news(charter) else set()
-            case PutDossiers(_, dossiers):
+            case PutHolderCredentials(_, dossiers):
                 for dossier in filter(self._is_news, dossiers):
                     self._file(dossier)
                 return set()
@@ -112,17 +115,17 @@ class Matcher:
             if guard.scope != scope and intersection(topic_filter, guard.type.filter):
                 raise refused(f"{quoted(guard.type.filter)} belongs to the scope {guard.scope.hex()}")
 
-    def _is_news(self, record: Charter | Dossier) -> bool:
+    def _is_news(self, record: ScopePolicies | HolderCredentials) -> bool:
         """Records may be sent again, but an older one never replaces a later one."""
         charter = self.charters.get(record.scope)
-        if isinstance(record, Charter):
+        if isinstance(record, ScopePolicies):
             return not charter or (record.revision >= charter.revision and record.epoch >= charter.epoch)
         earlier = self.dossiers.get(record.scope, {}).get(record.holder, {}).values()
         return record.epoch >= (charter.epoch if charter else 0) and all(
             one.revision <= record.revision for one in earlier
         )
 
-    def _file(self, dossier: Dossier) -> None:
+    def _file(self, dossier: HolderCredentials) -> None:
         by_epoch = self.dossiers.setdefault(dossier.scope, {}).setdefault(dossier.holder, {})
         charter = self.charters.get(dossier.scope)
         for epoch in [
@@ -132,7 +135,7 @@ class Matcher:
         by_epoch[dossier.epoch] = dossier
         self._verdicts.pop(dossier.holder, None)
 
-    def _replace(self, scope: bytes, charter: Charter | None) -> set[str]:
+    def _replace(self, scope: bytes, charter: ScopePolicies | None) -> set[str]:
         earlier = self.charters.pop(scope, None)
         filters = {one.filter for each in (earlier, charter) if each for one in each.types}
         for one in earlier.types if earlier else ():
@@ -146,7 +149,7 @@ class Matcher:
             for one in charter.types:
                 self._guards.put(
                     one.filter,
-                    {**(self._guards.get(one.filter) or {}), scope: Guard(scope, charter.epoch, one)},
+                    {**(self._guards.get(one.filter) or {}), scope: BlindedRule(scope, charter.epoch, one)},
                 )
             current = (
                 (holder, {e: one for e, one in found.items() if e >= charter.epoch})
@@ -162,7 +165,7 @@ class Matcher:
         verdict, date = found
         return date == NEVER or (self._time_of_day() < date) == (verdict is None)
 
-    def _judge(self, holder: bytes, guards: tuple[Guard, ...]) -> tuple[Verdict | None, int]:
+    def _judge(self, holder: bytes, guards: tuple[BlindedRule, ...]) -> tuple[Verdict | None, int]:
         now, until = self._time_of_day(), NEVER
         expired: list[int] = []
 

@@ -27,7 +27,7 @@ class EventType(msgspec.Struct, frozen=True):
     credential: Credential
 
 
-class Charter(msgspec.Struct, frozen=True):
+class ScopePolicies(msgspec.Struct, frozen=True):
     """All of a scope's event types, and the epoch that is in force. It is replaced whole."""
 
     scope: bytes
@@ -36,7 +36,7 @@ class Charter(msgspec.Struct, frozen=True):
     types: tuple[EventType, ...]
 
 
-class Dossier(msgspec.Struct, frozen=True):
+class HolderCredentials(msgspec.Struct, frozen=True):
     """All that one key has in one epoch. With no credentials, it ends what the key had in any epoch."""
 
     scope: bytes
@@ -49,8 +49,8 @@ class Dossier(msgspec.Struct, frozen=True):
 
 
 @dataclass(frozen=True, slots=True)
-class PutCharter:
-    charter: Charter
+class PutScopePolicies:
+    charter: ScopePolicies
 
     @property
     def scope(self) -> bytes:
@@ -58,9 +58,9 @@ class PutCharter:
 
 
 @dataclass(frozen=True, slots=True)
-class PutDossiers:
+class PutHolderCredentials:
     scope: bytes
-    dossiers: tuple[Dossier, ...]
+    dossiers: tuple[HolderCredentials, ...]
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,4 +68,4 @@ class DropScope:
     scope: bytes
 
 
-BlindChange = PutCharter | PutDossiers | DropScope
+BlindChange = PutScopePolicies | PutHolderCredentials | DropScope

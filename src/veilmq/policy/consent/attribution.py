@@ -12,7 +12,7 @@ from veilmq.policy.history import Binding, TemplateRule, ViewRule
 from veilmq.policy.purposes.paths import covers
 from veilmq.policy.purposes.terms import MAX_REMEMBERED_PURPOSES
 from veilmq.policy.revisions import MIGRATED, NEVER, time_of
-from veilmq.policy.views.view import Lens, View, lens_of
+from veilmq.policy.views.view import CompiledView, View, compile_views
 from veilmq.policy.wire.stamps import TopicState
 
 SKEW: Final = 1
@@ -74,15 +74,15 @@ class Attribution:
         """Whether a template gave the vacant topic a subject, whose own grant opens it."""
         self.at_firing: Attribution | None = None
         """For a will that fell due after a handover: whose it is for a purpose that nobody can refuse."""
-        self._lenses: dict[str | None, Lens | None] = {}
+        self._compiled_views: dict[str | None, CompiledView | None] = {}
 
-    def lens(self, purpose: str | None) -> Lens | None:
-        if purpose not in self._lenses:
-            if len(self._lenses) >= MAX_REMEMBERED_PURPOSES:
-                self._lenses.clear()
+    def compiled_view(self, purpose: str | None) -> CompiledView | None:
+        if purpose not in self._compiled_views:
+            if len(self._compiled_views) >= MAX_REMEMBERED_PURPOSES:
+                self._compiled_views.clear()
             views = tuple(view for view in self.views if purpose and covers([view.purpose], purpose))
-            self._lenses[purpose] = lens_of(views) if views else None
-        return self._lenses[purpose]
+            self._compiled_views[purpose] = compile_views(views) if views else None
+        return self._compiled_views[purpose]
 
 
 def attribute(history: History, span: Span, then: TopicState | None, now: TopicState) -> Attribution:

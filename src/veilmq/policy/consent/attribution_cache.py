@@ -16,20 +16,20 @@ from veilmq.policy.consent.attribution import (
 )
 from veilmq.policy.consent.subjects import Subjects
 from veilmq.policy.revisions import NEVER
-from veilmq.policy.topic_rules import Place
+from veilmq.policy.topic_rules import TopicRules
 from veilmq.policy.wire.stamps import Stamp
 
 MAX_REMEMBERED: Final = 65_536
 
 
-class Tracer:
-    """A change makes a new `Place`, so what is remembered under an old one is never found again."""
+class AttributionCache:
+    """A change makes a new `TopicRules`, so what is remembered under an old one is never found again."""
 
     def __init__(self, subjects: Subjects) -> None:
         self._subjects = subjects
         self._known: dict[tuple[object, ...], Attribution] = {}
 
-    def own(self, place: Place, stamp: Stamp, now: float) -> Attribution:
+    def own(self, place: TopicRules, stamp: Stamp, now: float) -> Attribution:
         """For a stamp that a gateway of this store made."""
         is_misdated = (stamp.fired or stamp).time > now + LONGEST_LEAD or stamp.time > now + LONGEST_LEAD
         if stamp.will:
@@ -39,7 +39,7 @@ class Tracer:
             key = place, stamp.revision, stamp.state, second, stamp.subject, is_misdated
         return self._known.get(key) or self._remember(key, self._trace(place, stamp, now))
 
-    def foreign(self, place: Place, stamp: Stamp | None, live_at: int | None, now: float) -> Attribution:
+    def foreign(self, place: TopicRules, stamp: Stamp | None, live_at: int | None, now: float) -> Attribution:
         """For a message with no stamp to rely on. It may be of any age, unless it is live."""
         state, named = (stamp.state, stamp.subject) if stamp else (None, None)
         is_genuine = stamp is not None and not stamp.foreign
@@ -63,7 +63,7 @@ class Tracer:
     def clear(self) -> None:
         self._known.clear()
 
-    def _trace(self, place: Place, stamp: Stamp, now: float) -> Attribution:
+    def _trace(self, place: TopicRules, stamp: Stamp, now: float) -> Attribution:
         history, fired = place.history, stamp.fired
         if stamp.state is None:
             return attribute_version_1(history, stamp.revision, stamp.subject, place.state, now)

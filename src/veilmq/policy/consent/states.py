@@ -10,7 +10,7 @@ from veilmq.policy.purposes.paths import covers, descendants, lineage
 from veilmq.policy.revisions import THIS_REVISION
 
 
-class Deed(StrEnum):
+class ConsentAction(StrEnum):
     GRANTED = "granted"
     WITHDRAWN = "withdrawn"
     OBJECTED = "objected"
@@ -18,16 +18,16 @@ class Deed(StrEnum):
     """Gives a grant an earlier end. Unlike a withdrawal, it is no objection."""
 
 
-class Act(Struct, frozen=True, gc=False):
+class ConsentEvent(Struct, frozen=True, gc=False):
     subject: str
     purpose: str
-    deed: Deed
+    deed: ConsentAction
     until: float | None = None
     source: str = ""
     imported: bool = False
 
 
-class Standing(Struct, frozen=True, array_like=True, gc=False):
+class ConsentState(Struct, frozen=True, array_like=True, gc=False):
     """What the latest act left for a purpose and all below it."""
 
     granted: bool
@@ -53,17 +53,17 @@ class Standing(Struct, frozen=True, array_like=True, gc=False):
         """A grant that was ended on the spot stays so, even if the clock was ahead then."""
         return self.granted and (self.until is None or (now < self.until and self.until != self.at))
 
-    def settled(self, revision: int) -> "Standing":
+    def settled(self, revision: int) -> "ConsentState":
         if self.revision != THIS_REVISION:
             return self
         return replace(self, revision=revision, since=revision if self.since == THIS_REVISION else self.since)
 
 
-Consents = dict[str, Standing]
+Consents = dict[str, ConsentState]
 """By purpose. An act updates the entries below it, so the deepest entry always decides."""
 
 
-def standing_for(consents: Mapping[str, Standing], purpose: str) -> Standing | None:
+def state_for(consents: Mapping[str, ConsentState], purpose: str) -> ConsentState | None:
     return next((consents[step] for step in lineage(purpose) if step in consents), None)
 
 
@@ -71,16 +71,16 @@ def settled(consents: Consents, revision: int) -> Consents:
     return {purpose: standing.settled(revision) for purpose, standing in consents.items()}
 
 
-def narrower_refusals(consents: Mapping[str, Standing], purpose: str) -> list[str]:
+def narrower_refusals(consents: Mapping[str, ConsentState], purpose: str) -> list[str]:
     """The purposes below this one that the subject has refused by name, and has not granted since."""
     return [one for one in descendants(consents, purpose) if consents[one].is_own_refusal]
 
 
-def enact(consents: Consents, act: Act, now: float) -> None:
+def enact(consents: Consents, act: ConsentEvent, now: float) -> None:
     """Changes `consents` in place. A grant never lifts the refusal of a narrower purpose."""
-    spared = narrower_refusals(consents, act.purpose) if act.deed is Deed.GRANTED else []
+    spared = narrower_refusals(consents, act.purpose) if act.deed is ConsentAction.GRANTED else []
     for purpose in (*descendants(consents, act.purpose), act.purpose):
-        earlier, own = standing_for(consents, purpose), consents.get(purpose)
+        earlier, own = state_for(consents, purpose), consents.get(purpose)
         if earlier and not earlier.granted and covers(spared, purpose):
             continue
         if standing := _after(earlier, act, now):
@@ -92,18 +92,18 @@ def enact(consents: Consents, act: Act, now: float) -> None:
             )
 
 
-def _after(earlier: Standing | None, act: Act, now: float) -> Standing | None:
+def _after(earlier: ConsentState | None, act: ConsentEvent, now: float) -> ConsentState | None:
     """None if the act leaves it as it is."""
     stood = earlier is not None and earlier.stands(now)
-    if act.deed is Deed.EXPIRED:
+    if act.deed is ConsentAction.EXPIRED:
         if earlier and stood and earlier.stands(act.until or now):
             return replace(earlier, revision=THIS_REVISION, at=now, until=act.until or now)
         return None
-    granted = act.deed is Deed.GRANTED
+    granted = act.deed is ConsentAction.GRANTED
     if not granted and act.imported and earlier and not earlier.granted:
         # It stays as it was recorded, or a later import could undo what was withdrawn here.
         return earlier
     unbroken = earlier and (stood if granted else not earlier.granted)
     since = earlier.since if earlier and unbroken else THIS_REVISION
     opposed = not granted or bool(earlier and earlier.opposed)
-    return Standing(granted, since, THIS_REVISION, now, act.until, opposed, act.imported, act.source)
+    return ConsentState(granted, since, THIS_REVISION, now, act.until, opposed, act.imported, act.source)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
-from veilmq.policy.consent.states import Act, Consents
+from veilmq.policy.consent.states import ConsentEvent, Consents
 from veilmq.policy.history import Binding, TemplateRule
-from veilmq.policy.purposes.catalog import Catalog, Listing
+from veilmq.policy.purposes.catalog import Catalog, CatalogEntry
 from veilmq.policy.revisions import THIS_REVISION
 
 
@@ -33,7 +33,7 @@ class Tombstone(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class ChangeCatalog:
-    put: tuple[Listing, ...] = ()
+    put: tuple[CatalogEntry, ...] = ()
     removed: tuple[str, ...] = ()
 
 
@@ -56,7 +56,7 @@ class PutBinding:
 
 @dataclass(frozen=True, slots=True)
 class PutConsents:
-    acts: list[Act]
+    acts: list[ConsentEvent]
     results: dict[str, Consents]
     """All that each subject is left with."""
 

@@ -18,7 +18,7 @@ class _Import(Generic[V]):
         self.unmerged = list(left)
 
 
-class Known(Generic[V]):
+class SubjectTable(Generic[V]):
     """An import is laid over the table whole, so it holds at once, and is then merged a part at a time.
 
     Any thread may read. An id is in its shard before it leaves its import, so no reader misses it.

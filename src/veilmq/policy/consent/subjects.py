@@ -8,7 +8,7 @@ from typing import Final, assert_never
 
 from veilmq.policy import verdicts
 from veilmq.policy.consent.bindings import Bindings, after_erasure
-from veilmq.policy.consent.states import Consents, Standing, settled
+from veilmq.policy.consent.states import Consents, ConsentState, settled
 from veilmq.policy.consent.subject_changes import (
     BeginErasure,
     ChangeCatalog,
@@ -23,11 +23,11 @@ from veilmq.policy.consent.subject_changes import (
     Tombstone,
 )
 from veilmq.policy.consent.subject_ids import SubjectIds, folded
-from veilmq.policy.consent.subject_table import Known
+from veilmq.policy.consent.subject_table import SubjectTable
 from veilmq.policy.consent.templates import TemplateHistory, Templates
 from veilmq.policy.history import LevelDigests
 from veilmq.policy.outcomes import UNNAMED
-from veilmq.policy.purposes.catalog import UNLISTED, Basis, Footing
+from veilmq.policy.purposes.catalog import UNLISTED, Basis, EffectiveBasis
 from veilmq.policy.purposes.paths import lineage
 from veilmq.policy.revisions import NEVER, THIS_REVISION
 from veilmq.policy.verdicts import Verdict
@@ -85,7 +85,7 @@ class Subjects:
         self.tombstones = state.tombstones
         self._secret = state.secret
         self._time_of_day = self.certain_time = time_of_day
-        self.known: Known[Subject] = Known()
+        self.known: SubjectTable[Subject] = SubjectTable()
         for name, consents in state.consents.items():
             self.known.put(name, self._subject(name, consents))
         self.on_import: Callable[[], None] | None = None
@@ -94,7 +94,7 @@ class Subjects:
         self.ids = SubjectIds([*state.consents, *(one.subject for one in state.bindings if one.subject)])
         self.recent: dict[str, Subject] = {}
         """What `get` has given lately. The message path looks here first."""
-        self._footings: dict[str, tuple[Footing, tuple[str, ...]]] = {}
+        self._effective_bases: dict[str, tuple[EffectiveBasis, tuple[str, ...]]] = {}
         state.consents, state.bindings = {}, []
 
     @property
@@ -144,12 +144,12 @@ class Subjects:
         return erasure_tag(self._secret, name)
 
     def basis_for(self, subject: Subject, purpose: str) -> Basis:
-        return Basis.CONSENT if subject.shut else self.catalog.footing(purpose).basis
+        return Basis.CONSENT if subject.shut else self.catalog.effective_basis(purpose).basis
 
     def can_be_refused(self, purpose: str, since: int, attributed: int = 0) -> bool:
         """Whether a subject could keep a message of this revision from the purpose."""
-        footing, _ = self._footings.get(purpose) or self._look_up(purpose)
-        return footing.always_since > _judged_from(footing, since, attributed)
+        effective_basis, _ = self._effective_bases.get(purpose) or self._look_up(purpose)
+        return effective_basis.always_since > _judged_from(effective_basis, since, attributed)
 
     def objection(
         self,
@@ -184,14 +184,16 @@ class Subjects:
     def _objection(
         self, subject: Subject, purpose: str, since: int, attributed: int, needs_grant: bool
     ) -> Verdict | None:
-        footing, steps = self._footings.get(purpose) or self._look_up(purpose)
-        if since >= footing.always_since and not subject.shut:
+        effective_basis, steps = self._effective_bases.get(purpose) or self._look_up(purpose)
+        if since >= effective_basis.always_since and not subject.shut:
             return None
-        objection = self._own_objection(subject, footing, steps, since, attributed, needs_grant)
+        objection = self._own_objection(subject, effective_basis, steps, since, attributed, needs_grant)
         if objection is None:
             for part in subject.refusals:  # Reading for a purpose may include any purpose below it.
-                footing, steps = self._footings.get(part) or self._look_up(part)
-                if purpose in steps[1:] and self._own_objection(subject, footing, steps, since, 0, False):
+                effective_basis, steps = self._effective_bases.get(part) or self._look_up(part)
+                if purpose in steps[1:] and self._own_objection(
+                    subject, effective_basis, steps, since, 0, False
+                ):
                     return verdicts.PART_WITHDRAWN
         return objection
 
@@ -199,10 +201,10 @@ class Subjects:
         match change:
             case ChangeCatalog(put, removed):
                 self.catalog = self.catalog.after(put, set(removed), revision)
-                self._footings.clear()
+                self._effective_bases.clear()
             case ReplaceCatalog(catalog):
                 self.catalog = catalog
-                self._footings.clear()
+                self._effective_bases.clear()
             case PutTemplate(rule):
                 self.template_history.put(rule.settled(revision))
             case PutBinding(binding):
@@ -249,7 +251,7 @@ class Subjects:
     def _own_objection(
         self,
         subject: Subject,
-        footing: Footing,
+        effective_basis: EffectiveBasis,
         steps: tuple[str, ...],
         since: int,
         attributed: int,
@@ -257,8 +259,8 @@ class Subjects:
     ) -> Verdict | None:
         """Leaves the refusals of narrower purposes aside."""
         if subject.shut:
-            footing = UNLISTED
-        standing: Standing | None = None
+            effective_basis = UNLISTED
+        standing: ConsentState | None = None
         for step in steps:
             standing = subject.consents.get(step)
             if standing is not None:
@@ -266,8 +268,10 @@ class Subjects:
         opposed = bool(subject.erased_at) or (standing is not None and standing.opposed)
         # Someone who has never refused has kept nothing back, so their first grant may reach back.
         reaches_back = attributed != 0 and not opposed
-        start = _judged_from(footing, since, attributed) if reaches_back else since
-        has_basis = start >= footing.always_since or (start >= footing.unless_opposed_since and not opposed)
+        start = _judged_from(effective_basis, since, attributed) if reaches_back else since
+        has_basis = start >= effective_basis.always_since or (
+            start >= effective_basis.unless_opposed_since and not opposed
+        )
         if has_basis and not needs_grant:
             return None
         if (
@@ -276,7 +280,9 @@ class Subjects:
             and (standing.until is None or standing.stands(self._time_of_day()))
         ):
             return None if reaches_back or since >= standing.since else verdicts.NO_CONSENT_THEN
-        if footing.basis.always_passes or (footing.basis is not Basis.CONSENT and not opposed):
+        if effective_basis.basis.always_passes or (
+            effective_basis.basis is not Basis.CONSENT and not opposed
+        ):
             return verdicts.NO_CONSENT_THEN
         if standing is not None and standing.stands(self.certain_time()):
             return verdicts.EXPIRY_IN_DOUBT
@@ -304,13 +310,16 @@ class Subjects:
         if earlier := self.known.pop(name):
             self.consent_count -= len(earlier.consents)
 
-    def _look_up(self, purpose: str) -> tuple[Footing, tuple[str, ...]]:
-        if len(self._footings) >= MAX_REMEMBERED_BASES:
-            self._footings.clear()
-        found = self._footings[purpose] = self.catalog.footing(purpose), tuple(lineage(purpose))
+    def _look_up(self, purpose: str) -> tuple[EffectiveBasis, tuple[str, ...]]:
+        if len(self._effective_bases) >= MAX_REMEMBERED_BASES:
+            self._effective_bases.clear()
+        found = self._effective_bases[purpose] = (
+            self.catalog.effective_basis(purpose),
+            tuple(lineage(purpose)),
+        )
         return found
 
 
-def _judged_from(footing: Footing, since: int, attributed: int) -> int:
+def _judged_from(effective_basis: EffectiveBasis, since: int, attributed: int) -> int:
     """A basis must have stood since the message became the subject's, unless it is the purpose's first."""
-    return min(max(attributed, footing.recorded), NEVER - 1) if attributed else since
+    return min(max(attributed, effective_basis.recorded), NEVER - 1) if attributed else since

@@ -40,20 +40,20 @@ class Basis(StrEnum):
         return 2 if self.always_passes else int(self is not Basis.CONSENT)
 
 
-class Listing(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
+class CatalogEntry(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
     path: str
     basis: Basis | None = None
     """None inherits its parent's."""
     description: str = ""
 
-    def checked(self) -> "Listing":
+    def checked(self) -> "CatalogEntry":
         check_purpose(self.path)
         if len(self.description) > MAX_DESCRIPTION:
             raise refused(f"a description may have at most {MAX_DESCRIPTION} characters")
         return self
 
 
-class Footing(NamedTuple):
+class EffectiveBasis(NamedTuple):
     """A looser basis opens only what is published from then on."""
 
     basis: Basis = Basis.CONSENT
@@ -63,32 +63,35 @@ class Footing(NamedTuple):
     """The revision that first listed the purpose, or one above it."""
 
 
-UNLISTED = Footing(recorded=NEVER)
+UNLISTED = EffectiveBasis(recorded=NEVER)
 
 
 class Catalog(Struct, frozen=True):
-    listings: dict[str, Listing] = {}
-    footings: dict[str, Footing] = {}
+    listings: dict[str, CatalogEntry] = {}
+    effective_bases: dict[str, EffectiveBasis] = {}
     """For each listed purpose, and for a removed one whose history differs from its parent's."""
 
-    def footing(self, purpose: str) -> Footing:
-        return next((self.footings[step] for step in lineage(purpose) if step in self.footings), UNLISTED)
+    def effective_basis(self, purpose: str) -> EffectiveBasis:
+        return next(
+            (self.effective_bases[step] for step in lineage(purpose) if step in self.effective_bases),
+            UNLISTED,
+        )
 
-    def after(self, put: Iterable[Listing], removed: Collection[str], revision: int) -> "Catalog":
+    def after(self, put: Iterable[CatalogEntry], removed: Collection[str], revision: int) -> "Catalog":
         listings = {path: one for path, one in self.listings.items() if path not in removed}
         listings |= {one.path: one for one in put}
         catalog = Catalog(listings, {})
-        for path in sorted({*listings, *self.footings}, key=len):
-            earlier, inherited = self.footing(path), catalog.footing(path)
+        for path in sorted({*listings, *self.effective_bases}, key=len):
+            earlier, inherited = self.effective_basis(path), catalog.effective_basis(path)
             basis = (path in listings and listings[path].basis) or inherited.basis
-            footing = Footing(
+            effective_basis = EffectiveBasis(
                 basis,
                 NEVER if basis is Basis.CONSENT else min(earlier.unless_opposed_since, revision),
                 min(earlier.always_since, revision) if basis.always_passes else NEVER,
                 min(earlier.recorded, revision if path in listings else inherited.recorded),
             )
-            if path in listings or footing != inherited:
-                catalog.footings[path] = footing
+            if path in listings or effective_basis != inherited:
+                catalog.effective_bases[path] = effective_basis
         return catalog
 
     def lacks(self, purpose: str) -> bool:

@@ -24,7 +24,7 @@ class _Watch:
     """The filters whose reservations changed since the last look."""
 
 
-class Obstacles:
+class SubscribeCheck:
     """Keeps each answer, and after a change looks again only where the change was."""
 
     def __init__(self, reservations: Reservations) -> None:

@@ -59,7 +59,7 @@ class _Passed:
         return slot
 
 
-class Thinning:
+class Downsampler:
     """It goes by the time of publication, so a backlog is thinned as the live stream would have been."""
 
     def __init__(self) -> None:

@@ -10,9 +10,9 @@ from veilmq.mqtt.properties import Properties, write_properties
 from veilmq.policy.access.accounts import ANONYMOUS
 from veilmq.policy.access.principals import Principal
 from veilmq.policy.revisions import MICROSECONDS
-from veilmq.policy.views.downsampling import Thinning
+from veilmq.policy.views.downsampling import Downsampler
 from veilmq.policy.views.transformation import Transformation
-from veilmq.policy.views.view import Lens, View
+from veilmq.policy.views.view import CompiledView, View
 from veilmq.policy.wire.stamps import Stamp
 
 MAX_RESULT_BYTES: Final = 8 << 20
@@ -34,19 +34,19 @@ class Sample(NamedTuple):
 
 class Minimiser:
     def __init__(self) -> None:
-        self.thinning = Thinning()
-        self._results: dict[tuple[Lens, bytes], Transformation] = {}
+        self.downsampler = Downsampler()
+        self._results: dict[tuple[CompiledView, bytes], Transformation] = {}
         self._samples: OrderedDict[Allowance, Sample] = OrderedDict()
         self._result_bytes = self._sample_bytes = 0
 
-    def transformation(self, lens: Lens, payload: bytes) -> Transformation:
+    def transformation(self, compiled_view: CompiledView, payload: bytes) -> Transformation:
         """All readers who share a view share one, so that its work is done once."""
-        found = self._results.get((lens, payload))
+        found = self._results.get((compiled_view, payload))
         if found is None:
             self._result_bytes += _OVERHEAD + 2 * len(payload)
             if self._result_bytes > MAX_RESULT_BYTES:
                 self._results, self._result_bytes = {}, _OVERHEAD + 2 * len(payload)
-            found = self._results[lens, payload] = Transformation(lens, payload)
+            found = self._results[compiled_view, payload] = Transformation(compiled_view, payload)
         return found
 
     def sample(self, allowance: Allowance) -> Sample | None:
@@ -71,9 +71,9 @@ class Minimiser:
         self._result_bytes = self._sample_bytes = 0
 
 
-def allowance_of(reader: Principal, lens: Lens, topic: str) -> Allowance:
+def allowance_of(reader: Principal, compiled_view: CompiledView, topic: str) -> Allowance:
     """A principal's connections share one allowance, or many of them would together get everything."""
-    return reader.name, reader.client_id if reader.name == ANONYMOUS else "", lens.views, topic
+    return reader.name, reader.client_id if reader.name == ANONYMOUS else "", compiled_view.views, topic
 
 
 def publication_time(message: Publish) -> int:

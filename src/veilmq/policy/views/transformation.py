@@ -10,7 +10,15 @@ from dataclasses import dataclass
 
 from msgspec import json
 
-from veilmq.policy.views.view import BOM, MAX_PAYLOAD, UNREADABLE_ERRORS, Lens, Step, steps_below, transform
+from veilmq.policy.views.view import (
+    BOM,
+    MAX_PAYLOAD,
+    UNREADABLE_ERRORS,
+    CompiledView,
+    Step,
+    steps_below,
+    transform,
+)
 
 SLICE = 8 << 10
 """The work in one slice. A unit of work is one byte in one pass, and takes 0.4 microseconds at worst."""
@@ -37,13 +45,13 @@ _space = re.compile(rb"[ \t\n\r]*").match
 class Transformation:
     """One payload on its way through a lens."""
 
-    __slots__ = ("_lens", "_payload", "_slices", "done", "error", "is_small", "result")
+    __slots__ = ("_compiled_view", "_payload", "_slices", "done", "error", "is_small", "result")
 
-    def __init__(self, lens: Lens, payload: bytes) -> None:
-        self._lens = lens
+    def __init__(self, compiled_view: CompiledView, payload: bytes) -> None:
+        self._compiled_view = compiled_view
         self._payload = payload
         self._slices: Iterator[int] | None = None
-        self.is_small = len(payload) * len(lens.steps) <= SLICE or len(payload) > MAX_PAYLOAD
+        self.is_small = len(payload) * len(compiled_view.steps) <= SLICE or len(payload) > MAX_PAYLOAD
         """Whether one slice does it."""
         self.done = False
         self.result: bytes | None = None
@@ -54,8 +62,8 @@ class Transformation:
     def advance(self) -> int:
         """Does one slice, and gives the work that it took. After an error it begins anew."""
         if self.is_small:
-            self.result, self.done = self._lens.apply(self._payload), True
-            return min(len(self._payload) * len(self._lens.steps), SLICE)
+            self.result, self.done = self._compiled_view.apply(self._payload), True
+            return min(len(self._payload) * len(self._compiled_view.steps), SLICE)
         slices, self._slices = self._slices or self._run(), None
         work = next(slices, 0)
         self._slices = None if self.done else slices
@@ -63,7 +71,7 @@ class Transformation:
 
     def _run(self) -> Iterator[int]:
         try:
-            self.result = yield from _Scanner(self._payload, self._lens.steps).transformed()
+            self.result = yield from _Scanner(self._payload, self._compiled_view.steps).transformed()
         except UNREADABLE_ERRORS:
             self.result = None
         self.done = True

@@ -101,7 +101,7 @@ Step = tuple[Callable[[Any, Any], Any], Any]
 """One pass over a document: a function, and the fields or the number of decimals that it is given."""
 
 
-class Lens:
+class CompiledView:
     """All the views that apply to one purpose on a topic."""
 
     def __init__(self, views: tuple[View, ...]) -> None:
@@ -124,7 +124,7 @@ class Lens:
             return None
 
 
-lens_of = lru_cache(4096)(Lens)
+compile_views = lru_cache(4096)(CompiledView)
 
 
 def transform(text: bytes, steps: list[Step]) -> bytes:

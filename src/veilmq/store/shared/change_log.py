@@ -16,7 +16,10 @@ VERSION = 2
 KEPT_SECONDS = 3600
 """A gateway that has been away for longer loads everything anew."""
 
-_KINDS: dict[str, type[RuleChange]] = {kind.__name__: kind for kind in get_args(RuleChange)}
+_RENAMED = {"PutScopePolicies": "PutCharter", "PutHolderCredentials": "PutDossiers"}
+TAGS = {kind: _RENAMED.get(kind.__name__, kind.__name__) for kind in get_args(RuleChange)}
+"""The stored name of each kind of change. It stays as it is when a class is renamed."""
+_KINDS: dict[str, type[RuleChange]] = {tag: kind for kind, tag in TAGS.items()}
 
 
 class _Reservation(Struct):
@@ -30,7 +33,7 @@ def append(connection: Connection, before: int, revised: Revised) -> None:
     """Revisions leave gaps, so each entry names the one before it."""
     now, earlier = time.time(), [before, *(revision for _, revision in revised)]
     records = [
-        (revision, now, VERSION, type(one).__name__, msgpack.encode(one), previous)
+        (revision, now, VERSION, TAGS[type(one)], msgpack.encode(one), previous)
         for (one, revision), previous in zip(revised, earlier, strict=False)
     ]
     rows.insert(connection, change_log, records)

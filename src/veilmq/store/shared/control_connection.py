@@ -39,7 +39,7 @@ _ANNOUNCE = f"""
 """
 
 
-class Line:
+class ControlConnection:
     def __init__(self, connection: psycopg.AsyncConnection[Any], run: str) -> None:
         self.proof = secrets.randbits(62)
         """A lock that this connection holds from its first turn on, so that others can tell it is alive."""

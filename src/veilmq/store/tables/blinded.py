@@ -5,30 +5,43 @@ from typing import assert_never
 from msgspec import msgpack
 from sqlalchemy import Connection, func, select
 
-from veilmq.policy.blinded.rules import BlindChange, Charter, Dossier, DropScope, PutCharter, PutDossiers
+from veilmq.policy.blinded.rules import (
+    BlindChange,
+    DropScope,
+    HolderCredentials,
+    PutHolderCredentials,
+    PutScopePolicies,
+    ScopePolicies,
+)
 from veilmq.store import rows
 from veilmq.store.schema import charters, dossiers
 
 
-def read(connection: Connection) -> tuple[list[Charter], list[Dossier]]:
+def read(connection: Connection) -> tuple[list[ScopePolicies], list[HolderCredentials]]:
     return (
-        [msgpack.decode(record, type=Charter) for record in connection.scalars(select(charters.c.record))],
-        [msgpack.decode(record, type=Dossier) for record in connection.scalars(select(dossiers.c.record))],
+        [
+            msgpack.decode(record, type=ScopePolicies)
+            for record in connection.scalars(select(charters.c.record))
+        ],
+        [
+            msgpack.decode(record, type=HolderCredentials)
+            for record in connection.scalars(select(dossiers.c.record))
+        ],
     )
 
 
 def write(connection: Connection, change: BlindChange) -> None:
     scope = change.scope
     record = connection.scalar(select(charters.c.record).where(charters.c.scope == scope))
-    earlier = msgpack.decode(record, type=Charter) if record else Charter(scope, 0, 0, ())
+    earlier = msgpack.decode(record, type=ScopePolicies) if record else ScopePolicies(scope, 0, 0, ())
     match change:
-        case PutCharter(charter):
+        case PutScopePolicies(charter):
             if charter.revision >= earlier.revision and charter.epoch >= earlier.epoch:
                 rows.put(connection, charters, scope=scope, record=msgpack.encode(charter))
                 connection.execute(
                     dossiers.delete().where(dossiers.c.scope == scope, dossiers.c.epoch < charter.epoch)
                 )
-        case PutDossiers():
+        case PutHolderCredentials():
             for dossier in change.dossiers:
                 _file(connection, dossier, earlier.epoch)
         case DropScope():
@@ -38,7 +51,7 @@ def write(connection: Connection, change: BlindChange) -> None:
             assert_never(change)
 
 
-def _file(connection: Connection, dossier: Dossier, epoch_in_force: int) -> None:
+def _file(connection: Connection, dossier: HolderCredentials, epoch_in_force: int) -> None:
     own = (dossiers.c.scope == dossier.scope) & (dossiers.c.holder == dossier.holder)
     latest = connection.scalar(select(func.max(dossiers.c.revision)).where(own)) or 0
     if dossier.revision >= latest and dossier.epoch >= epoch_in_force:

@@ -12,7 +12,7 @@ from sqlalchemy import Connection, Row, bindparam, exists, select
 from veilmq.pacing import empty, sorted_in_runs
 from veilmq.policy.consent import subject_changes as changes
 from veilmq.policy.consent.bindings import after_erasure
-from veilmq.policy.consent.states import Consents, Standing, settled
+from veilmq.policy.consent.states import Consents, ConsentState, settled
 from veilmq.policy.consent.subject_changes import Erasure, SubjectChange, SubjectsState, Tombstone
 from veilmq.policy.history import Binding, LevelDigests, TemplateRule
 from veilmq.policy.purposes.catalog import Catalog
@@ -66,7 +66,7 @@ def read(connection: Connection) -> SubjectsState:
         json.decode(one, type=TemplateRule) for one in connection.scalars(select(templates.c.record))
     ]
     decode = json.Decoder(Consents).decode
-    shared: dict[Standing, Standing] = {}  # An import leaves many alike.
+    shared: dict[ConsentState, ConsentState] = {}  # An import leaves many alike.
     text = cache(str)
     query = select(subjects.c.name, consents.c.record).join(consents, consents.c.subject == subjects.c.ref)
     for name, record in connection.execute(query):

@@ -10,12 +10,12 @@ from veilmq.admin.consents import ImportOptions
 from veilmq.admin.imports.consents import Layout
 from veilmq.admin.imports.table import Headings
 from veilmq.admin.near_misses import check_purpose_spelling, check_subject_spelling
-from veilmq.admin.services import Privacy
+from veilmq.admin.services import AdminServices
 from veilmq.audit import reports
 from veilmq.dates import Order, read_moment, written
 from veilmq.errors import quoted, refused
 from veilmq.pacing import sorted_in_runs
-from veilmq.policy.consent.states import Act, Deed
+from veilmq.policy.consent.states import ConsentAction, ConsentEvent
 from veilmq.policy.consent.subjects import Subject
 from veilmq.policy.engine import Policy
 from veilmq.policy.purposes.paths import covers
@@ -25,7 +25,7 @@ from veilmq.web.common import Backend, Body, LargeBodyRoute, json_off_the_loop, 
 class ActBody(Body):
     subject: str
     purpose: str
-    act: Deed = Deed.GRANTED
+    act: ConsentAction = ConsentAction.GRANTED
     until: str | None = None
     source: str = ""
     new_subject: bool = False
@@ -93,14 +93,16 @@ def read_end(text: str | None) -> float | None:
     return None if text is None else read_moment(text, end_of_day=True)
 
 
-async def check_spelling(backend: Backend, act: Act, *, new_subject: bool, new_purpose: bool) -> None:
+async def check_spelling(
+    backend: Backend, act: ConsentEvent, *, new_subject: bool, new_purpose: bool
+) -> None:
     if not new_subject:
         await check_subject_spelling(backend.policy.subjects, backend.records, act.subject)
     if not new_purpose:
         await check_purpose_spelling(backend.policy, act)
 
 
-def consent_routes(backend: Backend, privacy: Privacy) -> APIRouter:
+def consent_routes(backend: Backend, privacy: AdminServices) -> APIRouter:
     router, policy = APIRouter(prefix="/v1/consents", route_class=LargeBodyRoute), backend.policy
 
     @router.get("", response_model=list[Consent])
@@ -122,9 +124,9 @@ def consent_routes(backend: Backend, privacy: Privacy) -> APIRouter:
     @router.post("")
     async def record_act(body: ActBody, response: Response) -> list[Consent]:
         """Grants, withdraws, objects or lets expire. Gives the subject's consents."""
-        if body.until is not None and body.act in (Deed.WITHDRAWN, Deed.OBJECTED):
+        if body.until is not None and body.act in (ConsentAction.WITHDRAWN, ConsentAction.OBJECTED):
             raise refused("a withdrawal has no end: grant the consent again to lift it")
-        act = Act(body.subject, body.purpose, body.act, read_end(body.until), body.source)
+        act = ConsentEvent(body.subject, body.purpose, body.act, read_end(body.until), body.source)
         await check_spelling(backend, act, new_subject=body.new_subject, new_purpose=body.new_purpose)
         for warning in [*await privacy.consents.record(act), *idle_warning(policy, body.subject)]:
             warn(response, warning)
@@ -135,7 +137,7 @@ def consent_routes(backend: Backend, privacy: Privacy) -> APIRouter:
     @router.post("/import")
     async def import_consents(body: ConsentImport) -> dict[str, Any]:
         """Takes the text of a CSV file. It changes all or nothing."""
-        layout = Layout(body.dates, body.headings(), Deed(body.status) if body.status else None)
+        layout = Layout(body.dates, body.headings(), ConsentAction(body.status) if body.status else None)
         options = ImportOptions(body.override_withdrawals, body.new_subject, body.new_purpose, body.dry_run)
         result = await privacy.consents.move_in(body.csv, layout, options, backend.records)
         counts = {name: result.counts[name] for name in ("granted", "withdrawn", "unchanged", "skipped")}

@@ -7,7 +7,7 @@ from fastapi import APIRouter, Response
 from msgspec import structs
 from pydantic import Field
 
-from veilmq.admin.services import Privacy
+from veilmq.admin.services import AdminServices
 from veilmq.pacing import empty, sorted_in_runs
 from veilmq.policy.explain import describe_view
 from veilmq.policy.filters import unquoted
@@ -61,12 +61,12 @@ class PolicyBody(Body):
     """Accepts a file that protects subjects less."""
 
 
-def routes(backend: Backend, privacy: Privacy) -> APIRouter:
+def routes(backend: Backend, privacy: AdminServices) -> APIRouter:
     router, policy, rules = APIRouter(prefix="/v1"), backend.policy, privacy.rules
 
     def shown(path: str) -> Purpose:
         catalog = policy.subjects.catalog
-        listing, basis = catalog.listings[path], catalog.footing(path).basis
+        listing, basis = catalog.listings[path], catalog.effective_basis(path).basis
         return Purpose(path=path, basis=basis, inherited=not listing.basis, description=listing.description)
 
     @router.get("/purposes")
@@ -76,7 +76,7 @@ def routes(backend: Backend, privacy: Privacy) -> APIRouter:
     @router.put("/purposes")
     async def put_purpose(body: PurposeBody, response: Response) -> Purpose:
         """What the body leaves out stays as it is."""
-        earlier = policy.subjects.catalog.footing(body.path).basis
+        earlier = policy.subjects.catalog.effective_basis(body.path).basis
         await rules.put_purpose(
             body.path, None if body.basis is None else Basis.read(body.basis), body.description
         )

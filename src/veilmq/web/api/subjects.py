@@ -8,7 +8,7 @@ from fastapi import APIRouter, Response
 from veilmq.admin.erasure.eraser import Receipt
 from veilmq.admin.erasure.leftovers import Leftover
 from veilmq.admin.near_misses import check_subject_spelling
-from veilmq.admin.services import Privacy
+from veilmq.admin.services import AdminServices
 from veilmq.audit import reports
 from veilmq.dates import read_moment, written
 from veilmq.errors import NotFound
@@ -98,7 +98,7 @@ def is_blank(export: dict[str, Any]) -> bool:
     return not any(export[part] for part in ("consents", "history", "bindings", "deliveries"))
 
 
-def subject_routes(backend: Backend, privacy: Privacy) -> APIRouter:
+def subject_routes(backend: Backend, privacy: AdminServices) -> APIRouter:
     router, policy, rules = APIRouter(prefix="/v1/subjects"), backend.policy, privacy.rules
 
     @router.get("/templates")

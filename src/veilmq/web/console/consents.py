@@ -6,11 +6,11 @@ from typing import Any
 from fastapi import APIRouter, Request, Response
 
 from veilmq.admin.links import USUAL_LIFETIME
-from veilmq.admin.preview import Listener
+from veilmq.admin.preview import Subscriber
 from veilmq.dates import read_moment
 from veilmq.errors import Refusal
 from veilmq.policy.access.accounts import check_name
-from veilmq.policy.consent.states import Act, Deed
+from veilmq.policy.consent.states import ConsentAction, ConsentEvent
 from veilmq.policy.engine import Policy
 from veilmq.policy.purposes.paths import check_purpose, covers
 from veilmq.web.api.consents import check_spelling, consents_of, idle_warning, no_record_of
@@ -53,7 +53,7 @@ def routes(site: Site) -> APIRouter:
     async def show_subject(request: Request, name: str) -> Response:
         return await show(request, name)
 
-    async def enact(request: Request, act: Act) -> Response:
+    async def enact(request: Request, act: ConsentEvent) -> Response:
         if warnings := await site.privacy.consents.record(act):
             return await show(request, act.subject, notes=[f"recorded, but {one}" for one in warnings])
         return go_to(url("consents/subject", name=act.subject, done=act.deed))
@@ -87,10 +87,12 @@ def routes(site: Site) -> APIRouter:
         values = {name: text.strip() for name, text in request.state.form.items()}
         try:
             name, purpose = check_name(values.get("subject", ""), "subject"), values.get("purpose", "")
-            act = switched(policy, name, check_purpose(purpose), "", on=values.get("act") == Deed.GRANTED)
-            ends = values.get("until") if act.deed is Deed.GRANTED else None
+            act = switched(
+                policy, name, check_purpose(purpose), "", on=values.get("act") == ConsentAction.GRANTED
+            )
+            ends = values.get("until") if act.deed is ConsentAction.GRANTED else None
             until = read_moment(ends, end_of_day=True) if ends else None
-            act = Act(name, purpose, act.deed, until, values.get("source", SOURCE))
+            act = ConsentEvent(name, purpose, act.deed, until, values.get("source", SOURCE))
             new_subject, new_purpose = bool(values.get("new_subject")), bool(values.get("new_purpose"))
             await check_spelling(site.backend, act, new_subject=new_subject, new_purpose=new_purpose)
             if values.get("action") == "save":
@@ -101,7 +103,7 @@ def routes(site: Site) -> APIRouter:
             return render(
                 request, "record", status, values=values, problem=refusal.text, affected=None, doubts=[]
             )
-        effect = f"it {'may get' if act.deed is Deed.GRANTED else 'loses'} the data of {name}"
+        effect = f"it {'may get' if act.deed is ConsentAction.GRANTED else 'loses'} the data of {name}"
         affected = [
             (one, [effect]) for one in await _listening_to(site, name) if _reaches(policy, name, purpose, one)
         ]
@@ -118,7 +120,7 @@ def _notes_on(policy: Policy, name: str, uses: list[Use]) -> list[str]:
     return idle_warning(policy, name) or ([] if is_known else [no_record_of(name)])
 
 
-def _reaches(policy: Policy, name: str, purpose: str, listener: Listener) -> bool:
+def _reaches(policy: Policy, name: str, purpose: str, listener: Subscriber) -> bool:
     """An act covers the purposes below it, and a refusal also closes each wider one that can be refused."""
     declared = listener.purpose or ""
     return covers([purpose], declared) or (
@@ -133,6 +135,6 @@ def _filters_of(policy: Policy, name: str) -> list[str]:
     return [*policy.subjects.templates.filters_of(name), *bound]
 
 
-async def _listening_to(site: Site, name: str) -> list[Listener]:
+async def _listening_to(site: Site, name: str) -> list[Subscriber]:
     listeners = await site.privacy.rollout.listeners(_filters_of(site.backend.policy, name))
     return [one for one in listeners if one.purpose]

@@ -12,7 +12,7 @@ from veilmq.policy.access.accounts import ANONYMOUS, Account, Status, check_user
 from veilmq.policy.access.rights import FILTER_LISTS, NO_RIGHTS
 from veilmq.policy.changes import Reserve, Unreserve
 from veilmq.policy.filters import read_filter, written_filter
-from veilmq.policy.purposes.catalog import Basis, Listing
+from veilmq.policy.purposes.catalog import Basis, CatalogEntry
 from veilmq.policy.purposes.reservations import Reservation
 from veilmq.policy.purposes.spelling import check_reservation, check_view_purpose, read_rights
 from veilmq.policy.views.view import View
@@ -106,7 +106,7 @@ class Reservations(Editor[Reservation]):
         await self._backend.confirm(Unreserve(rule.filter))
 
 
-class Purposes(Editor[Listing]):
+class Purposes(Editor[CatalogEntry]):
     section, noun = "purposes", "purpose"
     keys = (Field("path", "Purpose", "A path, such as marketing/email."),)
     fields = (
@@ -116,22 +116,22 @@ class Purposes(Editor[Listing]):
         Field("description", "Description", "Subjects read this on their own page.", "prose"),
     )
 
-    def find(self, key: str) -> Listing | None:
+    def find(self, key: str) -> CatalogEntry | None:
         return self._policy.subjects.catalog.listings.get(key)
 
-    def filled(self, rule: Listing) -> Form:
+    def filled(self, rule: CatalogEntry) -> Form:
         return {"basis": rule.basis or "", "description": rule.description}
 
-    def read(self, form: Form) -> Listing:
+    def read(self, form: Form) -> CatalogEntry:
         basis = Basis.read(form["basis"]) if form.get("basis") else None
-        return Listing(
+        return CatalogEntry(
             self.key(form), basis, form.get("description", "").replace("\r\n", "\n").strip()
         ).checked()
 
-    async def save(self, rule: Listing, form: Form) -> None:
+    async def save(self, rule: CatalogEntry, form: Form) -> None:
         await self._privacy.rules.replace_purpose(rule)
 
-    async def remove(self, rule: Listing, form: Form) -> None:
+    async def remove(self, rule: CatalogEntry, form: Form) -> None:
         await self._privacy.rules.remove_purpose(rule.path)
 
 

@@ -45,7 +45,7 @@ def routes(site: Site) -> APIRouter:
     async def purposes(request: Request, search: Searched) -> Response:
         catalog = policy.subjects.catalog
         page = search.among(
-            catalog.listings, lambda path: (catalog.listings[path], catalog.footing(path).basis)
+            catalog.listings, lambda path: (catalog.listings[path], catalog.effective_basis(path).basis)
         )
         return render(request, "purposes", page=page)
 

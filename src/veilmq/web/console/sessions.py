@@ -4,7 +4,7 @@ import secrets
 from base64 import urlsafe_b64decode, urlsafe_b64encode
 from functools import partial
 
-from veilmq.audit.store import Records
+from veilmq.audit.store import AuditedStore
 from veilmq.errors import Refusal
 from veilmq.policy.access.principals import Principal
 from veilmq.store.tables import login_tokens
@@ -16,7 +16,7 @@ SESSION_SECONDS = 12 * 3600
 
 
 class Sessions:
-    def __init__(self, records: Records, callers: Callers) -> None:
+    def __init__(self, records: AuditedStore, callers: Callers) -> None:
         self._records = records
         self._callers = callers
 

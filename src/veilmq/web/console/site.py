@@ -5,7 +5,7 @@ from collections.abc import Awaitable
 from dataclasses import dataclass
 
 from veilmq.admin.erasure.eraser import Eraser, Receipt
-from veilmq.admin.services import Privacy
+from veilmq.admin.services import AdminServices
 from veilmq.policy.access.principals import Principal
 from veilmq.web.callers import Callers
 from veilmq.web.common import Backend
@@ -44,7 +44,7 @@ CONSOLE, LOGIN, OWN_PAGE = "/console", "/login", "/my"
 @dataclass(frozen=True, slots=True)
 class Site:
     backend: Backend
-    privacy: Privacy
+    privacy: AdminServices
     callers: Callers
     sessions: Sessions
     receipts: Receipts

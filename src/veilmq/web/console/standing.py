@@ -7,7 +7,7 @@ from typing import NamedTuple
 from veilmq.audit import reports
 from veilmq.errors import Refusal
 from veilmq.policy import verdicts
-from veilmq.policy.consent.states import Act, Deed, standing_for
+from veilmq.policy.consent.states import ConsentAction, ConsentEvent, state_for
 from veilmq.policy.consent.subjects import Subject
 from veilmq.policy.engine import Policy
 from veilmq.policy.purposes.catalog import Basis
@@ -74,10 +74,10 @@ async def uses_of(backend: Backend, name: str) -> list[Use]:
     ]
 
 
-def switched(policy: Policy, name: str, purpose: str, source: str, *, on: bool) -> Act:
+def switched(policy: Policy, name: str, purpose: str, source: str, *, on: bool) -> ConsentEvent:
     basis = policy.subjects.basis_for(policy.subjects.get(name), purpose)
-    off = Deed.WITHDRAWN if basis is Basis.CONSENT else Deed.OBJECTED
-    return Act(name, purpose, Deed.GRANTED if on else off, source=source)
+    off = ConsentAction.WITHDRAWN if basis is Basis.CONSENT else ConsentAction.OBJECTED
+    return ConsentEvent(name, purpose, ConsentAction.GRANTED if on else off, source=source)
 
 
 def is_on(policy: Policy, subject: Subject, purpose: str) -> bool:
@@ -90,7 +90,7 @@ def is_on(policy: Policy, subject: Subject, purpose: str) -> bool:
 def _use(
     policy: Policy, subject: Subject, purpose: str, lines: list[reports.Line], *, concerns_them: bool
 ) -> Use:
-    subjects, standing = policy.subjects, standing_for(subject.consents, purpose)
+    subjects, standing = policy.subjects, state_for(subject.consents, purpose)
     listings = subjects.catalog.listings
     descriptions = (listings[step].description for step in lineage(purpose) if step in listings)
     closed_by = []
