@@ -1,4 +1,4 @@
-# This image has never been built. docs/deploying.md says how to use it, and how to add the first user.
+# This image has never been built. docs/guides/deploying.md says how to use it, and how to add the first user.
 ARG PYTHON=3.11
 
 FROM python:${PYTHON}-slim AS build

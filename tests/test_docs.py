@@ -142,7 +142,9 @@ def test_the_programs_that_log_in_with_tokens(serve, tmp_path):
     site.publish("solar/1/power", "840", retain=True)
     veilmq("authority", "rule", "add", "solar-power", "--anyone", "--data", site.data)
     (tmp_path / "meter7.jwt").write_text(site.token("meter7", publish=["meters/7/#"]))
-    code = "".join(blocks(ROOT / "docs/client.md", "py")).replace("mqtts://gateway.example", site.url)
+    code = "".join(blocks(ROOT / "docs/reference/client.md", "py")).replace(
+        "mqtts://gateway.example", site.url
+    )
     code = code.replace("https://authority.example:8441", site.server.server.addresses.http)
     assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, timeout=60) == b"840\n"
 
@@ -179,7 +181,7 @@ def test_defaults_given_in_words_are_the_real_ones(monkeypatch):
 
 
 def test_every_key_of_a_listener_is_on_its_page():
-    page = (ROOT / "docs/listeners.md").read_text()
+    page = (ROOT / "docs/reference/listeners.md").read_text()
     assert [key for key in ListenerSettings.model_fields if f"| `{key}` |" not in page] == []
 
 
@@ -202,14 +204,14 @@ def test_paths_exist(name):
 
 
 def test_the_make_targets_exist():
-    named = re.findall(r"`make ([\w-]+)", (ROOT / "docs/contributing.md").read_text())
+    named = re.findall(r"`make ([\w-]+)", (ROOT / "docs/internals/contributing.md").read_text())
     targets = re.findall(r"^([\w-]+):", (ROOT / "Makefile").read_text(), re.MULTILINE)
     assert set(named) - set(targets) == set()
 
 
 @pytest.mark.slow
 def test_the_images_steps_to_a_first_user(launch, monkeypatch, tmp_path):
-    """The Dockerfile's variables and health check, and the steps of docs/deploying.md, with no container."""
+    """The Dockerfile's variables and health check, and the steps of docs/guides/deploying.md, with no container."""
     dockerfile, data = (ROOT / "Dockerfile").read_text(), tmp_path / "data"
     for name, value in re.findall(r"(VEILMQ_\w+)=(\S+)", dockerfile.rpartition("\nFROM ")[2]):
         monkeypatch.setenv(name, value)

@@ -1,4 +1,4 @@
-"""Rewrites the tables of docs/configuration.md from the settings: `python -m tools.reference`.
+"""Rewrites the tables of docs/reference/configuration.md from the settings: `python -m tools.reference`.
 
 A setting's meaning is the docstring under it. Where its value alone would mislead, a last paragraph that
 starts with `Default:` says what stands in the table. The rest of the page is left as it is.
@@ -14,7 +14,7 @@ from pathlib import Path
 from veilmq.config.loading import KEYS, Key
 from veilmq.config.settings import Settings
 
-PAGE = Path(__file__).parents[1] / "docs/configuration.md"
+PAGE = Path(__file__).parents[1] / "docs/reference/configuration.md"
 HEADINGS = {
     "host": "Server",
     "store": "Store and broker",

@@ -22,7 +22,7 @@ from veilmq.crypto.records import BadRecord, Fields
 from veilmq.errors import Refusal
 from veilmq.policy.blinded.matcher import Matcher
 
-VECTORS = json.loads((Path(__file__).parents[2] / "docs/vectors/blinded.json").read_text())
+VECTORS = json.loads((Path(__file__).parents[2] / "docs/internals/vectors/blinded.json").read_text())
 AUTHORITY, PUBLISHER, MEMBER = (Key(*map(bytes.fromhex, one.values())) for one in VECTORS["keys"].values())
 SALT, M, E, TK, CHALLENGE = (bytes.fromhex(VECTORS[one]) for one in ("salt", "M", "E", "TK", "challenge"))
 SCOPE, TOPIC, ATTRIBUTES = Scope(AUTHORITY.public, SALT), VECTORS["topic"], {"class": "telemetry"}

@@ -25,7 +25,7 @@ from veilmq.sealed.opener import Opener
 from veilmq.sealed.signals import Beacon, Floor, Join, Repair
 from veilmq.sealed.stream import Stream
 
-VECTORS = json.loads((Path(__file__).parents[2] / "docs/vectors/sealed.json").read_text())
+VECTORS = json.loads((Path(__file__).parents[2] / "docs/internals/vectors/sealed.json").read_text())
 AUTHORITY, PUBLISHER, MEMBER = (Key(*map(bytes.fromhex, one.values())) for one in VECTORS["keys"].values())
 SID, K, N, NAME, MEMBER_ID = (bytes.fromhex(VECTORS[one]) for one in ("sid", "K", "N", "name", "member"))
 STREAM = Stream(VECTORS["P"], AUTHORITY.public.signing, VECTORS["grant_size"])

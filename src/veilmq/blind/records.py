@@ -1,4 +1,4 @@
-"""Credentials and policies, as the authority signs them. docs/blinded-wire.md is the specification."""
+"""Credentials and policies, as the authority signs them. docs/internals/blinded-wire.md is the specification."""
 
 import os
 import secrets

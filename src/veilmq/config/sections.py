@@ -170,7 +170,7 @@ class OutsideAuthority(Section):
     """The authority that this gateway registers with, and whose tokens it takes."""
 
     url: Annotated[str, _passing(check_url)] | None = None
-    """A [separate authority](authority.md#a-separate-authority) to register with and follow: `https`, or
+    """A [separate authority](../concepts/authority.md#a-separate-authority) to register with and follow: `https`, or
     `http` on loopback"""
     issuer: IssuerName = AUTHORITY_ISSUER
     """Its `issuer_name`"""

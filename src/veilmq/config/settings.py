@@ -1,4 +1,4 @@
-"""Every setting, with its default. `make reference` writes docs/configuration.md from the docstrings."""
+"""Every setting, with its default. `make reference` writes docs/reference/configuration.md from the docstrings."""
 
 from typing import Annotated, Literal
 
@@ -41,7 +41,7 @@ class Settings(Section):
     port: Port = 1883
     """The port for MQTT; 0 picks a free one"""
     http_host: Host = "127.0.0.1"
-    """The address of the admin API and [the console](console.md)"""
+    """The address of the admin API and [the console](../guides/console.md)"""
     http_port: Port = 8380
     """Their port"""
     http_url: Annotated[str, Field(pattern=rf"^{_ORIGIN}/?$")] | None = None
@@ -66,18 +66,18 @@ class Settings(Section):
     """More places to connect: see [Listeners](listeners.md)"""
 
     store: SecretStr | None = None
-    """A `postgresql://` URL, in place of SQLite: the database that [several gateways](scaling.md) share"""
+    """A `postgresql://` URL, in place of SQLite: the database that [several gateways](../guides/scaling.md) share"""
     workers: Annotated[int, Number, Field(ge=1, le=MAX_WORKERS)] = 1
-    """How many [gateway processes](scaling.md) share the ports, up to 64. More than one needs `store` and
+    """How many [gateway processes](../guides/scaling.md) share the ports, up to 64. More than one needs `store` and
     `upstream`"""
     drain_seconds: Annotated[float, Number, Field(ge=0, le=3600)] | None = None
-    """How long a stopping gateway takes to [shed its clients](scaling.md), so that others can take them
+    """How long a stopping gateway takes to [shed its clients](../guides/scaling.md), so that others can take them
 
     Default: `6` with a `store` and an `upstream`, else `0`
     """
 
     upstream: SecretStr | None = None
-    """A [remote broker](upstream.md), as `mqtt://` or `mqtts://`, in place of the embedded one"""
+    """A [remote broker](../guides/upstream.md), as `mqtt://` or `mqtts://`, in place of the embedded one"""
     upstream_username: str | None = None
     """The service account there"""
     upstream_password: SecretStr | None = None
@@ -92,35 +92,35 @@ class Settings(Section):
     upstream_key_file: File | None = None
     """Its key"""
     upstream_escaping: bool | None = None
-    """Whether topics are [escaped towards the broker](upstream.md#rabbitmq)
+    """Whether topics are [escaped towards the broker](../guides/upstream.md#rabbitmq)
 
     Default: for RabbitMQ
     """
     require_stamp: bool = False
     """Whether to withhold messages that reached a remote broker by another way"""
     queue_overflow: Annotated[Literal["disk", "refuse"], AnyCase] = "disk"
-    """`disk` or `refuse`: see [when room runs out](durability.md#when-room-runs-out)"""
+    """`disk` or `refuse`: see [when room runs out](../concepts/durability.md#when-room-runs-out)"""
 
     mode: Annotated[Mode, AnyCase] = Mode.PUBLISH
-    """What a SUBSCRIBE gets: see [the modes](purposes.md#modes)"""
+    """What a SUBSCRIBE gets: see [the modes](../concepts/purposes.md#modes)"""
     allow_without_reservation: bool = True
     """Whether a topic with no reservation is open"""
     prohibit_ancestors: bool = False
     """Whether prohibiting `a/b` also refuses a reader that declares `a`"""
 
     observe: bool = False
-    """Whether to [only count](audit.md#rolling-out-safely) what purposes, consent and views would withhold"""
+    """Whether to [only count](../concepts/audit.md#rolling-out-safely) what purposes, consent and views would withhold"""
     geo: bool = False
-    """Whether to run the [geofence backend](location.md) inside the server"""
+    """Whether to run the [geofence backend](../concepts/location.md) inside the server"""
     audit_retention_days: Annotated[int, Number, Field(ge=1, le=36_600)] = 400
-    """How long the [audit](audit.md) keeps an entry"""
+    """How long the [audit](../concepts/audit.md) keeps an entry"""
 
     allow_anonymous: bool = False
-    """Whether to let in clients with no login beyond loopback, or once there are [users](identity.md)"""
+    """Whether to let in clients with no login beyond loopback, or once there are [users](../concepts/identity.md)"""
     anonymous: AnonymousRights = AnonymousRights()
 
     issuer_name: IssuerName = "veilmq"
-    """The `iss` of the [tokens](tokens.md) that this server signs"""
+    """The `iss` of the [tokens](../concepts/tokens.md) that this server signs"""
     public_urls: list[Url] = Field(default=[])
     """The URLs by which tokens name this gateway. Tokens issued here get the first
 
@@ -133,11 +133,11 @@ class Settings(Section):
     provider_cert_file: File | None = None
     """Its certificate, shown when keys are fetched"""
     services: list[ServiceSettings] = Field(default=[])
-    """What each [Arrowhead service](tokens.md#arrowheads-own-tokens) stands for. They are registered with
-    [the authority](authority.md)"""
+    """What each [Arrowhead service](../concepts/tokens.md#arrowheads-own-tokens) stands for. They are registered with
+    [the authority](../concepts/authority.md)"""
 
     system_name: UserName = "veilmq"
-    """This gateway's name as a provider at [the authority](authority.md), and its user at an outside one"""
+    """This gateway's name as a provider at [the authority](../concepts/authority.md), and its user at an outside one"""
     authority: AuthoritySettings = AuthoritySettings()
     outside_authority: OutsideAuthority = OutsideAuthority()
 

@@ -1,4 +1,4 @@
-"""Frames: one cell of one topic, named, signed and encrypted. docs/sealed-wire.md is the specification."""
+"""Frames: one cell of one topic, named, signed and encrypted. docs/internals/sealed-wire.md is the specification."""
 
 import os
 from enum import IntEnum
