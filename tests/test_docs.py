@@ -1,4 +1,4 @@
-"""Runs the examples in the README and the guides, and holds the reference to the code."""
+"""Runs the examples in the README and the manual, and checks the reference against the code."""
 
 import getpass
 import json
@@ -156,23 +156,35 @@ def test_configurations_load(page, tmp_path):
         assert load_settings(tmp_path / "veilmq.toml", {}) != Settings()
 
 
-def test_the_reference_is_up_to_date():
-    page = reference.PAGE.read_text()
-    assert reference.rewritten(page) == page, "run `make reference`"
+@pytest.mark.parametrize("name", reference.PAGES)
+def test_the_reference_is_up_to_date(name):
+    page = (reference.FOLDER / name).read_text()
+    assert reference.PAGES[name](page) == page, "run `make reference`"
+
+
+def test_answers_without_a_schema_are_described_by_hand():
+    by_hand, _, generated = (reference.FOLDER / "api.md").read_text().partition(reference.MARKER)
+    routes = [one.split("\n")[0] for one in generated.split("\n### ") if "#answers-without-a-schema" in one]
+    assert routes
+    assert [route for route in routes if route not in by_hand] == []
+
+
+def test_every_setting_is_in_the_reference():
+    page = (reference.FOLDER / "configuration.md").read_text()
     assert re.findall(r"^\| `(.*?)` \| .* \| .* \|$", page, re.MULTILINE) == [".".join(key) for key in KEYS]
 
 
 def test_a_setting_needs_a_description():
     with pytest.raises(reference.Incomplete, match="bare has no description"):
-        reference.row(("bare",), Sample())
-    assert reference.row(("bar",), Sample()) == r"| `bar` | `\|` | Two lines |"
-    assert reference.row(("worked_out",), Sample()) == "| `worked_out` | the system's | A file |"
+        reference.setting_row(("bare",), Sample())
+    assert reference.setting_row(("bar",), Sample()) == r"| `bar` | `\|` | Two lines |"
+    assert reference.setting_row(("worked_out",), Sample()) == "| `worked_out` | the system's | A file |"
 
 
 def test_defaults_given_in_words_are_the_real_ones(monkeypatch):
     monkeypatch.delenv("XDG_DATA_HOME")
     shared = Settings(store="postgresql://", upstream="mqtt://127.0.0.1")
-    page = reference.PAGE.read_text()
+    page = (reference.FOLDER / "configuration.md").read_text()
     assert f"| `data` | `~/{Settings().data.relative_to(Path.home())}` |" in page
     assert (
         f"`{shared.time_to_drain}` with a `store` and an `upstream`, else `{Settings().time_to_drain}`"
@@ -195,10 +207,16 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", one.lower()).replace(" ", "-") for one in headings]
 
 
+@pytest.mark.parametrize("page", PAGES[1:], ids=lambda page: page.name)
+def test_the_index_leads_to_every_page(page):
+    name = page.relative_to(ROOT / "docs").as_posix()
+    assert name == "index.md" or f"]({name})" in (ROOT / "docs/index.md").read_text()
+
+
 @pytest.mark.parametrize("name", ["papers.md", "contributing.md"])
 def test_paths_exist(name):
     """A path starts at `src/veilmq`, or at the top."""
-    paths = re.findall(r"`([\w/]+\.py|\w[\w/]*/)`", (ROOT / "docs" / name).read_text())
+    paths = re.findall(r"`([\w/]+\.py|\w[\w/]*/)`", (ROOT / "docs/internals" / name).read_text())
     assert paths
     assert [one for one in paths if not ((ROOT / "src/veilmq" / one).exists() or (ROOT / one).exists())] == []
 

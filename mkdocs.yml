@@ -1,0 +1,66 @@
+site_name: veilmq
+site_description: A privacy gateway for MQTT
+site_dir: build/site
+use_directory_urls: false
+
+theme:
+  name: material
+  font: false  # The default fonts come from Google.
+  features: [navigation.sections, navigation.footer, search.highlight]
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true, toc_depth: 3}
+
+hooks: [tools/mkdocs_hooks.py]
+
+# With --strict, each of these warnings fails the build.
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+# A page that is not listed is added at the end of its folder's section.
+nav:
+  - Home: index.md
+  - Tutorial: tutorial.md
+  - Guides:
+      - guides/before-mosquitto.md
+      - guides/upstream.md
+      - guides/home-assistant.md
+      - guides/honour-a-withdrawal.md
+      - guides/console.md
+      - guides/seal-a-stream.md
+      - guides/deploying.md
+      - guides/operations.md
+      - guides/scaling.md
+  - Concepts:
+      - concepts/purposes.md
+      - concepts/identity.md
+      - concepts/subjects.md
+      - concepts/consent.md
+      - concepts/audit.md
+      - concepts/durability.md
+      - concepts/clocks.md
+      - concepts/tokens.md
+      - concepts/authority.md
+      - concepts/location.md
+      - concepts/sealed.md
+      - concepts/blinded.md
+      - concepts/threats.md
+  - Reference:
+      - reference/commands.md
+      - reference/api.md
+      - reference/configuration.md
+      - reference/listeners.md
+      - reference/client.md
+      - reference/mqtt.md
+      - reference/conformance.md
+      - reference/brokers.md
+      - reference/performance.md
+  - Internals:
+      - internals/architecture.md
+      - internals/contributing.md
+  - Changelog: changelog.md
