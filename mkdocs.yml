@@ -4,14 +4,12 @@ site_dir: build/site
 use_directory_urls: false
 
 theme:
-  name: material
-  font: false  # The default fonts come from Google.
-  features: [navigation.sections, navigation.footer, search.highlight]
+  name: mkdocs
+  highlightjs: false  # It would be loaded from another host.
+  navigation_depth: 2
 
 markdown_extensions:
-  - pymdownx.highlight
-  - pymdownx.superfences
-  - toc: {permalink: true, toc_depth: 3}
+  - toc: {permalink: "#"}
 
 hooks: [tools/mkdocs_hooks.py]
 

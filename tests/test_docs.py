@@ -5,6 +5,7 @@ import json
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from contextlib import ExitStack
@@ -207,10 +208,18 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", one.lower()).replace(" ", "-") for one in headings]
 
 
-@pytest.mark.parametrize("page", PAGES[1:], ids=lambda page: page.name)
-def test_the_index_leads_to_every_page(page):
-    name = page.relative_to(ROOT / "docs").as_posix()
-    assert name == "index.md" or f"]({name})" in (ROOT / "docs/index.md").read_text()
+@pytest.mark.slow
+def test_a_broken_anchor_fails_the_build_of_the_site(tmp_path):
+    for folder in ("docs", "tools"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    for name in ("mkdocs.yml", "CHANGELOG.md"):
+        shutil.copy(ROOT / name, tmp_path)
+    (tmp_path / "docs/guides/new.md").write_text("[Step](../tutorial.md#no-such-step)")
+    words = [sys.executable, "-m", "mkdocs", "build", "--strict", "--quiet"]
+    built = subprocess.run(words, cwd=tmp_path, capture_output=True, text=True, timeout=60)
+    assert built.returncode == 1
+    assert "#no-such-step" in built.stderr
+    assert "guides/new.html" in (tmp_path / "build/site/index.html").read_text()
 
 
 @pytest.mark.parametrize("name", ["papers.md", "contributing.md"])
@@ -229,7 +238,7 @@ def test_the_make_targets_exist():
 
 @pytest.mark.slow
 def test_the_images_steps_to_a_first_user(launch, monkeypatch, tmp_path):
-    """The Dockerfile's variables and health check, and the steps of docs/guides/deploying.md, with no container."""
+    """Follow docs/guides/deploying.md with the Dockerfile's variables and health check, but no container."""
     dockerfile, data = (ROOT / "Dockerfile").read_text(), tmp_path / "data"
     for name, value in re.findall(r"(VEILMQ_\w+)=(\S+)", dockerfile.rpartition("\nFROM ")[2]):
         monkeypatch.setenv(name, value)

@@ -1,5 +1,6 @@
 """These MkDocs hooks fit pages that are written to be read in the repository into the site."""
 
+import logging
 import os
 import re
 from pathlib import Path
@@ -12,6 +13,12 @@ ROOT = Path(__file__).resolve().parents[1]
 DOCS = ROOT / "docs"
 CHANGELOG, CHANGELOG_PAGE = ROOT / "CHANGELOG.md", "changelog.md"
 RELATIVE_LINK = re.compile(r"\[(?P<text>[^\]]*)\]\((?P<path>[^):#]+)(?P<anchor>#[^)]*)?\)")
+
+
+def on_startup(**_: object) -> None:
+    """Keep warnings on under --quiet. Otherwise --strict would count none, and pass a broken link."""
+    logger = logging.getLogger("mkdocs")
+    logger.setLevel(min(logger.level, logging.WARNING))
 
 
 def on_config(config: MkDocsConfig) -> None:

@@ -166,7 +166,9 @@ def command_paragraphs(name: str, app: App, level: int) -> Iterator[str]:
         rows = [argument_row(one) for one in arguments if one.name not in COMMON_FLAGS]
         yield f"```sh\n{usage(name, arguments)}\n```"
         # The usage line says all there is of a bare positional argument.
-        yield table(["Argument", "Default", "Meaning"], [row for row in rows if any(row[1:]) or "--" in row[0]])
+        yield table(
+            ["Argument", "Default", "Meaning"], [row for row in rows if any(row[1:]) or "--" in row[0]]
+        )
     for word, command in subcommands(app).items():
         yield from command_paragraphs(f"{name} {word}", command, level + 1)
 
@@ -244,8 +246,8 @@ def route_paragraphs(method: str, path: str, operation: Schema) -> Iterator[str]
     match shape(json_schema(operation["responses"][status])):
         case "any":
             yield f"It answers {status}."
-        case "object" | "[object]" as answer:
-            yield f"It answers {status} with `{answer}`: see [its fields](#answers-without-a-schema)."
+        case "object" | "[object]" | "{string: string}" | "[{string: string}]":
+            yield f"It answers {status} with [the JSON described above](#answers-without-a-schema)."
         case answer:
             yield f"It answers {status} with `{answer}`."
 
