@@ -1,4 +1,4 @@
-"""Dates, times and durations as people write them. One that could mean two things is refused."""
+"""This module parses and formats dates as people write them, and refuses any that is ambiguous."""
 
 import re
 from collections.abc import Iterable
@@ -23,7 +23,7 @@ def written(moment: float | None) -> str | None:
 
 
 def orders_that_fit(texts: Iterable[str]) -> tuple[Order, ...]:
-    """One date such as 31/12/2027 settles it for the whole file."""
+    """Returns the day-month-year orders that fit all these dates. One such as 31/12/2027 settles it."""
     possible = set(ORDERS)
     for text in texts:
         if (found := _NUMERIC.fullmatch(text)) and len(found[1]) < 4:
@@ -32,14 +32,14 @@ def orders_that_fit(texts: Iterable[str]) -> tuple[Order, ...]:
 
 
 def read_moment(text: str, orders: tuple[Order, ...] = ORDERS, *, end_of_day: bool = False) -> float:
-    """A time with no zone is in UTC."""
+    """Parses a date or a time into a Unix time. A time with no zone is in UTC."""
     text = " ".join(text.split())
     try:
         moment, has_time = _read(text, orders)
         moment = moment.replace(year=min(moment.year, _LAST_YEAR), tzinfo=moment.tzinfo or UTC)
         if moment.year < 1971:
             raise ValueError
-        return moment.timestamp() + 86_400 * (end_of_day and not has_time)
+        return moment.timestamp() + (86_400 if end_of_day and not has_time else 0)
     except (ValueError, OverflowError):
         raise refused(f"{quoted(text)} is no date: write 2027-12-31, or 2027-12-31T14:30:00+01:00") from None
 
@@ -65,9 +65,8 @@ def _days(found: re.Match[str], orders: tuple[Order, ...]) -> dict[Order, date]:
         part = dict(zip(order, (found[1], found[3], found[4]), strict=True))
         with suppress(ValueError):
             if len(part["y"]) in (2, 4):
-                days[order] = date(
-                    int(part["y"]) + 2000 * (len(part["y"]) == 2), int(part["m"]), int(part["d"])
-                )
+                century = 2000 if len(part["y"]) == 2 else 0
+                days[order] = date(century + int(part["y"]), int(part["m"]), int(part["d"]))
     return days
 
 
@@ -100,6 +99,6 @@ def presence(offline_seconds: int | None) -> str:
     """Says whether a client is connected, or else roughly how long it has been offline."""
     if offline_seconds is None:
         return "connected"
-    unit, length = next((pair for pair in _UNITS if offline_seconds >= pair[1]), _UNITS[-1])
+    unit, length = next(((unit, size) for unit, size in _UNITS if offline_seconds >= size), _UNITS[-1])
     count = offline_seconds // length
     return f"offline for {count} {unit if count == 1 else f'{unit}s'}"

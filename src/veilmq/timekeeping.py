@@ -1,4 +1,4 @@
-"""Works out what time it is from a system clock that may be wrong, and from the time seen to pass."""
+"""This module works out the time from a system clock that may be wrong, and from the elapsed time."""
 
 from typing import Final, Protocol
 
@@ -21,7 +21,7 @@ EARLIEST: Final = 1_735_689_600
 
 class JumpAwareClock(Protocol):
     def now(self) -> float:
-        """The steady time, for periods."""
+        """The steady time, which never jumps. It measures durations."""
 
     def certain_time(self) -> float:
         """The time of day without the jumps that may yet be corrected, for ending something for good."""
@@ -30,11 +30,11 @@ class JumpAwareClock(Protocol):
 
 
 class Jump(Struct, frozen=True):
-    """A stretch that the system's clock skipped."""
+    """A forward jump of the system's clock."""
 
     seconds: float
     at: float
-    """In steady time, like the next."""
+    """When it happened. This and `doubted_until` are in steady time."""
     doubted_until: float
 
 
@@ -43,7 +43,7 @@ class Reading(Struct, frozen=True, kw_only=True):
 
     version: int = VERSION
     steady: float
-    """It counts only time that was seen to pass, and ordinary downtime."""
+    """The steady time. It counts only the time that was seen to pass, and ordinary downtime."""
     time: float
     """The time of day. It goes back only if a jump is corrected."""
     jumps: tuple[Jump, ...] = ()
@@ -76,7 +76,7 @@ class Reading(Struct, frozen=True, kw_only=True):
         return replace(self, steady=self.steady + seconds, time=self.time + gain)
 
     def resumed(self, system_time: float) -> "Reading":
-        """At a start."""
+        """Returns the first reading after a restart."""
         ran_on = 0 if 0 <= system_time - self.time <= LONGEST_DOWNTIME else self.margin
         last = replace(self, steady=self.steady + ran_on, time=self.time + ran_on, missed_downtime=True)
         return last.seeing(system_time, starting=True)
@@ -98,12 +98,12 @@ class Reading(Struct, frozen=True, kw_only=True):
         return Reading(steady=steady, time=time, jumps=jumps, lag=time - system_time, missed_downtime=missed)
 
     def accepting(self, system_time: float) -> "Reading":
-        """The operator vouches for the system's clock."""
+        """Returns the reading after the operator has confirmed that the system's clock is right."""
         jumps = tuple(replace(one, doubted_until=0) for one in self.seeing(system_time).jumps)
         return Reading(steady=self.steady, time=system_time, jumps=jumps)
 
     def _corrected(self, system_time: float) -> "Reading | None":
-        """This without its latest jumps, if the system's clock is back where it would be without them."""
+        """Returns this reading without its latest jumps, if the system's clock has undone them."""
         time = self.time
         if system_time >= time - TOLERANCE:
             return None
@@ -118,7 +118,7 @@ class Reading(Struct, frozen=True, kw_only=True):
 
 
 def _bounded(jumps: tuple[Jump, ...]) -> tuple[Jump, ...]:
-    """The oldest joins the next, which can only delay pruning."""
+    """Caps the number of jumps by merging the two oldest, which can only delay pruning."""
     if len(jumps) <= MAX_JUMPS:
         return jumps
     first, second, *rest = jumps

@@ -1,4 +1,4 @@
-"""Grants and withdrawals, one at a time or from a file."""
+"""This module records grants and withdrawals of consent, one at a time or from a CSV file."""
 
 import asyncio
 import re
@@ -19,14 +19,8 @@ from veilmq.audit.store import AuditedStore
 from veilmq.dates import written
 from veilmq.errors import NotFound, Refusal, quoted, refused
 from veilmq.pacing import Sharded, empty
-from veilmq.policy.consent.states import (
-    ConsentAction,
-    ConsentEvent,
-    Consents,
-    enact,
-    narrower_refusals,
-    state_for,
-)
+from veilmq.policy.consent import states
+from veilmq.policy.consent.states import ConsentAction, ConsentEvent, Consents, narrower_refusals, state_for
 from veilmq.policy.consent.subject_changes import PutConsents
 from veilmq.policy.purposes.paths import check_purpose, descendants
 from veilmq.policy.purposes.spelling import Vocabulary, spellings_of
@@ -46,7 +40,7 @@ class Progress(NamedTuple):
 class ImportOptions:
     override_withdrawals: bool = False
     new_subject: bool = False
-    """Whether an id that is a near miss is another person."""
+    """Whether to accept an id that is spelt almost like a known subject's as another person."""
     new_purpose: bool = False
     dry_run: bool = False
 
@@ -54,28 +48,29 @@ class ImportOptions:
 @dataclass(slots=True)
 class Imported:
     counts: Counter[str] = field(default_factory=Counter)
-    """Of rows: granted, withdrawn, unchanged and skipped."""
+    """The number of rows that were granted, withdrawn, unchanged and skipped."""
     notes: list[str] = field(default_factory=list)
 
 
 class ConsentAdmin:
     def __init__(self, context: AdminContext) -> None:
         self.progress = Progress()
-        """Of the import that is under way."""
+        """The progress of the running import."""
         self._context = context
         self._subjects = context.policy.subjects
         self._subjects.on_import = self._start_merging
         self._merging: asyncio.Task[None] | None = None
 
     async def record(self, act: ConsentEvent) -> list[str]:
-        """Gives warnings. The caller checks the spelling of what a person typed, with `near_misses`."""
+        """Stores the event and returns warnings. The caller checks the spelling with `near_misses`."""
         async with self._context.lock:
-            now, earlier = self._context.policy.time_of_day(), self._subjects.get(act.subject).consents
+            now, subject = self._context.policy.time_of_day(), self._subjects.get(act.subject)
+            earlier = subject.consents
             check_purpose(act.purpose)
             self.check(act)
             if act.deed is ConsentAction.GRANTED and act.until is not None and act.until <= now:
                 raise refused(f"{written(act.until)} has passed: give a later end, or none")
-            is_erased = self._subjects.get(act.subject).erased_at and not earlier
+            is_erased = subject.erased_at and not earlier
             if is_erased and act.deed in (ConsentAction.WITHDRAWN, ConsentAction.OBJECTED):
                 if "/" in act.purpose:  # A later grant of the wider purpose would open it.
                     raise refused(
@@ -83,7 +78,7 @@ class ConsentAdmin:
                         "If they come back with a wider grant, record this after it"
                     )
                 return []  # The erasure counts as an objection, and a record would store the id again.
-            enact(consents := dict(earlier), act, now)
+            states.enact(consents := dict(earlier), act, now)
             if consents == earlier:
                 raise NotFound(
                     f"{quoted(act.subject)} has no consent to {act.purpose!r} that lasts beyond then"
@@ -106,7 +101,7 @@ class ConsentAdmin:
     async def move_in(
         self, text: str, layout: Layout, options: ImportOptions, records: AuditedStore
     ) -> Imported:
-        """All or nothing."""
+        """Imports a CSV file of consents in one transaction. Any faulty row refuses the whole file."""
         try:
             self.progress = Progress("reading")
             file, purposes = await asyncio.to_thread(self._read, text, layout)
@@ -133,7 +128,7 @@ class ConsentAdmin:
         return result
 
     def _start_merging(self) -> None:
-        """For any import that is put in force, another gateway's too."""
+        """Starts merging a large import into the subject table, even one that another gateway made."""
 
         async def merge() -> None:
             while self._subjects.merge():
@@ -165,7 +160,8 @@ class ConsentAdmin:
     def _plan(
         self, file: ConsentFile, options: ImportOptions, misspelt: dict[str, str], spelling: PurposeCheck
     ) -> tuple[PutConsents, Imported]:
-        now, result, total = self._context.policy.time_of_day(), Imported(notes=file.notes), len(file.acts)
+        now, total = self._context.policy.time_of_day(), len(file.acts)
+        notes, counts = file.notes, Counter[str]()
         acts, results, skipped = [], dict[str, Consents](), []
         granted_on = Sharded(
             ((act.subject, act.purpose), line) for line, act in file.acts if act.deed is ConsentAction.GRANTED
@@ -186,43 +182,43 @@ class ConsentAdmin:
                 continue
             standing, is_grant = state_for(earlier, act.purpose), act.deed is ConsentAction.GRANTED
             withdrawn_here = not (standing.granted or standing.imported) if standing else subject.erased_at
+            is_erased = subject.erased_at and not earlier
             if (withdrawn_here and is_grant and not options.override_withdrawals) or (
-                subject.erased_at and not earlier and not is_grant
+                is_erased and not is_grant
             ):
                 skipped.append(number)
                 continue
             if _is_repeated(earlier, act, number, granted_on):
                 continue
-            enact(consents := dict(earlier), act, now)
+            states.enact(consents := dict(earlier), act, now)
             if consents != earlier:
                 results[act.subject] = consents
                 acts.append(act)
-                result.counts["granted" if is_grant else "withdrawn"] += 1
+                counts["granted" if is_grant else "withdrawn"] += 1
         empty(*granted_on.shards)
         file.sheet.refuse_if_faulty()
-        result.counts.update(skipped=len(skipped), unchanged=len(file.sheet.rows) - len(skipped) - len(acts))
+        counts.update(skipped=len(skipped), unchanged=len(file.sheet.rows) - len(skipped) - len(acts))
         if skipped:
-            lines = ", ".join(map(str, skipped[:MAX_NOTES])) + ", …" * (len(skipped) > MAX_NOTES)
-            result.notes.append(
-                f"these lines are skipped, as the subject withdrew or was erased here: {lines}"
-            )
+            lines = ", ".join(map(str, skipped[:MAX_NOTES]))
+            if len(skipped) > MAX_NOTES:
+                lines += ", …"
+            notes.append(f"these lines are skipped, as the subject withdrew or was erased here: {lines}")
         if over := sum(act.until is not None and act.until <= now for act in acts):
-            result.notes.append(f"grants whose end has already passed: {over}")
+            notes.append(f"grants whose end has already passed: {over}")
         grants = (act for act in acts if act.deed is ConsentAction.GRANTED)
         if closed := sum(bool(narrower_refusals(results[act.subject], act.purpose)) for act in grants):
-            result.notes.append(
+            notes.append(
                 f"grants that stay closed until a narrower refusal is lifted by its own grant: {closed}"
             )
         if strangers := sum(
             name not in self._subjects.known and not any(one.granted for one in left.values())
             for name, left in results.items()
         ):
-            result.notes.append(f"subjects who withdraw and had no consent, so may be misspelt: {strangers}")
+            notes.append(f"subjects who withdraw and had no consent, so may be misspelt: {strangers}")
         purposes = list(dict.fromkeys(act.purpose for _, act in file.acts))
-        doubtful = filter(self._subjects.catalog.lacks, purposes)
-        result.notes += filter(None, map(self._subjects.catalog.doubt, list(doubtful)[:MAX_NOTES]))
-        del result.notes[MAX_NOTES:]
-        return self._change(acts, results), result
+        unlisted = list(filter(self._subjects.catalog.lacks, purposes))
+        notes += filter(None, map(self._subjects.catalog.doubt, unlisted[:MAX_NOTES]))
+        return self._change(acts, results), Imported(counts, notes[:MAX_NOTES])
 
     def check(self, act: ConsentEvent) -> None:
         self._context.check_subject(act.subject)
@@ -236,14 +232,11 @@ class ConsentAdmin:
                 raise refused(f"{act.purpose!r} rests on {basis}, not on consent, so it cannot be withdrawn")
 
     def _exception_to(self, act: ConsentEvent) -> str | None:
-        effective_bases = self._subjects.catalog.effective_bases
-        going_on = [
-            one
-            for one in descendants(effective_bases, act.purpose)
-            if effective_bases[one].basis.always_passes
-        ]
-        if going_on and act.deed is not ConsentAction.GRANTED:
-            return f"{going_on[0]!r} rests on {effective_bases[going_on[0]].basis}, and goes on"
+        """A warning if a narrower purpose has a legal basis that this event does not affect."""
+        bases = self._subjects.catalog.effective_bases
+        exempt = [one for one in descendants(bases, act.purpose) if bases[one].basis.always_passes]
+        if exempt and act.deed is not ConsentAction.GRANTED:
+            return f"{exempt[0]!r} rests on {bases[exempt[0]].basis}, and goes on"
         return None
 
     def _change(self, acts: list[ConsentEvent], results: dict[str, Consents]) -> PutConsents:
@@ -261,12 +254,10 @@ class ConsentAdmin:
 def _is_repeated(
     consents: Consents, act: ConsentEvent, line: int, granted_on: Sharded[tuple[str, str], int]
 ) -> bool:
-    """So that importing a file again changes nothing, not even the narrower purposes that it names."""
+    """Whether the row is already recorded. Skipping it makes a repeated import change nothing."""
     standing = consents.get(act.purpose)
-    if standing is None or (standing.granted, standing.until) != (
-        act.deed is ConsentAction.GRANTED,
-        act.until,
-    ):
+    is_grant = act.deed is ConsentAction.GRANTED
+    if standing is None or standing.granted != is_grant or standing.until != act.until:
         return False
     going_on = (one for one in descendants(consents, act.purpose) if consents[one].granted)
     return standing.granted or all(granted_on.get((act.subject, one), 0) > line for one in going_on)

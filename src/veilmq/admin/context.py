@@ -1,4 +1,4 @@
-"""What the parts of this package share."""
+"""`AdminContext` holds the dependencies that all admin actions share."""
 
 from collections.abc import Awaitable
 from contextlib import AbstractAsyncContextManager
@@ -15,7 +15,7 @@ from veilmq.policy.wire.syntax import Syntax
 
 class Confirm(Protocol):
     def __call__(self, *changes: PolicyChange) -> Awaitable[None]:
-        """Returns once all are on disk and in force, or raises `Refusal` with none."""
+        """Commits the changes, and returns once they are in force. On `Refusal`, none was made."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,7 +25,7 @@ class AdminContext:
     syntax: Syntax
     confirm: Confirm
     lock: AbstractAsyncContextManager[None]
-    """Held from reading the present state until the change is in force, so that none undoes another."""
+    """An action holds this lock from reading the rules until its change is in force."""
 
     def check_subject(self, name: str) -> str:
         if check_name(name, "subject") in self.policy.subjects.unfinished:

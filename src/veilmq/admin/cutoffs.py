@@ -1,4 +1,4 @@
-"""Finds the subscriptions that a binding, or the upgrade to this release's defaults, cuts off.
+"""This module finds the subscriptions that a new binding, or an upgrade's new defaults, would cut off.
 
 It runs the real decision on a sample topic from each part of a subscription that a rule sets apart.
 """
@@ -17,17 +17,17 @@ from veilmq.pacing import in_turns
 from veilmq.policy import verdicts
 from veilmq.policy.access.accounts import ANONYMOUS, is_local
 from veilmq.policy.access.principals import Method, Principal
-from veilmq.policy.access.rights import ANY_PURPOSE, Rights
-from veilmq.policy.access.scopes import EVERY_TOPIC
+from veilmq.policy.access.rights import READ_EVERYTHING
 from veilmq.policy.consent.templates import SUBJECT, template_filter
 from veilmq.policy.engine import Policy
 from veilmq.policy.verdicts import Verdict
 from veilmq.sessions.model import Session, Subscription
 
 MAX_PARTS = 200
-"""Of one subscription that are tried."""
-MAX_JUDGED, MAX_FLOWING = 20_000, 5000
-"""Parts that one `bind` looks at, and of those that it follows up."""
+"""The most parts of one subscription's filter that are tested."""
+MAX_JUDGED = 20_000
+MAX_FLOWING = 5000
+"""One `bind` judges at most `MAX_JUDGED` parts, and rechecks at most this many that were delivering."""
 JUDGED_IN_ONE_TURN = 100
 _ANY_LEVEL = "\x1f"
 """Stands for a wildcard in a sample topic. No rule is likely to name it."""
@@ -40,14 +40,14 @@ _NEW_IN_THIS_RELEASE = (
 )
 
 FindSessions = Callable[[Sequence[str] | None], Awaitable[Iterable[Session]]]
-"""Gives at least those with a subscription that could overlap a topic with one of these beginnings."""
+"""Returns the sessions whose subscriptions may overlap these topic prefixes. None asks for all."""
 
 
 class Cutoff(NamedTuple):
     client_id: str
     user: str
     filter: str
-    """The part of its subscription that it no longer gets, apart from what other rules open there."""
+    """The part of the subscription's filter that gets no more messages, unless a narrower rule opens it."""
     purpose: str | None
     reason: str
 
@@ -74,7 +74,7 @@ class Cutoffs:
         self._roster = connections
 
     async def flowing_near(self, bound: str) -> list[_Part]:
-        """The parts that get messages now, of those that a binding on this filter could close."""
+        """Returns the parts of subscriptions that get messages now, and that this binding could cut off."""
         policy = self._policy
         reserved = [one.filter for one in islice(policy.reservations.overlapping(bound), MAX_PARTS)]
         if not policy.reservations.containing(bound):
@@ -85,7 +85,8 @@ class Cutoffs:
         near = [one async for one in sessions if _may_overlap(one, stems)]
         flowing: list[_Part] = []
         for number, part in enumerate(self._parts(near, lambda one: list(tree.overlapping(one))), 1):
-            if self._judge(part)[0].allowed:
+            verdict, _ = self._judge(part)
+            if verdict.allowed:
                 flowing.append(part)
             if len(flowing) >= MAX_FLOWING or number >= MAX_JUDGED:
                 break
@@ -100,7 +101,7 @@ class Cutoffs:
         ]
 
     async def by_the_upgrade(self) -> list[Cutoff]:
-        """The first such part of each stored subscription, for each reason."""
+        """Returns the stored subscriptions that the new defaults cut off, once for each reason."""
         regions = index_of(self._regions_with_new_defaults())
         found: dict[tuple[str, str, Verdict], Cutoff] = {}
         for part in self._parts(
@@ -124,18 +125,16 @@ class Cutoffs:
             if binding.subject and (not binding.holds(now) or subjects.get(binding.subject).refusals):
                 yield binding.filter
         for subject in subjects.known.values():
-            yield from subjects.templates.filters_of(subject.name) if subject.refusals else ()
+            if subject.refusals:
+                yield from subjects.templates.filters_of(subject.name)
 
     def _is_below_a_template(self, part: str, verdict: Verdict) -> bool:
-        """Whether it lacks consent on topics that a template did not use to reach."""
+        """Whether consent is missing on a topic below a template, which earlier releases did not cover."""
         topic = sample_topic(part)
         templates = self._policy.subjects.templates.matching(topic)
         was_reached = any(contains(one.replace(SUBJECT, "+"), topic) for one in templates)
-        return (
-            bool(templates)
-            and not was_reached
-            and verdict in (verdicts.PERSONAL, verdicts.NO_CONSENT, verdicts.WITHDRAWN)
-        )
+        lacks_consent = verdict in (verdicts.PERSONAL, verdicts.NO_CONSENT, verdicts.WITHDRAWN)
+        return bool(templates) and not was_reached and lacks_consent
 
     def _parts(
         self, sessions: Iterable[Session], regions_near: Callable[[str], list[str]]
@@ -151,16 +150,16 @@ class Cutoffs:
     def _reader_of(self, session: Session) -> Principal:
         if connected := self._roster.find(session.owner, session.client_id):
             return connected
-        method = Method.ANONYMOUS if session.owner == ANONYMOUS else Method.CERTIFICATE
-        reader = Principal(
-            session.owner, method if is_local(session.owner) else Method.TOKEN, session.client_id
-        )
+        method = Method.CERTIFICATE if is_local(session.owner) else Method.TOKEN
+        if session.owner == ANONYMOUS:
+            method = Method.ANONYMOUS
+        reader = Principal(session.owner, method, session.client_id)
         reader.grants = {grant.id: grant for grant in session.grants}
         with suppress(Refusal):
             self._policy.directory.refresh(reader, self._policy.time_of_day())
         if not any(reader.purposes_for(one.filter, one.purpose) for one in session.by_name.values()):
-            # Its rights come with a token that it shows only when it connects.
-            reader.assume([Rights(subscribe=(EVERY_TOPIC,), purposes=(ANY_PURPOSE,))])
+            # The reader's rights come from a token, which it presents only when it connects.
+            reader.assume([READ_EVERYTHING])
         return reader
 
     def _judge(self, part: _Part) -> tuple[Verdict, str | None]:
@@ -171,7 +170,7 @@ class Cutoffs:
 
 
 def _may_overlap(session: Session, stems: tuple[str, ...]) -> bool:
-    """A quick look, which rules out most of a large fleet's sessions."""
+    """A cheap test by prefix, which rules out most of a large fleet's sessions."""
     for one in session.by_name.values():
         if one.filter.startswith(stems):
             return True

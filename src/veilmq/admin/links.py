@@ -1,4 +1,4 @@
-"""The signed links to subjects' own pages.
+"""`Links` issues and verifies the signed links to a subject's own consent page.
 
 A link holds the subject's random id and not their name. It is signed with their own key, so it fits nobody
 else, and ends with their erasure.
@@ -35,24 +35,21 @@ class Links:
         self._records = records
 
     async def issue(self, subject: str, lifetime: float, by: str) -> tuple[str, float]:
-        """Gives the token and its end."""
+        """Returns the link's token and its expiry time."""
         self._context.check_subject(subject)
         if not 0 < lifetime <= LONGEST_LIFETIME:
             raise refused(f"give the link a lifetime above 0, of at most {LONGEST_LIFETIME // 86_400} days")
 
         def sign(connection: Connection) -> tuple[str, float]:
             own, now = subjects.ensure(connection, [subject])[subject], self._context.policy.time_of_day()
-            self._records.note(
-                connection, Draft("link.issued", {"by": by, "until": written(now + lifetime)}, own)
-            )
-            revoked, steady = (
-                login_tokens.until(connection, _revocation(own.ref)),
-                self._context.policy.steady_time(),
-            )
+            draft = Draft("link.issued", {"by": by, "until": written(now + lifetime)}, own)
+            self._records.note(connection, draft)
+            revoked = login_tokens.until(connection, _revocation(own.ref))
+            steady = self._context.policy.steady_time()
             terms = _TERMS.pack(VERSION, own.ref, revoked, now + lifetime, steady + lifetime)
             return urlsafe_b64encode(terms + _signature(terms, own.key)).decode(), now + lifetime
 
-        async with self._context.lock:  # An erasure begins under it.
+        async with self._context.lock:  # An erasure takes this lock too.
             if self._context.policy.subjects.is_erased(subject):
                 raise refused(
                     f"{quoted(subject)} was erased, and a link would store the id again: "
@@ -61,7 +58,7 @@ class Links:
             return await self._records.write(sign)
 
     async def revoke(self, subject: str, by: str) -> None:
-        """Ends all that were made so far."""
+        """Revokes every link that has been issued to the subject so far."""
 
         def void(connection: Connection) -> bool:
             if own := subjects.find(connection, [subject]).get(subject):

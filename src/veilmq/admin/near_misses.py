@@ -1,8 +1,7 @@
-"""Refuses an act on a subject or purpose that is a near miss of a known one, as it protects nobody."""
+"""These checks refuse consent events with a misspelt subject or purpose, which would protect nobody."""
 
 import asyncio
 import re
-import unicodedata
 from collections.abc import Collection, Iterable, Iterator
 from functools import cache
 from itertools import chain, combinations, islice
@@ -25,7 +24,7 @@ from veilmq.store import rows, schema
 from veilmq.store.tables.subjects import find
 
 MAX_SPELLINGS = 1024
-"""Of one id. These are all that an id of up to 10 letters has, and all with two capitals up to 44."""
+"""The most spellings tried for one id: all for up to 10 letters, and those with two capitals for up to 44."""
 MAX_SPELLINGS_IN_ALL = 256 * MAX_SPELLINGS
 MIN_SPELLINGS = 4
 MAX_UNKNOWN_PURPOSES = 1000
@@ -36,11 +35,8 @@ _BETWEEN_IDS = re.compile(r"\s*[,;/]\s*")
 async def check_subject_spelling(subjects: Subjects, records: AuditedStore, name: str) -> None:
     """Refuses an id that is not known itself, if one in another letter case is, or a part of it is."""
     parts = _BETWEEN_IDS.split(name)
-    if (
-        len(parts) > 1
-        and not subjects.is_known(name)
-        and (known := next(filter(subjects.is_known, parts), None))
-    ):
+    is_list = len(parts) > 1 and not subjects.is_known(name)
+    if is_list and (known := next(filter(subjects.is_known, parts), None)):
         raise refused(near_miss_of_subject(name, known))
     if meant := (await misspelt_subjects(subjects, records, [name])).get(name):
         raise refused(near_miss_of_subject(name, meant))
@@ -58,7 +54,7 @@ def near_miss_of_subject(name: str, meant: str) -> str:
 async def misspelt_subjects(
     subjects: Subjects, records: AuditedStore, names: Iterable[str]
 ) -> dict[str, str]:
-    """For each id that is a near miss, the likely meaning. Two new ids can be near misses of each other."""
+    """Maps each misspelt id to the likely one. Two new ids can be misspellings of each other."""
     new, first_places = [], Sharded[str, int]()
     async for place, name in in_turns(enumerate(names)):
         is_new = name not in subjects.known and first_places.setdefault(name, place) == place
@@ -90,7 +86,7 @@ def _misspelt(subjects: Subjects, names: list[str], stored: set[str]) -> dict[st
 
 
 def _stored_like(connection: Connection, names: Collection[str]) -> set[str]:
-    """The spellings of a few ids are looked up by the key. For many, one pass over the table is cheaper."""
+    """Returns the stored ids that are spelt like these. For many ids, a table scan is cheaper than lookups."""
     if len(names) * MAX_SPELLINGS <= MAX_SPELLINGS_IN_ALL:
         tried = {one for name in names for one in islice(_spellings(name), MAX_SPELLINGS)}
         return set(find(connection, tried))
@@ -109,7 +105,7 @@ def _spellings(name: str) -> Iterator[str]:
     usual = dict.fromkeys([name, name.lower(), name.upper(), name.title(), name.capitalize(), folded(name)])
     yield from usual
     if not name.isascii():
-        yield from (unicodedata.normalize(form, one) for one in usual for form in ("NFC", "NFD"))
+        yield from (normalize(form, one) for one in usual for form in ("NFC", "NFD"))
     lower = name.lower()
     letters = [place for place, char in enumerate(lower) if char != char.upper()]
     for count in range(1, len(letters)):
@@ -129,9 +125,8 @@ async def check_purpose_spelling(policy: Policy, act: ConsentEvent) -> None:
 
     def check() -> None:
         is_person = policy.subjects.is_known(purpose) and not policy.subjects.is_known(act.subject)
-        if is_person and act.subject in chain(
-            policy.subjects.look(purpose).consents, readable_purposes(policy)
-        ):
+        purposes = chain(policy.subjects.look(purpose).consents, readable_purposes(policy))
+        if is_person and act.subject in purposes:
             raise refused(
                 f"{purpose!r} is a subject and {quoted(act.subject)} a purpose: give the subject first. "
                 "If it is meant as it stands, say so with --new-purpose"
@@ -160,7 +155,7 @@ def restricted_purposes(policy: Policy) -> Iterator[str]:
 
 
 class PurposeCheck:
-    """Checks the purposes of one act, or of a file's, against those that are known."""
+    """This checks the purposes of consent events against the known ones, and caches each answer."""
 
     def __init__(self, policy: Policy, known: Vocabulary, granted_in_file: Spellings | None = None) -> None:
         self._policy = policy

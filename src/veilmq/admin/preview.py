@@ -1,4 +1,4 @@
-"""Says beforehand whom a change of the rules touches, and applies a policy file as one change."""
+"""`RulePlanner` previews which subscribers a rule change affects, and applies a policy file atomically."""
 
 import asyncio
 import dataclasses
@@ -58,7 +58,7 @@ class Subscriber(NamedTuple):
 class Plan(NamedTuple):
     differences: list[Difference]
     affected: list[tuple[Subscriber, list[str]]]
-    """Each with what would change for it."""
+    """The affected subscriptions, each with descriptions of what would change for it."""
     doubts: list[str]
     loosens: Sequence[str] = ()
     """Each way in which subjects would be protected less."""
@@ -85,20 +85,17 @@ class Rollout:
             wanted = await asyncio.to_thread(wanted.after, present)
             plan = await asyncio.to_thread(self._plan, present, wanted, listeners)
             self._check_additions(plan.differences, wanted)
-            plan = plan._replace(
-                loosens=list(islice(loosenings(context.policy, present, wanted), MAX_PREVIEWED))
-            )
+            loosens = islice(loosenings(context.policy, present, wanted), MAX_PREVIEWED)
+            plan = plan._replace(loosens=list(loosens))
             if plan.loosens and not (yes or dry_run):
-                heading = (
-                    "nothing was applied, as the file protects subjects less. If that is meant, add --yes:"
-                )
-                raise refused("\n  ".join([heading, *plan.loosens[:100]]))
+                text = "nothing was applied, as the file protects subjects less. If that is meant, add --yes:"
+                raise refused("\n  ".join([text, *plan.loosens[:100]]))
             if plan.differences and not dry_run:
                 await context.confirm(*self._changes(plan.differences))
         return plan
 
     async def preview(self, section: str, key: Any, rule: object) -> Plan:
-        """What putting one rule would do, or with None removing it. It looks only at the rules near it."""
+        """Previews setting one rule, or removing it if `rule` is None. Only overlapping rules are compared."""
         policy = self._context.policy
         listeners = await self.listeners({"reservations": [key], "views": [key[0]]}.get(section))
         near = policy.reservations.overlapping(key) if section == "reservations" else ()
@@ -112,12 +109,11 @@ class Rollout:
         )
         rules = {name: one for name, one in getattr(present, section).items() if name != key}
         changed: dict[str, Any] = {section: rules if rule is None else rules | {key: rule}}
-        return await asyncio.to_thread(
-            self._plan, present, dataclasses.replace(present, **changed), listeners, MAX_PREVIEWED
-        )
+        wanted = dataclasses.replace(present, **changed)
+        return await asyncio.to_thread(self._plan, present, wanted, listeners, MAX_PREVIEWED)
 
     async def listeners(self, near: Sequence[str] | None = None) -> list[Subscriber]:
-        """All, or those that overlap these filters. One that declared no purpose has its user's only one."""
+        """Returns all subscriptions, or those that overlap these filters, each with its effective purpose."""
         accounts = self._context.policy.directory.accounts
         stems = tuple(stem_of(one) for one in near or ())
         found = []
@@ -139,14 +135,16 @@ class Rollout:
             for difference in _compare(section, getattr(present, section), getattr(wanted, section))
         ]
         users = present.users or {}
-        if wanted.users is not None:  # One who is left out keeps the password, and loses all rights.
+        if wanted.users is not None:  # An omitted user keeps the password and loses all rights.
             differences += _compare("users", users, dict.fromkeys(users, NO_RIGHTS) | wanted.users)
         effects = cache(_Effects(self._context, present, wanted, differences).on)
         changed_users = {one.key for one in differences if one.section == "users"}
         affected = []
         for one in listeners:
-            changes_user = ["its user's rights change"] * (one.user in changed_users)
-            if found := [*effects(one.filter, one.purpose), *changes_user]:
+            found = list(effects(one.filter, one.purpose))
+            if one.user in changed_users:
+                found.append("its user's rights change")
+            if found:
                 affected.append((one, found))
                 if len(affected) == most:
                     break
@@ -206,16 +204,14 @@ def _filters_in(rule: object) -> set[str]:
 def _purposes_in(rule: object) -> Sequence[str]:
     if isinstance(rule, Reservation):
         return (*rule.purposes.allowed, *rule.purposes.prohibited)
-    return [rule.purpose] if isinstance(rule, View) else rule.purposes if isinstance(rule, Rights) else ()
+    if isinstance(rule, View):
+        return [rule.purpose]
+    return rule.purposes if isinstance(rule, Rights) else ()
 
 
 def _compare(section: str, before: Mapping[Any, object], after: Mapping[Any, object]) -> list[Difference]:
-    keys = sorted({*before, *after})
-    return [
-        Difference(section, key, before.get(key), after.get(key))
-        for key in keys
-        if before.get(key) != after.get(key)
-    ]
+    pairs = (Difference(section, key, before.get(key), after.get(key)) for key in sorted({*before, *after}))
+    return [one for one in pairs if one.before != one.after]
 
 
 class _Effects:
@@ -234,9 +230,8 @@ class _Effects:
             if one.section in ("templates", "reservations", "views"):
                 rule = one.before or one.after
                 topic_filter = template_filter(rule) if one.section == "templates" else rule.filter
-                self._by_filter.put(
-                    topic_filter, [*(self._by_filter.get(topic_filter) or ()), (topic_filter, one)]
-                )
+                earlier = self._by_filter.get(topic_filter) or ()
+                self._by_filter.put(topic_filter, [*earlier, (topic_filter, one)])
 
     def on(self, topic_filter: str, purpose: str | None) -> list[str]:
         found = []
@@ -247,19 +242,17 @@ class _Effects:
                 found += self._turned(part, purpose)
             elif one.section == "templates":
                 found.append(f"{part} {'gets a subject' if one.after else 'loses its subject'}")
-            elif purpose and covers([one.key[1]], purpose):
+            elif purpose and covers([(one.before or one.after).purpose], purpose):
                 found.append(f"its view of {part} changes")
         return list(dict.fromkeys([*found, *self._rebased(purpose)]))[:10]
 
     def _change_of_basis(self, purpose: str | None) -> list[str]:
         before, after = (catalog.effective_basis(purpose or "").basis for catalog in self._catalogs)
-        return [f"its purpose rests on {after}, not {before}"] * (before is not after)
+        return [] if before is after else [f"its purpose rests on {after}, not {before}"]
 
     def _turned(self, region: str, purpose: str | None) -> list[str]:
         trees = self._reservations if has_wildcard(region) else ()
-        inside = dict.fromkeys(
-            one.filter for reservations in trees for one in reservations.overlapping(region)
-        )
+        inside = dict.fromkeys(one.filter for tree in trees for one in tree.overlapping(region))
         for part in dict.fromkeys(filter(None, [region, *(intersection(region, one) for one in inside)])):
             before, after = (one.terms(part).judge(purpose).allowed for one in self._reservations)
             if before != after:

@@ -1,4 +1,4 @@
-"""Changes to the catalog, the templates, the bindings and the views."""
+"""`RuleAdmin` changes the purpose catalog, the templates, the bindings and the views."""
 
 import asyncio
 from collections.abc import Sequence
@@ -30,7 +30,7 @@ class RuleAdmin:
         self._subjects = context.policy.subjects
 
     async def put_purpose(self, path: str, basis: Basis | None, description: str | None) -> None:
-        """What is None stays as it is."""
+        """Adds or edits a catalog entry. An argument that is None keeps its present value."""
         async with self._context.lock:
             earlier = self._subjects.catalog.listings.get(path) or CatalogEntry(path)
             text = earlier.description if description is None else description
@@ -43,7 +43,7 @@ class RuleAdmin:
     async def import_purposes(
         self, text: str, headings: Headings, *, dry_run: bool
     ) -> tuple[int, int, list[str]]:
-        """Gives how many are new, how many are changed, and notes."""
+        """Returns the numbers of new and of changed entries, and notes for the operator."""
         async with self._context.lock:
             present = self._subjects.catalog.listings
             listings, notes = await asyncio.to_thread(read_listings, text, present, headings)
@@ -77,7 +77,7 @@ class RuleAdmin:
     async def bind(
         self, subject: str, topic_filter: str, starts: float | None, ends: float | None
     ) -> tuple[Binding, list[Cutoff]]:
-        """Gives the binding, and the subscriptions that it cuts off."""
+        """Returns the binding, and the subscriptions that it cuts off."""
         self._check_filter(topic_filter)
         async with self._context.lock:
             now, bindings = self._policy.time_of_day(), self._subjects.bindings
@@ -97,9 +97,8 @@ class RuleAdmin:
                     f"{quoted(other.subject or '')} {until}. "
                     "End that with `veilmq subject unbind`, or give another time"
                 )
-            self._context.check_room(
-                "bindings", bindings.count_open(now), binding.is_open(now) - len(replaced)
-            )
+            added = int(binding.is_open(now)) - len(replaced)
+            self._context.check_room("bindings", bindings.count_open(now), added)
             flowing = await self._cutoffs.flowing_near(topic_filter)
             if (certain := self._policy.certain_time()) < now - TOLERANCE:
                 replaced += [one for one in bindings.displaced_by(binding, certain) if not one.is_open(now)]
@@ -108,17 +107,13 @@ class RuleAdmin:
             return made, await self._cutoffs.now_withheld(flowing)
 
     async def unbind(self, subject: str, topic_filter: str, *, retract: bool = False) -> list[Binding]:
-        """Gives the subject's bindings on that filter that still hold for the messages of their time.
+        """Ends a binding. Returns those on the filter that still apply to the messages of their period.
 
         A retraction can also take back a binding that has already ended.
         """
         async with self._context.lock:
-            now = self._policy.time_of_day()
-            own = [
-                one
-                for one in self._subjects.bindings.of(subject)
-                if one.filter == topic_filter and not one.is_void
-            ]
+            now, bindings = self._policy.time_of_day(), self._subjects.bindings.of(subject)
+            own = [one for one in bindings if one.filter == topic_filter and not one.is_void]
             chosen = [one for one in own if one.is_open(now)]
             if not retract:  # A correction of the clock must not bring one back.
                 chosen = [one for one in own if one.is_open(self._policy.certain_time())]
@@ -132,7 +127,7 @@ class RuleAdmin:
         return [one for one in own if not (retract and one in chosen)]
 
     async def put_view(self, view: View) -> View | None:
-        """Gives the one that it replaces."""
+        """Returns the view that this one replaces, if any."""
         self._check_filter(view.checked(self._context.limits).filter)
         async with self._context.lock:
             check_view_purpose(self._policy, view.filter, view.purpose)
@@ -162,6 +157,6 @@ class RuleAdmin:
 
 
 def _is_replaced_by(own: Binding, new: Binding, now: float) -> bool:
-    """Binding a subject's filter again gives the binding other dates, if the two periods meet from now on."""
+    """Whether the new binding only changes this one's dates: the filter is the same and the periods meet."""
     start = max(now, own.starts or now, new.starts or now)
     return own.filter == new.filter and own.is_open(now) and start < min(own.ends or inf, new.ends or inf)

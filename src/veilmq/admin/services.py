@@ -1,4 +1,4 @@
-"""The parts of this package, as the server puts them together."""
+"""`AdminServices` bundles the admin actions for the API and the console."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""Tells an operator whose queues are long, and ends a session with an entry in the audit."""
+"""`SessionAdmin` reports the embedded broker's sessions and queues, and ends a session on request."""
 
 import logging
 from heapq import nlargest
@@ -28,7 +28,7 @@ class SessionState(Struct, frozen=True):
     offline_seconds: int | None
     """None while its client is connected."""
     messages: int
-    """Those that wait, in memory or on disk, and those that are not acknowledged yet."""
+    """The number of queued messages, in memory or on disk, plus those in flight."""
     bytes: int
 
 
@@ -62,15 +62,15 @@ class SessionAdmin:
             disk_bytes=queues.budget.disk,
             disk_limit=queues.budget.disk_limit,
             refusing=queues.budget.disk_refusal,
-            longest=nlargest(MOST_NAMED, long.values(), key=_length),
+            longest=nlargest(MOST_NAMED, long.values(), key=lambda one: one.bytes),
         )
 
     def problems(self) -> list[str]:
         embedded = self._services.broker
         cause = embedded.broker.queues.budget.disk_refusal if isinstance(embedded, EmbeddedBroker) else None
-        return (
-            [f"publishes to long queues are refused, as {cause}: see `veilmq session list`"] if cause else []
-        )
+        if not cause:
+            return []
+        return [f"publishes to long queues are refused, as {cause}: see `veilmq session list`"]
 
     async def search(self, text: str, start: int, size: int) -> tuple[list[SessionState], int]:
         wanted, found = text.casefold(), []
@@ -78,7 +78,7 @@ class SessionAdmin:
             state = self._state_of(session)
             if wanted in state.client_id.casefold() or wanted in state.user.casefold():
                 found.append(state)
-        return nlargest(start + size, found, key=_length)[start:], len(found)
+        return nlargest(start + size, found, key=lambda one: one.bytes)[start:], len(found)
 
     def get(self, client_id: str) -> SessionState:
         session = self._broker().sessions.by_id.get(client_id)
@@ -92,7 +92,7 @@ class SessionAdmin:
         return state
 
     async def end_forgotten(self, client_id: str) -> None:
-        """The entry comes first, so the session ends even if its reader comes back at that very moment."""
+        """Ends a long-offline session to free disk space, even if its client reconnects meanwhile."""
         state = await self._record(client_id, SERVER, "disk budget")
         self._end(client_id)
         log.warning(
@@ -126,16 +126,11 @@ class SessionAdmin:
 
     def _state_of(self, session: Session) -> SessionState:
         known, backlog = self._services.sessions.get(session.client_id), session.outbox.backlog
+        now = self._services.clock.now()
         return SessionState(
             client_id=session.client_id,
             user=known.owner if known else "",
-            offline_seconds=None
-            if session.left_at is None
-            else int(self._services.clock.now() - session.left_at),
+            offline_seconds=None if session.left_at is None else int(now - session.left_at),
             messages=backlog.messages,
             bytes=backlog.memory_bytes + (backlog.paged.bytes if backlog.paged else 0),
         )
-
-
-def _length(state: SessionState) -> int:
-    return state.bytes

@@ -1,1 +1,1 @@
-"""The record of every change and of what was delivered: hash-chained, signed, and erasable by subject."""
+"""The audit logs every rule change and counts deliveries. It is hash-chained, signed and erasable."""

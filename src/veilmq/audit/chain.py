@@ -1,4 +1,4 @@
-"""The audit's format, version 1: entries, the links between them, and signed checkpoints."""
+"""This module defines the audit's format, version 1: hash-chained entries and signed checkpoints."""
 
 import secrets
 from collections.abc import Iterable, Mapping, Sequence
@@ -19,9 +19,9 @@ from veilmq.store.tables.subjects import Pseudonym
 VERSION = 1
 FIRST_LINK = bytes(32)
 NO_SUBJECT = 0
-"""In a row of counts. An entry that closes a minute has it too, so that the index by subject finds those."""
+"""The subject of counts that are about nobody. `COUNTS` entries have it too, so the index finds them."""
 UNNAMED_SUBJECT = 2
-"""In a row of counts, for an erased id that is still published under. A subject's random id is odd."""
+"""The subject of counts for an erased id that is still published under. Real random ids are odd."""
 RESTORED = "store.restored"
 COUNTS, FLOW, DAY, PRUNED, ERASED = "counts", "flow", "day", "pruned", "subject.erased"
 STARTED, STOPPED, CRASHED = "server.started", "server.stopped", "server.crashed"
@@ -32,7 +32,7 @@ _NONCE_BYTES = 12
 
 
 class Checkpoint(Struct, frozen=True, omit_defaults=True):
-    """As it is kept elsewhere, in JSON with bytes in base64."""
+    """A signature over the chain up to one entry. It is exported as JSON, with bytes in base64."""
 
     version: int
     number: int
@@ -53,6 +53,8 @@ class Checkpoint(Struct, frozen=True, omit_defaults=True):
 
 
 class Draft(NamedTuple):
+    """An entry that has yet to be appended. If it is about a subject, it is encrypted with their key."""
+
     kind: str
     details: Mapping[str, Any]
     about: Pseudonym | None = None
@@ -92,7 +94,7 @@ def of_gateway(number: ColumnElement[Any], gateway: int) -> ColumnElement[bool]:
 
 
 def gateways_with_chains(connection: Connection) -> list[int]:
-    """Each that has an entry, a checkpoint or a count."""
+    """Returns the number of each gateway that has an entry, a checkpoint or a count."""
     found: set[int] = set()
     for column in audit_entries.c.number, audit_checkpoints.c.number, audit_counts.c.entry:
         lowest = connection.scalar(select(func.min(column)))
@@ -120,7 +122,7 @@ def heads(connection: Connection) -> Checkpoint:
 
 
 class Chain:
-    """Appends entries. Each transaction ends with a checkpoint on its last one."""
+    """One gateway's hash chain. Each append ends with a checkpoint on its last entry."""
 
     def __init__(self, connection: Connection, gateway: int = 0) -> None:
         if not (key := signing_key(connection)):
@@ -136,7 +138,7 @@ class Chain:
         """This run's own latest checkpoint. An older one may be the evidence of a fault."""
 
     def append(self, connection: Connection, drafts: Sequence[Draft], now: float) -> range:
-        """Gives the entries' numbers. It goes on from the last checkpoint, and so never hides a cut."""
+        """Returns the entries' numbers. It links to the last checkpoint, so a truncation stays visible."""
         at = int(now * 1000)
         head = connection.execute(self._last_checkpoint).first()
         last = max(head.number if head else 0, connection.scalar(self._last_number) or self._origin)
@@ -147,9 +149,10 @@ class Chain:
             if about:
                 cipher = ChaCha20Poly1305(bytes.fromhex(about.key))
                 body = nonce + cipher.encrypt(nonce, json.encode(details), None)
+                subject: int | None = about.ref
             else:
                 body = plain_body(details, nonce)
-            subject = about.ref if about else NO_SUBJECT if kind == COUNTS else None
+                subject = NO_SUBJECT if kind == COUNTS else None
             link = link_of(link, numbers[place], at, kind, subject, digest(body))
             entries.append((numbers[place], at, kind, subject, body, link, None))
         if not entries:

@@ -1,4 +1,4 @@
-"""What the audit says of each change. No password hash, key or token is among it."""
+"""This module turns each rule change into audit records, which hold no password hash, key or token."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, assert_never
@@ -50,9 +50,8 @@ def _of_topics(change: PurposeChange | PutView) -> Record:
     match change:
         case changes.Reserve(reservation):
             allow, prohibit = reservation.purposes
-            return Record(
-                "reservation.put", {"filter": reservation.filter, "allow": allow, "prohibit": prohibit}
-            )
+            details = {"filter": reservation.filter, "allow": allow, "prohibit": prohibit}
+            return Record("reservation.put", details)
         case changes.Unreserve(topic_filter):
             return Record("reservation.removed", {"filter": topic_filter})
         case changes.Presubscribe():
@@ -79,11 +78,8 @@ def _of_acts(acts: Sequence[ConsentEvent]) -> Iterator[Record]:
         by_subject.setdefault(act.subject, []).append(act)
     for act in acts:
         if own := by_subject.get(act.subject, []):
-            yield Record(
-                CONSENT,
-                {"acts": [(one.purpose, one.deed, one.until, one.source) for one in own]},
-                act.subject,
-            )
+            details = {"acts": [(one.purpose, one.deed, one.until, one.source) for one in own]}
+            yield Record(CONSENT, details, act.subject)
             own.clear()
     empty(*by_subject.shards)
 
@@ -114,7 +110,9 @@ def _of_subjects(change: SubjectChange) -> Iterator[Record]:
 
 
 def _verb(rule: Rule) -> str:
-    return "retracted" if rule.retracted else "put" if rule.ended == NEVER else "removed"
+    if rule.retracted:
+        return "retracted"
+    return "put" if rule.ended == NEVER else "removed"
 
 
 def _of_directory(change: DirectoryChange) -> Iterator[Record]:
@@ -122,11 +120,8 @@ def _of_directory(change: DirectoryChange) -> Iterator[Record]:
         case directory.PutAccounts(accounts):
             for one in accounts:
                 # The id changes with the password, and tells nothing of it.
-                login = {
-                    "user": one.name,
-                    "status": one.status,
-                    "password_id": one.password and one.password.id,
-                }
+                password_id = one.password and one.password.id
+                login = {"user": one.name, "status": one.status, "password_id": password_id}
                 yield Record("user.put", login | to_builtins(one.rights))
         case directory.RemoveAccount(name):
             yield Record("user.removed", {"user": name})
@@ -148,16 +143,10 @@ def _of_registry(change: RegistryChange) -> Iterator[Record]:
                 yield Record(f"system.{verb}", {"user": one.name, "address": one.address, "port": one.port})
             elif isinstance(one, service_registry.Entry):
                 offer = {"provider": one.provider, "service": one.service, "topic": one.uri}
-                yield Record(
-                    f"service.{verb}", offer | {key: one.metadata.get(key) for key in ("action", "purposes")}
-                )
+                metadata = {key: one.metadata.get(key) for key in ("action", "purposes")}
+                yield Record(f"service.{verb}", offer | metadata)
             else:
-                rule = {
-                    "id": one.id,
-                    "consumer": one.consumer,
-                    "provider": one.provider,
-                    "service": one.service,
-                }
+                rule = {name: getattr(one, name) for name in ("id", "consumer", "provider", "service")}
                 yield Record(f"rule.{verb}", rule)
 
 

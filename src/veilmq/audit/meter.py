@@ -1,4 +1,4 @@
-"""What has flowed lately, in memory, for the console and the metrics."""
+"""`Meter` keeps the last minute's delivery rates in memory, for the console and the metrics."""
 
 from collections import Counter, deque
 from collections.abc import Mapping
@@ -13,7 +13,9 @@ PRESENT_SECONDS = 2.5
 MAX_FLOWS = 50
 PERSONAL, UNRESERVED = "personal data", "unreserved topics"
 
+
 _Key = tuple[Verdict, str, str | None, str]
+"""The verdict, reader, purpose and kind of data."""
 
 
 class FlowRate(NamedTuple):
@@ -22,7 +24,6 @@ class FlowRate(NamedTuple):
     reader: str
     outcome: str
     reason: str
-    """In words."""
     last_minute: int
     per_second: float
 
@@ -42,22 +43,23 @@ class Meter:
         self._window: Counter[_Key] = Counter()
 
     def add(self, counts: Mapping[Outcome, int], since: float, now: float, *, by_first_level: bool) -> None:
-        """`by_first_level` joins reservations, where there are too many to tell apart."""
+        """Adds a batch of counts. `by_first_level` groups the reservations by their first topic level."""
         flows: Counter[_Key] = Counter()
         for (verdict, reader, purpose, subject, _, reservation, _), count in counts.items():
             if reservation and by_first_level and "/" in reservation:
                 reservation = reservation.partition("/")[0] + "/…"
-            flows[verdict, reader, purpose, reservation or (PERSONAL if subject else UNRESERVED)] += count
-        for key, count in flows.items():
-            self.totals[key[0]] += count
-        withheld = sum(count for key, count in flows.items() if not key[0].allowed)
+            data = reservation or (PERSONAL if subject else UNRESERVED)
+            flows[verdict, reader, purpose, data] += count
+        for (verdict, *_), count in flows.items():
+            self.totals[verdict] += count
+        withheld = sum(count for key, count in flows.items() if not _is_allowed(key))
         self._batches.append(batch := _Batch(since, now, _busiest(flows), withheld, flows.total()))
         self._window += batch.flows
         while self._batches[0].until < now - WINDOW_SECONDS:
             self._window -= self._batches.popleft().flows
 
     def rates(self, now: float) -> tuple[float, float]:
-        """Of all copies: the delivered and the withheld, a second."""
+        """Returns the delivered and the withheld messages per second."""
         present, seconds = self._present(now)
         withheld = sum(batch.withheld for batch in present)
         return (sum(batch.total for batch in present) - withheld) / seconds, withheld / seconds
@@ -68,9 +70,8 @@ class Meter:
         for key, count in _busiest(self._window).items():
             verdict, reader, purpose, data = key
             rate = sum(batch.flows.get(key, 0) for batch in present) / seconds
-            found.append(
-                FlowRate(data, purpose, reader, verdict.outcome, verdict.words(purpose), count, rate)
-            )
+            reason = verdict.words(purpose)
+            found.append(FlowRate(data, purpose, reader, verdict.outcome, reason, count, rate))
         return found
 
     def _present(self, now: float) -> tuple[list[_Batch], float]:
@@ -78,7 +79,12 @@ class Meter:
         return present, max(1.0, present[-1].until - present[0].since) if present else 1.0
 
 
+def _is_allowed(key: _Key) -> bool:
+    verdict, _, _, _ = key
+    return verdict.allowed
+
+
 def _busiest(flows: Counter[_Key]) -> dict[_Key, int]:
-    """Of each kind, or a busy fleet would hide what is withheld."""
-    kinds = ((key for key in flows if key[0].allowed is allowed) for allowed in (True, False))
+    """Picks the busiest delivered and withheld flows separately, so that neither hides the other."""
+    kinds = ((key for key in flows if _is_allowed(key) is allowed) for allowed in (True, False))
     return {key: flows[key] for kind in kinds for key in nlargest(MAX_FLOWS, kind, key=flows.__getitem__)}

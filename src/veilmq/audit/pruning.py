@@ -1,4 +1,4 @@
-"""Drops what is older than the retention, a little at a time, and leaves the chain verifiable."""
+"""This module deletes audit entries past the retention period, in batches, and keeps the chain verifiable."""
 
 from sqlalchemy import Connection, exists, func, select
 
@@ -10,22 +10,21 @@ from veilmq.store.tables import clock
 from veilmq.timekeeping import TOLERANCE
 
 STEP = 100_000
-"""Entries, and rows of counts, in one transaction."""
+"""The most entries, and the most rows of counts, that one transaction deletes."""
 
 
 def prune(connection: Connection, writer: AuditWriter, retention_days: int, now: float) -> bool:
-    """Gives whether there may be more. Ages go by the store's reading of the time, which no jump inflates."""
+    """Prunes one batch, and returns whether more may be left. A clock jump does not age entries."""
     cutoff = int(clock.ago(connection, retention_days * DAY) * 1000)
-    return any(
-        _prune(
-            connection, writer if one == writer.gateway else AuditWriter(connection, now, one), cutoff, now
-        )
-        for one in chain.gateways_with_chains(connection)
-    )
+    for gateway in chain.gateways_with_chains(connection):
+        own_writer = writer if gateway == writer.gateway else AuditWriter(connection, now, gateway)
+        if _prune(connection, own_writer, cutoff, now):
+            return True
+    return False
 
 
 def _prune(connection: Connection, writer: AuditWriter, cutoff: int, now: float) -> bool:
-    """It cuts where no later count names an earlier flow."""
+    """Prunes one chain, up to a day's end or a restart, since no count refers back across those."""
     number, entry, origin = audit_entries.c.number, audit_counts.c.entry, writer.gateway * chain.SPAN
     own = chain.of_gateway(number, writer.gateway)
     first = connection.scalar(select(func.min(number)).where(own)) or origin
@@ -49,7 +48,7 @@ def _prune(connection: Connection, writer: AuditWriter, cutoff: int, now: float)
 
 
 def _first_young(connection: Connection, gateway: int, cutoff: int, now: float) -> int | None:
-    """An entry from a clock that was ahead is as old as the next one that is dated rightly."""
+    """Finds the first entry to keep. One that is dated in the future counts as old as the next one."""
     number, at = audit_entries.c.number, audit_entries.c.at
     own = select(number).where(chain.of_gateway(number, gateway)).limit(1)
     present = connection.scalar(own.where(at.between(cutoff, int((now + TOLERANCE) * 1000))).order_by(number))
@@ -60,18 +59,15 @@ def _first_young(connection: Connection, gateway: int, cutoff: int, now: float) 
 
 
 def _forget_unmentioned_subjects(connection: Connection, day: int) -> None:
-    """A template makes a subject of every name that a publisher uses, and those must not pile up."""
+    """Deletes the subjects that nothing refers to. A template makes one for every id in a topic."""
     ref = schema.subjects.c.ref
     tables = schema.consents, schema.bindings, audit_entries
-    mentions = [exists().where(table.c.subject == ref) for table in tables]
+    unmentioned = [~exists().where(table.c.subject == ref) for table in tables]
     open_now = ref.in_(select(audit_open_counts.c.subject))
-    connection.execute(
-        schema.subjects.delete().where(
-            *(~one for one in mentions), ~open_now, schema.subjects.c.counted_on < day
-        )
-    )
+    is_old = schema.subjects.c.counted_on < day
+    connection.execute(schema.subjects.delete().where(*unmentioned, ~open_now, is_old))
 
 
 def _oldest_day(connection: Connection) -> int:
-    """Of any chain, since a subject may have been counted in just one."""
+    """Returns the oldest day in any chain, since a subject may have been counted in just one."""
     return int((connection.scalar(select(func.min(audit_entries.c.at))) or 0) // 1000 // DAY)

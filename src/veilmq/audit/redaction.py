@@ -1,4 +1,4 @@
-"""Takes an erased subject's id out of the entries that are not under their key, such as their user's."""
+"""This module removes an erased subject's id from unencrypted audit entries, such as those about users."""
 
 import secrets
 from typing import Any
@@ -15,7 +15,7 @@ MARK = "[erased]"
 
 
 def redact(connection: Connection, subject: str, *, spare_names: bool = False) -> dict[int, str]:
-    """Gives each changed entry's new digest. The chain keeps the old one, so the caller must vouch."""
+    """Returns each changed entry's new digest. The chain keeps the old one, so the caller must log these."""
     body, wanted = entries.c.body, json.encode(subject)[1:-1]
     place = func.instr(body, wanted) if is_sqlite(connection) else func.pg_catalog.position(body, wanted)
     mentions = place > 0

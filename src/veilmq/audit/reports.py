@@ -1,4 +1,4 @@
-"""Answers questions from the audit: who got how much of whose data, and what was changed."""
+"""These queries report from the audit who got how much of whose data, and which rules were changed."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -8,17 +8,7 @@ from math import inf
 from typing import Any, NamedTuple
 
 from msgspec import json
-from sqlalchemy import (
-    BigInteger,
-    ColumnElement,
-    Connection,
-    Select,
-    Table,
-    cast,
-    func,
-    literal_column,
-    select,
-)
+from sqlalchemy import BigInteger, ColumnElement, Connection, Select, Table, func, literal_column, select
 
 from veilmq.audit import chain
 from veilmq.audit.entries import CONSENT
@@ -38,6 +28,8 @@ PERIODS = {"minute": 60, "hour": 3600, "day": 86_400}
 
 @dataclass(frozen=True, slots=True)
 class Question:
+    """The filters and grouping of a report."""
+
     subject: str | None = None
     reader: str | None = None
     purpose: str | None = None
@@ -50,6 +42,8 @@ class Question:
 
 @dataclass(slots=True)
 class Line:
+    """One row of a report: the counts for a reader, purpose, subject and period."""
+
     reader: str
     purpose: str | None
     subject: str | None
@@ -57,7 +51,7 @@ class Line:
     delivered: int = 0
     withheld: int = 0
     would_withhold: int = 0
-    """Those of the delivered that passed only because the server was observing."""
+    """How many of the delivered messages passed only because the server was in observe mode."""
     first_delivered: float | None = None
     last_delivered: float | None = None
     reasons: dict[str, int] = field(default_factory=dict)
@@ -70,7 +64,8 @@ class Line:
             self.withheld += count
             return
         self.delivered += count
-        self.would_withhold += count * (flow.outcome == "observed")
+        if flow.outcome == "observed":
+            self.would_withhold += count
         self.first_delivered = min(self.first_delivered or inf, first)
         self.last_delivered = max(self.last_delivered or 0, last)
 
@@ -95,7 +90,8 @@ def report(connection: Connection, question: Question) -> list[Line]:
     sums = [row for query in queries for row in rows.fetch(connection, query)]
     if len(sums) > MAX_GROUPS:
         raise refused(f"the report would have over {MAX_GROUPS} lines: name a subject, or a shorter time")
-    flows, names = _flows(connection, {row[1] for row in sums}), _names(connection, {row[0] for row in sums})
+    flows = _flows(connection, {number for _, number, *_ in sums})
+    names = _names(connection, {ref for ref, *_ in sums})
     lines: dict[tuple[str, str, int, int], Line] = {}
     for ref, number, period, first, last, count in sums:
         flow = flows.get(number)  # It is gone only while its day is being pruned.
@@ -113,7 +109,7 @@ def report(connection: Connection, question: Question) -> list[Line]:
 
 
 def changes(connection: Connection, subject: str | None, limit: int | None = None) -> list[Entry]:
-    """The latest, oldest first. What was about an erased subject has no details any more."""
+    """Returns the latest changes, oldest first. An entry about an erased subject has no details."""
     entries, people = audit_entries.c, schema.subjects.c
     query = select(audit_entries, people.name, people.key).outerjoin(
         schema.subjects, people.ref == entries.subject
@@ -184,7 +180,7 @@ def _sums(
         conditions.append(row.entry.in_(minutes))
     middle = (row.first + row.last) // 2  # A row may reach a second past its minute.
     period = (middle - middle % question.period if question.period else row.first * 0).label("period")
-    sums = func.min(row.first), func.max(row.last), cast(func.sum(row["count"]), BigInteger)
+    sums = func.min(row.first), func.max(row.last), func.sum(row["count"]).cast(BigInteger)
     query = select(row.subject, row.flow, period, *sums).where(*conditions)
     return query.group_by(row.subject, row.flow, literal_column("period")).limit(MAX_GROUPS + 1)
 
@@ -201,7 +197,6 @@ def _flows(connection: Connection, numbers: set[int]) -> dict[int, Flow]:
 
 def _names(connection: Connection, refs: set[int]) -> dict[int, str]:
     people = schema.subjects.c
-    queries = (
-        select(people.ref, people.name).where(people.ref.in_(some)) for some in rows.chunks(list(refs))
-    )
-    return {ref: name for query in queries for ref, name in rows.fetch(connection, query)}
+    query = select(people.ref, people.name)
+    queries = (query.where(people.ref.in_(some)) for some in rows.chunks(list(refs)))
+    return {ref: name for one in queries for ref, name in rows.fetch(connection, one)}

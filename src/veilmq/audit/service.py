@@ -1,14 +1,12 @@
-"""Takes the counts of deliveries to the audit, and stops governed deliveries while it cannot."""
+"""`Auditor` writes delivery counts to the audit, and pauses governed deliveries while that fails."""
 
 import asyncio
 import logging
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
 from functools import partial
 from importlib.metadata import version
 from math import inf
-from typing import TypeVar
 
 from sqlalchemy import Connection
 
@@ -33,16 +31,14 @@ TIMEOUT = 30
 BUSY_SHARE = 0.005
 """A thread that computes for less than this part of the time is waiting for its disk or its server."""
 PRUNE_SECONDS = 3600
-READERS_SECONDS = 60
 FEW_RESERVATIONS = 50
 
-T = TypeVar("T")
 
 log = logging.getLogger("veilmq")
 
 
 class Auditor:
-    """It makes the committer too, since no change may be stored without its entry."""
+    """It builds the committer, so that no change is stored without its entry, and is an `AuditedStore`."""
 
     def __init__(
         self,
@@ -62,10 +58,8 @@ class Auditor:
         self.is_failing = False
         self._failing_seconds = 0.0
         terms = settings.model_dump(include={"observe", "prohibit_ancestors", "require_stamp"})
-        terms |= {
-            "mode": policy.mode,
-            "allow_without_reservation": policy.reservations.allow_without_reservation,
-        }
+        terms["mode"] = policy.mode
+        terms["allow_without_reservation"] = policy.reservations.allow_without_reservation
         with database.reading() as connection:
             has_key = signing_key(connection) is not None
         with database.reading() if has_key else database.writing() as connection:
@@ -73,20 +67,29 @@ class Auditor:
         self._start_entry: Callable[[Connection], None] | None = partial(
             self._writer.start, now=policy.time_of_day(), settings={"version": version("veilmq"), **terms}
         )
-        """None once it is written. No other entry may come before it."""
+        """Writes the `server.started` entry, which must come first. It is None once that is done."""
         try:
             self._write_start_entry()
         except Unwritable as error:
             log.error("the audit cannot be written (%s): governed messages wait until there is room", error)
             self.is_failing = policy.unrecorded = True
-        self.committer = Committer(database, peers.propagate, self._record_changes, self._write_start_entry)
+        self.committer = Committer(
+            database,
+            peers.propagate,
+            self._record_changes,
+            self._write_start_entry,
+            self._writer.forget_flows,
+        )
+        self.read = self.committer.read
+        self.write = self.committer.write
+        self.scrub = self.committer.scrub
         stack.push_async_callback(self.committer.close)
         jobs = self._keep_writing, self._keep_watching, self._keep_pruning
         self._tasks = [asyncio.create_task(job()) for job in jobs]
         stack.push_async_callback(self._close)
 
     def problems(self) -> list[str]:
-        """What an operator should know. Anybody may read it, so it names no path or address."""
+        """Returns problems for the status page. That is public, so they name no path or address."""
         if not self.is_failing:
             return []
         effect = "governed messages wait" if self._policy.unrecorded else "governed messages will soon wait"
@@ -106,38 +109,8 @@ class Auditor:
         self.tally.unname(subject, before=self._policy.subjects.get(subject).erased_at)
         self.committer.run(self._writer.forget_flows)
 
-    async def read(self, work: Callable[[Connection], T]) -> T:
-        def read() -> T:
-            with self._database.reading() as connection:
-                return work(connection)
-
-        try:
-            return await asyncio.to_thread(read)
-        except StoreError as error:
-            raise Refusal(Reason.UNSPECIFIED_ERROR, f"the store cannot be read: {error}") from None
-
-    async def write(self, work: Callable[[Connection], T]) -> T:
-        try:
-            return await self._write(work)
-        except StoreError as error:
-            raise Refusal(Reason.UNSPECIFIED_ERROR, f"the store failed: {error}") from None
-
     def note(self, connection: Connection, draft: Draft) -> None:
         self._writer.enter(connection, draft, self._policy.time_of_day())
-
-    async def scrub(self, texts: Sequence[bytes] | None) -> None:
-        cause, deadline = (
-            "a report or a backup is still reading the database",
-            time.monotonic() + READERS_SECONDS,
-        )
-        try:
-            while time.monotonic() < deadline:
-                if await self.committer.run(partial(self._database.scrub, texts)):
-                    return
-                await asyncio.sleep(0.2)
-        except StoreError as error:
-            cause = str(error)
-        raise Refusal(Reason.UNSPECIFIED_ERROR, cause)
 
     async def _flush(self) -> None:
         async with self._flushing:
@@ -145,14 +118,8 @@ class Auditor:
             since = now - (steady - self._counted_since)  # No count may span a jump of the clock.
             try:
                 if counts or self._start_entry or self._writer.is_due(now):
-                    await self._write(
-                        partial(
-                            self._writer.record_counts,
-                            counts=counts,
-                            since=since,
-                            now=now,
-                            ended_at=self._ended_at,
-                        )
+                    await self.committer.transact(
+                        lambda one: self._writer.record_counts(one, counts, since, now, self._ended_at)
                     )
             except Exception as error:
                 self.tally.put_back(counts)
@@ -165,7 +132,7 @@ class Auditor:
             self.is_failing = self._policy.unrecorded = False
 
     def _ended_at(self, outcome: Outcome) -> float:
-        """Or a delivery just before a withdrawal would be dated to the next write, which is after it."""
+        """Returns the latest time at which the outcome can have occurred, such as that of a withdrawal."""
         verdict, _, purpose, name, revision, _, _ = outcome
         subjects = self._policy.subjects
         if not (subject := subjects.known.get(name or "")):
@@ -174,29 +141,13 @@ class Auditor:
             return max(one.at for one in subject.consents.values())
         standing = state_for(subject.consents, purpose or "")
         if standing and standing.until and verdict.allowed and not verdict.observed:
-            return (
-                standing.until
-                if subjects.catalog.effective_basis(purpose or "").basis is Basis.CONSENT
-                else inf
-            )
+            basis = subjects.catalog.effective_basis(purpose or "").basis
+            return standing.until if basis is Basis.CONSENT else inf
         return inf
 
     def _record_changes(self, connection: Connection, made: list[CommittedChange]) -> None:
-        self._writer.record_changes(
-            connection, made, self._policy.subjects.template_history.ever, self._policy.time_of_day()
-        )
-
-    def _write(self, work: Callable[[Connection], T], reach: Reach = Reach.OWN) -> asyncio.Future[T]:
-        def write() -> T:
-            self._write_start_entry()
-            try:
-                with self._database.writing(reach) as connection:
-                    return work(connection)
-            except Exception:
-                self._writer.forget_flows()
-                raise
-
-        return self.committer.run(write)
+        templates = self._policy.subjects.template_history.ever
+        self._writer.record_changes(connection, made, templates, self._policy.time_of_day())
 
     def _write_start_entry(self) -> None:
         if self._start_entry:
@@ -224,9 +175,8 @@ class Auditor:
 
     async def _keep_writing(self) -> None:
         while True:
-            await asyncio.sleep(
-                min(max(self._counted_since + WRITE_SECONDS - self._policy.steady_time(), 0.1), WRITE_SECONDS)
-            )
+            due_in = self._counted_since + WRITE_SECONDS - self._policy.steady_time()
+            await asyncio.sleep(min(max(due_in, 0.1), WRITE_SECONDS))
             try:
                 if not self._peers.lease or self._peers.lease.holds():
                     await self.flush_own()
@@ -242,7 +192,7 @@ class Auditor:
 
         while True:
             try:
-                while await self._write(step, Reach.EVERYTHING):
+                while await self.committer.transact(step, Reach.EVERYTHING):
                     await asyncio.sleep(WRITE_SECONDS)
             except StoreError as error:
                 log.error("cannot prune the audit: %s", error)
@@ -252,8 +202,6 @@ class Auditor:
         for task in self._tasks:
             task.cancel()
         await asyncio.wait(self._tasks)
-        with suppress(
-            Refusal, StoreError
-        ):  # The next start then records a crash, which is what it amounts to.
+        with suppress(Refusal, StoreError):  # If this fails, the next start records a crash.
             await self.flush_own()
-            await self._write(partial(self._writer.stop, now=self._policy.time_of_day()))
+            await self.committer.transact(partial(self._writer.stop, now=self._policy.time_of_day()))

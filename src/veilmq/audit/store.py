@@ -1,4 +1,4 @@
-"""What this package and the routes need of the audit and its store."""
+"""`AuditedStore` is the interface to the database and the audit that admin actions and routes use."""
 
 from collections.abc import Callable, Sequence
 from typing import Protocol, TypeVar
@@ -11,19 +11,19 @@ T = TypeVar("T")
 
 
 class AuditedStore(Protocol):
-    """Each raises `Refusal` if the store fails."""
+    """Access to the database and the audit. Each method raises `Refusal` if the store fails."""
 
     async def flush(self) -> None:
         """Returns once all deliveries so far are written."""
 
     async def read(self, work: Callable[[Connection], T]) -> T:
-        """Off the event loop, and seeing one moment."""
+        """Runs `work` on another thread, in a transaction that sees one snapshot."""
 
     async def write(self, work: Callable[[Connection], T]) -> T:
-        """For what is no rule, and that no gateway keeps in memory."""
+        """Runs `work` in a write transaction. Rule changes go through the committer instead."""
 
     def note(self, connection: Connection, draft: Draft) -> None:
         """Adds an entry to the audit, from inside `write`."""
 
     async def scrub(self, texts: Sequence[bytes] | None) -> None:
-        """Leaves no trace of deleted rows that held these, or with None of any."""
+        """Overwrites what deleted rows left on disk, if it holds one of these texts or `texts` is None."""

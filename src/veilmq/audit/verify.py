@@ -1,4 +1,4 @@
-"""Walks each chain, and names the first place where it is not as it was written."""
+"""This module verifies each hash chain of the audit, and names the first entry that has been altered."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -31,7 +31,7 @@ class Verified(NamedTuple):
 
 
 def verify(connection: Connection, kept_elsewhere: Sequence[Checkpoint] = ()) -> Verified:
-    """Raises `Fault`."""
+    """Checks all chains against the stored checkpoints and any exported ones. Raises `Fault`."""
     kept = [one for checkpoint in kept_elsewhere for one in (checkpoint, *checkpoint.others)]
     gateways = {*chain.gateways_with_chains(connection), *(one.number // chain.SPAN for one in kept)}
     found = [
@@ -88,7 +88,7 @@ def _verify(connection: Connection, gateway: int, kept_elsewhere: Sequence[Check
 def _prologue(
     connection: Connection, entries: Select[Any], gateway: int
 ) -> tuple[int, bytes, dict[int, str]]:
-    """Where pruning has left the chain's start, and the redactions. The walk checks these entries too."""
+    """Returns the last pruned entry's number and link, and the digests of the redacted entries."""
     number, link, vouched = gateway * chain.SPAN, chain.FIRST_LINK, dict[int, str]()
     notes = audit_entries.c.subject.is_(None), audit_entries.c.kind.in_([chain.PRUNED, chain.ERASED])
     for entry in connection.execute(entries.where(*notes)):

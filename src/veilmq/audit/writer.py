@@ -1,4 +1,4 @@
-"""Writes the audit. Every method runs on the store's one writing thread, inside the caller's transaction."""
+"""`AuditWriter` writes the audit. It runs on the store's writer thread, in the caller's transaction."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -25,13 +25,13 @@ MAX_FLOWS = 500_000
 MAX_SUBJECT_BYTES = 2000
 """PostgreSQL cannot index a much longer id, and one publisher must not be able to stop the audit."""
 RECORDS_AT_ONCE = 2000
-"""Growing or freeing a table of all that an import changes would hold the interpreter lock too long."""
+"""The batch size for records. Handling a whole import's at once would hold the GIL too long."""
 DAY = 86_400
 _ADD_UP = "UPDATE SET last = excluded.last, count = audit_open_counts.count + excluded.count"
 
 
 class Flow(NamedTuple):
-    """What a count is of, its subject aside. An entry says it once a day, and the rows name that entry."""
+    """What a count is about, apart from its subject. It gets one entry a day, which the counts refer to."""
 
     reader: str
     purpose: str | None
@@ -84,14 +84,15 @@ class AuditWriter:
         for change, revision, by, _ in made:
             if not isinstance(change, FinishErasure):
                 continue
-            name, self._flows = change.erasure.subject, {}
+            name = change.erasure.subject
+            self.forget_flows()
             gateways.tell_the_absent_of_erasure(connection, revision)
             spares_name = change.erasure.spares_name
             redacted = redact(connection, name, spare_names=spares_name) if change.erasure.with_rules else {}
             # Each chain vouches for its own entries, since each is pruned by itself.
             for gateway in {self.gateway, *(number // chain.SPAN for number in redacted)}:
                 own = {number: new for number, new in redacted.items() if number // chain.SPAN == gateway}
-                details = {"by": by * (by != name), "revision": revision, "redacted": own}
+                details = {"by": "" if by == name else by, "revision": revision, "redacted": own}
                 writer = self if gateway == self.gateway else AuditWriter(connection, now, gateway)
                 writer.note(connection, chain.ERASED, details, now)
 
@@ -106,7 +107,7 @@ class AuditWriter:
         now: float,
         ended_at: Callable[[Outcome], float] = lambda _: inf,
     ) -> None:
-        """The deliveries between these two times. They are added to the open minute's rows."""
+        """Adds the deliveries between `since` and `now` to the current minute's rows."""
         if abs(since // 60 - self._minute) > 1:  # The clock has jumped, and no row may span that.
             self._close_minutes(connection, now)
         counts = for_each_subject(counts)
@@ -117,10 +118,8 @@ class AuditWriter:
         if new:
             numbers = self._chain.append(connection, [Draft(chain.FLOW, flow._asdict()) for flow in new], now)
             self._flows.update(zip(new, numbers, strict=True))
-        names = _subjects_in(counts)
-        pseudonyms = subjects.ensure(
-            connection, {one for one in names if len(one.encode()) <= MAX_SUBJECT_BYTES}
-        )
+        names = {one for one in _subjects_in(counts) if len(one.encode()) <= MAX_SUBJECT_BYTES}
+        pseudonyms = subjects.ensure(connection, names)
         added: Counter[tuple[int, ...]] = Counter()
         ends: dict[tuple[int, ...], int] = {}
         for outcome, count in counts.items():
@@ -140,7 +139,7 @@ class AuditWriter:
             self._minute = int(now // 60)
 
     def forget_flows(self) -> None:
-        """Their entries were rolled back, or redacted."""
+        """Clears the cache of flow entries, after those were rolled back or redacted."""
         self._flows = {}
 
     def _crash(self, connection: Connection) -> list[Draft]:
@@ -152,7 +151,8 @@ class AuditWriter:
         rows.set_variable(connection, self._is_open, False)
 
     def _close_minutes(self, connection: Connection, now: float) -> None:
-        own, (minute_column, *rest) = self._own_rows, audit_open_counts.c
+        own = self._own_rows
+        minute_column, *rest = audit_open_counts.c
         minutes = select(minute_column).where(own).distinct().order_by(minute_column)
         for minute in connection.scalars(minutes).all():
             counts = rows.fetch(connection, select(*rest).where(own, minute_column == minute))
@@ -163,15 +163,14 @@ class AuditWriter:
         people, today = schema.subjects.c, int(now // DAY)
         counted = people.ref.in_(select(audit_open_counts.c.subject).where(own))
         # One that is locked is being marked by another gateway.
-        unmarked = (
-            select(people.ref).where(counted, people.counted_on < today).with_for_update(skip_locked=True)
-        )
+        unmarked = select(people.ref).where(counted, people.counted_on < today)
+        unmarked = unmarked.with_for_update(skip_locked=True)
         connection.execute(schema.subjects.update().where(people.ref.in_(unmarked)), {"counted_on": today})
         connection.execute(audit_open_counts.delete().where(own))
 
 
 def _without_unknown_subjects(connection: Connection, counts: Mapping[Outcome, int]) -> Counter[Outcome]:
-    """Any of them may be the one who was erased, and a reservation may name them too."""
+    """Drops unknown subjects and their reservations, since this gateway missed whose erasure it was."""
     known = subjects.find(connection, _subjects_in(counts))
     left: Counter[Outcome] = Counter()
     for outcome, count in counts.items():

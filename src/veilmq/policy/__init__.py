@@ -1,1 +1,1 @@
-"""Who may have which message for what: a request goes in, a verdict with its reason comes out."""
+"""This package decides which reader may get which message, for which purpose. It does no I/O."""

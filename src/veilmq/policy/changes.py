@@ -1,4 +1,4 @@
-"""The changes that can be made to the policy. Each is stored first, and applied once it is on disk."""
+"""These are the changes that can be made to the policy. Each is applied only after it has been stored."""
 
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -13,7 +13,7 @@ BY_AN_ADMIN = ""
 
 
 class Mode(StrEnum):
-    """What a SUBSCRIBE gets. Every delivery is judged in every mode."""
+    """The mode decides how a SUBSCRIBE is checked. Every delivery is checked in every mode."""
 
     PUBLISH = "publish"
     HYBRID = "hybrid"
@@ -88,11 +88,11 @@ PolicyChange = PurposeChange | PutView | SubjectChange | DirectoryChange | Blind
 
 @dataclass(slots=True)
 class PolicyState:
-    """What all changes so far add up to."""
+    """The whole policy, as it is loaded from the store."""
 
     revision: int = 0
     last_counted_revision: int = -1
-    """The last one before the upgrade from schema 0007. No version 1 stamp of this store is above it."""
+    """The last revision before the upgrade from schema 0007. No version 1 stamp of this store exceeds it."""
     mode: Mode = Mode.PUBLISH
     allow_without_reservation: bool = True
     reservations: list[Reservation] = field(default_factory=list)

@@ -1,4 +1,4 @@
-"""The one decision that every delivery passes."""
+"""`Policy.decide` is the one decision that every delivery passes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -50,7 +50,7 @@ class Policy(Stamping):
         self.observing = observing
         """Whether purposes, consent and views are only judged, and not enforced."""
         self.unrecorded = False
-        """Set while the audit cannot be written."""
+        """True while the audit cannot be written."""
         self._last_counted_revision = state.last_counted_revision
         self._require_stamp = require_stamp
         self._revoked: set[str] = set()
@@ -63,16 +63,15 @@ class Policy(Stamping):
     def decide(
         self, reader: Principal, via: Via, topic: str, stamp: Stamp | None, live: bool = False
     ) -> Outcome:
-        """May this reader have this message, by this subscription, now? MINIMISED needs the `minimiser` too.
+        """Decides whether the reader gets this message now. After MINIMISED, the caller must apply the view.
 
-        Asking uses up no allowance. UNRECORDED is no refusal: the message has to wait, and be judged again.
+        The call uses up no rate limit. UNRECORDED is no refusal: the message must wait and be decided again.
         `live` says that the broker cannot have kept the copy, which matters if it has no stamp of ours.
         """
         place = self._places.get(topic) or self._look_up(topic)
         if place.is_notice:
-            return bare(
-                verdicts.NOTICE if topic == notice_topic(reader.name) else verdicts.NO_RIGHT, reader.name
-            )
+            is_own = topic == notice_topic(reader.name)
+            return bare(verdicts.NOTICE if is_own else verdicts.NO_RIGHT, reader.name)
         readings = reader.readings.get(via.purpose) or reader.reading(via.purpose)
         if stamp is not None and self._is_current(place, stamp):
             about, since = place.present, stamp.revision
@@ -103,12 +102,9 @@ class Policy(Stamping):
             verdict = verdicts.OBSERVED.get(verdict, verdict)
         if place.guards and verdict.allowed:
             verdict = self.matcher.objection(reader.holder, place.guards) or verdict
-        if (
-            self.unrecorded
-            and verdict.allowed
-            and (subject or place.reservation or about.views or place.guards)
-        ):
-            verdict = verdict if self.observing else verdicts.UNRECORDED
+        cannot_record = self.unrecorded and verdict.allowed and not self.observing
+        if cannot_record and (subject or place.reservation or about.views or place.guards):
+            verdict = verdicts.UNRECORDED
         if subject is None:
             return verdict, reader.name, purpose, None, 0, place.reservation, ()
         others: Others = self._other_subjects(about) if len(about.subjects) > 1 else ()
@@ -180,12 +176,11 @@ class Policy(Stamping):
             return self._attribution_cache.own(place, stamp, self.time_of_day())
         if live and place.unassigned:  # No gateway saw it published.
             self._count_unassigned(topic)
-        return self._attribution_cache.foreign(
-            place, stamp, self.revision if live else None, self.time_of_day()
-        )
+        live_at = self.revision if live else None
+        return self._attribution_cache.foreign(place, stamp, live_at, self.time_of_day())
 
     def _first_subject(self, about: Attribution, since: int) -> Subject | None:
-        """None if any of the message's subjects has been erased since."""
+        """Returns the message's first subject, or None if any of its subjects has been erased since."""
         first: Subject | None = None
         for name, _ in about.subjects:
             subject = self.subjects.recent.get(name) or self.subjects.get(name)
@@ -207,7 +202,7 @@ class Policy(Stamping):
     def _weigh(
         self, reader: Principal, via: Via, purpose: str | None, place: TopicRules, stamp: Stamp | None
     ) -> Verdict:
-        """The steps up to the reservations."""
+        """Checks the stamp, the publisher and the reservations."""
         if self._require_stamp and (stamp is None or self._is_foreign(stamp)):
             return verdicts.UNSTAMPED
         if stamp is not None:
@@ -240,21 +235,17 @@ class Policy(Stamping):
         about: Attribution,
         since: int,
     ) -> Verdict | None:
-        """The steps of consent and views. None leaves the reservations' verdict as it is."""
+        """Checks consent and views. None leaves the reservations' verdict as it is."""
         if about.lost:
             return verdicts.RULE_UNKNOWN
         if purpose is None:
             if about.subjects or about.vacant:
                 return verdicts.PERSONAL if about.subjects else verdicts.VACANT
-            return (
-                verdicts.VIEWED
-                if any(reader.may_declare_within(one.purpose) for one in about.views)
-                else None
-            )
+            has_view = any(reader.may_declare_within(one.purpose) for one in about.views)
+            return verdicts.VIEWED if has_view else None
         subjects = self.subjects
-        unassigned = (about.open_then is not None or about.open_now is not None) and self._is_unassigned(
-            about, purpose, since
-        )
+        may_be_unassigned = about.open_then is not None or about.open_now is not None
+        unassigned = may_be_unassigned and self._is_unassigned(about, purpose, since)
         if unassigned and not about.grant_suffices:
             return verdicts.UNASSIGNED
         for name, attributed in about.subjects:

@@ -1,6 +1,5 @@
-"""The decision for a message published now, step by step."""
+"""This module explains, step by step, the decision for a message that would be published now."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from shlex import quote
 from typing import NamedTuple
@@ -10,8 +9,7 @@ from veilmq.mqtt.packets import Options
 from veilmq.policy import verdicts
 from veilmq.policy.access.accounts import ANONYMOUS
 from veilmq.policy.access.principals import Method, Principal
-from veilmq.policy.access.rights import ANY_PURPOSE, Rights
-from veilmq.policy.access.scopes import EVERY_TOPIC
+from veilmq.policy.access.rights import READ_EVERYTHING
 from veilmq.policy.consent.attribution import Attribution
 from veilmq.policy.engine import Policy, Via
 from veilmq.policy.purposes.catalog import Basis
@@ -33,24 +31,24 @@ class Step(NamedTuple):
 class Explanation:
     verdict: Verdict
     purpose: str | None
-    """The one that was declared, or else the reader's only one."""
+    """The declared purpose, or else the reader's default one."""
     subject: str | None
     steps: list[Step]
-    """All of them, so that one look shows everything that is in the way."""
+    """Every step, even after one has failed, so that all obstacles show at once."""
     matching: list[Reservation]
     deciding: list[Reservation]
     next_step: str | None
-    """How to open it, where that is not plain from the reason."""
+    """Advice on how to allow the delivery, if the reason does not make that plain."""
 
 
 def explain(policy: Policy, user: str | None, client_id: str, topic: str, purpose: str | None) -> Explanation:
-    """With no user, it is for a reader whom no lack of rights holds back, or for an open server's clients."""
+    """With no user, the reader is an open server's anonymous client, or else has every right."""
     directory, name = policy.directory, user or ANONYMOUS
     reader = Principal(name, Method.ANONYMOUS if name == ANONYMOUS else Method.CERTIFICATE, client_id)
     right, place = f"{name} may read this topic", policy.place(topic)
     try:
         if user is None and directory.closed:
-            reader.assume([Rights(subscribe=(EVERY_TOPIC,), purposes=(ANY_PURPOSE,))])
+            reader.assume([READ_EVERYTHING])
             right = "no reader was named, so rights are left aside"
         else:
             directory.refresh(reader, 0)
@@ -60,22 +58,23 @@ def explain(policy: Policy, user: str | None, client_id: str, topic: str, purpos
         verdict = Verdict(False, "shut-out", refusal.text.replace("{", "{{").replace("}", "}}"))
     has_right = verdict.code not in ("shut-out", verdicts.NO_RIGHT.code, verdicts.UNDECLARABLE.code)
     about, by_terms = place.present, place.terms.judge(purpose)
-    subject, compiled_view = next((one for one, _ in about.subjects), None), about.compiled_view(purpose)
+    subject = next((one for one, _ in about.subjects), None)
     objection = policy.weigh_attribution(reader, purpose, place, None, about, policy.revision)
     if objection is verdicts.PERSONAL_PART_PROHIBITED:
         by_terms = objection
-    view = (
-        "; ".join(map(describe_view, compiled_view.views)) if compiled_view else "the payload goes out whole"
-    )
     steps = [
         Step("right", has_right, right if has_right else verdict.words(purpose)),
         Step("purpose", by_terms.allowed, by_terms.words(purpose)),
         _consent_step(policy, about, purpose, objection),
-        *([Step("attributes", False, _BLINDED)] if place.guards else []),
-        Step("view", False, objection.words(purpose))
-        if objection is verdicts.VIEWED
-        else Step("view", True, view),
     ]
+    if place.guards:
+        steps.append(Step("attributes", False, _BLINDED))
+    if objection is verdicts.VIEWED:
+        steps.append(Step("view", False, objection.words(purpose)))
+    elif compiled_view := about.compiled_view(purpose):
+        steps.append(Step("view", True, "; ".join(map(describe_view, compiled_view.views))))
+    else:
+        steps.append(Step("view", True, "the payload goes out whole"))
     matching = policy.reservations.containing(topic)
     deciding = [one for one in matching if has_right and _decided(one, by_terms, purpose or "")]
     next_step = None if verdict.allowed else _next_step(policy, verdict, topic, purpose, about)
@@ -83,16 +82,15 @@ def explain(policy: Policy, user: str | None, client_id: str, topic: str, purpos
 
 
 def describe_view(view: View) -> str:
-    def parts() -> Iterator[str]:
-        if view.keep:
-            yield f"keeps only {', '.join(view.keep)}"
-        if view.drop:
-            yield f"drops {', '.join(view.drop)}"
-        yield from (f"rounds {field} to {decimals} decimals" for field, decimals in view.round)
-        if view.every:
-            yield f"passes one message every {view.every:g} seconds"
-
-    return "; ".join(parts())
+    parts = []
+    if view.keep:
+        parts.append(f"keeps only {', '.join(view.keep)}")
+    if view.drop:
+        parts.append(f"drops {', '.join(view.drop)}")
+    parts += [f"rounds {field} to {decimals} decimals" for field, decimals in view.round]
+    if view.every:
+        parts.append(f"passes one message every {view.every:g} seconds")
+    return "; ".join(parts)
 
 
 def _consent_step(policy: Policy, about: Attribution, purpose: str | None, objection: Verdict | None) -> Step:
@@ -100,9 +98,7 @@ def _consent_step(policy: Policy, about: Attribution, purpose: str | None, objec
         return Step("consent", False, objection.words(purpose))
     if not about.subjects:
         unassigned = "the topic is unassigned, which closes it only to purposes that a subject can refuse"
-        return Step(
-            "consent", True, unassigned if about.open_then is not None else "the topic has no subject"
-        )
+        return Step("consent", True, "the topic has no subject" if about.open_then is None else unassigned)
     subjects, grounds = policy.subjects, []
     for name, _ in about.subjects:
         if refusal := subjects.objection(subjects.get(name), purpose, policy.revision):
@@ -129,7 +125,8 @@ def _next_step(
     if verdict in (verdicts.PERSONAL, verdicts.VIEWED, verdicts.NO_PURPOSE):
         return give_purpose
     if verdict in (verdicts.NO_CONSENT, verdicts.CONSENT_EXPIRED, verdicts.EXPIRY_IN_DOUBT):
-        grant = f"veilmq consent grant {quote(about.subjects[0][0])} {quote(purpose or '')}"
+        subject, _ = about.subjects[0]
+        grant = f"veilmq consent grant {quote(subject)} {quote(purpose or '')}"
         return f"if they consent, record it with `{grant}`. Or give the purpose a basis: `veilmq purpose add`"
     if verdict is verdicts.PERSONAL_PART_PROHIBITED:
         return f"let the reader declare a purpose below {purpose!r} that is not prohibited"

@@ -1,4 +1,4 @@
-"""Checks the topic filter of a rule. Double quotes say that a level is meant exactly as it is written."""
+"""These functions check a rule's topic filter for typos. A level in double quotes is taken literally."""
 
 import re
 from collections.abc import Iterator
@@ -30,7 +30,7 @@ def check_reservable(topic_filter: str, limits: Limits) -> None:
 
 
 def read_filter(text: str) -> str:
-    """The filter that a person typed. A level that looks like a slip is refused, unless it is quoted."""
+    """Parses a filter that a person typed. A level that looks like a typo is refused, unless quoted."""
     for level, slip in _slips(text):
         if slip and not is_quoted(level):
             raise Refusal(
@@ -46,7 +46,7 @@ def written_filter(topic_filter: str) -> str:
 
 
 def _slips(topic_filter: str) -> Iterator[tuple[str, str | None]]:
-    """Each level, with what seems to be wrong with it."""
+    """Yields each level, with a description of its likely typo or None."""
     levels = topic_filter.split("/")
     for number, level in enumerate(levels, 1):
         starts_again = number < len(levels) and (level.endswith(f" {levels[0]}") or _BREAK.search(level))

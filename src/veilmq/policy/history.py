@@ -1,4 +1,4 @@
-"""Templates, bindings and views with the revisions that added and ended them.
+"""Templates, bindings and views are versioned rules: each has the revisions that added and ended it.
 
 These rules are closed and never deleted, since a message may still wait that was published under one.
 """
@@ -31,7 +31,7 @@ class Rule(Struct, frozen=True, kw_only=True, omit_defaults=True, cache_hash=Tru
         return tuple(one for one in (self.added, self.ended, self.retracted) if 0 < one < NEVER)
 
     def closed(self, *, retract: bool = False) -> Self:
-        """The rule as the change that ends it leaves it."""
+        """Returns the rule, marked as ended by the change that is being made."""
         ended = THIS_REVISION if self.ended == NEVER else self.ended
         return replace(self, ended=ended, retracted=THIS_REVISION if retract else self.retracted)
 
@@ -47,7 +47,7 @@ class TemplateRule(Rule, frozen=True):
 class ViewRule(Rule, frozen=True):
     view: View
     digested: bool = False
-    """Once it has ended, its filter is kept only as digests, since that may name a person."""
+    """Whether the filter is kept only as digests. That is so once it has ended, as it may name a person."""
 
     @property
     def filter(self) -> str:
@@ -143,14 +143,14 @@ class RuleIndex(Generic[R]):
 
     def put(self, rule: R) -> None:
         key = self.key_of(rule)
-        entry = self._by_key.get(key) or (key, {})
-        self._by_id[rule.id] = entry[1][rule.id] = rule
-        self._by_key.put(key, entry)
+        _, rules = self._by_key.get(key) or (key, {})
+        self._by_id[rule.id] = rules[rule.id] = rule
+        self._by_key.put(key, (key, rules))
 
     def under(self, key: str) -> list[R]:
         """The rules on exactly this filter, the oldest first."""
-        entry = self._by_key.get(key)
-        return _oldest_first(entry[1].values()) if entry else []
+        _, rules = self._by_key.get(key) or (key, {})
+        return _oldest_first(rules.values())
 
     def containing(self, key: str) -> tuple[R, ...]:
         """The rules that match a topic, the oldest first."""

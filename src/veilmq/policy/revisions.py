@@ -16,7 +16,7 @@ _LATEST: Final = ERA - (1 << 40)
 
 
 def next_revision(previous: int, now: float) -> int:
-    """It follows the store's clock, so a change after a restore outranks the stamps from before it."""
+    """Revisions follow the store's clock, so a change after a restore outranks the stamps before it."""
     era, instant = previous - previous % ERA, min(int(now * MICROSECONDS), _LATEST)
     if previous % ERA > instant + LONGEST_LEAD and era + 2 * ERA < NEVER:
         era += ERA

@@ -1,4 +1,4 @@
-"""The rules that hang on topics, kept in step with their changes and cached by topic."""
+"""`Rulebook` holds the rules that apply to topics, applies changes to them, and caches them by topic."""
 
 from collections.abc import Callable, Iterable
 from functools import lru_cache
@@ -13,14 +13,9 @@ from veilmq.policy import changes
 from veilmq.policy.blinded.matcher import Matcher
 from veilmq.policy.blinded.rules import BlindChange, PutHolderCredentials, PutScopePolicies
 from veilmq.policy.changes import BY_AN_ADMIN, Mode, PolicyChange, PolicyState, PurposeChange, PutView
+from veilmq.policy.consent import subject_changes
 from veilmq.policy.consent.attribution import History
-from veilmq.policy.consent.subject_changes import (
-    BeginErasure,
-    PutBinding,
-    PutTemplate,
-    PutTombstones,
-    SubjectChange,
-)
+from veilmq.policy.consent.subject_changes import BeginErasure, SubjectChange
 from veilmq.policy.consent.subjects import Subjects
 from veilmq.policy.consent.templates import SUBJECT
 from veilmq.policy.consent.unassigned import UnassignedTopics
@@ -48,7 +43,7 @@ class Rulebook:
         self._snapshot = state.snapshot
         self._prohibit_ancestors = prohibit_ancestors
         self._shared_place: Callable[..., TopicRules] = lru_cache(MAX_SHARED_VALUES)(TopicRules)
-        """Topics with the same rules share one."""
+        """Topics with the same rules share one `TopicRules`."""
         self._places: TopicCache[TopicRules] = TopicCache()
         self._set_mode(state.mode)
         self._replace_reservations(state.reservations, state.allow_without_reservation)
@@ -62,7 +57,7 @@ class Rulebook:
         return self._snapshot or []
 
     def place(self, topic: str) -> TopicRules:
-        """What the rules say of the topic at this moment."""
+        """Returns the rules that apply to the topic at this moment."""
         place = self._places.get(topic)
         if place is not None and place.dated and not place.since <= self.time_of_day() < place.until:
             self._places.forget(topic)
@@ -99,17 +94,16 @@ class Rulebook:
         elif isinstance(change, PutView):
             self.view_history.put(change.rule.settled(revision))
             self._forget_topics(None if change.rule.digested else [change.rule.filter])
-        elif isinstance(change, SubjectChange):
-            theirs = (
-                self.subjects.bindings.of(change.erasure.subject) if isinstance(change, BeginErasure) else []
-            )
+        elif isinstance(change, BeginErasure):
+            theirs = self.subjects.bindings.of(change.erasure.subject)
             self.subjects.apply(change, revision)
-            if isinstance(change, PutBinding):
+            self._unassigned.subject_erased(theirs)
+            self._places.clear()
+        elif isinstance(change, SubjectChange):
+            self.subjects.apply(change, revision)
+            if isinstance(change, subject_changes.PutBinding):
                 self._forget_topics(self._unassigned.binding_changed(change.binding.settled(revision)))
-            elif isinstance(change, PutTemplate | PutTombstones):
-                self._places.clear()
-            elif isinstance(change, BeginErasure):
-                self._unassigned.subject_erased(theirs)
+            elif isinstance(change, subject_changes.PutTemplate | subject_changes.PutTombstones):
                 self._places.clear()
         else:
             self._amend_purposes(change, revision)
@@ -120,9 +114,8 @@ class Rulebook:
             case changes.Reserve(reservation):
                 earlier = self.reservations.get(reservation.filter)
                 made = earlier.made if earlier else revision
-                self.reservations.put(
-                    reservation.filter, Reservation(reservation.filter, reservation.purposes, made)
-                )
+                dated = Reservation(reservation.filter, reservation.purposes, made)
+                self.reservations.put(reservation.filter, dated)
                 self._forget(reservation.filter)
             case changes.Unreserve(topic_filter, from_snapshot):
                 self.reservations.remove(topic_filter)
@@ -168,9 +161,8 @@ class Rulebook:
         reservation = found[-1].filter if found else None
         for _, name in history.templates:
             if reservation:  # The audit names a subject only through a random id.
-                reservation = "/".join(
-                    SUBJECT if level == name else level for level in reservation.split("/")
-                )
+                levels = reservation.split("/")
+                reservation = "/".join(SUBJECT if level == name else level for level in levels)
         since, until = steady_period(history.bindings, self.time_of_day())
         place = self._shared_place(
             self.reservations.terms_of(found),
@@ -196,13 +188,12 @@ class Rulebook:
         self._forget_all()
 
     def _forget(self, reserved_filter: str) -> None:
-        self._forget_topics(
-            None if self._unassigned.reservation_changed(reserved_filter) else [reserved_filter]
-        )
+        affects_all = self._unassigned.reservation_changed(reserved_filter)
+        self._forget_topics(None if affects_all else [reserved_filter])
         self._subscribe_check.changed(reserved_filter)
 
     def _forget_topics(self, topic_filters: Iterable[str] | None) -> None:
-        """None stands for all topics."""
+        """Drops the cached rules of the topics under these filters. None means all topics."""
         if topic_filters is None:
             self._places.clear()
         for topic_filter in topic_filters or ():

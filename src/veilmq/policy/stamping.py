@@ -1,4 +1,4 @@
-"""Makes the stamp that records a topic's rules at the moment of publication."""
+"""`Stamping` makes the stamp, which records a topic's rules at the moment of publication."""
 
 import hashlib
 from collections import OrderedDict
@@ -59,13 +59,12 @@ class Stamping(Rulebook):
             return Stamp(tag, place.terms, narrowing, self.revision, second, place.state, 0, True)
         if place.thinned:
             return Stamp(tag, place.terms, narrowing, self.revision, second, place.state, self.instant())
-        publisher.last_stamp = stamp = shared_stamp(
-            tag, place.terms, narrowing, self.revision, second, place.state
-        )
+        stamp = shared_stamp(tag, place.terms, narrowing, self.revision, second, place.state)
+        publisher.last_stamp = stamp
         return stamp
 
     def trial_stamp(self, topic: str) -> Stamp:
-        """The stamp that a message would get now, for asking what would become of it."""
+        """Returns the stamp that a message would get now, for trying out the decision."""
         place = self.place(topic)
         return Stamp("", place.terms, None, self.revision, int(self.time_of_day()), place.state)
 
@@ -84,12 +83,11 @@ class Stamping(Rulebook):
         )
 
     def publisher_tag(self, name: str) -> str:
-        return hashlib.blake2b(
-            name.encode(), key=self._secret, digest_size=8, person=b"veilmq publisher"
-        ).hexdigest()
+        digest = hashlib.blake2b(name.encode(), key=self._secret, digest_size=8, person=b"veilmq publisher")
+        return digest.hexdigest()
 
     def instant(self) -> int:
-        """The steady time in microseconds. No two are alike, so one also tells a message from the next."""
+        """Returns the steady time in microseconds. It is unique, so it also identifies a message."""
         self._last_instant = max(self._last_instant + 1, int(self.steady_time() * MICROSECONDS))
         return self._last_instant
 

@@ -1,4 +1,4 @@
-"""All that the rules say about one topic, gathered once."""
+"""`TopicRules` gathers everything that the rules say about one topic, so that it can be cached."""
 
 from math import floor, inf
 
@@ -24,13 +24,13 @@ class TopicRules:
     ) -> None:
         self.terms = terms
         self.reservation = reservation
-        """The narrowest one's filter, for the audit."""
+        """The filter of the narrowest reservation, for the audit."""
         self.history = history
         self.guards = guards
         self.is_notice = is_notice
         self.since = since
         self.until = until
-        """It is right from `since` until this time, when a binding's date comes near."""
+        """The object is valid from `since` until this time, when a binding is about to start or end."""
         self.dated = since != -inf or until != inf
         is_bound = any(one.holds(since) for one in history.bindings)
         by_template = any(rule.ended == NEVER for rule, _ in history.templates)
@@ -47,18 +47,18 @@ class TopicRules:
         )
         now = Moment(NEVER - 1, since if since == -inf else float(floor(since)))
         self.present = attribute(history, Span(now, now), self.state, self.state)
-        """Of a message that is published while all this holds."""
+        """The attribution of a message that is published while this object is valid."""
         self.plain = not (self.state.changed or self.unassigned or is_notice)
         """Whether the terms alone decide."""
         self.has_had_traffic = False
 
     def is_steady_between(self, stamped: int, now: float) -> bool:
-        """Whether no binding's date lies between. A stamp from the future could be of any time."""
+        """Whether no binding starts or ends between the two times. A stamp from the future fails this."""
         return self.since <= stamped < self.until and stamped - LONGEST_LEAD <= now < self.until
 
 
 def steady_period(bindings: tuple[Binding, ...], now: float) -> tuple[float, float]:
-    """The times around now between which no binding's date changes whose a new message is."""
+    """Returns the period around now in which no binding's start or end changes a new message's subject."""
     since, until = -inf, inf
     for binding in bindings:
         for date in (binding.starts, binding.ends) if binding.ended == NEVER else ():

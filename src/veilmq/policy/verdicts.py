@@ -1,4 +1,4 @@
-"""Every outcome that the decision can have."""
+"""A verdict is the result of the decision, with its reason. This module lists them all."""
 
 from dataclasses import dataclass, replace
 from typing import Final
@@ -8,14 +8,16 @@ from typing import Final
 class Verdict:
     allowed: bool
     code: str
-    """Stable, for programs."""
+    """A stable name for the reason, for use by programs."""
     template: str
     observed: bool = False
     """Whether the message passes only because the server is observing."""
 
     @property
     def outcome(self) -> str:
-        return "observed" if self.observed else "delivered" if self.allowed else "withheld"
+        if self.observed:
+            return "observed"
+        return "delivered" if self.allowed else "withheld"
 
     def words(self, purpose: str | None) -> str:
         return self.template.format(purpose=f"the purpose {purpose!r}")
@@ -95,5 +97,5 @@ OBSERVED = {
         *(PERSONAL_PART_PROHIBITED, PART_WITHDRAWN, UNASSIGNED, VACANT, VIEWED, EXPIRY_IN_DOUBT),
     )
 }
-"""What an observing server lets pass. Rights and erasures hold there too."""
+"""The verdicts that observe mode turns into deliveries. Rights and erasures are still enforced."""
 NOT_MINIMISED = Verdict(True, "would-minimise", "{purpose} would get only its view of the payload")

@@ -1,1 +1,1 @@
-"""What is kept on disk. Calls here block, so the server makes them off its event loop."""
+"""This package is the SQL database. Its queries block, so the server runs them off its event loop."""

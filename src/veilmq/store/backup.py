@@ -1,4 +1,4 @@
-"""Copies a data folder into one file, also while a server runs on it, and puts such a file back."""
+"""This module archives a data folder, even while a server runs on it, and unpacks such an archive."""
 
 import json
 import os
@@ -55,7 +55,7 @@ def back_up(folder: Path, archive: Path) -> None:
 
 
 def _one_moment(folder: Path, stack: ExitStack) -> tuple[sqlite3.Connection, list[tuple[str, BinaryIO, int]]]:
-    """Stops the database's writer for an instant, to see both it and the journal as a crash would."""
+    """Briefly blocks the database's writer, to get a consistent snapshot of it and the journal."""
     reader = stack.enter_context(closing(sqlite3.connect(folder / DATABASE, isolation_level=None)))
     with closing(sqlite3.connect(folder / DATABASE, timeout=30, isolation_level=None)) as blocker:
         blocker.execute("BEGIN IMMEDIATE")
@@ -109,7 +109,7 @@ def _is_message_file(name: str) -> bool:
 
 
 def _check_messages(folder: Path) -> None:
-    """Reads all, and deletes any page file that the journal does not name, such as one half written."""
+    """Reads every message, and deletes any page file that the journal does not list."""
     listed: set[Path] = set()
     for record in segments.read(segments.current_files(folder), mend=True):
         if isinstance(record, PageFiles):
@@ -121,7 +121,7 @@ def _check_messages(folder: Path) -> None:
 
 
 def commit(draft: Path) -> None:
-    """The rename is the moment of the restore. If the rest is cut short, the next start completes it."""
+    """Commits the restore with one rename. If the rest is interrupted, the next start completes it."""
     segments.sync_path(draft / MESSAGES)
     segments.sync_path(draft)
     segments.publish_file(draft, draft.with_name(_STAGED))

@@ -1,4 +1,4 @@
-"""Writes changes to the store with their audit entries, many in one commit, and then applies them."""
+"""`Committer` owns the store's writer thread. It commits changes in batches, and then applies them."""
 
 import asyncio
 import logging
@@ -21,7 +21,7 @@ from veilmq.policy.changes import PolicyChange
 from veilmq.policy.consent.subject_changes import BeginErasure
 from veilmq.sessions.model import DropSubscriptions, EndSession, SaveGrants, SaveSession, SessionChange
 from veilmq.steps import Done
-from veilmq.store.database import AnyChange, Database, Rejected, Revised, RuleChange, Unconfirmed
+from veilmq.store.database import AnyChange, Database, Reach, Rejected, Revised, RuleChange, Unconfirmed
 
 
 class Unstored:
@@ -60,15 +60,16 @@ class Unstored:
 
 MAX_BATCH = 500
 RETRY_SECONDS = 1
+SCRUB_TIMEOUT = 60
 SERVER = ":server"
-"""Who made a change that nobody asked for, such as the refresh of an issuer's keys."""
+"""The author that the audit names for the server's own changes, such as refreshing an issuer's keys."""
 
 _CLAIM_LOST = Refusal(Reason.SESSION_TAKEN_OVER, "another connection has this client id now")
 
 T = TypeVar("T")
 
 caller: ContextVar[Principal | None] = ContextVar("caller", default=None)
-"""Who made the request that is being served. The audit names them for each change."""
+"""The principal whose request is being served. The audit names it as the author of each change."""
 
 log = logging.getLogger("veilmq")
 
@@ -82,7 +83,7 @@ class CommittedChange(NamedTuple):
 
 
 class _Fault(Refusal):
-    """Of one change, and not of the store."""
+    """A failure that one change caused, while the store itself works."""
 
 
 class _Request(NamedTuple):
@@ -103,6 +104,7 @@ class Committer:
         propagate: Callable[[Revised, Done[Refusal | None]], None],
         record: Callable[[Connection, list[CommittedChange]], None],
         before_writing: Callable[[], None],
+        on_rollback: Callable[[], None],
     ) -> None:
         """`before_writing` runs on the store's thread, and may refuse a write by raising `StoreError`."""
         self._database = database
@@ -111,6 +113,7 @@ class Committer:
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="veilmq-store")
         self._thread_id = self._thread.submit(threading.get_ident).result()
         self._before_writing = before_writing
+        self._on_rollback = on_rollback
         self._unstored = Unstored()
         self._retry: asyncio.TimerHandle | None = None
         self._waiting: list[_Request] = []
@@ -120,7 +123,7 @@ class Committer:
         self._submit(_Request([change], by, done))
 
     async def confirm(self, *changes: AnyChange) -> None:
-        """They are stored in one transaction, and put in force in one turn of the loop."""
+        """Stores the changes in one transaction, and applies them in one event-loop iteration."""
         outcome: asyncio.Future[Refusal | None] = asyncio.get_running_loop().create_future()
         principal = caller.get()
         self._submit(_Request(changes, principal.name if principal else SERVER, outcome.set_result))
@@ -128,8 +131,49 @@ class Committer:
             raise Refusal(*refusal.parts)
 
     def run(self, work: Callable[[], T]) -> asyncio.Future[T]:
-        """Other writing takes its turn on the same thread."""
+        """Runs `work` on the writer thread."""
         return asyncio.get_running_loop().run_in_executor(self._thread, work)
+
+    def transact(self, work: Callable[[Connection], T], reach: Reach = Reach.OWN) -> asyncio.Future[T]:
+        """Runs `work` in a write transaction. Unlike `write`, it lets a `StoreError` through."""
+
+        def write() -> T:
+            self._before_writing()
+            try:
+                with self._database.writing(reach) as connection:
+                    return work(connection)
+            except Exception:
+                self._on_rollback()
+                raise
+
+        return self.run(write)
+
+    async def write(self, work: Callable[[Connection], T]) -> T:
+        try:
+            return await self.transact(work)
+        except StoreError as error:
+            raise Refusal(Reason.UNSPECIFIED_ERROR, f"the store failed: {error}") from None
+
+    async def read(self, work: Callable[[Connection], T]) -> T:
+        def read() -> T:
+            with self._database.reading() as connection:
+                return work(connection)
+
+        try:
+            return await asyncio.to_thread(read)
+        except StoreError as error:
+            raise Refusal(Reason.UNSPECIFIED_ERROR, f"the store cannot be read: {error}") from None
+
+    async def scrub(self, texts: Sequence[bytes] | None) -> None:
+        deadline = time.monotonic() + SCRUB_TIMEOUT
+        try:
+            while time.monotonic() < deadline:
+                if await self.run(partial(self._database.scrub, texts)):
+                    return
+                await asyncio.sleep(0.2)
+        except StoreError as error:
+            raise Refusal(Reason.UNSPECIFIED_ERROR, str(error)) from None
+        raise Refusal(Reason.UNSPECIFIED_ERROR, "a report or a backup is still reading the database")
 
     def cpu_seconds(self) -> float:
         """How long the store's thread has computed, or 0 on a system that does not tell."""
@@ -153,7 +197,7 @@ class Committer:
             self._task = asyncio.create_task(self._work())
 
     async def _work(self) -> None:
-        caller.set(None)  # This task, and any that it starts, must not pass for whoever happened to start it.
+        caller.set(None)  # This task must not inherit the caller of the request that started it.
         if not self._waiting:
             await self._catch_up()
         while self._waiting:
@@ -181,8 +225,7 @@ class Committer:
     async def _store(self, batch: list[_Request]) -> None:
         outcome: list[int | None] | Refusal | None = await self._catch_up()
         if outcome is None:
-            written = self.run(partial(self._write, batch))
-            outcome = await written
+            outcome = await self.run(partial(self._write, batch))
         if isinstance(outcome, _Fault) and len(batch) > 1:  # One request's fault must not fail the others.
             for request in batch:
                 await self._store([request])
@@ -215,10 +258,8 @@ class Committer:
             self._before_writing()
             return self._database.write([change for change, _ in asked], record)
         except Unconfirmed as error:
-            text = (
-                f"the store failed, and may or may not have taken the change, so look or repeat it: {error}"
-            )
-            return Refusal(Reason.UNSPECIFIED_ERROR, text)
+            text = "the store failed, and may or may not have taken the change, so look or repeat it"
+            return Refusal(Reason.UNSPECIFIED_ERROR, f"{text}: {error}")
         except Rejected as error:
             return _Fault(Reason.UNSPECIFIED_ERROR, f"nothing was changed, as the store refused it: {error}")
         except StoreError as error:

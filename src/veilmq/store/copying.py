@@ -1,4 +1,4 @@
-"""Moves a server's whole store into an empty shared one."""
+"""This module copies between stores: a whole one to PostgreSQL, or later records into a restored backup."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,7 +15,7 @@ _ORIGIN = "copied_from"
 
 
 def copy(source: Database, target: Database) -> dict[str, int]:
-    """All or nothing. Gives the number of rows in each table."""
+    """Copies everything into an empty database in one transaction. Returns each table's number of rows."""
     with _named(source), source.writing() as reader:
         migrate(reader)
         with _named(target), target.writing(Reach.EVERYTHING) as writer:
@@ -32,7 +32,7 @@ def copy(source: Database, target: Database) -> dict[str, int]:
 
 
 def was_copied(source: Database, target: Database) -> bool:
-    """And no rule has changed in the source since."""
+    """Whether the target is a copy of the source, and no rule has changed in the source since."""
     with source.reading() as original, target.reading() as shared:
         return bool(rows.read_variable(shared, _ORIGIN) == _mark_of(original))
 

@@ -1,4 +1,4 @@
-"""What the server needs of its database, be that SQLite or PostgreSQL."""
+"""`Database` is what SQLite and PostgreSQL have in common: migrating, loading and writing changes."""
 
 import time
 from abc import ABC, abstractmethod
@@ -29,7 +29,7 @@ Revised = list[tuple[RuleChange, int]]
 
 
 class Reach(Enum):
-    """How much a transaction touches, and so which others it must keep out."""
+    """What a write transaction touches, and so which locks it needs."""
 
     OWN = auto()
     """This gateway's sessions and its chain of the audit."""
@@ -42,7 +42,7 @@ class Unconfirmed(StoreError):
 
 
 class Rejected(StoreError):
-    """The database works, and will not take this, such as a key too long for its index."""
+    """The database works, but refuses this data, such as a key that is too long for its index."""
 
 
 class Stored(NamedTuple):
@@ -57,7 +57,7 @@ class Database(ABC):
     """A running server's time of day, which a clock that is set back does not move."""
 
     def open(self, configured: Mapping[str, object] | None, *, with_sessions: bool = True) -> Stored:
-        """`configured` holds those settings that a command can set too. None leaves them alone."""
+        """Migrates and loads the store. `configured`, unless None, has the settings that commands can set too."""
         try:
             with self.writing() as connection:
                 self._prepare(connection, configured)
@@ -69,9 +69,9 @@ class Database(ABC):
     def write(
         self, changes: Sequence[AnyChange], also: Callable[[Connection, list[int]], None] | None = None
     ) -> list[int | None]:
-        """All in one transaction, with what `also` writes, which is given the rule changes' revisions.
+        """Writes the changes in one transaction, in which `also` is called with the rule changes' revisions.
 
-        Gives a rule change's revision, 0 for a session's, and None for one whose claim has been lost.
+        Returns for each change its revision, or 0 for a session's, or None if its claim has been lost.
         """
         results: list[int | None] = [0] * len(changes)
         rules = [one for one in changes if not isinstance(one, SessionChange | Claiming)]
@@ -99,11 +99,11 @@ class Database(ABC):
 
     @abstractmethod
     def reading(self) -> AbstractContextManager[Connection]:
-        """It sees one moment, and holds up no writer."""
+        """Opens a read transaction, which sees one snapshot and blocks no writer."""
 
     @abstractmethod
     def scrub(self, texts: Sequence[bytes] | None) -> bool:
-        """Leaves no trace of deleted rows that held these, or with None of any. False means: try again."""
+        """Overwrites deleted rows that held these texts, or all if None. Returns False if it must be retried."""
 
     @abstractmethod
     def close(self) -> None: ...
@@ -136,7 +136,8 @@ class Database(ABC):
         return max(self.own_time(connection) or time.time(), last.time if last else 0)
 
     def _revise(self, connection: Connection, before: int, revised: Revised) -> None:
-        rows.set_variable(connection, "revision", revised[-1][1])
+        _, latest = revised[-1]
+        rows.set_variable(connection, "revision", latest)
 
 
 def _write_rule(connection: Connection, change: RuleChange, revision: int) -> None:

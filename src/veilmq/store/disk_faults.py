@@ -2,12 +2,8 @@
 
 import sqlite3
 
-_PRIMARY_CODE = 0xFF
-
 
 def is_disk_fault(error: BaseException | None) -> bool:
     """SQLite reports a quota, a limit on file size and a `-shm` file that cannot grow as I/O errors."""
-    return getattr(error, "sqlite_errorcode", 0) & _PRIMARY_CODE in (
-        sqlite3.SQLITE_FULL,
-        sqlite3.SQLITE_IOERR,
-    )
+    primary_code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    return primary_code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)

@@ -15,13 +15,10 @@ def is_same_store(one: Connection, other: Connection) -> bool:
 
 
 def copy_revocations(later: Connection, restored: Connection) -> int:
-    """Of tokens, of subjects' links and of blinded credentials. Gives how many tokens and rules those are."""
+    """Copies the revocations of tokens, links and blinded credentials. Returns the number for tokens."""
     before = {(row.issuer, row.id) for row in restored.execute(select(schema.revoked_tokens))}
-    tokens = [
-        tuple(row)
-        for row in later.execute(select(schema.revoked_tokens))
-        if (row.issuer, row.id) not in before
-    ]
+    revoked = later.execute(select(schema.revoked_tokens))
+    tokens = [tuple(row) for row in revoked if (row.issuer, row.id) not in before]
     rows.insert(restored, schema.revoked_tokens, tokens)
     for row in later.execute(select(schema.passes)).mappings():
         own = restored.scalar(select(schema.passes.c.until).where(schema.passes.c.digest == row["digest"]))
@@ -36,16 +33,15 @@ def copy_revocations(later: Connection, restored: Connection) -> int:
 
 
 def copy_counters_and_deletions(later: Connection, restored: Connection) -> None:
-    """For two copies of one store. No counter goes back, and an authorization rule stays deleted."""
+    """Keeps counters from going back, and deleted authorization rules from returning."""
     last_id = rows.read_variable(later, "last_registry_id", 0)
     rules = schema.authorization_rules
     for rule_id in set(restored.scalars(select(rules.c.id))) - set(later.scalars(select(rules.c.id))):
         if rule_id <= last_id:
             rows.delete(restored, rules, id=rule_id)
     for name in "last_registry_id", "last_counted_revision":
-        if known := [
-            one for side in (later, restored) if (one := rows.read_variable(side, name)) is not None
-        ]:
+        values = (rows.read_variable(side, name) for side in (later, restored))
+        if known := [one for one in values if one is not None]:
             rows.set_variable(restored, name, max(known))
     if readings := [one for side in (later, restored) if (one := clock.read(side))]:
         clock.write(restored, max(readings, key=lambda one: one.steady))
@@ -53,7 +49,7 @@ def copy_counters_and_deletions(later: Connection, restored: Connection) -> None
 
 
 def copy_audit(later: Connection, restored: Connection) -> None:
-    """With the subjects' keys, under which its entries are sealed."""
+    """Replaces the restored audit with the later one, and copies the keys that encrypt its entries."""
     for table in _AUDIT:
         rows.delete(restored, table)
         _copy(later, restored, table)

@@ -1,4 +1,4 @@
-"""Chooses the database, and keeps a data folder from being served with rules that are not its own."""
+"""This module opens the configured database, and checks that it belongs to the data folder."""
 
 import json
 from collections.abc import Iterator
@@ -43,7 +43,7 @@ def open_store(stack: AsyncExitStack, settings: Settings, folder: DataFolder) ->
 
 
 def tie(folder: DataFolder, shared: Database) -> None:
-    """From now on no server here goes back to its own database, or on to an empty one, by mistake."""
+    """Marks the folder as using a shared store, so that no server runs on old or empty rules by mistake."""
     with _opening(shared), shared.reading() as connection:
         is_in_use = version_of(connection) is not None
     if folder.store_note.exists():
@@ -67,7 +67,7 @@ def tie(folder: DataFolder, shared: Database) -> None:
 
 
 def left_over(settings: Settings) -> list[str]:
-    """What an earlier way of running put in the data folder, and this one never opens."""
+    """Returns the files in the data folder that the present configuration no longer uses."""
     folder = DataFolder(settings.data)
     replaced = (folder.database, settings.store), (folder.messages, settings.upstream)
     return [path.name for path, successor in replaced if successor and path.exists()]

@@ -1,4 +1,4 @@
-"""What a server has to agree on with the others that share its store. This one has none."""
+"""`Peers` coordinates with the gateways that share the store. This base class serves a single gateway."""
 
 import asyncio
 import logging
@@ -16,7 +16,7 @@ log = logging.getLogger("veilmq")
 
 
 class LockKey(IntEnum):
-    """What is read, checked and changed by one at a time. The values are keys of advisory locks."""
+    """The resources that only one action may change at a time. The values are keys of advisory locks."""
 
     CONSENT = 2
     USERS = 3
@@ -58,4 +58,4 @@ class Peers:
         done(refusal)
 
     async def flush_others(self) -> None:
-        """Returns once they have written their counts of deliveries."""
+        """Returns once the other gateways have written their delivery counts."""

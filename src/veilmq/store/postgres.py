@@ -1,4 +1,4 @@
-"""The store that several gateways share."""
+"""`PostgresDatabase` is the store that several gateways share."""
 
 import os
 import secrets
@@ -51,13 +51,13 @@ class PostgresDatabase(Database):
 
     def __init__(self, url: str) -> None:
         self.run = secrets.token_hex(8)
-        """Names this start of this gateway: in `gateways`, in its claims and on its connections."""
+        """A random id for this run of the gateway, in `gateways`, in its claims and on its connections."""
         self.has_joined = False
         self.turns: set[int] = set()
-        """For each turn that this gateway has taken, the advisory lock that proves it still has it."""
+        """For each lock that this gateway holds, the key of an advisory lock that proves it still does."""
         stated = _parse(url)
         self._era = 0
-        """Counts the times that it gave up all its connections. The server may not have noticed."""
+        """How often all connections have been aborted. PostgreSQL may not have noticed yet."""
         own = {"application_name": f"veilmq {self.run} 0", "client_encoding": "utf8"}
         self.parameters: dict[str, Any] = {**_UNLESS_STATED, **stated, **own}
         self._connections: WeakSet[psycopg.BaseConnection[Any]] = WeakSet()
@@ -86,9 +86,9 @@ class PostgresDatabase(Database):
                 committing = True
         except (exc.DBAPIError, exc.TimeoutError) as error:
             state = getattr(getattr(error, "orig", None), "sqlstate", None) or ""
-            kind = (
-                Rejected if state.startswith(_ABOUT_THE_DATA) else Unconfirmed if committing else StoreError
-            )
+            if state.startswith(_ABOUT_THE_DATA):
+                raise Rejected(describe(error)) from error
+            kind = Unconfirmed if committing else StoreError
             raise kind(describe(error)) from error
 
     @contextmanager
@@ -101,7 +101,7 @@ class PostgresDatabase(Database):
             raise StoreError(describe(error)) from error
 
     def scrub(self, texts: Sequence[bytes] | None) -> bool:
-        """PostgreSQL offers no way to overwrite a deleted row, so this only frees its place."""
+        """PostgreSQL offers no way to overwrite a deleted row, so this only frees its space."""
         with self.writing() as connection:
             change_log.drop_applied(connection)
             rows.delete(connection, schema.variables, name=subjects.SCRUB_IS_DUE)
@@ -118,7 +118,7 @@ class PostgresDatabase(Database):
             self._connections.add(connection)
 
     def sever(self) -> None:
-        """Ends every wait for a server that has fallen silent, on whichever thread it is."""
+        """Shuts down every connection's socket, which wakes any thread that waits for a silent server."""
         with self._watching:
             connections = list(self._connections)
         self._era += 1
@@ -144,14 +144,13 @@ class PostgresDatabase(Database):
                 other.exec_driver_sql(advisory_locks.FREE_THOSE_OF_THE_SILENT)
 
     def _check_standing(self, connection: Connection, reach: Reach) -> None:
-        """A gateway that was frozen must not go on with what it had begun."""
+        """Refuses the write if the gateway has lost its membership or a lock, as it may after a pause."""
         if not self.has_joined:
             return
         proofs = () if reach is Reach.OWN else tuple(self.turns)
         lost = "".join(f" AND NOT pg_try_advisory_xact_lock({proof})" for proof in proofs)
-        if not connection.exec_driver_sql(
-            f"SELECT 1 FROM gateways WHERE run = %s{lost}", (self.run,)
-        ).first():
+        query = f"SELECT 1 FROM gateways WHERE run = %s{lost}"
+        if not connection.exec_driver_sql(query, (self.run,)).first():
             raise StoreError("this gateway was out of touch with it for too long")
 
     def _reach_of(self, rules: Sequence[RuleChange]) -> Reach:
@@ -163,7 +162,8 @@ class PostgresDatabase(Database):
         """All gateways lock client ids in the same order, so none waits for one that waits for it."""
 
         def rank(entry: tuple[int, AnyChange]) -> tuple[bool, str]:
-            return (False, entry[1].client_id) if isinstance(entry[1], Claiming) else (True, "")
+            _, change = entry
+            return (False, change.client_id) if isinstance(change, Claiming) else (True, "")
 
         return iter(sorted(enumerate(changes), key=rank))
 
@@ -193,12 +193,12 @@ def _locks_within_a_second(connection: Connection, reach: Reach) -> bool:
 
 
 def describe(error: BaseException) -> str:
-    """The first line alone, since the others may quote a row."""
+    """Returns only the error's first line, since the others may quote a row."""
     return str(getattr(error, "orig", error)).strip().partition("\n")[0] or "the connection was lost"
 
 
 def _parse(url: str) -> dict[str, Any]:
-    """Says little of what is wrong, since any part of a mistyped URL may be the password."""
+    """Parses the URL. The error quotes none of it, since any part may be the password."""
     try:
         stated = conninfo_to_dict(url)
     except psycopg.Error:

@@ -1,4 +1,4 @@
-"""Small statements that every table needs, for one row or many, in SQL that both databases take."""
+"""These helpers read and write rows with SQL that both SQLite and PostgreSQL accept."""
 
 from collections.abc import Iterator, Sequence
 from functools import cache
@@ -6,19 +6,8 @@ from itertools import chain
 from typing import Any, TypeVar
 
 from msgspec import json
-from sqlalchemy import (
-    ColumnElement,
-    Connection,
-    Executable,
-    Select,
-    Table,
-    Text,
-    bindparam,
-    cast,
-    func,
-    select,
-    text,
-)
+from sqlalchemy import ColumnElement, Connection, Select, Table, Text, bindparam, func, select, text
+from sqlalchemy.sql import Executable
 
 from veilmq.store.schema import variables
 
@@ -71,7 +60,7 @@ def is_sqlite(connection: Connection) -> bool:
 
 
 def as_text(connection: Connection, column: ColumnElement[bytes]) -> ColumnElement[str]:
-    return (cast(column, Text) if is_sqlite(connection) else func.convert_from(column, "UTF8")).label("text")
+    return (column.cast(Text) if is_sqlite(connection) else func.convert_from(column, "UTF8")).label("text")
 
 
 def chunks(items: Sequence[T]) -> Iterator[Sequence[T]]:
@@ -92,12 +81,12 @@ def insert(
 
 
 def fetch(connection: Connection, query: Select[*tuple[Any, ...]]) -> list[list[Any]]:
-    """For columns of text and whole numbers. The order is not kept."""
+    """Returns the query's rows, in any order. The columns must be text or integers."""
     return Fetcher(query).fetch(connection)
 
 
 class Fetcher:
-    """For a query that is run many times, since building one costs more than a hundred rows do."""
+    """A prepared `fetch`, since building a query costs more than reading a hundred rows."""
 
     def __init__(self, query: Select[*tuple[Any, ...]]) -> None:
         self._plain = query

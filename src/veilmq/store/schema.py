@@ -1,19 +1,7 @@
-"""The tables as they are now. A change here needs a migration, and a test compares the two."""
+"""These are the present tables. A change here needs a migration, and a test compares the two."""
 
-from sqlalchemy import (
-    JSON,
-    BigInteger,
-    Boolean,
-    Column,
-    Double,
-    ForeignKey,
-    Integer,
-    LargeBinary,
-    MetaData,
-    Table,
-    Text,
-    false,
-)
+from sqlalchemy import Column, ForeignKey, MetaData, Table, false
+from sqlalchemy.types import JSON, BigInteger, Boolean, Double, Integer, LargeBinary, Text
 
 HEAD = "0008"
 """The newest migration. Knowing it spares an up-to-date server the time that Alembic takes to load."""
@@ -21,10 +9,7 @@ HEAD = "0008"
 metadata = MetaData()
 
 variables = Table(
-    "variables",
-    metadata,
-    Column("name", Text, primary_key=True),
-    Column("value", JSON, nullable=False),
+    "variables", metadata, Column("name", Text, primary_key=True), Column("value", JSON, nullable=False)
 )
 
 
@@ -179,10 +164,7 @@ erasures = Table(
 )
 
 leftovers = Table(
-    "leftovers",
-    metadata,
-    Column("digest", Text, primary_key=True),
-    Column("record", Text, nullable=False),
+    "leftovers", metadata, Column("digest", Text, primary_key=True), Column("record", Text, nullable=False)
 )
 """The rules, users and sessions that still hold an erased id, until the operator has dealt with each."""
 
@@ -209,7 +191,7 @@ audit_checkpoints = Table(
 
 
 def _counts_table(name: str, leading: str) -> Table:
-    """In the order of time, so that writing only appends. An index by subject would be rewritten all over."""
+    """The key starts with the time, so writes only append. A key by subject would scatter them."""
     key = (
         Column(column, BigInteger, primary_key=True) for column in (leading, "subject", "flow", "revision")
     )

@@ -1,4 +1,4 @@
-"""The store of a server that runs alone: one file in its data folder."""
+"""`SqliteDatabase` is the store of a single server: one file in its data folder."""
 
 import os
 import sqlite3
@@ -27,7 +27,7 @@ class SqliteDatabase(Database):
     def __init__(self, path: Path) -> None:
         self._path = path
         self._descriptor: int | None = None
-        """Open until the end, since closing any descriptor of a file drops this process's locks on it."""
+        """This stays open, since closing any descriptor of a file drops this process's locks on it."""
         url = URL.create("sqlite", database=str(path))
         self._engine = create_engine(url, hide_parameters=True, max_overflow=-1)
         event.listen(self._engine, "connect", _configure)
@@ -131,12 +131,12 @@ class SqliteDatabase(Database):
 
 
 def _configure(connection: sqlite3.Connection, _: object) -> None:
-    connection.isolation_level = None  # Or the driver would run migrations outside the transaction.
+    connection.isolation_level = None  # Otherwise the driver runs migrations outside the transaction.
     try:
         for pragma in ("journal_mode = WAL", "synchronous = FULL", "foreign_keys = ON", "secure_delete = ON"):
             connection.execute(f"PRAGMA {pragma}")
     except sqlite3.Error:
-        connection.close()  # Or its lock would last until the garbage is collected.
+        connection.close()  # Otherwise its lock lasts until garbage collection.
         raise
 
 

@@ -9,13 +9,18 @@ from collections.abc import Iterator, Sequence
 from struct import unpack_from
 
 _HEADER_SIZES = {2: 12, 5: 12, 10: 8, 13: 8}
-"""By the type of a b-tree page, as SQLite's "Database File Format" has them."""
+"""The header size of each type of b-tree page, from SQLite's "Database File Format"."""
 _BLOCK = 4 << 20
 
 
 def has_remnant(descriptor: int, texts: Sequence[bytes]) -> bool:
-    page_size = max(int.from_bytes(os.pread(descriptor, 2, 16)), 1)
-    page_size = 65_536 if page_size == 1 else page_size
+    """Whether any of the texts is left in the unused middle of one of the file's pages.
+
+    `secure_delete` overwrites what is deleted, but not a copy that was left behind when a row once moved to
+    another page. Only VACUUM does, and that rewrites the whole file, so it is worth checking first.
+    """
+    stated_size = int.from_bytes(os.pread(descriptor, 2, 16))
+    page_size = stated_size if stated_size > 1 else 65_536
     position = 0
     while block := os.pread(descriptor, _BLOCK, position):
         present = [text for text in texts if text in block]

@@ -1,4 +1,4 @@
-"""The broker's and the sessions' part of an erasure."""
+"""This module removes an erased subject's messages and sessions from the embedded or the remote broker."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -54,17 +54,14 @@ class BrokerCleaner:
     async def clean(self, erasure: Erasure, notice: Notice, receipt: Receipt) -> None:
         services, name = self._services, erasure.subject
         policy = services.policy
-        doomed, doomed_name = (
-            partial(_is_erased, policy, index_of(erasure.filters), name),
-            partial(_is_doomed, policy, erasure),
-        )
+        doomed = partial(_is_erased, policy, index_of(erasure.filters), name)
+        doomed_name = partial(_is_doomed, policy, erasure)
         clean_sessions(services, erasure)
         if self._stored_sessions and erasure.with_rules:
             await self._stored_sessions.erase(name, doomed_name, with_session=not erasure.spares_name)
         owner = name if erasure.with_user else None
-        stamp = Stamp(
-            policy.publisher_tag(SERVER), OPEN_TERMS, None, policy.revision, int(policy.time_of_day())
-        )
+        now = int(policy.time_of_day())
+        stamp = Stamp(policy.publisher_tag(SERVER), OPEN_TERMS, None, policy.revision, now)
         notices = [
             Publish(notice_topic(reader), notice.named, 1, stamp=stamp)
             for reader in receipt.readers
@@ -72,9 +69,8 @@ class BrokerCleaner:
         ]
         if self._upstream:
             try:
-                await clean_remote(
-                    self._upstream, Stamper(policy.stamp_key), erasure, doomed, notices, receipt
-                )
+                stamper = Stamper(policy.stamp_key)
+                await clean_remote(self._upstream, stamper, erasure, doomed, notices, receipt)
             except ProbeError as failure:
                 if notices and not isinstance(failure, ProbeRefused):
                     # Finishing would forget the readers, and nobody could tell them later.
@@ -95,39 +91,31 @@ class BrokerCleaner:
 
     async def naming(self, subject: str) -> list[Leftover]:
         embedded, found = self._services.broker, []
-        retained = (
-            embedded.broker.dispatcher.retained.stored_messages()
-            if isinstance(embedded, EmbeddedBroker)
-            else ()
-        )
-        async for stored in in_turns(retained):
-            if subject.lower() in stored.message.topic.lower():
-                found.append(Leftover(RETAINED, stored.message.topic))
-        for session in (
-            await self._stored_sessions.naming(subject) if self._stored_sessions else self._services.sessions
-        ):
+        if isinstance(embedded, EmbeddedBroker):
+            async for stored in in_turns(embedded.broker.dispatcher.retained.stored_messages()):
+                if subject.lower() in stored.message.topic.lower():
+                    found.append(Leftover(RETAINED, stored.message.topic))
+        shared = self._stored_sessions
+        for session in await shared.naming(subject) if shared else self._services.sessions:
             if session.expiry:
                 found.append(Leftover(SESSION, session.client_id, session.client_id))
                 found += (Leftover(SUBSCRIPTION, name, session.client_id) for name in session.by_name)
         return found
 
     async def still_has(self, leftover: Leftover) -> bool:
-        services, (kind, text, client_id) = self._services, leftover
+        services, shared = self._services, self._stored_sessions
+        kind, text, client_id = leftover
         if kind == RETAINED:
             embedded = services.broker
             return isinstance(embedded, EmbeddedBroker) and bool(
                 embedded.broker.dispatcher.retained.get(text, services.clock.now())
             )
-        session = (
-            await self._stored_sessions.stored(client_id)
-            if self._stored_sessions
-            else services.sessions.get(client_id)
-        )
+        session = await shared.stored(client_id) if shared else services.sessions.get(client_id)
         return session is not None and session.expiry > 0 and (kind == SESSION or text in session.by_name)
 
 
 def clean_sessions(services: Services, erasure: Erasure) -> None:
-    """Those in this gateway's memory."""
+    """Ends the subject's sessions and subscriptions that are in this gateway's memory."""
 
     def is_theirs(session: Session) -> bool:
         has_their_id = session.client_id == erasure.subject and not erasure.spares_name
@@ -140,7 +128,7 @@ def clean_sessions(services: Services, erasure: Erasure) -> None:
 
 
 def _is_erased(policy: Policy, theirs: FilterTree[str], subject: str, message: Publish) -> bool:
-    """A message goes by whom it is about, and never by who published it."""
+    """Whether the erasure removes the message. Its subject decides that, never its publisher."""
     stamp = message.stamp
     may_be_theirs = theirs.containing(message.topic) or (stamp and stamp.subject == subject)
     return bool(may_be_theirs) and policy.is_erased(message.topic, stamp)
@@ -151,7 +139,7 @@ def _is_doomed(policy: Policy, erasure: Erasure, subscription: str) -> bool:
 
 
 def _announce(broker: Broker, message: Publish, notice: Notice) -> None:
-    """The id must not go back into the journal, so a notice that has to be stored goes without it."""
+    """Publishes the erasure notice. A copy that must be queued omits the id, to keep it off the disk."""
     readers = [one.session for one in broker.dispatcher.router.readers(message.topic, None)]
     if any(session.durable and not session.outbox.connected for session in readers):
         message.payload = notice.unnamed

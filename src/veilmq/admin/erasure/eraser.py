@@ -1,4 +1,4 @@
-"""Erases a subject. The first step is one change, and withholds everything. The rest can be done again."""
+"""`Eraser` erases a subject. One change withholds all their data, and the clean-up after it can be retried."""
 
 import hashlib
 import secrets
@@ -29,6 +29,8 @@ NOTICE_VERSION = 1
 
 @dataclass(slots=True)
 class Receipt:
+    """The report of an erasure, as the API returns it."""
+
     subject: str
     at: str | None
     erased: bool = False
@@ -49,9 +51,11 @@ class Receipt:
 
 @dataclass(frozen=True, slots=True)
 class Notice:
+    """The payload that tells a reader of an erasure, with and without the subject's id."""
+
     named: bytes
     unnamed: bytes
-    """For where it would be stored. A reader finds the id among its own by the digest."""
+    """The form that may be queued on disk. A reader identifies the subject by the salted digest."""
 
 
 class Cleaner(Protocol):
@@ -90,7 +94,7 @@ class Eraser:
         by_subject: bool = False,
     ) -> Receipt:
         """A subject who erases themselves removes no account that can do more than act as them."""
-        if not name or name != name.encode(errors="replace").decode():  # A template takes any other level.
+        if not name or name != name.encode(errors="replace").decode():  # Any UTF-8 text can be an id.
             raise refused("name the subject to erase")
         receipt = Receipt(name, written(self._policy.time_of_day()))
         async with self._one_at_a_time:
@@ -112,7 +116,7 @@ class Eraser:
         return receipt
 
     async def resume(self) -> None:
-        """Finishes those that a crash cut short."""
+        """Finishes the erasures that a crash interrupted."""
         if not self._subjects.unfinished and not await self._is_scrub_due():
             return
         async with self._one_at_a_time:
@@ -125,7 +129,7 @@ class Eraser:
             await self._records.scrub(None)
 
     async def _is_scrub_due(self) -> bool:
-        """An erasure failed at its very last step, and whose it was is no longer known."""
+        """Whether an erasure failed while scrubbing the database, after its subject's id was deleted."""
         return bool(await self._records.read(lambda one: rows.read_variable(one, subjects.SCRUB_IS_DUE)))
 
     async def _plan(
@@ -141,11 +145,9 @@ class Eraser:
         account = self._policy.directory.accounts.get(name)
         spares_name = by_subject and account is not None and not acts_only_as_subject(self._policy, account)
         with_user = account is not None and is_removable(account) and not (keep_rules or spares_name)
-        going = (
-            []
-            if keep_rules
-            else list(removals(self._policy, name, with_user=with_user, spares_name=spares_name))
-        )
+        going = []
+        if not keep_rules:
+            going = list(removals(self._policy, name, with_user=with_user, spares_name=spares_name))
         receipt.rules_removed = [one.description for one in going]
         receipt.shut = subject.shut or any(one.protected for one in going)
         earlier = self._subjects.unfinished.get(name) or Erasure(name, (), (), False, False)
@@ -167,7 +169,7 @@ class Eraser:
 
     async def _finish(self, erasure: Erasure, receipt: Receipt) -> None:
         name = erasure.subject
-        receipt.readers = sorted({*erasure.readers, *await self._readers(name)})  # With any since the plan.
+        receipt.readers = sorted({*erasure.readers, *await self._readers(name)})  # Some may be new.
         pseudonym = (await self._records.read(lambda connection: subjects.find(connection, [name]))).get(name)
         if erasure.with_user:
             await self._users.forget(name)
@@ -177,7 +179,9 @@ class Eraser:
         await self._leftovers.remember(leftovers)
         receipt.still_named_in = list(dict.fromkeys(map(str, leftovers)))
         await self._context.confirm(FinishErasure(erasure, self._subjects.tag(name)))
-        traces = [name, *erasure.filters, *([pseudonym.key] if pseudonym else [])]
+        traces = [name, *erasure.filters]
+        if pseudonym:
+            traces.append(pseudonym.key)
         await self._records.scrub([one.encode() for one in traces])
 
 

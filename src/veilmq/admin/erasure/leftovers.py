@@ -1,4 +1,4 @@
-"""What still holds an erased id, and stays before the operator until it is removed or dismissed.
+"""A leftover is a rule, user, session or retained message that still holds an erased subject's id.
 
 No template says that such a rule, user or session is the subject's, so only the operator can judge it.
 """
@@ -21,7 +21,7 @@ from veilmq.store import rows
 from veilmq.store.schema import leftovers
 
 MAX_LISTED = 1000
-"""For one erasure. Erasing the id again lists the next ones."""
+"""The most leftovers that one erasure lists. Erasing the id again lists the next ones."""
 RETAINED, SESSION, SUBSCRIPTION = "the retained message on", "the session of", "a subscription to"
 _RESERVATION, _VIEW, _BLINDED = "the reservation on", "the view of", "the blinded policy on"
 _USER, _RIGHT, _BINDING = "the user", "a right on", "the binding of"
@@ -43,7 +43,7 @@ class Leftover(NamedTuple):
 
 
 class InUse(Protocol):
-    """What the broker and the sessions keep on disk."""
+    """The leftovers that the broker and the sessions keep on disk."""
 
     async def naming(self, subject: str) -> Iterable[Leftover]: ...
 
@@ -76,7 +76,7 @@ class Leftovers:
             await self._records.write(write)
 
     async def pending(self) -> list[Leftover]:
-        """Those that have gone are forgotten, as their record would be the last trace of the id."""
+        """Returns the leftovers that still exist. It deletes the others' records, which hold the id too."""
         stored = await self._records.read(_read)
         gone = {one for one in stored if not await self._exists(one)}
         if gone:
@@ -84,7 +84,7 @@ class Leftovers:
         return [one for one in stored if one not in gone]
 
     async def dismiss(self, leftover_id: str, by: str) -> Leftover:
-        """The operator has decided that it stays."""
+        """Stops listing a leftover that the operator has decided to keep."""
         found = [one for one in await self._records.read(_read) if one.id == leftover_id]
         if not found:
             raise NotFound(f"no leftover has the id {quoted(leftover_id)}: see `veilmq subject leftovers`")
@@ -97,7 +97,7 @@ class Leftovers:
         return found[0]
 
     def _rules(self) -> Iterator[Leftover]:
-        """It walks copies, since the rules may change between turns."""
+        """Yields every rule that could hold an id. It iterates over copies, as rules may change meanwhile."""
         policy = self._policy
         yield from (Leftover(_RESERVATION, one.filter) for one in policy.reservations.values())
         yield from (Leftover(_VIEW, *key) for key in list(policy.views))
@@ -106,17 +106,15 @@ class Leftovers:
         yield from (Leftover(_USER, account.name) for account in accounts)
         for account in accounts:
             yield from (Leftover(_RIGHT, one, account.name) for one in account.rights.filters)
-        yield from (
-            Leftover(_BINDING, one.filter, str(one.id))
-            for one in list(policy.subjects.bindings)
-            if one.subject
-        )
+        bindings = list(policy.subjects.bindings)
+        yield from (Leftover(_BINDING, one.filter, str(one.id)) for one in bindings if one.subject)
 
     def _blinded(self) -> Iterator[str]:
         return (one.filter for charter in self._policy.matcher.charters.values() for one in charter.types)
 
     async def _exists(self, leftover: Leftover) -> bool:
-        policy, (kind, text, holder) = self._policy, leftover
+        policy = self._policy
+        kind, text, holder = leftover
         if kind == _RESERVATION:
             return policy.reservations.get(text) is not None
         if kind == _VIEW:
@@ -126,10 +124,8 @@ class Leftovers:
         if kind == _USER:
             return text in policy.directory.accounts
         if kind == _RIGHT:
-            return (
-                holder in policy.directory.accounts
-                and text in policy.directory.accounts[holder].rights.filters
-            )
+            account = policy.directory.accounts.get(holder)
+            return account is not None and text in account.rights.filters
         if kind == _BINDING:
             binding = policy.subjects.bindings.get(int(holder))
             return binding is not None and binding.subject is not None

@@ -27,7 +27,7 @@ async def clean_remote(
     notices: list[Publish],
     receipt: Receipt,
 ) -> None:
-    """The probe blocks, so it runs on a thread. The policy is asked on the loop."""
+    """Clears the retained messages and sends the notices. The probe blocks, so it runs on a thread."""
 
     def publish(messages: list[Publish]) -> None:
         for message in messages:
@@ -41,9 +41,8 @@ async def clean_remote(
         for _ in range(MAX_ROUNDS):  # A broker may hand over only as many as fit its queue.
             retained = await asyncio.to_thread(_retained, probe, stamper, erasure.filters)
             topics = {one.topic async for one in in_turns(retained) if doomed(one)}
-            await asyncio.to_thread(
-                publish, [Publish(topic, b"", 1, True, stamp=UNREADABLE) for topic in topics]
-            )
+            clearing = [Publish(topic, b"", 1, True, stamp=UNREADABLE) for topic in topics]
+            await asyncio.to_thread(publish, clearing)
             receipt.messages += len(topics)
             if not topics:
                 break
@@ -53,7 +52,7 @@ async def clean_remote(
 
 
 def _retained(probe: Probe, stamper: Stamper, filters: tuple[str, ...]) -> list[Publish]:
-    """Without their payloads, which only the check of the stamp needs."""
+    """Returns the topic and verified stamp of each retained message under these filters."""
     if not probe.dialect.retain:
         return []
     for topic_filter in filters:

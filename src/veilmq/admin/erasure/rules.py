@@ -1,4 +1,4 @@
-"""The rules that go with an erasure, since they name the subject and protect nobody else."""
+"""This module finds the rules that an erasure removes, because they concern only the erased subject."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -20,7 +20,7 @@ class Removal(NamedTuple):
     description: str
     changes: Sequence[PolicyChange]
     protected: bool = False
-    """Whether the rule kept anything from anyone."""
+    """Whether the rule withheld data from any reader."""
 
 
 def removals(policy: Policy, name: str, *, with_user: bool, spares_name: bool) -> Iterator[Removal]:
@@ -30,9 +30,8 @@ def removals(policy: Policy, name: str, *, with_user: bool, spares_name: bool) -
             yield Removal(f"the reservation on {text}", [Unreserve(text, from_snapshot=True)], True)
     for text, purpose in policy.views:
         if is_theirs(text):
-            yield Removal(
-                f"the view of {text} for {purpose}", policy.view_history.removing(text, purpose), True
-            )
+            ending = policy.view_history.removing(text, purpose)
+            yield Removal(f"the view of {text} for {purpose}", ending, protected=True)
     for (client_id, text), by_owner in policy.presubscriptions.items():
         description = f"the presubscription of {client_id} to {text}"
         if (client_id == name and not spares_name) or is_theirs(split_share(text)[1]):
@@ -47,9 +46,8 @@ def removals(policy: Policy, name: str, *, with_user: bool, spares_name: bool) -
             kept = {kind: tuple(one for one in lists[kind] if not is_theirs(one)) for kind in lists}
             if kept != lists:
                 change = PutAccounts((replace(account, rights=replace(account.rights, **kept)),))
-                yield Removal(
-                    f"the rights of {account.name} on their topics", [change], kept["deny"] != lists["deny"]
-                )
+                lifts_denial = kept["deny"] != lists["deny"]
+                yield Removal(f"the rights of {account.name} on their topics", [change], lifts_denial)
 
 
 def is_removable(account: Account) -> bool:
@@ -71,7 +69,7 @@ def acts_only_as_subject(policy: Policy, account: Account) -> bool:
 
 
 def filters_with_messages(policy: Policy, name: str) -> list[str]:
-    """All under which a rule may have made a message theirs."""
+    """Returns every filter under which a rule has ever attributed messages to the subject."""
     ever = policy.subjects.template_history.ever
     by_template = ever.filters_of(name)
     if by_template:  # RabbitMQ gives a retained message only to a filter with no wildcard.

@@ -1,0 +1,1 @@
+"""This package reads consents and purposes from CSV files."""

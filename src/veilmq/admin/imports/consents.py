@@ -1,4 +1,4 @@
-"""Turns a table of consents into acts."""
+"""This module parses a CSV file of consents into `ConsentEvent`s."""
 
 import re
 from collections.abc import Callable
@@ -43,7 +43,7 @@ _ROUNDED_NUMBER = re.compile(r"\d[.,]\d+E\+\d+")
 
 @dataclass(frozen=True, slots=True)
 class Layout:
-    """What the operator says of a file, where the file does not."""
+    """The operator's options for reading a file: its date order, column names and default status."""
 
     order: Order | None = None
     headings: Headings = field(default_factory=Headings)
@@ -51,7 +51,7 @@ class Layout:
 
 
 class ConsentFile:
-    """Reads what it can. `sheet` has the faults, and more may be added before they are reported."""
+    """The events of a file's valid rows. `table` collects the faults, and the caller may add more."""
 
     def __init__(
         self, text: str, layout: Layout, known: Vocabulary, advance: Callable[[int, int], None]
@@ -81,13 +81,11 @@ class ConsentFile:
             except Refusal as refusal:
                 sheet.fault(number, refusal.text)
                 continue
-            earlier_number, earlier = first.setdefault((act.subject, act.purpose), (number, act))
-            if earlier_number == number:
+            first_line, earlier = first.setdefault((act.subject, act.purpose), (number, act))
+            if first_line == number:
                 self.acts.append((number, act))
             elif (earlier.deed, earlier.until) != (act.deed, act.until):
-                sheet.fault(
-                    number, f"line {earlier_number} says otherwise of this subject and purpose: keep one"
-                )
+                sheet.fault(number, f"line {first_line} says otherwise of this subject and purpose: keep one")
         empty(*first.shards)
 
     def _act(self, row: list[str]) -> ConsentEvent:
@@ -98,14 +96,9 @@ class ConsentFile:
                 f"a spreadsheet has rounded the subject {quoted(subject)}: format that column as text"
             )
         end = None if until.lower() in _NO_END else self._moment(until)
-        return ConsentEvent(
-            subject,
-            self._purpose(purpose),
-            deed,
-            end if deed is ConsentAction.GRANTED else None,
-            source,
-            True,
-        )
+        if deed is not ConsentAction.GRANTED:
+            end = None
+        return ConsentEvent(subject, self._purpose(purpose), deed, end, source, imported=True)
 
     def _read_status(self, status: str) -> ConsentAction:
         if "status" not in self.sheet.columns:

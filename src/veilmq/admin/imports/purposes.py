@@ -1,4 +1,4 @@
-"""Reads purposes from a plain table, or from the W3C Data Privacy Vocabulary's."""
+"""This module reads catalog entries from a plain CSV file, or from that of the W3C Data Privacy Vocabulary."""
 
 from collections.abc import Mapping
 
@@ -19,7 +19,7 @@ _DPV_ROOT = "Purpose"
 def read_listings(
     text: str, present: Mapping[str, CatalogEntry], headings: Headings | None = None
 ) -> tuple[list[CatalogEntry], list[str]]:
-    """Gives notes too. What a row leaves empty stays as it is."""
+    """Returns the entries, and notes for the operator. An empty cell keeps the present value."""
     sheet = Table(text, _COLUMNS, ("purpose",), headings)
     rows, notes = sheet.rows, []
     parents: dict[str, list[str]] = {}
@@ -54,7 +54,7 @@ def _terms(iris: str) -> list[str]:
 
 
 def _path_of(term: str, parents: Mapping[str, list[str]]) -> str:
-    """One path only, or a reader could sidestep a withdrawal by declaring the other."""
+    """Follows first parents only. With two paths, a reader could avoid a withdrawal by using the other."""
     path = [term]
     while above := parents.get(path[-1]):
         if above[0] in path or len(path) > 128:

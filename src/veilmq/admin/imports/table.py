@@ -1,4 +1,4 @@
-"""Reads a table as spreadsheets save it, and gathers what is wrong with its rows."""
+"""`Table` reads a CSV file as spreadsheets save it, and collects the faults in its rows."""
 
 import csv
 import re
@@ -29,7 +29,7 @@ Columns = Mapping[str, Collection[str]]
 
 @dataclass(frozen=True, slots=True)
 class Headings:
-    """What the operator says of a file's columns. A column with no heading goes by its number, from 1."""
+    """The operator's mapping of a file's columns. A column with no heading is named by its number."""
 
     mapped: Mapping[str, str] = field(default_factory=dict)
     """For a heading in the file, the column that it stands for."""
@@ -60,14 +60,14 @@ class Table:
                 )
         self.columns = {name: place for place, name in enumerate(named) if name}
         self.rows = list(self._read(islice(_lines(text), above + 1, None), above + 1, separator))
-        """Each with the number of its line."""
+        """The rows, each with its line number."""
 
     def cell(self, row: list[str], name: str) -> str:
         place = self.columns.get(name)
         return row[place] if place is not None and place < len(row) else ""
 
     def refuse_unread(self, read: Collection[str]) -> None:
-        """A column that is not read may be the one that says no, so the operator has to name each."""
+        """Refuses a column that is neither read nor ignored by name, since it may hold a refusal."""
         places = {self.columns[name] for name in read if name in self.columns}
         unread = [
             label
@@ -106,8 +106,9 @@ class Table:
     def refuse_if_faulty(self) -> None:
         if self._faults:
             lines = [f"line {number}: {text}" for number, text in nsmallest(MAX_NAMED, self._faults)]
-            more = [f"and {len(self._faults) - MAX_NAMED} more"] * (len(self._faults) > MAX_NAMED)
-            raise refused("\n  ".join(["nothing was imported:", *lines, *more]))
+            if len(self._faults) > MAX_NAMED:
+                lines.append(f"and {len(self._faults) - MAX_NAMED} more")
+            raise refused("\n  ".join(["nothing was imported:", *lines]))
         if not self.rows:
             raise refused("nothing was imported: the file has a heading and no rows")
 
@@ -157,7 +158,7 @@ class Table:
 
 
 def _lines(text: str) -> Iterator[str]:
-    """One at a time, since any call on the whole of a large text would hold the interpreter lock too long."""
+    """Yields the lines lazily, since splitting a large text at once would hold the GIL too long."""
     start = 1 if text.startswith("\ufeff") else 0
     return (line[0].rstrip("\r\n") + "\n" for line in _LINE.finditer(text, start))
 

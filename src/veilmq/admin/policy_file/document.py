@@ -1,4 +1,4 @@
-"""The rules as one TOML document, version 1."""
+"""This module reads and writes the policy file, which holds the rules as TOML (format version 1)."""
 
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, replace
@@ -79,31 +79,29 @@ _RIGHTS = _User.__struct_fields__[1:]
 
 @dataclass(frozen=True, slots=True)
 class RuleSet:
+    """The rules that a policy file can state, by section and key."""
+
     templates: dict[str, str]
     purposes: dict[str, CatalogEntry]
     reservations: dict[str, Reservation]
     views: dict[tuple[str, str], View]
     users: dict[str, Rights] | None
-    """None if the file does not speak of them."""
+    """None if the file has no section for users."""
 
     @classmethod
     def of(cls, policy: Policy) -> "RuleSet":
-        accounts = policy.directory.accounts.values()
+        users = (one for one in policy.directory.accounts.values() if is_local(one.name))
         return cls(
             {template: template for template in policy.subjects.templates.texts},
             policy.subjects.catalog.listings,
             {one.filter: one for one in policy.reservations.values()},
             dict(policy.views),
-            {
-                one.name: one.rights
-                for one in accounts
-                if is_local(one.name) and one.status is not Status.REVOKED
-            },
+            {one.name: one.rights for one in users if one.status is not Status.REVOKED},
         )
 
     @classmethod
     def read(cls, text: str, limits: Limits, syntax: Syntax) -> "RuleSet":
-        """Raises `Refusal`, with everything that is wrong."""
+        """Parses a policy file. Raises one `Refusal` that lists all its faults."""
         document, faults = _parse(text), list[str]()
 
         def gather(section: str, tables: Iterable[T], read: Callable[[T], tuple[K, V]]) -> dict[K, V]:
@@ -132,7 +130,7 @@ class RuleSet:
         return rules
 
     def after(self, present: "RuleSet") -> "RuleSet":
-        """These rules in place of the present ones, whose default purposes stay unless others are stated.
+        """Returns these rules as they replace the present ones. A default purpose stays unless restated.
 
         Raises `Refusal` if a purpose that a rule did not have before is a near miss.
         """
@@ -171,7 +169,7 @@ class RuleSet:
         return faults
 
     def write(self) -> str:
-        """In a fixed order, so that a review sees only what changed."""
+        """Returns the policy file. Its order is fixed, so that a diff shows only what changed."""
         templates = [written_filter(one) for one in sorted(self.templates)]
         lines = [tomli_w.dumps({"version": VERSION, "templates": templates})]
         sections = {"purposes": self.purposes, "reservations": self.reservations, "views": self.views}
@@ -249,9 +247,8 @@ def _read_reservation(table: _Reservation, limits: Limits) -> tuple[str, Reserva
 
 
 def _read_purpose(table: _Purpose) -> tuple[str, CatalogEntry]:
-    return table.path, CatalogEntry(
-        table.path, Basis.read(table.basis) if table.basis else None, table.description
-    ).checked()
+    basis = Basis.read(table.basis) if table.basis else None
+    return table.path, CatalogEntry(table.path, basis, table.description).checked()
 
 
 def _read_view(table: _View, limits: Limits) -> tuple[tuple[str, str], View]:

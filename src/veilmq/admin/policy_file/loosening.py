@@ -1,4 +1,4 @@
-"""Says where a policy file would protect subjects less than the present rules do."""
+"""This module lists the ways in which a policy file would protect subjects less than the present rules."""
 
 from collections.abc import Iterator
 
@@ -32,23 +32,18 @@ def _covered_by(template: str) -> str:
 
 def _in_one_case(view: View) -> View:
     keep, drop = (tuple(map(str.casefold, fields)) for fields in (view.keep, view.drop))
-    return replace(
-        view, keep=keep, drop=drop, round=tuple((one.casefold(), places) for one, places in view.round)
-    )
+    rounding = tuple((field.casefold(), decimals) for field, decimals in view.round)
+    return replace(view, keep=keep, drop=drop, round=rounding)
 
 
 def _is_as_strict(new: View, old: View) -> bool:
     new, old = _in_one_case(new), _in_one_case(old)
     rounding = dict(new.round)
-    return (
-        set(new.drop) >= set(old.drop)
-        and (not old.keep or (bool(new.keep) and set(new.keep) <= set(old.keep)))
-        and all(
-            field in new.drop or rounding.get(field, decimals + 1) <= decimals
-            for field, decimals in old.round
-        )
-        and new.every >= old.every
+    keeps_no_more = not old.keep or (bool(new.keep) and set(new.keep) <= set(old.keep))
+    rounds_as_much = all(
+        field in new.drop or rounding.get(field, decimals + 1) <= decimals for field, decimals in old.round
     )
+    return set(new.drop) >= set(old.drop) and keeps_no_more and rounds_as_much and new.every >= old.every
 
 
 def _looser_bases(present: RuleSet, wanted: RuleSet) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""Works out the changes that carry a folder's later restrictions over to the backup that replaces it.
+"""`CarryOver` works out the changes that give a restored backup the restrictions made since.
 
 A restore may undo what opened something, such as a grant. It never undoes what closed something.
 """
@@ -15,17 +15,9 @@ from veilmq.mqtt.topics import split_share
 from veilmq.policy.access.accounts import ANONYMOUS, OWN_ISSUER, Account, Status, is_local
 from veilmq.policy.access.directory import PutAccounts, PutIssuer, RemoveIssuer
 from veilmq.policy.changes import PolicyChange, PutView
+from veilmq.policy.consent import subject_changes as changes
 from veilmq.policy.consent.bindings import after_erasure
 from veilmq.policy.consent.states import ConsentAction, ConsentEvent, Consents, ConsentState, state_for
-from veilmq.policy.consent.subject_changes import (
-    BeginErasure,
-    Erasure,
-    PutBinding,
-    PutConsents,
-    PutTemplate,
-    PutTombstones,
-    ReplaceCatalog,
-)
 from veilmq.policy.engine import Policy
 from veilmq.policy.history import Rule, TemplateRule, ViewRule
 from veilmq.policy.purposes.catalog import Catalog, CatalogEntry
@@ -39,7 +31,7 @@ class CarryOver:
     """Apply each step's changes to `backup` before asking for the next step's."""
 
     def __init__(self, backup: Policy, later: Policy, *, same_store: bool, descends: bool) -> None:
-        """`descends` says that the folder went on from the very state that was backed up."""
+        """`later` is the replaced folder's policy. `descends` says that it continues this very backup."""
         self._descends = descends
         self._backup = backup
         self._later = later
@@ -48,7 +40,7 @@ class CarryOver:
         self._backed_up_at = backup.revision
 
     def erasures(self, names: Iterable[str], subscriptions: Iterable[str]) -> Iterator[list[PolicyChange]]:
-        """One list for each erasure. The arguments are the ids and filters that only the store knows."""
+        """Yields the changes for each missed erasure. The arguments are ids and filters from the store."""
         own, later = self._backup.subjects, self._later.subjects
         missed = {
             tag: one._replace(revision=max(one.revision, self._backed_up_at + 1))
@@ -59,10 +51,10 @@ class CarryOver:
             if tombstone := missed.pop(own.tag(name), None):
                 yield self._erasure(name, tombstone.revision, shut=tombstone.shut)
         if missed:
-            yield [PutTombstones(missed)]
+            yield [changes.PutTombstones(missed)]
 
     def restrictions(self, revision: int) -> list[PolicyChange]:
-        """`revision` is above every stamp that was made before the restore."""
+        """Returns all other restrictions. `revision` must exceed that of every stamp before the restore."""
         return [
             *self._bases(revision),
             *self._refusals(),
@@ -80,9 +72,8 @@ class CarryOver:
             basis, was = (policy.subjects.catalog.effective_basis(path).basis for policy in (backup, later))
             if basis is not was:
                 yield f"{path} rests on {basis}, and not on {was}"
-        for reserved in sorted(
-            {one.filter for policy in (backup, later) for one in policy.reservations.values()}
-        ):
+        filters = {one.filter for policy in (backup, later) for one in policy.reservations.values()}
+        for reserved in sorted(filters):
             if backup.reservations.get(reserved) != later.reservations.get(reserved):
                 yield f"the reservation on {reserved}"
         for name in sorted({*backup.directory.accounts, *later.directory.accounts}):
@@ -101,34 +92,28 @@ class CarryOver:
         yield from (one.subject for one in backup.subjects.bindings if one.subject is not None)
         yield from (client_id for client_id, _ in backup.presubscriptions)
         filters = {one.filter for one in (*backup.reservations.values(), *backup.snapshot)}
-        filters.update(
-            split_share(one)[1] for one in (*subscriptions, *(name for _, name in backup.presubscriptions))
-        )
+        filters.update(split_share(one)[1] for one in subscriptions)
+        filters.update(split_share(one)[1] for _, one in backup.presubscriptions)
         filters.update(topic_filter for topic_filter, _ in backup.views)
         for rights in {one.rights for one in backup.directory.accounts.values()}:
             filters.update(rights.filters)
         for policy in backup, self._later:
-            yield from (
-                name for one in filters for name in policy.subjects.template_history.ever.names_in(one)
-            )
+            templates = policy.subjects.template_history.ever
+            yield from (name for one in filters for name in templates.names_in(one))
 
     def _erasure(self, name: str, revision: int, *, shut: bool) -> list[PolicyChange]:
-        """What the erasure kept in the folder is kept again."""
+        """Repeats an erasure on the backup, and keeps the rules that the original erasure kept."""
         backup, later = self._backup, self._later
         account, survivor = backup.directory.accounts.get(name), later.directory.accounts.get(name)
         spares_name = account is not None and survivor is not None and survivor.created == account.created
         with_user = account is not None and is_removable(account) and not spares_name
         kept = {one.description for one in removals(later, name, with_user=False, spares_name=spares_name)}
-        going = [
-            one
-            for one in removals(backup, name, with_user=with_user, spares_name=spares_name)
-            if one.description not in kept
-        ]
-        erasure = Erasure(
-            name, tuple(filters_with_messages(backup, name)), (), not kept, with_user, spares_name
-        )
+        removable = removals(backup, name, with_user=with_user, spares_name=spares_name)
+        going = [one for one in removable if one.description not in kept]
+        filters = tuple(filters_with_messages(backup, name))
+        erasure = changes.Erasure(name, filters, (), not kept, with_user, spares_name)
         shut = shut or any(one.protected for one in going)
-        beginning = BeginErasure(erasure, backup.subjects.tag(name), shut, revision=revision)
+        beginning = changes.BeginErasure(erasure, backup.subjects.tag(name), shut, revision=revision)
         return [beginning, *(change for one in going for change in one.changes)]
 
     def _bases(self, revision: int) -> Iterator[PolicyChange]:
@@ -143,18 +128,15 @@ class CarryOver:
         catalog = own.after(stricter, (), revision)
         spared = []  # A stricter parent must not take away a basis that both sides give a purpose.
         for path, listing in later.listings.items():
-            basis = min(
-                own.effective_basis(path).basis,
-                later.effective_basis(path).basis,
-                key=lambda one: one.looseness,
-            )
+            bases = own.effective_basis(path).basis, later.effective_basis(path).basis
+            basis = min(bases, key=lambda one: one.looseness)
             if catalog.effective_basis(path).basis.looseness < basis.looseness:
                 spared.append(CatalogEntry(path, basis, own.listings.get(path, listing).description))
         catalog = own.after([*stricter, *spared], (), revision)
         if self._is_newer:
             catalog = _without_interrupted_bases(catalog, later, revision)
         if catalog != own:
-            yield ReplaceCatalog(catalog)
+            yield changes.ReplaceCatalog(catalog)
 
     def _refusals(self) -> Iterator[PolicyChange]:
         acts, results, now = [], {}, self._backup.time_of_day()
@@ -173,7 +155,7 @@ class CarryOver:
                     if one.is_own_refusal and one != own.get(purpose)
                 ]
         if results:
-            yield PutConsents(acts, results)
+            yield changes.PutConsents(acts, results)
 
     def _merged(self, own: Consents, later: Consents, now: float) -> Consents:
         """The stricter of the two for each purpose: a later withdrawal wins, and a later grant does not."""
@@ -198,11 +180,11 @@ class CarryOver:
         for rule in later.rules.values():
             if (merged := _merged_rule(rules.get(rule.id), rule)) != rules.get(rule.id):
                 rules[rule.id] = merged
-                yield PutTemplate(merged)
+                yield changes.PutTemplate(merged)
         standing = {one.template for one in rules.values() if one.ended == NEVER}
         for template in own.present.texts:
             if template not in standing and not later.present.clashing(template):
-                yield PutTemplate(TemplateRule(template))
+                yield changes.PutTemplate(TemplateRule(template))
 
     def _bindings(self) -> Iterator[PolicyChange]:
         for binding in self._later.subjects.bindings:
@@ -213,14 +195,13 @@ class CarryOver:
             elif merged.subject is not None:
                 erased_at = self._backup.subjects.look(merged.subject).erased_at
                 if merged.added < erased_at:  # The folder is older than the erasure.
-                    merged = after_erasure(
-                        merged, self._backup.subjects.digests, erased_at, keep_closed=False
-                    )
+                    digests = self._backup.subjects.digests
+                    merged = after_erasure(merged, digests, erased_at, keep_closed=False)
             if merged != own:
-                yield PutBinding(merged)
+                yield changes.PutBinding(merged)
 
     def _views(self) -> Iterator[PolicyChange]:
-        """Where each has a view for one filter and purpose, one that does what both do takes their place."""
+        """Merges the views. Two for the same filter and purpose become one that restricts as both do."""
         own, later = self._backup.view_history, self._later.view_history
         standing = {one.id: one for one in own if one.ended == NEVER}
         for rule in later:
@@ -259,9 +240,8 @@ class CarryOver:
         for name, later in self._later.directory.accounts.items():
             own = self._backup.directory.accounts.get(name)
             if own is None:
-                if later.status is Status.REVOKED or (
-                    later.status is Status.SUSPENDED and not is_local(name)
-                ):
+                is_suspended_outsider = later.status is Status.SUSPENDED and not is_local(name)
+                if later.status is Status.REVOKED or is_suspended_outsider:
                     changed.append(Account(name, status=later.status))
                 continue
             status = own.status if later.status is Status.ACTIVE else later.status
@@ -274,7 +254,7 @@ class CarryOver:
 
 
 def _without_interrupted_bases(catalog: Catalog, later: Catalog, revision: int) -> Catalog:
-    """A basis that the folder had given up has stood only since the restore."""
+    """Dates a legal basis from the restore, if the replaced folder had dropped it meanwhile."""
 
     def since(own: int, other: int) -> int:
         return max(own, min(other, revision))
@@ -298,9 +278,8 @@ def _stricter(own: ConsentState | None, later: ConsentState, now: float) -> Cons
     if not own.granted:
         return own
     until = min(filter(None, (own.until, later.until)), default=None)
-    return replace(
-        later, since=max(own.since, later.since), until=until, opposed=own.opposed or later.opposed
-    )
+    opposed = own.opposed or later.opposed
+    return replace(later, since=max(own.since, later.since), until=until, opposed=opposed)
 
 
 def _merged_rule(own: R | None, later: R) -> R:
@@ -321,10 +300,5 @@ def _both(first: View, second: View) -> View:
         keep, drop = dict.fromkeys(first.keep), dict.fromkeys([*drop, *first.keep])
     rounding = dict(first.round)
     rounding |= {field: min(decimals, rounding.get(field, decimals)) for field, decimals in second.round}
-    return replace(
-        first,
-        keep=tuple(keep),
-        drop=tuple(drop),
-        round=tuple(rounding.items()),
-        every=max(first.every, second.every),
-    )
+    every = max(first.every, second.every)
+    return replace(first, keep=tuple(keep), drop=tuple(drop), round=tuple(rounding.items()), every=every)

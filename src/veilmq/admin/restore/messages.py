@@ -1,4 +1,4 @@
-"""Takes out of a backup's messages those that an erasure since the backup would have removed."""
+"""This module removes from a backup's journal the messages of subjects who have been erased since."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,7 +15,7 @@ from veilmq.policy.wire.stamp_text import read_stamp, write_stamp
 
 
 def drop_erased(folder: Path, policy: Policy) -> None:
-    """The folder is a draft that no server has open."""
+    """Rewrites the journal in `folder`, which no server may have open."""
     files = segments.current_files(folder)
     if not files or not policy.subjects.tombstones:
         return
@@ -37,7 +37,7 @@ class _Cleaning:
         """For each queue, the size of each copy that has left the page files, by its number."""
 
     def cleaned(self, records: Iterator[Record]) -> Iterator[Record]:
-        """A copy in flight keeps its place, since its reader may hold its packet id."""
+        """Filters the records. An in-flight copy is blanked but kept, as its reader may hold its packet id."""
         for record in records:
             match record:
                 case journal.PageFiles():

@@ -1,4 +1,4 @@
-"""Puts a backup into a data folder, together with the restrictions that the folder has recorded since."""
+"""This module restores a backup into a data folder, and keeps the restrictions recorded there since."""
 
 import shutil
 import time
@@ -21,14 +21,8 @@ from veilmq.errors import StoreError
 from veilmq.folder import DataFolder
 from veilmq.policy.access.directory import Guests, PutAccounts
 from veilmq.policy.changes import PolicyChange, PutView
-from veilmq.policy.consent.subject_changes import (
-    BeginErasure,
-    PutBinding,
-    PutConsents,
-    PutTemplate,
-    PutTombstones,
-    ReplaceCatalog,
-)
+from veilmq.policy.consent import subject_changes
+from veilmq.policy.consent.subject_changes import BeginErasure, PutBinding, PutTemplate
 from veilmq.policy.engine import Policy
 from veilmq.policy.revisions import next_revision
 from veilmq.store import backup, merging, rows, schema
@@ -37,7 +31,7 @@ from veilmq.store.database import Database
 from veilmq.store.sqlite import SqliteDatabase
 
 RESTORE = ":restore"
-"""Who made the changes that a restore carries over."""
+"""The author that the audit names for the changes that a restore carries over."""
 
 
 @dataclass(slots=True)
@@ -100,10 +94,8 @@ class _Restoring:
             same_store = merging.is_same_store(old, new)
             descends = same_store and _has_last_entry_of(new, old)
             self.result.keeps_later_audit = descends and _is_intact(old)
-            names = [
-                *new.scalars(select(schema.subjects.c.name)),
-                *new.scalars(select(schema.sessions.c.client_id)),
-            ]
+            names = list(new.scalars(select(schema.subjects.c.name)))
+            names += new.scalars(select(schema.sessions.c.client_id))
             subscriptions = list(new.scalars(select(schema.subscriptions.c.name)))
             if not self.result.keeps_later_audit and chain.checkpoints(old, last_only=True):
                 self._details["replaced_audit"] = to_builtins(chain.heads(old))
@@ -129,23 +121,20 @@ class _Restoring:
         self.result.undone = list(steps.undone())
 
     def record(self) -> None:
-        details = {
-            **self._details,
-            "revision": self._advance_past(0),
-            "carried_over": +self.result.carried_over,
-        }
+        revision = self._advance_past(0)
+        details = {**self._details, "revision": revision, "carried_over": +self.result.carried_over}
         with self._database.writing() as connection:
             AuditWriter(connection, time.time()).note(connection, chain.RESTORED, details, time.time())
 
     def _advance_past(self, revision: int) -> int:
-        """Messages that a remote broker has kept may bear any revision up to now."""
+        """Moves the revision past the present time, since a remote broker may hold stamps up to now."""
         self.policy.revision = next_revision(max(revision, self.policy.revision), time.time())
         with self._database.writing() as connection:
             rows.set_variable(connection, "revision", self.policy.revision)
         return self.policy.revision
 
     def _write(self, changes: Sequence[PolicyChange]) -> None:
-        """The later audit, if it is kept, already has their entries."""
+        """Stores and applies the changes. If the later audit is kept, it already has their entries."""
         erasing = changes[0].erasure.subject if changes and isinstance(changes[0], BeginErasure) else None
 
         def record(connection: Connection, revisions: list[int]) -> None:
@@ -187,12 +176,12 @@ def _counted(changes: Sequence[PolicyChange]) -> Counter[str]:
     counts: Counter[str] = Counter()
     singles = {BeginErasure: "erasures", PutTemplate: "templates", PutBinding: "bindings", PutView: "views"}
     for change in changes:
-        if isinstance(change, PutConsents):
+        if isinstance(change, subject_changes.PutConsents):
             counts["subjects' refusals"] += len(change.results)
-        elif isinstance(change, PutTombstones):
+        elif isinstance(change, subject_changes.PutTombstones):
             counts["erasures"] += len(change.tombstones)
         elif isinstance(change, PutAccounts):
             counts["users' statuses and passwords"] += len(change.accounts)
-        elif not isinstance(change, ReplaceCatalog):
+        elif not isinstance(change, subject_changes.ReplaceCatalog):
             counts[singles.get(type(change), "issuers' keys")] += 1
     return counts

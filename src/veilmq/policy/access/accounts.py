@@ -1,4 +1,4 @@
-"""Users, the issuers whose tokens are trusted, and what a verified token grants. Each is stored as JSON."""
+"""These are the stored records of users, of trusted token issuers, and of what a verified token grants."""
 
 import re
 from enum import StrEnum
@@ -29,7 +29,7 @@ class Status(StrEnum):
 class Password(Struct, frozen=True):
     hash: str
     id: str
-    """Tells one password from the next. It stays when an imported hash is upgraded."""
+    """Identifies this password. It stays the same when an imported hash is upgraded."""
 
     def __repr__(self) -> str:
         return "Password(...)"
@@ -54,7 +54,7 @@ class Key(Struct, frozen=True, omit_defaults=True):
     jwk: dict[str, Any]
     """A public key."""
     anchor: str
-    """A digest of the key and of the terms on which it is trusted. A grant stands while its anchor does."""
+    """A digest of the key and its issuer's settings. A grant is valid only while its anchor is trusted."""
     algorithms: tuple[str, ...]
 
 
@@ -64,13 +64,15 @@ class Issuer(Struct, frozen=True, omit_defaults=True):
     url: str | None = None
     """Where the keys are refreshed from."""
     ca: str | None = None
-    """In PEM form: the authority that signed the certificate at `url`, if not one of the system's."""
+    """The CA certificate for `url` in PEM form, if it is not among the system's."""
     audience: str | None = None
     algorithms: tuple[str, ...] = ()
-    """If the operator named them. Otherwise each key's type decides."""
+    """The algorithms that the operator allows. If there are none, each key's type decides."""
 
 
 class Grant(Struct, frozen=True, omit_defaults=True):
+    """The rights that one verified token gives."""
+
     id: str
     """A digest of what was signed. The token itself is kept nowhere."""
     issuer: str
@@ -83,23 +85,23 @@ class Grant(Struct, frozen=True, omit_defaults=True):
     revocable_by: tuple[str, ...] = ()
     """Its token's id, and the authorization rule that it was issued under."""
     revision: int = 0
-    """This server's, if it issued the token."""
+    """The revision at which the token was issued, if this server issued it."""
     stays: bool = False
-    """Whether it stays with a persistent session: it is one right among several, and not a whole login."""
+    """Whether a persistent session keeps it. That is so for an added right, but not for a login token."""
     as_user: bool = False
-    """Whether it states no rights, and has its user's."""
+    """Whether the token states no rights of its own, and takes those of its user."""
     not_before: float = 0
-    """For this server's own tokens. One that it made while its clock was ahead must not last that long."""
+    """The start of an own token's validity, so that one issued under a fast clock does not last longer."""
 
     def has_expired(self, now: float) -> bool:
         return (self.expires_at is not None and self.expires_at <= now) or now < self.not_before
 
 
 def principal_name(issuer: str, name: str) -> str:
-    """No local name holds a colon, and the last colon ends the issuer's, so no two principals are alike."""
-    return (
-        name if issuer == OWN_ISSUER else f"{issuer}:{_LIKE_AN_ESCAPE.sub('%25', name).replace(':', '%3A')}"
-    )
+    """Returns a unique name, `issuer:name` with colons escaped. A local user's name has no colon."""
+    if issuer == OWN_ISSUER:
+        return name
+    return f"{issuer}:{_LIKE_AN_ESCAPE.sub('%25', name).replace(':', '%3A')}"
 
 
 def looks_like_token(password: bytes) -> bool:

@@ -1,4 +1,4 @@
-"""Who may connect, and with which rights: the users, the issuers and the revoked tokens."""
+"""`Directory` holds the users, issuers and revoked tokens, and gives each principal its rights."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -36,7 +36,7 @@ class RemoveAccount:
 class PutIssuer:
     issuer: Issuer
     signing_key: str | None = field(default=None, repr=False)
-    """In PEM form, with this server's own issuer."""
+    """The private key in PEM form. Only this server's own issuer has one."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,21 +50,20 @@ class RevokeTokens:
     id: str
     """A grant's own id, or one of its `revocable_by`."""
     until: float | None = None
-    """When they will all have expired anyway, and the record can go."""
+    """The time by which all these tokens have expired, so that the record can be deleted."""
 
 
 DirectoryChange = PutAccounts | RemoveAccount | PutIssuer | RemoveIssuer | RevokeTokens
 
 
 def closes(change: DirectoryChange) -> bool:
-    """The first user or outside issuer ends the open mode, for good."""
-    return isinstance(change, PutAccounts) or (
-        isinstance(change, PutIssuer) and change.issuer.name != OWN_ISSUER
-    )
+    """Whether the change ends open mode. The first user or outside issuer does so permanently."""
+    is_outside_issuer = isinstance(change, PutIssuer) and change.issuer.name != OWN_ISSUER
+    return is_outside_issuer or isinstance(change, PutAccounts)
 
 
 def settled(account: Account, earlier: Account | None, revision: int) -> Account:
-    """The account as a change of this revision leaves it. Nothing undoes a revocation."""
+    """Returns the account as it is stored at this revision. Nothing undoes a revocation."""
     if earlier is None:
         return replace(account, created=revision, since=0)
     if earlier.status is Status.REVOKED:
@@ -85,7 +84,7 @@ class DirectoryState:
 
 @dataclass(frozen=True, slots=True)
 class Guests:
-    """The rights of clients with no login. None turns them away."""
+    """The rights of anonymous clients. None refuses them."""
 
     while_open: Rights | None = None
     once_closed: Rights | None = None
@@ -122,7 +121,7 @@ class Directory:
         return {token_id for name, token_id in self._revoked_tokens if name == issuer}
 
     def refresh(self, principal: Principal, now: float) -> None:
-        """Gives the principal today's rights. Raises `Refusal`, and leaves it none, if it may not connect."""
+        """Updates the principal's rights. If it may not connect, it gets none and `Refusal` is raised."""
         principal.assume(())
         account = self.accounts.get(principal.name)
         rights = self._login_rights(principal, account)
@@ -148,7 +147,7 @@ class Directory:
         return None
 
     def withdrawn(self, grant: Grant) -> str | None:
-        """Why the grant no longer stands, its expiry aside."""
+        """Why the grant has been revoked, or None. Expiry is not checked."""
         if not self.trusts_key_of(grant):
             return "the key that signed the token is no longer trusted: get a new token"
         if any((grant.issuer, one) in self._revoked_tokens for one in (grant.id, *grant.revocable_by)):
@@ -214,15 +213,14 @@ class Directory:
             return []
         if account is None or principal.name == ANONYMOUS or not is_local(principal.name):
             raise Refusal(Reason.NOT_AUTHORIZED, f"there is no user {principal.name!r}")
-        if principal.method is Method.PASSWORD and principal.password_id != (
-            account.password and account.password.id
-        ):
+        password_id = account.password and account.password.id
+        if principal.method is Method.PASSWORD and principal.password_id != password_id:
             raise Refusal(Reason.NOT_AUTHORIZED, f"the password of {principal.name} has been changed")
         return [account.rights]
 
 
 def _rights_of(grant: Grant, account: Account | None) -> Rights:
-    """No token lifts its user's denials."""
+    """Returns the rights that a token gives, to which its user's denials always apply."""
     if account is None:
         return grant.rights
     if grant.as_user:

@@ -1,4 +1,4 @@
-"""Who is at the other end of a connection, and what they may do at this moment."""
+"""A principal is the authenticated identity of a connection, with its present rights."""
 
 from collections.abc import Callable, Iterable, Sequence
 from enum import StrEnum
@@ -26,7 +26,7 @@ class Method(StrEnum):
 
 
 class Principal:
-    """Every way of logging in ends in one. It starts with no rights, and `Directory.refresh` gives them."""
+    """Every login method yields a principal. It has no rights until `Directory.refresh` gives them."""
 
     __slots__ = (
         "_parts",
@@ -64,11 +64,11 @@ class Principal:
         self.last_stamp: Stamp | None = None
         self.since = 0
         self.holder: bytes | None = None
-        """The key that the client has proved to have, for blinded policies."""
+        """The public key whose possession the client has proved, for blinded policies."""
         self.account_created: int | None = None
-        """Tells its user from a later one of the same name."""
+        """The revision that created the user, which distinguishes it from a later one of the same name."""
         self.overdue: Callable[[Principal], Refusal | None] | None = None
-        """Set from a change until these rights are up to date, and for good if the connection has to end."""
+        """A callback that refreshes outdated rights. It stays set if the connection has to end."""
         self.assume(())
 
     @classmethod
@@ -83,14 +83,14 @@ class Principal:
         self.publish = publishing[0] if len(publishing) == 1 else AnyOf(publishing)
         self.admin = any(one.admin for one, *_ in self._parts)
         self.readings: dict[str | None, tuple[Reading, ...]] = {}
-        """What `reading` has found so far."""
+        """The cache of `reading`, by declared purpose."""
 
     def catch_up(self) -> Refusal | None:
-        """Brings the rights up to date. Gives the reason, if the connection is about to be ended."""
+        """Refreshes outdated rights. Returns a refusal if the connection is about to be closed."""
         return None if self.overdue is None else self.overdue(self)
 
     def reading(self, declared: str | None) -> tuple[Reading, ...]:
-        """One token's purposes never combine with another's topics."""
+        """Returns what may be read for a purpose. One token's purposes never apply to another's topics."""
         self.catch_up()
         if len(self.readings) >= MAX_REMEMBERED_PURPOSES:
             self.readings.clear()
@@ -113,17 +113,16 @@ class Principal:
         return list(dict.fromkeys(purpose for scope, purpose in readings if scope.touches(topic_filter, qos)))
 
     def standing(self, topic_filter: str, declared: str | None) -> list[tuple[str | None, list[Rule]]]:
-        """Equal for two readers who would be judged alike on this filter."""
+        """Returns the read rights on the filter, in a form that is equal for equivalent readers."""
         found = ((purpose, _in_order(scope, topic_filter)) for scope, purpose in self.reading(declared))
-        return sorted((entry for entry in found if any(rule.allow for rule in entry[1])), key=repr)
+        readable = ((purpose, rules) for purpose, rules in found if any(rule.allow for rule in rules))
+        return sorted(readable, key=repr)
 
     def reads_beyond(self, other: "Principal", topic_filter: str, declared: str | None) -> str | None:
         """A part of the filter that this principal may read, and for which the other has no right."""
         parts = (rule for scope, _ in self.reading(declared) for rule in scope.within(topic_filter))
-        beyond = (
-            rule.filter for rule in parts if rule.allow and not other._was_granted(rule.filter, declared)
-        )
-        return next(beyond, None)
+        allowed = (rule.filter for rule in parts if rule.allow)
+        return next((part for part in allowed if not other._was_granted(part, declared)), None)
 
     def _was_granted(self, topic_filter: str, declared: str | None) -> bool:
         rules = (rule for scope, _ in self.reading(declared) for rule in scope.rules)

@@ -1,4 +1,4 @@
-"""Rights as they are written down, for a user or in a token."""
+"""`Rights` lists the topic filters and purposes that a user or a token is granted."""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -11,11 +11,11 @@ from veilmq.errors import Refusal, quoted, refused
 from veilmq.limits import Limits
 from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.topics import SHARE, check_filter
-from veilmq.policy.access.scopes import Rule, Scope, scope_of
+from veilmq.policy.access.scopes import EVERY_TOPIC, Rule, Scope, scope_of
 from veilmq.policy.purposes.paths import check_purpose, check_purposes, covers
 
 ANY_PURPOSE = "#"
-"""What the clients of an open server may declare. It is no valid purpose, so nobody can be granted it."""
+"""Allows every purpose, as on an open server. It is no valid purpose, so nobody can be granted it."""
 FILTER_LISTS = "publish", "subscribe", "reserve", "deny"
 
 _PLACEHOLDER = re.compile(r"\$\{([^}]*)\}")
@@ -24,7 +24,7 @@ _PART_OF_A_TOPIC = re.compile(r"[^+#]{0,256}")
 
 
 class Rights(Struct, frozen=True, omit_defaults=True, cache_hash=True):
-    """Stored as JSON under these names."""
+    """The field names are those of the stored JSON."""
 
     publish: tuple[str, ...] = ()
     subscribe: tuple[str, ...] = ()
@@ -33,7 +33,7 @@ class Rights(Struct, frozen=True, omit_defaults=True, cache_hash=True):
     purposes: tuple[str, ...] = ()
     admin: bool = False
     publish_rules: tuple[Rule, ...] = ()
-    """From a token's list of rules, in which order and conditions count."""
+    """A token's ACL rules, which are ordered and may depend on QoS and the retain flag."""
     subscribe_rules: tuple[Rule, ...] = ()
     default_purpose: str | None = None
     """None if it is not stated, and empty if it has been cleared. Read it through `implied_purpose`."""
@@ -55,7 +55,7 @@ class Rights(Struct, frozen=True, omit_defaults=True, cache_hash=True):
         return replace(self, purposes=check_purposes(self.purposes))
 
     def after(self, earlier: "Rights") -> "Rights":
-        """These rights in place of earlier ones. If they state no default purpose, the earlier one stays."""
+        """Returns these rights as they replace earlier ones, whose default purpose stays unless restated."""
         if self.default_purpose is not None or not (self.purposes and earlier.purposes):
             return self
         kept = earlier.default_purpose
@@ -69,7 +69,7 @@ class Rights(Struct, frozen=True, omit_defaults=True, cache_hash=True):
 
     @property
     def filters(self) -> tuple[str, ...]:
-        """Those of all four lists."""
+        """The filters to publish to, subscribe to, reserve and deny."""
         return *self.publish, *self.subscribe, *self.reserve, *self.deny
 
     def may_declare(self, purpose: str) -> bool:
@@ -87,21 +87,20 @@ class Rights(Struct, frozen=True, omit_defaults=True, cache_hash=True):
         return (*self.purposes, self.default_purpose) if self.default_purpose else self.purposes
 
     def scopes(self, user: str, client_id: str) -> tuple[Scope, Scope, Scope]:
-        """To publish to, to subscribe to and to reserve, with the placeholders filled in."""
+        """Returns the scopes for publishing, subscribing and reserving, with the placeholders filled in."""
         denials = [Rule(one, allow=False) for one in self.deny]
         values = {"user": user, "client_id": client_id}
 
         def scope(filters: tuple[str, ...], rules: tuple[Rule, ...] = ()) -> Scope:
             return scope_of(tuple(_filled([*denials, *rules, *map(Rule, filters)], values)))
 
-        publish, subscribe = (
-            scope(self.publish, self.publish_rules),
-            scope(self.subscribe, self.subscribe_rules),
-        )
+        publish = scope(self.publish, self.publish_rules)
+        subscribe = scope(self.subscribe, self.subscribe_rules)
         return publish, subscribe, scope(self.reserve)
 
 
 NO_RIGHTS = Rights()
+READ_EVERYTHING = Rights(subscribe=(EVERY_TOPIC,), purposes=(ANY_PURPOSE,))
 
 
 def check_right(topic_filter: str, limits: Limits) -> None:
@@ -111,14 +110,12 @@ def check_right(topic_filter: str, limits: Limits) -> None:
         raise Refusal(Reason.TOPIC_FILTER_INVALID, "grant the filter itself, without $share/<group>/")
     for name in _PLACEHOLDER.findall(topic_filter):
         if name not in ("user", "client_id"):
-            text = (
-                f"{quoted(topic_filter)} has an unknown placeholder: there are ${{user}} and ${{client_id}}"
-            )
-            raise Refusal(Reason.TOPIC_FILTER_INVALID, text)
+            text = "has an unknown placeholder: there are ${user} and ${client_id}"
+            raise Refusal(Reason.TOPIC_FILTER_INVALID, f"{quoted(topic_filter)} {text}")
 
 
 def merged(several: Iterable[Rights]) -> list[Rights]:
-    """Joins those that differ only in their filters, so a hundred tokens cost a message what one does."""
+    """Merges rights that differ only in their filters, so that many tokens are checked as fast as one."""
     alike: dict[Rights, list[Rights]] = {}
     for rights in several:
         alike.setdefault(replace(rights, publish=(), subscribe=()), []).append(rights)
@@ -133,7 +130,7 @@ def merged(several: Iterable[Rights]) -> list[Rights]:
 
 
 def _filled(rules: list[Rule], values: dict[str, str]) -> Iterator[Rule]:
-    """A value cannot widen its rule: not by a wildcard, not by a level, and not into the `$` topics."""
+    """Fills in the placeholders. A value cannot add a wildcard or a level, or reach into the `$` topics."""
     for rule in rules:
         if "${" not in rule.filter:
             yield rule

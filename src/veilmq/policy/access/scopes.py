@@ -1,4 +1,4 @@
-"""The topics that a list of allowing and denying rules leaves a client."""
+"""A scope is the set of topics that a list of allow and deny rules leaves open to a client."""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -39,7 +39,7 @@ class Scope:
         self._allowed = _TopicSet(rule.filter for rule in rules if rule.allow)
         self._denied = _TopicSet(rule.filter for rule in rules if not rule.allow)
         self._known: dict[tuple[str, int, bool, str], bool] | None = None
-        """Only where conditions or the order count. Other scopes are a matter of two sets."""
+        """The cache of answers, if conditions or the rules' order matter. Other scopes need only two sets."""
         allowing = [rule.allow for rule in rules]
         if allowing != sorted(allowing) or any(rule != Rule(rule.filter, rule.allow) for rule in rules):
             self._known = {}
@@ -81,7 +81,7 @@ class Scope:
         return all(rule.allow for rule in meeting) and any(contains(r.filter, topic_filter) for r in meeting)
 
     def within(self, topic_filter: str) -> Iterator[Rule]:
-        """The rules as far as they bear on the filter."""
+        """Yields the rules that overlap the filter, each narrowed to the overlap."""
         for rule in self.rules:
             if part := intersection(rule.filter, topic_filter):
                 yield rule if rule.exact else rule._replace(filter=part)
@@ -97,7 +97,7 @@ class Scope:
 
 
 class Boundless(Scope):
-    """What the clients of an open server have."""
+    """The scope of an open server's clients, which includes the `$` topics."""
 
     def __init__(self) -> None:
         super().__init__([Rule("#")])
@@ -110,7 +110,7 @@ class Boundless(Scope):
 
 
 class AnyOf(Scope):
-    """What a connection may publish to with several tokens, each of which has its own denials."""
+    """The union of several tokens' scopes, each of which has its own denials."""
 
     __slots__ = ("_scopes",)
 
@@ -128,7 +128,7 @@ def scope_of(rules: tuple[Rule, ...]) -> Scope:
 
 
 class _TopicSet:
-    """Most rights are a topic or a subtree, and these are found with no search in Python."""
+    """A set of topic filters. Exact topics and prefixes, the usual cases, are matched without a loop."""
 
     __slots__ = ("_all_plain", "_patterns", "_prefixes", "_topics", "empty")
 

@@ -1,4 +1,4 @@
-"""What the authority knows: systems, the services that they provide, and who may consume them."""
+"""These are the Arrowhead registry's records and changes: systems, services and authorization rules."""
 
 from dataclasses import dataclass, field
 from typing import assert_never
@@ -8,7 +8,7 @@ from msgspec import Struct
 from veilmq.policy.access.directory import RevokeTokens
 
 LONGEST_LIFETIME = 30 * 86_400
-"""Of an orchestrated token, and so how long its revocation must be kept."""
+"""The longest lifetime of an orchestrated token, and so how long its revocation must be kept."""
 
 
 class System(Struct, frozen=True, omit_defaults=True):
@@ -45,7 +45,7 @@ class Entry(Struct, frozen=True, omit_defaults=True):
 class AuthorizationRule(Struct, frozen=True):
     id: int
     handle: str
-    """What its tokens carry. It is random, as a restored authority would give a revoked id out again."""
+    """The rule's name in its tokens. It is random, since a restored authority would reuse a revoked id."""
     consumer: str | None
     """None admits any user."""
     provider: str
@@ -95,7 +95,7 @@ RegistryChange = PutSystem | RemoveSystem | RegisterService | UnregisterService 
 
 
 def records_of(change: RegistryChange) -> tuple[tuple[Record, ...], tuple[Record, ...]]:
-    """Those that it puts, and those that it drops."""
+    """Returns the records that the change writes, and those that it deletes."""
     match change:
         case PutSystem(system):
             return (system,), ()
@@ -116,6 +116,6 @@ def records_of(change: RegistryChange) -> tuple[tuple[Record, ...], tuple[Record
 @dataclass(slots=True)
 class RegistryState:
     instance: str
-    """Tells this authority from one that had its name before."""
+    """A random id, which distinguishes this authority from an earlier one of the same name."""
     last_id: int = 0
     records: list[Record] = field(default_factory=list)

@@ -1,0 +1,1 @@
+"""This package matches readers' credentials with blinded policies, without knowing their attributes."""

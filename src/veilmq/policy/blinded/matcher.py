@@ -1,4 +1,4 @@
-"""The decision's step for blinded policies: both directions must match, and the verdict is remembered."""
+"""`Matcher` checks a reader's credentials against blinded policies, in both directions, with a cache."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -26,11 +26,13 @@ from veilmq.policy.verdicts import Verdict
 MAX_REMEMBERED_VERDICTS = 500_000
 
 _Verdicts = dict[tuple["BlindedRule", ...], tuple[Verdict | None, int]]
-"""Each objection, or None, and until when it holds."""
+"""For each set of rules, the refusal or None, and the time at which that changes."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class BlindedRule:
+    """One event type's policy, with the scope and epoch that it belongs to."""
+
     scope: bytes
     epoch: int
     type: EventType
@@ -50,7 +52,7 @@ class Matcher:
     ) -> None:
         self.charters: dict[bytes, ScopePolicies] = {}
         self.dossiers: dict[bytes, dict[bytes, dict[int, HolderCredentials]]] = {}
-        """By scope, holder and epoch. The next epoch's come ahead of its charter, so none is ever lacking."""
+        """By scope, holder and epoch. An epoch's credentials arrive before its policies, so there is no gap."""
         self._time_of_day = time_of_day
         self._guards: FilterTree[dict[bytes, BlindedRule]] = FilterTree()
         self._verdicts: dict[bytes, _Verdicts] = {}
@@ -74,7 +76,8 @@ class Matcher:
                 self._verdicts, self._remembered = {}, 0
             self._remembered += 1
             found = self._verdicts.setdefault(holder, {})[guards] = self._judge(holder, guards)
-        return found[0]
+        verdict, _ = found
+        return verdict
 
     def check(self, change: PutScopePolicies | PutHolderCredentials, limits: Limits) -> None:
         if isinstance(change, PutScopePolicies):
@@ -94,7 +97,7 @@ class Matcher:
             raise refused("the gateway has a later record of this scope: use the authority's latest file")
 
     def apply(self, change: BlindChange) -> set[str]:
-        """Gives the filters under which the guards have changed."""
+        """Returns the filters whose blinded rules have changed."""
         match change:
             case PutScopePolicies(charter):
                 return self._replace(charter.scope, charter) if self._is_news(charter) else set()
@@ -108,29 +111,26 @@ class Matcher:
                 assert_never(change)
 
     def _check_free(self, topic_filter: str, scope: bytes) -> None:
-        """An event is of one scope, so a second would only shut its readers out."""
-        for guard in (
-            one for on_filter in self._guards.overlapping(topic_filter) for one in on_filter.values()
-        ):
+        """Refuses a filter that overlaps another scope's, since an event can satisfy only one scope."""
+        near = self._guards.overlapping(topic_filter)
+        for guard in (one for on_filter in near for one in on_filter.values()):
             if guard.scope != scope and intersection(topic_filter, guard.type.filter):
                 raise refused(f"{quoted(guard.type.filter)} belongs to the scope {guard.scope.hex()}")
 
     def _is_news(self, record: ScopePolicies | HolderCredentials) -> bool:
-        """Records may be sent again, but an older one never replaces a later one."""
+        """Whether the record is at least as new as the stored one. An older one never replaces that."""
         charter = self.charters.get(record.scope)
         if isinstance(record, ScopePolicies):
             return not charter or (record.revision >= charter.revision and record.epoch >= charter.epoch)
         earlier = self.dossiers.get(record.scope, {}).get(record.holder, {}).values()
-        return record.epoch >= (charter.epoch if charter else 0) and all(
-            one.revision <= record.revision for one in earlier
-        )
+        epoch = charter.epoch if charter else 0
+        return record.epoch >= epoch and all(one.revision <= record.revision for one in earlier)
 
     def _file(self, dossier: HolderCredentials) -> None:
         by_epoch = self.dossiers.setdefault(dossier.scope, {}).setdefault(dossier.holder, {})
         charter = self.charters.get(dossier.scope)
-        for epoch in [
-            one for one in by_epoch if not (dossier.credentials and charter and one == charter.epoch)
-        ]:
+        kept_epoch = charter.epoch if charter and dossier.credentials else None
+        for epoch in [one for one in by_epoch if one != kept_epoch]:
             del by_epoch[epoch]
         by_epoch[dossier.epoch] = dossier
         self._verdicts.pop(dossier.holder, None)
@@ -147,10 +147,8 @@ class Matcher:
         if charter:
             self.charters[scope] = charter
             for one in charter.types:
-                self._guards.put(
-                    one.filter,
-                    {**(self._guards.get(one.filter) or {}), scope: BlindedRule(scope, charter.epoch, one)},
-                )
+                others = self._guards.get(one.filter) or {}
+                self._guards.put(one.filter, {**others, scope: BlindedRule(scope, charter.epoch, one)})
             current = (
                 (holder, {e: one for e, one in found.items() if e >= charter.epoch})
                 for holder, found in holders.items()
@@ -161,7 +159,7 @@ class Matcher:
         return filters
 
     def _holds(self, found: tuple[Verdict | None, int]) -> bool:
-        """A pass holds until its date, and a refusal from its date on, since the clock may be corrected."""
+        """Whether a cached verdict is still valid. A refusal lapses too if the clock is set back."""
         verdict, date = found
         return date == NEVER or (self._time_of_day() < date) == (verdict is None)
 
@@ -182,13 +180,9 @@ class Matcher:
                 return verdicts.NO_CREDENTIAL, max(expired, default=NEVER)
             if not satisfies(filters, guard.type.needs):
                 return verdicts.NO_MATCH, max(expired, default=NEVER)
-            is_its_type = all(
-                contains(one.type.filter, guard.type.filter) for one in guards if one.scope == guard.scope
-            )
-            if (
-                dossier.needs is not None
-                and is_its_type
-                and not satisfies(valid([guard.type.credential]), dossier.needs)
-            ):
+            same_scope = (one for one in guards if one.scope == guard.scope)
+            is_its_type = all(contains(one.type.filter, guard.type.filter) for one in same_scope)
+            needs = dossier.needs
+            if needs is not None and is_its_type and not satisfies(valid([guard.type.credential]), needs):
                 return verdicts.NOT_ACCEPTED, max(expired, default=NEVER)
         return None, until

@@ -1,4 +1,4 @@
-"""What the gateway keeps of blinded policies: Bloom filters, whose attributes it does not know."""
+"""These are the stored forms of blinded policies and credentials: Bloom filters of secret attributes."""
 
 from dataclasses import dataclass
 
@@ -37,7 +37,7 @@ class ScopePolicies(msgspec.Struct, frozen=True):
 
 
 class HolderCredentials(msgspec.Struct, frozen=True):
-    """All that one key has in one epoch. With no credentials, it ends what the key had in any epoch."""
+    """One key's credentials in one epoch. An empty list revokes the key's credentials in every epoch."""
 
     scope: bytes
     holder: bytes

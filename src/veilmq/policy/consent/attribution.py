@@ -1,4 +1,4 @@
-"""Works out whose a message is, and which views hold for it, from the history of its topic's rules.
+"""This module finds a message's subjects and views, from the history of its topic's rules.
 
 A message is about everyone whom the rules have said it was about, at any revision since it was published.
 So a later change can add a subject or a view, but only a retraction takes one away.
@@ -24,7 +24,7 @@ LONGEST_LEAD: Final = 60
 class Moment(NamedTuple):
     revision: int
     second: float
-    """The start of the second in which it lies."""
+    """The Unix time, rounded down to a whole second."""
 
 
 BEGINNING: Final = Moment(0, -inf)
@@ -42,7 +42,7 @@ class History(NamedTuple):
 
     bindings: tuple[Binding, ...]
     templates: tuple[tuple[TemplateRule, str], ...]
-    """Each with the subject that it reads from the topic."""
+    """The templates, each with the subject that it reads from the topic."""
     views: tuple[ViewRule, ...]
 
     def revisions(self) -> set[int]:
@@ -51,16 +51,16 @@ class History(NamedTuple):
 
 
 class Attribution:
-    """What the rules say of a message, apart from its reservations."""
+    """The subjects and views that apply to a message."""
 
     def __init__(self, since: int, views: tuple[View, ...]) -> None:
         self.since = since
         """The earliest revision at which it may have been published."""
         self.views = views
         self.subjects: list[tuple[str, int]] = []
-        """Each with the revision that attributed it to them, if that was later. Otherwise with 0."""
+        """Each subject, with the revision that attributed the message to them afterwards, or else 0."""
         self.retracted_subjects: list[str] = []
-        """Those whom only a retracted template named."""
+        """The subjects that only a retracted template named."""
         self.erased = False
         self.lost = False
         """Whether it was published under a rule that this store does not know."""
@@ -73,7 +73,7 @@ class Attribution:
         self.grant_suffices = False
         """Whether a template gave the vacant topic a subject, whose own grant opens it."""
         self.at_firing: Attribution | None = None
-        """For a will that fell due after a handover: whose it is for a purpose that nobody can refuse."""
+        """For a will sent after its device changed hands: the attribution for purposes nobody can refuse."""
         self._compiled_views: dict[str | None, CompiledView | None] = {}
 
     def compiled_view(self, purpose: str | None) -> CompiledView | None:
@@ -86,7 +86,7 @@ class Attribution:
 
 
 def attribute(history: History, span: Span, then: TopicState | None, now: TopicState) -> Attribution:
-    """`then` is the topic's state at the end of the span, if that is known."""
+    """Attributes a message. `then` is the topic's state at the end of the span, if that is known."""
     held = [one for one in history.bindings if not one.is_void]
     during = [one for one in held if _overlaps(one, span, one is held[0])]
     at_end = [one for one in during if _covers(one, span.last, one is held[0])]
@@ -100,7 +100,7 @@ def attribute(history: History, span: Span, then: TopicState | None, now: TopicS
 
 
 def attribute_will(history: History, span: Span, at_connect: TopicState, now: TopicState) -> Attribution:
-    """For a will that may have fallen due at any moment since its CONNECT."""
+    """Attributes a will that may have been sent at any moment since its CONNECT."""
     found = attribute(history, span, None, now)
     first = attribute(history, Span(span.first, span.first), at_connect, now)
     if first.open_then is not None:
@@ -112,7 +112,7 @@ def attribute_will(history: History, span: Span, at_connect: TopicState, now: To
 def attribute_misdated(
     history: History, revision: int, then: TopicState, now: TopicState, second: float
 ) -> Attribution:
-    """For a stamp from a clock that was ahead. It is from between its rules' last change and now."""
+    """Attributes a message stamped by a fast clock. It dates from between its rules' last change and now."""
     changes = (time_of(one) for one in history.revisions() if 0 < one <= revision)
     first = max((one // 1 for one in changes if one < second + 1), default=-inf)
     found = attribute(history, Span(Moment(revision, first), Moment(revision, second)), then, now)
@@ -130,17 +130,19 @@ def attribute_misdated(
 def attribute_version_1(
     history: History, revision: int, named: str | None, now: TopicState, second: float
 ) -> Attribution:
-    """Such a stamp has no time, but is older than the upgrade, and names the subject that it had then."""
+    """Attributes a message with a version 1 stamp, which predates the upgrade and has a subject but no time."""
     held = [one for one in history.bindings if not one.is_void]
     during = [
         one
         for one in held
         if (named is None if one.added == MIGRATED else _reaches_back(one, one is held[0]))
     ]
-    bound_since = 0 if named is not None else during[0].added if during else NEVER
+    bound_since = during[0].added if during else NEVER
+    if named is not None:
+        bound_since = 0
     found = _attributed(history, revision, during, lambda _: bound_since)
     if named is not None:
-        found.subjects = [(named, 0), *(one for one in found.subjects if one[0] != named)]
+        found.subjects = [(named, 0), *((name, at) for name, at in found.subjects if name != named)]
     elif not found.subjects:
         _add_present_state(found, now)
     elif any(one.added == MIGRATED and not one.start_time <= second < (one.ends or inf) for one in during):
@@ -214,7 +216,7 @@ def _bound_since(history: History, span: Span, template: TemplateRule) -> int:
 
 
 def _with_new_dates(binding: Binding, held: list[Binding], span: Span) -> Binding:
-    """The binding that carries this one on to the span's end. One change adds it and then ends this one."""
+    """Returns the binding that replaced this one when only its dates were changed, up to the span's end."""
     for later in held:
         is_same = later.subject == binding.subject and later.filter == binding.filter
         follows = later.added > binding.added and 0 < binding.ended - later.added <= len(held)
@@ -224,7 +226,7 @@ def _with_new_dates(binding: Binding, held: list[Binding], span: Span) -> Bindin
 
 
 def _covering_since(binding: Binding, history: History, span: Span) -> int:
-    """A binding reaches back only once it is the first, which may be when an older one is taken back."""
+    """The revision since which the binding covers the span. Only a topic's first binding applies backwards."""
     since, last_gone = binding.added, 0
     if binding.starts is None and span.first.revision < binding.added:
         for older in history.bindings[: history.bindings.index(binding)]:

@@ -1,4 +1,4 @@
-"""The slower path of the decision, for a message whose topic's rules have changed since its stamp."""
+"""This is the decision's slow path, for a message whose topic's rules have changed since its stamp."""
 
 from math import floor, inf
 from typing import Final
@@ -23,14 +23,14 @@ MAX_REMEMBERED: Final = 65_536
 
 
 class AttributionCache:
-    """A change makes a new `TopicRules`, so what is remembered under an old one is never found again."""
+    """The keys include the `TopicRules`, which every change replaces, so an entry is never stale."""
 
     def __init__(self, subjects: Subjects) -> None:
         self._subjects = subjects
         self._known: dict[tuple[object, ...], Attribution] = {}
 
     def own(self, place: TopicRules, stamp: Stamp, now: float) -> Attribution:
-        """For a stamp that a gateway of this store made."""
+        """Attributes a message that a gateway of this store has stamped."""
         is_misdated = (stamp.fired or stamp).time > now + LONGEST_LEAD or stamp.time > now + LONGEST_LEAD
         if stamp.will:
             key: tuple[object, ...] = place, stamp, is_misdated
@@ -40,10 +40,11 @@ class AttributionCache:
         return self._known.get(key) or self._remember(key, self._trace(place, stamp, now))
 
     def foreign(self, place: TopicRules, stamp: Stamp | None, live_at: int | None, now: float) -> Attribution:
-        """For a message with no stamp to rely on. It may be of any age, unless it is live."""
+        """Attributes a message with no trusted stamp. It may be of any age, unless it is live."""
         state, named = (stamp.state, stamp.subject) if stamp else (None, None)
         is_genuine = stamp is not None and not stamp.foreign
-        arrival, then = stamp.arrival if stamp else None, None if live_at is None else place.state
+        arrival = stamp.arrival if stamp else None
+        then = None if live_at is None else place.state
         if arrival is not None and arrival.time <= now + LONGEST_LEAD:
             live_at, then, now = arrival.revision, arrival.state, float(arrival.time)
         key = place, live_at, state, named, is_genuine, now if arrival else 0
@@ -74,9 +75,8 @@ class AttributionCache:
         elif not stamp.will:
             found = attribute(history, Span(first, first), stamp.state, place.state)
         elif fired is None:
-            found = attribute_will(
-                history, Span(first, Moment(NEVER - 1, float(floor(now)))), stamp.state, place.state
-            )
+            last = Moment(NEVER - 1, float(floor(now)))
+            found = attribute_will(history, Span(first, last), stamp.state, place.state)
         else:
             last = Moment(fired.revision, float(fired.time))
             found = attribute(history, Span(first, last), fired.state, place.state)
@@ -88,7 +88,8 @@ class AttributionCache:
             # A rule that gives the topic a subject only afterwards is no handover.
             had_subject = fired.state is not None and fired.state.has_subject and not fired.state.vacant
             if had_subject and present.subjects and not was_erased:
-                found.at_firing, present.views = _as_will(present), found.views
+                present.views = found.views
+                found.at_firing = _as_will(present)
         found.lost = found.lost or stamp.state.changed not in history.revisions()
         return _as_will(found) if stamp.will else found
 

@@ -1,4 +1,4 @@
-"""Bindings, which give a filter's topics to one subject for a period."""
+"""A binding attributes the topics of a filter to one subject for a period. This module indexes them."""
 
 from bisect import bisect_left, bisect_right, insort
 from collections.abc import Iterable, Iterator
@@ -12,7 +12,7 @@ from veilmq.policy.revisions import NEVER
 
 
 def after_erasure(binding: Binding, digests: LevelDigests, revision: int, *, keep_closed: bool) -> Binding:
-    """The binding with nothing left of its subject. It still marks the messages that were theirs."""
+    """Returns the binding without its subject's id. It still marks the messages that were theirs."""
     return replace(
         binding,
         subject=None,
@@ -33,7 +33,7 @@ class Bindings(RuleIndex[Binding]):
             self.put(binding)
 
     def of(self, subject: str) -> list[Binding]:
-        """All that the subject has had, ended ones too."""
+        """Returns all the subject's bindings, including those that have ended."""
         return list(self._by_subject.get(subject, {}).values())
 
     def has(self, subject: str) -> bool:
@@ -43,7 +43,7 @@ class Bindings(RuleIndex[Binding]):
         return self._unended - bisect_right(self._ends, now)
 
     def overlapping(self, topic_filter: str) -> Iterator[Binding]:
-        """Those that share a topic with the filter, and have held or will."""
+        """Yields the bindings that overlap the filter, except void ones."""
         key = self._digests.of(topic_filter)
         for other in self.keys_near(key):
             if intersection(key, other):
@@ -59,7 +59,7 @@ class Bindings(RuleIndex[Binding]):
         return None
 
     def displaced_by(self, binding: Binding, certain_time: float) -> list[Binding]:
-        """Those within its filter that only a doubtful jump has ended, and that a correction would revive."""
+        """Returns the bindings within this one's filter that only an unconfirmed clock jump has ended."""
         start = max(certain_time, binding.starts or certain_time)
         return [
             one

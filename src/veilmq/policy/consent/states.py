@@ -1,4 +1,4 @@
-"""What a subject has allowed. It needs no history: each grant knows since when it has stood unbroken."""
+"""This module applies consent events to a subject's consent states. It needs no history of events."""
 
 from collections.abc import Mapping
 from enum import StrEnum
@@ -15,7 +15,7 @@ class ConsentAction(StrEnum):
     WITHDRAWN = "withdrawn"
     OBJECTED = "objected"
     EXPIRED = "expired"
-    """Gives a grant an earlier end. Unlike a withdrawal, it is no objection."""
+    """This brings a grant's end forward. Unlike a withdrawal, it is not an objection."""
 
 
 class ConsentEvent(Struct, frozen=True, gc=False):
@@ -28,7 +28,7 @@ class ConsentEvent(Struct, frozen=True, gc=False):
 
 
 class ConsentState(Struct, frozen=True, array_like=True, gc=False):
-    """What the latest act left for a purpose and all below it."""
+    """A subject's present consent to one purpose and all purposes below it."""
 
     granted: bool
     since: int
@@ -50,7 +50,7 @@ class ConsentState(Struct, frozen=True, array_like=True, gc=False):
         return not self.granted and not self.inherited
 
     def stands(self, now: float) -> bool:
-        """A grant that was ended on the spot stays so, even if the clock was ahead then."""
+        """Whether the grant is valid. One that was expired by hand stays so if the clock is set back."""
         return self.granted and (self.until is None or (now < self.until and self.until != self.at))
 
     def settled(self, revision: int) -> "ConsentState":
@@ -60,7 +60,7 @@ class ConsentState(Struct, frozen=True, array_like=True, gc=False):
 
 
 Consents = dict[str, ConsentState]
-"""By purpose. An act updates the entries below it, so the deepest entry always decides."""
+"""A subject's states by purpose. An event updates the entries below it, so the deepest entry decides."""
 
 
 def state_for(consents: Mapping[str, ConsentState], purpose: str) -> ConsentState | None:
@@ -77,7 +77,7 @@ def narrower_refusals(consents: Mapping[str, ConsentState], purpose: str) -> lis
 
 
 def enact(consents: Consents, act: ConsentEvent, now: float) -> None:
-    """Changes `consents` in place. A grant never lifts the refusal of a narrower purpose."""
+    """Applies the event to `consents` in place. A grant never lifts the refusal of a narrower purpose."""
     spared = narrower_refusals(consents, act.purpose) if act.deed is ConsentAction.GRANTED else []
     for purpose in (*descendants(consents, act.purpose), act.purpose):
         earlier, own = state_for(consents, purpose), consents.get(purpose)
@@ -93,7 +93,7 @@ def enact(consents: Consents, act: ConsentEvent, now: float) -> None:
 
 
 def _after(earlier: ConsentState | None, act: ConsentEvent, now: float) -> ConsentState | None:
-    """None if the act leaves it as it is."""
+    """Returns the state after the event, or None if the event does not affect it."""
     stood = earlier is not None and earlier.stands(now)
     if act.deed is ConsentAction.EXPIRED:
         if earlier and stood and earlier.stands(act.until or now):

@@ -1,4 +1,4 @@
-"""The changes to subjects, their consents and the catalog, and what they add up to."""
+"""These are the changes to subjects, consents, templates, bindings and the purpose catalog."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from veilmq.policy.revisions import THIS_REVISION
 
 
 class Erasure(Struct, frozen=True):
-    """What has yet to be cleaned up. It is stored until that is done, so a crash leaves nothing behind."""
+    """The clean-up that an erasure still needs. It is stored until done, so that it survives a crash."""
 
     subject: str
     filters: tuple[str, ...]
@@ -26,9 +26,11 @@ class Erasure(Struct, frozen=True):
 
 
 class Tombstone(NamedTuple):
+    """What is kept of an erased subject, under a keyed digest of their id."""
+
     revision: int = 0
     shut: bool = False
-    """Whether rules that protected the subject's topics went with the erasure. All then rests on consent."""
+    """Whether the erasure removed rules that protected the subject. Every purpose then needs consent."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,7 +60,7 @@ class PutBinding:
 class PutConsents:
     acts: list[ConsentEvent]
     results: dict[str, Consents]
-    """All that each subject is left with."""
+    """Each affected subject's complete consents after these events."""
 
 
 @dataclass(frozen=True, slots=True)

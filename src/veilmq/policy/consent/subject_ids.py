@@ -13,7 +13,7 @@ def folded(name: str) -> str:
 
 
 class SubjectIds:
-    """Most ids are in lower or upper case, and can be guessed. Only the others need an index."""
+    """An index of ids by their case-folded form. It leaves out ASCII ids in one case, as those are guessed."""
 
     def __init__(self, names: Iterable[str]) -> None:
         self.published: dict[str, set[str]] = {}
@@ -29,11 +29,10 @@ class SubjectIds:
     def add_published(self, name: str) -> None:
         if len(self.published) >= MAX_PUBLISHED:
             self.published.clear()
-        if (
-            len(name) <= MAX_ID_LENGTH
-            and len(alike := self.published.setdefault(folded(name), set())) < MAX_ALIKE
-        ):
-            alike.add(name)
+        if len(name) <= MAX_ID_LENGTH:
+            alike = self.published.setdefault(folded(name), set())
+            if len(alike) < MAX_ALIKE:
+                alike.add(name)
 
     def forget(self, name: str) -> None:
         for index in self.published, self._irregular:

@@ -1,4 +1,4 @@
-"""A table of subjects by id, which grows and takes in an import without a long pause."""
+"""These indexes find subjects by their exact id, and by ids that differ in letter case or Unicode form."""
 
 from collections.abc import Callable, Iterator
 from typing import Final, Generic, TypeVar
@@ -19,7 +19,7 @@ class _Import(Generic[V]):
 
 
 class SubjectTable(Generic[V]):
-    """An import is laid over the table whole, so it holds at once, and is then merged a part at a time.
+    """A sharded dictionary. An import takes effect at once as an overlay, and is then merged in batches.
 
     Any thread may read. An id is in its shard before it leaves its import, so no reader misses it.
     """
@@ -40,7 +40,7 @@ class SubjectTable(Generic[V]):
         return self.get(name) is not None
 
     def __len__(self) -> int:
-        """It counts an import's new ids as they are merged."""
+        """An import's new ids count only once they are merged."""
         return sum(map(len, self._shards))
 
     def names(self) -> Iterator[str]:
@@ -61,7 +61,7 @@ class SubjectTable(Generic[V]):
                 yield value
 
     def put(self, name: str, value: V) -> V | None:
-        """Gives the value that was in the table, if any."""
+        """Returns the value that this one replaces, if any."""
         shard = self._shards[hash(name) % _SHARDS]
         earlier = shard.get(name)
         shard[name] = value
@@ -78,7 +78,7 @@ class SubjectTable(Generic[V]):
         self._imports = (_Import(results.copy(), make), *self._imports)
 
     def next_to_merge(self) -> V | None:
-        """The caller has to `put` it."""
+        """Returns an imported value that is not merged yet, which the caller must `put`."""
         while self._imports:
             latest = self._imports[0]
             if not latest.unmerged:

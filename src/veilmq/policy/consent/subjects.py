@@ -1,4 +1,4 @@
-"""The people whom data is about, and the third step of the decision."""
+"""A subject is a person whom data is about. `Subjects` holds them all, and checks their consent."""
 
 import hashlib
 from collections.abc import Callable
@@ -7,21 +7,10 @@ from math import inf
 from typing import Final, assert_never
 
 from veilmq.policy import verdicts
+from veilmq.policy.consent import subject_changes as changes
 from veilmq.policy.consent.bindings import Bindings, after_erasure
 from veilmq.policy.consent.states import Consents, ConsentState, settled
-from veilmq.policy.consent.subject_changes import (
-    BeginErasure,
-    ChangeCatalog,
-    FinishErasure,
-    PutBinding,
-    PutConsents,
-    PutTemplate,
-    PutTombstones,
-    ReplaceCatalog,
-    SubjectChange,
-    SubjectsState,
-    Tombstone,
-)
+from veilmq.policy.consent.subject_changes import SubjectChange, SubjectsState, Tombstone
 from veilmq.policy.consent.subject_ids import SubjectIds, folded
 from veilmq.policy.consent.subject_table import SubjectTable
 from veilmq.policy.consent.templates import TemplateHistory, Templates
@@ -38,12 +27,12 @@ MERGED_IN_ONE_TURN: Final = 500
 
 
 def erasure_tag(secret: bytes, name: str) -> str:
-    """All that is kept of an erased subject: enough to know the id again, not to read it."""
+    """Returns a keyed digest, which recognises an erased id without revealing it."""
     return hashlib.blake2b(name.encode(), key=secret, digest_size=16).hexdigest()
 
 
 class Passed:
-    """A purpose that a subject's message has passed. Later ones pass too, under the same catalog."""
+    """A cached consent check that passed. It holds for later messages too, while the catalog is the same."""
 
     def __init__(self, purpose: str, since: int, until: float, catalog: object) -> None:
         self.purpose = purpose
@@ -53,7 +42,7 @@ class Passed:
 
 
 class Subject:
-    """An act makes a new one, and never changes this one."""
+    """One subject's consents. A consent event replaces the object, and never changes it."""
 
     __slots__ = ("consents", "counted_as", "erased_at", "name", "passed", "refusals", "revision", "shut")
 
@@ -63,9 +52,9 @@ class Subject:
         self.erased_at = tombstone.revision
         self.shut = tombstone.shut
         self.revision = max((one.revision for one in consents.values()), default=tombstone.revision)
-        """Of the latest act. The audit counts each stretch between two acts apart."""
+        """The revision of the latest consent event. The audit counts deliveries separately for each."""
         self.counted_as = UNNAMED if tombstone.revision and not consents and not is_bound else name
-        """A device that goes on publishing under an erased id must not bring the id back."""
+        """The name in the audit. A device that still publishes under an erased id must not store it again."""
         self.refusals = tuple(
             purpose
             for purpose, one in consents.items()
@@ -89,11 +78,11 @@ class Subjects:
         for name, consents in state.consents.items():
             self.known.put(name, self._subject(name, consents))
         self.on_import: Callable[[], None] | None = None
-        """Has to call `merge` in later turns until it is done. Without it, an import is merged at once."""
+        """A callback that must call `merge` until it is done. Without one, an import is merged at once."""
         self.consent_count = sum(map(len, state.consents.values()))
         self.ids = SubjectIds([*state.consents, *(one.subject for one in state.bindings if one.subject)])
         self.recent: dict[str, Subject] = {}
-        """What `get` has given lately. The message path looks here first."""
+        """The cache of `get`. The message path looks here first."""
         self._effective_bases: dict[str, tuple[EffectiveBasis, tuple[str, ...]]] = {}
         state.consents, state.bindings = {}, []
 
@@ -102,7 +91,7 @@ class Subjects:
         return self.template_history.present
 
     def get(self, name: str) -> Subject:
-        """One who has never acted has no record, and is a subject all the same."""
+        """Returns the subject. An id with no record is a subject with no consents."""
         if subject := self.recent.get(name):
             return subject
         if len(self.recent) >= MAX_RECENT:
@@ -113,14 +102,13 @@ class Subjects:
         return subject
 
     def look(self, name: str) -> Subject:
-        """Like `get`, for another thread."""
+        """Like `get`, but it leaves the cache alone, so other threads may call it."""
         return self.known.get(name) or self._subject(name, {})
 
     def is_known(self, name: str) -> bool:
         """Whether a consent, a binding or a recently published topic has exactly this id."""
-        return (
-            name in self.known or self.bindings.has(name) or name in self.ids.published.get(folded(name), ())
-        )
+        published = self.ids.published.get(folded(name), ())
+        return name in self.known or self.bindings.has(name) or name in published
 
     def is_erased(self, name: str) -> bool:
         """Whether the id was erased, and neither a grant nor a binding has named it since."""
@@ -175,10 +163,9 @@ class Subjects:
         now = self._time_of_day()  # Read first, so that a grant which ends meanwhile is among the ends.
         objection = self._objection(subject, purpose, since, 0, False)
         if objection is None:
-            ends = [
-                one.until for one in subject.consents.values() if one.until is not None and one.until > now
-            ]
-            subject.passed = Passed(purpose, since, min(ends, default=inf), self.catalog)
+            ends = [one.until for one in subject.consents.values() if one.until is not None]
+            until = min([end for end in ends if end > now], default=inf)
+            subject.passed = Passed(purpose, since, until, self.catalog)
         return objection
 
     def _objection(
@@ -190,29 +177,27 @@ class Subjects:
         objection = self._own_objection(subject, effective_basis, steps, since, attributed, needs_grant)
         if objection is None:
             for part in subject.refusals:  # Reading for a purpose may include any purpose below it.
-                effective_basis, steps = self._effective_bases.get(part) or self._look_up(part)
-                if purpose in steps[1:] and self._own_objection(
-                    subject, effective_basis, steps, since, 0, False
-                ):
+                basis, steps = self._effective_bases.get(part) or self._look_up(part)
+                if purpose in steps[1:] and self._own_objection(subject, basis, steps, since, 0, False):
                     return verdicts.PART_WITHDRAWN
         return objection
 
     def apply(self, change: SubjectChange, revision: int) -> None:
         match change:
-            case ChangeCatalog(put, removed):
+            case changes.ChangeCatalog(put, removed):
                 self.catalog = self.catalog.after(put, set(removed), revision)
                 self._effective_bases.clear()
-            case ReplaceCatalog(catalog):
+            case changes.ReplaceCatalog(catalog):
                 self.catalog = catalog
                 self._effective_bases.clear()
-            case PutTemplate(rule):
+            case changes.PutTemplate(rule):
                 self.template_history.put(rule.settled(revision))
-            case PutBinding(binding):
+            case changes.PutBinding(binding):
                 self.bindings.put(binding.settled(revision))
                 if binding.subject is not None:
                     self.recent.pop(binding.subject, None)
                     self.ids.add(binding.subject)
-            case PutConsents(_, results):
+            case changes.PutConsents(_, results):
                 if self.on_import is not None and len(results) > MERGED_IN_ONE_TURN:
                     self.known.lay_over(results, partial(self._settled, revision))
                     self.recent.clear()
@@ -220,18 +205,18 @@ class Subjects:
                 else:
                     for name, consents in results.items():
                         self._put(self._settled(revision, name, consents))
-            case BeginErasure():
+            case changes.BeginErasure():
                 self._erase(change, revision if change.revision == THIS_REVISION else change.revision)
-            case PutTombstones(tombstones):
+            case changes.PutTombstones(tombstones):
                 self.tombstones.update(tombstones)
                 self.recent.clear()
-            case FinishErasure(erasure):
+            case changes.FinishErasure(erasure):
                 self.unfinished.pop(erasure.subject, None)
             case _:
                 assert_never(change)
 
     def merge(self) -> bool:
-        """Merges a part of the imports, which changes no verdict. Gives whether more may be left."""
+        """Merges a batch of imported subjects, which changes no verdict. Returns whether more may be left."""
         for _ in range(MERGED_IN_ONE_TURN):
             subject = self.known.next_to_merge()
             if subject is None:
@@ -257,7 +242,7 @@ class Subjects:
         attributed: int,
         needs_grant: bool,
     ) -> Verdict | None:
-        """Leaves the refusals of narrower purposes aside."""
+        """Checks one purpose, and ignores refusals of the purposes below it."""
         if subject.shut:
             effective_basis = UNLISTED
         standing: ConsentState | None = None
@@ -280,9 +265,8 @@ class Subjects:
             and (standing.until is None or standing.stands(self._time_of_day()))
         ):
             return None if reaches_back or since >= standing.since else verdicts.NO_CONSENT_THEN
-        if effective_basis.basis.always_passes or (
-            effective_basis.basis is not Basis.CONSENT and not opposed
-        ):
+        basis = effective_basis.basis
+        if basis.always_passes or (basis is not Basis.CONSENT and not opposed):
             return verdicts.NO_CONSENT_THEN
         if standing is not None and standing.stands(self.certain_time()):
             return verdicts.EXPIRY_IN_DOUBT
@@ -290,33 +274,27 @@ class Subjects:
             return verdicts.CONSENT_EXPIRED if standing.granted else verdicts.WITHDRAWN
         return verdicts.SHUT if subject.shut else verdicts.NO_CONSENT
 
-    def _erase(self, change: BeginErasure, revision: int) -> None:
+    def _erase(self, change: changes.BeginErasure, revision: int) -> None:
         name = change.erasure.subject
         self.tombstones[change.tag] = Tombstone(revision, change.shut)
         self.unfinished[name] = change.erasure
         for binding in self.bindings.of(name):
             self.bindings.put(after_erasure(binding, self.digests, revision, keep_closed=change.keep_closed))
-        self._forget(name)
+        self.recent.pop(name, None)
+        if earlier := self.known.pop(name):
+            self.consent_count -= len(earlier.consents)
         self.ids.forget(name)
 
     def _subject(self, name: str, consents: Consents) -> Subject:
         tombstone = self.tombstones.get(self.tag(name)) if self.tombstones else None
-        return Subject(
-            name, consents, tombstone or Tombstone(), tombstone is not None and self.bindings.has(name)
-        )
-
-    def _forget(self, name: str) -> None:
-        self.recent.pop(name, None)
-        if earlier := self.known.pop(name):
-            self.consent_count -= len(earlier.consents)
+        is_bound = tombstone is not None and self.bindings.has(name)
+        return Subject(name, consents, tombstone or Tombstone(), is_bound)
 
     def _look_up(self, purpose: str) -> tuple[EffectiveBasis, tuple[str, ...]]:
         if len(self._effective_bases) >= MAX_REMEMBERED_BASES:
             self._effective_bases.clear()
-        found = self._effective_bases[purpose] = (
-            self.catalog.effective_basis(purpose),
-            tuple(lineage(purpose)),
-        )
+        found = self.catalog.effective_basis(purpose), tuple(lineage(purpose))
+        self._effective_bases[purpose] = found
         return found
 
 

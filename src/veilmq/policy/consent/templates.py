@@ -1,4 +1,4 @@
-"""Templates, which read a topic's subject from one of its levels."""
+"""A template, such as `fleet/{subject}/#`, reads a topic's subject from one of its levels."""
 
 from collections.abc import Iterable
 
@@ -77,6 +77,8 @@ class Templates:
 
 
 class TemplateHistory:
+    """All templates that there have ever been. `present` has those in force, and `ever` has all."""
+
     def __init__(self, rules: Iterable[TemplateRule]) -> None:
         self.rules = {rule.id: rule for rule in rules}
         self._index()
@@ -86,7 +88,7 @@ class TemplateHistory:
         self._index()
 
     def removing(self, template: str, *, retract: bool = False) -> list[TemplateRule]:
-        """The rules as removing it leaves them. A retraction can take back one that has already ended."""
+        """Returns the template's rules, marked as ended. A retraction also applies to one that has ended."""
         rules = self._by_text.get(template, [])
         chosen = [one for one in rules if one.ended == NEVER]
         if retract and not chosen:

@@ -1,4 +1,4 @@
-"""Finds the topics that may be about someone, although no rule says whom.
+"""This module finds unassigned topics, which may be about someone although no rule says whom.
 
 A reservation that overlaps a binding covers personal devices, so a topic there with no subject may be a new
 or renamed one. All unreserved topics count as one reservation, apart from those in an area of their own.
@@ -25,7 +25,7 @@ class UnassignedTopics:
         self._reservations = reservations
         self._digests = digests
         self._is_personal: dict[str, bool] = {}
-        """By a reservation's filter, once it has been worked out."""
+        """The cache of whether a reservation overlaps a binding, by the reservation's filter."""
         self._reserved: FilterTree[str] | None = None
         """The digests of the reservations' filters. They are needed only once there is a binding."""
         self._own_areas = {digests.of(level) for level in OWN_AREAS}
@@ -50,7 +50,7 @@ class UnassignedTopics:
         return frozenset(purpose for one in impersonal for purpose in one.purposes.allowed)
 
     def binding_changed(self, binding: Binding) -> list[str] | None:
-        """Gives the filters whose topics may have become unassigned or ceased to be. None stands for all."""
+        """Returns the filters whose topics may have become unassigned or ceased to be. None means all."""
         if binding.is_void or binding.digested:
             self._is_personal.clear()
             self._review([self._bindings.key_of(binding)])
@@ -65,12 +65,12 @@ class UnassignedTopics:
         return None if self._review([self._bindings.key_of(binding)]) else changed
 
     def subject_erased(self, bindings: list[Binding]) -> None:
-        """Their bindings have ended, and those that had not begun are void."""
+        """Updates the index after an erasure has ended these bindings."""
         self._is_personal.clear()
         self._review([self._bindings.key_of(one) for one in bindings])
 
     def reservation_changed(self, topic_filter: str) -> bool:
-        """Gives whether unreserved topics have become unassigned, or ceased to be."""
+        """Returns whether unreserved topics have become unassigned, or ceased to be."""
         if self._reserved is None:
             self._is_personal.pop(topic_filter, None)
             return False
@@ -93,7 +93,7 @@ class UnassignedTopics:
             self._review(self._bindings.keys())
 
     def _review(self, keys: list[str]) -> bool:
-        """Finds which of these bound filters are unreserved. Gives whether that changes any area."""
+        """Records which of these bound filters are unreserved. Returns whether that changes any area."""
         if self._reserved is None:
             return True
         before = [bool(one) for one in self._unreserved.values()]
@@ -108,7 +108,7 @@ class UnassignedTopics:
         return before != [bool(one) for one in self._unreserved.values()]
 
     def _areas_of(self, first_level: str) -> list[str]:
-        """The level is a digest or a wildcard."""
+        """Returns the areas that a first level, given as a digest or a wildcard, belongs to."""
         if has_wildcard(first_level):
             return [_GENERAL, *self._own_areas]
         if first_level in self._own_areas:

@@ -1,0 +1,1 @@
+"""This package holds purposes, their legal bases, and the reservations that allow or prohibit them."""

@@ -1,4 +1,4 @@
-"""The purposes that the operator has described, and the legal basis on which each rests."""
+"""The catalog lists the purposes that the operator has described, each with its legal basis."""
 
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
@@ -43,7 +43,7 @@ class Basis(StrEnum):
 class CatalogEntry(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
     path: str
     basis: Basis | None = None
-    """None inherits its parent's."""
+    """None inherits the basis of the parent purpose."""
     description: str = ""
 
     def checked(self) -> "CatalogEntry":
@@ -54,7 +54,7 @@ class CatalogEntry(Struct, frozen=True, omit_defaults=True, forbid_unknown_field
 
 
 class EffectiveBasis(NamedTuple):
-    """A looser basis opens only what is published from then on."""
+    """A purpose's basis, with the revisions since which it has held. It opens no earlier message."""
 
     basis: Basis = Basis.CONSENT
     unless_opposed_since: int = NEVER
@@ -72,10 +72,8 @@ class Catalog(Struct, frozen=True):
     """For each listed purpose, and for a removed one whose history differs from its parent's."""
 
     def effective_basis(self, purpose: str) -> EffectiveBasis:
-        return next(
-            (self.effective_bases[step] for step in lineage(purpose) if step in self.effective_bases),
-            UNLISTED,
-        )
+        bases = self.effective_bases
+        return next((bases[step] for step in lineage(purpose) if step in bases), UNLISTED)
 
     def after(self, put: Iterable[CatalogEntry], removed: Collection[str], revision: int) -> "Catalog":
         listings = {path: one for path, one in self.listings.items() if path not in removed}
@@ -95,7 +93,7 @@ class Catalog(Struct, frozen=True):
         return catalog
 
     def lacks(self, purpose: str) -> bool:
-        """An empty catalog knows of no mistakes."""
+        """Whether the purpose is missing from a catalog that is in use, which an empty one is not."""
         return bool(self.listings) and purpose not in self.listings
 
     def doubt(self, purpose: str) -> str | None:

@@ -1,4 +1,4 @@
-"""Reservations, and the terms that they add up to for a topic or a filter."""
+"""A reservation allows and prohibits purposes on a filter. A topic's reservations add up to its terms."""
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -23,7 +23,7 @@ class Reservation:
     filter: str
     purposes: Purposes
     made: int = field(default=0, compare=False)
-    """The revision that first reserved the filter. A change of its purposes leaves that."""
+    """The revision that first reserved the filter. Changing its purposes does not change this."""
 
     @classmethod
     def checked(

@@ -1,4 +1,4 @@
-"""Refuses a purpose that is a near miss of a known one, since a rule about it would protect nothing.
+"""These checks refuse a misspelt purpose in a rule, since such a rule would protect nothing.
 
 These checks are for new input. What is stored is loaded as it is.
 """
@@ -85,7 +85,7 @@ class Vocabulary:
                 )
 
     def check_restricted(self, purposes: Collection[str], earlier: Collection[str] = ()) -> None:
-        """For a prohibition or a view, where a typo would leave the purpose that was meant open."""
+        """Also refuses typos. In a prohibition or a view, one would leave the intended purpose open."""
         self.check(purposes, earlier)
         for purpose in purposes:
             if purpose in earlier or self.spellings(purpose):
@@ -111,7 +111,7 @@ def is_typo_of(typed: str, known: str) -> bool:
         return bool(ours) and list(filter(str.isdigit, ours)) == list(filter(str.isdigit, theirs))
     if len(ours) != len(theirs):
         return False
-    (word, right), *others = [pair for pair in zip(ours, theirs, strict=True) if pair[0] != pair[1]]
+    (word, right), *others = [(one, other) for one, other in zip(ours, theirs, strict=True) if one != other]
     return not others and right.isalpha() and len(right) >= MIN_TYPO_LENGTH and _is_one_edit(word, right)
 
 
@@ -124,7 +124,8 @@ def _is_one_edit(first: str, second: str) -> bool:
 
 def check_reservation(policy: Policy, reservation: Reservation) -> None:
     earlier = policy.reservations.get(reservation.filter)
-    before, (allowed, prohibited) = earlier.purposes if earlier else Purposes(), reservation.purposes
+    before = earlier.purposes if earlier else Purposes()
+    allowed, prohibited = reservation.purposes
     Vocabulary.of(policy.subjects.catalog.listings).check(allowed, before.allowed)
     if prohibited:
         known = _readable_on(policy, reservation.filter, [*allowed, *before.prohibited])
@@ -137,7 +138,7 @@ def check_view_purpose(policy: Policy, topic_filter: str, purpose: str) -> None:
 
 
 def read_rights(policy: Policy, stated: Mapping[str, Any], earlier: Rights) -> dict[str, Any]:
-    """Takes some fields of `Rights` as they were typed, and gives them as they are stored."""
+    """Checks fields of `Rights` as a person typed them, and returns them as they are stored."""
     purposes = [*stated.get("purposes", ()), *filter(None, [stated.get("default_purpose")])]
     Vocabulary.of(policy.subjects.catalog.listings).check(purposes, earlier.named_purposes)
     filters = {name: tuple(map(read_filter, stated[name])) for name in FILTER_LISTS if name in stated}

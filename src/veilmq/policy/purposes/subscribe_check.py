@@ -1,4 +1,4 @@
-"""For the `subscribe` mode: is any part of a filter refused to a purpose?"""
+"""`SubscribeCheck` finds a part of a filter that is refused to a purpose, for the `subscribe` mode."""
 
 from collections import deque
 from dataclasses import dataclass, field
@@ -17,7 +17,7 @@ MAX_TOLD_AT_ONCE = 1000
 @dataclass(slots=True)
 class _Watch:
     wide_changes: int
-    """How many of them it has read."""
+    """The number of logged wide changes that this watch has read."""
     refused: dict[str, str] = field(default_factory=dict)
     """The refused parts of the filter, by the reservation whose overlap each is."""
     unseen: set[str] = field(default_factory=set)
@@ -25,7 +25,7 @@ class _Watch:
 
 
 class SubscribeCheck:
-    """Keeps each answer, and after a change looks again only where the change was."""
+    """It caches each answer, and after a change rechecks only the filters that the change overlaps."""
 
     def __init__(self, reservations: Reservations) -> None:
         self._reservations = reservations

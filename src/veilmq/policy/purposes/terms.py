@@ -19,7 +19,7 @@ class Terms:
     prohibited: frozenset[str] = frozenset()
     prohibit_ancestors: bool = False
     unreserved: Verdict | None = None
-    """With no reservation, every purpose gets this."""
+    """The verdict for every purpose, if the topic has no reservation."""
     known: dict[str | None, Verdict] = field(default_factory=dict, repr=False)
     partly_prohibited: set[str] = field(default_factory=set, repr=False)
     """The purposes above a prohibited one."""

@@ -1,4 +1,4 @@
-"""Lets a reader have at most one message of a topic in each period.
+"""`Downsampler` lets a reader have at most one message of a topic in each period.
 
 Each message that passes takes a slot in time, and slots lie at least a period apart. A message's slot is the
 time of its publication. If that comes too early, and no later message follows, it is the end of that period.
@@ -15,7 +15,7 @@ MAX_PAIRS = 1_000_000
 MAX_INSTANTS = 4_000_000
 MAX_INSTANTS_PER_PAIR = 4096
 IDLE = 3600 * MICROSECONDS
-"""A pair that has been unused for this long, beyond its period, may be forgotten."""
+"""The state of a reader and topic may be dropped once it has been unused this long beyond its period."""
 _EXAMINED = 4
 """How many old pairs are looked at for each new one."""
 
@@ -60,7 +60,7 @@ class _Passed:
 
 
 class Downsampler:
-    """It goes by the time of publication, so a backlog is thinned as the live stream would have been."""
+    """It uses the time of publication, so a backlog is downsampled as the live stream would have been."""
 
     def __init__(self) -> None:
         self._passed: OrderedDict[Hashable, _Passed] = OrderedDict()
@@ -69,7 +69,7 @@ class Downsampler:
     def claim(
         self, key: Hashable, published_at: int, every: float, now: int, *, is_last: bool = False
     ) -> int | None:
-        """None if the message passes. Otherwise the time from which it may, as the last state of its topic.
+        """Returns None if the message passes, or else the time from which it may pass as the topic's last.
 
         The same message passes again, for a resend or for the reader's other sessions.
         """
@@ -96,7 +96,7 @@ class Downsampler:
         return None
 
     def _make_room(self, now: int) -> bool:
-        """In a full table, a pair goes as soon as its period is over."""
+        """Evicts idle pairs, and returns whether there is room. A full table does not wait for `IDLE`."""
         for _ in range(min(_EXAMINED, len(self._passed))):
             key, passed = self._passed.popitem(last=False)
             is_full = len(self._passed) + 1 >= MAX_PAIRS

@@ -1,4 +1,4 @@
-"""The views that stand, and those that have stood."""
+"""`ViewHistory` holds the views that are in force, and those that have ended."""
 
 from collections.abc import Iterable
 
@@ -14,7 +14,7 @@ class ViewHistory(RuleIndex[ViewRule]):
     def __init__(self, digests: LevelDigests, rules: Iterable[ViewRule]) -> None:
         super().__init__(digests)
         self.present: dict[tuple[str, str], View] = {}
-        """By filter and purpose."""
+        """The views in force, by filter and purpose."""
         self._standing: dict[tuple[str, str], int] = {}
         for rule in rules:
             self.put(rule)
@@ -42,7 +42,5 @@ class ViewHistory(RuleIndex[ViewRule]):
         if retract and not chosen:
             chosen = [one for one in rules if not one.retracted][-1:]
         # The change has the filter as text, for the audit.
-        readable = (
-            replace(one, view=replace(one.view, filter=topic_filter), digested=False) for one in chosen
-        )
-        return [PutView(one.closed(retract=retract)) for one in readable]
+        readable = (replace(one, view=replace(one.view, filter=topic_filter)) for one in chosen)
+        return [PutView(replace(one, digested=False).closed(retract=retract)) for one in readable]

@@ -1,4 +1,4 @@
-"""What applying views has to remember: recent results, each reader's allowance, and what it last let pass."""
+"""`Minimiser` holds the state for applying views: cached results, rate limits and the latest samples."""
 
 from collections import OrderedDict
 from dataclasses import replace
@@ -21,7 +21,7 @@ _OVERHEAD: Final = 512
 _JSON_TYPES: Final = "application/json", "application/json;charset=utf-8"
 
 Allowance = tuple[str, str, tuple[View, ...], str]
-"""The principal, the client id if that is anonymous, the views and the topic."""
+"""The key of a rate limit: the principal, the client id if that is anonymous, the views and the topic."""
 
 
 class Sample(NamedTuple):
@@ -40,7 +40,7 @@ class Minimiser:
         self._result_bytes = self._sample_bytes = 0
 
     def transformation(self, compiled_view: CompiledView, payload: bytes) -> Transformation:
-        """All readers who share a view share one, so that its work is done once."""
+        """Returns the payload's transformation, which all readers with the same view share."""
         found = self._results.get((compiled_view, payload))
         if found is None:
             self._result_bytes += _OVERHEAD + 2 * len(payload)
@@ -83,12 +83,12 @@ def publication_time(message: Publish) -> int:
         return 0
     if stamp.instant or not stamp.time or stamp.will or stamp.foreign:
         return stamp.instant
-    # It is older than the view. Its payload tells it from the others of that second.
+    # The message predates the view. A checksum distinguishes it from others of the same second.
     return stamp.time * MICROSECONDS + crc32(message.payload) % MICROSECONDS
 
 
 def with_payload(message: Publish, payload: bytes) -> Publish:
-    """The message as a view that names fields leaves it."""
+    """Returns the message with the view's payload, and without the properties that could leak fields."""
     return replace(message, payload=payload, properties=_harmless(message.properties))
 
 

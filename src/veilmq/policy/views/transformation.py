@@ -1,4 +1,4 @@
-"""Applies views to one payload in slices, so that a large one holds up nobody else.
+"""This module applies views to a payload in slices, so that a large one does not block the event loop.
 
 A view treats each member of an object or array by itself. So a run of members can be cut out, put in brackets
 and transformed like a small payload. Only a member that is too large for a slice has to be entered.
@@ -43,7 +43,7 @@ _space = re.compile(rb"[ \t\n\r]*").match
 
 
 class Transformation:
-    """One payload on its way through a lens."""
+    """The progress of applying a `CompiledView` to one payload."""
 
     __slots__ = ("_compiled_view", "_payload", "_slices", "done", "error", "is_small", "result")
 
@@ -52,15 +52,15 @@ class Transformation:
         self._payload = payload
         self._slices: Iterator[int] | None = None
         self.is_small = len(payload) * len(compiled_view.steps) <= SLICE or len(payload) > MAX_PAYLOAD
-        """Whether one slice does it."""
+        """Whether the payload fits in one slice."""
         self.done = False
         self.result: bytes | None = None
-        """Once it is done, None says that the payload is unreadable."""
+        """The new payload. If it is still None when `done` is set, the payload is unreadable."""
         self.error: Exception | None = None
-        """What interrupted it, for the reader that waits to raise."""
+        """The exception that interrupted the work, which the waiting reader raises."""
 
     def advance(self) -> int:
-        """Does one slice, and gives the work that it took. After an error it begins anew."""
+        """Processes one slice, and returns the work that it took. After an error it starts again."""
         if self.is_small:
             self.result, self.done = self._compiled_view.apply(self._payload), True
             return min(len(self._payload) * len(self._compiled_view.steps), SLICE)
@@ -180,12 +180,12 @@ class _Scanner:
         self._at += 1
 
     def _peek(self) -> bytes:
-        """Skips white space, and gives the byte that follows."""
+        """Skips white space, and returns the next byte."""
         self._skip(_space(self._text, self._at))
         return self._text[self._at : self._at + 1]
 
     def _skip(self, match: re.Match[bytes] | None) -> int:
-        """Moves past the match, and gives its length."""
+        """Moves past the match, and returns its length."""
         length = match.end() - self._at if match else 0
         self._at += length
         return length

@@ -1,4 +1,4 @@
-"""Views give a purpose less of a JSON payload. What one cannot make sense of, it withholds."""
+"""A view gives a purpose only part of a JSON payload. It withholds a payload that it cannot parse."""
 
 import re
 from collections.abc import Callable, Iterable
@@ -55,7 +55,7 @@ class View(Struct, frozen=True, omit_defaults=True, cache_hash=True):
         return self
 
     def read(self) -> "View":
-        """The view that a person typed. What looks like a slip is refused, unless it is quoted."""
+        """Parses a view that a person typed. What looks like a typo is refused, unless it is quoted."""
         return self._with(read_filter, _read_field)
 
     def written(self) -> "View":

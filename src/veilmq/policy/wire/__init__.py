@@ -1,0 +1,1 @@
+"""This package defines how purposes, commands and stamps are written in MQTT topics and properties."""

@@ -1,4 +1,4 @@
-"""Reads what a client asks for in a topic or a user property. What is malformed is refused whole."""
+"""`Parser` reads the commands and purposes in a topic or a user property, and refuses malformed ones."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -56,7 +56,7 @@ Command = PurposeChange | AskCombined | AskAffected | NoChange | Renew
 
 @dataclass(frozen=True, slots=True)
 class Interest:
-    """One filter of a SUBSCRIBE, taken apart."""
+    """One filter of a SUBSCRIBE, split into its share group, topic filter and purpose."""
 
     group: str | None
     filter: str
@@ -64,7 +64,7 @@ class Interest:
 
     @property
     def name(self) -> str:
-        """What makes two subscriptions of a client the same one."""
+        """The filter with its `$share` prefix, which identifies the subscription within a session."""
         return join_share(self.group, self.filter)
 
 
@@ -74,7 +74,7 @@ class Parser:
         self._limits = limits
 
     def command(self, topic: str, payload: bytes) -> Command:
-        """A PUBLISH whose topic starts with a keyword, other than the one that narrows a message."""
+        """Parses a PUBLISH whose topic starts with a keyword, other than the one that narrows a message."""
         keyword, _, rest = topic.partition("/")
         if keyword == self.syntax.reserve:
             return self._reservation(rest)

@@ -3,6 +3,7 @@
 from urllib.parse import quote
 
 NOTICES = "veilmq/notices/"
+"""The prefix of the topics on which the server notifies one principal. Nobody else reads or writes them."""
 
 
 def notice_topic(principal: str) -> str:

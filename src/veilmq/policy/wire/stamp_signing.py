@@ -1,4 +1,4 @@
-"""Attaches stamps to the messages that go to a remote broker, and authenticates those that come back.
+"""`Stamper` attaches stamps to the messages for a remote broker, and authenticates those that come back.
 
 The property is the stamp's JSON with one more field at its end, `mac`. That is a keyed BLAKE2b over the
 stamp, the topic and the payload, so a stamp fits no other message and no other deployment.
@@ -30,7 +30,7 @@ _TAIL: Final = len(_BLANK) + len(_END)
 
 
 class Stamper:
-    """A message mostly has the stamp and properties of the one before it, so that work is done once."""
+    """It caches the last stamp in each direction, since consecutive messages mostly have the same one."""
 
     def __init__(self, key: bytes) -> None:
         self._key = key
@@ -50,7 +50,8 @@ class Stamper:
         """
         if message.stamp is not self._written or message.properties is not self._given:
             text = write_stamp(message.stamp)
-            self._written, self._given, self._signing = message.stamp, message.properties, self._begin(text)
+            self._written, self._given = message.stamp, message.properties
+            self._signing = self._begin(text)
             self._before_mac = b""
             if properties := _with_stamp(message.properties, text, _BLANK):
                 self._before_mac = write_properties(properties)[:-_TAIL]
@@ -65,7 +66,7 @@ class Stamper:
         return _with_stamp(message.properties, text, mac)
 
     def detach(self, message: Publish) -> Sequence[int]:
-        """Leaves only the publisher's own properties. Gives the identifiers of its subscriptions."""
+        """Moves the stamp out of the properties. Returns the subscription identifiers, which it removes too."""
         properties = message.properties
         identifiers: Sequence[int] = properties.get("subscription_identifiers", ())
         pairs = properties.get("user_properties", ())
@@ -74,9 +75,8 @@ class Stamper:
             return identifiers
         if texts := user_values(properties, STAMP_PROPERTY):
             message.stamp = self._verified(texts[0], message) if len(texts) == 1 else UNREADABLE
-        message.properties = without_user_property(
-            without(properties, "subscription_identifiers"), STAMP_PROPERTY
-        )
+        own = without(properties, "subscription_identifiers")
+        message.properties = without_user_property(own, STAMP_PROPERTY)
         return identifiers
 
     def _verified(self, signed: str, message: Publish) -> Stamp:

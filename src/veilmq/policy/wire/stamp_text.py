@@ -21,7 +21,7 @@ _encode = json.JSONEncoder(separators=(",", ":")).encode
 
 @lru_cache(MAX_SHARED_VALUES)
 def write_stamp(stamp: Stamp) -> str:
-    """One that was read as version 1 is written so, since its time is not known."""
+    """Returns the stamp as JSON, for a user property or the journal. A version 1 stamp stays version 1."""
     fields: dict[str, object] = {"v": 1 if stamp.state is None else VERSION, "by": stamp.publisher}
     fields.update(_fields_of(stamp))
     if stamp.narrowing is not None:
@@ -39,16 +39,15 @@ def write_stamp(stamp: Stamp) -> str:
 
 @lru_cache(MAX_SHARED_VALUES)
 def read_stamp(text: str, foreign: bool = False) -> Stamp:
-    """Version 1 had no authentication, so `foreign` does not apply to it."""
+    """Parses a stamp's JSON. Version 1 had no authentication, so `foreign` does not apply to it."""
     try:
         fields = decode(text)
         publisher, revision, terms = str(fields["by"]), int(fields["rev"]), _terms_in(fields)
         narrowing = _names(fields["only"]) if "only" in fields else None
         if fields["v"] == 1:
             subject = str(fields["subject"]) if "subject" in fields else None
-            return Stamp(
-                publisher, terms, narrowing, revision, 0, None, int(fields.get("at", 0)), subject=subject
-            )
+            instant = int(fields.get("at", 0))
+            return Stamp(publisher, terms, narrowing, revision, 0, None, instant, subject=subject)
         if fields["v"] != VERSION:
             return UNREADABLE
         fired = None
@@ -57,9 +56,8 @@ def read_stamp(text: str, foreign: bool = False) -> Stamp:
                 publisher, _terms_in(later), None, int(later["rev"]), int(later["at"]), _state_in(later)
             )
         time, instant, will = int(fields["at"]), int(fields.get("us", 0)), bool(fields.get("will"))
-        return Stamp(
-            publisher, terms, narrowing, revision, time, _state_in(fields), instant, will, fired, foreign
-        )
+        state = _state_in(fields)
+        return Stamp(publisher, terms, narrowing, revision, time, state, instant, will, fired, foreign)
     except (MsgspecError, ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError):
         return UNREADABLE
 

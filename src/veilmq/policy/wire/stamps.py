@@ -70,10 +70,10 @@ class Stamp:
         self.state: Final = state
         """None in version 1."""
         self.instant: Final = instant
-        """The time in microseconds. Only a topic that a view thins needs it."""
+        """The time in microseconds. Only a topic that a view downsamples needs it."""
         self.will: Final = will
         self.fired: Final = fired
-        """For a will whose topic's rules changed after CONNECT: how they stood when it fell due."""
+        """For a will whose topic's rules changed after CONNECT: the rules at the time when it was sent."""
         self.foreign: Final = foreign
         """Whether it failed authentication. It can then restrict a message, but vouches for nothing."""
         self.subject: Final = subject

@@ -1,4 +1,4 @@
-"""HivePBAC's way of writing purposes into topics: its keywords, brackets and escapes."""
+"""This module defines the special topics: HivePBAC's keywords and brackets, and the server's notices."""
 
 import json
 from collections.abc import Iterable
@@ -86,9 +86,8 @@ class Syntax:
 
     def split_list(self, text: str) -> list[str]:
         """A separator may end the list, as it does in the server's own answers."""
-        return (
-            [part.strip() for part in text.removesuffix(self.separator).split(self.separator)] if text else []
-        )
+        parts = text.removesuffix(self.separator).split(self.separator)
+        return [part.strip() for part in parts] if text else []
 
     def unescape(self, topic_filter: str) -> str:
         return _swap_levels(topic_filter, {self.hash: "#", self.plus: "+"})

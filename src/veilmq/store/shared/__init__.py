@@ -1,0 +1,1 @@
+"""This package holds the SQL that coordinates the gateways of a cluster through PostgreSQL."""

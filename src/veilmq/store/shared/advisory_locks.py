@@ -1,7 +1,7 @@
-"""PostgreSQL's advisory locks, and the statements that take them from connections that nobody is behind.
+"""These statements take PostgreSQL's advisory locks, and free those that a dead gateway still holds.
 
 A connection is named "veilmq RUN ERA". Ending one is always safe: its transaction is rolled back, and a write
-under its turn is refused.
+under its lock is refused.
 """
 
 from veilmq.store.database import Reach
@@ -26,7 +26,7 @@ _END_HOLDERS = f"""
       AND locktype = 'advisory' AND classid = {LOCK_SPACE}
 """
 _OF_THE_EVICTED = "NOT live"
-# One that is still starting has no place either, but it takes no turn.
+# A gateway that is still starting has no row either, but it holds no `LockKey` lock.
 _OF_THE_REPLACED = f"run IS NULL AND objid > {RULES_LOCK}"
 _OF_OUR_EARLIER_ERAS = "run = %s AND application_name <> current_setting('application_name')"
 

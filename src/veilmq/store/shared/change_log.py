@@ -1,4 +1,4 @@
-"""The latest changes to the rules, in order, from which every gateway brings itself up to date."""
+"""The change log holds the latest rule changes in order, so that every gateway can catch up."""
 
 import time
 from typing import get_args
@@ -40,7 +40,7 @@ def append(connection: Connection, before: int, revised: Revised) -> None:
 
 
 def decode(version: int, kind: str, record: bytes) -> RuleChange | None:
-    """None for what a newer release wrote."""
+    """Returns the change, or None if a newer release wrote it."""
     if version != VERSION:
         return None
     try:
@@ -53,7 +53,7 @@ def decode(version: int, kind: str, record: bytes) -> RuleChange | None:
 
 
 def drop_applied(connection: Connection, *, older_than: float = 0) -> None:
-    """Those that no gateway with a lease still needs."""
+    """Deletes the entries that every gateway with a lease has applied."""
     applied = select(func.min(gateways.c.applied)).where(gateways.c.live).scalar_subquery()
     is_old = [change_log.c.at < time.time() - older_than] if older_than else []
     connection.execute(change_log.delete().where(change_log.c.revision <= applied, *is_old))

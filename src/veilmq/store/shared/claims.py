@@ -1,4 +1,4 @@
-"""Which connection, on which gateway, has each client id. Only that one may change its session."""
+"""A claim says which connection, on which gateway, has a client id. Only that one may change its session."""
 
 from collections.abc import Callable, Collection
 
@@ -30,7 +30,7 @@ _UNCLAIMED = ~exists().where(claims.c.client_id == stored.c.client_id)
 
 
 def write(connection: Connection, change: Claiming) -> bool:
-    """False if another connection has the claim."""
+    """Writes the change. Returns False if another connection has the claim."""
     client_id = change.client_id
     if isinstance(change, Claim):
         names = "client_id", "owner", "run", "ticket", "seen"
@@ -69,7 +69,7 @@ def end_sessions_of(connection: Connection, owner: str) -> None:
 def erase(
     connection: Connection, subject: str, is_doomed: Callable[[str], bool], *, with_session: bool
 ) -> None:
-    """The subject's session unless it is connected, and the subscriptions with a doomed name."""
+    """Deletes the subject's session unless it is connected, and the subscriptions that are only about them."""
     if with_session:
         connection.execute(stored.delete().where(stored.c.client_id == subject, _UNCLAIMED))
     columns = subscriptions.c.client_id, subscriptions.c.upstream_name
@@ -80,11 +80,10 @@ def erase(
 
 
 def sweep(connection: Connection, now: float) -> int:
-    """Ends what dead gateways have left behind and what has expired. Gives the number of sessions."""
+    """Deletes dead gateways' claims and expired sessions. Returns the number of sessions left."""
     orphans = select(claims.c.client_id).where(~exists().where(gateways.c.run == claims.c.run))
-    connection.execute(
-        claims.delete().where(claims.c.client_id.in_(orphans.with_for_update(skip_locked=True)))
-    )
+    orphans = orphans.with_for_update(skip_locked=True)
+    connection.execute(claims.delete().where(claims.c.client_id.in_(orphans)))
     is_due = or_(stored.c.expires_at.is_(None), stored.c.expires_at < now)
     idle = select(stored.c.client_id).where(is_due, stored.c.expiry != NEVER_EXPIRES, _UNCLAIMED)
     these = stored.c.client_id.in_(idle.with_for_update(skip_locked=True))

@@ -1,4 +1,4 @@
-"""A gateway's standing connections to PostgreSQL, on the event loop. Each statement commits by itself."""
+"""`ControlConnection` is a gateway's long-lived async connection to PostgreSQL, in autocommit mode."""
 
 import secrets
 from collections.abc import AsyncIterator
@@ -42,7 +42,7 @@ _ANNOUNCE = f"""
 class ControlConnection:
     def __init__(self, connection: psycopg.AsyncConnection[Any], run: str) -> None:
         self.proof = secrets.randbits(62)
-        """A lock that this connection holds from its first turn on, so that others can tell it is alive."""
+        """The key of a lock that this connection keeps once taken, so that others can tell it is alive."""
         self.close = connection.close
         self._connection = connection
         self._execute = connection.execute
@@ -67,21 +67,21 @@ class ControlConnection:
         await self._execute("SELECT pg_notify(%s, %s)", (CHANNEL, text))
 
     async def renew(self, figures: str) -> bool:
-        """False if this gateway's place has been given to another."""
+        """Renews the lease. Returns False if this gateway's number has been given to another."""
         return bool((await self._execute(_RENEW, (figures, self._run))).rowcount)
 
     async def changes_after(self, revision: int) -> tuple[int, list[Entry]]:
-        """With the store's revision at that moment."""
+        """Returns the store's present revision, and the logged changes after `revision`."""
         found = await (await self._execute(_CHANGES, (revision,), binary=True)).fetchall()
-        return found[0][0], [Entry(*row[1:]) for row in found if row[1] is not None]
+        head, *_ = found[0]
+        return head, [Entry(number, *rest) for _, number, *rest in found if number is not None]
 
     async def announce(self, applied: int) -> None:
         await self._execute(_ANNOUNCE, (applied, self._run))
 
     async def members(self) -> list[Member]:
-        cursor = await self._execute(
-            f"SELECT {', '.join(Member._fields)} FROM gateways WHERE run IS NOT NULL"
-        )
+        columns = ", ".join(Member._fields)
+        cursor = await self._execute(f"SELECT {columns} FROM gateways WHERE run IS NOT NULL")
         return [Member(*row) for row in await cursor.fetchall()]
 
     async def evict(self, member: Member) -> None:
@@ -93,7 +93,7 @@ class ControlConnection:
         await self._execute(FREE_ABANDONED, (self._run,))
 
     async def take_turn(self, key: int) -> int:
-        """Waits for the lock, and for any write that its last holder had begun. Gives the revision then."""
+        """Waits for the lock, and for any write that its last holder began. Returns the store's revision."""
         barrier = ", ".join(
             f"pg_advisory_xact_lock_shared({LOCK_SPACE}, {one})" for one in (EVERYTHING_LOCK, RULES_LOCK)
         )

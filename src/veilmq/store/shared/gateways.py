@@ -1,4 +1,4 @@
-"""Who shares the store: joining, leaving, and what each gateway last said of itself."""
+"""The `gateways` table lists the members of a cluster, each with its latest heartbeat."""
 
 from typing import NamedTuple
 
@@ -52,7 +52,7 @@ def read(connection: Connection) -> list[Member]:
 
 
 def join(connection: Connection, applicant: Applicant, applied: int, watched: list[Member]) -> int:
-    """Gives its number. The `watched` were seen a whole lease ago, so one with no beat since has none."""
+    """Returns the new member's number. A `watched` member with no heartbeat since is marked as dead."""
     for one in watched:
         same = gateways.c.run == one.run, gateways.c.beat == one.beat
         connection.execute(gateways.update().where(*same), {"live": False})
@@ -87,14 +87,14 @@ def retire(connection: Connection, number: int) -> None:
 
 
 def tell_the_absent_of_erasure(connection: Connection, revision: int) -> None:
-    """They may hold counts that name the subject, and will never learn who it was."""
+    """Flags the gateways that are offline, since they may hold counts that name the erased subject."""
     for one in read(connection):
         if one.run and (not one.live or one.seen_at < _now(connection) - ABSENT_AFTER):
             rows.set_variable(connection, _MISSED.format(one.number), revision)
 
 
 def has_missed_erasure(connection: Connection, number: int) -> bool:
-    """Once more after it has caught up, for the counts that were on their way then."""
+    """Whether the gateway is flagged. That holds once more after it catches up, for counts in transit."""
     if revision := rows.read_variable(connection, _MISSED.format(number)):
         caught_up = gateways.c.number == number, gateways.c.applied >= revision
         if connection.execute(select(gateways.c.number).where(*caught_up)).first():

@@ -22,24 +22,24 @@ class Connected(NamedTuple):
 
 
 def search(connection: Connection, text: str, start: int, size: int) -> tuple[list[Connected], int]:
-    """One page, and how many there are in all."""
+    """Returns one page of the cluster's connected clients, and their total number."""
     matches = or_(*(name.icontains(text, autoescape=True) for name in (claims.c.client_id, claims.c.owner)))
     query = select(claims.c.client_id, claims.c.owner, gateways.c.number).where(
         gateways.c.run == claims.c.run, gateways.c.live, matches
     )
     page = connection.execute(query.order_by(claims.c.client_id).offset(start).limit(size)).all()
     stored = {one.client_id: one for one in sessions.read(connection, [row.client_id for row in page])}
-    found = [
-        Connected(client_id, user, gateway, kept.expiry, list(kept.by_name.values()))
-        if (kept := stored.get(client_id))
-        else Connected(client_id, user, gateway, 0, None)
-        for client_id, user, gateway in page
-    ]
+    found = []
+    for client_id, user, gateway in page:
+        if kept := stored.get(client_id):
+            found.append(Connected(client_id, user, gateway, kept.expiry, list(kept.by_name.values())))
+        else:
+            found.append(Connected(client_id, user, gateway, 0, None))
     return found, connection.scalar(select(func.count()).select_from(query.subquery())) or 0
 
 
 def subscribed_near(connection: Connection, stems: Sequence[str] | None) -> list[Session]:
-    """All, or those with a filter that could overlap a topic with one of these beginnings."""
+    """Returns all sessions, or those with a filter that may overlap one of these topic prefixes."""
     if stems is None:
         return sessions.read(connection)
     name = subscriptions.c.name

@@ -1,32 +1,22 @@
-"""Reads and writes blinded policies and credentials, by the same rules as `Matcher` keeps them."""
+"""This module stores blinded policies and credentials. It must replace records as `Matcher` does."""
 
 from typing import assert_never
 
 from msgspec import msgpack
 from sqlalchemy import Connection, func, select
 
-from veilmq.policy.blinded.rules import (
-    BlindChange,
-    DropScope,
-    HolderCredentials,
-    PutHolderCredentials,
-    PutScopePolicies,
-    ScopePolicies,
-)
+from veilmq.policy.blinded import rules
+from veilmq.policy.blinded.rules import BlindChange, HolderCredentials, ScopePolicies
 from veilmq.store import rows
 from veilmq.store.schema import charters, dossiers
 
 
 def read(connection: Connection) -> tuple[list[ScopePolicies], list[HolderCredentials]]:
+    policies = connection.scalars(select(charters.c.record)).all()
+    credentials = connection.scalars(select(dossiers.c.record)).all()
     return (
-        [
-            msgpack.decode(record, type=ScopePolicies)
-            for record in connection.scalars(select(charters.c.record))
-        ],
-        [
-            msgpack.decode(record, type=HolderCredentials)
-            for record in connection.scalars(select(dossiers.c.record))
-        ],
+        [msgpack.decode(record, type=ScopePolicies) for record in policies],
+        [msgpack.decode(record, type=HolderCredentials) for record in credentials],
     )
 
 
@@ -35,16 +25,15 @@ def write(connection: Connection, change: BlindChange) -> None:
     record = connection.scalar(select(charters.c.record).where(charters.c.scope == scope))
     earlier = msgpack.decode(record, type=ScopePolicies) if record else ScopePolicies(scope, 0, 0, ())
     match change:
-        case PutScopePolicies(charter):
+        case rules.PutScopePolicies(charter):
             if charter.revision >= earlier.revision and charter.epoch >= earlier.epoch:
                 rows.put(connection, charters, scope=scope, record=msgpack.encode(charter))
-                connection.execute(
-                    dossiers.delete().where(dossiers.c.scope == scope, dossiers.c.epoch < charter.epoch)
-                )
-        case PutHolderCredentials():
+                is_outdated = dossiers.c.epoch < charter.epoch
+                connection.execute(dossiers.delete().where(dossiers.c.scope == scope, is_outdated))
+        case rules.PutHolderCredentials():
             for dossier in change.dossiers:
                 _file(connection, dossier, earlier.epoch)
-        case DropScope():
+        case rules.DropScope():
             rows.delete(connection, charters, scope=scope)
             rows.delete(connection, dossiers, scope=scope)
         case _:
@@ -56,10 +45,7 @@ def _file(connection: Connection, dossier: HolderCredentials, epoch_in_force: in
     latest = connection.scalar(select(func.max(dossiers.c.revision)).where(own)) or 0
     if dossier.revision >= latest and dossier.epoch >= epoch_in_force:
         keeps_current = dossier.credentials and dossier.epoch != epoch_in_force
-        connection.execute(
-            dossiers.delete().where(own & (dossiers.c.epoch != epoch_in_force) if keeps_current else own)
-        )
-        key = {"scope": dossier.scope, "holder": dossier.holder, "epoch": dossier.epoch}
-        connection.execute(
-            dossiers.insert(), {**key, "revision": dossier.revision, "record": msgpack.encode(dossier)}
-        )
+        replaced = own & (dossiers.c.epoch != epoch_in_force) if keeps_current else own
+        connection.execute(dossiers.delete().where(replaced))
+        row = dossier.scope, dossier.holder, dossier.epoch, dossier.revision
+        rows.insert(connection, dossiers, [(*row, msgpack.encode(dossier))])

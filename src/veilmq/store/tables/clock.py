@@ -1,4 +1,4 @@
-"""Keeps the latest reading of the time, so that a start can tell whether the system's clock has jumped."""
+"""This module stores the latest clock reading, so that a start can tell whether the clock has jumped."""
 
 from msgspec import convert, to_builtins
 from sqlalchemy import Connection, func, select
@@ -20,7 +20,7 @@ def read(connection: Connection) -> Reading | None:
 
 
 def read_or_infer(connection: Connection) -> Reading | None:
-    """An earlier release kept no reading, but its audit shows when it last ran."""
+    """Returns the reading. Earlier releases stored none, so it falls back on the last audit entry's time."""
     if stored := read(connection):
         return stored
     last = select(func.max(audit_checkpoints.c.number)).scalar_subquery()

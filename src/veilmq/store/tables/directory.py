@@ -1,4 +1,4 @@
-"""Reads and writes the users, the issuers and the revoked tokens."""
+"""This module stores the users, the issuers and the revoked tokens."""
 
 from collections.abc import Iterator, Sequence
 from functools import cache
@@ -21,9 +21,8 @@ CLOCK_ERROR = 86_400
 
 
 def prepare(connection: Connection) -> None:
-    connection.execute(
-        revoked_tokens.delete().where(revoked_tokens.c.until < clock.ago(connection, CLOCK_ERROR))
-    )
+    cutoff = clock.ago(connection, CLOCK_ERROR)
+    connection.execute(revoked_tokens.delete().where(revoked_tokens.c.until < cutoff))
 
 
 def read(connection: Connection) -> DirectoryState:
@@ -47,9 +46,8 @@ def write(connection: Connection, change: DirectoryChange, revision: int) -> Non
             for start in range(0, len(given), BATCH):
                 _put_accounts(connection, given[start : start + BATCH], revision)
         case directory.RemoveAccount(name):
-            connection.execute(
-                accounts.delete().where(accounts.c.name == name, accounts.c.status != Status.REVOKED)
-            )
+            is_removable = accounts.c.status != Status.REVOKED
+            connection.execute(accounts.delete().where(accounts.c.name == name, is_removable))
         case directory.PutIssuer(issuer, signing_key):
             rows.put(connection, issuers, name=issuer.name, terms=json.encode(issuer).decode())
             if signing_key:

@@ -1,4 +1,4 @@
-"""Texts that count until some time. Only their digests are kept, so a copy of the store opens nothing."""
+"""This module stores login tokens and link revocations, each with an expiry. Only digests are kept."""
 
 from hashlib import sha256
 
@@ -15,12 +15,12 @@ def add(connection: Connection, text: str, now: float, lifetime: float) -> None:
 
 
 def until(connection: Connection, text: str) -> float:
-    """0 if there is none."""
+    """Returns the token's expiry time, or 0 if it is unknown."""
     return connection.scalar(select(passes.c.until).where(passes.c.digest == _digest(text))) or 0
 
 
 def use_up(connection: Connection, text: str) -> float:
-    """Like `until`, for the first caller alone."""
+    """Deletes a single-use token. Returns its expiry time, or 0 if it is unknown or already used."""
     taking = passes.delete().where(passes.c.digest == _digest(text)).returning(passes.c.until)
     return connection.scalar(taking) or 0
 

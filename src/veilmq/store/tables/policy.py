@@ -1,4 +1,4 @@
-"""Reads and writes the policy."""
+"""This module loads the whole policy, and stores reservations, presubscriptions, views and settings."""
 
 from collections.abc import Mapping
 from functools import cache
@@ -37,25 +37,26 @@ def read(connection: Connection) -> PolicyState:
 
 
 def newly_configured(connection: Connection, configured: Mapping[str, object]) -> list[PurposeChange]:
-    """For a shared store. A setting that one gateway leaves out stays, or that one would open the others."""
+    """Returns changes for newly configured settings. In a cluster, an omitted one must keep its value."""
     last_time = rows.read_variable(connection, "configured", {})
-    return [
-        changes.SetMode(Mode(str(value)))
-        if name == "mode"
-        else changes.SetAllowWithoutReservation(bool(value))
-        for name, value in configured.items()
-        if last_time.get(name) != value
-    ]
+    found: list[PurposeChange] = []
+    for name, value in configured.items():
+        if last_time.get(name) == value:
+            continue
+        if name == "mode":
+            found.append(changes.SetMode(Mode(str(value))))
+        else:
+            found.append(changes.SetAllowWithoutReservation(bool(value)))
+    return found
 
 
 def note_configured(connection: Connection, configured: Mapping[str, object]) -> None:
-    rows.set_variable(
-        connection, "configured", rows.read_variable(connection, "configured", {}) | dict(configured)
-    )
+    last_time = rows.read_variable(connection, "configured", {})
+    rows.set_variable(connection, "configured", last_time | dict(configured))
 
 
 def adopt_settings(connection: Connection, configured: Mapping[str, object]) -> None:
-    """Both the configuration and a command can set these. Whichever did so last wins."""
+    """Stores the configured settings. A command can set them too, and whichever did so last wins."""
     last_time = rows.read_variables(connection).get("configured", {})
     for name in {*configured, *last_time}:
         if name not in configured:
@@ -70,14 +71,8 @@ def write(connection: Connection, change: PurposeChange | PutView, revision: int
     match change:
         case changes.Reserve(Reservation(topic_filter, (allowed, prohibited))):
             made = connection.scalar(_MADE, {"filter": topic_filter})
-            purposes = {"allowed": allowed, "prohibited": prohibited}
-            rows.put(
-                connection,
-                schema.reservations,
-                filter=topic_filter,
-                **purposes,
-                made=revision if made is None else made,
-            )
+            row = {"allowed": allowed, "prohibited": prohibited, "made": revision if made is None else made}
+            rows.put(connection, schema.reservations, filter=topic_filter, **row)
         case changes.Unreserve(topic_filter, from_snapshot):
             rows.delete(connection, schema.reservations, filter=topic_filter)
             if from_snapshot:
@@ -87,12 +82,8 @@ def write(connection: Connection, change: PurposeChange | PutView, revision: int
             rows.put(connection, schema.views, id=rule.id, record=json.encode(rule).decode())
         case changes.Presubscribe(client_id, name, purpose, owner):
             key = {"client_id": client_id, "filter": name}
-            rows.delete(
-                connection,
-                schema.presubscriptions,
-                **key,
-                **({} if owner == BY_AN_ADMIN else {"owner": owner}),
-            )
+            replaced = key if owner == BY_AN_ADMIN else {**key, "owner": owner}
+            rows.delete(connection, schema.presubscriptions, **replaced)
             if purpose is not None:
                 rows.put(connection, schema.presubscriptions, **key, owner=owner, purpose=purpose)
         case changes.SetMode(mode):

@@ -1,27 +1,19 @@
-"""Reads and writes the authority's systems, services and rules."""
+"""This module stores the Arrowhead registry's systems, services and authorization rules."""
 
 import secrets
 
 from msgspec import json
 from sqlalchemy import Connection, Table, select
 
-from veilmq.policy.access.service_registry import (
-    AuthorizationRule,
-    Entry,
-    Record,
-    RegistryChange,
-    RegistryState,
-    RemoveRule,
-    System,
-    records_of,
-)
+from veilmq.policy.access import service_registry
+from veilmq.policy.access.service_registry import Record, RegistryChange, RegistryState, records_of
 from veilmq.store import rows, schema
 from veilmq.store.tables import directory
 
 _TABLES: dict[type[Record], Table] = {
-    System: schema.systems,
-    Entry: schema.services,
-    AuthorizationRule: schema.authorization_rules,
+    service_registry.System: schema.systems,
+    service_registry.Entry: schema.services,
+    service_registry.AuthorizationRule: schema.authorization_rules,
 }
 
 
@@ -47,5 +39,5 @@ def write(connection: Connection, change: RegistryChange, revision: int) -> None
         rows.put(connection, _TABLES[type(record)], id=record.id, record=json.encode(record).decode())
     for record in dropped:
         rows.delete(connection, _TABLES[type(record)], id=record.id)
-    if isinstance(change, RemoveRule):
+    if isinstance(change, service_registry.RemoveRule):
         directory.write(connection, change.revocation, revision)

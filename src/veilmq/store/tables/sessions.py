@@ -1,4 +1,4 @@
-"""Reads and writes persistent sessions, with their subscriptions and purposes."""
+"""This module stores persistent sessions, with their subscriptions and purposes."""
 
 from collections.abc import Collection, Iterable
 from typing import Any, assert_never

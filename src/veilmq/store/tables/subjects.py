@@ -1,4 +1,4 @@
-"""Reads and writes the subjects, with their consents and bindings, and the catalog and templates."""
+"""This module stores subjects, consents, bindings, erasures, templates and the purpose catalog."""
 
 import secrets
 from collections.abc import Collection
@@ -30,9 +30,11 @@ _BY_NAME = rows.Fetcher(
 
 
 class Pseudonym(NamedTuple):
+    """A subject's random id and key, which stand for them in every other table."""
+
     ref: int
     key: str
-    """In hexadecimal. The audit's details about this subject are encrypted under it."""
+    """The key, in hexadecimal, that encrypts the audit's details about this subject."""
 
 
 def find(connection: Connection, names: Collection[str]) -> dict[str, Pseudonym]:
@@ -62,9 +64,8 @@ def prepare(connection: Connection) -> None:
 
 def read(connection: Connection) -> SubjectsState:
     state = SubjectsState(_secret(connection), _catalog(connection))
-    state.templates = [
-        json.decode(one, type=TemplateRule) for one in connection.scalars(select(templates.c.record))
-    ]
+    stored_templates = connection.scalars(select(templates.c.record))
+    state.templates = [json.decode(one, type=TemplateRule) for one in stored_templates]
     decode = json.Decoder(Consents).decode
     shared: dict[ConsentState, ConsentState] = {}  # An import leaves many alike.
     text = cache(str)
@@ -111,9 +112,8 @@ def write(connection: Connection, change: SubjectChange, revision: int) -> None:
                 rows.insert(connection, consents, records, "UPDATE SET record = excluded.record")
             empty(refs)
         case changes.BeginErasure():
-            _begin_erasure(
-                connection, change, revision if change.revision == THIS_REVISION else change.revision
-            )
+            erased_at = revision if change.revision == THIS_REVISION else change.revision
+            _begin_erasure(connection, change, erased_at)
         case changes.PutTombstones(tombstones):
             for tag, tombstone in tombstones.items():
                 rows.put(connection, erasures, tag=tag, **tombstone._asdict())
@@ -137,9 +137,8 @@ def _begin_erasure(connection: Connection, change: changes.BeginErasure, revisio
     ref, digests = ensure(connection, [name])[name].ref, level_digests(connection)
     rows.delete(connection, consents, subject=ref)
     for row in connection.execute(select(bindings).where(bindings.c.subject == ref)).all():
-        _put_binding(
-            connection, after_erasure(_binding(row, name), digests, revision, keep_closed=change.keep_closed)
-        )
+        erased = after_erasure(_binding(row, name), digests, revision, keep_closed=change.keep_closed)
+        _put_binding(connection, erased)
 
 
 def _binding(row: Row[Any], subject: str | None) -> Binding:
