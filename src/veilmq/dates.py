@@ -14,6 +14,7 @@ ORDERS: tuple[Order, ...] = "dmy", "mdy", "ymd"
 _NUMERIC = re.compile(r"(\d{1,4})([-./]) ?(\d{1,2})\2 ?(\d{1,4})\.?((?:[ ,tT].*)?)", re.ASCII)
 _ISO_DAY = re.compile(r"\d{4}-\d\d-\d\d|\d{8}", re.ASCII)
 _LAST_YEAR = 9998
+_UNITS = ("day", 86_400), ("hour", 3600), ("minute", 60), ("second", 1)
 
 
 def written(moment: float | None) -> str | None:
@@ -90,9 +91,6 @@ def _zone(name: str | None, offset: int | None) -> tzinfo | None:
     if name and offset is None:
         raise refused(f"the time zone {quoted(name)} is ambiguous: give its offset, such as +01:00")
     return None if offset is None else timezone(timedelta(seconds=offset))
-
-
-_UNITS = ("day", 86_400), ("hour", 3600), ("minute", 60), ("second", 1)
 
 
 def presence(offline_seconds: int | None) -> str:

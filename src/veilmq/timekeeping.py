@@ -107,13 +107,13 @@ class Reading(Struct, frozen=True, kw_only=True):
         time = self.time
         if system_time >= time - TOLERANCE:
             return None
-        for place, jump in reversed(list(enumerate(self.jumps))):
+        for index, jump in reversed(list(enumerate(self.jumps))):
             time -= jump.seconds
             # A long jump may hide downtime. A short one could be confused with a clock that is set back.
             is_long = jump.seconds > LONGEST_DOWNTIME
             early, late = (10 * TOLERANCE, jump.seconds / 2) if is_long else (TOLERANCE, TOLERANCE)
             if self.steady < jump.doubted_until and -early <= system_time - time <= late:
-                return replace(self, time=time, jumps=self.jumps[:place])
+                return replace(self, time=time, jumps=self.jumps[:index])
         return None
 
 

@@ -61,62 +61,62 @@ class ConsentAdmin:
         self._subjects.on_import = self._start_merging
         self._merging: asyncio.Task[None] | None = None
 
-    async def record(self, act: ConsentEvent) -> list[str]:
+    async def record(self, event: ConsentEvent) -> list[str]:
         """Stores the event and returns warnings. The caller checks the spelling with `near_misses`."""
         async with self._context.lock:
-            now, subject = self._context.policy.time_of_day(), self._subjects.get(act.subject)
+            now, subject = self._context.policy.time_of_day(), self._subjects.get(event.subject)
             earlier = subject.consents
-            check_purpose(act.purpose)
-            self.check(act)
-            if act.deed is ConsentAction.GRANTED and act.until is not None and act.until <= now:
-                raise refused(f"{written(act.until)} has passed: give a later end, or none")
+            check_purpose(event.purpose)
+            self.check(event)
+            if event.deed is ConsentAction.GRANTED and event.until is not None and event.until <= now:
+                raise refused(f"{written(event.until)} has passed: give a later end, or none")
             is_erased = subject.erased_at and not earlier
-            if is_erased and act.deed in (ConsentAction.WITHDRAWN, ConsentAction.OBJECTED):
-                if "/" in act.purpose:  # A later grant of the wider purpose would open it.
+            if is_erased and event.deed in (ConsentAction.WITHDRAWN, ConsentAction.OBJECTED):
+                if "/" in event.purpose:  # A later grant of the wider purpose would open it.
                     raise refused(
-                        f"{quoted(act.subject)} was erased, and so already refuses every purpose. "
+                        f"{quoted(event.subject)} was erased, and so already refuses every purpose. "
                         "If they come back with a wider grant, record this after it"
                     )
                 return []  # The erasure counts as an objection, and a record would store the id again.
-            states.enact(consents := dict(earlier), act, now)
+            states.enact(consents := dict(earlier), event, now)
             if consents == earlier:
                 raise NotFound(
-                    f"{quoted(act.subject)} has no consent to {act.purpose!r} that lasts beyond then"
+                    f"{quoted(event.subject)} has no consent to {event.purpose!r} that lasts beyond then"
                 )
-            await self._context.confirm(self._change([act], {act.subject: consents}))
-        warnings = [self._subjects.catalog.doubt(act.purpose), self._exception_to(act)]
-        if act.deed is ConsentAction.GRANTED and (narrower := narrower_refusals(consents, act.purpose)):
+            await self._context.confirm(self._change([event], {event.subject: consents}))
+        warnings = [self._subjects.catalog.doubt(event.purpose), self._exemption_warning(event)]
+        if event.deed is ConsentAction.GRANTED and (narrower := narrower_refusals(consents, event.purpose)):
             warnings.append(
-                f"{quoted(act.subject)} still refuses {', '.join(map(repr, narrower[:5]))}, so a reader that "
-                f"declares {act.purpose!r} itself gets nothing. Grant what is refused by name, "
+                f"{quoted(event.subject)} still refuses {', '.join(map(repr, narrower[:5]))}, so a reader "
+                f"that declares {event.purpose!r} itself gets nothing. Grant what is refused by name, "
                 "or have the reader declare a narrower purpose"
             )
-        had_any = state_for(earlier, act.purpose) or descendants(earlier, act.purpose)
-        if act.deed is ConsentAction.WITHDRAWN and not had_any:
+        had_any = state_for(earlier, event.purpose) or descendants(earlier, event.purpose)
+        if event.deed is ConsentAction.WITHDRAWN and not had_any:
             warnings.append(
-                f"{quoted(act.subject)} had no consent to {act.purpose!r}: check spelling and case"
+                f"{quoted(event.subject)} had no consent to {event.purpose!r}: check spelling and case"
             )
         return list(filter(None, warnings))
 
     async def move_in(
-        self, text: str, layout: Layout, options: ImportOptions, records: AuditedStore
+        self, text: str, layout: Layout, options: ImportOptions, store: AuditedStore
     ) -> Imported:
         """Imports a CSV file of consents in one transaction. Any faulty row refuses the whole file."""
         try:
             self.progress = Progress("reading")
             file, purposes = await asyncio.to_thread(self._read, text, layout)
             try:
-                return await self._import(file, purposes, options, records)
+                return await self._import(file, purposes, options, store)
             finally:
                 await asyncio.to_thread(empty, file.sheet.rows, file.acts)
         finally:
             self.progress = Progress()
 
     async def _import(
-        self, file: ConsentFile, purposes: PurposeCheck, options: ImportOptions, records: AuditedStore
+        self, file: ConsentFile, purposes: PurposeCheck, options: ImportOptions, store: AuditedStore
     ) -> Imported:
-        names = () if options.new_subject else (act.subject for _, act in file.acts)
-        misspelt = await misspelt_subjects(self._subjects, records, names)
+        names = () if options.new_subject else (event.subject for _, event in file.acts)
+        misspelt = await misspelt_subjects(self._subjects, store, names)
         async with self._context.lock:
             await self._merged()  # The limits are checked against counts that the merge brings up to date.
             change, result = await asyncio.to_thread(self._plan, file, options, misspelt, purposes)
@@ -154,7 +154,9 @@ class ConsentAdmin:
             spellings_of(purpose for purpose, _ in used),
         )
         file = ConsentFile(text, layout, known, advance)
-        granted_here = spellings_of(act.purpose for _, act in file.acts if act.deed is ConsentAction.GRANTED)
+        granted_here = spellings_of(
+            event.purpose for _, event in file.acts if event.deed is ConsentAction.GRANTED
+        )
         return file, PurposeCheck(policy, known, granted_here)
 
     def _plan(
@@ -162,51 +164,53 @@ class ConsentAdmin:
     ) -> tuple[PutConsents, Imported]:
         now, total = self._context.policy.time_of_day(), len(file.acts)
         notes, counts = file.notes, Counter[str]()
-        acts, results, skipped = [], dict[str, Consents](), []
+        events, results, skipped = [], dict[str, Consents](), []
         granted_on = Sharded(
-            ((act.subject, act.purpose), line) for line, act in file.acts if act.deed is ConsentAction.GRANTED
+            ((event.subject, event.purpose), line)
+            for line, event in file.acts
+            if event.deed is ConsentAction.GRANTED
         )
-        for done, (number, act) in enumerate(file.acts):
+        for done, (number, event) in enumerate(file.acts):
             if not done % 1000:
                 self.progress = Progress("checking", total + done, 3 * total)
-            subject = self._subjects.look(act.subject)
-            earlier = results.get(act.subject, subject.consents)
+            subject = self._subjects.look(event.subject)
+            earlier = results.get(event.subject, subject.consents)
             try:
-                self.check(act)
-                if act.subject in misspelt:
-                    raise refused(near_miss_of_subject(act.subject, misspelt[act.subject]))
+                self.check(event)
+                if event.subject in misspelt:
+                    raise refused(near_miss_of_subject(event.subject, misspelt[event.subject]))
                 if not options.new_purpose:
-                    spelling.check(act, earlier)
+                    spelling.check(event, earlier)
             except Refusal as refusal:
                 file.sheet.fault(number, refusal.text)
                 continue
-            standing, is_grant = state_for(earlier, act.purpose), act.deed is ConsentAction.GRANTED
-            withdrawn_here = not (standing.granted or standing.imported) if standing else subject.erased_at
+            state, is_grant = state_for(earlier, event.purpose), event.deed is ConsentAction.GRANTED
+            withdrawn_here = not (state.granted or state.imported) if state else subject.erased_at
             is_erased = subject.erased_at and not earlier
             if (withdrawn_here and is_grant and not options.override_withdrawals) or (
                 is_erased and not is_grant
             ):
                 skipped.append(number)
                 continue
-            if _is_repeated(earlier, act, number, granted_on):
+            if _is_repeated(earlier, event, number, granted_on):
                 continue
-            states.enact(consents := dict(earlier), act, now)
+            states.enact(consents := dict(earlier), event, now)
             if consents != earlier:
-                results[act.subject] = consents
-                acts.append(act)
+                results[event.subject] = consents
+                events.append(event)
                 counts["granted" if is_grant else "withdrawn"] += 1
         empty(*granted_on.shards)
         file.sheet.refuse_if_faulty()
-        counts.update(skipped=len(skipped), unchanged=len(file.sheet.rows) - len(skipped) - len(acts))
+        counts.update(skipped=len(skipped), unchanged=len(file.sheet.rows) - len(skipped) - len(events))
         if skipped:
             lines = ", ".join(map(str, skipped[:MAX_NOTES]))
             if len(skipped) > MAX_NOTES:
                 lines += ", …"
             notes.append(f"these lines are skipped, as the subject withdrew or was erased here: {lines}")
-        if over := sum(act.until is not None and act.until <= now for act in acts):
+        if over := sum(event.until is not None and event.until <= now for event in events):
             notes.append(f"grants whose end has already passed: {over}")
-        grants = (act for act in acts if act.deed is ConsentAction.GRANTED)
-        if closed := sum(bool(narrower_refusals(results[act.subject], act.purpose)) for act in grants):
+        grants = (event for event in events if event.deed is ConsentAction.GRANTED)
+        if closed := sum(bool(narrower_refusals(results[event.subject], event.purpose)) for event in grants):
             notes.append(
                 f"grants that stay closed until a narrower refusal is lifted by its own grant: {closed}"
             )
@@ -215,49 +219,51 @@ class ConsentAdmin:
             for name, left in results.items()
         ):
             notes.append(f"subjects who withdraw and had no consent, so may be misspelt: {strangers}")
-        purposes = list(dict.fromkeys(act.purpose for _, act in file.acts))
+        purposes = list(dict.fromkeys(event.purpose for _, event in file.acts))
         unlisted = list(filter(self._subjects.catalog.lacks, purposes))
         notes += filter(None, map(self._subjects.catalog.doubt, unlisted[:MAX_NOTES]))
-        return self._change(acts, results), Imported(counts, notes[:MAX_NOTES])
+        return self._change(events, results), Imported(counts, notes[:MAX_NOTES])
 
-    def check(self, act: ConsentEvent) -> None:
-        self._context.check_subject(act.subject)
-        if len(act.source) > MAX_SOURCE_LENGTH or _NOT_IN_A_LINE.search(act.source):
+    def check(self, event: ConsentEvent) -> None:
+        self._context.check_subject(event.subject)
+        if len(event.source) > MAX_SOURCE_LENGTH or _NOT_IN_A_LINE.search(event.source):
             raise refused(
                 f"a source is one line of at most {MAX_SOURCE_LENGTH} characters: is a quote left open?"
             )
-        if act.deed in (ConsentAction.WITHDRAWN, ConsentAction.OBJECTED):
-            basis = self._subjects.catalog.effective_basis(act.purpose).basis
-            if basis.always_passes and not self._subjects.look(act.subject).shut:
-                raise refused(f"{act.purpose!r} rests on {basis}, not on consent, so it cannot be withdrawn")
+        if event.deed in (ConsentAction.WITHDRAWN, ConsentAction.OBJECTED):
+            basis = self._subjects.catalog.effective_basis(event.purpose).basis
+            if basis.always_passes and not self._subjects.look(event.subject).shut:
+                raise refused(
+                    f"{event.purpose!r} rests on {basis}, not on consent, so it cannot be withdrawn"
+                )
 
-    def _exception_to(self, act: ConsentEvent) -> str | None:
+    def _exemption_warning(self, event: ConsentEvent) -> str | None:
         """A warning if a narrower purpose has a legal basis that this event does not affect."""
         bases = self._subjects.catalog.effective_bases
-        exempt = [one for one in descendants(bases, act.purpose) if bases[one].basis.always_passes]
-        if exempt and act.deed is not ConsentAction.GRANTED:
+        exempt = [one for one in descendants(bases, event.purpose) if bases[one].basis.always_passes]
+        if exempt and event.deed is not ConsentAction.GRANTED:
             return f"{exempt[0]!r} rests on {bases[exempt[0]].basis}, and goes on"
         return None
 
-    def _change(self, acts: list[ConsentEvent], results: dict[str, Consents]) -> PutConsents:
+    def _change(self, events: list[ConsentEvent], results: dict[str, Consents]) -> PutConsents:
         added = 0
         for name, consents in results.items():
             earlier = len(known.consents) if (known := self._subjects.known.get(name)) else 0
             added += len(consents) - earlier
             # A withdrawal must never fail for lack of room.
-            if acts[0].imported or acts[0].deed is ConsentAction.GRANTED:
+            if events[0].imported or events[0].deed is ConsentAction.GRANTED:
                 self._context.check_room("consents_per_subject", earlier, len(consents) - earlier)
                 self._context.check_room("consents", self._subjects.consent_count, added)
-        return PutConsents(acts, results)
+        return PutConsents(events, results)
 
 
 def _is_repeated(
-    consents: Consents, act: ConsentEvent, line: int, granted_on: Sharded[tuple[str, str], int]
+    consents: Consents, event: ConsentEvent, line: int, granted_on: Sharded[tuple[str, str], int]
 ) -> bool:
     """Whether the row is already recorded. Skipping it makes a repeated import change nothing."""
-    standing = consents.get(act.purpose)
-    is_grant = act.deed is ConsentAction.GRANTED
-    if standing is None or standing.granted != is_grant or standing.until != act.until:
+    state = consents.get(event.purpose)
+    is_grant = event.deed is ConsentAction.GRANTED
+    if state is None or state.granted != is_grant or state.until != event.until:
         return False
-    going_on = (one for one in descendants(consents, act.purpose) if consents[one].granted)
-    return standing.granted or all(granted_on.get((act.subject, one), 0) > line for one in going_on)
+    going_on = (one for one in descendants(consents, event.purpose) if consents[one].granted)
+    return state.granted or all(granted_on.get((event.subject, one), 0) > line for one in going_on)

@@ -28,7 +28,7 @@ MAX_PARTS = 200
 MAX_JUDGED = 20_000
 MAX_FLOWING = 5000
 """One `bind` judges at most `MAX_JUDGED` parts, and rechecks at most this many that were delivering."""
-JUDGED_IN_ONE_TURN = 100
+JUDGED_PER_ITERATION = 100
 _ANY_LEVEL = "\x1f"
 """Stands for a wildcard in a sample topic. No rule is likely to name it."""
 _NEW_IN_THIS_RELEASE = (
@@ -53,6 +53,8 @@ class Cutoff(NamedTuple):
 
 
 class _Part(NamedTuple):
+    """The overlap of one subscription with one rule's filter."""
+
     session: Session
     subscription: Subscription
     reader: Principal
@@ -71,7 +73,7 @@ class Cutoffs:
     def __init__(self, policy: Policy, sessions: FindSessions, connections: ConnectionsByPrincipal) -> None:
         self._policy = policy
         self._sessions = sessions
-        self._roster = connections
+        self._connections = connections
 
     async def flowing_near(self, bound: str) -> list[_Part]:
         """Returns the parts of subscriptions that get messages now, and that this binding could cut off."""
@@ -90,7 +92,7 @@ class Cutoffs:
                 flowing.append(part)
             if len(flowing) >= MAX_FLOWING or number >= MAX_JUDGED:
                 break
-            if not number % JUDGED_IN_ONE_TURN:
+            if not number % JUDGED_PER_ITERATION:
                 await asyncio.sleep(0)
         return flowing
 
@@ -148,7 +150,7 @@ class Cutoffs:
                     yield _Part(session, subscription, reader, part)
 
     def _reader_of(self, session: Session) -> Principal:
-        if connected := self._roster.find(session.owner, session.client_id):
+        if connected := self._connections.find(session.owner, session.client_id):
             return connected
         method = Method.CERTIFICATE if is_local(session.owner) else Method.TOKEN
         if session.owner == ANONYMOUS:

@@ -30,9 +30,9 @@ _SIGNATURE_BYTES = 23
 
 
 class Links:
-    def __init__(self, context: AdminContext, records: AuditedStore) -> None:
+    def __init__(self, context: AdminContext, store: AuditedStore) -> None:
         self._context = context
-        self._records = records
+        self._store = store
 
     async def issue(self, subject: str, lifetime: float, by: str) -> tuple[str, float]:
         """Returns the link's token and its expiry time."""
@@ -43,7 +43,7 @@ class Links:
         def sign(connection: Connection) -> tuple[str, float]:
             own, now = subjects.ensure(connection, [subject])[subject], self._context.policy.time_of_day()
             draft = Draft("link.issued", {"by": by, "until": written(now + lifetime)}, own)
-            self._records.note(connection, draft)
+            self._store.note(connection, draft)
             revoked = login_tokens.until(connection, _revocation(own.ref))
             steady = self._context.policy.steady_time()
             terms = _TERMS.pack(VERSION, own.ref, revoked, now + lifetime, steady + lifetime)
@@ -55,7 +55,7 @@ class Links:
                     f"{quoted(subject)} was erased, and a link would store the id again: "
                     "if they have come back, record their grant or bind their topics first"
                 )
-            return await self._records.write(sign)
+            return await self._store.write(sign)
 
     async def revoke(self, subject: str, by: str) -> None:
         """Revokes every link that has been issued to the subject so far."""
@@ -65,10 +65,10 @@ class Links:
                 last = login_tokens.until(connection, _revocation(own.ref)) - LONGEST_LIFETIME
                 now = max(self._context.policy.time_of_day(), last + 1)
                 login_tokens.add(connection, _revocation(own.ref), now, LONGEST_LIFETIME)
-                self._records.note(connection, Draft("link.revoked", {"by": by}, own))
+                self._store.note(connection, Draft("link.revoked", {"by": by}, own))
             return own is not None
 
-        if not await self._records.write(void):
+        if not await self._store.write(void):
             raise NotFound(f"there is no record of {quoted(subject)}: check the spelling")
 
     async def subject_of(self, token: str) -> str | None:
@@ -90,7 +90,7 @@ class Links:
 
         policy = self._context.policy
         is_current = raw[0] <= VERSION and policy.time_of_day() < ends and policy.steady_time() < steady_end
-        return await self._records.read(check) if is_current else None
+        return await self._store.read(check) if is_current else None
 
 
 def _signature(terms: bytes, key: str) -> bytes:

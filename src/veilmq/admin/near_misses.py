@@ -14,7 +14,7 @@ from veilmq.errors import quoted, refused
 from veilmq.pacing import Sharded, empty, in_turns
 from veilmq.policy.access.accounts import MAX_NAME_LENGTH
 from veilmq.policy.consent.states import ConsentAction, ConsentEvent, Consents, state_for
-from veilmq.policy.consent.subject_ids import folded
+from veilmq.policy.consent.subject_table import folded
 from veilmq.policy.consent.subjects import Subjects
 from veilmq.policy.engine import Policy
 from veilmq.policy.purposes.catalog import Basis
@@ -32,13 +32,13 @@ PAGE = 10_000
 _BETWEEN_IDS = re.compile(r"\s*[,;/]\s*")
 
 
-async def check_subject_spelling(subjects: Subjects, records: AuditedStore, name: str) -> None:
+async def check_subject_spelling(subjects: Subjects, store: AuditedStore, name: str) -> None:
     """Refuses an id that is not known itself, if one in another letter case is, or a part of it is."""
     parts = _BETWEEN_IDS.split(name)
     is_list = len(parts) > 1 and not subjects.is_known(name)
     if is_list and (known := next(filter(subjects.is_known, parts), None)):
         raise refused(near_miss_of_subject(name, known))
-    if meant := (await misspelt_subjects(subjects, records, [name])).get(name):
+    if meant := (await misspelt_subjects(subjects, store, [name])).get(name):
         raise refused(near_miss_of_subject(name, meant))
 
 
@@ -51,20 +51,18 @@ def near_miss_of_subject(name: str, meant: str) -> str:
     )
 
 
-async def misspelt_subjects(
-    subjects: Subjects, records: AuditedStore, names: Iterable[str]
-) -> dict[str, str]:
+async def misspelt_subjects(subjects: Subjects, store: AuditedStore, names: Iterable[str]) -> dict[str, str]:
     """Maps each misspelt id to the likely one. Two new ids can be misspellings of each other."""
-    new, first_places = [], Sharded[str, int]()
-    async for place, name in in_turns(enumerate(names)):
-        is_new = name not in subjects.known and first_places.setdefault(name, place) == place
+    new, first_indexes = [], Sharded[str, int]()
+    async for index, name in in_turns(enumerate(names)):
+        is_new = name not in subjects.known and first_indexes.setdefault(name, index) == index
         if is_new and len(name) <= MAX_NAME_LENGTH and name.isprintable():
             new.append(name)
-    async for shard in in_turns(first_places.shards):
+    async for shard in in_turns(first_indexes.shards):
         shard.clear()
     if not new:
         return {}
-    stored = await records.read(lambda connection: _stored_like(connection, new))
+    stored = await store.read(lambda connection: _stored_like(connection, new))
     return await asyncio.to_thread(_misspelt, subjects, new, stored)
 
 
@@ -86,7 +84,7 @@ def _misspelt(subjects: Subjects, names: list[str], stored: set[str]) -> dict[st
 
 
 def _stored_like(connection: Connection, names: Collection[str]) -> set[str]:
-    """Returns the stored ids that are spelt like these. For many ids, a table scan is cheaper than lookups."""
+    """Returns the stored ids that are spelt like these. For many ids, a table scan is cheaper."""
     if len(names) * MAX_SPELLINGS <= MAX_SPELLINGS_IN_ALL:
         tried = {one for name in names for one in islice(_spellings(name), MAX_SPELLINGS)}
         return set(find(connection, tried))
@@ -107,34 +105,34 @@ def _spellings(name: str) -> Iterator[str]:
     if not name.isascii():
         yield from (normalize(form, one) for one in usual for form in ("NFC", "NFD"))
     lower = name.lower()
-    letters = [place for place, char in enumerate(lower) if char != char.upper()]
+    letters = [index for index, char in enumerate(lower) if char != char.upper()]
     for count in range(1, len(letters)):
         for capitals in combinations(letters, count):
             chars = list(lower)
-            for place in capitals:
-                chars[place] = chars[place].upper()
+            for index in capitals:
+                chars[index] = chars[index].upper()
             yield "".join(chars)
 
 
-async def check_purpose_spelling(policy: Policy, act: ConsentEvent) -> None:
+async def check_purpose_spelling(policy: Policy, event: ConsentEvent) -> None:
     """Refuses a purpose that is not known itself, if one that is spelt almost the same is."""
-    consents, purpose = policy.subjects.look(act.subject).consents, check_purpose(act.purpose)
-    granted = [one for one, standing in consents.items() if standing.granted]
+    consents, purpose = policy.subjects.look(event.subject).consents, check_purpose(event.purpose)
+    granted = [one for one, state in consents.items() if state.granted]
     if purpose in granted or purpose in policy.subjects.catalog.listings:
         return
 
     def check() -> None:
-        is_person = policy.subjects.is_known(purpose) and not policy.subjects.is_known(act.subject)
+        is_person = policy.subjects.is_known(purpose) and not policy.subjects.is_known(event.subject)
         purposes = chain(policy.subjects.look(purpose).consents, readable_purposes(policy))
-        if is_person and act.subject in purposes:
+        if is_person and event.subject in purposes:
             raise refused(
-                f"{purpose!r} is a subject and {quoted(act.subject)} a purpose: give the subject first. "
+                f"{purpose!r} is a subject and {quoted(event.subject)} a purpose: give the subject first. "
                 "If it is meant as it stands, say so with --new-purpose"
             )
         if purpose not in readable_purposes(policy):
             readable = spellings_of(chain(granted, readable_purposes(policy)))
             known = Vocabulary(readable, spellings_of(chain(consents, restricted_purposes(policy))))
-            PurposeCheck(policy, known).check(act, consents)
+            PurposeCheck(policy, known).check(event, consents)
 
     await asyncio.to_thread(check)
 
@@ -164,8 +162,8 @@ class PurposeCheck:
         self._problem = cache(self._find_problem)
         self._similar = cache(self._find_similar)
 
-    def check(self, act: ConsentEvent, consents: Consents) -> None:
-        purpose, is_grant = act.purpose, act.deed is ConsentAction.GRANTED
+    def check(self, event: ConsentEvent, consents: Consents) -> None:
+        purpose, is_grant = event.purpose, event.deed is ConsentAction.GRANTED
         problem = self._problem(purpose, is_grant)
         if not problem and not is_grant and not self._with_grants.spellings(purpose):
             meant = next((one for one in self._similar(purpose) if self._is_open(one, consents)), None)
@@ -193,6 +191,6 @@ class PurposeCheck:
         basis = self._policy.subjects.catalog.effective_basis(purpose).basis
         if any(consents[one].granted for one in descendants(consents, purpose)):
             return True
-        if standing := state_for(consents, purpose):
-            return standing.granted
+        if state := state_for(consents, purpose):
+            return state.granted
         return basis is not Basis.CONSENT and not basis.always_passes

@@ -56,6 +56,8 @@ class Subscriber(NamedTuple):
 
 
 class Plan(NamedTuple):
+    """What a rule change would do."""
+
     differences: list[Difference]
     affected: list[tuple[Subscriber, list[str]]]
     """The affected subscriptions, each with descriptions of what would change for it."""
@@ -79,11 +81,11 @@ class Rollout:
         wanted = await asyncio.to_thread(RuleSet.read, text, context.limits, context.syntax)
         if revoked := context.policy.directory.revoked.intersection(wanted.users or ()):
             raise refused(f"nothing was applied: {quoted(min(revoked))} is revoked, so take that user out")
-        listeners = await self.listeners()
+        subscribers = await self.listeners()
         async with context.lock, self._users.lock:
             present = RuleSet.of(context.policy)
             wanted = await asyncio.to_thread(wanted.after, present)
-            plan = await asyncio.to_thread(self._plan, present, wanted, listeners)
+            plan = await asyncio.to_thread(self._plan, present, wanted, subscribers)
             self._check_additions(plan.differences, wanted)
             loosens = islice(loosenings(context.policy, present, wanted), MAX_PREVIEWED)
             plan = plan._replace(loosens=list(loosens))
@@ -95,9 +97,9 @@ class Rollout:
         return plan
 
     async def preview(self, section: str, key: Any, rule: object) -> Plan:
-        """Previews setting one rule, or removing it if `rule` is None. Only overlapping rules are compared."""
+        """Previews setting one rule, or removing it if `rule` is None. It compares only nearby rules."""
         policy = self._context.policy
-        listeners = await self.listeners({"reservations": [key], "views": [key[0]]}.get(section))
+        subscribers = await self.listeners({"reservations": [key], "views": [key[0]]}.get(section))
         near = policy.reservations.overlapping(key) if section == "reservations" else ()
         account = policy.directory.accounts.get(key)
         present = RuleSet(
@@ -110,7 +112,7 @@ class Rollout:
         rules = {name: one for name, one in getattr(present, section).items() if name != key}
         changed: dict[str, Any] = {section: rules if rule is None else rules | {key: rule}}
         wanted = dataclasses.replace(present, **changed)
-        return await asyncio.to_thread(self._plan, present, wanted, listeners, MAX_PREVIEWED)
+        return await asyncio.to_thread(self._plan, present, wanted, subscribers, MAX_PREVIEWED)
 
     async def listeners(self, near: Sequence[str] | None = None) -> list[Subscriber]:
         """Returns all subscriptions, or those that overlap these filters, each with its effective purpose."""
@@ -127,7 +129,7 @@ class Rollout:
         return found
 
     def _plan(
-        self, present: RuleSet, wanted: RuleSet, listeners: list[Subscriber], most: int | None = None
+        self, present: RuleSet, wanted: RuleSet, subscribers: list[Subscriber], most: int | None = None
     ) -> Plan:
         differences = [
             difference
@@ -140,7 +142,7 @@ class Rollout:
         effects = cache(_Effects(self._context, present, wanted, differences).on)
         changed_users = {one.key for one in differences if one.section == "users"}
         affected = []
-        for one in listeners:
+        for one in subscribers:
             found = list(effects(one.filter, one.purpose))
             if one.user in changed_users:
                 found.append("its user's rights change")
@@ -150,8 +152,8 @@ class Rollout:
                     break
         catalog = Catalog(wanted.purposes)
         named = dict.fromkeys(purpose for one in differences for purpose in _purposes_in(one.after))
-        doubts = list(filter(None, map(catalog.doubt, list(filter(catalog.lacks, named))[:10])))
-        return Plan(differences, affected, doubts)
+        warnings = list(filter(None, map(catalog.doubt, list(filter(catalog.lacks, named))[:10])))
+        return Plan(differences, affected, warnings)
 
     def _check_additions(self, differences: list[Difference], wanted: RuleSet) -> None:
         """A file from before an erasure must not bring the id back."""
@@ -215,6 +217,8 @@ def _compare(section: str, before: Mapping[Any, object], after: Mapping[Any, obj
 
 
 class _Effects:
+    """This works out how a set of differences affects a subscription."""
+
     def __init__(
         self, context: AdminContext, present: RuleSet, wanted: RuleSet, differences: list[Difference]
     ) -> None:
@@ -224,7 +228,7 @@ class _Effects:
             Reservations(rules.reservations.values(), **terms) for rules in (present, wanted)
         ]
         self._catalogs = [Catalog().after(rules.purposes.values(), (), 0) for rules in (present, wanted)]
-        self._rebased = cache(self._change_of_basis)
+        self._basis_change = cache(self._change_of_basis)
         self._by_filter: FilterTree[list[tuple[str, Difference]]] = FilterTree()
         for one in differences:
             if one.section in ("templates", "reservations", "views"):
@@ -239,18 +243,18 @@ class _Effects:
             if not (part := intersection(changed, topic_filter)):
                 continue
             if one.section == "reservations":
-                found += self._turned(part, purpose)
+                found += self._access_change(part, purpose)
             elif one.section == "templates":
                 found.append(f"{part} {'gets a subject' if one.after else 'loses its subject'}")
             elif purpose and covers([(one.before or one.after).purpose], purpose):
                 found.append(f"its view of {part} changes")
-        return list(dict.fromkeys([*found, *self._rebased(purpose)]))[:10]
+        return list(dict.fromkeys([*found, *self._basis_change(purpose)]))[:10]
 
     def _change_of_basis(self, purpose: str | None) -> list[str]:
         before, after = (catalog.effective_basis(purpose or "").basis for catalog in self._catalogs)
         return [] if before is after else [f"its purpose rests on {after}, not {before}"]
 
-    def _turned(self, region: str, purpose: str | None) -> list[str]:
+    def _access_change(self, region: str, purpose: str | None) -> list[str]:
         trees = self._reservations if has_wildcard(region) else ()
         inside = dict.fromkeys(one.filter for tree in trees for one in tree.overlapping(region))
         for part in dict.fromkeys(filter(None, [region, *(intersection(region, one) for one in inside)])):

@@ -34,11 +34,11 @@ class RuleAdmin:
         async with self._context.lock:
             earlier = self._subjects.catalog.listings.get(path) or CatalogEntry(path)
             text = earlier.description if description is None else description
-            await self._list([CatalogEntry(path, basis or earlier.basis, text).checked()])
+            await self._put_entries([CatalogEntry(path, basis or earlier.basis, text).checked()])
 
-    async def replace_purpose(self, listing: CatalogEntry) -> None:
+    async def replace_purpose(self, entry: CatalogEntry) -> None:
         async with self._context.lock:
-            await self._list([listing.checked()])
+            await self._put_entries([entry.checked()])
 
     async def import_purposes(
         self, text: str, headings: Headings, *, dry_run: bool
@@ -46,9 +46,9 @@ class RuleAdmin:
         """Returns the numbers of new and of changed entries, and notes for the operator."""
         async with self._context.lock:
             present = self._subjects.catalog.listings
-            listings, notes = await asyncio.to_thread(read_listings, text, present, headings)
-            changed = [one for one in listings if one != present.get(one.path)]
-            await self._list(changed, dry_run=dry_run)
+            entries, notes = await asyncio.to_thread(read_listings, text, present, headings)
+            changed = [one for one in entries if one != present.get(one.path)]
+            await self._put_entries(changed, dry_run=dry_run)
         added = sum(one.path not in present for one in changed)
         return added, len(changed) - added, notes
 
@@ -145,11 +145,11 @@ class RuleAdmin:
                 )
             await self._context.confirm(*changes)
 
-    async def _list(self, listings: Sequence[CatalogEntry], *, dry_run: bool = False) -> None:
+    async def _put_entries(self, entries: Sequence[CatalogEntry], *, dry_run: bool = False) -> None:
         present = self._subjects.catalog.listings
-        self._context.check_room("purposes", len(present), sum(one.path not in present for one in listings))
-        if listings and not dry_run:
-            await self._context.confirm(ChangeCatalog(tuple(listings)))
+        self._context.check_room("purposes", len(present), sum(one.path not in present for one in entries))
+        if entries and not dry_run:
+            await self._context.confirm(ChangeCatalog(tuple(entries)))
 
     def _check_filter(self, topic_filter: str) -> None:
         check_reservable(topic_filter, self._context.limits)

@@ -43,9 +43,9 @@ class QueueTotals(Struct, frozen=True):
 
 
 class SessionAdmin:
-    def __init__(self, services: Services, records: AuditedStore) -> None:
+    def __init__(self, services: Services, store: AuditedStore) -> None:
         self._services = services
-        self._records = records
+        self._store = store
 
     async def totals(self) -> QueueTotals | None:
         if not isinstance(self._services.broker, EmbeddedBroker):
@@ -107,7 +107,7 @@ class SessionAdmin:
         details = {"by": by, "client_id": client_id, "user": state.user, "messages": state.messages}
         draft = Draft("session.ended", {**details, "cause": cause})
         try:
-            await self._records.write(lambda connection: self._records.note(connection, draft))
+            await self._store.write(lambda connection: self._store.note(connection, draft))
         except Refusal as refusal:
             text = f"{refusal.text}. Ending a session needs an entry in the audit: free a megabyte first"
             raise Refusal(refusal.code, text) from None

@@ -144,8 +144,8 @@ class Chain:
         last = max(head.number if head else 0, connection.scalar(self._last_number) or self._origin)
         numbers, link = range(last + 1, last + 1 + len(drafts)), head.link if head else FIRST_LINK
         noise, entries = secrets.token_bytes(_NONCE_BYTES * len(drafts)), []
-        for place, (kind, details, about) in enumerate(drafts):
-            nonce = noise[_NONCE_BYTES * place : _NONCE_BYTES * (place + 1)]
+        for index, (kind, details, about) in enumerate(drafts):
+            nonce = noise[_NONCE_BYTES * index : _NONCE_BYTES * (index + 1)]
             if about:
                 cipher = ChaCha20Poly1305(bytes.fromhex(about.key))
                 body = nonce + cipher.encrypt(nonce, json.encode(details), None)
@@ -153,8 +153,8 @@ class Chain:
             else:
                 body = plain_body(details, nonce)
                 subject = NO_SUBJECT if kind == COUNTS else None
-            link = link_of(link, numbers[place], at, kind, subject, digest(body))
-            entries.append((numbers[place], at, kind, subject, body, link, None))
+            link = link_of(link, numbers[index], at, kind, subject, digest(body))
+            entries.append((numbers[index], at, kind, subject, body, link, None))
         if not entries:
             return numbers
         rows.insert(connection, audit_entries, entries)

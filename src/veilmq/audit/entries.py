@@ -72,14 +72,14 @@ def _of_topics(change: PurposeChange | PutView) -> Record:
             assert_never(change)
 
 
-def _of_acts(acts: Sequence[ConsentEvent]) -> Iterator[Record]:
+def _of_consent_events(events: Sequence[ConsentEvent]) -> Iterator[Record]:
     by_subject = Sharded[str, list[ConsentEvent]]()
-    for act in acts:
-        by_subject.setdefault(act.subject, []).append(act)
-    for act in acts:
-        if own := by_subject.get(act.subject, []):
+    for event in events:
+        by_subject.setdefault(event.subject, []).append(event)
+    for event in events:
+        if own := by_subject.get(event.subject, []):
             details = {"acts": [(one.purpose, one.deed, one.until, one.source) for one in own]}
-            yield Record(CONSENT, details, act.subject)
+            yield Record(CONSENT, details, event.subject)
             own.clear()
     empty(*by_subject.shards)
 
@@ -87,18 +87,18 @@ def _of_acts(acts: Sequence[ConsentEvent]) -> Iterator[Record]:
 def _of_subjects(change: SubjectChange) -> Iterator[Record]:
     match change:
         case subject_changes.ChangeCatalog(put, removed):
-            yield from (Record("purpose.put", to_builtins(listing)) for listing in put)
+            yield from (Record("purpose.put", to_builtins(entry)) for entry in put)
             yield from (Record("purpose.removed", {"path": path}) for path in removed)
         case subject_changes.ReplaceCatalog(catalog):
-            yield from (Record("purpose.put", to_builtins(listing)) for listing in catalog.listings.values())
+            yield from (Record("purpose.put", to_builtins(entry)) for entry in catalog.listings.values())
         case subject_changes.PutTemplate(rule):
             yield Record(f"template.{_verb(rule)}", {"template": rule.template})
         case subject_changes.PutBinding(one):
             if one.subject is not None:
                 period = {"starts": one.starts, "ends": one.ends}
                 yield Record(f"binding.{_verb(one)}", {"filter": one.filter, **period}, one.subject)
-        case subject_changes.PutConsents(acts):
-            yield from _of_acts(acts)
+        case subject_changes.PutConsents(events):
+            yield from _of_consent_events(events)
         case subject_changes.BeginErasure(erasure):
             yield Record("subject.erasing", {}, erasure.subject)
         case subject_changes.PutTombstones():
@@ -153,12 +153,12 @@ def _of_registry(change: RegistryChange) -> Iterator[Record]:
 def _of_blinding(change: rules.BlindChange) -> Record:
     scope = {"scope": change.scope.hex()}
     match change:
-        case rules.PutScopePolicies(charter):
-            filters = [one.filter for one in charter.types]
-            return Record("blinded-policies.put", {**scope, "epoch": charter.epoch, "filter": filters})
-        case rules.PutHolderCredentials(_, dossiers):
-            revoked = sum(not one.credentials for one in dossiers)
-            return Record("credentials.put", {**scope, "issued": len(dossiers) - revoked, "revoked": revoked})
+        case rules.PutScopePolicies(policies):
+            filters = [one.filter for one in policies.types]
+            return Record("blinded-policies.put", {**scope, "epoch": policies.epoch, "filter": filters})
+        case rules.PutHolderCredentials(_, holders):
+            revoked = sum(not one.credentials for one in holders)
+            return Record("credentials.put", {**scope, "issued": len(holders) - revoked, "revoked": revoked})
         case rules.DropScope():
             return Record("blinded-policies.removed", scope)
         case _:

@@ -17,8 +17,8 @@ MARK = "[erased]"
 def redact(connection: Connection, subject: str, *, spare_names: bool = False) -> dict[int, str]:
     """Returns each changed entry's new digest. The chain keeps the old one, so the caller must log these."""
     body, wanted = entries.c.body, json.encode(subject)[1:-1]
-    place = func.instr(body, wanted) if is_sqlite(connection) else func.pg_catalog.position(body, wanted)
-    mentions = place > 0
+    position = func.instr(body, wanted) if is_sqlite(connection) else func.pg_catalog.position(body, wanted)
+    mentions = position > 0
     changed = {}
     for entry in connection.execute(select(entries).where(entries.c.subject.is_(None), mentions)).all():
         details = json.decode(entry.body)

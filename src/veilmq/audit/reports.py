@@ -136,9 +136,9 @@ def changes(connection: Connection, subject: str | None, limit: int | None = Non
 def acts_of(connection: Connection, subject: str) -> Iterator[dict[str, Any]]:
     consents = (entry for entry in changes(connection, subject) if entry.kind == CONSENT)
     for entry in sorted(consents, key=lambda one: one.details["revision"]):  # Gateways' clocks may differ.
-        for purpose, deed, until, source in entry.details["acts"]:
+        for purpose, action, until, source in entry.details["acts"]:
             origin = {"at": entry.at, "by": entry.details["by"], "revision": entry.details["revision"]}
-            yield {"purpose": purpose, "act": deed, "until": until, "source": source, **origin}
+            yield {"purpose": purpose, "act": action, "until": until, "source": source, **origin}
 
 
 def crashes(connection: Connection, question: Question) -> int:
@@ -152,10 +152,10 @@ def _last_withdrawal(connection: Connection, question: Question) -> int:
     if question.subject is None:
         raise refused("to report since a withdrawal, name the subject")
     revisions: list[int] = [
-        act["revision"]
-        for act in acts_of(connection, question.subject)
-        if act["act"] in (ConsentAction.WITHDRAWN, ConsentAction.OBJECTED)
-        and (question.purpose is None or covers([act["purpose"]], question.purpose))
+        event["revision"]
+        for event in acts_of(connection, question.subject)
+        if event["act"] in (ConsentAction.WITHDRAWN, ConsentAction.OBJECTED)
+        and (question.purpose is None or covers([event["purpose"]], question.purpose))
     ]
     if not revisions:
         raise refused(

@@ -139,10 +139,10 @@ class Auditor:
             return inf
         if subject.revision > revision:
             return max(one.at for one in subject.consents.values())
-        standing = state_for(subject.consents, purpose or "")
-        if standing and standing.until and verdict.allowed and not verdict.observed:
+        state = state_for(subject.consents, purpose or "")
+        if state and state.until and verdict.allowed and not verdict.observed:
             basis = subjects.catalog.effective_basis(purpose or "").basis
-            return standing.until if basis is Basis.CONSENT else inf
+            return state.until if basis is Basis.CONSENT else inf
         return inf
 
     def _record_changes(self, connection: Connection, made: list[CommittedChange]) -> None:

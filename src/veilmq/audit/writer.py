@@ -86,7 +86,7 @@ class AuditWriter:
                 continue
             name = change.erasure.subject
             self.forget_flows()
-            gateways.tell_the_absent_of_erasure(connection, revision)
+            gateways.flag_missed_erasure(connection, revision)
             spares_name = change.erasure.spares_name
             redacted = redact(connection, name, spare_names=spares_name) if change.erasure.with_rules else {}
             # Each chain vouches for its own entries, since each is pruned by itself.

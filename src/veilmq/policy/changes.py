@@ -102,5 +102,5 @@ class PolicyState:
     directory: DirectoryState = field(default_factory=DirectoryState)
     subjects: SubjectsState = field(default_factory=SubjectsState)
     views: list[ViewRule] = field(default_factory=list)
-    charters: list[ScopePolicies] = field(default_factory=list)
-    dossiers: list[HolderCredentials] = field(default_factory=list)
+    scope_policies: list[ScopePolicies] = field(default_factory=list)
+    holder_credentials: list[HolderCredentials] = field(default_factory=list)

@@ -68,16 +68,16 @@ class Policy(Stamping):
         The call uses up no rate limit. UNRECORDED is no refusal: the message must wait and be decided again.
         `live` says that the broker cannot have kept the copy, which matters if it has no stamp of ours.
         """
-        place = self._places.get(topic) or self._look_up(topic)
-        if place.is_notice:
+        rules = self._topic_cache.get(topic) or self._look_up(topic)
+        if rules.is_notice:
             is_own = topic == notice_topic(reader.name)
             return bare(verdicts.NOTICE if is_own else verdicts.NO_RIGHT, reader.name)
         readings = reader.readings.get(via.purpose) or reader.reading(via.purpose)
-        if stamp is not None and self._is_current(place, stamp):
-            about, since = place.present, stamp.revision
+        if stamp is not None and self._is_current(rules, stamp):
+            about, since = rules.present, stamp.revision
         else:
-            place = self.place(topic)
-            about = self._trace(place, topic, stamp, live)
+            rules = self.place(topic)
+            about = self._trace(rules, topic, stamp, live)
             if about.at_firing is not None and self._are_unrefusable(readings, about.at_firing.since):
                 about = about.at_firing
             since = about.since
@@ -93,27 +93,27 @@ class Policy(Stamping):
             if (scope.plain_topics and topic[0] != "$") or scope.allows(
                 topic, via.options.qos, False, via.filter
             ):
-                verdict, purpose = self._weigh(reader, via, meant, place, stamp), meant
-                if verdict.allowed and (about is not place.present or not place.plain):
-                    verdict = self.weigh_attribution(reader, meant, place, stamp, about, since) or verdict
+                verdict, purpose = self._weigh(reader, via, meant, rules, stamp), meant
+                if verdict.allowed and (about is not rules.present or not rules.plain):
+                    verdict = self.check_attribution(reader, meant, rules, stamp, about, since) or verdict
                 if verdict.allowed:
                     break
         if self.observing:
             verdict = verdicts.OBSERVED.get(verdict, verdict)
-        if place.guards and verdict.allowed:
-            verdict = self.matcher.objection(reader.holder, place.guards) or verdict
+        if rules.blinded_rules and verdict.allowed:
+            verdict = self.matcher.objection(reader.holder, rules.blinded_rules) or verdict
         cannot_record = self.unrecorded and verdict.allowed and not self.observing
-        if cannot_record and (subject or place.reservation or about.views or place.guards):
+        if cannot_record and (subject or rules.reservation or about.views or rules.blinded_rules):
             verdict = verdicts.UNRECORDED
         if subject is None:
-            return verdict, reader.name, purpose, None, 0, place.reservation, ()
+            return verdict, reader.name, purpose, None, 0, rules.reservation, ()
         others: Others = self._other_subjects(about) if len(about.subjects) > 1 else ()
-        return verdict, reader.name, purpose, subject.counted_as, subject.revision, place.reservation, others
+        return verdict, reader.name, purpose, subject.counted_as, subject.revision, rules.reservation, others
 
     def attribution(self, topic: str, stamp: Stamp | None, live: bool = False) -> Attribution:
-        place = self._places.get(topic) or self._look_up(topic)
-        if stamp is not None and self._is_current(place, stamp):
-            return place.present
+        rules = self._topic_cache.get(topic) or self._look_up(topic)
+        if stamp is not None and self._is_current(rules, stamp):
+            return rules.present
         return self._trace(self.place(topic), topic, stamp, live)
 
     def is_erased(self, topic: str, stamp: Stamp | None) -> bool:
@@ -159,25 +159,25 @@ class Policy(Stamping):
             self._attribution_cache.clear()
             self.unassigned_traffic.clear()
 
-    def _is_current(self, place: TopicRules, stamp: Stamp) -> bool:
+    def _is_current(self, rules: TopicRules, stamp: Stamp) -> bool:
         """Whether the topic's subjects and views are still those that the message was published under."""
         return (
-            (stamp.trusted_state is place.state or stamp.trusted_state == place.state)
+            (stamp.trusted_state is rules.state or stamp.trusted_state == rules.state)
             and stamp.revision <= self.revision
-            and (not place.dated or place.is_steady_between(stamp.time, self.time_of_day()))
+            and (not rules.dated or rules.is_steady_between(stamp.time, self.time_of_day()))
         )
 
     def _is_foreign(self, stamp: Stamp) -> bool:
         highest = self._last_counted_revision if stamp.state is None else self.revision
         return stamp.foreign or stamp.revision > highest
 
-    def _trace(self, place: TopicRules, topic: str, stamp: Stamp | None, live: bool) -> Attribution:
+    def _trace(self, rules: TopicRules, topic: str, stamp: Stamp | None, live: bool) -> Attribution:
         if stamp is not None and not self._is_foreign(stamp):
-            return self._attribution_cache.own(place, stamp, self.time_of_day())
-        if live and place.unassigned:  # No gateway saw it published.
+            return self._attribution_cache.own(rules, stamp, self.time_of_day())
+        if live and rules.unassigned:  # No gateway saw it published.
             self._count_unassigned(topic)
         live_at = self.revision if live else None
-        return self._attribution_cache.foreign(place, stamp, live_at, self.time_of_day())
+        return self._attribution_cache.foreign(rules, stamp, live_at, self.time_of_day())
 
     def _first_subject(self, about: Attribution, since: int) -> Subject | None:
         """Returns the message's first subject, or None if any of its subjects has been erased since."""
@@ -200,7 +200,7 @@ class Policy(Stamping):
         )
 
     def _weigh(
-        self, reader: Principal, via: Via, purpose: str | None, place: TopicRules, stamp: Stamp | None
+        self, reader: Principal, via: Via, purpose: str | None, rules: TopicRules, stamp: Stamp | None
     ) -> Verdict:
         """Checks the stamp, the publisher and the reservations."""
         if self._require_stamp and (stamp is None or self._is_foreign(stamp)):
@@ -211,7 +211,7 @@ class Policy(Stamping):
             if stamp.publisher in self._revoked:
                 return verdicts.REVOKED
 
-        terms = place.terms
+        terms = rules.terms
         verdict = terms.known.get(purpose) or terms.judge(purpose)
         if not verdict.allowed:
             return verdict
@@ -226,11 +226,11 @@ class Policy(Stamping):
             return verdicts.PAUSED
         return verdict
 
-    def weigh_attribution(
+    def check_attribution(
         self,
         reader: Principal,
         purpose: str | None,
-        place: TopicRules,
+        rules: TopicRules,
         stamp: Stamp | None,
         about: Attribution,
         since: int,
@@ -250,7 +250,7 @@ class Policy(Stamping):
             return verdicts.UNASSIGNED
         for name, attributed in about.subjects:
             subject = subjects.recent.get(name) or subjects.get(name)
-            if _prohibits_part(purpose, place, stamp) and subjects.can_be_refused(purpose, since, attributed):
+            if _prohibits_part(purpose, rules, stamp) and subjects.can_be_refused(purpose, since, attributed):
                 return verdicts.PERSONAL_PART_PROHIBITED
             if objection := subjects.objection(subject, purpose, since, attributed, unassigned):
                 return verdicts.UNASSIGNED if unassigned and not subject.consents else objection
@@ -264,11 +264,11 @@ class Policy(Stamping):
         return False
 
 
-def _prohibits_part(purpose: str, place: TopicRules, stamp: Stamp | None) -> bool:
-    if purpose in place.terms.partly_prohibited:
+def _prohibits_part(purpose: str, rules: TopicRules, stamp: Stamp | None) -> bool:
+    if purpose in rules.terms.partly_prohibited:
         return True
     while stamp is not None:
-        if stamp.terms is not place.terms and purpose in stamp.terms.partly_prohibited:
+        if stamp.terms is not rules.terms and purpose in stamp.terms.partly_prohibited:
             return True
         stamp = stamp.fired
     return False

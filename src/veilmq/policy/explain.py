@@ -45,7 +45,7 @@ def explain(policy: Policy, user: str | None, client_id: str, topic: str, purpos
     """With no user, the reader is an open server's anonymous client, or else has every right."""
     directory, name = policy.directory, user or ANONYMOUS
     reader = Principal(name, Method.ANONYMOUS if name == ANONYMOUS else Method.CERTIFICATE, client_id)
-    right, place = f"{name} may read this topic", policy.place(topic)
+    right, rules = f"{name} may read this topic", policy.place(topic)
     try:
         if user is None and directory.closed:
             reader.assume([READ_EVERYTHING])
@@ -57,9 +57,9 @@ def explain(policy: Policy, user: str | None, client_id: str, topic: str, purpos
     except Refusal as refusal:
         verdict = Verdict(False, "shut-out", refusal.text.replace("{", "{{").replace("}", "}}"))
     has_right = verdict.code not in ("shut-out", verdicts.NO_RIGHT.code, verdicts.UNDECLARABLE.code)
-    about, by_terms = place.present, place.terms.judge(purpose)
+    about, by_terms = rules.present, rules.terms.judge(purpose)
     subject = next((one for one, _ in about.subjects), None)
-    objection = policy.weigh_attribution(reader, purpose, place, None, about, policy.revision)
+    objection = policy.check_attribution(reader, purpose, rules, None, about, policy.revision)
     if objection is verdicts.PERSONAL_PART_PROHIBITED:
         by_terms = objection
     steps = [
@@ -67,7 +67,7 @@ def explain(policy: Policy, user: str | None, client_id: str, topic: str, purpos
         Step("purpose", by_terms.allowed, by_terms.words(purpose)),
         _consent_step(policy, about, purpose, objection),
     ]
-    if place.guards:
+    if rules.blinded_rules:
         steps.append(Step("attributes", False, _BLINDED))
     if objection is verdicts.VIEWED:
         steps.append(Step("view", False, objection.words(purpose)))

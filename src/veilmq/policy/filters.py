@@ -31,21 +31,21 @@ def check_reservable(topic_filter: str, limits: Limits) -> None:
 
 def read_filter(text: str) -> str:
     """Parses a filter that a person typed. A level that looks like a typo is refused, unless quoted."""
-    for level, slip in _slips(text):
-        if slip and not is_quoted(level):
+    for level, typo in _typos(text):
+        if typo and not is_quoted(level):
             raise Refusal(
                 Reason.TOPIC_FILTER_INVALID,
-                f"{quoted(text)} {slip}. If the topic really has that level, put the level in double quotes",
+                f"{quoted(text)} {typo}. If the topic really has that level, put the level in double quotes",
             )
     return unquoted(text, "/")
 
 
 def written_filter(topic_filter: str) -> str:
     """The text that `read_filter` reads as this filter."""
-    return "/".join(f'"{level}"' if slip else level for level, slip in _slips(topic_filter))
+    return "/".join(f'"{level}"' if typo else level for level, typo in _typos(topic_filter))
 
 
-def _slips(topic_filter: str) -> Iterator[tuple[str, str | None]]:
+def _typos(topic_filter: str) -> Iterator[tuple[str, str | None]]:
     """Yields each level, with a description of its likely typo or None."""
     levels = topic_filter.split("/")
     for number, level in enumerate(levels, 1):

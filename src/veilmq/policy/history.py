@@ -20,6 +20,8 @@ MAX_REMEMBERED_LEVELS = 4096
 
 
 class Rule(Struct, frozen=True, kw_only=True, omit_defaults=True, cache_hash=True):
+    """A versioned rule. `added` and `ended` are revisions."""
+
     id: int = THIS_REVISION
     added: int = THIS_REVISION
     ended: int = NEVER
@@ -60,6 +62,8 @@ class ViewRule(Rule, frozen=True):
 
 
 class Binding(Rule, frozen=True):
+    """A rule that attributes the topics of a filter to one subject for a period."""
+
     subject: str | None
     """None once the subject has been erased. The filter is then kept only as digests."""
     filter: str

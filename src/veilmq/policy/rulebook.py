@@ -37,14 +37,14 @@ class Rulebook:
         self.seconds_since_jump: Callable[[], float] = lambda: inf
         self.presubscriptions = state.presubscriptions
         self.subjects = Subjects(state.subjects, time_of_day)
-        self.matcher = Matcher(state.charters, state.dossiers, time_of_day)
+        self.matcher = Matcher(state.scope_policies, state.holder_credentials, time_of_day)
         self.view_history = ViewHistory(self.subjects.digests, state.views)
         self.views = self.view_history.present
         self._snapshot = state.snapshot
         self._prohibit_ancestors = prohibit_ancestors
-        self._shared_place: Callable[..., TopicRules] = lru_cache(MAX_SHARED_VALUES)(TopicRules)
+        self._shared_rules: Callable[..., TopicRules] = lru_cache(MAX_SHARED_VALUES)(TopicRules)
         """Topics with the same rules share one `TopicRules`."""
-        self._places: TopicCache[TopicRules] = TopicCache()
+        self._topic_cache: TopicCache[TopicRules] = TopicCache()
         self._set_mode(state.mode)
         self._replace_reservations(state.reservations, state.allow_without_reservation)
 
@@ -58,11 +58,11 @@ class Rulebook:
 
     def place(self, topic: str) -> TopicRules:
         """Returns the rules that apply to the topic at this moment."""
-        place = self._places.get(topic)
-        if place is not None and place.dated and not place.since <= self.time_of_day() < place.until:
-            self._places.forget(topic)
-            place = None
-        return place or self._look_up(topic)
+        rules = self._topic_cache.get(topic)
+        if rules is not None and rules.dated and not rules.since <= self.time_of_day() < rules.until:
+            self._topic_cache.forget(topic)
+            rules = None
+        return rules or self._look_up(topic)
 
     def presubscribed(self, client_id: str, name: str, principal: str) -> str | None:
         """The purpose of a plain subscription. An admin's presubscription wins over the principal's own."""
@@ -98,13 +98,13 @@ class Rulebook:
             theirs = self.subjects.bindings.of(change.erasure.subject)
             self.subjects.apply(change, revision)
             self._unassigned.subject_erased(theirs)
-            self._places.clear()
+            self._topic_cache.clear()
         elif isinstance(change, SubjectChange):
             self.subjects.apply(change, revision)
             if isinstance(change, subject_changes.PutBinding):
                 self._forget_topics(self._unassigned.binding_changed(change.binding.settled(revision)))
             elif isinstance(change, subject_changes.PutTemplate | subject_changes.PutTombstones):
-                self._places.clear()
+                self._topic_cache.clear()
         else:
             self._amend_purposes(change, revision)
 
@@ -164,7 +164,7 @@ class Rulebook:
                 levels = reservation.split("/")
                 reservation = "/".join(SUBJECT if level == name else level for level in levels)
         since, until = steady_period(history.bindings, self.time_of_day())
-        place = self._shared_place(
+        rules = self._shared_rules(
             self.reservations.terms_of(found),
             reservation,
             history,
@@ -174,7 +174,9 @@ class Rulebook:
             since,
             until,
         )
-        return self._places.put(topic, place, weight=bool(place.state.changed) + len(history.bindings) // 25)
+        return self._topic_cache.put(
+            topic, rules, weight=bool(rules.state.changed) + len(history.bindings) // 25
+        )
 
     def _set_mode(self, mode: Mode) -> None:
         self.mode = mode
@@ -195,10 +197,10 @@ class Rulebook:
     def _forget_topics(self, topic_filters: Iterable[str] | None) -> None:
         """Drops the cached rules of the topics under these filters. None means all topics."""
         if topic_filters is None:
-            self._places.clear()
+            self._topic_cache.clear()
         for topic_filter in topic_filters or ():
-            self._places.forget(topic_filter)
+            self._topic_cache.forget(topic_filter)
 
     def _forget_all(self) -> None:
-        self._places.clear()
+        self._topic_cache.clear()
         self._subscribe_check = SubscribeCheck(self.reservations)

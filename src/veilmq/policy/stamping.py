@@ -31,51 +31,51 @@ class Stamping(Rulebook):
     def stamp(
         self, publisher: Principal, topic: str, narrowing: frozenset[str] | None = None, *, will: bool = False
     ) -> Stamp:
-        place, last = self._places.get(topic) or self._look_up(topic), publisher.last_stamp
-        if place.dated:
-            place = self.place(topic)
+        rules, last = self._topic_cache.get(topic) or self._look_up(topic), publisher.last_stamp
+        if rules.dated:
+            rules = self.place(topic)
         second = int(self.time_of_day())
-        if not place.plain:
-            if place.is_notice:
+        if not rules.plain:
+            if rules.is_notice:
                 raise Refusal(Reason.NOT_AUTHORIZED, f"only the server publishes to {quoted(topic)}")
-            if not place.has_had_traffic:
-                place.has_had_traffic = True
-                for name, _ in place.present.subjects:
+            if not rules.has_had_traffic:
+                rules.has_had_traffic = True
+                for name, _ in rules.present.subjects:
                     self.subjects.ids.add_published(name)
-            if place.unassigned and not will:
+            if rules.unassigned and not will:
                 self._count_unassigned(topic)
         if (
             last is not None
             and last.time == second
-            and last.terms is place.terms
-            and last.state is place.state
+            and last.terms is rules.terms
+            and last.state is rules.state
             and last.revision == self.revision
             and last.narrowing is narrowing
-            and not (will or place.thinned)
+            and not (will or rules.downsampled)
         ):
             return last
         tag = self.publisher_tag(publisher.name) if last is None else last.publisher
         if will:
-            return Stamp(tag, place.terms, narrowing, self.revision, second, place.state, 0, True)
-        if place.thinned:
-            return Stamp(tag, place.terms, narrowing, self.revision, second, place.state, self.instant())
-        stamp = shared_stamp(tag, place.terms, narrowing, self.revision, second, place.state)
+            return Stamp(tag, rules.terms, narrowing, self.revision, second, rules.state, 0, True)
+        if rules.downsampled:
+            return Stamp(tag, rules.terms, narrowing, self.revision, second, rules.state, self.instant())
+        stamp = shared_stamp(tag, rules.terms, narrowing, self.revision, second, rules.state)
         publisher.last_stamp = stamp
         return stamp
 
     def trial_stamp(self, topic: str) -> Stamp:
         """Returns the stamp that a message would get now, for trying out the decision."""
-        place = self.place(topic)
-        return Stamp("", place.terms, None, self.revision, int(self.time_of_day()), place.state)
+        rules = self.place(topic)
+        return Stamp("", rules.terms, None, self.revision, int(self.time_of_day()), rules.state)
 
     def stamp_at_firing(self, topic: str, will: Stamp) -> Stamp | None:
         """A new stamp for a will that falls due now, if its topic's rules have changed since CONNECT.
 
         The broker's own copy could not say under which of those rules it fell due.
         """
-        place = self.place(topic)
-        is_steady = place.since <= will.time < place.until
-        if place.state == will.state and place.terms is will.terms and is_steady:
+        rules = self.place(topic)
+        is_steady = rules.since <= will.time < rules.until
+        if rules.state == will.state and rules.terms is will.terms and is_steady:
             return None
         now = self.trial_stamp(topic)
         return Stamp(

@@ -17,7 +17,7 @@ class TopicRules:
         reservation: str | None,
         history: History,
         open_purposes: frozenset[str] | None,
-        guards: tuple[BlindedRule, ...],
+        blinded_rules: tuple[BlindedRule, ...],
         is_notice: bool,
         since: float,
         until: float,
@@ -26,7 +26,7 @@ class TopicRules:
         self.reservation = reservation
         """The filter of the narrowest reservation, for the audit."""
         self.history = history
-        self.guards = guards
+        self.blinded_rules = blinded_rules
         self.is_notice = is_notice
         self.since = since
         self.until = until
@@ -37,7 +37,7 @@ class TopicRules:
         vacant = not is_bound and any(not one.is_void and not one.is_open(since) for one in history.bindings)
         self.unassigned = open_purposes is not None and not is_bound and (vacant or not by_template)
         views = [rule.view for rule in history.views if rule.ended == NEVER]
-        self.thinned = any(view.every for view in views)
+        self.downsampled = any(view.every for view in views)
         self.state = shared_state(
             max(history.revisions()),
             is_bound or by_template,

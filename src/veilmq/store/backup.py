@@ -35,7 +35,7 @@ def back_up(folder: Path, archive: Path) -> None:
     try:
         with ExitStack() as stack:
             scratch = Path(stack.enter_context(TemporaryDirectory(dir=archive.parent, prefix=".veilmq-")))
-            reader, journal = _one_moment(folder, stack)
+            reader, journal = _open_snapshot(folder, stack)
             with closing(sqlite3.connect(scratch / DATABASE)) as copy:
                 reader.backup(copy)
             draft = scratch / "archive"
@@ -54,7 +54,9 @@ def back_up(folder: Path, archive: Path) -> None:
         raise StoreError(f"cannot back up to {archive}: {getattr(error, 'strerror', error)}") from error
 
 
-def _one_moment(folder: Path, stack: ExitStack) -> tuple[sqlite3.Connection, list[tuple[str, BinaryIO, int]]]:
+def _open_snapshot(
+    folder: Path, stack: ExitStack
+) -> tuple[sqlite3.Connection, list[tuple[str, BinaryIO, int]]]:
     """Briefly blocks the database's writer, to get a consistent snapshot of it and the journal."""
     reader = stack.enter_context(closing(sqlite3.connect(folder / DATABASE, isolation_level=None)))
     with closing(sqlite3.connect(folder / DATABASE, timeout=30, isolation_level=None)) as blocker:

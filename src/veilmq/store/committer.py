@@ -23,41 +23,6 @@ from veilmq.sessions.model import DropSubscriptions, EndSession, SaveGrants, Sav
 from veilmq.steps import Done
 from veilmq.store.database import AnyChange, Database, Reach, Rejected, Revised, RuleChange, Unconfirmed
 
-
-class Unstored:
-    """The changes to write again, oldest first: at most one of each kind for each stored session.
-
-    Without them, a restart would end a connected client's session at an outdated time, or forget its grants.
-    """
-
-    def __init__(self) -> None:
-        self._changes: dict[tuple[type, str], SessionChange] = {}
-
-    def __bool__(self) -> bool:
-        return bool(self._changes)
-
-    def add(self, failed: Iterable[object]) -> None:
-        """Leaves out the changes whose failure refuses the client's request, as those never took effect."""
-        for change in failed:
-            if not isinstance(change, SaveSession | EndSession | SaveGrants | DropSubscriptions):
-                continue
-            if isinstance(change, SaveSession) and change.fresh:
-                continue
-            key = type(change), change.client_id
-            earlier = self._changes.pop(key, None)
-            self._changes[key] = change
-            if isinstance(earlier, DropSubscriptions) and isinstance(change, DropSubscriptions):
-                names = sorted({*earlier.upstream_names, *change.upstream_names})
-                self._changes[key] = DropSubscriptions(change.client_id, names)
-
-    def oldest(self, count: int) -> list[SessionChange]:
-        return list(islice(self._changes.values(), count))
-
-    def remove(self, stored: Iterable[SessionChange]) -> None:
-        for change in stored:
-            del self._changes[type(change), change.client_id]
-
-
 MAX_BATCH = 500
 RETRY_SECONDS = 1
 SCRUB_TIMEOUT = 60
@@ -95,6 +60,40 @@ class _Request(NamedTuple):
     def erasing(self) -> str | None:
         first = self.changes[0]
         return first.erasure.subject if isinstance(first, BeginErasure) else None
+
+
+class Unstored:
+    """The changes to write again, oldest first: at most one of each kind for each stored session.
+
+    Without them, a restart would end a connected client's session at an outdated time, or forget its grants.
+    """
+
+    def __init__(self) -> None:
+        self._changes: dict[tuple[type, str], SessionChange] = {}
+
+    def __bool__(self) -> bool:
+        return bool(self._changes)
+
+    def add(self, failed: Iterable[object]) -> None:
+        """Leaves out the changes whose failure refuses the client's request, as those never took effect."""
+        for change in failed:
+            if not isinstance(change, SaveSession | EndSession | SaveGrants | DropSubscriptions):
+                continue
+            if isinstance(change, SaveSession) and change.fresh:
+                continue
+            key = type(change), change.client_id
+            earlier = self._changes.pop(key, None)
+            self._changes[key] = change
+            if isinstance(earlier, DropSubscriptions) and isinstance(change, DropSubscriptions):
+                names = sorted({*earlier.upstream_names, *change.upstream_names})
+                self._changes[key] = DropSubscriptions(change.client_id, names)
+
+    def oldest(self, count: int) -> list[SessionChange]:
+        return list(islice(self._changes.values(), count))
+
+    def remove(self, stored: Iterable[SessionChange]) -> None:
+        for change in stored:
+            del self._changes[type(change), change.client_id]
 
 
 class Committer:

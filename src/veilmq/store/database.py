@@ -57,7 +57,7 @@ class Database(ABC):
     """A running server's time of day, which a clock that is set back does not move."""
 
     def open(self, configured: Mapping[str, object] | None, *, with_sessions: bool = True) -> Stored:
-        """Migrates and loads the store. `configured`, unless None, has the settings that commands can set too."""
+        """Migrates and loads the store. `configured` has the settings that commands can set too, or None."""
         try:
             with self.writing() as connection:
                 self._prepare(connection, configured)
@@ -80,13 +80,13 @@ class Database(ABC):
             first = next_revision(before, self._time_of_day(connection)) if rules else 0
             revisions = list(range(first, first + len(rules)))
             unused = iter(revisions)
-            for place, change in self._in_order(changes):
+            for index, change in self._in_order(changes):
                 if isinstance(change, SessionChange):
                     sessions.write(connection, change)
                 elif isinstance(change, Claiming):
-                    results[place] = 0 if claims.write(connection, change) else None
+                    results[index] = 0 if claims.write(connection, change) else None
                 else:
-                    results[place] = revision = next(unused)
+                    results[index] = revision = next(unused)
                     _write_rule(connection, change, revision)
             if rules:
                 self._revise(connection, before, list(zip(rules, revisions, strict=True)))
@@ -103,7 +103,7 @@ class Database(ABC):
 
     @abstractmethod
     def scrub(self, texts: Sequence[bytes] | None) -> bool:
-        """Overwrites deleted rows that held these texts, or all if None. Returns False if it must be retried."""
+        """Overwrites deleted rows that held these texts, or all if None. False asks for a retry."""
 
     @abstractmethod
     def close(self) -> None: ...

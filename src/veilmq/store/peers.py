@@ -43,7 +43,7 @@ class Peers:
     ) -> None:
         self._apply = apply
 
-    def lock(self, turn: LockKey) -> AbstractAsyncContextManager[None]:
+    def lock(self, key: LockKey) -> AbstractAsyncContextManager[None]:
         return asyncio.Lock()
 
     def propagate(self, stored: Revised, done: Done[Refusal | None]) -> None:

@@ -56,7 +56,7 @@ class PostgresDatabase(Database):
         self.turns: set[int] = set()
         """For each lock that this gateway holds, the key of an advisory lock that proves it still does."""
         stated = _parse(url)
-        self._era = 0
+        self._generation = 0
         """How often all connections have been aborted. PostgreSQL may not have noticed yet."""
         own = {"application_name": f"veilmq {self.run} 0", "client_encoding": "utf8"}
         self.parameters: dict[str, Any] = {**_UNLESS_STATED, **stated, **own}
@@ -81,7 +81,7 @@ class PostgresDatabase(Database):
         try:
             with self._engine.begin() as connection:
                 self._take_locks(connection, reach)
-                self._check_standing(connection, reach)
+                self._check_membership(connection, reach)
                 yield connection
                 committing = True
         except (exc.DBAPIError, exc.TimeoutError) as error:
@@ -121,7 +121,7 @@ class PostgresDatabase(Database):
         """Shuts down every connection's socket, which wakes any thread that waits for a silent server."""
         with self._watching:
             connections = list(self._connections)
-        self._era += 1
+        self._generation += 1
         self.parameters["application_name"] = f"veilmq {self.run} {self._era}"
         for connection in connections:
             with suppress(psycopg.Error, OSError), socket.socket(fileno=os.dup(connection.fileno())) as end:
@@ -141,9 +141,9 @@ class PostgresDatabase(Database):
         # There may be no other gateway to evict the holder, which may be this one's last run.
         while not _locks_within_a_second(connection, reach):
             with suppress(exc.ProgrammingError), self._engine.connect() as other:  # No tables yet.
-                other.exec_driver_sql(advisory_locks.FREE_THOSE_OF_THE_SILENT)
+                other.exec_driver_sql(advisory_locks.FREE_UNRESPONSIVE)
 
-    def _check_standing(self, connection: Connection, reach: Reach) -> None:
+    def _check_membership(self, connection: Connection, reach: Reach) -> None:
         """Refuses the write if the gateway has lost its membership or a lock, as it may after a pause."""
         if not self.has_joined:
             return

@@ -11,6 +11,8 @@ from sqlalchemy.sql import Executable
 
 from veilmq.store.schema import variables
 
+T = TypeVar("T")
+CHUNK = 1000
 _VALUE = select(variables.c.value).where(variables.c.name == bindparam("name"))
 
 
@@ -49,10 +51,6 @@ def _upsert(table: Table, *names: str) -> Executable:
     changes = ", ".join(f'"{name}" = excluded."{name}"' for name in names if not table.c[name].primary_key)
     sql = f"INSERT INTO {table.name} ({columns}) VALUES ({marks}) ON CONFLICT ({key}) DO UPDATE SET {changes}"
     return text(sql).bindparams(*(bindparam(name, type_=table.c[name].type) for name in names))
-
-
-T = TypeVar("T")
-CHUNK = 1000
 
 
 def is_sqlite(connection: Connection) -> bool:

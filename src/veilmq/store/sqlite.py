@@ -5,6 +5,7 @@ import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from pathlib import Path
+from struct import unpack_from
 from threading import RLock
 
 from sqlalchemy import URL, Connection, Engine, NullPool, create_engine, event
@@ -16,11 +17,13 @@ from veilmq.store.database import Database, Reach, Stored
 from veilmq.store.disk_faults import is_disk_fault
 from veilmq.store.migrating import version_of
 from veilmq.store.schema import HEAD, variables
-from veilmq.store.sqlite_residue import has_remnant
 from veilmq.store.tables import subjects
 
 READERS_TIMEOUT = 0.02
 """Seconds for which one attempt at scrubbing holds up all other writing."""
+_HEADER_SIZES = {2: 12, 5: 12, 10: 8, 13: 8}
+"""The header size of each type of b-tree page, from SQLite's "Database File Format"."""
+_BLOCK = 4 << 20
 
 
 class SqliteDatabase(Database):
@@ -76,7 +79,7 @@ class SqliteDatabase(Database):
                 _configure(connection, None)
                 if not _empty_log(connection):
                     return False
-                if texts is None or has_remnant(self._descriptor, texts):
+                if texts is None or has_residue(self._descriptor, texts):
                     connection.execute("VACUUM")
                     if not _empty_log(connection):
                         return False
@@ -147,3 +150,27 @@ def _configure_exclusive(connection: sqlite3.Connection, record: object) -> None
 
 def _empty_log(connection: sqlite3.Connection) -> bool:
     return not connection.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]
+
+
+def has_residue(descriptor: int, texts: Sequence[bytes]) -> bool:
+    """Whether any of the texts is left in the unused middle of one of the file's pages.
+
+    `secure_delete` overwrites what is deleted, but not a copy that was left behind when a row once moved to
+    another page. Only VACUUM does, and that rewrites the whole file, so it is worth checking first.
+    """
+    stated_size = int.from_bytes(os.pread(descriptor, 2, 16))
+    page_size = stated_size if stated_size > 1 else 65_536
+    position = 0
+    while block := os.pread(descriptor, _BLOCK, position):
+        present = [text for text in texts if text in block]
+        if present and any(text in gap for gap in _gaps(block, page_size) for text in present):
+            return True
+        position += len(block)
+    return False
+
+
+def _gaps(block: bytes, page_size: int) -> Iterator[bytes]:
+    for start in range(0, len(block), page_size):
+        if header_size := _HEADER_SIZES.get(block[start]):
+            cells, content = unpack_from("!HH", block, start + 3)
+            yield block[start + header_size + 2 * cells : start + (content or page_size)]

@@ -1,11 +1,12 @@
 """This module removes an erased subject's messages and sessions from the embedded or the remote broker."""
 
-from collections.abc import Iterator
+import asyncio
+import secrets
+from collections.abc import Callable, Iterator
 from functools import partial
 
 from veilmq.admin.erasure.eraser import Notice, Receipt
 from veilmq.admin.erasure.leftovers import RETAINED, SESSION, SUBSCRIPTION, Leftover
-from veilmq.admin.erasure.remote_broker import clean_remote
 from veilmq.broker.broker import Broker
 from veilmq.cluster.sessions import StoredSessions
 from veilmq.config.settings import Settings
@@ -13,8 +14,8 @@ from veilmq.errors import Refusal, StoreError
 from veilmq.gate.context import Services
 from veilmq.journal.embedded import EmbeddedBroker
 from veilmq.mqtt.codes import Reason
-from veilmq.mqtt.packets import Publish
-from veilmq.mqtt.topics import split_share
+from veilmq.mqtt.packets import Connect, Publish
+from veilmq.mqtt.topics import has_wildcard, split_share
 from veilmq.mqtt.tree import FilterTree, index_of
 from veilmq.pacing import in_turns
 from veilmq.policy.consent.subject_changes import Erasure
@@ -22,12 +23,17 @@ from veilmq.policy.engine import Policy
 from veilmq.policy.purposes.terms import OPEN_TERMS
 from veilmq.policy.wire.notices import notice_topic
 from veilmq.policy.wire.stamp_signing import Stamper
+from veilmq.policy.wire.stamp_text import UNREADABLE
 from veilmq.policy.wire.stamps import Stamp
 from veilmq.sessions.model import Session
 from veilmq.store.committer import SERVER
 from veilmq.store.opening import left_over
 from veilmq.upstream.access import UpstreamAccess
-from veilmq.upstream.probe import ProbeError, ProbeRefused
+from veilmq.upstream.probe import Probe, ProbeError, ProbeRefused
+
+QUIET_SECONDS = 0.5
+"""MQTT does not say when the last retained message has come."""
+MAX_ROUNDS = 1000
 
 
 class BrokerCleaner:
@@ -54,11 +60,11 @@ class BrokerCleaner:
     async def clean(self, erasure: Erasure, notice: Notice, receipt: Receipt) -> None:
         services, name = self._services, erasure.subject
         policy = services.policy
-        doomed = partial(_is_erased, policy, index_of(erasure.filters), name)
-        doomed_name = partial(_is_doomed, policy, erasure)
+        is_erased = partial(_is_erased, policy, index_of(erasure.filters), name)
+        erases_subscription = partial(_erases_subscription, policy, erasure)
         clean_sessions(services, erasure)
         if self._stored_sessions and erasure.with_rules:
-            await self._stored_sessions.erase(name, doomed_name, with_session=not erasure.spares_name)
+            await self._stored_sessions.erase(name, erases_subscription, with_session=not erasure.spares_name)
         owner = name if erasure.with_user else None
         now = int(policy.time_of_day())
         stamp = Stamp(policy.publisher_tag(SERVER), OPEN_TERMS, None, policy.revision, now)
@@ -70,7 +76,7 @@ class BrokerCleaner:
         if self._upstream:
             try:
                 stamper = Stamper(policy.stamp_key)
-                await clean_remote(self._upstream, stamper, erasure, doomed, notices, receipt)
+                await _clean_remote(self._upstream, stamper, erasure, is_erased, notices, receipt)
             except ProbeError as failure:
                 if notices and not isinstance(failure, ProbeRefused):
                     # Finishing would forget the readers, and nobody could tell them later.
@@ -82,7 +88,7 @@ class BrokerCleaner:
         embedded = services.broker
         assert isinstance(embedded, EmbeddedBroker)
         try:
-            receipt.messages = await embedded.purge(doomed, doomed_name)
+            receipt.messages = await embedded.purge(is_erased, erases_subscription)
             for message in notices:
                 _announce(embedded.broker, message, notice)
             await embedded.journal.rewrite()
@@ -122,7 +128,7 @@ def clean_sessions(services: Services, erasure: Erasure) -> None:
         return has_their_id or (erasure.with_user and session.owner == erasure.subject)
 
     if erasure.with_rules:
-        services.sessions.erase_subscriptions(partial(_is_doomed, services.policy, erasure))
+        services.sessions.erase_subscriptions(partial(_erases_subscription, services.policy, erasure))
         for client_id in services.sessions.end_where(is_theirs):
             services.broker.discard(client_id)
 
@@ -134,7 +140,7 @@ def _is_erased(policy: Policy, theirs: FilterTree[str], subject: str, message: P
     return bool(may_be_theirs) and policy.is_erased(message.topic, stamp)
 
 
-def _is_doomed(policy: Policy, erasure: Erasure, subscription: str) -> bool:
+def _erases_subscription(policy: Policy, erasure: Erasure, subscription: str) -> bool:
     return erasure.with_rules and policy.subjects.is_only_about(erasure.subject, split_share(subscription)[1])
 
 
@@ -146,3 +152,49 @@ def _announce(broker: Broker, message: Publish, notice: Notice) -> None:
     elif any(session.durable for session in readers):
         message.qos = 0
     broker.dispatcher.announce(message)
+
+
+async def _clean_remote(
+    access: UpstreamAccess,
+    stamper: Stamper,
+    erasure: Erasure,
+    is_erased: Callable[[Publish], bool],
+    notices: list[Publish],
+    receipt: Receipt,
+) -> None:
+    """Clears the retained messages and sends the notices. The probe blocks, so it runs on a thread."""
+
+    def publish(messages: list[Publish]) -> None:
+        for message in messages:
+            message.properties = stamper.properties_of(message) or {}
+        probe.publish_all(messages)
+
+    connect = Connect(f"veilmq-{secrets.token_hex(8)}")
+    probe = await asyncio.to_thread(Probe, access, connect, max_size=1 << 28)
+    receipt.beyond_reach += probe.beyond_reach
+    try:
+        for _ in range(MAX_ROUNDS):  # A broker may hand over only as many as fit its queue.
+            retained = await asyncio.to_thread(_retained, probe, stamper, erasure.filters)
+            topics = {one.topic async for one in in_turns(retained) if is_erased(one)}
+            clearing = [Publish(topic, b"", 1, True, stamp=UNREADABLE) for topic in topics]
+            await asyncio.to_thread(publish, clearing)
+            receipt.messages += len(topics)
+            if not topics:
+                break
+        await asyncio.to_thread(publish, notices)
+    finally:
+        await asyncio.to_thread(probe.leave)
+
+
+def _retained(probe: Probe, stamper: Stamper, filters: tuple[str, ...]) -> list[Publish]:
+    """Returns the topic and verified stamp of each retained message under these filters."""
+    if not probe.dialect.retain:
+        return []
+    for topic_filter in filters:
+        probe.subscribe(topic_filter, 0)
+    found = []
+    for message in probe.retained(QUIET_SECONDS):
+        if message.topic and not has_wildcard(message.topic):  # No PUBLISH could clear any other.
+            stamper.detach(message)
+            found.append(Publish(message.topic, stamp=message.stamp))
+    return found

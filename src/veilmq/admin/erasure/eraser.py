@@ -1,4 +1,4 @@
-"""`Eraser` erases a subject. One change withholds all their data, and the clean-up after it can be retried."""
+"""`Eraser` erases a subject. One change withholds all their data, and the clean-up can be retried."""
 
 import hashlib
 import secrets
@@ -70,7 +70,7 @@ class Eraser:
         self,
         context: AdminContext,
         users: Users,
-        records: AuditedStore,
+        store: AuditedStore,
         cleaner: Cleaner,
         leftovers: Leftovers,
         lock: AbstractAsyncContextManager[None],
@@ -79,10 +79,10 @@ class Eraser:
         self._policy = context.policy
         self._subjects = context.policy.subjects
         self._users = users
-        self._records = records
+        self._store = store
         self._cleaner = cleaner
         self._leftovers = leftovers
-        self._one_at_a_time = lock
+        self._lock = lock
 
     async def erase(
         self,
@@ -97,7 +97,7 @@ class Eraser:
         if not name or name != name.encode(errors="replace").decode():  # Any UTF-8 text can be an id.
             raise refused("name the subject to erase")
         receipt = Receipt(name, written(self._policy.time_of_day()))
-        async with self._one_at_a_time:
+        async with self._lock:
             await self._scrub_if_due()
             async with self._context.lock, self._users.lock:
                 changes = await self._plan(
@@ -119,18 +119,18 @@ class Eraser:
         """Finishes the erasures that a crash interrupted."""
         if not self._subjects.unfinished and not await self._is_scrub_due():
             return
-        async with self._one_at_a_time:
+        async with self._lock:
             await self._scrub_if_due()
             for erasure in list(self._subjects.unfinished.values()):
                 await self._finish(erasure, Receipt(erasure.subject, written(self._policy.time_of_day())))
 
     async def _scrub_if_due(self) -> None:
         if await self._is_scrub_due():
-            await self._records.scrub(None)
+            await self._store.scrub(None)
 
     async def _is_scrub_due(self) -> bool:
         """Whether an erasure failed while scrubbing the database, after its subject's id was deleted."""
-        return bool(await self._records.read(lambda one: rows.read_variable(one, subjects.SCRUB_IS_DUE)))
+        return bool(await self._store.read(lambda one: rows.read_variable(one, subjects.SCRUB_IS_DUE)))
 
     async def _plan(
         self, name: str, receipt: Receipt, *, keep_rules: bool, keep_closed: bool, by_subject: bool
@@ -138,18 +138,18 @@ class Eraser:
         subject, bindings = self._subjects.get(name), self._subjects.bindings.of(name)
         receipt.consents, receipt.bindings = len(subject.consents), len(bindings)
         receipt.unbound = [one.filter for one in bindings if one.is_open(self._policy.time_of_day())]
-        receipt.known = bool(await self._records.read(lambda connection: subjects.find(connection, [name])))
+        receipt.known = bool(await self._store.read(lambda connection: subjects.find(connection, [name])))
         receipt.readers = await self._readers(name)
         receipt.beyond_reach = ["copies that were already delivered", "backups made before now"]
         receipt.beyond_reach += self._cleaner.beyond_reach()
         account = self._policy.directory.accounts.get(name)
         spares_name = by_subject and account is not None and not acts_only_as_subject(self._policy, account)
         with_user = account is not None and is_removable(account) and not (keep_rules or spares_name)
-        going = []
+        removed = []
         if not keep_rules:
-            going = list(removals(self._policy, name, with_user=with_user, spares_name=spares_name))
-        receipt.rules_removed = [one.description for one in going]
-        receipt.shut = subject.shut or any(one.protected for one in going)
+            removed = list(removals(self._policy, name, with_user=with_user, spares_name=spares_name))
+        receipt.rules_removed = [one.description for one in removed]
+        receipt.shut = subject.shut or any(one.protected for one in removed)
         earlier = self._subjects.unfinished.get(name) or Erasure(name, (), (), False, False)
         erasure = Erasure(
             name,
@@ -160,21 +160,21 @@ class Eraser:
             spares_name,
         )
         beginning = BeginErasure(erasure, self._subjects.tag(name), receipt.shut, keep_closed)
-        return [beginning, *(change for one in going for change in one.changes)]
+        return [beginning, *(change for one in removed for change in one.changes)]
 
     async def _readers(self, name: str) -> list[str]:
-        await self._records.flush()
-        lines = await self._records.read(lambda connection: report(connection, Question(subject=name)))
+        await self._store.flush()
+        lines = await self._store.read(lambda connection: report(connection, Question(subject=name)))
         return sorted({line.reader for line in lines if line.delivered} - {MARK})
 
     async def _finish(self, erasure: Erasure, receipt: Receipt) -> None:
         name = erasure.subject
         receipt.readers = sorted({*erasure.readers, *await self._readers(name)})  # Some may be new.
-        pseudonym = (await self._records.read(lambda connection: subjects.find(connection, [name]))).get(name)
+        pseudonym = (await self._store.read(lambda connection: subjects.find(connection, [name]))).get(name)
         if erasure.with_user:
             await self._users.forget(name)
         await self._cleaner.clean(erasure, _notice(receipt), receipt)
-        await self._records.flush()
+        await self._store.flush()
         leftovers = await self._leftovers.find(name)
         await self._leftovers.remember(leftovers)
         receipt.still_named_in = list(dict.fromkeys(map(str, leftovers)))
@@ -182,7 +182,7 @@ class Eraser:
         traces = [name, *erasure.filters]
         if pseudonym:
             traces.append(pseudonym.key)
-        await self._records.scrub([one.encode() for one in traces])
+        await self._store.scrub([one.encode() for one in traces])
 
 
 def _notice(receipt: Receipt) -> Notice:

@@ -51,9 +51,9 @@ class InUse(Protocol):
 
 
 class Leftovers:
-    def __init__(self, policy: Policy, records: AuditedStore, in_use: InUse) -> None:
+    def __init__(self, policy: Policy, store: AuditedStore, in_use: InUse) -> None:
         self._policy = policy
-        self._records = records
+        self._store = store
         self._in_use = in_use
 
     async def find(self, name: str) -> list[Leftover]:
@@ -73,27 +73,27 @@ class Leftovers:
                 rows.put(connection, leftovers, digest=one.id, record=json.encode(one).decode())
 
         if found:
-            await self._records.write(write)
+            await self._store.write(write)
 
     async def pending(self) -> list[Leftover]:
         """Returns the leftovers that still exist. It deletes the others' records, which hold the id too."""
-        stored = await self._records.read(_read)
+        stored = await self._store.read(_read)
         gone = {one for one in stored if not await self._exists(one)}
         if gone:
-            await self._records.write(lambda connection: _delete(connection, gone))
+            await self._store.write(lambda connection: _delete(connection, gone))
         return [one for one in stored if one not in gone]
 
     async def dismiss(self, leftover_id: str, by: str) -> Leftover:
         """Stops listing a leftover that the operator has decided to keep."""
-        found = [one for one in await self._records.read(_read) if one.id == leftover_id]
+        found = [one for one in await self._store.read(_read) if one.id == leftover_id]
         if not found:
             raise NotFound(f"no leftover has the id {quoted(leftover_id)}: see `veilmq subject leftovers`")
 
         def write(connection: Connection) -> None:
             _delete(connection, found)
-            self._records.note(connection, Draft("leftover.dismissed", {"by": by}))
+            self._store.note(connection, Draft("leftover.dismissed", {"by": by}))
 
-        await self._records.write(write)
+        await self._store.write(write)
         return found[0]
 
     def _rules(self) -> Iterator[Leftover]:
@@ -110,7 +110,7 @@ class Leftovers:
         yield from (Leftover(_BINDING, one.filter, str(one.id)) for one in bindings if one.subject)
 
     def _blinded(self) -> Iterator[str]:
-        return (one.filter for charter in self._policy.matcher.charters.values() for one in charter.types)
+        return (one.filter for policies in self._policy.matcher.charters.values() for one in policies.types)
 
     async def _exists(self, leftover: Leftover) -> bool:
         policy = self._policy

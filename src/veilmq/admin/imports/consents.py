@@ -10,7 +10,7 @@ from veilmq.dates import Order, orders_that_fit, read_moment
 from veilmq.errors import Refusal, quoted, refused
 from veilmq.pacing import Sharded, empty
 from veilmq.policy.consent.states import ConsentAction, ConsentEvent
-from veilmq.policy.consent.subject_ids import folded
+from veilmq.policy.consent.subject_table import folded
 from veilmq.policy.purposes.paths import check_purpose, lineage
 from veilmq.policy.purposes.spelling import Vocabulary
 
@@ -56,49 +56,49 @@ class ConsentFile:
     def __init__(
         self, text: str, layout: Layout, known: Vocabulary, advance: Callable[[int, int], None]
     ) -> None:
-        self.sheet = sheet = Table(text, _COLUMNS, ("subject", "purpose"), layout.headings)
-        sheet.refuse_unread(_COLUMNS)
+        self.sheet = table = Table(text, _COLUMNS, ("subject", "purpose"), layout.headings)
+        table.refuse_unread(_COLUMNS)
         self.acts: list[tuple[int, ConsentEvent]] = []
         self.notes: list[str] = []
         self._status = layout.status or ConsentAction.GRANTED
-        self._deed = cache(self._read_status)
+        self._action = cache(self._read_status)
         self._new_purposes: dict[str, list[str]] = {}
         self._known = Vocabulary(*known.sources, self._new_purposes)
         self._purpose = cache(self._spelt_as_known)
-        if "status" in sheet.columns and layout.status:
+        if "status" in table.columns and layout.status:
             raise refused("nothing was imported: the file has a status column, so leave out --status")
-        if "status" not in sheet.columns and layout.headings.ignored and not layout.status:
+        if "status" not in table.columns and layout.headings.ignored and not layout.status:
             self.notes.append("no column gives a status, so every row is a grant")
         order = layout.order
-        orders = (order,) if order else orders_that_fit({sheet.cell(row, "until") for _, row in sheet.rows})
+        orders = (order,) if order else orders_that_fit({table.cell(row, "until") for _, row in table.rows})
         self._moment = cache(partial(read_moment, orders=orders, end_of_day=True))
         first = Sharded[tuple[str, str], tuple[int, ConsentEvent]]()
-        for done, (number, row) in enumerate(sheet.rows):
+        for done, (number, row) in enumerate(table.rows):
             if not done % 1000:
-                advance(done, len(sheet.rows))
+                advance(done, len(table.rows))
             try:
-                act = self._act(row)
+                event = self._event(row)
             except Refusal as refusal:
-                sheet.fault(number, refusal.text)
+                table.fault(number, refusal.text)
                 continue
-            first_line, earlier = first.setdefault((act.subject, act.purpose), (number, act))
+            first_line, earlier = first.setdefault((event.subject, event.purpose), (number, event))
             if first_line == number:
-                self.acts.append((number, act))
-            elif (earlier.deed, earlier.until) != (act.deed, act.until):
-                sheet.fault(number, f"line {first_line} says otherwise of this subject and purpose: keep one")
+                self.acts.append((number, event))
+            elif (earlier.deed, earlier.until) != (event.deed, event.until):
+                table.fault(number, f"line {first_line} says otherwise of this subject and purpose: keep one")
         empty(*first.shards)
 
-    def _act(self, row: list[str]) -> ConsentEvent:
+    def _event(self, row: list[str]) -> ConsentEvent:
         subject, purpose, status, until, source = (self.sheet.cell(row, name) for name in _COLUMNS)
-        deed = self._deed(status)
+        action = self._action(status)
         if _ROUNDED_NUMBER.fullmatch(subject):
             raise refused(
                 f"a spreadsheet has rounded the subject {quoted(subject)}: format that column as text"
             )
         end = None if until.lower() in _NO_END else self._moment(until)
-        if deed is not ConsentAction.GRANTED:
+        if action is not ConsentAction.GRANTED:
             end = None
-        return ConsentEvent(subject, self._purpose(purpose), deed, end, source, imported=True)
+        return ConsentEvent(subject, self._purpose(purpose), action, end, source, imported=True)
 
     def _read_status(self, status: str) -> ConsentAction:
         if "status" not in self.sheet.columns:

@@ -1,4 +1,4 @@
-"""This module reads catalog entries from a plain CSV file, or from that of the W3C Data Privacy Vocabulary."""
+"""This module reads catalog entries from a plain CSV file, or from the W3C Data Privacy Vocabulary's."""
 
 from collections.abc import Mapping
 
@@ -20,33 +20,33 @@ def read_listings(
     text: str, present: Mapping[str, CatalogEntry], headings: Headings | None = None
 ) -> tuple[list[CatalogEntry], list[str]]:
     """Returns the entries, and notes for the operator. An empty cell keeps the present value."""
-    sheet = Table(text, _COLUMNS, ("purpose",), headings)
-    rows, notes = sheet.rows, []
+    table = Table(text, _COLUMNS, ("purpose",), headings)
+    rows, notes = table.rows, []
     parents: dict[str, list[str]] = {}
-    if "hasbroader" in sheet.columns:
-        rows = [(number, row) for number, row in rows if _is_dpv_purpose(sheet, row)]
-        parents = {sheet.cell(row, "purpose"): _terms(sheet.cell(row, "hasbroader")) for _, row in rows}
+    if "hasbroader" in table.columns:
+        rows = [(number, row) for number, row in rows if _is_dpv_purpose(table, row)]
+        parents = {table.cell(row, "purpose"): _terms(table.cell(row, "hasbroader")) for _, row in rows}
         parents = {term: [one for one in above if one in parents] for term, above in parents.items()}
         if several := sum(len(above) > 1 for above in parents.values()):
             notes.append(f"{several} classes have several parents, and each stands under the first alone")
     else:
-        sheet.refuse_unread(("purpose", "basis", "description"))
-    listings: dict[str, CatalogEntry] = {}
+        table.refuse_unread(("purpose", "basis", "description"))
+    entries: dict[str, CatalogEntry] = {}
     for number, row in rows:
-        with sheet.checking(number):
-            path, basis = _path_of(sheet.cell(row, "purpose"), parents), sheet.cell(row, "basis")
+        with table.checking(number):
+            path, basis = _path_of(table.cell(row, "purpose"), parents), table.cell(row, "basis")
             earlier = present.get(path) or CatalogEntry(path)
-            description = sheet.cell(row, "description") or earlier.description
-            listing = CatalogEntry(path, Basis.read(basis) if basis else earlier.basis, description).checked()
-            if listings.setdefault(path, listing) != listing:
+            description = table.cell(row, "description") or earlier.description
+            entry = CatalogEntry(path, Basis.read(basis) if basis else earlier.basis, description).checked()
+            if entries.setdefault(path, entry) != entry:
                 raise refused(f"{path!r} stands twice, and differently: keep one")
-    sheet.refuse_if_faulty()
-    return list(listings.values()), notes
+    table.refuse_if_faulty()
+    return list(entries.values()), notes
 
 
-def _is_dpv_purpose(sheet: Table, row: list[str]) -> bool:
-    is_root = sheet.cell(row, "purpose") in (_DPV_ROOT, "Sector")
-    return sheet.cell(row, "type").lower() in ("class", "") and not is_root
+def _is_dpv_purpose(table: Table, row: list[str]) -> bool:
+    is_root = table.cell(row, "purpose") in (_DPV_ROOT, "Sector")
+    return table.cell(row, "type").lower() in ("class", "") and not is_root
 
 
 def _terms(iris: str) -> list[str]:

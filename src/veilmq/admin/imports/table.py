@@ -11,7 +11,7 @@ from heapq import nsmallest
 from itertools import islice
 
 from veilmq.errors import Refusal, quoted, refused
-from veilmq.policy.consent.subject_ids import folded
+from veilmq.policy.consent.subject_table import folded
 
 MAX_ROWS = 250_000
 MAX_NAMED = 1000
@@ -53,28 +53,28 @@ class Table:
             )
         named = self._named(self._heading)
         for name in columns:
-            if len(twice := [self.labels[place] for place, one in enumerate(named) if one == name]) > 1:
+            if len(twice := [self.labels[index] for index, one in enumerate(named) if one == name]) > 1:
                 raise refused(
                     f"two columns stand for {name!r}, {quoted(twice[0])} and {quoted(twice[1])}: "
                     "name one with --ignore-column"
                 )
-        self.columns = {name: place for place, name in enumerate(named) if name}
+        self.columns = {name: index for index, name in enumerate(named) if name}
         self.rows = list(self._read(islice(_lines(text), above + 1, None), above + 1, separator))
         """The rows, each with its line number."""
 
     def cell(self, row: list[str], name: str) -> str:
-        place = self.columns.get(name)
-        return row[place] if place is not None and place < len(row) else ""
+        index = self.columns.get(name)
+        return row[index] if index is not None and index < len(row) else ""
 
     def refuse_unread(self, read: Collection[str]) -> None:
         """Refuses a column that is neither read nor ignored by name, since it may hold a refusal."""
-        places = {self.columns[name] for name in read if name in self.columns}
+        indexes = {self.columns[name] for name in read if name in self.columns}
         unread = [
             label
-            for place, label in enumerate(self.labels)
-            if place not in places
+            for index, label in enumerate(self.labels)
+            if index not in indexes
             and self._stated.get(folded(label)) != _IGNORED
-            and (self._heading[place] or any(any(row[place : place + 1]) for _, row in self.rows))
+            and (self._heading[index] or any(any(row[index : index + 1]) for _, row in self.rows))
         ]
         if not unread:
             return
@@ -128,11 +128,11 @@ class Table:
         return [self._stated.get(folded(one), self._names.get(_plain(one))) for one in _labels(heading)]
 
     def _find_heading(self, lines: list[str], required: Collection[str]) -> tuple[int, str, list[str]]:
-        for place, line in enumerate(lines):
+        for index, line in enumerate(lines):
             for separator in _SEPARATORS if len(line) < 1 << 16 else ():
                 cells = [cell.strip() for cell in next(csv.reader([line], delimiter=separator), [])]
                 if set(required) <= set(self._named(cells)):
-                    return place, separator, cells
+                    return index, separator, cells
         raise refused(
             f"nothing was imported: the file needs a heading with the columns {' and '.join(required)}. "
             "If it calls them otherwise, map them with --column THEIRS=OURS"

@@ -109,29 +109,29 @@ class CarryOver:
         with_user = account is not None and is_removable(account) and not spares_name
         kept = {one.description for one in removals(later, name, with_user=False, spares_name=spares_name)}
         removable = removals(backup, name, with_user=with_user, spares_name=spares_name)
-        going = [one for one in removable if one.description not in kept]
+        removed = [one for one in removable if one.description not in kept]
         filters = tuple(filters_with_messages(backup, name))
         erasure = changes.Erasure(name, filters, (), not kept, with_user, spares_name)
-        shut = shut or any(one.protected for one in going)
+        shut = shut or any(one.protected for one in removed)
         beginning = changes.BeginErasure(erasure, backup.subjects.tag(name), shut, revision=revision)
-        return [beginning, *(change for one in going for change in one.changes)]
+        return [beginning, *(change for one in removed for change in one.changes)]
 
     def _bases(self, revision: int) -> Iterator[PolicyChange]:
         own, later = self._backup.subjects.catalog, self._later.subjects.catalog
         stricter = [
-            CatalogEntry(path, basis, own.listings.get(path, listing).description)
-            for path, listing in later.listings.items()
+            CatalogEntry(path, basis, own.listings.get(path, entry).description)
+            for path, entry in later.listings.items()
             if (basis := later.effective_basis(path).basis).looseness
             < own.effective_basis(path).basis.looseness
             and (self._is_newer or not self._same_store)
         ]
         catalog = own.after(stricter, (), revision)
         spared = []  # A stricter parent must not take away a basis that both sides give a purpose.
-        for path, listing in later.listings.items():
+        for path, entry in later.listings.items():
             bases = own.effective_basis(path).basis, later.effective_basis(path).basis
             basis = min(bases, key=lambda one: one.looseness)
             if catalog.effective_basis(path).basis.looseness < basis.looseness:
-                spared.append(CatalogEntry(path, basis, own.listings.get(path, listing).description))
+                spared.append(CatalogEntry(path, basis, own.listings.get(path, entry).description))
         catalog = own.after([*stricter, *spared], (), revision)
         if self._is_newer:
             catalog = _without_interrupted_bases(catalog, later, revision)
@@ -139,7 +139,7 @@ class CarryOver:
             yield changes.ReplaceCatalog(catalog)
 
     def _refusals(self) -> Iterator[PolicyChange]:
-        acts, results, now = [], {}, self._backup.time_of_day()
+        events, results, now = [], {}, self._backup.time_of_day()
         for name in sorted(self._later.subjects.known.names()):
             subject = self._later.subjects.look(name)
             restored = self._backup.subjects.look(name)
@@ -149,13 +149,13 @@ class CarryOver:
             }
             if later != own and (merged := self._merged(own, later, now)) != own:
                 results[name] = merged
-                acts += [
+                events += [
                     ConsentEvent(name, purpose, ConsentAction.WITHDRAWN, source=one.source)
                     for purpose, one in merged.items()
                     if one.is_own_refusal and one != own.get(purpose)
                 ]
         if results:
-            yield changes.PutConsents(acts, results)
+            yield changes.PutConsents(events, results)
 
     def _merged(self, own: Consents, later: Consents, now: float) -> Consents:
         """The stricter of the two for each purpose: a later withdrawal wins, and a later grant does not."""
@@ -181,9 +181,9 @@ class CarryOver:
             if (merged := _merged_rule(rules.get(rule.id), rule)) != rules.get(rule.id):
                 rules[rule.id] = merged
                 yield changes.PutTemplate(merged)
-        standing = {one.template for one in rules.values() if one.ended == NEVER}
+        in_force = {one.template for one in rules.values() if one.ended == NEVER}
         for template in own.present.texts:
-            if template not in standing and not later.present.clashing(template):
+            if template not in in_force and not later.present.clashing(template):
                 yield changes.PutTemplate(TemplateRule(template))
 
     def _bindings(self) -> Iterator[PolicyChange]:
@@ -203,7 +203,7 @@ class CarryOver:
     def _views(self) -> Iterator[PolicyChange]:
         """Merges the views. Two for the same filter and purpose become one that restricts as both do."""
         own, later = self._backup.view_history, self._later.view_history
-        standing = {one.id: one for one in own if one.ended == NEVER}
+        in_force = {one.id: one for one in own if one.ended == NEVER}
         for rule in later:
             earlier = own.get(rule.id)
             merged = _merged_rule(earlier, rule)
@@ -211,11 +211,11 @@ class CarryOver:
                 if earlier and earlier.digested:
                     merged = replace(merged, view=earlier.view, digested=True)
                 yield PutView(merged)
-                standing.pop(rule.id, None)
+                in_force.pop(rule.id, None)
                 if merged.ended == NEVER:
-                    standing[rule.id] = merged
+                    in_force[rule.id] = merged
         by_key: dict[tuple[str, str], list[ViewRule]] = {key: [] for key in own.present}
-        for rule in standing.values():
+        for rule in in_force.values():
             by_key.setdefault((rule.filter, rule.view.purpose), []).append(rule)
         for key, rules in by_key.items():
             view = reduce(_both, [*(one.view for one in rules), *filter(None, [own.present.get(key)])])

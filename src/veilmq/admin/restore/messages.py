@@ -21,13 +21,13 @@ def drop_erased(folder: Path, policy: Policy) -> None:
         return
     draft = files[-1].with_suffix(".draft")
     alive = compaction.fold(segments.read(files), now=0)
-    segments.write_file(draft, compaction.bodies(_Cleaning(folder, policy).cleaned(alive)))
+    segments.write_file(draft, compaction.bodies(_JournalCleaner(folder, policy).cleaned(alive)))
     for file in files:
         file.unlink()
     segments.publish_file(draft, draft.with_suffix(".snapshot"))
 
 
-class _Cleaning:
+class _JournalCleaner:
     def __init__(self, folder: Path, policy: Policy) -> None:
         self._folder = folder
         self._policy = policy
@@ -37,7 +37,7 @@ class _Cleaning:
         """For each queue, the size of each copy that has left the page files, by its number."""
 
     def cleaned(self, records: Iterator[Record]) -> Iterator[Record]:
-        """Filters the records. An in-flight copy is blanked but kept, as its reader may hold its packet id."""
+        """Filters the records. An in-flight copy is only blanked, as its reader may hold its packet id."""
         for record in records:
             match record:
                 case journal.PageFiles():

@@ -25,7 +25,7 @@ from veilmq.policy.consent import subject_changes
 from veilmq.policy.consent.subject_changes import BeginErasure, PutBinding, PutTemplate
 from veilmq.policy.engine import Policy
 from veilmq.policy.revisions import next_revision
-from veilmq.store import backup, merging, rows, schema
+from veilmq.store import backup, copying, rows, schema
 from veilmq.store.committer import CommittedChange
 from veilmq.store.database import Database
 from veilmq.store.sqlite import SqliteDatabase
@@ -48,7 +48,7 @@ def restore(archive: Path, folder: DataFolder) -> Restored:
     try:
         with ExitStack() as stack:
             database = stack.enter_context(closing(SqliteDatabase(draft / backup.DATABASE)))
-            restoring = _Restoring(database)
+            restoring = _Restorer(database)
             if folder.database.exists():
                 restoring.carry_over(stack.enter_context(_copy_of(folder.database, draft)))
                 drop_erased(draft / backup.MESSAGES, restoring.policy)
@@ -75,7 +75,7 @@ def _copy_of(database: Path, draft: Path) -> Iterator[Database]:
             yield copy
 
 
-class _Restoring:
+class _Restorer:
     def __init__(self, database: Database) -> None:
         self.policy = _load(database)
         self.result = Restored()
@@ -91,7 +91,7 @@ class _Restoring:
                 "Restore into an empty folder, and record them again there before clients connect"
             ) from None
         with replaced.reading() as old, self._database.reading() as new:
-            same_store = merging.is_same_store(old, new)
+            same_store = copying.is_same_store(old, new)
             descends = same_store and _has_last_entry_of(new, old)
             self.result.keeps_later_audit = descends and _is_intact(old)
             names = list(new.scalars(select(schema.subjects.c.name)))
@@ -109,14 +109,14 @@ class _Restoring:
         for changes in steps.erasures(names, subscriptions):
             self._write(changes)
         with replaced.reading() as old, self._database.writing() as new:
-            self.result.carried_over["revocations"] += merging.copy_revocations(old, new)
+            self.result.carried_over["revocations"] += copying.copy_revocations(old, new)
             if same_store:
-                merging.copy_counters_and_deletions(old, new)
+                copying.copy_counters_and_deletions(old, new)
             if self.result.keeps_later_audit:
-                merging.copy_audit(old, new)
-        listings = self.policy.subjects.catalog.listings
+                copying.copy_audit(old, new)
+        entries = self.policy.subjects.catalog.listings
         self._write(steps.restrictions(revision))
-        stricter = self.policy.subjects.catalog.listings.items() - listings.items()
+        stricter = self.policy.subjects.catalog.listings.items() - entries.items()
         self.result.carried_over["stricter bases"] = len(stricter)
         self.result.undone = list(steps.undone())
 

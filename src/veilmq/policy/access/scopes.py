@@ -59,19 +59,19 @@ class Scope:
             if len(known) >= MAX_REMEMBERED:
                 known.clear()
             known[use] = any(
-                rule.allow and rule.covers(*use) and not self._overruled(place, *use)
-                for place, rule in enumerate(self.rules)
+                rule.allow and rule.covers(*use) and not self._overruled(index, *use)
+                for index, rule in enumerate(self.rules)
             )
         return known[use]
 
     def touches(self, topic_filter: str, qos: int = 0) -> bool:
         """Whether a subscription to the filter could get anything."""
-        for place, rule in enumerate(self.rules):
+        for index, rule in enumerate(self.rules):
             part = rule.allow and intersection(rule.filter, topic_filter)
             if not part or (rule.exact and has_wildcard(rule.filter) and rule.filter != topic_filter):
                 continue
             use = part, qos, False, topic_filter
-            if rule.covers(*use) and not self._overruled(place, *use):
+            if rule.covers(*use) and not self._overruled(index, *use):
                 return True
         return False
 
@@ -86,17 +86,17 @@ class Scope:
             if part := intersection(rule.filter, topic_filter):
                 yield rule if rule.exact else rule._replace(filter=part)
 
-    def _overruled(self, place: int, topics: str, qos: int, retain: bool, via: str) -> bool:
-        allowed = self.rules[place].filter
+    def _overruled(self, index: int, topics: str, qos: int, retain: bool, via: str) -> bool:
+        allowed = self.rules[index].filter
         return any(
             not rule.allow
             and rule.covers(topics, qos, retain, via)
-            and (other < place or contains(allowed, rule.filter) or not contains(rule.filter, allowed))
+            and (other < index or contains(allowed, rule.filter) or not contains(rule.filter, allowed))
             for other, rule in enumerate(self.rules)
         )
 
 
-class Boundless(Scope):
+class AllTopics(Scope):
     """The scope of an open server's clients, which includes the `$` topics."""
 
     def __init__(self) -> None:
@@ -124,7 +124,7 @@ class AnyOf(Scope):
 
 @lru_cache(4096)
 def scope_of(rules: tuple[Rule, ...]) -> Scope:
-    return Boundless() if rules == (Rule(EVERY_TOPIC),) else Scope(rules)
+    return AllTopics() if rules == (Rule(EVERY_TOPIC),) else Scope(rules)
 
 
 class _TopicSet:

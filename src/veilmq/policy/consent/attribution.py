@@ -130,7 +130,7 @@ def attribute_misdated(
 def attribute_version_1(
     history: History, revision: int, named: str | None, now: TopicState, second: float
 ) -> Attribution:
-    """Attributes a message with a version 1 stamp, which predates the upgrade and has a subject but no time."""
+    """Attributes a message with a version 1 stamp, which has a subject but no time."""
     held = [one for one in history.bindings if not one.is_void]
     during = [
         one
@@ -226,7 +226,7 @@ def _with_new_dates(binding: Binding, held: list[Binding], span: Span) -> Bindin
 
 
 def _covering_since(binding: Binding, history: History, span: Span) -> int:
-    """The revision since which the binding covers the span. Only a topic's first binding applies backwards."""
+    """The revision since which the binding covers the span. Only a topic's first one applies backwards."""
     since, last_gone = binding.added, 0
     if binding.starts is None and span.first.revision < binding.added:
         for older in history.bindings[: history.bindings.index(binding)]:

@@ -29,58 +29,58 @@ class AttributionCache:
         self._subjects = subjects
         self._known: dict[tuple[object, ...], Attribution] = {}
 
-    def own(self, place: TopicRules, stamp: Stamp, now: float) -> Attribution:
+    def own(self, rules: TopicRules, stamp: Stamp, now: float) -> Attribution:
         """Attributes a message that a gateway of this store has stamped."""
         is_misdated = (stamp.fired or stamp).time > now + LONGEST_LEAD or stamp.time > now + LONGEST_LEAD
         if stamp.will:
-            key: tuple[object, ...] = place, stamp, is_misdated
+            key: tuple[object, ...] = rules, stamp, is_misdated
         else:
-            second = stamp.time if place.history.bindings else 0
-            key = place, stamp.revision, stamp.state, second, stamp.subject, is_misdated
-        return self._known.get(key) or self._remember(key, self._trace(place, stamp, now))
+            second = stamp.time if rules.history.bindings else 0
+            key = rules, stamp.revision, stamp.state, second, stamp.subject, is_misdated
+        return self._known.get(key) or self._remember(key, self._trace(rules, stamp, now))
 
-    def foreign(self, place: TopicRules, stamp: Stamp | None, live_at: int | None, now: float) -> Attribution:
+    def foreign(self, rules: TopicRules, stamp: Stamp | None, live_at: int | None, now: float) -> Attribution:
         """Attributes a message with no trusted stamp. It may be of any age, unless it is live."""
         state, named = (stamp.state, stamp.subject) if stamp else (None, None)
         is_genuine = stamp is not None and not stamp.foreign
         arrival = stamp.arrival if stamp else None
-        then = None if live_at is None else place.state
+        then = None if live_at is None else rules.state
         if arrival is not None and arrival.time <= now + LONGEST_LEAD:
             live_at, then, now = arrival.revision, arrival.state, float(arrival.time)
-        key = place, live_at, state, named, is_genuine, now if arrival else 0
+        key = rules, live_at, state, named, is_genuine, now if arrival else 0
         if found := self._known.get(key):
             return found
         last = Moment(NEVER - 1 if live_at is None else live_at, float(floor(now)))
         span = Span(BEGINNING if live_at is None else last, last)
-        found = attribute(place.history, span, then, place.state)
+        found = attribute(rules.history, span, then, rules.state)
         if named is not None and all(name != named for name, _ in found.subjects):
             found.subjects.append((named, 0 if live_at else 1))
         if state is not None:
             found.lost = (state.has_subject and not found.subjects) or (state.has_view and not found.views)
-            if is_genuine and state.changed not in place.history.revisions():  # The store was restored.
+            if is_genuine and state.changed not in rules.history.revisions():  # The store was restored.
                 found.lost = True
         return self._remember(key, found)
 
     def clear(self) -> None:
         self._known.clear()
 
-    def _trace(self, place: TopicRules, stamp: Stamp, now: float) -> Attribution:
-        history, fired = place.history, stamp.fired
+    def _trace(self, rules: TopicRules, stamp: Stamp, now: float) -> Attribution:
+        history, fired = rules.history, stamp.fired
         if stamp.state is None:
-            return attribute_version_1(history, stamp.revision, stamp.subject, place.state, now)
+            return attribute_version_1(history, stamp.revision, stamp.subject, rules.state, now)
         is_misdated = bool(history.bindings) and stamp.time > now + LONGEST_LEAD
         first = Moment(stamp.revision, -inf if is_misdated else float(stamp.time))
         if is_misdated and not stamp.will:
-            found = attribute_misdated(history, stamp.revision, stamp.state, place.state, float(floor(now)))
+            found = attribute_misdated(history, stamp.revision, stamp.state, rules.state, float(floor(now)))
         elif not stamp.will:
-            found = attribute(history, Span(first, first), stamp.state, place.state)
+            found = attribute(history, Span(first, first), stamp.state, rules.state)
         elif fired is None:
             last = Moment(NEVER - 1, float(floor(now)))
-            found = attribute_will(history, Span(first, last), stamp.state, place.state)
+            found = attribute_will(history, Span(first, last), stamp.state, rules.state)
         else:
             last = Moment(fired.revision, float(fired.time))
-            found = attribute(history, Span(first, last), fired.state, place.state)
-            present = self._trace(place, fired, now)
+            found = attribute(history, Span(first, last), fired.state, rules.state)
+            present = self._trace(rules, fired, now)
             found.lost = present.lost
             was_erased = any(
                 stamp.revision < self._subjects.get(name).erased_at for name, _ in present.subjects

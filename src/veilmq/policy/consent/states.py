@@ -19,6 +19,8 @@ class ConsentAction(StrEnum):
 
 
 class ConsentEvent(Struct, frozen=True, gc=False):
+    """One grant, withdrawal, objection or expiry of a subject's consent to a purpose."""
+
     subject: str
     purpose: str
     deed: ConsentAction
@@ -68,7 +70,7 @@ def state_for(consents: Mapping[str, ConsentState], purpose: str) -> ConsentStat
 
 
 def settled(consents: Consents, revision: int) -> Consents:
-    return {purpose: standing.settled(revision) for purpose, standing in consents.items()}
+    return {purpose: state.settled(revision) for purpose, state in consents.items()}
 
 
 def narrower_refusals(consents: Mapping[str, ConsentState], purpose: str) -> list[str]:
@@ -76,34 +78,36 @@ def narrower_refusals(consents: Mapping[str, ConsentState], purpose: str) -> lis
     return [one for one in descendants(consents, purpose) if consents[one].is_own_refusal]
 
 
-def enact(consents: Consents, act: ConsentEvent, now: float) -> None:
+def enact(consents: Consents, event: ConsentEvent, now: float) -> None:
     """Applies the event to `consents` in place. A grant never lifts the refusal of a narrower purpose."""
-    spared = narrower_refusals(consents, act.purpose) if act.deed is ConsentAction.GRANTED else []
-    for purpose in (*descendants(consents, act.purpose), act.purpose):
+    spared = narrower_refusals(consents, event.purpose) if event.deed is ConsentAction.GRANTED else []
+    for purpose in (*descendants(consents, event.purpose), event.purpose):
         earlier, own = state_for(consents, purpose), consents.get(purpose)
         if earlier and not earlier.granted and covers(spared, purpose):
             continue
-        if standing := _after(earlier, act, now):
+        if state := _after(earlier, event, now):
             was_refused = own is not None and own.is_own_refusal
             consents[purpose] = replace(
-                standing,
-                inherited=not standing.granted and purpose != act.purpose and not was_refused,
-                regranted=own is not None and (own.regranted or (was_refused and standing.granted)),
+                state,
+                inherited=not state.granted and purpose != event.purpose and not was_refused,
+                regranted=own is not None and (own.regranted or (was_refused and state.granted)),
             )
 
 
-def _after(earlier: ConsentState | None, act: ConsentEvent, now: float) -> ConsentState | None:
+def _after(earlier: ConsentState | None, event: ConsentEvent, now: float) -> ConsentState | None:
     """Returns the state after the event, or None if the event does not affect it."""
     stood = earlier is not None and earlier.stands(now)
-    if act.deed is ConsentAction.EXPIRED:
-        if earlier and stood and earlier.stands(act.until or now):
-            return replace(earlier, revision=THIS_REVISION, at=now, until=act.until or now)
+    if event.deed is ConsentAction.EXPIRED:
+        if earlier and stood and earlier.stands(event.until or now):
+            return replace(earlier, revision=THIS_REVISION, at=now, until=event.until or now)
         return None
-    granted = act.deed is ConsentAction.GRANTED
-    if not granted and act.imported and earlier and not earlier.granted:
+    granted = event.deed is ConsentAction.GRANTED
+    if not granted and event.imported and earlier and not earlier.granted:
         # It stays as it was recorded, or a later import could undo what was withdrawn here.
         return earlier
     unbroken = earlier and (stood if granted else not earlier.granted)
     since = earlier.since if earlier and unbroken else THIS_REVISION
     opposed = not granted or bool(earlier and earlier.opposed)
-    return ConsentState(granted, since, THIS_REVISION, now, act.until, opposed, act.imported, act.source)
+    return ConsentState(
+        granted, since, THIS_REVISION, now, event.until, opposed, event.imported, event.source
+    )

@@ -1,7 +1,8 @@
 """These indexes find subjects by their exact id, and by ids that differ in letter case or Unicode form."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Final, Generic, TypeVar
+from unicodedata import normalize
 
 from veilmq.policy.consent.states import Consents
 
@@ -9,6 +10,9 @@ V = TypeVar("V")
 
 _SHARDS: Final = 256
 """One dictionary of a million ids would take over 50 ms to grow."""
+MAX_PUBLISHED = 100_000
+MAX_ALIKE = 16
+MAX_ID_LENGTH = 256
 
 
 class _Import(Generic[V]):
@@ -86,3 +90,40 @@ class SubjectTable(Generic[V]):
             elif (consents := latest.left.get(name := latest.unmerged.pop())) is not None:
                 return latest.make(name, consents)
         return None
+
+
+def folded(name: str) -> str:
+    return normalize("NFKC", name).casefold()
+
+
+class SubjectIds:
+    """An index of ids by their case-folded form. ASCII ids in one case are guessed, and not indexed."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self.published: dict[str, set[str]] = {}
+        """The ids that templates have read from topics lately, by their folded form."""
+        self._irregular: dict[str, set[str]] = {}
+        for name in names:
+            self.add(name)
+
+    def add(self, name: str) -> None:
+        if not name.isascii() or name not in (name.lower(), name.upper()):
+            self._irregular.setdefault(folded(name), set()).add(name)
+
+    def add_published(self, name: str) -> None:
+        if len(self.published) >= MAX_PUBLISHED:
+            self.published.clear()
+        if len(name) <= MAX_ID_LENGTH:
+            alike = self.published.setdefault(folded(name), set())
+            if len(alike) < MAX_ALIKE:
+                alike.add(name)
+
+    def forget(self, name: str) -> None:
+        for index in self.published, self._irregular:
+            index.get(folded(name), set()).discard(name)
+
+    def candidates(self, name: str) -> list[str]:
+        """Other spellings that a subject might have. The caller checks which of them exist."""
+        key = folded(name)
+        indexed = *self._irregular.get(key, ()), *self.published.get(key, ())
+        return sorted({key, key.upper(), *indexed} - {name})

@@ -11,8 +11,7 @@ from veilmq.policy.consent import subject_changes as changes
 from veilmq.policy.consent.bindings import Bindings, after_erasure
 from veilmq.policy.consent.states import Consents, ConsentState, settled
 from veilmq.policy.consent.subject_changes import SubjectChange, SubjectsState, Tombstone
-from veilmq.policy.consent.subject_ids import SubjectIds, folded
-from veilmq.policy.consent.subject_table import SubjectTable
+from veilmq.policy.consent.subject_table import SubjectIds, SubjectTable, folded
 from veilmq.policy.consent.templates import TemplateHistory, Templates
 from veilmq.policy.history import LevelDigests
 from veilmq.policy.outcomes import UNNAMED
@@ -245,12 +244,12 @@ class Subjects:
         """Checks one purpose, and ignores refusals of the purposes below it."""
         if subject.shut:
             effective_basis = UNLISTED
-        standing: ConsentState | None = None
+        state: ConsentState | None = None
         for step in steps:
-            standing = subject.consents.get(step)
-            if standing is not None:
+            state = subject.consents.get(step)
+            if state is not None:
                 break
-        opposed = bool(subject.erased_at) or (standing is not None and standing.opposed)
+        opposed = bool(subject.erased_at) or (state is not None and state.opposed)
         # Someone who has never refused has kept nothing back, so their first grant may reach back.
         reaches_back = attributed != 0 and not opposed
         start = _judged_from(effective_basis, since, attributed) if reaches_back else since
@@ -259,19 +258,15 @@ class Subjects:
         )
         if has_basis and not needs_grant:
             return None
-        if (
-            standing is not None
-            and standing.granted
-            and (standing.until is None or standing.stands(self._time_of_day()))
-        ):
-            return None if reaches_back or since >= standing.since else verdicts.NO_CONSENT_THEN
+        if state is not None and state.granted and (state.until is None or state.stands(self._time_of_day())):
+            return None if reaches_back or since >= state.since else verdicts.NO_CONSENT_THEN
         basis = effective_basis.basis
         if basis.always_passes or (basis is not Basis.CONSENT and not opposed):
             return verdicts.NO_CONSENT_THEN
-        if standing is not None and standing.stands(self.certain_time()):
+        if state is not None and state.stands(self.certain_time()):
             return verdicts.EXPIRY_IN_DOUBT
-        if standing is not None:
-            return verdicts.CONSENT_EXPIRED if standing.granted else verdicts.WITHDRAWN
+        if state is not None:
+            return verdicts.CONSENT_EXPIRED if state.granted else verdicts.WITHDRAWN
         return verdicts.SHUT if subject.shut else verdicts.NO_CONSENT
 
     def _erase(self, change: changes.BeginErasure, revision: int) -> None:

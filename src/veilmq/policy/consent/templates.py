@@ -56,8 +56,8 @@ class Templates:
     def names_in(self, topic_filter: str) -> list[str]:
         """The subjects whose ids stand in the filter, at a level where a template reads one."""
         levels = topic_filter.split("/")
-        places = (level_of(one) for one in self.overlapping(topic_filter))
-        return [levels[one] for one in places if one < len(levels) and not has_wildcard(levels[one])]
+        indexes = (level_of(one) for one in self.overlapping(topic_filter))
+        return [levels[one] for one in indexes if one < len(levels) and not has_wildcard(levels[one])]
 
     def filters_of(self, subject: str) -> list[str]:
         if "/" in subject or has_wildcard(subject):
@@ -99,7 +99,7 @@ class TemplateHistory:
         """Each template that has ever covered the topic, with the subject that it reads there."""
         rules = [rule for template in self.ever.matching(topic) for rule in self._by_text[template]]
         if len(rules) > 1:
-            rules = [rule for rule in rules if not any(_yields(rule, other, topic) for other in rules)]
+            rules = [rule for rule in rules if not any(_gives_way(rule, other, topic) for other in rules)]
         return tuple((rule, topic.split("/")[level_of(rule.template)]) for rule in rules)
 
     def _index(self) -> None:
@@ -110,7 +110,7 @@ class TemplateHistory:
         self.present = Templates(rule.template for rule in self.rules.values() if rule.ended == NEVER)
 
 
-def _yields(rule: TemplateRule, other: TemplateRule, topic: str) -> bool:
+def _gives_way(rule: TemplateRule, other: TemplateRule, topic: str) -> bool:
     """Schema 0007 allowed `beds/{subject}` beside `beds/east/{subject}/#`. The longer keeps its topics."""
     is_only_below = not contains(rule.template.replace(SUBJECT, "+"), topic)
     is_shorter = rule.template.count("/") < other.template.count("/")

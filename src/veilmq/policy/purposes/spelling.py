@@ -10,7 +10,7 @@ from typing import Any
 
 from veilmq.errors import quoted, refused
 from veilmq.policy.access.rights import FILTER_LISTS, Rights
-from veilmq.policy.consent.subject_ids import folded
+from veilmq.policy.consent.subject_table import folded
 from veilmq.policy.engine import Policy
 from veilmq.policy.filters import read_filter
 from veilmq.policy.purposes.paths import check_purpose, lineage

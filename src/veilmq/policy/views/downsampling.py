@@ -31,14 +31,14 @@ class _Passed:
         self.earliest = self.needed_until = 0
 
     def has(self, instant: int) -> bool:
-        place = bisect_left(self.instants, instant)
-        return place < len(self.instants) and self.instants[place] == instant
+        index = bisect_left(self.instants, instant)
+        return index < len(self.instants) and self.instants[index] == instant
 
     def after_conflict(self, time: int) -> int:
         """The time itself if it is free, or else the end of the period that is in its way."""
-        place = bisect_right(self.slots, time - self.period)
-        if place < len(self.slots) and self.slots[place] < time + self.period:
-            return self.slots[place] + self.period
+        index = bisect_right(self.slots, time - self.period)
+        if index < len(self.slots) and self.slots[index] < time + self.period:
+            return self.slots[index] + self.period
         return time
 
     def is_free(self, time: int) -> bool:

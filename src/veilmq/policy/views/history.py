@@ -15,19 +15,19 @@ class ViewHistory(RuleIndex[ViewRule]):
         super().__init__(digests)
         self.present: dict[tuple[str, str], View] = {}
         """The views in force, by filter and purpose."""
-        self._standing: dict[tuple[str, str], int] = {}
+        self._present_ids: dict[tuple[str, str], int] = {}
         for rule in rules:
             self.put(rule)
 
     def put(self, rule: ViewRule) -> None:
         if earlier := self.get(rule.id):
             key = earlier.filter, earlier.view.purpose
-            if self._standing.get(key) == rule.id:
-                del self._standing[key], self.present[key]
+            if self._present_ids.get(key) == rule.id:
+                del self._present_ids[key], self.present[key]
         super().put(rule.as_kept(self._digests))
         if rule.ended == NEVER:
             key = rule.filter, rule.view.purpose
-            self._standing[key], self.present[key] = rule.id, rule.view
+            self._present_ids[key], self.present[key] = rule.id, rule.view
 
     def adding(self, view: View) -> list[PutView]:
         """The changes that put a view in the place of any with the same filter and purpose."""

@@ -89,7 +89,7 @@ def publication_time(message: Publish) -> int:
 
 def with_payload(message: Publish, payload: bytes) -> Publish:
     """Returns the message with the view's payload, and without the properties that could leak fields."""
-    return replace(message, payload=payload, properties=_harmless(message.properties))
+    return replace(message, payload=payload, properties=_safe_properties(message.properties))
 
 
 def size_of(message: Publish) -> int:
@@ -98,7 +98,7 @@ def size_of(message: Publish) -> int:
     return _OVERHEAD + len(message.topic) + len(message.payload) + properties
 
 
-def _harmless(properties: Properties) -> Properties:
+def _safe_properties(properties: Properties) -> Properties:
     """Any other property may hold what the view took out of the payload."""
     kept = {name: value for name, value in properties.items() if name in ("payload_format", "message_expiry")}
     if (content_type := properties.get("content_type", "")).lower().replace(" ", "") in _JSON_TYPES:

@@ -22,7 +22,7 @@ DECIMALS = range(-9, 16)
 BOM = b"\xef\xbb\xbf"
 UNREADABLE_ERRORS = MsgspecError, ValueError, ArithmeticError, RecursionError
 
-_SLIP = re.compile(r"""[ ;|="]|^'|'$""")
+_TYPO = re.compile(r"""[ ;|="]|^'|'$""")
 _decode = json.Decoder(float_hook=Decimal).decode  # So that a number that is kept is not changed.
 _encode = json.Encoder(decimal_format="number").encode
 
@@ -73,7 +73,7 @@ class View(Struct, frozen=True, omit_defaults=True, cache_hash=True):
 
 
 def _read_field(text: str) -> str:
-    if any(_SLIP.search(key) and not is_quoted(key) for key in text.split(".")):
+    if any(_TYPO.search(key) and not is_quoted(key) for key in text.split(".")):
         raise refused(
             f"{quoted(text)} looks like several fields, or has a stray character: name each by itself. "
             'If a key really is spelt so, put it in double quotes, as in owner."first name"'
@@ -82,7 +82,7 @@ def _read_field(text: str) -> str:
 
 
 def _written_field(field: str) -> str:
-    return ".".join(f'"{key}"' if _SLIP.search(key) else key for key in field.split("."))
+    return ".".join(f'"{key}"' if _TYPO.search(key) else key for key in field.split("."))
 
 
 def _check_field(field: str) -> None:

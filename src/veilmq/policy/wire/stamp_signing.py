@@ -66,7 +66,7 @@ class Stamper:
         return _with_stamp(message.properties, text, mac)
 
     def detach(self, message: Publish) -> Sequence[int]:
-        """Moves the stamp out of the properties. Returns the subscription identifiers, which it removes too."""
+        """Takes the stamp and the subscription identifiers out of the properties. Returns the latter."""
         properties = message.properties
         identifiers: Sequence[int] = properties.get("subscription_identifiers", ())
         pairs = properties.get("user_properties", ())

@@ -28,7 +28,7 @@ _END_HOLDERS = f"""
 _OF_THE_EVICTED = "NOT live"
 # A gateway that is still starting has no row either, but it holds no `LockKey` lock.
 _OF_THE_REPLACED = f"run IS NULL AND objid > {RULES_LOCK}"
-_OF_OUR_EARLIER_ERAS = "run = %s AND application_name <> current_setting('application_name')"
+_OF_OUR_OLD_CONNECTIONS = "run = %s AND application_name <> current_setting('application_name')"
 
-FREE_ABANDONED = f"{_END_HOLDERS} AND ({_OF_THE_EVICTED} OR {_OF_THE_REPLACED} OR {_OF_OUR_EARLIER_ERAS})"
-FREE_THOSE_OF_THE_SILENT = f"{_END_HOLDERS} AND seen_at < extract(epoch FROM now()) - {SILENT_SECONDS}"
+FREE_ABANDONED = f"{_END_HOLDERS} AND ({_OF_THE_EVICTED} OR {_OF_THE_REPLACED} OR {_OF_OUR_OLD_CONNECTIONS})"
+FREE_UNRESPONSIVE = f"{_END_HOLDERS} AND seen_at < extract(epoch FROM now()) - {SILENT_SECONDS}"

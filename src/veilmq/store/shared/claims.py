@@ -13,14 +13,14 @@ from veilmq.store.tables import sessions
 
 MAX_NAMING = 10_000
 
-_TAKE = text(
+_ACQUIRE = text(
     "INSERT INTO claims VALUES (:client_id, :owner, :run, :ticket) ON CONFLICT (client_id) DO UPDATE "
     "SET owner = excluded.owner, run = excluded.run, ticket = excluded.ticket "
     "WHERE claims.ticket = :seen OR claims.run = excluded.run RETURNING 1"
 )
 _is_ours = claims.c.client_id == bindparam("id"), claims.c.ticket == bindparam("own")
 _HOLD = select(claims.c.ticket).where(*_is_ours).with_for_update()
-_GIVE_UP = claims.delete().where(*_is_ours).returning(claims.c.ticket)
+_RELEASE = claims.delete().where(*_is_ours).returning(claims.c.ticket)
 _FIND = (
     select(claims, gateways.c.live)
     .outerjoin(gateways, gateways.c.run == claims.c.run)
@@ -34,8 +34,8 @@ def write(connection: Connection, change: Claiming) -> bool:
     client_id = change.client_id
     if isinstance(change, Claim):
         names = "client_id", "owner", "run", "ticket", "seen"
-        return bool(connection.scalar(_TAKE, {name: getattr(change, name) for name in names}))
-    statement = _HOLD if isinstance(change, Claimed) else _GIVE_UP
+        return bool(connection.scalar(_ACQUIRE, {name: getattr(change, name) for name in names}))
+    statement = _HOLD if isinstance(change, Claimed) else _RELEASE
     if connection.scalar(statement, {"id": client_id, "own": change.ticket}) is None:
         return False
     if isinstance(change, Release):
@@ -69,7 +69,7 @@ def end_sessions_of(connection: Connection, owner: str) -> None:
 def erase(
     connection: Connection, subject: str, is_doomed: Callable[[str], bool], *, with_session: bool
 ) -> None:
-    """Deletes the subject's session unless it is connected, and the subscriptions that are only about them."""
+    """Deletes the subject's session unless it is connected, and the subscriptions only about them."""
     if with_session:
         connection.execute(stored.delete().where(stored.c.client_id == subject, _UNCLAIMED))
     columns = subscriptions.c.client_id, subscriptions.c.upstream_name

@@ -66,8 +66,8 @@ def join(connection: Connection, applicant: Applicant, applied: int, watched: li
     free = (one.number for one in members if not one.run)
     if (number := next(its_own, next(free, len(members)))) >= MAX_GATEWAYS:
         raise StoreError(f"{MAX_GATEWAYS} gateways have used this store in the last hour: wait")
-    standing = {"live": True, "beat": 0, "applied": applied, "seen_at": _now(connection), "figures": None}
-    rows.put(connection, gateways, number=number, **applicant._asdict(), **standing)
+    status = {"live": True, "beat": 0, "applied": applied, "seen_at": _now(connection), "figures": None}
+    rows.put(connection, gateways, number=number, **applicant._asdict(), **status)
     rows.delete(connection, variables, name=_MISSED.format(number))
     return number
 
@@ -86,7 +86,7 @@ def retire(connection: Connection, number: int) -> None:
     connection.execute(gateways.update().where(gateways.c.number == number), nobody)
 
 
-def tell_the_absent_of_erasure(connection: Connection, revision: int) -> None:
+def flag_missed_erasure(connection: Connection, revision: int) -> None:
     """Flags the gateways that are offline, since they may hold counts that name the erased subject."""
     for one in read(connection):
         if one.run and (not one.live or one.seen_at < _now(connection) - ABSENT_AFTER):

@@ -25,14 +25,14 @@ def write(connection: Connection, change: BlindChange) -> None:
     record = connection.scalar(select(charters.c.record).where(charters.c.scope == scope))
     earlier = msgpack.decode(record, type=ScopePolicies) if record else ScopePolicies(scope, 0, 0, ())
     match change:
-        case rules.PutScopePolicies(charter):
-            if charter.revision >= earlier.revision and charter.epoch >= earlier.epoch:
-                rows.put(connection, charters, scope=scope, record=msgpack.encode(charter))
-                is_outdated = dossiers.c.epoch < charter.epoch
+        case rules.PutScopePolicies(policies):
+            if policies.revision >= earlier.revision and policies.epoch >= earlier.epoch:
+                rows.put(connection, charters, scope=scope, record=msgpack.encode(policies))
+                is_outdated = dossiers.c.epoch < policies.epoch
                 connection.execute(dossiers.delete().where(dossiers.c.scope == scope, is_outdated))
         case rules.PutHolderCredentials():
-            for dossier in change.dossiers:
-                _file(connection, dossier, earlier.epoch)
+            for credentials in change.dossiers:
+                _put_credentials(connection, credentials, earlier.epoch)
         case rules.DropScope():
             rows.delete(connection, charters, scope=scope)
             rows.delete(connection, dossiers, scope=scope)
@@ -40,12 +40,12 @@ def write(connection: Connection, change: BlindChange) -> None:
             assert_never(change)
 
 
-def _file(connection: Connection, dossier: HolderCredentials, epoch_in_force: int) -> None:
-    own = (dossiers.c.scope == dossier.scope) & (dossiers.c.holder == dossier.holder)
+def _put_credentials(connection: Connection, credentials: HolderCredentials, epoch_in_force: int) -> None:
+    own = (dossiers.c.scope == credentials.scope) & (dossiers.c.holder == credentials.holder)
     latest = connection.scalar(select(func.max(dossiers.c.revision)).where(own)) or 0
-    if dossier.revision >= latest and dossier.epoch >= epoch_in_force:
-        keeps_current = dossier.credentials and dossier.epoch != epoch_in_force
+    if credentials.revision >= latest and credentials.epoch >= epoch_in_force:
+        keeps_current = credentials.credentials and credentials.epoch != epoch_in_force
         replaced = own & (dossiers.c.epoch != epoch_in_force) if keeps_current else own
         connection.execute(dossiers.delete().where(replaced))
-        row = dossier.scope, dossier.holder, dossier.epoch, dossier.revision
-        rows.insert(connection, dossiers, [(*row, msgpack.encode(dossier))])
+        row = credentials.scope, credentials.holder, credentials.epoch, credentials.revision
+        rows.insert(connection, dossiers, [(*row, msgpack.encode(credentials))])

@@ -28,7 +28,7 @@ def read(connection: Connection) -> PolicyState:
         subjects=subjects.read(connection),
         views=[json.decode(row.record, type=ViewRule) for row in connection.execute(select(schema.views))],
     )
-    state.charters, state.dossiers = blinded.read(connection)
+    state.scope_policies, state.holder_credentials = blinded.read(connection)
     state.mode = Mode(variables.get("mode", state.mode))
     state.allow_without_reservation = variables.get("allow_without_reservation", True)
     for row in connection.execute(select(schema.presubscriptions)):

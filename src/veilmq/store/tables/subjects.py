@@ -48,8 +48,8 @@ def ensure(connection: Connection, names: Collection[str]) -> dict[str, Pseudony
     size = _REF_BYTES + _KEY_BYTES
     for some in rows.chunks(new):
         noise = secrets.token_bytes(size * len(some))
-        for place, name in enumerate(some):
-            own = noise[size * place : size * (place + 1)]
+        for index, name in enumerate(some):
+            own = noise[size * index : size * (index + 1)]
             found[name] = Pseudonym(int.from_bytes(own[:_REF_BYTES]) >> 1 | 1, own[_REF_BYTES:].hex())
         rows.insert(connection, subjects, [(name, *found[name], 0) for name in some], "NOTHING")
         if not rows.is_sqlite(connection):  # Another gateway may have added one meanwhile.
