@@ -122,7 +122,7 @@ class PostgresDatabase(Database):
         with self._watching:
             connections = list(self._connections)
         self._generation += 1
-        self.parameters["application_name"] = f"veilmq {self.run} {self._era}"
+        self.parameters["application_name"] = f"veilmq {self.run} {self._generation}"
         for connection in connections:
             with suppress(psycopg.Error, OSError), socket.socket(fileno=os.dup(connection.fileno())) as end:
                 end.shutdown(socket.SHUT_RDWR)
