@@ -1,7 +1,7 @@
 """These statements take PostgreSQL's advisory locks, and free those that a dead gateway still holds.
 
-A connection is named "veilmq RUN GENERATION". Ending one is always safe: its transaction is rolled back, and a write
-under its lock is refused.
+A connection is named "veilmq RUN GENERATION". Ending one is safe: its transaction is rolled back, and a
+write under its lock is refused.
 """
 
 from veilmq.store.database import Reach
