@@ -5,7 +5,7 @@ from difflib import get_close_matches
 from enum import StrEnum
 from typing import NamedTuple
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from veilmq.errors import quoted, refused
 from veilmq.policy.purposes.paths import check_purpose, descendants, lineage
@@ -68,7 +68,7 @@ UNLISTED = EffectiveBasis(recorded=NEVER)
 
 class Catalog(Struct, frozen=True):
     listings: dict[str, CatalogEntry] = {}
-    effective_bases: dict[str, EffectiveBasis] = {}
+    effective_bases: dict[str, EffectiveBasis] = field(default_factory=dict, name="footings")
     """For each listed purpose, and for a removed one whose history differs from its parent's."""
 
     def effective_basis(self, purpose: str) -> EffectiveBasis:
