@@ -1,4 +1,4 @@
-"""Grants and withdrawals, one at a time or from a file."""
+"""This module records grants and withdrawals of consent, one at a time or from a CSV file."""
 
 import asyncio
 import re
@@ -19,14 +19,8 @@ from veilmq.audit.store import AuditedStore
 from veilmq.dates import written
 from veilmq.errors import NotFound, Refusal, quoted, refused
 from veilmq.pacing import Sharded, empty
-from veilmq.policy.consent.states import (
-    ConsentAction,
-    ConsentEvent,
-    Consents,
-    enact,
-    narrower_refusals,
-    state_for,
-)
+from veilmq.policy.consent import states
+from veilmq.policy.consent.states import ConsentAction, ConsentEvent, Consents, narrower_refusals, state_for
 from veilmq.policy.consent.subject_changes import PutConsents
 from veilmq.policy.purposes.paths import check_purpose, descendants
 from veilmq.policy.purposes.spelling import Vocabulary, spellings_of
@@ -46,7 +40,7 @@ class Progress(NamedTuple):
 class ImportOptions:
     override_withdrawals: bool = False
     new_subject: bool = False
-    """Whether an id that is a near miss is another person."""
+    """Whether to accept an id that is spelt almost like a known subject's as another person."""
     new_purpose: bool = False
     dry_run: bool = False
 
@@ -54,74 +48,75 @@ class ImportOptions:
 @dataclass(slots=True)
 class Imported:
     counts: Counter[str] = field(default_factory=Counter)
-    """Of rows: granted, withdrawn, unchanged and skipped."""
+    """The number of rows that were granted, withdrawn, unchanged and skipped."""
     notes: list[str] = field(default_factory=list)
 
 
 class ConsentAdmin:
     def __init__(self, context: AdminContext) -> None:
         self.progress = Progress()
-        """Of the import that is under way."""
+        """The progress of the running import."""
         self._context = context
         self._subjects = context.policy.subjects
         self._subjects.on_import = self._start_merging
         self._merging: asyncio.Task[None] | None = None
 
-    async def record(self, act: ConsentEvent) -> list[str]:
-        """Gives warnings. The caller checks the spelling of what a person typed, with `near_misses`."""
+    async def record(self, event: ConsentEvent) -> list[str]:
+        """Stores the event and returns warnings. The caller checks the spelling with `near_misses`."""
         async with self._context.lock:
-            now, earlier = self._context.policy.time_of_day(), self._subjects.get(act.subject).consents
-            check_purpose(act.purpose)
-            self.check(act)
-            if act.deed is ConsentAction.GRANTED and act.until is not None and act.until <= now:
-                raise refused(f"{written(act.until)} has passed: give a later end, or none")
-            is_erased = self._subjects.get(act.subject).erased_at and not earlier
-            if is_erased and act.deed in (ConsentAction.WITHDRAWN, ConsentAction.OBJECTED):
-                if "/" in act.purpose:  # A later grant of the wider purpose would open it.
+            now, subject = self._context.policy.time_of_day(), self._subjects.get(event.subject)
+            earlier = subject.consents
+            check_purpose(event.purpose)
+            self.check(event)
+            if event.deed is ConsentAction.GRANTED and event.until is not None and event.until <= now:
+                raise refused(f"{written(event.until)} has passed: give a later end, or none")
+            is_erased = subject.erased_at and not earlier
+            if is_erased and event.deed in (ConsentAction.WITHDRAWN, ConsentAction.OBJECTED):
+                if "/" in event.purpose:  # A later grant of the wider purpose would open it.
                     raise refused(
-                        f"{quoted(act.subject)} was erased, and so already refuses every purpose. "
+                        f"{quoted(event.subject)} was erased, and so already refuses every purpose. "
                         "If they come back with a wider grant, record this after it"
                     )
                 return []  # The erasure counts as an objection, and a record would store the id again.
-            enact(consents := dict(earlier), act, now)
+            states.enact(consents := dict(earlier), event, now)
             if consents == earlier:
                 raise NotFound(
-                    f"{quoted(act.subject)} has no consent to {act.purpose!r} that lasts beyond then"
+                    f"{quoted(event.subject)} has no consent to {event.purpose!r} that lasts beyond then"
                 )
-            await self._context.confirm(self._change([act], {act.subject: consents}))
-        warnings = [self._subjects.catalog.doubt(act.purpose), self._exception_to(act)]
-        if act.deed is ConsentAction.GRANTED and (narrower := narrower_refusals(consents, act.purpose)):
+            await self._context.confirm(self._change([event], {event.subject: consents}))
+        warnings = [self._subjects.catalog.doubt(event.purpose), self._exemption_warning(event)]
+        if event.deed is ConsentAction.GRANTED and (narrower := narrower_refusals(consents, event.purpose)):
             warnings.append(
-                f"{quoted(act.subject)} still refuses {', '.join(map(repr, narrower[:5]))}, so a reader that "
-                f"declares {act.purpose!r} itself gets nothing. Grant what is refused by name, "
+                f"{quoted(event.subject)} still refuses {', '.join(map(repr, narrower[:5]))}, so a reader "
+                f"that declares {event.purpose!r} itself gets nothing. Grant what is refused by name, "
                 "or have the reader declare a narrower purpose"
             )
-        had_any = state_for(earlier, act.purpose) or descendants(earlier, act.purpose)
-        if act.deed is ConsentAction.WITHDRAWN and not had_any:
+        had_any = state_for(earlier, event.purpose) or descendants(earlier, event.purpose)
+        if event.deed is ConsentAction.WITHDRAWN and not had_any:
             warnings.append(
-                f"{quoted(act.subject)} had no consent to {act.purpose!r}: check spelling and case"
+                f"{quoted(event.subject)} had no consent to {event.purpose!r}: check spelling and case"
             )
         return list(filter(None, warnings))
 
     async def move_in(
-        self, text: str, layout: Layout, options: ImportOptions, records: AuditedStore
+        self, text: str, layout: Layout, options: ImportOptions, store: AuditedStore
     ) -> Imported:
-        """All or nothing."""
+        """Imports a CSV file of consents in one transaction. Any faulty row refuses the whole file."""
         try:
             self.progress = Progress("reading")
             file, purposes = await asyncio.to_thread(self._read, text, layout)
             try:
-                return await self._import(file, purposes, options, records)
+                return await self._import(file, purposes, options, store)
             finally:
                 await asyncio.to_thread(empty, file.sheet.rows, file.acts)
         finally:
             self.progress = Progress()
 
     async def _import(
-        self, file: ConsentFile, purposes: PurposeCheck, options: ImportOptions, records: AuditedStore
+        self, file: ConsentFile, purposes: PurposeCheck, options: ImportOptions, store: AuditedStore
     ) -> Imported:
-        names = () if options.new_subject else (act.subject for _, act in file.acts)
-        misspelt = await misspelt_subjects(self._subjects, records, names)
+        names = () if options.new_subject else (event.subject for _, event in file.acts)
+        misspelt = await misspelt_subjects(self._subjects, store, names)
         async with self._context.lock:
             await self._merged()  # The limits are checked against counts that the merge brings up to date.
             change, result = await asyncio.to_thread(self._plan, file, options, misspelt, purposes)
@@ -133,7 +128,7 @@ class ConsentAdmin:
         return result
 
     def _start_merging(self) -> None:
-        """For any import that is put in force, another gateway's too."""
+        """Starts merging a large import into the subject table, even one that another gateway made."""
 
         async def merge() -> None:
             while self._subjects.merge():
@@ -159,114 +154,116 @@ class ConsentAdmin:
             spellings_of(purpose for purpose, _ in used),
         )
         file = ConsentFile(text, layout, known, advance)
-        granted_here = spellings_of(act.purpose for _, act in file.acts if act.deed is ConsentAction.GRANTED)
+        granted_here = spellings_of(
+            event.purpose for _, event in file.acts if event.deed is ConsentAction.GRANTED
+        )
         return file, PurposeCheck(policy, known, granted_here)
 
     def _plan(
         self, file: ConsentFile, options: ImportOptions, misspelt: dict[str, str], spelling: PurposeCheck
     ) -> tuple[PutConsents, Imported]:
-        now, result, total = self._context.policy.time_of_day(), Imported(notes=file.notes), len(file.acts)
-        acts, results, skipped = [], dict[str, Consents](), []
+        now, total = self._context.policy.time_of_day(), len(file.acts)
+        notes, counts = file.notes, Counter[str]()
+        events, results, skipped = [], dict[str, Consents](), []
         granted_on = Sharded(
-            ((act.subject, act.purpose), line) for line, act in file.acts if act.deed is ConsentAction.GRANTED
+            ((event.subject, event.purpose), line)
+            for line, event in file.acts
+            if event.deed is ConsentAction.GRANTED
         )
-        for done, (number, act) in enumerate(file.acts):
+        for done, (number, event) in enumerate(file.acts):
             if not done % 1000:
                 self.progress = Progress("checking", total + done, 3 * total)
-            subject = self._subjects.look(act.subject)
-            earlier = results.get(act.subject, subject.consents)
+            subject = self._subjects.look(event.subject)
+            earlier = results.get(event.subject, subject.consents)
             try:
-                self.check(act)
-                if act.subject in misspelt:
-                    raise refused(near_miss_of_subject(act.subject, misspelt[act.subject]))
+                self.check(event)
+                if event.subject in misspelt:
+                    raise refused(near_miss_of_subject(event.subject, misspelt[event.subject]))
                 if not options.new_purpose:
-                    spelling.check(act, earlier)
+                    spelling.check(event, earlier)
             except Refusal as refusal:
                 file.sheet.fault(number, refusal.text)
                 continue
-            standing, is_grant = state_for(earlier, act.purpose), act.deed is ConsentAction.GRANTED
-            withdrawn_here = not (standing.granted or standing.imported) if standing else subject.erased_at
+            state, is_grant = state_for(earlier, event.purpose), event.deed is ConsentAction.GRANTED
+            withdrawn_here = not (state.granted or state.imported) if state else subject.erased_at
+            is_erased = subject.erased_at and not earlier
             if (withdrawn_here and is_grant and not options.override_withdrawals) or (
-                subject.erased_at and not earlier and not is_grant
+                is_erased and not is_grant
             ):
                 skipped.append(number)
                 continue
-            if _is_repeated(earlier, act, number, granted_on):
+            if _is_repeated(earlier, event, number, granted_on):
                 continue
-            enact(consents := dict(earlier), act, now)
+            states.enact(consents := dict(earlier), event, now)
             if consents != earlier:
-                results[act.subject] = consents
-                acts.append(act)
-                result.counts["granted" if is_grant else "withdrawn"] += 1
+                results[event.subject] = consents
+                events.append(event)
+                counts["granted" if is_grant else "withdrawn"] += 1
         empty(*granted_on.shards)
         file.sheet.refuse_if_faulty()
-        result.counts.update(skipped=len(skipped), unchanged=len(file.sheet.rows) - len(skipped) - len(acts))
+        counts.update(skipped=len(skipped), unchanged=len(file.sheet.rows) - len(skipped) - len(events))
         if skipped:
-            lines = ", ".join(map(str, skipped[:MAX_NOTES])) + ", …" * (len(skipped) > MAX_NOTES)
-            result.notes.append(
-                f"these lines are skipped, as the subject withdrew or was erased here: {lines}"
-            )
-        if over := sum(act.until is not None and act.until <= now for act in acts):
-            result.notes.append(f"grants whose end has already passed: {over}")
-        grants = (act for act in acts if act.deed is ConsentAction.GRANTED)
-        if closed := sum(bool(narrower_refusals(results[act.subject], act.purpose)) for act in grants):
-            result.notes.append(
+            lines = ", ".join(map(str, skipped[:MAX_NOTES]))
+            if len(skipped) > MAX_NOTES:
+                lines += ", …"
+            notes.append(f"these lines are skipped, as the subject withdrew or was erased here: {lines}")
+        if over := sum(event.until is not None and event.until <= now for event in events):
+            notes.append(f"grants whose end has already passed: {over}")
+        grants = (event for event in events if event.deed is ConsentAction.GRANTED)
+        if closed := sum(bool(narrower_refusals(results[event.subject], event.purpose)) for event in grants):
+            notes.append(
                 f"grants that stay closed until a narrower refusal is lifted by its own grant: {closed}"
             )
         if strangers := sum(
             name not in self._subjects.known and not any(one.granted for one in left.values())
             for name, left in results.items()
         ):
-            result.notes.append(f"subjects who withdraw and had no consent, so may be misspelt: {strangers}")
-        purposes = list(dict.fromkeys(act.purpose for _, act in file.acts))
-        doubtful = filter(self._subjects.catalog.lacks, purposes)
-        result.notes += filter(None, map(self._subjects.catalog.doubt, list(doubtful)[:MAX_NOTES]))
-        del result.notes[MAX_NOTES:]
-        return self._change(acts, results), result
+            notes.append(f"subjects who withdraw and had no consent, so may be misspelt: {strangers}")
+        purposes = list(dict.fromkeys(event.purpose for _, event in file.acts))
+        unlisted = list(filter(self._subjects.catalog.lacks, purposes))
+        notes += filter(None, map(self._subjects.catalog.doubt, unlisted[:MAX_NOTES]))
+        return self._change(events, results), Imported(counts, notes[:MAX_NOTES])
 
-    def check(self, act: ConsentEvent) -> None:
-        self._context.check_subject(act.subject)
-        if len(act.source) > MAX_SOURCE_LENGTH or _NOT_IN_A_LINE.search(act.source):
+    def check(self, event: ConsentEvent) -> None:
+        self._context.check_subject(event.subject)
+        if len(event.source) > MAX_SOURCE_LENGTH or _NOT_IN_A_LINE.search(event.source):
             raise refused(
                 f"a source is one line of at most {MAX_SOURCE_LENGTH} characters: is a quote left open?"
             )
-        if act.deed in (ConsentAction.WITHDRAWN, ConsentAction.OBJECTED):
-            basis = self._subjects.catalog.effective_basis(act.purpose).basis
-            if basis.always_passes and not self._subjects.look(act.subject).shut:
-                raise refused(f"{act.purpose!r} rests on {basis}, not on consent, so it cannot be withdrawn")
+        if event.deed in (ConsentAction.WITHDRAWN, ConsentAction.OBJECTED):
+            basis = self._subjects.catalog.effective_basis(event.purpose).basis
+            if basis.always_passes and not self._subjects.look(event.subject).shut:
+                raise refused(
+                    f"{event.purpose!r} rests on {basis}, not on consent, so it cannot be withdrawn"
+                )
 
-    def _exception_to(self, act: ConsentEvent) -> str | None:
-        effective_bases = self._subjects.catalog.effective_bases
-        going_on = [
-            one
-            for one in descendants(effective_bases, act.purpose)
-            if effective_bases[one].basis.always_passes
-        ]
-        if going_on and act.deed is not ConsentAction.GRANTED:
-            return f"{going_on[0]!r} rests on {effective_bases[going_on[0]].basis}, and goes on"
+    def _exemption_warning(self, event: ConsentEvent) -> str | None:
+        """A warning if a narrower purpose has a legal basis that this event does not affect."""
+        bases = self._subjects.catalog.effective_bases
+        exempt = [one for one in descendants(bases, event.purpose) if bases[one].basis.always_passes]
+        if exempt and event.deed is not ConsentAction.GRANTED:
+            return f"{exempt[0]!r} rests on {bases[exempt[0]].basis}, and goes on"
         return None
 
-    def _change(self, acts: list[ConsentEvent], results: dict[str, Consents]) -> PutConsents:
+    def _change(self, events: list[ConsentEvent], results: dict[str, Consents]) -> PutConsents:
         added = 0
         for name, consents in results.items():
             earlier = len(known.consents) if (known := self._subjects.known.get(name)) else 0
             added += len(consents) - earlier
             # A withdrawal must never fail for lack of room.
-            if acts[0].imported or acts[0].deed is ConsentAction.GRANTED:
+            if events[0].imported or events[0].deed is ConsentAction.GRANTED:
                 self._context.check_room("consents_per_subject", earlier, len(consents) - earlier)
                 self._context.check_room("consents", self._subjects.consent_count, added)
-        return PutConsents(acts, results)
+        return PutConsents(events, results)
 
 
 def _is_repeated(
-    consents: Consents, act: ConsentEvent, line: int, granted_on: Sharded[tuple[str, str], int]
+    consents: Consents, event: ConsentEvent, line: int, granted_on: Sharded[tuple[str, str], int]
 ) -> bool:
-    """So that importing a file again changes nothing, not even the narrower purposes that it names."""
-    standing = consents.get(act.purpose)
-    if standing is None or (standing.granted, standing.until) != (
-        act.deed is ConsentAction.GRANTED,
-        act.until,
-    ):
+    """Whether the row is already recorded. Skipping it makes a repeated import change nothing."""
+    state = consents.get(event.purpose)
+    is_grant = event.deed is ConsentAction.GRANTED
+    if state is None or state.granted != is_grant or state.until != event.until:
         return False
-    going_on = (one for one in descendants(consents, act.purpose) if consents[one].granted)
-    return standing.granted or all(granted_on.get((act.subject, one), 0) > line for one in going_on)
+    going_on = (one for one in descendants(consents, event.purpose) if consents[one].granted)
+    return state.granted or all(granted_on.get((event.subject, one), 0) > line for one in going_on)

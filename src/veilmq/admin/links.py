@@ -1,4 +1,4 @@
-"""The signed links to subjects' own pages.
+"""`Links` issues and verifies the signed links to a subject's own consent page.
 
 A link holds the subject's random id and not their name. It is signed with their own key, so it fits nobody
 else, and ends with their erasure.
@@ -30,48 +30,45 @@ _SIGNATURE_BYTES = 23
 
 
 class Links:
-    def __init__(self, context: AdminContext, records: AuditedStore) -> None:
+    def __init__(self, context: AdminContext, store: AuditedStore) -> None:
         self._context = context
-        self._records = records
+        self._store = store
 
     async def issue(self, subject: str, lifetime: float, by: str) -> tuple[str, float]:
-        """Gives the token and its end."""
+        """Returns the link's token and its expiry time."""
         self._context.check_subject(subject)
         if not 0 < lifetime <= LONGEST_LIFETIME:
             raise refused(f"give the link a lifetime above 0, of at most {LONGEST_LIFETIME // 86_400} days")
 
         def sign(connection: Connection) -> tuple[str, float]:
             own, now = subjects.ensure(connection, [subject])[subject], self._context.policy.time_of_day()
-            self._records.note(
-                connection, Draft("link.issued", {"by": by, "until": written(now + lifetime)}, own)
-            )
-            revoked, steady = (
-                login_tokens.until(connection, _revocation(own.ref)),
-                self._context.policy.steady_time(),
-            )
+            draft = Draft("link.issued", {"by": by, "until": written(now + lifetime)}, own)
+            self._store.note(connection, draft)
+            revoked = login_tokens.until(connection, _revocation(own.ref))
+            steady = self._context.policy.steady_time()
             terms = _TERMS.pack(VERSION, own.ref, revoked, now + lifetime, steady + lifetime)
             return urlsafe_b64encode(terms + _signature(terms, own.key)).decode(), now + lifetime
 
-        async with self._context.lock:  # An erasure begins under it.
+        async with self._context.lock:  # An erasure takes this lock too.
             if self._context.policy.subjects.is_erased(subject):
                 raise refused(
                     f"{quoted(subject)} was erased, and a link would store the id again: "
                     "if they have come back, record their grant or bind their topics first"
                 )
-            return await self._records.write(sign)
+            return await self._store.write(sign)
 
     async def revoke(self, subject: str, by: str) -> None:
-        """Ends all that were made so far."""
+        """Revokes every link that has been issued to the subject so far."""
 
         def void(connection: Connection) -> bool:
             if own := subjects.find(connection, [subject]).get(subject):
                 last = login_tokens.until(connection, _revocation(own.ref)) - LONGEST_LIFETIME
                 now = max(self._context.policy.time_of_day(), last + 1)
                 login_tokens.add(connection, _revocation(own.ref), now, LONGEST_LIFETIME)
-                self._records.note(connection, Draft("link.revoked", {"by": by}, own))
+                self._store.note(connection, Draft("link.revoked", {"by": by}, own))
             return own is not None
 
-        if not await self._records.write(void):
+        if not await self._store.write(void):
             raise NotFound(f"there is no record of {quoted(subject)}: check the spelling")
 
     async def subject_of(self, token: str) -> str | None:
@@ -93,7 +90,7 @@ class Links:
 
         policy = self._context.policy
         is_current = raw[0] <= VERSION and policy.time_of_day() < ends and policy.steady_time() < steady_end
-        return await self._records.read(check) if is_current else None
+        return await self._store.read(check) if is_current else None
 
 
 def _signature(terms: bytes, key: str) -> bytes:

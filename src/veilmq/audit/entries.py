@@ -1,4 +1,4 @@
-"""What the audit says of each change. No password hash, key or token is among it."""
+"""This module turns each rule change into audit records, which hold no password hash, key or token."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, assert_never
@@ -50,9 +50,8 @@ def _of_topics(change: PurposeChange | PutView) -> Record:
     match change:
         case changes.Reserve(reservation):
             allow, prohibit = reservation.purposes
-            return Record(
-                "reservation.put", {"filter": reservation.filter, "allow": allow, "prohibit": prohibit}
-            )
+            details = {"filter": reservation.filter, "allow": allow, "prohibit": prohibit}
+            return Record("reservation.put", details)
         case changes.Unreserve(topic_filter):
             return Record("reservation.removed", {"filter": topic_filter})
         case changes.Presubscribe():
@@ -73,17 +72,14 @@ def _of_topics(change: PurposeChange | PutView) -> Record:
             assert_never(change)
 
 
-def _of_acts(acts: Sequence[ConsentEvent]) -> Iterator[Record]:
+def _of_consent_events(events: Sequence[ConsentEvent]) -> Iterator[Record]:
     by_subject = Sharded[str, list[ConsentEvent]]()
-    for act in acts:
-        by_subject.setdefault(act.subject, []).append(act)
-    for act in acts:
-        if own := by_subject.get(act.subject, []):
-            yield Record(
-                CONSENT,
-                {"acts": [(one.purpose, one.deed, one.until, one.source) for one in own]},
-                act.subject,
-            )
+    for event in events:
+        by_subject.setdefault(event.subject, []).append(event)
+    for event in events:
+        if own := by_subject.get(event.subject, []):
+            details = {"acts": [(one.purpose, one.deed, one.until, one.source) for one in own]}
+            yield Record(CONSENT, details, event.subject)
             own.clear()
     empty(*by_subject.shards)
 
@@ -91,18 +87,18 @@ def _of_acts(acts: Sequence[ConsentEvent]) -> Iterator[Record]:
 def _of_subjects(change: SubjectChange) -> Iterator[Record]:
     match change:
         case subject_changes.ChangeCatalog(put, removed):
-            yield from (Record("purpose.put", to_builtins(listing)) for listing in put)
+            yield from (Record("purpose.put", to_builtins(entry)) for entry in put)
             yield from (Record("purpose.removed", {"path": path}) for path in removed)
         case subject_changes.ReplaceCatalog(catalog):
-            yield from (Record("purpose.put", to_builtins(listing)) for listing in catalog.listings.values())
+            yield from (Record("purpose.put", to_builtins(entry)) for entry in catalog.listings.values())
         case subject_changes.PutTemplate(rule):
             yield Record(f"template.{_verb(rule)}", {"template": rule.template})
         case subject_changes.PutBinding(one):
             if one.subject is not None:
                 period = {"starts": one.starts, "ends": one.ends}
                 yield Record(f"binding.{_verb(one)}", {"filter": one.filter, **period}, one.subject)
-        case subject_changes.PutConsents(acts):
-            yield from _of_acts(acts)
+        case subject_changes.PutConsents(events):
+            yield from _of_consent_events(events)
         case subject_changes.BeginErasure(erasure):
             yield Record("subject.erasing", {}, erasure.subject)
         case subject_changes.PutTombstones():
@@ -114,7 +110,9 @@ def _of_subjects(change: SubjectChange) -> Iterator[Record]:
 
 
 def _verb(rule: Rule) -> str:
-    return "retracted" if rule.retracted else "put" if rule.ended == NEVER else "removed"
+    if rule.retracted:
+        return "retracted"
+    return "put" if rule.ended == NEVER else "removed"
 
 
 def _of_directory(change: DirectoryChange) -> Iterator[Record]:
@@ -122,11 +120,8 @@ def _of_directory(change: DirectoryChange) -> Iterator[Record]:
         case directory.PutAccounts(accounts):
             for one in accounts:
                 # The id changes with the password, and tells nothing of it.
-                login = {
-                    "user": one.name,
-                    "status": one.status,
-                    "password_id": one.password and one.password.id,
-                }
+                password_id = one.password and one.password.id
+                login = {"user": one.name, "status": one.status, "password_id": password_id}
                 yield Record("user.put", login | to_builtins(one.rights))
         case directory.RemoveAccount(name):
             yield Record("user.removed", {"user": name})
@@ -148,28 +143,22 @@ def _of_registry(change: RegistryChange) -> Iterator[Record]:
                 yield Record(f"system.{verb}", {"user": one.name, "address": one.address, "port": one.port})
             elif isinstance(one, service_registry.Entry):
                 offer = {"provider": one.provider, "service": one.service, "topic": one.uri}
-                yield Record(
-                    f"service.{verb}", offer | {key: one.metadata.get(key) for key in ("action", "purposes")}
-                )
+                metadata = {key: one.metadata.get(key) for key in ("action", "purposes")}
+                yield Record(f"service.{verb}", offer | metadata)
             else:
-                rule = {
-                    "id": one.id,
-                    "consumer": one.consumer,
-                    "provider": one.provider,
-                    "service": one.service,
-                }
+                rule = {name: getattr(one, name) for name in ("id", "consumer", "provider", "service")}
                 yield Record(f"rule.{verb}", rule)
 
 
 def _of_blinding(change: rules.BlindChange) -> Record:
     scope = {"scope": change.scope.hex()}
     match change:
-        case rules.PutScopePolicies(charter):
-            filters = [one.filter for one in charter.types]
-            return Record("blinded-policies.put", {**scope, "epoch": charter.epoch, "filter": filters})
-        case rules.PutHolderCredentials(_, dossiers):
-            revoked = sum(not one.credentials for one in dossiers)
-            return Record("credentials.put", {**scope, "issued": len(dossiers) - revoked, "revoked": revoked})
+        case rules.PutScopePolicies(policies):
+            filters = [one.filter for one in policies.types]
+            return Record("blinded-policies.put", {**scope, "epoch": policies.epoch, "filter": filters})
+        case rules.PutHolderCredentials(_, holders):
+            revoked = sum(not one.credentials for one in holders)
+            return Record("credentials.put", {**scope, "issued": len(holders) - revoked, "revoked": revoked})
         case rules.DropScope():
             return Record("blinded-policies.removed", scope)
         case _:

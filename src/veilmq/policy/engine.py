@@ -1,4 +1,4 @@
-"""The one decision that every delivery passes."""
+"""`Policy.decide` is the one decision that every delivery passes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -50,7 +50,7 @@ class Policy(Stamping):
         self.observing = observing
         """Whether purposes, consent and views are only judged, and not enforced."""
         self.unrecorded = False
-        """Set while the audit cannot be written."""
+        """True while the audit cannot be written."""
         self._last_counted_revision = state.last_counted_revision
         self._require_stamp = require_stamp
         self._revoked: set[str] = set()
@@ -63,22 +63,21 @@ class Policy(Stamping):
     def decide(
         self, reader: Principal, via: Via, topic: str, stamp: Stamp | None, live: bool = False
     ) -> Outcome:
-        """May this reader have this message, by this subscription, now? MINIMISED needs the `minimiser` too.
+        """Decides whether the reader gets this message now. After MINIMISED, the caller must apply the view.
 
-        Asking uses up no allowance. UNRECORDED is no refusal: the message has to wait, and be judged again.
+        The call uses up no rate limit. UNRECORDED is no refusal: the message must wait and be decided again.
         `live` says that the broker cannot have kept the copy, which matters if it has no stamp of ours.
         """
-        place = self._places.get(topic) or self._look_up(topic)
-        if place.is_notice:
-            return bare(
-                verdicts.NOTICE if topic == notice_topic(reader.name) else verdicts.NO_RIGHT, reader.name
-            )
+        rules = self._topic_cache.get(topic) or self._look_up(topic)
+        if rules.is_notice:
+            is_own = topic == notice_topic(reader.name)
+            return bare(verdicts.NOTICE if is_own else verdicts.NO_RIGHT, reader.name)
         readings = reader.readings.get(via.purpose) or reader.reading(via.purpose)
-        if stamp is not None and self._is_current(place, stamp):
-            about, since = place.present, stamp.revision
+        if stamp is not None and self._is_current(rules, stamp):
+            about, since = rules.present, stamp.revision
         else:
-            place = self.place(topic)
-            about = self._trace(place, topic, stamp, live)
+            rules = self.place(topic)
+            about = self._trace(rules, topic, stamp, live)
             if about.at_firing is not None and self._are_unrefusable(readings, about.at_firing.since):
                 about = about.at_firing
             since = about.since
@@ -94,30 +93,27 @@ class Policy(Stamping):
             if (scope.plain_topics and topic[0] != "$") or scope.allows(
                 topic, via.options.qos, False, via.filter
             ):
-                verdict, purpose = self._weigh(reader, via, meant, place, stamp), meant
-                if verdict.allowed and (about is not place.present or not place.plain):
-                    verdict = self.weigh_attribution(reader, meant, place, stamp, about, since) or verdict
+                verdict, purpose = self._weigh(reader, via, meant, rules, stamp), meant
+                if verdict.allowed and (about is not rules.present or not rules.plain):
+                    verdict = self.check_attribution(reader, meant, rules, stamp, about, since) or verdict
                 if verdict.allowed:
                     break
         if self.observing:
             verdict = verdicts.OBSERVED.get(verdict, verdict)
-        if place.guards and verdict.allowed:
-            verdict = self.matcher.objection(reader.holder, place.guards) or verdict
-        if (
-            self.unrecorded
-            and verdict.allowed
-            and (subject or place.reservation or about.views or place.guards)
-        ):
-            verdict = verdict if self.observing else verdicts.UNRECORDED
+        if rules.blinded_rules and verdict.allowed:
+            verdict = self.matcher.objection(reader.holder, rules.blinded_rules) or verdict
+        cannot_record = self.unrecorded and verdict.allowed and not self.observing
+        if cannot_record and (subject or rules.reservation or about.views or rules.blinded_rules):
+            verdict = verdicts.UNRECORDED
         if subject is None:
-            return verdict, reader.name, purpose, None, 0, place.reservation, ()
+            return verdict, reader.name, purpose, None, 0, rules.reservation, ()
         others: Others = self._other_subjects(about) if len(about.subjects) > 1 else ()
-        return verdict, reader.name, purpose, subject.counted_as, subject.revision, place.reservation, others
+        return verdict, reader.name, purpose, subject.counted_as, subject.revision, rules.reservation, others
 
     def attribution(self, topic: str, stamp: Stamp | None, live: bool = False) -> Attribution:
-        place = self._places.get(topic) or self._look_up(topic)
-        if stamp is not None and self._is_current(place, stamp):
-            return place.present
+        rules = self._topic_cache.get(topic) or self._look_up(topic)
+        if stamp is not None and self._is_current(rules, stamp):
+            return rules.present
         return self._trace(self.place(topic), topic, stamp, live)
 
     def is_erased(self, topic: str, stamp: Stamp | None) -> bool:
@@ -163,29 +159,28 @@ class Policy(Stamping):
             self._attribution_cache.clear()
             self.unassigned_traffic.clear()
 
-    def _is_current(self, place: TopicRules, stamp: Stamp) -> bool:
+    def _is_current(self, rules: TopicRules, stamp: Stamp) -> bool:
         """Whether the topic's subjects and views are still those that the message was published under."""
         return (
-            (stamp.trusted_state is place.state or stamp.trusted_state == place.state)
+            (stamp.trusted_state is rules.state or stamp.trusted_state == rules.state)
             and stamp.revision <= self.revision
-            and (not place.dated or place.is_steady_between(stamp.time, self.time_of_day()))
+            and (not rules.dated or rules.is_steady_between(stamp.time, self.time_of_day()))
         )
 
     def _is_foreign(self, stamp: Stamp) -> bool:
         highest = self._last_counted_revision if stamp.state is None else self.revision
         return stamp.foreign or stamp.revision > highest
 
-    def _trace(self, place: TopicRules, topic: str, stamp: Stamp | None, live: bool) -> Attribution:
+    def _trace(self, rules: TopicRules, topic: str, stamp: Stamp | None, live: bool) -> Attribution:
         if stamp is not None and not self._is_foreign(stamp):
-            return self._attribution_cache.own(place, stamp, self.time_of_day())
-        if live and place.unassigned:  # No gateway saw it published.
+            return self._attribution_cache.own(rules, stamp, self.time_of_day())
+        if live and rules.unassigned:  # No gateway saw it published.
             self._count_unassigned(topic)
-        return self._attribution_cache.foreign(
-            place, stamp, self.revision if live else None, self.time_of_day()
-        )
+        live_at = self.revision if live else None
+        return self._attribution_cache.foreign(rules, stamp, live_at, self.time_of_day())
 
     def _first_subject(self, about: Attribution, since: int) -> Subject | None:
-        """None if any of the message's subjects has been erased since."""
+        """Returns the message's first subject, or None if any of its subjects has been erased since."""
         first: Subject | None = None
         for name, _ in about.subjects:
             subject = self.subjects.recent.get(name) or self.subjects.get(name)
@@ -205,9 +200,9 @@ class Policy(Stamping):
         )
 
     def _weigh(
-        self, reader: Principal, via: Via, purpose: str | None, place: TopicRules, stamp: Stamp | None
+        self, reader: Principal, via: Via, purpose: str | None, rules: TopicRules, stamp: Stamp | None
     ) -> Verdict:
-        """The steps up to the reservations."""
+        """Checks the stamp, the publisher and the reservations."""
         if self._require_stamp and (stamp is None or self._is_foreign(stamp)):
             return verdicts.UNSTAMPED
         if stamp is not None:
@@ -216,7 +211,7 @@ class Policy(Stamping):
             if stamp.publisher in self._revoked:
                 return verdicts.REVOKED
 
-        terms = place.terms
+        terms = rules.terms
         verdict = terms.known.get(purpose) or terms.judge(purpose)
         if not verdict.allowed:
             return verdict
@@ -231,35 +226,31 @@ class Policy(Stamping):
             return verdicts.PAUSED
         return verdict
 
-    def weigh_attribution(
+    def check_attribution(
         self,
         reader: Principal,
         purpose: str | None,
-        place: TopicRules,
+        rules: TopicRules,
         stamp: Stamp | None,
         about: Attribution,
         since: int,
     ) -> Verdict | None:
-        """The steps of consent and views. None leaves the reservations' verdict as it is."""
+        """Checks consent and views. None leaves the reservations' verdict as it is."""
         if about.lost:
             return verdicts.RULE_UNKNOWN
         if purpose is None:
             if about.subjects or about.vacant:
                 return verdicts.PERSONAL if about.subjects else verdicts.VACANT
-            return (
-                verdicts.VIEWED
-                if any(reader.may_declare_within(one.purpose) for one in about.views)
-                else None
-            )
+            has_view = any(reader.may_declare_within(one.purpose) for one in about.views)
+            return verdicts.VIEWED if has_view else None
         subjects = self.subjects
-        unassigned = (about.open_then is not None or about.open_now is not None) and self._is_unassigned(
-            about, purpose, since
-        )
+        may_be_unassigned = about.open_then is not None or about.open_now is not None
+        unassigned = may_be_unassigned and self._is_unassigned(about, purpose, since)
         if unassigned and not about.grant_suffices:
             return verdicts.UNASSIGNED
         for name, attributed in about.subjects:
             subject = subjects.recent.get(name) or subjects.get(name)
-            if _prohibits_part(purpose, place, stamp) and subjects.can_be_refused(purpose, since, attributed):
+            if _prohibits_part(purpose, rules, stamp) and subjects.can_be_refused(purpose, since, attributed):
                 return verdicts.PERSONAL_PART_PROHIBITED
             if objection := subjects.objection(subject, purpose, since, attributed, unassigned):
                 return verdicts.UNASSIGNED if unassigned and not subject.consents else objection
@@ -273,11 +264,11 @@ class Policy(Stamping):
         return False
 
 
-def _prohibits_part(purpose: str, place: TopicRules, stamp: Stamp | None) -> bool:
-    if purpose in place.terms.partly_prohibited:
+def _prohibits_part(purpose: str, rules: TopicRules, stamp: Stamp | None) -> bool:
+    if purpose in rules.terms.partly_prohibited:
         return True
     while stamp is not None:
-        if stamp.terms is not place.terms and purpose in stamp.terms.partly_prohibited:
+        if stamp.terms is not rules.terms and purpose in stamp.terms.partly_prohibited:
             return True
         stamp = stamp.fired
     return False

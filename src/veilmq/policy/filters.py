@@ -1,4 +1,4 @@
-"""Checks the topic filter of a rule. Double quotes say that a level is meant exactly as it is written."""
+"""These functions check a rule's topic filter for typos. A level in double quotes is taken literally."""
 
 import re
 from collections.abc import Iterator
@@ -30,23 +30,23 @@ def check_reservable(topic_filter: str, limits: Limits) -> None:
 
 
 def read_filter(text: str) -> str:
-    """The filter that a person typed. A level that looks like a slip is refused, unless it is quoted."""
-    for level, slip in _slips(text):
-        if slip and not is_quoted(level):
+    """Parses a filter that a person typed. A level that looks like a typo is refused, unless quoted."""
+    for level, typo in _typos(text):
+        if typo and not is_quoted(level):
             raise Refusal(
                 Reason.TOPIC_FILTER_INVALID,
-                f"{quoted(text)} {slip}. If the topic really has that level, put the level in double quotes",
+                f"{quoted(text)} {typo}. If the topic really has that level, put the level in double quotes",
             )
     return unquoted(text, "/")
 
 
 def written_filter(topic_filter: str) -> str:
     """The text that `read_filter` reads as this filter."""
-    return "/".join(f'"{level}"' if slip else level for level, slip in _slips(topic_filter))
+    return "/".join(f'"{level}"' if typo else level for level, typo in _typos(topic_filter))
 
 
-def _slips(topic_filter: str) -> Iterator[tuple[str, str | None]]:
-    """Each level, with what seems to be wrong with it."""
+def _typos(topic_filter: str) -> Iterator[tuple[str, str | None]]:
+    """Yields each level, with a description of its likely typo or None."""
     levels = topic_filter.split("/")
     for number, level in enumerate(levels, 1):
         starts_again = number < len(levels) and (level.endswith(f" {levels[0]}") or _BREAK.search(level))

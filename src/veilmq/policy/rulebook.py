@@ -1,4 +1,4 @@
-"""The rules that hang on topics, kept in step with their changes and cached by topic."""
+"""`Rulebook` holds the rules that apply to topics, applies changes to them, and caches them by topic."""
 
 from collections.abc import Callable, Iterable
 from functools import lru_cache
@@ -13,14 +13,9 @@ from veilmq.policy import changes
 from veilmq.policy.blinded.matcher import Matcher
 from veilmq.policy.blinded.rules import BlindChange, PutHolderCredentials, PutScopePolicies
 from veilmq.policy.changes import BY_AN_ADMIN, Mode, PolicyChange, PolicyState, PurposeChange, PutView
+from veilmq.policy.consent import subject_changes
 from veilmq.policy.consent.attribution import History
-from veilmq.policy.consent.subject_changes import (
-    BeginErasure,
-    PutBinding,
-    PutTemplate,
-    PutTombstones,
-    SubjectChange,
-)
+from veilmq.policy.consent.subject_changes import BeginErasure, SubjectChange
 from veilmq.policy.consent.subjects import Subjects
 from veilmq.policy.consent.templates import SUBJECT
 from veilmq.policy.consent.unassigned import UnassignedTopics
@@ -42,14 +37,14 @@ class Rulebook:
         self.seconds_since_jump: Callable[[], float] = lambda: inf
         self.presubscriptions = state.presubscriptions
         self.subjects = Subjects(state.subjects, time_of_day)
-        self.matcher = Matcher(state.charters, state.dossiers, time_of_day)
+        self.matcher = Matcher(state.scope_policies, state.holder_credentials, time_of_day)
         self.view_history = ViewHistory(self.subjects.digests, state.views)
         self.views = self.view_history.present
         self._snapshot = state.snapshot
         self._prohibit_ancestors = prohibit_ancestors
-        self._shared_place: Callable[..., TopicRules] = lru_cache(MAX_SHARED_VALUES)(TopicRules)
-        """Topics with the same rules share one."""
-        self._places: TopicCache[TopicRules] = TopicCache()
+        self._shared_rules: Callable[..., TopicRules] = lru_cache(MAX_SHARED_VALUES)(TopicRules)
+        """Topics with the same rules share one `TopicRules`."""
+        self._topic_cache: TopicCache[TopicRules] = TopicCache()
         self._set_mode(state.mode)
         self._replace_reservations(state.reservations, state.allow_without_reservation)
 
@@ -62,12 +57,12 @@ class Rulebook:
         return self._snapshot or []
 
     def place(self, topic: str) -> TopicRules:
-        """What the rules say of the topic at this moment."""
-        place = self._places.get(topic)
-        if place is not None and place.dated and not place.since <= self.time_of_day() < place.until:
-            self._places.forget(topic)
-            place = None
-        return place or self._look_up(topic)
+        """Returns the rules that apply to the topic at this moment."""
+        rules = self._topic_cache.get(topic)
+        if rules is not None and rules.dated and not rules.since <= self.time_of_day() < rules.until:
+            self._topic_cache.forget(topic)
+            rules = None
+        return rules or self._look_up(topic)
 
     def presubscribed(self, client_id: str, name: str, principal: str) -> str | None:
         """The purpose of a plain subscription. An admin's presubscription wins over the principal's own."""
@@ -99,18 +94,17 @@ class Rulebook:
         elif isinstance(change, PutView):
             self.view_history.put(change.rule.settled(revision))
             self._forget_topics(None if change.rule.digested else [change.rule.filter])
-        elif isinstance(change, SubjectChange):
-            theirs = (
-                self.subjects.bindings.of(change.erasure.subject) if isinstance(change, BeginErasure) else []
-            )
+        elif isinstance(change, BeginErasure):
+            theirs = self.subjects.bindings.of(change.erasure.subject)
             self.subjects.apply(change, revision)
-            if isinstance(change, PutBinding):
+            self._unassigned.subject_erased(theirs)
+            self._topic_cache.clear()
+        elif isinstance(change, SubjectChange):
+            self.subjects.apply(change, revision)
+            if isinstance(change, subject_changes.PutBinding):
                 self._forget_topics(self._unassigned.binding_changed(change.binding.settled(revision)))
-            elif isinstance(change, PutTemplate | PutTombstones):
-                self._places.clear()
-            elif isinstance(change, BeginErasure):
-                self._unassigned.subject_erased(theirs)
-                self._places.clear()
+            elif isinstance(change, subject_changes.PutTemplate | subject_changes.PutTombstones):
+                self._topic_cache.clear()
         else:
             self._amend_purposes(change, revision)
 
@@ -120,9 +114,8 @@ class Rulebook:
             case changes.Reserve(reservation):
                 earlier = self.reservations.get(reservation.filter)
                 made = earlier.made if earlier else revision
-                self.reservations.put(
-                    reservation.filter, Reservation(reservation.filter, reservation.purposes, made)
-                )
+                dated = Reservation(reservation.filter, reservation.purposes, made)
+                self.reservations.put(reservation.filter, dated)
                 self._forget(reservation.filter)
             case changes.Unreserve(topic_filter, from_snapshot):
                 self.reservations.remove(topic_filter)
@@ -168,11 +161,10 @@ class Rulebook:
         reservation = found[-1].filter if found else None
         for _, name in history.templates:
             if reservation:  # The audit names a subject only through a random id.
-                reservation = "/".join(
-                    SUBJECT if level == name else level for level in reservation.split("/")
-                )
+                levels = reservation.split("/")
+                reservation = "/".join(SUBJECT if level == name else level for level in levels)
         since, until = steady_period(history.bindings, self.time_of_day())
-        place = self._shared_place(
+        rules = self._shared_rules(
             self.reservations.terms_of(found),
             reservation,
             history,
@@ -182,7 +174,9 @@ class Rulebook:
             since,
             until,
         )
-        return self._places.put(topic, place, weight=bool(place.state.changed) + len(history.bindings) // 25)
+        return self._topic_cache.put(
+            topic, rules, weight=bool(rules.state.changed) + len(history.bindings) // 25
+        )
 
     def _set_mode(self, mode: Mode) -> None:
         self.mode = mode
@@ -196,18 +190,17 @@ class Rulebook:
         self._forget_all()
 
     def _forget(self, reserved_filter: str) -> None:
-        self._forget_topics(
-            None if self._unassigned.reservation_changed(reserved_filter) else [reserved_filter]
-        )
+        affects_all = self._unassigned.reservation_changed(reserved_filter)
+        self._forget_topics(None if affects_all else [reserved_filter])
         self._subscribe_check.changed(reserved_filter)
 
     def _forget_topics(self, topic_filters: Iterable[str] | None) -> None:
-        """None stands for all topics."""
+        """Drops the cached rules of the topics under these filters. None means all topics."""
         if topic_filters is None:
-            self._places.clear()
+            self._topic_cache.clear()
         for topic_filter in topic_filters or ():
-            self._places.forget(topic_filter)
+            self._topic_cache.forget(topic_filter)
 
     def _forget_all(self) -> None:
-        self._places.clear()
+        self._topic_cache.clear()
         self._subscribe_check = SubscribeCheck(self.reservations)

@@ -1,4 +1,4 @@
-"""Puts a backup into a data folder, together with the restrictions that the folder has recorded since."""
+"""This module restores a backup into a data folder, and keeps the restrictions recorded there since."""
 
 import shutil
 import time
@@ -21,23 +21,17 @@ from veilmq.errors import StoreError
 from veilmq.folder import DataFolder
 from veilmq.policy.access.directory import Guests, PutAccounts
 from veilmq.policy.changes import PolicyChange, PutView
-from veilmq.policy.consent.subject_changes import (
-    BeginErasure,
-    PutBinding,
-    PutConsents,
-    PutTemplate,
-    PutTombstones,
-    ReplaceCatalog,
-)
+from veilmq.policy.consent import subject_changes
+from veilmq.policy.consent.subject_changes import BeginErasure, PutBinding, PutTemplate
 from veilmq.policy.engine import Policy
 from veilmq.policy.revisions import next_revision
-from veilmq.store import backup, merging, rows, schema
+from veilmq.store import backup, copying, rows, schema
 from veilmq.store.committer import CommittedChange
 from veilmq.store.database import Database
 from veilmq.store.sqlite import SqliteDatabase
 
 RESTORE = ":restore"
-"""Who made the changes that a restore carries over."""
+"""The author that the audit names for the changes that a restore carries over."""
 
 
 @dataclass(slots=True)
@@ -54,7 +48,7 @@ def restore(archive: Path, folder: DataFolder) -> Restored:
     try:
         with ExitStack() as stack:
             database = stack.enter_context(closing(SqliteDatabase(draft / backup.DATABASE)))
-            restoring = _Restoring(database)
+            restoring = _Restorer(database)
             if folder.database.exists():
                 restoring.carry_over(stack.enter_context(_copy_of(folder.database, draft)))
                 drop_erased(draft / backup.MESSAGES, restoring.policy)
@@ -81,7 +75,7 @@ def _copy_of(database: Path, draft: Path) -> Iterator[Database]:
             yield copy
 
 
-class _Restoring:
+class _Restorer:
     def __init__(self, database: Database) -> None:
         self.policy = _load(database)
         self.result = Restored()
@@ -97,13 +91,11 @@ class _Restoring:
                 "Restore into an empty folder, and record them again there before clients connect"
             ) from None
         with replaced.reading() as old, self._database.reading() as new:
-            same_store = merging.is_same_store(old, new)
+            same_store = copying.is_same_store(old, new)
             descends = same_store and _has_last_entry_of(new, old)
             self.result.keeps_later_audit = descends and _is_intact(old)
-            names = [
-                *new.scalars(select(schema.subjects.c.name)),
-                *new.scalars(select(schema.sessions.c.client_id)),
-            ]
+            names = list(new.scalars(select(schema.subjects.c.name)))
+            names += new.scalars(select(schema.sessions.c.client_id))
             subscriptions = list(new.scalars(select(schema.subscriptions.c.name)))
             if not self.result.keeps_later_audit and chain.checkpoints(old, last_only=True):
                 self._details["replaced_audit"] = to_builtins(chain.heads(old))
@@ -117,35 +109,32 @@ class _Restoring:
         for changes in steps.erasures(names, subscriptions):
             self._write(changes)
         with replaced.reading() as old, self._database.writing() as new:
-            self.result.carried_over["revocations"] += merging.copy_revocations(old, new)
+            self.result.carried_over["revocations"] += copying.copy_revocations(old, new)
             if same_store:
-                merging.copy_counters_and_deletions(old, new)
+                copying.copy_counters_and_deletions(old, new)
             if self.result.keeps_later_audit:
-                merging.copy_audit(old, new)
-        listings = self.policy.subjects.catalog.listings
+                copying.copy_audit(old, new)
+        entries = self.policy.subjects.catalog.listings
         self._write(steps.restrictions(revision))
-        stricter = self.policy.subjects.catalog.listings.items() - listings.items()
+        stricter = self.policy.subjects.catalog.listings.items() - entries.items()
         self.result.carried_over["stricter bases"] = len(stricter)
         self.result.undone = list(steps.undone())
 
     def record(self) -> None:
-        details = {
-            **self._details,
-            "revision": self._advance_past(0),
-            "carried_over": +self.result.carried_over,
-        }
+        revision = self._advance_past(0)
+        details = {**self._details, "revision": revision, "carried_over": +self.result.carried_over}
         with self._database.writing() as connection:
             AuditWriter(connection, time.time()).note(connection, chain.RESTORED, details, time.time())
 
     def _advance_past(self, revision: int) -> int:
-        """Messages that a remote broker has kept may bear any revision up to now."""
+        """Moves the revision past the present time, since a remote broker may hold stamps up to now."""
         self.policy.revision = next_revision(max(revision, self.policy.revision), time.time())
         with self._database.writing() as connection:
             rows.set_variable(connection, "revision", self.policy.revision)
         return self.policy.revision
 
     def _write(self, changes: Sequence[PolicyChange]) -> None:
-        """The later audit, if it is kept, already has their entries."""
+        """Stores and applies the changes. If the later audit is kept, it already has their entries."""
         erasing = changes[0].erasure.subject if changes and isinstance(changes[0], BeginErasure) else None
 
         def record(connection: Connection, revisions: list[int]) -> None:
@@ -187,12 +176,12 @@ def _counted(changes: Sequence[PolicyChange]) -> Counter[str]:
     counts: Counter[str] = Counter()
     singles = {BeginErasure: "erasures", PutTemplate: "templates", PutBinding: "bindings", PutView: "views"}
     for change in changes:
-        if isinstance(change, PutConsents):
+        if isinstance(change, subject_changes.PutConsents):
             counts["subjects' refusals"] += len(change.results)
-        elif isinstance(change, PutTombstones):
+        elif isinstance(change, subject_changes.PutTombstones):
             counts["erasures"] += len(change.tombstones)
         elif isinstance(change, PutAccounts):
             counts["users' statuses and passwords"] += len(change.accounts)
-        elif not isinstance(change, ReplaceCatalog):
+        elif not isinstance(change, subject_changes.ReplaceCatalog):
             counts[singles.get(type(change), "issuers' keys")] += 1
     return counts

@@ -1,4 +1,4 @@
-"""The topics that a list of allowing and denying rules leaves a client."""
+"""A scope is the set of topics that a list of allow and deny rules leaves open to a client."""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -39,7 +39,7 @@ class Scope:
         self._allowed = _TopicSet(rule.filter for rule in rules if rule.allow)
         self._denied = _TopicSet(rule.filter for rule in rules if not rule.allow)
         self._known: dict[tuple[str, int, bool, str], bool] | None = None
-        """Only where conditions or the order count. Other scopes are a matter of two sets."""
+        """The cache of answers, if conditions or the rules' order matter. Other scopes need only two sets."""
         allowing = [rule.allow for rule in rules]
         if allowing != sorted(allowing) or any(rule != Rule(rule.filter, rule.allow) for rule in rules):
             self._known = {}
@@ -59,19 +59,19 @@ class Scope:
             if len(known) >= MAX_REMEMBERED:
                 known.clear()
             known[use] = any(
-                rule.allow and rule.covers(*use) and not self._overruled(place, *use)
-                for place, rule in enumerate(self.rules)
+                rule.allow and rule.covers(*use) and not self._overruled(index, *use)
+                for index, rule in enumerate(self.rules)
             )
         return known[use]
 
     def touches(self, topic_filter: str, qos: int = 0) -> bool:
         """Whether a subscription to the filter could get anything."""
-        for place, rule in enumerate(self.rules):
+        for index, rule in enumerate(self.rules):
             part = rule.allow and intersection(rule.filter, topic_filter)
             if not part or (rule.exact and has_wildcard(rule.filter) and rule.filter != topic_filter):
                 continue
             use = part, qos, False, topic_filter
-            if rule.covers(*use) and not self._overruled(place, *use):
+            if rule.covers(*use) and not self._overruled(index, *use):
                 return True
         return False
 
@@ -81,23 +81,23 @@ class Scope:
         return all(rule.allow for rule in meeting) and any(contains(r.filter, topic_filter) for r in meeting)
 
     def within(self, topic_filter: str) -> Iterator[Rule]:
-        """The rules as far as they bear on the filter."""
+        """Yields the rules that overlap the filter, each narrowed to the overlap."""
         for rule in self.rules:
             if part := intersection(rule.filter, topic_filter):
                 yield rule if rule.exact else rule._replace(filter=part)
 
-    def _overruled(self, place: int, topics: str, qos: int, retain: bool, via: str) -> bool:
-        allowed = self.rules[place].filter
+    def _overruled(self, index: int, topics: str, qos: int, retain: bool, via: str) -> bool:
+        allowed = self.rules[index].filter
         return any(
             not rule.allow
             and rule.covers(topics, qos, retain, via)
-            and (other < place or contains(allowed, rule.filter) or not contains(rule.filter, allowed))
+            and (other < index or contains(allowed, rule.filter) or not contains(rule.filter, allowed))
             for other, rule in enumerate(self.rules)
         )
 
 
-class Boundless(Scope):
-    """What the clients of an open server have."""
+class AllTopics(Scope):
+    """The scope of an open server's clients, which includes the `$` topics."""
 
     def __init__(self) -> None:
         super().__init__([Rule("#")])
@@ -110,7 +110,7 @@ class Boundless(Scope):
 
 
 class AnyOf(Scope):
-    """What a connection may publish to with several tokens, each of which has its own denials."""
+    """The union of several tokens' scopes, each of which has its own denials."""
 
     __slots__ = ("_scopes",)
 
@@ -124,11 +124,11 @@ class AnyOf(Scope):
 
 @lru_cache(4096)
 def scope_of(rules: tuple[Rule, ...]) -> Scope:
-    return Boundless() if rules == (Rule(EVERY_TOPIC),) else Scope(rules)
+    return AllTopics() if rules == (Rule(EVERY_TOPIC),) else Scope(rules)
 
 
 class _TopicSet:
-    """Most rights are a topic or a subtree, and these are found with no search in Python."""
+    """A set of topic filters. Exact topics and prefixes, the usual cases, are matched without a loop."""
 
     __slots__ = ("_all_plain", "_patterns", "_prefixes", "_topics", "empty")
 

@@ -1,4 +1,4 @@
-"""What a subject has allowed. It needs no history: each grant knows since when it has stood unbroken."""
+"""This module applies consent events to a subject's consent states. It needs no history of events."""
 
 from collections.abc import Mapping
 from enum import StrEnum
@@ -15,10 +15,12 @@ class ConsentAction(StrEnum):
     WITHDRAWN = "withdrawn"
     OBJECTED = "objected"
     EXPIRED = "expired"
-    """Gives a grant an earlier end. Unlike a withdrawal, it is no objection."""
+    """This brings a grant's end forward. Unlike a withdrawal, it is not an objection."""
 
 
 class ConsentEvent(Struct, frozen=True, gc=False):
+    """One grant, withdrawal, objection or expiry of a subject's consent to a purpose."""
+
     subject: str
     purpose: str
     deed: ConsentAction
@@ -28,7 +30,7 @@ class ConsentEvent(Struct, frozen=True, gc=False):
 
 
 class ConsentState(Struct, frozen=True, array_like=True, gc=False):
-    """What the latest act left for a purpose and all below it."""
+    """A subject's present consent to one purpose and all purposes below it."""
 
     granted: bool
     since: int
@@ -50,7 +52,7 @@ class ConsentState(Struct, frozen=True, array_like=True, gc=False):
         return not self.granted and not self.inherited
 
     def stands(self, now: float) -> bool:
-        """A grant that was ended on the spot stays so, even if the clock was ahead then."""
+        """Whether the grant is valid. One that was expired by hand stays so if the clock is set back."""
         return self.granted and (self.until is None or (now < self.until and self.until != self.at))
 
     def settled(self, revision: int) -> "ConsentState":
@@ -60,7 +62,7 @@ class ConsentState(Struct, frozen=True, array_like=True, gc=False):
 
 
 Consents = dict[str, ConsentState]
-"""By purpose. An act updates the entries below it, so the deepest entry always decides."""
+"""A subject's states by purpose. An event updates the entries below it, so the deepest entry decides."""
 
 
 def state_for(consents: Mapping[str, ConsentState], purpose: str) -> ConsentState | None:
@@ -68,7 +70,7 @@ def state_for(consents: Mapping[str, ConsentState], purpose: str) -> ConsentStat
 
 
 def settled(consents: Consents, revision: int) -> Consents:
-    return {purpose: standing.settled(revision) for purpose, standing in consents.items()}
+    return {purpose: state.settled(revision) for purpose, state in consents.items()}
 
 
 def narrower_refusals(consents: Mapping[str, ConsentState], purpose: str) -> list[str]:
@@ -76,34 +78,36 @@ def narrower_refusals(consents: Mapping[str, ConsentState], purpose: str) -> lis
     return [one for one in descendants(consents, purpose) if consents[one].is_own_refusal]
 
 
-def enact(consents: Consents, act: ConsentEvent, now: float) -> None:
-    """Changes `consents` in place. A grant never lifts the refusal of a narrower purpose."""
-    spared = narrower_refusals(consents, act.purpose) if act.deed is ConsentAction.GRANTED else []
-    for purpose in (*descendants(consents, act.purpose), act.purpose):
+def enact(consents: Consents, event: ConsentEvent, now: float) -> None:
+    """Applies the event to `consents` in place. A grant never lifts the refusal of a narrower purpose."""
+    spared = narrower_refusals(consents, event.purpose) if event.deed is ConsentAction.GRANTED else []
+    for purpose in (*descendants(consents, event.purpose), event.purpose):
         earlier, own = state_for(consents, purpose), consents.get(purpose)
         if earlier and not earlier.granted and covers(spared, purpose):
             continue
-        if standing := _after(earlier, act, now):
+        if state := _after(earlier, event, now):
             was_refused = own is not None and own.is_own_refusal
             consents[purpose] = replace(
-                standing,
-                inherited=not standing.granted and purpose != act.purpose and not was_refused,
-                regranted=own is not None and (own.regranted or (was_refused and standing.granted)),
+                state,
+                inherited=not state.granted and purpose != event.purpose and not was_refused,
+                regranted=own is not None and (own.regranted or (was_refused and state.granted)),
             )
 
 
-def _after(earlier: ConsentState | None, act: ConsentEvent, now: float) -> ConsentState | None:
-    """None if the act leaves it as it is."""
+def _after(earlier: ConsentState | None, event: ConsentEvent, now: float) -> ConsentState | None:
+    """Returns the state after the event, or None if the event does not affect it."""
     stood = earlier is not None and earlier.stands(now)
-    if act.deed is ConsentAction.EXPIRED:
-        if earlier and stood and earlier.stands(act.until or now):
-            return replace(earlier, revision=THIS_REVISION, at=now, until=act.until or now)
+    if event.deed is ConsentAction.EXPIRED:
+        if earlier and stood and earlier.stands(event.until or now):
+            return replace(earlier, revision=THIS_REVISION, at=now, until=event.until or now)
         return None
-    granted = act.deed is ConsentAction.GRANTED
-    if not granted and act.imported and earlier and not earlier.granted:
+    granted = event.deed is ConsentAction.GRANTED
+    if not granted and event.imported and earlier and not earlier.granted:
         # It stays as it was recorded, or a later import could undo what was withdrawn here.
         return earlier
     unbroken = earlier and (stood if granted else not earlier.granted)
     since = earlier.since if earlier and unbroken else THIS_REVISION
     opposed = not granted or bool(earlier and earlier.opposed)
-    return ConsentState(granted, since, THIS_REVISION, now, act.until, opposed, act.imported, act.source)
+    return ConsentState(
+        granted, since, THIS_REVISION, now, event.until, opposed, event.imported, event.source
+    )

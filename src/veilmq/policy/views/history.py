@@ -1,4 +1,4 @@
-"""The views that stand, and those that have stood."""
+"""`ViewHistory` holds the views that are in force, and those that have ended."""
 
 from collections.abc import Iterable
 
@@ -14,20 +14,20 @@ class ViewHistory(RuleIndex[ViewRule]):
     def __init__(self, digests: LevelDigests, rules: Iterable[ViewRule]) -> None:
         super().__init__(digests)
         self.present: dict[tuple[str, str], View] = {}
-        """By filter and purpose."""
-        self._standing: dict[tuple[str, str], int] = {}
+        """The views in force, by filter and purpose."""
+        self._present_ids: dict[tuple[str, str], int] = {}
         for rule in rules:
             self.put(rule)
 
     def put(self, rule: ViewRule) -> None:
         if earlier := self.get(rule.id):
             key = earlier.filter, earlier.view.purpose
-            if self._standing.get(key) == rule.id:
-                del self._standing[key], self.present[key]
+            if self._present_ids.get(key) == rule.id:
+                del self._present_ids[key], self.present[key]
         super().put(rule.as_kept(self._digests))
         if rule.ended == NEVER:
             key = rule.filter, rule.view.purpose
-            self._standing[key], self.present[key] = rule.id, rule.view
+            self._present_ids[key], self.present[key] = rule.id, rule.view
 
     def adding(self, view: View) -> list[PutView]:
         """The changes that put a view in the place of any with the same filter and purpose."""
@@ -42,7 +42,5 @@ class ViewHistory(RuleIndex[ViewRule]):
         if retract and not chosen:
             chosen = [one for one in rules if not one.retracted][-1:]
         # The change has the filter as text, for the audit.
-        readable = (
-            replace(one, view=replace(one.view, filter=topic_filter), digested=False) for one in chosen
-        )
-        return [PutView(one.closed(retract=retract)) for one in readable]
+        readable = (replace(one, view=replace(one.view, filter=topic_filter)) for one in chosen)
+        return [PutView(replace(one, digested=False).closed(retract=retract)) for one in readable]

@@ -1,4 +1,4 @@
-"""What applying views has to remember: recent results, each reader's allowance, and what it last let pass."""
+"""`Minimiser` holds the state for applying views: cached results, rate limits and the latest samples."""
 
 from collections import OrderedDict
 from dataclasses import replace
@@ -21,7 +21,7 @@ _OVERHEAD: Final = 512
 _JSON_TYPES: Final = "application/json", "application/json;charset=utf-8"
 
 Allowance = tuple[str, str, tuple[View, ...], str]
-"""The principal, the client id if that is anonymous, the views and the topic."""
+"""The key of a rate limit: the principal, the client id if that is anonymous, the views and the topic."""
 
 
 class Sample(NamedTuple):
@@ -40,7 +40,7 @@ class Minimiser:
         self._result_bytes = self._sample_bytes = 0
 
     def transformation(self, compiled_view: CompiledView, payload: bytes) -> Transformation:
-        """All readers who share a view share one, so that its work is done once."""
+        """Returns the payload's transformation, which all readers with the same view share."""
         found = self._results.get((compiled_view, payload))
         if found is None:
             self._result_bytes += _OVERHEAD + 2 * len(payload)
@@ -83,13 +83,13 @@ def publication_time(message: Publish) -> int:
         return 0
     if stamp.instant or not stamp.time or stamp.will or stamp.foreign:
         return stamp.instant
-    # It is older than the view. Its payload tells it from the others of that second.
+    # The message predates the view. A checksum distinguishes it from others of the same second.
     return stamp.time * MICROSECONDS + crc32(message.payload) % MICROSECONDS
 
 
 def with_payload(message: Publish, payload: bytes) -> Publish:
-    """The message as a view that names fields leaves it."""
-    return replace(message, payload=payload, properties=_harmless(message.properties))
+    """Returns the message with the view's payload, and without the properties that could leak fields."""
+    return replace(message, payload=payload, properties=_safe_properties(message.properties))
 
 
 def size_of(message: Publish) -> int:
@@ -98,7 +98,7 @@ def size_of(message: Publish) -> int:
     return _OVERHEAD + len(message.topic) + len(message.payload) + properties
 
 
-def _harmless(properties: Properties) -> Properties:
+def _safe_properties(properties: Properties) -> Properties:
     """Any other property may hold what the view took out of the payload."""
     kept = {name: value for name, value in properties.items() if name in ("payload_format", "message_expiry")}
     if (content_type := properties.get("content_type", "")).lower().replace(" ", "") in _JSON_TYPES:

@@ -1,4 +1,4 @@
-"""Which connection, on which gateway, has each client id. Only that one may change its session."""
+"""A claim says which connection, on which gateway, has a client id. Only that one may change its session."""
 
 from collections.abc import Callable, Collection
 
@@ -13,14 +13,14 @@ from veilmq.store.tables import sessions
 
 MAX_NAMING = 10_000
 
-_TAKE = text(
+_ACQUIRE = text(
     "INSERT INTO claims VALUES (:client_id, :owner, :run, :ticket) ON CONFLICT (client_id) DO UPDATE "
     "SET owner = excluded.owner, run = excluded.run, ticket = excluded.ticket "
     "WHERE claims.ticket = :seen OR claims.run = excluded.run RETURNING 1"
 )
 _is_ours = claims.c.client_id == bindparam("id"), claims.c.ticket == bindparam("own")
 _HOLD = select(claims.c.ticket).where(*_is_ours).with_for_update()
-_GIVE_UP = claims.delete().where(*_is_ours).returning(claims.c.ticket)
+_RELEASE = claims.delete().where(*_is_ours).returning(claims.c.ticket)
 _FIND = (
     select(claims, gateways.c.live)
     .outerjoin(gateways, gateways.c.run == claims.c.run)
@@ -30,12 +30,12 @@ _UNCLAIMED = ~exists().where(claims.c.client_id == stored.c.client_id)
 
 
 def write(connection: Connection, change: Claiming) -> bool:
-    """False if another connection has the claim."""
+    """Writes the change. Returns False if another connection has the claim."""
     client_id = change.client_id
     if isinstance(change, Claim):
         names = "client_id", "owner", "run", "ticket", "seen"
-        return bool(connection.scalar(_TAKE, {name: getattr(change, name) for name in names}))
-    statement = _HOLD if isinstance(change, Claimed) else _GIVE_UP
+        return bool(connection.scalar(_ACQUIRE, {name: getattr(change, name) for name in names}))
+    statement = _HOLD if isinstance(change, Claimed) else _RELEASE
     if connection.scalar(statement, {"id": client_id, "own": change.ticket}) is None:
         return False
     if isinstance(change, Release):
@@ -69,7 +69,7 @@ def end_sessions_of(connection: Connection, owner: str) -> None:
 def erase(
     connection: Connection, subject: str, is_doomed: Callable[[str], bool], *, with_session: bool
 ) -> None:
-    """The subject's session unless it is connected, and the subscriptions with a doomed name."""
+    """Deletes the subject's session unless it is connected, and the subscriptions only about them."""
     if with_session:
         connection.execute(stored.delete().where(stored.c.client_id == subject, _UNCLAIMED))
     columns = subscriptions.c.client_id, subscriptions.c.upstream_name
@@ -80,11 +80,10 @@ def erase(
 
 
 def sweep(connection: Connection, now: float) -> int:
-    """Ends what dead gateways have left behind and what has expired. Gives the number of sessions."""
+    """Deletes dead gateways' claims and expired sessions. Returns the number of sessions left."""
     orphans = select(claims.c.client_id).where(~exists().where(gateways.c.run == claims.c.run))
-    connection.execute(
-        claims.delete().where(claims.c.client_id.in_(orphans.with_for_update(skip_locked=True)))
-    )
+    orphans = orphans.with_for_update(skip_locked=True)
+    connection.execute(claims.delete().where(claims.c.client_id.in_(orphans)))
     is_due = or_(stored.c.expires_at.is_(None), stored.c.expires_at < now)
     idle = select(stored.c.client_id).where(is_due, stored.c.expiry != NEVER_EXPIRES, _UNCLAIMED)
     these = stored.c.client_id.in_(idle.with_for_update(skip_locked=True))
