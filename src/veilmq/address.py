@@ -18,7 +18,7 @@ class Address:
 
     @classmethod
     def parse(cls, url: str, *, any_port: bool = False) -> "Address":
-        """The URL is never repeated in an error, since it may hold a password."""
+        """Parses a URL. An error never repeats the URL, since it may hold a password."""
         try:
             parts = urlsplit(url.strip() if "://" in url else f"mqtt://{url.strip()}")
             port = parts.port
@@ -27,12 +27,10 @@ class Address:
         if parts.scheme not in DEFAULT_PORTS or not parts.hostname or (port == 0 and not any_port):
             raise SettingsError("write the URL as mqtt://HOST:PORT, or with mqtts, ws or wss")
         if parts.username is not None:
-            raise SettingsError(
-                "give the user name and password apart from the URL, which appears in messages"
-            )
-        return cls(
-            parts.scheme, parts.hostname, DEFAULT_PORTS[parts.scheme] if port is None else port, parts.path
-        )
+            text = "give the user name and password apart from the URL, which appears in messages"
+            raise SettingsError(text)
+        port = DEFAULT_PORTS[parts.scheme] if port is None else port
+        return cls(parts.scheme, parts.hostname, port, parts.path)
 
     @property
     def secure(self) -> bool:
@@ -50,9 +48,9 @@ class Address:
 def split_login(url: str) -> tuple[str, str | None, str | None]:
     """The URL without its `user:password@`, then the user and the password."""
     scheme, separator, rest = url.partition("://") if "://" in url else ("", "", url)
-    login, at, place = rest.rpartition("@")
+    login, at, host = rest.rpartition("@")
     username, colon, password = login.partition(":")
-    return scheme + separator + place, unquote(username) if at else None, unquote(password) if colon else None
+    return scheme + separator + host, unquote(username) if at else None, unquote(password) if colon else None
 
 
 def is_loopback(host: str) -> bool:

@@ -45,7 +45,7 @@ class MqttError(Exception):
 
 
 class Refusal(MqttError):
-    """One request is turned down, whole. The connection can go on."""
+    """One request is refused as a whole. The connection stays open."""
 
 
 class NotFound(Refusal):
@@ -56,10 +56,10 @@ class NotFound(Refusal):
 
 
 def refused(text: str) -> Refusal:
-    """For a cause that MQTT has no code for."""
+    """Makes a refusal for a cause that MQTT has no reason code for."""
     return Refusal(IMPLEMENTATION_SPECIFIC_ERROR, text)
 
 
 def quoted(text: str, longest: int = 80) -> str:
-    """Users' text as it goes into a message: short, and with control characters escaped."""
+    """Quotes a user's text for an error message: shortened, and with control characters escaped."""
     return repr(text if len(text) <= longest else text[:longest] + "...")

@@ -105,7 +105,5 @@ class Limits:
             raise Refusal(code, f"a topic may have at most {self.topic_depth} levels (limits.topic_depth)")
 
     def exceeded(self, name: str) -> Refusal:
-        what = name.replace("_", " ")
-        return Refusal(
-            Reason.QUOTA_EXCEEDED, f"the limit of {getattr(self, name)} {what} is reached (limits.{name})"
-        )
+        text = f"the limit of {getattr(self, name)} {name.replace('_', ' ')} is reached (limits.{name})"
+        return Refusal(Reason.QUOTA_EXCEEDED, text)

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 
 def give_back_soon() -> None:
-    """A moment later, when the request's own objects are gone."""
+    """Returns free heap memory to the system a moment later, when a large request's objects are gone."""
     loop = asyncio.get_running_loop()
     loop.call_later(0.01, loop.run_in_executor, None, _trim)
 

@@ -17,7 +17,7 @@ SHARDS = 64
 
 
 class Sharded(Generic[T, V]):
-    """Many small dictionaries as one, since a large one holds the interpreter lock while it grows."""
+    """A dictionary split into shards, since one large one holds the interpreter lock while it grows."""
 
     def __init__(self, items: Iterable[tuple[T, V]] = ()) -> None:
         self.shards: list[dict[T, V]] = [{} for _ in range(SHARDS)]
@@ -32,7 +32,7 @@ class Sharded(Generic[T, V]):
 
 
 async def in_turns(items: Iterable[T]) -> AsyncIterator[T]:
-    """Lets the loop run in between, so what `items` reads may change. The caller's time counts too."""
+    """Iterates, and yields to the event loop every few milliseconds. The source may change meanwhile."""
     deadline = time.monotonic() + TURN_SECONDS
     for item in items:
         yield item
@@ -42,7 +42,7 @@ async def in_turns(items: Iterable[T]) -> AsyncIterator[T]:
 
 
 def sorted_in_runs(items: Iterable[T], key: Callable[[T], Any]) -> Iterable[T]:
-    """For another thread. One call of `sorted` holds the interpreter lock until it ends."""
+    """Sorts on a worker thread in short runs, since one `sorted` holds the interpreter lock throughout."""
     rest, runs = iter(items), []
     while run := sorted(islice(rest, SORTED_AT_ONCE), key=key):
         runs.append(run[::-1])
@@ -55,7 +55,7 @@ def _consumed(run: list[T]) -> Iterator[T]:
 
 
 def empty(*collections: list[Any] | dict[Any, Any]) -> None:
-    """For another thread than the loop's.
+    """Empties collections on a worker thread, a few items at a time.
 
     Dropping a collection frees all that it holds in one call, which keeps the interpreter lock until it ends.
     """

@@ -7,11 +7,7 @@ from collections.abc import Callable, Generator
 from typing import Any, TypeVar
 
 T = TypeVar("T")
-
-
 Done = Callable[[T], None]
-
-
 Steps = Generator[Callable[[Done[Any]], None], Any, T]
 
 

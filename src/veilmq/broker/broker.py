@@ -1,12 +1,11 @@
-"""The broker as gates meet it: one MQTT 5 connection each, in packet objects and not in bytes."""
+"""The embedded broker's interface to the gates: one MQTT 5 connection each, in packet objects."""
 
 from collections.abc import Callable
 from functools import partial
 
+from veilmq.broker.backlog import Queues
 from veilmq.broker.dispatcher import Dispatcher
 from veilmq.broker.journal import Journal, Released, Subscribed, Unsubscribed, when_durable
-from veilmq.broker.queues import Queues
-from veilmq.broker.retained import RetainedIsFull
 from veilmq.broker.session import Session, Subscription
 from veilmq.broker.sessions import Sessions
 from veilmq.errors import Refusal
@@ -15,7 +14,7 @@ from veilmq.mqtt import packets
 from veilmq.mqtt.codes import Reason, fitting
 from veilmq.mqtt.packets import MAX_PACKET_ID, Packet, Puback, Publish, Pubrec
 from veilmq.mqtt.ports import Clock, Deliver, Downstream, Incidents
-from veilmq.mqtt.properties import NO_PROPERTIES
+from veilmq.mqtt.properties import NO_PROPERTIES, Properties
 
 _SEND_RETAINED, _SEND_RETAINED_IF_NEW = 0, 1
 
@@ -51,7 +50,7 @@ class Broker:
 
 
 class Connection:
-    """It trusts its gate to have checked the protocol, and to send CONNECT first."""
+    """One gate's connection. It trusts the gate to check the protocol, and to send CONNECT first."""
 
     _session: Session
 
@@ -146,9 +145,8 @@ class Connection:
         def answer(refusal: Refusal | None) -> None:
             if refusal and self._session.durable and not present:
                 self._session.expiry = 0
-                self._reply(
-                    packets.Connack(Reason.SERVER_UNAVAILABLE, False, {"reason_string": refusal.text})
-                )
+                reason: Properties = {"reason_string": refusal.text}
+                self._reply(packets.Connack(Reason.SERVER_UNAVAILABLE, False, reason))
             else:
                 self._reply(packets.Connack(Reason.SUCCESS, present))
 
@@ -157,17 +155,17 @@ class Connection:
     def _answer(self, message: Publish, refusal: Refusal | None) -> None:
         reason, properties = 0, NO_PROPERTIES
         if refusal:
-            if not message.qos:  # The gate reports those that it hears of.
+            if not message.qos:  # The gate reports the refusals that it is sent.
                 self._broker.incidents.report("publish refused", self._session.client_id, refusal.text)
             reason, properties = refusal.code, {"reason_string": refusal.text}
             if message.qos == 2:
                 self._session.unreleased.discard(message.packet_id)
         if message.qos:
             kind = Puback if message.qos == 1 else Pubrec
-            self._reply(kind(message.packet_id, reason, properties, type(refusal) is RetainedIsFull))
+            self._reply(kind(message.packet_id, reason, properties))
 
     def _answer_again(self, message: Publish, _: Refusal | None) -> None:
-        """The first attempt has had its answer from the disk by now."""
+        """Answers a repeated QoS 2 PUBLISH, once the first attempt's commit has succeeded or failed."""
         if message.packet_id in self._session.unreleased:
             self._answer(message, None)
         else:
@@ -196,16 +194,14 @@ class Connection:
         """The gate sends one filter in a packet."""
         [(name, options)] = packet.requests
         session, earlier = self._session, self._session.subscriptions.get(name)
-        new = Subscription.of(
-            session, name, options, tuple(packet.properties.get("subscription_identifiers", ()))
-        )
+        identifiers = tuple(packet.properties.get("subscription_identifiers", ()))
+        new = Subscription.of(session, name, options, identifiers)
         changed = earlier is None or (earlier.options, earlier.identifiers) != (options, new.identifiers)
         if changed:
             self._put(name, new)
         handling = options.retain_handling
-        if not new.share and (
-            handling == _SEND_RETAINED or (handling == _SEND_RETAINED_IF_NEW and not earlier)
-        ):
+        wants_retained = handling == _SEND_RETAINED or (handling == _SEND_RETAINED_IF_NEW and not earlier)
+        if wants_retained and not new.share:
             self._dispatcher.replay_retained(name, new)
 
         def answer(refusal: Refusal | None) -> None:
@@ -228,7 +224,7 @@ class Connection:
         for name in packet.filters:
             self._put(name, None)
         if shares := {name for name in packet.filters if self._dispatcher.router.group(name)}:
-            self._dispatcher.hand_to_group(outbox.backlog.take_back_shared(shares))
+            self._dispatcher.return_to_group(outbox.backlog.take_back_shared(shares))
 
         # An earlier message goes out first. It may wait for two commits: its own, then its packet id's.
         def answer(_: Refusal | None) -> None:

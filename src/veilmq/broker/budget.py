@@ -1,4 +1,4 @@
-"""What all the queues together hold in memory and on disk, against their limits."""
+"""The memory and disk that all queues together use, and their limits."""
 
 from collections.abc import Callable
 from typing import Final
@@ -14,7 +14,7 @@ MAX_IN_FLIGHT_BYTES_WHEN_SHORT: Final = 32_768
 
 
 class QueueBudget:
-    """A message counts once, however many queues hold a copy of it."""
+    """Counts each message once, however many queues hold a copy of it."""
 
     def __init__(self, limits: Limits) -> None:
         self.memory = 0
@@ -24,7 +24,7 @@ class QueueBudget:
         """The bytes that readers have yet to acknowledge, counted for each reader."""
         self.disk = 0
         self.disk_limit = limits.queue_disk
-        """It is lower than the setting while the disk has less room than that."""
+        """The effective limit, which is below the setting while the disk has less room than that."""
         self.disk_refusal: str | None = None
         """Why the disk takes no more backlog, if it does not."""
         self.cannot_page = False
@@ -54,7 +54,7 @@ class QueueBudget:
         return self.pageable > min(wanted, self._most_to_gather)
 
     def allows_in_flight(self, one_reader: int) -> bool:
-        """What is in flight cannot leave memory, so readers that never acknowledge must not fill it."""
+        """Whether a reader may have more in flight. Those bytes cannot be paged out, so they are capped."""
         if one_reader < MAX_IN_FLIGHT_BYTES_WHEN_SHORT:
             return True
         return one_reader < MAX_IN_FLIGHT_BYTES and 2 * self.in_flight < self.memory_limit

@@ -1,11 +1,10 @@
-"""Takes each message to the sessions that should have it, by way of the disk if it must survive a crash."""
+"""Routes each message to its sessions, and journals it first if it must survive a crash."""
 
 from collections.abc import Callable, Iterable
 
-from veilmq.broker.backlog import Backlog
+from veilmq.broker.backlog import Backlog, Queues
 from veilmq.broker.journal import Published, Queued, Record, Unreleased
-from veilmq.broker.messages import Copy, StoredMessage, content_of
-from veilmq.broker.queues import Queues
+from veilmq.broker.messages import QueuedCopy, StoredMessage, content_of
 from veilmq.broker.retained import Replay, Retained
 from veilmq.broker.routing import Router
 from veilmq.broker.session import Session, Subscription
@@ -21,10 +20,10 @@ Answer = Callable[[Publish, Refusal | None], None]
 class Dispatcher:
     def __init__(self, queues: Queues, *, refuse_overflow: bool) -> None:
         self.router = Router()
-        self.retained = Retained(queues.limits, queues.pacer)
+        self.retained = Retained(queues.limits, queues.slicer)
         self.queue_filter: QueueFilter | None = None
         self.doomed: Callable[[Publish], bool] | None = None
-        """Set during an erasure, whose messages must not slip into a queue that it has been through."""
+        """Set during an erasure. It matches the messages that must not enter an already purged queue."""
         self._queues = queues
         self._budget = queues.budget
         self._clock = queues.clock
@@ -32,19 +31,19 @@ class Dispatcher:
         self._refuse_overflow = refuse_overflow
 
     def publish(self, message: Publish, publisher: Session | None, answer: Answer) -> None:
-        """A message that is refused reaches nobody. One at QoS 0 that is not retained gets no answer."""
+        """Routes a message, or refuses it for all. A QoS 0 message that is not retained gets no answer."""
         readers = self.router.readers(message.topic, publisher)
         if message.qos or message.retain:
-            self._take_over(message, readers, publisher, answer)
+            self._store_and_enqueue(message, readers, publisher, answer)
             return
         stored = None
         for reader in readers:
             outbox = reader.session.outbox
             if outbox.direct:
                 outbox.direct(message, 0, False, False, 0, reader.identifiers)
-            elif outbox.connected and not self._is_hopeless(message, reader):
+            elif outbox.connected and not self._is_undeliverable(message, reader):
                 stored = stored or StoredMessage.of(message, self._clock.now())
-                self._enqueue(stored, reader)
+                self._enqueue(stored, reader, pump=True)
 
     def announce(self, message: Publish, publisher: Session | None = None) -> None:
         """Publishes a will or a notice. Nobody could send it again, so it does not depend on the disk."""
@@ -53,31 +52,29 @@ class Dispatcher:
         if message.retain:
             self._retain_announced(stored, publisher)
         for reader in readers:
-            if not self._is_hopeless(message, reader) and (copy := self._enqueue(stored, reader, pump=False)):
-                reader.session.outbox.backlog.write_down(copy)
-                reader.session.outbox.pump()
+            if not self._is_undeliverable(message, reader):
+                self._enqueue_and_journal(stored, reader)
 
     def replay_retained(self, name: str, reader: Subscription, number: int = 0) -> None:
-        """`number` is the place in the queue that it had before a restart."""
+        """Queues a subscription's retained messages. `number` is their position from before a restart."""
         topic_filter = split_share(name)[1]
         if self.retained.may_match(topic_filter):
-            steps, place = (
-                self.retained.walk(topic_filter, self._clock.now),
-                number or self._queues.next_number(),
-            )
-            reader.session.outbox.start_replay(
-                name, Replay(steps, reader.options.qos, reader.identifiers, place)
-            )
+            steps = self.retained.walk(topic_filter, self._clock.now)
+            number = number or self._queues.next_number()
+            replay = Replay(steps, reader.options.qos, reader.identifiers, number)
+            reader.session.outbox.start_replay(name, replay)
 
-    def hand_to_group(self, copies: Iterable[Copy]) -> None:
-        """Gives what a departed member of a shared subscription left behind to those who remain."""
+    def return_to_group(self, copies: Iterable[QueuedCopy]) -> None:
+        """Gives the copies of a member that left a shared subscription to the remaining members."""
         for copy in copies:
             group = self.router.group(copy.share) if copy.share and not copy.stored.void else None
             if group and not (self.doomed and self.doomed(copy.stored.message)):
-                member = group.choose()
-                if handed := self._enqueue(copy.stored, member, pump=False):
-                    member.session.outbox.backlog.write_down(handed)
-                    member.session.outbox.pump()
+                self._enqueue_and_journal(copy.stored, group.choose())
+
+    def _enqueue_and_journal(self, stored: StoredMessage, reader: Subscription) -> None:
+        if copy := self._enqueue(stored, reader, pump=False):
+            reader.session.outbox.backlog.journal_copy(copy)
+            reader.session.outbox.pump()
 
     def _retain_announced(self, stored: StoredMessage, publisher: Session | None) -> None:
         try:
@@ -90,13 +87,13 @@ class Dispatcher:
         self.retained.keep(stored)
         self._journal.note(Published(content_of(stored.message), stored.expires_at, True, []), stored.size)
 
-    def _take_over(
+    def _store_and_enqueue(
         self, message: Publish, readers: list[Subscription], publisher: Session | None, answer: Answer
     ) -> None:
         stored = StoredMessage.of(message, self._clock.now())
         for reader in readers:
             if reader.session.outbox.direct is None:
-                readers = [one for one in readers if not self._is_hopeless(message, one)]
+                readers = [one for one in readers if not self._is_undeliverable(message, one)]
                 break
         try:
             self._check_room(stored, readers)
@@ -111,7 +108,7 @@ class Dispatcher:
             self.retained.keep(stored)
         copies: list[Queued] = []
         for reader in readers:
-            copy = self._enqueue(stored, reader)
+            copy = self._enqueue(stored, reader, pump=True)
             if copy is not None and copy.journaled:
                 copies.append(copy.record(reader.session.client_id))
         if stored.blocked is None:
@@ -122,15 +119,15 @@ class Dispatcher:
             self._settle(stored, readers, failed=refusal is not None)
             answer(message, refusal)
 
-        records: list[Record] = (
-            [Unreleased(publisher.client_id, message.packet_id)] if publisher and exactly_once else []
-        )
+        records: list[Record] = []
+        if publisher and exactly_once:
+            records.append(Unreleased(publisher.client_id, message.packet_id))
         if copies or message.retain:
             records.append(Published(content_of(message), stored.expires_at, message.retain, copies))
         self._journal.propose(records, stored.size, committed)
 
-    def _is_hopeless(self, message: Publish, reader: Subscription) -> bool:
-        """Only a copy that would wait is asked about. The gate judges the others at once in any case."""
+    def _is_undeliverable(self, message: Publish, reader: Subscription) -> bool:
+        """Asks the queue filter about a copy that would have to wait. The gate judges others at once."""
         outbox = reader.session.outbox
         is_long = outbox.backlog.is_long
         would_wait = is_long if outbox.connected else message.qos > 0 and reader.options.qos > 0
@@ -146,13 +143,10 @@ class Dispatcher:
             self.retained.check_room(stored, self._clock.now())
         if message.qos and (self._refuse_overflow or budget.disk_refusal or budget.cannot_page):
             for reader in readers:
-                if reader.options.qos and (
-                    cause := self._lack_of_room(reader.session.outbox.backlog, stored)
-                ):
-                    step = "`veilmq session list` shows the longest queues"
-                    self._queues.incidents.report(
-                        "publishers blocked", reader.session.client_id, f"{cause}: {step}"
-                    )
+                session = reader.session
+                if reader.options.qos and (cause := self._lack_of_room(session.outbox.backlog, stored)):
+                    text = f"{cause}: `veilmq session list` shows the longest queues"
+                    self._queues.incidents.report("publishers blocked", session.client_id, text)
                     raise Refusal(Reason.QUOTA_EXCEEDED, f"a reader is too far behind: {cause}")
 
     def _lack_of_room(self, backlog: Backlog, stored: StoredMessage) -> str | None:
@@ -166,7 +160,8 @@ class Dispatcher:
         return None
 
     def _settle(self, stored: StoredMessage, readers: list[Subscription], *, failed: bool) -> None:
-        blocked, stored.blocked, stored.void = stored.blocked, None, failed
+        blocked, stored.blocked = stored.blocked, None
+        stored.void = failed
         if stored.message.retain:
             self.retained.settle(stored)
         if failed:
@@ -175,13 +170,13 @@ class Dispatcher:
         for wake in blocked or ():
             wake()
 
-    def _enqueue(self, stored: StoredMessage, reader: Subscription, *, pump: bool = True) -> Copy | None:
+    def _enqueue(self, stored: StoredMessage, reader: Subscription, *, pump: bool) -> QueuedCopy | None:
         outbox, message = reader.session.outbox, stored.message
         qos = min(message.qos, reader.options.qos)
         if not qos and not outbox.connected:
             return None
         retain = message.retain and reader.options.retain_as_published
-        copy = Copy(stored, qos, retain, reader.identifiers, reader.share)
+        copy = QueuedCopy(stored, qos, retain, reader.identifiers, reader.share)
         if pump and qos and stored.blocked is None and not outbox.backlog.durable and outbox.ready:
             outbox.add_and_send(copy)
             return copy

@@ -1,7 +1,7 @@
-"""What the broker writes down so that a crash loses nothing, and what it needs of whoever writes.
+"""The records that the broker journals so that a crash loses nothing, and the journal's interface.
 
 These classes are the format on disk: a record is an array of its tag and its fields. A change to one needs
-a new version in `store/segments.py`, and a way to read the old.
+a new version in `journal/segments.py`, and a way to read the old.
 """
 
 from collections.abc import Callable
@@ -67,7 +67,7 @@ class Published(_Row, tag=5):
     content: Content
     expires_at: float | None
     retained: bool
-    """Whether it takes its topic's place among the retained messages. An empty one clears that place."""
+    """Whether it replaces its topic's retained message. An empty payload clears that."""
     copies: list[Queued]
 
 
@@ -110,13 +110,13 @@ class Paged(Struct, array_like=True, gc=False, tag=10, frozen=True):
 
 
 class PageFiles(_Row, tag=11):
-    """The page files that count, oldest first."""
+    """The page files in use, oldest first."""
 
     numbers: list[int]
 
 
 class ReplayStarted(_Row, tag=12):
-    """A subscription is owed its retained messages, at this number's place in the queue."""
+    """A subscription's retained messages are due, at this position in the queue."""
 
     client_id: str
     name: str
@@ -143,7 +143,7 @@ Record = (
     | ReplayStarted
     | ReplayEnded
 )
-Outcome = Callable[[Refusal | None], None]
+OnCommit = Callable[[Refusal | None], None]
 
 
 class Journal(Protocol):
@@ -153,15 +153,15 @@ class Journal(Protocol):
     """Whether so much waits for the disk that publishers should be held back."""
 
     def note(self, record: Record, size: int = 0) -> None:
-        """Something that has happened. If the disk fails, it is written once the disk works again."""
+        """Records what has already happened. If the disk fails, the write is retried until it works."""
 
-    def propose(self, records: list[Record], size: int, done: Outcome) -> None:
-        """Something that happens only if it can be written."""
+    def propose(self, records: list[Record], size: int, done: OnCommit) -> None:
+        """Records what may happen only if it can be written. If the disk fails, it is dropped."""
 
-    def sync(self, done: Outcome) -> None:
+    def sync(self, done: OnCommit) -> None:
         """Calls back once all so far is on disk, or could not be put there."""
 
 
 def when_durable(journal: Journal, then: Callable[[], None]) -> None:
-    """Like `sync`, but waits out a failure."""
+    """Calls back once everything so far is on disk, however many retries that takes."""
     journal.sync(lambda refusal: when_durable(journal, then) if refusal else then())

@@ -1,25 +1,21 @@
-"""Messages while the broker holds them."""
+"""The messages that the broker stores, and each session's copy of them."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from math import ceil
 from typing import Any, Final
 
 from veilmq.broker.journal import Content, Published, Queued
-from veilmq.mqtt.packets import Publish
+from veilmq.mqtt.packets import MIN_EXPIRY, Publish
 from veilmq.mqtt.properties import NO_PROPERTIES, read_properties, write_properties
 from veilmq.mqtt.wire import Reader
 
 OVERHEAD: Final = 400
 """About what a message costs in bytes of memory, apart from its content."""
 COPY_OVERHEAD: Final = 128
-"""The same for each reader that waits for it."""
-AT_ONCE = 0.1
-"""A message with an expiry of 0 still reaches a reader who is ready for it."""
+"""About what each queued copy costs in bytes of memory."""
 
 
 class StoredMessage:
-    """A message, once for all who wait for it."""
+    """A message that is stored once for all the queues that hold a copy of it."""
 
     __slots__ = ("blocked", "copies", "expires_at", "message", "number", "pageable_copies", "size", "void")
 
@@ -28,11 +24,11 @@ class StoredMessage:
         self.size = size
         self.expires_at = expires_at
         self.blocked: set[Callable[[], None]] | None = None
-        """Not None while it waits for the disk. Nobody gets it until then, and these are to be woken."""
+        """The callbacks that wait for its commit, or None if it is not waiting. Nobody gets it before."""
         self.void = False
         """The disk refused it, so it was never published."""
         self.number = 0
-        """For a retained message, its place among the copies' numbers."""
+        """For a retained message, its position among the copies' sequence numbers."""
         self.copies = 0
         self.pageable_copies = 0
 
@@ -43,7 +39,7 @@ class StoredMessage:
             return StoredMessage(message, size, None)
         expiry = message.properties.get("message_expiry")
         size += len(write_properties(message.properties))
-        return StoredMessage(message, size, None if expiry is None else now + max(expiry, AT_ONCE))
+        return StoredMessage(message, size, None if expiry is None else now + max(expiry, MIN_EXPIRY))
 
     @staticmethod
     def read(record: Published, read_stamp: Callable[[str], Any]) -> "StoredMessage":
@@ -54,15 +50,9 @@ class StoredMessage:
     def is_dead(self, now: float) -> bool:
         return self.void or (self.expires_at is not None and self.expires_at < now)  # [MQTT-3.3.2-5]
 
-    def aged(self, now: float) -> Publish:
-        """The message with the time that it has waited taken off its expiry. [MQTT-3.3.2-6]"""
-        assert self.expires_at is not None
-        left = min(max(0, ceil(self.expires_at - now)), self.message.properties["message_expiry"])
-        return replace(self.message, properties={**self.message.properties, "message_expiry": left})
 
-
-class Copy:
-    """A message on its way to one session."""
+class QueuedCopy:
+    """One session's copy of a stored message."""
 
     __slots__ = (
         "identifiers",
@@ -96,7 +86,7 @@ class Copy:
         self.replayed = replayed
         """Whether it comes from the retained messages."""
         self.number = 0
-        """Its place in the queue, and its name on disk."""
+        """The sequence number, which orders the queue and identifies the copy on disk."""
         self.journaled = False
         self.packet_id = 0
         self.sent = False
@@ -104,11 +94,12 @@ class Copy:
         """Whether the reader has answered with PUBREC."""
 
     @staticmethod
-    def read(record: Queued, stored: StoredMessage) -> "Copy":
-        copy = Copy(stored, record.qos, record.retain, record.identifiers, record.share, record.replayed)
-        copy.number = record.number
-        if record.packet_id:
-            copy.packet_id, copy.sent, copy.received = record.packet_id, True, record.received
+    def read(row: Queued, stored: StoredMessage) -> "QueuedCopy":
+        copy = QueuedCopy(stored, row.qos, row.retain, row.identifiers, row.share, row.replayed)
+        copy.number = row.number
+        if row.packet_id:
+            copy.packet_id, copy.received = row.packet_id, row.received
+            copy.sent = True
         return copy
 
     def record(self, client_id: str) -> Queued:

@@ -1,19 +1,18 @@
-"""Empties one session's queue, through the QoS 1 and 2 exchanges."""
+"""Sends one session's queue to its gate, and runs the QoS 1 and 2 exchanges."""
 
 from collections import OrderedDict
 from collections.abc import Callable
 from functools import partial
 from typing import Final
 
-from veilmq.broker.backlog import Backlog
+from veilmq.broker.backlog import Backlog, Queues
 from veilmq.broker.budget import MAX_IN_FLIGHT_BYTES
 from veilmq.broker.journal import Progressed, Published, when_durable
-from veilmq.broker.messages import Copy, StoredMessage, content_of
+from veilmq.broker.messages import QueuedCopy, StoredMessage, content_of
 from veilmq.broker.pacer import SLICE_SECONDS
-from veilmq.broker.queues import Queues
 from veilmq.broker.retained import Replay
 from veilmq.mqtt.codes import FAILURE, Reason
-from veilmq.mqtt.packets import MAX_PACKET_ID, Packet, Pubrec, Pubrel
+from veilmq.mqtt.packets import MAX_PACKET_ID, Packet, Pubrec, Pubrel, aged
 from veilmq.mqtt.ports import Deliver
 
 BURST: Final = 1000
@@ -22,24 +21,24 @@ MAX_SET_ASIDE: Final = MAX_PACKET_ID // 2
 
 
 class Outbox:
-    def __init__(self, client_id: str, queues: Queues, pass_on: Callable[[Copy], bool]) -> None:
+    def __init__(self, client_id: str, queues: Queues, pass_on: Callable[[QueuedCopy], bool]) -> None:
         self._clock = queues.clock
         self._journal = queues.journal
         self._budget = queues.budget
-        self._pacer = queues.pacer
+        self._slicer = queues.slicer
         self._pass_on = pass_on
-        """Gives a copy to its group if this reader has left that. Says whether it did."""
+        """Returns a copy to its group if this reader has left the group, and says whether it did."""
         self.backlog = Backlog(client_id, queues)
-        self.in_flight: dict[int, Copy] = {}
+        self.in_flight: dict[int, QueuedCopy] = {}
         self.direct: Deliver | None = None
         """Set while the reader is taking messages and none waits, so that one at QoS 0 need not be queued."""
         self._deliver: Deliver | None = None
         self._reply: Callable[[Packet], None] | None = None
-        self._due: OrderedDict[int, Copy] = OrderedDict()
-        """Those with a packet id that have yet to go out on this connection."""
+        self._due: OrderedDict[int, QueuedCopy] = OrderedDict()
+        """The copies that have a packet id, but have not been sent on this connection."""
         self._aside: dict[int, int] = {}
-        """The sizes of those that the gate holds back for a time. They take no room in the window."""
-        self._reader_s_window = self._window = self.last_packet_id = self._awaited_commits = 0
+        """The sizes of the copies that the gate has set aside. They take no room in the window."""
+        self._receive_maximum = self._window = self.last_packet_id = self._awaited_commits = 0
         self._in_flight_bytes = self._aside_bytes = 0
         self._paused = self._pumping = self._pump_is_due = self._is_in_line = False
 
@@ -52,8 +51,10 @@ class Outbox:
         return self.direct is not None and self._has_room()
 
     def attach(self, deliver: Deliver, reply: Callable[[Packet], None], window: int) -> None:
-        self._deliver, self._reply, self._window, self._paused = deliver, reply, window, False
-        self._reader_s_window, self._aside, self._aside_bytes = window, {}, 0
+        self._deliver, self._reply = deliver, reply
+        self._window = self._receive_maximum = window
+        self._paused = False
+        self._aside, self._aside_bytes = {}, 0
         self.backlog.on_ready = self.pump_soon
         self._due = OrderedDict(self.in_flight)  # [MQTT-4.4.0-1]
         if any(copy.qos == 2 and copy.journaled for copy in self._due.values()):
@@ -82,21 +83,22 @@ class Outbox:
             return False
         self._aside[packet_id] = size = self.in_flight[packet_id].stored.size
         self._aside_bytes += size
-        self._window = min(self._reader_s_window + len(self._aside), MAX_PACKET_ID)
+        self._window = min(self._receive_maximum + len(self._aside), MAX_PACKET_ID)
         if self.direct is None:
             self.pump_soon()
         return True
 
-    def add(self, copy: Copy) -> None:
+    def add(self, copy: QueuedCopy) -> None:
         self.backlog.add(copy)
         self.direct = None
 
-    def restore(self, copy: Copy) -> None:
+    def restore(self, copy: QueuedCopy) -> None:
         """Takes a copy from the journal."""
         if not copy.packet_id:
             self.backlog.restore(copy)
             return
-        copy.journaled, self.in_flight[copy.packet_id] = True, copy
+        copy.journaled = True
+        self.in_flight[copy.packet_id] = copy
         self.last_packet_id = copy.packet_id
         self.backlog.hold(copy)
         self._count_in_flight(copy.stored.size)
@@ -105,24 +107,24 @@ class Outbox:
         self.backlog.start_replay(name, replay)
         self.direct = None
 
-    def add_and_send(self, copy: Copy) -> None:
-        """While the reader is `ready`, a copy that the disk need not know has nothing to wait for."""
+    def add_and_send(self, copy: QueuedCopy) -> None:
+        """Sends a copy that is not journaled without queueing it. The outbox must be `ready`."""
         assert self.direct
         self.backlog.hold(copy)
         self._give_packet_id(copy)
         self._send(copy, self.direct)
 
     def finish(self, packet_id: int, qos: int) -> None:
-        """PUBACK or PUBCOMP."""
+        """Handles the reader's PUBACK or PUBCOMP."""
         copy = self.in_flight.get(packet_id)
         if copy and copy.qos == qos and (qos == 1 or copy.received):
-            self._land(copy)
+            self._complete(copy)
 
     def received(self, pubrec: Pubrec) -> None:
         copy = self.in_flight.get(pubrec.packet_id)
         if pubrec.reason >= FAILURE:
             if copy:
-                self._land(copy)
+                self._complete(copy)
         elif copy and copy.qos == 2:
             if copy.received:
                 return  # Its PUBREL has gone out, or will.
@@ -137,29 +139,29 @@ class Outbox:
             self._reply(Pubrel(pubrec.packet_id, Reason.PACKET_IDENTIFIER_NOT_FOUND))
 
     def purge(self, doomed: set[StoredMessage], blank: StoredMessage) -> int:
-        """A copy in flight keeps its packet id, which its reader may hold, and gets `blank` for content."""
-        flying = [copy for copy in self.in_flight.values() if copy.stored in doomed]
-        for copy in flying:
+        """Drops erased copies. One in flight keeps its packet id, and gets `blank` as its content."""
+        in_flight = [copy for copy in self.in_flight.values() if copy.stored in doomed]
+        for copy in in_flight:
             self._count_in_flight(blank.size - copy.stored.size)
-            self.backlog.repack(copy, blank)
+            self.backlog.replace_content(copy, blank)
             if copy.journaled:
                 record = copy.record(self.backlog.client_id)
                 record.packet_id, record.received = copy.packet_id, copy.received
                 self._journal.note(Published(content_of(blank.message), None, False, [record]))
         queued = self.backlog.take_back(lambda copy: copy.stored in doomed)
         self.pump_soon()
-        return len(flying) + len(queued)
+        return len(in_flight) + len(queued)
 
     def pump_soon(self) -> None:
         if not self._pump_is_due:
             self._pump_is_due = True
-            self._pacer.defer(self._pump_in_turn)
+            self._slicer.defer(self._pump_in_turn)
 
     def pump(self) -> None:
-        """Sends what the reader can take. A gate that withholds comes back here from inside `deliver`."""
+        """Sends what the reader can take. A gate that withholds a message re-enters this from `deliver`."""
         if self._pumping or self._is_in_line or self._deliver is None:
             return
-        if self._pacer.has_time:
+        if self._slicer.has_time:
             self._pump_one_slice()
         else:
             self.pump_soon()
@@ -181,7 +183,7 @@ class Outbox:
                     break
         finally:
             self._pumping = False
-        self._pacer.charge(now - started)
+        self._slicer.charge(now - started)
         self.direct = self._deliver if self.backlog.is_empty and not (self._paused or self._due) else None
 
     def _step(self, deliver: Deliver) -> bool:
@@ -204,7 +206,7 @@ class Outbox:
             self._send(copy, deliver)
         return True
 
-    def _take_next(self, lowest_qos: int = 0) -> Copy | None:
+    def _take_next(self, lowest_qos: int = 0) -> QueuedCopy | None:
         backlog = self.backlog
         for _ in range(BURST):
             copy = backlog.first()
@@ -238,7 +240,7 @@ class Outbox:
         self._in_flight_bytes += size
         self._budget.in_flight += size
 
-    def _give_packet_id(self, copy: Copy) -> None:
+    def _give_packet_id(self, copy: QueuedCopy) -> None:
         packet_id = self.last_packet_id % MAX_PACKET_ID + 1
         while packet_id in self.in_flight:
             packet_id = packet_id % MAX_PACKET_ID + 1
@@ -256,24 +258,27 @@ class Outbox:
         self._awaited_commits += 1
         when_durable(self._journal, committed)
 
-    def _send(self, copy: Copy, deliver: Deliver) -> None:
+    def _send(self, copy: QueuedCopy, deliver: Deliver) -> None:
         if copy.received:
             self._release(copy, self._reply)
             return
-        stored, dup, copy.sent = copy.stored, copy.sent, True
-        message = stored.message if stored.expires_at is None else stored.aged(self._clock.now())
+        stored, dup = copy.stored, copy.sent
+        copy.sent = True
+        message = stored.message
+        if stored.expires_at is not None:
+            message = aged(message, stored.expires_at, self._clock.now())
         deliver(message, copy.qos, copy.retain, dup, copy.packet_id, copy.identifiers)
 
-    def _release(self, copy: Copy, reply: Callable[[Packet], None] | None) -> None:
+    def _release(self, copy: QueuedCopy, reply: Callable[[Packet], None] | None) -> None:
         if reply and reply is self._reply and self.in_flight.get(copy.packet_id) is copy:
             reply(Pubrel(copy.packet_id))
 
-    def _land(self, copy: Copy) -> None:
+    def _complete(self, copy: QueuedCopy) -> None:
         del self.in_flight[copy.packet_id]
         self._count_in_flight(-copy.stored.size)
         if self._aside:
             self._aside_bytes -= self._aside.pop(copy.packet_id, 0)
-            self._window = min(self._reader_s_window + len(self._aside), MAX_PACKET_ID)
+            self._window = min(self._receive_maximum + len(self._aside), MAX_PACKET_ID)
         self.backlog.discard(copy)
         if self.direct is None:
             self._due.pop(copy.packet_id, None)

@@ -12,7 +12,9 @@ TURN_SECONDS: Final = 0.005
 """How long all jobs together may run before the sockets are read again."""
 
 
-class Pacer:
+class TimeSlicer:
+    """Shares the event loop's time between the readers that have a backlog and all other clients."""
+
     def __init__(self, clock: Clock) -> None:
         self.has_time = True
         """Whether a job may start at once, in this iteration of the loop."""

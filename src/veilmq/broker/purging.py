@@ -1,4 +1,4 @@
-"""Takes an erased subject's messages and stored subscriptions out of the broker's memory and journal."""
+"""Removes an erased subject's messages and stored subscriptions from the broker's memory and journal."""
 
 from collections.abc import Callable, Iterator
 

@@ -1,4 +1,4 @@
-"""Builds the broker's state again from its journal."""
+"""Rebuilds the broker's state from its journal."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
@@ -7,15 +7,15 @@ from typing import Any
 from veilmq.broker import journal
 from veilmq.broker.backlog import Backlog
 from veilmq.broker.broker import Broker
-from veilmq.broker.messages import Copy, StoredMessage, message_of
+from veilmq.broker.messages import QueuedCopy, StoredMessage, message_of
 from veilmq.broker.session import Subscription
 from veilmq.mqtt.packets import MAX_PACKET_ID, Options
 
 
 def recover(records: Iterable[journal.Record], broker: Broker, read_stamp: Callable[[str], Any]) -> None:
-    """Takes records that `store.folding` has reduced to what is still alive."""
+    """Loads the records that `journal.compaction` has reduced to what is still alive."""
     sessions, queues = broker.sessions.by_id, broker.queues
-    copies: defaultdict[str, list[Copy]] = defaultdict(list)
+    copies: defaultdict[str, list[QueuedCopy]] = defaultdict(list)
     replays: list[journal.ReplayStarted] = []
     shared_identifiers: dict[tuple[int, ...], tuple[int, ...]] = {}
     for record in records:
@@ -26,7 +26,7 @@ def recover(records: Iterable[journal.Record], broker: Broker, read_stamp: Calla
                     broker.dispatcher.retained.keep(stored)
                 for one in record.copies:
                     one.identifiers = shared_identifiers.setdefault(one.identifiers, one.identifiers)
-                    copies[one.client_id].append(Copy.read(one, stored))
+                    copies[one.client_id].append(QueuedCopy.read(one, stored))
                     queues.last_number = max(queues.last_number, one.number)
             case journal.SessionSaved():
                 session = broker.sessions.create(record.client_id)
@@ -37,9 +37,8 @@ def recover(records: Iterable[journal.Record], broker: Broker, read_stamp: Calla
                 session.outbox.last_packet_id = int(queues.clock.now() * 1000) % MAX_PACKET_ID
             case journal.Subscribed():
                 options, session = Options.from_byte(record.options), sessions[record.client_id]
-                broker.dispatcher.router.add(
-                    record.name, Subscription.of(session, record.name, options, record.identifiers)
-                )
+                subscription = Subscription.of(session, record.name, options, record.identifiers)
+                broker.dispatcher.router.add(record.name, subscription)
             case journal.Unreleased():
                 sessions[record.client_id].unreleased.add(record.packet_id)
             case journal.Paged():
@@ -53,7 +52,7 @@ def recover(records: Iterable[journal.Record], broker: Broker, read_stamp: Calla
     for owed in replays:
         subscription = sessions[owed.client_id].subscriptions[owed.name]
         broker.dispatcher.replay_retained(owed.name, subscription, owed.number)
-    # Whoever was connected at a crash has left without a word, and their will is due.
+    # A client that was connected at a crash has sent no DISCONNECT, so its will is due.
     for session in list(sessions.values()):
         broker.sessions.leave(session)
 

@@ -6,9 +6,8 @@ from itertools import islice
 from math import inf
 from typing import Final
 
-from veilmq.broker.messages import Copy, StoredMessage
-from veilmq.broker.pacer import Pacer
-from veilmq.errors import Refusal
+from veilmq.broker.messages import QueuedCopy, StoredMessage
+from veilmq.broker.pacer import TimeSlicer
 from veilmq.limits import MIB, Limits
 from veilmq.mqtt.tree import FilterTree
 
@@ -18,10 +17,6 @@ REPLAY_STEPS: Final = 200
 """How many levels and topics a replay visits at a time."""
 
 
-class RetainedIsFull(Refusal):
-    """Unlike a queue, this does not empty by itself, so trying again is no use."""
-
-
 @dataclass(slots=True)
 class _Unsettled:
     latest: StoredMessage
@@ -29,16 +24,16 @@ class _Unsettled:
 
 
 class Retained:
-    """A message takes its place at once, so no subscriber misses it, and leaves it if the disk fails."""
+    """A new message is visible at once, so no subscriber misses it. A failed commit rolls it back."""
 
-    def __init__(self, limits: Limits, pacer: Pacer) -> None:
+    def __init__(self, limits: Limits, slicer: TimeSlicer) -> None:
         self._limits = limits
-        self._pacer = pacer
+        self._slicer = slicer
         self._stored: FilterTree[StoredMessage] = FilterTree()
         self._unsettled: dict[str, _Unsettled] = {}
         self._purged_at = 0.0
         self._earliest_expiry = inf
-        """Until then, a walk would find nothing to drop."""
+        """Before this time, no retained message has expired."""
         self.bytes = 0
 
     def check_room(self, stored: StoredMessage, now: float) -> None:
@@ -49,7 +44,7 @@ class Retained:
             stored_messages.reverse()  # The oldest are the likeliest to make room at once.
             self._purge(stored_messages, now)
         if limit := self._limit_reached(stored):
-            raise RetainedIsFull(*self._limits.exceeded(limit).parts)
+            raise self._limits.exceeded(limit)
 
     def keep(self, stored: StoredMessage) -> None:
         topic = stored.message.topic
@@ -87,7 +82,7 @@ class Retained:
         return self._stored.values()
 
     def remove(self, stored: StoredMessage) -> bool:
-        """False if another message has taken its place."""
+        """Returns False if another message has replaced this one."""
         topic = stored.message.topic
         if (unsettled := self._unsettled.get(topic)) and unsettled.on_disk is stored:
             unsettled.on_disk = None
@@ -101,7 +96,7 @@ class Retained:
             if stored.expires_at is not None and self._is_alive(stored, now):
                 self._earliest_expiry = min(self._earliest_expiry, stored.expires_at)
         if stored_messages:
-            self._pacer.defer(lambda: self._purge(stored_messages, now))
+            self._slicer.defer(lambda: self._purge(stored_messages, now))
 
     def _put(self, topic: str, stored: StoredMessage | None) -> None:
         if earlier := self._stored.get(topic):
@@ -130,7 +125,7 @@ class Retained:
 
 
 class Replay:
-    """The retained messages that one subscription is still owed. It holds none of them."""
+    """Iterates over the retained messages that a new subscription has yet to get. It stores none."""
 
     def __init__(
         self, steps: Iterator[StoredMessage | None], qos: int, identifiers: tuple[int, ...], number: int
@@ -138,18 +133,18 @@ class Replay:
         self._qos = qos
         self.number = number
         self.reader_has_left = False
-        """A later message comes as a live one, unless it is at QoS 0 and the reader was away."""
+        """Whether the reader was offline meanwhile, and so missed later QoS 0 messages as live ones."""
         self.is_over = False
         self._steps = steps
         self._identifiers = identifiers
 
-    def next_copies(self) -> list[Copy]:
-        copies: list[Copy] = []
+    def next_copies(self) -> list[QueuedCopy]:
+        copies: list[QueuedCopy] = []
         size = 0
         for step, stored in enumerate(self._steps, 1):
             qos = min(stored.message.qos, self._qos) if stored else 0
             if stored and (stored.number <= self.number or (self.reader_has_left and not qos)):
-                copies.append(Copy(stored, qos, True, self._identifiers, replayed=True))
+                copies.append(QueuedCopy(stored, qos, True, self._identifiers, replayed=True))
                 size += stored.size
             if step == REPLAY_STEPS or size > MIB:
                 return copies

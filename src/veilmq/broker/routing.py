@@ -1,4 +1,4 @@
-"""Which sessions get a message on a topic."""
+"""Finds the subscriptions that match a topic."""
 
 from collections import deque
 from dataclasses import dataclass, field
@@ -17,7 +17,7 @@ class Group:
         self.members: deque[Subscription] = deque()
 
     def choose(self) -> Subscription:
-        """The next member that can take a message at once; failing that, the one with the best prospect."""
+        """Picks the next member that is ready, or else a connected one with the shortest queue."""
         for _ in range(len(self.members)):
             self.members.rotate(-1)
             if self.members[-1].session.outbox.ready:
@@ -35,7 +35,7 @@ class Route:
     """One for each session, whose overlapping subscriptions are merged."""
     groups: list[Group]
     for_publisher: dict[Session, Subscription | None]
-    """Where No Local is set: what the session gets instead, when the message is its own."""
+    """For sessions with No Local: the subscription to use instead when the message is their own."""
 
 
 @dataclass(slots=True, eq=False)
@@ -43,7 +43,7 @@ class _Subscribers:
     readers: dict[Session, Subscription] = field(default_factory=dict)
     groups: dict[str, Group] = field(default_factory=dict)
     route: Route | None = None
-    """For all the topics that only this filter matches."""
+    """The cached route for topics that match only this filter."""
 
 
 _NOBODY = Route([], [], {})
@@ -59,7 +59,8 @@ class Router:
         readers = route.readers
         if route.for_publisher and publisher is not None and publisher in route.for_publisher:
             readers = [reader for reader in readers if reader.session is not publisher]
-            readers += filter(None, [route.for_publisher[publisher]])
+            if instead := route.for_publisher[publisher]:
+                readers.append(instead)
         return readers + [group.choose() for group in route.groups] if route.groups else readers
 
     def group(self, name: str) -> Group | None:
@@ -124,11 +125,10 @@ def _route_to(found: list[_Subscribers]) -> Route:
 
 
 def _merged(subscriptions: list[Subscription]) -> Subscription:
-    """One copy at the highest QoS, naming them all."""
+    """Merges a session's overlapping subscriptions into one, at the highest QoS."""
     options = Options(
         qos=max(one.options.qos for one in subscriptions),
         retain_as_published=any(one.options.retain_as_published for one in subscriptions),
     )
-    return Subscription(
-        subscriptions[0].session, options, tuple(n for one in subscriptions for n in one.identifiers)
-    )
+    identifiers = tuple(identifier for one in subscriptions for identifier in one.identifiers)
+    return Subscription(subscriptions[0].session, options, identifiers)

@@ -10,13 +10,15 @@ from veilmq.mqtt.topics import SHARE
 
 @dataclass(slots=True, eq=False)
 class Session:
+    """The state that the broker keeps for one client id."""
+
     client_id: str
     outbox: Outbox
     expiry: int = 0
     left_at: float | None = None
     will: Publish | None = None
     journaled: bool = False
-    """Whether the journal knows it: since it is durable, or for its will."""
+    """Whether it is in the journal, because it is durable or has a will."""
     subscriptions: dict[str, "Subscription"] = field(default_factory=dict)
     unreleased: set[int] = field(default_factory=set)
     """The QoS 2 packets from this client that were routed, and whose PUBREL has not come."""

@@ -1,13 +1,13 @@
-"""The life of a session: its start, its will, its time offline and its end."""
+"""The life cycle of the broker's sessions: start, will, time offline and end."""
 
 from dataclasses import replace
 from functools import partial
 
+from veilmq.broker.backlog import Queues
 from veilmq.broker.dispatcher import Dispatcher
 from veilmq.broker.journal import SessionEnded, SessionSaved
-from veilmq.broker.messages import Copy, content_of
+from veilmq.broker.messages import QueuedCopy, content_of
 from veilmq.broker.outbox import Outbox
-from veilmq.broker.queues import Queues
 from veilmq.broker.session import Session
 from veilmq.mqtt.packets import NEVER_EXPIRES, Connect
 from veilmq.mqtt.properties import without
@@ -42,7 +42,7 @@ class Sessions:
         return session, earlier is not None
 
     def leave(self, session: Session) -> None:
-        """Also after a restart, when the client may have left long ago."""
+        """Takes a session offline. After a restart, its client may have left long ago."""
         session.outbox.detach()
         session.left_at = session.left_at or self._clock.now()
         away = max(0.0, self._clock.now() - session.left_at)
@@ -81,18 +81,18 @@ class Sessions:
         backlog = session.outbox.backlog
         # A QoS 2 message that was sent may have arrived, so it must not go to a second member.
         unconfirmed = [copy for copy in session.outbox.in_flight.values() if copy.qos == 1 or not copy.sent]
-        self._dispatcher.hand_to_group([*unconfirmed, *backlog.in_memory()])
+        self._dispatcher.return_to_group([*unconfirmed, *backlog.in_memory()])
         session.outbox.end(keep_pages=backlog.paged is not None and backlog.paged.shared)
         self._publish_will(session)
         if session.journaled:
             self._journal.note(SessionEnded(session.client_id))
 
-    def _pass_on(self, client_id: str, copy: Copy) -> bool:
-        """For a copy that was on disk when its reader left the group. With no other member, it stays."""
+    def _pass_on(self, client_id: str, copy: QueuedCopy) -> bool:
+        """Returns a paged copy to the group that its reader has left, if the group has other members."""
         assert copy.share
         if copy.share in self.by_id[client_id].subscriptions or not self._dispatcher.router.group(copy.share):
             return False
-        self._dispatcher.hand_to_group([copy])
+        self._dispatcher.return_to_group([copy])
         return True
 
     def _will_is_due(self, session: Session) -> None:
@@ -102,9 +102,8 @@ class Sessions:
     def _publish_will(self, session: Session) -> None:
         will, session.will = session.will, None  # [MQTT-3.1.2-10]
         if will:
-            self._dispatcher.announce(
-                replace(will, properties=without(will.properties, "will_delay")), session
-            )
+            message = replace(will, properties=without(will.properties, "will_delay"))
+            self._dispatcher.announce(message, session)
 
 
 def _cancel_timers(session: Session) -> None:

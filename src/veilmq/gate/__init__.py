@@ -1,1 +1,1 @@
-"""One client's connection as a state machine: bytes and packets in, bytes and packets out, no I/O."""
+"""The gate serves one client's connection as a state machine over bytes and packets. It does no I/O."""

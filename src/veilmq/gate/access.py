@@ -1,13 +1,13 @@
-"""Keeps a connection's rights current: through changes, new tokens and their expiry."""
+"""A connection's access rights, kept current as users change and as tokens are presented or expire."""
 
 from collections.abc import Callable, Sequence
 from math import inf
 
 from veilmq.errors import Refusal, quoted
+from veilmq.gate.admission import add_grants, verify_tokens
 from veilmq.gate.connections import Review
 from veilmq.gate.context import Services
 from veilmq.gate.inbound.stamping import read_narrowing, stamp
-from veilmq.gate.tokens import hold, verified
 from veilmq.mqtt.codes import Reason, Violation
 from veilmq.mqtt.packets import Connect, Publish
 from veilmq.mqtt.ports import Timer
@@ -19,7 +19,7 @@ from veilmq.sessions.model import Session
 from veilmq.steps import Steps
 
 LONGEST_SLEEP = 60
-"""Timers run on the steady clock and tokens on the system's, which may be set in between."""
+"""Timers use the monotonic clock, but tokens expire by the system clock, which may be set meanwhile."""
 
 
 class Access:
@@ -33,7 +33,7 @@ class Access:
         self.per_packet = False
         """Whether each PUBLISH and SUBSCRIBE needs a token of its own."""
         self.generation = 0
-        """Rises whenever the rights may have changed."""
+        """A counter that rises whenever the rights may have changed."""
         self.will_is_forbidden = False
         self._services = services
         self._directory = services.policy.directory
@@ -42,20 +42,18 @@ class Access:
         self._sweep = sweep
         self._bearers: dict[tuple[str, ...], Principal] = {}
         self._lapsed: list[Grant] = []
-        """Those that would stand again if a jump of the clock were corrected."""
+        """Grants that have expired only by a jump of the clock, and that return if the jump is corrected."""
         self._session: Session | None = None
         self.will: Publish | None = None
         self._timer: Timer | None = None
 
     def admit(self, connect: Connect) -> None:
-        """Everything that can refuse a client before it disturbs a session."""
+        """Runs every access check that can refuse a client, before the client can take over a session."""
         services, principal = self._services, self._principal
         self._refresh()
-        stored = (
-            None if connect.clean_start else services.sessions.stored(principal.client_id, principal.name)
-        )
-        if stored and stored.grants:
-            self._take_up(stored)
+        stored = services.sessions.stored(principal.client_id, principal.name)
+        if stored and stored.grants and not connect.clean_start:
+            self._restore_grants(stored)
         if will := connect.will:
             stamp(services, principal, will, read_narrowing(services, will), will=True)
             self.will = will
@@ -64,12 +62,13 @@ class Access:
         services.connections.add(principal, Review(self._renew, self._follow_up))
 
     def enter(self, session: Session) -> Steps[None]:
-        self._session, self._principal.holder = session, session.holder
+        self._session = session
+        self._principal.holder = session.holder
         session.login = self._principal
         yield from self._save()
 
-    def hold(self, key: bytes) -> Steps[None]:
-        """The session keeps the key, or what is queued would be withheld before the client could prove it."""
+    def save_holder_key(self, key: bytes) -> Steps[None]:
+        """Stores a proven key in the session, so that its queue is not withheld after a reconnection."""
         assert self._session
         if key != self._session.holder:
             if refusal := (yield from self._services.sessions.save_holder(self._session, key)):
@@ -83,14 +82,14 @@ class Access:
             self._timer.cancel()
 
     def known_bearer(self, properties: Properties) -> Principal | None:
-        """As whom a packet acts, if that needs no check."""
+        """The packet's principal, or None if its token must be verified first."""
         self._principal.catch_up()
         if not (tokens := self._tokens_in(properties)):
             return self._principal
         return self._bearers.get((*tokens, "", *user_values(properties, SYSTEM_PROPERTY)))
 
-    def present_on(self, properties: Properties) -> Steps[Principal]:
-        """Adds a packet's tokens to the connection. Gives as whom the packet acts."""
+    def authorize_packet(self, properties: Properties) -> Steps[Principal]:
+        """Verifies a packet's tokens, adds their grants to the connection, and returns the principal."""
         if bearer := self.known_bearer(properties):
             return bearer
         tokens, names = self._tokens_in(properties), user_values(properties, SYSTEM_PROPERTY)
@@ -106,9 +105,9 @@ class Access:
         return bearer
 
     def present(self, tokens: Sequence[str], system_names: Sequence[str] = ()) -> Steps[list[Grant]]:
-        grants = yield from verified(self._services, tokens, system_names)
+        grants = yield from verify_tokens(self._services, tokens, system_names)
         if any(grant.id not in self._principal.grants for grant in grants):
-            hold(self._principal, grants, self._services.limits)
+            add_grants(self._principal, grants, self._services.limits)
             self._refresh()
             self.will_is_forbidden &= not self._may_leave_will()
             self._sweep()
@@ -117,18 +116,19 @@ class Access:
         return grants
 
     def _tokens_in(self, properties: Properties) -> list[str]:
-        """An open server has nobody to verify them, and only strips them."""
+        """The packet's tokens. An open server has no issuer to verify them with, so it ignores them."""
         tokens = user_values(properties, TOKEN_PROPERTY) if self._directory.closed else []
         if self.per_packet and not tokens:
             raise Violation(Reason.NOT_AUTHORIZED, f"each packet needs an {TOKEN_PROPERTY} (per_packet)")
         return tokens
 
-    def _take_up(self, session: Session) -> None:
-        """Without a right that has only lapsed, the queue would be withheld and lost."""
+    def _restore_grants(self, session: Session) -> None:
+        """Restores a session's grants. Refuses if a subscription's token expired, to save its queue."""
         principal, now = self._principal, self._now()
         kept = [grant for grant in session.grants if not self._directory.withdrawn(grant)]
-        shown, principal.grants = list(principal.grants.values()), {grant.id: grant for grant in kept}
-        hold(principal, shown, self._services.limits)
+        presented = list(principal.grants.values())
+        principal.grants = {grant.id: grant for grant in kept}
+        add_grants(principal, presented, self._services.limits)
         self._refresh()
         lapsed = Principal(principal.name, Method.TOKEN, principal.client_id, user=principal.user)
         lapsed.assume(grant.rights for grant in kept if grant.has_expired(now))
@@ -143,13 +143,16 @@ class Access:
             yield from self._services.sessions.save_grants(self._session, staying)
 
     def _renew(self) -> Refusal | None:
-        """A will outlasts its token's expiry, but not a right that someone has taken away."""
+        """Refreshes the rights. A will outlasts its token's expiry, but not a revoked right."""
         refusal = self._try_refresh()
         self.will_is_forbidden = not self._may_leave_will()
         return refusal
 
     def _follow_up(self, refusal: Refusal | None) -> None:
-        self._end(refusal) if refusal else self._sweep()
+        if refusal:
+            self._end(refusal)
+        else:
+            self._sweep()
 
     def _may_leave_will(self) -> bool:
         will = self.will
@@ -158,8 +161,7 @@ class Access:
     def _review_expiry(self) -> None:
         now, held = self._now(), self._principal.grants.values()
         if any(one.has_expired(now) for one in held) or not all(one.has_expired(now) for one in self._lapsed):
-            refusal = self._try_refresh()
-            self._end(refusal) if refusal else self._sweep()
+            self._follow_up(self._try_refresh())
         else:
             self._watch_expiry()
 
@@ -174,7 +176,7 @@ class Access:
         self.generation += 1
         self._bearers.clear()
         principal = self._principal
-        self._take_back_lapsed()
+        self._restore_lapsed()
         held = list(principal.grants.values())
         self._directory.refresh(principal, self._now())
         self._lapsed = [
@@ -185,8 +187,8 @@ class Access:
         ]
         self._watch_expiry()
 
-    def _take_back_lapsed(self) -> None:
-        """As far as there is room, and unless they have been renewed."""
+    def _restore_lapsed(self) -> None:
+        """Restores the lapsed grants that have not been renewed, up to `limits.tokens`."""
         grants = self._principal.grants
         for one in self._lapsed:
             is_renewed = any(one.rights == other.rights for other in grants.values())

@@ -1,4 +1,4 @@
-"""What the broker said in its CONNACK that it can do."""
+"""The capabilities that the broker announced in its CONNACK."""
 
 from dataclasses import dataclass
 
@@ -7,6 +7,7 @@ from veilmq.mqtt.packets import MAX_PACKET_ID
 from veilmq.mqtt.properties import Properties
 
 STAMP_ROOM = 1024
+"""Bytes of the broker's maximum packet size that are reserved for the stamp."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,12 +22,12 @@ class BrokerCapabilities:
 
     @classmethod
     def of(cls, connack: Properties, limits: Limits) -> "BrokerCapabilities":
-        size = connack.get("maximum_packet_size")
+        packet_size = limits.packet_size
+        if size := connack.get("maximum_packet_size"):
+            packet_size = min(packet_size, size - min(STAMP_ROOM, size // 2))
         return cls(
             receive_maximum=min(limits.receive_maximum, connack.get("receive_maximum", MAX_PACKET_ID)),
-            packet_size=min(limits.packet_size, size - min(STAMP_ROOM, size // 2))
-            if size
-            else limits.packet_size,
+            packet_size=packet_size,
             maximum_qos=connack.get("maximum_qos", 2),
             retain=bool(connack.get("retain_available", 1)),
             wildcards=bool(connack.get("wildcards_available", 1)),
@@ -35,7 +36,7 @@ class BrokerCapabilities:
         )
 
     def to_client(self) -> Properties:
-        """The gate does subscription identifiers itself, so a client has them whatever the broker says."""
+        """The client's CONNACK properties. The gate always provides subscription identifiers itself."""
         properties: Properties = {
             "receive_maximum": self.receive_maximum,
             "maximum_packet_size": self.packet_size,

@@ -1,4 +1,4 @@
-"""The client's side of a gate: what it can take, and the socket to it."""
+"""The client's side of a gate: its protocol version, its limits and its socket."""
 
 from typing import Protocol
 
@@ -13,11 +13,11 @@ _NO_LIMIT = MAX_VARINT + 5
 
 class Transport(Protocol):
     address: str
-    """Where the client is, as far as the server can tell."""
+    """The client's IP address, as far as the server can tell."""
     certified_name: str | None
     """The common name in the client's TLS certificate, if it showed one and that was verified."""
     built_in: str | None
-    """The principal, if the client is a part of this very process."""
+    """The principal's name, if the client runs inside this process."""
 
     def write(self, data: bytes, /) -> None: ...
 
@@ -40,17 +40,17 @@ class Client:
         """Bytes of replies written since the client stopped reading."""
         self._wants_reasons = True
 
-    def speaks(self, version: Version) -> None:
+    def set_version(self, version: Version) -> None:
         self.version, self.v5 = version, version is Version.V5
 
-    def introduced(self, connect: Connect) -> None:
-        self.speaks(connect.version)
+    def read_connect(self, connect: Connect) -> None:
+        self.set_version(connect.version)
         self.id, self.bridge = connect.client_id, connect.bridge
         self.max_packet_size = connect.properties.get("maximum_packet_size", _NO_LIMIT)
         self._wants_reasons = bool(connect.properties.get("request_problem_information", 1))
 
     def send(self, packet: Packet) -> bool:
-        """False if it is larger than the client takes, even without its explanation."""
+        """Returns False if the packet exceeds the client's maximum size, even without its Reason String."""
         frame = encode(packet, self.version)
         if isinstance(packet, Reply) and packet.properties:
             unwanted = not self._wants_reasons and not isinstance(packet, Connack | Disconnect)

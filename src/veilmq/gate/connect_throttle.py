@@ -1,4 +1,4 @@
-"""Lets newcomers in a few at a time, so that a fleet's reconnection does not hold up messages."""
+"""Limits the CONNECTs per event-loop iteration, so that a fleet's reconnection does not delay messages."""
 
 from collections import deque
 
@@ -9,6 +9,8 @@ PER_TURN = 4
 
 
 class ConnectThrottle:
+    """Handles a few CONNECTs per event-loop iteration, so that a reconnecting fleet delays no messages."""
+
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
         self._passed = 0

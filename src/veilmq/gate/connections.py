@@ -1,4 +1,4 @@
-"""Finds the connections that a change of users, issuers or tokens touches, and has them reviewed."""
+"""Finds the connections that a change of users, issuers or tokens affects, and reviews their rights."""
 
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -16,20 +16,20 @@ REVIEWS_PER_TURN = 32
 
 class Review(NamedTuple):
     renew: Callable[[], Refusal | None]
-    """Gives the principal today's rights. It sends nothing, so it may be called in the midst of anything."""
+    """Refreshes the principal's rights. It sends nothing, so it is safe to call at any point."""
     follow_up: Callable[[Refusal | None], None]
-    """Ends the connection, or catches the broker up."""
+    """Closes the connection if it was refused, or else updates its subscriptions at the broker."""
 
 
 class ConnectionsByPrincipal:
-    """Many connections are reviewed over several turns. One that acts or gets a message is renewed first."""
+    """Spreads a large review over several loop iterations. An active connection is renewed on demand."""
 
     def __init__(self) -> None:
         self._by_name: dict[str, dict[Principal, Review]] = {}
         self._by_client_id: dict[tuple[str, str], Principal] = {}
         self._overdue: deque[Principal] = deque()
         self._renewed: dict[Principal, Refusal | None] = {}
-        """Those whose follow-up is still to come."""
+        """The renewed principals whose follow-up has not run yet."""
         self._afterwards: list[Callable[[], None]] = []
         self.is_reviewing = False
 
@@ -38,7 +38,7 @@ class ConnectionsByPrincipal:
         self._by_client_id[principal.name, principal.client_id] = principal
 
     def remove(self, principal: Principal) -> None:
-        principal.catch_up()  # Its will is judged by today's rights.
+        principal.catch_up()  # Its will must be checked against its current rights.
         principal.overdue = None
         self._renewed.pop(principal, None)
         if self.find(principal.name, principal.client_id) is principal:
@@ -51,14 +51,14 @@ class ConnectionsByPrincipal:
         return self._by_client_id.get((name, client_id))
 
     def review(self, change: directory.DirectoryChange, clock: Clock, *, closed_now: bool) -> None:
-        """Called in the turn that applies the change, so nothing passes between the two."""
+        """Must run in the loop iteration that applies the change, so that no message passes in between."""
         self._review([*self._touched_by(change), *self._named([ANONYMOUS] if closed_now else [])], clock)
 
     def review_all(self, clock: Clock) -> None:
         self._review(self._named(self._by_name), clock)
 
     def after_reviews(self, action: Callable[[], None]) -> None:
-        """For use while `is_reviewing`."""
+        """Runs the action when the reviews have ended. Call it only while `is_reviewing`."""
         self._afterwards.append(action)
 
     def _review(self, touched: list[Principal], clock: Clock) -> None:
@@ -84,7 +84,7 @@ class ConnectionsByPrincipal:
             return
         clock.call_later(0, partial(self._next_turn, clock))
         for _ in range(REVIEWS_PER_TURN):
-            if self._renewed:  # These are busy, so they come first.
+            if self._renewed:  # These connections are active, so they come first.
                 self._complete(next(reversed(self._renewed)))
             elif self._overdue:
                 self._complete(self._overdue.popleft())

@@ -1,4 +1,4 @@
-"""What all gates share, and what the parts of one gate share."""
+"""The services that all gates share, and the context that the parts of one gate share."""
 
 from dataclasses import dataclass, field
 from functools import partial
@@ -11,7 +11,7 @@ from veilmq.gate.connections import ConnectionsByPrincipal
 from veilmq.gate.lease import Lease
 from veilmq.gate.link import Link
 from veilmq.gate.outbound.held import HeldMessages
-from veilmq.gate.outbound.pacer import Pacer
+from veilmq.gate.outbound.pacer import DeliveryPacer
 from veilmq.gate.sequencer import Sequencer
 from veilmq.limits import Limits
 from veilmq.mqtt.encode import LastFrame
@@ -31,22 +31,22 @@ from veilmq.steps import Steps, wait
 
 
 class Authenticator(Protocol):
-    """The checks that take time or keys. Each raises `Refusal`."""
+    """Checks credentials, which may take time. Each method raises `Refusal` on failure."""
 
     def check_password(self, name: str, password: bytes, address: str) -> Steps[str]:
-        """Gives the password's id."""
+        """Returns the password's id."""
 
     def verify(self, token: str) -> Steps[Grant]:
-        """What the token says, if a trusted issuer signed it for this gateway. It may have ended since."""
+        """Returns the grant of a token that a trusted issuer signed for this gateway. It may be expired."""
 
 
 class BlindCommandVerifier(Protocol):
-    """Checks the signatures of blinded policies. Each reading raises `Refusal`."""
+    """Checks the signatures on blinded-policy commands. Each `read_` method raises `Refusal` on failure."""
 
     def new_challenge(self) -> bytes: ...
 
     def read_proof(self, payload: bytes, challenge: bytes) -> bytes:
-        """Gives the key that signed the challenge."""
+        """Returns the public key that signed the challenge."""
 
     def read_charter(self, payload: bytes) -> PutScopePolicies: ...
 
@@ -72,11 +72,11 @@ class Services:
     lease: Lease | None = None
     """None if no other gateway can change the rules."""
     last_frame: LastFrame = field(default_factory=LastFrame)
-    pacer: Pacer = field(default_factory=Pacer)
+    pacer: DeliveryPacer = field(default_factory=DeliveryPacer)
     held: HeldMessages = field(default_factory=HeldMessages)
 
     def apply(self, change: PolicyChange, revision: int) -> None:
-        """Puts a stored change in force, for the policy and for each connection, in one turn."""
+        """Applies a stored change to the policy and to every connection, in one loop iteration."""
         was_closed = self.policy.directory.closed
         self.policy.apply(change, revision)
         if isinstance(change, Clear):
@@ -85,11 +85,10 @@ class Services:
         elif isinstance(change, BeginErasure | PutTombstones):
             self.held.purge(self.policy, self.clock)
         elif isinstance(change, DirectoryChange):
-            self.connections.review(
-                change, self.clock, closed_now=self.policy.directory.closed and not was_closed
-            )
+            closed_now = self.policy.directory.closed and not was_closed
+            self.connections.review(change, self.clock, closed_now=closed_now)
         if isinstance(change, RemoveAccount):
-            if self.connections.is_reviewing:  # Those with a connection are spared until it has been ended.
+            if self.connections.is_reviewing:  # A connected session can end only after its review.
                 self.connections.after_reviews(partial(self._end_sessions_of, change.name))
             self._end_sessions_of(change.name)
 
@@ -100,7 +99,7 @@ class Services:
 
 @dataclass(frozen=True, slots=True)
 class Context:
-    """One admitted connection."""
+    """The state that the parts of one admitted connection share."""
 
     services: Services
     client: Client

@@ -1,4 +1,4 @@
-"""One connection from start to end. It hands each packet to the part whose job it is."""
+"""The life cycle of one client connection. `Gate` routes each packet to the part that handles it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from veilmq.gate.client import Client, Transport
 from veilmq.gate.context import Context, Services
 from veilmq.gate.inbound.inflight import InboundWindow
 from veilmq.gate.inbound.publishes import Publishes
-from veilmq.gate.inbound.will import settle_will
+from veilmq.gate.inbound.stamping import settle_will
 from veilmq.gate.lease import LAPSED
 from veilmq.gate.link import Link
 from veilmq.gate.outbound.deliveries import Deliveries
@@ -28,15 +28,15 @@ from veilmq.sessions.model import Session
 from veilmq.steps import Done, Steps, wait
 
 MAX_BACKLOG = 256 << 10
-"""Bytes of a client's packets that may wait their turn, or of replies that it has not read."""
+"""The most bytes of queued packets from a client, or of replies that it has not read."""
 MAX_BACKLOG_BEFORE_PUBREL = 32 << 20
-"""The same, while the PUBREL that would make room may lie further on in the stream."""
+"""The limit on queued packets while a PUBREL that would make room may lie further on in the stream."""
 HANDOVER_SECONDS = 2
 LAST_PACKETS_SECONDS = 30
 LOGIN_SECONDS = 300
-"""How long a CONNECT may wait for its password to be checked, behind a storm of others."""
+"""How long a CONNECT may wait for its password check during a storm of connections."""
 
-_FOR_THE_GATE_ALONE = ("user_properties", "reason_string", "server_reference")
+_NOT_FORWARDED = ("user_properties", "reason_string", "server_reference")
 _TAKEN_OVER = Refusal(Reason.SESSION_TAKEN_OVER, "another connection has this client id now")
 
 
@@ -50,10 +50,9 @@ class _Parts:
 
 
 class Gate:
-    def __init__(
-        self, services: Services, transport: Transport, *, turned_away: Refusal | None = None
-    ) -> None:
-        self._turned_away = turned_away
+    def __init__(self, services: Services, transport: Transport, *, refusal: Refusal | None = None) -> None:
+        self._refusal = refusal
+        """If set, the client's CONNECT is answered with this."""
         self._services = services
         self._now = services.clock.now
         self._client = Client(transport)
@@ -75,7 +74,7 @@ class Gate:
         return not self._listening
 
     def receive(self, data: bytes) -> None:
-        """Bytes from the client."""
+        """Handles bytes from the client."""
         if not self._listening:
             return
         self._watchdog.heard_at = self._now()
@@ -89,18 +88,18 @@ class Gate:
                 elif self._closed:
                     return
                 elif not sequencer.busy or (self._parts and isinstance(packet, Ack)):
-                    self._handle(packet)  # Acknowledgements overtake, as what waits may be waiting for them.
+                    self._handle(packet)  # Acknowledgements skip the queue, which may be waiting for them.
                 else:
                     sequencer.then(partial(self._handle, packet))
         except Exception as error:
-            self._end_in_turn(partial(self._fail, error), HANDOVER_SECONDS)
+            self._end_after_backlog(partial(self._fail, error), HANDOVER_SECONDS)
         if sequencer.busy:
             sequencer.charge(len(data))
         if sequencer.busy or self._client.congested:
             self._regulate()
 
     def reply(self, packet: Packet) -> None:
-        """A packet from the broker that is not a message."""
+        """Handles any packet from the broker other than PUBLISH."""
         parts = self._parts
         if parts and isinstance(packet, Ack):
             if type(packet) is packets.Pubrel:
@@ -108,7 +107,10 @@ class Gate:
             elif type(packet) is packets.Pubcomp:
                 parts.window.complete(packet)
             else:
-                self._relay(parts, packet)
+                try:
+                    parts.window.relay(packet)
+                except Violation as violation:
+                    self._fail(violation)
         elif self._link and isinstance(packet, Connack | packets.Suback | packets.Unsuback):
             self._link.answered(packet)
         elif isinstance(packet, Disconnect):
@@ -120,21 +122,21 @@ class Gate:
         self._regulate()
 
     def set_congested(self, congested: bool) -> None:
-        """While the client's socket is full, the backlog waits in the broker, still unjudged."""
+        """While the client's socket is full, messages wait in the broker and are judged later."""
         self._client.congested, self._client.unread_replies = congested, 0
         if self._parts:
             self._parts.deliveries.flush()
         self._regulate()
 
     def connection_lost(self) -> None:
-        """What the client sent before it went still takes effect."""
-        self._end_in_turn(self.close, LAST_PACKETS_SECONDS)
+        """Closes the gate once the packets that the client had already sent have been handled."""
+        self._end_after_backlog(self.close, LAST_PACKETS_SECONDS)
         if self._client.congested:
-            self.set_congested(False)  # The answers that it waits for lie behind the deliveries.
+            self.set_congested(False)  # The broker's answers to those packets are queued behind deliveries.
 
     def hand_over(self, done: Done[None]) -> None:
         self._successors.append(done)
-        self._end_in_turn(partial(self.close, _TAKEN_OVER), HANDOVER_SECONDS)
+        self._end_after_backlog(partial(self.close, _TAKEN_OVER), HANDOVER_SECONDS)
 
     def sweep(self) -> None:
         if parts := self._parts:
@@ -147,7 +149,7 @@ class Gate:
         self._sequencer.abandon()
         self._watchdog.stop()
         if cause:
-            self._tell(cause)
+            self._send_reason(cause)
         admitted, self._parts = self._parts, None
         self._client.transport.close()
         if self._access:
@@ -158,13 +160,13 @@ class Gate:
                 admitted.context.link.upstream.send(Disconnect())
             admitted.context.link.upstream.close()
         else:
-            self._hang_up(end_session=self._session is not None and not self._session.expiry)
+            self._abort_upstream(end_session=self._session is not None and not self._session.expiry)
         if self._session:
             self._services.sessions.close(self._session, self._expiry)
         self._services.sessions.release(self._client.id, self)
         for proceed in self._successors:
             proceed(None)
-        # Both refer back to the gate, and the collector does not look at old objects.
+        # Break the reference cycles, since the garbage collector skips old objects.
         self._access = self._link = None
 
     def _handle(self, packet: Packet) -> None:
@@ -191,17 +193,11 @@ class Gate:
             case _:
                 raise protocol_error(f"a client cannot send {type(packet).__name__.upper()} here")
 
-    def _relay(self, parts: _Parts, ack: Ack) -> None:
-        try:
-            parts.window.relay(ack)
-        except Violation as violation:
-            self._fail(violation)
-
     def _admit(self, connect: Connect) -> Steps[None]:
         services, client = self._services, self._client
-        client.introduced(connect)
-        if self._turned_away:
-            raise self._turned_away
+        client.read_connect(connect)
+        if self._refusal:
+            raise self._refusal
         if services.lease and not services.lease.holds():
             raise Refusal(Reason.SERVER_UNAVAILABLE, LAPSED)
         self._admit_within(LOGIN_SECONDS)
@@ -214,38 +210,35 @@ class Gate:
         sessions, expiry = services.sessions, admission.session_expiry(connect)
         has_claim = services.policy.directory.may_return
         sessions.apply_for(client.id, principal.name, self, persistent=expiry > 0, has_claim=has_claim)
-        # A client whose password the broker has yet to check must not throw out the one that is connected.
+        # If the broker has yet to check the password, this client must not disconnect the connected one.
         yield from sessions.take_over(client.id, self, politely=services.broker.checks_credentials)
 
         request = admission.upstream_connect(client, connect)
-        from_broker = yield from self._dial(request)
+        from_broker = yield from self._connect_upstream(request)
         stored = yield from sessions.claim(client.id, self)
         if stored and stored.adopted and not services.policy.observing:
             stored = None
-        elif from_broker.session_present and services.policy.observing and not sessions.has_record(client.id):
+        elif from_broker.session_present and services.policy.observing and not sessions.get(client.id):
             stored = Session(client.id, principal.name, adopted=True)
         if from_broker.session_present and not stored:
             # Nobody knows the purposes of that session's subscriptions, so it has to end. Clean Start would
             # do that too, but Mosquitto 2.0 does not save a session that began so.
-            self._hang_up(end_session=True)
-            from_broker = yield from self._dial(request)
+            self._abort_upstream(end_session=True)
+            from_broker = yield from self._connect_upstream(request)
             if from_broker.session_present:
                 raise Refusal(Reason.SERVER_UNAVAILABLE, "the broker would not end an old session")
         link = self._link
         assert link is not None
         session = stored if stored and from_broker.session_present else Session(client.id, principal.name)
-        self._session, self._expiry = (
-            session,
-            from_broker.properties.get("session_expiry", expiry) if expiry else 0,
-        )
+        self._session = session
+        self._expiry = from_broker.properties.get("session_expiry", expiry) if expiry else 0
         yield from sessions.open(session, self._expiry)
         yield from access.enter(session)
 
         capabilities = BrokerCapabilities.of(from_broker.properties, services.limits)
         if not client.send(admission.client_connack(services, client, connect, from_broker, capabilities)):
-            raise Refusal(
-                Reason.IMPLEMENTATION_SPECIFIC_ERROR, "the Maximum Packet Size is too small for a CONNACK"
-            )
+            text = "the Maximum Packet Size is too small for a CONNACK"
+            raise Refusal(Reason.IMPLEMENTATION_SPECIFIC_ERROR, text)
         context = Context(services, client, link, self._sequencer, principal, session, capabilities)
         window = InboundWindow(context)
         self._parts = parts = _Parts(
@@ -258,7 +251,7 @@ class Gate:
         if self._listening:
             self._watch_keep_alive(connect.keep_alive)
         if services.broker.answers_before_start:
-            yield from parts.subscriptions.sweep()  # A group that it has left gets its messages back.
+            yield from parts.subscriptions.sweep()  # First, so that a group it left gets its messages back.
         link.upstream.start(parts.deliveries.deliver)
         yield from parts.subscriptions.sweep()
         if from_broker.outdated:
@@ -269,15 +262,15 @@ class Gate:
         if self._listening:
             self._watchdog.set_deadline(seconds, partial(self._fail, late))
 
-    def _dial(self, request: Connect) -> Steps[Connack]:
+    def _connect_upstream(self, request: Connect) -> Steps[Connack]:
         self._link = Link(self._services.broker.connect(self))
         from_broker = yield from self._link.connect(request)
         if from_broker.reason:
             raise _refusal_in(from_broker)
         return from_broker
 
-    def _hang_up(self, *, end_session: bool) -> None:
-        """For a client that never got in, and so leaves no will."""
+    def _abort_upstream(self, *, end_session: bool) -> None:
+        """Disconnects from the broker without a will, for a client that was never admitted."""
         if self._link:
             self._link.upstream.send(Disconnect(0, {"session_expiry": 0} if end_session else {}))
             self._link.upstream.close()
@@ -291,7 +284,7 @@ class Gate:
             self._access.will = None  # [MQTT-3.14.4-3]
         with_will = packet.reason and not self._withdraws_will(parts)
         reason = Reason.DISCONNECT_WITH_WILL if with_will else Reason.SUCCESS
-        parts.context.link.upstream.send(Disconnect(reason, without(packet.properties, *_FOR_THE_GATE_ALONE)))
+        parts.context.link.upstream.send(Disconnect(reason, without(packet.properties, *_NOT_FORWARDED)))
         self.close()
 
     def _withdraws_will(self, parts: _Parts) -> bool:
@@ -306,11 +299,10 @@ class Gate:
     def _watch_keep_alive(self, keep_alive: int) -> None:
         def silent() -> None:
             if self._reading or self._client.congested or self._awaits_pubrel():
-                self._fail(
-                    Refusal(Reason.KEEP_ALIVE_TIMEOUT, f"nothing came for 1.5 times {keep_alive} seconds")
-                )
+                text = f"nothing came for 1.5 times {keep_alive} seconds"
+                self._fail(Refusal(Reason.KEEP_ALIVE_TIMEOUT, text))
             else:
-                self._watch_keep_alive(keep_alive)  # It is the gate that has not been reading.
+                self._watch_keep_alive(keep_alive)  # The gate had stopped reading, so wait again.
 
         if keep_alive:
             self._watchdog.watch_silence(1.5 * keep_alive, silent)  # [MQTT-3.1.2-22]
@@ -321,6 +313,7 @@ class Gate:
         return bool(self._parts and self._parts.window.unreleased)
 
     def _regulate(self) -> None:
+        """Pauses or resumes reading from the client, according to the backlog."""
         room = MAX_BACKLOG_BEFORE_PUBREL if self._awaits_pubrel() else MAX_BACKLOG
         if self._sequencer.backlog_bytes > room and self._parts and self._parts.window.needs_pubrel:
             text = f"over {room} bytes came while QoS 2 messages awaited their PUBREL: send fewer at once"
@@ -331,15 +324,19 @@ class Gate:
             self._reading = reading
             self._client.transport.set_reading(reading)
 
-    def _end_in_turn(self, end: Callable[[], None], timeout: float) -> None:
+    def _end_after_backlog(self, end: Callable[[], None], timeout: float) -> None:
+        """Stops reading, and calls `end` after the queued packets or after the timeout."""
         if self._closed:
             return
-        (self._watchdog.set_deadline if self._listening else self._watchdog.hasten)(timeout, end)
+        if self._listening:
+            self._watchdog.set_deadline(timeout, end)
+        else:
+            self._watchdog.shorten_deadline(timeout, end)
         self._listening = False
         self._sequencer.then(end)
         if self._parts:
             self._parts.window.expect_no_pubrel()
-        if self._parts:
+        if self._parts:  # The call above may have closed the gate.
             self._parts.deliveries.expect_no_acks()
 
     def _fail(self, error: Exception) -> None:
@@ -352,14 +349,14 @@ class Gate:
             self._services.incidents.report("internal error", self._client.id, repr(error))
             self.close(Refusal(Reason.UNSPECIFIED_ERROR, "the server failed: see its log"))
 
-    def _tell(self, cause: MqttError) -> None:
+    def _send_reason(self, cause: MqttError) -> None:
         client = self._client
         if self._parts:
             if client.v5:
                 client.send(Disconnect(fitting(cause.code, "DISCONNECT"), {"reason_string": cause.text}))
             return
         if self._decoder.version:
-            client.speaks(self._decoder.version)
+            client.set_version(self._decoder.version)
         # Before MQTT 5, a faulty CONNECT gets no answer unless the fault is its version.
         refused = self._decoder.version and (client.v5 or not isinstance(cause, Violation))
         if refused or cause.code == Reason.UNSUPPORTED_PROTOCOL_VERSION:

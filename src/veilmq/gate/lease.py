@@ -1,4 +1,4 @@
-"""How long this gateway may trust its rules, where others can change them."""
+"""The lease says how long this gateway may trust its rules when other gateways can change them."""
 
 from collections.abc import Callable
 from math import inf
@@ -11,7 +11,7 @@ LAPSED = "this gateway is out of touch with its store: try again, or through ano
 class Lease:
     def __init__(self, now: Callable[[], float], look_for_changes: Callable[[], None]) -> None:
         self.now = now
-        """It has to run on while the process, or its machine, stands still."""
+        """A clock that keeps running while the process or its machine is suspended."""
         self.wanted = 0
         """The highest revision that a stamp has shown."""
         self._checked = 0
@@ -43,7 +43,7 @@ class Lease:
         self._wake()
 
     def _wake(self) -> None:
-        """Whoever still cannot go on waits again."""
+        """Wakes every waiter. One that still cannot go on registers again."""
         waiting, self._waiting = self._waiting, []
         for done in waiting:
             done(None)

@@ -1,4 +1,4 @@
-"""The broker's side of a gate: requests whose answers the gate waits for."""
+"""The broker's side of a gate: sends CONNECT, SUBSCRIBE and UNSUBSCRIBE, and waits for the answers."""
 
 from collections.abc import Callable, Sequence
 
@@ -21,7 +21,7 @@ class Link:
         return answers[0]
 
     def request(self, packets: Sequence[Subscribe | Unsubscribe]) -> Steps[list[Suback | Unsuback]]:
-        """Sends all at once. The answers come back in the order of the packets."""
+        """Sends all packets at once, and returns their answers in the same order."""
         answers = yield from self._ask({packet.packet_id: packet for packet in packets})
         return [answer for answer in answers if not isinstance(answer, Connack)]
 

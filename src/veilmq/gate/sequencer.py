@@ -25,7 +25,7 @@ class Sequencer:
         self._draining = False
 
     def run(self, steps: Steps[None]) -> None:
-        """Starts work whose turn it is. Until it ends, all else has to come through `then`."""
+        """Starts a job that may have to wait. Until it ends, other work must be queued with `then`."""
         self.busy, self._steps = True, steps
         self._resume(None)
 
@@ -39,12 +39,12 @@ class Sequencer:
         self._drain()
 
     def charge(self, size: int) -> None:
-        """Counts bytes as held until all that is waiting now has had its turn."""
+        """Counts bytes against the backlog until everything that is queued now has run."""
         self._backlog.append((None, size + ENTRY_BYTES))
         self.backlog_bytes += size + ENTRY_BYTES
 
     def abandon(self) -> None:
-        """It lets go of its owner, so that no cycle keeps the two."""
+        """Drops all work, and the callbacks that would form a reference cycle with the gate."""
         self.busy, self._steps = False, None
         self._backlog.clear()
         self._fail = self._progressed = ignore

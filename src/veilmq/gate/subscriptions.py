@@ -32,7 +32,7 @@ BATCH = 32
 FILTERS_PER_UNSUBSCRIBE = 4
 """Hosted brokers take as few as eight filters in a packet, and each may go in two spellings."""
 
-Outcome = int | Refusal
+Result = int | Refusal
 
 
 class Subscriptions:
@@ -47,9 +47,9 @@ class Subscriptions:
     def subscribe(self, packet: Subscribe) -> Steps[None]:
         _check_count(len(packet.requests))
         try:
-            bearer = yield from self._access.present_on(packet.properties)
+            bearer = yield from self._access.authorize_packet(packet.properties)
         except Refusal as refusal:
-            refusals: list[Outcome] = [refusal] * len(packet.requests)
+            refusals: list[Result] = [refusal] * len(packet.requests)
             self._context.client.send(Suback(packet.packet_id, *self._answer(refusals, "SUBACK")))
             return
         planned: dict[str, Subscription] = {}
@@ -68,16 +68,14 @@ class Subscriptions:
                 plans.append(refusal)
         yield from self._leave(self._groups_left_by(planned.values()))
         results = yield from self._establish(list(planned.values()))
-        outcomes = [
-            plan if isinstance(plan, Refusal) else _capped(results[plan.name], plan) for plan in plans
-        ]
+        outcomes = [one if isinstance(one, Refusal) else _capped(results[one.name], one) for one in plans]
         self._context.client.send(Suback(packet.packet_id, *self._answer(outcomes, "SUBACK")))
         yield from self._drop_stale()
 
     def unsubscribe(self, packet: Unsubscribe) -> Steps[None]:
         _check_count(len(packet.filters))
         leaving: dict[str, Subscription] = {}
-        outcomes: list[Outcome] = []
+        outcomes: list[Result] = []
         for text in packet.filters:
             try:
                 subscription = self._find(text)
@@ -98,7 +96,7 @@ class Subscriptions:
         self._context.client.send(Unsuback(packet.packet_id, *self._answer(outcomes, "UNSUBACK")))
 
     def sweep(self) -> Steps[None]:
-        """Catches the broker up with what changed outside this client's own packets."""
+        """Updates the broker's subscriptions after changes that did not come from this client."""
         regrouped = [
             replace(subscription, upstream_name=upstream_name)
             for subscription in self._session.by_name.values()
@@ -121,7 +119,7 @@ class Subscriptions:
                 self._context.report("subscription refused", text)
 
     def _leave(self, subscriptions: Collection[Subscription]) -> Steps[None]:
-        """They stay until the broker has answered, or what it sent before that would be withheld."""
+        """Unsubscribes. The gate keeps each until the UNSUBACK, to judge the messages that precede it."""
         gone = yield from self._unsubscribe_upstream([one.upstream_name for one in subscriptions])
         for subscription in subscriptions:
             self._session.leave(subscription)
@@ -129,7 +127,7 @@ class Subscriptions:
             yield from self._sessions.forget(self._session, gone)
 
     def _groups_left_by(self, planned: Collection[Subscription]) -> list[Subscription]:
-        """A member leaves its group before it takes another purpose, under which its share might be lost."""
+        """The shared subscriptions whose purpose changes. They leave first, so no message is lost."""
         return [
             earlier
             for new in planned
@@ -146,14 +144,12 @@ class Subscriptions:
         planned: dict[str, Subscription],
         bearer: Principal,
     ) -> Subscription:
-        context = self._context
+        context, syntax = self._context, self._parser.syntax
         named = [(property_name(name), value) for name, value in properties.get("user_properties", ())]
         declared = [value for name, value in named if name == PURPOSE_PROPERTY]
         interest = self._presubscribed(self._interest(text, declared))
-        if self._parser.syntax.keyword_of(interest.filter) == self._parser.syntax.publish:
-            raise bad_syntax(
-                f"{self._parser.syntax.publish} is for PUBLISH: use {self._parser.syntax.subscribe}"
-            )
+        if syntax.keyword_of(interest.filter) == syntax.publish:
+            raise bad_syntax(f"{syntax.publish} is for PUBLISH: use {syntax.subscribe}")
         if not interest.purpose and any(name == PURPOSES_PROPERTY for name, _ in named):
             raise bad_syntax(f"on SUBSCRIBE, the property is {PURPOSE_PROPERTY!r}, not {PURPOSES_PROPERTY!r}")
         if interest.group and options.no_local:
@@ -161,15 +157,13 @@ class Subscriptions:
         context.services.limits.check_topic(interest.name)
         context.services.policy.check_subscription(bearer, Via(interest.filter, interest.purpose, options))
         if interest.purpose and context.services.policy.subjects.catalog.lacks(interest.purpose):
-            context.report(
-                "unknown purpose", f"{interest.purpose!r} is not in the catalog: see `veilmq explain`"
-            )
+            text = f"{interest.purpose!r} is not in the catalog: see `veilmq explain`"
+            context.report("unknown purpose", text)
         if interest.group and not context.capabilities.shared:
             raise Refusal(Reason.SHARED_SUBSCRIPTIONS_NOT_SUPPORTED, "the broker has no shared subscriptions")
         if has_wildcard(interest.filter) and not context.capabilities.wildcards:
-            raise Refusal(
-                Reason.WILDCARD_SUBSCRIPTIONS_NOT_SUPPORTED, "the broker has no wildcard subscriptions"
-            )
+            text = "the broker has no wildcard subscriptions"
+            raise Refusal(Reason.WILDCARD_SUBSCRIPTIONS_NOT_SUPPORTED, text)
         if interest.group:
             options = options._replace(retain_handling=SEND_NO_RETAINED)  # Mosquitto 2.0 would send them.
         if context.client.bridge and not context.client.v5:
@@ -211,7 +205,7 @@ class Subscriptions:
         return interest
 
     def _upstream_name(self, name: str, purpose: str | None) -> str:
-        """Members share a group only if they are judged alike, so none can swallow another's message."""
+        """The name at the broker. Only members that are judged alike share a group, so none loses out."""
         group, topic_filter = split_share(name)
         if group is None:
             return name
@@ -221,8 +215,8 @@ class Subscriptions:
         digest = hashlib.blake2b(standing.encode(), digest_size=12).hexdigest()
         return join_share(f"{group}-{digest}", topic_filter)
 
-    def _establish(self, subscriptions: list[Subscription]) -> Steps[dict[str, Outcome]]:
-        """Records them before the broker hears of them, and undoes those that it refuses."""
+    def _establish(self, subscriptions: list[Subscription]) -> Steps[dict[str, Result]]:
+        """Stores the subscriptions, sends them to the broker, and undoes those that it refuses."""
         if not subscriptions:
             return {}
         session = self._session
@@ -230,7 +224,7 @@ class Subscriptions:
         if refusal := (yield from self._sessions.save(session, subscriptions)):
             return dict.fromkeys(earlier, refusal)
         packets = self._packets_for(subscriptions)
-        results: dict[str, Outcome] = {}
+        results: dict[str, Result] = {}
         restored: list[Subscription] = []
         for new, answer in zip(subscriptions, (yield from self._request(packets)), strict=True):
             results[new.name] = reason = answer.reasons[0]
@@ -239,33 +233,30 @@ class Subscriptions:
                 results[new.name] = Refusal(reason, f"the broker refused the subscription: {text}")
                 if session.by_name.get(new.name) == new != earlier[new.name]:
                     session.retire(new.name)
-                    restored += filter(None, [earlier[new.name]])
+                    if previous := earlier[new.name]:
+                        restored.append(previous)
         if restored:
             yield from self._sessions.save(session, restored)
         return results
 
     def _packets_for(self, subscriptions: list[Subscription]) -> list[Subscribe]:
-        """One packet each, since a SUBSCRIBE has a single identifier for all its filters."""
-        packets = []
+        """Builds one SUBSCRIBE each, since a packet has a single identifier for all its filters."""
+        packets, capabilities = [], self._context.capabilities
         for packet_id, one in zip(self._free_packet_ids(), subscriptions, strict=False):
             # MQTT has a broker lower the QoS itself, but AWS IoT Core would never answer.
-            options = one.options._replace(qos=min(one.options.qos, self._context.capabilities.maximum_qos))
-            packets.append(Subscribe(packet_id, [(one.upstream_name, options)], self._naming(one)))
+            options = one.options._replace(qos=min(one.options.qos, capabilities.maximum_qos))
+            packet = Subscribe(packet_id, [(one.upstream_name, options)])
+            if capabilities.identifiers:
+                packet.properties = {"subscription_identifiers": [one.identifier]}
+            packets.append(packet)
         return packets
-
-    def _naming(self, subscription: Subscription) -> Properties:
-        return (
-            {"subscription_identifiers": [subscription.identifier]}
-            if self._context.capabilities.identifiers
-            else {}
-        )
 
     def _drop_stale(self) -> Steps[None]:
         if gone := (yield from self._unsubscribe_upstream(sorted(self._session.stale))):
             yield from self._sessions.forget(self._session, gone)
 
     def _unsubscribe_upstream(self, names: list[str]) -> Steps[list[str]]:
-        """Gives those that the broker dropped. The others stay stale, and are tried again later."""
+        """Returns the names that the broker dropped. The others stay stale, and are retried later."""
         size = FILTERS_PER_UNSUBSCRIBE
         batches = (names[start : start + size] for start in range(0, len(names), size))
         packets = [Unsubscribe(*pair) for pair in zip(self._free_packet_ids(), batches, strict=False)]
@@ -275,7 +266,7 @@ class Subscriptions:
         return [name for name, reason in zip(names, reasons, strict=True) if reason < FAILURE]
 
     def _request(self, packets: Sequence[Subscribe | Unsubscribe]) -> Steps[list[Suback | Unsuback]]:
-        """Each may cost the embedded broker a search, so other clients get a turn between batches."""
+        """Sends the packets in batches, and lets other clients run in between."""
         answers: list[Suback | Unsuback] = []
         for start in range(0, len(packets), BATCH):
             if start:
@@ -289,7 +280,7 @@ class Subscriptions:
     def _free_packet_ids(self) -> Iterator[int]:
         return (number for number in range(MAX_PACKET_ID, 0, -1) if number not in self._packet_ids_in_use)
 
-    def _answer(self, outcomes: list[Outcome], packet: str) -> tuple[list[int], Properties]:
+    def _answer(self, outcomes: list[Result], packet: str) -> tuple[list[int], Properties]:
         reasons = [fitting(one.code, packet) if isinstance(one, Refusal) else one for one in outcomes]
         refusals = [one.text for one in outcomes if isinstance(one, Refusal)]
         if not refusals:
@@ -299,8 +290,8 @@ class Subscriptions:
         return reasons, {"reason_string": text}
 
 
-def _capped(outcome: Outcome, plan: Subscription) -> Outcome:
-    """A filter that stands twice in a packet is never granted more than each place asked for."""
+def _capped(outcome: Result, plan: Subscription) -> Result:
+    """Caps the granted QoS at what this entry asked for, since a packet may repeat a filter."""
     return outcome if isinstance(outcome, Refusal) else min(outcome, plan.options.qos)
 
 

@@ -11,7 +11,7 @@ LEAST_GRACE = 0.25
 
 
 class Watchdog:
-    """One timer for each period, however many packets arrive in it.
+    """Uses one timer per keep-alive period, however many packets arrive in it.
 
     After a pause of the process, timers fire before the sockets are read. So a timer that fires late waits
     once more, for as long as it was late, and the peer is not blamed for the time in which nobody listened.
@@ -35,7 +35,7 @@ class Watchdog:
         self._due = self._clock.now() + seconds
         self._timer = self._clock.call_later(seconds, partial(self._expire, seconds, on_timeout))
 
-    def hasten(self, seconds: float, on_timeout: Callable[[], None]) -> None:
+    def shorten_deadline(self, seconds: float, on_timeout: Callable[[], None]) -> None:
         """Sets the deadline only if that brings it forward."""
         if self._clock.now() + seconds < self._due:
             self.set_deadline(seconds, on_timeout)

@@ -76,7 +76,8 @@ class _State:
             if earlier := self.holders.pop(copy.number, None):
                 del earlier.copies[copy.number]
             if session := self.sessions.get(copy.client_id):
-                session.copies[copy.number], self.holders[copy.number] = copy, session
+                session.copies[copy.number] = copy
+                self.holders[copy.number] = session
                 heappush(session.unpaged, copy.number)
 
     def _change(self, session: _Session, record: Record) -> None:
@@ -119,7 +120,7 @@ class _State:
                 yield message
 
     def _hand_out(self, copy: Queued) -> bool:
-        """A number may be used again after a restart, so it has to be this very copy."""
+        """Claims a live copy for the output. Numbers are reused after a restart, so identity is checked."""
         session = self.holders.get(copy.number)
         if session is None or session.copies.get(copy.number) is not copy:
             return False

@@ -1,4 +1,4 @@
-"""Keeps the page files within `limits.queue_disk`, and off the last of the disk's free space."""
+"""Keeps the page files within `limits.queue_disk`, and leaves some of the disk free."""
 
 import asyncio
 import logging
@@ -8,7 +8,7 @@ from collections.abc import Awaitable, Callable
 
 from veilmq.broker.backlog import Backlog
 from veilmq.broker.broker import Broker
-from veilmq.broker.messages import Copy
+from veilmq.broker.messages import QueuedCopy
 from veilmq.journal.page_store import PageStore
 from veilmq.journal.pages import PageFile
 from veilmq.limits import MIB
@@ -18,9 +18,9 @@ FORGOTTEN_SECONDS = 30 * 86_400
 RESERVE_BYTES = 256 * MIB
 """Free space that is left to the journal and the audit, or a tenth of the disk if that is less."""
 NEARLY_FULL = 0.9
-"""From this part of the budget on, rewriting files to win a little room is worth the work."""
+"""Above this fraction of the budget, files are rewritten even to gain a little room."""
 REST_RATIO = 5
-"""Looking through the files is followed by a rest of this many times as long."""
+"""After a scan of the files, the next one waits this many times as long as the scan took."""
 
 log = logging.getLogger("veilmq")
 
@@ -41,8 +41,8 @@ class DiskBudget:
         self._end_session = end_session
         self._allowed = self._limit = broker.queues.limits.queue_disk
         self._reserve = 0
-        self._screened: dict[PageFile, int] = {}
-        """The revision of the rules by which each file was last screened."""
+        self._filtered_at: dict[PageFile, int] = {}
+        """The policy revision with which the queue filter last checked each file."""
         self._rest_until = 0.0
 
     async def keep(self) -> None:
@@ -58,7 +58,7 @@ class DiskBudget:
                 is_failing = self._queues.has_garbage = True
 
     async def make_room(self) -> None:
-        """Publishes are refused only once all else has been tried, or while that takes its time."""
+        """Frees disk space. Publishes are refused only if that fails, or until it has caught up."""
         try:
             await self._measure()
             if time.monotonic() > self._rest_until:
@@ -90,20 +90,20 @@ class DiskBudget:
         return self._budget.disk > NEARLY_FULL * self._allowed
 
     async def _tidy(self) -> None:
-        """It sweeps one file at a time, so that the next check is never far off."""
+        """Collects garbage, and sweeps at most one file so that the next check is not delayed."""
         if self._queues.has_garbage:
             await self._page_store.collect_garbage(NEARLY_FULL if self._is_nearly_full() else 0.5)
         files, now, revision = self._page_store.files, self._queues.clock.now(), self._revision()
-        self._screened = {file: self._screened.get(file, 0) for file in files}
+        self._filtered_at = {file: self._filtered_at.get(file, 0) for file in files}
         is_nearly_full = self._is_nearly_full()
         for file in files:
             has_expired = file.half_expired_at is not None and file.half_expired_at < now
-            if has_expired or (is_nearly_full and self._screened[file] != revision):
-                self._screened[file] = revision
-                await self._page_store.sweep(self._is_hopeless, [file])
+            if has_expired or (is_nearly_full and self._filtered_at[file] != revision):
+                self._filtered_at[file] = revision
+                await self._page_store.sweep(self._is_undeliverable, [file])
                 return
 
-    def _is_hopeless(self, backlog: Backlog | None, copy: Copy) -> bool:
+    def _is_undeliverable(self, backlog: Backlog | None, copy: QueuedCopy) -> bool:
         if copy.stored.is_dead(self._queues.clock.now()):
             return True
         queue_filter = self._broker.dispatcher.queue_filter
@@ -112,7 +112,7 @@ class DiskBudget:
         return queue_filter.withholds(backlog.client_id, copy.identifiers, copy.stored.message, True)
 
     async def _end_forgotten_sessions(self) -> None:
-        """The longest offline goes first, and none goes for a disk that other files have filled."""
+        """Ends the sessions that are longest offline, unless it is other files that fill the disk."""
         sessions, latest = self._broker.sessions.by_id, self._queues.clock.now() - FORGOTTEN_SECONDS
         holders = (sessions.get(backlog.client_id) for backlog in self._queues.with_pages.values())
         forgotten = [(one.left_at, one) for one in holders if one and one.left_at and one.left_at < latest]

@@ -21,7 +21,7 @@ from veilmq.pacing import in_turns
 from veilmq.policy.wire.stamp_text import UNREADABLE, read_stamp
 
 BLANK = Publish("veilmq/erased", stamp=UNREADABLE)
-"""The content that an erasure leaves a copy in flight with. No reader gets it."""
+"""The content of an in-flight copy after an erasure. No reader gets it."""
 
 
 class EmbeddedBroker:
@@ -54,13 +54,13 @@ class EmbeddedBroker:
         revision: Callable[[], int],
         end_session: Callable[[str], Awaitable[object]],
     ) -> None:
-        """`revision` gives the rules' latest, and `end_session` ends one with an entry in the audit."""
+        """Starts the disk budget. `revision` returns the policy's, and `end_session` is audited."""
         self.broker.dispatcher.queue_filter = queue_filter
         budget = DiskBudget(self.broker, self.page_store, revision, end_session)
         self._tasks.append(asyncio.create_task(budget.keep()))
 
     async def purge(self, doomed: Callable[[Publish], bool], doomed_name: Callable[[str], bool]) -> int:
-        """Drops such messages and stored subscriptions. Gives how many messages and copies those were.
+        """Drops the matching messages and stored subscriptions, and counts the messages and copies.
 
         They stay in the journal's files until it is rewritten.
         """

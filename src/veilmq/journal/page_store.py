@@ -1,4 +1,4 @@
-"""The embedded broker's page files: which of them count, and how they are rewritten to take less room.
+"""The set of page files in use, and the rewriting that makes them take less room.
 
 The journal lists the files. A file is on disk before the journal names it, and is deleted only once the
 journal has stopped naming it, so a crash at any point leaves at worst a file that nobody needs.
@@ -9,10 +9,9 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from itertools import count, islice
 from pathlib import Path
 
-from veilmq.broker.backlog import Backlog
+from veilmq.broker.backlog import Backlog, Queues
 from veilmq.broker.journal import PageFiles, Published
-from veilmq.broker.messages import Copy, StoredMessage
-from veilmq.broker.queues import Queues
+from veilmq.broker.messages import QueuedCopy, StoredMessage
 from veilmq.errors import StoreError
 from veilmq.journal import pages
 from veilmq.journal.pages import Entry, PageFile
@@ -27,7 +26,7 @@ JOINED_AT_LEAST, JOINED_AT_MOST = 8, 16
 JOINED_BYTES = 16 * MIB
 ENTRIES_AT_ONCE = 2000
 
-Doomed = Callable[[Backlog | None, Copy], bool]
+Doomed = Callable[[Backlog | None, QueuedCopy], bool]
 """Whether a copy is to leave the disk. The backlog is None if the copy is no longer in any queue."""
 
 
@@ -39,7 +38,7 @@ class PageStore:
         self._queues = queues
         self._journal = journal
         self._tidying = asyncio.Lock()
-        """Held by whoever may replace files."""
+        """Held while files may be replaced."""
         self._unlisted: list[Path] = []
         self._damaged: set[tuple[Path, int]] = set()
         self._loop = asyncio.get_running_loop()
@@ -54,7 +53,7 @@ class PageStore:
         queues.last_number = max([queues.last_number, *(file.last_number for file in self.files)])
 
     async def add(self, entries: Iterable[Entry]) -> None:
-        """The caller holds `writing`. `entries` is iterated on another thread."""
+        """Writes a new file. The caller holds `writing`. `entries` is iterated on another thread."""
         new = await asyncio.to_thread(pages.write, self._new_path(), entries)
         self._list([*self.files, new])
         self._queues.has_garbage |= new.size < SMALL_FILE_BYTES
@@ -83,7 +82,7 @@ class PageStore:
                     raise
 
     async def collect_garbage(self, worthwhile_below: float) -> None:
-        """Deletes the files that nobody needs, and rewrites those of which less than this part is alive."""
+        """Deletes unused files, and rewrites those whose live fraction is below the given one."""
         async with self._tidying:
             async with self.writing:
                 files, self._queues.has_garbage = self.files, False
@@ -91,13 +90,12 @@ class PageStore:
             if not all(shares.values()):
                 self._list([one for one in self.files if shares.get(one, 1)])
             await self._delete_unlisted()
-            for group in _worth_rewriting(
-                {one: share for one, share in shares.items() if share}, worthwhile_below
-            ):
+            alive = {one: share for one, share in shares.items() if share}
+            for group in _worth_rewriting(alive, worthwhile_below):
                 await self._rewrite(group, self._is_alive)
 
     async def sweep(self, doomed: Doomed, only: Collection[PageFile] | None = None) -> int:
-        """Takes such copies out of the files, and gives how many of them were still queued."""
+        """Removes the matching copies from the files, and returns how many of them were still queued."""
         async with self._tidying:
             async with self.writing:
                 files = [one for one in self.files if only is None or one in only]
@@ -110,7 +108,7 @@ class PageStore:
         entries = file.entries(self._on_damage)
         while batch := await asyncio.to_thread(_take, entries):
             async for queue, record in in_turns(batch):
-                copy = Copy.read(record.copies[0], StoredMessage.read(record, read_stamp))
+                copy = QueuedCopy.read(record.copies[0], StoredMessage.read(record, read_stamp))
                 backlog = self._queues.with_pages[queue] if self._is_alive(queue, copy.number) else None
                 if doomed(backlog, copy):
                     found.setdefault(queue, {})[copy.number] = copy.stored.size
@@ -132,7 +130,7 @@ class PageStore:
         lasts: dict[int, int] = {}
 
         def keep_paged(queue: int, number: int) -> bool:
-            """A crash can leave later copies in a file. Keeping only some would hide the rest in the next."""
+            """Drops copies past the queue's paged range. A crash leaves them, and they would hide others."""
             if queue not in lasts:
                 backlog = self._queues.with_pages.get(queue)
                 lasts[queue] = paged.last if backlog and (paged := backlog.paged) else 0
@@ -145,7 +143,7 @@ class PageStore:
         await self._delete_unlisted()
 
     def _is_alive(self, queue: int, number: int) -> bool:
-        """Other threads ask this too. A copy that has left its queue never comes back."""
+        """Whether a copy is still queued. Safe on other threads, since a removed copy never returns."""
         backlog = self._queues.with_pages.get(queue)
         paged = backlog.paged if backlog else None
         return paged is not None and number >= paged.first
@@ -167,13 +165,12 @@ class PageStore:
         return pages.path_of(self.folder, next(self._numbers))
 
     def _on_damage(self, path: Path, queue: int) -> None:
-        """Waiting would not mend the page, and would keep the rest of the queue from its reader."""
+        """Reports a damaged page once. It is skipped, so that the reader gets the rest of its queue."""
 
         def report() -> None:
             if (path, queue) not in self._damaged and (backlog := self._queues.with_pages.get(queue)):
-                self._queues.incidents.report(
-                    "message lost", backlog.client_id, f"a page of {path} is damaged"
-                )
+                text = f"a page of {path} is damaged"
+                self._queues.incidents.report("message lost", backlog.client_id, text)
             self._damaged.add((path, queue))
 
         self._loop.call_soon_threadsafe(report)
@@ -184,7 +181,7 @@ def _take(entries: Iterator[Entry]) -> list[Entry]:
 
 
 def _worth_rewriting(shares: dict[PageFile, float], below: float) -> Iterator[list[PageFile]]:
-    """Only neighbours are joined, so each queue stays in order across the files."""
+    """Groups the files to rewrite. Only neighbours are joined, so each queue stays in order."""
     groups: list[list[PageFile]] = [[]]
     for file, share in shares.items():
         is_candidate = share < below or file.size < SMALL_FILE_BYTES

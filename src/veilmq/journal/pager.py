@@ -8,7 +8,7 @@ from typing import NamedTuple
 from veilmq.broker.backlog import Backlog
 from veilmq.broker.broker import Broker
 from veilmq.broker.journal import Published
-from veilmq.broker.messages import Copy, StoredMessage, content_of
+from veilmq.broker.messages import QueuedCopy, StoredMessage, content_of
 from veilmq.journal.page_store import PageStore
 from veilmq.journal.pages import Entry
 from veilmq.journal.writer import DiskJournal
@@ -19,10 +19,10 @@ from veilmq.policy.wire.stamp_text import read_stamp
 READ_BYTES = 131_072
 READ_BYTES_WHEN_SHORT = 8192
 MAX_OWED_BYTES = 64 * MIB
-"""While the journal cannot be written, all that is read back stays in memory."""
+"""Paging in stops above this, since pages stay in memory while the journal cannot be written."""
 RETRY_SECONDS = 0.25
 PAUSE_SECONDS = 0.01
-"""Between two page-outs. A reader that takes nothing in this time does not count as keeping up."""
+"""The pause between page-outs. A reader that takes nothing in it does not count as keeping up."""
 COPIES_AT_ONCE = 1000
 
 log = logging.getLogger("veilmq")
@@ -31,7 +31,7 @@ log = logging.getLogger("veilmq")
 class _Batch(NamedTuple):
     queue: int
     backlog: Backlog
-    copies: list[Copy]
+    copies: list[QueuedCopy]
 
 
 class Pager:
@@ -90,7 +90,7 @@ class Pager:
                     batches.append(_Batch(backlog.name_in_pages(), backlog, copies))
             if batches:
                 await self._page_store.add(_entries(batches, now))
-            async for backlog, written in in_turns(_let_go(batches)):
+            async for backlog, written in in_turns(_drain(batches)):
                 backlog.paged_out(written, now)
         finally:
             for batch in batches:
@@ -104,15 +104,11 @@ class Pager:
         if paged is None:
             del queues.wanting_pages[backlog]
             return True
-        is_short = 2 * budget.memory > budget.memory_limit
+        read_bytes = READ_BYTES_WHEN_SHORT if 2 * budget.memory > budget.memory_limit else READ_BYTES
         erasing = self._dispatcher.doomed
         try:
-            records = await self._page_store.read(
-                paged.queue, paged.first, paged.last, READ_BYTES_WHEN_SHORT if is_short else READ_BYTES
-            )
-            copies = [
-                Copy.read(record.copies[0], StoredMessage.read(record, read_stamp)) for record in records
-            ]
+            records = await self._page_store.read(paged.queue, paged.first, paged.last, read_bytes)
+            copies = [QueuedCopy.read(one.copies[0], StoredMessage.read(one, read_stamp)) for one in records]
             doomed = erasing or self._dispatcher.doomed
             kept = [copy for copy in copies if not (doomed and doomed(copy.stored.message))]
         except Exception as error:
@@ -127,7 +123,7 @@ class Pager:
         if backlog.client_id:
             backlog.paged_in(kept)
         else:
-            self._dispatcher.hand_to_group(kept)
+            self._dispatcher.return_to_group(kept)
             backlog.want_pages()
         return True
 
@@ -137,14 +133,12 @@ def _entries(batches: list[_Batch], now: float) -> Iterator[Entry]:
     for queue, _, copies in sorted(batches, key=lambda batch: batch.queue):
         for copy in copies:
             if not (stored := copy.stored).is_dead(now):
-                yield (
-                    queue,
-                    Published(content_of(stored.message), stored.expires_at, False, [copy.record("")]),
-                )
+                record = Published(content_of(stored.message), stored.expires_at, False, [copy.record("")])
+                yield queue, record
 
 
-def _let_go(batches: list[_Batch]) -> Iterator[tuple[Backlog, list[Copy]]]:
-    """Gives a few copies at a time and forgets them, so that their memory is freed in small steps."""
+def _drain(batches: list[_Batch]) -> Iterator[tuple[Backlog, list[QueuedCopy]]]:
+    """Yields the copies in small batches and drops them, so that their memory is freed in small steps."""
     for _, backlog, copies in batches:
         while copies:
             yield backlog, copies[:COPIES_AT_ONCE]

@@ -40,7 +40,7 @@ _RECORD_BYTES = 150
 Entry = tuple[int, Published]
 """A queue's name, and one copy with its message."""
 OnDamage = Callable[[Path, int], object]
-"""Is told the file and the queue of a page that fails its checksum. That page is left out."""
+"""Called with the file and queue of a page that fails its checksum. That page is skipped."""
 
 
 class _Page(Struct, array_like=True, gc=False):
@@ -82,23 +82,19 @@ class PageFile:
         with path.open("rb") as file:
             header, size = file.read(len(_HEADER)), os.fstat(file.fileno()).st_size
             if header.startswith(_TITLE) and header > _HEADER:
-                raise StoreError(f"a newer veilmq wrote {path}: upgrade veilmq")
+                raise segments.too_new(path)
             file.seek(max(size - _TRAILER_BYTES, 0))
             offset = int.from_bytes(file.read())
             body = segments.read_frame(file.fileno(), offset) if header == _HEADER and offset < size else None
         if body is None:
-            raise StoreError(
-                f"{path} is damaged: restore a backup, "
-                f"or move {path.parent} away to start with no queued or retained messages"
-            )
+            raise segments.damaged(path)
         return cls(path, size, msgpack.decode(body, type=_Index))
 
     def read(self, queue: int, first: int, on_damage: OnDamage) -> Iterator[Published]:
         """The queue's copies from this number on."""
         start, end = bisect_left(self._queues, queue), bisect_right(self._queues, queue)
-        for _, record in self._entries(
-            range(bisect_left(self._last_numbers, first, start, end), end), on_damage
-        ):
+        pages = range(bisect_left(self._last_numbers, first, start, end), end)
+        for _, record in self._entries(pages, on_damage):
             if record.copies[0].number >= first:
                 yield record
 
@@ -179,8 +175,8 @@ def _read_page(descriptor: int, offset: int, payloads: dict[int, bytes | None]) 
     if body is None:
         return None
     page = msgpack.decode(body, type=_Page)
-    for position, place in page.payloads.items():
-        payload = payloads[place] = payloads.get(place) or segments.read_frame(descriptor, place)
+    for position, start in page.payloads.items():
+        payload = payloads[start] = payloads.get(start) or segments.read_frame(descriptor, start)
         if payload is None:
             return None
         page.records[position].content.payload = payload

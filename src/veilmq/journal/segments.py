@@ -46,7 +46,7 @@ def frame(body: bytes, position: int) -> bytes:
 
 
 def read_frame(descriptor: int, position: int) -> bytes | None:
-    """The body of the frame at this place in a file, or None if it is damaged."""
+    """The body of the frame at this offset in a file, or None if it is damaged."""
     head = os.pread(descriptor, _FRAME.size, position).ljust(_FRAME.size)
     mark, length, checksum = _FRAME.unpack(head)
     if mark != _MARK or length > _MAX_FRAME:
@@ -56,8 +56,17 @@ def read_frame(descriptor: int, position: int) -> bytes | None:
 
 
 def _checksum(body: bytes, position: int) -> int:
-    """It depends on the frame's place in the file, so a payload that holds a frame does not pass for one."""
+    """The CRC is seeded with the frame's offset, so a frame inside a payload does not pass for one."""
     return crc32(body, position & 0xFFFF_FFFF)
+
+
+def too_new(path: Path) -> StoreError:
+    return StoreError(f"a newer veilmq wrote {path}: upgrade veilmq")
+
+
+def damaged(path: Path, where: str = "") -> StoreError:
+    advice = f"restore a backup, or move {path.parent} away to start with no queued or retained messages"
+    return StoreError(f"{path} is damaged{where}: {advice}")
 
 
 def path_of(folder: Path, number: int, kind: str) -> Path:
@@ -71,7 +80,7 @@ def current_files(folder: Path) -> list[Path]:
     return files[snapshots[-1] :] if snapshots else files
 
 
-def takes_more(path: Path) -> bool:
+def is_appendable(path: Path) -> bool:
     """Whether the file is a log of this version."""
     with path.open("rb") as file:
         return path.suffix == ".log" and file.read(len(_HEADER)) == _HEADER
@@ -89,21 +98,17 @@ def read(files: Sequence[Path], *, mend: bool = False) -> Iterator[Record]:
 def _read_file(path: Path, *, mend: bool) -> Iterator[Record]:
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
         if data[: len(_TITLE)] == _TITLE and data[: len(_HEADER)] > _HEADER:
-            raise StoreError(f"a newer veilmq wrote {path}: upgrade veilmq")
+            raise too_new(path)
         position = len(_HEADER) if data[: len(_HEADER)] in _READABLE_HEADERS else 0
         while position and (body := _body_at(data, position)) is not None:
             yield from _decoder.decode(body)
             position += _FRAME.size + len(body)
         if position == len(data):
             return
-        if not (mend and position) or _sound_frame_after(data, position):
-            raise StoreError(
-                f"{path} is damaged at byte {position}: restore a backup, "
-                f"or move {path.parent} away to start with no queued or retained messages"
-            )
-        log.warning(
-            "dropped the last %d bytes of %s: a commit that was cut short", len(data) - position, path
-        )
+        if not (mend and position) or _valid_frame_after(data, position):
+            raise damaged(path, f" at byte {position}")
+        torn = len(data) - position
+        log.warning("dropped the last %d bytes of %s: a commit that was cut short", torn, path)
     os.truncate(path, position)
 
 
@@ -118,8 +123,8 @@ def _body_at(data: mmap.mmap, position: int) -> bytes | None:
     return body if _checksum(body, position) == checksum else None
 
 
-def _sound_frame_after(data: mmap.mmap, position: int) -> bool:
-    """Only the last commit can be torn, so a sound one further on means damage."""
+def _valid_frame_after(data: mmap.mmap, position: int) -> bool:
+    """Whether a valid frame follows. Only the last commit can be torn, so that would mean damage."""
     while (position := data.find(_MARK, position + 1)) > 0:
         if _body_at(data, position) is not None:
             return True
@@ -131,7 +136,7 @@ class Appender:
         self.path = path
         self._descriptor = os.open(path, os.O_WRONLY)
         self.size = os.fstat(self._descriptor).st_size
-        self._has_debris = False
+        self._has_failed_write = False
 
     @classmethod
     def create(cls, path: Path) -> "Appender":
@@ -142,12 +147,12 @@ class Appender:
             publish_file(draft, path)
             return cls(path)
         except OSError:
-            path.unlink(missing_ok=True)  # Or the log before it would no longer count as the last.
+            path.unlink(missing_ok=True)  # Otherwise the previous log would no longer be the last.
             raise
 
     def append(self, body: bytes) -> None:
         """Returns once it is on disk. After a failure, the file is as it was."""
-        self.clear_debris()
+        self.truncate_failed_write()
         data = frame(body, self.size)
         try:
             written = 0
@@ -155,17 +160,17 @@ class Appender:
                 written += os.pwrite(self._descriptor, memoryview(data)[written:], self.size + written)
             getattr(os, "fdatasync", os.fsync)(self._descriptor)
         except OSError:
-            self._has_debris = True
+            self._has_failed_write = True
             with suppress(OSError):
-                self.clear_debris()
+                self.truncate_failed_write()
             raise
         self.size += len(data)
 
-    def clear_debris(self) -> None:
-        if self._has_debris:
+    def truncate_failed_write(self) -> None:
+        if self._has_failed_write:
             os.ftruncate(self._descriptor, self.size)
             os.fsync(self._descriptor)
-            self._has_debris = False
+            self._has_failed_write = False
 
     def close(self) -> None:
         os.close(self._descriptor)

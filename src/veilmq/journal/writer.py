@@ -13,7 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
-from veilmq.broker.journal import Outcome, Record
+from veilmq.broker.journal import OnCommit, Record
 from veilmq.errors import Refusal, StoreError
 from veilmq.journal import segments
 from veilmq.journal.compaction import fold
@@ -23,7 +23,7 @@ MAX_UNWRITTEN = 8 << 20
 RETRY_SECONDS = 0.05
 RETRIED_AT_ONCE = 1000
 """Each retry encodes its records again, so it takes only the oldest."""
-COMPLAINT_SECONDS = 60.0
+LOG_INTERVAL = 60.0
 SMALL_ENOUGH = 4 << 20
 """Files of this size in all are not worth compacting."""
 CHECK_SECONDS = 1
@@ -36,22 +36,22 @@ class DiskJournal:
     def __init__(self, folder: Path, now: Callable[[], float]) -> None:
         self.behind = False
         self.owed_bytes = 0
-        """The messages' bytes that a failing disk has not taken, and that are to be written later."""
+        """The bytes of messages that a failing disk has refused, and that will be retried."""
         self._folder = folder
         self._now = now
         self._loop = asyncio.get_running_loop()
         self._log: segments.Appender | None = None
-        """The next one is made by the first commit, so that a full disk does not stop the start."""
+        """The open log. The first commit creates it, so that a full disk does not prevent the start."""
         self._owed: deque[list[Record]] = deque()
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="veilmq-journal")
         self._records: list[Record] = []
         self._proposed: set[int] = set()
-        """The places in `_records` of those to drop if the write fails."""
-        self._waiting: list[Outcome] = []
+        """The indexes in `_records` of the records to drop if the write fails."""
+        self._waiting: list[OnCommit] = []
         self._unwritten = self._noted_bytes = 0
         self._closing = False
         self._compacting = asyncio.Lock()
-        self._complained_at = -COMPLAINT_SECONDS
+        self._logged_at = -LOG_INTERVAL
         self._writer: asyncio.Task[None] | None = None
         self._compactor: asyncio.Task[None] | None = None
 
@@ -60,7 +60,7 @@ class DiskJournal:
             files = segments.current_files(self._folder)
             alive = fold(segments.read(files, mend=True), self._now())
             self._remove_outdated()
-            if files and segments.takes_more(files[-1]):
+            if files and segments.is_appendable(files[-1]):
                 self._log = segments.Appender(files[-1])
         except (OSError, ValueError) as error:
             raise StoreError(f"cannot open the messages in {self._folder}: {error}") from error
@@ -74,13 +74,13 @@ class DiskJournal:
         self._noted_bytes += size
         self._wrote(size)
 
-    def propose(self, records: list[Record], size: int, done: Outcome) -> None:
+    def propose(self, records: list[Record], size: int, done: OnCommit) -> None:
         self._proposed.update(range(len(self._records), len(self._records) + len(records)))
         self._records += records
         self._waiting.append(done)
         self._wrote(size)
 
-    def sync(self, done: Outcome) -> None:
+    def sync(self, done: OnCommit) -> None:
         if self._writer is None:
             done(None)
         else:
@@ -94,7 +94,7 @@ class DiskJournal:
             raise refusal
 
     async def rewrite(self) -> None:
-        """Leaves nothing in the files but what is still alive."""
+        """Compacts now, so that the files hold only what is still alive."""
         await self.written()
         async with self._compacting:
             try:
@@ -110,7 +110,7 @@ class DiskJournal:
         if self._writer:
             await self._writer
         if self._log:
-            await self._commit([])  # After this seal, damage to the last real commit cannot pass for a crash.
+            await self._commit([])  # An empty last frame tells later damage from a torn commit.
             self._log.close()
         self._thread.shutdown()
 
@@ -123,18 +123,15 @@ class DiskJournal:
     async def _write_until_done(self) -> None:
         while self._records or self._waiting or self._owed:
             refusal = await self._commit_owed()
-            records, proposed, waiting, noted = (
-                self._records,
-                self._proposed,
-                self._waiting,
-                self._noted_bytes,
-            )
+            records, proposed, waiting = self._records, self._proposed, self._waiting
+            noted = self._noted_bytes
             self._records, self._proposed, self._waiting = [], set(), []
-            self._unwritten, self._noted_bytes, self.behind = 0, 0, False
+            self._unwritten = self._noted_bytes = 0
+            self.behind = False
             if records and not refusal:
                 refusal = await self._commit(records)
             if refusal:
-                self._owe([record for place, record in enumerate(records) if place not in proposed], noted)
+                self._owe([record for index, record in enumerate(records) if index not in proposed], noted)
             for done in waiting:
                 try:
                     done(refusal)
@@ -147,7 +144,7 @@ class DiskJournal:
         self._writer = None
 
     def _owe(self, records: list[Record], size: int) -> None:
-        """What was noted together stays together, since half of it may not make sense."""
+        """Keeps records for a retry. One commit's records stay together, since they depend on each other."""
         self.owed_bytes += size
         if self._owed and len(self._owed[-1]) < RETRIED_AT_ONCE:
             self._owed[-1] += records
@@ -169,19 +166,18 @@ class DiskJournal:
         except OSError as error:
             full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
             cause = "the server's disk is full" if full else f"the server's disk failed: {error.strerror}"
-            if time.monotonic() > self._complained_at + COMPLAINT_SECONDS:
-                self._complained_at = time.monotonic()
+            if time.monotonic() > self._logged_at + LOG_INTERVAL:
+                self._logged_at = time.monotonic()
                 log.error("cannot write to %s (%s): what needs it is refused", self._folder, error.strerror)
-            return Refusal(
-                Reason.QUOTA_EXCEEDED if full else Reason.UNSPECIFIED_ERROR, f"not stored: {cause}"
-            )
+            code = Reason.QUOTA_EXCEEDED if full else Reason.UNSPECIFIED_ERROR
+            return Refusal(code, f"not stored: {cause}")
         except Exception:
             log.exception("failed to write messages")
             return Refusal(Reason.UNSPECIFIED_ERROR, "not stored: see the server's log")
         return None
 
     async def _compact_when_worthwhile(self, bytes_held: Callable[[], int]) -> None:
-        """When the files have doubled since the last time, or most of what they held then has gone."""
+        """Compacts when the files have doubled since the last time, or most of their content has gone."""
         files = segments.current_files(self._folder)
         size_then = files[0].stat().st_size if files and files[0].suffix == ".snapshot" else 0
         held_then = max(size_then, bytes_held())
@@ -201,7 +197,7 @@ class DiskJournal:
                 await asyncio.sleep(30 * CHECK_SECONDS)
 
     async def _compact(self) -> int:
-        """In a process of its own, to spare the loop's interpreter lock. That one writes only a draft."""
+        """Writes a snapshot in a child process, to keep the interpreter lock free. Returns its size."""
         await self._on_thread(self._start_next_log)
         *closed, _ = segments.current_files(self._folder)
         if not closed:
@@ -210,9 +206,9 @@ class DiskJournal:
         words: list[str | Path] = ["-P", "-m", "veilmq.journal.compaction", str(self._now()), draft, *closed]
         child = await asyncio.create_subprocess_exec(sys.executable, *words, stderr=asyncio.subprocess.PIPE)
         try:
-            _, complaint = await child.communicate()
+            _, stderr = await child.communicate()
             if child.returncode:
-                raise StoreError(complaint.decode().strip())
+                raise StoreError(stderr.decode().strip())
             snapshot = segments.path_of(self._folder, int(closed[-1].stem), "snapshot")
             await asyncio.to_thread(segments.publish_file, draft, snapshot)
             await asyncio.to_thread(self._remove_outdated)
@@ -227,7 +223,7 @@ class DiskJournal:
     def _start_next_log(self) -> segments.Appender:
         full = self._log
         if full:
-            full.clear_debris()
+            full.truncate_failed_write()
         self._folder.mkdir(0o700, exist_ok=True)
         files = segments.current_files(self._folder)
         number = int(files[-1].stem) + 1 if files else 1

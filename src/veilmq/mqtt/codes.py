@@ -1,4 +1,4 @@
-"""Protocol versions, reason codes, and the two errors that carry a code."""
+"""Protocol versions, reason codes, and the error for a peer that breaks the protocol."""
 
 from enum import IntEnum
 from typing import Final
@@ -63,11 +63,11 @@ class Reason(IntEnum):
 FAILURE: Final = 0x80
 """Codes from here up report a failure."""
 
-_RECEIPT_REASONS = {0x00, 0x10, 0x80, 0x83, 0x87, 0x90, 0x91, 0x97, 0x99}
+_PUBLISH_ACK_REASONS = {0x00, 0x10, 0x80, 0x83, 0x87, 0x90, 0x91, 0x97, 0x99}
 REASONS: dict[str, set[int]] = {
     "CONNACK": {0x00, *range(0x80, 0x8B), 0x8C, 0x90, 0x95, 0x97, *range(0x99, 0x9E), 0x9F},
-    "PUBACK": _RECEIPT_REASONS,
-    "PUBREC": _RECEIPT_REASONS,
+    "PUBACK": _PUBLISH_ACK_REASONS,
+    "PUBREC": _PUBLISH_ACK_REASONS,
     "PUBREL": {0x00, 0x92},
     "PUBCOMP": {0x00, 0x92},
     "SUBACK": {0x00, 0x01, 0x02, 0x80, 0x83, 0x87, 0x8F, 0x91, 0x97, 0x9E, 0xA1, 0xA2},
@@ -103,10 +103,10 @@ def fitting(code: int, packet: str) -> int:
     """The nearest failure code that this kind of packet may carry."""
     if code in REASONS[packet]:
         return code
-    if code in (Reason.TOPIC_FILTER_INVALID, Reason.TOPIC_NAME_INVALID):
-        return (
-            Reason.TOPIC_NAME_INVALID if code == Reason.TOPIC_FILTER_INVALID else Reason.TOPIC_FILTER_INVALID
-        )
+    if code == Reason.TOPIC_FILTER_INVALID:
+        return Reason.TOPIC_NAME_INVALID
+    if code == Reason.TOPIC_NAME_INVALID:
+        return Reason.TOPIC_FILTER_INVALID
     return Reason.UNSPECIFIED_ERROR
 
 

@@ -46,7 +46,7 @@ _FROM_OLD_CONNACK = {old: new for new, old in OLD_CONNACK_CODES.items()}
 
 
 class LastTopic:
-    """A device mostly repeats its topic. The same string again needs no check, and its hash is known."""
+    """Caches the last decoded topic, which a device usually repeats, to skip its checks and hashing."""
 
     __slots__ = ("_raw", "_text")
 
@@ -65,7 +65,7 @@ class LastTopic:
 def decode_publish(
     header: int, data: bytes, start: int, end: int, v5: bool, last_topic: LastTopic, known: KnownProperties
 ) -> Publish:
-    """Every message comes this way, so it slices the buffer itself where the rest use a `Reader`."""
+    """Decodes a PUBLISH. For speed it slices the buffer itself, where other packets use a `Reader`."""
     if end - start < 2 or (position := start + 2 + (data[start] << 8 | data[start + 1])) > end:
         raise malformed("the PUBLISH ends in the middle of its topic")
     topic = last_topic.read(data[start + 2 : position])
@@ -105,7 +105,7 @@ def decode_odd_publish(header: int, data: bytes, start: int, end: int, fault: st
 
 
 def decode_control(header: int, reader: Reader, version: Version) -> Packet:
-    """Any packet but PUBLISH."""
+    """Decodes any packet other than PUBLISH."""
     if version is Version.V3_1 and header & 0x02:
         header &= ~_DUP  # MQTT 3.1 resends PUBREL, SUBSCRIBE and UNSUBSCRIBE with DUP.
     decode = _DECODERS.get(header)
@@ -128,23 +128,23 @@ def read_version(reader: Reader) -> tuple[Version, bool]:
     return version, bool(level & _BRIDGE_BIT)
 
 
-def _properties(reader: Reader, v5: bool, place: str) -> Properties:
-    return read_properties(reader, place) if v5 else NO_PROPERTIES
+def _properties(reader: Reader, v5: bool, packet_name: str) -> Properties:
+    return read_properties(reader, packet_name) if v5 else NO_PROPERTIES
 
 
-def _reason(reader: Reader, place: str) -> int:
+def _reason(reader: Reader, packet_name: str) -> int:
     reason = reader.byte()
-    if reason == Reason.PACKET_TOO_LARGE and place in ("PUBACK", "PUBREC"):
+    if reason == Reason.PACKET_TOO_LARGE and packet_name in ("PUBACK", "PUBREC"):
         return Reason.IMPLEMENTATION_SPECIFIC_ERROR  # Mosquitto 2.0 says this past its message_size_limit.
-    if reason not in REASONS[place]:
-        raise protocol_error(f"{reason:#04x} is not a reason code of {place}")
+    if reason not in REASONS[packet_name]:
+        raise protocol_error(f"{reason:#04x} is not a reason code of {packet_name}")
     return reason
 
 
-def _outcome(reader: Reader, v5: bool, place: str) -> tuple[int, Properties]:
+def _outcome(reader: Reader, v5: bool, packet_name: str) -> tuple[int, Properties]:
     """A reason code and properties, either of which MQTT 5 lets a sender leave off the end."""
-    reason = _reason(reader, place) if v5 and reader.remaining else 0
-    return reason, _properties(reader, v5, place) if reader.remaining else NO_PROPERTIES
+    reason = _reason(reader, packet_name) if v5 and reader.remaining else 0
+    return reason, _properties(reader, v5, packet_name) if reader.remaining else NO_PROPERTIES
 
 
 def _connect(reader: Reader, _: bool) -> Connect:
@@ -191,8 +191,8 @@ def _connack(reader: Reader, v5: bool) -> Connack:
     return Connack(reason, bool(flags), _properties(reader, v5, "CONNACK"))
 
 
-def _ack(kind: type[Ack], place: str, reader: Reader, v5: bool) -> Ack:
-    return kind(reader.packet_id(), *_outcome(reader, v5, place))
+def _ack(kind: type[Ack], packet_name: str, reader: Reader, v5: bool) -> Ack:
+    return kind(reader.packet_id(), *_outcome(reader, v5, packet_name))
 
 
 def _subscribe(reader: Reader, v5: bool) -> Subscribe:
@@ -234,10 +234,10 @@ def _unsuback(reader: Reader, v5: bool) -> Unsuback:
     return Unsuback(packet_id, _reasons(reader, "UNSUBACK") if v5 else [], properties)
 
 
-def _reasons(reader: Reader, place: str) -> list[int]:
+def _reasons(reader: Reader, packet_name: str) -> list[int]:
     if not reader.remaining:
-        raise protocol_error(f"the {place} has no reason code")
-    return [_reason(reader, place) for _ in range(reader.remaining)]
+        raise protocol_error(f"the {packet_name} has no reason code")
+    return [_reason(reader, packet_name) for _ in range(reader.remaining)]
 
 
 def _auth(reader: Reader, v5: bool) -> Auth:

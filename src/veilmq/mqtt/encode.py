@@ -45,7 +45,7 @@ def encode_publish(
 
 
 class LastFrame:
-    """The readers of a message at QoS 0 come one after another, and mostly get the same bytes."""
+    """Caches the last QoS 0 frame, since a message's readers come in a row and usually get the same bytes."""
 
     def __init__(self) -> None:
         self._topic, self._payload, self._frame = "", b"", b""
@@ -141,9 +141,8 @@ def _outcome(reason: int, properties: Properties) -> bytes:
 
 def _connack(packet: Connack, v5: bool) -> bytes:
     if v5:
-        return _frame(
-            0x20, bytes((packet.session_present, packet.reason)), write_properties(packet.properties)
-        )
+        flags = bytes((packet.session_present, packet.reason))
+        return _frame(0x20, flags, write_properties(packet.properties))
     nearest = Reason.NOT_AUTHORIZED if packet.reason in _WOULD_FAIL_AGAIN else Reason.SERVER_UNAVAILABLE
     code = OLD_CONNACK_CODES.get(packet.reason, OLD_CONNACK_CODES[nearest])
     return _frame(0x20, bytes((packet.session_present, code)))

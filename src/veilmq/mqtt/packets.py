@@ -1,7 +1,8 @@
 """Packets, in the terms of MQTT 5 whichever version carried them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from math import ceil
 from typing import Any, ClassVar, Final, NamedTuple
 
 from veilmq.mqtt.codes import Version
@@ -9,6 +10,8 @@ from veilmq.mqtt.properties import NO_PROPERTIES, Properties
 
 NEVER_EXPIRES = 0xFFFF_FFFF
 MAX_PACKET_ID: Final = 65_535
+MIN_EXPIRY: Final = 0.1
+"""The seconds that a message with an expiry of 0 lives, so that it still reaches a reader who is ready."""
 
 
 # The packets of the message path spell out `__init__`: the one that `dataclass` writes cannot be compiled.
@@ -22,7 +25,7 @@ class Publish:
     packet_id: int
     properties: Properties
     stamp: Any
-    """What was in force at publication. Only the policy reads it, but the broker counts its `size`."""
+    """The rules in force at publication. Only the policy reads it, but the broker counts its `size`."""
 
     def __init__(
         self,
@@ -43,6 +46,16 @@ class Publish:
         self.packet_id = packet_id
         self.properties = properties
         self.stamp = stamp
+
+
+def aged(message: Publish, expires_at: float | None, now: float) -> Publish:
+    """Returns the message with the time that it has waited taken off its expiry. [MQTT-3.3.2-6]"""
+    if expires_at is None:
+        return message
+    left = max(0, ceil(expires_at - now))
+    if left >= message.properties.get("message_expiry", 0):
+        return message
+    return replace(message, properties={**message.properties, "message_expiry": left})
 
 
 @dataclass(slots=True)
@@ -89,16 +102,11 @@ class Ack:
     packet_id: int
     reason: int
     properties: Properties
-    lasting: bool
-    """Whether the embedded broker knows that it would refuse the message again. This is not on the wire."""
 
-    def __init__(
-        self, packet_id: int, reason: int = 0, properties: Properties = NO_PROPERTIES, lasting: bool = False
-    ) -> None:
+    def __init__(self, packet_id: int, reason: int = 0, properties: Properties = NO_PROPERTIES) -> None:
         self.packet_id = packet_id
         self.reason = reason
         self.properties = properties
-        self.lasting = lasting
 
 
 class Puback(Ack):

@@ -1,4 +1,4 @@
-"""What the gate and the broker need of each other, and of the world that they cannot touch themselves."""
+"""The interfaces between the gate and the broker, and to the clock and the incident log."""
 
 from collections.abc import Callable, Sequence
 from typing import Protocol
@@ -28,10 +28,10 @@ class Upstream(Protocol):
     def publish(self, message: Publish) -> None: ...
 
     def publish_will(self, will: Publish) -> None:
-        """The connection ends next, so nobody will hear of a refusal or try again."""
+        """Publishes a will just before the connection ends, so a refusal is neither reported nor retried."""
 
     def start(self, deliver: Deliver) -> None:
-        """After CONNACK nothing comes until this is called."""
+        """Starts deliveries. Nothing is delivered between the CONNACK and this call."""
 
     def pause(self) -> None:
         """Deliver nothing more until `resume`. The backlog stays in the broker."""
@@ -57,11 +57,11 @@ class AnyBroker(Protocol):
 
     @property
     def checks_credentials(self) -> bool:
-        """Whether it may yet refuse a client that the gate has let in."""
+        """Whether the broker may still refuse a client that the gate has authenticated."""
 
     @property
     def answers_before_start(self) -> bool:
-        """Whether a resumed session can be put in order before anything is taken from its queue."""
+        """Whether the broker is in this process, where it answers requests even before `start`."""
 
     def connect(self, gate: Downstream) -> Upstream: ...
 
@@ -75,7 +75,7 @@ class QueueFilter(Protocol):
     def withholds(self, client_id: str, identifiers: Sequence[int], message: Publish, is_long: bool) -> bool:
         """True if this copy can never be delivered. It then counts as withheld, and must not be queued.
 
-        A queue that is not long has room for what only the retraction of a rule could release.
+        Only a long queue also drops what the retraction of a rule could still release.
         """
 
 

@@ -1,4 +1,4 @@
-"""MQTT 5 properties: one table says how each is written and where it may stand."""
+"""MQTT 5 properties. One table says how each is encoded and which packets may carry it."""
 
 from collections.abc import Callable
 from typing import Any, Final, NamedTuple, TypedDict, cast
@@ -14,7 +14,7 @@ MAX_KNOWN_SIZE = 4096
 
 
 class Properties(TypedDict, total=False):
-    """Packets share these, so make a changed copy and never change one in place."""
+    """Packets share these, so make a changed copy and never change one in packet_name."""
 
     payload_format: int
     message_expiry: int
@@ -98,10 +98,11 @@ _TABLE: dict[int, tuple[str, _Type, set[str]]] = {
     0x29: ("subscription_identifiers_available", _FLAG, {"CONNACK"}),
     0x2A: ("shared_subscriptions_available", _FLAG, {"CONNACK"}),
 }
+_UNKNOWN: tuple[str, _Type, set[str]] = ("", _FLAG, set())
 _BY_NAME = {name: (wire.byte(code), kind) for code, (name, kind, _) in _TABLE.items()}
 
 
-def read_properties(reader: Reader, place: str, most: int = MAX_PROPERTIES) -> Properties:
+def read_properties(reader: Reader, packet_name: str, most: int = MAX_PROPERTIES) -> Properties:
     length = reader.varint()
     if not length:
         return NO_PROPERTIES
@@ -109,17 +110,16 @@ def read_properties(reader: Reader, place: str, most: int = MAX_PROPERTIES) -> P
     found: dict[str, Any] = {}
     for _ in range(most):
         code = section.byte()
-        entry = _TABLE.get(code)
-        if entry is None or place not in entry[2]:
-            raise malformed(f"property {code:#04x} does not belong in a {place}")
-        name, kind, _places = entry
+        name, kind, packet_names = _TABLE.get(code, _UNKNOWN)
+        if packet_name not in packet_names:
+            raise malformed(f"property {code:#04x} does not belong in a {packet_name}")
         value = kind.read(section)
         if not kind.valid(value):
             raise protocol_error(f"the property {name} has a value that MQTT forbids")
         if kind.repeats:
             found.setdefault(name, []).append(value)
         elif name in found:
-            raise protocol_error(f"the property {name} stands twice")
+            raise protocol_error(f"duplicate property {name}")
         else:
             found[name] = value
         if section.position == length:
@@ -128,7 +128,7 @@ def read_properties(reader: Reader, place: str, most: int = MAX_PROPERTIES) -> P
 
 
 class KnownProperties:
-    """A connection's messages mostly carry the same few properties, such as a token, so each is read once."""
+    """Caches a connection's decoded PUBLISH properties, since they usually repeat, as a token does."""
 
     __slots__ = ("_by_bytes", "_last", "_last_bytes", "_most")
 

@@ -19,7 +19,7 @@ _LONGEST_HEAD: Final = 5 + 2 + MAX_STRING + 2
 
 
 class Decoder:
-    """Incremental: how the bytes are split never changes the packets, or the error that ends them.
+    """An incremental decoder. How the bytes are split never changes the packets, or the error that ends them.
 
     Given no version, it stands on the server's side, and takes the version from the opening CONNECT.
     With `from_broker`, a PUBLISH that would be refused comes as an `OddPublish`, and the stream goes on.
@@ -93,7 +93,7 @@ class Decoder:
                 return
             if header & 0xF0 == 0x30:
                 if self._from_broker:
-                    yield self._broker_s_publish(header, data, start, end)
+                    yield self._publish_from_broker(header, data, start, end)
                 else:
                     yield decode_publish(header, data, start, end, self._v5, self._last_topic, self._known)
             elif header == _PUBACK and end - start == 2 and (packet_id := data[start] << 8 | data[start + 1]):
@@ -103,13 +103,13 @@ class Decoder:
             position = end
 
     def _skippable_size(self, header: int, size: int) -> str:
-        """Gives the fault of a broker's PUBLISH that is too large. Any other such packet ends the stream."""
-        violation = _too_large(size, self._max_size)
+        """Describes a broker's oversized PUBLISH, which is skipped. Any other oversized packet raises."""
+        text = f"a packet of {size} bytes is over the limit of {self._max_size} (limits.packet_size)"
         if not self._from_broker or header & 0xF0 != 0x30:
-            raise violation
-        return violation.text
+            raise Violation(Reason.PACKET_TOO_LARGE, text)
+        return text
 
-    def _broker_s_publish(self, header: int, data: bytes, start: int, end: int) -> Packet:
+    def _publish_from_broker(self, header: int, data: bytes, start: int, end: int) -> Packet:
         try:
             message = decode_publish(header, data, start, end, self._v5, self._last_topic, self._known)
         except Violation as violation:
@@ -128,9 +128,8 @@ class Decoder:
                     raise malformed("the packet's length is not in its shortest form")  # [MQTT-1.5.5-1]
                 size = 2 + count + length
                 if size > MAX_CONTROL_PACKET and data[position] & 0xF0 != 0x30:
-                    raise Violation(
-                        Reason.PACKET_TOO_LARGE, f"only a PUBLISH may have over {MAX_CONTROL_PACKET} bytes"
-                    )
+                    text = f"only a PUBLISH may have over {MAX_CONTROL_PACKET} bytes"
+                    raise Violation(Reason.PACKET_TOO_LARGE, text)
                 return position + 2 + count, position + size
         if len(data) >= position + 5:
             raise malformed("the packet's length is longer than four bytes")
@@ -142,9 +141,3 @@ class Decoder:
             self.version, _ = read_version(Reader(data, start, end))
             self._v5 = self.version is Version.V5
         return decode_control(header, Reader(data, start, end), self.version)
-
-
-def _too_large(size: int, limit: int) -> Violation:
-    return Violation(
-        Reason.PACKET_TOO_LARGE, f"a packet of {size} bytes is over the limit of {limit} (limits.packet_size)"
-    )

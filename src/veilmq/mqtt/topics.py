@@ -28,10 +28,8 @@ def check_topic(topic: str) -> None:
     if not _is_text(topic):
         raise Refusal(Reason.TOPIC_NAME_INVALID, "a topic must be UTF-8 text with no null character")
     if not topic or has_wildcard(topic):
-        raise Refusal(
-            Reason.TOPIC_NAME_INVALID,
-            f"{quoted(topic)} is not a topic: give one such as fleet/7/speed, without # or +",
-        )
+        text = f"{quoted(topic)} is not a topic: give one such as fleet/7/speed, without # or +"
+        raise Refusal(Reason.TOPIC_NAME_INVALID, text)
 
 
 def check_filter(topic_filter: str) -> None:
@@ -99,4 +97,6 @@ def intersection(first: str, second: str) -> str | None:
         if one != other and "+" not in (one, other):
             return None
         common.append(other if one == "+" else one)
-    return "/".join(common) or None if longer[len(shorter) :] in ([], ["#"]) else None
+    if longer[len(shorter) :] not in ([], ["#"]):
+        return None
+    return "/".join(common) or None

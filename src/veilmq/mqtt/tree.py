@@ -45,7 +45,7 @@ class _Node(Generic[V]):
 
 
 class FilterTree(Generic[V]):
-    """A search costs time for the branches that can match, however many others there are."""
+    """A trie of topic filters. A search visits only the branches that can match."""
 
     def __init__(self) -> None:
         self._root: _Node[V] = _Node()
@@ -135,12 +135,13 @@ class FilterTree(Generic[V]):
 
 def _walk(root: _Node[V], levels: list[str]) -> Iterator[V | None]:
     unvisited = [iter([root])]
+    past_the_end = "#" if levels[-1] == "#" else None
     while unvisited:
         node, depth = next(unvisited[-1], None), len(unvisited) - 1
         if node is None:
             unvisited.pop()
             continue
-        level = levels[depth] if depth < len(levels) else "#" if levels[-1] == "#" else None
+        level = levels[depth] if depth < len(levels) else past_the_end
         if depth == 1 and node.is_system and levels[0] in ("+", "#"):  # [MQTT-4.7.2-1]
             yield None
             continue

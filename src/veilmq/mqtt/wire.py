@@ -86,7 +86,7 @@ def decode_text(raw: bytes) -> str:
 
 
 def decode_name(raw: bytes) -> str:
-    """Reads a topic, filter, client id or user name, which is held to more than other text."""
+    """Decodes a topic, filter, client id or user name, in which control characters are not allowed."""
     try:
         text = raw.decode()
     except UnicodeDecodeError:

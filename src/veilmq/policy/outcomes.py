@@ -1,4 +1,4 @@
-"""What became of one copy of a message, and the count of those since the audit last took it."""
+"""The outcome of the decision on one copy of a message, and the tally of outcomes for the audit."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -8,14 +8,22 @@ from veilmq.policy.verdicts import Verdict
 
 Others = tuple[tuple[str, int], ...]
 Outcome = tuple[Verdict, str, str | None, str | None, int, str | None, Others]
-"""The verdict, the reader, the purpose, the subject, the revision of the subject's last act, the reservation,
-and any further subjects, each with such a revision.
+"""The verdict, the reader, the purpose, the subject, the revision of the subject's last consent event,
+the reservation, and any further subjects, each with such a revision.
 
 A plain tuple, since one is made and counted for every delivery.
 """
 
 UNNAMED: Final = "+\t"
-"""Stands in an outcome for an erased subject. It can be neither a level of a topic nor a subject's id."""
+"""Replaces an erased subject in an outcome. It can be neither a topic level nor a subject's id."""
+
+
+def verdict_of(outcome: Outcome) -> Verdict:
+    return outcome[0]
+
+
+def purpose_of(outcome: Outcome) -> str | None:
+    return outcome[2]
 
 
 def bare(verdict: Verdict, reader: str, purpose: str | None = None) -> Outcome:
@@ -24,7 +32,7 @@ def bare(verdict: Verdict, reader: str, purpose: str | None = None) -> Outcome:
 
 
 def for_each_subject(counts: Mapping[Outcome, int]) -> dict[Outcome, int]:
-    """A copy that is about several subjects is counted for each."""
+    """Splits the counts, so that a copy about several subjects is counted once for each."""
     apart: Counter[Outcome] = Counter()
     for (verdict, reader, purpose, name, revision, reservation, others), count in counts.items():
         apart[verdict, reader, purpose, name, revision, reservation, ()] += count
@@ -34,6 +42,7 @@ def for_each_subject(counts: Mapping[Outcome, int]) -> dict[Outcome, int]:
 
 
 def overruled(outcome: Outcome, verdict: Verdict) -> Outcome:
+    """Returns the outcome with another verdict."""
     return verdict, *outcome[1:]
 
 
@@ -49,7 +58,7 @@ class Tally:
         self._counts: dict[Outcome, Count] = {}
 
     def add(self, outcome: Outcome, last: Count | None) -> Count:
-        """A reader's outcome is mostly its last one. It hands that count back, to spare the hashing."""
+        """Counts an outcome. Pass the count from the last call as `last`, to skip hashing on a repeat."""
         count = last if last is not None and last.total and last.outcome == outcome else self._find(outcome)
         count.total += 1
         return count
@@ -63,7 +72,7 @@ class Tally:
             self._find(outcome).total += total
 
     def unname(self, subject: str, *, before: int) -> None:
-        """Takes the subject off what was counted before this revision."""
+        """Replaces the subject with `UNNAMED` in what was counted before this revision."""
         for outcome, total in for_each_subject(self.take()).items():
             verdict, reader, purpose, name, revision, reservation, _ = outcome
             if name == subject and revision < before:

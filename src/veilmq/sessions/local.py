@@ -1,4 +1,4 @@
-"""All sessions, and which connection holds each."""
+"""The registry of one gateway's sessions, and of the connection that holds each."""
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -22,7 +22,7 @@ from veilmq.sessions.model import (
     Store,
     Subscription,
 )
-from veilmq.steps import Done, Steps, wait
+from veilmq.steps import Done, Steps, ignore, wait
 
 
 class Holder(Protocol):
@@ -60,7 +60,7 @@ class SessionRegistry:
                 self._expire_later(session)
 
     def fetch(self, client_id: str) -> Steps[None]:
-        """Brings what is stored under the client id into memory. Here it all is, from the start."""
+        """Loads the client id's session from a shared store. This registry has them all in memory."""
         yield from ()
 
     def apply_for(
@@ -72,7 +72,7 @@ class SessionRegistry:
         persistent: bool,
         has_claim: Callable[[str], bool],
     ) -> None:
-        """Puts the connection in line for the client id. Only an owner with no claim left can be ousted."""
+        """Queues the connection for the client id. Refuses if another user has a claim to it."""
         session, holders = self._sessions.get(client_id), self._holders.get(client_id, {})
         taken = session and session.owner != owner and has_claim(session.owner)
         if taken or any(other != owner for other in holders.values()):
@@ -84,13 +84,13 @@ class SessionRegistry:
         self._stop_timer(client_id)
 
     def take_over(self, client_id: str, holder: Holder, *, politely: bool = False) -> Steps[None]:
-        """Ends the connections ahead in the line, or `politely` only waits for those that are leaving."""
+        """Closes the connections ahead in the queue. With `politely`, only those already leaving."""
         holders = self._holders[client_id]
         while (first := next(iter(holders))) is not holder and (first.leaving or not politely):
             yield from wait(first.hand_over)  # [MQTT-3.1.4-3]
 
     def claim(self, client_id: str, holder: Holder) -> Steps[Session | None]:
-        """Gives the persistent session that the client id has, unless it is an ousted owner's."""
+        """Takes over the client id, and returns its persistent session if the same user owns it."""
         yield from self.take_over(client_id, holder)
         return self.stored(client_id, self._holders[client_id][holder])
 
@@ -107,9 +107,6 @@ class SessionRegistry:
     def get(self, client_id: str) -> Session | None:
         return self._sessions.get(client_id)
 
-    def has_record(self, client_id: str) -> bool:
-        return client_id in self._sessions
-
     def is_contested(self, client_id: str) -> bool:
         return len(self._holders.get(client_id, ())) > 1
 
@@ -121,16 +118,14 @@ class SessionRegistry:
                 self._expire_later(session)
 
     def open(self, session: Session, expiry: int) -> Steps[None]:
-        """Makes it the client id's session. A new one that cannot be stored is refused."""
+        """Registers the session under its client id. A new one that cannot be stored is refused."""
         earlier = self._sessions.get(session.client_id)
         was_stored = earlier is not None and earlier.expiry > 0
         self._sessions[session.client_id] = session
         session.expiry, session.expires_at = expiry, None
         if expiry:
-            change = SaveSession(
-                session.client_id, session.owner, expiry, None, session is not earlier, session.adopted
-            )
-
+            fresh = session is not earlier
+            change = SaveSession(session.client_id, session.owner, expiry, None, fresh, session.adopted)
             if refusal := (yield from wait(partial(self._commit_opening, session, change))):
                 raise Refusal(Reason.SERVER_UNAVAILABLE, refusal.text)
         elif was_stored:
@@ -161,44 +156,41 @@ class SessionRegistry:
         return refusal
 
     def save_grants(self, session: Session, grants: tuple[Grant, ...]) -> Steps[None]:
-        """Rights that fail to be stored only have to be shown again, so that is no refusal."""
+        """Stores the grants. A failure is ignored, since the client can present its tokens again."""
         if grants != session.grants:
             session.grants = grants
-            yield from wait(
-                partial(self._commit, session, SaveGrants(session.client_id, grants), lambda: None)
-            )
+            yield from wait(partial(self._commit, session, SaveGrants(session.client_id, grants), ignore))
 
     def save_holder(self, session: Session, key: bytes) -> Steps[Refusal | None]:
         def apply() -> None:
             session.holder = key
 
-        refusal: Refusal | None = yield from wait(
-            partial(self._commit, session, SaveHolder(session.client_id, key), apply)
-        )
+        change = SaveHolder(session.client_id, key)
+        refusal: Refusal | None = yield from wait(partial(self._commit, session, change, apply))
         return refusal
 
     def forget(self, session: Session, upstream_names: list[str]) -> Steps[None]:
-        """The broker has dropped these. A row that fails to go matches no copy, so that is no refusal."""
+        """Deletes subscriptions that the broker has dropped. A failure is harmless, and is ignored."""
         session.stale.difference_update(upstream_names)
         change = DropSubscriptions(session.client_id, upstream_names)
-        yield from wait(partial(self._commit, session, change, lambda: None))
+        yield from wait(partial(self._commit, session, change, ignore))
 
     def end_where(self, doomed: Callable[[Session], bool]) -> list[str]:
-        """Spares those with a connection. Gives the client ids of the others."""
+        """Ends the matching sessions that are offline, and returns their client ids."""
         ending = [one for one in self if doomed(one) and one.client_id not in self._holders]
         for session in ending:
             self._end(session)
         return [session.client_id for session in ending]
 
     def end(self, client_id: str, cause: Refusal) -> None:
-        """Closes its connection too."""
+        """Ends a session, and closes its connections."""
         for holder in reversed([*self._holders.get(client_id, ())]):
             holder.close(cause)
         if session := self._sessions.get(client_id):
             self._end(session)
 
     def erase_subscriptions(self, doomed: Callable[[str], bool]) -> None:
-        """Takes those with such a name off the disk. A connected gate then tells its broker."""
+        """Deletes the stored subscriptions whose names match. A connected gate then tells its broker."""
         for session in filter(lambda one: one.expiry, self):
             for name in list(filter(doomed, session.by_name)):
                 session.retire(name)
@@ -208,7 +200,7 @@ class SessionRegistry:
                     holder.sweep()
 
     def retire_all_subscriptions(self) -> None:
-        """Takes effect at once. The broker hears of it from each gate, when its client is connected."""
+        """Ends every subscription at once. Each gate tells the broker when its client is connected."""
         for session in self._sessions.values():
             session.unsubscribed.clear()
             for name in list(session.by_name):

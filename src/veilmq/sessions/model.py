@@ -27,7 +27,7 @@ class Subscription(Via):
     """The filter with its `$share/<group>/`, if it has one."""
     upstream_name: str
     identifier: int
-    """The gate's own, by which each copy from the broker names this subscription."""
+    """The subscription identifier that the gate gave the broker, which each copy then carries."""
     client_identifier: int | None
 
 
@@ -40,11 +40,11 @@ class Session:
     """None while a client is connected."""
     last_identifier: int = 0
     adopted: bool = False
-    """Whether the broker had it first, with subscriptions of which the gate knows nothing."""
+    """Whether the session existed at the broker first, with subscriptions unknown to the gate."""
     grants: tuple[Grant, ...] = ()
     """The rights that its tokens gave, which stay until they expire."""
     holder: bytes | None = None
-    """The key that it has proved to have, for blinded policies."""
+    """The public key whose possession the client has proved, for blinded policies."""
     by_name: dict[str, Subscription] = field(default_factory=dict)
     by_identifier: dict[int, Subscription] = field(default_factory=dict)
     stale: set[str] = field(default_factory=set)
@@ -56,7 +56,7 @@ class Session:
     reader_state: object = None
     """What the gate keeps in memory from one connection to the next. None until a client connects."""
     login: Principal | None = None
-    """Who connected last, to this process. It outlasts the connection, for screening the queue."""
+    """The principal that last connected to this process. The queue filter uses it while offline."""
     login_revision: int = 0
     """The revision at which its rights were last refreshed while it was offline."""
     loaded_expires_at: float | None = None
@@ -78,22 +78,22 @@ class Session:
         return self._may_overlap
 
     def matching(self, topic: str) -> list[int]:
-        """For a broker whose copies do not name their subscriptions."""
+        """The identifiers of the subscriptions that match, for a broker whose copies do not carry them."""
         if self._index is None:
             self._index = FilterTree()
             for one in self.by_name.values():
                 self._index.put(one.filter, [*(self._index.get(one.filter) or ()), one.identifier])
         found = [identifier for identifiers in self._index.containing(topic) for identifier in identifiers]
-        return found or [0] * self.adopted
+        return [0] if self.adopted and not found else found
 
     def stand_in(self, identifier: int, resent: bool) -> Subscription | None:
-        """What to judge a copy by, if the subscription that it names is not a present one."""
+        """The subscription to judge a copy by, if its identifier is not that of a current one."""
         if self.adopted and identifier < FIRST_AFTER_ADOPTION:
             return Subscription("#", None, Options(2), "#", "#", identifier, identifier or None)
         return self.unsubscribed.get(identifier) if resent else None
 
     def new_identifier(self) -> int:
-        """Not one that was used lately, or a copy queued for an old filter would be judged by a new one."""
+        """Avoids recent identifiers, or a copy queued for an old filter would be judged by a new one."""
         if self.adopted:
             self.last_identifier = max(self.last_identifier, FIRST_AFTER_ADOPTION)
         while True:
@@ -170,7 +170,7 @@ class Found:
 
     session: Session | None
     ticket: str | None = None
-    """Of the claim on it."""
+    """The ticket of the current claim on the client id."""
     connected_elsewhere_as: str | None = None
 
 

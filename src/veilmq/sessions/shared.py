@@ -1,4 +1,4 @@
-"""Sessions that may resume through any gateway. The store has them all, and memory only the connected."""
+"""The session registry of a cluster. The store has all sessions, and memory only the connected ones."""
 
 import secrets
 from collections.abc import Callable
@@ -24,7 +24,7 @@ class SharedSessionRegistry(SessionRegistry):
     ) -> None:
         super().__init__((), store, limits, clock, incidents)
         self.in_store = 0
-        """When they were last counted."""
+        """The number of sessions in the store when they were last counted."""
         self._run = run
         self._find = find
         self._just_found = Found(None)
@@ -46,14 +46,14 @@ class SharedSessionRegistry(SessionRegistry):
         persistent: bool,
         has_claim: Callable[[str], bool],
     ) -> None:
-        """In the same turn as the end of `fetch`."""
+        """Must be called in the loop iteration in which `fetch` ends."""
         if self._just_found.connected_elsewhere_as not in (None, owner):
             raise Refusal(Reason.NOT_AUTHORIZED, TAKEN)
         super().apply_for(client_id, owner, holder, persistent=persistent, has_claim=has_claim)
         self._seen[holder] = self._just_found.ticket
 
     def claim(self, client_id: str, holder: Holder) -> Steps[Session | None]:
-        """The broker has ended any connection through another gateway. From here on, its writes fail too."""
+        """Claims the client id in the store, so that writes by a connection on another gateway fail."""
         yield from self.take_over(client_id, holder)
         owner, ticket = self._holders[client_id][holder], secrets.token_hex(8)
         self._claims[client_id] = holder, ticket
@@ -67,7 +67,7 @@ class SharedSessionRegistry(SessionRegistry):
         return max(self.in_store, len(self._sessions))
 
     def close(self, session: Session, expiry: int) -> None:
-        """`release` stores it."""
+        """Only notes the expiry. `release` stores it."""
         session.expiry = session.expiry and expiry
         session.expires_at = self._clock.now() + expiry
 
@@ -106,7 +106,7 @@ class SharedSessionRegistry(SessionRegistry):
         self._store.commit(Claimed(change.client_id, ticket, change), committed)
 
     def _give_up(self, release: Release) -> None:
-        """Until this is stored, the client id counts as connected here."""
+        """Stores the release, with retries. Until then, the client id counts as connected here."""
 
         def committed(refusal: Refusal | None) -> None:
             if refusal and refusal.code != Reason.SESSION_TAKEN_OVER:
@@ -115,4 +115,4 @@ class SharedSessionRegistry(SessionRegistry):
         self._store.commit(release, committed)
 
     def _expire_later(self, session: Session) -> None:
-        """The store sees to that."""
+        """Does nothing, since the shared store expires sessions itself."""

@@ -1,4 +1,4 @@
-"""One write to each socket in each turn of the loop, however many packets it is sent."""
+"""Coalesces the packets for each socket into one write per event-loop iteration."""
 
 import asyncio
 import socket
@@ -68,15 +68,19 @@ class CoalescingProtocol(asyncio.Protocol):
             self._send(frames)
 
     def set_reading(self, reading: bool, /) -> None:
-        if not self._transport.is_closing():
-            (self._transport.resume_reading if reading else self._transport.pause_reading)()
+        if self._transport.is_closing():
+            return
+        if reading:
+            self._transport.resume_reading()
+        else:
+            self._transport.pause_reading()
 
     def _send(self, pieces: list[bytes]) -> None:
         if not self._linger and not self._transport.is_closing():
             self._transport.write(pieces[0] if len(pieces) == 1 else b"".join(pieces))
 
     def _close_within(self, seconds: float) -> None:
-        """Reads on until the peer closes too. Closing with unread data would lose it our last packets."""
+        """Half-closes, and reads until the peer closes. Closing with unread data would reset the socket."""
         if self._linger or self not in self._group.open:
             return
         self._linger = self._group.loop.call_later(seconds, self._transport.abort)

@@ -1,4 +1,4 @@
-"""Joins a client's socket to its gate."""
+"""Connects a client's socket to its gate."""
 
 import asyncio
 import socket
@@ -10,7 +10,7 @@ from veilmq.mqtt.codes import Reason
 from veilmq.transport.coalescing import CoalescingProtocol, ProtocolGroup
 
 UNSENT_IN_KERNEL = 16 << 10
-"""What has passed the decision cannot be called back, so little of it may wait in buffers."""
+"""A message that has been allowed cannot be recalled, so few bytes may wait in the kernel's buffers."""
 LINGER_SECONDS = 1
 MAX_TURNED_AWAY = 1000
 """Connections over the limit that are kept long enough to be told so."""
@@ -26,18 +26,18 @@ class Connections(ProtocolGroup):
         self.admitted: set[Connection] = set()
 
     def dial(self, built_in: str) -> socket.socket:
-        """For a client that is a part of this process, on another thread."""
+        """Returns a socket for a built-in client. Call it from that client's own thread."""
         ours, theirs = socket.socketpair()
         accepting = self.loop.connect_accepted_socket(lambda: Connection(self, built_in), theirs)
         asyncio.run_coroutine_threadsafe(accepting, self.loop).result()
         return ours
 
     async def shed(self, seconds: float) -> None:
-        """Evenly over the time, so that the other gateways are not stormed."""
+        """Disconnects the clients evenly over this time, so that the other gateways are not stormed."""
         leaving = [one for one in self.admitted if not one.built_in]
         pause, began = min(seconds / (len(leaving) or 1), LONGEST_PAUSE), self.loop.time()
-        for place, connection in enumerate(leaving):
-            await asyncio.sleep(max(0, began + place * pause - self.loop.time()))
+        for index, connection in enumerate(leaving):
+            await asyncio.sleep(max(0, began + index * pause - self.loop.time()))
             if connection in self.admitted:
                 connection.gate.close(_SHUTTING_DOWN)
 
@@ -69,7 +69,7 @@ class Connection(CoalescingProtocol):
             connections.admitted.add(self)
             self.gate = Gate(connections.services, self)
             return
-        self.gate = Gate(connections.services, self, turned_away=limits.exceeded("connections"))
+        self.gate = Gate(connections.services, self, refusal=limits.exceeded("connections"))
         if len(connections.open) > limits.connections + MAX_TURNED_AWAY:
             self._transport.abort()
 
@@ -86,7 +86,7 @@ class Connection(CoalescingProtocol):
         super().connection_lost(exc)
         self._connections.admitted.discard(self)
         self.gate.connection_lost()
-        del self.gate  # It refers back to this, and the collector does not look at old objects.
+        del self.gate  # Break the reference cycle, since the garbage collector skips old objects.
 
     def close(self) -> None:
         self.flush()

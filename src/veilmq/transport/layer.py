@@ -1,4 +1,4 @@
-"""What may lie between a socket and MQTT: a PROXY header, TLS and WebSocket. None of them does I/O."""
+"""The interface of the layers between a socket and MQTT: PROXY, TLS and WebSocket. None does I/O."""
 
 from collections.abc import Callable
 from typing import Protocol

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable
 
+from veilmq.steps import ignore
 from veilmq.transport.connection import Connection, Connections
 from veilmq.transport.layer import Layer, LayerError, Send
 
@@ -11,6 +12,8 @@ MAX_UNREAD_REPLIES = 1 << 20
 
 
 class LayeredConnection(Connection):
+    """A connection with a PROXY header, TLS or WebSocket between the socket and the gate."""
+
     def __init__(self, connections: Connections, build: Callable[["LayeredConnection", int], None]) -> None:
         super().__init__(connections)
         self._build = build
@@ -43,11 +46,10 @@ class LayeredConnection(Connection):
             replies = self._transport.get_write_buffer_size() - buffered
             self._unread_replies = self._unread_replies + replies if buffered else 0
             if self._unread_replies > MAX_UNREAD_REPLIES:
-                raise LayerError("it keeps asking, and reads no answers")
+                raise LayerError("the client keeps sending requests without reading the replies")
         except LayerError as error:
-            self._connections.services.incidents.report(
-                "connection refused", "", f"{error} (from {self.address})"
-            )
+            detail = f"{error} (from {self.address})"
+            self._connections.services.incidents.report("connection refused", "", detail)
             self.gate.connection_lost()
             self.close()
             return
@@ -60,8 +62,8 @@ class LayeredConnection(Connection):
     def connection_lost(self, exc: Exception | None) -> None:
         super().connection_lost(exc)
         self._close_layers()
-        # The layers refer back to this, and the collector does not look at old objects.
-        self._layers, self._to_top_layer = [], _discard
+        # Break the reference cycles, since the garbage collector skips old objects.
+        self._layers, self._to_top_layer = [], ignore
 
     def close(self) -> None:
         self.flush()
@@ -74,7 +76,3 @@ class LayeredConnection(Connection):
 
     def _send(self, pieces: list[bytes]) -> None:
         self._to_top_layer(pieces)
-
-
-def _discard(_: list[bytes]) -> None:
-    pass

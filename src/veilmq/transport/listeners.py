@@ -1,4 +1,4 @@
-"""The places where clients connect."""
+"""The listeners that accept MQTT clients, each with the layers that its settings ask for."""
 
 import socket
 import ssl
@@ -26,7 +26,7 @@ class Listener:
         self.url = sockets.url_of(address.scheme, self.socket)
 
     def load_certificates(self) -> bool:
-        """New connections use them. Those that stand keep the old ones."""
+        """Loads the certificates for new connections. Open connections keep the old ones."""
         settings = self._settings
         if settings.cert_file:
             required = settings.client_certificate == "required"
@@ -40,28 +40,26 @@ class Listener:
         return LayeredConnection(connections, self._build_layers)
 
     def _build_layers(self, connection: LayeredConnection, max_packet_size: int) -> None:
-        if connection.address and any(
-            ip_address(connection.address) in net for net in self._settings.proxies
-        ):
+        peer = connection.address
+        if peer and any(ip_address(peer) in network for network in self._settings.proxies):
             connection.add_layer(lambda below: ProxyLayer(below, connection.learn_address))
         if context := self._tls:
             connection.add_layer(lambda below: TlsLayer(below, context, connection.learn_name))
         if self._address.websocket:
             from veilmq.transport.websocket import WebSocketLayer
 
-            connection.add_layer(
-                lambda below: WebSocketLayer(below, max_packet_size, self._origin_is_allowed)
-            )
+            is_allowed = self._origin_is_allowed
+            connection.add_layer(lambda below: WebSocketLayer(below, max_packet_size, is_allowed))
 
     def _origin_is_allowed(self, origin: str, host: str) -> bool:
-        """Any web page can open a socket to 127.0.0.1, where a server trusts whoever connects."""
+        """Checks a browser's Origin, since any web page can open a socket to a trusting local server."""
         origins = [listed.lower().rstrip("/") for listed in self._settings.origins]
         if "*" in origins or origin.lower() in origins or self._is_own(origin, host):
             return True
         return not origins and (not self._settings.on_loopback or is_loopback(_hostname(origin)))
 
     def _is_own(self, origin: str, host: str) -> bool:
-        """paho names the listener as its origin. Without TLS, so could a page that points its name at us."""
+        """Whether the origin is the listener itself, as paho sends. Without TLS, DNS could fake that."""
         if self._address.secure:
             return origin == f"https://{host}"
         return origin == f"http://{host}" and _needs_no_dns(_hostname(origin))
@@ -92,7 +90,6 @@ def open_listeners(
         listeners.append(listener := Listener(one, port_setting, shared=shared))
         stack.enter_context(listener.socket)
         if upstream and sockets.leads_to(upstream, listener.socket):
-            raise SettingsError(
-                f"the upstream {upstream} is this server itself: give the gateway another port"
-            )
+            text = f"the upstream {upstream} is this server itself: give the gateway another port"
+            raise SettingsError(text)
     return listeners

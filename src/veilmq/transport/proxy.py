@@ -1,4 +1,4 @@
-"""The PROXY protocol, versions 1 and 2, by which a load balancer says whose connection this is."""
+"""The PROXY protocol, versions 1 and 2, by which a load balancer passes on the client's address."""
 
 from collections.abc import Callable
 from ipaddress import ip_address

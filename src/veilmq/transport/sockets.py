@@ -10,7 +10,7 @@ BACKLOG = 4096
 
 
 def listen(host: str, port: int, port_setting: str, *, shared: bool = False) -> socket.socket:
-    """The system spreads the connections to a `shared` port over all that listen on it."""
+    """Opens a listening socket. The system spreads a `shared` port's connections over its listeners."""
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         return socket.create_server(

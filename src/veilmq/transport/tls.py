@@ -11,6 +11,8 @@ _RECORD = 1 << 14
 
 
 class TlsLayer:
+    """TLS in memory. Unlike asyncio's, it can follow a PROXY header, and buffers no allowed messages."""
+
     def __init__(self, below: Send, context: ssl.SSLContext, certified: Callable[[str], None]) -> None:
         self._certified: Callable[[str], None] | None = certified
         self.ended = False
@@ -38,7 +40,7 @@ class TlsLayer:
         return b"".join(chunks)
 
     def send(self, pieces: list[bytes]) -> None:
-        """Record by record, since OpenSSL's buffer never shrinks again after a large message."""
+        """Encrypts record by record, since OpenSSL's buffer never shrinks after a large message."""
         data, records = memoryview(b"".join(pieces)), []
         with suppress(ssl.SSLError):  # The connection has broken, and is being closed.
             for start in range(0, len(data), _RECORD):
@@ -57,7 +59,7 @@ class TlsLayer:
 
 
 def common_name(certificate: Mapping[str, Any]) -> str:
-    """Empty, and so nobody's, unless the verified certificate has exactly one."""
+    """The certificate's common name, or an empty string unless it has exactly one."""
     names = [value for part in certificate["subject"] for key, value in part if key == "commonName"]
     return names[0] if len(names) == 1 else ""
 

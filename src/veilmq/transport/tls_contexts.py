@@ -63,9 +63,7 @@ def _reading(*paths: Path) -> Iterator[None]:
             path.open("rb").close()
         yield
     except ssl.SSLError as error:
-        names = " and ".join(map(str, paths))
-        raise SettingsError(
-            f"cannot use {names} for TLS ({explain_tls(error)}): give matching PEM files"
-        ) from None
+        text = f"cannot use {' and '.join(map(str, paths))} for TLS ({explain_tls(error)})"
+        raise SettingsError(f"{text}: give matching PEM files") from None
     except OSError as error:
         raise SettingsError(f"cannot read {error.filename}: {error.strerror}") from None

@@ -20,7 +20,7 @@ _quiet = logging.Logger("websockets", logging.CRITICAL)  # Its debug lines would
 
 
 class _Protocol(ServerProtocol):
-    """Given as a callback, this method would tie the protocol to itself in a cycle."""
+    """Selects the subprotocol in a method, since a callback would form a reference cycle."""
 
     def select_subprotocol(self, subprotocols: Sequence[Subprotocol]) -> Subprotocol | None:
         return next((Subprotocol(name) for name in _SUBPROTOCOLS if name in subprotocols), None)
@@ -37,12 +37,12 @@ class WebSocketLayer:
 
     def receive(self, data: bytes) -> bytes:
         try:
-            return self._read_frames(self._shake_hands(data))
+            return self._read_frames(self._handshake(data))
         finally:
             self._flush()
 
     def send(self, pieces: list[bytes]) -> None:
-        """One frame for each packet, since some web clients can read nothing else."""
+        """Sends one frame per packet, since some web clients can read nothing else."""
         if self._protocol.state is State.OPEN:
             for packet in pieces:
                 self._protocol.send_binary(packet)
@@ -52,15 +52,16 @@ class WebSocketLayer:
         if self._protocol.state is State.OPEN:
             self._protocol.send_close(CloseCode.NORMAL_CLOSURE)
             self._flush()
-        # These refer back to the protocol, and the collector does not look at old objects.
+        # Break the reference cycles, since the garbage collector skips old objects.
         self._protocol.parser.close()
         self._protocol.parser_exc = self._protocol.handshake_exc = None
 
-    def _shake_hands(self, data: bytes) -> bytes:
-        """Gives what follows the request. Line by line, so that no frame is read before the answer."""
+    def _handshake(self, data: bytes) -> bytes:
+        """Reads the handshake line by line, so that no frame is parsed early. Returns the bytes after it."""
         if not self._spoke and not data[:1].isalpha():
             raise LayerError("it sent no WebSocket request: check the scheme and port in its URL")
-        self._spoke, protocol = True, self._protocol
+        self._spoke = True
+        protocol = self._protocol
         while data and protocol.state is State.CONNECTING:
             line, newline, data = data.partition(b"\n")
             protocol.receive_data(line + newline)
@@ -74,9 +75,8 @@ class WebSocketLayer:
         protocol, host = self._protocol, ",".join(request.headers.get_all("Host"))
         for origin in request.headers.get_all("Origin"):
             if not self._origin_is_allowed(origin, host):
-                protocol.send_response(
-                    protocol.reject(403, "This page's origin is not in the listener's `origins`.\n")
-                )
+                text = "This page's origin is not in the listener's `origins`.\n"
+                protocol.send_response(protocol.reject(403, text))
                 raise LayerError(f"a web page at {quoted(origin)} is not in the listener's `origins`")
         protocol.send_response(protocol.accept(request))
 

@@ -1,4 +1,4 @@
-"""How to reach the remote broker, and as whom."""
+"""The address, TLS settings and credentials with which the gateway reaches the remote broker."""
 
 import os
 import ssl
@@ -17,7 +17,7 @@ class UpstreamAccess:
     address: Address
     tls: ssl.SSLContext | None
     username: str | None
-    """The service account's. Without one, each client's own credentials are passed on."""
+    """The service account's name. Without one, each client's own credentials are passed on."""
     password: bytes | None = field(repr=False)
     tls_without_certificate: ssl.SSLContext | None = None
     """Set if the gateway shows the broker a certificate of its own."""

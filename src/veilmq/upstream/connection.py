@@ -1,4 +1,4 @@
-"""A broker somewhere else: one MQTT 5 connection to it for each client."""
+"""The client for a remote broker. It opens one MQTT 5 connection for each of the gateway's clients."""
 
 import asyncio
 import logging
@@ -50,10 +50,11 @@ _REQUESTS: Final = {
     _ANY_PACKET: "PINGREQ",
 }
 
+_LOGIN_REFUSALS: Final = (Reason.BAD_USER_NAME_OR_PASSWORD, Reason.NOT_AUTHORIZED)
 _NO_SUBSCRIPTION: Final = (MAX_VARINT + 1,)
 """The gate acknowledges a copy for an unknown subscription in its turn, and sends it to nobody."""
 _CAUTIOUS_GUESS: Final = Dialect(rabbitmq=True, escapes=True, maximum_qos=1)
-"""For a will, if the broker cannot be asked. In this dialect it is at worst withheld."""
+"""The dialect for a will if the broker cannot be asked. At worst the will is then withheld."""
 
 log = logging.getLogger("veilmq")
 
@@ -72,9 +73,9 @@ class RemoteBroker(ProtocolGroup):
         self.max_packet_size = min(limits.packet_size + HEADROOM, MAX_VARINT)
         self.has_failed = False
         self.closing: dict[str, asyncio.Event] = {}
-        """By client id. A new connection waits for the old one, or it would cut off its last packets."""
+        """The closing connections by client id. A new one waits, so as not to cut off the last packets."""
         self.ending: set[str] = set()
-        """Those of them whose session was told to end, which RabbitMQ does at once only for Clean Start."""
+        """The closing client ids whose session should end. RabbitMQ needs a Clean Start to end it at once."""
         self.detector = DialectDetector(access)
 
     @property
@@ -101,16 +102,16 @@ class RemoteConnection(CoalescingProtocol):
         """None for a broker that needs nothing adapted."""
         self._request = Connect("")
         """The gate's CONNECT, until the broker has accepted it."""
-        self._spelt_will: Publish | None = None
+        self._adapted_will: Publish | None = None
         self._connecting = Deadlines(broker.clock, CONNECT_SECONDS, self._missed_connack)
         self._deadlines = Deadlines(broker.clock, ANSWER_SECONDS, self._missed)
         self._unread: deque[Iterator[Packet]] = deque()
         self._deliver: Deliver | None = None
-        self._dialling: asyncio.Task[None] | None = None
+        self._connect_task: asyncio.Task[None] | None = None
         self._timer: Timer | None = None
         self._keep_alive = KEEP_ALIVE
-        self._broker_s_packet_size = MAX_VARINT
-        self._connected = self._accepted = self._closed = self._paused = self._taking = False
+        self._upstream_packet_size = MAX_VARINT
+        self._connected = self._accepted = self._closed = self._paused = self._handling = False
         self._gone = asyncio.Event()
 
     def send(self, packet: Packet) -> None:
@@ -120,7 +121,7 @@ class RemoteConnection(CoalescingProtocol):
             self._connecting.expect(_ANY_PACKET)
             if packet.client_id in self._broker.ending:
                 packet = replace(packet, clean_start=True)
-            self._dialling = asyncio.create_task(self._dial(packet))
+            self._connect_task = asyncio.create_task(self._dial(packet))
         elif self._connected and not self._closed:
             if type(packet) is not packets.Puback:
                 self._expect_answer(packet)
@@ -142,11 +143,8 @@ class RemoteConnection(CoalescingProtocol):
             self._deadlines.expect(_ANY_PACKET)
 
     def _send_in_dialect(self, dialect: Dialect, packet: Packet) -> None:
-        if (
-            dialect.rabbitmq
-            and isinstance(packet, Disconnect)
-            and packet.properties.get("session_expiry") == 0
-        ):
+        ends_session = isinstance(packet, Disconnect) and packet.properties.get("session_expiry") == 0
+        if dialect.rabbitmq and ends_session:
             self._broker.ending.add(self._client_id)
         try:
             self.write(encode(dialect.request(packet), Version.V5))
@@ -167,7 +165,7 @@ class RemoteConnection(CoalescingProtocol):
         qos, packet_id = message.qos, message.packet_id
         if properties := self._stamper.attach(message, topic):
             frame = publish_frame(message, qos, message.retain, message.dup, packet_id, properties)
-            if len(frame) <= self._broker_s_packet_size:
+            if len(frame) <= self._upstream_packet_size:
                 self.write(frame)
                 if qos:
                     self._deadlines.expect(_ACK + packet_id)
@@ -202,7 +200,7 @@ class RemoteConnection(CoalescingProtocol):
         self._paused = False
         self._deadlines.set_reading(True)
         self.set_reading(True)
-        self._take()
+        self._handle_unread()
 
     def close(self) -> None:
         if self._closed:
@@ -217,16 +215,16 @@ class RemoteConnection(CoalescingProtocol):
             self._broker.closing[self._client_id] = self._gone
             self.flush()
             self._close_within(LINGER_SECONDS if self._accepted else 0)
-        if self._dialling:
-            self._dialling.cancel()
-        # Both refer back to this, and the collector does not look at old objects.
-        self._deliver = self._dialling = None
+        if self._connect_task:
+            self._connect_task.cancel()
+        # Break the reference cycles, since the garbage collector skips old objects.
+        self._deliver = self._connect_task = None
 
     def data_received(self, data: bytes) -> None:
         if not self._closed:
             self._deadlines.answered(_ANY_PACKET)
             self._unread.append(self._decoder.feed(data))
-            self._take()
+            self._handle_unread()
 
     def pause_writing(self) -> None:
         self._gate.set_upstream_full(True)
@@ -244,18 +242,17 @@ class RemoteConnection(CoalescingProtocol):
         self._fail(explain_failure(exc) if exc else "it closed the connection")
 
     async def _dial(self, connect: Connect) -> None:
-        broker, address = self._broker, self._broker.access.address
+        broker, access = self._broker, self._broker.access
         if earlier := broker.closing.get(connect.client_id):
-            await asyncio.wait(
-                [waiting := asyncio.ensure_future(earlier.wait())], timeout=CONNECT_SECONDS / 2
-            )
+            waiting = asyncio.ensure_future(earlier.wait())
+            await asyncio.wait([waiting], timeout=CONNECT_SECONDS / 2)
             waiting.cancel()
         properties: Properties = {**connect.properties, "maximum_packet_size": broker.max_packet_size}
         will = connect.will
         if will and depends_on_dialect(will):
             dialect = await broker.detector.dialect(connect) or _CAUTIOUS_GUESS
             try:
-                self._spelt_will = will = dialect.will(will)
+                self._adapted_will = will = dialect.will(will)
             except Refusal as refusal:
                 self._gate.reply(Connack(refusal.code, False, {"reason_string": refusal.text}))
                 return
@@ -264,22 +261,21 @@ class RemoteConnection(CoalescingProtocol):
         if will and not will.properties:
             self._fail("the will's stamp is too large")
             return
+        host, port = access.address.host, access.address.port
         try:
-            await broker.loop.create_connection(
-                lambda: self, address.host, address.port, ssl=broker.access.tls
-            )
+            await broker.loop.create_connection(lambda: self, host, port, ssl=access.tls)
         except (OSError, ssl.SSLError, UnicodeError) as error:
             self._fail(explain_failure(error))
             return
         self._connected = True
         request = replace(connect, keep_alive=KEEP_ALIVE, will=will, properties=properties)
-        self.write(encode(broker.access.sign(request), Version.V5))
+        self.write(encode(access.sign(request), Version.V5))
 
-    def _take(self) -> None:
-        """What has been read but cannot be delivered yet stays as it is, unjudged."""
-        if self._taking:
+    def _handle_unread(self) -> None:
+        """Handles the packets that have been read, until the gate pauses the connection."""
+        if self._handling:
             return
-        self._taking = True
+        self._handling = True
         try:
             while self._unread and not self._paused:
                 if (packet := next(self._unread[0], None)) is None:
@@ -290,7 +286,7 @@ class RemoteConnection(CoalescingProtocol):
             fault = "it sent a malformed packet" if self._accepted else "it does not speak MQTT 5"
             self._fail(f"{fault} ({violation.text})")
         finally:
-            self._taking = False
+            self._handling = False
 
     def _handle(self, packet: Packet) -> None:
         if type(packet) is Publish and self._deliver:
@@ -328,7 +324,7 @@ class RemoteConnection(CoalescingProtocol):
 
     def _on_connack(self, connack: Connack) -> None:
         self._connecting.cancel()
-        if connack.reason in _ABOUT_THE_LOGIN and not self._broker.checks_credentials:
+        if connack.reason in _LOGIN_REFUSALS and not self._broker.checks_credentials:
             self._fail("it refuses the gateway's service account")
         elif connack.reason:
             self._gate.reply(connack)
@@ -339,7 +335,7 @@ class RemoteConnection(CoalescingProtocol):
             if dialect := self._broker.detector.at_once(connack.properties, expiry):
                 self._accept(connack, dialect)
             else:
-                self._dialling = asyncio.create_task(self._accept_once_known(connack))
+                self._connect_task = asyncio.create_task(self._accept_once_known(connack))
 
     async def _accept_once_known(self, connack: Connack) -> None:
         escaping = self._broker.access.escaping
@@ -353,15 +349,15 @@ class RemoteConnection(CoalescingProtocol):
 
     def _accept(self, connack: Connack, dialect: Dialect) -> None:
         will, self._request = self._request.will, Connect("")
-        if will and self._spelt_will and not _is_spelt_in(dialect, will, self._spelt_will):
-            # The gate's own DISCONNECT takes the will back. The client's next attempt is spelt rightly.
+        if will and self._adapted_will and not _is_adapted_to(dialect, will, self._adapted_will):
+            # The gate's DISCONNECT cancels the will. The client's next attempt will use the right dialect.
             self._gate.reply(Connack(Reason.SERVER_UNAVAILABLE, False, {"reason_string": "try again"}))
             return
         self._dialect = None if dialect.plain else dialect
         if self._broker.has_failed:
             self._broker.has_failed = False
             log.info("the broker at %s answers again", self._broker.access)
-        self._broker_s_packet_size = connack.properties.get("maximum_packet_size", MAX_VARINT)
+        self._upstream_packet_size = connack.properties.get("maximum_packet_size", MAX_VARINT)
         self._keep_alive = connack.properties.get("server_keep_alive") or KEEP_ALIVE
         self._ping_later()
         if dialect.holds_escaped and connack.session_present and "session_expiry" in connack.properties:
@@ -372,7 +368,7 @@ class RemoteConnection(CoalescingProtocol):
         self._timer = self._broker.clock.call_later(0.75 * self._keep_alive, self._ping)
 
     def _ping(self) -> None:
-        """On its own timer: what the client sends says nothing of what the broker hears."""
+        """Pings on a timer, since a client's traffic does not always reach the broker."""
         self.send(packets.Pingreq())
         self._ping_later()
 
@@ -385,9 +381,8 @@ class RemoteConnection(CoalescingProtocol):
     def _fail(self, cause: str) -> None:
         if not self._closed:
             # Where the broker is, and why it failed, is for the log and not for the client.
-            self._broker.incidents.report(
-                "broker unavailable", self._client_id, f"{self._broker.access}: {cause}"
-            )
+            detail = f"{self._broker.access}: {cause}"
+            self._broker.incidents.report("broker unavailable", self._client_id, detail)
             self._broker.has_failed, self._accepted = True, False
             self._broker.detector.forget()
             self._gate.reply(Disconnect(Reason.SERVER_UNAVAILABLE, {"reason_string": "server unavailable"}))
@@ -399,11 +394,8 @@ def _kind_of(ack: Ack) -> int:
     return _PUBCOMP if type(ack) is packets.Pubcomp else _ACK
 
 
-def _is_spelt_in(dialect: Dialect, will: Publish, spelt: Publish) -> bool:
+def _is_adapted_to(dialect: Dialect, will: Publish, adapted: Publish) -> bool:
     try:
-        return dialect.will(will) == spelt
+        return dialect.will(will) == adapted
     except Refusal:
         return False
-
-
-_ABOUT_THE_LOGIN = (Reason.BAD_USER_NAME_OR_PASSWORD, Reason.NOT_AUTHORIZED)

@@ -9,7 +9,7 @@ STEPS: Final = 5
 
 
 class Deadlines:
-    """Time is counted in steps of one timer, and not read from a clock.
+    """Counts time in the steps of one timer, and does not read a clock.
 
     A pause of this process thus counts as one step however long it is, and the answers that came meanwhile
     are read before the next. A step does not count at all if the gateway stopped reading during it.
@@ -41,7 +41,7 @@ class Deadlines:
             self._read_throughout = False
 
     def cancel(self) -> None:
-        """Ends it for good. It lets go of its owner, so that no cycle keeps the two."""
+        """Cancels all deadlines, and drops the callback that would form a reference cycle with its owner."""
         self._owed.clear()
         self._missed = None
         if self._timer:

@@ -21,7 +21,7 @@ class DialectDetector:
         self._known: Dialect | None = None
 
     def forget(self) -> None:
-        """A broker that fails may come back as another."""
+        """Forgets the dialect, since another broker may answer after a failure."""
         self._known = None
 
     def at_once(self, connack: Properties, session_expiry: int) -> Dialect | None:

@@ -1,4 +1,4 @@
-"""Where a remote broker departs from MQTT, and what the gateway does so that no client or rule notices."""
+"""Adapts packets to a remote broker that departs from MQTT, so that no client or rule notices."""
 
 from dataclasses import dataclass, replace
 
@@ -10,6 +10,7 @@ from veilmq.mqtt.wire import MAX_STRING
 from veilmq.upstream.escaping import CLEARING, escape, escaped, hide_specials, is_marked, restore
 
 _NO_SUCH_FILTER = "%"
+_QUEUE_IS_DOWN = "a reader's queue at the broker is full or down: send it again"
 _TOO_LONG = f"escaped for the broker, it would have over {MAX_STRING} bytes"
 
 
@@ -59,7 +60,7 @@ class Dialect:
         return not (self.rabbitmq or self.escapes or self.holds_escaped)
 
     def outgoing(self, message: Publish) -> Publish:
-        """Refuses one that would come back under another topic."""
+        """Adapts a message for the broker. Refuses one that would come back under another topic."""
         if self.escapes:
             sent = escaped(message)
             if sent is not message and not (
@@ -73,7 +74,7 @@ class Dialect:
         return message
 
     def will(self, will: Publish) -> Publish:
-        """A will comes before the CONNACK that gives the highest QoS, so it is lowered for all clients."""
+        """Adapts a will. It is sent before the CONNACK states the maximum QoS, so its QoS is capped here."""
         return self.outgoing(replace(will, qos=min(will.qos, self.maximum_qos)))
 
     def superseded_by(self, message: Publish) -> Publish | None:
@@ -83,7 +84,7 @@ class Dialect:
         return None
 
     def incoming(self, message: Publish) -> None:
-        """Where the broker may have matched the wrong filter, the gate has to match for itself."""
+        """Unescapes a message. If the broker may have matched the wrong filter, drops the identifiers."""
         matched_rightly = restore(message) if self.escapes else "%" not in message.topic
         if self.holds_escaped and is_marked(message):
             restore(message)
@@ -106,12 +107,10 @@ class Dialect:
         return packet
 
     def answer(self, ack: Ack) -> None:
-        """RabbitMQ's code for a queue that is full or down. From others, it means a lasting refusal."""
+        """Marks RabbitMQ's code for a full or unavailable queue as temporary. Elsewhere it is final."""
         if self.rabbitmq and ack.reason == Reason.IMPLEMENTATION_SPECIFIC_ERROR:
             ack.reason = Reason.UNSPECIFIED_ERROR
-            ack.properties = {
-                "reason_string": "a reader's queue at the broker is full or down: send it again"
-            }
+            ack.properties = {"reason_string": _QUEUE_IS_DOWN}
 
     def _spell(self, topic_filter: str) -> str:
         if self.escapes:

@@ -1,8 +1,8 @@
-"""Topics as they are spelt towards a broker that would change `.` and `*`, as RabbitMQ does.
+"""Escapes topics for a broker that would change `.` and `*`, as RabbitMQ does.
 
-A message that was respelt carries a mark under the stamp's own name. A gateway that does not escape thus sees
-two stamps and withholds the message, and one that does leaves alone what another stamped as it stands. So
-gateways that disagree never judge a message under a topic other than the one it was stamped for.
+An escaped message carries a mark under the stamp's property name. A gateway that does not escape thus sees
+two stamps and withholds the message, and one that does escape leaves an unmarked, stamped message unchanged.
+So gateways that disagree never judge a message under a topic other than the one it was stamped for.
 """
 
 from dataclasses import replace
@@ -19,7 +19,7 @@ _ONLY_THE_MARK: Properties = {"user_properties": [MARK]}
 
 
 def escape(topic: str) -> str:
-    """Also for a filter. Levels and wildcards stay, so it matches just what it matched before."""
+    """Escapes a topic or filter. Levels and wildcards stay, so a filter matches what it did before."""
     return hide_specials(topic.replace("%", "%25"))
 
 

@@ -1,19 +1,21 @@
-"""Carries out a command, if the client has the right to give it."""
+"""Runs the commands that clients publish, including those of blinded policies, if they have the right."""
 
 from dataclasses import replace
 
-from veilmq.errors import Refusal, quoted
+from veilmq.errors import Refusal, quoted, refused
 from veilmq.gate.access import Access
 from veilmq.gate.context import Context
 from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.packets import Publish
 from veilmq.mqtt.properties import user_values
 from veilmq.mqtt.topics import split_share
+from veilmq.policy.blinded.rules import PutHolderCredentials, PutScopePolicies, control_topics
 from veilmq.policy.changes import Presubscribe, Reserve, Unreserve
+from veilmq.policy.filters import check_reservable
 from veilmq.policy.purposes.reservations import Reservation
 from veilmq.policy.purposes.spelling import check_reservation
 from veilmq.policy.wire.commands import AskAffected, AskCombined, Command, NoChange, Renew
-from veilmq.policy.wire.syntax import TOKEN_PROPERTY
+from veilmq.policy.wire.syntax import CHALLENGE, CREDENTIAL, POLICY, TOKEN_PROPERTY, bad_syntax
 from veilmq.steps import Steps
 
 
@@ -48,10 +50,8 @@ def _check_right(context: Context, command: Command) -> None:
     principal = context.principal
     match command:
         case Reserve(Reservation(topic_filter)) | Unreserve(topic_filter):
-            allowed, needed = (
-                principal.may_reserve(topic_filter),
-                f"the right to reserve {quoted(topic_filter)}",
-            )
+            allowed = principal.may_reserve(topic_filter)
+            needed = f"the right to reserve {quoted(topic_filter)}"
         case Presubscribe(client_id, name, purpose) if client_id == context.client.id:
             allowed = principal.admin or bool(principal.purposes_for(split_share(name)[1], purpose))
             needed = f"the right to read {quoted(name)} for that purpose"
@@ -61,3 +61,43 @@ def _check_right(context: Context, command: Command) -> None:
             allowed, needed = principal.admin, "the admin right that this command needs"
     if not allowed:
         raise Refusal(Reason.NOT_AUTHORIZED, f"{principal.name} lacks {needed}")
+
+
+class BlindCommands:
+    """Runs the commands of blinded policies: an authority's records, and a reader's proof of its key."""
+
+    def __init__(self, context: Context, access: Access) -> None:
+        self._context, self._access = context, access
+        self._challenge: bytes | None = None
+
+    def execute(self, packet: Publish) -> Steps[None]:
+        blind_verifier = self._context.services.blind_verifier
+        if packet.topic == CHALLENGE and not packet.payload:
+            self._challenge = blind_verifier.new_challenge()
+            self._context.client.send(Publish(CHALLENGE, self._challenge))
+        elif packet.topic == CHALLENGE:
+            challenge, self._challenge = self._challenge, None
+            if not challenge:
+                raise refused(f"ask for a challenge first, with an empty message to {CHALLENGE}")
+            yield from self._access.save_holder_key(blind_verifier.read_proof(packet.payload, challenge))
+        elif packet.topic == POLICY:
+            yield from self._store(blind_verifier.read_charter(packet.payload))
+        elif packet.topic == CREDENTIAL:
+            yield from self._store(blind_verifier.read_dossiers(packet.payload))
+        else:
+            known = f"{CHALLENGE}, {CREDENTIAL} and {POLICY}"
+            raise bad_syntax(f"{quoted(packet.topic)} is not a command; there are {known}")
+
+    def _store(self, change: PutScopePolicies | PutHolderCredentials) -> Steps[None]:
+        """Commits a signed change. The publisher also needs the right to reserve the topics it governs."""
+        principal, services = self._context.principal, self._context.services
+        filters = {f"{control_topics(change.scope)}/#"}
+        if isinstance(change, PutScopePolicies):
+            earlier = services.policy.matcher.charters.get(change.scope)
+            filters |= {one.filter for one in (*change.charter.types, *(earlier.types if earlier else ()))}
+        for topic_filter in sorted(filters):
+            check_reservable(topic_filter, services.limits)
+            if not principal.may_reserve(topic_filter):
+                text = f"{principal.name} lacks the right to reserve {quoted(topic_filter)}"
+                raise Refusal(Reason.NOT_AUTHORIZED, text)
+        yield from self._context.commit(change)

@@ -1,4 +1,4 @@
-"""The acknowledgements that a publishing client is owed, sent in the order of its packets."""
+"""The receive window for a client's QoS 1 and 2 messages, which are acknowledged in their order."""
 
 from collections import deque
 
@@ -18,20 +18,20 @@ class InboundWindow:
         self._client = context.client
         self._window = context.capabilities.receive_maximum
         self._order: deque[int | Ack] = deque()
-        """A packet id while its answer is outstanding; then the answer, until those before it are sent."""
+        """One entry per packet: its id until the answer is known, then the answer until it can be sent."""
         self.open: set[int] = set()
-        """The packet ids whose exchange is not over."""
+        """The packet ids whose exchange is not complete."""
         self.unreleased: set[int] = set()
-        """Those of QoS 2 whose PUBREL has not come."""
+        """The QoS 2 packet ids whose PUBREL has not arrived."""
         self._released_by_gate: set[int] = set()
         self._lowered: set[int] = set()
         """QoS 2 packets that went to the broker at QoS 1."""
         self._on_room: Done[None] | None = None
-        self.shut = False
-        """Whether the window is full for good."""
+        self.is_closed = False
+        """Whether the window is closed for good, because the client has left."""
 
     def acquire(self, packet: Publish) -> bool:
-        """False if the window is full, and the packet has to wait."""
+        """Takes a slot for the packet. Returns False if the window is full, and the packet has to wait."""
         packet_id = packet.packet_id
         if len(self._order) >= self._window or (
             len(self.open) >= self._window and packet_id not in self.open
@@ -48,20 +48,20 @@ class InboundWindow:
 
     @property
     def needs_pubrel(self) -> bool:
-        """Whether a packet is waiting for room that nothing else can make."""
+        """Whether a packet is waiting for a slot that only a PUBREL can free."""
         return self._on_room is not None and len(self.unreleased) >= self._window
 
     def when_room(self, done: Done[None]) -> None:
         self._on_room = done
 
     def expect_no_pubrel(self) -> None:
-        """The client is no longer heard, so room that only a PUBREL could make will not come."""
+        """Closes the window if it waits for a PUBREL, because the client is no longer being read."""
         if self._on_room and self.unreleased:
-            self.shut, self._window = True, 0
+            self.is_closed, self._window = True, 0
             self._announce_room()
 
     def answer(self, packet: Publish, reason: int = 0, properties: Properties = NO_PROPERTIES) -> None:
-        """The gate's own answer to a packet that the broker does not get."""
+        """Acknowledges a packet that the gate does not forward to the broker."""
         if packet.qos == 1:
             self._settle(Puback(packet.packet_id, reason, properties))
         elif packet.qos == 2:
@@ -74,18 +74,16 @@ class InboundWindow:
             self._settle(Pubrec(packet.packet_id, reason, properties))
 
     def withdraw(self, packet: Publish) -> None:
-        """The packet that took the last place gets no answer at all."""
+        """Frees the slot of the newest packet without acknowledging it."""
         if packet.qos:
             self._order.pop()
             self._finish(packet.packet_id)
 
     def relay(self, ack: Ack) -> None:
-        """The broker's PUBACK or PUBREC."""
+        """Passes the broker's PUBACK or PUBREC on to the client."""
         if ack.reason >= FAILURE:
-            ack.reason, text = (
-                fitting(ack.reason, "PUBACK"),
-                ack.properties.get("reason_string", describe(ack.reason)),
-            )
+            text = ack.properties.get("reason_string", describe(ack.reason))
+            ack.reason = fitting(ack.reason, "PUBACK")
             self._context.report("publish refused", text)
             if not self._client.v5 and ack.reason in _MAY_WORK_LATER:
                 # An acknowledgement would lose the message. Closing makes the client send it again.
@@ -97,7 +95,7 @@ class InboundWindow:
         self._settle(ack)
 
     def lower(self, packet: Publish) -> None:
-        """For an older client, which cannot know that the broker lacks this QoS."""
+        """Lowers the QoS for an MQTT 3 client, which cannot learn the broker's maximum."""
         highest = self._context.capabilities.maximum_qos
         if highest:
             self._lowered.add(packet.packet_id)
@@ -122,7 +120,7 @@ class InboundWindow:
             self._send(waiting)
 
     def release(self, pubrel: Pubrel) -> None:
-        """Passed on even if the gate answered the PUBLISH itself: the broker may have an earlier attempt."""
+        """Forwards a PUBREL, even if the gate answered the PUBLISH: the broker may have a first attempt."""
         self.unreleased.discard(pubrel.packet_id)
         if self._context.capabilities.maximum_qos == 2:
             self._context.link.upstream.send(Pubrel(pubrel.packet_id))

@@ -1,4 +1,4 @@
-"""What a client publishes: each packet is a message for the broker, a command, or a refusal."""
+"""Handles a client's PUBLISH packets. Each is stamped and forwarded, run as a command, or refused."""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,7 +8,6 @@ from veilmq.errors import Refusal
 from veilmq.gate.access import Access
 from veilmq.gate.context import Context
 from veilmq.gate.inbound import commands
-from veilmq.gate.inbound.blinded import BlindCommands
 from veilmq.gate.inbound.inflight import InboundWindow
 from veilmq.gate.inbound.stamping import read_narrowing, stamp
 from veilmq.mqtt.codes import Reason, Violation, fitting, protocol_error
@@ -21,11 +20,11 @@ from veilmq.steps import Done, Steps, wait
 _SERVER_FAULTS = (Reason.UNSPECIFIED_ERROR, Reason.SERVER_UNAVAILABLE, Reason.SERVER_BUSY)
 
 
-class _Opened(NamedTuple):
-    """What a packet's properties came to. The next packet mostly has the very same."""
+class _Parsed(NamedTuple):
+    """The result of parsing a packet's properties, cached because the next packet usually repeats them."""
 
     given: Properties
-    passed_on: Properties
+    forwarded: Properties
     narrowing: frozenset[str] | None
     bearer: Principal
     generation: int
@@ -37,8 +36,8 @@ class Publishes:
         self._services = context.services
         self._access = access
         self._lease = context.services.lease
-        self._opened: _Opened | None = None
-        self._blind: BlindCommands | None = None
+        self._parsed: _Parsed | None = None
+        self._blind: commands.BlindCommands | None = None
         self._window = window
         self._forward = context.link.upstream.publish
         self._syntax = context.services.parser.syntax
@@ -54,32 +53,34 @@ class Publishes:
         principal = self._context.principal
         if principal.overdue is not None and (refusal := principal.catch_up()):
             raise refusal
-        if self._lease is not None and not self._lease.holds():  # The stamp would say what no longer is.
+        if self._lease is not None and not self._lease.holds():  # Outdated rules would give a wrong stamp.
             self._context.sequencer.run(self._retry(self._lease.when_regained, packet))
             return
         if packet.qos and not self._window.acquire(packet):
-            if not self._window.shut:  # Older clients cannot know the broker's window, and some ignore it.
+            if (
+                not self._window.is_closed
+            ):  # Older clients cannot know the broker's window, and some ignore it.
                 self._context.sequencer.run(self._retry(self._window.when_room, packet))
             return
         self._allowance -= 1
         if self._allowance < 0:
             self._renew_allowance()
         if packet.topic.startswith(self._keyword_prefix) and packet.topic.startswith(self._syntax.keywords):
-            self._open(packet)
+            self._parse(packet)
         elif not packet.properties and not self._access.per_packet:
-            self._pass_on(packet, self._context.principal, None)
+            self._stamp_and_forward(packet, self._context.principal, None)
         elif (
-            (opened := self._opened)
-            and opened.given is packet.properties
-            and opened.generation == self._access.generation
+            (parsed := self._parsed)
+            and parsed.given is packet.properties
+            and parsed.generation == self._access.generation
         ):
-            packet.properties = opened.passed_on
-            self._pass_on(packet, opened.bearer, opened.narrowing)
+            packet.properties = parsed.forwarded
+            self._stamp_and_forward(packet, parsed.bearer, parsed.narrowing)
         else:
-            self._open(packet)
+            self._parse(packet)
 
-    def _open(self, packet: Publish) -> None:
-        """For a packet with an alias, a token, purposes or a command."""
+    def _parse(self, packet: Publish) -> None:
+        """Takes the slow path, for a packet with an alias, a token, purposes or a command."""
         self._resolve_alias(packet)
         if bearer := self._access.known_bearer(packet.properties):
             self._dispatch(packet, bearer)
@@ -88,10 +89,9 @@ class Publishes:
 
     def _present_tokens(self, packet: Publish) -> Steps[None]:
         try:
-            bearer = yield from self._access.present_on(packet.properties)
+            bearer = yield from self._access.authorize_packet(packet.properties)
         except Refusal as refusal:
-            self._context.report("token refused", refusal.text)
-            self._refuse(packet, refusal)
+            self._refuse(packet, refusal, "token refused")
         else:
             self._context.sequencer.first(partial(self._dispatch, packet, bearer))
 
@@ -106,21 +106,22 @@ class Publishes:
             self._refuse_command(packet, refusal)
             return
         if not keyword:
-            self._opened = _Opened(given, packet.properties, narrowing, bearer, self._access.generation)
-        self._pass_on(packet, bearer, narrowing)
+            self._parsed = _Parsed(given, packet.properties, narrowing, bearer, self._access.generation)
+        self._stamp_and_forward(packet, bearer, narrowing)
 
-    def _pass_on(self, packet: Publish, publisher: Principal, narrowing: frozenset[str] | None) -> None:
+    def _stamp_and_forward(
+        self, packet: Publish, publisher: Principal, narrowing: frozenset[str] | None
+    ) -> None:
         try:
             stamp(self._services, publisher, packet, narrowing)
         except Refusal as refusal:
-            self._context.report("publish refused", refusal.text)
-            self._refuse(packet, refusal)
+            self._refuse(packet, refusal, "publish refused")
         else:
             if not self._broker_lacks_something or self._fit_to_broker(packet):
                 self._forward(packet)
 
     def _renew_allowance(self) -> None:
-        """A token bucket that looks at the clock only when it is empty."""
+        """Refills the rate limit's token bucket. The clock is read only when the bucket is empty."""
         rate, now = self._services.limits.publish_rate, self._services.clock.now()
         earned = int((now - self._allowed_at) * rate)
         if not earned:
@@ -130,20 +131,18 @@ class Publishes:
         self._allowed_at = now if earned > rate else self._allowed_at + earned / rate
 
     def _fit_to_broker(self, packet: Publish) -> bool:
-        """Whether it goes on. An MQTT 5 client was told in CONNACK what the broker lacks."""
+        """Returns whether to forward the packet. An MQTT 5 client knows from CONNACK what is missing."""
         capabilities, v5 = self._context.capabilities, self._context.client.v5
         if packet.retain and not capabilities.retain:
             refusal = Refusal(Reason.RETAIN_NOT_SUPPORTED, "the broker keeps no retained messages")
             if v5:
                 raise Violation(refusal.code, refusal.text)
-            self._context.report("publish refused", refusal.text)
-            self._refuse(packet, refusal)
+            self._refuse(packet, refusal, "publish refused")
             return False
         if packet.qos > capabilities.maximum_qos:
             if v5:
-                raise Violation(
-                    Reason.QOS_NOT_SUPPORTED, f"the broker's highest QoS is {capabilities.maximum_qos}"
-                )
+                text = f"the broker's highest QoS is {capabilities.maximum_qos}"
+                raise Violation(Reason.QOS_NOT_SUPPORTED, text)
             if self._is_repeated(packet):
                 self._window.answer(packet)
                 return False
@@ -178,7 +177,7 @@ class Publishes:
             if self._is_repeated(packet):
                 pass
             elif self._syntax.keyword_of(packet.topic) == BLIND:
-                self._blind = self._blind or BlindCommands(self._context, self._access)
+                self._blind = self._blind or commands.BlindCommands(self._context, self._access)
                 yield from self._blind.execute(packet)
             else:
                 yield from commands.execute(self._context, self._access, packet)
@@ -188,15 +187,17 @@ class Publishes:
             self._window.answer(packet)
 
     def _refuse_command(self, packet: Publish, refusal: Refusal) -> None:
-        """An acknowledgement that carries no reason, or silence, would read as success."""
-        self._context.report("command refused", refusal.text)
+        """Closes the connection if no reason can be sent, since a bare acknowledgement means success."""
         if packet.qos and self._context.client.v5:
-            self._refuse(packet, refusal)
-        elif packet.dup and refusal.code not in _SERVER_FAULTS:
+            self._refuse(packet, refusal, "command refused")
+            return
+        self._context.report("command refused", refusal.text)
+        if packet.dup and refusal.code not in _SERVER_FAULTS:
             # The refusal would be the same each time, so closing again would make it reconnect for ever.
             self._window.withdraw(packet)
         else:
             raise Violation(refusal.code, refusal.text)
 
-    def _refuse(self, packet: Publish, refusal: Refusal) -> None:
+    def _refuse(self, packet: Publish, refusal: Refusal, incident: str) -> None:
+        self._context.report(incident, refusal.text)
         self._window.answer(packet, fitting(refusal.code, "PUBACK"), {"reason_string": refusal.text})

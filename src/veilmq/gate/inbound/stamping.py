@@ -1,10 +1,13 @@
-"""Turns what a client published, or left as its will, into what the broker may see."""
+"""Checks and stamps a client's messages and its will, before the broker sees them."""
+
+from collections.abc import Collection
+from dataclasses import replace
 
 from veilmq.errors import Refusal, quoted
-from veilmq.gate.context import Services
+from veilmq.gate.context import Context, Services
 from veilmq.mqtt.codes import Reason
-from veilmq.mqtt.packets import Publish
-from veilmq.mqtt.properties import user_values, without_user_property
+from veilmq.mqtt.packets import MAX_PACKET_ID, Publish
+from veilmq.mqtt.properties import user_values, without, without_user_property
 from veilmq.mqtt.topics import belongs_to_broker
 from veilmq.policy.access.principals import Principal
 from veilmq.policy.wire.stamp_text import STAMP_PROPERTY
@@ -18,7 +21,7 @@ from veilmq.policy.wire.syntax import (
 
 
 def read_narrowing(services: Services, message: Publish) -> frozenset[str] | None:
-    """Leaves the message with its real topic, with no token, and with no stamp of the client's own making."""
+    """Returns the purposes that the publisher allows. Strips topic keywords, tokens and forged stamps."""
     credentials = (TOKEN_PROPERTY, SYSTEM_PROPERTY) if user_values(message.properties, TOKEN_PROPERTY) else ()
     message.properties = without_user_property(message.properties, STAMP_PROPERTY, *credentials)
     listed: list[str] = []
@@ -52,3 +55,29 @@ def stamp(
             text = f"{quoted(topic)} is the broker's own: no client may publish under $share or $SYS"
             raise Refusal(Reason.NOT_AUTHORIZED, text)
     message.stamp = services.policy.stamp(publisher, topic, narrowing, will=will)
+
+
+def settle_will(context: Context, will: Publish, session_expiry: int, open_ids: Collection[int]) -> bool:
+    """Handles a will that is due. Returns whether the broker has to drop its copy.
+
+    The broker holds the will with its stamp from CONNECT. If the topic's rules have changed since then,
+    the gate publishes the will itself, with a stamp for both moments.
+    """
+    policy, lease = context.services.policy, context.services.lease
+    if lease is not None and not lease.holds():
+        return False
+    stamp = policy.stamp_at_firing(will.topic, will.stamp)
+    was_erased = bool(policy.subjects.tombstones) and policy.is_erased(will.topic, will.stamp)
+    if stamp is None or (was_erased and policy.is_erased(will.topic, stamp)):
+        return was_erased
+    # Only the broker can wait out a delay. If nobody would get its copy, an early will is better than none.
+    if will.properties.get("will_delay") and session_expiry and not was_erased:
+        return False
+    if len(open_ids) >= context.capabilities.receive_maximum:
+        return False
+    qos = min(will.qos, context.capabilities.maximum_qos)
+    packet_id = next(one for one in range(MAX_PACKET_ID, 0, -1) if one not in open_ids) if qos else 0
+    properties = without(will.properties, "will_delay")
+    restamped = replace(will, qos=qos, packet_id=packet_id, properties=properties, stamp=stamp)
+    context.link.upstream.publish_will(restamped)
+    return True

@@ -1,4 +1,4 @@
-"""Answers the broker in the order of its packets, whether the client gives an answer or the gate does."""
+"""Sends acknowledgements to the broker in the order of its packets, whether the client or gate made them."""
 
 from collections import OrderedDict
 
@@ -7,7 +7,7 @@ from veilmq.mqtt.ports import Upstream
 
 
 class Acks:
-    """The answers to one kind of packet: to PUBLISH [MQTT-4.6.0-2, MQTT-4.6.0-3], or to PUBREL.
+    """Orders the answers to one kind of packet: PUBLISH [MQTT-4.6.0-2, MQTT-4.6.0-3], or PUBREL.
 
     Mosquitto 2.0 refills its window by the position of the message that is acknowledged. An answer from far
     back frees room and refills nothing, so the next new message overtakes all that are queued.
@@ -20,7 +20,7 @@ class Acks:
         """The answers that wait for their turn. None is one that the gate has yet to give."""
 
     def expect(self, packet_id: int) -> None:
-        """Without this, the packet's answer goes at once."""
+        """Reserves the packet's position in the order. Otherwise its answer is sent at once."""
         self._due[packet_id] = None
 
     def take_over(self, packet_id: int) -> None:
@@ -29,12 +29,12 @@ class Acks:
             self._own[packet_id] = None
 
     def skip(self, packet_id: int) -> None:
-        """Nothing waits for the answer to this packet."""
+        """Removes the packet from the order, so that later answers do not wait for it."""
         self._due.pop(packet_id, None)
         self._send_ready()
 
     def relay(self, ack: Ack) -> None:
-        """Passes on the client's answer. It waits only for the gate's: any other disorder is the client's."""
+        """Forwards the client's answer. It waits only for earlier answers that the gate has to give."""
         if self._own and ack.packet_id in self._due and next(iter(self._due)) in self._own:
             self.answer(ack)
             return

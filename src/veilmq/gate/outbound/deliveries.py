@@ -1,4 +1,4 @@
-"""The only way from the broker to a client. Each message is judged at the moment when it goes.
+"""The only path from the broker to a client. Each message is judged at the moment when it is sent.
 
 Only a verdict drops a message. Whatever else is in its way makes it wait, in order and unacknowledged.
 """
@@ -10,8 +10,9 @@ from typing import Final
 
 from veilmq.gate.context import Context
 from veilmq.gate.lease import Lease
+from veilmq.gate.outbound.clock_doubt import DoubtedMessages
 from veilmq.gate.outbound.copies import Judge, Judgement
-from veilmq.gate.outbound.delivery import AT_ONCE, Delivery
+from veilmq.gate.outbound.delivery import Delivery
 from veilmq.gate.outbound.duplicates import DuplicateFilter
 from veilmq.gate.outbound.held import LastState
 from veilmq.gate.outbound.inflight import Unacknowledged
@@ -20,24 +21,20 @@ from veilmq.gate.outbound.pacer import WORK_PER_MESSAGE, WORK_PER_TURN
 from veilmq.gate.outbound.retries import LONGEST_DELAY, Retries
 from veilmq.gate.outbound.sender import Sender
 from veilmq.mqtt.encode import encode_publish
-from veilmq.mqtt.packets import Ack, Publish, Pubrel
+from veilmq.mqtt.packets import MIN_EXPIRY, Ack, Publish, Pubrel
 from veilmq.mqtt.ports import Timer
 from veilmq.policy import verdicts
-from veilmq.policy.outcomes import Outcome, bare, overruled
+from veilmq.policy.outcomes import Outcome, bare, overruled, verdict_of
 from veilmq.policy.revisions import MICROSECONDS
 from veilmq.policy.views.minimiser import size_of
 from veilmq.policy.wire.stamps import Stamp
 from veilmq.steps import ignore
-from veilmq.timekeeping import TOLERANCE
 
 MAX_WAITING: Final = 1 << 20
 """Bytes of messages that may wait at the gate before the broker is paused."""
 MAX_WAITING_BEFORE_PUBREL: Final = 32 << 20
-"""The same, while the broker owes an answer. If that is a PUBREL, QoS 0 messages beyond it are dropped."""
+"""The limit while the broker owes an answer. If that is a PUBREL, QoS 0 messages beyond it are dropped."""
 RETRY_SECONDS: Final = 0.25
-DOUBT_SECONDS: Final = 1.0
-CORRECTION_SECONDS: Final = 300
-"""A clock that is wrong at boot is mostly set within this time."""
 
 
 class ReaderState:
@@ -77,11 +74,10 @@ class Deliveries:
         self._held_topics = self._last_states.by_topic
         self._waiting: deque[Delivery] = deque()
         self._waiting_bytes = 0
-        self._doubted: deque[Delivery] = deque()
-        """Those whose consent has ended only by a jump of the clock. The broker keeps them too."""
-        self._doubt_timer: Timer | None = None
+        self._clock_doubt = DoubtedMessages(context, self.flush)
+        self._doubted = self._clock_doubt.queue
         self._retry: Timer | None = None
-        """Set while the first of them waits for a fault to pass."""
+        """Set while the first waiting message waits for a fault to pass."""
         self._duplicate_timer: Timer | None = None
         self._resume: Callable[[], None] = self._time_has_come
         self._awaits_lease = self._awaits_time = self._paused = self._client_left = False
@@ -107,7 +103,7 @@ class Deliveries:
             self._enqueue(Delivery(message, qos, retain, dup, packet_id, identifiers))
 
     def acknowledge(self, ack: Ack) -> None:
-        """The client's PUBACK, PUBREC or PUBCOMP."""
+        """Handles the client's PUBACK, PUBREC or PUBCOMP."""
         if self._sender.acknowledge(ack) and self._held_topics:
             self._last_states.note_activity()
         if self._waiting or self._held_topics or not self._sender.passes_through:
@@ -122,11 +118,10 @@ class Deliveries:
         """Sends what can go now: the waiting messages in order, and the last states that are due."""
         if self._flushing or self._closed:  # The broker may answer an acknowledgement with the next message.
             return
-        if self._doubted and self._policy.time_of_day() < self._policy.certain_time() + TOLERANCE:
-            for delivery in reversed(self._doubted):
-                self._waiting.appendleft(delivery)
-                self._count_waiting(delivery)
-            self._doubted.clear()
+        if self._doubted and self._clock_doubt.clock_is_certain():
+            while self._doubted:
+                self._waiting.appendleft(self._doubted.pop())
+                self._count_waiting(self._waiting[0])
         self._flushing = True
         try:
             while self._send_next():
@@ -138,7 +133,7 @@ class Deliveries:
             self._regulate()
 
     def expect_no_acks(self) -> None:
-        """The client has gone, and the broker's answers to its last packets may lie behind more messages."""
+        """Stops pausing the broker for a client that has left, so that its last packets are answered."""
         self._client_left = True
         self._regulate()
 
@@ -147,29 +142,28 @@ class Deliveries:
         unsent = self._sender.state.unsent
         unsent.update([one.packet_id for one in self._waiting if one.qos and not (one.sent or one.dup)])
         self._waiting.clear()
-        self._doubted.clear()
-        for queue in (self._waiting, self._doubted):
-            self._context.services.held.queues.pop(id(queue), None)
+        self._context.services.held.queues.pop(id(self._waiting), None)
+        self._clock_doubt.close()
         self._pacer.forget(self._resume)
         self._last_states.close()
-        for timer in (self._retry, self._duplicate_timer, self._doubt_timer):
+        for timer in (self._retry, self._duplicate_timer):
             if timer is not None:
                 timer.cancel()
-        # These refer back to this, and the collector does not look at old objects.
-        self._resume, self._retry, self._duplicate_timer, self._doubt_timer = ignore, None, None, None
+        # Break the reference cycles, since the garbage collector skips old objects.
+        self._resume = ignore
+        self._retry = self._duplicate_timer = None
 
     def _send_plain(
         self, message: Publish, qos: int, retain: bool, dup: bool, packet_id: int, identifier: int
     ) -> bool:
-        """The common case: one subscription, no view and no fault. False leaves the message to the queue."""
+        """The fast path: one subscription, no view and no fault. Returns False to queue the message."""
         via = self._subscriptions.get(identifier)
         if via is None:
             return False
         try:
-            outcome = self._policy.decide(
-                self._reader, via, message.topic, message.stamp, not (retain or self._resumed)
-            )
-            verdict = outcome[0]
+            live = not (retain or self._resumed)
+            outcome = self._policy.decide(self._reader, via, message.topic, message.stamp, live)
+            verdict = verdict_of(outcome)
             if verdict is verdicts.MINIMISED or verdict is verdicts.UNRECORDED:
                 return False
             if verdict is verdicts.EXPIRY_IN_DOUBT:
@@ -199,7 +193,8 @@ class Deliveries:
         if not delivery.identifiers:
             delivery.identifiers = self._session.matching(message.topic)
         elif self._merges_duplicates and self._may_have_duplicates():
-            self._merge_duplicates(delivery)
+            self._state.duplicates = duplicates = self._state.duplicates or DuplicateFilter()
+            duplicates.merge(delivery, self._session, now)
         if not delivery.qos and self._waiting_bytes > MAX_WAITING_BEFORE_PUBREL and not self._paused:
             text = f"over {MAX_WAITING_BEFORE_PUBREL} bytes wait for this reader's acknowledgements"
             self._context.report("message dropped", text)
@@ -208,14 +203,15 @@ class Deliveries:
             delivery.live_at = self._policy.revision
         if (expiry := message.properties.get("message_expiry")) is not None:
             has_run_out = not expiry and delivery.dup and delivery.packet_id in self._sender.state.unsent
-            delivery.expires_at = 0.0 if has_run_out else now + max(expiry, AT_ONCE)
+            delivery.expires_at = 0.0 if has_run_out else now + max(expiry, MIN_EXPIRY)
         self._waiting.append(delivery)
         if len(self._waiting) == 1 or self._duplicate_timer is not None:
             self.flush()
         if self._waiting and self._waiting[-1] is delivery:
-            self._stays(delivery)
+            self._keep_waiting(delivery)
 
-    def _stays(self, delivery: Delivery) -> None:
+    def _keep_waiting(self, delivery: Delivery) -> None:
+        """Records the rules in force on arrival, for a message that could not be sent at once."""
         message = delivery.message
         if delivery.live_at >= 0:
             if message.stamp is None:
@@ -238,19 +234,8 @@ class Deliveries:
         duplicates = self._state.duplicates
         return self._session.may_overlap() or (duplicates is not None and duplicates.is_awaiting())
 
-    def _merge_duplicates(self, delivery: Delivery) -> None:
-        """Each new subscription gets its retained messages, and each shared one its share."""
-        via = self._subscriptions.get(delivery.identifiers[0])
-        if len(delivery.identifiers) > 1 or delivery.retain or (via is not None and via.name != via.filter):
-            return
-        matching = [self._subscriptions[one] for one in self._session.matching(delivery.message.topic) if one]
-        levels = {one.identifier: one.options.qos for one in matching if one.name == one.filter}
-        self._state.duplicates = duplicates = self._state.duplicates or DuplicateFilter()
-        if len(levels) > 1 or duplicates.is_awaiting() or delivery.dup:
-            duplicates.sort(delivery, levels, self._clock.now())
-
     def _send_next(self) -> bool:
-        """False if nothing more can go now."""
+        """Sends the next message. Returns False if nothing more can be sent now."""
         if self._closed or self._client.congested or self._awaits_time:
             return False
         if self._reader.catch_up():
@@ -273,18 +258,17 @@ class Deliveries:
         provisional = delivery.provisional
         if provisional is not None and provisional.identifiers:
             if (left := provisional.until - self._clock.now()) > 0:
-                self._duplicate_timer = self._duplicate_timer or self._clock.call_later(
-                    left, self._duplicate_is_late
-                )
+                if self._duplicate_timer is None:
+                    self._duplicate_timer = self._clock.call_later(left, self._duplicate_is_late)
                 return False
             provisional.started = True
-        # A message that has only just come is paid for by whoever brought it, unless it needs a view.
+        # A message that has just arrived counts against its publisher's time, unless it needs a view.
         if delivery.size or delivery.is_last_state:
             if not self._pacer.has_time():
                 self._awaits_time = True
                 self._pacer.when_there_is_time(self._resume)
                 return False
-            # However large it is, it must leave time for its own view.
+            # Charge at most half, so that time is left for the message's own view.
             work = min(len(delivery.message.payload) // 256, WORK_PER_TURN // 2)
             self._pacer.charge(WORK_PER_MESSAGE + work, self._clock)
         return True
@@ -300,14 +284,13 @@ class Deliveries:
             if self._must_wait(judgement):
                 return False
             copies = list(judgement.copies.values())
-            if (
-                judgement.expiry_is_in_doubt
-                and delivery.qos
-                and not (copies or delivery.sent or delivery.retain)
-            ):
-                if self._put_off(delivery):
+            may_defer = delivery.qos and not (copies or delivery.sent or delivery.retain)
+            if judgement.expiry_is_in_doubt and may_defer:
+                if self._last_states.set_aside(delivery):
+                    self._waiting_bytes -= self._waiting.popleft().size
+                    self._clock_doubt.add(delivery)
                     return True
-                if self._awaits_correction(delivery):
+                if self._clock_doubt.is_worth_blocking_for(delivery):
                     self._retry = self._clock.call_later(RETRY_SECONDS, self._try_again)
                     return False
             if not sender.send_copies(delivery, copies):
@@ -338,7 +321,7 @@ class Deliveries:
         return judgement.unrecorded or judgement.unfinished is not None
 
     def _finish(self, delivery: Delivery, refusal: Outcome | None, judgement: Judgement | None) -> bool:
-        """Each copy that goes out is counted. If none does, and none is kept, the first refusal is."""
+        """Dequeues the first message. If no copy was sent or kept, counts its first refusal."""
         sender = self._sender
         self._waiting_bytes -= self._waiting.popleft().size
         kept: LastState | None = None
@@ -352,31 +335,8 @@ class Deliveries:
             sender.acknowledge_withheld(delivery.qos, delivery.dup, delivery.packet_id)
         return True
 
-    def _put_off(self, delivery: Delivery) -> bool:
-        """Sets the first message aside until the clock is beyond doubt. False if the broker cannot do so."""
-        if not self._last_states.set_aside(delivery):
-            return False
-        self._waiting_bytes -= self._waiting.popleft().size
-        delivery.size = 0
-        self._doubted.append(delivery)
-        self._context.services.held.queues[id(self._doubted)] = self._doubted
-        self._doubt_timer = self._doubt_timer or self._clock.call_later(DOUBT_SECONDS, self._look_at_clock)
-        return True
-
-    def _awaits_correction(self, delivery: Delivery) -> bool:
-        """A message from before a recent jump is worth holding up the reader's later ones."""
-        stamp, policy = delivery.message.stamp, self._policy
-        is_from_before = stamp is not None and stamp.time < policy.certain_time() + TOLERANCE
-        return is_from_before and policy.seconds_since_jump() < CORRECTION_SECONDS
-
-    def _look_at_clock(self) -> None:
-        self.flush()
-        self._doubt_timer = (
-            self._clock.call_later(DOUBT_SECONDS, self._look_at_clock) if self._doubted else None
-        )
-
     def _send_last_state(self, state: LastState) -> bool:
-        """Judges it again and sends it. False if it has to wait."""
+        """Judges a last state again and sends it. Returns False if it has to wait."""
         delivery = state.delivery
         packet_id = self._sender.in_flight.spare_id() if delivery.qos else 0
         if packet_id is None or not self._may_begin(delivery):
@@ -409,7 +369,7 @@ class Deliveries:
         self.flush()
 
     def _regulate(self) -> None:
-        """Pausing a remote broker holds up its answers too, and the client may be waiting for one."""
+        """Pauses or resumes the broker. A pause also delays a remote broker's answers to the client."""
         full = self._waiting_bytes > MAX_WAITING and not self._client_left
         if full and (self._retry is not None or self._awaits_time):
             # No PUBREL would help here. But a client whose SUBSCRIBE has no answer gets none to its pings.

@@ -1,20 +1,14 @@
 """A message from the broker that may have to wait at the gate."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from math import ceil
-from typing import Final
 
 from veilmq.mqtt.packets import Publish
 from veilmq.policy.views.transformation import Transformation
 from veilmq.policy.views.view import CompiledView
 
-AT_ONCE: Final = 0.1
-"""A message with an expiry of 0 still reaches a reader who is ready for it."""
-
 
 class Provisional:
-    """The state of a copy that a twin at a higher QoS may yet replace, by emptying its identifiers."""
+    """The state of a copy that a duplicate at a higher QoS may still replace, by emptying `identifiers`."""
 
     def __init__(self, identifiers: list[int], until: float) -> None:
         self.identifiers = identifiers
@@ -35,27 +29,17 @@ class Delivery:
         self.sent = False
         """Whether any copy of it has gone out."""
         self.live_at = -1
-        """The revision at its arrival, if the broker cannot have kept it before that."""
+        """The policy revision at its arrival, or -1 if the broker may have stored it before that."""
         self.published_at = 0
-        """In microseconds, once thinning has needed it."""
+        """The publication time in microseconds. It is 0 until thinning needs it."""
         self.expires_at: float | None = None
         self.is_last_state = False
         """Whether `--every` has held it back, and no later message of its topic is known."""
         self.provisional: Provisional | None = None
         self.size = 0
-        """What it counts for in the queue, once it has had to stay there."""
+        """Its bytes in the queue's total. It is 0 until the message has had to wait."""
         self.transformations: dict[CompiledView, Transformation] | None = None
-        """Those that it has begun, which the shared cache may forget before they are done."""
+        """The view transformations begun for it, which the shared cache might evict before they finish."""
 
     def has_expired(self, now: float) -> bool:
         return self.expires_at is not None and self.expires_at < now  # [MQTT-3.3.2-5]
-
-
-def aged(message: Publish, expires_at: float | None, now: float) -> Publish:
-    """The message with the time that it has waited taken off its expiry. [MQTT-3.3.2-6]"""
-    if expires_at is None:
-        return message
-    left = max(0, ceil(expires_at - now))
-    if left >= message.properties.get("message_expiry", 0):
-        return message
-    return replace(message, properties={**message.properties, "message_expiry": left})

@@ -1,8 +1,8 @@
 """Gives an MQTT 3 client one copy of a message, where the broker sends one for each subscription.
 
-Mosquitto merges them itself for such a client, but the gate speaks MQTT 5 to it. Twins are copies that look
-alike. They are counted for each subscription, and the client gets as many as the subscription with the most,
-so two messages with the same content are never taken for one.
+Mosquitto merges them itself for such a client, but the gate speaks MQTT 5 to it. Identical copies are counted
+for each subscription, and the client gets as many as the subscription with the most. So two messages with the
+same content are never taken for one.
 """
 
 from collections import OrderedDict
@@ -10,64 +10,68 @@ from typing import Final
 
 from veilmq.gate.outbound.delivery import Delivery, Provisional
 from veilmq.policy.wire.stamp_text import write_stamp
+from veilmq.sessions.model import Session
 
 MAX_OPEN: Final = 2048
-"""Messages whose twins are awaited. One that is forgotten may come twice."""
-MAX_FATES: Final = 1024
+"""The most messages whose duplicates are awaited. One that is forgotten may be delivered twice."""
+MAX_RECENT: Final = 1024
 MAX_PAIRS: Final = 1024
 MAX_LESSER: Final = 32
 DUPLICATE_SECONDS: Final = 0.5
 """How long a copy waits for one at a higher QoS, until the broker has shown whether it sends both."""
 
-_Likeness = tuple[int, int, int]
+_Fingerprint = tuple[int, int, int]
 _Pair = tuple[int, int, int]
-"""A subscription, one with a higher QoS, and the QoS of the first one's copy."""
+"""A subscription, an overlapping one with a higher QoS, and the QoS of the first one's copy."""
 
 
 class _Count:
-    """The copies that have come of messages that look alike."""
+    """Counts the copies of identical messages, for each subscription."""
 
     def __init__(self, levels: dict[int, int]) -> None:
         self.levels = levels
         self.copies = dict.fromkeys(levels, 0)
         self.passed = 0
         self.lesser: list[tuple[_Pair, Provisional]] = []
-        """Those that were passed on although a better one may follow."""
+        """The copies that were passed on although one at a higher QoS may follow."""
 
 
 class DuplicateFilter:
     def __init__(self) -> None:
-        self._open: OrderedDict[_Likeness, _Count] = OrderedDict()
-        self._fates: OrderedDict[int, tuple[_Likeness, list[int]]] = OrderedDict()
-        """What the latest packet ids were judged for. A resend must not be counted again."""
+        self._open: OrderedDict[_Fingerprint, _Count] = OrderedDict()
+        self._recent: OrderedDict[int, tuple[_Fingerprint, list[int]]] = OrderedDict()
+        """The subscriptions that recent packet ids were given, so that a resend is not counted again."""
         self._both_come: set[_Pair] = set()
         self._awaited_until: dict[_Pair, float] = {}
 
     def is_awaiting(self) -> bool:
         return bool(self._open)
 
-    def sort(self, delivery: Delivery, levels: dict[int, int], now: float) -> None:
-        """Makes the copy name all matching subscriptions, or none. `levels` has the QoS of each."""
-        message = delivery.message
+    def merge(self, delivery: Delivery, session: Session, now: float) -> None:
+        """Makes a copy name all matching subscriptions, or none. Skips retained and shared copies."""
+        message, subscriptions = delivery.message, session.by_identifier
+        via = subscriptions.get(delivery.identifiers[0])
+        if len(delivery.identifiers) > 1 or delivery.retain or (via is not None and via.name != via.filter):
+            return
+        matching = [subscriptions[one] for one in session.matching(message.topic) if one]
+        levels = {one.identifier: one.options.qos for one in matching if one.name == one.filter}
+        if not (len(levels) > 1 or self._open or delivery.dup):
+            return
         stamp = write_stamp(message.stamp) if message.stamp else ""
-        likeness = hash(message.topic), hash(message.payload), hash(stamp)
-        fate = self._fates.pop(delivery.packet_id, None)
-        if delivery.dup and fate is not None and fate[0] == likeness:
-            named = fate[1]
-        else:
-            named = self._count(delivery, likeness, levels, now)
+        fingerprint = hash(message.topic), hash(message.payload), hash(stamp)
+        earlier, named = self._recent.pop(delivery.packet_id, (None, []))
+        if not delivery.dup or earlier != fingerprint:
+            named = self._count(delivery, fingerprint, levels, now)
         delivery.identifiers = named
         if delivery.qos:
-            self._fates[delivery.packet_id] = likeness, named
-            if len(self._fates) > MAX_FATES:
-                self._fates.popitem(last=False)
+            self._recent[delivery.packet_id] = fingerprint, named
+            if len(self._recent) > MAX_RECENT:
+                self._recent.popitem(last=False)
 
-    def _count(
-        self, delivery: Delivery, likeness: _Likeness, levels: dict[int, int], now: float
-    ) -> list[int]:
-        own, count = delivery.identifiers[0], self._open.pop(likeness, None)
+    def _count(self, delivery: Delivery, key: _Fingerprint, levels: dict[int, int], now: float) -> list[int]:
+        own, count = delivery.identifiers[0], self._open.pop(key, None)
         if count is not None and own in count.copies and max(count.copies.values()) > count.passed:
-            named = list(dict.fromkeys([*count.levels, *levels]))  # A lesser copy has given way to this one.
+            named = list(dict.fromkeys([*count.levels, *levels]))  # This copy replaces one at a lower QoS.
         elif own in levels and len(levels) > 1:
             named = list(levels)
             if count is None or count.levels != levels:
@@ -79,14 +83,17 @@ class DuplicateFilter:
             passes = self._replaces_lesser(count, own)
         else:
             pair = _better_than(delivery, levels)
-            passes = pair is None or pair not in self._both_come or count.copies.get(pair[1]) != count.passed
+            passes = True
+            if pair is not None and pair in self._both_come:
+                _, higher, _ = pair
+                passes = count.copies.get(higher) != count.passed
             if passes:
                 count.passed += 1
                 if pair is not None and len(count.lesser) < MAX_LESSER:
                     delivery.provisional = provisional = Provisional(named, self._deadline(pair, now))
                     count.lesser.append((pair, provisional))
         if any(copies != count.passed for copies in count.copies.values()):
-            self._open[likeness] = count
+            self._open[key] = count
             if len(self._open) > MAX_OPEN:
                 self._open.popitem(last=False)
         return named if passes else []
@@ -98,10 +105,14 @@ class DuplicateFilter:
         return self._awaited_until.setdefault(pair, now + DUPLICATE_SECONDS)
 
     def _replaces_lesser(self, count: _Count, own: int) -> bool:
-        """Whether this copy goes in place of a lesser one that is still waiting."""
-        if not count.lesser or count.lesser[0][0][1] != own:
+        """Whether this copy replaces one at a lower QoS that is still waiting."""
+        if not count.lesser:
             return False
-        pair, provisional = count.lesser.pop(0)
+        pair, provisional = count.lesser[0]
+        _, higher, _ = pair
+        if higher != own:
+            return False
+        del count.lesser[0]
         self._both_come.add(pair)
         if not provisional.started:
             provisional.identifiers.clear()

@@ -1,4 +1,4 @@
-"""The messages that all gates together hold, for their memory limit and for erasures."""
+"""Tracks the messages that all gates hold, to enforce their memory limit and to purge them on erasure."""
 
 from collections import OrderedDict, deque
 from collections.abc import Callable, Iterator
@@ -11,7 +11,7 @@ from veilmq.mqtt.ports import Clock, Timer
 from veilmq.policy import verdicts
 from veilmq.policy.access.principals import Principal
 from veilmq.policy.engine import Policy
-from veilmq.policy.outcomes import Outcome, Tally, bare, overruled
+from veilmq.policy.outcomes import Outcome, Tally, bare, overruled, verdict_of
 from veilmq.policy.views.minimiser import size_of
 from veilmq.sessions.model import Session, Subscription
 
@@ -33,7 +33,7 @@ class LastState:
         self.size = size_of(delivery.message) + OVERHEAD
         self.via = via
         self.uncounted: Outcome | None = thinned
-        """What the audit is to count if it never goes. None once the message has been counted."""
+        """The outcome to count if the message is never sent. It is None once the message has been counted."""
         self.revision = revision
         self.is_in_flight = False
         self.ack_broker: Callable[[], None] | None = None
@@ -61,7 +61,7 @@ class SessionLastStates:
         self._held.bytes += state.size
 
     def remove(self, state: LastState) -> None:
-        """Takes it off, counts it if that is still to do, and lets the broker forget it."""
+        """Removes a state, counts it if that is still to do, and acknowledges it to the broker."""
         topic = state.delivery.message.topic
         states = self.by_topic.get(topic, [])
         if state not in states:
@@ -72,63 +72,63 @@ class SessionLastStates:
         self.bytes -= state.size
         self._held.bytes -= state.size
         if outcome := state.uncounted:
-            self._tally.add(
-                outcome if state.revision == self._policy.revision else self._recount(state), None
-            )
+            is_current = state.revision == self._policy.revision
+            self._tally.add(outcome if is_current else self._recount(state), None)
         if state.ack_broker:
             state.ack_broker()
 
     def _recount(self, state: LastState) -> Outcome:
-        """The old outcome might name someone who has been erased since."""
+        """Decides again, because the old outcome might name a subject who has been erased since."""
         message = state.delivery.message
         try:
             outcome = self._policy.decide(self.reader, state.via, message.topic, message.stamp)
         except Exception:
             return bare(verdicts.THINNED, self.reader.name)
-        is_refusal = not outcome[0].allowed and outcome[0] is not verdicts.UNRECORDED
+        verdict = verdict_of(outcome)
+        is_refusal = not verdict.allowed and verdict is not verdicts.UNRECORDED
         return outcome if is_refusal else overruled(outcome, verdicts.THINNED)
 
 
 class HeldMessages:
     def __init__(self) -> None:
         self.bytes = 0
-        """Of last states."""
+        """The size of all last states."""
         self.queues: dict[int, deque[Delivery]] = {}
         """The waiting messages of each connection that has had any."""
         self._online: dict[SessionLastStates, None] = {}
         self._offline: OrderedDict[str, SessionLastStates] = OrderedDict()
 
-    def register(self, shelf: SessionLastStates) -> None:
-        self._online[shelf] = None
+    def register(self, owner: SessionLastStates) -> None:
+        self._online[owner] = None
 
     def resume(self, session: Session, clock: Clock) -> SessionLastStates | None:
-        """What the session's last connection left, unless another gateway has served it since."""
-        shelf = self._offline.pop(session.client_id, None)
-        if shelf is None:
+        """Returns the states that the session's last connection left, unless another gateway served it."""
+        owner = self._offline.pop(session.client_id, None)
+        if owner is None:
             return None
-        if shelf.timer:
-            shelf.timer.cancel()
-        left = shelf.session
+        if owner.timer:
+            owner.timer.cancel()
+        left = owner.session
         if left is session or (left.expires_at is not None and left.expires_at == session.loaded_expires_at):
-            shelf.session = session
-            return shelf
-        self._discard(shelf, clock)
+            owner.session = session
+            return owner
+        self._discard(owner, clock)
         return None
 
-    def leave(self, shelf: SessionLastStates, clock: Clock) -> None:
-        session = shelf.session
-        if not (shelf.by_topic and session.expiry):
-            self._discard(shelf, clock)
+    def leave(self, owner: SessionLastStates, clock: Clock) -> None:
+        session = owner.session
+        if not (owner.by_topic and session.expiry):
+            self._discard(owner, clock)
             return
-        self._online.pop(shelf, None)
-        self._offline[session.client_id] = shelf
+        self._online.pop(owner, None)
+        self._offline[session.client_id] = owner
         if session.expiry != NEVER_EXPIRES:
-            shelf.timer = clock.call_later(0, lambda: self._expire_later(shelf, clock))
+            owner.timer = clock.call_later(0, lambda: self._expire_later(owner, clock))
 
-    def make_room(self, shelf: SessionLastStates, message: Publish, clock: Clock) -> bool:
-        """Sessions that have been offline the longest give up theirs first."""
+    def make_room(self, owner: SessionLastStates, message: Publish, clock: Clock) -> bool:
+        """Returns whether the message fits, after evicting states of the sessions longest offline."""
         size = size_of(message) + OVERHEAD
-        if shelf.bytes + size > MAX_SESSION_BYTES:
+        if owner.bytes + size > MAX_SESSION_BYTES:
             return False
         while self.bytes + size > MAX_BYTES and self._offline:
             oldest = next(iter(self._offline.values()))
@@ -150,33 +150,33 @@ class HeldMessages:
                     delivery.message = Publish(message.topic, stamp=message.stamp)
                     delivery.transformations, delivery.live_at = None, -1
                 yield
-        for shelf in [*self._online, *self._offline.values()]:
-            for topic in list(shelf.by_topic):
-                for state in list(shelf.by_topic.get(topic, ())):
+        for owner in [*self._online, *self._offline.values()]:
+            for topic in list(owner.by_topic):
+                for state in list(owner.by_topic.get(topic, ())):
                     if policy.is_erased(topic, state.delivery.message.stamp):
-                        shelf.remove(state)
+                        owner.remove(state)
                         state.delivery.message = Publish("")  # An open exchange may still refer to it.
                 yield
 
-    def _expire_later(self, shelf: SessionLastStates, clock: Clock) -> None:
-        """A turn after the connection's end, when the expiry of its DISCONNECT is in force."""
-        shelf.timer = clock.call_later(shelf.session.expiry, lambda: self._end(shelf, clock))
+    def _expire_later(self, owner: SessionLastStates, clock: Clock) -> None:
+        """Runs one loop iteration after the connection ends, when its DISCONNECT's expiry is known."""
+        owner.timer = clock.call_later(owner.session.expiry, lambda: self._end(owner, clock))
 
-    def _end(self, shelf: SessionLastStates, clock: Clock) -> None:
-        if shelf.timer:
-            shelf.timer.cancel()
-        del self._offline[shelf.session.client_id]
-        self._discard(shelf, clock)
+    def _end(self, owner: SessionLastStates, clock: Clock) -> None:
+        if owner.timer:
+            owner.timer.cancel()
+        del self._offline[owner.session.client_id]
+        self._discard(owner, clock)
 
-    def _discard(self, shelf: SessionLastStates, clock: Clock) -> None:
-        self._online.pop(shelf, None)
-        _in_turns(_emptying(shelf), clock)
+    def _discard(self, owner: SessionLastStates, clock: Clock) -> None:
+        self._online.pop(owner, None)
+        _in_turns(_emptying(owner), clock)
 
 
-def _emptying(shelf: SessionLastStates) -> Iterator[None]:
-    for states in list(shelf.by_topic.values()):
+def _emptying(owner: SessionLastStates) -> Iterator[None]:
+    for states in list(owner.by_topic.values()):
         for state in list(states):
-            shelf.remove(state)
+            owner.remove(state)
             yield
 
 

@@ -42,12 +42,12 @@ class Exchange:
 
 @dataclass(slots=True, eq=False)
 class Unacknowledged:
-    """What a session remembers from one connection to the next. It is not stored."""
+    """The open exchanges that a session keeps in memory from one connection to the next."""
 
     ids: set[int] = field(default_factory=set)
     """The packet ids that are open on the latest connection, the broker's and the gate's."""
     earlier_ids: set[int] = field(default_factory=set)
-    """Those that earlier connections left open, until the broker's resends are over."""
+    """The ids that earlier connections left open, until the broker's resends are over."""
     unsent: set[int] = field(default_factory=set)
     """The broker's packets that were still waiting at the gate, so that their resend is a first delivery."""
     splits: dict[int, Split] = field(default_factory=dict)
@@ -83,7 +83,7 @@ class InFlight:
 
     @property
     def passes_through(self) -> bool:
-        """Whether the broker's packet ids and its count of the window are all that there is to go by."""
+        """Whether single copies can use the broker's packet ids and rely on the broker's flow control."""
         return not (self._resuming or self._splits or self._exchanges)
 
     def unserved(self, delivery: Delivery) -> Sequence[int]:
@@ -131,13 +131,13 @@ class InFlight:
         self._exchanges[packet_id] = Exchange(None, 1, (), on_ack=on_ack)
 
     def forget_callbacks(self) -> None:
-        """They would keep the connection alive, in a cycle with its session."""
+        """Drops the callbacks, which would keep the connection alive in a cycle with its session."""
         for exchange in self._exchanges.values():
             if exchange.on_ack:
                 exchange.on_ack = ignore
 
     def finish(self, delivery: Delivery) -> bool:
-        """No more copies follow. True if the message was split, so that its acknowledgement is seen to."""
+        """Ends the message's copies. Returns True if it was split, and so is acknowledged from here."""
         split = self._splits.get(delivery.packet_id)
         if delivery.qos == 2 and not self._state.complete and len(delivery.identifiers) > 1:
             for position in range(len(delivery.identifiers)):
@@ -155,8 +155,8 @@ class InFlight:
         exchange = self._exchanges.get(packet_id)
         if exchange is None:
             return packet_id in self._splits
-        expected = Puback if exchange.qos == 1 else Pubcomp if exchange.released else Pubrec
-        if type(ack) is not expected:
+        last_step = Pubcomp if exchange.released else Pubrec
+        if type(ack) is not (Puback if exchange.qos == 1 else last_step):
             return True
         if exchange.split:
             exchange.split.served.update(exchange.identifiers)
@@ -206,7 +206,7 @@ class InFlight:
         return packet_id in self.ids or packet_id in self._exchanges
 
     def _end_resends(self) -> None:
-        """A broker resends before it sends anything new, so what has not come again never will."""
+        """Drops the splits that were not resent. A broker resends before it sends anything new."""
         self._resuming, self._state.complete = False, True
         self._state.earlier_ids.clear()
         self._state.unsent.clear()
@@ -224,7 +224,7 @@ class InFlight:
                 self._forget(packet_id)
 
     def _release_if_idle(self, packet_id: int, split: Split | None) -> None:
-        """If the client held this id, it would take the next message under it for a duplicate."""
+        """Sends PUBREL for an id that the client may still hold, so its next use is not a duplicate."""
         if not self._is_open(packet_id):
             self._exchanges[packet_id] = exchange = Exchange(split, 2, ())
             if split:
@@ -242,7 +242,7 @@ class InFlight:
             split.open_ids.remove(packet_id)
 
     def _settle(self, split: Split) -> None:
-        """PUBREC waits for every PUBCOMP, so the broker has the message while the client holds an id."""
+        """Acknowledges a split message to the broker once all its copies' exchanges are complete."""
         if split.sending or split.open_ids:
             return
         if split.qos == 1:

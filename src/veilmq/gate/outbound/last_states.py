@@ -1,4 +1,4 @@
-"""Keeps what `--every` held back last on each topic, and says when it may go."""
+"""Keeps the last message that `--every` held back on each topic, and decides when it may be sent."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -7,7 +7,7 @@ from heapq import heappop, heappush
 from typing import Final, Protocol, runtime_checkable
 
 from veilmq.gate.context import Context
-from veilmq.gate.outbound.copies import Copy, Judgement
+from veilmq.gate.outbound.copies import Judgement, OutgoingCopy
 from veilmq.gate.outbound.delivery import Delivery
 from veilmq.gate.outbound.held import MAX_BYTES, MAX_SESSION_BYTES, LastState, SessionLastStates
 from veilmq.gate.outbound.sender import Sender
@@ -23,7 +23,7 @@ SETTLE_SECONDS: Final = 0.2
 
 
 @runtime_checkable
-class Keeper(Protocol):
+class SupportsSetAside(Protocol):
     """A broker that can keep a message unacknowledged at no cost to the reader's window."""
 
     def set_aside(self, packet_id: int) -> bool:
@@ -41,12 +41,12 @@ class LastStates:
         self._wake = wake
         self._timer: Timer | None = None
         self._timer_at = 0.0
-        self._shelf = self._held.resume(context.session, self._clock) or SessionLastStates(
+        self._states = self._held.resume(context.session, self._clock) or SessionLastStates(
             self._held, context.session, context.principal, services.policy, services.tally
         )
-        self._shelf.reader = context.principal
-        self._held.register(self._shelf)
-        self.by_topic = self._shelf.by_topic
+        self._states.reader = context.principal
+        self._held.register(self._states)
+        self.by_topic = self._states.by_topic
         self._scheduled = dict.fromkeys(self.by_topic, 0)
         self._schedule = [(0, topic) for topic in sorted(self.by_topic)]
         """A heap of the topics, by when to look at them next."""
@@ -57,7 +57,7 @@ class LastStates:
             self._wake_in(SETTLE_SECONDS)
 
     def update(self, delivery: Delivery, judgement: Judgement) -> LastState | None:
-        """Takes in a message whose copies have gone. Of the states that it leaves, gives the last."""
+        """Records a message whose allowed copies were sent. Returns its new state that is due last."""
         topic, kept = delivery.message.topic, []
         self.note_activity()
         early = {one for copy in judgement.early.values() for one in copy.identifiers}
@@ -77,7 +77,7 @@ class LastStates:
         return max(kept, key=lambda state: state.due, default=None)
 
     def leave_with_broker(self, state: LastState, delivery: Delivery) -> bool:
-        """Puts off the acknowledgement, so that the state outlives a restart. False if that cannot be."""
+        """Delays the acknowledgement, so that the state survives a restart. False if the broker cannot."""
         if not self.set_aside(delivery):
             return False
         state.ack_broker = partial(
@@ -87,10 +87,10 @@ class LastStates:
 
     def set_aside(self, delivery: Delivery) -> bool:
         """Leaves a message unacknowledged and outside the reader's window, if the broker can do that."""
-        keeper = self._context.link.upstream
-        if not (self._context.session.expiry and isinstance(keeper, Keeper)):
+        upstream = self._context.link.upstream
+        if not (self._context.session.expiry and isinstance(upstream, SupportsSetAside)):
             return False
-        if not keeper.set_aside(delivery.packet_id):
+        if not upstream.set_aside(delivery.packet_id):
             return False
         self._sender.acks.skip(delivery.packet_id)
         return True
@@ -105,9 +105,8 @@ class LastStates:
             copy = copies.pop(0)
             rest = [one for other in (*copies, *early) for one in other.identifiers]
             packet_id = packet_id if copy.qos else 0
-            sent = self._sender.send_last_state(
-                copy, delivery.retain, packet_id, partial(self._remove, state)
-            )
+            on_ack = partial(self._remove, state)
+            sent = self._sender.send_last_state(copy, delivery.retain, packet_id, on_ack)
             refusal = overruled(copy.outcome, verdicts.TOO_LARGE)
             if sent:
                 state.uncounted = None
@@ -124,7 +123,8 @@ class LastStates:
         self._remove(state)
 
     def postpone(self, state: LastState, due: int) -> None:
-        state.due, topic = due, state.delivery.message.topic
+        state.due = due
+        topic = state.delivery.message.topic
         if due < self._scheduled.get(topic, due + 1):
             self._scheduled[topic] = due
             heappush(self._schedule, (due, topic))
@@ -135,7 +135,7 @@ class LastStates:
     def next_due(self, first: Delivery | None) -> LastState | None:
         """A state whose period is over, and which no message in the broker's backlog can supersede.
 
-        `first` is the next message. It comes after whatever the live stream would have had before it.
+        `first` is the next waiting message. A state that fell due before its publication is sent first.
         """
         now = self._now()
         if first is not None:
@@ -174,15 +174,15 @@ class LastStates:
                 state.is_in_flight = False
                 if state.ack_broker:  # The broker will send it again.
                     state.ack_broker = state.uncounted = None
-                    self._shelf.remove(state)
-        self._held.leave(self._shelf, self._clock)
+                    self._states.remove(state)
+        self._held.leave(self._states, self._clock)
 
-    def _hold(self, delivery: Delivery, copy: Copy) -> LastState | None:
+    def _hold(self, delivery: Delivery, copy: OutgoingCopy) -> LastState | None:
         """Keeps an early copy. None if it is not kept, and so is only thinned."""
         if self._has_later(delivery, copy.identifiers):
             return None
         self._supersede(delivery.message.topic, copy.identifiers)
-        if not self._held.make_room(self._shelf, delivery.message, self._clock):
+        if not self._held.make_room(self._states, delivery.message, self._clock):
             text = f"last states may take {MAX_SESSION_BYTES} bytes for a session, and {MAX_BYTES} for all"
             self._context.report("last state not kept", text)
             return None
@@ -191,7 +191,7 @@ class LastStates:
             state.uncounted = None
         return state
 
-    def _add(self, delivery: Delivery, identifiers: list[int], due: int, copy: Copy) -> LastState:
+    def _add(self, delivery: Delivery, identifiers: list[int], due: int, copy: OutgoingCopy) -> LastState:
         message = delivery.message
         if delivery.live_at == self._policy.revision:
             message = replace(message, stamp=self._policy.stamp_on_arrival(message.topic, message.stamp))
@@ -200,15 +200,15 @@ class LastStates:
         kept.published_at, kept.expires_at = delivery.published_at, delivery.expires_at
         kept.live_at, kept.is_last_state = delivery.live_at, True
         state = LastState(kept, due, copy.via, copy.outcome, self._policy.revision)
-        self._shelf.add(state)
+        self._states.add(state)
         self.postpone(state, due)
         return state
 
     def _remove(self, state: LastState) -> None:
-        self._shelf.remove(state)
+        self._states.remove(state)
 
     def _has_later(self, delivery: Delivery, identifiers: Sequence[int]) -> bool:
-        """A retained or resent message may be older than what came before it."""
+        """Whether a newer state is held. A retained or resent message can arrive after a newer one."""
         if not (delivery.retain or delivery.dup) or not delivery.message.payload:
             return False
         published_at = delivery.published_at or publication_time(delivery.message)
@@ -216,7 +216,7 @@ class LastStates:
         return any(state.delivery.published_at > published_at > 0 for state in states)
 
     def _supersede(self, topic: str, identifiers: Sequence[int]) -> None:
-        """These subscriptions have a later message of the topic."""
+        """Removes these subscriptions from the topic's states, because they have a newer message."""
         for state in self._overlapping(topic, identifiers):
             state.delivery.identifiers = [one for one in state.delivery.identifiers if one not in identifiers]
             if not state.delivery.identifiers:

@@ -1,4 +1,4 @@
-"""Limits the work on views and waiting messages in one turn of the loop, for all readers together."""
+"""Limits the work on views and waiting messages in one event-loop iteration, for all readers together."""
 
 from collections import OrderedDict
 from collections.abc import Callable
@@ -14,8 +14,8 @@ WORK_PER_MESSAGE: Final = 64
 Resume = Callable[[], None]
 
 
-class Pacer:
-    """Readers that have to wait take turns. A large payload holds up only other large ones."""
+class DeliveryPacer:
+    """Serves waiting readers in turn. A large payload delays only other large payloads."""
 
     def __init__(self) -> None:
         self._spent = 0
@@ -50,7 +50,8 @@ class Pacer:
         self._advance_large()
         while self._waiting and self.has_time():
             self._spent += WORK_PER_MESSAGE
-            self._waiting.popitem(last=False)[0]()
+            resume, _ = self._waiting.popitem(last=False)
+            resume()
 
     def _advance_large(self) -> None:
         work = 0

@@ -1,4 +1,4 @@
-"""Keeps out of a queue what its reader can never have, so that it takes no room."""
+"""Keeps messages that a reader can never receive out of its queue in the embedded broker."""
 
 from collections.abc import Sequence
 from typing import Final
@@ -10,7 +10,7 @@ from veilmq.policy.access.accounts import Status
 from veilmq.policy.access.principals import Method, Principal
 from veilmq.policy.access.rights import ANY_PURPOSE, Rights
 from veilmq.policy.engine import Policy, Via
-from veilmq.policy.outcomes import Count, Outcome, Tally, bare
+from veilmq.policy.outcomes import Count, Outcome, Tally, bare, verdict_of
 from veilmq.policy.verdicts import Verdict
 from veilmq.policy.wire.stamps import Stamp
 from veilmq.sessions.local import SessionRegistry
@@ -43,7 +43,7 @@ _FINAL_UNLESS_RETRACTED: Final = frozenset(
 
 
 class QueueFilter:
-    """It leaves rights and credentials to the delivery, since a reader may come back with new ones."""
+    """Ignores rights and credentials, which are checked on delivery: a reader may return with new ones."""
 
     def __init__(self, policy: Policy, sessions: SessionRegistry, tally: Tally) -> None:
         self._policy = policy
@@ -78,7 +78,7 @@ class QueueFilter:
                 return False
             for reading in readings:
                 outcome = self._policy.decide(reader, reading, message.topic, stamp)
-                if not self._is_final(outcome[0], reading.purpose, message.topic, stamp, is_long):
+                if not self._is_final(verdict_of(outcome), reading.purpose, message.topic, stamp, is_long):
                     return False
                 refusal = refusal or outcome
         if refusal is not None:
@@ -98,7 +98,7 @@ class QueueFilter:
         return verdict in _FINAL
 
     def _stand_in(self, name: str) -> Principal | None:
-        """None for a user who is suspended or revoked."""
+        """Returns the user as a reader with every right, or None if the user is suspended or revoked."""
         if self._revision != self._policy.revision:
             self._revision, self._stand_ins = self._policy.revision, {}
         reader = self._stand_ins.get(name)
@@ -112,7 +112,7 @@ class QueueFilter:
         return reader
 
     def _implied_readings(self, session: Session, via: Via) -> list[Via]:
-        """Their purposes depend on how the client logs in, so none is known before its first login."""
+        """The purposes implied by the last login, for a subscription that declares none."""
         login = session.login
         if login is None:
             return []

@@ -23,21 +23,21 @@ class FaultExtent(Enum):
 
 
 class Retries:
-    """A session's, so that reconnecting does not begin the count anew."""
+    """The retry state of one session. It outlasts connections, so reconnecting does not reset it."""
 
     def __init__(self) -> None:
         self._message: tuple[str, int] | None = None
         self._extent = FaultExtent.EVERYTHING
         self._waited = 0.0
-        """The sum of the delays, and not the time that passed, which a pause of the process would use up."""
+        """The sum of the delays. Elapsed time is not used, since a pause of the process would consume it."""
         self._known: set[tuple[FaultExtent, str, str]] = set()
         """The faults that have outlasted their retries. More messages with one do not each wait as long."""
 
     def delay(self, message: Publish, error: Exception, extent: FaultExtent) -> float | None:
         """Seconds until the next try, or None to give the message up."""
-        if isinstance(error, MemoryError | OSError):  # These tell of the machine, whatever the trial says.
+        if isinstance(error, MemoryError | OSError):  # These are faults of the machine, not the message.
             extent = FaultExtent.EVERYTHING
-        if (name := _name(message)) != self._message or extent is not self._extent:
+        if (name := _fingerprint(message)) != self._message or extent is not self._extent:
             self._message, self._extent, self._waited = name, extent, 0.0
         fault = extent, _origin(error), message.topic if extent is FaultExtent.TOPIC else ""
         if self._waited >= extent.value or fault in self._known:
@@ -51,12 +51,12 @@ class Retries:
         return delay
 
     def judged(self, message: Publish) -> None:
-        """Notes a decision that has worked."""
-        if self._message is not None and self._message == _name(message):
+        """Resets the retries once the failing message has been judged."""
+        if self._message is not None and self._message == _fingerprint(message):
             self._message = None
 
 
-def _name(message: Publish) -> tuple[str, int]:
+def _fingerprint(message: Publish) -> tuple[str, int]:
     return message.topic, hash(message.payload)
 
 
@@ -65,5 +65,5 @@ def _origin(error: Exception) -> str:
     trace = error.__traceback__
     while trace is not None and trace.tb_next is not None:
         trace = trace.tb_next
-    place = f"{trace.tb_frame.f_code.co_filename}:{trace.tb_lineno}" if trace else ""
-    return f"{type(error).__name__} {place}"
+    location = f"{trace.tb_frame.f_code.co_filename}:{trace.tb_lineno}" if trace else ""
+    return f"{type(error).__name__} {location}"

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from veilmq.gate.context import Context
 from veilmq.gate.outbound.acks import Acks
-from veilmq.gate.outbound.copies import Copy
+from veilmq.gate.outbound.copies import OutgoingCopy
 from veilmq.gate.outbound.delivery import Delivery
 from veilmq.gate.outbound.inflight import InFlight, Unacknowledged
 from veilmq.mqtt.codes import FAILURE
@@ -35,7 +35,7 @@ class Sender:
         self._last_count = self._tally.add(outcome, self._last_count)
 
     def send(self, frame: bytes, outcome: Outcome, qos: int, packet_id: int) -> bool:
-        """False if it is too large for the client."""
+        """Writes and counts a copy. Returns False if it is too large for the client."""
         if len(frame) > self._client.max_packet_size:  # [MQTT-3.1.2-25]
             return False
         self._last_count = self._tally.add(outcome, self._last_count)
@@ -44,7 +44,7 @@ class Sender:
         self._write(frame)
         return True
 
-    def send_copies(self, delivery: Delivery, copies: list[Copy]) -> bool:
+    def send_copies(self, delivery: Delivery, copies: list[OutgoingCopy]) -> bool:
         """False if the client has no room for the next copy."""
         for copy in copies:
             qos = packet_id = 0
@@ -59,7 +59,9 @@ class Sender:
                     self.in_flight.record(delivery, copy.identifiers, qos, packet_id)
         return True
 
-    def send_last_state(self, copy: Copy, retain: bool, packet_id: int, on_ack: Callable[[], None]) -> bool:
+    def send_last_state(
+        self, copy: OutgoingCopy, retain: bool, packet_id: int, on_ack: Callable[[], None]
+    ) -> bool:
         """At QoS 1 if it has a packet id. False if it is too large for the client."""
         sent = self._send_copy(copy, 1 if packet_id else 0, retain, False, packet_id)
         if sent and packet_id:
@@ -74,7 +76,7 @@ class Sender:
         self.acks.answer(Puback(packet_id) if qos == 1 else Pubrec(packet_id))
 
     def acknowledge(self, ack: Ack) -> bool:
-        """The client's PUBACK, PUBREC or PUBCOMP. True if it was for the broker."""
+        """Handles the client's PUBACK, PUBREC or PUBCOMP. Returns True if it went to the broker."""
         if not self.passes_through and self.in_flight.take_ack(ack):
             return False
         if type(ack) is not Pubrec or ack.reason >= FAILURE:
@@ -96,6 +98,6 @@ class Sender:
             self._open_ids.add(packet_id)
             self._client.send(Pubrel(packet_id, pubrel.reason))
 
-    def _send_copy(self, copy: Copy, qos: int, retain: bool, dup: bool, packet_id: int) -> bool:
+    def _send_copy(self, copy: OutgoingCopy, qos: int, retain: bool, dup: bool, packet_id: int) -> bool:
         frame = encode_publish(copy.shown, self._client.v5, qos, retain, dup, packet_id, copy.properties)
         return self.send(frame, copy.outcome, qos, packet_id)
