@@ -266,7 +266,7 @@ class Backlog:
         self.has_moved = False
         if keeps_up and not self._tail_is_too_long():
             return []
-        settled = list(takewhile(_is_settled, self._tail))
+        settled = list(takewhile(lambda copy: copy.stored.blocked is None, self._tail))
         if len(settled) < len(self._tail) and self._tail_is_too_long():
             self._queues.one_is_too_long = True
         return settled
@@ -395,10 +395,6 @@ class Backlog:
             self._release(copies.popleft())
         if copies:
             self._queues.slicer.defer(lambda: self._release_later(copies))
-
-
-def _is_settled(copy: QueuedCopy) -> bool:
-    return copy.stored.blocked is None
 
 
 class Queues:

@@ -5,7 +5,7 @@ from functools import partial
 
 from veilmq.broker.backlog import Queues
 from veilmq.broker.dispatcher import Dispatcher
-from veilmq.broker.journal import Journal, Released, Subscribed, Unsubscribed, when_durable
+from veilmq.broker.journal import Journal, Released, Subscribed, when_durable
 from veilmq.broker.session import Session, Subscription
 from veilmq.broker.sessions import Sessions
 from veilmq.errors import Refusal
@@ -234,15 +234,13 @@ class Connection:
 
     def _put(self, name: str, subscription: Subscription | None) -> None:
         session = self._session
-        if subscription:
-            self._dispatcher.router.add(name, subscription)
-            if session.durable:
-                options = subscription.options.to_byte()
-                self._journal.note(Subscribed(session.client_id, name, options, subscription.identifiers))
+        if subscription is None:
+            self._broker.sessions.unsubscribe(session, name)
             return
-        session.outbox.backlog.end_replay(name)
-        if self._dispatcher.router.remove(name, session) and session.durable:
-            self._journal.note(Unsubscribed(session.client_id, name))
+        self._dispatcher.router.add(name, subscription)
+        if session.durable:
+            options = subscription.options.to_byte()
+            self._journal.note(Subscribed(session.client_id, name, options, subscription.identifiers))
 
     def _sync_if(self, needed: bool, done: Callable[[Refusal | None], None]) -> None:
         if needed:

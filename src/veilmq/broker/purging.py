@@ -3,9 +3,8 @@
 from collections.abc import Callable, Iterator
 
 from veilmq.broker.broker import Broker
-from veilmq.broker.journal import Content, Published, Unsubscribed
+from veilmq.broker.journal import Content, Published
 from veilmq.broker.messages import StoredMessage
-from veilmq.broker.session import Session
 from veilmq.mqtt.packets import Publish
 
 
@@ -27,18 +26,10 @@ def purge(
             yield 0
         if broker.sessions.by_id.get(session.client_id) is session:
             dropped = session.outbox.purge(found, blank_stored) if found else 0
-            _purge_subscriptions(broker, session, doomed_name)
-            yield dropped + _purge_will(broker, session, doomed)
-
-
-def _purge_will(broker: Broker, session: Session, doomed: Callable[[Publish], bool]) -> bool:
-    if is_doomed := session.will is not None and doomed(session.will):
-        broker.sessions.drop_will(session)
-    return is_doomed
-
-
-def _purge_subscriptions(broker: Broker, session: Session, doomed: Callable[[str], bool]) -> None:
-    for name in list(filter(doomed, session.subscriptions)) if session.durable else ():
-        session.outbox.backlog.end_replay(name)
-        broker.dispatcher.router.remove(name, session)
-        broker.journal.note(Unsubscribed(session.client_id, name))
+            if session.durable:
+                for name in list(filter(doomed_name, session.subscriptions)):
+                    broker.sessions.unsubscribe(session, name)
+            if session.will is not None and doomed(session.will):
+                broker.sessions.drop_will(session)
+                dropped += 1
+            yield dropped

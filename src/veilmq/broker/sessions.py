@@ -5,7 +5,7 @@ from functools import partial
 
 from veilmq.broker.backlog import Queues
 from veilmq.broker.dispatcher import Dispatcher
-from veilmq.broker.journal import SessionEnded, SessionSaved
+from veilmq.broker.journal import SessionEnded, SessionSaved, Unsubscribed
 from veilmq.broker.messages import QueuedCopy, content_of
 from veilmq.broker.outbox import Outbox
 from veilmq.broker.session import Session
@@ -63,6 +63,11 @@ class Sessions:
         if session and session.left_at is not None:
             session.will = None
             self._end(session)
+
+    def unsubscribe(self, session: Session, name: str) -> None:
+        session.outbox.backlog.end_replay(name)
+        if self._dispatcher.router.remove(name, session) and session.durable:
+            self._journal.note(Unsubscribed(session.client_id, name))
 
     def drop_will(self, session: Session) -> None:
         session.will = None

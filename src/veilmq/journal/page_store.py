@@ -106,7 +106,7 @@ class PageStore:
     async def _sweep_file(self, file: PageFile, doomed: Doomed) -> int:
         found: dict[int, dict[int, int]] = {}
         entries = file.entries(self._on_damage)
-        while batch := await asyncio.to_thread(_take, entries):
+        while batch := await asyncio.to_thread(lambda: list(islice(entries, ENTRIES_AT_ONCE))):
             async for queue, record in in_turns(batch):
                 copy = QueuedCopy.read(record.copies[0], StoredMessage.read(record, read_stamp))
                 backlog = self._queues.with_pages[queue] if self._is_alive(queue, copy.number) else None
@@ -174,10 +174,6 @@ class PageStore:
             self._damaged.add((path, queue))
 
         self._loop.call_soon_threadsafe(report)
-
-
-def _take(entries: Iterator[Entry]) -> list[Entry]:
-    return list(islice(entries, ENTRIES_AT_ONCE))
 
 
 def _worth_rewriting(shares: dict[PageFile, float], below: float) -> Iterator[list[PageFile]]:

@@ -65,7 +65,10 @@ class Tally:
 
     def take(self) -> dict[Outcome, int]:
         counts, self._counts = self._counts, {}
-        return {outcome: _empty(count) for outcome, count in counts.items()}
+        totals = {outcome: count.total for outcome, count in counts.items()}
+        for count in counts.values():
+            count.total = 0
+        return totals
 
     def put_back(self, totals: dict[Outcome, int]) -> None:
         for outcome, total in totals.items():
@@ -85,8 +88,3 @@ class Tally:
         if count is None:
             count = self._counts[outcome] = Count(outcome)
         return count
-
-
-def _empty(count: Count) -> int:
-    total, count.total = count.total, 0
-    return total

@@ -38,6 +38,8 @@ class Holder(Protocol):
     def close(self, cause: Refusal) -> None: ...
 
 
+HasClaim = Callable[[str], bool]
+"""Whether a user may still return, and so keeps the client ids of their sessions."""
 TAKEN = "this client id belongs to someone else: choose another"
 
 
@@ -64,13 +66,7 @@ class SessionRegistry:
         yield from ()
 
     def apply_for(
-        self,
-        client_id: str,
-        owner: str,
-        holder: Holder,
-        *,
-        persistent: bool,
-        has_claim: Callable[[str], bool],
+        self, client_id: str, owner: str, holder: Holder, *, persistent: bool, has_claim: HasClaim
     ) -> None:
         """Queues the connection for the client id. Refuses if another user has a claim to it."""
         session, holders = self._sessions.get(client_id), self._holders.get(client_id, {})

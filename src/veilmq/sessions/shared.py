@@ -9,7 +9,7 @@ from veilmq.limits import Limits
 from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.packets import NEVER_EXPIRES
 from veilmq.mqtt.ports import Clock, Incidents
-from veilmq.sessions.local import TAKEN, Holder, SessionRegistry
+from veilmq.sessions.local import TAKEN, HasClaim, Holder, SessionRegistry
 from veilmq.sessions.model import Claim, Claimed, Found, Release, Session, SessionChange, Store
 from veilmq.steps import Done, Steps, wait
 
@@ -38,13 +38,7 @@ class SharedSessionRegistry(SessionRegistry):
             self._remember(client_id, found.session)
 
     def apply_for(
-        self,
-        client_id: str,
-        owner: str,
-        holder: Holder,
-        *,
-        persistent: bool,
-        has_claim: Callable[[str], bool],
+        self, client_id: str, owner: str, holder: Holder, *, persistent: bool, has_claim: HasClaim
     ) -> None:
         """Must be called in the loop iteration in which `fetch` ends."""
         if self._just_found.connected_elsewhere_as not in (None, owner):

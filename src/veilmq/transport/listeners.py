@@ -9,11 +9,12 @@ from urllib.parse import urlsplit
 from veilmq.address import Address, is_loopback
 from veilmq.config.settings import ListenerSettings, Settings
 from veilmq.errors import SettingsError
-from veilmq.transport import sockets, tls_contexts
+from veilmq.transport import sockets
 from veilmq.transport.connection import Connection, Connections
 from veilmq.transport.layered import LayeredConnection
 from veilmq.transport.proxy import ProxyLayer
 from veilmq.transport.tls import TlsLayer
+from veilmq.transport.tls_contexts import server_context
 
 
 class Listener:
@@ -31,7 +32,7 @@ class Listener:
         if settings.cert_file:
             required = settings.client_certificate == "required"
             files = settings.cert_file, settings.key_file, settings.client_ca_file
-            self._tls = tls_contexts.server_context(*files, certificate_required=required)
+            self._tls = server_context(*files, certificate_required=required)
         return self._tls is not None
 
     def accept(self, connections: Connections) -> Connection:

@@ -8,8 +8,8 @@ from veilmq.address import Address, split_login
 from veilmq.config.settings import Settings
 from veilmq.errors import SettingsError
 from veilmq.mqtt.packets import Connect
-from veilmq.transport import tls_contexts
 from veilmq.transport.tls import explain_tls
+from veilmq.transport.tls_contexts import client_context
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,8 +42,8 @@ class UpstreamAccess:
         files = settings.upstream_ca_file, settings.upstream_cert_file, settings.upstream_key_file
         if any(files) and not address.secure:
             raise SettingsError(f"TLS files are set for {address}, which is not encrypted: use mqtts://")
-        context = tls_contexts.client_context(*files) if address.secure else None
-        bare = tls_contexts.client_context(settings.upstream_ca_file) if settings.upstream_cert_file else None
+        context = client_context(*files) if address.secure else None
+        bare = client_context(settings.upstream_ca_file) if settings.upstream_cert_file else None
         secret = None if password is None else password.encode()
         return cls(address, context, username, secret, bare, settings.upstream_escaping)
 

@@ -103,7 +103,7 @@ class RemoteConnection(CoalescingProtocol):
         self._request = Connect("")
         """The gate's CONNECT, until the broker has accepted it."""
         self._adapted_will: Publish | None = None
-        self._connecting = Deadlines(broker.clock, CONNECT_SECONDS, self._missed_connack)
+        self._connecting = Deadlines(broker.clock, CONNECT_SECONDS, lambda _: self._fail("it did not answer"))
         self._deadlines = Deadlines(broker.clock, ANSWER_SECONDS, self._missed)
         self._unread: deque[Iterator[Packet]] = deque()
         self._deliver: Deliver | None = None
@@ -371,9 +371,6 @@ class RemoteConnection(CoalescingProtocol):
         """Pings on a timer, since a client's traffic does not always reach the broker."""
         self.send(packets.Pingreq())
         self._ping_later()
-
-    def _missed_connack(self, _: int) -> None:
-        self._fail("it did not answer")
 
     def _missed(self, key: int) -> None:
         self._fail(f"it did not answer a {_REQUESTS[key & ~0xFFFF]} within {ANSWER_SECONDS:g} seconds")

@@ -1,8 +1,4 @@
-"""The QoS 1 and 2 exchanges with a reader, where one message of the broker can become several copies.
-
-A single copy goes under the broker's packet id, and its acknowledgements pass through. Otherwise the message
-is split: each copy gets an id and a whole exchange from the gate, and the broker is answered after the last.
-"""
+"""The QoS 1 and 2 exchanges with a reader, where one message of the broker can become several copies."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -59,6 +55,12 @@ class Unacknowledged:
 
 
 class InFlight:
+    """A single copy goes under the broker's packet id, and its acknowledgements pass through.
+
+    Otherwise the message is split: each copy gets an id and a whole exchange from the gate, and the broker
+    is answered after the last.
+    """
+
     def __init__(self, state: Unacknowledged, client: Client, acks: Acks, window: int) -> None:
         self._state = state
         self._client = client

@@ -105,7 +105,7 @@ class LastStates:
             copy = copies.pop(0)
             rest = [one for other in (*copies, *early) for one in other.identifiers]
             packet_id = packet_id if copy.qos else 0
-            on_ack = partial(self._remove, state)
+            on_ack = partial(self._states.remove, state)
             sent = self._sender.send_last_state(copy, delivery.retain, packet_id, on_ack)
             refusal = overruled(copy.outcome, verdicts.TOO_LARGE)
             if sent:
@@ -120,7 +120,7 @@ class LastStates:
             return
         if refusal is not None and state.uncounted is not None:
             state.uncounted, state.revision = refusal, self._policy.revision
-        self._remove(state)
+        self._states.remove(state)
 
     def postpone(self, state: LastState, due: int) -> None:
         state.due = due
@@ -204,9 +204,6 @@ class LastStates:
         self.postpone(state, due)
         return state
 
-    def _remove(self, state: LastState) -> None:
-        self._states.remove(state)
-
     def _has_later(self, delivery: Delivery, identifiers: Sequence[int]) -> bool:
         """Whether a newer state is held. A retained or resent message can arrive after a newer one."""
         if not (delivery.retain or delivery.dup) or not delivery.message.payload:
@@ -220,7 +217,7 @@ class LastStates:
         for state in self._overlapping(topic, identifiers):
             state.delivery.identifiers = [one for one in state.delivery.identifiers if one not in identifiers]
             if not state.delivery.identifiers:
-                self._remove(state)
+                self._states.remove(state)
 
     def _first_due(self, topic: str, horizon: int) -> LastState | None:
         for state in self.by_topic.get(topic, ()):
