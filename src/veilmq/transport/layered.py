@@ -46,7 +46,7 @@ class LayeredConnection(Connection):
             replies = self._transport.get_write_buffer_size() - buffered
             self._unread_replies = self._unread_replies + replies if buffered else 0
             if self._unread_replies > MAX_UNREAD_REPLIES:
-                raise LayerError("the client keeps sending requests without reading the replies")
+                raise LayerError("the client keeps sending requests, and reads no answers")
         except LayerError as error:
             detail = f"{error} (from {self.address})"
             self._connections.services.incidents.report("connection refused", "", detail)
