@@ -1,4 +1,4 @@
-"""How to reach the remote broker, and as whom."""
+"""The address, TLS settings and credentials with which the gateway reaches the remote broker."""
 
 import os
 import ssl
@@ -8,8 +8,8 @@ from veilmq.address import Address, split_login
 from veilmq.config.settings import Settings
 from veilmq.errors import SettingsError
 from veilmq.mqtt.packets import Connect
-from veilmq.transport import tls_contexts
 from veilmq.transport.tls import explain_tls
+from veilmq.transport.tls_contexts import client_context
 
 
 @dataclass(frozen=True, slots=True)
@@ -17,7 +17,7 @@ class UpstreamAccess:
     address: Address
     tls: ssl.SSLContext | None
     username: str | None
-    """The service account's. Without one, each client's own credentials are passed on."""
+    """The service account's name. Without one, each client's own credentials are passed on."""
     password: bytes | None = field(repr=False)
     tls_without_certificate: ssl.SSLContext | None = None
     """Set if the gateway shows the broker a certificate of its own."""
@@ -42,8 +42,8 @@ class UpstreamAccess:
         files = settings.upstream_ca_file, settings.upstream_cert_file, settings.upstream_key_file
         if any(files) and not address.secure:
             raise SettingsError(f"TLS files are set for {address}, which is not encrypted: use mqtts://")
-        context = tls_contexts.client_context(*files) if address.secure else None
-        bare = tls_contexts.client_context(settings.upstream_ca_file) if settings.upstream_cert_file else None
+        context = client_context(*files) if address.secure else None
+        bare = client_context(settings.upstream_ca_file) if settings.upstream_cert_file else None
         secret = None if password is None else password.encode()
         return cls(address, context, username, secret, bare, settings.upstream_escaping)
 
