@@ -1,4 +1,4 @@
-"""A privacy gateway for MQTT. The names below are its Python interface; every module's insides may change."""
+"""A privacy gateway for MQTT. The names below are its Python interface, and everything else may change."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from veilmq.errors import Refused, Unreachable, VeilmqError
 
 if TYPE_CHECKING:
-    from veilmq.client.admin import AdminClient
+    from veilmq.client.api import AdminClient
     from veilmq.client.asynchronous import AsyncPurposeClient
     from veilmq.client.blocking import PurposeClient
     from veilmq.client.inbox import Message
@@ -26,7 +26,7 @@ __all__ = [
 
 # Loaded on first use, which keeps the command line quick.
 _HOMES = {
-    "AdminClient": "admin",
+    "AdminClient": "api",
     "AsyncPurposeClient": "asynchronous",
     "PurposeClient": "blocking",
     "Message": "inbox",

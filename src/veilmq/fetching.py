@@ -1,9 +1,9 @@
-"""HTTP requests to a URL from the configuration. They block, so they belong on a thread."""
+"""Blocking HTTP requests. The server must run them on a thread."""
 
 import ssl
 import time
 from collections.abc import Mapping
-from http.client import HTTPException
+from http.client import HTTPException, HTTPResponse
 from typing import NamedTuple
 from urllib import request
 from urllib.parse import urlsplit
@@ -12,6 +12,7 @@ from veilmq.address import is_loopback
 from veilmq.errors import SettingsError, Unreachable
 
 TIMEOUT = 5
+FAILURES = OSError, HTTPException, ValueError
 
 
 class Answer(NamedTuple):
@@ -20,7 +21,7 @@ class Answer(NamedTuple):
 
 
 def check_url(url: str) -> str:
-    """The URL is never repeated in an error, since it may hold a password."""
+    """Checks a configured URL. Errors never repeat it, since it may hold a password."""
     try:
         parts = urlsplit(url)
         _ = parts.port
@@ -33,6 +34,20 @@ def check_url(url: str) -> str:
     return url
 
 
+def send(
+    asked: request.Request, timeout: float, tls: ssl.SSLContext | None, *, use_proxy: bool
+) -> HTTPResponse:
+    """Sends a request. It follows no redirect, so only the caller decides where the answer comes from."""
+    opener = request.OpenerDirector()
+    opener.add_handler(request.HTTPHandler())
+    if asked.type == "https":
+        opener.add_handler(request.HTTPSHandler(context=tls))
+    if use_proxy:
+        opener.add_handler(request.ProxyHandler())
+    response: HTTPResponse = opener.open(asked, timeout=timeout)
+    return response
+
+
 def fetch(
     url: str,
     tls: ssl.SSLContext | None,
@@ -43,16 +58,12 @@ def fetch(
     headers: Mapping[str, str] | None = None,
     timeout: float = TIMEOUT,
 ) -> Answer:
-    """Follows no redirect, so nothing but the configuration chooses where an answer comes from."""
-    opener = request.OpenerDirector()
-    opener.add_handler(request.HTTPHandler())
-    opener.add_handler(request.HTTPSHandler(context=tls))
-    if not is_loopback(urlsplit(check_url(url)).hostname or ""):
-        opener.add_handler(request.ProxyHandler())
+    """Requests a configured URL, within `max_size` bytes and twice the timeout."""
+    is_local = is_loopback(urlsplit(check_url(url)).hostname or "")
     asked = request.Request(url, body, {"Accept": "application/json", **(headers or {})}, method=method)
     deadline, content = time.monotonic() + 2 * timeout, bytearray()
     try:
-        with opener.open(asked, timeout=timeout) as response:
+        with send(asked, timeout, tls, use_proxy=not is_local) as response:
             while chunk := response.read1(1 << 16):
                 content += chunk
                 if len(content) > max_size:
@@ -60,5 +71,5 @@ def fetch(
                 if time.monotonic() > deadline:
                     raise TimeoutError("timed out")
             return Answer(response.status, bytes(content))
-    except (OSError, HTTPException, ValueError) as error:
+    except FAILURES as error:
         raise Unreachable(f"{url} did not answer: {getattr(error, 'reason', None) or error}") from None

@@ -1,4 +1,4 @@
-"""The data folder: its lock, the admin token, and the note by which commands find the running server."""
+"""The data folder: its lock, the admin token, and the file that tells commands the server's addresses."""
 
 import fcntl
 import json
@@ -16,9 +16,9 @@ from veilmq.errors import Unreachable, VeilmqError
 
 NOTE_VERSION = 1
 EMPTY_NOTE_PREFIX = "server.json,"
-"""On a full disk the note is an empty file, and the rest of its name holds the fields."""
+"""On a full disk the addresses are kept in the name of an empty file with this prefix."""
 LOCK_TIMEOUT = 0.3
-"""A command that looks for the server holds the lock for an instant, and must not make one fail to start."""
+"""Seconds to wait for the lock, which a command holds briefly while it looks for the server."""
 
 
 def default_path() -> Path:
@@ -43,7 +43,7 @@ class DataFolder:
 
     @contextmanager
     def held(self) -> Iterator[None]:
-        """The system drops the lock with the process, so a killed server leaves nothing to clean up."""
+        """Locks the folder. The lock ends with the process, so a killed server needs no clean-up."""
         try:
             self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
             lock = os.open(self._lock, os.O_RDWR | os.O_CREAT, 0o600)
@@ -53,7 +53,7 @@ class DataFolder:
             ) from None
         try:
             deadline = time.monotonic() + LOCK_TIMEOUT
-            while not _try_lock(lock, fcntl.LOCK_EX):
+            while not try_lock(lock, fcntl.LOCK_EX):
                 if time.monotonic() > deadline:
                     raise VeilmqError(
                         f"another server is already using {self.path}: stop it, or give another --data"
@@ -97,10 +97,10 @@ class DataFolder:
                 raise error from None
 
     def running_server(self) -> Addresses:
-        """Goes by the lock, so that the token is never sent to whoever has a dead server's port now."""
+        """Returns the server's addresses. It checks the lock, so no token is sent to a stale port."""
         try:
             with self._lock.open("rb") as lock:
-                stopped = _try_lock(lock.fileno(), fcntl.LOCK_SH)
+                stopped = try_lock(lock.fileno(), fcntl.LOCK_SH)
             if not stopped:
                 note = self._read_note()
                 return Addresses(note["mqtt"], note["http"])
@@ -123,7 +123,7 @@ class DataFolder:
             note.unlink(missing_ok=True)
 
 
-def _try_lock(descriptor: int, kind: int) -> bool:
+def try_lock(descriptor: int, kind: int) -> bool:
     try:
         fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
     except BlockingIOError:
@@ -132,21 +132,26 @@ def _try_lock(descriptor: int, kind: int) -> bool:
 
 
 def write_privately(path: Path, text: str) -> None:
-    """After a crash the file is the old one or the new one, whole."""
     try:
-        descriptor, draft = tempfile.mkstemp(prefix=f".{path.name}.", dir=path.parent)
-        try:
-            with os.fdopen(descriptor, "w", encoding="utf-8") as file:
-                file.write(text)
-                file.flush()
-                os.fsync(descriptor)
-            Path(draft).replace(path)
-        finally:
-            Path(draft).unlink(missing_ok=True)
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+        write_atomically(path, text)
     except OSError as error:
         raise VeilmqError(f"cannot write {path}: {error.strerror}") from None
+
+
+def write_atomically(path: Path, text: str, *, overwrite: bool = True) -> None:
+    """Writes a file that only its owner can read. A crash leaves the old content or the new, never a part."""
+    descriptor, draft = tempfile.mkstemp(prefix=f".{path.name[:100]}.", dir=path.parent)
+    try:
+        with os.fdopen(descriptor, "w", encoding="utf-8") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(descriptor)
+        put_in_place = os.replace if overwrite else os.link
+        put_in_place(draft, path)
+    finally:
+        Path(draft).unlink(missing_ok=True)
+    folder = os.open(path.parent, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)

@@ -1,17 +1,35 @@
 """Reads a text file as editors and spreadsheets really save it."""
 
-import codecs
 import sys
 import tomllib
 from pathlib import Path
 from typing import Any
+
+import charset_normalizer
 
 from veilmq.errors import SettingsError
 
 _PASTED = {"\xa0": "It holds a no-break space: type an ordinary one", "```": "Remove the lines with ```"}
 
 
-def read_bytes(path: Path, max_size: int) -> bytes:
+def read_text(path: Path, max_size: int, *, legacy: bool = False) -> str:
+    """Reads UTF-8 or UTF-16. With `legacy` it also reads Windows-1252."""
+    text, _ = _decode(path, _read_bytes(path, max_size), legacy)
+    return text
+
+
+def read_table_text(path: Path, max_size: int) -> str:
+    """Reads a CSV file, which Excel saves as Windows-1252 by default."""
+    raw = _read_bytes(path, max_size)
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise SettingsError(f"{path} is a workbook: save its sheet as CSV")
+    text, encoding = _decode(path, raw, legacy=True)
+    if encoding == "cp1252":
+        print(f"Warning: {path} is not UTF-8, so it is read as Windows-1252", file=sys.stderr)
+    return text
+
+
+def _read_bytes(path: Path, max_size: int) -> bytes:
     try:
         with path.open("rb") as file:
             raw = file.read(max_size + 1)
@@ -22,35 +40,18 @@ def read_bytes(path: Path, max_size: int) -> bytes:
     return raw
 
 
-def read_text(path: Path, max_size: int) -> str:
-    try:
-        return decode_text(read_bytes(path, max_size))
-    except UnicodeDecodeError:
-        raise SettingsError(f"{path} is not UTF-8 text: save it as UTF-8") from None
-
-
-def read_table_text(path: Path, max_size: int) -> str:
-    """Excel still saves CSV in the Windows code page, unless it is told otherwise."""
-    raw = read_bytes(path, max_size)
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise SettingsError(f"{path} is a workbook: save its sheet as CSV")
-    try:
-        return decode_text(raw)
-    except UnicodeDecodeError:
-        print(f"Warning: {path} is not UTF-8, so it is read as Windows-1252", file=sys.stderr)
-        return raw.decode("cp1252", errors="replace")
-
-
-def decode_text(raw: bytes) -> str:
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    return raw.decode("utf-16" if wide else "utf-8-sig").replace("\r\n", "\n").replace("\r", "\n")
+def _decode(path: Path, raw: bytes, legacy: bool) -> tuple[str, str]:
+    encodings = ["utf_8", "utf_16", "cp1252"] if legacy else ["utf_8", "utf_16"]
+    match = charset_normalizer.from_bytes(raw, cp_isolation=encodings).best()
+    if match is None:
+        raise SettingsError(f"{path} is not UTF-8 text: save it as UTF-8")
+    return str(match).replace("\r\n", "\n").replace("\r", "\n"), match.encoding
 
 
 def parse_toml(text: str, name: object) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        hint = next(
-            (hint for sign, hint in _PASTED.items() if sign in text), "Text needs straight quotes around it"
-        )
+        hints = (hint for sign, hint in _PASTED.items() if sign in text)
+        hint = next(hints, "Text needs straight quotes around it")
         raise SettingsError(f"{name} is not valid TOML: {error}. {hint}") from None

@@ -15,7 +15,7 @@ from veilmq.blind.bloom import READING, Encoder
 from veilmq.blind.commands import BlindCommandVerifier
 from veilmq.blind.issuing import Issuer
 from veilmq.blind.key_delivery import read_pass
-from veilmq.blind.records import CredentialRecord, Heading, PolicyRecord
+from veilmq.blind.records import CredentialRecord, Header, PolicyRecord
 from veilmq.crypto.hashing import derive
 from veilmq.crypto.keys import Key
 from veilmq.crypto.records import SIGNATURE, Fields
@@ -201,9 +201,9 @@ def _share(attempt, trials):
 def _presents(stage, outsider, signer, holder, filters):
     """The envelope names the real authority, whoever signs it."""
     ledger, scope = stage.ledger, stage.scope
-    heading = Heading(scope.id, ledger.epoch, READING, holder.public.signing)
-    credential = CredentialRecord(heading, NEVER, filters).signed(scope, ledger.key)
-    entry = commands.dossier_entry(outsider.public.signing, [credential], b"")
+    header = Header(scope.id, ledger.epoch, READING, holder.public.signing)
+    credential = CredentialRecord(header, NEVER, filters).signed(scope, ledger.key)
+    entry = commands.holder_entry(outsider.public.signing, [credential], b"")
     body = commands.envelope("dossiers", scope, ledger.key, ledger.revision, ledger.epoch, [entry])[
         :-SIGNATURE
     ]
@@ -266,7 +266,7 @@ def _checks_off():
     with (
         patch("veilmq.crypto.records.verify", lambda *_: None),
         patch.object(bloom, "MAX_SUBJECT_WEIGHT", bloom.BITS),
-        patch.object(Heading, "__ne__", lambda *_: False),
+        patch.object(Header, "__ne__", lambda *_: False),
     ):
         yield
 

@@ -15,8 +15,7 @@ from veilmq.blind.events import Event, open_event, seal_event
 from veilmq.blind.issuing import Issuer
 from veilmq.blind.key_delivery import Licence, Request, read_pass
 from veilmq.blind.language import compile_policy
-from veilmq.blind.records import CredentialRecord, PolicyRecord
-from veilmq.blind.scope import Scope
+from veilmq.blind.records import CredentialRecord, PolicyRecord, Scope
 from veilmq.crypto.keys import Key
 from veilmq.crypto.records import BadRecord, Fields
 from veilmq.errors import Refusal
@@ -99,16 +98,16 @@ def test_the_specification_alone_gives_the_filter_the_wrap_and_the_event():
     attributes = sorted([lp(b"role", b"text", b"operator"), lp(b"clearance", b"number >=", b"[3]")])
     digests = [blake2b(keyed(secret, b"alias", bytes(8), one)).digest() for one in attributes]
     positions = {int.from_bytes(one[at : at + 2]) % 4096 for one in digests for at in range(0, 64, 2)}
-    heading = b"\1" + scope + epoch.to_bytes(4) + b"\0" + keyed(scope, b"type", b"heat/#")
-    heading += (1).to_bytes(4) + kid + (1).to_bytes(2)
+    header = b"\1" + scope + epoch.to_bytes(4) + b"\0" + keyed(scope, b"type", b"heat/#")
+    header += (1).to_bytes(4) + kid + (1).to_bytes(2)
 
     types = {VECTORS["filter"]: TypeEntry(VECTORS["policy"], ATTRIBUTES, TK)}
     steps = Issuer(Ledger(AUTHORITY, M, SCOPE, PUBLISHER.public, types, [], epoch)).everything()
     issued = dict(one for step in steps for one in step.messages)[SCOPE.policies(SCOPE.type_id("heat/#"))]
     for policy in (VALID["policy"], issued):
         authority.verify(b"policy" + scope + policy[:-64], policy[-64:])
-        assert policy.startswith(heading)
-        entry = policy[len(heading) : -64]
+        assert policy.startswith(header)
+        entry = policy[len(header) : -64]
         assert bits_in(entry[:512]) == positions | bits_in(entry[512:1024])
         context = scope + epoch.to_bytes(4) + kid
         assert Aead(keyed(secret, b"conj", *attributes)).decrypt(entry[1024:], context) == TK

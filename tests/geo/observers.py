@@ -26,10 +26,9 @@ from veilmq.geo.backend import Backend
 from veilmq.geo.device import Device
 from veilmq.geo.dummies import somewhere_near
 from veilmq.geo.earth import displaced, distance
-from veilmq.geo.reporter import Reporter
+from veilmq.geo.reporter import DeviceState, Reporter
 from veilmq.geo.state import Forgetful, Settings
 from veilmq.geo.strategies import cell_of, centre_of
-from veilmq.geo.vault import Vault
 
 EPSILON = 0.01
 STAY = 360
@@ -38,7 +37,7 @@ DEGREE = 111_195
 
 
 def new_reporter(random):
-    return Reporter(Vault(secret=random.randbytes(32)), random)
+    return Reporter(DeviceState(secret=random.randbytes(32)), random)
 
 
 def indistinguishability(trials):
@@ -162,7 +161,7 @@ def _deliveries(trials, privacy, *, cache=True):
         secret = random.randbytes(32)
         start = displaced(TOWN, random.uniform(0, tau), 2000)
         end = displaced(TOWN, random.uniform(0, tau), FENCE * sqrt(trial % 2 + random.random()))
-        device, received, delivered = Device(Reporter(Vault(secret=secret), random), privacy), [], []
+        device, received, delivered = Device(Reporter(DeviceState(secret=secret), random), privacy), [], []
         backend.handle(setup, 0)
         for now, position in ((0, start), (300, end)):
             report, notices = device.fix(position, now)

@@ -8,10 +8,9 @@ from veilmq.crypto.hashing import derive
 from veilmq.errors import StoreError
 from veilmq.geo import Digits, Laplace, Privacy, Tuning
 from veilmq.geo.device import Device
-from veilmq.geo.reporter import Reporter
+from veilmq.geo.reporter import DeviceState, Reporter
 from veilmq.geo.strategies import cell_of, centre_of
 from veilmq.geo.tuner import Tuner, actions_above
-from veilmq.geo.vault import Vault
 
 ALONE = Privacy(dummies=0)
 
@@ -22,12 +21,12 @@ def test_the_keyed_hash_s_vector():
 
 def test_a_cell_gives_the_same_report_after_a_restart(tmp_path):
     path = tmp_path / "state"
-    reports = [Reporter(Vault(where)).report(HERE, ALONE, 0).points for where in (path, path, None)]
+    reports = [Reporter(DeviceState(where)).report(HERE, ALONE, 0).points for where in (path, path, None)]
     assert reports[0] == reports[1] != reports[2]
-    assert (Vault(path).draws, path.stat().st_mode & 0o77) == (1, 0)
+    assert (DeviceState(path).draws, path.stat().st_mode & 0o77) == (1, 0)
     path.write_text("{")
     with pytest.raises(StoreError, match="is damaged"):
-        Vault(path)
+        DeviceState(path)
 
 
 def test_jitter_at_a_cell_s_edge_draws_nothing_new():
@@ -37,7 +36,7 @@ def test_jitter_at_a_cell_s_edge_draws_nothing_new():
 
 
 def test_once_the_draws_are_spent_the_whole_batch_stands_still():
-    reporter, capped = Reporter(Vault()), Privacy(max_draws=2)
+    reporter, capped = Reporter(DeviceState()), Privacy(max_draws=2)
     batches = [sorted(reporter.report(away(500 * step), capped, 600 * step).points) for step in range(4)]
     assert batches[0] != batches[1] == batches[2] == batches[3]
 
@@ -54,7 +53,7 @@ def test_a_strategy_of_one_s_own():
         def track(self, secret):
             return lambda point: point._make(map(round, point))
 
-    report = Reporter(Vault()).report(HERE, Privacy(WholeDegrees(), dummies=0), 0)
+    report = Reporter(DeviceState()).report(HERE, Privacy(WholeDegrees(), dummies=0), 0)
     assert (report.points, report.margin) == ([(53, 13)], 40_150)
 
 
@@ -76,14 +75,14 @@ def notice(seq=1, event="IN", region=CIRCLE, **more):
     ],
 )
 def test_the_cache_lets_a_notice_out_when_the_true_position_calls_for_it(fields, moments):
-    device = Device(Reporter(Vault()), ALONE)
+    device = Device(Reporter(DeviceState()), ALONE)
     assert device.receive("t", notice(**fields), 0) == []
     track = [500, 95, 105, 97, 140, 95]
     assert [now for now, metres in enumerate(track) if device.fix(away(metres), now)[1]] == moments
 
 
 def test_a_resent_notice_is_not_delivered_again_nor_one_that_was_taken_back():
-    device = Device(Reporter(Vault()), ALONE)
+    device = Device(Reporter(DeviceState()), ALONE)
     device.fix(HERE, 0)
     assert [len(device.receive("t", notice(seq), 0)) for seq in (1, 1, 2)] == [1, 0, 1]
     device.fix(away(500), 1)
@@ -93,7 +92,7 @@ def test_a_resent_notice_is_not_delivered_again_nor_one_that_was_taken_back():
 
 
 def test_after_a_reconnection_only_what_is_sent_again_counts():
-    device = Device(Reporter(Vault()), ALONE)
+    device = Device(Reporter(DeviceState()), ALONE)
     device.receive("t", notice(), 0)
     device.cache.suspend()
     assert (device.fix(HERE, 1)[1], len(device.receive("t", notice(), 1))) == ([], 1)

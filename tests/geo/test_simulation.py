@@ -9,15 +9,14 @@ import numpy as np
 import pytest
 from geographiclib.geodesic import Geodesic
 
-from veilmq.cli.simulate import simulate
+from veilmq.cli.geo import simulate
 from veilmq.errors import SettingsError, VeilmqError
 from veilmq.geo.earth import displaced, distance
 from veilmq.geo.reporter import Privacy
 from veilmq.geo.simulation import figures
-from veilmq.geo.simulation.metrics import Oracle, Tally
-from veilmq.geo.simulation.observer import beliefs, entropy
+from veilmq.geo.simulation.figures import measure
+from veilmq.geo.simulation.metrics import Oracle, Tally, beliefs, entropy
 from veilmq.geo.simulation.paper import Correlated, Sequential, Uncorrelated
-from veilmq.geo.simulation.results import measure
 from veilmq.geo.simulation.scenario import CENTRE, Scenario, Scheme, Source, anywhere, on_earth
 from veilmq.geo.simulation.world import run
 from veilmq.geo.strategies import Digits
@@ -110,11 +109,11 @@ def test_the_tuner_figures_count_only_epochs_after_cooling():
 def test_the_seed_alone_decides_the_csv(tmp_path):
     code = """
 import sys, pathlib, dataclasses
-from veilmq.geo.simulation import figures, results
+from veilmq.geo.simulation import figures
 cases = figures.cases(["compare"])
 cases = [one._replace(scenario=dataclasses.replace(one.scenario, clients=4, duration=150)) for one in cases]
 for seed in 1, 2:
-    results.write_csv(results.measure(cases, 1, seed), pathlib.Path(f"{sys.argv[1]}-{seed}"))
+    figures.write_csv(figures.measure(cases, 1, seed), pathlib.Path(f"{sys.argv[1]}-{seed}"))
 """
     for name in "1", "2":
         environment = {**os.environ, "PYTHONHASHSEED": name}

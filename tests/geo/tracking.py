@@ -9,8 +9,7 @@ from tests.geo.recorded import segments
 from veilmq.geo import Mobility, Point, Privacy
 from veilmq.geo.dummies import Walker, somewhere_near
 from veilmq.geo.earth import displaced
-from veilmq.geo.reporter import Reporter
-from veilmq.geo.vault import Vault
+from veilmq.geo.reporter import DeviceState, Reporter
 
 TOWN = Point(44.49, 11.34)
 TRACKS, REPORTS, BINS = 4, 24, 8
@@ -43,7 +42,7 @@ def recorded_user(path):
 def our_dummies(fixes, random):
     """Gives the batches that the backend sees, and the user's own point in each."""
     secret, privacy = random.randbytes(32), Privacy()
-    reporter, blur = Reporter(Vault(secret=secret), random), privacy.strategy.track(secret)
+    reporter, blur = Reporter(DeviceState(secret=secret), random), privacy.strategy.track(secret)
     return [reporter.report(at, privacy, now).points for now, at in fixes], [blur(at) for _, at in fixes]
 
 

@@ -14,7 +14,7 @@ from veilmq.crypto.keys import Key
 from veilmq.crypto.records import SIGNATURE
 from veilmq.sealed import choosing, rounds
 from veilmq.sealed.frames import Cipher, Header
-from veilmq.sealed.modes import Offer
+from veilmq.sealed.modes import TransferOffer
 
 HEADER_BYTES = 53
 WATCHED_SECONDS = 3
@@ -42,7 +42,7 @@ def topic(trials):
         return seal(*others, body._replace(cell=body.cell[: body.length]))
 
     unpadded = patch.object(Cipher, "seal", seal_unpadded)
-    unshuffled = patch.object(rounds._lot, "shuffle", lambda _: None)
+    unshuffled = patch.object(rounds._random, "shuffle", lambda _: None)
     return [
         *(hidden(mode, _topic_accuracy(mode, trials), 8, trials) for mode in ("fast", "paced", "full")),
         control("no padding", _topic_accuracy("fast", trials, unpadded)),
@@ -188,7 +188,7 @@ def transfer_choice(trials):
     """Which of 8 topics did a member choose by oblivious transfer? From the bytes of its point R."""
 
     def trace_of(number):
-        offer = Offer(transfer.offer_of(transfer.new_scalar()), 1)
+        offer = TransferOffer(transfer.offer_of(transfer.new_scalar()), 1)
         [choice] = choosing.choose(offer, TOPICS, [TOPICS[number]])
         return choice.point, *choice.point
 

@@ -18,8 +18,7 @@ from veilmq.client.batch.route import Route
 from veilmq.mqtt.packets import Options
 from veilmq.sealed import SealedAuthority, SealedPublisher, Stream
 from veilmq.sealed.frames import Header
-from veilmq.sealed.outbox import Outbox
-from veilmq.sealed.sealer import Sealer
+from veilmq.sealed.sealer import Outbox, Sealer
 
 KILLS = int(os.environ.get("SEALED_KILLS", "8"))
 MOST_MESSAGES = 5000

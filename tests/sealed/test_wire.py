@@ -15,7 +15,7 @@ from veilmq.crypto.hashing import derive
 from veilmq.crypto.keys import Key
 from veilmq.crypto.records import BadRecord, Fields
 from veilmq.sealed import choosing, frames
-from veilmq.sealed.authority_state import Ledger
+from veilmq.sealed.authority_state import StreamState
 from veilmq.sealed.frames import Body, Cipher, Header, Kind
 from veilmq.sealed.grants import Grant, read_grants
 from veilmq.sealed.inbox import Inbox
@@ -89,7 +89,9 @@ def test_the_transfer_gives_the_chosen_key_and_no_other():
 
 
 def ledger_with_member(mode, *filters, choices=0):
-    ledger = Ledger.new(AUTHORITY, PUBLISHER.public, list("abcd"), settings_for(mode, 4, accept_weak=True), 0)
+    ledger = StreamState.new(
+        AUTHORITY, PUBLISHER.public, list("abcd"), settings_for(mode, 4, accept_weak=True), 0
+    )
     ledger.grant("ann", MEMBER.public, filters, choices, 0, fresh=False)
     return ledger
 

@@ -11,9 +11,9 @@ from unittest.mock import patch
 from veilmq.crypto.keys import Key
 from veilmq.mqtt.packets import Publish
 from veilmq.sealed import SealedPublisher, SealedSubscriber
-from veilmq.sealed.authority_state import Ledger
+from veilmq.sealed.authority_state import StreamState
 from veilmq.sealed.modes import settings_for
-from veilmq.sealed.outbox import Outbox
+from veilmq.sealed.sealer import Outbox
 from veilmq.sealed.sender import Sender
 
 TOPICS = [f"sensor/{number}" for number in range(8)]
@@ -43,14 +43,14 @@ class Wire:
         self.sent, self.incoming = [], []
         self.errands = deque()
         """Times and calls of the application, whose thread runs while the client's waits."""
-        self._stage, self._begin, self._turn = stage, begin, turn
+        self._stage, self._on_connect, self._poll = stage, begin, turn
         self._is_woken = False
 
     def start(self):
-        self._begin(self)
+        self._on_connect(self)
 
     def turn(self):
-        self._turn(self)
+        self._poll(self)
 
     def wake(self):
         self._is_woken = True
@@ -110,7 +110,7 @@ class Stage:
 
     def __init__(self, folder, settings, random):
         self.clock, self.random, self.key = Clock(), random, Key.new()
-        self.ledger = Ledger.new(Key.new(), self.key.public, TOPICS, settings, self.clock.now)
+        self.ledger = StreamState.new(Key.new(), self.key.public, TOPICS, settings, self.clock.now)
         self.stream, self.retained = self.ledger.stream, dict(self.ledger.announcements())
         self._state_file = Path(folder, "state")
 
@@ -127,7 +127,7 @@ class Stage:
             sender = Sender(self.stream, self.key, outbox)
             for topic in sender.filters:
                 if topic in self.retained:
-                    sender.hear(topic, self.retained[topic], self.clock.now)
+                    sender.receive(topic, self.retained[topic], self.clock.now)
             yield sender
 
     def send(self, sender, messages):
@@ -137,7 +137,7 @@ class Stage:
             sealer.submit(topic, payload)
             if sealer.settings.frames > 1:  # Or else they would share rounds.
                 sealer.commit(self.clock.now)
-        while sealer.backlog.parcels:
+        while sealer.backlog.messages:
             sealer.commit(self.clock.now)
         while sealer.unsent:
             frames += sealer.next_unsent()

@@ -4,14 +4,14 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
 from veilmq.crypto.keys import Key
-from veilmq.sealed.authority_state import Ledger
+from veilmq.sealed.authority_state import StreamState
 from veilmq.sealed.collector import Collector
 from veilmq.sealed.frames import Kind
 from veilmq.sealed.inbox import Inbox
 from veilmq.sealed.keychain import Keychain
 from veilmq.sealed.modes import settings_for
 from veilmq.sealed.opener import Opener
-from veilmq.sealed.outbox import Outbox
+from veilmq.sealed.sealer import Outbox
 from veilmq.sealed.sender import Sender
 
 TOPICS = ["a", "b", "c"]
@@ -81,7 +81,7 @@ class Publisher:
             self.session.take()
         world.broker.subscribe(self.session, self.sender.filters)
         self.session.queue += [one for one in world.broker.retained.items() if one[0] == world.stream.beacons]
-        self._hear()
+        self._receive()
         self.sender.check_state()
         self.sender.reconnected(resumed=resumed)
         self._note_what_is_sealed()
@@ -92,14 +92,14 @@ class Publisher:
 
     def seal(self):
         sealer = self.sender.sealer
-        if not sealer.unsent if sealer.settings.tick else sealer.backlog.parcels:
+        if not sealer.unsent if sealer.settings.tick else sealer.backlog.messages:
             sealer.commit(self.world.now)
-        for parcel in [parcel for parcel in self._waiting if parcel.accepted]:
-            self.accepted[parcel.topic].append(self._waiting.pop(parcel))
+        for message in [message for message in self._waiting if message.accepted]:
+            self.accepted[message.topic].append(self._waiting.pop(message))
 
     def turn(self):
         world, sender, sealer = self.world, self.sender, self.sender.sealer
-        self._hear()
+        self._receive()
         sender.queue_snapshot(world.now)
         self.seal()
         if frames := sealer.next_unsent():
@@ -112,9 +112,9 @@ class Publisher:
     def is_busy(self):
         return bool(self._waiting)
 
-    def _hear(self):
+    def _receive(self):
         for topic, payload in self.session.take():
-            self.sender.hear(topic, payload, self.world.now)
+            self.sender.receive(topic, payload, self.world.now)
 
     def _note_what_is_sealed(self):
         sealer = self.sender.sealer
@@ -122,8 +122,8 @@ class Publisher:
 
         def noting(width):
             slots = next_round(width)
-            for topic, parcel, kind, _ in slots:
-                if sent := self._waiting.get(parcel):
+            for topic, message, kind, _ in slots:
+                if sent := self._waiting.get(message):
                     sent.first_gen = sent.first_gen or sealer.grant.gen
                     if kind is Kind.MESSAGE:
                         sent.gen, sent.sid = sealer.grant.gen, sealer.grant.sid.hex()
@@ -149,12 +149,12 @@ class Subscriber:
         if not resumed:
             self.session.filters, self.session.queue = set(), []
         self.collector.reconnected(resumed=resumed)
-        self._hear()
+        self._receive()
         self._slide()
         self.world.broker.subscribe(self.session, self.collector.filters)
 
     def turn(self):
-        self._hear()
+        self._receive()
         self._slide()
         self.world.broker.subscribe(self.session, self.collector.filters_to_repeat(self.world.now))
         self.world.broker.publish(self.collector.requests(self.world.now))
@@ -173,9 +173,9 @@ class Subscriber:
         self.opener = Opener(self.inbox, self.keychain, dropped)
         self.reconnect(resumed=resumed)
 
-    def _hear(self):
+    def _receive(self):
         if batch := self.session.take():
-            self.collector.hear(batch, self.world.now)
+            self.collector.receive(batch, self.world.now)
 
     def _slide(self):
         wanted = self.collector.data_filters()
@@ -188,7 +188,7 @@ class World:
         self.folder, self.now, self.broker, self.subscribers = folder, 1.8e9, Broker(), {}
         chosen = {"cell": CELL, "beacon": BEACON, "retention": RETENTION, **chosen}
         self.settings, key = settings_for(mode, len(TOPICS), accept_weak=True, **chosen), Key.new()
-        self.ledger = Ledger.new(Key.new(), key.public, TOPICS, self.settings, self.now)
+        self.ledger = StreamState.new(Key.new(), key.public, TOPICS, self.settings, self.now)
         self.stream, self._authority = self.ledger.stream, self.broker.session()
         self.broker.subscribe(self._authority, [self.stream.choices])
         self.announce()

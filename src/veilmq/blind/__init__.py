@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from veilmq.blind.events import Event
     from veilmq.blind.language import compile_policy
     from veilmq.blind.publisher import BlindPublisher
-    from veilmq.blind.scope import Scope
+    from veilmq.blind.records import Scope
     from veilmq.blind.subscriber import BlindSubscriber
     from veilmq.crypto.keys import Key, PublicKey
 
@@ -26,7 +26,7 @@ __all__ = [
     "matched_indices",
 ]
 
-# Loaded on first use, since the gateway needs only the notary.
+# Loaded on first use, since the gateway needs only `commands`.
 _HOMES = {
     "BlindAuthority": "blind.authority",
     "BlindPublisher": "blind.publisher",
@@ -35,7 +35,7 @@ _HOMES = {
     "Event": "blind.events",
     "Key": "crypto.keys",
     "PublicKey": "crypto.keys",
-    "Scope": "blind.scope",
+    "Scope": "blind.records",
     "compile_policy": "blind.language",
     "matched_indices": "blind.bloom",
 }

@@ -1,4 +1,4 @@
-"""Attributes: what a party is, and the tests on it that policies make."""
+"""Attributes: the values that describe a member or an event, and the tests that policies make on them."""
 
 import json
 import math
@@ -6,6 +6,7 @@ import operator
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from fractions import Fraction
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -30,7 +31,7 @@ _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator
 
 
 class Attribute(NamedTuple):
-    """`role = "operator"` is one. So is a range or a negation, issued to those of whom it is true."""
+    """One test, such as `role = "operator"`, a range or a negation. It is issued to all who pass it."""
 
     name: str
     kind: str
@@ -61,7 +62,7 @@ class Attribute(NamedTuple):
         return (value in self.values) == (self.relation == "in")
 
     def implies(self, other: "Attribute") -> bool:
-        """Each is true or false between its constants, so trying those and a value in each gap decides."""
+        """Whether whatever passes this test passes the other. It tries each constant and each gap."""
         if (self.name, self.kind) != (other.name, other.kind):
             return False
         trials = sorted({*self.values, *other.values})
@@ -75,10 +76,8 @@ class Attribute(NamedTuple):
         if self.is_plain:
             kind, text = self.kind, self.values[0] if self.kind == "text" else json.dumps(self.values[0])
         else:
-            kind, text = (
-                f"{self.kind} {self.relation}",
-                json.dumps(self.values, ensure_ascii=False, separators=(",", ":")),
-            )
+            kind = f"{self.kind} {self.relation}"
+            text = json.dumps(self.values, ensure_ascii=False, separators=(",", ":"))
         return b"".join(prefixed(part.encode()) for part in (self.name, kind, text))
 
 
@@ -86,7 +85,9 @@ Conjunction = frozenset[Attribute]
 
 
 def kind_of(value: Value) -> str:
-    return "text" if isinstance(value, str) else "boolean" if isinstance(value, bool) else "number"
+    if isinstance(value, str):
+        return "text"
+    return "boolean" if isinstance(value, bool) else "number"
 
 
 def checked_name(name: object) -> str:
@@ -97,7 +98,7 @@ def checked_name(name: object) -> str:
 
 
 def checked_value(value: object) -> Value:
-    """Equal values come out alike, however they were spelt."""
+    """Checks a value and normalises it, so that equal values are encoded alike."""
     if isinstance(value, str):
         return _checked_text(value)
     if isinstance(value, bool):
@@ -160,9 +161,7 @@ def decode_values(data: bytes) -> Values:
 
 def _checked_text(text: str) -> str:
     text = unicodedata.normalize("NFC", text)
-    try:
+    with suppress(UnicodeEncodeError):
         if len(text.encode()) <= MAX_TEXT_BYTES:
             return text
-    except UnicodeEncodeError:
-        pass
     raise SettingsError(f"a name or a value is UTF-8 text of at most {MAX_TEXT_BYTES} bytes")

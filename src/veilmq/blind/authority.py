@@ -12,10 +12,9 @@ from veilmq.blind.handshake import ask_challenge
 from veilmq.blind.issuing import Issuer
 from veilmq.blind.key_delivery import Request
 from veilmq.client.batch.connection import BatchConnection
-from veilmq.client.batch.key_authority import KeyAuthority, Step, Unsent
+from veilmq.client.batch.key_authority import KeyAuthority, NotAnnounced, Step
 from veilmq.client.batch.route import LoginOptions
-from veilmq.crypto.files import AnyPath
-from veilmq.crypto.keys import Key, PublicKey, named_key, publisher_keys
+from veilmq.crypto.keys import AnyPath, Key, PublicKey, named_key, publisher_keys
 from veilmq.crypto.records import BadRecord
 from veilmq.errors import Refused, SettingsError, VeilmqError
 from veilmq.policy.blinded.rules import NEVER
@@ -46,7 +45,7 @@ class EventType:
 class BlindAuthority(KeyAuthority[Ledger]):
     """When a call returns, the gateway has the change on disk and in force."""
 
-    _COMMAND, _ledger_type = "blind", Ledger
+    _COMMAND, _state_type = "blind", Ledger
 
     @classmethod
     def create(
@@ -61,22 +60,22 @@ class BlindAuthority(KeyAuthority[Ledger]):
     ) -> Self:
         """Writes NAME.authority and NAME.scope, and unless `publisher` is given, NAME.key and NAME.pub."""
         holder, new_key = publisher_keys(publisher)
-        ledger = Ledger.new(Key.given(key) if key else Key.new(), holder, time.time())
-        ledger.scope.broker = url if remember_broker else None
+        state = Ledger.new(Key.given(key) if key else Key.new(), holder, time.time())
+        state.scope.broker = url if remember_broker else None
         authority = cls(url, name, **login)
-        authority._found(ledger, ledger.scope, ".scope", new_key)
+        authority._create_files(state, state.scope, ".scope", new_key)
         return authority
 
     def put_type(
         self, topic_filter: str, *, policy: str, attributes: Mapping[str, object] | None = None
     ) -> bool:
-        """Adds or changes an event type. Gives whether it was narrowed, and so has a new key."""
+        """Adds or changes an event type. Returns whether it was narrowed, and so has a new key."""
         try:
-            with self._changing() as (ledger, announce):
-                is_new = topic_filter not in ledger.types
-                narrowed = ledger.put_type(topic_filter, policy, attributes or {}, time.time())
-                announce(self._everything(ledger))
-        except Unsent as unsent:
+            with self._changing() as (state, announce):
+                is_new = topic_filter not in state.types
+                narrowed = state.put_type(topic_filter, policy, attributes or {}, time.time())
+                announce(self._all_records(state))
+        except NotAnnounced as unsent:
             if not is_new or not isinstance(unsent.__cause__, Refused):
                 raise
             self.remove_type(topic_filter)  # Or the gateway would refuse every later change with it.
@@ -84,10 +83,10 @@ class BlindAuthority(KeyAuthority[Ledger]):
         return narrowed
 
     def remove_type(self, topic_filter: str) -> None:
-        with self._changing() as (ledger, announce):
-            ledger.remove_type(topic_filter, time.time())
-            stale = ledger.scope.policies(ledger.scope.type_id(topic_filter))
-            announce([*self._everything(ledger), Step([(stale, b"")])])
+        with self._changing() as (state, announce):
+            state.remove_type(topic_filter, time.time())
+            stale = state.scope.policies(state.scope.type_id(topic_filter))
+            announce([*self._all_records(state), Step([(stale, b"")])])
 
     def grant(
         self,
@@ -102,26 +101,26 @@ class BlindAuthority(KeyAuthority[Ledger]):
         if lifetime is not None and not 0 < lifetime <= MAX_LIFETIME:
             raise SettingsError("a lifetime is a number of seconds, up to ten years")
         name, key = named_key(member, name)
-        with self._changing() as (ledger, announce):
-            now, epoch = time.time(), ledger.epoch
+        with self._changing() as (state, announce):
+            now, epoch = time.time(), state.epoch
             expiry = math.ceil(now + lifetime) if lifetime else NEVER
             standings = [Standing(checked_values(one), expiry) for one in attributes or [{}]]
-            granted = ledger.grant(name, key, standings, now, also=also)
+            granted = state.grant(name, key, standings, now, also=also)
             if accept is not None:
-                ledger.set_accept(granted, accept.strip(), now)
-            announce(_steps(ledger, [granted], epoch))
+                state.set_accept(granted, accept.strip(), now)
+            announce(_steps(state, [granted], epoch))
 
     def revoke(self, member: str | PublicKey) -> None:
         """By name or key. The gateway withholds at once, and the keys that the member had are replaced."""
-        with self._changing() as (ledger, announce):
-            ledger.revoke(member, time.time())
-            announce(self._everything(ledger))
+        with self._changing() as (state, announce):
+            state.revoke(member, time.time())
+            announce(self._all_records(state))
 
     def rotate(self) -> None:
         """Starts an epoch, in which every attribute has another alias."""
-        with self._changing() as (ledger, announce):
-            ledger.advance(time.time())
-            announce(self._everything(ledger))
+        with self._changing() as (state, announce):
+            state.advance(time.time())
+            announce(self._all_records(state))
 
     def members(self) -> list[Reader]:
         return readers(self._load())
@@ -138,24 +137,24 @@ class BlindAuthority(KeyAuthority[Ledger]):
             raise
         return connection
 
-    def _everything(self, ledger: Ledger) -> list[Step]:
-        return Issuer(ledger).everything()
+    def _all_records(self, state: Ledger) -> list[Step]:
+        return Issuer(state).everything()
 
-    def _requests_topic(self, ledger: Ledger) -> str:
-        return ledger.scope.requests
+    def _requests_topic(self, state: Ledger) -> str:
+        return state.scope.requests
 
-    def _due_at(self, ledger: Ledger, rotate_every: float) -> float:
-        return min(ledger.epoch_at + rotate_every, ledger.next_expiry)
+    def _due_at(self, state: Ledger, rotate_every: float) -> float:
+        return min(state.epoch_at + rotate_every, state.next_expiry)
 
-    def _tend(self, ledger: Ledger, requests: list[bytes], rotate_every: float) -> list[Step]:
-        epoch = ledger.epoch
-        askers = {member.key.signing: member for record in requests if (member := _answer(ledger, record))}
-        if time.time() >= self._due_at(ledger, rotate_every):
-            ledger.advance(time.time())
-        return _steps(ledger, list(askers.values()), epoch) if askers or ledger.epoch != epoch else []
+    def _handle_requests(self, state: Ledger, requests: list[bytes], rotate_every: float) -> list[Step]:
+        epoch = state.epoch
+        askers = {member.key.signing: member for record in requests if (member := _answer(state, record))}
+        if time.time() >= self._due_at(state, rotate_every):
+            state.advance(time.time())
+        return _steps(state, list(askers.values()), epoch) if askers or state.epoch != epoch else []
 
 
-def readers(ledger: Ledger) -> list[Reader]:
+def readers(state: Ledger) -> list[Reader]:
     return [
         Reader(
             member.name,
@@ -164,42 +163,39 @@ def readers(ledger: Ledger) -> list[Reader]:
             [None if one.expiry == NEVER else one.expiry for one in member.standings],
             member.accept,
         )
-        for member in ledger.current_members
+        for member in state.current_members
     ]
 
 
-def event_types(ledger: Ledger, only: str | None = None) -> list[EventType]:
+def event_types(state: Ledger, only: str | None = None) -> list[EventType]:
     def admitted(topic_filter: str) -> list[str]:
-        own = ledger.types[topic_filter].policy
-        return [one.name for one in ledger.members if one.meets(own) and ledger.may_read(one, topic_filter)]
+        own = state.types[topic_filter].policy
+        return [one.name for one in state.members if one.meets(own) and state.may_read(one, topic_filter)]
 
     return [
         EventType(topic_filter, one.policy, one.attributes, admitted(topic_filter))
-        for topic_filter, one in ledger.types.items()
+        for topic_filter, one in state.types.items()
         if only in (None, topic_filter)
     ]
 
 
-def _steps(ledger: Ledger, members: Sequence[Member], epoch_before: int) -> list[Step]:
-    issuer = Issuer(ledger)
-    return issuer.for_members(members) if ledger.epoch == epoch_before else issuer.everything()
+def _steps(state: Ledger, members: Sequence[Member], epoch_before: int) -> list[Step]:
+    issuer = Issuer(state)
+    return issuer.for_members(members) if state.epoch == epoch_before else issuer.everything()
 
 
-def _answer(ledger: Ledger, record: bytes) -> Member | None:
-    """Attributes come from the authority's own list. A request can only say which events are wanted."""
+def _answer(state: Ledger, record: bytes) -> Member | None:
+    """Handles a member's request, which can change its policy on events but never its attributes."""
     try:
-        request = Request.read(record, ledger.scope, ledger.key)
+        request = Request.read(record, state.scope, state.key)
     except BadRecord:
         return None
-    member = next((one for one in ledger.current_members if one.key.signing == request.holder), None)
+    member = next((one for one in state.current_members if one.key.signing == request.holder), None)
     if not member or request.time_ms <= member.answered:
         return None
-    earlier, epoch, now = member.accept, ledger.epoch, time.time()
-    wanted, member.answered, member.problem = (
-        earlier if request.accept is None else request.accept,
-        request.time_ms,
-        "",
-    )
+    earlier, epoch, now = member.accept, state.epoch, time.time()
+    wanted = earlier if request.accept is None else request.accept
+    member.answered, member.problem = request.time_ms, ""
     try:
         if wanted != earlier:
             if abs(now - member.accept_changed_at) < ACCEPT_SECONDS:
@@ -207,9 +203,10 @@ def _answer(ledger: Ledger, record: bytes) -> Member | None:
                     f"a member may change its policy on events once in {ACCEPT_SECONDS} seconds"
                 )
             member.accept_changed_at = now
-        ledger.set_accept(member, wanted, now)
-        if ledger.epoch != epoch:
-            Issuer(ledger).charter()  # Raises if one member's wishes would not fit.
+        state.set_accept(member, wanted, now)
+        if state.epoch != epoch:
+            Issuer(state).charter()  # Raises if one member's wishes would not fit.
     except VeilmqError as error:
-        member.accept, member.problem, ledger.revision = earlier, str(error), ledger.revision + 1
+        member.accept, member.problem = earlier, str(error)
+        state.revision += 1
     return member

@@ -1,4 +1,4 @@
-"""All that a scope's authority knows and decides. It touches neither the gateway nor the clock."""
+"""The state and the rules of a scope's authority. It does no I/O, and is given the time."""
 
 import os
 from collections.abc import Mapping
@@ -10,14 +10,14 @@ from veilmq.blind.attributes import Values, checked_values
 from veilmq.blind.bloom import MAX_SUBJECTS
 from veilmq.blind.commands import MAX_CREDENTIALS, MAX_TYPES, check_guardable
 from veilmq.blind.language import compile_policy
-from veilmq.blind.scope import Scope
-from veilmq.client.batch.key_authority import AuthorityState
+from veilmq.blind.records import Scope
+from veilmq.client.batch.key_authority import AuthorityState, admit
+from veilmq.client.batch.route import check_argument
 from veilmq.crypto.keys import Key, PublicKey
-from veilmq.errors import Refusal, SettingsError, VeilmqError
+from veilmq.errors import SettingsError, VeilmqError
 from veilmq.mqtt.topics import contains, intersection
 from veilmq.policy.blinded.rules import NEVER
 
-MAX_MEMBERS = 10_000
 MAX_PAST_KEYS = 64
 MAX_FILTER_BYTES = 1024
 
@@ -33,7 +33,7 @@ class TypeEntry(msgspec.Struct):
     key: bytes
     version: int = 1
     past: list[PastKey] = []
-    """For events that are still queued or retained."""
+    """Earlier keys, for events that are still queued or retained."""
 
     def replace_key(self) -> None:
         self.past = [*self.past, PastKey(self.key, self.policy)][-MAX_PAST_KEYS:]
@@ -55,7 +55,7 @@ class Member(msgspec.Struct):
     answered: int = 0
     problem: str = ""
     restricted_in: int = 0
-    """The ledger's revision when its attributes last changed."""
+    """The state's revision when the member's attributes last changed."""
     accept_changed_at: float = 0
 
     def meets(self, policy: str) -> bool:
@@ -63,7 +63,7 @@ class Member(msgspec.Struct):
 
 
 class Ledger(AuthorityState):
-    """What could make old and new records disagree starts an epoch, which the gateway takes up at once."""
+    """A change that could make old and new records disagree starts a new epoch."""
 
     FORMAT = "veilmq-scope-authority"
 
@@ -80,9 +80,9 @@ class Ledger(AuthorityState):
     def new(cls, key: Key, publisher: PublicKey, now: float) -> Self:
         if publisher.signing == key.public.signing:
             raise SettingsError("the publisher and the authority each need a key of their own")
-        ledger = cls(key, os.urandom(32), Scope(key.public, os.urandom(16)), publisher, {}, [])
-        ledger.advance(now)
-        return ledger
+        state = cls(key, os.urandom(32), Scope(key.public, os.urandom(16)), publisher, {}, [])
+        state.advance(now)
+        return state
 
     @property
     def current_members(self) -> list[Member]:
@@ -90,7 +90,7 @@ class Ledger(AuthorityState):
 
     @property
     def addressees(self) -> list[Member]:
-        """Those who have left but have not been told come first, so that they are shut out first."""
+        """The members to send records to. Newly revoked ones come first, to be shut out first."""
         left = (one for one in self.members if not one.standings and one.restricted_in >= self.announced)
         return [*left, *self.current_members]
 
@@ -104,13 +104,13 @@ class Ledger(AuthorityState):
         )
 
     def advance(self, now: float) -> None:
-        """Starts an epoch. Attributes that have expired go, and take their holders' event keys with them."""
+        """Starts an epoch. It drops expired attributes, and replaces the event keys that they unlocked."""
         ending = [member for member in self.members if any(one.expiry <= now for one in member.standings)]
         self._restrict([(member, [one for one in member.standings if one.expiry > now]) for member in ending])
         self.epoch, self.epoch_at, self.revision = self.epoch + 1, now, self.revision + 1
 
     def put_type(self, topic_filter: str, policy: str, attributes: Mapping[str, object], now: float) -> bool:
-        """Whether its key was replaced, which it is unless the policy only admits more."""
+        """Adds or changes an event type. Returns whether the policy narrowed, which replaces its key."""
         rule, earlier = compile_policy(policy), self.types.get(topic_filter)
         if not (attributes := attributes or (earlier.attributes if earlier else {})):
             raise SettingsError("an event type needs attributes of its own, such as class=telemetry")
@@ -137,7 +137,8 @@ class Ledger(AuthorityState):
     def grant(
         self, name: str, key: PublicKey, standings: list[Standing], now: float, *, also: bool = False
     ) -> Member:
-        member = self._member_for(name, key)
+        reserved = self.publisher.signing, self.key.public.signing
+        member = admit(Member(name, key), self.members, self.current_members, reserved, "scope")
         standings = [*(member.standings if also else ()), *standings]
         standings = [one for number, one in enumerate(standings) if one not in standings[:number]]
         if len(standings) > MAX_SUBJECTS or len({one.expiry for one in standings}) > MAX_CREDENTIALS:
@@ -167,7 +168,7 @@ class Ledger(AuthorityState):
         self.advance(now)
 
     def _restrict(self, changes: list[tuple[Member, list[Standing]]]) -> None:
-        """Each key that somebody loses is replaced, and only once, since few earlier ones are kept."""
+        """Sets members' attributes, and replaces each event key that one of them loses, once only."""
         lost: set[str] = set()
         for member, standings in changes:
             readable = [name for name, one in self.types.items() if member.meets(one.policy)]
@@ -176,42 +177,19 @@ class Ledger(AuthorityState):
         for name in lost:
             self.types[name].replace_key()
 
-    def _member_for(self, name: str, key: PublicKey) -> Member:
-        if key.signing in (self.publisher.signing, self.key.public.signing):
-            raise VeilmqError(
-                "that key is the publisher's or the authority's: make one with `veilmq key new`"
-            )
-        member = next((one for one in self.members if one.key.signing == key.signing), None)
-        if any(one.name == name and one is not member for one in self.current_members):
-            raise VeilmqError(
-                f"a member with another key is called {name!r}: revoke it, or give another name"
-            )
-        if not member:
-            if len(self.current_members) >= MAX_MEMBERS:
-                raise VeilmqError(f"a scope has at most {MAX_MEMBERS} members: revoke some, or start another")
-            self.members.append(member := Member(name, key))
-        if member.key != key:
-            raise VeilmqError(f"that key is half of {member.name}'s: ask for its file again")
-        member.name = name
-        return member
-
     def _check_room_for(self, topic_filter: str) -> None:
-        try:
-            check_guardable(topic_filter)
-        except Refusal as refusal:
-            raise SettingsError(refusal.text) from None
+        check_argument(check_guardable, topic_filter)
         if len(self.types) >= MAX_TYPES or len(topic_filter.encode()) > MAX_FILTER_BYTES:
             raise SettingsError(
                 f"a scope has at most {MAX_TYPES} event types, and a filter {MAX_FILTER_BYTES} bytes"
             )
         for other in self.types:
-            if intersection(other, topic_filter) and contains(other, topic_filter) == contains(
-                topic_filter, other
-            ):
+            is_nested = contains(other, topic_filter) != contains(topic_filter, other)
+            if intersection(other, topic_filter) and not is_nested:
                 raise SettingsError(f"{other!r} and {topic_filter!r} overlap: let one lie within the other")
 
 
 def _is_plain(accept: str) -> bool:
-    """If not, the event types have to be issued its ranges and negations, and that takes an epoch."""
+    """Whether a policy tests only equality. Ranges and negations need a new epoch."""
     conjunctions = compile_policy(accept).conjunctions if accept else ()
     return all(attribute.is_plain for one in conjunctions for attribute in one)

@@ -18,7 +18,7 @@ READING, ACCEPTING = 0, 1
 
 
 def element(alias: bytes) -> int:
-    """Each position has bits of its own. Deriving them from two hashes would give many false accepts."""
+    """Returns an alias's bits. They are independent, since double hashing gives many false accepts."""
     bits = 0
     for position in unpack(">32H", blake2b(alias).digest())[:HASHES]:
         bits |= 1 << position % BITS
@@ -52,7 +52,8 @@ def masked(bits: int) -> tuple[int, int]:
 
 
 def matches(subject: int, rule: tuple[int, int]) -> bool:
-    need = rule[0] & ~rule[1]
+    bits, mask = rule
+    need = bits & ~mask
     return need & subject == need
 
 
@@ -73,12 +74,12 @@ class Encoder:
         return derive(self._secret, "alias", self._direction, attribute.encoded())
 
     def subject(self, attributes: Iterable[Attribute]) -> int:
-        """It always has 32 elements, so its weight does not count the attributes."""
+        """Returns a subject's filter, padded to 32 elements to hide the number of attributes."""
         elements = [self._element(attribute) for attribute in attributes]
         return union(elements) | noise(SUBJECT_ELEMENTS - len(elements))
 
     def indexed(self, attributes: Sequence[Attribute]) -> list[int]:
-        """The subject's filter, and then 32 that each leave out one place."""
+        """Returns the subject's filter, and then 32 that each leave out one attribute."""
         without_each = ([*attributes[:index], *attributes[index + 1 :]] for index in range(SUBJECT_ELEMENTS))
         return [self.subject(some) for some in (attributes, *without_each)]
 

@@ -5,8 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from veilmq.blind import bloom
-from veilmq.blind.records import CredentialRecord, Heading, PolicyRecord
-from veilmq.blind.scope import Scope, scope_id
+from veilmq.blind.records import CredentialRecord, Header, PolicyRecord, Scope, scope_id
 from veilmq.crypto.hashing import derive, prefixed
 from veilmq.crypto.keys import Key
 from veilmq.crypto.records import BadRecord, Fields
@@ -25,10 +24,10 @@ from veilmq.policy.blinded.rules import (
 )
 
 MAX_TYPES = 1024
-MAX_DOSSIERS = 256
+MAX_HOLDERS = 256
 MAX_COMMAND = 8 << 20
 MAX_CREDENTIALS = 8
-"""For one holder: each has an expiry of its own."""
+"""The limit for one holder, whose credentials each have their own expiry."""
 
 
 def proof(holder: Key, challenge: bytes) -> bytes:
@@ -38,15 +37,15 @@ def proof(holder: Key, challenge: bytes) -> bytes:
 def envelope(
     label: str, scope: Scope, authority: Key, revision: int, epoch: int, entries: Iterable[bytes]
 ) -> bytes:
-    heading = authority.public.signing, scope.salt, revision.to_bytes(8), epoch.to_bytes(4)
-    return authority.record(scope.context(label), *heading, *entries)
+    header = authority.public.signing, scope.salt, revision.to_bytes(8), epoch.to_bytes(4)
+    return authority.record(scope.context(label), *header, *entries)
 
 
 def type_entry(topic_filter: str, policy: bytes, credential: bytes) -> bytes:
     return prefixed(topic_filter.encode()) + _long(policy) + _long(credential)
 
 
-def dossier_entry(holder: bytes, credentials: list[bytes], policy: bytes) -> bytes:
+def holder_entry(holder: bytes, credentials: list[bytes], policy: bytes) -> bytes:
     return holder + len(credentials).to_bytes(1) + b"".join(map(_long, credentials)) + _long(policy)
 
 
@@ -59,7 +58,7 @@ def check_guardable(topic_filter: str) -> None:
 
 
 class BlindCommandVerifier:
-    """An envelope's signature covers the records in it, so theirs are not checked again."""
+    """Checks and parses commands at the gateway. An envelope's signature covers its records."""
 
     def new_challenge(self) -> bytes:
         return os.urandom(32)
@@ -80,26 +79,26 @@ class BlindCommandVerifier:
                 if topic_filter in types or len(types) == MAX_TYPES:
                     raise BadRecord(f"it repeats a filter, or has over {MAX_TYPES}")
                 party = derive(scope, "type", topic_filter)
-                needs = _needs(fields.take(fields.number(4)), Heading(scope, epoch, bloom.READING, party))
-                credential = _credential(fields, Heading(scope, epoch, bloom.ACCEPTING, party))
+                needs = _needs(fields.take(fields.number(4)), Header(scope, epoch, bloom.READING, party))
+                credential = _credential(fields, Header(scope, epoch, bloom.ACCEPTING, party))
                 types[topic_filter] = EventType(topic_filter, needs, credential)
             return PutScopePolicies(ScopePolicies(scope, revision, epoch, tuple(types.values())))
 
     def read_dossiers(self, payload: bytes) -> PutHolderCredentials:
         with _refusing("credentials"):
             fields, scope, revision, epoch = _open(payload, "dossiers")
-            dossiers: dict[bytes, HolderCredentials] = {}
+            holders: dict[bytes, HolderCredentials] = {}
             while not fields.is_empty:
                 holder, count = fields.take(32), fields.number(1)
-                if holder in dossiers or len(dossiers) == MAX_DOSSIERS or count > MAX_CREDENTIALS:
+                if holder in holders or len(holders) == MAX_HOLDERS or count > MAX_CREDENTIALS:
                     raise BadRecord("it repeats a holder, or has too many holders or credentials")
                 credentials = tuple(
-                    _credential(fields, Heading(scope, epoch, bloom.READING, holder)) for _ in range(count)
+                    _credential(fields, Header(scope, epoch, bloom.READING, holder)) for _ in range(count)
                 )
                 policy = fields.take(fields.number(4))
-                needs = _needs(policy, Heading(scope, epoch, bloom.ACCEPTING, holder)) if policy else None
-                dossiers[holder] = HolderCredentials(scope, holder, epoch, revision, credentials, needs)
-            return PutHolderCredentials(scope, tuple(dossiers.values()))
+                needs = _needs(policy, Header(scope, epoch, bloom.ACCEPTING, holder)) if policy else None
+                holders[holder] = HolderCredentials(scope, holder, epoch, revision, credentials, needs)
+            return PutHolderCredentials(scope, tuple(holders.values()))
 
 
 def _open(payload: bytes, label: str) -> tuple[Fields, bytes, int, int]:
@@ -114,16 +113,16 @@ def _open(payload: bytes, label: str) -> tuple[Fields, bytes, int, int]:
     return fields, scope, revision, fields.number(4)
 
 
-def _credential(fields: Fields, heading: Heading) -> Credential:
+def _credential(fields: Fields, header: Header) -> Credential:
     record = CredentialRecord.read(Fields.of(fields.take(fields.number(4))))
-    if record.heading != heading:
+    if record.header != header:
         raise BadRecord("a credential in it is for another holder, epoch or direction")
     return Credential(record.expiry, tuple(map(bloom.to_bytes, record.subjects)))
 
 
-def _needs(data: bytes, heading: Heading) -> Filters:
+def _needs(data: bytes, header: Header) -> Filters:
     record = PolicyRecord.read(Fields.of(data))
-    if record.heading != heading:
+    if record.header != header:
         raise BadRecord("a policy in it is for another owner, epoch or direction")
     return tuple(bloom.to_bytes(entry.need) for entry in record.entries)
 

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 from veilmq.blind.attributes import Values, decode_values, encode_values
 from veilmq.blind.key_delivery import Licence
-from veilmq.blind.records import kid_of
-from veilmq.blind.scope import Scope
+from veilmq.blind.records import Scope, kid_of
 from veilmq.crypto.hashing import derive, prefixed
 from veilmq.crypto.keys import Key
 from veilmq.crypto.records import SIGNATURE, VERSION, BadRecord, Fields, unwrap, verify, wrap
@@ -19,9 +18,9 @@ class Event:
     topic: str
     payload: bytes
     attributes: Values
-    """Its type's, as the publisher signed them."""
+    """The attributes of the event's type, as the publisher signed them."""
     seq: int
-    """No two of a publisher's are alike: it counts microseconds since 1970."""
+    """A number that is unique for the publisher: microseconds since 1970."""
     retain: bool = False
 
     @property
@@ -55,5 +54,5 @@ def open_event(
 
 
 def _signed_context(scope: Scope, kid: bytes, topic: str) -> bytes:
-    """With the topic, so that nobody can move one home's reading to another's."""
+    """Returns the signed context. It includes the topic, so an event cannot be moved to another."""
     return scope.context("event") + kid + prefixed(topic.encode())

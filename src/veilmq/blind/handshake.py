@@ -1,7 +1,7 @@
-"""What every party does first on a connection to the gateway."""
+"""The handshake with the gateway: its challenge, the proof of a key, and the subscription to keys."""
 
 from veilmq.blind.commands import proof
-from veilmq.blind.scope import Scope
+from veilmq.blind.records import Scope
 from veilmq.client.batch.connection import BatchConnection
 from veilmq.client.batch.route import Route
 from veilmq.crypto.keys import Key

@@ -1,11 +1,11 @@
-"""What travels sealed between the authority and one party: its keys, and its request for them."""
+"""The encrypted messages between the authority and one party: its keys (a pass), and its requests."""
 
 from typing import NamedTuple, Self
 
 import msgspec
 
 from veilmq.blind.attributes import Values
-from veilmq.blind.scope import Scope
+from veilmq.blind.records import Scope
 from veilmq.crypto.keys import Key, PublicKey
 from veilmq.crypto.records import BadRecord, Fields
 
@@ -23,7 +23,7 @@ class ReaderPass(msgspec.Struct, tag="reader"):
     answers: int = 0
     """The time of the last request that the authority has dealt with."""
     problem: str = ""
-    """Why it turned that request down."""
+    """The reason why the authority refused that request, if it did."""
     until: int = 0
     """When its last attributes end. It is 0 once the member is revoked."""
 

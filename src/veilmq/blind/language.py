@@ -1,4 +1,4 @@
-"""Policies as people write them, and the conjunctions that they come to."""
+"""The policy language: its parser, and its compiler to disjunctive normal form."""
 
 import re
 import unicodedata
@@ -180,7 +180,8 @@ def _parse(text: str) -> _Node:
         assert isinstance(tree, _Node)
         return tree
     before, after = text[: mistake.position].split("\n"), text[mistake.position :].partition("\n")[0]
-    where = f"line {len(before)}, " * (len(before) > 1) + f"column {len(before[-1]) + 1}"
+    line = f"line {len(before)}, " if len(before) > 1 else ""
+    where = f"{line}column {len(before[-1]) + 1}"
     shown = "".join(char if char.isprintable() else " " for char in before[-1][-60:] + after[:30])
     raise SettingsError(
         f"in the policy at {where}: {mistake.text}\n  {shown}\n  {' ' * len(before[-1][-60:])}^"

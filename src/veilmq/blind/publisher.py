@@ -7,21 +7,20 @@ from typing import Self, Unpack
 from veilmq.blind.events import MAX_EVENT, seal_event
 from veilmq.blind.handshake import ask_challenge, listen_for_pass
 from veilmq.blind.key_delivery import Licence, PublisherPass, read_pass
-from veilmq.blind.scope import Scope
+from veilmq.blind.records import Scope
 from veilmq.client.batch.connection import BatchConnection
-from veilmq.client.batch.route import LoginOptions, Route
+from veilmq.client.batch.route import LoginOptions, Route, check_argument
 from veilmq.client.batch.worker import Worker
-from veilmq.crypto.files import AnyPath
-from veilmq.crypto.keys import Key
+from veilmq.crypto.keys import AnyPath, Key
 from veilmq.crypto.records import BadRecord
-from veilmq.errors import Refusal, Refused, SettingsError
+from veilmq.errors import Refused, SettingsError
 from veilmq.mqtt.packets import Publish
 from veilmq.mqtt.topics import check_topic, contains
 from veilmq.mqtt.tree import FilterTree
 
 
 class BlindPublisher:
-    """It keeps no file, and takes up new keys as the authority issues them."""
+    """Publishes events. It keeps no state file, and picks up new keys as the authority issues them."""
 
     def __init__(
         self,
@@ -34,7 +33,7 @@ class BlindPublisher:
     ) -> None:
         self._scope, self._key, self._route = Scope.given(scope), Key.given(key), Route(url, **login)
         self._timeout = timeout
-        self._worker = Worker(lambda: self._route.connect(""), self._begin, self._turn)
+        self._worker = Worker(lambda: self._route.connect(""), self._on_connect, self._poll)
         self._types: FilterTree[tuple[str, Licence]] = FilterTree()
         self._revision = self._seq = 0
 
@@ -46,14 +45,11 @@ class BlindPublisher:
         self._worker.stop()
 
     def publish(self, topic: str, payload: bytes | str = b"", *, retain: bool = False) -> None:
-        """Returns once the gateway has confirmed it. It is of the narrowest event type that has the topic."""
+        """Publishes an event of the narrowest type that has the topic, and waits for the gateway."""
         data = payload.encode() if isinstance(payload, str) else bytes(memoryview(payload))
         if len(data) > MAX_EVENT:
             raise SettingsError(f"an event has at most {MAX_EVENT} bytes: split it")
-        try:
-            check_topic(topic)
-        except Refusal as refusal:
-            raise SettingsError(refusal.text) from None
+        check_argument(check_topic, topic)
         seq = 0
 
         def send(connection: BatchConnection) -> None:
@@ -61,7 +57,8 @@ class BlindPublisher:
             if not seq:  # A second try keeps its number, so that readers can drop the repeat.
                 seq = self._seq = max(self._seq + 1, time.time_ns() // 1000)
             # MQTT clears a retained message by an empty one, which cannot be an event.
-            is_clearing, licence = retain and not data, self._licence(topic, connection)
+            is_clearing = retain and not data
+            licence = self._licence(topic, connection)
             event = b"" if is_clearing else seal_event(self._scope, self._key, licence, topic, seq, data)
             connection.publish_all([(topic, event)], retain=retain)
 
@@ -69,28 +66,28 @@ class BlindPublisher:
 
     def _licence(self, topic: str, connection: BatchConnection) -> Licence:
         if not self._types.containing(topic):
-            connection.drain(self._hear)  # The type may be on its way.
+            connection.drain(self._receive)  # The type may be on its way.
         found = self._types.containing(topic)
         for topic_filter, licence in found:
             if all(contains(other, topic_filter) for other, _ in found):
                 return licence
         raise Refused(f"{topic!r} is of no event type: have the authority run `veilmq blind type add`")
 
-    def _begin(self, connection: BatchConnection) -> None:
+    def _on_connect(self, connection: BatchConnection) -> None:
         ask_challenge(connection)
         listen_for_pass(connection, self._scope, self._key, self._route)
-        connection.drain(self._hear)
+        connection.drain(self._receive)
         if not self._revision:
             raise Refused(
                 "the gateway has no publisher's pass for this key: give the publisher's key, "
                 "or have the authority run `veilmq blind announce`"
             )
 
-    def _turn(self, connection: BatchConnection) -> None:
-        self._hear(batch := connection.receive(0 if self._worker.has_jobs else 1, 100))
+    def _poll(self, connection: BatchConnection) -> None:
+        self._receive(batch := connection.receive(0 if self._worker.has_jobs else 1, 100))
         connection.acknowledge(batch)
 
-    def _hear(self, batch: list[Publish]) -> None:
+    def _receive(self, batch: list[Publish]) -> None:
         for message in batch:
             with suppress(BadRecord):
                 revision, content = read_pass(message.payload, self._scope, self._key)

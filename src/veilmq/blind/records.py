@@ -1,27 +1,70 @@
-"""Credentials and policies, as the authority signs them. docs/internals/blinded-wire.md is the specification."""
+"""A scope's public file, and its signed credentials and policies. See docs/internals/blinded-wire.md."""
 
 import os
 import secrets
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property
 from typing import NamedTuple, Self
 
 from veilmq.blind import bloom
-from veilmq.blind.scope import Scope
 from veilmq.crypto.hashing import derive
-from veilmq.crypto.keys import Key
+from veilmq.crypto.keys import Bytes16, Document, Key, PublicKey, member_id
 from veilmq.crypto.records import NONCE, TAG, BadRecord, Fields, unwrap
+from veilmq.policy.blinded.rules import control_topics
+
+
+def scope_id(authority: bytes, salt: bytes) -> bytes:
+    """Derives a scope's id from its authority's key, so nobody can claim another's scope."""
+    return derive(authority, "scope", salt, size=16)
+
+
+class Scope(Document, dict=True):
+    """The public file of a scope: one publisher's family of events, under one authority."""
+
+    FORMAT = "veilmq-scope"
+    SECRET = False
+
+    authority: PublicKey
+    salt: Bytes16
+    broker: str | None = None
+    """The default broker for the command line."""
+
+    @cached_property
+    def id(self) -> bytes:
+        return scope_id(self.authority.signing, self.salt)
+
+    def context(self, label: str) -> bytes:
+        return label.encode() + self.id
+
+    def member_id(self, signing_key: bytes) -> bytes:
+        return member_id(signing_key, self.id.hex())
+
+    def type_id(self, topic_filter: str) -> bytes:
+        return derive(self.id, "type", topic_filter)
+
+    @property
+    def requests(self) -> str:
+        return f"{control_topics(self.id)}/r"
+
+    def passes(self, signing_key: bytes) -> str:
+        return f"{control_topics(self.id)}/m/{self.member_id(signing_key).hex()}"
+
+    def policies(self, type_id: bytes) -> str:
+        return f"{control_topics(self.id)}/t/{type_id.hex()}"
+
 
 WRAP = NONCE + 32 + TAG
 NO_KID = bytes(16)
 
-_lot = secrets.SystemRandom()
+_random = secrets.SystemRandom()
 
 
 def kid_of(event_key: bytes) -> bytes:
     return derive(event_key, "kid", size=16)
 
 
-class Heading(NamedTuple):
+class Header(NamedTuple):
     scope: bytes
     epoch: int
     direction: int
@@ -37,27 +80,27 @@ class Heading(NamedTuple):
 
 
 class CredentialRecord(NamedTuple):
-    heading: Heading
+    header: Header
     expiry: int
     subjects: list[int]
 
     def padded(self) -> Self:
         fillers = _padded_count(len(self.subjects), bloom.MAX_SUBJECTS) - len(self.subjects)
         subjects = [*self.subjects, *(bloom.noise(bloom.SUBJECT_ELEMENTS) for _ in range(fillers))]
-        return self._replace(subjects=_lot.sample(subjects, len(subjects)))
+        return self._replace(subjects=_random.sample(subjects, len(subjects)))
 
     def signed(self, scope: Scope, authority: Key) -> bytes:
-        fields = self.heading.packed(), self.expiry.to_bytes(8), len(self.subjects).to_bytes(2)
+        fields = self.header.packed(), self.expiry.to_bytes(8), len(self.subjects).to_bytes(2)
         return authority.record(scope.context("credential"), *fields, *map(bloom.to_bytes, self.subjects))
 
     @classmethod
     def read(cls, fields: Fields) -> Self:
-        heading, expiry = Heading.read(fields), fields.number(8)
-        subjects = [bloom.from_bytes(fields.take(bloom.SIZE)) for _ in _count(fields, bloom.MAX_SUBJECTS)]
+        header, expiry = Header.read(fields), fields.number(8)
+        subjects = [_filter(fields) for _ in _count(fields, bloom.MAX_SUBJECTS)]
         fields.end()
         if any(bits.bit_count() > bloom.MAX_SUBJECT_WEIGHT for bits in subjects):
             raise BadRecord("a credential has so many bits set that it would match what it should not")
-        return cls(heading, expiry, subjects)
+        return cls(header, expiry, subjects)
 
 
 class Entry(NamedTuple):
@@ -71,58 +114,54 @@ class Entry(NamedTuple):
 
 
 class PolicyRecord(NamedTuple):
-    heading: Heading
+    header: Header
     version: int
     kid: bytes
     entries: list[Entry]
 
     def padded(self, sizes: Sequence[int]) -> Self:
-        """With entries that nobody satisfies, each the size of some real one."""
+        """Pads the record with entries that nobody satisfies, each the size of a real one."""
         entries = list(self.entries)
         while len(entries) < _padded_count(len(self.entries), bloom.MAX_RULES):
             wrapped = bytes(WRAP) if self.kid == NO_KID else os.urandom(WRAP)
-            entries.append(Entry(*bloom.masked(bloom.noise(_lot.choice(sizes))), wrapped))
-        return self._replace(entries=_lot.sample(entries, len(entries)))
+            entries.append(Entry(*bloom.masked(bloom.noise(_random.choice(sizes))), wrapped))
+        return self._replace(entries=_random.sample(entries, len(entries)))
 
     def signed(self, scope: Scope, authority: Key) -> bytes:
-        fields = self.heading.packed(), self.version.to_bytes(4), self.kid, len(self.entries).to_bytes(2)
+        fields = self.header.packed(), self.version.to_bytes(4), self.kid, len(self.entries).to_bytes(2)
         entries = (bloom.to_bytes(one.bits) + bloom.to_bytes(one.mask) + one.wrapped for one in self.entries)
         return authority.record(scope.context("policy"), *fields, *entries)
 
     @classmethod
     def read(cls, fields: Fields) -> Self:
-        heading, version, kid = Heading.read(fields), fields.number(4), fields.take(16)
+        header, version, kid = Header.read(fields), fields.number(4), fields.take(16)
         entries = [
-            Entry(
-                bloom.from_bytes(fields.take(bloom.SIZE)),
-                bloom.from_bytes(fields.take(bloom.SIZE)),
-                fields.take(WRAP),
-            )
+            Entry(_filter(fields), _filter(fields), fields.take(WRAP))
             for _ in _count(fields, bloom.MAX_RULES)
         ]
         fields.end()
         for entry in entries:
-            if (
-                entry.mask.bit_count() > bloom.MAX_MASK_WEIGHT
-                or entry.need.bit_count() < bloom.MIN_NEED_WEIGHT
-            ):
+            masks_too_much = entry.mask.bit_count() > bloom.MAX_MASK_WEIGHT
+            if masks_too_much or entry.need.bit_count() < bloom.MIN_NEED_WEIGHT:
                 raise BadRecord("a policy needs so few bits that it would admit whom it should not")
-        return cls(heading, version, kid, entries)
+        return cls(header, version, kid, entries)
 
     @property
     def wrap_context(self) -> bytes:
-        return self.heading.scope + self.heading.epoch.to_bytes(4) + self.kid
+        return self.header.scope + self.header.epoch.to_bytes(4) + self.kid
 
     def event_key(self, keyring: Sequence[bytes]) -> bytes | None:
         context = self.wrap_context
         for entry in self.entries:
             for key in keyring:
-                try:
+                with suppress(BadRecord):
                     if kid_of(found := unwrap(key, entry.wrapped, context)) == self.kid:
                         return found
-                except BadRecord:
-                    continue
         return None
+
+
+def _filter(fields: Fields) -> int:
+    return bloom.from_bytes(fields.take(bloom.SIZE))
 
 
 def _padded_count(count: int, most: int) -> int:

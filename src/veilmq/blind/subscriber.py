@@ -10,21 +10,20 @@ from typing import NamedTuple, Self, Unpack
 from veilmq.blind.events import Event, claimed_kid, open_event
 from veilmq.blind.handshake import prove
 from veilmq.blind.language import compile_policy
-from veilmq.blind.scope import Scope
-from veilmq.blind.wallet import Wallet
+from veilmq.blind.records import Scope
+from veilmq.blind.wallet import KeyStore
 from veilmq.client.batch.connection import BatchConnection
-from veilmq.client.batch.route import LoginOptions, Route, client_id_for
+from veilmq.client.batch.route import LoginOptions, Route, check_argument, client_id_for
 from veilmq.client.batch.worker import Worker
-from veilmq.crypto.files import AnyPath
-from veilmq.crypto.keys import Key
+from veilmq.crypto.keys import AnyPath, Key
 from veilmq.crypto.records import BadRecord
-from veilmq.errors import Refusal, Refused, SettingsError, Unreachable, VeilmqError
+from veilmq.errors import Refused, Unreachable, VeilmqError
 from veilmq.mqtt.packets import Options, Publish
 from veilmq.mqtt.topics import check_filter
 
 REMEMBERED_EVENTS = 50_000
 MAX_UNREAD = 10_000
-"""Only what came at QoS 0, or on a session that was lost, can pile up so far."""
+"""Only messages at QoS 0, or from a lost session, can reach this limit."""
 FETCH_PAUSE = 0.2
 
 
@@ -49,27 +48,25 @@ class BlindSubscriber:
         **login: Unpack[LoginOptions],
     ) -> None:
         self.dropped: Counter[str] = Counter()
-        """How many messages went no further, by cause."""
+        """How many messages were dropped, by cause."""
         self._scope, self._key, self._route = Scope.given(scope), Key.given(key), Route(url, **login)
         self._accept, self._timeout = accept and accept.strip(), timeout
         if self._accept:
             compile_policy(self._accept)
-        client_id = (
-            client_id_for("blind", self._scope.member_id(self._key.public.signing)) if session_expiry else ""
-        )
-        self._worker = Worker(
-            partial(self._route.connect, client_id, session_expiry), self._begin, self._turn
-        )
-        self._wallet = Wallet(self._scope, self._key, self._route)
+        member_id = self._scope.member_id(self._key.public.signing)
+        client_id = client_id_for("blind", member_id) if session_expiry else ""
+        connect = partial(self._route.connect, client_id, session_expiry)
+        self._worker = Worker(connect, self._on_connect, self._poll)
+        self._key_store = KeyStore(self._scope, self._key, self._route)
         self._filters: list[str] = []
         self._unread: deque[_Arrival] = deque()
         self._handled: deque[_Arrival] = deque()
-        self._in_hand: _Arrival | None = None
+        self._current: _Arrival | None = None
         self._seen: OrderedDict[int, None] = OrderedDict()
         self._forgotten, self._is_stopped = 0, False
 
     def __enter__(self) -> Self:
-        self._wallet.open(self._accept, self._timeout)
+        self._key_store.open(self._accept, self._timeout)
         self._worker.start()
         return self
 
@@ -83,13 +80,10 @@ class BlindSubscriber:
 
     @property
     def connected(self) -> bool:
-        return not self._worker.trouble and not self._worker.stopping.is_set()
+        return self._worker.connected
 
     def subscribe(self, topic_filter: str) -> None:
-        try:
-            check_filter(topic_filter)
-        except Refusal as refusal:
-            raise SettingsError(refusal.text) from None
+        check_argument(check_filter, topic_filter)
 
         def job(connection: BatchConnection) -> None:
             connection.subscribe([topic_filter], Options(1), self._route.declaration)
@@ -114,8 +108,8 @@ class BlindSubscriber:
         heard_at = time.monotonic()
         while not self._is_stopped and not self._worker.stopping.is_set():
             self._finish_last()
-            if self._unread and (outcome := self._judge(self._unread[0])):
-                self._in_hand = self._unread.popleft()
+            if self._unread and (outcome := self._open_or_wait(self._unread[0])):
+                self._current = self._unread.popleft()
                 if isinstance(outcome, Event):
                     yield outcome
                     heard_at = time.monotonic()
@@ -132,28 +126,28 @@ class BlindSubscriber:
         self._worker.check_failure()
 
     def _finish_last(self) -> None:
-        if self._in_hand:
-            self._handled.append(self._in_hand)
-            self._in_hand = None
+        if self._current:
+            self._handled.append(self._current)
+            self._current = None
             if len(self._handled) == 1:
                 self._worker.wake()
 
-    def _judge(self, arrival: _Arrival) -> Event | str | None:
-        """The event, or why it is dropped. None means that it must wait until the wallet is up to date."""
-        wallet, outcome = self._wallet, self._open(arrival.message)
+    def _open_or_wait(self, arrival: _Arrival) -> Event | str | None:
+        """Returns the event, or why it is dropped, or None if it must wait for newer keys."""
+        key_store, outcome = self._key_store, self._open(arrival.message)
         # The authority issues a pass before the events that need it, so one fetched after them settles it.
-        if outcome not in ("no key", "not accepted") or wallet.fetched_at > arrival.at:
+        if outcome not in ("no key", "not accepted") or key_store.fetched_at > arrival.at:
             return outcome
-        if time.monotonic() > wallet.fetched_at + FETCH_PAUSE:
+        if time.monotonic() > key_store.fetched_at + FETCH_PAUSE:
             with suppress(Unreachable, Refused):
-                wallet.refresh()
-        return self._open(arrival.message) if wallet.fetched_at > arrival.at else None
+                key_store.refresh()
+        return self._open(arrival.message) if key_store.fetched_at > arrival.at else None
 
     def _open(self, message: Publish) -> Event | str:
-        own = self._wallet.reader_pass
+        own = self._key_store.reader_pass
         assert own
         try:
-            if not (key := self._wallet.keys.get(claimed_kid(message.payload))):
+            if not (key := self._key_store.keys.get(claimed_kid(message.payload))):
                 return "no key"
             event = open_event(
                 self._scope, own.publisher, key, message.topic, message.payload, retain=message.retain
@@ -170,12 +164,12 @@ class BlindSubscriber:
             self._forgotten = self._seen.popitem(last=False)[0]
         return event
 
-    def _begin(self, connection: BatchConnection) -> None:
+    def _on_connect(self, connection: BatchConnection) -> None:
         prove(connection, self._key)
         if not connection.resumed:
             connection.subscribe(self._filters, Options(1), self._route.declaration)
 
-    def _turn(self, connection: BatchConnection) -> None:
+    def _poll(self, connection: BatchConnection) -> None:
         self._acknowledge(connection)
         batch = connection.receive(0 if self._worker.has_jobs else 1, 1000)
         room = MAX_UNREAD - len(self._unread)

@@ -6,8 +6,7 @@ from contextlib import closing, suppress
 
 from veilmq.blind.handshake import ask_challenge, listen_for_pass
 from veilmq.blind.key_delivery import ReaderPass, Request, read_pass
-from veilmq.blind.records import PolicyRecord, kid_of
-from veilmq.blind.scope import Scope
+from veilmq.blind.records import PolicyRecord, Scope, kid_of
 from veilmq.client.batch.connection import BatchConnection
 from veilmq.client.batch.route import Route
 from veilmq.crypto.keys import Key
@@ -23,11 +22,11 @@ ASK_AGAIN_SECONDS = 2
 log = logging.getLogger("veilmq.blind")
 
 
-class Wallet:
+class KeyStore:
     def __init__(self, scope: Scope, key: Key, route: Route) -> None:
         self.reader_pass: ReaderPass | None = None
         self.keys: dict[bytes, bytes] = {}
-        """By kid."""
+        """The event keys, by key id."""
         self.fetched_at = 0.0
         """When the last complete fetch began."""
         self._scope, self._key, self._route = scope, key, route
@@ -36,8 +35,8 @@ class Wallet:
         self._policies: dict[bytes, PolicyRecord] = {}
 
     def open(self, accept: str | None, timeout: float) -> ReaderPass:
-        """Asks the authority only if there is no pass, or it has another policy on events."""
-        with closing(self._route.connect("", aside=True)) as connection:
+        """Fetches the keys. It asks the authority only if there is no pass, or `accept` has changed."""
+        with closing(self._route.connect("", without_id=True)) as connection:
             ask_challenge(connection)
             began = self._fetch_pass(connection)
             known = self.reader_pass
@@ -52,13 +51,13 @@ class Wallet:
         return self.reader_pass
 
     def refresh(self) -> None:
-        with closing(self._route.connect("", aside=True)) as connection:
+        with closing(self._route.connect("", without_id=True)) as connection:
             self._fetch_policies(connection, self._fetch_pass(connection))
 
     def _fetch_pass(self, connection: BatchConnection) -> float:
         began = time.monotonic()
         listen_for_pass(connection, self._scope, self._key, self._route)
-        connection.drain(self._hear)
+        connection.drain(self._receive)
         return began
 
     def _ask(self, connection: BatchConnection, accept: str | None, timeout: float) -> None:
@@ -67,11 +66,9 @@ class Wallet:
         deadline, asked_at = time.monotonic() + timeout, 0.0
         while not self.reader_pass or self.reader_pass.answers < time_ms:
             if (now := time.monotonic()) > deadline:
-                what = (
-                    "to change which events this key accepts"
-                    if self.reader_pass
-                    else "with a pass for this key"
-                )
+                what = "with a pass for this key"
+                if self.reader_pass:
+                    what = "to change which events this key accepts"
                 raise Unreachable(
                     f"the authority did not answer {what}: "
                     "have it run `veilmq blind grant`, or `veilmq blind serve`"
@@ -88,17 +85,13 @@ class Wallet:
         self._policies = {}
         while own := self.reader_pass:
             if new := set(own.types) - subscribed:
-                connection.subscribe(
-                    [self._scope.policies(one) for one in new], Options(1), self._route.declaration
-                )
-                connection.drain(self._hear)
+                topics = [self._scope.policies(one) for one in new]
+                connection.subscribe(topics, Options(1), self._route.declaration)
+                connection.drain(self._receive)
                 subscribed |= new
                 continue
-            current = [
-                one
-                for type_id in own.types
-                if (one := self._policies.get(type_id)) and one.heading.epoch == own.epoch
-            ]
+            records = filter(None, map(self._policies.get, own.types))
+            current = [record for record in records if record.header.epoch == own.epoch]
             is_whole = len(current) == len(own.types)
             if is_whole or time.monotonic() > deadline:
                 found = (one.event_key(own.keyring) for one in current if one.kid not in self.keys)
@@ -111,10 +104,10 @@ class Wallet:
         self.keys, self.fetched_at = dict(list(self.keys.items())[-MAX_KEYS:]), began
 
     def _listen(self, connection: BatchConnection) -> None:
-        self._hear(batch := connection.receive(0.1, 1000))
+        self._receive(batch := connection.receive(0.1, 1000))
         connection.acknowledge(batch)
 
-    def _hear(self, batch: list[Publish]) -> None:
+    def _receive(self, batch: list[Publish]) -> None:
         scope = self._scope
         for message in batch:
             with suppress(BadRecord):
@@ -125,8 +118,6 @@ class Wallet:
                     if revision >= self._revision:
                         self._revision, self.reader_pass = revision, content
                 else:
-                    fields = Fields.verified(
-                        message.payload, scope.authority.signing, scope.context("policy")
-                    )
-                    record = PolicyRecord.read(fields)
-                    self._policies[record.heading.party] = record
+                    signer, context = scope.authority.signing, scope.context("policy")
+                    record = PolicyRecord.read(Fields.verified(message.payload, signer, context))
+                    self._policies[record.header.party] = record

@@ -12,16 +12,7 @@ from cyclopts.validators import Number
 
 from veilmq.cli.common import Data, Json, print_json, print_list, visible
 from veilmq.cli.messages import Count, Target, Timeout, as_line, payload_fields, stopping
-from veilmq.cli.parties import (
-    Purpose,
-    RotateEvery,
-    file_of,
-    login_for,
-    messages_given,
-    print_files,
-    publish_each,
-    run_authority,
-)
+from veilmq.cli.parties import Files, Purpose, RotateEvery, file_of, messages_given, publish_each
 from veilmq.errors import Unreachable, VeilmqError
 
 if TYPE_CHECKING:
@@ -33,6 +24,8 @@ event_type = App(name="type", help="Tie a policy and attributes to a subtree of 
 scope = App(name="scope", help="Show and remove what the gateway holds.")
 blind.command(event_type)
 blind.command(scope)
+
+FILES: "Files[BlindAuthority]" = Files(".scope", "veilmq.blind:Scope", "veilmq.blind:BlindAuthority")
 
 Name = Annotated[Path, Parameter(help="The scope's files, without their ending.")]
 Attributes = Annotated[str, Parameter(help="Each as NAME=VALUE, such as role=operator clearance=3.")]
@@ -48,15 +41,8 @@ def create(
         publisher: The publisher's .pub file. Default: make NAME.key for it.
         key: The authority's .key file. Default: a new key.
     """
-    from veilmq.blind import BlindAuthority
-
-    target = target or Target()
-    url, login = target.login()
-    with target.explained():
-        BlindAuthority.create(
-            url, name, publisher=publisher, key=key, remember_broker=bool(target.broker), **login
-        )
-    print_files(name, ".scope", has_key=not publisher)
+    FILES.create(name, target, publisher=publisher, key=key)
+    FILES.print_names(name, has_key=not publisher)
 
 
 @event_type.command(name="add")
@@ -72,13 +58,12 @@ def add_type(
     from veilmq.blind.attributes import parse_values
     from veilmq.blind.authority import event_types
 
-    with (target or Target()).explained():
-        narrowed = _authority(name, target).put_type(
-            filter, policy=policy, attributes=parse_values(attributes) if attributes else None
-        )
+    with FILES.authority(name, target) as authority:
+        values = parse_values(attributes) if attributes else None
+        narrowed = authority.put_type(filter, policy=policy, attributes=values)
     [made] = event_types(_ledger(name), filter)
     new_key = ". It has a new key" if narrowed else ""
-    print(visible(f"{filter} can be read by {_some(made.readers) or 'no member yet'}{new_key}"))
+    print(visible(f"{filter} can be read by {_listed(made.readers) or 'no member yet'}{new_key}"))
 
 
 @event_type.command(name="list")
@@ -88,7 +73,7 @@ def list_types(name: Name, /, *, as_json: Json = False) -> None:
 
     rows = [asdict(one) for one in event_types(_ledger(name))]
     for row in [] if as_json else rows:
-        row.update(attributes=_spelt(row["attributes"]), readers=_some(row["readers"]))
+        row.update(attributes=_as_flags(row["attributes"]), readers=_listed(row["readers"]))
     empty = "No event types: add one with `veilmq blind type add`"
     print_list(rows, ["filter", "attributes", "policy", "readers"], empty, as_json=as_json)
 
@@ -96,8 +81,8 @@ def list_types(name: Name, /, *, as_json: Json = False) -> None:
 @event_type.command(name="remove")
 def remove_type(name: Name, filter: str, /, *, target: Target | None = None) -> None:
     """Remove an event type. Its events stay encrypted, and the gateway no longer guards its topics."""
-    with (target or Target()).explained():
-        _authority(name, target).remove_type(filter)
+    with FILES.authority(name, target) as authority:
+        authority.remove_type(filter)
     print(visible(f"Removed the event type on {filter}"))
 
 
@@ -125,10 +110,8 @@ def grant(
     from veilmq.blind.attributes import parse_values
 
     values = parse_values(attributes)
-    with (target or Target()).explained():
-        _authority(name, target).grant(
-            member, values, name=called, accept=accept, lifetime=lifetime, also=also
-        )
+    with FILES.authority(name, target) as authority:
+        authority.grant(member, values, name=called, accept=accept, lifetime=lifetime, also=also)
     ledger, called = _ledger(name), called or member.stem
     [granted] = (one for one in ledger.current_members if one.name == called)
     met = [
@@ -136,7 +119,7 @@ def grant(
         for topic_filter, one in ledger.types.items()
         if granted.meets(one.policy) and ledger.may_read(granted, topic_filter)
     ]
-    print(visible(f"{called} has {_spelt(values)}, and may read {_some(met) or 'no event type yet'}"))
+    print(visible(f"{called} has {_as_flags(values)}, and may read {_listed(met) or 'no event type yet'}"))
 
 
 @blind.command
@@ -146,10 +129,7 @@ def revoke(name: Name, member: str, /, *, target: Target | None = None) -> None:
     Args:
         member: Its name, or its .pub file.
     """
-    from veilmq.blind import PublicKey
-
-    with (target or Target()).explained():
-        _authority(name, target).revoke(PublicKey.load(member) if member.endswith(".pub") else member)
+    FILES.revoke(name, member, target)
     print(visible(f"Revoked {member}"))
 
 
@@ -163,7 +143,7 @@ def list_members(name: Name, /, *, as_json: Json = False) -> None:
     for row in [] if as_json else rows:
         sets = zip(row["attributes"], row["until"], strict=True)
         row["attributes"] = "; ".join(
-            _spelt(one) + (f" until {written(end)}" if end else "") for one, end in sets
+            _as_flags(one) + (f" until {written(end)}" if end else "") for one, end in sets
         )
     empty = "No members: add one with `veilmq blind grant`"
     print_list(rows, ["name", "fingerprint", "attributes", "accept"], empty, as_json=as_json)
@@ -172,16 +152,16 @@ def list_members(name: Name, /, *, as_json: Json = False) -> None:
 @blind.command
 def rotate(name: Name, /, *, target: Target | None = None) -> None:
     """Start an epoch, in which every attribute has another alias."""
-    with (target or Target()).explained():
-        _authority(name, target).rotate()
+    with FILES.authority(name, target) as authority:
+        authority.rotate()
     print(f"Epoch {_ledger(name).epoch} is in force")
 
 
 @blind.command
 def announce(name: Name, /, *, target: Target | None = None) -> None:
     """Send every record again, for a gateway or a broker that has lost them."""
-    with (target or Target()).explained():
-        _authority(name, target).announce()
+    with FILES.authority(name, target) as authority:
+        authority.announce()
     print("The gateway has every record")
 
 
@@ -195,7 +175,7 @@ def serve(
     target: Target | None = None,
 ) -> None:
     """Run the authority: answer requests, start epochs, and replace the keys of expired attributes."""
-    run_authority(_authority(name, target, purpose), target, rotate_every)
+    FILES.serve(name, target, purpose, rotate_every)
 
 
 @blind.command
@@ -209,10 +189,8 @@ def check(policy: str, /, *attributes: Attributes, as_json: Json = False) -> Non
     if as_json:
         print_json({"conjunctions": len(rule.conjunctions), "met": met})
     else:
-        print(
-            f"Conjunctions: {len(rule.conjunctions)}"
-            + {None: "", True: ". It is met", False: ". It is not met"}[met]
-        )
+        verdict = {None: "", True: ". It is met", False: ". It is not met"}[met]
+        print(f"Conjunctions: {len(rule.conjunctions)}{verdict}")
 
 
 @blind.command
@@ -241,7 +219,7 @@ def pub(
     from veilmq.blind.events import MAX_EVENT
 
     messages = messages_given(topic, message, MAX_EVENT, lines=lines)
-    url, login = _login(name, target, purpose)
+    url, login = FILES.login(name, target, purpose)
     publisher = BlindPublisher(url, file_of(name, ".scope"), key or file_of(name, ".key"), **login)
     publish_each((target or Target()).entered(publisher), partial(publisher.publish, retain=retain), messages)
 
@@ -271,10 +249,9 @@ def sub(
     """
     from veilmq.blind import BlindSubscriber
 
-    url, login = _login(name, target, purpose)
-    reader = BlindSubscriber(
-        url, file_of(name, ".scope"), key, accept=accept, session_expiry=session_expiry, **login
-    )
+    url, login = FILES.login(name, target, purpose)
+    scope_file = file_of(name, ".scope")
+    reader = BlindSubscriber(url, scope_file, key, accept=accept, session_expiry=session_expiry, **login)
     received = 0
     with (target or Target()).entered(reader), stopping(reader.stop) as stopped:
         reader.subscribe(filter)
@@ -298,10 +275,9 @@ def list_scopes(*, as_json: Json = False, data: Data = None) -> None:
 
     rows = call(data, "GET", "/v1/scopes")
     for row in [] if as_json else rows:
-        row["filters"] = _some(row["filters"])
-    print_list(
-        rows, ["scope", "epoch", "holders", "filters"], "The gateway holds no blinded policy", as_json=as_json
-    )
+        row["filters"] = _listed(row["filters"])
+    empty = "The gateway holds no blinded policy"
+    print_list(rows, ["scope", "epoch", "holders", "filters"], empty, as_json=as_json)
 
 
 @scope.command(name="remove")
@@ -313,11 +289,11 @@ def remove_scope(id: str, /, *, data: Data = None) -> None:
     print(visible(f"Removed the scope {id}"))
 
 
-def _some(names: list[str]) -> str:
+def _listed(names: list[str]) -> str:
     return ", ".join(names[:10]) + (f" and {len(names) - 10} more" if names[10:] else "")
 
 
-def _spelt(values: dict[str, Any]) -> str:
+def _as_flags(values: dict[str, Any]) -> str:
     return " ".join(f"{name}={json.dumps(value, ensure_ascii=False)}" for name, value in values.items())
 
 
@@ -325,16 +301,3 @@ def _ledger(name: Path) -> "Ledger":
     from veilmq.blind.authority_state import Ledger
 
     return Ledger.load(file_of(name, ".authority"))
-
-
-def _login(name: Path, target: Target | None, purpose: str | None) -> tuple[str, dict[str, Any]]:
-    from veilmq.blind import Scope
-
-    return login_for(Scope.load(file_of(name, ".scope")).broker, target, purpose)
-
-
-def _authority(name: Path, target: Target | None, purpose: str | None = None) -> "BlindAuthority":
-    from veilmq.blind import BlindAuthority
-
-    url, login = _login(name, target, purpose)
-    return BlindAuthority(url, file_of(name, ".authority"), **login)

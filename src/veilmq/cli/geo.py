@@ -1,4 +1,4 @@
-"""`geo`."""
+"""`geo`: the geofence backend, its fences, and tools that replay or simulate clients."""
 
 import gc
 import json
@@ -14,10 +14,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from cyclopts import App, Parameter
 from cyclopts.validators import Number
 
-from veilmq.cli.common import Json, data_folder, print_list, visible
+from veilmq.cli.common import Json, data_folder, print_list, split_commas, visible
 from veilmq.cli.messages import Target
-from veilmq.cli.simulate import simulate
-from veilmq.errors import Refused, SettingsError
+from veilmq.errors import Refused, SettingsError, VeilmqError
 from veilmq.text_file import read_text
 
 if TYPE_CHECKING:
@@ -25,12 +24,12 @@ if TYPE_CHECKING:
 
 MAX_FILE_SIZE = 64 << 20
 YOUNG_OBJECTS = 50_000
-"""Between two collections. Python's 700 would make it walk all fences every few batches."""
+"""Allocations between garbage collections. At Python's 700, they would scan all fences too often."""
 
 geo = App(name="geo", help="Deliver content to the clients who are in a place.")
 fence = App(name="fence", help="Publish, list and remove geofences.")
 geo.command(fence)
-geo.command(simulate)
+
 
 Source = Annotated[
     str | None, Parameter(help="Whose fences they are. Default: the user, or else `operator`.")
@@ -72,9 +71,8 @@ def serve(
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.INFO)
     address = Address.parse(url)
     access = Access(dialler(address, login["tls"]), credentials, target.client_id or "veilmq-geo", purpose)
-    service = Service(
-        access, Settings(hysteresis, position_lifetime, bare_topics), data_folder(target.data).path
-    )
+    settings = Settings(hysteresis, position_lifetime, bare_topics)
+    service = Service(access, settings, data_folder(target.data).path)
     gc.set_threshold(YOUNG_OBJECTS)
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: service.stop.set())
@@ -117,8 +115,8 @@ def add(
     fences = fences_in(read_text(file, MAX_FILE_SIZE), file, id or file.stem, each)
     with _connected(target, source) as client:
         for fence_id, region, properties in fences:
-            said = properties if content is None else _json_or_text(content)
-            client.publish_fence(fence_id, topic, region, said, event=event, ttl=ttl, dwell=dwell)
+            value = properties if content is None else _json_or_text(content)
+            client.publish_fence(fence_id, topic, region, value, event=event, ttl=ttl, dwell=dwell)
             print(visible(f"Published the fence {fence_id} for {topic}"))
 
 
@@ -128,9 +126,8 @@ def list_(*, source: Source = None, as_json: Json = False, target: Target | None
     with _connected(target, source) as client:
         fences = client.fences()
     for one in fences:
-        one["expires"] = (
-            one["expires"] and f"{datetime.fromtimestamp(one['expires'], UTC):%Y-%m-%dT%H:%M:%SZ}"
-        )
+        if one["expires"]:
+            one["expires"] = f"{datetime.fromtimestamp(one['expires'], UTC):%Y-%m-%dT%H:%M:%SZ}"
     empty = "No fences. Add one with: veilmq geo fence add FILE --topic TOPIC"
     print_list(fences, ("id", "topic", "event", "seq", "expires"), empty, as_json=as_json)
 
@@ -175,7 +172,9 @@ def replay(
 
     track = track_in(gpx_file, MAX_FILE_SIZE)
     strategies: dict[str, Strategy] = {"laplace": Laplace(epsilon), "digits": Digits(digits), "none": Exact()}
-    chosen = Privacy(strategies[privacy], 3 * (privacy != "none") if dummies is None else dummies)
+    if dummies is None:
+        dummies = 0 if privacy == "none" else 3
+    chosen = Privacy(strategies[privacy], dummies)
     with _connected(target, id, gpx_file.stem, privacy=chosen) as client:
         for one in topic or ():
             client.subscribe(one)
@@ -219,3 +218,58 @@ def _print_notices(notices: Iterator["Notice"], as_json: bool) -> None:
     for one in notices:
         line = f"{one.event} {one.topic} {one.id} {json.dumps(one.content, ensure_ascii=False)}"
         print(json.dumps(asdict(one)) if as_json else visible(line), flush=True)
+
+
+@geo.command
+def simulate(
+    *,
+    figure: list[str] | None = None,
+    runs: int | None = None,
+    seed: int = 1,
+    out: Path = Path("simulation"),
+    quick: bool = False,
+    large: bool = False,
+) -> None:
+    """Repeat the LA-MQTT paper's evaluation on the real client and matcher, and write a CSV and plots.
+
+    Args:
+        figure: 5 to 11, or `compare` for the paper's scheme beside the default. Default: all.
+        runs: How many runs to average. Default: 5, or 1 with --quick.
+        seed: The same seed gives the same CSV.
+        out: The folder to write to. Earlier results in it are overwritten.
+        quick: Use fewer clients and shorter runs, for a rough look.
+        large: Add 10,000 clients to Figure 5 and 2,000 sources to Figure 6, which is slow.
+    """
+    from rich.console import Console
+    from rich.progress import Progress
+
+    from veilmq.geo.simulation.figures import cases, measure, write_csv
+
+    if runs is not None and runs < 1:
+        raise SettingsError("--runs must be 1 or more")
+    if quick and large:
+        raise SettingsError("give --quick or --large, not both")
+    chosen = cases(split_commas(figure), quick=quick, large=large)
+    console, table = Console(stderr=True), out / "results.csv"
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        table.open("a").close()  # Better to fail now than after minutes of work.
+        with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
+            task = progress.add_task("Simulating", total=1)
+            runs = runs or (1 if quick else 5)
+            rows = measure(chosen, runs, seed, lambda share: progress.update(task, completed=share))
+        write_csv(rows, table)
+        print(f"Wrote {table}")
+        try:
+            from veilmq.geo.simulation.plots import draw
+        except ImportError:
+            print("Plots need matplotlib: pip install 'veilmq[plots]', and run this again.")
+        else:
+            for path in draw(rows, out):
+                print(f"Wrote {path}")
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise VeilmqError(f"cannot write to {out}: {error.strerror}. Choose another --out") from None
+    if any(row.panel == "5" for row in rows):
+        print("No broker runs here, so Figure 5(b) counts the messages through one, and not its CPU.")

@@ -26,4 +26,7 @@ def show(file: Path, /, *, as_json: Json = False) -> None:
     from veilmq.crypto.keys import Key, PublicKey
 
     public = Key.load(file).public if file.suffix.lower() == ".key" else PublicKey.load(file)
-    print_json({"fingerprint": public.fingerprint}) if as_json else print(public.fingerprint)
+    if as_json:
+        print_json({"fingerprint": public.fingerprint})
+    else:
+        print(public.fingerprint)

@@ -3,10 +3,11 @@
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager
-from dataclasses import replace
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, Annotated, Any, Generic, TypeVar
 
 from cyclopts import Parameter
 from cyclopts.validators import Number
@@ -18,35 +19,65 @@ from veilmq.errors import SettingsError, VeilmqError
 if TYPE_CHECKING:
     from veilmq.client.batch.key_authority import KeyAuthority
 
+Authority = TypeVar("Authority", bound="KeyAuthority[Any]")
 Purpose = Annotated[str | None, Parameter(help="What it declares to a veilmq gateway.")]
 RotateEvery = Annotated[float, Parameter(validator=Number(gte=1), help="Seconds between changes of keys.")]
 
 
 def file_of(name: Path, ending: str) -> Path:
-    """The public file or the authority's stands for their name."""
-    return Path(
-        f"{name.with_suffix('') if name.suffix in ('.stream', '.scope', '.authority') else name}{ending}"
-    )
+    """Returns the file with this ending. `name` may be the path of the public or the authority file."""
+    stem = name.with_suffix("") if name.suffix in (".stream", ".scope", ".authority") else name
+    return Path(f"{stem}{ending}")
 
 
-def print_files(name: Path, ending: str, *, has_key: bool) -> None:
-    print(visible(f"{name}.authority decides who reads: keep it secret"))
-    if has_key:
-        print(visible(f"{name}.key is the publisher's: keep it secret"))
-    print(visible(f"{name}{ending} goes to the publisher and to every member"))
+@dataclass(frozen=True)
+class Files(Generic[Authority]):
+    """The files of a stream or a scope. Its classes are named as text, so that they load only when used."""
 
+    public_ending: str
+    public_class: str
+    authority_class: str
 
-def login_for(broker: str | None, target: Target | None, purpose: str | None) -> tuple[str, dict[str, Any]]:
-    """`broker` is the one that a public file names."""
-    target = target or Target()
-    url, login = replace(target, broker=target.broker or broker).login()
-    return url, {**login, "purpose": purpose}
+    def create(self, name: Path, target: Target | None, *arguments: object, **options: object) -> None:
+        target = target or Target()
+        url, login = target.login()
+        with target.explained():
+            create = resolve_name(self.authority_class).create
+            create(url, name, *arguments, remember_broker=bool(target.broker), **options, **login)
 
+    def print_names(self, name: Path, *, has_key: bool) -> None:
+        print(visible(f"{name}.authority decides who reads: keep it secret"))
+        if has_key:
+            print(visible(f"{name}.key is the publisher's: keep it secret"))
+        print(visible(f"{name}{self.public_ending} goes to the publisher and to every member"))
 
-def run_authority(authority: "KeyAuthority[Any]", target: Target | None, rotate_every: float) -> None:
-    with (target or Target()).entered(authority.serving(rotate_every=rotate_every)) as wait, until_stopped():
-        print("ready", flush=True)
-        wait(None)
+    def login(self, name: Path, target: Target | None, purpose: str | None) -> tuple[str, dict[str, Any]]:
+        """Returns the URL and a client's keyword arguments. The public file names the default broker."""
+        target = target or Target()
+        public = resolve_name(self.public_class).load(file_of(name, self.public_ending))
+        url, login = replace(target, broker=target.broker or public.broker).login()
+        return url, {**login, "purpose": purpose}
+
+    @contextmanager
+    def authority(self, name: Path, target: Target | None, purpose: str | None = None) -> Iterator[Authority]:
+        url, login = self.login(name, target, purpose)
+        with (target or Target()).explained():
+            yield resolve_name(self.authority_class)(url, file_of(name, ".authority"), **login)
+
+    def serve(self, name: Path, target: Target | None, purpose: str | None, rotate_every: float) -> None:
+        with ExitStack() as stack:
+            with self.authority(name, target, purpose) as authority:
+                wait = stack.enter_context(authority.serving(rotate_every=rotate_every))
+            with until_stopped():
+                print("ready", flush=True)
+                wait(None)
+
+    def revoke(self, name: Path, member: str, target: Target | None, purpose: str | None = None) -> Authority:
+        from veilmq.crypto.keys import PublicKey
+
+        with self.authority(name, target, purpose) as authority:
+            authority.revoke(PublicKey.load(member) if member.endswith(".pub") else member)
+        return authority
 
 
 def messages_given(
@@ -71,9 +102,9 @@ def publish_each(
                 publish(topic, payload)
                 count += 1
         except VeilmqError as error:
-            problem = (
-                VeilmqError(f"message {count + 1}: {error}. Those before it were sent") if count else error
-            )
+            problem = error
+    if problem and count:
+        raise VeilmqError(f"message {count + 1}: {problem}. Those before it were sent")
     if problem:
         raise problem
 

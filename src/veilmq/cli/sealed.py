@@ -3,6 +3,7 @@
 import json
 import logging
 import sys
+from contextlib import suppress
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -12,22 +13,15 @@ from cyclopts import App, Parameter
 
 from veilmq.cli.common import Json, print_list, visible
 from veilmq.cli.messages import Count, Target, Timeout, as_line, payload_fields, stopping
-from veilmq.cli.parties import (
-    Purpose,
-    RotateEvery,
-    file_of,
-    login_for,
-    messages_given,
-    print_files,
-    publish_each,
-    run_authority,
-)
+from veilmq.cli.parties import Files, Purpose, RotateEvery, file_of, messages_given, publish_each
 from veilmq.errors import Unreachable, VeilmqError
 
 if TYPE_CHECKING:
     from veilmq.sealed import Gap, SealedAuthority, SealedMessage
 
 sealed = App(name="sealed", help="Publish through a broker that learns neither content nor topic.")
+
+FILES: "Files[SealedAuthority]" = Files(".stream", "veilmq.sealed:Stream", "veilmq.sealed:SealedAuthority")
 
 Name = Annotated[Path, Parameter(help="The stream's files, without their ending.")]
 State = Annotated[Path | None, Parameter(help="The state file. Default: beside the key.")]
@@ -69,34 +63,20 @@ def create(
         outbox_bytes: The most that the publisher keeps for repair. Default: 1 GiB.
         accept_weak: Allow settings under which the broker learns which topics are busy.
     """
-    from veilmq.sealed import SealedAuthority
-
-    target = target or Target()
-    url, login = target.login()
-    settings = {
-        "cell": cell,
-        "frames": frames,
-        "tick": tick,
-        "dwell": dwell,
-        "window": window,
-        "decoys": decoys,
-    }
-    settings |= {"retention": retention, "outbox_bytes": outbox_bytes}
-    with target.explained():
-        SealedAuthority.create(
-            url,
-            name,
-            topics,
-            mode=mode,
-            settings=settings,
-            accept_weak=accept_weak,
-            publisher=publisher,
-            key=key,
-            remember_broker=bool(target.broker),
-            **login,
-        )
+    settings = {"cell": cell, "frames": frames, "tick": tick, "dwell": dwell, "window": window}
+    settings |= {"decoys": decoys, "retention": retention, "outbox_bytes": outbox_bytes}
+    FILES.create(
+        name,
+        target,
+        topics,
+        mode=mode,
+        settings=settings,
+        accept_weak=accept_weak,
+        publisher=publisher,
+        key=key,
+    )
     print(visible(f"Made the stream {name.name}: {len(topics)} topics, mode {mode}"))
-    print_files(name, ".stream", has_key=not publisher)
+    FILES.print_names(name, has_key=not publisher)
 
 
 @sealed.command
@@ -119,13 +99,10 @@ def grant(
         called: The member's name. Default: its file's.
         rotate: Change the keys first, so that it cannot read what was sealed before.
     """
-    with (target or Target()).explained():
-        holder = _authority(name, target).grant(member, *filters, name=called, choices=choices, rotate=rotate)
-    reads = (
-        f"{choices} topics of its choice, once `veilmq sealed serve` runs"
-        if choices
-        else ", ".join(holder.topics)
-    )
+    with FILES.authority(name, target) as authority:
+        holder = authority.grant(member, *filters, name=called, choices=choices, rotate=rotate)
+    chosen = f"{choices} topics of its choice, once `veilmq sealed serve` runs"
+    reads = chosen if choices else ", ".join(holder.topics)
     print(visible(f"{holder.name} may read {reads}"))
 
 
@@ -136,11 +113,7 @@ def revoke(name: Name, member: str, /, *, purpose: Purpose = None, target: Targe
     Args:
         member: Its name, or its .pub file.
     """
-    from veilmq.sealed import PublicKey
-
-    authority = _authority(name, target, purpose)
-    with (target or Target()).explained():
-        authority.revoke(PublicKey.load(member) if member.endswith(".pub") else member)
+    authority = FILES.revoke(name, member, target, purpose)
     print(visible(f"Revoked {member}. {_publisher_state(authority)}"))
 
 
@@ -153,8 +126,7 @@ def rotate(
     Args:
         renew: Also start the count again, for a publisher whose state file was lost or restored.
     """
-    authority = _authority(name, target, purpose)
-    with (target or Target()).explained():
+    with FILES.authority(name, target, purpose) as authority:
         authority.rotate(renew=renew)
     print(f"Changed the keys. {_publisher_state(authority)}")
 
@@ -162,8 +134,8 @@ def rotate(
 @sealed.command
 def announce(name: Name, /, *, target: Target | None = None) -> None:
     """Publish the grants again, for a broker that has lost its retained messages."""
-    with (target or Target()).explained():
-        _authority(name, target).announce()
+    with FILES.authority(name, target) as authority:
+        authority.announce()
     print("The broker has every grant")
 
 
@@ -171,17 +143,13 @@ def announce(name: Name, /, *, target: Target | None = None) -> None:
 def list_members(name: Name, /, *, as_json: Json = False) -> None:
     """Show who may read what."""
     from veilmq.sealed.authority import holders
-    from veilmq.sealed.authority_state import Ledger
+    from veilmq.sealed.authority_state import StreamState
 
-    rows = [asdict(holder) for holder in holders(Ledger.load(file_of(name, ".authority")))]
+    rows = [asdict(holder) for holder in holders(StreamState.load(file_of(name, ".authority")))]
     for row in [] if as_json else rows:
         row["topics"] = ", ".join(row["topics"]) or f"{row['choices']} of its choice"
-    print_list(
-        rows,
-        ["name", "fingerprint", "topics"],
-        "No members: add one with `veilmq sealed grant`",
-        as_json=as_json,
-    )
+    empty = "No members: add one with `veilmq sealed grant`"
+    print_list(rows, ["name", "fingerprint", "topics"], empty, as_json=as_json)
 
 
 @sealed.command
@@ -194,7 +162,7 @@ def serve(
     target: Target | None = None,
 ) -> None:
     """Run the authority: rotate the keys, answer choices, and announce again when the broker returns."""
-    run_authority(_authority(name, target, purpose), target, rotate_every)
+    FILES.serve(name, target, purpose, rotate_every)
 
 
 @sealed.command
@@ -220,19 +188,15 @@ def pub(
         retain: Keep it for members who join while the publisher runs.
         lines: Publish each line. With no topic, a line is a topic, a space and the payload.
     """
-    from veilmq.sealed import SealedPublisher, Stream
+    from veilmq.sealed import SealedPublisher
     from veilmq.sealed.modes import MAX_MESSAGE
 
     messages = messages_given(topic, message, MAX_MESSAGE, lines=lines)
-    url, login = login_for(Stream.load(file_of(name, ".stream")).broker, target, purpose)
-    publisher = SealedPublisher(
-        url, file_of(name, ".stream"), key or file_of(name, ".key"), state_file=state, **login
-    )
-    publish_each(
-        (target or Target()).entered(publisher),
-        partial(publisher.publish, retain=retain, wait=False),
-        messages,
-    )
+    url, login = FILES.login(name, target, purpose)
+    stream_file = file_of(name, ".stream")
+    publisher = SealedPublisher(url, stream_file, key or file_of(name, ".key"), state_file=state, **login)
+    publish = partial(publisher.publish, retain=retain, wait=False)
+    publish_each((target or Target()).entered(publisher), publish, messages)
 
 
 @sealed.command
@@ -256,9 +220,9 @@ def sub(
         key: The member's .key file.
         patience: Report a gap if the publisher has not repaired a loss within so many seconds.
     """
-    from veilmq.sealed import Gap, SealedSubscriber, Stream
+    from veilmq.sealed import Gap, SealedSubscriber
 
-    url, login = login_for(Stream.load(file_of(name, ".stream")).broker, target, purpose)
+    url, login = FILES.login(name, target, purpose)
     subscriber = SealedSubscriber(
         url,
         file_of(name, ".stream"),
@@ -275,7 +239,8 @@ def sub(
             print(visible(f"Reading {', '.join(filters or subscriber.topics)}"), file=sys.stderr, flush=True)
         for event in subscriber.messages(timeout=timeout):
             _print_event(event, as_json)
-            received += not isinstance(event, Gap)
+            if not isinstance(event, Gap):
+                received += 1
             if received == count:
                 return
         if not subscriber.connected and not stopped:
@@ -296,11 +261,8 @@ def _print_event(event: "SealedMessage | Gap", as_json: bool) -> None:
     if as_json and isinstance(event, Gap):
         print(json.dumps({"topic": event.topic, "gap": event.reason}), flush=True)
     elif isinstance(event, Gap):
-        print(
-            visible(f"Gap: messages on {event.topic} may be missing: {event.reason}"),
-            file=sys.stderr,
-            flush=True,
-        )
+        warning = f"Gap: messages on {event.topic} may be missing: {event.reason}"
+        print(visible(warning), file=sys.stderr, flush=True)
     elif as_json:
         facts = {"retain": event.retain, "sid": event.sid, "mseq": event.mseq, "time": event.time}
         print(json.dumps({"topic": event.topic, **payload_fields(event.payload), **facts}), flush=True)
@@ -308,17 +270,8 @@ def _print_event(event: "SealedMessage | Gap", as_json: bool) -> None:
         print(as_line(event.topic, event.payload), flush=True)
 
 
-def _authority(name: Path, target: Target | None, purpose: str | None = None) -> "SealedAuthority":
-    from veilmq.sealed import SealedAuthority, Stream
-
-    url, login = login_for(Stream.load(file_of(name, ".stream")).broker, target, purpose)
-    return SealedAuthority(url, file_of(name, ".authority"), **login)
-
-
 def _publisher_state(authority: "SealedAuthority") -> str:
-    try:
+    with suppress(VeilmqError):
         if authority.publisher_is_current():
             return "The publisher now seals with the new keys."
-    except VeilmqError:
-        pass
     return "The publisher has not confirmed the new keys: it takes them when it next connects."

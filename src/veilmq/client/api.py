@@ -1,12 +1,16 @@
-"""Calls the admin API."""
+"""The admin API from Python: plain calls for the command line, and `AdminClient` for applications."""
 
 import json
+import logging
+import os
 from collections.abc import Callable
-from contextlib import closing
-from typing import Any
+from datetime import date, datetime
+from pathlib import Path
+from typing import Any, Self, TypedDict, Unpack
 from urllib.parse import unquote, urlencode, urlsplit
 
 from veilmq.errors import Refused, SettingsError, Unreachable
+from veilmq.folder import DataFolder, default_path
 
 TIMEOUT = 600
 """An erasure may have to rewrite the files."""
@@ -24,25 +28,152 @@ class Api:
         self._timeout = timeout
 
     def call(self, method: str, path: str, body: object = None, /, **query: str | None) -> Any:
-        # Not urllib, which would send the token to a proxy that the environment names.
-        from http.client import HTTPConnection, HTTPException, HTTPSConnection
+        from urllib.error import URLError
+        from urllib.request import Request  # These imports are slow, and `--help` does not need them.
+
+        from veilmq.fetching import FAILURES, send
 
         given = {name: value for name, value in query.items() if value is not None}
         route = path if path.startswith("/") else f"/v1/{path}"  # The authority's routes are Arrowhead's.
         target = f"{self._url.path.rstrip('/')}{route}?{urlencode(given, errors='replace')}"
-        kind = HTTPSConnection if self._url.scheme == "https" else HTTPConnection
+        url = f"{self._url.scheme}://{self._url.netloc}{target}"
+        data = None if body is None else json.dumps(body).encode()
         try:
-            with closing(kind(self._url.netloc, timeout=self._timeout)) as connection:
-                connection.request(method, target, None if body is None else json.dumps(body), self._headers)
-                response = connection.getresponse()
+            asked = Request(url, data, self._headers, method=method)
+            # A proxy that the environment names must not see the admin token.
+            with send(asked, self._timeout, None, use_proxy=False) as response:
                 content = response.read()
             answer = json.loads(content) if content else None
-        except (OSError, HTTPException, ValueError) as error:
+        except FAILURES as error:
+            cause = error.reason if isinstance(error, URLError) else error
             raise Unreachable(
-                f"the server at {self._url.geturl()} did not answer ({error}): see its log"
+                f"the server at {self._url.geturl()} did not answer ({cause}): see its log"
             ) from None
         if response.status >= 400:
             raise Refused((answer.get("error") or answer["errorMessage"]) if answer else response.reason)
         for warning in response.headers.get_all("Veilmq-Warning", []):
             self._warn(unquote(warning))
         return answer
+
+
+When = str | date | datetime | None
+Rows = list[dict[str, Any]]
+
+log = logging.getLogger("veilmq.client")
+
+
+class NewNames(TypedDict, total=False):
+    """These flags confirm that a subject or purpose which resembles a known one is really new."""
+
+    new_subject: bool
+    new_purpose: bool
+
+
+class AdminClient:
+    """Each change returns once it is on disk and in force, or raises `Refused` or `Unreachable`."""
+
+    def __init__(self, url: str, token: str, *, timeout: float = TIMEOUT) -> None:
+        """`token` is the content of `admin.token`, or an admin's login token."""
+        self._call = Api(url, token, log.warning, timeout).call
+
+    @classmethod
+    def local(cls, data: str | Path | None = None) -> Self:
+        """Connects to the server on this data folder. Default: VEILMQ_DATA, or the usual folder."""
+        folder = DataFolder(Path(data or os.environ.get("VEILMQ_DATA") or default_path()).expanduser())
+        return cls(folder.running_server().http, folder.token())
+
+    def grant(
+        self, subject: str, purpose: str, *, until: When = None, source: str = "", **new: Unpack[NewNames]
+    ) -> None:
+        """Records consent. `until` is in UTC unless it has a zone, and a date includes that day."""
+        self._act("granted", subject, purpose, until, source, new)
+
+    def withdraw(self, subject: str, purpose: str, *, source: str = "", **new: Unpack[NewNames]) -> None:
+        self._act("withdrawn", subject, purpose, None, source, new)
+
+    def object(self, subject: str, purpose: str, *, source: str = "", **new: Unpack[NewNames]) -> None:
+        """Like `withdraw`, and recorded as an objection."""
+        self._act("objected", subject, purpose, None, source, new)
+
+    def expire(
+        self, subject: str, purpose: str, *, at: When = None, source: str = "", **new: Unpack[NewNames]
+    ) -> None:
+        """Gives a grant an earlier end. Default: now."""
+        self._act("expired", subject, purpose, at, source, new)
+
+    def consents(self, subject: str | None = None) -> Rows:
+        return list(self._call("GET", "consents", subject=subject))
+
+    def history(self, subject: str) -> Rows:
+        return list(self._call("GET", "consents/history", subject=subject))
+
+    def report(
+        self,
+        *,
+        subject: str | None = None,
+        reader: str | None = None,
+        purpose: str | None = None,
+        since: When = None,
+        until: When = None,
+    ) -> Rows:
+        """`since="withdrawal"` counts from the moment when the subject's last withdrawal took effect."""
+        query = {"subject": subject, "reader": reader, "purpose": purpose}
+        return list(self._call("GET", "audit/report", since=_text(since), until=_text(until), **query))
+
+    def export(self, subject: str) -> dict[str, Any]:
+        return dict(self._call("GET", "subjects/export", subject=subject))
+
+    def erase(
+        self, subject: str, *, keep_rules: bool = False, keep_closed: bool = False, new_subject: bool = False
+    ) -> dict[str, Any]:
+        """Erases a subject, and returns the receipt. Its `failures` list what a remote broker kept."""
+        options = {"keep_rules": keep_rules, "keep_closed": keep_closed, "new_subject": new_subject}
+        return dict(self._call("POST", "subjects/erase", {"subject": subject, **options}))
+
+    def leftovers(self) -> Rows:
+        """The rules, users and sessions that still hold an erased id, each with `id` and `what`."""
+        return list(self._call("GET", "subjects/leftovers"))
+
+    def dismiss_leftover(self, leftover_id: str) -> None:
+        """Removes a leftover from the list, and leaves the rule, user or session as it is."""
+        self._call("DELETE", "subjects/leftovers", id=leftover_id)
+
+    def bind(
+        self, subject: str, filter: str, *, starts: When = None, until: When = None, new_subject: bool = False
+    ) -> dict[str, Any]:
+        """Binds topics to a subject. The result's `cut_off` lists subscriptions that lose topics."""
+        period = {"starts": _text(starts), "until": _text(until)}
+        body = {"subject": subject, "filter": filter, "new_subject": new_subject, **period}
+        return dict(self._call("PUT", "subjects/bindings", body))
+
+    def unbind(self, subject: str, filter: str, *, retract: bool = False) -> None:
+        """Ends a binding. Earlier messages keep their subject, unless `retract` is set."""
+        self._call("DELETE", "subjects/bindings", subject=subject, filter=filter, retract=str(retract))
+
+    def add_template(self, template: str) -> None:
+        """A template, such as `fleet/{subject}/#`, reads each topic's subject from one of its levels."""
+        self._call("PUT", "subjects/templates", {"template": template})
+
+    def remove_template(self, template: str, *, retract: bool = False) -> None:
+        """Removes a template. Earlier messages keep their subject, unless `retract` is set."""
+        self._call("DELETE", "subjects/templates", template=template, retract=str(retract))
+
+    def remove_view(self, filter: str, purpose: str, *, retract: bool = False) -> None:
+        """Removes a view. It still applies to earlier messages, unless `retract` is set."""
+        self._call("DELETE", "views", filter=filter, purpose=purpose, retract=str(retract))
+
+    def sessions(self, search: str = "", *, limit: int = 100) -> Rows:
+        """The embedded broker's sessions, with the longest queue first."""
+        return list(self._call("GET", "sessions", search=search, limit=str(limit))["sessions"])
+
+    def end_session(self, client_id: str) -> dict[str, Any]:
+        """Disconnects the client, and deletes its subscriptions and its queue. Returns what it held."""
+        return dict(self._call("DELETE", "sessions", client_id=client_id))
+
+    def _act(self, act: str, subject: str, purpose: str, until: When, source: str, new: NewNames) -> None:
+        body = {"act": act, "subject": subject, "purpose": purpose, "until": _text(until), "source": source}
+        self._call("POST", "consents", {**new, **body})
+
+
+def _text(when: When) -> str | None:
+    return when.isoformat() if isinstance(when, date) else when

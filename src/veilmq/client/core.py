@@ -1,4 +1,4 @@
-"""What the client does, written once. The blocking and the asyncio client only wait for it differently."""
+"""The client's operations. The blocking and the asyncio client differ only in how they wait for them."""
 
 import secrets
 import ssl
@@ -11,10 +11,8 @@ from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from veilmq.address import Address
 from veilmq.client.keyring import Keyring, Tokens
-from veilmq.client.link import Link
-from veilmq.client.login import Login
-from veilmq.client.paho import Paho
-from veilmq.client.requests import Request, make_properties
+from veilmq.client.link import Link, Login
+from veilmq.client.paho import Paho, Request, make_properties
 from veilmq.client.tokens import PUBLISH, SUBSCRIBE
 from veilmq.errors import Refusal, Refused, Unreachable, VeilmqError
 from veilmq.mqtt.codes import Reason, Version
@@ -91,7 +89,7 @@ class ClientCore:
     ) -> Future[None]:
         if not isinstance(payload, str | bytes | bytearray | memoryview):
             raise TypeError(
-                f"a payload is text or bytes, not {type(payload).__name__}: encode it, as JSON for one"
+                f"a payload is text or bytes, not {type(payload).__name__}: encode it, for example as JSON"
             )
         if self._link.syntax and self._link.syntax.keyword_of(topic) and not qos:
             qos = 1  # A command has to be confirmed.
@@ -113,9 +111,8 @@ class ClientCore:
             raise Refused(
                 f"a packet of {size} bytes is over the server's limit of {limit}", Reason.PACKET_TOO_LARGE
             )
-        properties = make_properties(
-            PacketTypes.PUBLISH, UserProperty=packet.properties.get("user_properties")
-        )
+        pairs = packet.properties.get("user_properties")
+        properties = make_properties(PacketTypes.PUBLISH, UserProperty=pairs)
 
         def send(paho: Paho) -> int:
             return paho.publish(topic, packet.payload, qos, retain, properties).mid
@@ -172,7 +169,7 @@ class ClientCore:
         return self._link.submit(request, first=first)
 
     def _syntax(self) -> Syntax:
-        """Any other broker would take a purpose for an ordinary property or topic, and enforce nothing."""
+        """Returns the server's command syntax. Raises for a plain broker, which enforces no purpose."""
         self._check_started()
         if self._link.syntax is None:
             raise Refused(f"{self._link.address} is not a veilmq server, so it would not enforce purposes")
@@ -201,7 +198,7 @@ def _check_request(topic: str, qos: int) -> None:
 
 @contextmanager
 def _refusing() -> Iterator[None]:
-    """What the server would refuse is refused here, in the same words."""
+    """Raises a failed local check as the `Refused` that the server would have sent."""
     try:
         yield
     except Refusal as refusal:

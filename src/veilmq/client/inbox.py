@@ -1,4 +1,4 @@
-"""Messages between paho's thread and whoever iterates over them."""
+"""The queue of received messages between paho's thread and the application."""
 
 from collections import deque
 from collections.abc import Callable
@@ -73,7 +73,7 @@ class Inbox:
             return message
 
     def arrival(self) -> Future[None]:
-        """Done when there may be something to take. It carries no message, so giving up on it loses none."""
+        """Returns a future that is done when `take` may succeed. Cancelling it loses no message."""
         waiter: Future[None] = Future()
         waiter.add_done_callback(self._waiters.discard)
         self._waiters.add(waiter)

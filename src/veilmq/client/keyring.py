@@ -1,35 +1,40 @@
 """The tokens that a client holds, and which of them go with which packet."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from math import inf
 
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
+
 from veilmq.client.orchestrator import Service
-from veilmq.client.tokens import Token, TokenSource, check_token
+from veilmq.client.paho import Paho, Request, make_properties
+from veilmq.client.tokens import PUBLISH, Token, TokenSource, check_token
 from veilmq.errors import Refused, SettingsError
 from veilmq.mqtt.topics import intersection
+from veilmq.policy.wire.syntax import TOKEN_PROPERTY, Syntax
 
 Tokens = str | TokenSource | Service | Iterable[str | TokenSource | Service]
 
 
 @dataclass(slots=True, eq=False)
-class Slot:
-    """One token, and then each that renews it."""
+class TokenSlot:
+    """One token of the client's, which each renewal replaces."""
 
     token: Token
     source: TokenSource | None = field(repr=False)
     service: Service | None = None
     is_latest: bool = False
-    """Whether it was fetched for the coming login, so that asking again would not help."""
+    """Whether the token was fetched for the next login, so that fetching again would not help."""
     is_doubted: bool = False
-    """Whether the server has turned the login down since it was fetched."""
+    """Whether the server has refused a login since the token was fetched."""
     refusal: Refused | None = None
-    """Why it is lost for good."""
+    """The reason why the token can no longer be renewed."""
     due: float = inf
     failures: int = 0
-    showing: Future[None] | None = None
+    sending: Future[None] | None = None
 
     def fits(self, action: str, topic: str) -> bool:
         own_action, own_topic = self.token.action, self.token.topic
@@ -40,7 +45,7 @@ class Slot:
 
 class Keyring:
     def __init__(self, given: Tokens | None) -> None:
-        self.slots: list[Slot] = []
+        self.slots: list[TokenSlot] = []
         self._given: list[str | TokenSource | Service] = []
         if given is None:
             return
@@ -50,16 +55,16 @@ class Keyring:
             raise SettingsError("the list of tokens is empty: give at least one, or None")
 
     def fill(self) -> None:
-        """Blocks while the functions give their first tokens."""
+        """Fetches the first token from each source. It blocks."""
         self.slots = [_first_slot(one) for one in self._given]
 
     @property
-    def live(self) -> list[Slot]:
+    def live(self) -> list[TokenSlot]:
         return [slot for slot in self.slots if not slot.refusal]
 
     @property
     def ready_for_login(self) -> bool:
-        """Logging in with only some of the rights would lose the subscriptions that need the others."""
+        """Whether every token is usable. A login with only some would lose subscriptions."""
         now = time.monotonic()
         return not any(
             slot.is_doubted or (slot.source and slot.token.latest_end <= now) for slot in self.live
@@ -69,7 +74,7 @@ class Keyring:
         return [slot.token.text for slot in self.live]
 
     def fitting(self, action: str, topic: str) -> list[str]:
-        """If none fits, any does: the server then says what is lacking, and does not just disconnect."""
+        """Returns the tokens that fit, or else any one, so that the server says which right is missing."""
         live = self.live
         return [slot.token.text for slot in [one for one in live if one.fits(action, topic)] or live[:1]]
 
@@ -80,9 +85,50 @@ class Keyring:
             raise Refused(refusal.reason, refusal.code)
 
 
-def _first_slot(given: str | TokenSource | Service) -> Slot:
+def _first_slot(given: str | TokenSource | Service) -> TokenSlot:
     if isinstance(given, str):
-        return Slot(Token.read(given, is_new=False), None)
+        return TokenSlot(Token.read(given, is_new=False), None)
     if isinstance(given, Service):
-        return Slot(Token.read(given.token, is_new=False), given.fresh_token, given)
-    return Slot(Token.read(given(), is_new=False), given, is_latest=True)
+        return TokenSlot(Token.read(given.token, is_new=False), given.fresh_token, given)
+    return TokenSlot(Token.read(given(), is_new=False), given, is_latest=True)
+
+
+SPARE_BYTES = 64
+"""Room for a token's property name and lengths, and for a renewed token that is a little longer."""
+
+
+class Bearer:
+    """Puts tokens on packets, but only for veilmq: another broker would forward them to subscribers."""
+
+    def __init__(self, keyring: Keyring, syntax: Callable[[], Syntax | None]) -> None:
+        self._keyring = keyring
+        self._syntax = syntax
+
+    def pairs(self, action: str, topic: str) -> list[tuple[str, str]]:
+        """Returns a packet's token properties. The server may want them on every packet."""
+        if not self._keyring.slots or not (syntax := self._syntax()):
+            return []
+        hides_topic = syntax.keyword_of(topic) in (syntax.publish, syntax.subscribe)
+        tokens = self._keyring.all() if hides_topic else self._keyring.fitting(action, topic)
+        return [(TOKEN_PROPERTY, token) for token in tokens]
+
+    def room_for_tokens(self, topic: str) -> int:
+        return sum(len(token) + SPARE_BYTES for _, token in self.pairs(PUBLISH, topic))
+
+    def on_publish(self, topic: str, properties: Properties | None) -> Properties | None:
+        if not self._keyring.slots:
+            return properties
+        pairs: list[tuple[str, str]] = getattr(properties, "UserProperty", [])
+        if any(name == TOKEN_PROPERTY for name, _ in pairs):  # A renewal, perhaps resent to another server.
+            return properties if self._syntax() else None
+        return make_properties(PacketTypes.PUBLISH, UserProperty=pairs + self.pairs(PUBLISH, topic))
+
+    def renewal(self, token: str) -> Request:
+        """Builds the request that renews a token. It is sent as a property, which a resend can drop."""
+        properties = make_properties(PacketTypes.PUBLISH, UserProperty=[(TOKEN_PROPERTY, token)])
+
+        def send(paho: Paho) -> int:
+            control = (self._syntax() or Syntax()).control
+            return paho.publish(f"{control}/TOKEN", qos=1, properties=properties).mid
+
+        return Request(send, resent_by_paho=True, needs_veilmq=True)

@@ -1,4 +1,4 @@
-"""One MQTT 5 connection that comes back by itself. Each request gives a future of the server's answer.
+"""One MQTT 5 connection that reconnects by itself. Each request returns a future of the server's answer.
 
 Requests are sent from paho's thread alone, so they keep their order, across reconnections too.
 """
@@ -8,29 +8,71 @@ import ssl
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
+from dataclasses import dataclass, field
 from functools import partial
 from threading import Lock
 from typing import Any
 
 from paho.mqtt.client import ConnectFlags, DisconnectFlags, MQTTMessage
+from paho.mqtt.enums import CallbackAPIVersion, MQTTProtocolVersion
+from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
 from veilmq.address import Address
-from veilmq.client.bearer import Bearer
 from veilmq.client.inbox import Inbox, Message
-from veilmq.client.login import Login
-from veilmq.client.paho import Paho
+from veilmq.client.keyring import Bearer, Keyring
+from veilmq.client.paho import Paho, Request, make_properties, refusal_in, settle
 from veilmq.client.renewal import Renewal
-from veilmq.client.requests import Request, refusal_in, settle
 from veilmq.errors import Refused, Unreachable, VeilmqError
 from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.wire import MAX_VARINT
 from veilmq.policy.access.accounts import TOKEN_REVOKED
-from veilmq.policy.wire.syntax import SYNTAX_PROPERTY, Syntax
+from veilmq.policy.wire.syntax import SYNTAX_PROPERTY, SYNTAX_VERSION, TOKEN_PROPERTY, Syntax
+
+
+@dataclass(frozen=True, slots=True)
+class Login:
+    client_id: str
+    username: str | None
+    password: str | None = field(repr=False)
+    tls: ssl.SSLContext | None
+    session_expiry: int
+    keep_alive: int
+    keyring: Keyring
+
+    def properties(self, window: int) -> Properties:
+        tokens = [(TOKEN_PROPERTY, token) for token in self.keyring.all()]
+        return make_properties(
+            PacketTypes.CONNECT,
+            SessionExpiryInterval=self.session_expiry,
+            ReceiveMaximum=window,
+            UserProperty=[(SYNTAX_PROPERTY, SYNTAX_VERSION), *tokens],
+        )
+
+    def make_paho(self, address: Address, timeout: float) -> Paho:
+        paho = Paho(
+            CallbackAPIVersion.VERSION2,
+            self.client_id,
+            protocol=MQTTProtocolVersion.MQTTv5,
+            transport="websockets" if address.websocket else "tcp",
+            manual_ack=True,
+        )
+        paho.connect_timeout = timeout
+        paho.reconnect_delay_set(1, 8)
+        if self.username is not None or self.password is not None:
+            paho.username_pw_set(self.username or "", self.password)
+        if address.secure:
+            paho.tls_set_context(self.tls or ssl.create_default_context())
+        elif self.tls:
+            raise VeilmqError(f"a TLS context was given, but {address} is not encrypted: use mqtts or wss")
+        if address.websocket:
+            paho.ws_set_options(address.path or "/mqtt")
+        return paho
+
 
 UNREAD_WINDOW = 100
-"""QoS 1 and 2 messages that the server may send ahead of the reader."""
+"""The client's Receive Maximum: the QoS 1 and 2 messages that the server may send ahead."""
 MAX_UNANSWERED = 100
 _WORTH_RETRYING = {
     Reason.UNSPECIFIED_ERROR,
@@ -94,11 +136,14 @@ class Link:
                 raise self._failure
             while self._unsent and self._unsent[0].answer.cancelled():
                 self._unsent.popleft()
-            (self._unsent.appendleft if first else self._unsent.append)(request)
+            if first:
+                self._unsent.appendleft(request)
+            else:
+                self._unsent.append(request)
         self._paho.wake()
         return request.answer
 
-    def show(self, token: str) -> Future[None]:
+    def send_token(self, token: str) -> Future[None]:
         """Adds a token to the connection."""
         return self.submit(self.bearer.renewal(token), first=True)
 
@@ -107,7 +152,10 @@ class Link:
         return self._login.properties(UNREAD_WINDOW) if is_ready else None
 
     def _on_token_lost(self, refusal: Refused) -> None:
-        (self.inbox.put_error if self._login.keyring.live else self._give_up)(refusal)
+        if self._login.keyring.live:
+            self.inbox.put_error(refusal)
+        else:
+            self._give_up(refusal)
 
     def _send_waiting(self) -> None:
         while self.online and self._unsent:
@@ -173,9 +221,8 @@ class Link:
             hint = "does it need a client certificate" if self.address.secure else "is it an MQTT 5 server"
             self._give_up(Unreachable(f"{self.address} closed the connection: {hint}?"))
         elif was_online and not self._failure:
-            log.warning(
-                "lost the connection to %s (%s): reconnecting", self.address, refusal_in(reason, properties)
-            )
+            cause = refusal_in(reason, properties)
+            log.warning("lost the connection to %s (%s): reconnecting", self.address, cause)
 
     def _on_message(self, _: Any, __: Any, packet: MQTTMessage) -> None:
         qos = self._paho.incoming_qos
@@ -184,9 +231,8 @@ class Link:
             return
         pairs = tuple(getattr(packet.properties, "UserProperty", ()))
         message = Message(packet.topic, bytes(packet.payload), qos, packet.retain, pairs)
-        self.inbox.put(
-            message, partial(self._acknowledge, packet.mid, qos, self._session_number) if qos else None
-        )
+        acknowledge = partial(self._acknowledge, packet.mid, qos, self._session_number) if qos else None
+        self.inbox.put(message, acknowledge)
 
     def _acknowledge(self, packet_id: int, qos: int, session_number: int) -> None:
         if session_number == self._session_number:  # In a later one, the id may be another message's.
@@ -213,7 +259,7 @@ class Link:
         paho = self._login.make_paho(self.address, timeout)
         paho.login_properties = self._login_properties
         paho.publish_properties = self.bearer.on_publish
-        paho.on_turn = self._send_waiting
+        paho.on_loop = self._send_waiting
         paho.on_release = self._taken.discard
         paho.on_connect = self._on_connect
         paho.on_disconnect = self._on_disconnect

@@ -36,7 +36,7 @@ class Service:
     topic: str
     action: str | None
     token: str = field(repr=False)
-    """The one that came with the answer."""
+    """The token that came with the orchestrator's answer."""
     _renew: TokenSource = field(repr=False, compare=False)
 
     def fresh_token(self) -> str:
@@ -50,7 +50,7 @@ class _System(msgspec.Struct, rename="camel"):
     port: int = 0
 
 
-class _Offer(msgspec.Struct, rename="camel"):
+class _Result(msgspec.Struct, rename="camel"):
     provider: _System
     service_uri: str | None = None
     metadata: dict[str, Any] | None = None
@@ -58,7 +58,7 @@ class _Offer(msgspec.Struct, rename="camel"):
 
 
 class _Answer(msgspec.Struct):
-    response: list[_Offer]
+    response: list[_Result]
 
 
 class _Error(msgspec.Struct, rename="camel"):
@@ -91,20 +91,20 @@ class Orchestrator:
 
     def orchestrate(self, service: str, *, provider: str | None = None) -> Service:
         """Blocks until the orchestrator has answered. Of several providers it takes the first."""
-        offer = self._ask(service, _System(provider) if provider else None)
-        metadata = offer.metadata or {}
-        url = metadata.get("url") or Address("mqtts", offer.provider.address, offer.provider.port)
+        result = self._ask(service, _System(provider) if provider else None)
+        metadata = result.metadata or {}
+        url = metadata.get("url") or Address("mqtts", result.provider.address, result.provider.port)
         return Service(
             service,
-            offer.provider.system_name,
+            result.provider.system_name,
             str(url),
-            offer.service_uri or "",
+            result.service_uri or "",
             str(metadata["action"]).upper() if metadata.get("action") else None,
-            _token_of(offer, service),
-            lambda: _token_of(self._ask(service, offer.provider, offer.service_uri), service),
+            _token_of(result, service),
+            lambda: _token_of(self._ask(service, result.provider, result.service_uri), service),
         )
 
-    def _ask(self, service: str, provider: _System | None, topic: str | None = None) -> _Offer:
+    def _ask(self, service: str, provider: _System | None, topic: str | None = None) -> _Result:
         body = {
             # A consumer listens nowhere, but Arrowhead wants an address and a port of every system.
             "requesterSystem": {"systemName": self.system, "address": "localhost", "port": 1},
@@ -115,11 +115,11 @@ class Orchestrator:
             "orchestrationFlags": {"overrideStore": True, "onlyPreferred": provider is not None},
             "preferredProviders": [{"providerSystem": msgspec.to_builtins(provider)}] if provider else [],
         }
-        for offer in self._post(body):
+        for result in self._post(body):
             # Arrowhead keeps names in lower case.
-            is_named = not provider or offer.provider.system_name.lower() == provider.system_name.lower()
-            if is_named and topic in (None, offer.service_uri):
-                return offer
+            is_named = not provider or result.provider.system_name.lower() == provider.system_name.lower()
+            if is_named and topic in (None, result.service_uri):
+                return result
             if is_named:
                 text = f"the service {service!r} has another topic now: orchestrate again"
                 raise Refused(text, Reason.NOT_AUTHORIZED)
@@ -129,7 +129,7 @@ class Orchestrator:
             Reason.NOT_AUTHORIZED,
         )
 
-    def _post(self, body: object) -> list[_Offer]:
+    def _post(self, body: object) -> list[_Result]:
         url, (scheme, secret) = self._url, self._credential()
         login = {"Authorization": f"{scheme} {secret}"} if secret else {}
         headers = {"Content-Type": "application/json", **login}
@@ -165,8 +165,8 @@ def _decoded(content: bytes, shape: type[Shape]) -> Shape | None:
         return None
 
 
-def _token_of(offer: _Offer, service: str) -> str:
-    if token := (offer.authorization_tokens or {}).get(INTERFACE):
+def _token_of(result: _Result, service: str) -> str:
+    if token := (result.authorization_tokens or {}).get(INTERFACE):
         return token
-    text = f"{offer.provider.system_name} offers {service!r} with no token: register it with secure = TOKEN"
+    text = f"{result.provider.system_name} offers {service!r} with no token: register it with secure = TOKEN"
     raise Refused(text)

@@ -1,9 +1,11 @@
-"""paho, with a way to run work on its thread, and with the gaps in its QoS 2 closed."""
+"""The adapter to paho. It runs requests on paho's thread, and fixes paho's handling of QoS 2."""
 
 import os
 import time
 from collections.abc import Callable
+from concurrent.futures import Future, InvalidStateError
 from contextlib import suppress
+from dataclasses import dataclass, field
 from select import select
 
 from paho.mqtt.client import Client, MQTTMessageInfo
@@ -12,6 +14,7 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
+from veilmq.errors import Refused
 from veilmq.mqtt.codes import FAILURE
 
 LINGER_SECONDS = 1
@@ -19,13 +22,13 @@ _QOS_BITS, _QOS_1 = 0x06, 0x02
 
 
 class Paho(Client):
-    on_turn: Callable[[], None]
-    """Runs on paho's thread in each turn of its loop; on a new connection, after paho's own resends."""
+    on_loop: Callable[[], None]
+    """Runs on paho's thread in each iteration of its loop, and after paho's resends on reconnecting."""
     on_release: Callable[[int], None]
     login_properties: Callable[[], Properties | None]
-    """Asked before each connection. None puts the attempt off."""
+    """Called before each connection. None postpones the attempt."""
     publish_properties: Callable[[str, Properties | None], Properties | None]
-    """Asked each time that a PUBLISH is written, so a resend does not carry what has since expired."""
+    """Called each time that a PUBLISH is written, so that a resend carries no expired token."""
     incoming_qos = 0
     """The QoS of the message that `on_message` is being given."""
 
@@ -38,10 +41,11 @@ class Paho(Client):
         self._max_inflight_messages = count
 
     def acknowledge(self, packet_id: int, qos: int) -> None:
-        (self._send_puback if qos == 1 else self._send_pubrec)(packet_id)
+        send = self._send_puback if qos == 1 else self._send_pubrec
+        send(packet_id)
 
     def loop_misc(self) -> MQTTErrorCode:
-        self.on_turn()
+        self.on_loop()
         return super().loop_misc()
 
     def reconnect(self) -> MQTTErrorCode:
@@ -98,6 +102,35 @@ class Paho(Client):
         with self._out_message_mutex:
             if packet_id not in self._out_messages:
                 return MQTTErrorCode.MQTT_ERR_SUCCESS
-            return self._do_on_publish(
-                packet_id, ReasonCode(PacketTypes.PUBREC, identifier=body[2]), properties
-            )
+            reason = ReasonCode(PacketTypes.PUBREC, identifier=body[2])
+            return self._do_on_publish(packet_id, reason, properties)
+
+
+@dataclass(slots=True, eq=False)
+class Request:
+    send: Callable[[Paho], int | None]
+    """Sends the packet, and returns its id."""
+    resent_by_paho: bool = False
+    needs_veilmq: bool = False
+    """Whether the request is skipped, and counts as done, if the server is not veilmq."""
+    answer: Future[None] = field(default_factory=Future)
+
+
+def settle(future: Future[None], error: Exception | None = None) -> None:
+    with suppress(InvalidStateError):  # Its caller has given up.
+        if error:
+            future.set_exception(error)
+        else:
+            future.set_result(None)
+
+
+def refusal_in(reason: ReasonCode, properties: Properties | None) -> Refused:
+    return Refused(getattr(properties, "ReasonString", str(reason).lower()), reason.value)
+
+
+def make_properties(packet_type: int, **values: object) -> Properties:
+    properties = Properties(packet_type)
+    for name, value in values.items():
+        if value:
+            setattr(properties, name, value)
+    return properties

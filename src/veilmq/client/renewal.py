@@ -10,7 +10,7 @@ from math import inf
 from threading import Event, Thread
 from typing import Protocol
 
-from veilmq.client.keyring import Keyring, Slot
+from veilmq.client.keyring import Keyring, TokenSlot
 from veilmq.client.tokens import Token, TokenSource
 from veilmq.errors import Refused, Unreachable, VeilmqError
 from veilmq.mqtt.codes import Reason
@@ -27,7 +27,7 @@ log = logging.getLogger("veilmq.client")
 class Connection(Protocol):
     online: bool
 
-    def show(self, token: str) -> Future[None]: ...
+    def send_token(self, token: str) -> Future[None]: ...
 
 
 class Renewal:
@@ -38,7 +38,7 @@ class Renewal:
         self._connection = connection
         self._timeout = timeout
         self._on_loss = on_loss
-        self._alarm = Event()
+        self._wakeup = Event()
         self._stopped = False
 
     def start(self) -> None:
@@ -50,33 +50,33 @@ class Renewal:
     def stop(self) -> None:
         """Does not wait, as the thread may be inside the program's own function."""
         self._stopped = True
-        self._alarm.set()
+        self._wakeup.set()
 
     def logged_in(self) -> None:
         for slot in self._keyring.slots:
             slot.is_latest = False
 
     def start_afresh(self) -> bool:
-        """The server has turned the tokens down. Gives whether other ones may be had."""
+        """Schedules new tokens after the server refused the current ones. Returns whether it can."""
         replaceable = [slot for slot in self._keyring.live if slot.source and not slot.is_latest]
         for slot in replaceable:
             slot.is_doubted, slot.failures, slot.due = True, 0, 0
-        self._alarm.set()
+        self._wakeup.set()
         return bool(replaceable)
 
     def _run(self) -> None:
         while not self._stopped and (live := self._keyring.live):
             slot = min(live, key=lambda one: one.due)
             if (left := slot.due - time.monotonic()) > 0:
-                self._alarm.wait(min(left, LONGEST_SLEEP))
-                self._alarm.clear()
+                self._wakeup.wait(min(left, LONGEST_SLEEP))
+                self._wakeup.clear()
             elif slot.source:
                 self._renew(slot, slot.source)
             else:
                 text = "the token has expired: to have it renewed, give a function or a Service instead"
                 self._lose(slot, Refused(text, Reason.NOT_AUTHORIZED))
 
-    def _renew(self, slot: Slot, source: TokenSource) -> None:
+    def _renew(self, slot: TokenSlot, source: TokenSource) -> None:
         try:
             token = Token.read(source(), is_new=True)
             if token.text != slot.token.text:
@@ -88,30 +88,31 @@ class Renewal:
         except Exception as error:
             self._failed(slot, error)
 
-    def _adopt(self, slot: Slot, token: Token) -> None:
-        """A token that the server turns down must not take the place of one that still works."""
-        is_shown = False
+    def _adopt(self, slot: TokenSlot, token: Token) -> None:
+        """Replaces a token, unless the server refuses the new one."""
+        is_accepted = False
         if self._connection.online:
-            answer = self._connection.show(token.text)
+            answer = self._connection.send_token(token.text)
             try:
                 with suppress(TimeoutError, CancelledError, Unreachable):
                     answer.result(self._timeout)
-                    is_shown = True
+                    is_accepted = True
             except Refused as refusal:
                 if refusal.code == Reason.UNSPECIFIED_ERROR:  # The server could not check the token.
                     raise Unreachable(refusal.reason) from None
                 raise
             answer.cancel()
-        slot.token, slot.failures, was_doubted = token, 0, slot.is_doubted
+        slot.token, slot.failures = token, 0
+        was_doubted = slot.is_doubted
         _schedule(slot)
         slot.is_latest, slot.is_doubted = was_doubted, False
-        if not is_shown:  # A login with the earlier one may be under way.
-            if slot.showing:
-                slot.showing.cancel()
-            slot.showing = self._connection.show(token.text)
+        if not is_accepted:  # A login with the earlier one may be under way.
+            if slot.sending:
+                slot.sending.cancel()
+            slot.sending = self._connection.send_token(token.text)
 
-    def _keep(self, slot: Slot) -> None:
-        """Its source has no other. If it is merely doubted, the next login settles the matter."""
+    def _keep(self, slot: TokenSlot) -> None:
+        """Keeps a token whose source has no newer one, unless it has expired."""
         if slot.token.latest_end <= time.monotonic():
             text = "the token has expired, and its source gave the same one again"
             self._lose(slot, Refused(text, Reason.NOT_AUTHORIZED))
@@ -119,7 +120,7 @@ class Renewal:
             slot.is_latest, slot.is_doubted = True, False
             _retry_later(slot)
 
-    def _failed(self, slot: Slot, error: Exception) -> None:
+    def _failed(self, slot: TokenSlot, error: Exception) -> None:
         if self._stopped:
             return
         has_ended = slot.is_doubted or slot.token.latest_end <= time.monotonic()
@@ -132,12 +133,12 @@ class Renewal:
             log.warning("could not renew a token (%s): trying again", cause)
         _retry_later(slot)
 
-    def _lose(self, slot: Slot, refusal: Refused) -> None:
+    def _lose(self, slot: TokenSlot, refusal: Refused) -> None:
         slot.refusal = refusal
         self._on_loss(refusal)
 
 
-def _schedule(slot: Slot) -> None:
+def _schedule(slot: TokenSlot) -> None:
     now, token = time.monotonic(), slot.token
     if slot.source:
         slot.due = now + max((token.likely_end - now) * random.uniform(*RENEW_AFTER), SHORTEST_PAUSE)
@@ -145,8 +146,8 @@ def _schedule(slot: Slot) -> None:
         slot.due = token.latest_end
 
 
-def _retry_later(slot: Slot) -> None:
-    """The pauses grow, and shrink again as the token nears its end."""
+def _retry_later(slot: TokenSlot) -> None:
+    """Schedules a retry. The delay grows with each failure, and shrinks as the token nears expiry."""
     now = time.monotonic()
     left = slot.token.likely_end - now
     pause = min(SHORTEST_PAUSE * 2 ** min(slot.failures, 10), LONGEST_PAUSE, left / 3 if left > 0 else inf)

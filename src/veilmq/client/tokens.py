@@ -14,13 +14,13 @@ from veilmq.policy.access.accounts import looks_like_token
 
 PUBLISH, SUBSCRIBE = "PUBLISH", "SUBSCRIBE"
 ASSUMED_LIFETIME = 600
-"""For a token whose end cannot be told, such as one that is encrypted to the provider."""
+"""Seconds assumed for a token whose expiry cannot be read, such as an encrypted one."""
 
 TokenSource = Callable[[], str]
 
 
 def check_token(text: object) -> str:
-    """The text is never repeated in an error."""
+    """Checks that the text looks like a token. Errors never repeat it."""
     if not isinstance(text, str):
         raise SettingsError(
             f"a token is text, not {type(text).__name__}: give text, or a plain function that returns text"
@@ -36,15 +36,15 @@ class Token:
     text: str = field(repr=False)
     action: str | None
     topic: str | None
-    """Like the action, None unless the token is known to be for just one."""
+    """Like `action`, it is None unless the token is known to be limited to one."""
     likely_end: float
-    """On the steady clock. It errs towards the early side."""
+    """An early estimate of the expiry, on the monotonic clock."""
     latest_end: float
-    """On the steady clock. By then it has expired, however wrong this machine's time of day is."""
+    """The monotonic time by which it has surely expired, even if the wall clock is wrong."""
 
     @classmethod
     def read(cls, text: object, *, is_new: bool) -> Self:
-        """One that `is_new` has all its life ahead, so the time of day is not consulted."""
+        """Reads the claims. With `is_new` the whole lifetime remains, whatever the wall clock says."""
         text, now = check_token(text), time.monotonic()
         claims = _claims_of(text)
         if claims is None:
@@ -52,9 +52,8 @@ class Token:
         action, url = claims.get("action"), claims.get("resourceUrl")
         topic = url.partition("#")[2] if isinstance(url, str) else None
         likely, latest = _seconds_left(_seconds(claims, "iat"), _seconds(claims, "exp"), is_new)
-        return cls(
-            text, action.upper() if isinstance(action, str) else None, topic, now + likely, now + latest
-        )
+        action = action.upper() if isinstance(action, str) else None
+        return cls(text, action, topic, now + likely, now + latest)
 
 
 def _seconds_left(issued: float | None, expires: float | None, is_new: bool) -> tuple[float, float]:

@@ -1,1 +1,1 @@
-"""The few constructions that the papers' parts share, on standard primitives."""
+"""The cryptography that sealed topics, blinded policies and location privacy share."""

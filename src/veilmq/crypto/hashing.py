@@ -1,4 +1,4 @@
-"""A keyed hash of several values, none of which can run into the next."""
+"""A keyed hash of several values, each prefixed with its length."""
 
 from hashlib import blake2b
 
@@ -11,12 +11,7 @@ def derive(key: bytes, *values: bytes | str | int, size: int = 32) -> bytes:
     """Keyed BLAKE2b over each value with its length. Text is UTF-8, and a number has eight bytes."""
     digest = blake2b(key=key, digest_size=size)
     for value in values:
-        raw = (
-            value.to_bytes(8)
-            if isinstance(value, int)
-            else value.encode()
-            if isinstance(value, str)
-            else value
-        )
-        digest.update(prefixed(raw))
+        if isinstance(value, int):
+            value = value.to_bytes(8)
+        digest.update(prefixed(value.encode() if isinstance(value, str) else value))
     return digest.digest()

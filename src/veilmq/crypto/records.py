@@ -1,4 +1,4 @@
-"""Signed records and authenticated boxes, on libsodium."""
+"""Signed records and authenticated encryption, on libsodium."""
 
 import os
 
@@ -25,7 +25,7 @@ def decrypt(key: bytes, nonce: bytes, box: bytes, context: bytes) -> bytes:
 
 
 def wrap(key: bytes, plain: bytes, context: bytes) -> bytes:
-    """A box with its own fresh nonce before it."""
+    """Encrypts with a random nonce, which is put before the ciphertext."""
     nonce = os.urandom(NONCE)
     return nonce + encrypt(key, nonce, plain, context)
 

@@ -2,12 +2,10 @@
 
 from contextlib import ExitStack
 from itertools import islice
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from veilmq.blind import BlindAuthority, BlindPublisher, BlindSubscriber, Event, Key
 from veilmq.client.blocking import PurposeClient
-from veilmq.demo.stage import END, Checks, received, throwaway_server
+from veilmq.demo.stage import END, Checks, received, scratch_folder, throwaway_server
 from veilmq.server.app import Server
 
 TYPES: dict[str, tuple[str, dict[str, object]]] = {
@@ -29,7 +27,7 @@ SECRETS = "individual", "datamining", "advertising", "statistics", "monthly"
 def run() -> None:
     checks = Checks()
     with ExitStack() as stack:
-        folder = Path(stack.enter_context(TemporaryDirectory(prefix="veilmq-demo-")))
+        folder = scratch_folder(stack)
         server = stack.enter_context(throwaway_server())
         url, scope = server.addresses.mqtt, folder / "jingfang.scope"
         authority = BlindAuthority.create(url, folder / "jingfang")

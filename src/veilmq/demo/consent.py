@@ -2,11 +2,9 @@
 
 import json
 from contextlib import ExitStack
-from pathlib import Path
 from typing import Any
 
-from veilmq.client.admin import AdminClient
-from veilmq.client.api import Api
+from veilmq.client.api import AdminClient, Api
 from veilmq.client.blocking import PurposeClient
 from veilmq.demo.stage import END, Checks, received, throwaway_server
 
@@ -37,10 +35,8 @@ every = 60
 def run() -> None:
     checks = Checks()
     with throwaway_server() as server, ExitStack() as stack:
-        api, officer = (
-            Api(server.addresses.http, server.folder.token(), print),
-            AdminClient.local(server.folder.path),
-        )
+        api = Api(server.addresses.http, server.folder.token(), print)
+        officer = AdminClient.local(server.folder.path)
         api.call("POST", "policy/import", {"toml": POLICY})
 
         def log_in(name: str, **rights: list[str]) -> PurposeClient:
@@ -67,17 +63,10 @@ def run() -> None:
         print(f"1. {DRIVER} consents to research and marketing. Billing and rescue need no consent.")
         officer.grant(DRIVER, "research")
         officer.grant(DRIVER, "marketing")
-        first, second = (
-            {"lat": 52.52437, "lon": 13.41053, "km": 12},
-            {"lat": 52.53118, "lon": 13.38492, "km": 14},
-        )
-        drive(
-            first,
-            accounts={"km": 12},
-            university={"lat": 52.52, "lon": 13.41},
-            adverts=first,
-            ambulance=first,
-        )
+        first = {"lat": 52.52437, "lon": 13.41053, "km": 12}
+        second = {"lat": 52.53118, "lon": 13.38492, "km": 14}
+        rounded = {"lat": 52.52, "lon": 13.41}
+        drive(first, accounts={"km": 12}, university=rounded, adverts=first, ambulance=first)
         print("\n2. She withdraws from marketing. Research has had its one message for this minute.")
         officer.withdraw(DRIVER, "marketing")
         drive(second, accounts={"km": 14}, ambulance=second)
@@ -89,8 +78,9 @@ def run() -> None:
         car.publish(END)
         told = [name for name, reader in readers.items() if DRIVER in "".join(received(reader))]
         checks.note(told == list(READERS), f"readers who got a notice: {', '.join(told)}")
+        personal = DRIVER.encode(), str(second["lat"]).encode()
         files = [path for path in server.folder.path.rglob("*") if path.is_file()]
-        traces = _files_holding(files, DRIVER, str(second["lat"]))
+        traces = [path for path in files if any(word in path.read_bytes() for word in personal)]
         checks.note(
             not traces, f"of {len(files)} files in the data folder, {len(traces)} hold her id or position"
         )
@@ -101,14 +91,11 @@ def run() -> None:
 def _answer_questions(checks: Checks, officer: AdminClient) -> None:
     print('\n3. "Did anything reach marketing after that?"')
     [line] = officer.report(subject=DRIVER, purpose="marketing", since="withdrawal")
-    counts = line["delivered"], line["withheld"]
-    checks.note(counts == (0, 1), f"the audit says: delivered {counts[0]}, withheld {counts[1]}")
+    delivered, withheld = line["delivered"], line["withheld"]
+    text = f"the audit says: delivered {delivered}, withheld {withheld}"
+    checks.note(delivered == 0 and withheld == 1, text)
     print('\n4. "Who has had her data?"')
     expected = {"accounts": 2, "university": 1, "adverts": 1, "ambulance": 2}
     for line in officer.report(subject=DRIVER):
         text = f"{line['reader']:<11}for {line['purpose']:<10}messages: {line['delivered']}"
         checks.note(line["delivered"] == expected[line["reader"]], text)
-
-
-def _files_holding(files: list[Path], *texts: str) -> list[Path]:
-    return [path for path in files if any(text.encode() in path.read_bytes() for text in texts)]

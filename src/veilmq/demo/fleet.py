@@ -76,7 +76,7 @@ class Fleet:
         self._began = time.monotonic()
 
     def drive(self) -> Counter[tuple[str, str]]:
-        """Each car reports once. Gives how many messages each reader has had of each driver meanwhile."""
+        """Each car reports once. Returns how many messages each reader has had of each driver meanwhile."""
         minutes = (time.monotonic() - self._began) / 60
         for number, (driver, car) in enumerate(list(self._cars.items())):
             lat, lon = DEPOT[0] + math.sin(minutes + number) / 50, DEPOT[1] + math.cos(minutes + number) / 30
@@ -134,5 +134,5 @@ def _narrate(fleet: Fleet, stop: Event) -> None:
 
 
 def _has_a_screen() -> bool:
-    """Without one, a text browser would take over the terminal."""
+    """Whether there is a display. Without one, a text browser would take over the terminal."""
     return sys.platform == "darwin" or any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER")))

@@ -5,15 +5,15 @@ import secrets
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from itertools import islice
 from math import pi
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
-from veilmq.address import Address, split_login
+from veilmq.address import Address
 from veilmq.client.batch.connection import dialler
 from veilmq.client.blocking import PurposeClient
-from veilmq.demo.stage import Checks, throwaway_server
+from veilmq.demo.stage import Checks, broker_login, scratch_folder
 from veilmq.errors import Unreachable
 from veilmq.geo import GeoClient, Point
 from veilmq.geo.earth import displaced, distance
@@ -22,7 +22,8 @@ from veilmq.geo.state import Settings
 
 CAR_PARK = Point(44.4938, 11.3426)
 RADIUS = 300
-APPROACH = 1500, 900, 500, 250, 100
+FIRST_INSIDE = 250
+APPROACH = 1500, 900, 500, FIRST_INSIDE, 100
 """The driver's distances from the car park, in metres."""
 
 
@@ -30,31 +31,15 @@ def run(broker: str | None = None) -> None:
     checks, tag = Checks(), secrets.token_hex(3)  # Others may be using the broker.
     topic = f"parking-{tag}"
     with ExitStack() as stack:
-        folder = Path(stack.enter_context(TemporaryDirectory(prefix="veilmq-demo-")))
-        url, username, password = split_login(
-            broker or stack.enter_context(throwaway_server()).addresses.mqtt
-        )
-        if not (
-            broker
-            and _has_backend(GeoClient(url, f"probe-{tag}", username=username, password=password, timeout=1))
-        ):
-            stack.enter_context(
-                _backend(
-                    Access(
-                        dialler(Address.parse(url), None),
-                        lambda: (username, password),
-                        f"geo-{tag}",
-                        session_seconds=0,
-                    ),
-                    folder,
-                )
-            )
+        folder = scratch_folder(stack)
+        url, username, password = broker_login(stack, broker)
+        geo_client = partial(GeoClient, url, username=username, password=password)
+        if not (broker and _has_backend(geo_client(f"probe-{tag}", timeout=1))):
+            dial = dialler(Address.parse(url), None)
+            access = Access(dial, lambda: (username, password), f"geo-{tag}", session_seconds=0)
+            stack.enter_context(_backend(access, folder))
         sensor, driver, far_away = (
-            stack.enter_context(
-                GeoClient(
-                    url, f"{name}-{tag}", state_file=folder / name, username=username, password=password
-                )
-            )
+            stack.enter_context(geo_client(f"{name}-{tag}", state_file=folder / name))
             for name in ("sensor", "driver", "far-away")
         )
         onlooker = stack.enter_context(PurposeClient(url, username=username, password=password))
@@ -71,22 +56,18 @@ def run(broker: str | None = None) -> None:
         for metres in APPROACH:
             driver.publish_position(*(position := displaced(CAR_PARK, pi / 2, metres)))
             [report] = islice(onlooker.messages(timeout=10), 1)
-            errors = sorted(
-                distance(position, Point(**one)) for one in json.loads(report.payload)["positions"]
-            )
-            got, expected = _contents(driver), [{"free": 12}] * (metres == APPROACH[3])
+            reported = json.loads(report.payload)["positions"]
+            errors = sorted(distance(position, Point(**one)) for one in reported)
+            got = _contents(driver)
+            expected = [{"free": 12}] if metres == FIRST_INSIDE else []
             seen = f"the broker saw points {', '.join(f'{one:.0f}' for one in errors)} m off"
-            checks.note(
-                got == expected and errors[0] > 0,
-                f"at {metres:>4} m, {seen}; the driver got {got or 'nothing'}",
-            )
+            text = f"at {metres:>4} m, {seen}; the driver got {got or 'nothing'}"
+            checks.note(got == expected and min(errors) > 0, text)
 
         print("\n3. A place is taken. Only those who are there are told.")
         sensor.publish_fence("piazza", topic, circle, {"free": 11}, ttl=60)
-        for name, client, expected in (
-            ("the driver", driver, [{"free": 11}]),
-            ("a driver 2 km away", far_away, []),
-        ):
+        drivers = ("the driver", driver, [{"free": 11}]), ("a driver 2 km away", far_away, [])
+        for name, client, expected in drivers:
             got = _contents(client)
             checks.note(got == expected, f"{name} got {got or 'nothing'}")
             client.unsubscribe(topic)
@@ -94,7 +75,7 @@ def run(broker: str | None = None) -> None:
 
 
 def _has_backend(probe: GeoClient) -> bool:
-    """With two, every notice would come twice."""
+    """Whether a backend is already running. A second one would send every notice twice."""
     with suppress(Unreachable), probe:
         probe.catch_up()
         return True

@@ -17,10 +17,8 @@ def run() -> None:
     with throwaway_server() as server, ExitStack() as stack:
         url = server.addresses.mqtt
         car = stack.enter_context(PurposeClient(url))
-        readers = {
-            purpose: stack.enter_context(PurposeClient(url))
-            for purpose in (BILLING, STATISTICS, ADVERTS, None)
-        }
+        declared = BILLING, STATISTICS, ADVERTS, None
+        readers = {purpose: stack.enter_context(PurposeClient(url)) for purpose in declared}
 
         def drive(city: str, *, reaches: Collection[str], purposes: str | None = None) -> None:
             print(f"   The car publishes {city!r} to {CITY}")
@@ -29,7 +27,8 @@ def run() -> None:
             for purpose, reader in readers.items():
                 got = received(reader)
                 outcome = f"got {', '.join(map(repr, got))}" if got else "got nothing"
-                checks.note(got == [city] * (purpose in reaches), f"{purpose or '(no purpose)':<26}{outcome}")
+                expected = [city] if purpose in reaches else []
+                checks.note(got == expected, f"{purpose or '(no purpose)':<26}{outcome}")
 
         print(f"Four readers subscribe to {READING}, each for its own purpose.")
         for purpose, reader in readers.items():

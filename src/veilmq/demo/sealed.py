@@ -3,13 +3,10 @@
 import random
 from contextlib import ExitStack
 from itertools import islice
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
-from veilmq.address import split_login
 from veilmq.client.batch.route import LoginOptions
 from veilmq.client.blocking import PurposeClient
-from veilmq.demo.stage import Checks, throwaway_server
+from veilmq.demo.stage import Checks, broker_login, scratch_folder
 from veilmq.errors import Refused
 from veilmq.sealed import Gap, Key, SealedAuthority, SealedPublisher, SealedSubscriber, Stream
 
@@ -23,13 +20,11 @@ MESSAGES = 24
 
 
 def run(broker: str | None = None) -> None:
-    checks, lot = Checks(), random.Random(1)
-    sent = [_reading(lot.choice([*TOPICS, *INTERESTS * 3]), lot) for _ in range(MESSAGES)]
+    checks, chance = Checks(), random.Random(1)
+    sent = [_reading(chance.choice([*TOPICS, *INTERESTS * 3]), chance) for _ in range(MESSAGES)]
     with ExitStack() as stack:
-        folder = Path(stack.enter_context(TemporaryDirectory(prefix="veilmq-demo-")))
-        url, username, password = split_login(
-            broker or stack.enter_context(throwaway_server()).addresses.mqtt
-        )
+        folder = scratch_folder(stack)
+        url, username, password = broker_login(stack, broker)
         login: LoginOptions = {"username": username, "password": password}
         authority = SealedAuthority.create(url, folder / "home", TOPICS, **login)
         stream = Stream.load(folder / "home.stream")
@@ -50,26 +45,22 @@ def run(broker: str | None = None) -> None:
             [frame] = islice(onlooker.messages(timeout=10), 1)
             event = next(app.messages(timeout=10), None) if topic in INTERESTS else None
             seen.append(frame)
-            got += [] if not event or isinstance(event, Gap) else [(event.topic, event.text)]
+            if event and not isinstance(event, Gap):
+                got.append((event.topic, event.text))
             read = " ".join(got[-1]) if event and got else "-"
             name, size = frame.topic.removeprefix(stream.prefix)[:15], len(frame.payload)
             print(f"   {f'{topic} {text}':<37}{read:<34}…{name}… {size} bytes {frame.payload[-6:].hex()}")
 
         print("\n2. What each of them learnt.")
-        checks.note(
-            got == [one for one in sent if one[0] in INTERESTS],
-            f"the app got its {len(got)} readings, in order",
-        )
+        expected = [(topic, text) for topic, text in sent if topic in INTERESTS]
+        checks.note(got == expected, f"the app got its {len(got)} readings, in order")
         checks.note(next(app.messages(timeout=0.2), None) is None, "it got none of the others")
-        checks.note(
-            len({one.topic for one in seen}) == MESSAGES, f"the broker saw {MESSAGES} names, and none twice"
-        )
+        names = {one.topic for one in seen}
+        checks.note(len(names) == MESSAGES, f"the broker saw {MESSAGES} names, and none twice")
         checks.note(len({len(one.payload) for one in seen}) == 1, "every frame had the same size")
         trace = b"".join(one.topic.encode() + one.payload for one in seen)
-        checks.note(
-            not any(word.encode() in trace for word in (*TOPICS, *ROOMS, "movement")),
-            "no topic or reading was in them",
-        )
+        leaked = any(word.encode() in trace for word in (*TOPICS, *ROOMS, "movement"))
+        checks.note(not leaked, "no topic or reading was in them")
 
         print("\n3. The app is revoked.")
         authority.revoke("app")
@@ -82,7 +73,7 @@ def run(broker: str | None = None) -> None:
     checks.conclude()
 
 
-def _reading(topic: str, lot: random.Random) -> tuple[str, str]:
+def _reading(topic: str, chance: random.Random) -> tuple[str, str]:
     if topic.endswith("Temperature"):
-        return topic, f"{lot.uniform(17, 24):.1f}"
-    return topic, lot.choice(["on", "off"] if topic.endswith("Light") else ["movement", "still"])
+        return topic, f"{chance.uniform(17, 24):.1f}"
+    return topic, chance.choice(["on", "off"] if topic.endswith("Light") else ["movement", "still"])

@@ -1,11 +1,12 @@
-"""What every demo needs: a throwaway server, and an account of what held."""
+"""What the demos share: a throwaway server, and a list of checks that passed or failed."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from veilmq.address import split_login
 from veilmq.client.blocking import PurposeClient
 from veilmq.config.settings import Settings
 from veilmq.errors import VeilmqError
@@ -18,17 +19,27 @@ END = "demo/end"
 
 @contextmanager
 def throwaway_server(prepare: Callable[[Path], None] | None = None, **settings: Any) -> Iterator[Server]:
-    with TemporaryDirectory(prefix="veilmq-demo-") as folder:
+    with ExitStack() as stack:
+        folder = scratch_folder(stack)
         if prepare:
-            prepare(Path(folder))
-        with running(Settings(port=0, http_port=0, data=Path(folder), **settings)) as server:
-            yield server
+            prepare(folder)
+        yield stack.enter_context(running(Settings(port=0, http_port=0, data=folder, **settings)))
 
 
-def received(reader: PurposeClient) -> list[str]:
+def scratch_folder(stack: ExitStack) -> Path:
+    return Path(stack.enter_context(TemporaryDirectory(prefix="veilmq-demo-")))
+
+
+def broker_login(stack: ExitStack, broker: str | None) -> tuple[str, str | None, str | None]:
+    """Returns the URL, user and password of `broker`, or of a throwaway server if it is None."""
+    return split_login(broker or stack.enter_context(throwaway_server()).addresses.mqtt)
+
+
+def received(reader: PurposeClient, until: str | None = None) -> list[str]:
+    """Returns the payloads that come before a message on `END`, or before the payload `until`."""
     texts: list[str] = []
     for message in reader.messages(timeout=10):
-        if message.topic == END:
+        if message.topic == END or message.text == until:
             return texts
         texts.append(message.text)
     raise VeilmqError("a message on an open topic did not arrive")

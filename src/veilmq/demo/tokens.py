@@ -1,17 +1,14 @@
 """The solar-panel example of the token paper (Hästbacka and others, IECON 2023)."""
 
-import json
 import secrets
-import ssl
 from collections.abc import Callable
 from contextlib import ExitStack
-from typing import Any
 
+from veilmq.client.api import Api
 from veilmq.client.blocking import PurposeClient
 from veilmq.client.orchestrator import Orchestrator
-from veilmq.demo.stage import Checks, throwaway_server
-from veilmq.errors import Refused, VeilmqError
-from veilmq.fetching import fetch
+from veilmq.demo.stage import Checks, received, throwaway_server
+from veilmq.errors import Refused
 
 PRODUCTION, CONDITION = "solar/panel1/production", "solar/panel1/condition"
 SERVICES = [
@@ -21,7 +18,7 @@ SERVICES = [
     {"name": "condition", "topic": CONDITION, "action": "subscribe"},
 ]
 END = "end"
-"""Sent as the production. A reader who has it will get nothing that was sent before it."""
+"""The payload that ends each round, sent on the production topic."""
 
 
 def run() -> None:
@@ -44,7 +41,8 @@ def run() -> None:
             for topic, text in ((PRODUCTION, production), (CONDITION, condition), (PRODUCTION, END)):
                 panel.publish(topic, text)
             for name, reader in readers.items():
-                got, due = _received(reader), [production, *[condition] * (name in condition_reaches)]
+                got = received(reader, until=END)
+                due = [production, condition] if name in condition_reaches else [production]
                 checks.note(got == due, f"{name:<13}got {', '.join(map(repr, got)) or 'nothing'}")
 
         def refused(attempt: str, act: Callable[[], object]) -> None:
@@ -87,11 +85,11 @@ def run() -> None:
 
 
 class _Operator:
-    """An admin, on the same routes as any other."""
+    """Sets up users and rules through the admin API."""
 
     def __init__(self, url: str, admin_token: str) -> None:
         self._url = url
-        self._headers = {"Authorization": f"Bearer {admin_token}", "Content-Type": "application/json"}
+        self._call = Api(url, admin_token, print).call
 
     def add_user(self, name: str) -> Orchestrator:
         password = secrets.token_urlsafe()
@@ -112,22 +110,3 @@ class _Operator:
 
     def delete_rule(self, rule_id: int) -> None:
         self._call("DELETE", f"/authorization/mgmt/intracloud/{rule_id}")
-
-    def _call(self, method: str, path: str, body: object = None) -> Any:
-        content = None if body is None else json.dumps(body).encode()
-        tls = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-        status, answer = fetch(
-            self._url + path, tls, 1 << 20, method=method, body=content, headers=self._headers
-        )
-        if status // 100 != 2:
-            raise VeilmqError(f"{method} {path} failed: {answer.decode()}")
-        return json.loads(answer or "null")
-
-
-def _received(reader: PurposeClient) -> list[str]:
-    texts: list[str] = []
-    for message in reader.messages(timeout=10):
-        if message.text == END:
-            return texts
-        texts.append(message.text)
-    raise VeilmqError("a message that any user may read did not arrive")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from veilmq.address import is_loopback
-from veilmq.doctor import queues, quirks
+from veilmq.doctor import quirks
 from veilmq.doctor.trial import STAMP, STAMP_KEY, Trial, new_name
 from veilmq.gate.capabilities import BrokerCapabilities
 from veilmq.limits import Limits
@@ -36,17 +36,14 @@ class StampLost(ProbeError):
 
 def examine(access: UpstreamAccess | None) -> list[Finding]:
     if access is None:
-        return [
-            Finding("broker", "ok", "embedded: it has every feature, and no client can reach it directly")
-        ]
+        detail = "embedded: it has every feature, and no client can reach it directly"
+        return [Finding("broker", "ok", detail)]
     try:
         return list(_Examination(access).run())
     except ProbeError as failure:
-        needs_login = _is_denial(failure) and access.username is None
-        hint = (
-            ". To probe it, give a login in VEILMQ_UPSTREAM_USERNAME and VEILMQ_UPSTREAM_PASSWORD"
-            * needs_login
-        )
+        hint = ""
+        if _is_denial(failure) and access.username is None:
+            hint = ". To probe it, give a login in VEILMQ_UPSTREAM_USERNAME and VEILMQ_UPSTREAM_PASSWORD"
         return [Finding("connection", "failed", f"{access}: {failure}{hint}")]
 
 
@@ -55,18 +52,13 @@ class _Examination:
         self._access = access
         first = Probe(access, Connect(new_name()))
         first.leave()
-        self._capabilities, self._dialect = (
-            BrokerCapabilities.of(first.connack.properties, Limits()),
-            first.dialect,
-        )
+        self._capabilities = BrokerCapabilities.of(first.connack.properties, Limits())
+        self._dialect = first.dialect
 
     def run(self) -> Iterator[Finding]:
         capabilities = self._capabilities
-        yield Finding(
-            "connection",
-            "ok",
-            f"{self._access} speaks MQTT 5; clients may send {capabilities.packet_size} bytes",
-        )
+        detail = f"{self._access} speaks MQTT 5; clients may send {capabilities.packet_size} bytes"
+        yield Finding("connection", "ok", detail)
         yield self._try("stamp on live messages", _live, "nothing can be delivered", severity="failed")
         yield self._try("stamp on queued messages", _queued, "offline readers get nothing")
         yield self._try(
@@ -87,18 +79,18 @@ class _Examination:
         yield self._way_around()
 
     def _queue_limit(self) -> Finding:
-        name, sent = "queue limit", queues.MESSAGES
+        name, sent = "queue limit", quirks.QUEUED_MESSAGES
         try:
             with Trial(self._access, self._dialect) as trial:
-                kept = queues.count_kept(trial)
+                kept = quirks.count_kept(trial)
         except ProbeError as failure:
-            detail = f"not tried, as it needs $veilmq/doctor/# ({failure}): see to {queues.SETTINGS}"
+            detail = f"not tried, as it needs $veilmq/doctor/# ({failure}): see to {quirks.QUEUE_SETTINGS}"
             return Finding(name, "warning", detail)
         if kept is None:
             return Finding(name, "ok", "the broker refuses what it has no room for")
         if kept < sent:
             loss = f"the broker acknowledged {sent} messages for an offline reader, and kept {kept}"
-            return Finding(name, "warning", f"{loss}: set {queues.SETTINGS}")
+            return Finding(name, "warning", f"{loss}: set {quirks.QUEUE_SETTINGS}")
         return Finding(
             name, "ok", f"an offline reader got all {sent} messages; a higher limit would not show"
         )
@@ -107,7 +99,8 @@ class _Examination:
         name, dialect = "topics with . or *", self._dialect
         if dialect.rabbitmq and not dialect.escapes:
             return self._try(name, quirks.topics_come_back, "they are refused: remove upstream_escaping")
-        consequence = "they may be judged as other topics" + ": set upstream_escaping" * (not dialect.escapes)
+        advice = "" if dialect.escapes else ": set upstream_escaping"
+        consequence = f"they may be judged as other topics{advice}"
         finding = self._try(name, quirks.topics_come_back, consequence, if_changed="failed")
         if finding.status == "ok" and dialect.escapes:
             return Finding(name, "ok", "work, since the gateway escapes them")
@@ -118,7 +111,7 @@ class _Examination:
         if capabilities.retain and capabilities.wildcards:
             consequence = "readers must name each topic, and an erasure cannot find them"
             yield self._try("retained messages by wildcard", quirks.retained_by_wildcard, consequence)
-        advice = ": set mqtt.max_session_expiry_interval_seconds = infinity" * rabbitmq
+        advice = ": set mqtt.max_session_expiry_interval_seconds = infinity" if rabbitmq else ""
         yield self._try("lasting sessions", quirks.sessions_last, f"its queue is then lost{advice}")
         if rabbitmq:
             consequence = "what a reader gets depends on the node that it reaches"
@@ -222,4 +215,4 @@ def _expect_stamp(message: Publish) -> None:
 
 
 def _is_denial(failure: ProbeError) -> bool:
-    return isinstance(failure, ProbeRefused) and failure.for_lack_of_right
+    return isinstance(failure, ProbeRefused) and failure.is_denial

@@ -1,9 +1,12 @@
-"""Checks for what a broker may do differently without saying so in its CONNACK. RabbitMQ does all of it."""
+"""Checks for what a broker may do differently without saying so in its CONNACK."""
+
+from contextlib import suppress
 
 from veilmq.doctor.trial import Trial
-from veilmq.mqtt.packets import NEVER_EXPIRES, Connect, Publish
+from veilmq.mqtt.codes import Reason
+from veilmq.mqtt.packets import NEVER_EXPIRES, Connect, Puback, Publish
 from veilmq.upstream.dialect import Dialect
-from veilmq.upstream.probe import Probe, ProbeError, ProbeTimeout
+from veilmq.upstream.probe import Probe, ProbeError, ProbeRefused, ProbeTimeout
 
 RESENDS = 25
 """A few more than the 20 that a quorum queue allows by default."""
@@ -16,7 +19,7 @@ class TopicChanged(ProbeError):
 
 
 def topics_come_back(trial: Trial) -> None:
-    """As a gateway with these settings sends them."""
+    """Checks that topics come back unchanged, when sent as a gateway with these settings sends them."""
     probe = trial.probe()
     if probe.dialect.escapes:
         _echo(trial, probe, "a.b/*/100%")
@@ -72,3 +75,31 @@ def resends_go_on(trial: Trial) -> None:
             raise ProbeError(f"an unacknowledged message was dropped after {number} deliveries") from None
         reader.leave()
         reader = trial.probe(session)
+
+
+QUEUED_MESSAGES = 2500
+"""Well past the 1,000 that Mosquitto, HiveMQ and EMQX each keep by default."""
+QUIET_SECONDS = 1
+QUEUE_SETTINGS = "max_queued_messages 0 in Mosquitto (HiveMQ: max-queue-size; EMQX: max_mqueue_len)"
+
+
+def count_kept(trial: Trial) -> int | None:
+    """Counts the messages that reach a reader that was offline, or None if the broker refuses some."""
+    # On a topic that # matches, the trial would fill the queues of real readers.
+    topic = f"${trial.topic}"
+    session = trial.session()
+    reader = trial.probe(session)
+    reader.subscribe(topic, 1)
+    reader.leave()
+    try:
+        trial.probe().publish_all(trial.message(1, topic) for _ in range(QUEUED_MESSAGES))
+    except ProbeRefused as refusal:
+        if refusal.reason == Reason.QUOTA_EXCEEDED:
+            return None
+        raise
+    reader, kept = trial.probe(session), 0
+    with suppress(ProbeTimeout):
+        while kept < QUEUED_MESSAGES:
+            reader.send(Puback(reader.expect(Publish, QUIET_SECONDS).packet_id))
+            kept += 1
+    return kept

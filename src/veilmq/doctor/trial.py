@@ -1,4 +1,4 @@
-"""What one check works with: its own topic under `veilmq/doctor/`, and probes that leave when it ends."""
+"""The fixture of one check: a topic under `veilmq/doctor/`, and probes that disconnect when it ends."""
 
 import secrets
 from contextlib import ExitStack, suppress
@@ -14,7 +14,7 @@ from veilmq.upstream.probe import Probe, ProbeError
 
 STAMP = Stamp("doctor", OPEN_TERMS, None, 0)
 STAMP_KEY = b""
-"""Its probes are foreign to every gateway."""
+"""No gateway has this key, so none accepts the doctor's stamps."""
 _LEFTOVERS_EXPIRE = 60
 
 
@@ -31,7 +31,7 @@ class Trial(ExitStack):
         return probe
 
     def session(self) -> Connect:
-        """A persistent one. Only Clean Start ends it at once on every broker."""
+        """Returns the CONNECT of a persistent session, which a Clean Start ends after the check."""
         name = new_name()
         self.callback(self._start_clean, name)
         return Connect(name, clean_start=False, properties={"session_expiry": _LEFTOVERS_EXPIRE})
@@ -49,14 +49,14 @@ class Trial(ExitStack):
         return reader.expect(Publish)
 
     def retain(self) -> Probe:
-        """Gives the publisher, which alone is sure to be on the node that keeps the message."""
+        """Retains a message, and returns its publisher, which is surely on the node that keeps it."""
         publisher = self.probe()
         self.callback(self._clear_retained, publisher)
         publisher.publish(self.message(self.qos, retain=True))
         return publisher
 
     def finds_retained(self, reader: Probe, topic_filter: str) -> bool:
-        """A live message follows, so that there is no waiting for one that never comes."""
+        """Whether the filter gets a retained message. A live one follows, so there is no timeout."""
         reader.subscribe(topic_filter, 0)
         reader.publish(self.message(0))
         return reader.expect(Publish).retain

@@ -1,9 +1,9 @@
 """Location-aware delivery: a backend that matches positions to fences, and a client that blurs them."""
 
 from veilmq.geo.client import GeoClient
+from veilmq.geo.device import Notice
 from veilmq.geo.dummies import Mobility
 from veilmq.geo.earth import Point
-from veilmq.geo.receiver import Notice
 from veilmq.geo.reporter import Privacy
 from veilmq.geo.strategies import Digits, Exact, Laplace, Strategy
 from veilmq.geo.tuner import Tuning

@@ -16,7 +16,7 @@ from veilmq.geo.wire import Report
 from veilmq.policy.wire.notices import NOTICES as SERVER_NOTICES
 
 LISTED_AT_ONCE = 1000
-COMPLAINT_SECONDS = 10
+WARNING_INTERVAL = 10
 
 log = logging.getLogger("veilmq.geo")
 
@@ -29,18 +29,18 @@ class Backend:
         self.refused = 0
         self._settings = settings
         self._moves: list[tuple[Client, Report]] = []
-        self._complained_at = 0.0
+        self._warned_at = 0.0
 
     def handle(self, messages: Iterable[Message], now: float) -> list[Message]:
-        """Gives what is to be published. With no messages, it only lets time pass."""
+        """Handles a batch, and returns the messages to publish. An empty batch only runs the timers."""
         self.matcher.tick(now)
         for topic, payload in messages:
             kind, slash, named = topic.partition("/")
-            sender, body = named if slash else None, dict[str, Any]()
+            sender = named if slash else None
+            body: dict[str, Any] = {}
             try:
-                if payload and (
-                    slash or self._settings.bare_topics
-                ):  # An empty one clears a retained message.
+                # An empty payload only clears a retained message.
+                if payload and (slash or self._settings.bare_topics):
                     most = wire.MAX_FENCE_BYTES if kind == wire.FENCES else wire.MAX_REPORT_BYTES
                     body = wire.read_object(payload, most)
                     self._take(kind, sender, body, now)
@@ -49,7 +49,7 @@ class Backend:
             except Exception:
                 log.exception("failed on a message to %s", kind)
                 self._refuse(kind, sender, body, "the backend failed: see its log", now)
-        self._catch_up(now)
+        self._match_positions(now)
         crossings = self.matcher.crossings
         outbox, crossings.outbox = crossings.outbox, []
         return outbox
@@ -69,7 +69,7 @@ class Backend:
             report = wire.read_report(body)
             self._moves.append((self.matcher.client(_identity(sender, body, "mc")), report))
             return
-        self._catch_up(now)
+        self._match_positions(now)
         if kind == wire.INTERESTS:
             self._take_interest(_identity(sender, body, "mc"), body, now)
         elif kind == wire.FENCES:
@@ -101,15 +101,13 @@ class Backend:
             outcome: dict[str, Any] = {"existed": self.matcher.drop_fence(source, fence_id)}
         else:
             terms, lifetime = wire.read_terms(body)
-            outcome = {
-                "seq": self.matcher.put_fence(source, fence_id, terms, lifetime and now + lifetime, now).seq
-            }
+            fence = self.matcher.put_fence(source, fence_id, terms, lifetime and now + lifetime, now)
+            outcome = {"seq": fence.seq}
         self._confirm(source or fence_id, body, outcome)
 
     def _list(self, source: str, body: dict[str, Any]) -> None:
-        own = sorted(
-            (one for one in self.matcher.fences.values() if one.source == source), key=lambda one: one.id
-        )
+        own = [fence for fence in self.matcher.fences.values() if fence.source == source]
+        own.sort(key=lambda fence: fence.id)
         for start in range(0, len(own) or 1, LISTED_AT_ONCE):
             fences = [
                 {
@@ -127,15 +125,14 @@ class Backend:
         def is_erased(name: str) -> bool:
             if "subject" in notice:
                 return bool(name == notice["subject"])
-            return hashlib.sha256(f"{notice.get('salt')}{name}".encode()).hexdigest() == notice.get(
-                "subject_sha256"
-            )
+            digest = hashlib.sha256(f"{notice.get('salt')}{name}".encode()).hexdigest()
+            return digest == notice.get("subject_sha256")
 
         self.matcher.erase(
             one for one in self.matcher.clients.values() if any(map(is_erased, {one.id, one.owner}))
         )
 
-    def _catch_up(self, now: float) -> None:
+    def _match_positions(self, now: float) -> None:
         moves, self._moves = self._moves, []
         if moves:
             self.matcher.move(moves, now)
@@ -145,20 +142,18 @@ class Backend:
             self._answer(recipient, wire.DONE, {**reference, **outcome})
 
     def _refuse(self, kind: str, sender: str | None, body: dict[str, Any], reason: str, now: float) -> None:
-        """The reason may quote a coordinate, so it goes to the sender and not to the log."""
+        """Sends the reason to the sender. It is not logged, since it may quote a coordinate."""
         self.refused += 1
-        if now >= self._complained_at + COMPLAINT_SECONDS:
-            self._complained_at = now
+        if now >= self._warned_at + WARNING_INTERVAL:
+            self._warned_at = now
             log.warning("refused messages so far: %d. Each reason is on GEO/<id>/!error", self.refused)
-        claimed = (
-            body.get("id" if kind == wire.FENCES else "mc") if sender is None else sender.replace("/", "-")
-        )
+        id_field = "id" if kind == wire.FENCES else "mc"
+        claimed = body.get(id_field) if sender is None else sender.replace("/", "-")
         if kind == wire.OWNTRACKS and not body:
             return  # Its other messages, such as cards with a picture, are not meant for the backend.
         with suppress(Refused):
-            self._answer(
-                wire.read_id(claimed, "the id"), wire.ERROR, {"error": reason, "on": kind, **_reference(body)}
-            )
+            recipient = wire.read_id(claimed, "the id")
+            self._answer(recipient, wire.ERROR, {"error": reason, "on": kind, **_reference(body)})
 
     def _answer(self, recipient: str, kind: str, fields: dict[str, Any]) -> None:
         payload = json.encode({"v": wire.VERSION, **fields})
@@ -174,6 +169,5 @@ def _identity(sender: str | None, body: dict[str, Any], field: str) -> str:
 
 def _reference(body: dict[str, Any]) -> dict[str, str]:
     ref = body.get("ref")
-    return (
-        {"ref": ref} if isinstance(ref, str) and len(ref) <= wire.MAX_ID_LENGTH and ref.isprintable() else {}
-    )
+    is_valid = isinstance(ref, str) and len(ref) <= wire.MAX_ID_LENGTH and ref.isprintable()
+    return {"ref": str(ref)} if is_valid else {}

@@ -1,4 +1,4 @@
-"""The paper's calls: publish a position, subscribe by place, publish a fence."""
+"""The location-aware client: it publishes positions and fences, and subscribes by location."""
 
 import logging
 import secrets
@@ -21,12 +21,10 @@ from veilmq.client.keyring import Tokens
 from veilmq.errors import Refused, Unreachable, VeilmqError
 from veilmq.folder import default_path
 from veilmq.geo import wire
-from veilmq.geo.device import Device
+from veilmq.geo.device import Device, Notice
 from veilmq.geo.geojson import read_point, read_region
-from veilmq.geo.receiver import Notice
-from veilmq.geo.reporter import Privacy, Reporter
+from veilmq.geo.reporter import DeviceState, Privacy, Reporter
 from veilmq.geo.tuner import Tuner, Tuning, actions_above
-from veilmq.geo.vault import Vault
 
 MAX_UNREAD = 100_000
 
@@ -76,7 +74,7 @@ class GeoClient:
             timeout=timeout,
         )
         self._mqtt.to_repeat = self._requests_for_resend
-        self._vault: Vault | None = None
+        self._device_state: DeviceState | None = None
         self._device: Device | None = None
         self._topics: set[str] = set()
         self._state = Condition(Lock())
@@ -104,24 +102,23 @@ class GeoClient:
     def draws(self) -> int:
         """How many distinct Laplace reports this device has made, in all its runs."""
         with self._state:
-            self._mobile()
-            return self._vault.draws if self._vault else 0
+            self._ensure_device()
+            return self._device_state.draws if self._device_state else 0
 
     def publish_position(self, lat: float, lon: float) -> None:
         """Takes the true position. Call it for every fix: that is also when kept notices are checked."""
         position = read_point(lat, lon)
         with self._state:
-            report, due = self._mobile().fix(position if any(position) else None, time.time())
+            report, due = self._ensure_device().fix(position if any(position) else None, time.time())
             self._deliver(due)
-        report = report._replace(
-            margin=max(report.margin, 1)
-        )  # With none, the backend would work out events too.
+        # With a margin of 0, the backend would detect ENTER, EXIT and DWELL too.
+        report = report._replace(margin=max(report.margin, 1))
         self._mqtt.publish(f"{wire.POSITIONS}/{self.id}", wire.write_report(self.id, report))
 
     def subscribe(self, topic: str) -> None:
         """Returns once the backend knows of it."""
         with self._state:
-            self._mobile()
+            self._ensure_device()
             is_new = wire.read_topic(topic) not in self._topics
             self._topics.add(topic)
         self._ask(wire.INTERESTS, {"mc": self.id, "topic": topic, "resend": is_new})
@@ -129,7 +126,7 @@ class GeoClient:
     def unsubscribe(self, topic: str) -> None:
         with self._state:
             self._topics.discard(topic)
-            self._mobile().cache.forget(topic)
+            self._ensure_device().cache.forget(topic)
         self._ask(wire.INTERESTS, {"mc": self.id, "topic": topic, "active": False})
 
     def catch_up(self) -> None:
@@ -154,15 +151,15 @@ class GeoClient:
         self._ask(wire.FENCES, {**fence, "ttl": ttl, "dwell": dwell})
 
     def remove_fence(self, fence_id: str) -> bool:
-        """Gives whether there was one."""
+        """Removes a fence, and returns whether it existed."""
         return bool(self._ask(wire.FENCES, {"id": fence_id, "region": None})[0]["existed"])
 
     def fences(self) -> list[dict[str, Any]]:
-        """This source's own."""
+        """Lists the fences that this client published."""
         return [fence for page in self._ask(wire.FENCES, {"list": True}) for fence in page["fences"]]
 
     def notices(self, *, timeout: float | None = None) -> Iterator[Notice]:
-        """Only those that the true position calls for. It ends on closing, or after `timeout` with none."""
+        """Yields the notices that apply to the true position, until closed or idle for `timeout`."""
         while True:
             with self._state:
                 self._state.wait_for(lambda: self._unread or self._closed, timeout)
@@ -173,11 +170,11 @@ class GeoClient:
                 raise item
             yield item
 
-    def _mobile(self) -> Device:
-        """One that only publishes fences needs no secret."""
+    def _ensure_device(self) -> Device:
+        """Creates the device on first use. A client that only publishes fences needs no secret."""
         if self._device is None:
-            self._vault = Vault(self._state_file)
-            self._device = Device(Reporter(self._vault), self._privacy, self._tuner)
+            self._device_state = DeviceState(self._state_file)
+            self._device = Device(Reporter(self._device_state), self._privacy, self._tuner)
         return self._device
 
     def _ask(self, kind: str, body: dict[str, Any]) -> list[dict[str, Any]]:
@@ -198,7 +195,7 @@ class GeoClient:
         return pages
 
     def _requests_for_resend(self) -> list[tuple[str, bytes]]:
-        """What was sent while the client was away is lost. The cache knows what it has already let out."""
+        """Returns the requests that make the backend resend its notices after a lost session."""
         with self._state:
             if self._device:
                 self._device.cache.suspend()
@@ -231,7 +228,7 @@ class GeoClient:
                     log.warning("the backend refused a message: %r", answer.get("error"))
             elif topic in self._topics:
                 with self._state:
-                    self._deliver(self._mobile().receive(topic, message.payload, time.time()))
+                    self._deliver(self._ensure_device().receive(topic, message.payload, time.time()))
         except Refused as refusal:
             log.warning("dropped a message: %s", refusal)
 

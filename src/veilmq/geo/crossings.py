@@ -2,6 +2,7 @@
 
 import heapq
 from itertools import count
+from typing import NamedTuple
 
 from msgspec import Raw, json
 
@@ -11,17 +12,26 @@ from veilmq.geo.wire import NOTICES, Event, NoticeBody
 _NULL = Raw(b"null")
 
 
+class _DwellTimer(NamedTuple):
+    due: float
+    tiebreak: int
+    client: Client
+    fence: Fence
+    tie: Tie
+
+
 class Crossings:
     def __init__(self, settings: Settings, journal: Journal) -> None:
         self.outbox: list[tuple[str, bytes]] = []
         self._hysteresis = settings.hysteresis
         self._journal = journal
-        self._dwelling: list[tuple[float, int, Client, Fence, Tie]] = []
+        self._dwelling: list[_DwellTimer] = []
         self._tiebreak = count()
         self._tidy_at_size = 1024
-        self._encoded: tuple[object, bytes] = None, b""
+        self._encoded_version: object = None
+        self._encoded = b""
 
-    def weigh(self, client: Client, fence: Fence, now: float) -> None:
+    def evaluate(self, client: Client, fence: Fence, now: float) -> None:
         report, event, tie = client.report, fence.terms.event, client.ties.get(fence)
         if event is not Event.IN and event is not Event.OUT and not report.is_blurred:
             self._follow(client, fence, tie, now)
@@ -40,13 +50,13 @@ class Crossings:
                 client.watched.add(fence)
 
     def tick(self, now: float) -> None:
-        while self._dwelling and self._dwelling[0][0] <= now:
+        while self._dwelling and self._dwelling[0].due <= now:
             *_, client, fence, tie = heapq.heappop(self._dwelling)
             if client.ties.get(fence) is tie and client.report.points:
-                self.weigh(client, fence, now)
+                self.evaluate(client, fence, now)
 
     def renew(self, fence: Fence) -> None:
-        """Those who keep its notice need its new end."""
+        """Sends the fence's new expiry to the clients that cache its notice."""
         for client, tie in fence.ties.items():
             if tie.cached:
                 self._send(client, fence)
@@ -55,7 +65,7 @@ class Crossings:
         self._send(client, fence, retracting=True)
 
     def outdate(self, client: Client, fence: Fence, tie: Tie) -> None:
-        """The fence has changed, and the client has not been sent its new content."""
+        """Retracts the old notice from a client that was not sent the changed fence's content."""
         if tie.cached:
             self.retract(client, fence)
             tie.cached = False
@@ -75,12 +85,11 @@ class Crossings:
             self._journal.put_tie(client, fence, None)
 
     def _follow(self, client: Client, fence: Fence, tie: Tie | None, now: float) -> None:
-        """A client enters at the border, and leaves only well beyond it, so that jitter there is no event."""
+        """Tracks ENTER, EXIT and DWELL. A client exits only well beyond the border, to ignore jitter."""
         report, event = client.report, fence.terms.event
         was_inside = tie is not None and tie.entered_at is not None
-        if not fence.region.reaches(
-            report.points[0], max(self._hysteresis, report.accuracy) if was_inside else 0
-        ):
+        slack = max(self._hysteresis, report.accuracy) if was_inside else 0
+        if not fence.region.reaches(report.points[0], slack):
             if was_inside:
                 self.untie(client, fence)
                 if event is Event.EXIT:
@@ -106,9 +115,10 @@ class Crossings:
 
     def _await_dwelling(self, client: Client, fence: Fence, tie: Tie, due: float) -> None:
         tie.due = due
-        heapq.heappush(self._dwelling, (due, next(self._tiebreak), client, fence, tie))
+        heapq.heappush(self._dwelling, _DwellTimer(due, next(self._tiebreak), client, fence, tie))
         if len(self._dwelling) >= self._tidy_at_size:
-            self._dwelling = sorted(one for one in self._dwelling if one[2].ties.get(one[3]) is one[4])
+            live = (one for one in self._dwelling if one.client.ties.get(one.fence) is one.tie)
+            self._dwelling = sorted(live)
             self._tidy_at_size = 2 * len(self._dwelling) + 1024
 
     def _tie(self, client: Client, fence: Fence) -> Tie:
@@ -117,10 +127,10 @@ class Crossings:
 
     def _send(self, client: Client, fence: Fence, *, retracting: bool = False) -> None:
         terms, version = fence.terms, (fence, fence.seq, fence.expires, retracting)
-        if version != self._encoded[0]:  # New content goes to many, who share one copy of it.
+        if version != self._encoded_version:  # New content goes to many, who share one copy of it.
             content, region = (_NULL, _NULL) if retracting else (Raw(terms.content), Raw(terms.region))
             body = NoticeBody(
                 fence.id, fence.seq, content, region, terms.event, fence.expires, fence.source, terms.dwell
             )
-            self._encoded = version, json.encode(body)
-        self.outbox.append((f"{NOTICES}/{client.id}/{terms.topic}", self._encoded[1]))
+            self._encoded_version, self._encoded = version, json.encode(body)
+        self.outbox.append((f"{NOTICES}/{client.id}/{terms.topic}", self._encoded))

@@ -1,17 +1,124 @@
-"""A mobile client with no network: fixes and notices in, reports and deliveries out."""
+"""The mobile client's logic, with no I/O. It caches notices, and delivers those for the true position."""
 
 from dataclasses import dataclass
 from statistics import fmean
-from typing import Protocol
+from typing import Any, Protocol
 
 from msgspec import MsgspecError, json
 
 from veilmq.errors import Refused
 from veilmq.geo.earth import Point, distance
-from veilmq.geo.receiver import Notice, NoticeCache
+from veilmq.geo.geojson import read_region
+from veilmq.geo.regions import Region
 from veilmq.geo.reporter import Privacy
 from veilmq.geo.tuner import Tuner
-from veilmq.geo.wire import VERSION, NoticeBody, Report
+from veilmq.geo.wire import VERSION, Event, NoticeBody, Report
+
+HYSTERESIS = 25
+MAX_CACHED = 10_000
+MAX_CACHED_BYTES = 64 << 20
+
+
+@dataclass(frozen=True, slots=True)
+class Notice:
+    topic: str
+    source: str
+    id: str
+    seq: int
+    event: str
+    content: Any
+
+
+@dataclass(slots=True)
+class _CachedNotice:
+    topic: str
+    body: NoticeBody
+    region: Region
+    size: int
+    is_spent: bool = False
+    """Whether this content (for IN and OUT) or this stay (for DWELL) has been delivered."""
+    entered_at: float | None = None
+
+
+class NoticeCache:
+    def __init__(self) -> None:
+        self.position: Point | None = None
+        self._held: dict[tuple[str, str, str], _CachedNotice] = {}
+        self._waiting: dict[tuple[str, str, str], _CachedNotice] = {}
+        """The notices that a new position could still trigger."""
+        self._bytes = 0
+
+    def put(self, topic: str, body: NoticeBody, now: float) -> tuple[bool, list[Notice]]:
+        """Returns whether it was relevant on arrival, and what to deliver. A bad region is `Refused`."""
+        key, raw = (topic, body.source, body.id), bytes(body.region)
+        earlier = self._drop(key)
+        if raw == b"null":
+            return False, []
+        region = (
+            earlier.region if earlier and bytes(earlier.body.region) == raw else read_region(json.decode(raw))
+        )
+        held = self._held[key] = self._waiting[key] = _CachedNotice(
+            topic, body, region, len(raw) + len(body.content)
+        )
+        self._bytes += held.size
+        if earlier and earlier.body.event is body.event:
+            is_same = (earlier.body.seq, bytes(earlier.body.content)) == (body.seq, bytes(body.content))
+            held.entered_at = earlier.entered_at
+            held.is_spent = earlier.is_spent and (is_same or body.event is Event.DWELL)
+        while len(self._held) > MAX_CACHED or self._bytes > MAX_CACHED_BYTES:
+            self._drop(next(iter(self._held)))
+        is_relevant = self.position is not None and region.reaches(self.position) != (body.event is Event.OUT)
+        return is_relevant, self._recheck([(key, held)], now)
+
+    def move(self, position: Point | None, now: float) -> list[Notice]:
+        self.position = position
+        return self._recheck(list(self._waiting.items()), now)
+
+    def suspend(self) -> None:
+        """Ignores each notice until it is sent again, since a retraction may have been missed."""
+        self._waiting.clear()
+
+    def forget(self, topic: str) -> None:
+        for key in [key for key in self._held if key[0] == topic]:
+            self._drop(key)
+
+    def _recheck(self, some: list[tuple[tuple[str, str, str], _CachedNotice]], now: float) -> list[Notice]:
+        due = []
+        for key, held in some:
+            body = held.body
+            if body.expires is not None and body.expires <= now:
+                self._drop(key)
+                continue
+            if self.position is not None and _fires(held, self.position, now):
+                content = json.decode(body.content)
+                due.append(Notice(held.topic, body.source, body.id, body.seq, body.event.value, content))
+            if held.is_spent and body.event is not Event.DWELL:
+                self._waiting.pop(key, None)
+        return due
+
+    def _drop(self, key: tuple[str, str, str]) -> _CachedNotice | None:
+        self._waiting.pop(key, None)
+        held = self._held.pop(key, None)
+        self._bytes -= held.size if held else 0
+        return held
+
+
+def _fires(held: _CachedNotice, position: Point, now: float) -> bool:
+    event, entered_at = held.body.event, held.entered_at
+    if event is Event.IN or event is Event.OUT:
+        fires = not held.is_spent and held.region.reaches(position) == (event is Event.IN)
+        held.is_spent |= fires
+        return fires
+    if not held.region.reaches(position, 0 if entered_at is None else HYSTERESIS):
+        held.entered_at, held.is_spent = None, False
+        return event is Event.EXIT and entered_at is not None
+    if entered_at is None:
+        held.entered_at = now
+        return event is Event.ENTER
+    fires = event is Event.DWELL and not held.is_spent and now - entered_at >= held.body.dwell
+    held.is_spent |= fires
+    return fires
+
 
 _read_notice = json.Decoder(NoticeBody).decode
 
@@ -42,7 +149,7 @@ class Epoch:
 class Device:
     def __init__(self, reporter: Reports, privacy: Privacy, tuner: Tuner | None = None) -> None:
         self.privacy = privacy
-        """What is in force. A tuner changes it between epochs."""
+        """The current settings. A tuner changes them between epochs."""
         self.cache = NoticeCache()
         self.epoch: Epoch | None = None
         """Without a tuner, it never ends."""
@@ -51,7 +158,7 @@ class Device:
         self._tuner = tuner
 
     def fix(self, position: Point | None, now: float) -> tuple[Report, list[Notice]]:
-        """None says that the position is unknown."""
+        """Takes a position, or None if it is unknown. Returns the report, and the notices now due."""
         due = self.cache.move(position, now)
         if position is None:
             return Report([]), due

@@ -1,4 +1,4 @@
-"""Simulated people, among whom the user's own track is one."""
+"""Dummy tracks: simulated people, among whom the user's own track is hidden."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -26,12 +26,11 @@ class Mobility:
     jitter: float = 5
     """The error of a receiver, in metres."""
     router: Callable[[Point, Point], Sequence[Point]] | None = None
-    """Gives a way along roads between two places. It must not ask a service that could see the user too."""
+    """Returns a way along roads between two places. It must not ask a service that could see the user too."""
 
     def __post_init__(self) -> None:
-        if not (
-            0 < self.speeds[0] <= self.speeds[1] and 0 <= self.stops[0] <= self.stops[1] and self.spread >= 10
-        ):
+        (slowest, fastest), (shortest, longest) = self.speeds, self.stops
+        if not (0 < slowest <= fastest and 0 <= shortest <= longest and self.spread >= 10):
             raise SettingsError(
                 "give speeds and stops as (least, most), with speeds above 0, and a spread of 10 or more"
             )
@@ -45,7 +44,7 @@ class Walker:
     """Goes from one of its places to another, and stays a while at each."""
 
     def __init__(self, centre: Point, mobility: Mobility, secret: bytes, random: Random) -> None:
-        """The places follow from the secret, and so outlast a restart. The days differ."""
+        """The places are derived from the secret, so they survive a restart. The routes are random."""
         self._mobility = mobility
         self._secret = secret
         self._random = random
@@ -61,7 +60,7 @@ class Walker:
         self._anchors = [somewhere_near(centre, self._mobility.spread, places) for _ in range(ANCHORS)]
 
     def advance(self, seconds: float) -> Point:
-        """Gives what its receiver would say."""
+        """Moves on by so many seconds, and returns the position with GPS jitter."""
         seconds = min(seconds, LONGEST_STEP)
         while seconds > 0:
             if self._rest > 0:
@@ -71,25 +70,21 @@ class Walker:
             else:
                 seconds = self._go(seconds)
         random, jitter = self._random, self._mobility.jitter
-        return displaced(
-            self.position, random.uniform(0, tau), hypot(random.gauss(0, jitter), random.gauss(0, jitter))
-        )
+        direction = random.uniform(0, tau)
+        return displaced(self.position, direction, hypot(random.gauss(0, jitter), random.gauss(0, jitter)))
 
     def _set_out(self) -> None:
-        goal, router = (
-            self._random.choice([one for one in self._anchors if one != self.position]),
-            self._mobility.router,
-        )
+        goal = self._random.choice([one for one in self._anchors if one != self.position])
+        router = self._mobility.router
         self._way = [*(router(self.position, goal) if router else ()), goal][::-1]
         self._speed = self._random.uniform(*self._mobility.speeds)
 
     def _go(self, seconds: float) -> float:
-        """Gives the seconds that are left."""
+        """Moves towards the next waypoint, and returns the seconds that are left."""
         needed = distance(self.position, self._way[-1]) / self._speed
         if needed > seconds:
-            self.position = displaced(
-                self.position, bearing(self.position, self._way[-1]), seconds * self._speed
-            )
+            direction = bearing(self.position, self._way[-1])
+            self.position = displaced(self.position, direction, seconds * self._speed)
             return 0
         self.position = self._way.pop()
         if not self._way:

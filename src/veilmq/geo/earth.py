@@ -28,7 +28,7 @@ def distance(one: Point, other: Point) -> float:
 
 
 def is_within(one: Point, other: Point, metres: float) -> bool:
-    """By the geodesic, which is slow, and so is worked out only where the sphere leaves a doubt."""
+    """Compares a distance. The slow geodesic is used only where the sphere's error could matter."""
     rough = distance(one, other)
     if abs(rough - metres) > SPHERE_ERROR * rough:
         return rough < metres
@@ -53,7 +53,7 @@ def wrapped(lon: float) -> float:
 
 
 def boxes_around(box: Box, metres: float) -> list[Box]:
-    """They hold all that is within the distance of the box. There are two across the antimeridian."""
+    """Returns boxes that cover all within this distance of the box: two across the antimeridian."""
     west, south, east, north = box
     reach = metres / SHORTEST_DEGREE
     south, north = south - reach, north + reach

@@ -10,10 +10,10 @@ from veilmq.errors import Refused, SettingsError
 from veilmq.geo.earth import Point
 from veilmq.geo.geojson import read_point, read_region
 from veilmq.geo.wire import read_id
-from veilmq.text_file import decode_text, read_bytes
+from veilmq.text_file import read_text
 
 LONGEST_PAUSE = 60
-"""Seconds. A recorder that was off for a day need not be waited for."""
+"""The longest pause in a replay, in seconds."""
 
 
 class FenceInFile(NamedTuple):
@@ -23,7 +23,7 @@ class FenceInFile(NamedTuple):
 
 
 def fences_in(text: str, path: Path, fence_id: str, each: str | None) -> list[FenceInFile]:
-    """All are checked before any is given."""
+    """Returns the fences in a GeoJSON text, once all of them are checked."""
     try:
         document = json.loads(text)
     except (ValueError, RecursionError) as error:
@@ -33,13 +33,8 @@ def fences_in(text: str, path: Path, fence_id: str, each: str | None) -> list[Fe
         features = document["features"] if is_collection else [document]
         if each is None:
             read_region(document)
-            return [
-                FenceInFile(
-                    read_id(fence_id, "the id"),
-                    document,
-                    (len(features) == 1 and _properties(features[0])) or None,
-                )
-            ]
+            properties = _properties(features[0]) if len(features) == 1 else None
+            return [FenceInFile(read_id(fence_id, "the id"), document, properties or None)]
         fences = [_one_of_many(one, number, each, document) for number, one in enumerate(features, 1)]
         for name, count in Counter(one.id for one in fences).most_common(1):
             if count > 1:
@@ -58,11 +53,7 @@ def track_in(path: Path, max_size: int) -> list[tuple[float, Point]]:
     import gpxpy
     from gpxpy.gpx import GPXException
 
-    raw = read_bytes(path, max_size)
-    try:
-        text = decode_text(raw)
-    except UnicodeDecodeError:
-        text = raw.decode("latin-1")  # Only the numbers are read.
+    text = read_text(path, max_size, legacy=True)
     try:
         if "<!ENTITY" in text:
             raise ValueError("it defines entities")
@@ -73,10 +64,7 @@ def track_in(path: Path, max_size: int) -> list[tuple[float, Point]]:
         if not points:
             raise ValueError("it has no track or route")
         times = [one.time and one.time.timestamp() for one in points]
-        pauses = [
-            0,
-            *(after - before if before and after else 1 for before, after in pairwise(times)),
-        ]
+        pauses = [0, *(after - before if before and after else 1 for before, after in pairwise(times))]
         return [
             (max(0, min(pause, LONGEST_PAUSE)), read_point(one.latitude, one.longitude))
             for pause, one in zip(pauses, points, strict=True)
@@ -92,13 +80,8 @@ def _properties(feature: Any) -> dict[str, Any]:
 
 def _one_of_many(feature: Any, number: int, each: str, document: Any) -> FenceInFile:
     try:
-        read_region(
-            {
-                "type": "FeatureCollection",
-                "features": [feature],
-                "crs": isinstance(document, dict) and document.get("crs"),
-            }
-        )
+        crs = document.get("crs") if isinstance(document, dict) else None
+        read_region({"type": "FeatureCollection", "features": [feature], "crs": crs})
         name = _properties(feature).get(each, feature.get(each))
         return FenceInFile(read_id(name, f"its property {each!r}"), feature, _properties(feature))
     except Refused as refusal:

@@ -77,7 +77,8 @@ def _shapes(node: Any, radius: object, depth: int) -> Iterator[tuple[str, Any, o
         for member in _listed(node.get("features" if kind == "featurecollection" else "geometries"), least=0):
             yield from _shapes(member, radius, depth + 1)
     elif kind == "feature":
-        yield from _shapes(node["geometry"], radius, depth + 1) if node.get("geometry") else ()
+        if node.get("geometry"):
+            yield from _shapes(node["geometry"], radius, depth + 1)
     elif kind in ("point", "polygon"):
         yield kind, node.get("coordinates"), radius
     elif kind in ("multipoint", "multipolygon"):
@@ -154,10 +155,8 @@ def _enclosed(ring: Ring) -> BaseGeometry:
     west, east = min(ring)[0], max(ring)[0]
     if west >= -180 and east <= 180:
         return shape
-    world, turns = (
-        shapely.box(-180, -90, 180, 90),
-        range(floor((west + 180) / 360), floor((east + 180) / 360) + 1),
-    )
+    world = shapely.box(-180, -90, 180, 90)
+    turns = range(floor((west + 180) / 360), floor((east + 180) / 360) + 1)
     pieces = [shapely.intersection(affinity.translate(shape, -360 * turn), world) for turn in turns]
     return shapely.union_all(list(map(_polygons_in, pieces)))
 

@@ -1,6 +1,7 @@
-"""Finds what lies near a place, among things that keep changing."""
+"""Spatial indexes for fences and clients, which both change often."""
 
 from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
 from math import floor
 from typing import Generic, NamedTuple, TypeVar
 
@@ -19,12 +20,10 @@ USUAL_MARGIN = 2000
 ANY_KIND = -1
 
 
+@dataclass(slots=True, eq=False)
 class _Entry(Generic[T]):
-    __slots__ = ("boxes", "item")
-
-    def __init__(self, item: T, boxes: int) -> None:
-        self.item: T | None = item
-        self.boxes = boxes
+    item: T | None
+    boxes: int
 
 
 class _Level(NamedTuple, Generic[T]):
@@ -35,7 +34,7 @@ class _Level(NamedTuple, Generic[T]):
 
 
 class BoxIndex(Generic[T]):
-    """An STRtree cannot be changed. So there are a few, of falling sizes, and a change goes into the last."""
+    """An index of boxes. An STRtree is immutable, so it keeps several, and adds to the smallest."""
 
     def __init__(self) -> None:
         self._entries: dict[T, _Entry[T]] = {}
@@ -102,14 +101,14 @@ Cell = tuple[int, int] | None
 
 
 class PointGrid(Generic[T]):
-    """For things that move far more often than anyone looks for them."""
+    """A grid index, for items that move far more often than they are searched for."""
 
     def __init__(self) -> None:
         self._cells: dict[Cell, set[T]] = {}
         self._places: dict[T, list[Cell]] = {}
 
     def move(self, item: T, points: Sequence[Point], margin: float) -> None:
-        """One with an unusual margin has no cell, and is found by every search."""
+        """Moves an item. One with an unusually wide margin has no cell, so every search finds it."""
         cells: list[Cell] = [(floor(lon / CELL), floor(lat / CELL)) for lat, lon in points]
         if margin > USUAL_MARGIN and points:
             cells = [None]
@@ -125,7 +124,7 @@ class PointGrid(Generic[T]):
             self._places[item] = cells
 
     def near(self, boxes: Sequence[Box], most_cells: int) -> set[T] | None:
-        """None if that would mean looking into more cells."""
+        """Returns the items near the boxes, or None if that would take more than `most_cells` cells."""
         found = set(self._cells.get(None, ()))
         for count, cell in enumerate(_cells_of(boxes) if self._places else ()):
             if count > most_cells:

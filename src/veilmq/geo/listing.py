@@ -10,7 +10,7 @@ from msgspec import json
 
 from veilmq.errors import StoreError
 from veilmq.geo.geojson import read_region
-from veilmq.geo.wire import Event, Terms
+from veilmq.geo.wire import Event, FenceSpec
 
 MAX_DRAWN_BYTES = 200_000
 SHOWN_CONTENT = 200
@@ -34,11 +34,11 @@ def search(path: Path, text: str, start: int, size: int) -> tuple[list[dict[str,
     return fences, total
 
 
-def terms_of(path: Path, source: str, fence_id: str) -> Terms | None:
+def terms_of(path: Path, source: str, fence_id: str) -> FenceSpec | None:
     query = "SELECT topic, content, region, event, dwell FROM fences WHERE source = ? AND id = ?"
     with _reading(path) as connection:
         for topic, content, region, event, dwell in connection.execute(query, (source, fence_id)):
-            return Terms(topic, content, region, Event(event), dwell)
+            return FenceSpec(topic, content, region, Event(event), dwell)
     return None
 
 

@@ -13,10 +13,10 @@ from veilmq.geo.earth import boxes_around
 from veilmq.geo.geojson import read_region
 from veilmq.geo.index import BoxIndex, PointGrid
 from veilmq.geo.state import Client, Fence, Journal, Settings
-from veilmq.geo.wire import Event, Report, Terms
+from veilmq.geo.wire import Event, FenceSpec, Report
 
 FUTURE = 300
-"""A fix that is dated further ahead than this many seconds says nothing of the order of fixes."""
+"""The time of a fix is ignored if it is more than this many seconds in the future."""
 
 T = TypeVar("T")
 
@@ -36,13 +36,13 @@ class Matcher:
         self._interested: dict[str, set[Client]] = {}
         self._client_grid: PointGrid[Client] = PointGrid()
         self._positioned: dict[Client, None] = {}
-        """In the order in which their positions will lapse."""
+        """The clients that have a position, in the order in which the positions expire."""
         self._expiries: list[tuple[float, int, Fence]] = []
         self._tiebreak = count()
         self._bytes = 0
 
     def move(self, reports: Sequence[tuple[Client, Report]], now: float) -> None:
-        """A run of positions, in their order. The index is searched once for all."""
+        """Applies a batch of reports in order, with one search of the index for all."""
         boxes, wanted, ends = [], list[int](), []
         for client, report in reports:
             for lat, lon in report.points if client.interests else ():
@@ -63,11 +63,11 @@ class Matcher:
             return client
         if len(self.clients) >= self._settings.clients:
             raise Refused(f"the backend knows {self._settings.clients} clients, and takes no more")
-        client = self.clients[client_id] = Client(client_id)
+        client = self.clients[client_id] = Client(client_id, owner=client_id)
         return client
 
     def set_owner(self, client: Client, owner: str) -> None:
-        """Whose erasure takes this client with it."""
+        """Sets the subject whose erasure also erases this client."""
         client.owner = owner
         for topic in client.interests:
             self._journal.put_interest(client, topic, active=True)
@@ -84,12 +84,10 @@ class Matcher:
             self._untie(client, topic)
         client.knows_outside = False
         if points := client.report.points:
-            boxes = [
-                box for lat, lon in points for box in boxes_around((lon, lat, lon, lat), client.report.margin)
-            ]
-            near = {
-                one for some in self._fence_index.search(boxes) for one in some if one.terms.topic == topic
-            }
+            margin = client.report.margin
+            boxes = [box for lat, lon in points for box in boxes_around((lon, lat, lon, lat), margin)]
+            found = self._fence_index.search(boxes)
+            near = {fence for fences in found for fence in fences if fence.terms.topic == topic}
             self._match(client, near, now)
 
     def unsubscribe(self, client_id: str, topic: str) -> None:
@@ -101,8 +99,10 @@ class Matcher:
             self._untie(client, topic)
             self._release(client)
 
-    def put_fence(self, source: str, fence_id: str, terms: Terms, expires: float | None, now: float) -> Fence:
-        """The same terms again are no new content, and only renew the lifetime."""
+    def put_fence(
+        self, source: str, fence_id: str, terms: FenceSpec, expires: float | None, now: float
+    ) -> Fence:
+        """Adds or replaces a fence. An identical definition only renews its lifetime."""
         fence = self.fences.get((source, fence_id))
         if fence and fence.terms == terms:
             if fence.expires != expires:
@@ -122,9 +122,8 @@ class Matcher:
         if fence:
             fence.terms, fence.region, fence.seq = terms, region, fence.seq + 1
         else:
-            fence = self.fences[source, fence_id] = Fence(
-                source, fence_id, terms, region, self.highest_dropped_seq + 1
-            )
+            fence = Fence(source, fence_id, terms, region, self.highest_dropped_seq + 1)
+            self.fences[source, fence_id] = fence
         if terms.event is Event.OUT:
             self._outside.setdefault(terms.topic, set()).add(fence)
         elif is_moved:
@@ -149,21 +148,21 @@ class Matcher:
 
     def erase(self, clients: Iterable[Client]) -> None:
         for client in list(clients):
-            self._lapse(client)
+            self._forget_position(client)
             for topic in list(client.interests):
                 self.unsubscribe(client.id, topic)
             self._release(client)
             self._journal.scrub()
 
     def tick(self, now: float) -> None:
-        """Lets positions and fences lapse, and tells those who have dwelt long enough."""
+        """Expires positions and fences, and sends the DWELL notices that are due."""
         while self._expiries and self._expiries[0][0] <= now:
             expires, _, fence = heapq.heappop(self._expiries)
             if fence.expires == expires:
                 self.drop_fence(fence.source, fence.id, has_expired=True)
         oldest = now - self._settings.position_lifetime
         while self._positioned and (client := next(iter(self._positioned))).heard_at <= oldest:
-            self._lapse(client)
+            self._forget_position(client)
             self._release(client)
         self.crossings.tick(now)
 
@@ -186,19 +185,17 @@ class Matcher:
             client.knows_outside = True
             near.update(*(self._outside.get(topic, ()) for topic in client.interests))
         for fence in sorted(near, key=_name) if len(near) > 1 else near:
-            self.crossings.weigh(client, fence, now)
+            self.crossings.evaluate(client, fence, now)
 
     def _announce(self, fence: Fence, now: float) -> None:
         interested = self._interested.get(fence.terms.topic, set())
         is_out = fence.terms.event is Event.OUT
-        near = (
-            None
-            if is_out or not interested
-            else self._client_grid.near(fence.region.boxes(), len(interested))
-        )
+        near = None
+        if interested and not is_out:
+            near = self._client_grid.near(fence.region.boxes(), len(interested))
         for client in (interested if near is None else near & interested) | fence.ties.keys():
             if client.report.points:
-                self.crossings.weigh(client, fence, now)
+                self.crossings.evaluate(client, fence, now)
             elif is_out:
                 client.knows_outside = False
             if (tie := fence.ties.get(client)) and tie.told != fence.seq:
@@ -210,13 +207,13 @@ class Matcher:
         if expires is not None:
             heapq.heappush(self._expiries, (expires, next(self._tiebreak), fence))
         if len(self._expiries) > 2 * len(self.fences) + 1024:
-            self._expiries = sorted(entry for entry in self._expiries if entry[0] == entry[2].expires)
+            self._expiries = sorted((at, n, one) for at, n, one in self._expiries if at == one.expires)
 
     def _untie(self, client: Client, topic: str) -> None:
         for fence in [one for one in client.ties if one.terms.topic == topic]:
             self.crossings.untie(client, fence)
 
-    def _lapse(self, client: Client) -> None:
+    def _forget_position(self, client: Client) -> None:
         client.report = Report([])
         self._positioned.pop(client, None)
         self._client_grid.move(client, (), 0)
@@ -238,7 +235,7 @@ def _name(fence: Fence) -> tuple[str, str]:
     return fence.source, fence.id
 
 
-def _size(terms: Terms) -> int:
+def _size(terms: FenceSpec) -> int:
     return 500 + len(terms.content) + 4 * len(terms.region)
 
 

@@ -1,6 +1,7 @@
 """A fence's shape, and how far a point is from it."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 from math import cos, inf, radians, sin
 from typing import Any
@@ -16,12 +17,10 @@ _ECCENTRICITY_SQUARED = 0.00669438
 Edge = tuple[float, float, float, float]
 
 
+@dataclass(slots=True, eq=False)
 class Circle:
-    __slots__ = ("centre", "radius")
-
-    def __init__(self, centre: Point, radius: float) -> None:
-        self.centre = centre
-        self.radius = radius
+    centre: Point
+    radius: float
 
     def boxes(self) -> list[Box]:
         lat, lon = self.centre

@@ -1,13 +1,13 @@
-"""What the backend knows of fences and clients, and how it has that written down."""
+"""The backend's model of fences and clients, and the interface through which it stores changes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import inf
 from typing import Protocol
 
 from msgspec import Struct
 
 from veilmq.geo.regions import Region
-from veilmq.geo.wire import Report, Terms
+from veilmq.geo.wire import FenceSpec, Report
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,61 +23,49 @@ class Settings:
     interests_per_client: int = 256
 
 
+@dataclass(slots=True, eq=False, repr=False)
 class Fence:
-    __slots__ = ("expires", "id", "region", "seq", "source", "terms", "ties")
-
-    def __init__(self, source: str, fence_id: str, terms: Terms, region: Region, seq: int) -> None:
-        self.source = source
-        self.id = fence_id
-        self.terms = terms
-        self.region = region
-        self.seq = seq
-        self.expires: float | None = None
-        self.ties: dict[Client, Tie] = {}
+    source: str
+    id: str
+    terms: FenceSpec
+    region: Region
+    seq: int
+    expires: float | None = None
+    ties: "dict[Client, Tie]" = field(default_factory=dict)
 
 
 class Tie(Struct, gc=False):
-    """What there has been between one client and one fence."""
+    """The state of one client with respect to one fence."""
 
     told: int = 0
     """The `seq` that the client was last sent."""
     cached: bool = False
-    """Whether it keeps that notice, and so has to hear when it no longer holds."""
+    """Whether the client caches that notice, and so must be sent a retraction."""
     entered_at: float | None = None
     """Set while the client is inside."""
     entered_by_its_clock: float | None = None
     dwelt: bool = False
     due: float | None = None
-    """When a timer will look at its dwelling. It is not stored."""
+    """When its DWELL timer fires. It is not stored."""
 
 
+@dataclass(slots=True, eq=False, repr=False)
 class Client:
-    __slots__ = (
-        "fix_time",
-        "heard_at",
-        "id",
-        "interests",
-        "knows_outside",
-        "owner",
-        "report",
-        "ties",
-        "watched",
-    )
-
-    def __init__(self, client_id: str) -> None:
-        self.id = self.owner = client_id
-        self.interests: set[str] = set()
-        self.report = Report([])
-        self.heard_at = self.fix_time = -inf
-        self.ties: dict[Fence, Tie] = {}
-        self.watched: set[Fence] = set()
-        """The fences that it is inside, and whose leaving would mean something."""
-        self.knows_outside = False
-        """Whether every OUT fence of its interests has been told or is watched."""
+    id: str
+    owner: str
+    report: Report = field(default_factory=lambda: Report([]))
+    heard_at: float = -inf
+    fix_time: float = -inf
+    interests: set[str] = field(default_factory=set)
+    ties: dict[Fence, Tie] = field(default_factory=dict)
+    watched: set[Fence] = field(default_factory=set)
+    """The fences that the client is inside, and that must be checked for its exit."""
+    knows_outside: bool = False
+    """Whether every OUT fence of its interests has been notified or is watched."""
 
 
 class Journal(Protocol):
-    """Positions are never written down."""
+    """Receives each change that must survive a restart. Positions are never stored."""
 
     def put_fence(self, fence: Fence) -> None: ...
 
@@ -88,7 +76,7 @@ class Journal(Protocol):
     def put_tie(self, client: Client, fence: Fence, tie: Tie | None) -> None: ...
 
     def scrub(self) -> None:
-        """What has been dropped so far must leave no trace."""
+        """Requests that deleted data be wiped from the disk."""
 
 
 class Forgetful:

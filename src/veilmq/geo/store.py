@@ -10,10 +10,12 @@ from typing import Any
 
 from msgspec import structs
 
+from veilmq.client.batch.state_file import create_private, prepare
 from veilmq.errors import StoreError, Unwritable
+from veilmq.folder import try_lock
 from veilmq.geo.matcher import Matcher
 from veilmq.geo.state import Client, Fence, Tie
-from veilmq.geo.wire import Event, Terms
+from veilmq.geo.wire import Event, FenceSpec
 from veilmq.store.disk_faults import is_disk_fault
 
 VERSION = 1
@@ -60,10 +62,9 @@ class Store:
 
     def load(self, matcher: Matcher, now: float) -> None:
         select = self._connection.execute
-        for source, fence_id, topic, content, region, event, dwell, seq, expires in select(
-            "SELECT * FROM fences"
-        ):
-            terms = Terms(topic, content, region, Event(event), dwell)
+        fences = select("SELECT * FROM fences")
+        for source, fence_id, topic, content, region, event, dwell, seq, expires in fences:
+            terms = FenceSpec(topic, content, region, Event(event), dwell)
             matcher.put_fence(source, fence_id, terms, expires, now).seq = seq
         [(matcher.highest_dropped_seq,)] = select("SELECT * FROM counters")
         for mc, topic, owner in select("SELECT * FROM interests"):
@@ -94,9 +95,8 @@ class Store:
         with self._connection as connection:
             connection.execute("BEGIN")
             self._write("fences", "source = ? AND id = ?", fences)
-            self._write(
-                "interests", "mc = ? AND topic = ?", {k: v and (v,) for k, v in self._interests.items()}
-            )
+            interests = {key: owner and (owner,) for key, owner in self._interests.items()}
+            self._write("interests", "mc = ? AND topic = ?", interests)
             ties = {key: tie and structs.astuple(tie)[:-1] for key, tie in self._ties.items()}
             self._write("ties", "mc = ? AND source = ? AND id = ?", ties)
             if self._highest_dropped_seq:
@@ -105,42 +105,30 @@ class Store:
         self._fences, self._interests, self._ties, self._highest_dropped_seq = {}, {}, {}, 0
 
     def _write(self, table: str, by_key: str, rows: Mapping[Any, Any]) -> None:
-        self._connection.executemany(
-            f"DELETE FROM {table} WHERE {by_key}", [k for k, v in rows.items() if not v]
-        )
+        deleted = [key for key, values in rows.items() if not values]
+        self._connection.executemany(f"DELETE FROM {table} WHERE {by_key}", deleted)
         if present := [(*key, *values) for key, values in rows.items() if values]:
-            self._connection.executemany(
-                f"REPLACE INTO {table} VALUES ({','.join('?' * len(present[0]))})", present
-            )
+            placeholders = ",".join("?" * len(present[0]))
+            self._connection.executemany(f"REPLACE INTO {table} VALUES ({placeholders})", present)
 
 
 @contextmanager
 def opened(folder: Path) -> Iterator[Store]:
+    """Opens the store. It is not a `StateFile`, whose exclusive lock would keep the console from reading."""
     path = folder / "geo.db"
     try:
-        folder.mkdir(0o700, parents=True, exist_ok=True)
+        create_private(path)
         lock = os.fdopen(os.open(folder / "geo.lock", os.O_RDWR | os.O_CREAT, 0o600))
-        path.touch(0o600)
     except OSError as error:
-        raise StoreError(
-            f"cannot use {folder} for data: {error.strerror}. Choose another with --data"
-        ) from None
+        problem = f"cannot use {folder} for data: {error.strerror}"
+        raise StoreError(f"{problem}. Choose another with --data") from None
     with lock, closing(sqlite3.connect(path, isolation_level=None)) as connection:
+        if not try_lock(lock.fileno(), fcntl.LOCK_EX):
+            raise StoreError(f"another backend is using {folder}: stop it, or give another --data")
         try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise StoreError(f"another backend is using {folder}: stop it, or give another --data") from None
-        try:
-            [(version,)] = connection.execute("PRAGMA user_version")
-            if version > VERSION:
-                raise StoreError(f"a newer veilmq wrote {path}: upgrade veilmq")
-            connection.executescript(
-                "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = ON"
-            )
-            if not version:
+            if not prepare(connection, path, VERSION, "secure_delete = ON"):
                 connection.executescript(_SCHEMA)
             yield Store(connection)
         except sqlite3.Error as error:
-            raise (Unwritable if is_disk_fault(error) else StoreError)(
-                f"cannot use {path}: {error}"
-            ) from error
+            kind = Unwritable if is_disk_fault(error) else StoreError
+            raise kind(f"cannot use {path}: {error}") from error

@@ -42,7 +42,7 @@ class Tuning:
 
 
 def actions_above(floor: Privacy, tuning: Tuning) -> list[Privacy]:
-    """None has less noise or fewer dummies than the floor."""
+    """Returns the tuner's actions. None of them has less noise or fewer dummies than the floor."""
     strategy = floor.strategy
     if isinstance(strategy, Laplace):
         steps = {max(1, round(strategy.epsilon * 1000) // share) for share in (1, 2, 4)}
@@ -76,7 +76,7 @@ class Tuner:
         return self.actions[number]
 
     def learn(self, privacy: float, precision: float | None) -> float | None:
-        """Credits the cell in which the action was chosen. With no notices there is no reward."""
+        """Rewards the last action, in the cell where it was chosen. Without notices there is no reward."""
         hot, cold = self.tuning.temperatures
         self.temperature = max(
             cold, self.temperature - (hot - cold) / (len(self.actions) * self.tuning.delta)

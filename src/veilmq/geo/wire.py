@@ -49,12 +49,12 @@ class Report(NamedTuple):
 
     @property
     def is_blurred(self) -> bool:
-        """Then only the client can tell what really happens, and it keeps the notices to do so."""
+        """Whether the position is blurred. If so, the client caches notices and detects events itself."""
         return self.margin > 0 or len(self.points) > 1
 
 
-class Terms(Struct, frozen=True, gc=False):
-    """What a fence says. Its content and region are JSON."""
+class FenceSpec(Struct, frozen=True, gc=False):
+    """A fence as its source published it. Its content and region are JSON."""
 
     topic: str
     content: bytes
@@ -68,7 +68,7 @@ class NoticeBody(Struct, frozen=True):
     seq: int
     content: Raw
     region: Raw
-    """With `null`, it takes the fence's earlier notice back."""
+    """A region of `null` retracts the fence's earlier notice."""
     event: Event
     expires: float | None
     source: str = ""
@@ -119,9 +119,8 @@ def read_report(body: dict[str, Any]) -> Report:
     for one in given:
         if not isinstance(one, dict):
             raise Refused('a position must be like {"lat": 52.52, "lon": 13.41}')
-        if (
-            point := read_point(one.get("lat"), one.get("lon"))
-        ) != _NOWHERE:  # A receiver with no fix says 0, 0.
+        point = read_point(one.get("lat"), one.get("lon"))
+        if point != _NOWHERE:  # A GPS receiver with no fix reports 0, 0.
             points.append(point)
     return Report(points, _amount(body, "margin", MAX_MARGIN), _moment(body.get("time")))
 
@@ -132,8 +131,8 @@ def read_owntracks(body: dict[str, Any]) -> Report:
     return report._replace(accuracy=max(0, min(accuracy, MAX_MARGIN)))
 
 
-def read_terms(body: dict[str, Any]) -> tuple[Terms, float | None]:
-    """Gives the lifetime too. The region is not checked here."""
+def read_terms(body: dict[str, Any]) -> tuple[FenceSpec, float | None]:
+    """Returns a fence's definition and lifetime. The region is not checked here."""
     for name in list(body.keys() - _FENCE_FIELDS)[:10]:
         if near := get_close_matches(name[:20].lower(), _FENCE_FIELDS - body.keys(), n=1, cutoff=0.75):
             raise Refused(f"a fence has no field {name!r:.30}: did you mean {near[0]!r}?")
@@ -152,20 +151,21 @@ def read_terms(body: dict[str, Any]) -> tuple[Terms, float | None]:
         raise Refused("a DWELL fence needs `dwell`, in seconds")
     if body.get("ttl") is not None and not lifetime:
         raise Refused("ttl must be more than 0 seconds: leave it out for no end")
-    return Terms(read_topic(body.get("topic")), content, region, event, dwell), lifetime or None
+    return FenceSpec(read_topic(body.get("topic")), content, region, event, dwell), lifetime or None
 
 
 def write_report(mc: str, report: Report) -> bytes:
     positions = [{"lat": lat, "lon": lon} for lat, lon in report.points or [_NOWHERE]]
     body: dict[str, Any] = {"position": positions[0]} if len(positions) == 1 else {"positions": positions}
-    more = {"margin": report.margin, "time": report.time}
-    return json.encode(
-        {"v": VERSION, "mc": mc, **body, **{name: value for name, value in more.items() if value}}
-    )
+    optional = {"margin": report.margin, "time": report.time}
+    body |= {name: value for name, value in optional.items() if value}
+    return json.encode({"v": VERSION, "mc": mc, **body})
 
 
 def _is_too_deep(value: object, depth: int = 0) -> bool:
-    items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    if isinstance(value, dict):
+        value = list(value.values())
+    items = value if isinstance(value, list) else ()
     return depth > MAX_CONTENT_DEPTH or any(_is_too_deep(item, depth + 1) for item in items)
 
 

@@ -1,4 +1,4 @@
-"""All that a stream's authority knows and decides. It touches neither the broker nor the clock."""
+"""The state and the rules of a stream's authority. It does no I/O, and is given the time."""
 
 import os
 import secrets
@@ -6,20 +6,20 @@ from collections.abc import Iterable, Sequence
 from typing import Self
 
 import msgspec
+from msgspec.structs import replace
 
-from veilmq.client.batch.key_authority import AuthorityState
+from veilmq.client.batch.key_authority import AuthorityState, admit
+from veilmq.client.batch.route import check_argument
 from veilmq.crypto import transfer
 from veilmq.crypto.keys import Key, PublicKey
 from veilmq.crypto.records import BadRecord
-from veilmq.errors import Refusal, SettingsError, VeilmqError
+from veilmq.errors import SettingsError, VeilmqError
 from veilmq.mqtt.topics import check_filter, check_topic, contains
 from veilmq.sealed import choosing
 from veilmq.sealed.frames import NO_KEY
-from veilmq.sealed.grants import MAX_GENERATIONS, Grant, Roster, TopicKeys, grant_size
-from veilmq.sealed.modes import MAX_TOPIC_BYTES, MAX_TOPICS, Offer, Settings
+from veilmq.sealed.grants import MAX_GENERATIONS, Grant, MemberList, TopicKeys, grant_size
+from veilmq.sealed.modes import MAX_TOPIC_BYTES, MAX_TOPICS, Settings, TransferOffer
 from veilmq.sealed.stream import Stream
-
-MAX_MEMBERS = 10_000
 
 Announcement = tuple[str, bytes]
 """An MQTT topic, and its retained message."""
@@ -44,7 +44,7 @@ class Member(msgspec.Struct):
     revoked_in: int | None = None
 
 
-class Ledger(AuthorityState):
+class StreamState(AuthorityState):
     FORMAT = "veilmq-stream-authority"
 
     key: Key
@@ -63,9 +63,9 @@ class Ledger(AuthorityState):
         if publisher.signing == key.public.signing:
             raise SettingsError("the publisher and the authority each need a key of their own")
         stream = Stream(secrets.token_hex(16), key.public.signing, grant_size(topics))
-        ledger = cls(key, stream, settings, list(topics), publisher, [], [])
-        ledger.rotate(now, renew=True)
-        return ledger
+        state = cls(key, stream, settings, list(topics), publisher, [], [])
+        state.rotate(now, renew=True)
+        return state
 
     @property
     def gen(self) -> int:
@@ -95,12 +95,10 @@ class Ledger(AuthorityState):
         self, name: str, key: PublicKey, filters: Sequence[str], choices: int, now: float, *, fresh: bool
     ) -> Member:
         """Replaces what the member had. If it loses a topic, the keys change."""
-        topics = (
-            self._on_offer(filters, choices)
-            if self.settings.mode == "ot"
-            else self._matching(filters, choices)
-        )
-        member = self._member_for(name, key)
+        select = self._on_offer if self.settings.mode == "ot" else self._matching
+        topics = select(filters, choices)
+        reserved = self.publisher.signing, self.stream.authority
+        member = admit(Member(name, key), self.members, self.current_members, reserved, "stream")
         if choices and member.y and member.choices != choices:
             raise VeilmqError(
                 f"{member.name} has had its {member.choices} choices: give it a new key for others"
@@ -124,9 +122,8 @@ class Ledger(AuthorityState):
         if not member:
             raise VeilmqError("that is not a member of this stream: `veilmq sealed list` shows who is")
         self.rotate(now)
-        member.decoys += [
-            topic for topic in member.since if self.settings.decoys and topic not in member.decoys
-        ]
+        if self.settings.decoys:
+            member.decoys += [topic for topic in member.since if topic not in member.decoys]
         member.since, member.revoked_in = {}, self.gen
         return member
 
@@ -144,17 +141,16 @@ class Ledger(AuthorityState):
         return member
 
     def announcements(self, members: Iterable[Member] | None = None) -> list[Announcement]:
-        """The roster comes first and the publisher last, so that nobody is asked for what it lacks."""
+        """Returns the retained messages: the member list first, and the publisher's new keys last."""
         signers = [self.publisher.signing, *(member.key.signing for member in self.current_members)]
-        said = [
-            (self.stream.roster, Roster(self.revision, signers).signed(self.stream, self.key, self.publisher))
-        ]
+        roster = MemberList(self.revision, signers).signed(self.stream, self.key, self.publisher)
+        messages = [(self.stream.roster, roster)]
         for member in self.members if members is None else members:
-            said += self._for_member(member)
+            messages += self._for_member(member)
         everything = [
             self._grant(one, dict(zip(self.topics, one.keys, strict=True))) for one in self.generations
         ]
-        return [*said, self._bundle(self.publisher, everything)]
+        return [*messages, self._bundle(self.publisher, everything)]
 
     def _for_member(self, member: Member) -> list[Announcement]:
         member_id = self.stream.member_id(member.key.signing)
@@ -163,23 +159,15 @@ class Ledger(AuthorityState):
         grants = [self._grant(one, self._keys_of(member, one)) for one in self.generations]
         if not member.y:
             return [self._bundle(member.key, grants)]
-        offer = Offer(transfer.offer_of(member.y), member.choices)
-        settings = msgspec.structs.replace(self.settings, offer=offer)
-        menus = [
-            Grant(
-                one.gen,
-                one.sid,
-                one.publisher,
-                settings,
-                dict.fromkeys(one.topics, TopicKeys(NO_KEY, NO_KEY)),
-            )
-            for one in grants
-        ]
-        said = [self._bundle(member.key, menus)]
+        offer = TransferOffer(transfer.offer_of(member.y), member.choices)
+        settings = replace(self.settings, offer=offer)
+        no_keys = TopicKeys(NO_KEY, NO_KEY)
+        menus = [replace(one, settings=settings, topics=dict.fromkeys(one.topics, no_keys)) for one in grants]
+        messages = [self._bundle(member.key, menus)]
         if member.points and (due := [grant for grant in grants if grant.topics]):
             reply = choosing.answer(due, member.y, member.points, self.stream, self.key, member_id)
-            said.append((self.stream.transfers(member_id), reply))
-        return said
+            messages.append((self.stream.transfers(member_id), reply))
+        return messages
 
     def _keys_of(self, member: Member, generation: Generation) -> dict[str, TopicKeys]:
         keys, decoys = {}, set(member.decoys if member.revoked_in is None else ())
@@ -196,26 +184,6 @@ class Ledger(AuthorityState):
     def _bundle(self, holder: PublicKey, grants: Iterable[Grant]) -> Announcement:
         records = (grant.signed(self.stream, self.key, holder) for grant in grants)
         return self.stream.grants(self.stream.member_id(holder.signing)), b"".join(records)
-
-    def _member_for(self, name: str, key: PublicKey) -> Member:
-        if key.signing in (self.publisher.signing, self.stream.authority):
-            raise VeilmqError(
-                "that key is the publisher's or the authority's: make one with `veilmq key new`"
-            )
-        if any(one.name == name and one.key != key for one in self.current_members):
-            raise VeilmqError(
-                f"a member with another key is called {name!r}: revoke it, or give another name"
-            )
-        if not (member := next((one for one in self.members if one.key.signing == key.signing), None)):
-            if len(self.current_members) >= MAX_MEMBERS:
-                raise VeilmqError(
-                    f"a stream has at most {MAX_MEMBERS} members: revoke some, or start another"
-                )
-            self.members.append(member := Member(name, key))
-        if member.key != key:
-            raise VeilmqError(f"that key is half of {member.name}'s: ask for its file again")
-        member.name = name
-        return member
 
     def _matching(self, filters: Sequence[str], choices: int) -> list[str]:
         if choices or not filters:
@@ -234,10 +202,7 @@ class Ledger(AuthorityState):
 
 
 def check_reaches(topic_filter: str, topics: Sequence[str], whose: str) -> None:
-    try:
-        check_filter(topic_filter)
-    except Refusal as refusal:
-        raise SettingsError(str(refusal)) from None
+    check_argument(check_filter, topic_filter)
     if not any(contains(topic_filter, topic) for topic in topics):
         raise VeilmqError(f"{topic_filter!r} matches none of the topics that {whose}: {listed(topics)}")
 
@@ -250,10 +215,7 @@ def _check_topics(topics: Sequence[str]) -> None:
     if not 1 <= len(topics) <= MAX_TOPICS:
         raise SettingsError(f"a stream has from 1 to {MAX_TOPICS} topics")
     for number, topic in enumerate(topics):
-        try:
-            check_topic(topic)
-        except Refusal as refusal:
-            raise SettingsError(str(refusal)) from None
+        check_argument(check_topic, topic)
         if len(topic.encode()) > MAX_TOPIC_BYTES:
             raise SettingsError(f"a sealed topic has at most {MAX_TOPIC_BYTES} bytes: shorten {topic[:40]!r}")
         if topic in topics[:number]:

@@ -11,12 +11,12 @@ from veilmq.crypto.records import NONCE, TAG, BadRecord, Fields, cut, unwrap, wr
 from veilmq.errors import SettingsError
 from veilmq.mqtt.topics import contains
 from veilmq.sealed.grants import Grant, TopicKeys
-from veilmq.sealed.modes import Offer
+from veilmq.sealed.modes import TransferOffer
 from veilmq.sealed.signals import from_member
 from veilmq.sealed.stream import Stream
 
 MAX_BOXES = 4096
-"""Choices times topics."""
+"""The limit on choices times topics."""
 _BOX = NONCE + 64 + TAG
 
 
@@ -26,8 +26,8 @@ class Choice(NamedTuple):
     key: bytes
 
 
-def choose(offer: Offer, menu: Sequence[str], filters: Sequence[str]) -> list[Choice]:
-    """Always as many as are on offer: the rest are drawn by lot."""
+def choose(offer: TransferOffer, menu: Sequence[str], filters: Sequence[str]) -> list[Choice]:
+    """Chooses the wanted topics, and random others until the offer's number is reached."""
     wanted = [topic for topic in menu if any(contains(one, topic) for one in filters)]
     if not 0 < len(wanted) <= offer.choices:
         raise SettingsError(
@@ -41,7 +41,7 @@ def choose(offer: Offer, menu: Sequence[str], filters: Sequence[str]) -> list[Ch
     ]
 
 
-def request(choices: Sequence[Choice], offer: Offer, stream: Stream, member: Key) -> bytes:
+def request(choices: Sequence[Choice], offer: TransferOffer, stream: Stream, member: Key) -> bytes:
     member_id = stream.member_id(member.public.signing)
     return member.record(stream.context("choice"), member_id, offer.point, *(one.point for one in choices))
 
@@ -60,7 +60,7 @@ def read_request(
 def answer(
     grants: Sequence[Grant], y: bytes, points: Sequence[bytes], stream: Stream, authority: Key, member: bytes
 ) -> bytes:
-    """Every generation is wrapped under the same keys, which pins the choice."""
+    """Builds the authority's answer. All generations use the same keys, so a choice cannot change."""
     rows = [transfer.keys_for(y, point, grants[0].settings.topics) for point in points]
     parts = [member, transfer.offer_of(y)]
     for grant in grants:
@@ -85,9 +85,8 @@ def open_answer(record: bytes, grant: Grant, choices: Sequence[Choice], member: 
             for row, choice in enumerate(choices):
                 box = boxes[row * len(menu) + menu.index(choice.topic)]
                 with suppress(BadRecord):  # To complain would tell the authority which box was tried.
-                    topics[choice.topic] = TopicKeys(
-                        *cut(unwrap(choice.key, box, _context(grant, member)), 32)
-                    )
+                    keys = unwrap(choice.key, box, _context(grant, member))
+                    topics[choice.topic] = TopicKeys(*cut(keys, 32))
             return Grant(grant.gen, grant.sid, grant.publisher, grant.settings, topics)
     return None
 

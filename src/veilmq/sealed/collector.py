@@ -1,4 +1,4 @@
-"""The subscriber's side of the protocol, with no socket and no clock: what it hears, and what it asks for."""
+"""The subscriber's side of the protocol, with no I/O: it takes frames, and decides what to request."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -16,7 +16,7 @@ from veilmq.sealed.sorter import Order, Sorter
 from veilmq.sealed.stream import Stream
 
 DOUBTED_BEACONS = 3
-"""After a lost session or window: the retained beacon, one on its way, and one that is surely later."""
+"""Beacons to distrust after a lost session or window: one retained, one in flight, one later."""
 STALLED_BEACONS = 2
 STALLED_BEACONS_WITHOUT_COVER = 12
 """Where rounds leave topics out, a beacon that is ahead is normal, and the check costs a download."""
@@ -29,7 +29,7 @@ class Progress(msgspec.Struct):
     gen: int = 0
     beacon: Beacon = Beacon(0, 0, 0, 0)
     owed: int = 0
-    """Repair goes on up to here."""
+    """The last frame for which repair is requested."""
     doubts: int = 0
     time_ms: int = 0
 
@@ -38,13 +38,8 @@ class Collector:
     def __init__(
         self, stream: Stream, key: Key, inbox: Inbox, keychain: Keychain, dropped: Counter[str]
     ) -> None:
-        self._stream, self._key, self._inbox, self._keychain, self._dropped = (
-            stream,
-            key,
-            inbox,
-            keychain,
-            dropped,
-        )
+        self._stream, self._key = stream, key
+        self._inbox, self._keychain, self._dropped = inbox, keychain, dropped
         self._id = stream.member_id(key.public.signing)
         self._data = stream.all_data.removesuffix("+")
         with inbox.transaction():
@@ -60,7 +55,7 @@ class Collector:
 
     @property
     def filters(self) -> list[str]:
-        """The beacon comes before the grants, since a new member starts at the beacon that it has by then."""
+        """The control topics. The beacon precedes the grants, since a new member starts from it."""
         stream = self._stream
         return [stream.beacons, stream.replays(self._id), stream.transfers(self._id), stream.grants(self._id)]
 
@@ -81,7 +76,7 @@ class Collector:
         return {self._stream.data_topic(cipher.name(one)) for cipher in ciphers for one in window}
 
     def filters_to_repeat(self, now: float) -> list[str]:
-        """A full queue drops a new grant too, and only subscribing again brings the retained copy."""
+        """The filters to subscribe to again, which fetches a retained grant that a full queue dropped."""
         if not self._lacks_grant or abs(now - self._sought_grant_at) < GRANT_RETRY_SECONDS:
             return []
         self._lacks_grant, self._sought_grant_at = False, now
@@ -102,20 +97,20 @@ class Collector:
         assert self._sorter
         with self._inbox.transaction():
             self._sorter.skip_to(self._progress.owed + 1, "the publisher did not repair them in time")
-        self.hear([], self._answered_at)
+        self.receive([], self._answered_at)
 
     def reconnected(self, *, resumed: bool) -> None:
         self._asked, self._moved_at = None, None
         if not resumed:
             self._progress.doubts = DOUBTED_BEACONS
 
-    def hear(self, messages: Iterable[tuple[str, bytes]], now: float) -> None:
-        """When this returns, all of it is on disk and may be acknowledged."""
+    def receive(self, messages: Iterable[tuple[str, bytes]], now: float) -> None:
+        """Stores a batch. When this returns, the batch is on disk and may be acknowledged."""
         with self._inbox.transaction():
             before = self._sorter and self._sorter.order.done
             for topic, payload in messages:
                 try:
-                    self._hear(topic, payload)
+                    self._receive(topic, payload)
                 except BadRecord:
                     self._dropped["malformed"] += 1
             if self._sorter:
@@ -160,17 +155,16 @@ class Collector:
         if settings.exact:
             return last
         with self._inbox.transaction():
-            return max(
-                set(range(done + 1, last + 1)) - self._inbox.held_between(done + 1, last), default=last
-            )
+            held = self._inbox.held_between(done + 1, last)
+        return max(set(range(done + 1, last + 1)) - held, default=last)
 
     def _stamp(self, now: float) -> int:
-        """Later than the last, and than the publisher's beacon, whatever this machine's clock says."""
+        """Returns a request's time: after the last one and the beacon's, whatever the local clock says."""
         progress = self._progress
         progress.time_ms = max(int(now * 1000), progress.beacon.time_ms, progress.time_ms + 1)
         return progress.time_ms
 
-    def _hear(self, topic: str, payload: bytes) -> None:
+    def _receive(self, topic: str, payload: bytes) -> None:
         stream = self._stream
         if topic.startswith(self._data):
             self._take_frame(_name_in(topic.removeprefix(self._data)), payload)

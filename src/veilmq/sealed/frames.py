@@ -1,4 +1,4 @@
-"""Frames: one cell of one topic, named, signed and encrypted. docs/internals/sealed-wire.md is the specification."""
+"""Frames: each holds one encrypted cell of one topic. See docs/internals/sealed-wire.md."""
 
 import os
 from enum import IntEnum
@@ -26,7 +26,7 @@ class Kind(IntEnum):
 
 
 class Header(NamedTuple):
-    """Anybody can read it, and so anybody can write one: it is true only if the frame opens."""
+    """A frame's cleartext header. It can be trusted only once the frame has been opened."""
 
     gen: int
     idx: int
@@ -50,7 +50,7 @@ class Body(NamedTuple):
     mseq: int
     time_ms: int
     length: int
-    """Of the whole message, in each of its fragments."""
+    """The length of the whole message, repeated in each fragment."""
     cell: bytes
 
 
@@ -73,9 +73,8 @@ class Cipher:
 
     def seal(self, publisher: Key, name: bytes, gen: int, idx: int, seq: int, body: Body) -> bytes:
         nonce, is_cover = os.urandom(NONCE), body.kind == Kind.COVER
-        header = _HEADER.pack(
-            VERSION, gen, idx, seq, nonce, os.urandom(HINT) if is_cover else self.hint(nonce)
-        )
+        hint = os.urandom(HINT) if is_cover else self.hint(nonce)
+        header = _HEADER.pack(VERSION, gen, idx, seq, nonce, hint)
         context, plain = self._sid + name + header, _BODY.pack(*body[:-1]) + body.cell
         signature = bytes(SIGNATURE) if is_cover else publisher.sign(b"frame" + context + plain)
         return header + encrypt(self._key, nonce, plain + signature, context)

@@ -62,7 +62,7 @@ class Grant(msgspec.Struct):
 
 
 def grant_size(topics: Sequence[str]) -> int:
-    """Room for every topic, so that a grant's size says nothing of its holder, and little of the names."""
+    """Returns the size to which all grants are padded, so that it reveals nothing of the holder."""
     entries = sum(2 + len(topic.encode()) + 64 for topic in topics)
     return (_OUTSIDE + 16 + 32 + 2 + _SETTINGS_ROOM + 2 + entries) // 1024 * 1024 + 1024
 
@@ -75,12 +75,12 @@ def read_grants(payload: bytes, stream: Stream, member: Key) -> list[Grant]:
     return sorted(grants, key=lambda grant: grant.gen)
 
 
-class Roster(msgspec.Struct):
+class MemberList(msgspec.Struct):
     revision: int
     signing_keys: list[bytes]
 
     def signed(self, stream: Stream, authority: Key, publisher: PublicKey) -> bytes:
-        """Sealed, since a member's key would link it to its other streams."""
+        """Signs the list and encrypts it, since a member's key would link it to its other streams."""
         box = publisher.seal(b"".join(self.signing_keys))
         return authority.record(stream.context("roster"), self.revision.to_bytes(8), box)
 

@@ -44,14 +44,13 @@ class Inbox(StateFile):
         self.lined -= self.sql.execute("DELETE FROM line WHERE place <= ?", (place,)).rowcount
 
     def hold(self, seq: int, name: bytes, frame: bytes, most: int) -> None:
-        """When it is full the furthest frames go, since repair brings those back last."""
+        """Keeps an out-of-order frame. On overflow the latest are dropped, as repair needs them last."""
         self.sql.execute("INSERT INTO held VALUES (?, ?, ?)", (seq, name, frame))
         self.held += 1
         if self.held > most:
             furthest = "SELECT rowid FROM held ORDER BY seq DESC LIMIT ?"
-            self.held -= self.sql.execute(
-                f"DELETE FROM held WHERE rowid IN ({furthest})", (most // 8 + 1,)
-            ).rowcount
+            deleted = self.sql.execute(f"DELETE FROM held WHERE rowid IN ({furthest})", (most // 8 + 1,))
+            self.held -= deleted.rowcount
 
     def first_held(self) -> tuple[int, bytes, bytes] | None:
         query = "SELECT rowid, name, frame FROM held ORDER BY seq LIMIT 1"
@@ -61,10 +60,8 @@ class Inbox(StateFile):
         self.held -= self.sql.execute("DELETE FROM held WHERE rowid = ?", (row,)).rowcount
 
     def held_between(self, first: int, last: int) -> set[int]:
-        return {
-            seq
-            for (seq,) in self.sql.execute("SELECT seq FROM held WHERE seq BETWEEN ? AND ?", (first, last))
-        }
+        rows = self.sql.execute("SELECT seq FROM held WHERE seq BETWEEN ? AND ?", (first, last))
+        return {seq for (seq,) in rows}
 
     def keep_early(self, name: bytes, frame: bytes, most: int) -> None:
         row = self.sql.execute("INSERT INTO early VALUES (?, ?)", (name, frame)).lastrowid or 0
@@ -76,12 +73,8 @@ class Inbox(StateFile):
         return rows
 
     def fragments(self, topic: str) -> list[bytes]:
-        return [
-            cell
-            for (cell,) in self.sql.execute(
-                "SELECT cell FROM fragments WHERE topic = ? ORDER BY rowid", (topic,)
-            )
-        ]
+        rows = self.sql.execute("SELECT cell FROM fragments WHERE topic = ? ORDER BY rowid", (topic,))
+        return [cell for (cell,) in rows]
 
     def keep_fragments(self, topic: str, cells: Iterable[bytes], *, replace: bool) -> None:
         if replace:

@@ -44,7 +44,7 @@ class Keychain:
 
     @property
     def choice_request(self) -> bytes | None:
-        """While the authority owes an answer."""
+        """The request for this member's choice, until the authority has answered it."""
         offer = self._menus[-1].settings.offer if self._menus else None
         return choosing.request(self._holdings.choices, offer, self._stream, self._key) if offer else None
 
@@ -90,8 +90,8 @@ class Keychain:
         self._holdings.grants = {gen: grant for gen, grant in held.items() if gen >= oldest}
 
 
-class Finder:
-    """Tries the readable topics' names at a frame's index, and no more of them than it must."""
+class TopicFinder:
+    """Finds a frame's topic by deriving the readable topics' names for its index, one at a time."""
 
     def __init__(self, keychain: Keychain) -> None:
         self._keychain = keychain

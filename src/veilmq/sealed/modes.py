@@ -15,7 +15,7 @@ DAY = 86_400
 Mode = Literal["fast", "paced", "exact", "full", "subset", "ot"]
 
 
-class Offer(msgspec.Struct, frozen=True):
+class TransferOffer(msgspec.Struct, frozen=True):
     """The authority's opening of one member's oblivious transfer."""
 
     point: bytes
@@ -29,7 +29,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     dwell: float | None = 0
     """The least life of a name, in seconds. With 0 it lasts one round, and with None for ever."""
     frames: int = 1
-    """In each round."""
+    """The number of frames in each round."""
     tick: float = 0
     """Seconds between rounds. With 0 a round goes out when there is something to send."""
     cell: int = 256
@@ -38,7 +38,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     beacon: float = 5
     retention: float = DAY
     outbox_bytes: int = 1 << 30
-    offer: Offer | None = None
+    offer: TransferOffer | None = None
 
     @property
     def exact(self) -> bool:

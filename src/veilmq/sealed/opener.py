@@ -1,4 +1,4 @@
-"""Opens the frames that are in line, on the application's thread, and makes messages and gaps of them."""
+"""Decrypts the ordered frames on the application's thread, and turns them into messages and gaps."""
 
 from collections import Counter, deque
 from dataclasses import dataclass, field
@@ -9,7 +9,7 @@ from veilmq.crypto.records import BadRecord
 from veilmq.sealed.frames import Body, Header, Kind
 from veilmq.sealed.grants import Grant
 from veilmq.sealed.inbox import Entry, Inbox
-from veilmq.sealed.keychain import Finder, Keychain
+from veilmq.sealed.keychain import Keychain, TopicFinder
 from veilmq.sealed.modes import MAX_MESSAGE
 
 BATCH_BYTES = 1 << 18
@@ -17,7 +17,7 @@ BATCH_BYTES = 1 << 18
 
 @dataclass(frozen=True, slots=True)
 class SealedMessage:
-    """After a crash a message may come twice. `(sid, topic, mseq)` tells."""
+    """A decrypted message. After a crash it may come twice, with the same `(sid, topic, mseq)`."""
 
     topic: str
     payload: bytes
@@ -59,7 +59,7 @@ class _Assembly:
 class Opener:
     def __init__(self, inbox: Inbox, keychain: Keychain, dropped: Counter[str]) -> None:
         self._inbox, self._keychain, self._dropped = inbox, keychain, dropped
-        self._finder = Finder(keychain)
+        self._finder = TopicFinder(keychain)
         self._entries: deque[Entry] = deque()
         self._events: deque[SealedMessage | Gap] = deque()
         self._place = self._saved_place = 0
@@ -74,7 +74,7 @@ class Opener:
         self._assemblies = {topic: _Assembly(cells, len(cells)) for topic, cells in stored.items()}
 
     def take(self) -> SealedMessage | Gap | None:
-        """To ask for the next is to say that the last has been dealt with."""
+        """Returns the next message or gap. Calling it marks the previous one as handled."""
         while not self._events:
             if not self._entries and not self._refill():
                 return None
@@ -83,7 +83,7 @@ class Opener:
             if entry.name:
                 self._open(entry.name, entry.frame)
             else:
-                self._tell_all(entry.frame.decode())
+                self._report_gaps(entry.frame.decode())
         return self._events.popleft()
 
     def save(self) -> None:
@@ -92,9 +92,8 @@ class Opener:
         with self._inbox.transaction():
             for topic in self._changed:
                 assembly = self._assemblies.get(topic) or _Assembly()
-                self._inbox.keep_fragments(
-                    topic, assembly.cells[assembly.saved :], replace=not assembly.saved
-                )
+                unsaved = assembly.cells[assembly.saved :]
+                self._inbox.keep_fragments(topic, unsaved, replace=not assembly.saved)
                 assembly.saved = len(assembly.cells)
             self._inbox.put("tracks", self._tracks)
             self._inbox.put("last_read_gen", self._last_read_gen)
@@ -164,13 +163,12 @@ class Opener:
         # A message is short if its start came before this member joined, or fell into a gap.
         if len(data) >= body.length and not (is_snapshot and topic in self._has_value):
             self._has_value.add(topic)
+            payload, sealed_at = data[: body.length], body.time_ms / 1000
             self._events.append(
-                SealedMessage(
-                    topic, data[: body.length], track.sid.hex(), body.mseq, body.time_ms / 1000, is_snapshot
-                )
+                SealedMessage(topic, payload, track.sid.hex(), body.mseq, sealed_at, is_snapshot)
             )
 
-    def _tell_all(self, why: str) -> None:
+    def _report_gaps(self, why: str) -> None:
         grants = self._keychain.grants.values()
         readable = {topic: None for grant in grants for topic, keys in grant.topics.items() if keys.readable}
         self._events += (Gap(topic, why) for topic in readable)

@@ -9,21 +9,18 @@ from typing import Self, Unpack
 from veilmq.client.batch.connection import BatchConnection
 from veilmq.client.batch.route import LoginOptions
 from veilmq.client.batch.worker import Worker
-from veilmq.crypto.files import AnyPath
-from veilmq.crypto.keys import Key
+from veilmq.crypto.keys import AnyPath, Key
 from veilmq.errors import Refused, SettingsError, Unreachable, VeilmqError
 from veilmq.mqtt.packets import Publish
-from veilmq.sealed.member import Membership
-from veilmq.sealed.outbox import Outbox
-from veilmq.sealed.rounds import Parcel
-from veilmq.sealed.sealer import COMMIT_BYTES
+from veilmq.sealed.rounds import PendingMessage
+from veilmq.sealed.sealer import COMMIT_BYTES, Outbox
 from veilmq.sealed.sender import BUSY_BEACONS, Sender
-from veilmq.sealed.stream import Stream
+from veilmq.sealed.stream import Membership, Stream
 
 GROUP_COMMIT_SECONDS = 0.01
 GROUP_COMMIT_MESSAGES = 500
 RESUBSCRIBE_SECONDS = 600
-"""That brings the retained grant again, in case the broker dropped a change of keys."""
+"""Subscribing again fetches the retained grant, in case the broker dropped a change of keys."""
 LAST_CALL_SECONDS = 0.25
 """For how long it goes on answering repairs after its last beacon."""
 
@@ -43,7 +40,7 @@ class SealedPublisher:
     ) -> None:
         self._member = Membership("publisher", url, stream, key, state_file, **login)
         self._timeout, self._lock = timeout, Lock()
-        self._worker = Worker(self._member.connect, self._begin, self._turn)
+        self._worker = Worker(self._member.connect, self._on_connect, self._poll)
         self._next_tick = self._subscribed_at = self._commit_at = self._answered_at = 0.0
         self._leaving = self._said_goodbye = False
 
@@ -75,44 +72,40 @@ class SealedPublisher:
     ) -> None:
         """Returns once the message is accepted. Without `wait` it is accepted soon after: see `flush`."""
         self._worker.check()
-        sealer, data = (
-            self._sender.sealer,
-            payload.encode() if isinstance(payload, str) else bytes(memoryview(payload)),
-        )
+        sealer = self._sender.sealer
+        data = payload.encode() if isinstance(payload, str) else bytes(memoryview(payload))
         with self._sealing():
-            parcel = sealer.submit(topic, data, retain=retain)
+            message = sealer.submit(topic, data, retain=retain)
             if not sealer.settings.tick:
-                self._commit_soon(parcel, at_once=wait)
-        if wait and not parcel.accepted:
-            self._wait_while_moving(lambda: parcel.accepted)
+                self._commit_soon(message, at_once=wait)
+        if wait and not message.accepted:
+            self._wait_while_moving(lambda: message.accepted)
 
     def flush(self) -> None:
         """Returns once every message so far is accepted, and the broker has acknowledged its frames."""
         self._worker.check()
         sealer = self._sender.sealer
         with self._sealing():
-            while sealer.backlog.parcels and not sealer.settings.tick:
+            while sealer.backlog.messages and not sealer.settings.tick:
                 sealer.commit(time.time())
         self._worker.wake()
         self._wait_while_moving(self._is_out)
 
-    def _commit_soon(self, parcel: Parcel, *, at_once: bool) -> None:
+    def _commit_soon(self, message: PendingMessage, *, at_once: bool) -> None:
         sealer = self._sender.sealer
-        if at_once or sealer.backlog.parcels >= GROUP_COMMIT_MESSAGES or sealer.backlog.size >= COMMIT_BYTES:
-            while not parcel.accepted:
+        if at_once or sealer.backlog.messages >= GROUP_COMMIT_MESSAGES or sealer.backlog.size >= COMMIT_BYTES:
+            while not message.accepted:
                 sealer.commit(time.time())
             self._worker.wake()
-        elif sealer.backlog.parcels == 1:
+        elif sealer.backlog.messages == 1:
             self._commit_at = time.monotonic() + GROUP_COMMIT_SECONDS
             self._worker.wake()
 
     def _is_out(self) -> bool:
         with self._lock:
             sealer = self._sender.sealer
-            return (
-                sealer.backlog.parcels == sealer.backlog.snapshots
-                and sealer.counters.sent >= sealer.last_real
-            )
+            only_snapshots_wait = sealer.backlog.messages == sealer.backlog.snapshots
+            return only_snapshots_wait and sealer.counters.sent >= sealer.last_real
 
     def _may_leave(self) -> bool:
         return self._said_goodbye and time.monotonic() > self._answered_at + LAST_CALL_SECONDS
@@ -124,18 +117,17 @@ class SealedPublisher:
             if self._worker.wait_for(condition, self._timeout + 2 * sealer.settings.tick):
                 return
             if sealer.counters.sent == before:
-                raise Unreachable(
-                    f"{self._worker.trouble or 'the broker takes no frames'}. Accepted messages are safe in "
-                    f"{self._member.state_file}, and go out when this publisher is next connected"
-                    + (
-                        ". The others wait for their ticks while it runs: do not publish them again"
-                        * bool(sealer.settings.tick)
-                    )
+                text = (
+                    f"{self._worker.connection_error or 'the broker takes no frames'}. Accepted messages are "
+                    f"safe in {self._member.state_file}, and go out when this publisher is next connected"
                 )
+                if sealer.settings.tick:
+                    text += ". The others wait for their ticks while it runs: do not publish them again"
+                raise Unreachable(text)
 
     @contextmanager
     def _sealing(self) -> Iterator[None]:
-        """After a broken commit the counters are ahead of the disk, so nothing more may be sealed."""
+        """Holds the lock. A failed commit stops the publisher, as its counters are ahead of the disk."""
         with self._lock:
             self._worker.check_failure()
             try:
@@ -147,13 +139,13 @@ class SealedPublisher:
                 self._worker.fail(error if isinstance(error, VeilmqError) else interrupted)
                 raise
 
-    def _begin(self, connection: BatchConnection) -> None:
+    def _on_connect(self, connection: BatchConnection) -> None:
         self._member.subscribe(connection, [self._member.stream.beacons], qos=0)
         # The queue is emptied first, since a broker may drop a retained message that finds it full.
-        connection.drain(self._hear)
+        connection.drain(self._receive)
         self._member.subscribe(connection, [self._member.stream.beacons], qos=0)
         self._subscribe(connection)
-        connection.drain(self._hear)
+        connection.drain(self._receive)
         connection.unsubscribe([self._member.stream.beacons])
         with self._sealing():
             self._sender.check_state()
@@ -163,21 +155,21 @@ class SealedPublisher:
         self._member.subscribe(connection, self._sender.filters)
         self._subscribed_at = time.monotonic()
 
-    def _hear(self, batch: list[Publish]) -> None:
+    def _receive(self, batch: list[Publish]) -> None:
         with self._sealing():
             for message in batch:
-                self._sender.hear(message.topic, message.payload, time.time())
+                self._sender.receive(message.topic, message.payload, time.time())
 
-    def _turn(self, connection: BatchConnection) -> None:
+    def _poll(self, connection: BatchConnection) -> None:
         sender, sealer = self._sender, self._sender.sealer
-        batch = connection.receive(self._patience(), GROUP_COMMIT_MESSAGES)
-        self._hear(batch)
+        batch = connection.receive(self._poll_timeout(), GROUP_COMMIT_MESSAGES)
+        self._receive(batch)
         connection.acknowledge(batch)
         if time.monotonic() > self._subscribed_at + RESUBSCRIBE_SECONDS:
             self._subscribe(connection)
         with self._sealing():
             sender.queue_snapshot(time.time())
-            if not sealer.settings.tick and sealer.backlog.parcels and time.monotonic() >= self._commit_at:
+            if not sealer.settings.tick and sealer.backlog.messages and time.monotonic() >= self._commit_at:
                 sealer.commit(time.time())
         self._send_frames(connection)
         with self._sealing():
@@ -204,14 +196,14 @@ class SealedPublisher:
         with self._lock:
             sealer.mark_sent(frames[-1][1])
 
-    def _patience(self) -> float:
+    def _poll_timeout(self) -> float:
         sealer, now = self._sender.sealer, time.monotonic()
         poll = min(1, sealer.settings.beacon / BUSY_BEACONS / 4)
         # Counted from the ticks, or a beacon's time would show how long the last round took to seal.
         waits = [(self._next_tick - now) % poll if sealer.settings.tick else poll]
         if sealer.unsent:
             waits.append(self._next_tick - now)
-        if sealer.backlog.parcels and not sealer.settings.tick:
+        if sealer.backlog.messages and not sealer.settings.tick:
             waits.append(self._commit_at - now)
         if self._sender.has_requests or self._leaving:
             waits.append(0.005)

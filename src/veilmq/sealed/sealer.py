@@ -1,9 +1,11 @@
 """Turns a publisher's messages into frames on disk. Nothing is sent that was not committed first."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from pathlib import Path
 
 import msgspec
 
+from veilmq.client.batch.state_file import StateFile
 from veilmq.crypto.keys import Key
 from veilmq.errors import Refused, SettingsError
 from veilmq.mqtt.codes import Reason
@@ -11,8 +13,46 @@ from veilmq.sealed.authority_state import listed
 from veilmq.sealed.frames import Body, Cipher, Header, Kind
 from veilmq.sealed.grants import Grant
 from veilmq.sealed.modes import MAX_MESSAGE
-from veilmq.sealed.outbox import Outbox
-from veilmq.sealed.rounds import Backlog, Parcel
+from veilmq.sealed.rounds import Backlog, PendingMessage
+
+_SCHEMA = """
+CREATE TABLE frames (seq INTEGER PRIMARY KEY, sealed_at, name, frame);
+CREATE TABLE retained (topic PRIMARY KEY, payload)
+"""
+
+
+FrameRow = tuple[int, float, bytes, bytes]
+"""A frame's sequence number, time of sealing, name and bytes."""
+
+
+class Outbox(StateFile):
+    """The publisher's file: frames for sending and for repair, and each topic's retained value."""
+
+    def __init__(self, path: Path, owner: str) -> None:
+        super().__init__(path, _SCHEMA, f"publisher {owner}")
+
+    def append(self, rows: Iterable[FrameRow]) -> None:
+        self.sql.executemany("INSERT INTO frames VALUES (?, ?, ?, ?)", rows)
+
+    def between(self, first: int, last: int) -> list[tuple[bytes, bytes]]:
+        query = "SELECT name, frame FROM frames WHERE seq BETWEEN ? AND ? ORDER BY seq"
+        return self.sql.execute(query, (first, last)).fetchall()
+
+    def first_since(self, moment: float) -> int | None:
+        query = "SELECT seq FROM frames WHERE sealed_at >= ? ORDER BY seq LIMIT 1"
+        row = self.sql.execute(query, (moment,)).fetchone()
+        return row[0] if row else None
+
+    def drop_before(self, seq: int) -> None:
+        self.sql.execute("DELETE FROM frames WHERE seq < ?", (seq,))
+
+    def retained(self, topic: str) -> bytes | None:
+        row = self.sql.execute("SELECT payload FROM retained WHERE topic = ?", (topic,)).fetchone()
+        return (row[0] or None) if row else None
+
+    def retain(self, topic: str, payload: bytes) -> None:
+        self.sql.execute("REPLACE INTO retained VALUES (?, ?)", (topic, payload))
+
 
 MAX_BACKLOG_BYTES = 2 * MAX_MESSAGE
 MAX_BACKLOG_MESSAGES = 10_000
@@ -39,7 +79,7 @@ class Sealer:
         with outbox.transaction():
             self.counters = outbox.get("counters", Counters) or Counters()
         self.last_real = self.counters.seq
-        """The frame up to which the broker must have everything for every message to be out."""
+        """The sequence number of the last frame that must be sent for every message to be out."""
         self._use(grant)
 
     def install(self, grant: Grant) -> None:
@@ -55,57 +95,53 @@ class Sealer:
     def unsent(self) -> int:
         return self.counters.seq - self.counters.sent
 
-    def submit(self, topic: str, payload: bytes, *, retain: bool = False) -> Parcel:
+    def submit(self, topic: str, payload: bytes, *, retain: bool = False) -> PendingMessage:
         settings, backlog = self.settings, self.backlog
         if topic not in self._ciphers:
             raise SettingsError(f"this stream has no topic {topic!r}. It has {listed(list(self._ciphers))}")
         if len(payload) > MAX_MESSAGE:
             raise SettingsError(f"a sealed message has at most {MAX_MESSAGE} bytes: split it")
-        size, parcels = backlog.size + len(payload), backlog.parcels + 1
-        if size > MAX_BACKLOG_BYTES or parcels > MAX_BACKLOG_MESSAGES:
+        size, messages = backlog.size + len(payload), backlog.messages + 1
+        if size > MAX_BACKLOG_BYTES or messages > MAX_BACKLOG_MESSAGES:
             raise Refused(
                 "too many messages wait for their ticks: publish less, or tick faster", Reason.QUOTA_EXCEEDED
             )
-        if (
-            not settings.tick
-            and self.unsent + (size // settings.cell + parcels) * settings.frames > settings.capacity
-        ):
+        frames = self.unsent + (size // settings.cell + messages) * settings.frames
+        if not settings.tick and frames > settings.capacity:
             raise Refused(
                 "the outbox has no room for this message's frames: wait until the broker has taken the "
                 "others, or make a stream with larger cells or a larger outbox",
                 Reason.QUOTA_EXCEEDED,
             )
-        backlog.add(parcel := Parcel(topic, payload, retain))
-        return parcel
+        backlog.add(message := PendingMessage(topic, payload, retain))
+        return message
 
     def commit(self, now: float) -> None:
         """Seals some rounds of the backlog, or in the mode `paced` exactly one, whatever the backlog."""
-        rows: list[tuple[int, float, bytes, bytes]] = []
-        finished: list[Parcel] = []
+        rows: list[FrameRow] = []
+        finished: list[PendingMessage] = []
         with self._outbox.transaction():
             if self.settings.tick:
                 rows += self._round(self.settings.frames, now, finished)
             else:
-                while self.backlog.parcels and len(rows) * self.settings.frame_size < COMMIT_BYTES:
+                while self.backlog.messages and len(rows) * self.settings.frame_size < COMMIT_BYTES:
                     width = self.settings.topics if self.backlog.snapshot_is_next else self.settings.frames
                     rows += self._round(width, now, finished)
             self._outbox.append(rows)
             self._outbox.put("counters", self.counters)
-        for parcel in finished:
-            parcel.accepted = True
+        for message in finished:
+            message.accepted = True
         if finished:
             self.last_real = self.counters.seq
 
     def next_unsent(self) -> list[tuple[bytes, bytes]]:
-        first, most = (
-            self.counters.sent + 1,
-            max(self.settings.frames, COMMIT_BYTES // self.settings.frame_size),
-        )
+        first = self.counters.sent + 1
+        most = max(self.settings.frames, COMMIT_BYTES // self.settings.frame_size)
         with self._outbox.transaction():
             return self._outbox.between(first, first + most - 1)
 
     def mark_sent(self, last_frame: bytes) -> None:
-        """It reaches the disk with the next commit. Until then a restart sends the same bytes again."""
+        """Records progress, which the next commit stores. A restart before that resends the same bytes."""
         header = Header.of(last_frame)
         self.counters.sent, self.counters.sent_idx = header.seq, header.idx
 
@@ -119,7 +155,7 @@ class Sealer:
             self._outbox.put("counters", counters)
 
     def stamp(self, now: float, *, unique: bool = False) -> int:
-        """Milliseconds that never run backwards."""
+        """Returns the time in milliseconds, and never an earlier one than before."""
         self.counters.time_ms = max(int(now * 1000), self.counters.time_ms + unique)
         return self.counters.time_ms
 
@@ -127,33 +163,25 @@ class Sealer:
         self.grant = grant
         self._ciphers = {topic: Cipher(grant.sid, *keys) for topic, keys in grant.topics.items()}
 
-    def _round(
-        self, width: int, now: float, finished: list[Parcel]
-    ) -> Iterator[tuple[int, float, bytes, bytes]]:
+    def _round(self, width: int, now: float, finished: list[PendingMessage]) -> Iterator[FrameRow]:
         counters, dwell, cell = self.counters, self.settings.dwell, self.settings.cell
         if counters.named_at is None or (dwell is not None and abs(now - counters.named_at) >= dwell):
             counters.idx, counters.named_at = counters.idx + 1, now
-        for topic, parcel, kind, data in self.backlog.next_round(width):
+        for topic, message, kind, data in self.backlog.next_round(width):
             fseq, mseq = counters.topics.get(topic, (0, 0))
-            counters.topics[topic] = fseq, mseq = fseq + 1, mseq + (parcel is not None)
+            counters.topics[topic] = fseq, mseq = fseq + 1, mseq + (message is not None)
             counters.seq += 1
             time_ms = length = 0
-            if parcel:
+            if message:
                 # Fragments are known by their time, so that a message that a crash cut short is dropped.
-                parcel.time_ms = parcel.time_ms or self.stamp(now, unique=kind is Kind.FRAGMENT)
-                time_ms, length = parcel.time_ms, len(parcel.payload or b"")
+                message.time_ms = message.time_ms or self.stamp(now, unique=kind is Kind.FRAGMENT)
+                time_ms, length = message.time_ms, len(message.payload or b"")
                 if kind is Kind.MESSAGE:
-                    finished.append(parcel)
-                    if parcel.retain:
-                        self._outbox.retain(topic, parcel.payload or b"")
-            cipher, body = (
-                self._ciphers[topic],
-                Body(kind, fseq, mseq, time_ms, length, data.ljust(cell, b"\0")),
-            )
+                    finished.append(message)
+                    if message.retain:
+                        self._outbox.retain(topic, message.payload or b"")
+            cipher = self._ciphers[topic]
+            body = Body(kind, fseq, mseq, time_ms, length, data.ljust(cell, b"\0"))
             name = cipher.name(counters.idx)
-            yield (
-                counters.seq,
-                now,
-                name,
-                cipher.seal(self._key, name, self.grant.gen, counters.idx, counters.seq, body),
-            )
+            frame = cipher.seal(self._key, name, self.grant.gen, counters.idx, counters.seq, body)
+            yield counters.seq, now, name, frame

@@ -1,4 +1,4 @@
-"""The publisher's side of the protocol, with no socket and no clock: what it hears, and what is due."""
+"""The publisher's side of the protocol, with no I/O: it takes requests, and decides what to send."""
 
 from collections import Counter
 from contextlib import suppress
@@ -6,9 +6,8 @@ from contextlib import suppress
 from veilmq.crypto.keys import Key
 from veilmq.crypto.records import BadRecord
 from veilmq.errors import VeilmqError
-from veilmq.sealed.grants import Grant, Roster, read_grants
-from veilmq.sealed.outbox import Outbox
-from veilmq.sealed.sealer import Sealer
+from veilmq.sealed.grants import Grant, MemberList, read_grants
+from veilmq.sealed.sealer import Outbox, Sealer
 from veilmq.sealed.signals import REPAIR_BATCH, Beacon, Floor, Join, Repair
 from veilmq.sealed.stream import Stream
 
@@ -29,7 +28,7 @@ class Sender:
         self._own_grants = stream.grants(stream.member_id(key.public.signing))
         with outbox.transaction():
             grant = outbox.get("grant", Grant)
-            self._use_roster(outbox.get("roster", Roster) or Roster(0, []))
+            self._use_roster(outbox.get("roster", MemberList) or MemberList(0, []))
         self._sealer = Sealer(key, outbox, grant) if grant else None
         self._heard_beacons: list[bytes] = []
         self._last_beacon, self._beacon_at = Beacon(0, 0, 0, 0), 0.0
@@ -52,7 +51,7 @@ class Sender:
             )
         return self._sealer
 
-    def hear(self, topic: str, payload: bytes, now: float) -> None:
+    def receive(self, topic: str, payload: bytes, now: float) -> None:
         stream = self._stream
         try:
             if topic == stream.beacons:
@@ -61,7 +60,7 @@ class Sender:
             elif topic == self._own_grants:
                 self._install(read_grants(payload, stream, self._key)[-1])
             elif topic == stream.roster:
-                self._take_roster(Roster.read(payload, stream, self._key))
+                self._take_roster(MemberList.read(payload, stream, self._key))
             elif topic == stream.joins:
                 self._check_fresh(Join.read(payload, stream, self._members), now)
                 self._snapshot_wanted = True
@@ -77,10 +76,8 @@ class Sender:
         grant, heard, self._heard_beacons = self.sealer.grant, self._heard_beacons, []
         for record in heard:
             with suppress(BadRecord):
-                if (
-                    Beacon.read(record, self._stream, grant.sid, grant.publisher).seq
-                    > self.sealer.counters.seq
-                ):
+                beacon = Beacon.read(record, self._stream, grant.sid, grant.publisher)
+                if beacon.seq > self.sealer.counters.seq:
                     raise VeilmqError(
                         "this stream has gone further than the publisher's state file: give the right file. "
                         "If it was lost or restored, have the authority run `veilmq sealed rotate --renew`"
@@ -113,7 +110,7 @@ class Sender:
         return bool(self._repairs) or self._snapshot_wanted
 
     def replays(self, now: float) -> Outgoing:
-        """Every frame in each range, whoever may read it: a request says nothing of topics."""
+        """Returns the frames that answer repair requests. A request names a range, and never a topic."""
         due = [member for member in self._repairs if not 0 < self._rested_at.get(member, 0) - now < 1]
         return [
             one for member in due[:REPAIRS_PER_TURN] for one in self._replay(self._repairs.pop(member), now)
@@ -127,9 +124,8 @@ class Sender:
         else:
             last = min(repair.last, repair.first + REPAIR_BATCH - 1, counters.sent)
             with self._outbox.transaction():
-                payloads = [
-                    name + frame for name, frame in self._outbox.between(min(repair.first, last + 1), last)
-                ]
+                frames = self._outbox.between(min(repair.first, last + 1), last)
+            payloads = [name + frame for name, frame in frames]
         self._rested_at[repair.member] = now + max(len(payloads), LEAST_REPAIR_COST) / REPAIR_RATE
         return [(topic, payload) for payload in payloads]
 
@@ -151,13 +147,13 @@ class Sender:
             self._repairs.clear()
         self._sealer.install(grant)
 
-    def _take_roster(self, roster: Roster) -> None:
+    def _take_roster(self, roster: MemberList) -> None:
         if roster.revision > self._revision:
             with self._outbox.transaction():
                 self._outbox.put("roster", roster)
             self._use_roster(roster)
             self._repairs = {member: one for member, one in self._repairs.items() if member in self._members}
 
-    def _use_roster(self, roster: Roster) -> None:
+    def _use_roster(self, roster: MemberList) -> None:
         self._revision = roster.revision
         self._members = {self._stream.member_id(signer): signer for signer in roster.signing_keys}

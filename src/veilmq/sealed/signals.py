@@ -12,7 +12,7 @@ FLOOR_SIZE = 17 + SIGNATURE
 
 
 class Beacon(NamedTuple):
-    """`seq` is the last frame that the broker has acknowledged, and `idx` that frame's names."""
+    """The publisher's progress: the last frame that the broker acknowledged, and its name index."""
 
     gen: int
     idx: int

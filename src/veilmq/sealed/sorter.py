@@ -5,6 +5,7 @@ its topics. Nothing here is trusted: the opener checks every frame again.
 """
 
 from collections import Counter
+from typing import NamedTuple
 
 import msgspec
 
@@ -12,20 +13,22 @@ from veilmq.crypto.records import BadRecord
 from veilmq.sealed.frames import Header
 from veilmq.sealed.grants import Grant
 from veilmq.sealed.inbox import Inbox
-from veilmq.sealed.keychain import Finder, Keychain
+from veilmq.sealed.keychain import Keychain, TopicFinder
 
 MAX_HELD_BYTES = 64 << 20
 MAX_EARLY_BYTES = 4 << 20
 
-Place = tuple[str, int]
-"""A frame's topic and fseq."""
+
+class TopicPosition(NamedTuple):
+    topic: str
+    fseq: int
 
 
 class Order(msgspec.Struct):
     sid: bytes
     joined_at: int = 0
     done: int = 0
-    """Every frame up to this one that the subscriber can need is in line."""
+    """Every frame up to this one that the subscriber can need has been queued in order."""
     tips: dict[str, tuple[int, int]] = {}
     """Under exact delivery: the fseq and seq up to which each topic is whole."""
 
@@ -36,7 +39,7 @@ class Sorter:
     ) -> None:
         self.order, self.grant = order, grant
         self._inbox, self._keychain, self._dropped = inbox, keychain, dropped
-        self._finder = Finder(keychain)
+        self._finder = TopicFinder(keychain)
         self._line: list[tuple[bytes | None, bytes]] = []
 
     @property
@@ -57,10 +60,10 @@ class Sorter:
         elif header.seq <= self.order.joined_at:
             self._dropped["repeated"] += 1
         else:
-            place = self._place(name, header, frame)
-            if settings.exact and not place and not repaired:
+            position = self._position_of(name, header, frame)
+            if settings.exact and not position and not repaired:
                 self._dropped["not ours"] += 1
-            elif not self._line_up_if_next(name, header, frame, place):
+            elif not self._line_up_if_next(name, header, frame, position):
                 self._inbox.hold(header.seq, name, frame, MAX_HELD_BYTES // settings.frame_size)
 
     def settle(self, beacon_seq: int) -> None:
@@ -90,30 +93,33 @@ class Sorter:
             header = Header.of(frame)
             if before is not None and header.seq >= before:
                 return
-            if not self._line_up_if_next(name, header, frame, self._place(name, header, frame)):
+            if not self._line_up_if_next(name, header, frame, self._position_of(name, header, frame)):
                 return
             self._inbox.release(row)
 
-    def _line_up_if_next(self, name: bytes, header: Header, frame: bytes, place: Place | None) -> bool:
-        """A frame that seems a duplicate goes in line too: the one before it may have been the forgery."""
+    def _line_up_if_next(
+        self, name: bytes, header: Header, frame: bytes, position: TopicPosition | None
+    ) -> bool:
+        """Queues a frame if none is missing before it. Duplicates too, as the first may be a forgery."""
         order = self.order
-        tip = order.tips.get(place[0], (0, 0)) if place else None
+        tip_fseq, _ = tip = order.tips.get(position.topic, (0, 0)) if position else (0, 0)
         if header.seq <= order.done + 1:
             order.done = max(order.done, header.seq)
-        elif not (place and tip and place[1] <= tip[0] + 1):
+        elif not position or position.fseq > tip_fseq + 1:
             return False
-        if place and tip:
-            order.tips[place[0]] = max(tip, (place[1], header.seq))
-        if place or not self.grant.settings.exact:
+        if position:
+            order.tips[position.topic] = max(tip, (position.fseq, header.seq))
+        if position or not self.grant.settings.exact:
             self._line.append((name, frame))
         return True
 
-    def _place(self, name: bytes, header: Header, frame: bytes) -> Place | None:
-        """Under exact delivery only a topic's own count shows a hole, so cover is opened too."""
+    def _position_of(self, name: bytes, header: Header, frame: bytes) -> TopicPosition | None:
+        """Opens a frame under exact delivery, where only a topic's own count shows a lost frame."""
         if not self.grant.settings.exact or not (found := self._finder.find(name, header)):
             return None
         try:
-            return found[1], found[2].open(name, header, frame, None).fseq
+            _, topic, cipher = found
+            return TopicPosition(topic, cipher.open(name, header, frame, None).fseq)
         except BadRecord:
             self._dropped["forged"] += 1
             return None

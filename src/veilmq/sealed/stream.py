@@ -1,11 +1,16 @@
-"""What everybody may know of a stream: where it is on the broker, and whose word counts."""
+"""A stream's public file, with its MQTT topics, and a publisher's or subscriber's membership of it."""
 
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Unpack
 
 from msgspec import Meta
 
-from veilmq.crypto.files import Document
-from veilmq.crypto.keys import Bytes32, member_id
+from veilmq.client.batch.connection import BatchConnection
+from veilmq.client.batch.route import LoginOptions, Route, client_id_for
+from veilmq.crypto.keys import AnyPath, Bytes32, Document, Key, member_id
+from veilmq.errors import SettingsError
+from veilmq.mqtt.packets import Options
+from veilmq.sealed.modes import DAY
 
 
 class Stream(Document):
@@ -16,7 +21,7 @@ class Stream(Document):
     authority: Bytes32
     grant_size: Annotated[int, Meta(ge=1)]
     broker: str | None = None
-    """Only a default for the commands."""
+    """The default broker for the command line."""
 
     def member_id(self, signing_key: bytes) -> bytes:
         return member_id(signing_key, self.prefix)
@@ -60,3 +65,33 @@ class Stream(Document):
 
     def replays(self, member: bytes) -> str:
         return f"{self.prefix}/i/{member.hex()}"
+
+
+SESSION_SECONDS = 7 * DAY
+
+
+class Membership:
+    def __init__(
+        self,
+        role: str,
+        url: str,
+        stream: Stream | AnyPath,
+        key: Key | AnyPath,
+        state_file: AnyPath | None,
+        **login: Unpack[LoginOptions],
+    ) -> None:
+        self.stream, self.key, self._route = Stream.given(stream), Key.given(key), Route(url, **login)
+        self.id = self.stream.member_id(self.key.public.signing)
+        self._client_id = client_id_for(role, self.id)
+        if state_file:
+            self.state_file = Path(state_file)
+        elif isinstance(key, Key):
+            raise SettingsError("give a state_file, or the key as a file for the state to lie beside")
+        else:
+            self.state_file = Path(key).with_suffix(f".{self.stream.prefix[:8]}.{role}")
+
+    def connect(self) -> BatchConnection:
+        return self._route.connect(self._client_id, SESSION_SECONDS)
+
+    def subscribe(self, connection: BatchConnection, filters: list[str], qos: int = 1) -> None:
+        connection.subscribe(filters, Options(qos), self._route.declaration)

@@ -11,8 +11,7 @@ from typing import Self, Unpack
 from veilmq.client.batch.connection import BatchConnection
 from veilmq.client.batch.route import LoginOptions
 from veilmq.client.batch.worker import Worker
-from veilmq.crypto.files import AnyPath
-from veilmq.crypto.keys import Key
+from veilmq.crypto.keys import AnyPath, Key
 from veilmq.errors import Refused, SettingsError, Unreachable, VeilmqError
 from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.packets import Publish
@@ -21,9 +20,8 @@ from veilmq.sealed.authority_state import check_reaches
 from veilmq.sealed.collector import Collector
 from veilmq.sealed.inbox import Inbox
 from veilmq.sealed.keychain import Keychain
-from veilmq.sealed.member import Membership
 from veilmq.sealed.opener import Gap, Opener, SealedMessage
-from veilmq.sealed.stream import Stream
+from veilmq.sealed.stream import Membership, Stream
 
 BATCH = 1000
 GRANT_TIMEOUT = 2
@@ -48,13 +46,13 @@ class SealedSubscriber:
         **login: Unpack[LoginOptions],
     ) -> None:
         self.dropped: Counter[str] = Counter()
-        """How many frames and records went no further, by cause."""
+        """How many frames and records were dropped, by cause."""
         self._member = Membership("subscriber", url, stream, key, state_file, **login)
         self._filters = [topics] if isinstance(topics, str) else list(topics)
         self._wanted: dict[str, bool] = {}
-        self._timeout, self._patience = timeout, patience
+        self._timeout, self._repair_timeout = timeout, patience
         self._has_warned = False
-        self._worker = Worker(self._member.connect, self._begin, self._turn)
+        self._worker = Worker(self._member.connect, self._on_connect, self._poll)
 
     def __enter__(self) -> Self:
         member = self._member
@@ -89,7 +87,7 @@ class SealedSubscriber:
 
     @property
     def connected(self) -> bool:
-        return not self._worker.trouble and not self._worker.stopping.is_set()
+        return self._worker.connected
 
     @property
     def missing(self) -> int:
@@ -97,7 +95,7 @@ class SealedSubscriber:
         return self._collector.missing
 
     def subscribe(self, topic_filter: str) -> None:
-        """It takes effect here, and the broker hears nothing of it."""
+        """Adds a filter. It applies locally, so the broker does not learn of it."""
         self._check_member()
         check_reaches(topic_filter, self.topics, "this key may read")
         self._filters, self._wanted = [*self._filters, topic_filter], {}
@@ -153,42 +151,38 @@ class SealedSubscriber:
 
     def _await_grant(self) -> None:
         keychain, worker = self._keychain, self._worker
-        if not worker.wait_for(
-            lambda: keychain.latest or keychain.choice_request, min(GRANT_TIMEOUT, self._timeout)
-        ):
+        timeout = min(GRANT_TIMEOUT, self._timeout)
+        if not worker.wait_for(lambda: keychain.latest or keychain.choice_request, timeout):
             raise Refused(
                 "the broker has no grant for this key: check the broker, or have the authority run "
                 "`veilmq sealed grant`"
             )
-        if (
-            not worker.wait_for(lambda: self._is_listening, min(WARN_AFTER, self._timeout))
-            and keychain.choice_request
-        ):
+        is_quick = worker.wait_for(lambda: self._is_listening, min(WARN_AFTER, self._timeout))
+        if not is_quick and keychain.choice_request:
             log.warning("Waiting for the authority to answer this key's choice")
         if not worker.wait_for(lambda: self._is_listening, self._timeout):
-            raise worker.trouble or Unreachable(
-                "the authority did not answer: have it run `veilmq sealed serve`"
-            )
+            no_answer = Unreachable("the authority did not answer: have it run `veilmq sealed serve`")
+            raise worker.connection_error or no_answer
 
-    def _begin(self, connection: BatchConnection) -> None:
+    def _on_connect(self, connection: BatchConnection) -> None:
         self._collector.reconnected(resumed=connection.resumed)
         self._names_key: object = None
-        self._slide(connection)
+        self._update_subscriptions(connection)
         # Some of the queue is taken first, since a broker may drop a retained grant that finds it full.
-        connection.drain(self._hear, trips=2)
+        connection.drain(self._receive, trips=2)
         for topic_filter in self._collector.filters:
             self._member.subscribe(connection, [topic_filter])
-        connection.drain(self._hear, trips=2)
+        connection.drain(self._receive, trips=2)
 
-    def _hear(self, batch: list[Publish]) -> None:
-        self._collector.hear([(one.topic, one.payload) for one in batch], time.time())
+    def _receive(self, batch: list[Publish]) -> None:
+        self._collector.receive([(one.topic, one.payload) for one in batch], time.time())
 
-    def _turn(self, connection: BatchConnection) -> None:
+    def _poll(self, connection: BatchConnection) -> None:
         grant = self._keychain.latest
         if batch := connection.receive(min(0.25, grant.settings.beacon / 4 if grant else 1), BATCH):
-            self._hear(batch)
+            self._receive(batch)
             connection.acknowledge(batch)
-        self._slide(connection)
+        self._update_subscriptions(connection)
         self._member.subscribe(connection, self._collector.filters_to_repeat(time.time()))
         connection.publish_all(self._collector.requests(time.time()))
         self._is_listening = bool(self._keychain.latest)
@@ -196,14 +190,16 @@ class SealedSubscriber:
 
     def _watch_repair(self) -> None:
         waited, grant = self._collector.waited(time.time()), self._keychain.latest
-        if grant and waited > (grant.settings.retention if self._patience is None else self._patience):
+        if grant and waited > (
+            grant.settings.retention if self._repair_timeout is None else self._repair_timeout
+        ):
             self._collector.give_up()
         elif waited > WARN_AFTER and not self._has_warned:
             log.warning("Waiting for the publisher to repair %d lost frames", self.missing)
         self._has_warned = waited > WARN_AFTER
 
-    def _slide(self, connection: BatchConnection) -> None:
-        """New names before old ones go, each in an order that says nothing of their topics."""
+    def _update_subscriptions(self, connection: BatchConnection) -> None:
+        """Subscribes to new names and then drops old ones, each in random order to hide their topics."""
         if self._names_key == (names_key := self._collector.names_key):
             return
         wanted, had = self._collector.data_filters(), self._names

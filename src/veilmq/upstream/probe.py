@@ -1,17 +1,17 @@
-"""A small blocking client that shows each packet as it is, which paho does not. It does escape topics."""
+"""A small blocking client for the remote broker, which shows each packet as it is and escapes topics."""
 
-import socket
 import time
 from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import TypeVar
 
+from veilmq.client.batch.connection import open_socket, packet_ids
 from veilmq.errors import Refusal
 from veilmq.mqtt import packets
 from veilmq.mqtt.codes import FAILURE, Reason, Version, Violation, describe
 from veilmq.mqtt.encode import encode
-from veilmq.mqtt.packets import MAX_PACKET_ID, Connect, OddPublish, Packet, Publish
+from veilmq.mqtt.packets import Connect, OddPublish, Packet, Publish
 from veilmq.mqtt.properties import Properties
 from veilmq.mqtt.stream import Decoder
 from veilmq.upstream.access import UpstreamAccess, explain_failure
@@ -22,13 +22,15 @@ TIMEOUT = 3
 LOGIN_TIMEOUT = 5
 """RabbitMQ waits three seconds before it refuses a login."""
 MAX_IN_FLIGHT = 100
-"""Fewer if the broker's Receive Maximum is lower."""
+"""The limit on unacknowledged messages, unless the broker's Receive Maximum is lower."""
+
+_DENIALS = Reason.BAD_USER_NAME_OR_PASSWORD, Reason.NOT_AUTHORIZED, Reason.BANNED
 
 P = TypeVar("P", bound=Packet)
 
 
 class ProbeError(Exception):
-    """What went wrong, in words for the report."""
+    """A probe failed. The text is worded for the doctor's report or an erasure's receipt."""
 
 
 class ProbeTimeout(ProbeError):
@@ -36,16 +38,12 @@ class ProbeTimeout(ProbeError):
 
 
 class ProbeRefused(ProbeError):
-    """The broker answered, and the answer was no."""
+    """The broker answered with a failure reason code."""
 
     def __init__(self, what: str, reason: int) -> None:
         super().__init__(f"the broker refused {what}: {describe(reason)}")
         self.reason = reason
-        self.for_lack_of_right = reason in (
-            Reason.BAD_USER_NAME_OR_PASSWORD,
-            Reason.NOT_AUTHORIZED,
-            Reason.BANNED,
-        )
+        self.is_denial = reason in _DENIALS
 
 
 class Probe:
@@ -56,17 +54,13 @@ class Probe:
         max_size: int = 1 << 20,
         dialect: Dialect | None = None,
     ) -> None:
-        """A probe with a session expiry must be given the dialect, which its own CONNACK cannot settle."""
+        """Pass `dialect` if `connect` has a session expiry, since that CONNACK does not reveal it."""
         self._decoder = Decoder(max_size, Version.V5, max_size, from_broker=True)
         self._unread: deque[Packet] = deque()
-        self._last_packet_id = 0
+        self._packet_ids = packet_ids()
         self.dialect = Dialect(rabbitmq=False, escapes=False)
-        address = access.address
         try:
-            self._socket = socket.create_connection((address.host, address.port), TIMEOUT)
-            self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            if access.tls:
-                self._socket = access.tls.wrap_socket(self._socket, server_hostname=address.host)
+            self._socket = open_socket(access.address, access.tls, TIMEOUT)
         except (OSError, UnicodeError) as error:
             raise ProbeError(explain_failure(error)) from None
         try:
@@ -80,7 +74,7 @@ class Probe:
 
     @property
     def beyond_reach(self) -> list[str]:
-        """What an erasure through this connection cannot find, in words for its receipt."""
+        """The retained messages that an erasure cannot find here, worded for its receipt."""
         if self.dialect.rabbitmq:
             return ["RabbitMQ's retained messages under a wildcard or on other nodes, which stay withheld"]
         if self.dialect.retain and self.connack.properties.get("subscription_identifiers_available") == 0:
@@ -88,7 +82,7 @@ class Probe:
         return []
 
     def leave(self) -> None:
-        """Returns once the broker has closed its side too."""
+        """Sends DISCONNECT, and waits until the broker has closed its side too."""
         with suppress(ProbeError):
             self.send(packets.Disconnect())
             self.expect(packets.Disconnect)
@@ -99,23 +93,22 @@ class Probe:
 
     def send(self, packet: Packet) -> None:
         try:
-            spelt = self.dialect.outgoing(packet) if type(packet) is Publish else self.dialect.request(packet)
-            self._socket.sendall(encode(spelt, Version.V5))
+            escaped = (
+                self.dialect.outgoing(packet) if type(packet) is Publish else self.dialect.request(packet)
+            )
+            self._socket.sendall(encode(escaped, Version.V5))
         except Refusal as refusal:
             raise ProbeError(refusal.text) from None
         except OSError as error:
             raise ProbeError(explain_failure(error)) from None
 
     def subscribe(self, topic_filter: str, qos: int, properties: Properties | None = None) -> None:
-        self.send(
-            packets.Subscribe(
-                self._next_packet_id(), [(topic_filter, packets.Options(qos))], properties or {}
-            )
-        )
+        filters = [(topic_filter, packets.Options(qos))]
+        self.send(packets.Subscribe(next(self._packet_ids), filters, properties or {}))
         _check(self.expect(packets.Suback).reasons[0], "the subscription")
 
     def publish(self, message: Publish) -> None:
-        message.packet_id = self._next_packet_id()
+        message.packet_id = next(self._packet_ids)
         self.send(message)
         if message.qos:
             _check(self.expect(packets.Puback if message.qos == 1 else packets.Pubrec).reason, "the message")
@@ -131,7 +124,7 @@ class Probe:
             if in_flight == window:
                 _check(self.expect(packets.Puback).reason, "the message")
                 in_flight -= 1
-            message.qos, message.packet_id = qos, self._next_packet_id()
+            message.qos, message.packet_id = qos, next(self._packet_ids)
             self.send(message)
             if clearing := self.dialect.superseded_by(message):
                 self.send(clearing)
@@ -140,7 +133,7 @@ class Probe:
             _check(self.expect(packets.Puback).reason, "the message")
 
     def retained(self, timeout: float) -> Iterator[Publish]:
-        """Ends when no retained message has come for so long."""
+        """Yields retained messages until none has come for `timeout` seconds."""
         deadline = time.monotonic() + timeout
         with suppress(ProbeTimeout):
             while True:
@@ -176,13 +169,9 @@ class Probe:
     def _may_be_escaped(self, message: Publish) -> bool:
         return self.dialect.escapes or (self.dialect.holds_escaped and is_marked(message))
 
-    def _next_packet_id(self) -> int:
-        self._last_packet_id = self._last_packet_id % MAX_PACKET_ID + 1
-        return self._last_packet_id
-
 
 def _readable(packet: Packet) -> Packet:
-    """An odd message counts as one with no payload and no stamp, so that an erasure can clear its topic."""
+    """Turns a malformed PUBLISH into an empty one, so that an erasure can still clear its topic."""
     if isinstance(packet, OddPublish):
         return Publish(packet.topic, b"", packet.qos, packet.retain, packet.dup, packet.packet_id)
     return packet

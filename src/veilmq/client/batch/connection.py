@@ -6,6 +6,7 @@ import ssl
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from itertools import chain, repeat
 from typing import TypeVar
 
 from veilmq.address import Address
@@ -22,42 +23,48 @@ TIMEOUT = 30
 KEEP_ALIVE = 60
 MAX_PACKET = 32 << 20
 MAX_UNREAD = 100_000
-"""Further messages at QoS 0 are dropped. The broker holds back the others itself."""
+"""Beyond this many unread messages, those at QoS 0 are dropped. Receive Maximum limits the rest."""
 WINDOW = 1000
 MAX_UNSENT = 4 << 20
 FILTERS_PER_PACKET = 100
 
 Answer = TypeVar("Answer")
+Dial = Callable[[], socket.socket]
+Messages = Sequence[tuple[str, bytes]]
 
 
-def dialler(address: Address, tls: ssl.SSLContext | None) -> Callable[[], socket.socket]:
+def open_socket(address: Address, tls: ssl.SSLContext | None, timeout: float) -> socket.socket:
+    plain = socket.create_connection((address.host, address.port), timeout)
+    plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return tls.wrap_socket(plain, server_hostname=address.host) if tls else plain
+
+
+def dialler(address: Address, tls: ssl.SSLContext | None) -> Dial:
     if address.websocket:
         raise SettingsError("give the broker as mqtt:// or mqtts://")
+    if address.secure:
+        return lambda: open_socket(address, tls or ssl.create_default_context(), TIMEOUT)
+    return lambda: open_socket(address, None, TIMEOUT)
 
-    def dial() -> socket.socket:
-        plain = socket.create_connection((address.host, address.port), TIMEOUT)
-        plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        if not address.secure:
-            return plain
-        return (tls or ssl.create_default_context()).wrap_socket(plain, server_hostname=address.host)
 
-    return dial
+def packet_ids() -> Iterator[int]:
+    return chain.from_iterable(repeat(range(1, MAX_PACKET_ID + 1)))
 
 
 class BatchConnection:
-    """Any call raises `Unreachable` once the connection is lost, and then it is of no more use."""
+    """One connection. Once it is lost, every call raises `Unreachable`, and it does not reconnect."""
 
-    def __init__(self, dial: Callable[[], socket.socket], connect: Connect) -> None:
-        self.alarm: socket.socket | None = None
+    def __init__(self, dial: Dial, connect: Connect) -> None:
+        self.wakeup: socket.socket | None = None
         """Another thread can end a `receive` early by making this readable."""
-        self.is_over = False
+        self.got_disconnect = False
         """Whether the broker has sent DISCONNECT."""
         self._decoder = Decoder(MAX_PACKET, Version.V5)
         self._unread: list[Publish] = []
         self._answers: dict[int, Packet] = {}
         self._unsent = bytearray()
-        self._barrier: tuple[list[str], packets.Options, Properties] = [], packets.Options(), {}
-        self._last_id = 0
+        self._last_subscription: tuple[list[str], packets.Options, Properties] = [], packets.Options(), {}
+        self._packet_ids = packet_ids()
         self._heard_at = self._pinged_at = time.monotonic()
         try:
             self._socket = dial()
@@ -65,11 +72,8 @@ class BatchConnection:
             raise Unreachable(f"cannot connect to the broker: {error.strerror or error}") from None
         self._socket.setblocking(False)
         connect.keep_alive = KEEP_ALIVE
-        connect.properties = {
-            **connect.properties,
-            "maximum_packet_size": MAX_PACKET,
-            "receive_maximum": WINDOW,
-        }
+        connect.properties["maximum_packet_size"] = MAX_PACKET
+        connect.properties["receive_maximum"] = WINDOW
         try:
             connack = self._ask(connect, 0, packets.Connack)
             if connack.reason:
@@ -83,33 +87,34 @@ class BatchConnection:
         self._keep_alive = connack.properties.get("server_keep_alive") or KEEP_ALIVE
 
     def subscribe(self, filters: Sequence[str], options: packets.Options, properties: Properties) -> None:
-        for some in _few_at_a_time(filters):
-            request = packets.Subscribe(self._new_id(), [(one, options) for one in some], properties)
+        for some in _chunks(filters):
+            request = packets.Subscribe(next(self._packet_ids), [(one, options) for one in some], properties)
             suback = self._ask(request, request.packet_id, packets.Suback)
             if (worst := max(suback.reasons, default=FAILURE)) >= FAILURE:
                 raise _refusal(worst, suback.properties)
-            self._barrier = [some[-1]], options._replace(retain_handling=SEND_NO_RETAINED), properties
+            self._last_subscription = (
+                [some[-1]],
+                options._replace(retain_handling=SEND_NO_RETAINED),
+                properties,
+            )
 
     def unsubscribe(self, filters: Sequence[str]) -> None:
-        for some in _few_at_a_time(filters):
-            request = packets.Unsubscribe(self._new_id(), list(some))
+        for some in _chunks(filters):
+            request = packets.Unsubscribe(next(self._packet_ids), list(some))
             self._ask(request, request.packet_id, packets.Unsuback)
 
     def drain(self, handle: Callable[[list[Publish]], object], trips: int = 10_000) -> None:
-        """Hands over what the broker holds for this client, until a round trip brings nothing more.
-
-        The trip repeats the last subscription, which is a request that a gateway passes on to its broker.
-        """
+        """Passes queued messages to `handle` until a round trip (a repeated SUBSCRIBE) brings no more."""
         for _ in range(trips):
-            self.subscribe(*self._barrier)
+            self.subscribe(*self._last_subscription)
             if not (batch := self.receive(0, MAX_UNREAD)):
                 return
             handle(batch)
             self.acknowledge(batch)
 
     def receive(self, timeout: float, most: int) -> list[Publish]:
-        """What has come, or else what comes first within this time. Each needs `acknowledge`."""
-        self._exchange(0 if self._unread else timeout, self.alarm)
+        """Returns unread messages, waiting up to `timeout` for the first. The caller acknowledges them."""
+        self._exchange(0 if self._unread else timeout, self.wakeup)
         if time.monotonic() > self._pinged_at + self._keep_alive / 2:
             if self._heard_at < self._pinged_at:
                 raise Unreachable("the broker has stopped answering")
@@ -119,7 +124,7 @@ class BatchConnection:
         return batch
 
     def pick(self, topic: str) -> Publish | None:
-        """Takes one message out of turn, if it has come."""
+        """Removes and returns the first unread message on this topic, if there is one."""
         found = next((one for one in self._unread if one.topic == topic), None)
         self._unread = [one for one in self._unread if one is not found]
         return found
@@ -129,19 +134,17 @@ class BatchConnection:
             encode(packets.Puback(one.packet_id), Version.V5) for one in messages if one.qos
         )
 
-    def publish(self, messages: Sequence[tuple[str, bytes]], *, retain: bool = False) -> list[Refused]:
-        """At QoS 1. Returns once the broker has answered all, with its refusals."""
-        return list(self.refusals_of(messages, retain=retain).values())
+    def publish(self, messages: Messages, *, retain: bool = False) -> list[Refused]:
+        """Publishes at QoS 1, waits for every PUBACK, and returns the refusals."""
+        return list(self.publish_indexed(messages, retain=retain).values())
 
-    def refusals_of(
-        self, messages: Sequence[tuple[str, bytes]], *, retain: bool = False
-    ) -> dict[int, Refused]:
+    def publish_indexed(self, messages: Messages, *, retain: bool = False) -> dict[int, Refused]:
         """Publishes them as `publish` does, and gives each refusal under its message's index."""
         refusals: dict[int, Refused] = {}
         waiting: dict[int, int] = {}
         for index, (topic, payload) in enumerate(messages):
             refusals |= self._collect(waiting, self._window - 1 if len(self._unsent) < MAX_UNSENT else 0)
-            packet_id = self._new_id()
+            packet_id = next(self._packet_ids)
             frame = encode(Publish(topic, payload, 1, retain, packet_id=packet_id), Version.V5)
             if len(frame) > self._packet_size:
                 text = f"a message is over the broker's limit of {self._packet_size} bytes"
@@ -151,7 +154,7 @@ class BatchConnection:
                 waiting[packet_id] = index
         return refusals | self._collect(waiting, 0)
 
-    def publish_all(self, messages: Sequence[tuple[str, bytes]], *, retain: bool = False) -> None:
+    def publish_all(self, messages: Messages, *, retain: bool = False) -> None:
         if refusals := self.publish(messages, retain=retain):
             raise refusals[0]
 
@@ -187,18 +190,18 @@ class BatchConnection:
                 raise Unreachable(f"the broker did not answer within {TIMEOUT} seconds")
             self._exchange(left)
 
-    def _exchange(self, timeout: float, alarm: socket.socket | None = None) -> None:
+    def _exchange(self, timeout: float, wakeup: socket.socket | None = None) -> None:
         sock = self._socket
         try:
             buffered = isinstance(sock, ssl.SSLSocket) and sock.pending()
             watch = select.poll()
             watch.register(sock, select.POLLIN | (select.POLLOUT if self._unsent else 0))
-            if alarm:
-                watch.register(alarm, select.POLLIN)
+            if wakeup:
+                watch.register(wakeup, select.POLLIN)
             ready = dict(watch.poll(0 if buffered else timeout * 1000))
             events = ready.get(sock.fileno(), 0)
-            if alarm and alarm.fileno() in ready:
-                alarm.recv(1 << 16)
+            if wakeup and wakeup.fileno() in ready:
+                wakeup.recv(1 << 16)
             with suppress(BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError):
                 if events & select.POLLOUT:
                     del self._unsent[: sock.send(self._unsent[: 1 << 18])]
@@ -217,19 +220,15 @@ class BatchConnection:
                 if packet.qos or len(self._unread) < MAX_UNREAD:
                     self._unread.append(packet)
             elif isinstance(packet, packets.Disconnect):
-                self.is_over = True
+                self.got_disconnect = True
                 raise _refusal(packet.reason, packet.properties)
             elif not isinstance(packet, packets.Pingresp):
                 self._answers[getattr(packet, "packet_id", 0)] = packet
-
-    def _new_id(self) -> int:
-        self._last_id = self._last_id % MAX_PACKET_ID + 1
-        return self._last_id
 
 
 def _refusal(code: int, properties: Properties) -> Refused:
     return Refused(properties.get("reason_string", describe(code)), code)
 
 
-def _few_at_a_time(filters: Sequence[str]) -> Iterator[Sequence[str]]:
+def _chunks(filters: Sequence[str]) -> Iterator[Sequence[str]]:
     return (filters[at : at + FILTERS_PER_PACKET] for at in range(0, len(filters), FILTERS_PER_PACKET))

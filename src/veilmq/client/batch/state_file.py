@@ -1,4 +1,4 @@
-"""A client's durable state: a SQLite file that is its owner's alone, and one process's at a time."""
+"""A client's durable state: a SQLite file that only its owner can read, and one process can open."""
 
 import sqlite3
 from collections.abc import Iterator
@@ -12,9 +12,25 @@ import msgspec
 from veilmq.errors import StoreError
 
 VERSION = 1
-_PRAGMAS = "locking_mode = EXCLUSIVE", "journal_mode = WAL", "synchronous = FULL", "secure_delete = FAST"
+
 
 T = TypeVar("T")
+
+
+def create_private(path: Path) -> None:
+    path.parent.mkdir(0o700, parents=True, exist_ok=True)
+    if not path.exists():  # Closing a second handle on the file would drop this process's SQLite lock.
+        path.touch(0o600)
+
+
+def prepare(sql: sqlite3.Connection, path: Path, newest: int, *pragmas: str) -> int:
+    """Makes commits durable, and returns the file's version, which is 0 for a new file."""
+    for pragma in (*pragmas, "journal_mode = WAL", "synchronous = FULL"):
+        sql.execute(f"PRAGMA {pragma}")
+    [(version,)] = sql.execute("PRAGMA user_version")
+    if version > newest:
+        raise StoreError(f"a newer veilmq wrote {path}: upgrade veilmq")
+    return int(version)
 
 
 class StateFile:
@@ -23,9 +39,7 @@ class StateFile:
     def __init__(self, path: Path, schema: str, owner: str) -> None:
         self._path, self._lock = path, RLock()
         try:
-            path.parent.mkdir(0o700, parents=True, exist_ok=True)
-            if not path.exists():  # Closing a second handle on it would drop this process's lock.
-                path.touch(0o600)
+            create_private(path)
         except OSError as error:
             raise StoreError(f"cannot use {path}: {error.strerror}. Choose another state file") from None
         with self._translated():
@@ -38,7 +52,7 @@ class StateFile:
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
-        """Any thread may use the file, within one of these."""
+        """Runs a transaction under a lock, so any thread may use the file."""
         with self._lock, self._translated(), self.sql:
             self.sql.execute("BEGIN")
             yield
@@ -56,12 +70,10 @@ class StateFile:
 
     def _prepare(self, schema: str, owner: str) -> None:
         with self._translated():
-            for pragma in _PRAGMAS:
-                self.sql.execute(f"PRAGMA {pragma}")
+            version = prepare(
+                self.sql, self._path, VERSION, "locking_mode = EXCLUSIVE", "secure_delete = FAST"
+            )
         with self.transaction():
-            [(version,)] = self.sql.execute("PRAGMA user_version")
-            if version > VERSION:
-                raise StoreError(f"a newer veilmq wrote {self._path}: upgrade veilmq")
             if not self.sql.execute("SELECT 1 FROM sqlite_master").fetchone():
                 for statement in ("CREATE TABLE facts (name PRIMARY KEY, value)", *schema.split(";")):
                     self.sql.execute(statement)

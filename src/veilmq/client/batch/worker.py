@@ -1,4 +1,4 @@
-"""A thread that keeps one broker connection alive, and works on it."""
+"""A loop that keeps one broker connection open, and reconnects when it is lost."""
 
 import logging
 import socket
@@ -15,37 +15,47 @@ from veilmq.mqtt.codes import Reason
 
 FIRST_RETRY, LAST_RETRY = 0.1, 5.0
 
+Job = Callable[[BatchConnection], None]
+
 log = logging.getLogger("veilmq.client")
 
 
 class Worker:
-    """`begin` runs once on each new connection, and `turn` again and again."""
+    """`on_connect` runs once on each new connection, and then `poll` runs in a loop."""
 
     def __init__(
         self,
         connect: Callable[[], BatchConnection],
-        begin: Callable[[BatchConnection], None],
-        turn: Callable[[BatchConnection], None],
+        on_connect: Job,
+        poll: Job,
+        on_error: Callable[[VeilmqError], float] | None = None,
     ) -> None:
-        self.trouble: VeilmqError | None = None
-        """Why there is no connection just now."""
+        """`on_error` reports a lost connection, and returns the seconds to wait before reconnecting."""
+        self.connection_error: VeilmqError | None = None
         self.stopping = Event()
-        self._connect, self._begin, self._turn = connect, begin, turn
+        self._connect, self._on_connect, self._poll = connect, on_connect, poll
+        self._on_error = on_error or self._back_off
+        self._retry_delay, self._attempted_at = FIRST_RETRY, 0.0
+        self._wakeup_reader: socket.socket | None = None
         self._failure: BaseException | None = None
         self._changed = Condition()
-        self._jobs: deque[tuple[Callable[[BatchConnection], None], Future[None]]] = deque()
+        self._jobs: deque[tuple[Job, Future[None]]] = deque()
         self._thread: Thread | None = None
 
+    def run(self) -> None:
+        """Works on the calling thread until `stopping` is set. Raises if the first connection fails."""
+        self._work(self._open())
+
     def start(self) -> None:
-        """The first connection is made here, so that the caller hears why it fails."""
-        self._alarm, self._wakeup = socket.socketpair()
-        self._wakeup.setblocking(False)
+        """Connects on the calling thread, so that a failure raises here, and then starts the thread."""
+        self._wakeup_reader, self._wakeup_writer = socket.socketpair()
+        self._wakeup_writer.setblocking(False)
         try:
             connection = self._open()
         except BaseException:
             self._close_wakeup()
             raise
-        self._thread = Thread(target=self._run, args=[connection], name="veilmq", daemon=True)
+        self._thread = Thread(target=self._run_thread, args=[connection], name="veilmq", daemon=True)
         self._thread.start()
 
     def stop(self) -> None:
@@ -55,24 +65,30 @@ class Worker:
             self._thread.join()
             self._close_wakeup()
 
-    def run_job(self, job: Callable[[BatchConnection], None], timeout: float) -> None:
-        """Runs it on the thread, between turns, and again on the next connection if this one fails."""
+    def run_job(self, job: Job, timeout: float) -> None:
+        """Runs a job on the thread between polls, and again after a reconnection if it was cut off."""
         self.check()
-        self._jobs.append(entry := (job, Future[None]()))
+        outcome = Future[None]()
+        self._jobs.append((job, outcome))
         self.wake()
-        if not self.wait_for(entry[1].done, timeout) and entry[1].cancel():
-            raise Unreachable(str(self.trouble or f"the broker did not answer within {timeout:g} seconds"))
-        entry[1].result()
+        if not self.wait_for(outcome.done, timeout) and outcome.cancel():
+            cause = self.connection_error or f"the broker did not answer within {timeout:g} seconds"
+            raise Unreachable(str(cause))
+        outcome.result()
 
     def wake(self) -> None:
-        """Ends the turn's wait for messages."""
+        """Interrupts the current poll's wait for messages."""
         with suppress(OSError):
-            self._wakeup.send(b"!")
+            self._wakeup_writer.send(b"!")
 
     def fail(self, error: BaseException) -> None:
         """Ends the thread, and makes every later call raise."""
         self._failure = self._failure or error
         self.stopping.set()
+
+    @property
+    def connected(self) -> bool:
+        return not self.connection_error and not self.stopping.is_set()
 
     @property
     def has_jobs(self) -> bool:
@@ -96,7 +112,7 @@ class Worker:
             self._changed.notify_all()
 
     def wait_for(self, condition: Callable[[], object], timeout: float | None) -> bool:
-        """Whether it came true. It is looked at after each turn."""
+        """Waits for a condition, which is checked after each poll. Returns whether it holds."""
         with self._changed:
             self._changed.wait_for(lambda: condition() or self.stopping.is_set(), timeout)
         if not (held := bool(condition())):
@@ -105,42 +121,47 @@ class Worker:
 
     def _open(self) -> BatchConnection:
         connection = self._connect()
-        connection.alarm = self._alarm
+        connection.wakeup = self._wakeup_reader
         try:
-            self._begin(connection)
+            self._on_connect(connection)
         except BaseException:
             connection.close()
             raise
         return connection
 
-    def _run(self, first: BatchConnection | None) -> None:
-        delay = FIRST_RETRY
+    def _run_thread(self, first: BatchConnection) -> None:
+        try:
+            self._work(first)
+        except Exception as error:
+            if _is_takeover(error):
+                error = Refused("another client connected with this id: use each key in one place")
+            self.fail(error)
+        self._notify()
+
+    def _work(self, first: BatchConnection | None) -> None:
         while first or not self.stopping.is_set():
-            began = time.monotonic()
+            self._attempted_at = time.monotonic()
             try:
                 with closing(first or self._open()) as connection:
                     first = None
-                    self._work(connection)
+                    while not self.stopping.is_set():
+                        self._poll(connection)
+                        self._run_jobs(connection)
+                        self.connection_error = None
+                        self._notify()
             except (Unreachable, Refused) as error:
-                if getattr(error, "code", None) == Reason.SESSION_TAKEN_OVER:
-                    self.fail(Refused("another client connected with this id: use each key in one place"))
-                    break
-                if not self.trouble:
-                    log.warning("%s: trying again", error)
-                self.trouble = error
-                delay = FIRST_RETRY if time.monotonic() > began + LAST_RETRY else min(2 * delay, LAST_RETRY)
+                if _is_takeover(error):
+                    raise
+                delay = self._on_error(error)
+                self.connection_error = error
                 self.stopping.wait(delay)
-            except Exception as error:
-                self.fail(error)
-                break
-        self._notify()
 
-    def _work(self, connection: BatchConnection) -> None:
-        while not self.stopping.is_set():
-            self._turn(connection)
-            self._run_jobs(connection)
-            self.trouble = None
-            self._notify()
+    def _back_off(self, error: VeilmqError) -> float:
+        if not self.connection_error:
+            log.warning("%s: trying again", error)
+        was_stable = time.monotonic() > self._attempted_at + LAST_RETRY
+        self._retry_delay = FIRST_RETRY if was_stable else min(2 * self._retry_delay, LAST_RETRY)
+        return self._retry_delay
 
     def _run_jobs(self, connection: BatchConnection) -> None:
         for _ in range(len(self._jobs)):
@@ -151,11 +172,16 @@ class Worker:
                         job(connection)
                     outcome.set_result(None)
                 except VeilmqError as error:
-                    if isinstance(error, Unreachable) or connection.is_over:
+                    if isinstance(error, Unreachable) or connection.got_disconnect:
                         raise
                     outcome.set_exception(error)
             self._jobs.popleft()
 
     def _close_wakeup(self) -> None:
-        self._alarm.close()
-        self._wakeup.close()
+        if self._wakeup_reader:
+            self._wakeup_reader.close()
+            self._wakeup_writer.close()
+
+
+def _is_takeover(error: Exception) -> bool:
+    return isinstance(error, Refused) and error.code == Reason.SESSION_TAKEN_OVER

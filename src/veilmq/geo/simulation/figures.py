@@ -1,16 +1,18 @@
-"""Which scenarios each figure needs, and what it reads from their outcomes."""
+"""The scenarios that each figure needs, and the table of results that their runs give."""
 
+import csv
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from statistics import fmean
+from pathlib import Path
+from statistics import fmean, stdev
 from typing import Any, NamedTuple
 
 from veilmq.errors import SettingsError
 from veilmq.geo.reporter import Privacy
 from veilmq.geo.simulation.scenario import Scenario, Scheme
-from veilmq.geo.simulation.world import Outcome
+from veilmq.geo.simulation.world import Outcome, run
 from veilmq.geo.strategies import Digits
 from veilmq.geo.tuner import DUMMIES, KEPT_DIGITS, Tuning
 
@@ -31,7 +33,9 @@ def cases(figures: Sequence[str], *, quick: bool = False, large: bool = False) -
         raise SettingsError(f"there is no figure {unknown[0]!r}: choose among {', '.join(FIGURES)}")
     chosen = [case for name, make in FIGURES.items() if name in figures or not figures for case in make()]
     # The two largest scenarios of the paper are slow, so they run only on request.
-    most_clients, most_sources = (10_000, 2000) if large else (100, 50) if quick else (1000, 200)
+    most_clients, most_sources = (100, 50) if quick else (1000, 200)
+    if large:
+        most_clients, most_sources = 10_000, 2000
     chosen = [
         case
         for case in chosen
@@ -86,12 +90,8 @@ def _by_digits() -> Iterator[Case]:
 def _by_dummies() -> Iterator[Case]:
     for period in 10, 20, 30:
         for dummies in DUMMIES:
-            settings = {
-                "scheme": Scheme.UNCORRELATED,
-                "privacy": _digits(2, dummies),
-                "report_period": period,
-            }
-            yield _point("8", f"every {period} s", dummies, **settings)
+            settings = {"scheme": Scheme.UNCORRELATED, "privacy": _digits(2, dummies)}
+            yield _point("8", f"every {period} s", dummies, report_period=period, **settings)
 
 
 def _by_routes() -> Iterator[Case]:
@@ -124,23 +124,23 @@ def _choices() -> Iterator[Case]:
 
 def _rewards(series: str, outcome: Outcome) -> Iterator[Reading]:
     rewards: dict[int, list[float]] = {}
-    for lesson in outcome.lessons:
-        if lesson.reward is not None:
-            rewards.setdefault(lesson.ended, []).append(lesson.reward)
+    for epoch in outcome.epochs:
+        if epoch.reward is not None:
+            rewards.setdefault(epoch.ended, []).append(epoch.reward)
     return ((series, ended, "reward", fmean(some)) for ended, some in sorted(rewards.items()))
 
 
 def _balance(tuning: Tuning, outcome: Outcome) -> Iterator[Reading]:
-    lessons, privacy_alone = [one for one in outcome.lessons if one.is_exploiting], replace(tuning, gamma=1)
+    epochs, privacy_alone = [one for one in outcome.epochs if one.is_exploiting], replace(tuning, gamma=1)
     values = {
-        "normalised_PP": [privacy_alone.reward(one.privacy, 0) for one in lessons],
-        "SP": [one.precision for one in lessons if one.precision is not None],
+        "normalised_PP": [privacy_alone.reward(one.privacy, 0) for one in epochs],
+        "SP": [one.precision for one in epochs if one.precision is not None],
     }
     return (("tuner", tuning.gamma, metric, fmean(some)) for metric, some in values.items() if some)
 
 
 def _usage(outcome: Outcome) -> Iterator[Reading]:
-    uses = Counter(one.action for one in outcome.lessons if one.is_exploiting)
+    uses = Counter(one.action for one in outcome.epochs if one.is_exploiting)
     for kept in KEPT_DIGITS if uses else ():
         for dummies in DUMMIES:
             yield f"d = {kept}", dummies, "share", uses[_digits(kept, dummies)] / uses.total()
@@ -166,3 +166,47 @@ FIGURES: dict[str, Callable[[], Iterator[Case]]] = {
     "11": _choices,
     "compare": _comparison,
 }
+
+
+class Row(NamedTuple):
+    panel: str
+    series: str
+    x: float | str
+    metric: str
+    mean: float
+    sd: float | None
+    runs: int
+    """Those in which the metric had a value."""
+
+
+def measure(
+    cases: Sequence[Case], runs: int, seed: int, on_progress: Callable[[float], object] = lambda share: None
+) -> list[Row]:
+    """A scenario that several figures share is run once."""
+    scenarios = dict.fromkeys(case.scenario for case in cases)
+    done, work = 0, runs * sum(map(_work, scenarios))
+    values: dict[tuple[str, str, float | str, str], list[float]] = {}
+    for number in range(runs):
+        outcomes: dict[Scenario, Outcome] = {}
+        for panel, scenario, read in cases:
+            if scenario not in outcomes:
+                outcomes[scenario] = run(scenario, f"{seed}/{number}")
+                done += _work(scenario)
+                on_progress(done / work)
+            for series, x, metric, value in read(outcomes[scenario]):
+                values.setdefault((panel, series, x, metric), []).append(value)
+    return [
+        Row(*key, fmean(some), stdev(some) if len(some) > 1 else None, len(some))
+        for key, some in values.items()
+    ]
+
+
+def write_csv(rows: Sequence[Row], path: Path) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(Row._fields)
+        writer.writerows([f"{cell:.7g}" if isinstance(cell, float) else cell for cell in row] for row in rows)
+
+
+def _work(scenario: Scenario) -> int:
+    return scenario.clients * scenario.duration // scenario.report_period

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from veilmq.geo.simulation.results import Row
+from veilmq.geo.simulation.figures import Row
 
 LABELS = {
     "RN": "RN: notices received",
@@ -74,7 +74,7 @@ LAYOUTS = {
 
 
 def draw(rows: Sequence[Row], folder: Path) -> Iterator[Path]:
-    """Gives each file as it is written."""
+    """Returns each file as it is written."""
     panels = {row.panel for row in rows}
     for name, plots in LAYOUTS.items():
         if not any(plot.panel in panels for plot in plots):
@@ -116,10 +116,8 @@ def _lines(axes: Axes, plot: Plot, rows: Sequence[Row]) -> None:
 
 
 def _heatmap(axes: Axes, plot: Plot, rows: Sequence[Row]) -> None:
-    names, places = (
-        list(dict.fromkeys(row.series for row in rows)),
-        list(dict.fromkeys(row.x for row in rows)),
-    )
+    names = list(dict.fromkeys(row.series for row in rows))
+    places = list(dict.fromkeys(row.x for row in rows))
     shares = {(row.series, row.x): row.mean for row in rows}
     most = max(shares.values())
     image = axes.imshow([[shares[name, x] for x in places] for name in names], cmap="Blues", vmin=0)

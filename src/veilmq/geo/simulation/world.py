@@ -10,15 +10,85 @@ from msgspec import json
 from veilmq.errors import VeilmqError
 from veilmq.geo import wire
 from veilmq.geo.backend import Backend, Message
-from veilmq.geo.simulation.client import Client, Lesson
-from veilmq.geo.simulation.metrics import Oracle, Tally
+from veilmq.geo.device import Device, Notice, Reports
+from veilmq.geo.reporter import DeviceState, Privacy, Reporter
+from veilmq.geo.simulation.metrics import Observer, Oracle, Tally
+from veilmq.geo.simulation.paper import Correlated, Sequential, Uncorrelated
 from veilmq.geo.simulation.scenario import Person, Scenario, Scheme, Source, on_earth, populate
 from veilmq.geo.state import Forgetful, Settings
+from veilmq.geo.tuner import Tuner, actions_above
+
+_read_notice = json.Decoder(wire.NoticeBody).decode
+
+
+class EpochResult(NamedTuple):
+    """One epoch of one tuner."""
+
+    ended: int
+    action: Privacy
+    is_exploiting: bool
+    privacy: float
+    precision: float | None
+    reward: float | None
+
+
+class Client:
+    def __init__(self, name: str, person: Person, scenario: Scenario, random: Random, tally: Tally) -> None:
+        self.name = name
+        self.person = person
+        self.received: list[tuple[int, int, int]] = []
+        self.delivered = [] if scenario.scheme is Scheme.CACHED else self.received
+        self.epochs: list[EpochResult] = []
+        privacy, tuning = scenario.privacy, scenario.tuning
+        self._tuner = Tuner(actions_above(privacy, tuning), tuning, random) if tuning else None
+        self._device = Device(_reporter(scenario.scheme, random), privacy, self._tuner)
+        pace = sum(scenario.speeds) / 2 * scenario.report_period
+        self._observer = None if tuning else Observer(privacy.dummies + 1, pace, tally)
+        fixes = np.arange(person.phase, scenario.duration, scenario.report_period)
+        self._places = zip(*person.track.at(fixes), strict=True)
+
+    def interest(self) -> Message:
+        return f"{wire.INTERESTS}/{self.name}", json.encode({"topic": str(self.person.topic)})
+
+    def report(self, now: int) -> Message:
+        east, north = next(self._places)
+        position, device, tuner = on_earth((float(east), float(north))), self._device, self._tuner
+        epoch, action = device.epoch, device.privacy
+        # Rounding can leave the last step of the cooling a hair short.
+        is_cold = tuner is not None and tuner.temperature < tuner.tuning.temperatures[1] + 1e-9
+        report, due = device.fix(position, now)
+        self._deliver(due, now)
+        if epoch and device.epoch is not epoch:
+            ended = now - self.person.phase
+            self.epochs.append(
+                EpochResult(ended, action, is_cold, epoch.privacy, epoch.precision, device.last_reward)
+            )
+        if self._observer:
+            self._observer.see(report.points, position)
+        return f"{wire.POSITIONS}/{self.name}", wire.write_report(self.name, report)
+
+    def receive(self, topic: str, payload: bytes, now: int) -> None:
+        body = _read_notice(payload)
+        if (content := json.decode(body.content)) is not None:  # Or it takes a notice back.
+            self.received.append((now, int(body.id), content))
+        self._deliver(self._device.receive(topic, payload, now), now)
+
+    def _deliver(self, notices: list[Notice], now: int) -> None:
+        if self.delivered is not self.received:
+            self.delivered += [(now, int(notice.id), notice.content) for notice in notices]
+
+
+def _reporter(scheme: Scheme, random: Random) -> Reports:
+    if scheme is Scheme.UNCORRELATED:
+        return Sequential(Uncorrelated, random)
+    if scheme is Scheme.CORRELATED:
+        return Sequential(Correlated, random)
+    return Reporter(DeviceState(secret=random.randbytes(32)), random)
 
 
 class Outcome(NamedTuple):
     metrics: dict[str, float]
-    lessons: list[Lesson]
+    epochs: list[EpochResult]
 
 
 def run(scenario: Scenario, seed: str) -> Outcome:
@@ -41,7 +111,7 @@ def run(scenario: Scenario, seed: str) -> Outcome:
         oracle.mark(oracle.inside(client.person.track), received, delivered, tally)
     # Each message has one reader, so it passes the broker twice: in and out.
     counts = {"RN": sum(len(client.received) for client in clients), "broker_messages": 2 * published}
-    return Outcome({**counts, **tally.means()}, [one for client in clients for one in client.lessons])
+    return Outcome({**counts, **tally.means()}, [one for client in clients for one in client.epochs])
 
 
 def _broadcast(people: Sequence[Person], oracles: Sequence[Oracle], tally: Tally) -> Outcome:
@@ -54,7 +124,7 @@ def _broadcast(people: Sequence[Person], oracles: Sequence[Oracle], tally: Tally
 
 
 def _exchange(scenario: Scenario, by_topic: Sequence[Sequence[Source]], clients: Sequence[Client]) -> int:
-    """Gives how many messages were published."""
+    """Returns how many messages were published."""
     backend, named = Backend(Settings(), Forgetful()), {client.name: client for client in clients}
     reporting: list[list[Client]] = [[] for _ in range(scenario.report_period)]
     for client in clients:
