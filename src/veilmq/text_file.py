@@ -2,10 +2,9 @@
 
 import sys
 import tomllib
+from math import inf
 from pathlib import Path
 from typing import Any
-
-import charset_normalizer
 
 from veilmq.errors import SettingsError
 
@@ -41,8 +40,12 @@ def _read_bytes(path: Path, max_size: int) -> bytes:
 
 
 def _decode(path: Path, raw: bytes, legacy: bool) -> tuple[str, str]:
+    import charset_normalizer  # It is slow to import, and most commands read no file.
+
     encodings = ["utf_8", "utf_16", "cp1252"] if legacy else ["utf_8", "utf_16"]
-    match = charset_normalizer.from_bytes(raw, cp_isolation=encodings).best()
+    matches = charset_normalizer.from_bytes(raw, cp_isolation=encodings, threshold=inf)
+    # The library's own ranking, `best()`, reads a short UTF-8 table with "Иван" in it as Windows-1252.
+    match = min(matches, key=lambda one: encodings.index(one.encoding), default=None)
     if match is None:
         raise SettingsError(f"{path} is not UTF-8 text: save it as UTF-8")
     return str(match).replace("\r\n", "\n").replace("\r", "\n"), match.encoding

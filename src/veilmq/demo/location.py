@@ -66,8 +66,10 @@ def run(broker: str | None = None) -> None:
 
         print("\n3. A place is taken. Only those who are there are told.")
         sensor.publish_fence("piazza", topic, circle, {"free": 11}, ttl=60)
-        drivers = ("the driver", driver, [{"free": 11}]), ("a driver 2 km away", far_away, [])
-        for name, client, expected in drivers:
+        for name, client, expected in (
+            ("the driver", driver, [{"free": 11}]),
+            ("a driver 2 km away", far_away, []),
+        ):
             got = _contents(client)
             checks.note(got == expected, f"{name} got {got or 'nothing'}")
             client.unsubscribe(topic)
