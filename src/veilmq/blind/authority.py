@@ -205,7 +205,7 @@ def _answer(state: Ledger, record: bytes) -> Member | None:
             member.accept_changed_at = now
         state.set_accept(member, wanted, now)
         if state.epoch != epoch:
-            Issuer(state).charter()  # Raises if one member's wishes would not fit.
+            Issuer(state).charter()  # Raises if this member's policy makes it too large.
     except VeilmqError as error:
         member.accept, member.problem = earlier, str(error)
         state.revision += 1

@@ -133,7 +133,7 @@ class SealedPublisher:
             try:
                 yield
             except (Refused, SettingsError):
-                raise  # A message was turned down, and nothing has changed.
+                raise  # A message was refused, and nothing has changed.
             except BaseException as error:
                 interrupted = VeilmqError("sealing was interrupted: start the publisher again")
                 self._worker.fail(error if isinstance(error, VeilmqError) else interrupted)
