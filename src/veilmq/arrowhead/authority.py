@@ -1,4 +1,4 @@
-"""The parts of this package, as the server puts them together."""
+"""Bundles the registry, the authorization rules, the revocations and the orchestrator."""
 
 from collections.abc import Awaitable, Callable, Sequence
 
@@ -26,15 +26,15 @@ class Authority:
         lock: Lock,
     ) -> None:
         self.identity = identity
-        self.catalogue = AuthorityRecords(state, lock)
+        self.records = AuthorityRecords(state, lock)
         self.registry = Registry(
-            self.catalogue, gateway, identity.audience.limits, confirm, identity.time_of_day
+            self.records, gateway, identity.audience.limits, confirm, identity.time_of_day
         )
-        self.rules = AuthorizationRules(self.catalogue, confirm, identity.time_of_day)
+        self.rules = AuthorizationRules(self.records, confirm, identity.time_of_day)
         identity.users.after_removal.append(self.rules.remove_those_of)
         self.revocations = Revocations(identity, state.instance, confirm)
         self.orchestrator = Orchestrator(
-            self.catalogue, self.registry, self.rules, self.revocations, identity, token_lifetime
+            self.records, self.registry, self.rules, self.revocations, identity, token_lifetime
         )
 
     def apply(
@@ -43,9 +43,9 @@ class Authority:
         revision: int,
         enforce: Callable[[PolicyChange, int], None],
     ) -> None:
-        """Takes its part of a stored change, and hands the policy's part to `enforce` in the same turn."""
+        """Apply a stored change to the registry, and pass any policy change in it to `enforce`."""
         if isinstance(change, RegistryChange):
-            self.catalogue.apply(change)
+            self.records.apply(change)
             if not isinstance(change, RemoveRule):
                 return
             change = change.revocation
@@ -54,16 +54,16 @@ class Authority:
         enforce(change, revision)
 
     async def adopt(self, gateway: System, entries: Sequence[Entry]) -> None:
-        """Makes the registry agree with the configuration of the gateway that it runs inside."""
+        """Make the registry match the `[[services]]` of the gateway that the authority runs in."""
         itself, wanted = Caller(gateway.name, admin=True), {entry.service for entry in entries}
         users = self.identity.directory.accounts
-        for entry in list(self.catalogue.entries.values()):
-            # Any other gateway is a user here, so a provider that is none is this one under an earlier name.
+        for entry in list(self.records.entries.values()):
+            # Other gateways are users here, so a provider that is no user is this one under an old name.
             own = entry.provider == gateway.name
             outdated = entry.service not in wanted if own else entry.provider not in users
             if outdated and CONFIGURED.items() <= entry.metadata.items():
                 await self.registry.unregister(itself, entry.id)
-        if gateway.name in self.catalogue.systems:
+        if gateway.name in self.records.systems:
             await self.registry.put_system(gateway)
         for entry in entries:
             await self.registry.register(itself, gateway, entry)

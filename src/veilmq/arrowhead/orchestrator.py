@@ -12,27 +12,27 @@ from veilmq.identity.service import Identity
 from veilmq.policy.access.service_registry import AuthorizationRule, Entry, System
 
 MAX_MATCHES = 32
-"""In one answer, as each costs a signature."""
+"""An answer has at most this many matches, since each costs a signature."""
 
 
 class Match(NamedTuple):
     provider: System
     entry: Entry
     tokens: dict[str, str | None]
-    """By the interfaces that the consumer may use. Only those of MQTT have one."""
+    """A token for each interface that the consumer may use, or None if it is not an MQTT interface."""
 
 
 class Orchestrator:
     def __init__(
         self,
-        catalogue: AuthorityRecords,
+        records: AuthorityRecords,
         registry: Registry,
         rules: AuthorizationRules,
         revocations: Revocations,
         identity: Identity,
         lifetime: float,
     ) -> None:
-        self._catalogue = catalogue
+        self._records = records
         self._registry = registry
         self._rules = rules
         self._revocations = revocations
@@ -42,16 +42,20 @@ class Orchestrator:
     async def orchestrate(
         self, consumer: str, query: Query, preferred: Sequence[str], *, only_preferred: bool, only_one: bool
     ) -> list[Match]:
-        # All is decided before the first wait. What is withdrawn during one revokes these very tokens.
+        # Decide everything before the first await, so that a rule removed meanwhile revokes these tokens.
         holder = self._revocations.holder(self._identity.users.find(consumer))
-        permitted = [
-            (provider, entry, rules)
-            for entry in self._registry.find(query)[0]
-            if (rules := self._by_interface(consumer, entry, query))
-            and not self._registry.usurps_gateway(provider := self._catalogue.systems[entry.provider])
-        ]
-        favourites = [one for one in permitted if one[0].name in preferred]
-        others = [] if only_preferred else [one for one in permitted if one[0].name not in preferred]
+        entries, _ = self._registry.find(query)
+        favourites, others = [], []
+        for entry in entries:
+            provider, rules = (
+                self._records.systems[entry.provider],
+                self._by_interface(consumer, entry, query),
+            )
+            if rules and not self._registry.impersonates_gateway(provider):
+                if provider.name in preferred:
+                    favourites.append((provider, entry, rules))
+                elif not only_preferred:
+                    others.append((provider, entry, rules))
         matches = []
         for provider, entry, rules in [*favourites, *others][: 1 if only_one else MAX_MATCHES]:
             tokens = {
@@ -74,10 +78,10 @@ class Orchestrator:
     async def _token(
         self, consumer: str, holder: str, provider: System, entry: Entry, rule: AuthorizationRule
     ) -> str:
-        topic, action, purposes = services.Offer.of(entry, self._identity.audience.limits)
+        topic, action, purposes = services.TopicGrant.of(entry, self._identity.audience.limits)
         url = services.stated_url(provider, entry) or services.plain_url(provider)
         more = {"rule": rule.handle, "holder": holder, **({"purposes": purposes} if purposes else {})}
-        token = await self._identity.mint.paper_token(
+        token = await self._identity.token_issuer.paper_token(
             consumer, url, topic, action, self._lifetime, more, add_user=False
         )
         return token.text

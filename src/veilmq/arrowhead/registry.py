@@ -1,4 +1,4 @@
-"""The service registry. A token is good wherever its service's address leads, so addresses are guarded."""
+"""The service registry. A token is valid at its provider's address, so changes of address are checked."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from veilmq.arrowhead import services
 from veilmq.arrowhead.state import AuthorityRecords, Confirm, check_room
 from veilmq.errors import NotFound, Refusal, quoted, refused
-from veilmq.identity.claims import place_of
+from veilmq.identity.claims import endpoint_of
 from veilmq.limits import Limits
 from veilmq.mqtt.codes import Reason
 from veilmq.policy.access.accounts import check_user_name
@@ -39,7 +39,7 @@ class Gateway(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Query:
-    """What is None or empty asks for nothing."""
+    """The requirements of a registry query. A field that is None or empty matches everything."""
 
     service: str | None = None
     provider: str | None = None
@@ -68,7 +68,7 @@ def forbidden(text: str) -> Refusal:
 class Registry:
     def __init__(
         self,
-        catalogue: AuthorityRecords,
+        records: AuthorityRecords,
         gateway: Gateway | None,
         limits: Limits,
         confirm: Confirm,
@@ -76,65 +76,67 @@ class Registry:
     ) -> None:
         self._time_of_day = time_of_day
         self.gateway = gateway
-        self._catalogue = catalogue
-        self._own_places = {place_of(url) for url in gateway.urls} if gateway else set()
+        self._records = records
+        self._own_endpoints = {endpoint_of(url) for url in gateway.urls} if gateway else set()
         self._limits = limits
         self._confirm = confirm
 
     def find(self, query: Query) -> tuple[list[Entry], int]:
-        """The matches, and how many there were to choose from."""
+        """Return the matching entries, and the number of candidates before filtering."""
         if query.service is not None:
-            found = self._catalogue.providers_of(query.service)
+            found = self._records.providers_of(query.service)
         elif query.provider is not None:
-            found = self._catalogue.offered_by(query.provider)
+            found = self._records.offered_by(query.provider)
         else:
             raise refused("name a service in serviceDefinitionRequirement")
         now = self._time_of_day()
         return [entry for entry in found.values() if query.matches(entry, now)], len(found)
 
-    def usurps_gateway(self, system: System) -> bool:
-        return not system.vouched and services.place(system) in self._own_places
+    def impersonates_gateway(self, system: System) -> bool:
+        return not system.vouched and services.endpoint(system) in self._own_endpoints
 
     async def put_system(self, system: System) -> System:
-        """For an admin."""
-        async with self._catalogue.lock:
-            system = self._settled(replace(system, vouched=True))
-            if system is not self._catalogue.systems.get(system.name):
+        """Add or replace a system on an admin's behalf, which makes its address trusted."""
+        async with self._records.lock:
+            system = self._with_id_and_times(replace(system, vouched=True))
+            if system is not self._records.systems.get(system.name):
                 await self._confirm(PutSystem(system))
             return system
 
     async def remove_system(self, system_id: int) -> None:
-        async with self._catalogue.lock:
-            system = self._catalogue.system(system_id)
-            for rule in self._catalogue.rules.values():
+        async with self._records.lock:
+            system = self._records.system(system_id)
+            for rule in self._records.rules.values():
                 if system.name in (rule.consumer, rule.provider):
                     raise refused(f"rule {rule.id} names {quoted(system.name)}: remove its rules first")
-            await self._confirm(RemoveSystem(system, tuple(self._catalogue.offered_by(system.name).values())))
+            await self._confirm(RemoveSystem(system, tuple(self._records.offered_by(system.name).values())))
 
     async def register(self, caller: Caller, provider: System, entry: Entry) -> RegisterService:
         """Adds the service, or replaces the provider's service of that name."""
         self._check_speaks_for(caller, provider.name)
         self._check_entry(provider, entry)
-        async with self._catalogue.lock:
-            provider = replace(provider, vouched=True) if caller.admin else self._placed(provider)
-            offered = self._catalogue.offered_by(provider.name)
+        async with self._records.lock:
+            provider = (
+                replace(provider, vouched=True) if caller.admin else self._with_checked_address(provider)
+            )
+            offered = self._records.offered_by(provider.name)
             earlier, now = offered.get(entry.service), int(self._time_of_day())
             if earlier:
                 entry = replace(entry, id=earlier.id, created=earlier.created, updated=earlier.updated)
             else:
                 check_room(len(offered) + 1, "services of one provider", MAX_PER_PROVIDER)
-                check_room(len(self._catalogue.entries) + 1, "services")
-                entry = replace(entry, id=self._catalogue.new_id(), created=now)
-            provider = self._settled(provider)
+                check_room(len(self._records.entries) + 1, "services")
+                entry = replace(entry, id=self._records.new_id(), created=now)
+            provider = self._with_id_and_times(provider)
             change = RegisterService(provider, entry if entry == earlier else replace(entry, updated=now))
-            if entry != earlier or provider is not self._catalogue.systems.get(provider.name):
+            if entry != earlier or provider is not self._records.systems.get(provider.name):
                 await self._confirm(change)
             return change
 
     async def unregister(self, caller: Caller, entry_id: int) -> None:
-        """Its rules stay, as providers unregister whenever they stop."""
-        async with self._catalogue.lock:
-            if not (entry := self._catalogue.entries.get(entry_id)):
+        """Remove a service. Its rules stay, since providers unregister whenever they stop."""
+        async with self._records.lock:
+            if not (entry := self._records.entries.get(entry_id)):
                 raise NotFound(f"there is no service {entry_id}: see `veilmq authority service list`")
             self._check_speaks_for(caller, entry.provider)
             await self._confirm(UnregisterService(entry))
@@ -150,36 +152,36 @@ class Registry:
             raise forbidden(f"{quoted(provider)} is this gateway's own name (system_name): use another")
 
     def _check_entry(self, provider: System, entry: Entry) -> None:
-        if services.place(provider) is None:
+        if services.endpoint(provider) is None:
             raise refused("a provider needs a host name or an IP address, and a port")
         if any(map(services.is_mqtt, entry.interfaces)):
-            services.Offer.of(entry, self._limits)
+            services.TopicGrant.of(entry, self._limits)
             if "url" in entry.metadata and not services.stated_url(provider, entry):
                 raise refused("metadata.url must be a broker URL with the provider's own address and port")
 
-    def _placed(self, provider: System) -> System:
-        """For a provider that states its own address."""
-        place, earlier = services.place(provider), self._catalogue.systems.get(provider.name)
-        stays = earlier is not None and services.place(earlier) == place
+    def _with_checked_address(self, provider: System) -> System:
+        """Check an address that a provider states for itself, with no admin to confirm it."""
+        endpoint, earlier = services.endpoint(provider), self._records.systems.get(provider.name)
+        stays = earlier is not None and services.endpoint(earlier) == endpoint
         provider = replace(provider, vouched=bool(earlier and stays and earlier.vouched))
         hint = "an admin can give it the address with `veilmq authority system add`"
-        if self.usurps_gateway(provider):
+        if self.impersonates_gateway(provider):
             raise forbidden(f"{provider.name} names this gateway's address: {hint}")
         if stays:
             return provider
         # One broker has many names, so the address that an admin saw when making a rule has to stay.
-        if any(rule.provider == provider.name for rule in self._catalogue.rules.values()):
+        if any(rule.provider == provider.name for rule in self._records.rules.values()):
             raise forbidden(f"{provider.name} has rules that were made for its earlier address: {hint}")
-        others = (one for one in self._catalogue.systems.values() if one.port == provider.port)
-        if any(services.place(other) == place for other in others):
+        others = (one for one in self._records.systems.values() if one.port == provider.port)
+        if any(services.endpoint(other) == endpoint for other in others):
             raise forbidden(f"{provider.name} names another system's address: {hint}")
         return provider
 
-    def _settled(self, system: System) -> System:
-        """With its id and times. The stored one itself, if nothing differs."""
-        earlier, now = self._catalogue.systems.get(check_user_name(system.name)), int(self._time_of_day())
+    def _with_id_and_times(self, system: System) -> System:
+        """Fill in the id and timestamps. Return the stored object itself if nothing differs."""
+        earlier, now = self._records.systems.get(check_user_name(system.name)), int(self._time_of_day())
         if earlier is None:
-            check_room(len(self._catalogue.systems) + 1, "systems")
-            return replace(system, id=self._catalogue.new_id(), created=now, updated=now)
+            check_room(len(self._records.systems) + 1, "systems")
+            return replace(system, id=self._records.new_id(), created=now, updated=now)
         system = replace(system, id=earlier.id, created=earlier.created, updated=earlier.updated)
         return earlier if system == earlier else replace(system, updated=now)

@@ -1,4 +1,4 @@
-"""Tells separate gateways which keys stand and which tokens do not.
+"""Tells separate gateways which keys are valid and which tokens are revoked.
 
 Each answer is the whole state, so a gateway that has missed any number of them needs only the next.
 """
@@ -25,7 +25,7 @@ MAX_WAITING = 256
 MAX_WAITING_PER_CALLER = 16
 
 
-class Bulletin(Struct, frozen=True):
+class RevocationFeed(Struct, frozen=True):
     version: int
     tag: str
     issuer: str
@@ -42,43 +42,43 @@ class Revocations:
         self._confirm = confirm
         self._storing: set[asyncio.Task[None]] = set()
         self._directory = identity.directory
-        self._mint = identity.mint
+        self._token_issuer = identity.token_issuer
         self._time_of_day = identity.time_of_day
         self._instance = instance
-        self._shut_out = {
+        self._blocked = {
             self.holder(account)
             for account in self._directory.accounts.values()
             if account.status is not Status.ACTIVE
         }
-        self._latest: Bulletin | None = None
+        self._latest: RevocationFeed | None = None
         self._changed = asyncio.Event()
         self._waiting: Counter[str] = Counter()
         self._closed = False
 
     def holder(self, account: Account) -> str:
-        """Names one unbroken spell of a user, so the end of a suspension has nothing to undo."""
-        spell = json.encode([self._instance, account.name, account.created, account.since])
-        return hashlib.blake2b(spell, digest_size=12).hexdigest()
+        """Return an id for the user's current active period. Resuming starts a new period."""
+        period = json.encode([self._instance, account.name, account.created, account.since])
+        return hashlib.blake2b(period, digest_size=12).hexdigest()
 
     def note(self, change: DirectoryChange) -> None:
-        """Called just before the change is applied, while a removed user is still known."""
+        """Note a change just before it is applied, while a removed user is still known."""
         leaving = [change.name] if isinstance(change, RemoveAccount) else []
         if isinstance(change, PutAccounts):
             leaving = [account.name for account in change.accounts if account.status is not Status.ACTIVE]
         accounts = self._directory.accounts
-        for holder in {self.holder(accounts[name]) for name in leaving if name in accounts} - self._shut_out:
-            self._shut_out.add(holder)
+        for holder in {self.holder(accounts[name]) for name in leaving if name in accounts} - self._blocked:
+            self._blocked.add(holder)
             self._storing.add(task := asyncio.create_task(self._store(holder)))
             task.add_done_callback(self._storing.discard)
         if leaving or not isinstance(change, PutAccounts):
             self._latest = None
             self._wake()
 
-    async def news(self, caller: str, seen: str, wait: float) -> Bulletin | None:
-        """None if the bulletin with the tag `seen` is still the latest after the wait."""
-        await self._mint.public_keys()
+    async def poll(self, caller: str, seen: str, wait: float) -> RevocationFeed | None:
+        """Wait for a feed whose tag is not `seen`. Return None if there is none after `wait` seconds."""
+        await self._token_issuer.public_keys()
         has_room = self._waiting.total() < MAX_WAITING and self._waiting[caller] < MAX_WAITING_PER_CALLER
-        if self._bulletin().tag == seen and has_room and not self._closed:
+        if self._feed().tag == seen and has_room and not self._closed:
             self._waiting += {caller: 1}
             try:
                 with suppress(TimeoutError):
@@ -86,16 +86,16 @@ class Revocations:
                         await self._changed.wait()
             finally:
                 self._waiting -= {caller: 1}
-        latest = self._bulletin()
+        latest = self._feed()
         return None if latest.tag == seen else latest
 
     def close(self) -> None:
-        """Answers those who wait, so that they do not hold up a shutdown."""
+        """End all long polls, so that they do not hold up a shutdown."""
         self._closed = True
         self._wake()
 
     async def _store(self, holder: str) -> None:
-        """After a `resume` or a removal, nothing else would tell a restarted authority of that spell."""
+        """Store the revocation of an active period, so that it survives a resume or removal and a restart."""
         with suppress(Refusal):
             await self._confirm(
                 RevokeTokens(OWN_ISSUER, by_holder(holder), self._time_of_day() + LONGEST_LIFETIME)
@@ -105,10 +105,12 @@ class Revocations:
         self._changed.set()
         self._changed = asyncio.Event()
 
-    def _bulletin(self) -> Bulletin:
+    def _feed(self) -> RevocationFeed:
         if self._latest is None:
             keys = public_jwks(self._directory.issuers[OWN_ISSUER])
-            revoked = sorted({*self._directory.revoked_by(OWN_ISSUER), *map(by_holder, self._shut_out)})
-            tag = hashlib.blake2b(json.encode([self._mint.name, keys, revoked]), digest_size=12).hexdigest()
-            self._latest = Bulletin(FORMAT_VERSION, tag, self._mint.name, keys, revoked)
+            revoked = sorted({*self._directory.revoked_by(OWN_ISSUER), *map(by_holder, self._blocked)})
+            tag = hashlib.blake2b(
+                json.encode([self._token_issuer.name, keys, revoked]), digest_size=12
+            ).hexdigest()
+            self._latest = RevocationFeed(FORMAT_VERSION, tag, self._token_issuer.name, keys, revoked)
         return self._latest

@@ -1,11 +1,11 @@
-"""How a topic on a broker is written as an Arrowhead service, and read back."""
+"""Converts between a topic on a broker and an Arrowhead service entry."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from veilmq.address import Address
 from veilmq.errors import SettingsError, refused
-from veilmq.identity.claims import place_of, rights_for
+from veilmq.identity.claims import endpoint_of, rights_for
 from veilmq.limits import Limits
 from veilmq.policy.access.service_registry import Entry, System
 
@@ -14,7 +14,7 @@ CONFIGURED = {"source": "configuration"}
 """Marks the entries that a gateway withdraws once they are no longer among its `[[services]]`."""
 
 
-class Offer(NamedTuple):
+class TopicGrant(NamedTuple):
     """What a token for the service grants."""
 
     topic: str
@@ -22,7 +22,7 @@ class Offer(NamedTuple):
     purposes: tuple[str, ...]
 
     @classmethod
-    def of(cls, entry: Entry, limits: Limits) -> "Offer":
+    def of(cls, entry: Entry, limits: Limits) -> "TopicGrant":
         action = entry.metadata.get("action", "").upper()
         if action not in ("PUBLISH", "SUBSCRIBE"):
             raise refused("an MQTT service needs PUBLISH or SUBSCRIBE in metadata.action")
@@ -39,8 +39,8 @@ def plain_url(system: System) -> str:
     return str(Address("mqtt", system.address, system.port))
 
 
-def place(system: System) -> tuple[str, int] | None:
-    return place_of(plain_url(system)) if system.address and system.port else None
+def endpoint(system: System) -> tuple[str, int] | None:
+    return endpoint_of(plain_url(system)) if system.address and system.port else None
 
 
 def stated_url(provider: System, entry: Entry) -> str | None:
@@ -49,7 +49,7 @@ def stated_url(provider: System, entry: Entry) -> str | None:
         url = str(Address.parse(entry.metadata.get("url", "")))
     except SettingsError:
         return None
-    return url if place_of(url) == place(provider) else None
+    return url if endpoint_of(url) == endpoint(provider) else None
 
 
 def gateway_system(name: str, url: str) -> System:

@@ -1,4 +1,4 @@
-"""The authority's records in memory, and the ways to look them up."""
+"""The authority's systems, services and rules, indexed in memory."""
 
 import hashlib
 from collections.abc import Awaitable, Callable
@@ -18,14 +18,14 @@ from veilmq.policy.access.service_registry import (
 )
 
 MAX_RECORDS = 100_000
-"""Of each kind."""
+"""The limit applies to systems, services and rules separately."""
 
 Confirm = Callable[[RegistryChange], Awaitable[None]]
 """Returns once the change is on disk and in force."""
 
 
 def id_of_name(name: str) -> int:
-    """Arrowhead numbers service definitions and interfaces. A digest needs no table that could fill up."""
+    """Derive the numeric id that Arrowhead expects from a name, so that no table of ids is needed."""
     return int.from_bytes(hashlib.blake2b(name.encode(), digest_size=6).digest())
 
 
@@ -59,7 +59,7 @@ class AuthorityRecords:
         raise NotFound(f"there is no system {system_id}: see `veilmq authority system list`")
 
     def offered_by(self, provider: str) -> dict[str, Entry]:
-        """By service."""
+        """Return a provider's entries, by service name."""
         return self._by_provider.get(provider, {})
 
     def providers_of(self, service: str) -> dict[str, Entry]:
@@ -85,25 +85,25 @@ class AuthorityRecords:
             self._by_service.setdefault(record.service, {})[record.provider] = record
         else:
             self.rules[record.id] = record
-            self._rules_for.setdefault(_subject(record), {})[record.id] = record
+            self._rules_for.setdefault(_rule_key(record), {})[record.id] = record
 
     def _drop(self, record: Record) -> None:
         if isinstance(record, System):
             del self.systems[record.name], self._systems_by_id[record.id]
         elif isinstance(record, Entry):
             del self.entries[record.id]
-            _unlist(self._by_provider, record.provider, record.service)
-            _unlist(self._by_service, record.service, record.provider)
+            _remove_from(self._by_provider, record.provider, record.service)
+            _remove_from(self._by_service, record.service, record.provider)
         else:
             del self.rules[record.id]
-            _unlist(self._rules_for, _subject(record), record.id)
+            _remove_from(self._rules_for, _rule_key(record), record.id)
 
 
-def _subject(rule: AuthorizationRule) -> tuple[str | None, str, str]:
+def _rule_key(rule: AuthorizationRule) -> tuple[str | None, str, str]:
     return rule.consumer, rule.provider, rule.service
 
 
-def _unlist(index: dict[Any, dict[Any, Any]], group: object, key: object) -> None:
+def _remove_from(index: dict[Any, dict[Any, Any]], group: object, key: object) -> None:
     del index[group][key]
     if not index[group]:
         del index[group]

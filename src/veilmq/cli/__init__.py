@@ -1,4 +1,4 @@
-"""The command line. Commands import what is heavy only when they run, so that `--help` is quick."""
+"""The command line. Commands import heavy libraries only when they run, so that `--help` is quick."""
 
 import os
 import sys
@@ -10,27 +10,32 @@ from cyclopts import App, CycloptsError, Parameter
 from veilmq.cli import (
     audit,
     authority,
+    backup_restore,
     blind,
     consent,
-    demo,
+    doctor,
+    explain,
     geo,
+    issuer,
     keys,
     messages,
-    operations,
-    purposes,
-    rules,
+    policy,
+    purpose,
+    reservation,
     sealed,
-    serve,
+    serve_demo,
     session,
+    status,
     store,
-    subjects,
-    tokens,
-    upkeep,
-    users,
+    subject,
+    token,
+    user,
+    view,
 )
+from veilmq.cli.clock_console_openapi import clock, console, openapi
 from veilmq.errors import SettingsError, VeilmqError
 
-FAILED, WRONG_CALL, INTERRUPTED = 1, 2, 130
+FAILED, USAGE_ERROR, INTERRUPTED = 1, 2, 130
 
 
 def _version() -> str:
@@ -51,19 +56,30 @@ app = App(
     result_action="return_value",
 )
 for command in (
-    *(serve.serve, purposes.reservation, purposes.explain, messages.pub, messages.sub, demo.demo),
-    *(users.user, tokens.issuer, tokens.token, authority.authority),
-    *(rules.purpose, rules.view, rules.policy, subjects.subject, consent.consent, audit.audit),
+    *(
+        serve_demo.serve,
+        reservation.reservation,
+        explain.explain,
+        messages.pub,
+        messages.sub,
+        serve_demo.demo,
+    ),
+    *(user.user, issuer.issuer, token.token, authority.authority),
+    *(purpose.purpose, view.view, policy.policy, subject.subject, consent.consent, audit.audit),
     *(geo.geo, keys.key, sealed.sealed, blind.blind),
-    *(upkeep.doctor, upkeep.backup, upkeep.restore, store.store),
-    *(operations.status, session.session, operations.clock, operations.console, operations.openapi),
+    *(doctor.doctor, backup_restore.backup, backup_restore.restore, store.store),
+    *(status.status, session.session, clock, console, openapi),
 ):
     app.command(command)
 
 
 @app.command
 def completion(shell: Literal["bash", "zsh", "fish"], /) -> None:
-    """Print the script by which a shell completes commands and flags."""
+    """Print a script that makes a shell complete commands and flags.
+
+    Args:
+        shell: Print the script for this shell.
+    """
     print(app.generate_completion(shell=shell))
 
 
@@ -74,9 +90,9 @@ def main() -> None:
         app(_data_flag_last(sys.argv[1:]), exit_on_error=False, print_error=False)
         sys.stdout.flush()
     except CycloptsError as error:
-        _exit(WRONG_CALL, f"{' '.join(str(error).split())} See --help.")
+        _exit(USAGE_ERROR, f"{' '.join(str(error).split())} See --help.")
     except VeilmqError as error:
-        _exit(WRONG_CALL if isinstance(error, SettingsError) else FAILED, str(error))
+        _exit(USAGE_ERROR if isinstance(error, SettingsError) else FAILED, str(error))
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)
     except BrokenPipeError:  # As after `| head`. Python would complain again when it flushes at exit.
@@ -84,12 +100,14 @@ def main() -> None:
 
 
 def _data_flag_last(words: list[str]) -> list[str]:
-    """`--data` may come before the command's name, too."""
-    length = 2 if words[:1] == ["--data"] else int(bool(words) and words[0].startswith("--data="))
+    """Move a leading `--data` flag behind the command's name, where the parser expects it."""
+    if not words or words[0].partition("=")[0] != "--data":
+        return words
+    length = 1 if "=" in words[0] else 2
     end = words.index("--") if "--" in words else len(words)
     return [*words[length:end], *words[:length], *words[end:]]
 
 
-def _exit(status: int, text: str) -> None:
+def _exit(code: int, text: str) -> None:
     print(f"veilmq: {text}", file=sys.stderr)
-    sys.exit(status)
+    sys.exit(code)

@@ -1,4 +1,4 @@
-"""`audit`."""
+"""`veilmq audit` reports from the audit and verifies it."""
 
 import csv
 import json
@@ -26,16 +26,14 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\uff1d", "\uff0b", "\uff0d", "\uff20")
 @Parameter(name="*")
 @dataclass(frozen=True, kw_only=True)
 class Selection:
-    subject: Annotated[str | None, Parameter(help="Only messages about this subject.")] = None
-    reader: Annotated[str | None, Parameter(help="Only this principal's.")] = None
-    purpose: Annotated[str | None, Parameter(help="Only this purpose, and all below it.")] = None
+    subject: Annotated[str | None, Parameter(help="Count only messages about this subject.")] = None
+    reader: Annotated[str | None, Parameter(help="Count only messages for this reader.")] = None
+    purpose: Annotated[str | None, Parameter(help="Count only this purpose and those below it.")] = None
     since: Annotated[
-        str | None, Parameter(help="A date or a time, or `withdrawal` for the subject's last.")
+        str | None, Parameter(help="Start at this date or time. `withdrawal` means the subject's last one.")
     ] = None
-    until: Annotated[str | None, Parameter(help="A date or a time.")] = None
-    by: Annotated[Literal["minute", "hour", "day"] | None, Parameter(help="A line for each such period.")] = (
-        None
-    )
+    until: Annotated[str | None, Parameter(help="Stop at this date or time.")] = None
+    by: Annotated[Literal["minute", "hour", "day"] | None, Parameter(help="Print a line per period.")] = None
 
 
 @audit.command
@@ -43,10 +41,12 @@ def report(
     *,
     selection: Selection | None = None,
     as_json: Json = False,
-    as_csv: Annotated[bool, Parameter(name="--csv", help="Print CSV.", show_default=False)] = False,
+    as_csv: Annotated[
+        bool, Parameter(name="--csv", help="Print the result as CSV.", show_default=False)
+    ] = False,
     data: Data = None,
 ) -> None:
-    """Say how many messages each reader got and was refused, by purpose and subject."""
+    """Count the messages that each reader received and was refused, by purpose and subject."""
     selection = selection or Selection()
     lines = call(data, "GET", "audit/report", **asdict(selection))
     if as_json:
@@ -54,8 +54,11 @@ def report(
         return
     for line in lines:
         line["reasons"] = ", ".join(f"{reason} {count}" for reason, count in sorted(line["reasons"].items()))
-    columns = ["period"] * bool(selection.by) + ["reader", "purpose", "subject", "delivered", "withheld"]
-    columns += ["would_withhold"] * (as_csv or any(line["would_withhold"] for line in lines))
+    columns = ["reader", "purpose", "subject", "delivered", "withheld"]
+    if selection.by:
+        columns.insert(0, "period")
+    if as_csv or any(line["would_withhold"] for line in lines):
+        columns.append("would_withhold")
     if as_csv:
         _print_csv([*columns, "first_delivered", "last_delivered", "reasons"], lines)
     else:
@@ -64,11 +67,11 @@ def report(
 
 @audit.command
 def log(*, subject: str | None = None, limit: int = 100, as_json: Json = False, data: Data = None) -> None:
-    """List the latest changes: who made which, and when.
+    """List the latest changes, with who made each and when.
 
     Args:
-        subject: Only those about this subject.
-        limit: How many.
+        subject: List only changes about this subject.
+        limit: List at most this many changes.
     """
     entries = call(data, "GET", "audit/log", subject=subject, limit=str(limit))
     for entry in () if as_json else entries:
@@ -79,7 +82,7 @@ def log(*, subject: str | None = None, limit: int = 100, as_json: Json = False, 
 
 @audit.command
 def checkpoint(*, data: Data = None) -> None:
-    """Print the signed head of each chain. Keep it elsewhere, and give it to `verify` later."""
+    """Print the signed head of each audit chain, to keep elsewhere for `veilmq audit verify`."""
     print_json(call(data, "GET", "audit/checkpoint"))
 
 
@@ -91,18 +94,22 @@ def verify(
     as_json: Json = False,
     data: Data = None,
 ) -> None:
-    """Check that no entry was altered, removed or reordered. It reads the store itself, and needs no server.
+    """Check that no audit entry was altered, removed or reordered.
+
+    It reads the store itself, so no server has to be running.
 
     Args:
-        checkpoint: One that was kept elsewhere. It exposes a chain that was cut off or made anew.
-        store: The gateways' postgresql:// URL. Default: the setting, or else ask the running gateway.
+        checkpoint: Also check against this file from `veilmq audit checkpoint`, which exposes an audit that
+            was truncated or replaced. Repeat for more.
+        store: Read the shared store at this postgresql:// URL. Default: the setting, or else ask the running
+            gateway.
     """
-    from veilmq.audit import verify as walk
+    from veilmq.audit.verify import Fault
 
     kept = [_checkpoint_in(file) for file in checkpoint or ()]
     try:
         found = _verified(kept, store, data)
-    except walk.Fault as fault:
+    except Fault as fault:
         if as_json:
             print_json({"intact": False, "entry": fault.entry, "reason": str(fault)})
         raise VeilmqError(visible(f"the audit is not intact: {fault}")) from None
@@ -119,7 +126,7 @@ def verify(
 def _verified(kept: list[Any], store: str | None, data: Path | None) -> "Verified":
     from msgspec import to_builtins
 
-    from veilmq.audit import verify as walk
+    from veilmq.audit.verify import Fault, Verified, verify
     from veilmq.config.loading import load_settings
     from veilmq.store.opening import shared_store
     from veilmq.store.sqlite import SqliteDatabase
@@ -128,13 +135,13 @@ def _verified(kept: list[Any], store: str | None, data: Path | None) -> "Verifie
     if not url and folder.store_note.exists():
         answer = call(data, "POST", "audit/verify", to_builtins(kept))
         if not answer.pop("intact"):
-            raise walk.Fault(answer["entry"], answer["reason"].removeprefix(f"entry {answer['entry']} "))
-        return walk.Verified(**answer)
+            raise Fault(answer["entry"], answer["reason"].removeprefix(f"entry {answer['entry']} "))
+        return Verified(**answer)
     if not url and not folder.database.exists():
         raise StoreError(f"{folder.path} has no audit: check --data")
     database = shared_store(url.get_secret_value()) if url else SqliteDatabase(folder.database)
     with closing(database), database.reading() as connection:
-        return walk.verify(connection, kept)
+        return verify(connection, kept)
 
 
 def _checkpoint_in(path: Path) -> Any:
@@ -157,7 +164,7 @@ def _print_csv(columns: list[str], lines: list[dict[str, Any]]) -> None:
     def as_text(cell: object) -> object:
         if not isinstance(cell, str):
             return cell
-        return "'" * cell.lstrip().startswith(_FORMULA_STARTS) + visible(cell)
+        return f"'{visible(cell)}" if cell.lstrip().startswith(_FORMULA_STARTS) else visible(cell)
 
     print(",".join(columns))
     writer = csv.writer(sys.stdout, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")

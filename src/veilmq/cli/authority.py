@@ -1,4 +1,4 @@
-"""`authority`: running it alone, and its systems, services and rules."""
+"""`veilmq authority` runs the Arrowhead authority alone, and manages its systems, services and rules."""
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -8,21 +8,19 @@ from cyclopts import App, Parameter
 
 from veilmq.address import Address
 from veilmq.cli.admin import call
-from veilmq.cli.common import Data, Json, print_json, print_table, split_commas, visible
+from veilmq.cli.common import Config, Data, Json, print_json, print_table, split_commas, visible
 from veilmq.errors import SettingsError, VeilmqError
 
-SERVICES, SYSTEMS, RULES = (
-    "/serviceregistry/mgmt",
-    "/serviceregistry/mgmt/systems",
-    "/authorization/mgmt/intracloud",
-)
+SERVICES = "/serviceregistry/mgmt"
+SYSTEMS = "/serviceregistry/mgmt/systems"
+RULES = "/authorization/mgmt/intracloud"
 
 Record = dict[str, Any]
 
 authority = App(name="authority", help="Register services, and say who gets tokens for them.")
-authority.command(service := App(name="service", help="One action on one topic at one broker."))
-authority.command(rule := App(name="rule", help="Who gets tokens for a service."))
-authority.command(system := App(name="system", help="The providers and consumers."))
+authority.command(service := App(name="service", help="Manage services. Each is one action on one topic."))
+authority.command(rule := App(name="rule", help="Say which consumers get tokens for a service."))
+authority.command(system := App(name="system", help="Manage the systems that provide or consume services."))
 
 
 @authority.command
@@ -30,13 +28,12 @@ def serve(
     *,
     http_port: Annotated[int | None, Parameter(alias="--port")] = None,
     data: Data = None,
-    config: Path | None = None,
+    config: Config = None,
 ) -> None:
     """Run the authority alone, with no MQTT, until it is stopped.
 
     Args:
-        http_port: The port of the admin API, and of the authority without TLS. Default: 8380.
-        config: A TOML file of settings. VEILMQ_* variables win over it, and flags over both.
+        http_port: Serve the admin API, and the authority without TLS, on this port. Default: 8380.
     """
     from veilmq.config.loading import load_settings
 
@@ -62,29 +59,29 @@ def add_service(
     """Register a service, or replace the provider's service of that name.
 
     Args:
-        name: Letters, digits and dashes.
-        topic: The topic or filter.
-        action: What its tokens allow there.
-        purpose: A purpose that its consumers may declare. Repeat for more.
-        provider: The system that provides it. Default: this gateway.
-        url: That provider's broker.
+        name: Give the service this name, made of letters, digits and dashes.
+        topic: The service's tokens are valid for this topic or filter.
+        action: The service's tokens allow this action.
+        purpose: Let the service's consumers declare this purpose. Repeat for more.
+        provider: Register the service for this system. Default: this gateway.
+        url: The provider's broker is at this URL. Give it together with --provider.
     """
     if (provider is None) != (url is None):
         raise SettingsError("give --provider and --url together, or neither for this gateway")
-    metadata = {
-        "action": action.upper(),
-        **({"purposes": ",".join(split_commas(purpose))} if purpose else {}),
-    }
+    metadata = {"action": action.upper()}
+    if purpose:
+        metadata["purposes"] = ",".join(split_commas(purpose))
     form: Record = {"serviceDefinition": name, "serviceUri": topic, "secure": "TOKEN", "metadata": metadata}
     if provider is not None and url is not None:
-        form["providerSystem"], metadata["url"] = _system_form(provider, url), str(Address.parse(url))
+        form["providerSystem"] = _system_form(provider, url)
+        metadata["url"] = str(Address.parse(url))
     entry = call(data, "POST", SERVICES, {**form, "interfaces": ["MQTT-SECURE-JSON"]})
     print(visible(f"Registered {_service(entry)} of {entry['provider']['systemName']}: {action} {topic}"))
 
 
 @service.command(name="list")
 def list_services(*, as_json: Json = False, data: Data = None) -> None:
-    """List the services."""
+    """List the registered services."""
 
     def row(one: Record) -> Sequence[str]:
         action, purposes = (one["metadata"].get(key, "") for key in ("action", "purposes"))
@@ -99,7 +96,8 @@ def remove_service(name: str, /, *, provider: str | None = None, data: Data = No
     """Unregister a service. Its rules stay, and its tokens last until they expire.
 
     Args:
-        provider: Whose it is, if several provide it.
+        name: Unregister the service with this name.
+        provider: Choose this provider's service, if several have one of that name.
     """
     entry = _entry(data, name, provider)
     call(data, "DELETE", f"{SERVICES}/{entry['id']}")
@@ -119,9 +117,10 @@ def add_rule(
     """Let a consumer get tokens for a service.
 
     Args:
-        consumer: The user.
-        anyone: Every user who can log in.
-        provider: Whose service it is, if several provide it.
+        service: The rule is for the service with this name.
+        consumer: Let this user get tokens.
+        anyone: Let every user who can log in get tokens.
+        provider: Choose this provider's service, if several have one of that name.
     """
     if anyone == (consumer is not None):
         raise SettingsError("give either --consumer USER or --anyone")
@@ -138,7 +137,7 @@ def add_rule(
 
 @rule.command(name="list")
 def list_rules(*, as_json: Json = False, data: Data = None) -> None:
-    """List the rules."""
+    """List the rules that say which consumer may use which service."""
 
     def row(one: Record) -> Sequence[str]:
         consumer = one["consumerSystem"]["systemName"] if one["consumerSystem"] else "(any user)"
@@ -150,7 +149,11 @@ def list_rules(*, as_json: Json = False, data: Data = None) -> None:
 
 @rule.command(name="remove")
 def remove_rule(rule_id: int, /, *, data: Data = None) -> None:
-    """Delete a rule, and revoke the tokens that were issued under it."""
+    """Delete a rule, and revoke the tokens that were issued under it.
+
+    Args:
+        rule_id: Delete the rule with this id, as shown by `veilmq authority rule list`.
+    """
     if rule_id < 1:
         raise SettingsError("give an id from `veilmq authority rule list`")
     call(data, "DELETE", f"{RULES}/{rule_id}")
@@ -159,28 +162,32 @@ def remove_rule(rule_id: int, /, *, data: Data = None) -> None:
 
 @system.command(name="add")
 def add_system(name: str, /, *, url: str, data: Data = None) -> None:
-    """Give a provider an address. It can then register any topic of that broker.
+    """Give a provider its broker's address. It can then register any topic of that broker.
 
     Args:
-        name: The user that it logs in as.
-        url: The broker.
+        name: The provider logs in as this user.
+        url: The provider's broker is at this URL.
     """
     added = call(data, "POST", SYSTEMS, _system_form(name, url))
-    print(visible(f"{name} provides at {_place(added)}"))
+    print(visible(f"{name} provides at {_address(added)}"))
 
 
 @system.command(name="list")
 def list_systems(*, as_json: Json = False, data: Data = None) -> None:
-    """List the systems, with the addresses that providers' tokens are good at."""
+    """List the systems, with the broker address of each provider."""
     systems, heading = _all(data, SYSTEMS), ("SYSTEM", "ADDRESS")
     _show(
-        systems, as_json, heading, lambda one: (one["systemName"], _place(one)), "system add NAME --url URL"
+        systems, as_json, heading, lambda one: (one["systemName"], _address(one)), "system add NAME --url URL"
     )
 
 
 @system.command(name="remove")
 def remove_system(name: str, /, *, data: Data = None) -> None:
-    """Remove a system and its services. No rule may name it."""
+    """Remove a system and its services. Remove the rules that name it first.
+
+    Args:
+        name: Remove the system with this name.
+    """
     if not (found := _system(data, name)):
         raise VeilmqError(f"there is no system {name!r}: see `veilmq authority system list`")
     call(data, "DELETE", f"{SYSTEMS}/{found['id']}")
@@ -238,5 +245,5 @@ def _service(record: Record) -> str:
     return str(record["serviceDefinition"]["serviceDefinition"])
 
 
-def _place(system: Record) -> str:
+def _address(system: Record) -> str:
     return f"{system['address']}:{system['port']}" if system["address"] else ""

@@ -1,4 +1,4 @@
-"""The flags and the output that commands share."""
+"""The flags, output formats and API calls that commands share."""
 
 import json
 import os
@@ -14,20 +14,25 @@ from veilmq.folder import DataFolder, default_path
 MAX_IMPORT_SIZE = 120 << 20
 
 Data = Annotated[
-    Path | None, Parameter(help="The server's data folder. Default: VEILMQ_DATA, or ~/.local/share/veilmq.")
+    Path | None,
+    Parameter(help="Use the server on this data folder. Default: VEILMQ_DATA, or ~/.local/share/veilmq."),
 ]
-Json = Annotated[bool, Parameter(name="--json", help="Print JSON.", show_default=False)]
+Config = Annotated[
+    Path | None,
+    Parameter(help="Read settings from this TOML file. VEILMQ_* variables and flags override it."),
+]
+Json = Annotated[bool, Parameter(name="--json", help="Print the result as JSON.", show_default=False)]
 Column = Annotated[
     list[str] | None,
-    Parameter(help="THEIRS=OURS, such as Einwilligung=status: what a column stands for. Repeat for more."),
+    Parameter(help="Map a heading to a known column, such as Einwilligung=status. Repeat for more."),
 ]
 IgnoreColumn = Annotated[
     list[str] | None,
-    Parameter(help="A column to leave out: its heading, or its number if it has none. Repeat for more."),
+    Parameter(help="Skip the column with this heading, or this number if it has none. Repeat for more."),
 ]
 NewSubject = Annotated[
     bool,
-    Parameter(help="An id that is a known one in another letter case is another person.", show_default=False),
+    Parameter(help="Accept an id that differs from a known one only in letter case.", show_default=False),
 ]
 
 
@@ -46,7 +51,7 @@ def split_commas(flags: Iterable[str] | None) -> list[str]:
 
 
 def headings_body(columns: list[str] | None, ignored: list[str] | None) -> dict[str, Any]:
-    """The flags `--column` and `--ignore-column`, as the admin API takes them."""
+    """Convert the flags `--column` and `--ignore-column` to the fields that the admin API takes."""
     mapped: dict[str, str] = {}
     for text in columns or ():
         theirs, _, ours = text.rpartition("=")
@@ -58,7 +63,7 @@ def headings_body(columns: list[str] | None, ignored: list[str] | None) -> dict[
 
 
 def visible(text: str) -> str:
-    """Users' text cannot move the cursor or fake a line."""
+    """Escape control characters, so that untrusted text cannot move the cursor or fake a line."""
     if text.isprintable():
         return text
     return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text)
@@ -66,6 +71,10 @@ def visible(text: str) -> str:
 
 def print_json(value: object) -> None:
     print(json.dumps(value, indent=2))
+
+
+def print_result(value: object, text: str, *, as_json: bool) -> None:
+    print(json.dumps(value, indent=2) if as_json else text)
 
 
 def print_table(heading: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
@@ -87,6 +96,8 @@ def print_list(
         print(empty)
 
 
-def print_notes(notes: Iterable[str]) -> None:
-    for note in notes:
+def print_import(what: str, result: dict[str, Any], *, dry_run: bool, counts: str = "") -> None:
+    counts = counts or f"{result['added']} new, {result['changed']} changed"
+    print(f"{'Would import' if dry_run else 'Imported'} {what}: {counts}")
+    for note in result["notes"]:
         print(visible(f"Note: {note}"))

@@ -1,4 +1,4 @@
-"""`consent`."""
+"""`veilmq consent` records, lists and imports consents."""
 
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -15,9 +15,9 @@ from veilmq.cli.common import (
     Json,
     NewSubject,
     headings_body,
+    print_import,
     print_json,
     print_list,
-    print_notes,
     visible,
 )
 from veilmq.errors import SettingsError
@@ -25,9 +25,11 @@ from veilmq.text_file import read_table_text
 
 consent = App(name="consent", help="Record what each subject allows.")
 
-Source = Annotated[str, Parameter(help="Where it came from, such as a form's name.", show_default=False)]
+Source = Annotated[
+    str, Parameter(help="Record where it came from, such as a form's name.", show_default=False)
+]
 NewPurpose = Annotated[
-    bool, Parameter(help="A purpose that is spelt like a known one is one of its own.", show_default=False)
+    bool, Parameter(help="Accept a purpose that looks like a misspelling of a known one.", show_default=False)
 ]
 
 
@@ -49,12 +51,15 @@ def grant(
     new: NewNames | None = None,
     data: Data = None,
 ) -> None:
-    """Record a subject's consent to a purpose, and to all below it.
+    """Record a subject's consent to a purpose, and to all purposes below it.
 
     Args:
-        until: Its end, such as 2027-12-31 (the end of that day, UTC) or 2027-12-31T14:00+01:00.
+        subject: This subject gives the consent.
+        purpose: The consent is for this purpose.
+        until: End the consent at this time, such as 2027-12-31T14:00+01:00. A date alone means the end of
+            that day in UTC.
     """
-    end = _act("granted", subject, purpose, until, source, new, data)
+    end = _record("granted", subject, purpose, until, source, new, data)
     print(visible(f"{subject} consents to {purpose}{f' until {end}' if end else ''}"))
 
 
@@ -62,8 +67,13 @@ def grant(
 def withdraw(
     subject: str, purpose: str, /, *, source: Source = "", new: NewNames | None = None, data: Data = None
 ) -> None:
-    """End a consent. Once this returns, nothing more passes for the purpose, not even what is queued."""
-    _act("withdrawn", subject, purpose, None, source, new, data)
+    """Withdraw a consent. From then on nothing is delivered for the purpose, not even queued messages.
+
+    Args:
+        subject: This subject withdraws.
+        purpose: The withdrawal is for this purpose and all purposes below it.
+    """
+    _record("withdrawn", subject, purpose, None, source, new, data)
     print(visible(f"{subject} has withdrawn from {purpose}"))
 
 
@@ -71,8 +81,13 @@ def withdraw(
 def object_(
     subject: str, purpose: str, /, *, source: Source = "", new: NewNames | None = None, data: Data = None
 ) -> None:
-    """Record an objection to a purpose that rests on legitimate interests or a public task."""
-    _act("objected", subject, purpose, None, source, new, data)
+    """Record an objection to a purpose whose legal basis is legitimate interests or a public task.
+
+    Args:
+        subject: This subject objects.
+        purpose: The objection is to this purpose and all purposes below it.
+    """
+    _record("objected", subject, purpose, None, source, new, data)
     print(visible(f"{subject} has objected to {purpose}"))
 
 
@@ -87,12 +102,14 @@ def expire(
     new: NewNames | None = None,
     data: Data = None,
 ) -> None:
-    """Give a consent an earlier end. Unlike a withdrawal, that does not keep an import from renewing it.
+    """End a consent earlier than planned. Unlike after a withdrawal, an import can grant it again.
 
     Args:
-        at: Its end. Default: now.
+        subject: End this subject's consent.
+        purpose: End the consent to this purpose.
+        at: End the consent at this date or time. Default: now.
     """
-    end = _act("expired", subject, purpose, at, source, new, data)
+    end = _record("expired", subject, purpose, at, source, new, data)
     print(visible(f"The consent of {subject} to {purpose} {f'ends at {end}' if at and end else 'has ended'}"))
 
 
@@ -107,12 +124,12 @@ def list_(
     as_json: Json = False,
     data: Data = None,
 ) -> None:
-    """List the consents as they stand.
+    """List the current state of each consent.
 
     Args:
-        subject: Only this subject's.
-        purpose: Only this purpose, and all below it.
-        history: List each of the subject's acts instead.
+        subject: List only this subject's consents.
+        purpose: List only this purpose and those below it.
+        history: List every grant, withdrawal, objection and expiry of the subject instead.
     """
     subject = subject or only
     if not history:
@@ -142,14 +159,14 @@ def import_(
     as_json: Json = False,
     data: Data = None,
 ) -> None:
-    """Record the consents in a CSV file: all of them, or none.
+    """Import consents from a CSV file. If any row is invalid, nothing is imported.
 
     Args:
-        file: With the columns subject and purpose, and optionally status, until and source.
-            Any other column has to be mapped or ignored.
-        status: Of every row, in a file with no status column. Default: granted.
-        dates: The order of day, month and year, if the file does not settle it.
-        override_withdrawals: Grant even where the subject has withdrawn here, or been erased.
+        file: The file has the columns subject and purpose, and optionally status, until and source. Any other
+            column must be mapped or ignored.
+        status: Give every row this status, if the file has no status column. Default: granted.
+        dates: Read day, month and year in this order, if the file's dates are ambiguous.
+        override_withdrawals: Grant a consent even if the subject has withdrawn it here, or has been erased.
         dry_run: Check the file, and change nothing.
     """
     options = {**headings_body(column, ignore_column), **asdict(new or NewNames()), "status": status}
@@ -159,11 +176,10 @@ def import_(
         print_json(result)
         return
     counts = ", ".join(f"{count} {name}" for name, count in result.items() if name != "notes")
-    print(f"{'Would import' if dry_run else 'Imported'} consents: {counts}")
-    print_notes(result["notes"])
+    print_import("consents", result, dry_run=dry_run, counts=counts)
 
 
-def _act(
+def _record(
     act: str,
     subject: str,
     purpose: str,
@@ -172,12 +188,11 @@ def _act(
     new: NewNames | None,
     data: Path | None,
 ) -> str | None:
-    """Gives the consent's end."""
+    """Record a consent action, and return when the consent ends."""
     body = {"act": act, "subject": subject, "purpose": purpose, "until": until, "source": source}
     body |= asdict(new or NewNames())
-    return next(
-        (one["until"] for one in call(data, "POST", "consents", body) if one["purpose"] == purpose), None
-    )
+    consents = call(data, "POST", "consents", body)
+    return next((one["until"] for one in consents if one["purpose"] == purpose), None)
 
 
 def _import_showing_progress(body: object, data: Path | None) -> Any:
@@ -190,7 +205,8 @@ def _import_showing_progress(body: object, data: Path | None) -> Any:
     if not console.is_terminal:
         return call(data, "POST", "consents/import", body)
     with ThreadPoolExecutor(1) as pool, Progress(console=console, transient=True) as bar:
-        importing, task = pool.submit(call, data, "POST", "consents/import", body), bar.add_task("sending")
+        importing = pool.submit(call, data, "POST", "consents/import", body)
+        task = bar.add_task("sending")
         while not wait([importing], 0.2).done:
             if (now := call(data, "GET", "consents/import"))["total"]:
                 bar.update(task, description=now["stage"], completed=now["done"], total=now["total"])

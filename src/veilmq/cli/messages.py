@@ -1,4 +1,4 @@
-"""`pub` and `sub`."""
+"""`veilmq pub` and `veilmq sub`, with the login flags and signal handling that other MQTT commands share."""
 
 import base64
 import json
@@ -27,7 +27,7 @@ MAX_SECRET_SIZE = 1 << 16
 LOGIN_REFUSED = 0x86, 0x87
 
 T = TypeVar("T")
-Qos = Annotated[Literal[0, 1, 2], Parameter(help="The quality of service.")]
+Qos = Annotated[Literal[0, 1, 2], Parameter(help="Use this MQTT quality of service.")]
 Count = Annotated[
     int | None,
     Parameter(validator=Number(gte=1), help="Stop after this many messages, and fail if fewer come."),
@@ -42,31 +42,31 @@ Timeout = Annotated[
 @dataclass(frozen=True, kw_only=True)
 class Target:
     broker: Annotated[
-        str | None, Parameter(help="Such as mqtt://HOST:PORT. Default: the server on the data folder.")
+        str | None,
+        Parameter(help="Connect to this URL, such as mqtt://HOST:PORT. Default: the local server."),
     ] = None
-    client_id: Annotated[str | None, Parameter(help="Default: a random one.")] = None
-    user: Annotated[str | None, Parameter(help="The user name.")] = None
+    client_id: Annotated[str | None, Parameter(help="Use this client id. Default: a random one.")] = None
+    user: Annotated[str | None, Parameter(help="Log in as this user.")] = None
     password: Annotated[
-        str | None, Parameter(help="Others on this machine can see it here.", allow_leading_hyphen=True)
+        str | None,
+        Parameter(help="Log in with this password, which `ps` can show.", allow_leading_hyphen=True),
     ] = field(default=None, repr=False)
-    password_file: Annotated[Path | None, Parameter(help="A file whose first line is the password.")] = None
+    password_file: Annotated[Path | None, Parameter(help="Read the password from this file.")] = None
     token: Annotated[
         list[str] | None,
-        Parameter(help="Others on this machine can see it here. Repeat for more.", negative=()),
+        Parameter(help="Log in with this token, which `ps` can show. Repeat for more.", negative=()),
     ] = field(default=None, repr=False)
     token_file: Annotated[
         list[Path] | None,
-        Parameter(help="A file with a token, read again to renew it. Repeat for more.", negative=()),
+        Parameter(help="Read a token from this file, and again to renew it. Repeat for more.", negative=()),
     ] = None
-    ca_file: Annotated[Path | None, Parameter(help="The authority that signed the broker's certificate.")] = (
-        None
-    )
-    cert_file: Annotated[Path | None, Parameter(help="A client certificate to log in with.")] = None
-    key_file: Annotated[Path | None, Parameter(help="Its key, if that is a file of its own.")] = None
+    ca_file: Annotated[Path | None, Parameter(help="Trust the CA certificate in this file.")] = None
+    cert_file: Annotated[Path | None, Parameter(help="Log in with this client certificate.")] = None
+    key_file: Annotated[Path | None, Parameter(help="Read the certificate's key from this file.")] = None
     data: Data = None
 
     def login(self) -> tuple[str, dict[str, Any]]:
-        """The broker's URL, and a client's keyword arguments."""
+        """Return the broker's URL and the keyword arguments for a client."""
         from veilmq.address import split_login
         from veilmq.transport.tls_contexts import client_context
 
@@ -97,7 +97,7 @@ class Target:
 
     @contextmanager
     def explained(self) -> Iterator[None]:
-        """Says how to log in, if a login was refused and none was given."""
+        """Add a hint on how to log in, if the server refuses a client that gave no login."""
         try:
             yield
         except Refused as refusal:
@@ -118,7 +118,7 @@ class Target:
 
 
 def _token_in(path: Path) -> str | Callable[[], str]:
-    """A pipe can be read only once."""
+    """Return a function that rereads the token, or the token itself if the path is a pipe."""
     read = partial(read_text, path, MAX_SECRET_SIZE)
     return read if path.is_file() else read()
 
@@ -136,10 +136,10 @@ def pub(
     """Publish one message.
 
     Args:
-        topic: The topic.
-        message: The payload. Default: standard input.
-        purpose: Narrow this message to a purpose. Repeat for more.
-        retain: Keep it for later subscribers. An empty message clears the topic.
+        topic: Publish to this topic.
+        message: Send this text as the payload. Default: standard input.
+        purpose: Let this message be read only for this purpose. Repeat for more.
+        retain: Retain the message for later subscribers. An empty message clears the retained one.
     """
     payload = sys.stdin.buffer.read() if message is None else os.fsencode(message)
     with (target or Target()).connected() as client:
@@ -160,17 +160,14 @@ def sub(
     """Subscribe, and print each message on a line.
 
     Args:
-        filter: A topic filter, such as 'fleet/#'.
-        purpose: What the messages are read for.
+        filter: Subscribe to this topic filter, such as 'fleet/#'.
+        purpose: Declare that the messages are read for this purpose.
     """
     received = 0
     with (target or Target()).connected() as client:
         client.subscribe(filter, purpose=purpose, qos=qos)
-        print(
-            visible(f"Subscribed to {filter} for {purpose or 'no stated purpose'}"),
-            file=sys.stderr,
-            flush=True,
-        )
+        notice = f"Subscribed to {filter} for {purpose or 'no stated purpose'}"
+        print(visible(notice), file=sys.stderr, flush=True)
         for message in islice(client.messages(timeout=timeout), count):
             print(_as_json(message) if as_json else as_line(message.topic, message.payload), flush=True)
             received += 1
@@ -200,7 +197,7 @@ def _as_json(message: "Message") -> str:
 
 @contextmanager
 def until_stopped() -> Iterator[None]:
-    """Ctrl-C or SIGTERM ends the block as if it had finished, so that what surrounds it closes in order."""
+    """End the block normally on Ctrl-C or SIGTERM, so that the enclosing blocks close in order."""
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with suppress(KeyboardInterrupt):
@@ -211,16 +208,16 @@ def until_stopped() -> Iterator[None]:
 
 @contextmanager
 def stopping(stop: Callable[[], None]) -> Iterator[list[int]]:
-    """Ctrl-C or SIGTERM only calls `stop`, and breaks nothing off. It gives the signals that have come."""
-    came: list[int] = []
+    """Call `stop` on Ctrl-C or SIGTERM instead of raising. Yield the list of signals received."""
+    received: list[int] = []
 
     def on_signal(number: int, _: object) -> None:
-        came.append(number)
+        received.append(number)
         stop()
 
     before = {number: signal.signal(number, on_signal) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
-        yield came
+        yield received
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)

@@ -1,11 +1,11 @@
-"""`session`."""
+"""`veilmq session` lists and ends the embedded broker's sessions."""
 
 from typing import Any
 
 from cyclopts import App
 
 from veilmq.cli.admin import call
-from veilmq.cli.common import Data, Json, print_json, print_list, visible
+from veilmq.cli.common import Data, Json, print_json, print_list, print_result, visible
 from veilmq.dates import presence
 
 session = App(name="session", help="See what waits for each reader, and end a session that nobody needs.")
@@ -16,8 +16,8 @@ def list_sessions(search: str = "", /, *, limit: int = 100, as_json: Json = Fals
     """List the embedded broker's sessions, with the longest queue first.
 
     Args:
-        search: A part of a client id or a user's name.
-        limit: How many to list.
+        search: List only sessions whose client id or user name contains this text.
+        limit: List at most this many sessions.
     """
     found = call(data, "GET", "sessions", search=search, limit=str(limit))
     if as_json:
@@ -30,12 +30,14 @@ def list_sessions(search: str = "", /, *, limit: int = 100, as_json: Json = Fals
 
 @session.command
 def end(client_id: str, /, *, as_json: Json = False, data: Data = None) -> None:
-    """End a session: disconnect its client, and delete its subscriptions and its queue."""
+    """End a session: disconnect its client, and delete its subscriptions and its queue.
+
+    Args:
+        client_id: End the session with this client id.
+    """
     ended = call(data, "DELETE", "sessions", client_id=client_id)
-    if as_json:
-        print_json(ended)
-    else:
-        print(visible(f"Ended the session {client_id}. Queued messages deleted: {ended['messages']}."))
+    text = f"Ended the session {client_id}. Queued messages deleted: {ended['messages']}."
+    print_result(ended, visible(text), as_json=as_json)
 
 
 def print_sessions(sessions: list[dict[str, Any]]) -> None:

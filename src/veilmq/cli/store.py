@@ -1,12 +1,11 @@
-"""`store`."""
+"""`veilmq store` copies a server's data to a shared database."""
 
 from contextlib import closing
-from pathlib import Path
 from typing import Annotated
 
 from cyclopts import App, Parameter
 
-from veilmq.cli.common import Data, Json, print_json
+from veilmq.cli.common import Config, Data, Json, print_json
 from veilmq.errors import SettingsError, StoreError
 from veilmq.folder import DataFolder
 
@@ -17,15 +16,14 @@ store = App(name="store", help="Move to a database that several gateways share."
 def copy(
     to: Annotated[str | None, Parameter(name=["--to", "--store"])] = None,
     *,
-    config: Path | None = None,
+    config: Config = None,
     as_json: Json = False,
     data: Data = None,
 ) -> None:
     """Copy a stopped server's rules, users, keys, sessions and audit into an empty PostgreSQL database.
 
     Args:
-        to: The database, as postgresql://…. Default: the setting `store`.
-        config: A TOML file of settings.
+        to: Copy into the database at this postgresql:// URL. Default: the setting `store`.
     """
     from veilmq.config.loading import load_settings
     from veilmq.store import backup, copying

@@ -1,4 +1,4 @@
-"""The clock that the core is handed."""
+"""The clock that the core uses, which is protected against jumps of the system clock."""
 
 import asyncio
 import time
@@ -12,7 +12,7 @@ _LONGEST_WAIT = 86_400 * 365 * 20
 
 
 class Sources:
-    """The machine's two clocks."""
+    """The machine's system clock and monotonic clock, which tests replace."""
 
     def __init__(
         self, system: Callable[[], float] = time.time, monotonic: Callable[[], float] = time.monotonic
@@ -22,7 +22,7 @@ class Sources:
 
 
 class GuardedClock:
-    """Runs on from the last reading by the monotonic clock. Any thread may read it."""
+    """A clock that extrapolates the last reading with the monotonic clock. Any thread may read it."""
 
     def __init__(self, reading: Reading, sources: Sources) -> None:
         self._system = sources.system
@@ -30,10 +30,10 @@ class GuardedClock:
         self.set(reading, self._monotonic())
 
     def set(self, reading: Reading, taken_at: float) -> None:
-        """`taken_at` is by the monotonic clock."""
+        """Adopt a reading that was taken at the monotonic time `taken_at`."""
         self._last = reading, taken_at
         self._steady_offset = reading.steady - taken_at
-        self._line = reading.time - taken_at, taken_at, 1 - reading.rate, reading.lag
+        self._projection = reading.time - taken_at, taken_at, 1 - reading.rate, reading.lag
 
     def reading(self, at: float | None = None) -> Reading:
         reading, taken_at = self._last
@@ -43,7 +43,7 @@ class GuardedClock:
         return self._monotonic() + self._steady_offset
 
     def time_of_day(self) -> float:
-        offset, taken_at, slew, lag = self._line
+        offset, taken_at, slew, lag = self._projection
         monotonic = self._monotonic()
         known = monotonic + offset
         if slew:

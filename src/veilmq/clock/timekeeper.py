@@ -1,4 +1,4 @@
-"""Compares the server's clock with the store's, records it there, and tells the operator of a jump."""
+"""Compares the server's time with the system's or the store's clock, saves it, and reports jumps."""
 
 import asyncio
 import logging
@@ -20,8 +20,8 @@ SOURCES = Sources()
 LOOK_SECONDS = 1.0
 WRITE_SECONDS = 10.0
 MARGIN = 2 * WRITE_SECONDS
-SLOWEST_LOOK = 1.0
-"""A slower answer could be mistaken for a step of the clock."""
+SLOWEST_POLL = 1.0
+"""A slower answer from the store is ignored, since it could be mistaken for a jump of the clock."""
 MAX_UNRECORDED = 100
 JUMPED = "clock.jumped"
 
@@ -29,7 +29,7 @@ log = logging.getLogger("veilmq")
 
 
 class Timekeeper:
-    """Gateways that share a store all go by its clock, and so come to the same readings."""
+    """Keeps the guarded clock up to date. Gateways that share a store all follow the store's clock."""
 
     def __init__(self, database: Database) -> None:
         self._database = database
@@ -44,20 +44,20 @@ class Timekeeper:
         last = last or Reading(steady=system, time=system)
         self.clock = LoopClock(reading := last.resumed(system), self._sources)
         database.known_time = lambda: self.clock.reading().time
-        self._announce(last, reading)
+        self._report_change(last, reading)
         if self.notice and not self._unrecorded:
             log.warning("%s", self.notice)
         with suppress(StoreError), database.writing(Reach.OWN) as connection:  # The disk may be full.
             stored.write(connection, replace(reading, margin=MARGIN))
 
-    def start(self, stack: AsyncExitStack, records: AuditedStore) -> None:
-        stack.push_async_callback(self._write, records, MARGIN if self._database.has_own_clock else 0)
-        for job in self._keep_looking(), self._keep_writing(records):
+    def start(self, stack: AsyncExitStack, store: AuditedStore) -> None:
+        stack.push_async_callback(self._write, store, MARGIN if self._database.has_own_clock else 0)
+        for job in self._keep_polling(), self._keep_writing(store):
             stack.push_async_callback(_stop, asyncio.create_task(job))
 
     @property
     def notice(self) -> str:
-        """What an operator should know of the clock, if anything."""
+        """A warning about the clock for the operator, or empty."""
         reading = self.clock.reading()
         whose = "the store's clock" if self._database.has_own_clock else "the system's clock"
         if reading.behind_since is not None:
@@ -77,23 +77,23 @@ class Timekeeper:
             )
         return ""
 
-    async def _keep_looking(self) -> None:
+    async def _keep_polling(self) -> None:
         while True:
             await asyncio.sleep(LOOK_SECONDS)
-            with suppress(StoreError):  # The audit tells of a store that fails.
-                self._see(*await asyncio.to_thread(self._look))
+            with suppress(StoreError):  # The audit logs a store failure.
+                self._update(*await asyncio.to_thread(self._poll))
 
-    def _look(self) -> tuple[float, float, int, Reading | None]:
+    def _poll(self) -> tuple[float, float, int, Reading | None]:
         with self._database.reading() as connection:
             acceptances, shared = stored.acceptances(connection), stored.read(connection)
             began = self._sources.monotonic()
             system = self._database.own_time(connection) or self._sources.system()
             taken_at = self._sources.monotonic()
-        if taken_at - began > SLOWEST_LOOK:
+        if taken_at - began > SLOWEST_POLL:
             raise StoreError("it was slow to tell the time")
         return system, taken_at, acceptances, shared
 
-    def _see(self, system: float, taken_at: float, acceptances: int, shared: Reading | None) -> None:
+    def _update(self, system: float, taken_at: float, acceptances: int, shared: Reading | None) -> None:
         before = self.clock.reading(taken_at)
         reading = before.accepting(system) if acceptances != self._acceptances else before.seeing(system)
         if shared and shared.steady > reading.steady + TOLERANCE:  # Another gateway has counted downtime.
@@ -102,49 +102,47 @@ class Timekeeper:
             self._is_due.set()
         self._acceptances, was_ahead = acceptances, self._own_lead > TOLERANCE
         self.clock.set(reading, taken_at)
-        self._announce(before, reading)
+        self._report_change(before, reading)
         if self._database.has_own_clock:
             self._own_lead = self._sources.system() - self.clock.reading().time
             if self._own_lead > TOLERANCE and not was_ahead:
-                self._tell("ahead of the store", self._own_lead)
+                self._report("ahead of the store", self._own_lead)
 
-    def _announce(self, before: Reading, after: Reading) -> None:
+    def _report_change(self, before: Reading, after: Reading) -> None:
         if after.time < before.time - TOLERANCE:
-            self._tell("corrected", before.time - after.time)
+            self._report("corrected", before.time - after.time)
         elif after.jumps and (not before.jumps or after.jumps[-1].at != before.jumps[-1].at):
-            self._tell("ahead", after.jumps[-1].seconds)
+            self._report("ahead", after.jumps[-1].seconds)
         elif after.behind_since is not None and before.behind_since is None:
-            self._tell("behind", after.lag)
+            self._report("behind", after.lag)
         elif after.behind_since is None and before.behind_since is not None:
-            self._tell("corrected", before.lag)
+            self._report("corrected", before.lag)
 
-    def _tell(self, how: str, seconds: float) -> None:
+    def _report(self, how: str, seconds: float) -> None:
         log.warning("%s", self.notice or f"the clock has been corrected by {_span(seconds)}")
         if len(self._unrecorded) < MAX_UNRECORDED:
             self._unrecorded.append(Draft(JUMPED, {"clock": how, "seconds": round(seconds)}))
         self._is_due.set()
 
-    async def _keep_writing(self, records: AuditedStore) -> None:
+    async def _keep_writing(self, store: AuditedStore) -> None:
         while True:
             with suppress(TimeoutError):
                 async with asyncio.timeout(WRITE_SECONDS):
                     await self._is_due.wait()
             self._is_due.clear()
-            await self._write(records, MARGIN)
+            await self._write(store, MARGIN)
 
-    async def _write(self, records: AuditedStore, margin: float) -> None:
+    async def _write(self, store: AuditedStore, margin: float) -> None:
         drafts, self._unrecorded = self._unrecorded, []
         try:
-            await records.write(partial(self._store, records, drafts, margin))
+            await store.write(partial(self._save, store, drafts, margin))
         except Refusal:
             self._unrecorded[:0] = drafts
 
-    def _store(
-        self, records: AuditedStore, drafts: list[Draft], margin: float, connection: Connection
-    ) -> None:
+    def _save(self, store: AuditedStore, drafts: list[Draft], margin: float, connection: Connection) -> None:
         stored.write(connection, replace(self.clock.reading(), margin=margin))
         for draft in drafts:
-            records.note(connection, draft)
+            store.note(connection, draft)
 
 
 async def _stop(task: asyncio.Task[None]) -> None:

@@ -1,7 +1,7 @@
-"""Keeps this gateway's rules current, and its lease with them.
+"""Applies the shared change log to this gateway, and renews its lease.
 
-A lease runs from before it was asked for, and is taken up only after the log has been read to its end. So a
-gateway whose lease began after a change has that change, and a lease that began before it is over within
+A lease counts from before it was requested, and takes effect only after the log has been read to its end. So
+a gateway whose lease began after a change has that change, and a lease that began before it expires within
 `LEASE_SECONDS`. That is the longest that a writer waits. Acknowledgements only let it stop sooner.
 """
 
@@ -30,16 +30,18 @@ from veilmq.store.shared.control_connection import APPLIED, ControlConnection
 from veilmq.store.shared.gateways import Member
 
 LEASE_SECONDS = 3.0
-"""Every gateway relies on the others' being the same, so it is no setting."""
+"""All gateways must use the same lease time, so it is not a setting."""
 SURELY_LAPSED = LEASE_SECONDS * 1.02
-"""Clocks do not run at quite the same rate."""
+"""Any lease has expired after this long, even if clocks run at slightly different rates."""
 RENEW_SECONDS = 0.5
 RECONNECT_SECONDS = 0.25
 SILENCE_SECONDS = 8
 START_SECONDS = 20
 FLUSH, FLUSHED = "flush", "flushed"
 
-_NOT_HERE = Refusal(Reason.UNSPECIFIED_ERROR, f"the change is stored, and holds everywhere, but {LAPSED}")
+_NOT_APPLIED_HERE = Refusal(
+    Reason.UNSPECIFIED_ERROR, f"the change is stored, and holds everywhere, but {LAPSED}"
+)
 
 log = logging.getLogger("veilmq")
 
@@ -57,17 +59,17 @@ class Follower(Peers):
         self.number, self.run = number, database.run
         # Unlike the monotonic clock, this one goes on while the machine is suspended.
         clock = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
-        self._news = asyncio.Event()
-        self.lease = self._lease = Lease(partial(time.clock_gettime, clock), self._news.set)
+        self._wakeup = asyncio.Event()
+        self.lease = self._lease = Lease(partial(time.clock_gettime, clock), self._wakeup.set)
         self._database = database
         self._applied = self._announced = revision
-        self._everywhere = 0
+        self._propagated = 0
         """The latest revision that every gateway with a lease is known to have."""
         self._renew_at = 0.0
-        self._line: ControlConnection | None = None
+        self._control: ControlConnection | None = None
         self._members: list[Member] = []
-        self._sightings: dict[tuple[str | None, int], float] = {}
-        """When each gateway was first seen at its present beat."""
+        self._first_seen: dict[tuple[str | None, int], float] = {}
+        """When each gateway's current heartbeat was first seen."""
         self._waiters: set[_Waiter] = set()
         self._flushes: dict[str, tuple[set[str | None], asyncio.Event]] = {}
         self._locks: list[SharedLock] = []
@@ -92,7 +94,7 @@ class Follower(Peers):
 
     async def close(self) -> None:
         self._lease.extend(0)
-        self._database.sever()  # Or a cancelled query would wait for the server's answer.
+        self._database.sever()  # Otherwise a cancelled query would wait for the server's answer.
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, *(lock.close() for lock in self._locks), return_exceptions=True)
@@ -102,25 +104,32 @@ class Follower(Peers):
         return lock
 
     def propagate(self, stored: Revised, done: Done[Refusal | None]) -> None:
-        self._wait(_Waiter(stored[-1][1], done))
+        _, revision = stored[-1]
+        self._wait(_Waiter(revision, done))
 
     async def flush_others(self) -> None:
-        """One that does not answer has written them all the same by the deadline, or has no lease."""
+        """Ask the other gateways to write their audit counts, and wait for them.
+
+        One that does not answer has written them anyway by the timeout, or has no lease.
+        """
         others = {one.run for one in self._members if one.live} - {self.run}
-        if not others or not self._line:
+        if not others or not self._control:
             return
         ticket, all_done = secrets.token_hex(8), asyncio.Event()
         self._flushes[ticket] = others, all_done
         try:
             with suppress(psycopg.Error, TimeoutError):
-                await self._line.notify(f"{FLUSH} {ticket} {self.run}")
+                await self._control.notify(f"{FLUSH} {ticket} {self.run}")
                 await asyncio.wait_for(all_done.wait(), SURELY_LAPSED)
         finally:
             del self._flushes[ticket]
 
     async def _catch_up(self, revision: int) -> None:
-        """The others too. Whoever finds nothing left to change confirms that at once, so it has to hold."""
-        if revision > self._everywhere:
+        """Wait until every gateway has this revision.
+
+        A lock holder that finds nothing to change confirms at once, so earlier changes must be in force.
+        """
+        if revision > self._propagated:
             outcome: asyncio.Future[Refusal | None] = self._loop.create_future()
             self._wait(_Waiter(revision, outcome.set_result))
             if await asyncio.shield(outcome):
@@ -129,32 +138,33 @@ class Follower(Peers):
     def _wait(self, waiter: _Waiter) -> None:
         waiter.timer = self._loop.call_later(SURELY_LAPSED, self._end_wait, waiter)
         self._waiters.add(waiter)
-        self._news.set()
+        self._wakeup.set()
 
     def _end_wait(self, waiter: _Waiter) -> None:
         self._waiters.remove(waiter)
         if waiter.timer:
             waiter.timer.cancel()
         if is_here := self._applied >= waiter.revision:
-            self._everywhere = max(self._everywhere, waiter.revision)
-        waiter.done(None if is_here else _NOT_HERE)
+            self._propagated = max(self._propagated, waiter.revision)
+        waiter.done(None if is_here else _NOT_APPLIED_HERE)
 
     async def _follow(self) -> None:
         is_failing = False
         while True:
             try:
                 async with AsyncExitStack() as stack:
-                    line = await self._connect(stack)
+                    control = await self._connect(stack)
                     while True:
-                        await self._round(line)
+                        await self._sync(control)
                         if is_failing and self._lease.holds():
                             log.info("the store answers again, and this gateway has caught up")
                             is_failing = False
-                        await self._rest()
+                        await self._sleep()
             except psycopg.Error as error:
                 if not is_failing:
                     log.error("lost touch with the store, so deliveries will wait: %s", describe(error))
-                is_failing, self._line, self._renew_at = True, None, 0
+                is_failing = True
+                self._control, self._renew_at = None, 0
                 self._database.sever()
                 await asyncio.sleep(RECONNECT_SECONDS)
             except Exception as error:
@@ -166,48 +176,48 @@ class Follower(Peers):
     async def _connect(self, stack: AsyncExitStack) -> ControlConnection:
         watchdog = self._loop.call_later(SILENCE_SECONDS, self._database.sever)
         try:
-            stack.push_async_callback((ear := await ControlConnection.to(self._database)).close)
-            stack.callback(self._spawn(self._hear(await ear.listen())).cancel)
-            stack.push_async_callback((line := await ControlConnection.to(self._database)).close)
-            await line.free_abandoned_locks()
+            stack.push_async_callback((listening := await ControlConnection.to(self._database)).close)
+            stack.callback(self._spawn(self._handle_notifications(await listening.listen())).cancel)
+            stack.push_async_callback((control := await ControlConnection.to(self._database)).close)
+            await control.free_abandoned_locks()
         finally:
             watchdog.cancel()
-        self._line, self._sightings = line, {}
-        return line
+        self._control, self._first_seen = control, {}
+        return control
 
-    async def _rest(self) -> None:
-        timer = self._loop.call_later(max(0, self._renew_at - self._lease.now()) + 0.002, self._news.set)
-        await self._news.wait()
+    async def _sleep(self) -> None:
+        timer = self._loop.call_later(max(0, self._renew_at - self._lease.now()) + 0.002, self._wakeup.set)
+        await self._wakeup.wait()
         timer.cancel()
-        self._news.clear()
+        self._wakeup.clear()
 
-    async def _round(self, line: ControlConnection) -> None:
+    async def _sync(self, control: ControlConnection) -> None:
         watchdog = self._loop.call_later(SILENCE_SECONDS, self._database.sever)
         try:
             began = self._lease.now()
             renewing = began >= self._renew_at
-            if renewing and not await line.renew(self._figures()):
+            if renewing and not await control.renew(self._figures()):
                 raise Outdated("this gateway was away for so long that it lost its place")
             asked = self._lease.wanted
-            await self._apply_log(line)
+            await self._apply_log(control)
             self._lease.checked(max(asked, self._applied))
             if renewing:
                 self._renew_at = began + RENEW_SECONDS
                 self._lease.extend(began + LEASE_SECONDS)
             if self._announced != self._applied:
-                await line.announce(self._applied)
+                await control.announce(self._applied)
                 self._announced = self._applied
             if renewing or self._waiters:
-                self._members = await line.members()
+                self._members = await control.members()
                 self._end_waits()
             if renewing:
-                await self._evict_the_silent(line, began)
+                await self._evict_expired(control, began)
         finally:
             watchdog.cancel()
 
-    async def _apply_log(self, line: ControlConnection) -> None:
-        """In one turn of the loop, so that no transaction is ever half in force."""
-        head, entries = await line.changes_after(self._applied)
+    async def _apply_log(self, control: ControlConnection) -> None:
+        """Apply new log entries with no await between them, so that no transaction is half in force."""
+        head, entries = await control.changes_after(self._applied)
         revised, reached = Revised(), self._applied
         for entry in entries:
             change = change_log.decode(entry.version, entry.kind, entry.record)
@@ -220,25 +230,28 @@ class Follower(Peers):
             self._applied = revision
 
     def _end_waits(self) -> None:
-        """The members were read after the log, so none that took a lease before a change is missing."""
+        """Release the waiters whose revision every gateway has.
+
+        The members were read after the log, so none that took a lease before a change is missing.
+        """
         others = (one.applied for one in self._members if one.live and one.number != self.number)
-        self._everywhere = max(self._everywhere, min([self._applied, *others]))
+        self._propagated = max(self._propagated, min([self._applied, *others]))
         for waiter in sorted(self._waiters, key=lambda one: one.revision):
-            if waiter.revision <= self._everywhere:
+            if waiter.revision <= self._propagated:
                 self._end_wait(waiter)
 
-    async def _evict_the_silent(self, line: ControlConnection, began: float) -> None:
-        now, earlier = self._lease.now(), self._sightings
+    async def _evict_expired(self, control: ControlConnection, began: float) -> None:
+        now, earlier = self._lease.now(), self._first_seen
         live = [one for one in self._members if one.live]
-        self._sightings = {(one.run, one.beat): earlier.get((one.run, one.beat), now) for one in live}
+        self._first_seen = {(one.run, one.beat): earlier.get((one.run, one.beat), now) for one in live}
         for one in live:
-            if began - self._sightings[one.run, one.beat] > SURELY_LAPSED:
+            if began - self._first_seen[one.run, one.beat] > SURELY_LAPSED:
                 log.warning("the gateway %s has lost its lease", one.name)
-                await line.evict(one)
+                await control.evict(one)
         if len(live) < len(self._members):
-            await line.free_abandoned_locks()
+            await control.free_abandoned_locks()
 
-    async def _hear(self, notices: AsyncIterator[str]) -> None:
+    async def _handle_notifications(self, notices: AsyncIterator[str]) -> None:
         with suppress(psycopg.Error):
             async for notice in notices:
                 word, ticket, run = [*notice.split(), "", "", ""][:3]
@@ -250,15 +263,15 @@ class Follower(Peers):
                     if not awaited:
                         all_done.set()
                 elif word != APPLIED or self._waiters:
-                    self._news.set()
-        if self._line:  # With only this connection lost, every change would wait for a renewal.
+                    self._wakeup.set()
+        if self._control:  # With only this connection lost, every change would wait for a renewal.
             self._database.sever()
 
     async def _flush_for(self, ticket: str) -> None:
         with suppress(Refusal, psycopg.Error):
             await self._flush()
-            if self._line:
-                await self._line.notify(f"{FLUSHED} {ticket} {self.run}")
+            if self._control:
+                await self._control.notify(f"{FLUSHED} {ticket} {self.run}")
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         self._tasks.add(task := asyncio.create_task(work))

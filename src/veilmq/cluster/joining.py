@@ -1,4 +1,4 @@
-"""Takes a place among the gateways of a store, and clears up after those that are gone."""
+"""Joins the gateways that share a store, and cleans up after those that are gone."""
 
 import asyncio
 import logging
@@ -26,7 +26,7 @@ async def join(
     with database.reading() as connection:
         live = [one for one in gateways.read(connection) if one.live]
     if watched := [one for one in live if one.name == applicant.name or one.clash_with(applicant)]:
-        await asyncio.sleep(SURELY_LAPSED)  # It may well be this one itself, before a crash.
+        await asyncio.sleep(SURELY_LAPSED)  # That may be this gateway before a crash: let its lease expire.
     with database.writing(Reach.EVERYTHING) as connection:
         number = gateways.join(connection, applicant, revision, watched)
     database.has_joined = True
@@ -38,7 +38,7 @@ async def join(
 
 
 def _leave(database: PostgresDatabase) -> None:
-    """Or the next change would wait for the lease to end."""
+    """Release the lease on shutdown, so that the next change need not wait for it to expire."""
     with suppress(StoreError), database.writing(Reach.OWN) as connection:
         gateways.leave(connection, database.run)
 

@@ -1,4 +1,4 @@
-"""A lock over all gateways. By the time one gets it, what its earlier holders changed holds everywhere."""
+"""A lock across all gateways. Once it is acquired, its earlier holders' changes are in force everywhere."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -18,45 +18,45 @@ class SharedLock:
         self._database = database
         self._key = int(key)
         self._catch_up = catch_up
-        self._here = asyncio.Lock()
-        self._line: ControlConnection | None = None
+        self._local = asyncio.Lock()
+        self._control: ControlConnection | None = None
 
     async def __aenter__(self) -> None:
-        await self._here.acquire()
+        await self._local.acquire()
         try:
-            await self._catch_up(await self._take())
+            await self._catch_up(await self._acquire())
         except BaseException:
             await self.close()
-            self._here.release()
+            self._local.release()
             raise
 
     async def __aexit__(self, *_: object) -> None:
-        line = self._line
+        control = self._control
         try:
-            if line:
-                self._database.turns.discard(line.proof)
-                await line.end_turn(self._key)
+            if control:
+                self._database.turns.discard(control.proof)
+                await control.end_turn(self._key)
         except psycopg.Error:
             await self.close()
         finally:
-            self._here.release()
+            self._local.release()
 
     async def close(self) -> None:
-        line, self._line = self._line, None
-        if line:
-            self._database.turns.discard(line.proof)
-            await line.close()
+        control, self._control = self._control, None
+        if control:
+            self._database.turns.discard(control.proof)
+            await control.close()
 
-    async def _take(self) -> int:
-        may_be_stale = self._line is not None
+    async def _acquire(self) -> int:
+        may_be_stale = self._control is not None
         try:
-            self._line = line = self._line or await ControlConnection.to(self._database)
-            revision = await line.take_turn(self._key)
+            self._control = control = self._control or await ControlConnection.to(self._database)
+            revision = await control.take_turn(self._key)
         except psycopg.Error as error:
             await self.close()
             if may_be_stale:
-                return await self._take()
+                return await self._acquire()
             text = f"nothing was changed, as the store failed: {describe(error)}"
             raise Refusal(Reason.UNSPECIFIED_ERROR, text) from None
-        self._database.turns.add(line.proof)
+        self._database.turns.add(control.proof)
         return revision

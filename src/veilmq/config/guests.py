@@ -1,4 +1,4 @@
-"""What the settings give to clients with no login."""
+"""Works out the rights of anonymous clients from the settings."""
 
 from veilmq.config.settings import Settings
 from veilmq.errors import SettingsError
@@ -8,18 +8,13 @@ from veilmq.policy.access.scopes import EVERY_TOPIC
 
 
 def guests_of(settings: Settings) -> Guests:
-    """While the server is open they have what is not stated too. After that, only what is."""
+    """Anonymous clients have default rights while the server is open, and only the configured ones after."""
     stated = settings.anonymous.model_dump(exclude_unset=True)
     topics = (EVERY_TOPIC,) if settings.on_loopback else ("#",)
-    unstated = {
-        "publish": topics,
-        "subscribe": topics,
-        "purposes": (ANY_PURPOSE,),
-        "admin": settings.on_loopback,
-    }
+    defaults = {"publish": topics, "subscribe": topics, "purposes": (ANY_PURPOSE,)}
     stated = {name: tuple(value) if isinstance(value, list) else value for name, value in stated.items()}
     return Guests(
-        while_open=Rights(**{**unstated, **stated}),
+        while_open=Rights(**{**defaults, "admin": settings.on_loopback, **stated}),
         once_closed=Rights(**stated) if settings.allow_anonymous else None,
         configured=bool(stated),
     )

@@ -21,7 +21,7 @@ CONFIG_VARIABLE = "VEILMQ_CONFIG"
 
 Key = tuple[str, ...]
 Entry = tuple[Key, Any, str]
-"""A setting, its value, and where that came from."""
+"""A setting's key, its value, and the flag, variable or file that it came from."""
 
 log = logging.getLogger("veilmq")
 
@@ -71,7 +71,7 @@ def _from_file(path: Path) -> list[Entry]:
             raise SettingsError(
                 f"{path}: there is no setting {'.'.join(key)!r}. Did you mean {_nearest(key)!r}?"
             )
-        found[key] = _tables(path, key[0], value) if key[0] in _LISTS else _beside(path, key, value)
+        found[key] = _tables(path, key[0], value) if key[0] in _LISTS else _resolve_path(path, key, value)
     return [(key, value, str(path)) for key, value in found.items()]
 
 
@@ -79,7 +79,9 @@ def _tables(config: Path, heading: str, tables: Any) -> Any:
     each, known = heading.removesuffix("s"), _LISTS[heading].model_fields
     if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
         raise SettingsError(f"{config}: write each {each} under a heading [[{heading}]], with two brackets")
-    found = [{key[0]: _beside(config, key, value) for key, value in _flatten(table, ())} for table in tables]
+    found = [
+        {key[0]: _resolve_path(config, key, value) for key, value in _flatten(table, ())} for table in tables
+    ]
     for name in {name for table in found for name in table} - known.keys():
         near = get_close_matches(name, known, n=1, cutoff=0)[0]
         hint = f"Move it above the first [[{heading}]]" if (name,) in KEYS else f"Did you mean {near!r}?"
@@ -87,8 +89,8 @@ def _tables(config: Path, heading: str, tables: Any) -> Any:
     return found
 
 
-def _beside(config: Path, key: Key, value: object) -> object:
-    """A relative path in a file means the same wherever the server is started."""
+def _resolve_path(config: Path, key: Key, value: object) -> object:
+    """Resolve a relative path against the configuration file's folder, not the working directory."""
     is_path = key == ("data",) or key[-1].endswith("_file")
     return config.parent / Path(value).expanduser() if is_path and isinstance(value, str) else value
 
@@ -103,7 +105,7 @@ def _flatten(table: dict[str, Any], above: Key) -> Iterator[tuple[Key, Any]]:
 
 
 def _nearest(key: Key) -> str:
-    """A key under the wrong table is as common a slip as a wrong letter."""
+    """Suggest the closest known key, preferring the same name in another table."""
     names = [".".join(known) for known in KEYS]
     if key[-1] in ListenerSettings.model_fields and key[0] != "upstream":
         return f"[[listeners]] {key[-1]}"
@@ -136,7 +138,7 @@ def _as_list(variable: str, text: str) -> Any:
 
 
 def _describe(problem: Mapping[str, Any], entries: list[Entry]) -> str:
-    place = tuple(map(str, problem["loc"]))
-    origins = [origin for key, _, origin in entries if key[: len(place)] == place[: len(key)]]
+    location = tuple(map(str, problem["loc"]))
+    origins = [origin for key, _, origin in entries if key[: len(location)] == location[: len(key)]]
     message = problem["msg"].removeprefix("Value error, ")
-    return f"{'.'.join(place)} (from {origins[-1]}): {message[0].lower()}{message[1:]}"
+    return f"{'.'.join(location)} (from {origins[-1]}): {message[0].lower()}{message[1:]}"

@@ -1,33 +1,35 @@
-"""Every setting, with its default. `make reference` writes docs/reference/configuration.md from the docstrings."""
+"""Every setting, with its default. `make reference` writes the reference page from these docstrings."""
 
-from typing import Annotated, Literal
+from collections.abc import Callable
+from ipaddress import IPv4Network, IPv6Network, ip_network
+from pathlib import Path
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, SecretStr, field_validator
-
-from veilmq.address import Address
-from veilmq.config.sections import (
-    AUTHORITY_ISSUER,
-    AnonymousRights,
-    AnyCase,
-    AuthoritySettings,
-    File,
-    Host,
-    IssuerName,
-    ListenerSettings,
-    Number,
-    OutsideAuthority,
-    Port,
-    Section,
-    ServiceSettings,
-    Url,
-    UserName,
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    SecretStr,
+    field_validator,
+    model_validator,
 )
+
+from veilmq.address import Address, is_loopback
+from veilmq.errors import Refusal, SettingsError
+from veilmq.fetching import check_url
 from veilmq.folder import default_path
 from veilmq.limits import Limits
+from veilmq.policy.access.accounts import check_name, check_user_name
+from veilmq.policy.access.rights import check_right
+from veilmq.policy.access.service_registry import LONGEST_LIFETIME
 from veilmq.policy.changes import Mode
+from veilmq.policy.purposes.paths import check_purpose
 from veilmq.policy.wire.syntax import Syntax
 
-__all__ = ["AUTHORITY_ISSUER", "AuthoritySettings", "ListenerSettings", "ServiceSettings", "Settings"]
+AUTHORITY_ISSUER = "veilmq-authority"
+"""An authority that runs alone has this issuer name by default, so that it differs from its gateways'."""
 
 MAX_WORKERS = 64
 DRAIN_SECONDS = 6
@@ -35,109 +37,314 @@ DRAIN_SECONDS = 6
 _ORIGIN = r"https?://([A-Za-z0-9.-]+|\[[0-9A-Fa-f:]+\])(:[0-9]{1,5})?"
 
 
+def _checked_by(check: Callable[[str], object]) -> AfterValidator:
+    def validate(text: str) -> str:
+        try:
+            check(text)
+        except (Refusal, SettingsError) as error:
+            raise ValueError(str(error)) from None
+        return text
+
+    return AfterValidator(validate)
+
+
+def _not_a_bool(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError("give a number")
+    return value
+
+
+Number = BeforeValidator(_not_a_bool)
+Port = Annotated[int, Number, Field(ge=0, le=65535)]
+Host = Annotated[str, Field(min_length=1)]
+Filter = Annotated[str, _checked_by(lambda text: check_right(text, Limits()))]
+Purpose = Annotated[str, _checked_by(check_purpose)]
+UserName = Annotated[str, _checked_by(check_user_name)]
+Url = Annotated[str, _checked_by(Address.parse)]
+IssuerName = Annotated[str, _checked_by(lambda text: check_name(text, "token issuer"))]
+File = Annotated[Path, AfterValidator(Path.expanduser)]
+Network = Annotated[
+    IPv4Network | IPv6Network, BeforeValidator(lambda text: ip_network(str(text), strict=False))
+]
+AnyCase = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True)
+
+
+class AnonymousRights(Section):
+    publish: list[Filter] = Field(default=["#"])
+    """Anonymous clients may publish to these topic filters.
+
+    Default: every topic while the server is open, then none
+    """
+    subscribe: list[Filter] = Field(default=["#"])
+    """Anonymous clients may read these topic filters. A wider subscription gets the permitted part.
+
+    Default: every topic while the server is open, then none
+    """
+    reserve: list[Filter] = Field(default=[])
+    """Anonymous clients may reserve these topic filters."""
+    deny: list[Filter] = Field(default=[])
+    """Anonymous clients are denied these topic filters, whatever else is allowed."""
+    purposes: list[Purpose] = Field(default=[])
+    """Anonymous clients may declare these purposes.
+
+    Default: any while the server is open, then none
+    """
+    admin: bool = False
+    """If true, anonymous clients may give every MQTT command.
+
+    Default: `true` while the server is open and on loopback, else `false`
+    """
+
+
+class ServiceSettings(Section):
+    """An Arrowhead service that this gateway provides: one action on one topic."""
+
+    name: Annotated[str, Field(pattern="^[A-Za-z0-9-]{1,63}$")]
+    """Tokens and the registry know the service by this name, made of letters, digits and dashes."""
+    topic: Filter
+    """The service's tokens are valid for this topic or filter."""
+    action: Annotated[Literal["publish", "subscribe"], AnyCase]
+    """The service's tokens allow this action, `publish` or `subscribe`."""
+    purposes: tuple[Purpose, ...] = ()
+    """The service's consumers may declare these purposes."""
+
+
+class ListenerSettings(Section):
+    url: str
+    """The listener accepts connections at this `mqtt`, `mqtts`, `ws` or `wss` URL."""
+    cert_file: File | None = None
+    """An `mqtts` or `wss` listener presents the certificate in this file."""
+    key_file: File | None = None
+    """This file holds the certificate's key, if `cert_file` does not."""
+    client_ca_file: File | None = None
+    """Clients can log in with a certificate that the CA in this file has signed."""
+    client_certificate: Annotated[Literal["required", "optional"], AnyCase] = "required"
+    """With `client_ca_file`, a client certificate is `required` or `optional`."""
+    proxies: list[Network] = Field(default=[])
+    """Connections from these addresses or networks must send a PROXY header with the client's address."""
+    origins: list[str] = Field(default=[])
+    """Web pages from these origins may connect to a `ws` or `wss` listener."""
+
+    @property
+    def address(self) -> Address:
+        return Address.parse(self.url, any_port=True)
+
+    @property
+    def on_loopback(self) -> bool:
+        """Whether only local clients can connect. A proxy brings in clients from anywhere."""
+        return is_loopback(self.address.host) and not self.proxies
+
+    @model_validator(mode="after")
+    def _fits_its_scheme(self) -> Self:
+        try:
+            address = self.address
+        except SettingsError as error:
+            raise ValueError(str(error)) from None
+        if address.secure and not self.cert_file:
+            raise ValueError(f"{address} needs a cert_file")
+        if not address.secure and (self.cert_file or self.key_file or self.client_ca_file):
+            raise ValueError(f"{address} is not encrypted, yet has TLS files: use mqtts or wss")
+        if self.origins and not (
+            address.websocket and all("://" in one or one == "*" for one in self.origins)
+        ):
+            raise ValueError("origins are for ws and wss listeners, and look like https://dashboard.example")
+        if "client_certificate" in self.model_fields_set and not self.client_ca_file:
+            raise ValueError("client_certificate needs a client_ca_file to check them against")
+        return self
+
+
+class AuthoritySettings(Section):
+    """The authority in this process."""
+
+    token_lifetime: Annotated[float, Number, Field(gt=0, le=LONGEST_LIFETIME)] = 3600
+    """A token from the orchestrator is valid for this many seconds, at most 30 days."""
+    https_host: Host = "127.0.0.1"
+    """The authority listens for HTTPS on this address."""
+    https_port: Port = 8443
+    """The authority listens for HTTPS on this port."""
+    cert_file: File | None = None
+    """The authority serves HTTPS with this certificate.
+
+    Without one, it answers only on the admin API's port.
+    """
+    key_file: File | None = None
+    """This file holds the certificate's key, if `authority.cert_file` does not."""
+    client_ca_file: File | None = None
+    """Callers can log in with a certificate that the CA in this file has signed."""
+    cloud: Annotated[str, Field(pattern=r"^[^.]+\.[^.]+$")] | None = None
+    """An Arrowhead-style certificate logs in as its system only if it names this `cloud.operator`.
+
+    Default: any
+    """
+
+    @model_validator(mode="after")
+    def _has_a_certificate(self) -> Self:
+        for name in sorted(self.model_fields_set - {"token_lifetime"}):
+            if not self.cert_file and getattr(self, name) is not None:
+                raise ValueError(f"{name} is for HTTPS, which needs a cert_file")
+        return self
+
+
+class OutsideAuthority(Section):
+    """The authority that this gateway registers with, and whose tokens it takes."""
+
+    url: Annotated[str, _checked_by(check_url)] | None = None
+    """The gateway registers with the [separate authority](../concepts/authority.md#a-separate-authority) at
+    this URL, and accepts its tokens. The URL must be `https`, or `http` on loopback.
+    """
+    issuer: IssuerName = AUTHORITY_ISSUER
+    """This must equal the outside authority's `issuer_name`."""
+    password: SecretStr | None = None
+    """The gateway logs in at the outside authority as `system_name` with this password. Without one, it logs
+    in with `provider_cert_file`.
+    """
+    ca_file: File | None = None
+    """The gateway checks the outside authority's certificate against the CA in this file.
+
+    Default: the system's
+    """
+
+    @model_validator(mode="after")
+    def _has_a_url(self) -> Self:
+        if self.model_fields_set and not self.url:
+            raise ValueError("give the authority's url")
+        return self
+
+
 class Settings(Section):
     host: Host = "127.0.0.1"
-    """The address for MQTT"""
+    """The server listens for MQTT on this address."""
     port: Port = 1883
-    """The port for MQTT; 0 picks a free one"""
+    """The server listens for MQTT on this port, or on any free one if it is 0."""
     http_host: Host = "127.0.0.1"
-    """The address of the admin API and [the console](../guides/console.md)"""
+    """The admin API and [the console](../guides/console.md) listen on this address."""
     http_port: Port = 8380
-    """Their port"""
+    """The admin API and the console listen on this port."""
     http_url: Annotated[str, Field(pattern=rf"^{_ORIGIN}/?$")] | None = None
-    """Where browsers reach the HTTP port, such as `https://privacy.example`. Links to pages start with it"""
+    """Browsers reach the HTTP port at this URL, such as `https://privacy.example`. Links to the console and
+    to subjects' pages start with it.
+    """
     http_names: list[Host] = Field(default=[])
-    """More host names that the HTTP port answers to, beside addresses and this machine's own names"""
+    """The HTTP port answers to these host names, as well as to IP addresses and this machine's own names."""
     map_tiles: Annotated[str, Field(pattern=rf"^{_ORIGIN}/\S*\{{z\}}\S*$")] | None = None
-    """The console's map tiles, such as `https://tiles.example/{z}/{x}/{y}.png`. Without it, none load"""
+    """The console loads map tiles from this URL, such as `https://tiles.example/{z}/{x}/{y}.png`. Without it,
+    the map has no background.
+    """
     map_credit: str = ""
-    """The credit that those tiles ask for"""
+    """The console's map shows this attribution for its tiles."""
     data: File = Field(default_factory=default_path)
-    """The data folder; the default follows `XDG_DATA_HOME`
+    """The server keeps its data in this folder. The default follows `XDG_DATA_HOME`.
 
     Default: `~/.local/share/veilmq`
     """
     log_level: Annotated[Literal["debug", "info", "warning", "error"], AnyCase] = "info"
-    """`debug`, `info`, `warning` or `error`"""
+    """The server logs at this level and above: `debug`, `info`, `warning` or `error`."""
     log_format: Annotated[Literal["text", "json"], AnyCase] = "text"
-    """`text`, or `json` for one object on each line"""
+    """The server logs as `text`, or as `json` with one object on each line."""
 
     listeners: list[ListenerSettings] = Field(default=[])
-    """More places to connect: see [Listeners](listeners.md)"""
+    """Each entry opens a [listener](listeners.md), for example for TLS or WebSocket."""
 
     store: SecretStr | None = None
-    """A `postgresql://` URL, in place of SQLite: the database that [several gateways](../guides/scaling.md) share"""
+    """[Several gateways](../guides/scaling.md) share the database at this `postgresql://` URL. Without it,
+    the server uses SQLite in the data folder.
+    """
     workers: Annotated[int, Number, Field(ge=1, le=MAX_WORKERS)] = 1
-    """How many [gateway processes](../guides/scaling.md) share the ports, up to 64. More than one needs `store` and
-    `upstream`"""
+    """This many [gateway processes](../guides/scaling.md) share the ports, up to 64. More than one needs
+    `store` and `upstream`.
+    """
     drain_seconds: Annotated[float, Number, Field(ge=0, le=3600)] | None = None
-    """How long a stopping gateway takes to [shed its clients](../guides/scaling.md), so that others can take them
+    """A stopping gateway [disconnects its clients gradually](../guides/scaling.md) over this many seconds, so
+    that other gateways can take them.
 
     Default: `6` with a `store` and an `upstream`, else `0`
     """
 
     upstream: SecretStr | None = None
-    """A [remote broker](../guides/upstream.md), as `mqtt://` or `mqtts://`, in place of the embedded one"""
+    """The gateway forwards to the [remote broker](../guides/upstream.md) at this `mqtt://` or `mqtts://` URL.
+    Without it, the embedded broker is used.
+    """
     upstream_username: str | None = None
-    """The service account there"""
+    """The gateway logs in at the remote broker as this user."""
     upstream_password: SecretStr | None = None
-    """Its password"""
+    """The gateway logs in at the remote broker with this password."""
     upstream_ca_file: File | None = None
-    """The authority that signed the broker's certificate
+    """The gateway checks the remote broker's certificate against the CA in this file.
 
     Default: the system's
     """
     upstream_cert_file: File | None = None
-    """The gateway's own certificate towards the broker"""
+    """The gateway presents this client certificate to the remote broker."""
     upstream_key_file: File | None = None
-    """Its key"""
+    """This file holds the key of `upstream_cert_file`."""
     upstream_escaping: bool | None = None
-    """Whether topics are [escaped towards the broker](../guides/upstream.md#rabbitmq)
+    """If true, the gateway [escapes topics](../guides/upstream.md#rabbitmq) that it sends to the remote
+    broker.
 
-    Default: for RabbitMQ
+    Default: `true` for RabbitMQ, else `false`
     """
     require_stamp: bool = False
-    """Whether to withhold messages that reached a remote broker by another way"""
+    """If true, the gateway withholds messages that reached the remote broker without passing through a
+    gateway.
+    """
     queue_overflow: Annotated[Literal["disk", "refuse"], AnyCase] = "disk"
-    """`disk` or `refuse`: see [when room runs out](../concepts/durability.md#when-room-runs-out)"""
+    """When [a reader's queue is full](../concepts/durability.md#when-room-runs-out), the embedded broker
+    moves it to `disk`, or will `refuse` publishes to it at QoS 1 and 2.
+    """
 
     mode: Annotated[Mode, AnyCase] = Mode.PUBLISH
-    """What a SUBSCRIBE gets: see [the modes](../concepts/purposes.md#modes)"""
+    """[The mode](../concepts/purposes.md#modes) decides how a SUBSCRIBE whose purpose is not allowed is
+    answered: `publish`, `hybrid` or `subscribe`.
+    """
     allow_without_reservation: bool = True
-    """Whether a topic with no reservation is open"""
+    """If true, a topic with no reservation may be read for any purpose."""
     prohibit_ancestors: bool = False
-    """Whether prohibiting `a/b` also refuses a reader that declares `a`"""
+    """If true, prohibiting the purpose `a/b` also refuses a reader that declares `a`."""
 
     observe: bool = False
-    """Whether to [only count](../concepts/audit.md#rolling-out-safely) what purposes, consent and views would withhold"""
+    """If true, the gateway [only counts](../concepts/audit.md#rolling-out-safely) what purposes, consent and
+    views would withhold.
+    """
     geo: bool = False
-    """Whether to run the [geofence backend](../concepts/location.md) inside the server"""
+    """If true, the [geofence backend](../concepts/location.md) runs inside the server."""
     audit_retention_days: Annotated[int, Number, Field(ge=1, le=36_600)] = 400
-    """How long the [audit](../concepts/audit.md) keeps an entry"""
+    """The [audit](../concepts/audit.md) keeps an entry for this many days."""
 
     allow_anonymous: bool = False
-    """Whether to let in clients with no login beyond loopback, or once there are [users](../concepts/identity.md)"""
+    """If true, clients with no login may connect even when the server listens beyond loopback, or has
+    [users](../concepts/identity.md).
+    """
     anonymous: AnonymousRights = AnonymousRights()
 
     issuer_name: IssuerName = "veilmq"
-    """The `iss` of the [tokens](../concepts/tokens.md) that this server signs"""
+    """The [tokens](../concepts/tokens.md) that this server signs have this name in their `iss` claim."""
     public_urls: list[Url] = Field(default=[])
-    """The URLs by which tokens name this gateway. Tokens issued here get the first
+    """Tokens may name this gateway by these URLs. Tokens that are issued here use the first.
 
-    Default: the listeners'
+    Default: the listeners' URLs
     """
     per_packet: bool = False
-    """Whether a client that logs in with `arrowheadToken` needs one on each PUBLISH and SUBSCRIBE"""
+    """If true, a client that logs in with `arrowheadToken` must send a token with each PUBLISH and SUBSCRIBE.
+    """
     provider_key_file: File | None = None
-    """The private RSA key that Arrowhead encrypts its tokens to"""
+    """The gateway decrypts Arrowhead's tokens with the private RSA key in this file."""
     provider_cert_file: File | None = None
-    """Its certificate, shown when keys are fetched"""
+    """The gateway presents this certificate, which belongs to `provider_key_file`, when it fetches an
+    issuer's keys.
+    """
     services: list[ServiceSettings] = Field(default=[])
-    """What each [Arrowhead service](../concepts/tokens.md#arrowheads-own-tokens) stands for. They are registered with
-    [the authority](../concepts/authority.md)"""
+    """Each entry maps an [Arrowhead service](../concepts/tokens.md#arrowheads-own-tokens) to a topic and an
+    action. The gateway registers them with [the authority](../concepts/authority.md).
+    """
 
     system_name: UserName = "veilmq"
-    """This gateway's name as a provider at [the authority](../concepts/authority.md), and its user at an outside one"""
+    """The gateway provides its services under this name at [the authority](../concepts/authority.md). At an
+    outside authority, it is also the gateway's user name.
+    """
     authority: AuthoritySettings = AuthoritySettings()
     outside_authority: OutsideAuthority = OutsideAuthority()
 
@@ -153,16 +360,18 @@ class Settings(Section):
 
     @property
     def plain_listener(self) -> ListenerSettings | None:
-        """Someone who lists only TLS listeners must not find an unencrypted one beside them."""
+        """The listener on `host` and `port`, or None if only `listeners` is set.
+
+        Someone who lists only TLS listeners must not get an unencrypted one as well.
+        """
         if self.listeners and not {"host", "port"} & self.model_fields_set:
             return None
         return ListenerSettings.model_construct(url=str(Address("mqtt", self.host, self.port)))
 
     @property
     def exposed_listener(self) -> ListenerSettings | None:
-        return next(
-            (one for one in (self.plain_listener, *self.listeners) if one and not one.on_loopback), None
-        )
+        listeners = self.plain_listener, *self.listeners
+        return next((one for one in listeners if one and not one.on_loopback), None)
 
     @property
     def on_loopback(self) -> bool:
@@ -174,11 +383,12 @@ class Settings(Section):
 
     @property
     def time_to_drain(self) -> float:
-        """Unless it is stated, only where another gateway can take the clients."""
-        return DRAIN_SECONDS * self.shares_sessions if self.drain_seconds is None else self.drain_seconds
+        """Seconds to drain for. By default a gateway drains only if another can take its clients."""
+        default = DRAIN_SECONDS if self.shares_sessions else 0
+        return default if self.drain_seconds is None else self.drain_seconds
 
     def stated_policy(self) -> dict[str, object]:
-        """Those of the settings that a command can change too, if the configuration names them."""
+        """The configured values of those settings that a command can also change."""
         return self.model_dump(
             mode="json", include={"mode", "allow_without_reservation"} & self.model_fields_set
         )

@@ -1,1 +1,1 @@
-"""Who a client is: passwords, tokens, the keys that they are checked with, and the users behind them."""
+"""Authentication: users, passwords, tokens, and the keys that tokens are verified with."""

@@ -1,4 +1,4 @@
-"""What the claims of a genuine token grant at this gateway."""
+"""Turns the claims of a verified token into rights at this gateway."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -10,7 +10,6 @@ from msgspec.structs import replace
 
 from veilmq.address import is_loopback
 from veilmq.errors import Refusal, quoted
-from veilmq.identity.acl import read_acl
 from veilmq.identity.envelope import Envelope, invalid
 from veilmq.limits import Limits
 from veilmq.policy.access.accounts import (
@@ -23,13 +22,17 @@ from veilmq.policy.access.accounts import (
     principal_name,
 )
 from veilmq.policy.access.rights import NO_RIGHTS, Rights
+from veilmq.policy.access.scopes import Rule
 from veilmq.timekeeping import TOLERANCE
 
 DEFAULT_AUDIENCE = "veilmq"
 CLOCK_SKEW = 3
-"""Seconds by which an issuer's clock may be ahead. An expiry gets no such grace."""
+"""An issuer's clock may be this many seconds ahead. An expiry time gets no such allowance."""
 
 _PORTS = {"mqtt": 1883, "tcp": 1883, "mqtts": 8883, "ssl": 8883, "tls": 8883, "ws": 80, "wss": 443}
+
+_EXACT = "eq "
+_RULE_FIELDS = {"permission", "action", "topic", "qos", "retain"}
 
 
 def by_token_id(token_id: object) -> str:
@@ -45,7 +48,7 @@ def by_holder(handle: object) -> str:
 
 
 def rights_for(action: str, topic: str, purposes: tuple[str, ...] = ()) -> Rights:
-    """One action on one topic, as the paper and Arrowhead grant them."""
+    """Return the rights for one action on one topic, as paper and Arrowhead tokens grant them."""
     if action.upper() == "PUBLISH":
         return Rights(publish=(topic,), purposes=purposes)
     if action.upper() == "SUBSCRIBE":
@@ -53,8 +56,8 @@ def rights_for(action: str, topic: str, purposes: tuple[str, ...] = ()) -> Right
     raise invalid("its action must be PUBLISH or SUBSCRIBE")
 
 
-def place_of(url: str) -> tuple[str, int] | None:
-    """Equal for the ways in which one listener's URL is written."""
+def endpoint_of(url: str) -> tuple[str, int] | None:
+    """Normalise a URL to its host and port, so that two spellings of one listener compare equal."""
     try:
         parts = urlsplit(url if "://" in url else f"mqtt://{url}")
         host, port = parts.hostname or "", parts.port or _PORTS[parts.scheme]
@@ -65,11 +68,11 @@ def place_of(url: str) -> tuple[str, int] | None:
 
 @dataclass(frozen=True, slots=True)
 class Audience:
-    """This gateway, as tokens name it."""
+    """The URLs and services by which a token can name this gateway."""
 
     urls: Collection[str]
     services: Mapping[str, Rights]
-    """What each Arrowhead service stands for, by its name in lower case."""
+    """The rights that each Arrowhead service grants, by its name in lower case."""
     limits: Limits
 
     def grant(self, envelope: Envelope, issuer: Issuer, key: Key, now: float) -> Grant:
@@ -114,7 +117,7 @@ class Audience:
             raise invalid("its audience is not this gateway: name it with `veilmq issuer add --audience`")
 
     def _is_here(self, url: str) -> bool:
-        return (place := place_of(url)) is not None and place in map(place_of, self.urls)
+        return (endpoint := endpoint_of(url)) is not None and endpoint in map(endpoint_of, self.urls)
 
     def _from_paper(self, claims: dict[str, Any]) -> tuple[str, Rights]:
         url, _, topic = _text(claims, "resourceUrl").partition("#")
@@ -152,7 +155,7 @@ def _text(claims: dict[str, Any], name: str) -> str:
 
 
 def _texts(claims: dict[str, Any], name: str, *, separated: bool = True) -> tuple[str, ...]:
-    """Some issuers can write only text, and others write a list of one as text."""
+    """Read a list of strings. Some issuers write it as one string, with or without commas."""
     value = claims.get(name, [])
     if isinstance(value, str):
         value = [part.strip() for part in value.split(",") if part.strip()] if separated else [value]
@@ -174,3 +177,80 @@ def _time(claims: dict[str, Any], name: str) -> float | None:
     if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value < math.inf:
         raise invalid(f"its claim {name} must be a number of seconds")
     return float(min(value, 1 << 37))
+
+
+def read_acl(acl: Any) -> Rights:
+    """Read the claim `acl`, in either of the two forms that EMQX accepts."""
+    if isinstance(acl, list):
+        return _from_acl_rules(acl)
+    _check_fields(acl, {"pub", "sub", "all"})
+    lists = {name: acl.get(name, []) for name in ("pub", "sub", "all")}
+    if not all(isinstance(topics, list) for topics in lists.values()):
+        raise invalid("pub, sub and all in its acl must be lists")
+    publish, subscribe = (
+        [_acl_rule(one) for one in (*lists[name], *lists["all"])] for name in ("pub", "sub")
+    )
+    return Rights(publish_rules=tuple(publish), subscribe_rules=tuple(subscribe))
+
+
+def write_acl(rights: Rights) -> list[dict[str, str]]:
+    kinds = [("deny", "all", rights.deny), ("allow", "publish", rights.publish)]
+    kinds += [("allow", "subscribe", rights.subscribe)]
+    return [
+        {"permission": permission, "action": action, "topic": _as_emqx_writes(topic)}
+        for permission, action, topics in kinds
+        for topic in topics
+    ]
+
+
+def _from_acl_rules(rules: list[Any]) -> Rights:
+    publish, subscribe = [], []
+    for fields in rules:
+        _check_fields(fields, _RULE_FIELDS)
+        permission, action = fields.get("permission"), fields.get("action")
+        if permission not in ("allow", "deny") or action not in ("publish", "subscribe", "pub", "sub", "all"):
+            raise invalid(
+                "an acl rule needs a permission (allow, deny) and an action (publish, subscribe, all)"
+            )
+        rule = _acl_rule(fields.get("topic"))._replace(allow=permission == "allow", qos=_acl_qos(fields))
+        if action in ("publish", "pub", "all"):
+            publish.append(rule._replace(retain=_acl_retain(fields)))
+        if action in ("subscribe", "sub", "all"):
+            subscribe.append(rule)
+    return Rights(publish_rules=tuple(publish), subscribe_rules=tuple(subscribe))
+
+
+def _check_fields(fields: Any, known: set[str]) -> None:
+    if not isinstance(fields, dict):
+        raise invalid("its acl must be a list of rules, or an object with pub, sub and all")
+    if unknown := sorted(fields.keys() - known):
+        raise invalid(f"its acl has the field {quoted(unknown[0])}, which veilmq does not implement")
+
+
+def _acl_rule(topic: Any) -> Rule:
+    if not isinstance(topic, str):
+        raise invalid("a topic in its acl is missing, or is not text")
+    if not topic.startswith(_EXACT):
+        return Rule(topic.replace("${clientid}", "${client_id}").replace("${username}", "${user}"))
+    if "${" in topic:
+        raise invalid("its acl has a placeholder after `eq `, which veilmq does not implement")
+    return Rule(topic.removeprefix(_EXACT), exact=True)
+
+
+def _as_emqx_writes(topic: str) -> str:
+    return topic.replace("${client_id}", "${clientid}").replace("${user}", "${username}")
+
+
+def _acl_qos(fields: dict[str, Any]) -> tuple[int, ...]:
+    given = fields.get("qos", [0, 1, 2])
+    levels = [str(one).strip() for one in (given if isinstance(given, list) else str(given).split(","))]
+    if not levels or not set(levels) <= {"0", "1", "2"}:
+        raise invalid("the qos of an acl rule must list some of 0, 1 and 2")
+    return tuple(sorted(map(int, set(levels))))
+
+
+def _acl_retain(fields: dict[str, Any]) -> tuple[bool, ...]:
+    flags = {"all": (False, True), "true": (True,), "1": (True,), "false": (False,), "0": (False,)}
+    if (given := str(fields.get("retain", "all")).lower()) not in flags:
+        raise invalid("the retain of an acl rule must be true, false or all")
+    return flags[given]

@@ -1,4 +1,4 @@
-"""Opens a token: decrypts it if it is Arrowhead's, and checks its signature. No error repeats the token."""
+"""Parses a token, decrypts it if it is Arrowhead's, and checks its signature. No error quotes it."""
 
 import hashlib
 import json
@@ -27,7 +27,7 @@ warnings.filterwarnings("ignore", "EdDSA is deprecated", SecurityWarning)
 
 
 class UnknownKey(Refusal):
-    """The issuer may have a new one."""
+    """No known key verifies the token, so the issuer may have rotated its keys."""
 
 
 class _Registry(jws.JWSRegistry):
@@ -41,7 +41,7 @@ def invalid(text: str) -> Refusal:
 
 @dataclass(frozen=True, slots=True)
 class Envelope:
-    """Nothing in it is to be believed before `signer` has returned."""
+    """A parsed token. Nothing in it can be trusted before `signer` has returned."""
 
     header: dict[str, Any]
     claims: dict[str, Any]
@@ -60,7 +60,7 @@ class Envelope:
 
     @property
     def id(self) -> str:
-        """Of what was signed, since a signature can be written in several ways."""
+        """A digest of the header and claims. It omits the signature, which has several valid encodings."""
         return hashlib.blake2b(self._signed.rpartition(".")[0].encode(), digest_size=16).hexdigest()
 
     @property

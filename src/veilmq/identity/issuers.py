@@ -1,4 +1,4 @@
-"""The outside issuers, and keeping their keys fresh."""
+"""Adds and removes outside token issuers, and refreshes their keys."""
 
 import asyncio
 import logging
@@ -33,7 +33,7 @@ class Issuers:
         confirm: Confirm,
         lock: Lock,
     ) -> None:
-        """`tls` gives a context that trusts the authority in this PEM text, or else the system's."""
+        """`tls` builds a context that trusts the CA in a PEM text, or the system's CAs for None."""
         self._issuers = directory.issuers
         self._own_name = own_name
         self._tls = tls
@@ -45,7 +45,7 @@ class Issuers:
         return [issuer for name, issuer in sorted(self._issuers.items()) if name != OWN_ISSUER]
 
     async def put(self, issuer: Issuer, key_text: str | None = None) -> Issuer:
-        """Adds or replaces it, with the keys in the text or else those at its URL."""
+        """Add or replace an issuer, with the keys in `key_text` or else those at its URL."""
         if check_name(issuer.name, "token issuer") == self._own_name:
             raise refused(f"{quoted(issuer.name)} is this server's own name as an issuer (issuer_name)")
         try:
@@ -69,7 +69,7 @@ class Issuers:
             await self._confirm(RemoveIssuer(name))
 
     async def look_for_new_key(self, name: str) -> None:
-        """Tokens that come while the request is under way wait for it too."""
+        """Refresh an issuer's keys for a token with an unknown key. Concurrent calls share a request."""
         asked_at, refresh = self._last_asked.get(name, (0.0, None))
         if refresh is None or (refresh.done() and time.monotonic() - asked_at > UNKNOWN_KEY_SECONDS):
             refresh = asyncio.create_task(self._refresh(name))
@@ -84,7 +84,7 @@ class Issuers:
             await asyncio.sleep(REFRESH_SECONDS)
 
     async def _refresh(self, name: str) -> bool:
-        """Gives whether the keys are now current."""
+        """Fetch an issuer's keys, and return whether they are now current."""
         issuer = self._issuers.get(name)
         if not (issuer and issuer.url):
             return True
@@ -105,5 +105,5 @@ class Issuers:
             hint = ": give the URL that it redirects to" if status // 100 == 3 else ""
             raise Unreachable(f"{url} answered with status {status}{hint}")
         if issuer.keys and b"".join(body.split()) == b'{"keys":[]}':
-            return ()  # No outage: it has withdrawn them all.
+            return ()  # The issuer has withdrawn all of its keys.
         return read_keys(body.decode("utf-8-sig", errors="replace"), issuer)

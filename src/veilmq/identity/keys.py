@@ -30,15 +30,7 @@ _POSSIBLE = {
 }
 _USUAL = {**_POSSIBLE, "RSA": ("RS256", "RS512")}
 _PUBLIC_FIELDS = ("kty", "kid", "n", "e", "crv", "x", "y")
-_UNREADABLE = (
-    ValueError,
-    TypeError,
-    KeyError,
-    AttributeError,
-    RecursionError,
-    JoseError,
-    UnsupportedAlgorithm,
-)
+_UNREADABLE = ValueError, TypeError, KeyError, AttributeError, RecursionError, JoseError, UnsupportedAlgorithm
 
 
 def check_algorithms(names: list[str]) -> tuple[str, ...]:
@@ -50,7 +42,7 @@ def check_algorithms(names: list[str]) -> tuple[str, ...]:
 
 
 def read_keys(text: str, issuer: Issuer) -> tuple[Key, ...]:
-    """From PEM keys or certificates, a JWK, a JWKS, or the base64 of Arrowhead's `publickey` route."""
+    """Read PEM keys, a certificate, a JWK, a JWKS, or the base64 from Arrowhead's `publickey` route."""
     try:
         keys = tuple(key for jwk in _jwks_in(text.strip()) if (key := _usable(jwk, issuer)))
     except _UNREADABLE:
@@ -76,9 +68,8 @@ def _jwks_in(text: str) -> Iterator[dict[str, Any]]:
             pem = "\n".join(line.strip() for line in f"-----BEGIN{block}".splitlines() if line.strip())
             yield _as_jwk(serialization.load_pem_public_key(pem.encode()))
     else:
-        yield _as_jwk(
-            serialization.load_der_public_key(b64decode(json.loads(text) if text[:1] == '"' else text))
-        )
+        der = b64decode(json.loads(text) if text[:1] == '"' else text)
+        yield _as_jwk(serialization.load_der_public_key(der))
 
 
 def _as_jwk(key: object) -> dict[str, Any]:
@@ -90,7 +81,7 @@ def _as_jwk(key: object) -> dict[str, Any]:
 
 
 def _usable(given: dict[str, Any], issuer: Issuer) -> Key | None:
-    """One damaged entry must not keep an issuer's other changes out."""
+    """Return None for a damaged key, so that it does not block the issuer's other keys."""
     try:
         return _pinned(given, issuer)
     except _UNREADABLE:
@@ -98,7 +89,7 @@ def _usable(given: dict[str, Any], issuer: Issuer) -> Key | None:
 
 
 def _pinned(given: dict[str, Any], issuer: Issuer) -> Key | None:
-    """None for a key that is not for signatures, or is too weak. A JWKS often has such beside the others."""
+    """Pin a key to its algorithms. Return None if it is too weak, or is not a signing key."""
     kind = given.get("crv") or given.get("kty")
     if kind not in _POSSIBLE or given.get("use", "sig") != "sig":
         return None
@@ -108,8 +99,5 @@ def _pinned(given: dict[str, Any], issuer: Issuer) -> Key | None:
     algorithms = tuple(one for one in _POSSIBLE[kind] if one in wanted)
     jwk = {name: given[name] for name in _PUBLIC_FIELDS if name in given}
     terms = json.dumps([import_key(dict(jwk)).thumbprint(), algorithms, issuer.audience])
-    return (
-        Key(jwk, hashlib.blake2b(terms.encode(), digest_size=12).hexdigest(), algorithms)
-        if algorithms
-        else None
-    )
+    anchor = hashlib.blake2b(terms.encode(), digest_size=12).hexdigest()
+    return Key(jwk, anchor, algorithms) if algorithms else None

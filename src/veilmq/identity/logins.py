@@ -1,4 +1,4 @@
-"""Checks passwords off the event loop. A reconnect is cheap, and a guess is not."""
+"""Checks passwords off the event loop. It caches successful logins, and throttles failed ones."""
 
 import asyncio
 import hashlib
@@ -26,29 +26,29 @@ class Logins:
         self._upgrade = upgrade
         self._free_hashers = asyncio.Semaphore(hashers.count)
         self._by_user = Throttle(burst=10, per_second=1)
-        """For each name and address, so that a stranger cannot lock a user out."""
+        """Failures count per name and address, so that a stranger cannot lock a user out."""
         self._by_address = Throttle(burst=100, per_second=5)
         self._secret = secrets.token_bytes(32)
-        self._proven: dict[str, bytes] = {}
-        """A keyed digest of each user's last good login. Neither it nor its key leaves memory."""
+        self._verified: dict[str, bytes] = {}
+        """A keyed digest of each user's last successful login. It and its key stay in memory."""
         self._waiting: dict[tuple[str, bytes], asyncio.Task[str]] = {}
 
     def recall(self, name: str, plain: bytes, address: str) -> str | None:
-        """The password's id, if that needs no hashing."""
+        """Return the password's id if this login is cached, or None if it must be hashed."""
         if len(name) > MAX_NAME_LENGTH or len(plain) > passwords.MAX_PASSWORD_BYTES:
             raise _wrong()
         if self._by_user.is_exhausted((name, address)):
             raise _too_many()
         stored = self._stored(name)
-        known = hmac.compare_digest(self._proven.get(name, b""), self._digest(plain, stored))
+        known = hmac.compare_digest(self._verified.get(name, b""), self._digest(plain, stored))
         return stored.id if stored and known else None
 
     def check(self, name: str, plain: bytes, address: str) -> asyncio.Future[str]:
-        """For what `recall` does not know. A fleet with one login, or an impatient device, costs one hash."""
+        """Hash a login that is not cached. Concurrent attempts with the same login share one hash."""
         stored = self._stored(name)
         attempt = name, self._digest(plain, stored)
         if attempt not in self._waiting:
-            # Charged in advance, or guesses sent all at once would each get a look at what is proven.
+            # Charged in advance, or guesses sent all at once would each get a look at the cache.
             self._by_user.charge((name, address))
             if len(self._waiting) >= MAX_WAITING:
                 raise Refusal(Reason.SERVER_BUSY, "too many logins are waiting: try again later")
@@ -71,7 +71,7 @@ class Logins:
                 self._by_address.charge(address)
                 raise _wrong()
         self._by_user.refund((name, address))
-        self._proven[name] = self._digest(plain, password)
+        self._verified[name] = self._digest(plain, password)
         if password is not stored:
             await self._upgrade(name, password)
         return password.id
@@ -86,7 +86,7 @@ class Logins:
 
 
 def _wrong() -> Refusal:
-    """Without the name, since people type passwords into the wrong field, and refusals are logged."""
+    """The refusal omits the name, since it is logged and people type passwords into the wrong field."""
     return Refusal(Reason.BAD_USER_NAME_OR_PASSWORD, "the user name or the password is wrong")
 
 

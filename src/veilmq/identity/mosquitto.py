@@ -33,29 +33,29 @@ class _Entry(NamedTuple):
 
 
 class MosquittoFiles:
-    """Raises `Refusal`, with every line that cannot be honoured."""
+    """The parsed files. The constructor raises a `Refusal` that lists every unusable line."""
 
     def __init__(self, password_text: str | None, acl_text: str | None, limits: Limits) -> None:
         self.notes: list[str] = []
-        """Where the result is not quite what Mosquitto did."""
+        """Notes on where the imported rules behave differently from Mosquitto."""
         self._limits = limits
-        self._faults: list[str] = []
+        self._errors: list[str] = []
         self._passwords: dict[str, Password] = {}
         self._topics: dict[str, list[_Entry]] = {}
         self._patterns: dict[_Entry, int] = {}
         self._has_acl = acl_text is not None
         self._read_passwords(password_text or "")
         self._read_acl(acl_text or "")
-        if self._faults:
-            raise refused("\n  ".join(["nothing was imported:", *_first(self._faults)]))
+        if self._errors:
+            raise refused("\n  ".join(["nothing was imported:", *_first(self._errors)]))
         if not (self._passwords or self._topics or self._patterns):
             raise refused("nothing was imported: the files name no user and no anonymous rule")
         self._note_stricter_denials()
 
     def accounts(self, present: Mapping[str, Account]) -> list[Account]:
-        """What the files do not speak of, such as purposes and suspension, stays as it is.
+        """Return the accounts to add or change. Purposes and suspensions stay as they are.
 
-        It uses up what was read, so that the accounts can have that memory.
+        Call it only once, since it frees the parsed entries to save memory.
         """
         changed, revoked, without_password = [], [], []
         rights_from = lru_cache(256)(self._rights)
@@ -96,7 +96,7 @@ class MosquittoFiles:
 
     def _read_passwords(self, text: str) -> None:
         for number, line in _lines(text):
-            with self._naming("password file", number):
+            with self._at_line("password file", number):
                 name, colon, hashed = (part.strip() for part in line.rpartition(":"))
                 if not colon:
                     raise refused("it is not of the form user:hash")
@@ -109,7 +109,7 @@ class MosquittoFiles:
     def _read_acl(self, text: str) -> None:
         user = ANONYMOUS
         for number, line in _lines(text):
-            with self._naming("access list", number):
+            with self._at_line("access list", number):
                 keyword, rest = _first_word(line)
                 if keyword == "user":
                     self._topics.setdefault(user := check_user_name(rest), [])
@@ -138,7 +138,7 @@ class MosquittoFiles:
         return _Entry(sys.intern(access), topic_filter)
 
     def _note_stricter_denials(self) -> None:
-        """Mosquitto looks at the patterns only if none of the user's own lines matches."""
+        """Note denials that are stricter here: Mosquitto tries patterns only if no user line matches."""
         allowed = {one.filter for topics in self._topics.values() for one in topics if one.access != "deny"}
         for pattern, number in self._patterns.items():
             denied = _ANY_LEVEL.sub("+", pattern.filter)
@@ -150,17 +150,16 @@ class MosquittoFiles:
             self.notes.append(f"these users {what}: {', '.join(_first(names))}")
 
     @contextmanager
-    def _naming(self, file: str, number: int) -> Iterator[None]:
+    def _at_line(self, file: str, number: int) -> Iterator[None]:
         try:
             yield
         except Refusal as refusal:
-            self._faults.append(f"{file}, line {number}: {refusal.text}")
+            self._errors.append(f"{file}, line {number}: {refusal.text}")
 
 
 def _lines(text: str) -> Iterator[tuple[int, str]]:
-    for number, line in enumerate(
-        map(str.strip, (line[0] for line in re.finditer("^.*$", text, re.MULTILINE))), 1
-    ):
+    for number, match in enumerate(re.finditer("^.*$", text, re.MULTILINE), 1):
+        line = match.group().strip()
         if line and not line.startswith("#"):
             yield number, line
 

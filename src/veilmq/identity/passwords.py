@@ -1,4 +1,4 @@
-"""Password hashes: Argon2id, and the two forms in Mosquitto's files. Everything here is slow on purpose."""
+"""Hashes passwords with Argon2id, and verifies Mosquitto's two hash formats. All of it is slow by design."""
 
 import hashlib
 import hmac
@@ -13,7 +13,7 @@ from veilmq.policy.access.accounts import Password
 MAX_PASSWORD_BYTES = 1024
 MAX_ITERATIONS = 1_000_000
 MAX_ARGON2_WORK = 1 << 20
-"""KiB times passes. An imported hash must not make each login cost seconds."""
+"""The most KiB times passes that an imported hash may ask for, so that no login takes seconds."""
 
 _HASHER = PasswordHasher(time_cost=2, memory_cost=19 << 10, parallelism=1)  # OWASP's minimum for Argon2id.
 _MOSQUITTO = re.compile(
@@ -33,7 +33,7 @@ def from_hash(hashed: str) -> Password:
 
 
 def fault_in(hashed: str) -> str | None:
-    """Why a hash from elsewhere cannot be used."""
+    """Return why an imported hash cannot be used, or None if it can."""
     if found := _MOSQUITTO.fullmatch(hashed):
         too_slow = int(found["iterations"] or 0) > MAX_ITERATIONS
     elif _ARGON2.fullmatch(hashed):

@@ -1,4 +1,4 @@
-"""Allows each key a burst of failures, and then a steady trickle."""
+"""Limits the rate of failed logins."""
 
 import time
 from collections import OrderedDict
@@ -8,6 +8,8 @@ MAX_KEYS = 100_000
 
 
 class Throttle:
+    """A leaky bucket for each key, which allows a burst of failures and then a steady rate."""
+
     def __init__(self, burst: int, per_second: float, now: Callable[[], float] = time.monotonic) -> None:
         self._step = 1 / per_second
         self._slack = (burst - 1) * self._step

@@ -1,4 +1,4 @@
-"""This server as an issuer: its signing key, and the tokens that it makes."""
+"""Issues this server's own tokens, and keeps its signing key."""
 
 import asyncio
 import json
@@ -12,8 +12,7 @@ from joserfc import jws
 from joserfc.jwk import RSAKey
 
 from veilmq.errors import quoted, refused
-from veilmq.identity.acl import write_acl
-from veilmq.identity.claims import DEFAULT_AUDIENCE
+from veilmq.identity.claims import DEFAULT_AUDIENCE, write_acl
 from veilmq.identity.keys import read_keys
 from veilmq.identity.users import Confirm, Lock, Users
 from veilmq.identity.workers import Workers
@@ -57,7 +56,7 @@ class TokenIssuer:
         self._lock = lock
 
     async def login_token(self, user: str, rights: Rights | None, lifetime: float) -> Token:
-        """With no rights of its own, it has whatever its user has at each moment."""
+        """Issue a login token. If `rights` is None, it always has its user's current rights."""
         claims: dict[str, Any] = {"sub": user, "aud": DEFAULT_AUDIENCE}
         if rights is not None:
             rights = rights.checked(self._limits)
@@ -75,12 +74,12 @@ class TokenIssuer:
         *,
         add_user: bool = True,
     ) -> Token:
-        """One action on one topic, in the form of the token paper."""
+        """Issue a token for one action on one topic, in the token paper's format."""
         claims = {"systemName": user, "resourceUrl": f"{url}#{topic}", "action": action, **more}
         return await self._issue(user, claims, lifetime, add_user=add_user)
 
     async def public_keys(self) -> Issuer:
-        """The one that signs comes first."""
+        """Return this server as an issuer, with the current signing key first."""
         await self._signing_key()
         return self._directory.issuers[OWN_ISSUER]
 
@@ -112,7 +111,7 @@ class TokenIssuer:
         return Token(text, token_id, expires_at)
 
     async def _signing_key(self) -> RSAKey:
-        """Made on first need, as that takes longer than the rest of the start-up."""
+        """Return the signing key. It is generated on first use, to keep start-up quick."""
         return await self._workers.run(_imported, self._directory.signing_key or await self._first_key())
 
     async def _first_key(self) -> str:

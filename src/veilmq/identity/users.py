@@ -1,4 +1,4 @@
-"""Every change to the users. Each reads, checks and commits under one lock, so none undoes another."""
+"""Makes every change to users. Each reads, checks and commits under one lock, so none undoes another."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping
@@ -29,7 +29,7 @@ from veilmq.policy.access.rights import Rights
 Confirm = Callable[[DirectoryChange], Awaitable[None]]
 """Returns once the change is on disk and in force."""
 Lock = AbstractAsyncContextManager[None]
-"""Over all gateways that share the store."""
+"""A lock that excludes all gateways that share the store."""
 
 
 class Users:
@@ -43,7 +43,7 @@ class Users:
         self._confirm = confirm
         self.lock = lock
         self.after_removal: list[Callable[[str], Awaitable[None]]] = []
-        """Each ends something that goes by a user's name, which a new user must not inherit."""
+        """Callbacks that delete what is tied to a removed user's name, so that no new user inherits it."""
         self._upgrades: dict[str, Password] = {}
 
     def find(self, name: str) -> Account:
@@ -61,7 +61,7 @@ class Users:
             return await self._save(replace(account, rights=rights, password=kept, imported=False))
 
     async def ensure(self, name: str) -> Account:
-        """A token's holder is a user too, and so can be suspended and revoked."""
+        """Return a user, adding it if need be, so that a token's holder can be suspended and revoked."""
         if account := self._accounts.get(check_user_name(name)):
             return account
         async with self.lock:
@@ -113,12 +113,12 @@ class Users:
         await self.forget(name)
 
     async def forget(self, name: str) -> None:
-        """Call it once the user has been removed, without the lock."""
+        """Run the `after_removal` callbacks. Call it after the removal, without holding the lock."""
         for end in self.after_removal:
             await end(name)
 
-    async def move_in(self, files: MosquittoFiles, *, dry_run: bool) -> list[Account]:
-        """All or nothing. Gives the accounts that it adds or changes."""
+    async def import_mosquitto(self, files: MosquittoFiles, *, dry_run: bool) -> list[Account]:
+        """Import all accounts or none, and return those that are added or changed."""
         async with self.lock:
             accounts = await asyncio.to_thread(files.accounts, dict(self._accounts))
             self._check_room(sum(account.name not in self._accounts for account in accounts))
@@ -127,7 +127,7 @@ class Users:
             return accounts
 
     async def upgrade(self, name: str, password: Password) -> None:
-        """Swaps an imported hash for ours. If the store fails, the old one still serves."""
+        """Replace an imported hash with an Argon2id one. If the store fails, the old one still works."""
         self._upgrades[name] = password
         with suppress(Refusal):
             async with self.lock:
@@ -143,7 +143,7 @@ class Users:
                     await self._confirm(PutAccounts(accounts))
 
     def _outside_principal(self, given: str) -> str:
-        """An issuer's name and its principal's may both hold colons."""
+        """Normalise `ISSUER:NAME`, where both parts may contain colons."""
         issuers = [name for name in self._directory.issuers if name and given.startswith(f"{name}:")]
         if not issuers:
             raise NotFound(f"{quoted(given)} starts with no issuer's name: see `veilmq issuer list`")
@@ -152,7 +152,7 @@ class Users:
         return principal_name(issuer, name) if ":" in name else given
 
     async def _hashed(self, name: str, password: str | None) -> Password | None:
-        """The same password again stays the one that it was, so that nobody is disconnected for it."""
+        """Hash a password. An unchanged password keeps its id, so that nobody is disconnected."""
         if password is None:
             return None
         plain = password.encode(errors="surrogateescape")
@@ -172,8 +172,8 @@ class Users:
         await self._confirm(PutAccounts((account,)))
         return self._accounts[account.name]
 
-    def _check_room(self, newcomers: int) -> None:
-        if newcomers and len(self._accounts) + newcomers > self._limits.users:
+    def _check_room(self, added: int) -> None:
+        if added and len(self._accounts) + added > self._limits.users:
             raise self._limits.exceeded("users")
 
 

@@ -1,4 +1,4 @@
-"""Verifies each token once, off the event loop, and remembers what it grants."""
+"""Verifies each token once, off the event loop, and caches what it grants."""
 
 import hashlib
 import math
@@ -15,7 +15,7 @@ from veilmq.policy.access.accounts import OWN_ISSUER, Grant, Issuer
 from veilmq.policy.access.directory import Directory
 
 MAX_REMEMBERED = 32 << 20
-"""In bytes of the tokens, which is about what their grants weigh."""
+"""The cache holds this many bytes of tokens, which is about the size of their grants."""
 
 
 class Verifier:
@@ -46,9 +46,10 @@ class Verifier:
         return grant if grant and self._directory.trusts_key_of(grant) else None
 
     async def verify(self, token: str, *, starting_later: bool = False) -> Grant:
-        """What the token says, if a trusted issuer signed it for this gateway. It may have ended since.
+        """Return what a token grants, if a trusted issuer signed it for this gateway.
 
-        `starting_later` also takes one that is not valid yet, so that it can be revoked.
+        It may have expired or been revoked. `starting_later` accepts one that is not valid yet, so that it
+        can be revoked.
         """
         if grant := self.recall(token):
             return grant

@@ -1,1 +1,1 @@
-"""Sockets, configuration and wiring: everything that the core is kept free of."""
+"""The server process, and the wiring that builds it from the other packages."""

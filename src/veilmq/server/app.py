@@ -1,4 +1,4 @@
-"""Puts the server together, and takes it apart in the reverse order."""
+"""Starts the server's parts in order, and stops them in the reverse order."""
 
 import asyncio
 import socket
@@ -18,24 +18,23 @@ from veilmq.identity.service import Identity
 from veilmq.journal.embedded import EmbeddedBroker
 from veilmq.policy.engine import Policy
 from veilmq.server.core import start_core
-from veilmq.server.fences import FenceClient
 from veilmq.server.http import start_http
-from veilmq.server.overview import WORKER_MARK, GatewayOverview
-from veilmq.server.privacy import start_privacy
-from veilmq.server.provider import provide_services
+from veilmq.server.services import provide_services, start_admin
 from veilmq.store.opening import open_store
 from veilmq.transport import sockets
 from veilmq.transport.connection import Connections
 from veilmq.transport.listeners import Listener, open_listeners
 from veilmq.upstream.access import UpstreamAccess
-from veilmq.web.callers import LOCAL_ADMIN, Callers
+from veilmq.web.callers import Callers
 from veilmq.web.common import Backend
-from veilmq.web.console.sessions import Sessions
-from veilmq.web.console.site import Receipts, Site
+from veilmq.web.console.sessions import ConsoleSessions
+from veilmq.web.console.site import Site, SubjectErasures
+from veilmq.web.fence_client import FenceClient
 from veilmq.web.middleware import Readiness
+from veilmq.web.overview import WORKER_MARK, GatewayOverview
 
 NOTICE_SHARE = 1 / 3
-"""Of the time for draining, in which a load balancer can notice while connections are still taken."""
+"""For this share of the drain time, connections are still accepted while a load balancer reacts."""
 
 T = TypeVar("T")
 
@@ -50,7 +49,7 @@ class Server:
     listeners: list[Listener]
     upstream: UpstreamAccess | None
     https: str | None
-    """The authority's, if it has a certificate."""
+    """The authority's HTTPS URL, if it has a certificate."""
     outdated: asyncio.Event
     drain: Callable[[], Awaitable[None]]
     login_link: Callable[[], Awaitable[str]]
@@ -58,8 +57,9 @@ class Server:
 
 @asynccontextmanager
 async def serving(settings: Settings, worker: int | None = None) -> AsyncIterator[Server]:
-    """A worker shares its ports and its folder with the others, and its supervisor holds both."""
-    upstream, folder, shared = UpstreamAccess.of(settings), DataFolder(settings.data), worker is not None
+    """Run a gateway. A worker shares the ports and the data folder that its supervisor holds."""
+    upstream, folder = UpstreamAccess.of(settings), DataFolder(settings.data)
+    shared = worker is not None
     async with AsyncExitStack() as stack:
         if not shared:
             stack.enter_context(folder.held())
@@ -80,10 +80,19 @@ async def serving(settings: Settings, worker: int | None = None) -> AsyncIterato
         core = await start_core(stack, settings, name, database, stored, urls, upstream)
         services, auditor, authority = core.services, core.auditor, core.authority
         connections, readiness = Connections(services), Readiness(services.lease, checks=[auditor.problems])
-        watch = GatewayOverview(
-            core, name, connections, readiness, str(upstream or "embedded"), str(database)
+        overview = GatewayOverview(
+            name=name,
+            broker=str(upstream or "embedded"),
+            store=str(database),
+            connections=connections,
+            readiness=readiness,
+            auditor=auditor,
+            peers=core.peers,
+            timekeeper=core.timekeeper,
+            incidents=core.incidents.totals,
+            shares_sessions=settings.shares_sessions,
         )
-        await core.peers.start(core.apply, auditor.flush_own, watch.as_text)
+        await core.peers.start(core.apply, auditor.flush_own, overview.as_text)
         if settings.store:
             await core.share_settings(stated)
         session_admin = SessionAdmin(services, auditor)
@@ -93,7 +102,7 @@ async def serving(settings: Settings, worker: int | None = None) -> AsyncIterato
             services.broker.keep_within_budget(
                 queue_filter, lambda: services.policy.revision, session_admin.end_forgotten
             )
-        privacy = await start_privacy(stack, settings, core, upstream)
+        admin = await start_admin(stack, settings, core, upstream)
         await provide_services(stack, settings, authority, auditor.committer)
         stack.push_async_callback(connections.close)
         accepting = [await _accept(stack, listener, connections) for listener in listeners]
@@ -110,11 +119,11 @@ async def serving(settings: Settings, worker: int | None = None) -> AsyncIterato
         callers = Callers(authority.identity, folder.ensure_token())
         site = Site(
             backend,
-            privacy,
+            admin,
             callers,
-            Sessions(auditor, callers),
-            Receipts(privacy.eraser),
-            watch,
+            ConsoleSessions(auditor, callers),
+            SubjectErasures(admin.eraser),
+            overview,
             session_admin,
             FenceClient(connections, folder.path),
             (settings.http_url or sockets.from_this_machine(addresses.http)).rstrip("/"),
@@ -139,7 +148,7 @@ async def serving(settings: Settings, worker: int | None = None) -> AsyncIterato
             https,
             core.peers.outdated,
             partial(_drain, settings.time_to_drain, readiness, accepting, connections),
-            partial(site.login_link, callers.admin_named(LOCAL_ADMIN)[0]),
+            partial(site.login_link, callers.local_admin),
         )
 
 
@@ -163,13 +172,9 @@ async def _drain(
 
 
 def run(main: Coroutine[Any, Any, T]) -> T:
-    with asyncio.Runner(loop_factory=_loop_factory()) as runner:
-        return runner.run(main)
-
-
-def _loop_factory() -> Callable[[], asyncio.AbstractEventLoop]:
     try:
-        import uvloop
+        from uvloop import new_event_loop
     except ImportError:
-        return asyncio.new_event_loop
-    return uvloop.new_event_loop
+        from asyncio import new_event_loop  # type: ignore[assignment]
+    with asyncio.Runner(loop_factory=new_event_loop) as runner:
+        return runner.run(main)

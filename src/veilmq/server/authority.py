@@ -1,4 +1,4 @@
-"""The authority alone: users, tokens and the registry, with no MQTT."""
+"""Starts the authority alone: users, tokens and the registry, with no MQTT."""
 
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager

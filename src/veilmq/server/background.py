@@ -1,4 +1,4 @@
-"""The server on a thread of the calling process, for demos and tests."""
+"""Runs the server on a thread of the calling process, for demos and tests."""
 
 import asyncio
 from collections.abc import Iterator

@@ -17,13 +17,13 @@ from itertools import count
 from veilmq.memory import give_back_soon
 
 TICK_SECONDS = 0.02
-"""Walking what an import allocates takes about as long as allocating it did, so this bounds the pause.
+"""The collector runs at this interval, which bounds how much it has to walk in one pause.
 
-Python's own trigger subtracts what was freed, so a queue that turns over would put it off without end.
+Python's own trigger subtracts freed objects, so a busy queue would postpone it indefinitely.
 """
 PAUSE_SECONDS = 0.002
 BURST_OBJECTS = 20_000
-"""So many new objects are not walked twice in one pause."""
+"""Above this many new objects the young collection is skipped, so that they are not walked twice."""
 TICKS_IN_A_SURVEY = 100
 SURVEYS_IN_A_DAY = round(86_400 / TICK_SECONDS / TICKS_IN_A_SURVEY)
 FREED_BLOCKS = 2000
@@ -44,7 +44,7 @@ class Collector:
         self._reachable = self._lowest = self._highest = blocks()
 
     def collect(self) -> None:
-        """The time that young objects took to walk stands for the number of those that have survived."""
+        """Collect young objects, and all objects once the time spent suggests that many have survived."""
         is_burst = gc.get_count()[0] > BURST_OBJECTS
         if not is_burst:
             self._young_seconds += self._timed_collection(0)
@@ -54,7 +54,7 @@ class Collector:
                 gc.freeze()
 
     def survey(self) -> bool:
-        """Gives whether enough has been freed to return memory to the system."""
+        """Sample the heap's size, and return whether enough was freed to give memory back to the system."""
         blocks = self._blocks()
         self._surveys += 1
         self._lowest, self._highest = min(self._lowest, blocks), max(self._highest, blocks)
@@ -69,7 +69,7 @@ class Collector:
         return True
 
     def _collect_frozen(self) -> None:
-        """This is the last resort against cycles that were frozen, such as those of a request under way."""
+        """Collect frozen cycles too, such as those of a request that was running at a freeze."""
         gc.unfreeze()
         seconds = self._timed_collection(2)
         gc.freeze()
@@ -84,7 +84,7 @@ class Collector:
 
 @contextmanager
 def collecting() -> Iterator[None]:
-    """Takes over from Python's own trigger, which the caller has disabled. All that exists now is frozen."""
+    """Freeze all existing objects, and collect on a timer. The caller disables Python's own trigger."""
 
     async def keep_collecting() -> None:
         collector = Collector()

@@ -1,6 +1,7 @@
-"""Starts all that a gate needs: the policy, its store and audit, identities, sessions and the broker."""
+"""Starts what a gate needs: the policy, its store and audit, identity, sessions and the broker."""
 
 import asyncio
+import logging
 from collections.abc import Mapping
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
@@ -15,14 +16,17 @@ from veilmq.cluster.sessions import StoredSessions
 from veilmq.config.guests import guests_of
 from veilmq.config.settings import Settings
 from veilmq.errors import Refusal, StoreError
+from veilmq.folder import DataFolder
 from veilmq.gate.connect_throttle import ConnectThrottle
 from veilmq.gate.connections import ConnectionsByPrincipal
 from veilmq.gate.context import Services
+from veilmq.identity.service import GateAuthenticator
+from veilmq.journal.embedded import EmbeddedBroker
+from veilmq.mqtt.ports import Clock, Incidents
 from veilmq.policy.consent.subject_changes import BeginErasure, FinishErasure
 from veilmq.policy.engine import Policy
 from veilmq.policy.wire.commands import Parser
-from veilmq.server.brokers import start_broker
-from veilmq.server.identity import GateAuthenticator, start_identity
+from veilmq.server.identity import start_identity
 from veilmq.server.logs import IncidentLog
 from veilmq.sessions.local import SessionRegistry
 from veilmq.sessions.shared import SharedSessionRegistry
@@ -30,6 +34,9 @@ from veilmq.store.database import Database, RuleChange, Stored
 from veilmq.store.peers import LockKey, Peers
 from veilmq.store.tables.policy import newly_configured, note_configured
 from veilmq.upstream.access import UpstreamAccess
+from veilmq.upstream.connection import RemoteBroker
+
+log = logging.getLogger("veilmq")
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,7 +58,7 @@ class Core:
             self.auditor.forget(change.erasure.subject)
 
     async def share_settings(self, stated: Mapping[str, object]) -> None:
-        """As changes like any other, so that they are recorded and hold on every gateway."""
+        """Commit the configured policy settings as changes, so that they are audited and shared."""
         try:
             if changes := await self.auditor.read(lambda one: newly_configured(one, stated)):
                 await self.auditor.committer.confirm(*changes)
@@ -90,7 +97,8 @@ async def start_core(
     auditor = Auditor(stack, settings, database, policy, peers)
     timekeeper.start(stack, auditor)
     committer = auditor.committer
-    sessions, stored_sessions = SessionRegistry(stored.sessions, committer, limits, clock, incidents), None
+    sessions = SessionRegistry(stored.sessions, committer, limits, clock, incidents)
+    stored_sessions = None
     if settings.shares_sessions:
         stored_sessions = StoredSessions(database, peers.run)
         sessions = shared = SharedSessionRegistry(
@@ -119,3 +127,26 @@ async def start_core(
         lease=peers.lease,
     )
     return Core(services, auditor, authority, incidents, peers, timekeeper, stored_sessions)
+
+
+def start_broker(
+    stack: AsyncExitStack,
+    settings: Settings,
+    access: UpstreamAccess | None,
+    clock: Clock,
+    incidents: Incidents,
+    stamp_key: bytes,
+) -> EmbeddedBroker | RemoteBroker:
+    messages = DataFolder(settings.data).messages
+    if access:
+        if messages.exists():
+            log.warning(
+                "the embedded broker's messages in %s are not delivered, as an upstream is set", messages
+            )
+        remote = RemoteBroker(access, settings.limits, clock, incidents, stamp_key)
+        stack.push_async_callback(remote.wait_until_closed)
+        return remote
+    refuse = settings.queue_overflow == "refuse"
+    embedded = EmbeddedBroker(messages, settings.limits, clock, incidents, refuse_overflow=refuse)
+    stack.push_async_callback(embedded.close)
+    return embedded

@@ -1,4 +1,4 @@
-"""The server as a process of its own: start-up text, logs and signals."""
+"""Runs the server as a process, with its start-up text, logging and signal handling."""
 
 import asyncio
 import gc
@@ -19,7 +19,7 @@ from veilmq.server.authority import serving_authority
 from veilmq.server.collector import collecting
 
 SWITCH_SECONDS = 0.0002
-"""Beside an import's thread, the loop waits this long for the interpreter after every system call."""
+"""While another thread is busy, the event loop waits this long for the GIL after each system call."""
 
 log = logging.getLogger("veilmq")
 
@@ -27,20 +27,16 @@ log = logging.getLogger("veilmq")
 def serve(
     settings: Settings, worker: int | None = None, on_ready: Callable[[str], None] | None = None
 ) -> None:
-    """`on_ready` is given the start-up text, which is otherwise printed."""
+    """Run until a signal stops the server. The start-up text goes to `on_ready`, or else is printed."""
     prepare_process(settings)
-    run(_serve_until_signalled(settings, worker, on_ready or say))
+    run(_serve_until_signalled(settings, worker, on_ready or print_line))
     if worker is None:
-        say_stopped()
+        print_line("veilmq stopped")
 
 
-def say(text: str) -> None:
+def print_line(text: str) -> None:
     with suppress(OSError):  # Standard output may be a closed pipe, or a file on a full disk.
         print(text, flush=True)
-
-
-def say_stopped() -> None:
-    say("veilmq stopped")
 
 
 def serve_authority(settings: Settings) -> None:
@@ -71,13 +67,13 @@ async def _serve_authority_until_signalled(settings: Settings) -> None:
         lines = [
             f"veilmq {version('veilmq')}, as an authority",
             f"  data       {server.folder.path}",
-            f"  issuer     {server.authority.identity.mint.name}",
+            f"  issuer     {server.authority.identity.token_issuer.name}",
             f"  admin API  {server.http}",
             f"ready on {' '.join(filter(None, (server.https, server.http)))}",
         ]
-        say("\n".join(lines))
+        print_line("\n".join(lines))
         await stop.wait()
-    say_stopped()
+    print_line("veilmq stopped")
 
 
 async def _serve_until_signalled(
@@ -126,21 +122,21 @@ async def _console_line(server: Server) -> str:
 def _start_up_text(server: Server, settings: Settings, console: str) -> str:
     policy, count = server.policy, len(server.policy.reservations)
     unreserved = "open" if policy.reservations.allow_without_reservation else "closed"
-    return "\n".join(
-        [
-            f"veilmq {version('veilmq')}",
-            f"  data       {server.folder.path}",
-            *[f"  store      {server.store}"] * bool(settings.store),
-            *[f"  workers    {settings.workers}"] * (settings.workers > 1),
-            f"  broker     {server.upstream or 'embedded'}",
-            f"  admin API  {server.addresses.http}",
-            f"  console    {console}",
-            f"  authority  {settings.outside_authority.url or server.https or server.addresses.http}",
-            f"  policy     reservations: {count}, mode: {policy.mode}, unreserved topics: {unreserved}",
-            f"  access     {describe_access(settings, policy.directory)}",
-            *["  geofences  on this gateway alone, with no standby"]
-            * (settings.geo and settings.shares_sessions),
-            *["  OBSERVING  purposes, consent and views are counted, and not enforced"] * settings.observe,
-            f"ready on {' '.join(listener.url for listener in server.listeners)}",
-        ]
-    )
+    lines = [f"veilmq {version('veilmq')}", f"  data       {server.folder.path}"]
+    if settings.store:
+        lines.append(f"  store      {server.store}")
+    if settings.workers > 1:
+        lines.append(f"  workers    {settings.workers}")
+    lines += [
+        f"  broker     {server.upstream or 'embedded'}",
+        f"  admin API  {server.addresses.http}",
+        f"  console    {console}",
+        f"  authority  {settings.outside_authority.url or server.https or server.addresses.http}",
+        f"  policy     reservations: {count}, mode: {policy.mode}, unreserved topics: {unreserved}",
+        f"  access     {describe_access(settings, policy.directory)}",
+    ]
+    if settings.geo and settings.shares_sessions:
+        lines.append("  geofences  on this gateway alone, with no standby")
+    if settings.observe:
+        lines.append("  OBSERVING  purposes, consent and views are counted, and not enforced")
+    return "\n".join([*lines, f"ready on {' '.join(listener.url for listener in server.listeners)}"])

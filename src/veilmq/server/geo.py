@@ -1,4 +1,4 @@
-"""Runs the geofence backend inside the server. It is a client like any other, on a socket pair."""
+"""Runs the geofence backend inside the server, as an ordinary client on a socket pair."""
 
 import asyncio
 import logging
@@ -27,13 +27,13 @@ log = logging.getLogger("veilmq.geo")
 
 
 async def start_geo(stack: AsyncExitStack, connections: Connections, folder: Path) -> Callable[[], list[str]]:
-    """Gives a function that lists the backend's problems. On a full disk it starts when there is room."""
+    """Start the backend, and return a function that lists its problems. It retries on a full disk."""
     connections.services.policy.directory.built_in[PRINCIPAL] = RIGHTS
     ready, dial = Future[None](), partial(connections.dial, PRINCIPAL)
 
     problems: list[str] = []
 
-    def go_on(*found: str) -> None:
+    def report(*found: str) -> None:
         problems[:] = found
         if not ready.done():
             ready.set_result(None)
@@ -41,13 +41,13 @@ async def start_geo(stack: AsyncExitStack, connections: Connections, folder: Pat
     def run_when_there_is_room() -> None:
         while not service.stop.is_set():
             try:
-                service.run(lambda _: go_on())
+                service.run(lambda _: report())
             except (Unwritable, Refused) as error:
                 if isinstance(error, Refused) and error.code not in SERVER_FAULTS:
                     raise
                 if not problems:
                     log.error("the geofence backend cannot start yet, and will keep trying: %s", error)
-                go_on("the geofence backend cannot start yet: see the log")
+                report("the geofence backend cannot start yet: see the log")
                 service.stop.wait(RETRY_SECONDS)
 
     def run() -> None:
@@ -57,7 +57,7 @@ async def start_geo(stack: AsyncExitStack, connections: Connections, folder: Pat
             if not ready.done():
                 ready.set_exception(error)
             else:
-                go_on("the geofence backend has stopped: see the log")
+                report("the geofence backend has stopped: see the log")
                 log.error(
                     "the geofence backend has stopped: %s", error, exc_info=not isinstance(error, VeilmqError)
                 )
@@ -66,10 +66,8 @@ async def start_geo(stack: AsyncExitStack, connections: Connections, folder: Pat
         service.stop.set()
         await asyncio.to_thread(thread.join)
 
-    service, thread = (
-        Service(Access(dial, lambda: (PRINCIPAL, None)), Settings(), folder),
-        Thread(target=run, name="veilmq-geo"),
-    )
+    service = Service(Access(dial, lambda: (PRINCIPAL, None)), Settings(), folder)
+    thread = Thread(target=run, name="veilmq-geo")
     thread.start()
     stack.push_async_callback(stop)
     await asyncio.wrap_future(ready)

@@ -1,4 +1,4 @@
-"""Starts the HTTP listeners: the admin port with every route, and HTTPS with the authority's alone."""
+"""Starts the HTTP listeners: the admin port with every route, and an HTTPS port for the authority."""
 
 import asyncio
 import socket
@@ -19,7 +19,7 @@ from veilmq.web.arrowhead.guard import CERTIFIED_NAME
 from veilmq.web.callers import Callers
 from veilmq.web.common import Backend
 from veilmq.web.console.site import Site
-from veilmq.web.middleware import Readiness, only_for, unless_stale
+from veilmq.web.middleware import Readiness, only_for_hosts, unless_stale
 
 
 async def start_http(
@@ -32,35 +32,32 @@ async def start_http(
     admin_socket: socket.socket,
     readiness: Readiness,
 ) -> str | None:
-    """Gives the URL for HTTPS, if there is one."""
+    """Start the listeners, and return the HTTPS URL if there is one."""
     own, url = settings.authority, None
     authority_app = admin.on_first_request(lambda: arrowhead.build(authority, callers, own.cloud))
     if own.cert_file:
         context = tls_contexts.server_context(
             own.cert_file, own.key_file, own.client_ca_file, certificate_required=False
         )
-        listener = stack.enter_context(
-            sockets.listen(
-                own.https_host, own.https_port, "authority.https_port", shared=settings.workers > 1
-            )
-        )
+        shared = settings.workers > 1
+        listener = sockets.listen(own.https_host, own.https_port, "authority.https_port", shared=shared)
+        stack.enter_context(listener)
         url, alone = sockets.url_of("https", listener), unless_stale(authority_app, readiness)
-        await stack.enter_async_context(admin.serving_http(alone, listener, context, _Certifying))
+        await stack.enter_async_context(
+            admin.serving_http(alone, listener, context, _ClientCertificateProtocol)
+        )
     api = admin.on_first_request(lambda: admin.build(backend, site, callers, readiness))
     pages = admin.on_first_request(partial(admin.build_pages, site)) if site else None
-    names = [
-        settings.http_host,
-        urlsplit(settings.http_url or "").hostname or "localhost",
-        *settings.http_names,
-    ]
-    app = only_for(names, unless_stale(admin.on_one_port(api, authority_app, pages), readiness))
+    public_host = urlsplit(settings.http_url or "").hostname or "localhost"
+    names = [settings.http_host, public_host, *settings.http_names]
+    app = only_for_hosts(names, unless_stale(admin.on_one_port(api, authority_app, pages), readiness))
     await stack.enter_async_context(admin.serving_http(app, admin_socket))
     stack.callback(authority.revocations.close)
     return url
 
 
-class _Certifying(H11Protocol):
-    """uvicorn does not tell an application whose certificate it has verified."""
+class _ClientCertificateProtocol(H11Protocol):
+    """Passes the client certificate's common name to the application, which uvicorn does not do."""
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)

@@ -1,4 +1,4 @@
-"""The log: its two formats, and incidents, which are summed up so that no message gets a line."""
+"""Sets up logging, and limits the rate at which clients' incidents are logged."""
 
 import json
 import logging
@@ -37,7 +37,7 @@ log = logging.getLogger("veilmq")
 
 
 class IncidentLog:
-    """The first few of each kind are logged at once. The rest are summed up every ten seconds."""
+    """Logs the first few incidents of each kind at once, and a count of the rest every ten seconds."""
 
     def __init__(self, clock: Clock) -> None:
         self.totals: Counter[str] = Counter()

@@ -1,4 +1,4 @@
-"""Repeats work of the start that the store refused, until the store takes it."""
+"""Retries start-up work that the store refused."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -11,7 +11,7 @@ LONGEST_PAUSE = 30
 
 
 async def retry(work: Callable[[], Awaitable[None]]) -> None:
-    """The pauses double. The caller has logged the first failure, and later ones are not logged."""
+    """Repeat the work with exponential backoff until it succeeds. The caller logs the first failure."""
     pause = FIRST_PAUSE
     while True:
         await asyncio.sleep(pause)

@@ -1,4 +1,4 @@
-"""`--workers`: several gateways on the same ports, each a process that is started again if it dies."""
+"""Runs `--workers` gateway processes on the same ports, and restarts any that dies."""
 
 import logging
 import multiprocessing
@@ -23,7 +23,7 @@ from veilmq.transport import sockets
 
 RESTART_SECONDS = 1
 GRACE_SECONDS = 30
-"""Beyond its time to drain, before a worker is killed."""
+"""A worker is killed if it runs this much longer than its drain time."""
 
 log = logging.getLogger("veilmq")
 
@@ -53,9 +53,9 @@ def supervise(settings: Settings) -> None:
         stack.callback(supervisor.stop)
         if text := supervisor.start():
             folder.announce(addresses)
-            foreground.say(text)
+            foreground.print_line(text)
             supervisor.watch()
-    foreground.say_stopped()
+    foreground.print_line("veilmq stopped")
 
 
 class _Supervisor:
@@ -64,43 +64,43 @@ class _Supervisor:
         self._workers: list[_Worker] = []
         self._stopping = False
         for number in signal.SIGTERM, signal.SIGINT, signal.SIGHUP:
-            signal.signal(number, lambda number, _: self._pass_on(number))
+            signal.signal(number, lambda number, _: self._forward_signal(number))
 
     def start(self) -> str | None:
-        """Gives the start-up text once all are ready, unless a signal came first."""
+        """Start the workers. Return the start-up text once all are ready, or None after a signal."""
         self._workers += map(self._spawn, range(self._settings.workers))
         texts = []
         for worker in self._workers:
             try:
-                said: str | VeilmqError = worker.pipe.recv()
+                message: str | VeilmqError = worker.pipe.recv()
             except EOFError:
-                said = VeilmqError("a worker ended while it was starting: see the log")
+                message = VeilmqError("a worker ended while it was starting: see the log")
             if self._stopping:
                 return None
-            if isinstance(said, VeilmqError):
-                raise said
-            texts.append(said)
+            if isinstance(message, VeilmqError):
+                raise message
+            texts.append(message)
         return texts[0]
 
     def watch(self) -> None:
         while not self._stopping:
-            speaking = wait([worker.pipe for worker in self._workers], RESTART_SECONDS / 4)
+            readable = wait([worker.pipe for worker in self._workers], RESTART_SECONDS / 4)
             for number, worker in enumerate(self._workers):
-                if worker.pipe in speaking and not self._stopping:
-                    self._hear(number, worker)
+                if worker.pipe in readable and not self._stopping:
+                    self._read_from(number, worker)
 
     def stop(self) -> None:
         if not self._stopping:
-            self._pass_on(signal.SIGTERM)
+            self._forward_signal(signal.SIGTERM)
         deadline = time.monotonic() + self._settings.time_to_drain + GRACE_SECONDS
         for worker in self._workers:
             worker.process.join(max(0, deadline - time.monotonic()))
             worker.process.kill()
 
-    def _hear(self, number: int, worker: _Worker) -> None:
+    def _read_from(self, number: int, worker: _Worker) -> None:
         try:
-            if isinstance(said := worker.pipe.recv(), VeilmqError):
-                log.error("worker %d cannot start: %s", number, said)
+            if isinstance(message := worker.pipe.recv(), VeilmqError):
+                log.error("worker %d cannot start: %s", number, message)
         except (EOFError, OSError):
             worker.process.join()
             worker.pipe.close()
@@ -118,7 +118,7 @@ class _Supervisor:
         theirs.close()
         return _Worker(process, ours)
 
-    def _pass_on(self, number: int) -> None:
+    def _forward_signal(self, number: int) -> None:
         self._stopping |= number != signal.SIGHUP
         for worker in self._workers:
             if worker.process.pid and worker.process.exitcode is None:
@@ -132,7 +132,7 @@ def _work(settings: Settings, number: int, pipe: Connection) -> None:
             pipe.recv()
         os.kill(os.getpid(), signal.SIGTERM)
 
-    os.setpgrp()  # Or Ctrl-C would come twice, and the second time cuts the draining short.
+    os.setpgrp()  # Otherwise Ctrl-C arrives twice, and the second signal cuts the draining short.
     Thread(target=end_with_supervisor, daemon=True).start()
     try:
         foreground.serve(settings, number, pipe.send)
@@ -142,15 +142,15 @@ def _work(settings: Settings, number: int, pipe: Connection) -> None:
 
 
 def _reserve_ports(stack: ExitStack, settings: Settings) -> tuple[Settings, Addresses]:
-    """Checks that each is free, and puts a real one in the place of 0."""
+    """Bind every port for the workers, and replace port 0 in the settings with the one chosen."""
 
     def reserve(host: str, port: int, setting: str) -> int:
         with sockets.listen(host, port, setting) as probe:
             family, address = probe.family, probe.getsockname()
-        keeper = stack.enter_context(socket.socket(family))
+        reserved = stack.enter_context(socket.socket(family))
         for option in socket.SO_REUSEADDR, socket.SO_REUSEPORT:
-            keeper.setsockopt(socket.SOL_SOCKET, option, 1)
-        keeper.bind(address)
+            reserved.setsockopt(socket.SOL_SOCKET, option, 1)
+        reserved.bind(address)
         return int(address[1])
 
     fixed: dict[str, object] = {"http_port": reserve(settings.http_host, settings.http_port, "--http-port")}

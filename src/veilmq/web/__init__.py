@@ -1,1 +1,1 @@
-"""The HTTP side: the admin API, through which the command line acts, and the authority."""
+"""The HTTP side: the admin API, the console and the Arrowhead routes."""

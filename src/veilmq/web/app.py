@@ -19,22 +19,26 @@ from uvicorn.protocols.http.h11_impl import H11Protocol
 from veilmq.errors import Refusal
 from veilmq.web.api import (
     audit,
-    clock,
+    clock_doctor,
     consents,
+    explain,
+    issuers,
     links,
+    policy,
+    purposes,
     reservations,
-    rules,
     scopes,
     sessions,
     subjects,
     tokens,
     users,
+    views,
 )
 from veilmq.web.arrowhead.guard import CORE_SYSTEMS
 from veilmq.web.callers import Callers
-from veilmq.web.common import Backend, Body, describe_problems, quiet_app, status_of
+from veilmq.web.common import Backend, Body, describe_problems, new_app, status_of
 from veilmq.web.console.site import CONSOLE, LOGIN, OWN_PAGE, Site
-from veilmq.web.middleware import PUBLIC_PATHS, Guard, Readiness, error_response
+from veilmq.web.middleware import PUBLIC_PATHS, AdminGuard, Readiness, error_response
 
 MAX_CONNECTIONS = 512
 
@@ -44,24 +48,17 @@ class Failure(Body):
 
 
 def build(backend: Backend, site: Site | None, callers: Callers, readiness: Readiness) -> FastAPI:
-    app = quiet_app("veilmq admin API")
+    app = new_app("veilmq admin API")
     app.router.responses |= {codes: {"model": Failure} for codes in ("4XX", "5XX")}
-    app.add_middleware(Guard, callers=callers)
-    for routes in (
-        reservations.routes,
-        users.routes,
-        scopes.routes,
-        tokens.issuer_routes,
-        tokens.token_routes,
-        audit.routes,
-        clock.routes,
-    ):
-        app.include_router(routes(backend))
+    app.add_middleware(AdminGuard, callers=callers)
+    for resource in reservations, explain, users, scopes, issuers, tokens, audit, clock_doctor:
+        app.include_router(resource.routes(backend))
     if site:  # An authority that runs alone has no messages to govern.
         from veilmq.web.api import status
 
-        for more in (consents.consent_routes, subjects.subject_routes, rules.routes):
-            app.include_router(more(backend, site.privacy))
+        for resource in consents, subjects, purposes, views:
+            app.include_router(resource.routes(backend, site.admin))
+        app.include_router(policy.routes(site.admin))
         app.include_router(links.routes(site))
         app.include_router(sessions.routes(site.broker_sessions))
         app.include_router(status.routes(site, readiness))
@@ -69,14 +66,20 @@ def build(backend: Backend, site: Site | None, callers: Callers, readiness: Read
     @app.get("/healthz")
     @app.head("/healthz", include_in_schema=False)
     async def health() -> dict[str, str | list[str]]:
-        """Always 200, since a restart would cure none of the problems."""
+        """Report whether the server has problems. It needs no login.
+
+        The status code is always 200, because a restart would fix none of them.
+        """
         problems = readiness.problems()
         return {"status": "degraded", "problems": problems} if problems else {"status": "ok"}
 
     @app.get("/readyz")
     @app.head("/readyz", include_in_schema=False)
     async def ready() -> JSONResponse:
-        """503 while the gateway drains, or has no lease."""
+        """Report whether the gateway is ready for clients. It needs no login.
+
+        The status code is 503 while the gateway drains, or has lost touch with its shared store.
+        """
         return JSONResponse({"status": (state := readiness.state)}, 200 if state == "ready" else 503)
 
     @app.exception_handler(Refusal)
@@ -96,7 +99,7 @@ def build(backend: Backend, site: Site | None, callers: Callers, readiness: Read
 
 
 def _describe_logins(app: FastAPI) -> None:
-    """FastAPI cannot see what the guard asks for."""
+    """Add the login schemes to the OpenAPI document, as FastAPI cannot see what the middleware requires."""
     describe = app.openapi
 
     def described() -> dict[str, Any]:
@@ -118,7 +121,7 @@ def build_pages(site: Site) -> ASGIApp:
 
 
 def on_first_request(build_app: Callable[[], ASGIApp]) -> ASGIApp:
-    """Building the routes takes a tenth of a second, which neither a start nor the loop need wait for."""
+    """Build an application on a thread at its first request, since that takes a tenth of a second."""
 
     @cache
     def building() -> asyncio.Future[ASGIApp]:
@@ -132,7 +135,7 @@ def on_first_request(build_app: Callable[[], ASGIApp]) -> ASGIApp:
 
 
 def on_one_port(admin: ASGIApp, authority: ASGIApp, pages: ASGIApp | None) -> ASGIApp:
-    """Each has a guard of its own."""
+    """Route each request to one of the applications by its path. Each does its own authentication."""
     by_first_level = dict.fromkeys(CORE_SYSTEMS, authority)
     by_first_level |= {area.lstrip("/"): pages for area in ("/", CONSOLE, LOGIN, OWN_PAGE) if pages}
 

@@ -1,4 +1,4 @@
-"""Who is calling over HTTP."""
+"""Authenticates HTTP callers by token, password or client certificate."""
 
 from base64 import b64decode
 from secrets import compare_digest
@@ -12,7 +12,7 @@ from veilmq.policy.access.rights import Rights
 from veilmq.store.committer import caller
 
 LOCAL_ADMIN = ":admin-token"
-"""Whoever can read the data folder. No user or issuer can have this name."""
+"""The name of a caller who has the data folder's admin token. No user or issuer can have it."""
 
 _NO_CREDENTIAL = (
     "send `Authorization: Bearer` with the token in the data folder's admin.token, "
@@ -31,15 +31,15 @@ class Callers:
         self.time_of_day = identity.time_of_day
         self._identity = identity
         self._admin_token = admin_token.encode()
-        self._local_admin = Principal(LOCAL_ADMIN, Method.TOKEN)
-        self._local_admin.assume([Rights(admin=True)])
+        self.local_admin = Principal(LOCAL_ADMIN, Method.TOKEN)
+        self.local_admin.assume([Rights(admin=True)])
 
     async def identify(self, authorization: str, address: str) -> Principal:
-        """Raises `Refusal`. Nobody is anonymous here, even on an open server."""
+        """Authenticate an `Authorization` header, or raise `Refusal`. Even an open server needs one."""
         scheme, _, credential = authorization.partition(" ")
         scheme, given = scheme.lower(), credential.strip().encode(errors="replace")
         if scheme == "bearer" and compare_digest(given, self._admin_token):
-            return self._local_admin
+            return self.local_admin
         if scheme == "bearer" and looks_like_token(given):
             principal = await self._by_token(given.decode())
         elif scheme == "basic":
@@ -50,9 +50,12 @@ class Callers:
         return principal
 
     def admin_named(self, name: str) -> tuple[Principal, str]:
-        """With a text that differs once their login has changed, or they were suspended. Raises `Refusal`."""
+        """Return an admin and a fingerprint of their login, or raise `Refusal`.
+
+        The fingerprint changes with a new password or a suspension, which ends their console sessions.
+        """
         if name == LOCAL_ADMIN:
-            return self._local_admin, self._admin_token.decode()
+            return self.local_admin, self._admin_token.decode()
         principal, directory = Principal(name, Method.CERTIFICATE), self._identity.directory
         directory.refresh(principal, self.time_of_day())
         if not principal.admin:
@@ -61,7 +64,7 @@ class Callers:
         return principal, f"{account.created} {account.since} {account.password and account.password.id}"
 
     def certified(self, common_name: str, system_name: str | None) -> Principal:
-        """The user of a verified certificate's whole name, or else that of the system in it."""
+        """Return the user named by a certificate's common name, or else by the system name in it."""
         directory = self._identity.directory
         name = common_name if common_name in directory.accounts else system_name or common_name
         principal = Principal(name, Method.CERTIFICATE)
@@ -70,7 +73,7 @@ class Callers:
 
     async def _by_token(self, token: str) -> Principal:
         grant = await self._identity.verifier.verify(token)
-        if grant.stays:  # Or the broker that is shown one could use it to get its holder's other tokens.
+        if grant.stays:  # Otherwise a broker could use a client's token to get that client's other tokens.
             raise Refusal(Reason.NOT_AUTHORIZED, "a token for one topic is no login here")
         return Principal.bearing([grant])
 

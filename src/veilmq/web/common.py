@@ -1,4 +1,4 @@
-"""What the routes share."""
+"""The services, request bodies and JSON responses that the routes share."""
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterable
@@ -14,6 +14,7 @@ from fastapi.routing import APIRoute
 from msgspec import DecodeError, json
 from pydantic import BaseModel, ConfigDict
 
+from veilmq.admin.reservations import ReservationAdmin
 from veilmq.audit.store import AuditedStore
 from veilmq.errors import NotFound, Refusal
 from veilmq.identity.service import Identity
@@ -23,14 +24,14 @@ from veilmq.policy.changes import PolicyChange
 from veilmq.policy.engine import Policy
 from veilmq.policy.wire.syntax import Syntax
 
-ITEMS_IN_A_PIECE = 1000
+ITEMS_PER_CHUNK = 1000
 
 _STATUS: dict[int, int] = {Reason.UNSPECIFIED_ERROR: 503, Reason.QUOTA_EXCEEDED: 409}
 
 
 @dataclass(frozen=True, slots=True)
 class Backend:
-    """Routes run on the server's own loop, so they see these as they are."""
+    """The services that routes act on. Routes run on the server's event loop, so they need no lock."""
 
     policy: Policy
     limits: Limits
@@ -38,9 +39,13 @@ class Backend:
     identity: Identity
     confirm: Callable[[PolicyChange], Awaitable[None]]
     """Returns once the change is on disk and in force."""
-    records: AuditedStore
+    store: AuditedStore
     examine: Callable[[], list[dict[str, str]]]
-    """Probes the upstream. It blocks."""
+    """Runs the doctor's checks on the upstream broker. It blocks, so call it on a thread."""
+
+    @property
+    def reservations(self) -> ReservationAdmin:
+        return ReservationAdmin(self.policy, self.limits, self.syntax, self.confirm)
 
 
 class Body(BaseModel):
@@ -51,7 +56,7 @@ def status_of(refusal: Refusal) -> int:
     return 404 if isinstance(refusal, NotFound) else _STATUS.get(refusal.code, 400)
 
 
-def quiet_app(title: str, *, described: bool = True) -> FastAPI:
+def new_app(title: str, *, described: bool = True) -> FastAPI:
     # FastAPI's docs pages load from a CDN, and its telemetry would record URLs, which hold topics.
     return FastAPI(
         title=title,
@@ -68,15 +73,15 @@ def describe_problems(error: RequestValidationError) -> str:
 
 
 def warn(response: Response, text: str) -> None:
-    """For what was done as asked, but may not be what was meant."""
-    response.headers.append("Veilmq-Warning", quote(text[:1000], errors="replace", safe=" ',:/?#+`"))
+    """Add a warning header, for a request that succeeded but may not do what was meant."""
+    response.headers.append("Veilmq-Warning", quote(text[:1000], errors="reindex", safe=" ',:/?#+`"))
 
 
 def warn_of_purposes(response: Response, policy: Policy, purposes: Iterable[str]) -> None:
     catalog = policy.subjects.catalog
     for purpose in list(filter(catalog.lacks, purposes))[:10]:
-        if doubt := catalog.doubt(purpose):
-            warn(response, doubt)
+        if warning := catalog.doubt(purpose):
+            warn(response, warning)
 
 
 class _LargeRequest(Request):
@@ -88,7 +93,7 @@ class _LargeRequest(Request):
 
 
 class LargeBodyRoute(APIRoute):
-    """The standard library's JSON decoder would hold up the loop too long for an import."""
+    """A route that decodes JSON with msgspec, as the standard decoder would block on a large import."""
 
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
         handle = super().get_route_handler()
@@ -99,34 +104,34 @@ class LargeBodyRoute(APIRoute):
         return handle_large
 
 
-async def json_off_the_loop(items: Iterable[object]) -> Response:
-    """For a list that may be long. `items` is iterated on another thread."""
-    return _in_pieces(await asyncio.to_thread(_json_array, items))
+async def json_list_response(items: Iterable[object]) -> Response:
+    """Encode a list that may be long. `items` is iterated on another thread."""
+    return _streamed(await asyncio.to_thread(_json_array, items))
 
 
-async def json_object_off_the_loop(**lists: Iterable[object]) -> Response:
-    """The same for an object whose members are such lists."""
-    pieces = [b"{"]
-    for place, (name, items) in enumerate(lists.items()):
-        pieces.append(b"%b%b:" % (b"," if place else b"", json.encode(name)))
-        pieces += await asyncio.to_thread(_json_array, items)
-    return _in_pieces([*pieces, b"}"])
+async def json_object_response(**lists: Iterable[object]) -> Response:
+    """Encode an object whose members are lists that may be long."""
+    chunks = [b"{"]
+    for index, (name, items) in enumerate(lists.items()):
+        chunks.append(b"%b%b:" % (b"," if index else b"", json.encode(name)))
+        chunks += await asyncio.to_thread(_json_array, items)
+    return _streamed([*chunks, b"}"])
 
 
 def _json_array(items: Iterable[object]) -> list[bytes]:
-    rest, pieces = iter(items), [b"["]
-    while some := list(islice(rest, ITEMS_IN_A_PIECE)):
-        pieces.append((b"," if len(pieces) > 1 else b"") + b",".join(map(json.encode, some)))
-    return [*pieces, b"]"]
+    rest, chunks = iter(items), [b"["]
+    while some := list(islice(rest, ITEMS_PER_CHUNK)):
+        chunks.append((b"," if len(chunks) > 1 else b"") + b",".join(map(json.encode, some)))
+    return [*chunks, b"]"]
 
 
-def _in_pieces(pieces: list[bytes]) -> Response:
-    """Joining them, and handing the whole to the socket, would each copy it all in one call."""
+def _streamed(chunks: list[bytes]) -> Response:
+    """Send the chunks one by one, since joining or writing them at once would block the event loop."""
 
     async def each() -> AsyncIterator[bytes]:
-        for piece in pieces:
-            yield piece
+        for chunk in chunks:
+            yield chunk
             await asyncio.sleep(0)
 
-    length = {"Content-Length": str(sum(map(len, pieces)))}
+    length = {"Content-Length": str(sum(map(len, chunks)))}
     return StreamingResponse(each(), headers=length, media_type="application/json")

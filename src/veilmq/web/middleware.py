@@ -1,4 +1,4 @@
-"""What stands before every route: the check of the host name, of readiness and of the credential."""
+"""Middleware that checks a request's host name, the gateway's readiness and the caller's login."""
 
 import socket
 from collections.abc import Callable, Iterable
@@ -23,7 +23,8 @@ PUBLIC_PATHS = {"/healthz", "/readyz"}
 _FOREIGN = "this server does not go by that host name: add it to http_names, or use an address"
 
 
-def only_for(names: Iterable[str], app: ASGIApp) -> ASGIApp:
+def only_for_hosts(names: Iterable[str], app: ASGIApp) -> ASGIApp:
+    """Refuse requests for unknown host names, which guards against DNS rebinding."""
     known = {name.lower().rstrip(".") for name in ("localhost", socket.gethostname(), *names)}
 
     async def serve(scope: Scope, receive: Receive, send: Send) -> None:
@@ -52,7 +53,7 @@ class Readiness:
     checks: list[Callable[[], list[str]]] = field(default_factory=list)
 
     def problems(self) -> list[str]:
-        """What is wrong with a server that still serves what it can."""
+        """List the problems of a server that is degraded but still running."""
         return [problem for check in self.checks for problem in check()]
 
     @property
@@ -61,10 +62,14 @@ class Readiness:
 
     @property
     def state(self) -> str:
-        return "draining" if self.draining else OUT_OF_TOUCH if self.is_stale else "ready"
+        if self.draining:
+            return "draining"
+        return OUT_OF_TOUCH if self.is_stale else "ready"
 
 
 def unless_stale(app: ASGIApp, readiness: Readiness) -> ASGIApp:
+    """Answer 503 while the gateway has no lease, since its rules may be out of date."""
+
     async def serve(scope: Scope, receive: Receive, send: Send) -> None:
         refused = readiness.is_stale and scope["path"] not in _ALWAYS_ANSWERED
         await (error_response(503, LAPSED) if refused else app)(scope, receive, send)
@@ -77,7 +82,7 @@ MAX_IMPORT_BODY = 256 << 20
 
 TRY_LATER: dict[int, int] = {Reason.CONNECTION_RATE_EXCEEDED: 429, Reason.SERVER_BUSY: 503}
 
-Objection = tuple[int, str]
+Rejection = tuple[int, str]
 """An HTTP status, and the reason."""
 
 
@@ -86,19 +91,19 @@ def error_response(status: int, text: str) -> JSONResponse:
     return JSONResponse({"error": text}, status, {"WWW-Authenticate": "Bearer"} if status == 401 else None)
 
 
-class Guard:
+class AdminGuard:
     def __init__(self, app: ASGIApp, callers: Callers) -> None:
         self._app = app
         self._callers = callers
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         headers = Headers(scope=scope)
-        objection = await self._admit(scope, headers) or objection_to_body(scope["path"], headers)
-        await (error_response(*objection) if objection else self._app)(scope, receive, send)
-        if not objection and int(headers.get("content-length", 0)) > MAX_BODY:
+        rejection = await self._admit(scope, headers) or check_body(scope["path"], headers)
+        await (error_response(*rejection) if rejection else self._app)(scope, receive, send)
+        if not rejection and int(headers.get("content-length", 0)) > MAX_BODY:
             give_back_soon()
 
-    async def _admit(self, scope: Scope, headers: Headers) -> Objection | None:
+    async def _admit(self, scope: Scope, headers: Headers) -> Rejection | None:
         caller.set(None)
         if scope["path"] in PUBLIC_PATHS:
             return None
@@ -111,7 +116,7 @@ class Guard:
         return None if principal.admin else (403, f"{principal.name} is not an admin")
 
 
-def objection_to_body(path: str, headers: Headers) -> Objection | None:
+def check_body(path: str, headers: Headers) -> Rejection | None:
     length = int(headers.get("content-length", 0))
     limit = MAX_IMPORT_BODY if path.startswith("/v1/") and path.endswith("/import") else MAX_BODY
     if "transfer-encoding" in headers:

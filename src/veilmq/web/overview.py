@@ -1,16 +1,36 @@
-"""What the pages and the metrics may ask of the running gateways."""
+"""Gathers every gateway's statistics and clients: this one's from memory, the others' from the store."""
 
-from typing import Any, NamedTuple, Protocol
+import resource
+import sys
+import time
+from collections import Counter
+from contextlib import suppress
+from dataclasses import dataclass, field
+from heapq import nsmallest
+from importlib.metadata import version
+from typing import NamedTuple
 
-from msgspec import Struct
+from msgspec import Struct, json
+from msgspec.structs import replace
 
-from veilmq.admin.sessions import QueueTotals, SessionState
 from veilmq.audit.meter import FlowRate
+from veilmq.audit.service import Auditor
+from veilmq.clock.timekeeper import Timekeeper
+from veilmq.errors import Refusal
+from veilmq.sessions.model import Session
+from veilmq.store.peers import Peers
+from veilmq.store.shared import gateways, presence
 from veilmq.store.shared.presence import Connected
+from veilmq.transport.connection import Connections
+from veilmq.web.middleware import OUT_OF_TOUCH, Readiness
+
+WORKER_MARK = " #"
+MAX_UNASSIGNED = 100
+_BYTES_PER_UNIT = 1 if sys.platform == "darwin" else 1024
 
 
 class Figures(Struct, frozen=True, kw_only=True):
-    """What a gateway says of itself. Others read it from the store, so every field needs a default."""
+    """A gateway's statistics. Other versions read them from the store, so every field needs a default."""
 
     version: str = ""
     state: str = "ready"
@@ -18,15 +38,15 @@ class Figures(Struct, frozen=True, kw_only=True):
     revision: int = 0
     connections: int = 0
     copies: list[tuple[str, str, int]] = []
-    """Since the start, by outcome and reason."""
+    """The number of messages judged since the start, by outcome and reason."""
     incidents: dict[str, int] = {}
     audit_is_written: bool = True
     clock: str = ""
-    """What is amiss with its clock."""
+    """A warning about the gateway's clock, or empty."""
     cpu_seconds: float = 0
     peak_memory: int = 0
     rates: tuple[float, float] = 0, 0
-    """Copies delivered and withheld, a second."""
+    """Messages delivered and withheld per second."""
     flows: list[FlowRate] = []
     unassigned: dict[str, int] = {}
     """The busiest unassigned topics, each with its messages so far."""
@@ -36,39 +56,92 @@ class GatewayState(NamedTuple):
     number: int
     name: str
     worker: int | None
-    """Its place among the processes behind this port. None if it is behind another."""
+    """Its index among the processes behind this port, or None if it is behind another port."""
     figures: Figures
 
 
-class Overview(Protocol):
+@dataclass(frozen=True, slots=True, kw_only=True)
+class GatewayOverview:
     name: str
     broker: str
     store: str
+    connections: Connections
+    readiness: Readiness
+    auditor: Auditor
+    peers: Peers
+    timekeeper: Timekeeper
+    incidents: Counter[str]
+    shares_sessions: bool
+    version: str = field(default_factory=lambda: version("veilmq"))
+    started: float = field(default_factory=time.time)
 
-    async def gateways(self) -> list[GatewayState]: ...
+    def figures(self) -> Figures:
+        services, usage = self.connections.services, resource.getrusage(resource.RUSAGE_SELF)
+        copies: Counter[tuple[str, str]] = Counter()
+        for verdict, count in self.auditor.meter.totals.items():
+            copies[verdict.outcome, verdict.code] += count
+        return Figures(
+            version=self.version,
+            state=self.readiness.state,
+            started=self.started,
+            revision=services.policy.revision,
+            connections=len(self.connections.admitted),
+            copies=[(*key, count) for key, count in sorted(copies.items())],
+            incidents=dict(self.incidents),
+            audit_is_written=not self.auditor.is_failing,
+            clock=self.timekeeper.notice,
+            cpu_seconds=usage.ru_utime + usage.ru_stime,
+            peak_memory=usage.ru_maxrss * _BYTES_PER_UNIT,
+            rates=self.auditor.meter.rates(services.clock.now()),
+            flows=self.auditor.meter.flows(services.clock.now()),
+            unassigned=self._unassigned(),
+        )
 
-    async def clients(self, text: str, start: int, size: int) -> tuple[list[Connected], int]: ...
+    def as_text(self) -> str:
+        return json.encode(self.figures()).decode()
 
+    async def gateways(self) -> list[GatewayState]:
+        peers, members = self.peers, []
+        if peers.lease and peers.lease.holds():
+            with suppress(Refusal):
+                members = await self.auditor.read(gateways.read)
+        found = [GatewayState(peers.number, self.name, self._worker(self.name), self.figures())]
+        for one in members:
+            if one.run and one.run != peers.run:
+                figures = json.decode(one.figures or "{}", type=Figures)
+                if not one.live:
+                    figures = replace(figures, state=OUT_OF_TOUCH, connections=0, rates=(0, 0), flows=[])
+                found.append(GatewayState(one.number, one.name, self._worker(one.name), figures))
+        return sorted(found, key=lambda one: one.number)
 
-class BrokerSessions(Protocol):
-    """The embedded broker's sessions. Before a remote broker, all but `totals` raise `Refusal`."""
+    async def clients(self, text: str, start: int, size: int) -> tuple[list[Connected], int]:
+        here = {one.client_id: one for one in self.connections.services.sessions if one.expires_at is None}
+        if self.shares_sessions:
+            page, total = await self.auditor.read(lambda one: presence.search(one, text, start, size))
+            own = self.peers.number
+            return [
+                self._shown(here[one.client_id]) if one.gateway == own and one.client_id in here else one
+                for one in page
+            ], total
+        wanted = text.casefold()
+        found = [
+            key for key, one in here.items() if wanted in key.casefold() or wanted in one.owner.casefold()
+        ]
+        return [self._shown(here[key]) for key in nsmallest(start + size, found)[start:]], len(found)
 
-    async def totals(self) -> QueueTotals | None: ...
+    def _unassigned(self) -> dict[str, int]:
+        policy = self.connections.services.policy
+        traffic = policy.unassigned_traffic
+        for topic in [one for one in traffic if not policy.place(one).unassigned]:
+            del traffic[topic]
+        return dict(Counter(traffic).most_common(MAX_UNASSIGNED))
 
-    async def search(self, text: str, start: int, size: int) -> tuple[list[SessionState], int]:
-        """A page of those with the text in their client id or user, longest queue first, and their count."""
+    def _shown(self, session: Session) -> Connected:
+        subscriptions = list(session.by_name.values())
+        return Connected(session.client_id, session.owner, self.peers.number, session.expiry, subscriptions)
 
-    def get(self, client_id: str) -> SessionState: ...
-
-    async def end(self, client_id: str, by: str) -> SessionState: ...
-
-
-class Fences(Protocol):
-    """The geofence backend's, and nothing of its clients."""
-
-    def exist(self) -> bool: ...
-
-    async def search(self, text: str, start: int, size: int) -> tuple[list[dict[str, Any]], int]: ...
-
-    async def put(self, source: str, fence: dict[str, Any]) -> None:
-        """Returns once the backend has stored it, or with no region dropped it. Raises `Refusal`."""
+    def _worker(self, name: str) -> int | None:
+        folder, mark, number = name.rpartition(WORKER_MARK)
+        if mark and number.isdigit() and self.name.startswith(folder + mark):
+            return int(number)
+        return 0 if name == self.name else None

@@ -1,4 +1,4 @@
-"""The routes for the audit."""
+"""The routes for audit reports, the change log and verification."""
 
 import re
 from dataclasses import asdict
@@ -13,7 +13,7 @@ from veilmq.audit import chain, reports
 from veilmq.audit.verify import Fault, verify
 from veilmq.dates import read_moment, written
 from veilmq.errors import refused
-from veilmq.web.common import Backend, Body, json_off_the_loop, warn, warn_of_purposes
+from veilmq.web.common import Backend, Body, json_list_response, warn, warn_of_purposes
 
 SINCE_WITHDRAWAL = "withdrawal"
 
@@ -37,15 +37,15 @@ class ReportQuery(Body):
 
 
 def _dated(text: str) -> str:
-    """A time alone is today's, in UTC."""
+    """Prefix today's date in UTC to a time that has no date."""
     return f"{datetime.now(UTC):%Y-%m-%d} {text}" if re.fullmatch(r"\d\d?:\d\d(:\d\d)?", text) else text
 
 
 def shown_entry(entry: reports.Entry) -> dict[str, Any]:
     if "acts" in entry.details:
         entry.details["acts"] = [
-            {"purpose": purpose, "act": deed, "until": written(until), "source": source}
-            for purpose, deed, until, source in entry.details["acts"]
+            {"purpose": purpose, "act": action, "until": written(until), "source": source}
+            for purpose, action, until, source in entry.details["acts"]
         ]
     return {**entry._asdict(), "at": written(entry.at)}
 
@@ -56,19 +56,22 @@ def shown_line(line: reports.Line) -> dict[str, Any]:
 
 
 def routes(backend: Backend) -> APIRouter:
-    router, records = APIRouter(prefix="/v1/audit"), backend.records
+    router, store = APIRouter(prefix="/v1/audit"), backend.store
 
     @router.get("/report", response_model=list[dict[str, Any]])
     async def report(query: Annotated[ReportQuery, Query()]) -> Response:
-        """How much each reader got and was refused, by purpose and subject, up to this moment."""
+        """Count the messages that each reader received and was refused, by purpose and subject.
+
+        `subject`, `reader`, `purpose`, `since` and `until` narrow the count. `by` splits it into periods.
+        """
         question = query.question()
 
         def read(connection: Connection) -> tuple[list[reports.Line], int]:
             return reports.report(connection, question), reports.crashes(connection, question)
 
-        await records.flush()
-        lines, crashes = await records.read(read)
-        response = await json_off_the_loop(map(shown_line, lines))
+        await store.flush()
+        lines, crashes = await store.read(read)
+        response = await json_list_response(map(shown_line, lines))
         warn_of_purposes(response, backend.policy, filter(None, [query.purpose]))
         if not lines and (query.subject or query.reader or query.purpose):
             warn(
@@ -84,28 +87,29 @@ def routes(backend: Backend) -> APIRouter:
     async def log(
         subject: str | None = None, limit: Annotated[int, Query(ge=1, le=100_000)] = 100
     ) -> Response:
-        """The latest changes, oldest first."""
-        entries = await records.read(lambda connection: reports.changes(connection, subject, limit))
-        return await json_off_the_loop(map(shown_entry, entries))
+        """List the latest `limit` changes, oldest first. `subject` selects those about one subject."""
+        entries = await store.read(lambda connection: reports.changes(connection, subject, limit))
+        return await json_list_response(map(shown_entry, entries))
 
     @router.get("/checkpoint")
     async def checkpoint() -> Any:
-        """The signed head of each chain, to be kept elsewhere."""
-        return to_builtins(await records.read(chain.heads))
+        """Return the signed head of each audit chain, to keep elsewhere for a later verification."""
+        return to_builtins(await store.read(chain.heads))
 
     @router.get("/verify")
     async def verify_chains() -> dict[str, Any]:
+        """Check that no audit entry was altered, removed or reordered."""
         return await verify_against([])
 
     @router.post("/verify")
     async def verify_against(checkpoints: list[dict[str, Any]]) -> dict[str, Any]:
-        """With checkpoints that were kept elsewhere."""
+        """Verify the audit against earlier checkpoints too, to expose a truncated or replaced audit."""
         try:
             kept = convert(checkpoints, list[chain.Checkpoint])
         except ValidationError as error:
             raise refused(f"that is no checkpoint: {error}") from None
         try:
-            return {"intact": True, **(await records.read(lambda one: verify(one, kept)))._asdict()}
+            return {"intact": True, **(await store.read(lambda one: verify(one, kept)))._asdict()}
         except Fault as fault:
             return {"intact": False, "entry": fault.entry, "reason": str(fault)}
 

@@ -1,4 +1,4 @@
-"""The routes for consents."""
+"""The routes that record, list and import consents."""
 
 import asyncio
 from typing import Annotated, Any, Literal
@@ -15,11 +15,11 @@ from veilmq.audit import reports
 from veilmq.dates import Order, read_moment, written
 from veilmq.errors import quoted, refused
 from veilmq.pacing import sorted_in_runs
-from veilmq.policy.consent.states import ConsentAction, ConsentEvent
+from veilmq.policy.consent.states import ConsentAction, ConsentEvent, ConsentState
 from veilmq.policy.consent.subjects import Subject
 from veilmq.policy.engine import Policy
 from veilmq.policy.purposes.paths import covers
-from veilmq.web.common import Backend, Body, LargeBodyRoute, json_off_the_loop, warn
+from veilmq.web.common import Backend, Body, LargeBodyRoute, json_list_response, warn
 
 
 class ActBody(Body):
@@ -64,12 +64,18 @@ class ConsentImport(TableImport):
     new_purpose: bool = False
 
 
+def _status(state: ConsentState, now: float) -> str:
+    if state.stands(now):
+        return "granted"
+    return "expired" if state.granted else "withdrawn"
+
+
 def consents_of(subject: Subject, now: float) -> list[dict[str, Any]]:
     return [
         {
             "subject": subject.name,
             "purpose": purpose,
-            "status": "granted" if one.stands(now) else "expired" if one.granted else "withdrawn",
+            "status": _status(one, now),
             "until": written(one.until),
             "at": written(one.at),
             "source": one.source,
@@ -79,7 +85,7 @@ def consents_of(subject: Subject, now: float) -> list[dict[str, Any]]:
 
 
 async def history_of(backend: Backend, subject: str) -> list[dict[str, Any]]:
-    acts = await backend.records.read(lambda connection: list(reports.acts_of(connection, subject)))
+    acts = await backend.store.read(lambda connection: list(reports.acts_of(connection, subject)))
     return [
         {"subject": subject, **act, "at": written(act["at"]), "until": written(act["until"])} for act in acts
     ]
@@ -93,42 +99,50 @@ def read_end(text: str | None) -> float | None:
     return None if text is None else read_moment(text, end_of_day=True)
 
 
+async def check_subject(backend: Backend, subject: str, is_new: bool) -> None:
+    if not is_new:
+        await check_subject_spelling(backend.policy.subjects, backend.store, subject)
+
+
 async def check_spelling(
     backend: Backend, act: ConsentEvent, *, new_subject: bool, new_purpose: bool
 ) -> None:
-    if not new_subject:
-        await check_subject_spelling(backend.policy.subjects, backend.records, act.subject)
+    await check_subject(backend, act.subject, new_subject)
     if not new_purpose:
         await check_purpose_spelling(backend.policy, act)
 
 
-def consent_routes(backend: Backend, privacy: AdminServices) -> APIRouter:
+def routes(backend: Backend, admin: AdminServices) -> APIRouter:
     router, policy = APIRouter(prefix="/v1/consents", route_class=LargeBodyRoute), backend.policy
 
     @router.get("", response_model=list[Consent])
     async def list_consents(query: Annotated[ConsentQuery, Query()]) -> Response:
-        """How they stand now."""
+        """List the current state of each consent. `subject` and `purpose` narrow the list."""
         subject, purpose = query.subject, query.purpose
         now = policy.time_of_day()
         everyone = policy.subjects.known.values() if subject is None else [policy.subjects.get(subject)]
         found = await asyncio.to_thread(sorted_in_runs, everyone, lambda one: one.name)
         rows = (row for one in found for row in consents_of(one, now))
-        return await json_off_the_loop(
+        return await json_list_response(
             row for row in rows if purpose is None or covers([purpose], row["purpose"])
         )
 
     @router.get("/history")
     async def list_acts(subject: str) -> list[dict[str, Any]]:
+        """List every grant, withdrawal, objection and expiry of one subject."""
         return await history_of(backend, subject)
 
     @router.post("")
     async def record_act(body: ActBody, response: Response) -> list[Consent]:
-        """Grants, withdraws, objects or lets expire. Gives the subject's consents."""
+        """Record a grant, withdrawal, objection or expiry, and return the subject's consents.
+
+        A name that looks like a misspelling is refused, unless `new_subject` or `new_purpose` is true.
+        """
         if body.until is not None and body.act in (ConsentAction.WITHDRAWN, ConsentAction.OBJECTED):
             raise refused("a withdrawal has no end: grant the consent again to lift it")
         act = ConsentEvent(body.subject, body.purpose, body.act, read_end(body.until), body.source)
         await check_spelling(backend, act, new_subject=body.new_subject, new_purpose=body.new_purpose)
-        for warning in [*await privacy.consents.record(act), *idle_warning(policy, body.subject)]:
+        for warning in [*await admin.consents.record(act), *no_effect_warnings(policy, body.subject)]:
             warn(response, warning)
         return [
             Consent(**row) for row in consents_of(policy.subjects.get(body.subject), policy.time_of_day())
@@ -136,21 +150,23 @@ def consent_routes(backend: Backend, privacy: AdminServices) -> APIRouter:
 
     @router.post("/import")
     async def import_consents(body: ConsentImport) -> dict[str, Any]:
-        """Takes the text of a CSV file. It changes all or nothing."""
+        """Import consents from the text of a CSV file. If any row is invalid, nothing is imported."""
         layout = Layout(body.dates, body.headings(), ConsentAction(body.status) if body.status else None)
         options = ImportOptions(body.override_withdrawals, body.new_subject, body.new_purpose, body.dry_run)
-        result = await privacy.consents.move_in(body.csv, layout, options, backend.records)
+        result = await admin.consents.move_in(body.csv, layout, options, backend.store)
         counts = {name: result.counts[name] for name in ("granted", "withdrawn", "unchanged", "skipped")}
         return {**counts, "notes": result.notes}
 
     @router.get("/import")
     async def import_progress() -> dict[str, Any]:
-        return privacy.consents.progress._asdict()
+        """Report how far the running import of consents has got."""
+        return admin.consents.progress._asdict()
 
     return router
 
 
-def idle_warning(policy: Policy, subject: str) -> list[str]:
+def no_effect_warnings(policy: Policy, subject: str) -> list[str]:
+    """Warn if this subject's consent has no effect on deliveries yet."""
     if policy.observing:
         return ["the server is observing, so this is recorded and not enforced"]
     if not (policy.subjects.templates.filters_of(subject) or policy.subjects.bindings.of(subject)):

@@ -1,4 +1,4 @@
-"""The routes that give out links to pages."""
+"""The routes that issue links to the console and to subjects' own pages."""
 
 from fastapi import APIRouter, Response
 
@@ -6,8 +6,8 @@ from veilmq.admin.links import USUAL_LIFETIME
 from veilmq.dates import written
 from veilmq.errors import refused
 from veilmq.store.committer import caller
-from veilmq.web.api.consents import idle_warning, no_record_of
-from veilmq.web.api.subjects import check_spelling, export_of, is_blank
+from veilmq.web.api.consents import check_subject, no_effect_warnings, no_record_of
+from veilmq.web.api.subjects import export_of, is_blank
 from veilmq.web.callers import caller_name
 from veilmq.web.common import Body, warn
 from veilmq.web.console.sessions import LINK_SECONDS
@@ -30,7 +30,7 @@ def routes(site: Site) -> APIRouter:
 
     @router.post("/console/link")
     async def link_to_console() -> Link:
-        """It logs the caller in, once."""
+        """Return a link that logs the caller in to the console. It works once, within 15 minutes."""
         principal = caller.get()
         if principal is None or principal.grants:
             raise refused("a login would outlast the token: ask with a password, or with admin.token")
@@ -39,16 +39,23 @@ def routes(site: Site) -> APIRouter:
 
     @router.post("/subjects/link")
     async def link_to_own_page(body: LinkRequest, response: Response) -> Link:
-        """Whoever has it can see, switch, download and erase that subject's data."""
-        await check_spelling(site.backend, body.subject, body.new_subject)
+        """Return a link to a subject's own page, valid for `lifetime` seconds.
+
+        Anyone who has the link can change the subject's consents, and see, download and erase their data.
+        """
+        await check_subject(site.backend, body.subject, body.new_subject)
         url, ends = await site.subject_link(body.subject, body.lifetime, caller_name())
         is_unknown = is_blank(await export_of(site.backend, body.subject))
-        for warning in idle_warning(policy, body.subject) or [no_record_of(body.subject)] * is_unknown:
+        warnings = no_effect_warnings(policy, body.subject)
+        if is_unknown and not warnings:
+            warnings = [no_record_of(body.subject)]
+        for warning in warnings:
             warn(response, warning)
         return Link(url=url, expires_at=written(ends))
 
     @router.delete("/subjects/link", status_code=204)
     async def revoke_links(subject: str) -> None:
-        await site.privacy.links.revoke(subject, caller_name())
+        """Revoke all links to a subject's own page."""
+        await site.admin.links.revoke(subject, caller_name())
 
     return router

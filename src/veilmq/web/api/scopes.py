@@ -1,4 +1,4 @@
-"""The routes for what the gateway holds of blinded policies."""
+"""The routes for the scopes of blinded policies."""
 
 from fastapi import APIRouter
 
@@ -21,21 +21,22 @@ def routes(backend: Backend) -> APIRouter:
         return sorted(matcher.charters.keys() | matcher.dossiers.keys())
 
     def shown(scope: bytes) -> ShownScope:
-        charter, holders = matcher.charters.get(scope), matcher.dossiers.get(scope, {}).values()
+        policies, holders = matcher.charters.get(scope), matcher.dossiers.get(scope, {}).values()
         return ShownScope(
             scope=scope.hex(),
-            epoch=charter.epoch if charter else 0,
-            filters=[one.filter for one in charter.types] if charter else [],
+            epoch=policies.epoch if policies else 0,
+            filters=[one.filter for one in policies.types] if policies else [],
             holders=sum(any(one.credentials for one in found.values()) for found in holders),
         )
 
     @router.get("/scopes")
     async def list_scopes() -> list[ShownScope]:
+        """List the scopes of blinded policies, each with its filters and its number of credential holders."""
         return [shown(scope) for scope in known()]
 
     @router.delete("/scopes", status_code=204)
     async def remove_scope(scope: str) -> None:
-        """For a scope whose authority is lost. Its events stay encrypted."""
+        """Remove a scope whose key authority is lost. Its events stay encrypted."""
         if not (found := next((one for one in known() if one.hex() == scope), None)):
             raise NotFound(f"there is no scope {quoted(scope)}: see `veilmq blind scope list`")
         await backend.confirm(DropScope(found))

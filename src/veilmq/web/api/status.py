@@ -106,7 +106,7 @@ def _shown(gateway: GatewayState) -> dict[str, Any]:
 
 
 def unassigned_topics(policy: Policy, gateways: list[GatewayState]) -> list[dict[str, Any]]:
-    """Those with traffic on any gateway, the busiest first."""
+    """List the topics that have traffic on any gateway but no subject, the busiest first."""
     traffic = sum((Counter(one.figures.unassigned) for one in gateways), Counter[str]())
     return [
         {"topic": topic, "messages": count}
@@ -120,15 +120,16 @@ def routes(site: Site, readiness: Readiness) -> APIRouter:
 
     @router.get("/metrics", response_class=Response)
     async def metrics() -> Response:
-        """In Prometheus's text format, of the processes behind this port."""
+        """Return the metrics of the gateway processes behind this port, in Prometheus's text format."""
         collected = _Collected(policy, await overview.gateways(), await site.broker_sessions.totals())
         return Response(generate_latest(collected), media_type=CONTENT_TYPE)
 
     @router.get("/v1/status")
     async def status() -> dict[str, Any]:
+        """Report the state of every gateway on the store, the queues, and what needs attention."""
         gateways, pending = await overview.gateways(), []
         with suppress(Refusal, TimeoutError):  # The status has to answer while the store does not.
-            pending = await asyncio.wait_for(site.privacy.leftovers.pending(), STORE_SECONDS)
+            pending = await asyncio.wait_for(site.admin.leftovers.pending(), STORE_SECONDS)
         return {
             "state": next(one.figures.state for one in gateways if one.name == overview.name),
             "problems": readiness.problems(),

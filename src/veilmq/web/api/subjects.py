@@ -7,7 +7,6 @@ from fastapi import APIRouter, Response
 
 from veilmq.admin.erasure.eraser import Receipt
 from veilmq.admin.erasure.leftovers import Leftover
-from veilmq.admin.near_misses import check_subject_spelling
 from veilmq.admin.services import AdminServices
 from veilmq.audit import reports
 from veilmq.dates import read_moment, written
@@ -15,9 +14,9 @@ from veilmq.errors import NotFound
 from veilmq.policy.filters import read_filter, unquoted
 from veilmq.policy.history import Binding
 from veilmq.web.api.audit import shown_line
-from veilmq.web.api.consents import consents_of, history_of, no_record_of, read_end
+from veilmq.web.api.consents import check_subject, consents_of, history_of, no_record_of, read_end
 from veilmq.web.callers import caller_name
-from veilmq.web.common import Backend, Body, json_off_the_loop, warn
+from veilmq.web.common import Backend, Body, json_list_response, warn
 
 EXPORT_VERSION = 1
 MAX_CUTOFFS = 1000
@@ -53,7 +52,7 @@ class CutoffBody(Body):
 
 class Bound(BindingBody):
     cut_off: list[CutoffBody]
-    """The first of the subscriptions that no longer get some topics."""
+    """The subscriptions that lose some topics by this binding, up to `MAX_CUTOFFS` of them."""
 
 
 class LeftoverBody(Body):
@@ -74,9 +73,9 @@ class ErasureBody(Body):
 
 
 async def export_of(backend: Backend, subject: str) -> dict[str, Any]:
-    await backend.records.flush()
+    await backend.store.flush()
     question = reports.Question(subject=subject, period=reports.PERIODS["day"])
-    lines = await backend.records.read(lambda connection: reports.report(connection, question))
+    lines = await backend.store.read(lambda connection: reports.report(connection, question))
     now, subjects = backend.policy.time_of_day(), backend.policy.subjects
     return {
         "version": EXPORT_VERSION,
@@ -89,40 +88,41 @@ async def export_of(backend: Backend, subject: str) -> dict[str, Any]:
     }
 
 
-async def check_spelling(backend: Backend, subject: str, is_new: bool) -> None:
-    if not is_new:
-        await check_subject_spelling(backend.policy.subjects, backend.records, subject)
-
-
 def is_blank(export: dict[str, Any]) -> bool:
     return not any(export[part] for part in ("consents", "history", "bindings", "deliveries"))
 
 
-def subject_routes(backend: Backend, privacy: AdminServices) -> APIRouter:
-    router, policy, rules = APIRouter(prefix="/v1/subjects"), backend.policy, privacy.rules
+def routes(backend: Backend, admin: AdminServices) -> APIRouter:
+    router, policy, rules = APIRouter(prefix="/v1/subjects"), backend.policy, admin.rules
 
     @router.get("/templates")
     async def list_templates() -> list[str]:
+        """List the templates that say which level of a topic names its subject."""
         return list(policy.subjects.templates.texts)
 
     @router.put("/templates", status_code=204)
     async def add_template(body: TemplateBody) -> None:
+        """Add a template, such as `fleet/{subject}/#`."""
         await rules.add_template(read_filter(body.template))
 
     @router.delete("/templates", status_code=204)
     async def remove_template(template: str, retract: bool = False) -> None:
-        """What was published under it keeps its subject, unless the template is retracted as a mistake."""
+        """Remove a template. Messages published under it keep their subject, unless `retract` is true."""
         await rules.remove_template(unquoted(template, "/"), retract=retract)
 
     @router.get("/bindings", response_model=list[BindingBody])
     async def list_bindings() -> Response:
-        """Those that hold now, or will."""
+        """List the current and future bindings of topics to subjects."""
         now, bindings = policy.time_of_day(), list(policy.subjects.bindings)
-        return await json_off_the_loop(dict(BindingBody.of(one)) for one in bindings if one.is_open(now))
+        return await json_list_response(dict(BindingBody.of(one)) for one in bindings if one.is_open(now))
 
     @router.put("/bindings")
     async def bind(body: BindRequest) -> Bound:
-        await check_spelling(backend, body.subject, body.new_subject)
+        """Assign the topics of a filter to one subject, from `starts` to `until`.
+
+        The answer lists the subscriptions that lose topics as a result.
+        """
+        await check_subject(backend, body.subject, body.new_subject)
         starts = None if body.starts is None else read_moment(body.starts)
         binding, cut_off = await rules.bind(
             body.subject, read_filter(body.filter), starts, read_end(body.until)
@@ -132,24 +132,24 @@ def subject_routes(backend: Backend, privacy: AdminServices) -> APIRouter:
 
     @router.delete("/bindings", status_code=204)
     async def unbind(subject: str, filter: str, response: Response, retract: bool = False) -> None:
-        """What was published under it keeps its subject, unless the binding is retracted as a mistake."""
+        """End a binding now. Messages published under it keep their subject, unless `retract` is true."""
         if (earlier := await rules.unbind(subject, unquoted(filter, "/"), retract=retract)) and retract:
             period = f"from {written(earlier[-1].start_time)} to {written(earlier[-1].end_time)}"
             warn(response, f"their binding {period} still counts: if it was a mistake too, retract again")
 
     @router.get("/leftovers")
     async def list_leftovers() -> list[LeftoverBody]:
-        """The rules, users and sessions that still hold an erased id."""
-        return list(map(LeftoverBody.of, await privacy.leftovers.pending()))
+        """List the rules, users and sessions that still contain the id of an erased subject."""
+        return list(map(LeftoverBody.of, await admin.leftovers.pending()))
 
     @router.delete("/leftovers")
     async def dismiss_leftover(id: str) -> LeftoverBody:
-        """Takes one off the list, and leaves it as it is."""
-        return LeftoverBody.of(await privacy.leftovers.dismiss(id, caller_name()))
+        """Stop listing one leftover, and keep the rule, user or session as it is."""
+        return LeftoverBody.of(await admin.leftovers.dismiss(id, caller_name()))
 
     @router.get("/export")
     async def export_subject(subject: str) -> dict[str, Any]:
-        """The consents with their history, and who received how much on each day, for what."""
+        """Return a subject's consents, their history, and who received how much for what on each day."""
         found = await export_of(backend, subject)
         if is_blank(found):
             raise NotFound(no_record_of(subject))
@@ -157,8 +157,12 @@ def subject_routes(backend: Backend, privacy: AdminServices) -> APIRouter:
 
     @router.post("/erase")
     async def erase_subject(body: ErasureBody) -> Receipt:
-        await check_spelling(backend, body.subject, body.new_subject)
-        return await privacy.eraser.erase(
+        """Erase a subject: delete their messages and records, and notify past readers.
+
+        It cannot be undone. With `dry_run`, the receipt only says what would be erased.
+        """
+        await check_subject(backend, body.subject, body.new_subject)
+        return await admin.eraser.erase(
             body.subject, keep_rules=body.keep_rules, dry_run=body.dry_run, keep_closed=body.keep_closed
         )
 

@@ -1,4 +1,4 @@
-"""The routes for users."""
+"""The routes for users and their rights."""
 
 import asyncio
 from typing import Any
@@ -11,7 +11,7 @@ from veilmq.pacing import sorted_in_runs
 from veilmq.policy.access.accounts import ANONYMOUS, Account, Status
 from veilmq.policy.access.rights import NO_RIGHTS, Rights
 from veilmq.policy.purposes.spelling import read_rights
-from veilmq.web.common import Backend, Body, json_off_the_loop, warn_of_purposes
+from veilmq.web.common import Backend, Body, json_list_response, warn_of_purposes
 
 
 class Topics(Body):
@@ -75,40 +75,44 @@ def routes(backend: Backend) -> APIRouter:
 
     @router.get("", response_model=list[User])
     async def list_users(name: str | None = None) -> Response:
-        """All of them, or the one with this name if there is one."""
+        """List all users, or only the one called `name`."""
         present = directory.accounts
-        found = list(present.values()) if name is None else [present[name]] if name in present else []
+        found = list(present.values()) if name is None else list(filter(None, [present.get(name)]))
         in_order = await asyncio.to_thread(sorted_in_runs, found, lambda account: account.name)
-        return await json_off_the_loop(map(_shown, in_order))
+        return await json_list_response(map(_shown, in_order))
 
     @router.put("")
     async def put_user(body: UserBody, response: Response) -> User:
-        """Adds a user, or replaces all of one's rights. An earlier password and default purpose stay."""
+        """Add a user, or replace all of a user's rights.
+
+        The password and the default purpose are kept unless the body sets them.
+        """
         warn_of_purposes(response, backend.policy, body.purposes)
         return User(**_shown(await users.put(body.name, Rights(**stated(body)), body.password)))
 
     @router.patch("")
     async def edit_user(body: UserBody, response: Response) -> User:
-        """Replaces only what the body names."""
+        """Change only those of a user's fields that the body names."""
         warn_of_purposes(response, backend.policy, body.purposes)
         return User(**_shown(await users.edit(body.name, stated(body), body.password)))
 
     @router.put("/status")
     async def set_status(body: StatusBody) -> User:
-        """Suspends, resumes or revokes. An outside issuer's principal is named `<issuer>:<name>`."""
+        """Suspend, resume or revoke a user. Name an outside issuer's user as `<issuer>:<name>`."""
         return User(**_shown(await users.set_status(body.name, body.status)))
 
     @router.delete("", status_code=204)
     async def remove_user(name: str) -> None:
+        """Delete a user and revoke their tokens. Their messages stay, and the name can be used again."""
         await users.remove(name)
 
     @router.post("/import")
     async def import_users(body: ImportBody) -> Imported:
-        """Takes the text of Mosquitto's files. It changes all or nothing."""
+        """Import users from the text of Mosquitto's files. If any line is invalid, nothing is imported."""
         texts = body.mosquitto_passwords, body.mosquitto_acl
         files = await asyncio.to_thread(MosquittoFiles, *texts, backend.limits)
         present = set(directory.accounts)
-        names = {account.name for account in await users.move_in(files, dry_run=body.dry_run)}
+        names = {account.name for account in await users.import_mosquitto(files, dry_run=body.dry_run)}
         if ANONYMOUS in names and not directory.honours_imported_guests:
             files.notes.append(
                 "the anonymous rules apply only with allow_anonymous = true and no [anonymous]"

@@ -1,4 +1,4 @@
-"""Builds the authority's HTTP application, which has a guard and an error shape of its own."""
+"""Builds the authority's HTTP application, which has its own authentication and error format."""
 
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
@@ -11,23 +11,19 @@ from veilmq.mqtt.codes import Reason
 from veilmq.web.arrowhead import authorization, registry, replies
 from veilmq.web.arrowhead.guard import CORE_SYSTEMS, ArrowheadGuard
 from veilmq.web.callers import Callers
-from veilmq.web.common import describe_problems, quiet_app
+from veilmq.web.common import describe_problems, new_app
 
 _STATUS: dict[int, int] = {Reason.NOT_AUTHORIZED: 401, Reason.UNSPECIFIED_ERROR: 500}
 
 
 def build(authority: Authority, callers: Callers, cloud: str | None) -> FastAPI:
-    app = quiet_app("veilmq authority")
+    app = new_app("veilmq authority")
     app.add_middleware(ArrowheadGuard, callers=callers, cloud=cloud)
-    for routes in (
-        registry.routes,
-        registry.management_routes,
-        authorization.routes,
-        authorization.orchestrator_routes,
-    ):
+    for routes in registry.routes, authorization.routes:
         app.include_router(routes(authority))
 
     async def echo() -> Response:
+        """Answer "Got it!" to show that this core system is running. It needs no login."""
         return PlainTextResponse("Got it!")
 
     for name in CORE_SYSTEMS:

@@ -19,54 +19,55 @@ from veilmq.web.arrowhead.guard import current_caller
 
 
 def routes(authority: Authority) -> APIRouter:
-    router, catalogue, mint = APIRouter(prefix="/authorization"), authority.catalogue, authority.identity.mint
+    router = APIRouter()
+    records, token_issuer = authority.records, authority.identity.token_issuer
 
-    @router.get("/publickey")
+    @router.get("/authorization/publickey")
     async def public_key() -> Response:
-        signing = (await mint.public_keys()).keys[0]
+        """Return the current signing key, as base64 DER. It needs no login."""
+        signing = (await token_issuer.public_keys()).keys[0]
         return replies.answer(b64encode(RSAKey.import_key(signing.jwk).as_der(private=False)).decode())
 
-    @router.get("/jwks")
+    @router.get("/authorization/jwks")
     async def public_keys() -> Response:
-        """With the earlier keys whose tokens still stand."""
-        return replies.answer({"keys": public_jwks(await mint.public_keys())})
+        """Return the current signing key and the earlier valid ones, as a JWKS. It needs no login."""
+        return replies.answer({"keys": public_jwks(await token_issuer.public_keys())})
 
-    @router.get("/revocations")
+    @router.get("/authorization/revocations")
     async def revocations(seen: str = "", wait: Annotated[float, Query(ge=0, le=MAX_WAIT)] = 0) -> Response:
-        bulletin = await authority.revocations.news(current_caller().name, seen, wait)
-        return replies.answer(bulletin) if bulletin else Response(status_code=204)
+        """Return the valid keys and all revocations, for a gateway that follows this authority.
 
-    @router.post("/mgmt/intracloud")
+        If `seen` is the latest answer's tag, the request waits up to `wait` seconds for a change, and then
+        ends with 204.
+        """
+        feed = await authority.revocations.poll(current_caller().name, seen, wait)
+        return replies.answer(feed) if feed else Response(status_code=204)
+
+    @router.post("/authorization/mgmt/intracloud")
     async def add_rules(form: RuleForm) -> Response:
+        """Let a consumer get tokens for some services. A `consumerId` of `*` means every user."""
         consumer_id = None if isinstance(form.consumer_id, str) else form.consumer_id
         rules = await authority.rules.add(
             consumer_id, form.provider_ids, form.service_definition_ids, form.interface_ids
         )
-        return _listing(catalogue.systems, rules, 201)
+        return _listing(records.systems, rules, 201)
 
-    @router.get("/mgmt/intracloud")
+    @router.get("/authorization/mgmt/intracloud")
     async def list_rules() -> Response:
-        return await asyncio.to_thread(_listing, dict(catalogue.systems), list(catalogue.rules.values()), 200)
+        """List the rules that say which consumer may use which service."""
+        return await asyncio.to_thread(_listing, dict(records.systems), list(records.rules.values()), 200)
 
-    @router.delete("/mgmt/intracloud/{rule_id:int}")
+    @router.delete("/authorization/mgmt/intracloud/{rule_id:int}")
     async def remove_rule(rule_id: int) -> Response:
-        """Its tokens are revoked by the time of the answer."""
+        """Delete a rule, and revoke the tokens that were issued under it."""
         await authority.rules.remove(rule_id)
         return Response()
 
-    return router
-
-
-def orchestrator_routes(authority: Authority) -> APIRouter:
-    router = APIRouter(prefix="/orchestrator")
-
-    @router.post("/orchestration")
+    @router.post("/orchestrator/orchestration")
     async def orchestrate(form: Orchestration) -> Response:
-        caller, requester, flags = (
-            current_caller(),
-            form.requester_system.system_name,
-            form.orchestration_flags,
-        )
+        """Find the requested services that the caller may use, and return a token for each."""
+        caller = current_caller()
+        requester, flags = form.requester_system.system_name, form.orchestration_flags
         if requester != caller.name:
             raise forbidden(f"requesterSystem is {quoted(requester)}, and the caller is {caller.name}")
         matches = await authority.orchestrator.orchestrate(

@@ -1,4 +1,4 @@
-"""Arrowhead's requests. Its clients send fields that mean nothing here, and null for what they leave out."""
+"""Arrowhead's request bodies. Unknown fields are ignored, and null counts as a missing field."""
 
 from datetime import UTC, datetime
 from typing import Annotated, Any, Literal
@@ -20,7 +20,7 @@ from veilmq.policy.access.accounts import MAX_NAME_LENGTH
 from veilmq.policy.access.service_registry import Entry, System
 
 MAX_METADATA = 4096
-"""In characters of keys and values."""
+"""The most characters that the keys and values of metadata may have together."""
 MAX_METADATA_KEYS = 64
 MAX_INTERFACES = 8
 MAX_LISTED = 1000
@@ -117,7 +117,7 @@ class QueryForm(Form):
 
 class RuleForm(Form):
     consumer_id: StrictInt | Literal["*"]
-    """Everybody has to be asked for by name: a forgotten field must not admit them."""
+    """`*` means every user. The field is required, so that leaving it out cannot admit everyone."""
     provider_ids: Ids
     service_definition_ids: Ids
     interface_ids: Ids

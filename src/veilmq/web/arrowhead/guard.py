@@ -1,4 +1,7 @@
-"""Stands before the authority's routes. Every refusal is a 401, as Arrowhead's clients know no 403."""
+"""Authenticates requests to the authority.
+
+A refusal is always 401, as Arrowhead's clients do not know 403.
+"""
 
 import re
 
@@ -11,7 +14,7 @@ from veilmq.policy.access.principals import Principal
 from veilmq.store.committer import caller
 from veilmq.web.arrowhead import replies
 from veilmq.web.callers import Callers
-from veilmq.web.middleware import TRY_LATER, objection_to_body
+from veilmq.web.middleware import TRY_LATER, check_body
 
 CORE_SYSTEMS = ("serviceregistry", "authorization", "orchestrator")
 PUBLIC_PATHS = {
@@ -26,7 +29,7 @@ USERS_PATHS = {
     "/authorization/revocations",
     "/orchestrator/orchestration",
 }
-"""Any other path needs an admin."""
+"""Any user may call these. All other paths need an admin."""
 CERTIFIED_NAME = "veilmq.certified_name"
 
 _ARROWHEAD_NAME = re.compile(r"([^.]+)\.([^.]+\.[^.]+)\.arrowhead\.eu")
@@ -50,10 +53,10 @@ class ArrowheadGuard:
         try:
             if path not in PUBLIC_PATHS:
                 caller.set(await self._admit(scope, headers))
-            objection = objection_to_body(path, headers)
+            rejection = check_body(path, headers)
         except Refusal as refusal:
-            objection = TRY_LATER.get(refusal.code, 401), refusal.text
-        await (replies.error(*objection, path) if objection else self._app)(scope, receive, send)
+            rejection = TRY_LATER.get(refusal.code, 401), refusal.text
+        await (replies.error(*rejection, path) if rejection else self._app)(scope, receive, send)
 
     async def _admit(self, scope: Scope, headers: Headers) -> Principal:
         if "authorization" in headers:

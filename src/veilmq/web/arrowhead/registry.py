@@ -16,16 +16,13 @@ from veilmq.web.arrowhead.guard import current_caller
 
 
 def routes(authority: Authority) -> APIRouter:
-    router, catalogue, registry = (
-        APIRouter(prefix="/serviceregistry"),
-        authority.catalogue,
-        authority.registry,
-    )
+    router = APIRouter(prefix="/serviceregistry")
+    records, registry = authority.records, authority.registry
 
     @router.post("/register")
     @router.post("/mgmt")
     async def register(form: Registration) -> Response:
-        """With no `providerSystem`, the provider is the gateway that the authority runs inside."""
+        """Register a service. With no `providerSystem`, its provider is this gateway."""
         if form.provider_system:
             provider = form.provider_system.system()
             entry = form.entry(provider.name)
@@ -39,18 +36,20 @@ def routes(authority: Authority) -> APIRouter:
 
     @router.post("/query")
     async def query(form: QueryForm) -> Response:
+        """Find the registered services that meet the requirements in the body."""
         entries, hits = registry.find(form.query())
-        found = [replies.entry(catalogue.systems[one.provider], one) for one in entries[:MAX_PER_PROVIDER]]
+        found = [replies.entry(records.systems[one.provider], one) for one in entries[:MAX_PER_PROVIDER]]
         return replies.answer({"serviceQueryData": found, "unfilteredHits": hits})
 
     @router.delete("/unregister")
     async def unregister(
         service_definition: str, system_name: str, port: int, address: str = "", service_uri: str = ""
     ) -> Response:
-        entry = catalogue.offered_by(system_name).get(service_definition.lower())
+        """Unregister a provider's service by its name. Its rules stay."""
+        entry = records.offered_by(system_name).get(service_definition.lower())
         if not entry:
             raise NotFound(f"{quoted(system_name)} has no service {quoted(service_definition)}")
-        provider = catalogue.systems[system_name]
+        provider = records.systems[system_name]
         if (
             port != provider.port
             or address not in ("", provider.address)
@@ -60,37 +59,35 @@ def routes(authority: Authority) -> APIRouter:
         await registry.unregister(current_caller(), entry.id)
         return Response()
 
-    return router
-
-
-def management_routes(authority: Authority) -> APIRouter:
-    router, catalogue = APIRouter(prefix="/serviceregistry/mgmt"), authority.catalogue
-
-    @router.get("")
+    @router.get("/mgmt")
     async def list_services() -> Response:
-        systems, entries = dict(catalogue.systems), list(catalogue.entries.values())
+        """List all registered services."""
+        systems, entries = dict(records.systems), list(records.entries.values())
         return await asyncio.to_thread(
             lambda: replies.listing([replies.entry(systems[one.provider], one) for one in entries])
         )
 
-    @router.delete("/{entry_id:int}")
+    @router.delete("/mgmt/{entry_id:int}")
     async def remove_service(entry_id: int) -> Response:
-        await authority.registry.unregister(current_caller(), entry_id)
+        """Unregister a service by its id. Its rules stay."""
+        await registry.unregister(current_caller(), entry_id)
         return Response()
 
-    @router.post("/systems")
+    @router.post("/mgmt/systems")
     async def put_system(form: SystemForm) -> Response:
-        """Adds a system, or replaces the one of that name, which keeps its id, services and rules."""
-        return replies.answer(replies.system(await authority.registry.put_system(form.system())), 201)
+        """Add a system, or replace the one of that name, which keeps its id, services and rules."""
+        return replies.answer(replies.system(await registry.put_system(form.system())), 201)
 
-    @router.get("/systems")
+    @router.get("/mgmt/systems")
     async def list_systems() -> Response:
-        systems = list(catalogue.systems.values())
+        """List the systems that provide or consume services."""
+        systems = list(records.systems.values())
         return await asyncio.to_thread(lambda: replies.listing(list(map(replies.system, systems))))
 
-    @router.delete("/systems/{system_id:int}")
+    @router.delete("/mgmt/systems/{system_id:int}")
     async def remove_system(system_id: int) -> Response:
-        await authority.registry.remove_system(system_id)
+        """Remove a system and its services. Remove the rules that name it first."""
+        await registry.remove_system(system_id)
         return Response()
 
     return router

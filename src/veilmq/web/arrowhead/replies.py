@@ -1,4 +1,4 @@
-"""Arrowhead's answers. Its Python client takes no null for a text, so what is absent is empty or left out."""
+"""Arrowhead's response bodies. Its Python client rejects null for a string, so none is sent."""
 
 from datetime import UTC, datetime
 from typing import Any

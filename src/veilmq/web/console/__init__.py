@@ -1,1 +1,1 @@
-"""The pages: the console for operators, and each subject's own."""
+"""The HTML pages: the console for operators, and each subject's own page."""

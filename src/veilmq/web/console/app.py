@@ -9,10 +9,10 @@ from starlette.responses import FileResponse, Response
 from xstatic.pkg import leaflet
 
 from veilmq.errors import Refusal
-from veilmq.web.common import describe_problems, quiet_app, status_of
-from veilmq.web.console import consents, editing, fences, flows, insight, listings, login, own_page, queues
+from veilmq.web.common import describe_problems, new_app, status_of
+from veilmq.web.console import consents, editing, explain_audit, fences, flows, lists, login, subject_page
 from veilmq.web.console.guard import PageGuard
-from veilmq.web.console.rendering import go_to, render, url
+from veilmq.web.console.rendering import redirect, render, url
 from veilmq.web.console.site import CONSOLE, LOGIN, Site
 
 _OWN, _LEAFLET = Path(__file__).parent / "static", Path(leaflet.BASE_DIR)
@@ -22,20 +22,20 @@ _FOR_ADMINS |= {name: _LEAFLET / name for name in ("leaflet.js", "leaflet.css")}
 
 
 def build(site: Site) -> FastAPI:
-    app = quiet_app("veilmq console", described=False)
+    app = new_app("veilmq console", described=False)
     app.router.redirect_slashes = False  # Behind a proxy, that would send a link's token to http://.
     app.add_middleware(PageGuard, site=site)
-    for part in flows, listings, queues, editing, consents, insight, fences:
+    for part in flows, lists, editing, consents, explain_audit, fences:
         app.include_router(part.routes(site), prefix=CONSOLE)
     app.include_router(login.routes(site))
-    app.include_router(own_page.routes(site))
+    app.include_router(subject_page.routes(site))
 
     @app.get(CONSOLE)
     async def first_page() -> Response:
-        return go_to(url(""))
+        return redirect(url(""))
 
     @app.get(LOGIN + "/{name}")
-    async def look_of_the_login(name: str) -> Response:
+    async def public_file(name: str) -> Response:
         return _file(_FOR_ALL, name)
 
     @app.get(CONSOLE + "/static/{name}")
@@ -45,12 +45,9 @@ def build(site: Site) -> FastAPI:
     @app.exception_handler(Refusal)
     async def refused(request: Request, refusal: Refusal) -> Response:
         status = status_of(refusal)
-        is_ours = request.state.subject and status == 503  # The cause is for an operator.
-        text = (
-            "that could not be completed: try again, or tell whoever sent you the link"
-            if is_ours
-            else refusal.text
-        )
+        text = refusal.text
+        if request.state.subject and status == 503:  # Only an operator may see the cause.
+            text = "that could not be completed: try again, or tell whoever sent you the link"
         return render(request, "problem", status, text=text)
 
     @app.exception_handler(HTTPException)

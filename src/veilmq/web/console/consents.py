@@ -13,13 +13,18 @@ from veilmq.policy.access.accounts import check_name
 from veilmq.policy.consent.states import ConsentAction, ConsentEvent
 from veilmq.policy.engine import Policy
 from veilmq.policy.purposes.paths import check_purpose, covers
-from veilmq.web.api.consents import check_spelling, consents_of, idle_warning, no_record_of
-from veilmq.web.api.subjects import check_spelling as check_subject
+from veilmq.web.api.consents import (
+    check_spelling,
+    check_subject,
+    consents_of,
+    no_effect_warnings,
+    no_record_of,
+)
 from veilmq.web.callers import caller_name
 from veilmq.web.common import status_of
-from veilmq.web.console.rendering import Searched, go_to, render, url
+from veilmq.web.console.purpose_uses import Use, is_on, switched, uses_of
+from veilmq.web.console.rendering import Searched, redirect, render, url
 from veilmq.web.console.site import Site
-from veilmq.web.console.standing import Use, is_on, switched, uses_of
 
 SOURCE = "the console"
 
@@ -29,12 +34,10 @@ def routes(site: Site) -> APIRouter:
     subjects = policy.subjects
 
     async def show(request: Request, name: str, status: int = 200, **more: Any) -> Response:
-        uses, listeners = (
-            await uses_of(site.backend, check_name(name, "subject")),
-            await _listening_to(site, name),
-        )
+        uses = await uses_of(site.backend, check_name(name, "subject"))
+        subscribers = await _subscribers_to(site, name)
         affected = {
-            use.purpose: sorted({one.user for one in listeners if _reaches(policy, name, use.purpose, one)})
+            use.purpose: sorted({one.user for one in subscribers if _reaches(policy, name, use.purpose, one)})
             for use in uses
         }
         notes = _notes_on(policy, name, uses)
@@ -53,10 +56,10 @@ def routes(site: Site) -> APIRouter:
     async def show_subject(request: Request, name: str) -> Response:
         return await show(request, name)
 
-    async def enact(request: Request, act: ConsentEvent) -> Response:
-        if warnings := await site.privacy.consents.record(act):
+    async def apply(request: Request, act: ConsentEvent) -> Response:
+        if warnings := await site.admin.consents.record(act):
             return await show(request, act.subject, notes=[f"recorded, but {one}" for one in warnings])
-        return go_to(url("consents/subject", name=act.subject, done=act.deed))
+        return redirect(url("consents/subject", name=act.subject, done=act.deed))
 
     @router.post("/subject")
     async def switch(request: Request, name: str) -> Response:
@@ -64,13 +67,13 @@ def routes(site: Site) -> APIRouter:
         act = switched(policy, name, form.get("purpose", ""), SOURCE, on=form.get("to") == "on")
         is_offered = any(use.purpose == act.purpose for use in await uses_of(site.backend, name))
         await check_spelling(site.backend, act, new_subject=False, new_purpose=is_offered)
-        return await enact(request, act)
+        return await apply(request, act)
 
     @router.post("/link")
     async def link(request: Request, name: str) -> Response:
         if request.state.form.get("action") == "revoke":
-            await site.privacy.links.revoke(name, caller_name())
-            return go_to(url("consents/subject", name=name, done="revoked"))
+            await site.admin.links.revoke(name, caller_name())
+            return redirect(url("consents/subject", name=name, done="revoked"))
         try:
             await check_subject(site.backend, name, bool(request.state.form.get("new_subject")))
             made = await site.subject_link(name, USUAL_LIFETIME, caller_name())
@@ -96,8 +99,8 @@ def routes(site: Site) -> APIRouter:
             new_subject, new_purpose = bool(values.get("new_subject")), bool(values.get("new_purpose"))
             await check_spelling(site.backend, act, new_subject=new_subject, new_purpose=new_purpose)
             if values.get("action") == "save":
-                return await enact(request, act)
-            site.privacy.consents.check(act)
+                return await apply(request, act)
+            site.admin.consents.check(act)
         except Refusal as refusal:
             status = status_of(refusal)
             return render(
@@ -105,9 +108,11 @@ def routes(site: Site) -> APIRouter:
             )
         effect = f"it {'may get' if act.deed is ConsentAction.GRANTED else 'loses'} the data of {name}"
         affected = [
-            (one, [effect]) for one in await _listening_to(site, name) if _reaches(policy, name, purpose, one)
+            (one, [effect])
+            for one in await _subscribers_to(site, name)
+            if _reaches(policy, name, purpose, one)
         ]
-        doubts = list(filter(None, [subjects.catalog.doubt(purpose), *idle_warning(policy, name)]))
+        doubts = list(filter(None, [subjects.catalog.doubt(purpose), *no_effect_warnings(policy, name)]))
         return render(request, "record", values=values, problem="", affected=affected, doubts=doubts)
 
     return router
@@ -117,12 +122,15 @@ def _notes_on(policy: Policy, name: str, uses: list[Use]) -> list[str]:
     if policy.subjects.is_erased(name):
         return ["this subject was erased. A grant would store their id again."]
     is_known = policy.subjects.get(name).consents or any(use.lines for use in uses)
-    return idle_warning(policy, name) or ([] if is_known else [no_record_of(name)])
+    return no_effect_warnings(policy, name) or ([] if is_known else [no_record_of(name)])
 
 
-def _reaches(policy: Policy, name: str, purpose: str, listener: Subscriber) -> bool:
-    """An act covers the purposes below it, and a refusal also closes each wider one that can be refused."""
-    declared = listener.purpose or ""
+def _reaches(policy: Policy, name: str, purpose: str, subscriber: Subscriber) -> bool:
+    """Whether a consent action on this purpose affects the subscriber.
+
+    An action covers the purposes below it, and a refusal also closes each wider one that can be refused.
+    """
+    declared = subscriber.purpose or ""
     return covers([purpose], declared) or (
         covers([declared], purpose)
         and policy.subjects.can_be_refused(declared, policy.revision)
@@ -135,6 +143,6 @@ def _filters_of(policy: Policy, name: str) -> list[str]:
     return [*policy.subjects.templates.filters_of(name), *bound]
 
 
-async def _listening_to(site: Site, name: str) -> list[Subscriber]:
-    listeners = await site.privacy.rollout.listeners(_filters_of(site.backend.policy, name))
-    return [one for one in listeners if one.purpose]
+async def _subscribers_to(site: Site, name: str) -> list[Subscriber]:
+    subscribers = await site.admin.rollout.listeners(_filters_of(site.backend.policy, name))
+    return [one for one in subscribers if one.purpose]

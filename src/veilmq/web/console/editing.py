@@ -1,4 +1,4 @@
-"""The one form for adding, changing and removing a rule, with its preview."""
+"""The page that adds, changes, removes and previews a rule of any kind."""
 
 from hashlib import sha256
 from typing import Any, Literal
@@ -12,13 +12,13 @@ from veilmq.mqtt.codes import Reason
 from veilmq.web.common import status_of
 from veilmq.web.console import editors
 from veilmq.web.console.editors import Editor, Form
-from veilmq.web.console.rendering import go_to, render, url
+from veilmq.web.console.rendering import redirect, render, url
 from veilmq.web.console.site import Site
 
 Section = Literal["reservations", "purposes", "views", "users"]
 
 
-class _Overtaken(Refusal):
+class _EditConflict(Refusal):
     """Saving would undo a change that the form does not show, such as a suspension."""
 
 
@@ -32,7 +32,7 @@ def routes(site: Site) -> APIRouter:
         editor, query = by_section[section], request.query_params
         if not query:
             return _form(request, editor, {"new": "yes"})
-        return _form(request, editor, _as_it_stands(editor, query))
+        return _form(request, editor, _current_values(editor, query))
 
     @router.post("/{section}/edit")
     async def submit(request: Request, section: Section) -> Response:
@@ -42,37 +42,37 @@ def routes(site: Site) -> APIRouter:
         try:
             return await _act(request, editor, form)
         except Refusal as refusal:
-            if form.get("action") == "remove" or isinstance(refusal, _Overtaken):
-                form = _as_it_stands(editor, form)
+            if form.get("action") == "remove" or isinstance(refusal, _EditConflict):
+                form = _current_values(editor, form)
             return _form(request, editor, form, status_of(refusal), problem=refusal.text)
 
     return router
 
 
-def _as_it_stands(editor: Editor[Any], form: Form) -> Form:
+def _current_values(editor: Editor[Any], form: Form) -> Form:
     keys = {field.name: form.get(field.name, "") for field in editor.keys}
     filled = editor.filled(editor.existing(form))
     return {**keys, **filled, "was": sha256(json.encode(filled)).hexdigest()}
 
 
 def _digest(editor: Editor[Any], form: Form) -> str:
-    """A preview vouches only for the values that it was made of."""
+    """Hash the form's values, so that a preview counts only for the values that it was made from."""
     fields = (one for one in (*editor.keys, *editor.fields) if one.kind != "password")
     return sha256(json.encode([form.get(one.name, "") for one in fields])).hexdigest()
 
 
 async def _act(request: Request, editor: Editor[Any], form: Form) -> Response:
     action, is_sure = form.get("action"), bool(form.get("sure"))
-    if not form.get("new") and form.get("was") != _as_it_stands(editor, form)["was"]:
+    if not form.get("new") and form.get("was") != _current_values(editor, form)["was"]:
         text = (
             f"nothing was saved, as someone changed this {editor.noun} meanwhile: this is how it stands now"
         )
-        raise _Overtaken(Reason.IMPLEMENTATION_SPECIFIC_ERROR, text)
+        raise _EditConflict(Reason.IMPLEMENTATION_SPECIFIC_ERROR, text)
     if action == "remove":
         if not is_sure:
             return _form(request, editor, form, plan=await editor.preview(form, None), asking="remove")
         await editor.remove(editor.existing(form), form)
-        return go_to(url(editor.section, done="retracted" if form.get("retract") else "removed"))
+        return redirect(url(editor.section, done="retracted" if form.get("retract") else "removed"))
     rule = editor.read(form)
     if form.get("new") and editor.find(editor.key(form)) is not None:
         raise refused(f"there is such a {editor.noun} already: open it from the list to change it")
@@ -82,7 +82,7 @@ async def _act(request: Request, editor: Editor[Any], form: Form) -> Response:
         if action != "save" or plan.doubts or asking:
             return _form(request, editor, form, plan=plan, asking=asking)
     await editor.save(rule, form)
-    return go_to(url(editor.section, q=form.get(editor.keys[0].name), done="saved"))
+    return redirect(url(editor.section, q=form.get(editor.keys[0].name), done="saved"))
 
 
 def _form(

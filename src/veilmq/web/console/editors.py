@@ -1,4 +1,4 @@
-"""For each kind of rule: its form, how to read that, and how to save it."""
+"""An editor for each kind of rule defines its form's fields, reads them, and saves the rule."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -10,11 +10,10 @@ from veilmq.admin.preview import Plan
 from veilmq.errors import NotFound, quoted, refused
 from veilmq.policy.access.accounts import ANONYMOUS, Account, Status, check_user_name, is_local
 from veilmq.policy.access.rights import FILTER_LISTS, NO_RIGHTS
-from veilmq.policy.changes import Reserve, Unreserve
 from veilmq.policy.filters import read_filter, written_filter
 from veilmq.policy.purposes.catalog import Basis, CatalogEntry
 from veilmq.policy.purposes.reservations import Reservation
-from veilmq.policy.purposes.spelling import check_reservation, check_view_purpose, read_rights
+from veilmq.policy.purposes.spelling import check_view_purpose, read_rights
 from veilmq.policy.views.view import View
 from veilmq.web.console.site import Site
 
@@ -42,7 +41,7 @@ class Editor(ABC, Generic[R]):
     removal_fields: ClassVar[tuple[Field, ...]] = ()
 
     def __init__(self, site: Site) -> None:
-        self._backend, self._policy, self._privacy = site.backend, site.backend.policy, site.privacy
+        self._backend, self._policy, self._admin = site.backend, site.backend.policy, site.privacy
 
     def key(self, form: Form) -> Any:
         if form.get("new") and "filter" in form:
@@ -56,7 +55,7 @@ class Editor(ABC, Generic[R]):
         return rule
 
     async def preview(self, form: Form, rule: R | None) -> Plan:
-        return await self._privacy.rollout.preview(self.section, self.key(form), rule)
+        return await self._admin.rollout.preview(self.section, self.key(form), rule)
 
     def is_final(self, rule: R) -> bool:
         return False
@@ -92,18 +91,15 @@ class Reservations(Editor[Reservation]):
         return {"allow": ", ".join(rule.purposes.allowed), "prohibit": ", ".join(rule.purposes.prohibited)}
 
     def read(self, form: Form) -> Reservation:
-        self._backend.syntax.check_unescaped(self.key(form))
-        purposes = _words(form, "allow"), _words(form, "prohibit")
-        reservation = Reservation.checked(self.key(form), *purposes, self._backend.limits)
-        check_reservation(self._policy, reservation)
-        return reservation
+        return self._backend.reservations.checked(
+            self.key(form), _words(form, "allow"), _words(form, "prohibit")
+        )
 
     async def save(self, rule: Reservation, form: Form) -> None:
-        self._policy.check_change(Reserve(rule), self._backend.limits)
-        await self._backend.confirm(Reserve(rule))
+        await self._backend.reservations.put(rule)
 
     async def remove(self, rule: Reservation, form: Form) -> None:
-        await self._backend.confirm(Unreserve(rule.filter))
+        await self._backend.reservations.remove(rule.filter)
 
 
 class Purposes(Editor[CatalogEntry]):
@@ -124,15 +120,14 @@ class Purposes(Editor[CatalogEntry]):
 
     def read(self, form: Form) -> CatalogEntry:
         basis = Basis.read(form["basis"]) if form.get("basis") else None
-        return CatalogEntry(
-            self.key(form), basis, form.get("description", "").replace("\r\n", "\n").strip()
-        ).checked()
+        description = form.get("description", "").replace("\r\n", "\n").strip()
+        return CatalogEntry(self.key(form), basis, description).checked()
 
     async def save(self, rule: CatalogEntry, form: Form) -> None:
-        await self._privacy.rules.replace_purpose(rule)
+        await self._admin.rules.replace_purpose(rule)
 
     async def remove(self, rule: CatalogEntry, form: Form) -> None:
-        await self._privacy.rules.remove_purpose(rule.path)
+        await self._admin.rules.remove_purpose(rule.path)
 
 
 class Views(Editor[View]):
@@ -176,10 +171,10 @@ class Views(Editor[View]):
         return view
 
     async def save(self, rule: View, form: Form) -> None:
-        await self._privacy.rules.put_view(rule)
+        await self._admin.rules.put_view(rule)
 
     async def remove(self, rule: View, form: Form) -> None:
-        await self._privacy.rules.remove_view(rule.filter, rule.purpose, retract=bool(form.get("retract")))
+        await self._admin.rules.remove_view(rule.filter, rule.purpose, retract=bool(form.get("retract")))
 
 
 class Users(Editor[Account]):
@@ -214,7 +209,7 @@ class Users(Editor[Account]):
     def filled(self, rule: Account) -> Form:
         topics = {name: "\n".join(map(written_filter, getattr(rule.rights, name))) for name in FILTER_LISTS}
         default = rule.rights.implied_purpose or ""
-        rest = {"purposes": ", ".join(rule.rights.purposes), "admin": "on" * rule.rights.admin}
+        rest = {"purposes": ", ".join(rule.rights.purposes), "admin": "on" if rule.rights.admin else ""}
         return {**topics, **rest, "default_purpose": default, "shown_default": default, "status": rule.status}
 
     def read(self, form: Form) -> Account:
@@ -232,21 +227,17 @@ class Users(Editor[Account]):
         return rule.status is Status.REVOKED
 
     async def preview(self, form: Form, rule: Account | None) -> Plan:
-        name, rollout = self.key(form), self._privacy.rollout
+        name, rollout = self.key(form), self._admin.rollout
         plan = await rollout.preview(self.section, name, rule.rights if rule else NO_RIGHTS)
         if not self._policy.directory.closed:
             plan.doubts.append("the first user closes this server to clients with no login, for good")
             name = ANONYMOUS
         elif rule and rule.status is (self.find(name) or rule).status:
             return plan
-        effect = (
-            "it may connect again"
-            if rule and (name, rule.status) == (rule.name, Status.ACTIVE)
-            else "it is shut out"
-        )
-        return plan._replace(
-            affected=[(one, [effect]) for one in await rollout.listeners() if one.user == name]
-        )
+        is_resumed = rule and (name, rule.status) == (rule.name, Status.ACTIVE)
+        effect = "it may connect again" if is_resumed else "it is shut out"
+        affected = [(one, [effect]) for one in await rollout.listeners() if one.user == name]
+        return plan._replace(affected=affected)
 
     async def save(self, rule: Account, form: Form) -> None:
         await self._backend.identity.users.set_all(

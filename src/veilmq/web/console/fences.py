@@ -1,4 +1,4 @@
-"""The map, on which fences are seen and drawn."""
+"""The map page, which shows and edits geofences."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,11 +8,11 @@ from msgspec import DecodeError, json
 
 from veilmq.errors import Refusal, refused
 from veilmq.web.common import status_of
-from veilmq.web.console.rendering import PAGE_SIZE, Page, Search, Searched, go_to, render, url
+from veilmq.web.console.rendering import PAGE_SIZE, Page, Search, Searched, redirect, render, url
 from veilmq.web.console.site import Site
 
 SOURCE = "operator"
-"""As for `veilmq geo fence`, so that each sees the other's."""
+"""`veilmq geo fence` uses the same source, so that it and the console see the same fences."""
 
 
 def routes(site: Site) -> APIRouter:
@@ -35,13 +35,13 @@ def routes(site: Site) -> APIRouter:
             await site.fences.put(SOURCE, _fence_in(request.state.form))
         except Refusal as refusal:
             return await show(request, Search(), status_of(refusal), refusal.text)
-        return go_to(url("fences", done="saved"))
+        return redirect(url("fences", done="saved"))
 
     @router.post("/remove")
     async def remove_fence(request: Request) -> Response:
         form = request.state.form
         await site.fences.put(form.get("source", ""), {"id": form.get("id"), "region": None})
-        return go_to(url("fences", done="removed"))
+        return redirect(url("fences", done="removed"))
 
     return router
 

@@ -12,7 +12,7 @@ from veilmq.audit.meter import MAX_FLOWS, FlowRate
 from veilmq.web.api.status import unassigned_topics
 from veilmq.web.callers import caller_name
 from veilmq.web.console.leftovers import CachedLeftovers
-from veilmq.web.console.rendering import go_to, render, url
+from veilmq.web.console.rendering import redirect, render, url
 from veilmq.web.console.site import Site
 
 MAX_IN_A_COLUMN = 8
@@ -42,15 +42,16 @@ class Picture:
 
 
 def merged(flows: Iterable[FlowRate]) -> list[FlowRate]:
-    """Those of several gateways as one, in an order that stays while the figures change."""
+    """Add up the flows of several gateways, and sort them in an order that does not depend on the rates."""
     sums: dict[tuple[object, ...], FlowRate] = {}
     for flow in flows:
-        if other := sums.get(flow[:5]):
+        key = flow.data, flow.purpose, flow.reader, flow.outcome, flow.reason
+        if other := sums.get(key):
             flow = flow._replace(
                 last_minute=flow.last_minute + other.last_minute,
                 per_second=flow.per_second + other.per_second,
             )
-        sums[flow[:5]] = flow
+        sums[key] = flow
     ranked = sorted(sums.values(), key=lambda one: -one.last_minute)
     withheld = [one for one in ranked if one.outcome == "withheld"]
     busiest = withheld[:MAX_FLOWS] + [one for one in ranked if one.outcome != "withheld"][:MAX_FLOWS]
@@ -58,18 +59,18 @@ def merged(flows: Iterable[FlowRate]) -> list[FlowRate]:
 
 
 def draw(flows: list[FlowRate]) -> Picture:
-    """Three columns. What is withheld ends short of its reader."""
+    """Lay out data, purposes and readers in three columns. A withheld flow stops short of its reader."""
     routes = [(flow.data, flow.purpose or NO_PURPOSE, flow.reader) for flow in flows]
-    names = [_shortlist((route[place] for route in routes), flows) for place in range(3)]
+    names = [_shortlist((route[index] for route in routes), flows) for index in range(3)]
     height = TOP + PITCH * max(map(len, names))
     columns = [
         {
             name: Box(
-                name, place * (WIDTH - BOX_WIDTH) / 2, (TOP + height + PITCH * (2 * row - len(own))) / 2
+                name, index * (WIDTH - BOX_WIDTH) / 2, (TOP + height + PITCH * (2 * row - len(own))) / 2
             )
             for row, name in enumerate(own)
         }
-        for place, own in enumerate(names)
+        for index, own in enumerate(names)
     ]
     rates: dict[tuple[Box, Box, bool], float] = {}
     for route, flow in zip(routes, flows, strict=True):
@@ -78,7 +79,10 @@ def draw(flows: list[FlowRate]) -> Picture:
         )
         for key in (data, purpose, False), (purpose, reader, flow.outcome == "withheld"):
             rates[key] = rates.get(key, 0) + flow.per_second
-    wires = [_wire(*key, rate, paired=(*key[:2], not key[2]) in rates) for key, rate in rates.items()]
+    wires = [
+        _wire(start, end, withheld, rate, paired=(start, end, not withheld) in rates)
+        for (start, end, withheld), rate in rates.items()
+    ]
     return Picture([box for column in columns for box in column.values()], wires, height)
 
 
@@ -93,15 +97,18 @@ def _shortlist(names: Iterable[str], flows: list[FlowRate]) -> list[str]:
 
 
 def _wire(start: Box, end: Box, withheld: bool, rate: float, *, paired: bool) -> Wire:
-    level = BOX_HEIGHT / 2 + paired * (8 if withheld else -8)
-    x1, y1, x2, y2 = start.x + BOX_WIDTH, start.y + level, end.x - 44 * withheld, end.y + level
+    offset = 8 if withheld else -8
+    level = BOX_HEIGHT / 2 + (offset if paired else 0)
+    x1, y1 = start.x + BOX_WIDTH, start.y + level
+    x2, y2 = end.x - (44 if withheld else 0), end.y + level
     path = f"M{x1:.0f} {y1:.0f}C{(x1 + x2) / 2:.0f} {y1:.0f} {(x1 + x2) / 2:.0f} {y2:.0f} {x2:.0f} {y2:.0f}"
-    kind = "withheld" if withheld else "delivered" if start.x else "asked"
-    return Wire(path, round(min(10, 1.5 + 2.5 * log10(1 + rate)), 1), kind + " idle" * (not rate), (x2, y2))
+    passing = "delivered" if start.x else "asked"
+    kind = ("withheld" if withheld else passing) + ("" if rate else " idle")
+    return Wire(path, round(min(10, 1.5 + 2.5 * log10(1 + rate)), 1), kind, (x2, y2))
 
 
 def routes(site: Site) -> APIRouter:
-    router, leftovers = APIRouter(), CachedLeftovers(site.privacy.leftovers)
+    router, leftovers = APIRouter(), CachedLeftovers(site.admin.leftovers)
 
     @router.get("/")
     async def show_flows(request: Request, refresh: bool = False) -> Response:
@@ -126,7 +133,7 @@ def routes(site: Site) -> APIRouter:
 
     @router.post("/leftovers")
     async def dismiss_leftover(request: Request) -> Response:
-        await site.privacy.leftovers.dismiss(request.state.form.get("leftover", ""), caller_name())
-        return go_to(url("", done="dismissed"))
+        await site.admin.leftovers.dismiss(request.state.form.get("leftover", ""), caller_name())
+        return redirect(url("", done="dismissed"))
 
     return router

@@ -1,4 +1,4 @@
-"""Stands before every page: the credential, the form's token, and the headers that confine a browser."""
+"""Middleware for every page: it checks the login and the CSRF token, and adds the security headers."""
 
 import secrets
 import time
@@ -14,7 +14,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from veilmq.errors import Refusal
 from veilmq.policy.access.principals import Method, Principal
 from veilmq.store.committer import caller
-from veilmq.web.console.rendering import go_to, render
+from veilmq.web.console.rendering import redirect, render
 from veilmq.web.console.sessions import SESSION_SECONDS
 from veilmq.web.console.site import CONSOLE, LOGIN, OWN_PAGE, Site
 from veilmq.web.middleware import MAX_BODY
@@ -22,7 +22,7 @@ from veilmq.web.middleware import MAX_BODY
 MAX_FIELDS = 64
 MAX_VISITS_A_MINUTE = 120
 THE_SUBJECT = ":subject"
-"""Who acted, in the audit, if it was through a subject's own link."""
+"""The audit records this name for a change that a subject made on their own page."""
 
 _POLICY = (
     "default-src 'none'; style-src 'self'; script-src 'self'; connect-src 'self'; form-action 'self'; "
@@ -42,7 +42,7 @@ _DEAD_LINK = (
 
 
 class Cookie:
-    """Its name differs between servers, since a browser gives a host's cookies to all of its ports."""
+    """A cookie whose name is unique to this server, since browsers share a host's cookies between ports."""
 
     def __init__(self, site: Site, path: str) -> None:
         self._name = f"veilmq-{path.strip('/')}-{sha256(site.url.encode()).hexdigest()[:8]}"
@@ -53,7 +53,7 @@ class Cookie:
         return request.cookies.get(self._name, "")
 
     def set(self, response: Response, value: str) -> Response:
-        """No value removes it."""
+        """Set the cookie, or remove it if the value is empty."""
         seconds = SESSION_SECONDS if value else 0
         response.set_cookie(self._name, value, seconds, path=self._path, secure=self._secure, httponly=True)
         return response
@@ -74,7 +74,7 @@ class PageGuard:
         self._headers = [(name.encode(), value.encode()) for name, value in headers.items()]
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        async def send_confined(message: Message) -> None:
+        async def send_with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":
                 message["headers"] = [*message["headers"], *self._headers]
             await send(message)
@@ -90,7 +90,7 @@ class PageGuard:
             instead = render(request, "problem", 503, text="the store does not answer: try again")
         except ClientDisconnect:
             return
-        await (instead or self._app)(scope, receive, send_confined)
+        await (instead or self._app)(scope, receive, send_with_headers)
 
     async def _admit(self, request: Request) -> Response | None:
         site, state = self._site, request.scope["state"]
@@ -98,8 +98,8 @@ class PageGuard:
         if f"/{area}" == LOGIN:
             credential = Cookie(site, LOGIN).of(request)
         elif f"/{area}" == OWN_PAGE:
-            if not (subject := await site.privacy.links.subject_of(credential)):
-                if request.scope["path"].endswith("/erase") and (receipt := site.receipts.of(credential)):
+            if not (subject := await site.admin.links.subject_of(credential)):
+                if request.scope["path"].endswith("/erase") and (receipt := site.erasures.of(credential)):
                     return render(request, "erased", receipt=await receipt)
                 raise HTTPException(403, _DEAD_LINK)
             state["subject"] = subject
@@ -109,25 +109,22 @@ class PageGuard:
             state |= {"admin": admin.name, "observing": site.backend.policy.observing}
             caller.set(admin)
         elif not area:  # The cookie is not sent to `/`.
-            return go_to(f"{CONSOLE}/")
+            return redirect(f"{CONSOLE}/")
         else:
             return render(request, "locked", 401)
         state["csrf"] = form_token(credential)
         if request.method not in ("GET", "HEAD"):
             state["form"] = form = await _read_form(request)
             is_ours = request.headers.get("sec-fetch-site", "same-origin") == "same-origin"
-            if not (
-                credential
-                and is_ours
-                and secrets.compare_digest(form.pop("csrf", "").encode(), state["csrf"].encode())
-            ):
+            has_token = secrets.compare_digest(form.pop("csrf", "").encode(), state["csrf"].encode())
+            if not (credential and is_ours and has_token):
                 raise HTTPException(
                     403, "nothing was changed, as the form is out of date: load its page again"
                 )
         return None
 
     def _count_visit(self, subject: str) -> None:
-        """Each costs a flush of the audit, and perhaps a commit."""
+        """Limit a subject's request rate, since each request flushes the audit and may commit."""
         if (minute := time.monotonic() // 60) != self._minute:
             self._minute, self._visits = minute, Counter()
         self._visits[subject] += 1

@@ -1,4 +1,4 @@
-"""What erasures have left, for the first page."""
+"""Caches the erasure leftovers that the first page lists."""
 
 import time
 from contextlib import suppress
@@ -11,7 +11,7 @@ KEPT_SECONDS = 15
 
 
 class CachedLeftovers:
-    """Each reading can cost a query for every leftover, so the page's own refreshes share one."""
+    """The page's automatic refreshes share this cache, since listing can cost a query per leftover."""
 
     def __init__(self, leftovers: Leftovers) -> None:
         self._leftovers = leftovers

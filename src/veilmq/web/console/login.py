@@ -1,4 +1,4 @@
-"""Logging in and out."""
+"""The routes that log in to the console and out again."""
 
 import secrets
 from base64 import b64encode
@@ -8,7 +8,7 @@ from fastapi import APIRouter, Request, Response
 from veilmq.errors import Refusal
 from veilmq.policy.access.principals import Principal
 from veilmq.web.console.guard import Cookie, form_token
-from veilmq.web.console.rendering import go_to, render, url
+from veilmq.web.console.rendering import redirect, render, url
 from veilmq.web.console.site import CONSOLE, LOGIN, Site
 from veilmq.web.middleware import TRY_LATER
 
@@ -21,7 +21,7 @@ def routes(site: Site) -> APIRouter:
         return visitor.set(render(request, "login", status, problem=problem), mark)
 
     async def let_in(principal: Principal) -> Response:
-        return session.set(go_to(url("")), await site.sessions.open(principal))
+        return session.set(redirect(url("")), await site.sessions.open(principal))
 
     @router.get(LOGIN)
     async def by_link(request: Request, code: str = "") -> Response:
@@ -44,6 +44,6 @@ def routes(site: Site) -> APIRouter:
     @router.post(f"{CONSOLE}/logout")
     async def log_out(request: Request) -> Response:
         await site.sessions.close(session.of(request))
-        return session.set(go_to(LOGIN), "")
+        return session.set(redirect(LOGIN), "")
 
     return router

@@ -1,4 +1,4 @@
-"""Turns a template into a page. Everything that goes into one is escaped."""
+"""Renders pages from templates, with escaping, searching and paging."""
 
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -39,7 +39,7 @@ class Search:
         return (self.page - 1) * PAGE_SIZE
 
     def among(self, keys: Iterable[str], row_of: Callable[[str], T]) -> "Page[T]":
-        """It builds only the rows that are shown, and sorts no further."""
+        """Return this page of the keys that match. Only its rows are built, and no more keys are sorted."""
         wanted = self.text.casefold()
         found = [key for key in keys if wanted in key.casefold()] if wanted else list(keys)
         return Page(
@@ -63,7 +63,7 @@ class Page(Generic[T]):
 
 def url(path: str, /, **query: object) -> str:
     given = urlencode({name: value for name, value in query.items() if value not in (None, "")})
-    return f"{CONSOLE}/{path}{'?' * bool(given)}{given}"
+    return f"{CONSOLE}/{path}?{given}" if given else f"{CONSOLE}/{path}"
 
 
 def render(request: Request, template: str, status: int = 200, /, **values: Any) -> Response:
@@ -73,8 +73,8 @@ def render(request: Request, template: str, status: int = 200, /, **values: Any)
     return HTMLResponse(text.encode(errors="replace"), status)
 
 
-def go_to(place: str) -> Response:
-    return RedirectResponse(place, 303)
+def redirect(location: str) -> Response:
+    return RedirectResponse(location, 303)
 
 
 def _read(when: float | str) -> datetime:
@@ -89,7 +89,7 @@ def _moment(when: float | str | None) -> str:
 
 
 def _ending(when: float | str) -> str:
-    """A bare date was given as the last day, and is stored as the next one's start."""
+    """Format an end time. Midnight is shown as the end of the day before, as the user entered it."""
     moment = _read(when)
     if moment.time() != time.min:
         return _moment(when)

@@ -1,4 +1,4 @@
-"""Who is logged in to the console. It is all in the store, so it holds on every gateway."""
+"""The console's login links and sessions. They are kept in the store, so they work on every gateway."""
 
 import secrets
 from base64 import urlsafe_b64decode, urlsafe_b64encode
@@ -15,20 +15,20 @@ LINK_SECONDS = 15 * 60
 SESSION_SECONDS = 12 * 3600
 
 
-class Sessions:
-    def __init__(self, records: AuditedStore, callers: Callers) -> None:
-        self._records = records
+class ConsoleSessions:
+    def __init__(self, store: AuditedStore, callers: Callers) -> None:
+        self._store = store
         self._callers = callers
 
     async def new_code(self, principal: Principal) -> str:
-        """For a link that logs in once."""
+        """Return the code for a link that logs in once."""
         return await self._issue("link", principal, LINK_SECONDS)
 
     async def redeem(self, code: str) -> Principal | None:
         return await self._check("link", code, once=True)
 
     async def open(self, principal: Principal) -> str:
-        """Gives the cookie."""
+        """Start a session, and return its cookie's value."""
         return await self._issue("session", principal, SESSION_SECONDS)
 
     async def holder(self, cookie: str) -> Principal | None:
@@ -39,10 +39,9 @@ class Sessions:
 
     async def _issue(self, kind: str, principal: Principal, seconds: float) -> str:
         _, proof = self._callers.admin_named(principal.name)
-        token = (
-            f"{secrets.token_urlsafe(24)}.{urlsafe_b64encode(principal.name.encode()).decode().rstrip('=')}"
-        )
-        await self._records.write(
+        name = urlsafe_b64encode(principal.name.encode()).decode().rstrip("=")
+        token = f"{secrets.token_urlsafe(24)}.{name}"
+        await self._store.write(
             lambda one: login_tokens.add(one, f"{kind} {token} {proof}", self._callers.time_of_day(), seconds)
         )
         return token
@@ -54,13 +53,10 @@ class Sessions:
         except (ValueError, Refusal):
             return None
         text = f"{kind} {token} {proof}"
-        until = await self._records.read(partial(login_tokens.until, text=text))
-        if until and once:  # Only now, so that a stranger's guess costs no write.
-            until = await self._records.write(partial(login_tokens.use_up, text=text))
-        # One that was made while the clock was ahead must not last that much longer.
+        until = await self._store.read(partial(login_tokens.until, text=text))
+        if until and once:  # Reading first means that a wrong guess costs no write.
+            until = await self._store.write(partial(login_tokens.use_up, text=text))
+        # A token that was issued while the clock was ahead must not outlast its lifetime.
         left = until - self._callers.time_of_day()
-        return (
-            principal
-            if 0 < left <= (LINK_SECONDS if kind == "link" else SESSION_SECONDS) + TOLERANCE
-            else None
-        )
+        lifetime = LINK_SECONDS if kind == "link" else SESSION_SECONDS
+        return principal if 0 < left <= lifetime + TOLERANCE else None

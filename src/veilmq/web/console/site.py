@@ -1,4 +1,4 @@
-"""What the console's pages share."""
+"""The services that the console's pages share."""
 
 import asyncio
 from collections.abc import Awaitable
@@ -6,16 +6,20 @@ from dataclasses import dataclass
 
 from veilmq.admin.erasure.eraser import Eraser, Receipt
 from veilmq.admin.services import AdminServices
+from veilmq.admin.sessions import SessionAdmin
 from veilmq.policy.access.principals import Principal
 from veilmq.web.callers import Callers
 from veilmq.web.common import Backend
-from veilmq.web.console.sessions import Sessions
-from veilmq.web.overview import BrokerSessions, Fences, Overview
+from veilmq.web.console.sessions import ConsoleSessions
+from veilmq.web.fence_client import FenceClient
+from veilmq.web.overview import GatewayOverview
 
 KEPT_SECONDS = 300
 
 
-class Receipts:
+class SubjectErasures:
+    """Runs the erasures that subjects ask for, and keeps each receipt a while for a reload of the page."""
+
     def __init__(self, eraser: Eraser) -> None:
         self._eraser = eraser
         self._by_token: dict[str, asyncio.Task[Receipt]] = {}
@@ -44,13 +48,13 @@ CONSOLE, LOGIN, OWN_PAGE = "/console", "/login", "/my"
 @dataclass(frozen=True, slots=True)
 class Site:
     backend: Backend
-    privacy: AdminServices
+    admin: AdminServices
     callers: Callers
-    sessions: Sessions
-    receipts: Receipts
-    overview: Overview
-    broker_sessions: BrokerSessions
-    fences: Fences
+    sessions: ConsoleSessions
+    erasures: SubjectErasures
+    overview: GatewayOverview
+    broker_sessions: SessionAdmin
+    fences: FenceClient
     url: str
     map_tiles: str | None
     map_credit: str
@@ -59,5 +63,5 @@ class Site:
         return f"{self.url}{LOGIN}?code={await self.sessions.new_code(principal)}"
 
     async def subject_link(self, subject: str, lifetime: float, by: str) -> tuple[str, float]:
-        token, ends = await self.privacy.links.issue(subject, lifetime, by)
+        token, ends = await self.admin.links.issue(subject, lifetime, by)
         return f"{self.url}{OWN_PAGE}/{token}", ends

@@ -1,49 +1,19 @@
-"""`doctor`, `backup` and `restore`."""
+"""`veilmq backup` and `veilmq restore` copy a data folder to one file and back."""
 
 import os
-from dataclasses import asdict
 from pathlib import Path
 
-from veilmq.cli.admin import call
-from veilmq.cli.common import Data, Json, data_folder, print_json, print_table, visible
+from veilmq.cli.common import Data, data_folder, visible
 from veilmq.errors import VeilmqError
 
 MAX_UNDONE = 100
-
-
-def doctor(
-    *, upstream: str | None = None, config: Path | None = None, as_json: Json = False, data: Data = None
-) -> None:
-    """Try the upstream broker's features, and see whether clients could go around the gateway.
-
-    Args:
-        upstream: The broker to probe. Default: the one in the settings, or else the running server's.
-        config: A TOML file of settings.
-    """
-    from veilmq.config.loading import load_settings
-    from veilmq.doctor.checks import examine
-    from veilmq.upstream.access import UpstreamAccess
-
-    settings = load_settings(config, {"upstream": upstream, "data": data})
-    if access := UpstreamAccess.of(settings):
-        findings = [asdict(finding) for finding in examine(access)]
-    else:
-        findings = call(settings.data, "POST", "doctor")
-    if as_json:
-        print_json(findings)
-    else:
-        print_table(
-            ("STATUS", "CHECK", "DETAIL"), ((one["status"], one["check"], one["detail"]) for one in findings)
-        )
-    if failed := [one["check"] for one in findings if one["status"] == "failed"]:
-        raise VeilmqError(f"failed: {', '.join(failed)}")
 
 
 def backup(file: Path, /, *, replace: bool = False, data: Data = None) -> None:
     """Copy the rules, sessions and messages into one file. The server may be running.
 
     Args:
-        file: The file to write. It holds messages, so only you can read it.
+        file: Write the backup to this file. It holds messages, so only you can read it.
         replace: Overwrite the file if it exists.
     """
     from veilmq.store.backup import back_up
@@ -59,12 +29,12 @@ def backup(file: Path, /, *, replace: bool = False, data: Data = None) -> None:
 
 
 def restore(file: Path, /, *, replace: bool = False, data: Data = None) -> None:
-    """Put a backup into a data folder on which no server is running.
+    """Restore a backup into a data folder on which no server is running.
 
     Args:
-        file: A file made by `veilmq backup`.
-        replace: Replace the folder's data. Its later refusals, erasures, revocations, templates, bindings
-            and views are carried over, and its audit is kept.
+        file: Read this file, which `veilmq backup` made.
+        replace: Replace the folder's data. Its audit is kept, and so are the withdrawals, objections,
+            erasures, revocations, templates, bindings and views that are newer than the backup.
     """
     from veilmq.admin.restore import restoring
 

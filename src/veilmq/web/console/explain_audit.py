@@ -1,4 +1,4 @@
-"""The pages that answer questions: why a message is withheld, and what the audit says."""
+"""The page that explains a decision, and the page that shows and verifies the audit."""
 
 from itertools import chain, islice
 from typing import Any
@@ -12,8 +12,8 @@ from veilmq.errors import Refusal
 from veilmq.policy.purposes.paths import is_purpose
 from veilmq.policy.verdicts import UNASSIGNED
 from veilmq.web.api.audit import shown_entry
-from veilmq.web.api.reservations import Question, answer
-from veilmq.web.console.rendering import PAGE_SIZE, Page, Search, Searched, go_to, render, url
+from veilmq.web.api.explain import Question, answer
+from veilmq.web.console.rendering import PAGE_SIZE, Page, Search, Searched, redirect, render, url
 from veilmq.web.console.site import Site
 
 MAX_CHANGES = 10_000
@@ -35,44 +35,29 @@ def routes(site: Site) -> APIRouter:
             except Refusal as refusal:
                 problem = refusal.text
         doubt = backend.policy.subjects.catalog.doubt(found.purpose) if found and found.purpose else None
-        return render(
-            request,
-            "explain",
-            400 if problem else 200,
-            values=values,
-            found=found,
-            problem=problem,
-            doubt=doubt,
-        )
+        status = 400 if problem else 200
+        return render(request, "explain", status, values=values, found=found, problem=problem, doubt=doubt)
 
     @router.get("/explain/unassigned")
     async def explain_unassigned(topic: str) -> Response:
-        """Only some purposes are closed there, so the question is put for one of those."""
+        """Redirect to the explanation for a purpose that is withheld because the topic has no subject."""
         gateways, policy = await site.overview.gateways(), backend.policy
-        asked = (
-            flow.purpose for one in gateways for flow in one.figures.flows if flow.outcome != "delivered"
-        )
-        allowed = (
-            purpose for one in policy.reservations.containing(topic) for purpose in one.purposes.allowed
-        )
+        flows = (flow for one in gateways for flow in one.figures.flows)
+        asked = (flow.purpose for flow in flows if flow.purpose and flow.outcome != "delivered")
+        allowed = chain.from_iterable(one.purposes.allowed for one in policy.reservations.containing(topic))
         known = islice(
-            filter(is_purpose, chain(filter(None, asked), allowed, readable_purposes(policy))),
-            MAX_TRIED_PURPOSES,
+            filter(is_purpose, chain(asked, allowed, readable_purposes(policy))), MAX_TRIED_PURPOSES
         )
         answers = (answer(backend, Question(topic=topic, purpose=one)) for one in dict.fromkeys(known))
         purpose = next((one.purpose for one in answers if one.verdict.code == UNASSIGNED.code), None)
-        return go_to(url("explain", topic=topic, purpose=purpose))
+        return redirect(url("explain", topic=topic, purpose=purpose))
 
     async def show_audit(request: Request, search: Search, **more: Any) -> Response:
         wanted = min(search.start + PAGE_SIZE + 1, MAX_CHANGES)
-        entries = await backend.records.read(lambda one: reports.changes(one, search.text or None, wanted))
+        entries = await backend.store.read(lambda one: reports.changes(one, search.text or None, wanted))
         rows = [shown_entry(entry) for entry in entries[::-1][search.start : search.start + PAGE_SIZE]]
-        return render(
-            request,
-            "audit",
-            page=Page(search, rows, len(entries)),
-            **{"verified": None, "fault": None} | more,
-        )
+        page = Page(search, rows, len(entries))
+        return render(request, "audit", page=page, **{"verified": None, "fault": None} | more)
 
     @router.get("/audit")
     async def audit(request: Request, search: Searched) -> Response:
@@ -81,7 +66,7 @@ def routes(site: Site) -> APIRouter:
     @router.post("/audit")
     async def verify_audit(request: Request) -> Response:
         try:
-            return await show_audit(request, Search(), verified=await backend.records.read(verify))
+            return await show_audit(request, Search(), verified=await backend.store.read(verify))
         except Fault as fault:  # What was altered may not be readable either.
             return render(request, "audit", page=None, verified=None, fault=str(fault))
 

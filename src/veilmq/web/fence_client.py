@@ -1,4 +1,4 @@
-"""The console's way to the geofence backend: it publishes like any source, and reads the table of fences."""
+"""The console's client of the geofence backend. It publishes fences over MQTT, and reads their table."""
 
 import asyncio
 import secrets
@@ -19,7 +19,7 @@ TIMEOUT = 5
 
 
 class FenceClient:
-    """It imports `geo` only when asked, since that takes longer than the rest of a start."""
+    """Its methods import `geo` lazily, since that import takes longer than the rest of start-up."""
 
     def __init__(self, connections: Connections, folder: Path) -> None:
         self._connections = connections
@@ -40,6 +40,7 @@ class FenceClient:
             raise Refusal(Reason.UNSPECIFIED_ERROR, str(error)) from None
 
     async def put(self, source: str, fence: dict[str, Any]) -> None:
+        """Save a fence, or remove one that has no region, and wait until the backend has stored that."""
         from veilmq.geo.wire import FENCES
 
         self._connections.services.policy.directory.built_in[PRINCIPAL] = Rights(publish=(f"{FENCES}/#",))

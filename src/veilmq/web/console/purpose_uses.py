@@ -1,4 +1,4 @@
-"""How each purpose stands for one subject, and who has had their data for it."""
+"""The state of each purpose for one subject, and who has received their data for it."""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -26,17 +26,17 @@ class Receiver(NamedTuple):
 @dataclass(frozen=True, slots=True)
 class Use:
     purpose: str
-    """Empty for what was read with none, which only an observing server lets pass."""
+    """Empty for messages read with no purpose, which only an observing server delivers."""
     description: str
     basis: Basis
     is_on: bool
-    """Whether a grant or a basis stands for it, even if a narrower refusal is in the way."""
+    """Whether a consent or another legal basis allows it, even if a narrower refusal blocks it."""
     closed_by: list[str]
-    """The narrower refusals that keep it closed while it is on. Its other parts stay open."""
+    """The refused purposes below it, which block it though it is on. Those beside them stay open."""
     until: float | None
     lines: list[reports.Line]
     concerns_them: bool
-    """Whether they have acted on it, or it needs no consent, or someone has asked for their data for it."""
+    """Whether the subject has acted on it, it needs no consent, or a reader has asked for it."""
 
     @property
     def receivers(self) -> list[Receiver]:
@@ -55,13 +55,13 @@ class Use:
 
 async def uses_of(backend: Backend, name: str) -> list[Use]:
     with suppress(Refusal):  # A subject must be able to withdraw even while counts cannot be written.
-        await backend.records.flush()
-    report = await backend.records.read(lambda one: reports.report(one, reports.Question(subject=name)))
+        await backend.store.flush()
+    report = await backend.store.read(lambda one: reports.report(one, reports.Question(subject=name)))
     policy = backend.policy
     subject, listings = policy.subjects.get(name), policy.subjects.catalog.listings
     lines: dict[str, list[reports.Line]] = {}
     for line in report:
-        # A reader can make up purposes, so each counts under the nearest that the operator or subject named.
+        # Readers can invent purposes, so each is counted under its nearest known ancestor.
         steps = list(lineage(line.purpose or "")) or [""]
         named = next((step for step in steps if step in listings or step in subject.consents), None)
         if named or line.delivered:
@@ -81,16 +81,14 @@ def switched(policy: Policy, name: str, purpose: str, source: str, *, on: bool) 
 
 
 def is_on(policy: Policy, subject: Subject, purpose: str) -> bool:
-    return policy.subjects.objection(subject, purpose or None, policy.revision) in (
-        None,
-        verdicts.PART_WITHDRAWN,
-    )
+    objection = policy.subjects.objection(subject, purpose or None, policy.revision)
+    return objection in (None, verdicts.PART_WITHDRAWN)
 
 
 def _use(
     policy: Policy, subject: Subject, purpose: str, lines: list[reports.Line], *, concerns_them: bool
 ) -> Use:
-    subjects, standing = policy.subjects, state_for(subject.consents, purpose)
+    subjects, state = policy.subjects, state_for(subject.consents, purpose)
     listings = subjects.catalog.listings
     descriptions = (listings[step].description for step in lineage(purpose) if step in listings)
     closed_by = []
@@ -104,7 +102,7 @@ def _use(
         subjects.basis_for(subject, purpose),
         is_on(policy, subject, purpose),
         closed_by,
-        standing.until if standing and standing.granted else None,
+        state.until if state and state.granted else None,
         lines,
         concerns_them,
     )

@@ -1,4 +1,4 @@
-"""The pages that list reservations, purposes, users, views and clients."""
+"""The pages that list reservations, purposes, users, views, clients and queues."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,11 +7,12 @@ from fastapi import APIRouter, Request, Response
 
 from veilmq.policy.explain import describe_view
 from veilmq.policy.purposes.reservations import Reservation
-from veilmq.web.console.rendering import PAGE_SIZE, Page, Searched, render
+from veilmq.web.callers import caller_name
+from veilmq.web.console.rendering import PAGE_SIZE, Page, Searched, redirect, render, url
 from veilmq.web.console.site import Site
 
 MAX_DEPTH = 8
-_APART = "\0"
+_SEPARATOR = "\0"
 
 
 @dataclass(slots=True)
@@ -32,7 +33,7 @@ def tree_of(reservations: list[Reservation]) -> Branch:
 
 
 def routes(site: Site) -> APIRouter:
-    router, policy = APIRouter(), site.backend.policy
+    router, policy, sessions = APIRouter(), site.backend.policy, site.broker_sessions
 
     @router.get("/reservations")
     async def reservations(request: Request, search: Searched) -> Response:
@@ -57,15 +58,30 @@ def routes(site: Site) -> APIRouter:
     @router.get("/views")
     async def views(request: Request, search: Searched) -> Response:
         def row(key: str) -> tuple[Any, str]:
-            topic_filter, _, purpose = key.partition(_APART)
+            topic_filter, _, purpose = key.partition(_SEPARATOR)
             return (view := policy.views[topic_filter, purpose]), describe_view(view)
 
-        return render(request, "views", page=search.among(map(_APART.join, policy.views), row))
+        return render(request, "views", page=search.among(map(_SEPARATOR.join, policy.views), row))
 
     @router.get("/clients")
     async def clients(request: Request, search: Searched) -> Response:
         page = Page(search, *await site.overview.clients(search.text, search.start, PAGE_SIZE))
         several = len(await site.overview.gateways()) > 1
         return render(request, "clients", page=page, several=several, accounts=policy.directory.accounts)
+
+    @router.get("/queues")
+    async def queues(request: Request, search: Searched) -> Response:
+        totals = await sessions.totals()
+        page = totals and Page(search, *await sessions.search(search.text, search.start, PAGE_SIZE))
+        return render(request, "queues", totals=totals, page=page)
+
+    @router.get("/queues/end")
+    async def confirm_end(request: Request, client_id: str) -> Response:
+        return render(request, "end_session", session=sessions.get(client_id))
+
+    @router.post("/queues/end")
+    async def end(request: Request, client_id: str) -> Response:
+        await sessions.end(client_id, caller_name())
+        return redirect(url("queues", done="ended"))
 
     return router

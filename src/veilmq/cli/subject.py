@@ -1,11 +1,11 @@
-"""`subject`."""
+"""`veilmq subject` assigns topics to subjects, and exports or erases a subject's data."""
 
 from typing import Annotated, Any
 
 from cyclopts import App, Parameter
 
 from veilmq.cli.admin import call
-from veilmq.cli.common import Data, Json, NewSubject, print_json, print_list, visible
+from veilmq.cli.common import Data, Json, NewSubject, print_json, print_list, print_result, visible
 from veilmq.errors import SettingsError, VeilmqError
 
 subject = App(name="subject", help="Say whom topics are about, and export or erase a person's data.")
@@ -13,12 +13,13 @@ subject = App(name="subject", help="Say whom topics are about, and export or era
 
 @subject.command
 def template(template: str, /, *, remove: bool = False, retract: bool = False, data: Data = None) -> None:
-    """Read each topic's subject from one of its levels.
+    """Add a template, which says which level of a topic names its subject.
 
     Args:
-        template: Such as 'fleet/{subject}/#'. It covers the topics that it matches, and all below them.
-        remove: Take the template away. What was published under it keeps its subject.
-        retract: With --remove: it was a mistake, so what was published under it is no longer theirs.
+        template: The template, such as 'fleet/{subject}/#', covers the topics that it matches and all topics
+            below them.
+        remove: Remove the template. Messages that were published under it keep their subject.
+        retract: With --remove, treat the template as a mistake, so that those messages lose their subject.
     """
     if retract and not remove:
         raise SettingsError("--retract takes a template back: add --remove")
@@ -41,20 +42,17 @@ def bind(
     new_subject: NewSubject = False,
     data: Data = None,
 ) -> None:
-    """Make a filter's topics one subject's for a period. This wins over a template.
+    """Assign the topics of a filter to one subject for a period. A binding wins over a template.
 
     Args:
-        starts: It may be in the past. Default: now, and for a topic's first binding also all before.
-        until: Default: until `unbind`.
+        subject: The topics are about this subject.
+        filter: Bind the topics that match this filter.
+        starts: Start the binding at this time, which may be in the past. Default: now, though a topic's first
+            binding also covers its earlier messages.
+        until: End the binding at this time. Default: it lasts until `veilmq subject unbind`.
     """
-    body = {
-        "subject": subject,
-        "filter": filter,
-        "starts": starts,
-        "until": until,
-        "new_subject": new_subject,
-    }
-    bound = call(data, "PUT", "subjects/bindings", body)
+    body = {"subject": subject, "filter": filter, "starts": starts, "until": until}
+    bound = call(data, "PUT", "subjects/bindings", {**body, "new_subject": new_subject})
     period = (f" from {bound['starts']}" if starts else "") + (f" until {bound['until']}" if until else "")
     print(visible(f"{filter} is about {subject}{period}"))
     if not filter.endswith("#"):
@@ -66,10 +64,14 @@ def bind(
 
 @subject.command
 def unbind(subject: str, filter: str, /, *, retract: bool = False, data: Data = None) -> None:
-    """End a binding now. What was published under it keeps its subject, and its topics stay closed.
+    """End a binding now. Messages that were published under it keep their subject.
+
+    Until its topics are bound again, new messages go to no purpose that a subject can refuse.
 
     Args:
-        retract: It was a mistake, so what was published under it is no longer theirs.
+        subject: End this subject's binding.
+        filter: End the binding on exactly this filter.
+        retract: Treat the binding as a mistake, so that those messages are no longer about the subject.
     """
     call(data, "DELETE", "subjects/bindings", subject=subject, filter=filter, retract=str(retract))
     if retract:
@@ -81,10 +83,11 @@ def unbind(subject: str, filter: str, /, *, retract: bool = False, data: Data = 
 
 @subject.command
 def leftovers(*, dismiss: str | None = None, as_json: Json = False, data: Data = None) -> None:
-    """List the rules, users and sessions that still hold an erased id. Each is listed until it is removed.
+    """List the rules, users and sessions that still contain the id of an erased subject.
 
     Args:
-        dismiss: The id of one that is to stay, such as another person's with a similar name, or `all`.
+        dismiss: Keep the item with this id and stop listing it, as when it belongs to another person with a
+            similar name. `all` dismisses every item.
     """
     if dismiss:
         ids = (
@@ -102,7 +105,7 @@ def leftovers(*, dismiss: str | None = None, as_json: Json = False, data: Data =
 
 @subject.command(name="list")
 def list_(*, as_json: Json = False, data: Data = None) -> None:
-    """List the templates, and the bindings that hold now or will."""
+    """List the templates, and the current and future bindings."""
     templates, bindings = (call(data, "GET", f"subjects/{kind}") for kind in ("templates", "bindings"))
     if as_json:
         print_json({"templates": templates, "bindings": bindings})
@@ -116,7 +119,11 @@ def list_(*, as_json: Json = False, data: Data = None) -> None:
 def export(
     subject: str, /, *, as_json: Annotated[Json, Parameter(show=False)] = False, data: Data = None
 ) -> None:
-    """Print a subject's consents with their history, and who received how much for what, as JSON."""
+    """Print a subject's consents, their history, and who received how much for what, as JSON.
+
+    Args:
+        subject: Export the data of this subject.
+    """
     print_json(call(data, "GET", "subjects/export", subject=subject))
 
 
@@ -132,22 +139,18 @@ def erase(
     as_json: Json = False,
     data: Data = None,
 ) -> None:
-    """Withhold and delete a subject's messages, forget them, and tell past readers. It cannot be undone.
+    """Erase a subject: delete their messages and records, and notify past readers. It cannot be undone.
 
     Args:
-        yes: Do it. Without this, it only says what would go.
+        subject: Erase the subject with this id.
+        yes: Carry out the erasure. Without this flag, the command only shows what would be erased.
         keep_rules: Keep the rules, subscriptions and user that name the subject.
-        keep_closed: Let no reservation reopen the filters that were bound to them, but only a new binding.
+        keep_closed: Keep the filters that were bound to the subject closed until they are bound again. No
+            reservation can reopen them.
     """
-    body = {
-        "subject": subject,
-        "keep_rules": keep_rules,
-        "keep_closed": keep_closed,
-        "dry_run": not yes,
-        "new_subject": new_subject,
-    }
-    receipt = call(data, "POST", "subjects/erase", body)
-    print_json(receipt) if as_json else _print_receipt(receipt)
+    body = {"subject": subject, "keep_rules": keep_rules, "keep_closed": keep_closed, "dry_run": not yes}
+    receipt = call(data, "POST", "subjects/erase", {**body, "new_subject": new_subject})
+    print_result(receipt, _describe_receipt(receipt), as_json=as_json)
     if not yes:
         raise SettingsError("nothing was erased: add --yes")
     if receipt["failures"]:
@@ -165,40 +168,37 @@ def link(
     as_json: Json = False,
     data: Data = None,
 ) -> None:
-    """Print a link to the subject's own page. Whoever has it can see, switch, download and erase their data.
+    """Print a link to a subject's own page.
+
+    Anyone who has the link can change the subject's consents, and see, download and erase their data.
 
     Args:
-        days: How long it lasts, up to 90.
-        revoke: End all the links that this subject was given so far.
+        subject: Make the link for this subject.
+        days: The link works for this many days, up to 90.
+        revoke: Revoke all of the subject's links instead.
     """
     if revoke:
         call(data, "DELETE", "subjects/link", subject=subject)
         print(visible(f"Ended all links of {subject}"))
         return
-    made = call(
-        data,
-        "POST",
-        "subjects/link",
-        {"subject": subject, "lifetime": days * 86_400, "new_subject": new_subject},
-    )
-    print_json(made) if as_json else print(made["url"])
+    body = {"subject": subject, "lifetime": days * 86_400, "new_subject": new_subject}
+    made = call(data, "POST", "subjects/link", body)
+    print_result(made, made["url"], as_json=as_json)
 
 
-def _print_receipt(receipt: dict[str, Any]) -> None:
-    removed = [
-        f"{kind}: {receipt[kind]}" for kind in ("consents", "bindings", "messages")[: 2 + receipt["erased"]]
-    ]
-    lines = {
-        "Removed": [", ".join(removed), *receipt["rules_removed"]],
+def _describe_receipt(receipt: dict[str, Any]) -> str:
+    kinds = ("consents", "bindings", "messages") if receipt["erased"] else ("consents", "bindings")
+    shut = "every purpose now needs their consent, as rules that protected them are gone"
+    sections = {
+        "Removed": [", ".join(f"{kind}: {receipt[kind]}" for kind in kinds), *receipt["rules_removed"]],
         "Readers": [", ".join(receipt["readers"]) or "none"],
-        "Shut": ["every purpose now needs their consent, as rules that protected them are gone"]
-        * receipt["shut"],
+        "Shut": [shut] if receipt["shut"] else [],
         "Closed": [f"{one}, until it is bound again" for one in receipt["unbound"]],
         "Still named in": receipt["still_named_in"],
         "Beyond reach": receipt["beyond_reach"],
-        "Note": ["there was no record of this subject: check the spelling"] * (not receipt["known"]),
+        "Note": [] if receipt["known"] else ["there was no record of this subject: check the spelling"],
     }
-    print(visible(f"{'Erased' if receipt['erased'] else 'Would erase'} {receipt['subject']}"))
-    for heading, texts in lines.items():
-        for place, text in enumerate(texts):
-            print(visible(f"  {'' if place else heading:<16}{text}"))
+    lines = [f"{'Erased' if receipt['erased'] else 'Would erase'} {receipt['subject']}"]
+    for heading, texts in sections.items():
+        lines += [f"  {'' if index else heading:<16}{text}" for index, text in enumerate(texts)]
+    return "\n".join(map(visible, lines))

@@ -1,4 +1,4 @@
-"""`user`."""
+"""`veilmq user` manages users and their rights."""
 
 import sys
 from dataclasses import dataclass
@@ -13,9 +13,8 @@ from veilmq.cli.common import (
     MAX_IMPORT_SIZE,
     Data,
     Json,
-    print_json,
-    print_notes,
-    print_table,
+    print_import,
+    print_list,
     split_commas,
     visible,
 )
@@ -28,7 +27,7 @@ user = App(name="user", help="Say who may connect, and what each may publish, re
 DefaultPurpose = Annotated[
     str | None,
     Parameter(
-        help="The purpose of a subscription that states none. An empty value clears it. "
+        help="Use this purpose for subscriptions that declare none. An empty value clears it. "
         "Default: the earlier one, or else the user's only purpose."
     ),
 ]
@@ -41,21 +40,14 @@ def _repeated(text: str) -> Parameter:
 @Parameter(name="*")
 @dataclass(frozen=True, kw_only=True)
 class RightsFlags:
-    publish: Annotated[list[str] | None, _repeated("A filter to publish to, such as 'fleet/${user}/#'.")] = (
-        None
-    )
-    subscribe: Annotated[list[str] | None, _repeated("A filter to read.")] = None
-    reserve: Annotated[list[str] | None, _repeated("A filter to reserve.")] = None
-    deny: Annotated[list[str] | None, _repeated("A filter that is closed, whatever is granted.")] = None
-    purpose: Annotated[list[str] | None, _repeated("A purpose that may be declared.")] = None
+    publish: Annotated[list[str] | None, _repeated("Allow publishing to this topic filter.")] = None
+    subscribe: Annotated[list[str] | None, _repeated("Allow reading this topic filter.")] = None
+    reserve: Annotated[list[str] | None, _repeated("Allow reserving this topic filter.")] = None
+    deny: Annotated[list[str] | None, _repeated("Deny this topic filter, whatever else is allowed.")] = None
+    purpose: Annotated[list[str] | None, _repeated("Allow declaring this purpose.")] = None
 
     def stated(self) -> dict[str, list[str]]:
-        lists = {
-            "publish": self.publish,
-            "subscribe": self.subscribe,
-            "reserve": self.reserve,
-            "deny": self.deny,
-        }
+        lists = {name: getattr(self, name) for name in ("publish", "subscribe", "reserve", "deny")}
         lists["purposes"] = self.purpose and split_commas(self.purpose)
         return {name: [] if given == [""] else given for name, given in lists.items() if given}
 
@@ -72,13 +64,14 @@ def add(
     admin: bool = False,
     data: Data = None,
 ) -> None:
-    """Add a user, or replace all of a user's rights. The first one ends the open mode.
+    """Add a user, or replace all of a user's rights. Adding the first user makes a login necessary.
 
     Args:
-        name: The user name, which is also the common name in the user's certificate.
-        password: Others on this machine can see it here. Default: ask, or read standard input.
-        no_password: Do not ask: the user logs in by certificate or token, or keeps the password.
-        admin: May give every command, and use the admin API.
+        name: The user has this name, which is also the common name in the user's certificate.
+        password: Set this password, which `ps` can show. Default: ask, or read standard input.
+        no_password: Do not ask for a password. A new user then logs in by certificate or token, and an
+            existing user keeps the password.
+        admin: Let the user give every command, and use the admin API.
     """
     existed = bool(call(data, "GET", "users", name=name))
     if password is None and not no_password:
@@ -101,8 +94,8 @@ def edit(
     """Replace the lists of rights that are named, and keep the others. An empty value clears a list.
 
     Args:
-        name: The user.
-        admin: May give every command, and use the admin API.
+        name: Change the user with this name.
+        admin: Let the user give every command, and use the admin API.
     """
     given = {**(rights or RightsFlags()).stated(), "admin": admin, "default_purpose": default_purpose}
     stated = {field: value for field, value in given.items() if value is not None}
@@ -113,7 +106,11 @@ def edit(
 
 @user.command(name="password")
 def set_password(name: str, /, *, data: Data = None) -> None:
-    """Ask for a new password, or read it from standard input. Connections made with the old one close."""
+    """Ask for a new password, or read it from standard input. Connections made with the old one close.
+
+    Args:
+        name: Set the password of this user.
+    """
     call(data, "PATCH", "users", {"name": name, "password": _ask_password(may_keep=False)})
     print(visible(f"Set the password of {name}"))
 
@@ -122,37 +119,48 @@ def set_password(name: str, /, *, data: Data = None) -> None:
 def list_(*, as_json: Json = False, data: Data = None) -> None:
     """List the users."""
     users = call(data, "GET", "users")
-    if as_json:
-        print_json(users)
-    elif users:
-        print_table(
-            ("NAME", "STATUS", "RIGHTS"), ((one["name"], one["status"], _rights(one)) for one in users)
-        )
-    else:
-        print("No users. Add one with: veilmq user add NAME --subscribe FILTER")
+    rows = users if as_json else [{**one, "rights": _rights(one)} for one in users]
+    empty = "No users. Add one with: veilmq user add NAME --subscribe FILTER"
+    print_list(rows, ("name", "status", "rights"), empty, as_json=as_json)
 
 
 @user.command
 def suspend(name: str, /, *, data: Data = None) -> None:
-    """Shut a user out until `resume`. An outside issuer's principal is named ISSUER:NAME."""
+    """Block a user until `veilmq user resume`.
+
+    Args:
+        name: Suspend this user. Name an outside issuer's user as ISSUER:NAME.
+    """
     _set_status(name, "suspended", data, "Suspended {}")
 
 
 @user.command
 def resume(name: str, /, *, data: Data = None) -> None:
-    """End a suspension. The user gets only what is published from now on."""
+    """End a suspension. The user gets only what is published from now on.
+
+    Args:
+        name: Resume this user.
+    """
     _set_status(name, "active", data, "Resumed {}")
 
 
 @user.command
 def revoke(name: str, /, *, data: Data = None) -> None:
-    """Shut a user out for good, and withhold whatever that user has published."""
+    """Block a user permanently, and withhold everything that the user has published.
+
+    Args:
+        name: Revoke this user. Name an outside issuer's user as ISSUER:NAME.
+    """
     _set_status(name, "revoked", data, "Revoked {}, for good")
 
 
 @user.command
 def remove(name: str, /, *, data: Data = None) -> None:
-    """Delete a user and void their tokens. What they published stays, and the name can be used again."""
+    """Delete a user and revoke their tokens. Their messages stay, and the name can be used again.
+
+    Args:
+        name: Delete this user.
+    """
     call(data, "DELETE", "users", name=name)
     print(visible(f"Removed {name}"))
 
@@ -165,11 +173,11 @@ def import_(
     dry_run: bool = False,
     data: Data = None,
 ) -> None:
-    """Take over Mosquitto's users with their passwords and rights: all of them, or none.
+    """Import Mosquitto's users, passwords and rights. If any line is invalid, nothing is imported.
 
     Args:
-        mosquitto_passwords: Its password_file.
-        mosquitto_acl: Its acl_file.
+        mosquitto_passwords: Read the users and their passwords from this Mosquitto password_file.
+        mosquitto_acl: Read the users' rights from this Mosquitto acl_file.
         dry_run: Check the files, and change nothing.
     """
     files = {"mosquitto_passwords": mosquitto_passwords, "mosquitto_acl": mosquitto_acl}
@@ -177,9 +185,7 @@ def import_(
     if not texts:
         raise SettingsError("give --mosquitto-passwords FILE, --mosquitto-acl FILE, or both")
     result = call(data, "POST", "users/import", {**texts, "dry_run": dry_run})
-    verb = "Would import" if dry_run else "Imported"
-    print(f"{verb} users: {result['added']} new, {result['changed']} changed")
-    print_notes(result["notes"])
+    print_import("users", result, dry_run=dry_run)
 
 
 def _ask_password(*, may_keep: bool) -> str | None:
@@ -210,11 +216,8 @@ def _rights(shown: dict[str, Any]) -> str:
     kinds = ("publish", "subscribe", "reserve", "deny", "purposes")
     parts = [f"{kind} {', '.join(shown[kind])}" for kind in kinds if shown[kind]]
     if shown["purposes"] and shown["purposes"] != [shown["default_purpose"]]:
-        parts.append(
-            f"default purpose {shown['default_purpose']}"
-            if shown["default_purpose"]
-            else "no default purpose"
-        )
+        default = shown["default_purpose"]
+        parts.append(f"default purpose {default}" if default else "no default purpose")
     if shown["admin"]:
         parts.append("admin")
     return "; ".join(parts)

@@ -1,13 +1,13 @@
-"""A subject's own page. Its routes take the subject from the link alone."""
+"""A subject's own page. Its routes take the subject from the link's token alone."""
 
 from fastapi import APIRouter, Request, Response
 from msgspec import json
 
 from veilmq.errors import refused
 from veilmq.web.api.subjects import export_of
-from veilmq.web.console.rendering import go_to, render
+from veilmq.web.console.purpose_uses import switched, uses_of
+from veilmq.web.console.rendering import redirect, render
 from veilmq.web.console.site import OWN_PAGE, Site
-from veilmq.web.console.standing import switched, uses_of
 
 SOURCE = "their own page"
 
@@ -27,12 +27,12 @@ def routes(site: Site) -> APIRouter:
     async def switch(request: Request, token: str) -> Response:
         name, form = request.state.subject, request.state.form
         uses, on = await uses_of(backend, name), form.get("to") == "on"
-        for place, use in enumerate(uses):
+        for index, use in enumerate(uses):
             if use.purpose and use.purpose == form.get("purpose"):
                 if not (on and use.is_on):
                     act = switched(backend.policy, name, use.purpose, SOURCE, on=on)
-                    await site.privacy.consents.record(act)
-                return go_to(f"{OWN_PAGE}/{token}?done={place}")
+                    await site.admin.consents.record(act)
+                return redirect(f"{OWN_PAGE}/{token}?done={index}")
         raise refused("that purpose is no longer offered: load your page again")
 
     @router.get("/download")
@@ -49,6 +49,6 @@ def routes(site: Site) -> APIRouter:
     async def erase(request: Request, token: str) -> Response:
         if not request.state.form.get("sure"):
             raise refused("nothing was erased: go back, and tick the box if you are sure")
-        return render(request, "erased", receipt=await site.receipts.erase(token, request.state.subject))
+        return render(request, "erased", receipt=await site.erasures.erase(token, request.state.subject))
 
     return router

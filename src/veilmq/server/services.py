@@ -1,9 +1,10 @@
-"""Starts the services for consent, rules and erasure."""
+"""Starts the admin services with their background jobs, and registers the gateway's Arrowhead services."""
 
 import asyncio
 import logging
 from collections.abc import Iterable, Sequence
 from contextlib import AsyncExitStack, suppress
+from functools import partial
 
 from veilmq.admin.consents import ConsentAdmin
 from veilmq.admin.context import AdminContext
@@ -15,16 +16,26 @@ from veilmq.admin.links import Links
 from veilmq.admin.preview import Rollout
 from veilmq.admin.rules import RuleAdmin
 from veilmq.admin.services import AdminServices
+from veilmq.arrowhead.authority import Authority
+from veilmq.arrowhead.follower import Follower, RemoteAuthority
+from veilmq.arrowhead.services import configured_entry, gateway_system
 from veilmq.audit.store import AuditedStore
 from veilmq.config.settings import Settings
-from veilmq.errors import Refusal, StoreError
+from veilmq.errors import Refusal, SettingsError, StoreError
+from veilmq.identity.keys import MAX_KEY_TEXT
+from veilmq.mqtt.codes import Reason
+from veilmq.policy.access.accounts import Issuer
+from veilmq.policy.access.directory import PutAccounts
 from veilmq.server.core import Core
 from veilmq.server.retrying import retry
 from veilmq.sessions.model import Session
 from veilmq.store import rows
+from veilmq.store.committer import Committer
 from veilmq.store.peers import LockKey
 from veilmq.store.schema import variables
 from veilmq.store.shared import presence
+from veilmq.text_file import read_text
+from veilmq.transport import tls_contexts
 from veilmq.upstream.access import UpstreamAccess
 
 CUTOFFS_ARE_DUE = "cutoffs_are_due"
@@ -33,7 +44,7 @@ LEFTOVERS_SECONDS = 60
 log = logging.getLogger("veilmq")
 
 
-async def start_privacy(
+async def start_admin(
     stack: AsyncExitStack, settings: Settings, core: Core, upstream: UpstreamAccess | None
 ) -> AdminServices:
     services, stored_sessions, users = core.services, core.stored_sessions, core.authority.identity.users
@@ -61,10 +72,10 @@ async def start_privacy(
     )
 
 
-async def _announce_cutoffs(cutoffs: Cutoffs, records: AuditedStore) -> None:
-    """On the first start after an upgrade from schema 0007."""
+async def _announce_cutoffs(cutoffs: Cutoffs, store: AuditedStore) -> None:
+    """Log the readers that the upgrade from schema 0007 has cut off, on the first start after it."""
     try:
-        if not await records.read(lambda connection: rows.read_variable(connection, CUTOFFS_ARE_DUE)):
+        if not await store.read(lambda connection: rows.read_variable(connection, CUTOFFS_ARE_DUE)):
             return
         found = await cutoffs.by_the_upgrade()
         for one in found:
@@ -75,7 +86,7 @@ async def _announce_cutoffs(cutoffs: Cutoffs, records: AuditedStore) -> None:
                 "`veilmq explain TOPIC --user NAME` gives the next step for each reader that is cut off"
             )
         with suppress(Refusal):  # The next start then announces them again.
-            await records.write(lambda connection: rows.delete(connection, variables, name=CUTOFFS_ARE_DUE))
+            await store.write(lambda connection: rows.delete(connection, variables, name=CUTOFFS_ARE_DUE))
     except Refusal as refusal:
         raise StoreError(refusal.text) from None
 
@@ -91,7 +102,7 @@ async def _resume_erasures(eraser: Eraser) -> None:
 async def _watch_leftovers(leftovers: Leftovers) -> None:
     known: set[Leftover] = set()
     while True:
-        with suppress(Refusal):  # The audit tells of a store that fails.
+        with suppress(Refusal):  # The audit logs a store failure.
             pending = set(await leftovers.pending())
             if pending - known:
                 log.warning(
@@ -100,3 +111,43 @@ async def _watch_leftovers(leftovers: Leftovers) -> None:
                 )
             known = pending
         await asyncio.sleep(LEFTOVERS_SECONDS)
+
+
+async def provide_services(
+    stack: AsyncExitStack, settings: Settings, authority: Authority, committer: Committer
+) -> None:
+    """Register the `[[services]]` with the gateway's own authority, or with its outside one."""
+    identity, outside, name = authority.identity, settings.outside_authority, settings.system_name
+    url = next(iter(identity.audience.urls))
+    gateway = gateway_system(name, url)
+    entries = [
+        configured_entry(name, url, one.name, one.topic, one.action, one.purposes)
+        for one in settings.services
+    ]
+    register = partial(authority.adopt, gateway, [] if outside.url else entries)
+    try:
+        await register()
+    except Refusal as refusal:
+        if refusal.code != Reason.UNSPECIFIED_ERROR:  # That is the code of a store that fails.
+            raise SettingsError(f"cannot register the [[services]]: {refusal.text}") from None
+        log.error("cannot register the [[services]] yet, and will keep trying: %s", refusal.text)
+        stack.callback(asyncio.create_task(retry(register)).cancel)
+    if not outside.url:
+        return
+
+    if not (outside.password or settings.provider_cert_file):
+        raise SettingsError(
+            "the outside authority needs a login: set outside_authority.password or provider_cert_file"
+        )
+    if outside.issuer == settings.issuer_name:
+        raise SettingsError("outside_authority.issuer and issuer_name are the same: change issuer_name")
+    ca = read_text(outside.ca_file, MAX_KEY_TEXT) if outside.ca_file else None
+    context = tls_contexts.client_context(ca, settings.provider_cert_file, settings.provider_key_file)
+    password = outside.password.get_secret_value() if outside.password else None
+    remote = RemoteAuthority(outside.url, name, password, context)
+    if not identity.directory.closed:  # Require a login even while the authority is unreachable.
+        await committer.confirm(PutAccounts(()))
+    issuer = Issuer(outside.issuer, (), f"{remote.url}/authorization/jwks", ca)
+    follower = Follower(remote, issuer, gateway, entries, identity, committer.confirm)
+    stack.push_async_callback(follower.close)
+    await follower.start()

@@ -1,0 +1,82 @@
+"""`veilmq purpose` manages the catalog of purposes."""
+
+from pathlib import Path
+
+from cyclopts import App
+
+from veilmq.cli.admin import call
+from veilmq.cli.common import (
+    MAX_IMPORT_SIZE,
+    Column,
+    Data,
+    IgnoreColumn,
+    Json,
+    headings_body,
+    print_import,
+    print_json,
+    print_list,
+    visible,
+)
+from veilmq.text_file import read_table_text
+
+purpose = App(name="purpose", help="Keep the catalog of purposes and their legal bases.")
+
+
+@purpose.command(name="add")
+def add_purpose(
+    path: str, /, *, basis: str | None = None, description: str | None = None, data: Data = None
+) -> None:
+    """Add a purpose to the catalog, or change it.
+
+    Args:
+        path: The purpose has this path, such as research/traffic.
+        basis: Set the legal basis to consent, legitimate-interests, public-task, contract, legal-obligation
+            or vital-interests. Default: its parent's, or else consent.
+        description: Show this description of the purpose to subjects.
+    """
+    added = call(data, "PUT", "purposes", {"path": path, "basis": basis, "description": description})
+    print(visible(f"{path} rests on {added['basis']}"))
+
+
+@purpose.command(name="list")
+def list_purposes(*, as_json: Json = False, data: Data = None) -> None:
+    """List the purposes in the catalog, with their legal bases."""
+    empty = "The catalog is empty, so every purpose rests on consent. Add one with: veilmq purpose add PATH"
+    print_list(call(data, "GET", "purposes"), ("path", "basis", "description"), empty, as_json=as_json)
+
+
+@purpose.command(name="remove")
+def remove_purpose(path: str, /, *, data: Data = None) -> None:
+    """Remove a purpose from the catalog. Its legal basis is then its parent's, or else consent.
+
+    Args:
+        path: Remove the purpose with this path.
+    """
+    call(data, "DELETE", "purposes", path=path)
+    print(visible(f"Removed {path} from the catalog"))
+
+
+@purpose.command(name="import")
+def import_purposes(
+    file: Path,
+    /,
+    *,
+    column: Column = None,
+    ignore_column: IgnoreColumn = None,
+    dry_run: bool = False,
+    as_json: Json = False,
+    data: Data = None,
+) -> None:
+    """Import purposes from a CSV file. If any row is invalid, nothing is imported.
+
+    Args:
+        file: The file is the Data Privacy Vocabulary's list of purposes, or has the columns purpose, basis
+            and description.
+        dry_run: Check the file, and change nothing.
+    """
+    body = {"csv": read_table_text(file, MAX_IMPORT_SIZE), **headings_body(column, ignore_column)}
+    result = call(data, "POST", "purposes/import", {**body, "dry_run": dry_run})
+    if as_json:
+        print_json(result)
+        return
+    print_import("purposes", result, dry_run=dry_run)

@@ -1,0 +1,64 @@
+"""The routes that list, save and remove views."""
+
+import asyncio
+
+from fastapi import APIRouter, Response
+from msgspec import structs
+from pydantic import Field
+
+from veilmq.admin.services import AdminServices
+from veilmq.pacing import sorted_in_runs
+from veilmq.policy.explain import describe_view
+from veilmq.policy.filters import unquoted
+from veilmq.policy.views.view import View
+from veilmq.web.common import (
+    Backend,
+    Body,
+    json_list_response,
+    warn,
+    warn_of_purposes,
+)
+
+
+class ViewBody(Body):
+    filter: str
+    purpose: str
+    keep: tuple[str, ...] = ()
+    drop: tuple[str, ...] = ()
+    round: dict[str, int] = Field(default={})
+    every: float = 0
+
+
+class ShownView(ViewBody):
+    effect: str
+
+    @classmethod
+    def of(cls, view: View) -> "ShownView":
+        return cls(**{**structs.asdict(view), "round": dict(view.round)}, effect=describe_view(view))
+
+
+def routes(backend: Backend, admin: AdminServices) -> APIRouter:
+    router, policy, rules = APIRouter(prefix="/v1"), backend.policy, admin.rules
+
+    @router.get("/views", response_model=list[ShownView])
+    async def list_views() -> Response:
+        """List the views, sorted by filter and purpose."""
+        views = list(policy.views.values())
+        found = await asyncio.to_thread(sorted_in_runs, views, lambda one: (one.filter, one.purpose))
+        return await json_list_response(ShownView.of(one).model_dump() for one in found)
+
+    @router.put("/views")
+    async def put_view(body: ViewBody, response: Response) -> ShownView:
+        """Add a view, or replace the one for the same filter and purpose."""
+        view = View(**{**dict(body), "round": tuple(body.round.items())}).read()
+        if (earlier := await rules.put_view(view)) and earlier != view:
+            warn(response, f"this replaces a view that {describe_view(earlier)}")
+        warn_of_purposes(response, policy, [view.purpose])
+        return ShownView.of(view)
+
+    @router.delete("/views", status_code=204)
+    async def remove_view(filter: str, purpose: str, retract: bool = False) -> None:
+        """Remove a view. It still applies to messages published under it, unless `retract` is true."""
+        await rules.remove_view(unquoted(filter, "/"), purpose, retract=retract)
+
+    return router
