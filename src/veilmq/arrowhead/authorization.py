@@ -55,10 +55,8 @@ class AuthorizationRules:
         async with self._records.lock:
             if not (rule := self._records.rules.get(rule_id)):
                 raise NotFound(f"there is no rule {rule_id}: see `veilmq authority rule list`")
-            revocation = RevokeTokens(
-                OWN_ISSUER, by_rule(rule.handle), self._time_of_day() + LONGEST_LIFETIME
-            )
-            await self._confirm(RemoveRule(rule, revocation))
+            until = self._time_of_day() + LONGEST_LIFETIME
+            await self._confirm(RemoveRule(rule, RevokeTokens(OWN_ISSUER, by_rule(rule.handle), until)))
 
     async def remove_those_of(self, consumer: str) -> None:
         for rule_id in [one.id for one in self._records.rules.values() if one.consumer == consumer]:

@@ -97,9 +97,8 @@ class Revocations:
     async def _store(self, holder: str) -> None:
         """Store the revocation of an active period, so that it survives a resume or removal and a restart."""
         with suppress(Refusal):
-            await self._confirm(
-                RevokeTokens(OWN_ISSUER, by_holder(holder), self._time_of_day() + LONGEST_LIFETIME)
-            )
+            until = self._time_of_day() + LONGEST_LIFETIME
+            await self._confirm(RevokeTokens(OWN_ISSUER, by_holder(holder), until))
 
     def _wake(self) -> None:
         self._changed.set()

@@ -56,14 +56,8 @@ app = App(
     result_action="return_value",
 )
 for command in (
-    *(
-        serve_demo.serve,
-        reservation.reservation,
-        explain.explain,
-        messages.pub,
-        messages.sub,
-        serve_demo.demo,
-    ),
+    *(serve_demo.serve, reservation.reservation, explain.explain),
+    *(messages.pub, messages.sub, serve_demo.demo),
     *(user.user, issuer.issuer, token.token, authority.authority),
     *(purpose.purpose, view.view, policy.policy, subject.subject, consent.consent, audit.audit),
     *(geo.geo, keys.key, sealed.sealed, blind.blind),

@@ -5,7 +5,7 @@ from typing import Any
 from cyclopts import App
 
 from veilmq.cli.admin import call
-from veilmq.cli.common import Data, Json, print_json, print_table, split_commas, visible
+from veilmq.cli.common import Data, Json, print_list, split_commas, visible
 
 reservation = App(name="reservation", help="Say which purposes a topic's messages may be read for.")
 
@@ -31,12 +31,10 @@ def add(
 def list_(*, as_json: Json = False, data: Data = None) -> None:
     """List the reservations."""
     reservations = call(data, "GET", "reservations")
-    if as_json:
-        print_json(reservations)
-    elif reservations:
-        print_table(("FILTER", "ALLOW", "PROHIBIT"), map(reservation_row, reservations))
-    else:
-        print("No reservations. Make one with: veilmq reservation add FILTER --allow PURPOSE")
+    columns = "filter", "allow", "prohibit"
+    rows = [dict(zip(columns, reservation_row(one), strict=True)) for one in reservations]
+    empty = "No reservations. Make one with: veilmq reservation add FILTER --allow PURPOSE"
+    print_list(reservations if as_json else rows, columns, empty, as_json=as_json)
 
 
 @reservation.command

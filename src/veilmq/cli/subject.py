@@ -90,11 +90,9 @@ def leftovers(*, dismiss: str | None = None, as_json: Json = False, data: Data =
             similar name. `all` dismisses every item.
     """
     if dismiss:
-        ids = (
-            [one["id"] for one in call(data, "GET", "subjects/leftovers")] if dismiss == "all" else [dismiss]
-        )
-        for one in ids:
-            print(visible(f"Dismissed {call(data, 'DELETE', 'subjects/leftovers', id=one)['what']}"))
+        chosen = call(data, "GET", "subjects/leftovers") if dismiss == "all" else [{"id": dismiss}]
+        for one in chosen:
+            print(visible(f"Dismissed {call(data, 'DELETE', 'subjects/leftovers', id=one['id'])['what']}"))
     else:
         found = call(data, "GET", "subjects/leftovers")
         print_list(found, ("id", "what"), "Nothing that an erasure left is waiting.", as_json=as_json)

@@ -5,13 +5,7 @@ from typing import Annotated
 from cyclopts import App, Parameter
 
 from veilmq.cli.admin import call
-from veilmq.cli.common import (
-    Data,
-    Json,
-    print_list,
-    split_commas,
-    visible,
-)
+from veilmq.cli.common import Data, Json, print_list, split_commas, visible
 from veilmq.errors import SettingsError
 
 view = App(name="view", help="Give a purpose less of a JSON payload.")
@@ -39,12 +33,9 @@ def add_view(
         rounding: Round a field to some decimal places, such as lat=2. Repeat for more.
         every: Deliver at most one message per topic in this many seconds.
     """
-    fields = {
-        "keep": split_commas(keep),
-        "drop": split_commas(drop),
-        "round": dict(map(_rounding, split_commas(rounding))),
-    }
-    added = call(data, "PUT", "views", {"filter": filter, "purpose": purpose, "every": every, **fields})
+    body = {"filter": filter, "purpose": purpose, "keep": split_commas(keep), "drop": split_commas(drop)}
+    decimals = dict(map(_rounding, split_commas(rounding)))
+    added = call(data, "PUT", "views", {**body, "round": decimals, "every": every})
     print(visible(f"The view of {filter} for {purpose} {added['effect']}"))
 
 

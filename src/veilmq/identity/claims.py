@@ -125,9 +125,8 @@ class Audience:
             raise invalid("its resourceUrl must be <broker URL>#<topic>")
         if not self._is_here(url):
             raise invalid(f"its resourceUrl is for {quoted(url)}, which is not this gateway (public_urls)")
-        return _text(claims, "systemName"), rights_for(
-            _text(claims, "action"), topic, _texts(claims, "purposes")
-        )
+        name = _text(claims, "systemName")
+        return name, rights_for(_text(claims, "action"), topic, _texts(claims, "purposes"))
 
     def _from_arrowhead(self, claims: dict[str, Any]) -> tuple[str, str, Rights]:
         consumer, service = _text(claims, "cid"), _text(claims, "sid")
@@ -195,7 +194,7 @@ def read_acl(acl: Any) -> Rights:
 
 def write_acl(rights: Rights) -> list[dict[str, str]]:
     kinds = [("deny", "all", rights.deny), ("allow", "publish", rights.publish)]
-    kinds += [("allow", "subscribe", rights.subscribe)]
+    kinds.append(("allow", "subscribe", rights.subscribe))
     return [
         {"permission": permission, "action": action, "topic": _as_emqx_writes(topic)}
         for permission, action, topics in kinds

@@ -9,14 +9,11 @@ from functools import cache
 from typing import Any
 
 import uvicorn
-from fastapi import FastAPI, Request
-from fastapi.exceptions import RequestValidationError
-from starlette.exceptions import HTTPException
+from fastapi import FastAPI
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
-from veilmq.errors import Refusal
 from veilmq.web.api import (
     audit,
     clock_doctor,
@@ -36,7 +33,7 @@ from veilmq.web.api import (
 )
 from veilmq.web.arrowhead.guard import CORE_SYSTEMS
 from veilmq.web.callers import Callers
-from veilmq.web.common import Backend, Body, describe_problems, new_app, status_of
+from veilmq.web.common import Backend, Body, handle_errors, new_app, status_of
 from veilmq.web.console.site import CONSOLE, LOGIN, OWN_PAGE, Site
 from veilmq.web.middleware import PUBLIC_PATHS, AdminGuard, Readiness, error_response
 
@@ -82,18 +79,7 @@ def build(backend: Backend, site: Site | None, callers: Callers, readiness: Read
         """
         return JSONResponse({"status": (state := readiness.state)}, 200 if state == "ready" else 503)
 
-    @app.exception_handler(Refusal)
-    async def refused(_: Request, refusal: Refusal) -> JSONResponse:
-        return error_response(status_of(refusal), refusal.text)
-
-    @app.exception_handler(HTTPException)
-    async def failed(_: Request, error: HTTPException) -> JSONResponse:
-        return error_response(error.status_code, error.detail)
-
-    @app.exception_handler(RequestValidationError)
-    async def invalid(_: Request, error: RequestValidationError) -> JSONResponse:
-        return error_response(400, describe_problems(error))
-
+    handle_errors(app, status_of, lambda status, text, _: error_response(status, text))
     _describe_logins(app)
     return app
 

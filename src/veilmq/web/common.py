@@ -13,6 +13,7 @@ from fastapi.responses import StreamingResponse
 from fastapi.routing import APIRoute
 from msgspec import DecodeError, json
 from pydantic import BaseModel, ConfigDict
+from starlette.exceptions import HTTPException
 
 from veilmq.admin.reservations import ReservationAdmin
 from veilmq.audit.store import AuditedStore
@@ -70,6 +71,24 @@ def new_app(title: str, *, described: bool = True) -> FastAPI:
 
 def describe_problems(error: RequestValidationError) -> str:
     return "; ".join(f"{'.'.join(map(str, one['loc']))!a}: {one['msg']}" for one in error.errors()[:10])
+
+
+def handle_errors(
+    app: FastAPI, status: Callable[[Refusal], int], respond: Callable[[int, str, str], Response]
+) -> None:
+    """Answer each kind of error with `respond(status, text, path)`."""
+
+    @app.exception_handler(Refusal)
+    async def refused(request: Request, refusal: Refusal) -> Response:
+        return respond(status(refusal), refusal.text, request.scope["path"])
+
+    @app.exception_handler(HTTPException)
+    async def failed(request: Request, error: HTTPException) -> Response:
+        return respond(error.status_code, error.detail, request.scope["path"])
+
+    @app.exception_handler(RequestValidationError)
+    async def invalid(request: Request, error: RequestValidationError) -> Response:
+        return respond(400, describe_problems(error), request.scope["path"])
 
 
 def warn(response: Response, text: str) -> None:

@@ -144,9 +144,8 @@ def routes(backend: Backend, admin: AdminServices) -> APIRouter:
         await check_spelling(backend, act, new_subject=body.new_subject, new_purpose=body.new_purpose)
         for warning in [*await admin.consents.record(act), *no_effect_warnings(policy, body.subject)]:
             warn(response, warning)
-        return [
-            Consent(**row) for row in consents_of(policy.subjects.get(body.subject), policy.time_of_day())
-        ]
+        subject = policy.subjects.get(body.subject)
+        return [Consent(**row) for row in consents_of(subject, policy.time_of_day())]
 
     @router.post("/import")
     async def import_consents(body: ConsentImport) -> dict[str, Any]:

@@ -7,11 +7,7 @@ from fastapi import APIRouter, Response
 
 from veilmq.admin.services import AdminServices
 from veilmq.pacing import empty
-from veilmq.web.common import (
-    Body,
-    json_object_response,
-    warn,
-)
+from veilmq.web.common import Body, json_object_response, warn
 
 
 class PolicyBody(Body):

@@ -7,11 +7,7 @@ from fastapi import APIRouter, Response
 from veilmq.admin.services import AdminServices
 from veilmq.policy.purposes.catalog import Basis
 from veilmq.web.api.consents import TableImport
-from veilmq.web.common import (
-    Backend,
-    Body,
-    warn,
-)
+from veilmq.web.common import Backend, Body, warn
 
 
 class PurposeBody(Body):

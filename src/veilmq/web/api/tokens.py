@@ -60,20 +60,20 @@ def routes(backend: Backend) -> APIRouter:
 
     @router.post("")
     async def issue_token(body: TokenRequest) -> IssuedToken:
-        """Issue a token that is valid for `lifetime` seconds. A user who does not exist is added.
+        """Issue a token that is valid for `lifetime` seconds.
 
-        A login token that states no rights has the rights of its user, who must then exist.
+        A login token that states no rights has the rights of its user, who must exist. For any other token, a
+        missing user is added.
         """
         stated = read_rights(backend.policy, body.model_dump(include=set(Topics.model_fields)), NO_RIGHTS)
         rights = Rights(**stated).checked(backend.limits)
         if body.form == "login":
-            if rights == Rights():
+            own = None if rights == Rights() else rights
+            if own is None:
                 identity.users.find(body.user)
-            elif not (rights.publish or rights.subscribe or rights.reserve):
+            elif not (own.publish or own.subscribe or own.reserve):
                 raise refused("a token with rights of its own needs a topic to publish to, read or reserve")
-            token = await identity.token_issuer.login_token(
-                body.user, None if rights == Rights() else rights, body.lifetime
-            )
+            token = await identity.token_issuer.login_token(body.user, own, body.lifetime)
         else:
             topics = [*rights.publish, *rights.subscribe]
             if len(topics) != 1 or rights.reserve or rights.deny:

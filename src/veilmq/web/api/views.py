@@ -11,13 +11,7 @@ from veilmq.pacing import sorted_in_runs
 from veilmq.policy.explain import describe_view
 from veilmq.policy.filters import unquoted
 from veilmq.policy.views.view import View
-from veilmq.web.common import (
-    Backend,
-    Body,
-    json_list_response,
-    warn,
-    warn_of_purposes,
-)
+from veilmq.web.common import Backend, Body, json_list_response, warn, warn_of_purposes
 
 
 class ViewBody(Body):

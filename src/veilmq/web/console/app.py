@@ -10,8 +10,8 @@ from xstatic.pkg import leaflet
 
 from veilmq.errors import Refusal
 from veilmq.web.common import describe_problems, new_app, status_of
-from veilmq.web.console import consents, editing, explain_audit, fences, flows, lists, login, subject_page
-from veilmq.web.console.guard import PageGuard
+from veilmq.web.console import consents, editing, explain_audit, fences, flows, lists, subject_page
+from veilmq.web.console.guard import PageGuard, login_routes
 from veilmq.web.console.rendering import redirect, render, url
 from veilmq.web.console.site import CONSOLE, LOGIN, Site
 
@@ -27,7 +27,7 @@ def build(site: Site) -> FastAPI:
     app.add_middleware(PageGuard, site=site)
     for part in flows, lists, editing, consents, explain_audit, fences:
         app.include_router(part.routes(site), prefix=CONSOLE)
-    app.include_router(login.routes(site))
+    app.include_router(login_routes(site))
     app.include_router(subject_page.routes(site))
 
     @app.get(CONSOLE)

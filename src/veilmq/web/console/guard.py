@@ -1,11 +1,13 @@
-"""Middleware for every page: it checks the login and the CSRF token, and adds the security headers."""
+"""Logging in and out, and the middleware that checks each page's login and CSRF token."""
 
 import secrets
 import time
+from base64 import b64encode
 from collections import Counter
 from hashlib import sha256
 from urllib.parse import parse_qsl, urlsplit
 
+from fastapi import APIRouter, Request, Response
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
@@ -14,10 +16,10 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from veilmq.errors import Refusal
 from veilmq.policy.access.principals import Method, Principal
 from veilmq.store.committer import caller
-from veilmq.web.console.rendering import redirect, render
+from veilmq.web.console.rendering import redirect, render, url
 from veilmq.web.console.sessions import SESSION_SECONDS
 from veilmq.web.console.site import CONSOLE, LOGIN, OWN_PAGE, Site
-from veilmq.web.middleware import MAX_BODY
+from veilmq.web.middleware import MAX_BODY, TRY_LATER
 
 MAX_FIELDS = 64
 MAX_VISITS_A_MINUTE = 120
@@ -139,3 +141,39 @@ async def _read_form(request: Request) -> dict[str, str]:
         return dict(parse_qsl((await request.body()).decode(), max_num_fields=MAX_FIELDS, errors="strict"))
     except ValueError:
         raise HTTPException(400, "the form cannot be read: send it from its page") from None
+
+
+def login_routes(site: Site) -> APIRouter:
+    router, session, visitor = APIRouter(), Cookie(site, CONSOLE), Cookie(site, LOGIN)
+
+    def ask(request: Request, status: int, problem: str = "") -> Response:
+        request.state.csrf = form_token(mark := visitor.of(request) or secrets.token_urlsafe(24))
+        return visitor.set(render(request, "login", status, problem=problem), mark)
+
+    async def let_in(principal: Principal) -> Response:
+        return session.set(redirect(url("")), await site.sessions.open(principal))
+
+    @router.get(LOGIN)
+    async def by_link(request: Request, code: str = "") -> Response:
+        if not code:
+            return ask(request, 200)
+        if principal := await site.sessions.redeem(code):
+            return await let_in(principal)
+        return ask(request, 401, "That link has been used, or has expired.")
+
+    @router.post(LOGIN)
+    async def by_password(request: Request) -> Response:
+        login = f"{request.state.form.get('user', '').strip()}:{request.state.form.get('password', '')}"
+        address = request.client.host if request.client else ""
+        try:
+            principal = await site.callers.identify(f"Basic {b64encode(login.encode()).decode()}", address)
+            return await let_in(principal)
+        except Refusal as refusal:
+            return ask(request, TRY_LATER.get(refusal.code, 401), refusal.text)
+
+    @router.post(f"{CONSOLE}/logout")
+    async def log_out(request: Request) -> Response:
+        await site.sessions.close(session.of(request))
+        return session.set(redirect(LOGIN), "")
+
+    return router

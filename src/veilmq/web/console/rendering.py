@@ -42,9 +42,8 @@ class Search:
         """Return this page of the keys that match. Only its rows are built, and no more keys are sorted."""
         wanted = self.text.casefold()
         found = [key for key in keys if wanted in key.casefold()] if wanted else list(keys)
-        return Page(
-            self, list(map(row_of, nsmallest(self.start + PAGE_SIZE, found)[self.start :])), len(found)
-        )
+        shown = nsmallest(self.start + PAGE_SIZE, found)[self.start :]
+        return Page(self, list(map(row_of, shown)), len(found))
 
 
 Searched = Annotated[Search, Depends()]
