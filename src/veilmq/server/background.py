@@ -5,12 +5,9 @@ from collections.abc import Iterator
 from concurrent.futures import Future
 from contextlib import AbstractAsyncContextManager, AbstractContextManager, contextmanager
 from threading import Thread
-from typing import TypeVar
 
 from veilmq.config.settings import Settings
-from veilmq.server.app import Server, run, serving
-
-T = TypeVar("T")
+from veilmq.server.app import Server, T, run, serving
 
 
 def running(settings: Settings) -> AbstractContextManager[Server]:
