@@ -41,7 +41,7 @@ class Editor(ABC, Generic[R]):
     removal_fields: ClassVar[tuple[Field, ...]] = ()
 
     def __init__(self, site: Site) -> None:
-        self._backend, self._policy, self._admin = site.backend, site.backend.policy, site.privacy
+        self._backend, self._policy, self._admin = site.backend, site.backend.policy, site.admin
 
     def key(self, form: Form) -> Any:
         if form.get("new") and "filter" in form:
