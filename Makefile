@@ -1,9 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 COMPILED := PYTHONPATH=$(CURDIR)/build/compiled
-APART := install or cluster
 
-.PHONY: run cluster test test-slow test-cluster test-compiled test-install bench-cluster bench-console reference amqtt lint bench bench-scale bench-queues bench-stalls bench-identity bench-geo bench-sealed bench-blind bench-consent soak fuzz observers arrowhead-client clean
+# Three tests read public data sets that the repository does not hold, and have the mark `outside_data`.
+# Every target leaves them out, in CI too, unless TEST_DATA names a folder with dpv-2.3-purposes.csv,
+# ne_110m_admin_0_countries.geojson and gpx/*.gpx: `make test TEST_DATA=/path/to/folder`.
+APART := install or cluster$(if $(TEST_DATA),, or outside_data)
+
+.PHONY: run cluster test test-slow test-cluster test-compiled test-install docs bench-cluster bench-console reference amqtt lint bench bench-scale bench-queues bench-stalls bench-identity bench-geo bench-sealed bench-blind bench-consent soak fuzz observers arrowhead-client clean
 
 run: .venv/.installed
 	@exec $(BIN)/veilmq serve $(ARGS)
@@ -19,16 +23,21 @@ test: .venv/.dev-installed
 test-slow: .venv/.dev-installed
 	$(BIN)/pytest -n 4 --dist worksteal -m 'slow and not ($(APART))' $(ARGS)
 
-# One at a time, since leases and RabbitMQ's elections need a core when they ask for it.
+# These mostly wait for leases to expire. The tests that start RabbitMQ form a group, and run one at a time,
+# since its elections need a core when they ask for it.
 test-cluster: .venv/.dev-installed build/compiled/.built
-	$(COMPILED) $(BIN)/pytest -m 'cluster and not patches_hot_code' $(ARGS)
+	$(COMPILED) $(BIN)/pytest -n 3 --dist loadgroup -m 'cluster and not patches_hot_code' $(ARGS)
 
+# What `make test` leaves out, and what it runs of the compiled modules. ARGS="-m ..." chooses others.
 test-compiled: .venv/.dev-installed build/compiled/.built
 	$(COMPILED) $(BIN)/veilmq --version | grep compiled
-	$(COMPILED) $(BIN)/pytest -n 4 --dist worksteal -m 'not (patches_hot_code or $(APART))' $(ARGS)
+	$(COMPILED) $(BIN)/pytest -n 4 --dist worksteal -m '(slow or hot_code) and not (patches_hot_code or $(APART))' $(ARGS)
 
-test-install: .venv/.dev-installed
-	$(BIN)/pytest -n 2 -m install $(ARGS)
+test-install: .venv/.dev-installed build/compiled/.built
+	WHEEL_DIR=$(CURDIR)/build/dist $(BIN)/pytest -m install $(ARGS)
+
+docs: .venv/.dev-installed
+	$(BIN)/mkdocs build --strict --quiet --site-dir build/site
 
 lint: .venv/.dev-installed
 	$(BIN)/ruff check .
@@ -110,11 +119,13 @@ $(BIN)/pip:
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	@touch $@ .venv/.installed .venv/.postgres-installed
 
-# The package as `pip install` builds it, beside the editable one.
+# The package as a user gets it, beside the editable one. The wheel stays in build/dist for `make test-install`.
 build/compiled/.built: pyproject.toml hatch_build.py $(shell find src -type f ! -name '*.pyc') | $(BIN)/pip
 	@echo "Compiling veilmq into build/compiled. pip fetches mypyc for that, and removes it afterwards."
-	@rm -rf build/compiled
-	VEILMQ_COMPILE=yes $(BIN)/pip install --quiet --no-deps --target build/compiled .
+	@rm -rf build/compiled build/dist
+	$(BIN)/pip install --quiet build
+	VEILMQ_COMPILE=yes $(BIN)/python -m build --outdir build/dist .
+	$(BIN)/pip install --quiet --no-deps --target build/compiled build/dist/*.whl
 	@touch $@
 
 build/mqttload: benchmarks/mqttload.c

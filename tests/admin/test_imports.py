@@ -1,8 +1,8 @@
 from datetime import UTC, datetime
-from pathlib import Path
 
 import pytest
 
+from tests.support.outside_data import DATA
 from tests.support.process import veilmq
 from veilmq.admin.imports.consents import ConsentFile, Layout
 from veilmq.admin.imports.purposes import read_listings
@@ -11,7 +11,6 @@ from veilmq.errors import Refusal
 from veilmq.policy.purposes.spelling import Vocabulary
 
 CLEAN = "subject,purpose,status,until\nann,research,granted,2090-03-25\nbob,ads,withdrawn,\n"
-DPV = Path(__file__).parents[3] / "shared/data/dpv-2.3-purposes.csv"
 
 
 def acts(text, order=None):
@@ -141,9 +140,9 @@ def test_a_class_stands_under_its_first_parent():
         read_listings("term,hasbroader\nA,B\nB,A", {})
 
 
-@pytest.mark.skipif(not DPV.exists(), reason="the Data Privacy Vocabulary's file is not beside the checkout")
+@pytest.mark.outside_data
 def test_the_data_privacy_vocabulary():
-    listings, _ = read_listings(DPV.read_text(), {})
+    listings, _ = read_listings((DATA / "dpv-2.3-purposes.csv").read_text(), {})
     paths = {one.path for one in listings}
     assert len(paths) == 121
     assert {"Marketing/Advertising", "ResearchAndDevelopment/AcademicResearch"} <= paths

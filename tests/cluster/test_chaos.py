@@ -13,11 +13,11 @@ from tests.support.waiting import absent
 from tools.cluster.processes import Missing
 from tools.cluster.whole import Cluster
 
-pytestmark = [pytest.mark.cluster, pytest.mark.timeout(600)]
+pytestmark = [pytest.mark.cluster, pytest.mark.xdist_group("rabbitmq"), pytest.mark.timeout(600)]
 
 WITH_A_LEASE_THAT_ALWAYS_HOLDS = """
 from veilmq.gate.lease import Lease
-from veilmq.server.cluster.follower import Follower
+from veilmq.cluster.follower import Follower
 
 def init(self, *arguments, usual=Follower.__init__):
     usual(self, *arguments)

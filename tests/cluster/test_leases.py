@@ -103,7 +103,7 @@ def test_repeating_a_change_whose_gateway_died_waits_until_it_holds_everywhere(s
 
 def test_an_outage_longer_than_the_auditor_s_patience_loses_nothing(start):
     timeout = LEASE_SECONDS + 1
-    here, away = start(2, launcher("from veilmq.server import auditor", f"auditor.PATIENCE = {timeout}"))
+    here, away = start(2, launcher("from veilmq.audit import service", f"service.TIMEOUT = {timeout}"))
     here.admin.grant("ann", "research")
     reader, witness = away.reader_for("research"), here.reader_for("research")
     away.leave("cut")

@@ -16,7 +16,7 @@ from tools.cluster.processes import Missing, Process
 from tools.cluster.whole import Cluster
 from veilmq.mqtt.codes import Reason
 
-pytestmark = [pytest.mark.cluster, pytest.mark.timeout(300)]
+pytestmark = [pytest.mark.cluster, pytest.mark.xdist_group("rabbitmq"), pytest.mark.timeout(300)]
 
 
 def test_the_local_cluster_takes_a_token_anywhere_drains_and_leaves_nothing_running(cleanup, tmp_path):

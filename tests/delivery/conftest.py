@@ -9,7 +9,7 @@ SHARED = "on PostgreSQL"
     params=[
         "embedded",
         pytest.param("before Mosquitto", marks=pytest.mark.slow),
-        pytest.param(SHARED, marks=pytest.mark.cluster),
+        pytest.param(SHARED, marks=pytest.mark.slow),
     ]
 )
 def deployment(request):

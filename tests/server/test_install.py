@@ -1,5 +1,6 @@
 """The product as a user gets it: installed outside the checkout."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -20,7 +21,17 @@ def run(*words, cwd):
     return done.stdout
 
 
+@pytest.fixture(autouse=True)
+def no_bytecode(monkeypatch):
+    """pip would compile every module of every dependency, and the demo imports few of them."""
+    monkeypatch.setenv("PIP_COMPILE", "no")
+
+
 def from_a_wheel(folder):
+    """WHEEL_DIR names a folder where the same command has already put the wheel."""
+    if built := os.environ.get("WHEEL_DIR"):
+        [wheel] = Path(built).glob("*.whl")
+        return wheel
     run(sys.executable, "-m", "build", "--outdir", folder / "dist", ROOT, cwd=folder)
     return next((folder / "dist").glob("*.whl"))
 

@@ -5,11 +5,7 @@ import subprocess
 from contextlib import suppress
 
 from tests.support.waiting import DEADLINE, eventually, program
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
+from tools.cluster.processes import free_port
 
 
 def accepts(port):

@@ -16,7 +16,7 @@ from veilmq.mqtt import packets as p
 from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.topics import contains
 
-pytestmark = pytest.mark.cluster
+pytestmark = [pytest.mark.cluster, pytest.mark.xdist_group("rabbitmq")]
 
 FULL = {"^mqtt-subscription-full": {"max-length": 1, "overflow": "reject-publish"}}
 ODD_TOPICS = ["a.b", "a/b", "a/*", "a*b", "*", ".", "a%2Eb", "100%", "/", "/a", "a/", "a//b", "a", "é." * 900]

@@ -12,7 +12,7 @@ from veilmq.mqtt import packets as p
 from veilmq.mqtt.properties import user_values
 
 
-@pytest.fixture(params=["SQLite", pytest.param("PostgreSQL", marks=pytest.mark.cluster)])
+@pytest.fixture(params=["SQLite", pytest.param("PostgreSQL", marks=pytest.mark.slow)])
 def store(request):
     return request.getfixturevalue("postgres").new_database if request.param == "PostgreSQL" else lambda: None
 

@@ -25,9 +25,13 @@ USER = "veilmq"
 
 
 class Postgres(Server):
-    """Its log is in `folder`. Its data outlives `stop()`, but not the `with` block."""
+    """Its log is in `folder`. Its data outlives `stop()`, but not the `with` block.
 
-    def __init__(self, folder):
+    `settings` are more server parameters, each as `name=value`.
+    """
+
+    def __init__(self, folder, settings=()):
+        self._settings = ["unix_socket_directories=", "shared_buffers=32MB", *settings]
         versions = sorted(Path("/usr/lib/postgresql").glob("*/bin"), key=lambda one: float(one.parent.name))
         self._programs = find_program("initdb", reversed(versions), "apt install postgresql").resolve().parent
         self.folder, self.port = Path(folder).absolute(), free_port()
@@ -54,7 +58,8 @@ class Postgres(Server):
         if self._home is None:
             self._create()
         command = [self._programs / "postgres", "-D", self._home / "data", "-h", HOST, "-p", self.port]
-        command += ["-c", "unix_socket_directories=", "-c", "shared_buffers=32MB"]
+        for setting in self._settings:
+            command += ["-c", setting]
         self.process = Process("PostgreSQL", command, self.folder / "postgres.log", cwd="/", **self._owner)
         self.process.wait_until(self._accepts_connections)
 

@@ -15,7 +15,10 @@ DEADLINE = 60
 """Generous: three Erlang nodes may be starting on two cores."""
 
 # Below the range that outgoing connections take, so that a stopped server finds its port still free.
-_PORTS = range(20_000, 32_000)
+_ALL_PORTS = range(20_000, 32_000)
+# A port is chosen some time before it is bound, so each pytest-xdist worker chooses from its own share.
+_WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+_PORTS = _ALL_PORTS[_WORKER :: int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))]
 _handed_out = set()
 
 

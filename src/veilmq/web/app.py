@@ -145,6 +145,26 @@ def on_one_port(admin: ASGIApp, authority: ASGIApp, pages: ASGIApp | None) -> AS
 
 
 class _EmbeddedServer(uvicorn.Server):
+    """This server stops at once if no client is connected, where uvicorn's would sleep for up to 0.2 s."""
+
+    def __init__(self, config: uvicorn.Config) -> None:
+        super().__init__(config)
+        self.stopping = asyncio.Event()
+
+    async def main_loop(self) -> None:
+        ticking = asyncio.create_task(super().main_loop())
+        try:
+            await self.stopping.wait()
+        finally:
+            ticking.cancel()
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        for server in self.servers:
+            server.close()
+        await asyncio.sleep(0)  # A connection that was just accepted registers itself.
+        if self.server_state.connections or self.server_state.tasks:
+            await super().shutdown(sockets)
+
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
         yield  # Signals belong to the process that embeds it.
@@ -176,5 +196,5 @@ async def serving_http(
     try:
         yield
     finally:
-        server.should_exit = True
+        server.stopping.set()
         await task
