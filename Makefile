@@ -5,7 +5,7 @@ COMPILED := PYTHONPATH=$(CURDIR)/build/compiled
 # Three tests read public data sets that the repository does not hold, and have the mark `outside_data`.
 # Every target leaves them out, in CI too, unless TEST_DATA names a folder with dpv-2.3-purposes.csv,
 # ne_110m_admin_0_countries.geojson and gpx/*.gpx: `make test TEST_DATA=/path/to/folder`.
-APART := install or cluster$(if $(TEST_DATA),, or outside_data)
+APART := install or cluster $(if $(TEST_DATA),,or outside_data)
 
 .PHONY: run cluster test test-slow test-cluster test-compiled test-install docs bench-cluster bench-console reference amqtt lint bench bench-scale bench-queues bench-stalls bench-identity bench-geo bench-sealed bench-blind bench-consent soak fuzz observers arrowhead-client clean
 

@@ -1,3 +1,4 @@
+import gc
 import os
 from contextlib import ExitStack
 from itertools import count
@@ -38,6 +39,12 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.path in paths or item.path.parent in paths:
             item.add_marker(pytest.mark.hot_code)
+
+
+def pytest_collection_finish():
+    """Each full garbage collection would otherwise walk all the imported modules and collected tests."""
+    gc.collect()
+    gc.freeze()
 
 
 def pytest_runtest_setup(item):
