@@ -15,21 +15,21 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 # What runs for each message. Modules that define a msgspec Struct or a setting cannot be among them.
 HOT = {
-    "broker": "backlog broker budget dispatcher messages outbox pacer queues routing session",
+    "broker": "backlog broker budget dispatcher messages outbox routing",
     "clock": "guarded",
     "gate": "access client context gate lease sequencer watchdog",
-    "gate/inbound": "inflight publishes stamping",
-    "gate/outbound": "acks copies deliveries delivery duplicates inflight pacer queue_filter sender",
+    "gate/inbound": "publishes stamping window",
+    "gate/outbound": "clock_doubt copies deliveries delivery duplicates inflight pacer queue_filter sender",
     "mqtt": "cache decode encode packets properties stream tree wire",
     "policy": "engine outcomes revisions rulebook stamping topic_rules verdicts",
     "policy/access": "principals scopes",
     "policy/blinded": "matcher",
     "policy/consent": "attribution attribution_cache subject_table subjects",
-    "policy/purposes": "reservations subscribe_check terms",
+    "policy/purposes": "reservations subscribe_check",
     "policy/views": "minimiser",
-    "policy/wire": "stamp_signing stamp_text stamps",
+    "policy/wire": "stamp_signing stamps",
     "sessions": "model",
-    "transport": "coalescing connection layered",
+    "transport": "coalescing connection",
     "upstream": "connection deadlines",
 }
 SETUP = """

@@ -12,12 +12,12 @@ from msgspec import msgpack
 
 from benchmarks import servers
 from veilmq.blind import BlindAuthority, Key, bloom
-from veilmq.blind.authority_state import Ledger, Standing
+from veilmq.blind.authority_state import AttributeSet, ScopeState
 from veilmq.blind.commands import BlindCommandVerifier
 from veilmq.blind.events import seal_event
 from veilmq.blind.handshake import prove
 from veilmq.blind.issuing import Issuer
-from veilmq.blind.key_delivery import Licence
+from veilmq.blind.key_delivery import EventTypeKey
 from veilmq.client.batch.route import Route
 from veilmq.mqtt.packets import Options
 from veilmq.policy.blinded.matcher import Matcher
@@ -36,8 +36,8 @@ def latencies(url, folder, rounds):
     for rules in RULES:
         authority.put_type(f"t/{rules:02}", policy=policy(rules), attributes={"class": "telemetry"})
     authority.grant(key.public, {"role": "operator", "unit": 0}, accept='class = "telemetry"')
-    ledger, topics = Ledger.load(folder / "bench.authority"), [f"t/{rules:02}" for rules in (0, *RULES)]
-    licence = Licence(os.urandom(32), {"class": "telemetry"})
+    ledger, topics = ScopeState.load(folder / "bench.authority"), [f"t/{rules:02}" for rules in (0, *RULES)]
+    licence = EventTypeKey(os.urandom(32), {"class": "telemetry"})
     with closing(Route(url).connect("")) as sender, closing(Route(url).connect("")) as reader:
         prove(reader, key)
         reader.subscribe(["t/#"], Options(0), {})
@@ -67,22 +67,22 @@ def one_delivery(sender, reader, topic, event):
 def uncached_match(rounds):
     """The worst case: 50 conjunctions against 64, and none matches."""
     ledger, key, blind_verifier = (
-        Ledger.new(Key.new(), Key.new().public, 0),
+        ScopeState.new(Key.new(), Key.new().public, 0),
         Key.new(),
         BlindCommandVerifier(),
     )
     ledger.put_type("t", policy(bloom.MAX_RULES), {"class": "telemetry"}, 0)
-    sets = [Standing({"role": "visitor", "unit": unit}) for unit in range(bloom.MAX_SUBJECTS)]
+    sets = [AttributeSet({"role": "visitor", "unit": unit}) for unit in range(bloom.MAX_SUBJECTS)]
     ledger.grant("ann", key.public, sets, 0)
     [(_, dossiers)], charter = (
         Issuer(ledger).for_members(ledger.members)[0].messages,
-        Issuer(ledger).charter(),
+        Issuer(ledger).scope_policies(),
     )
-    records = [blind_verifier.read_charter(charter).charter], blind_verifier.read_dossiers(dossiers).dossiers
+    records = [blind_verifier.read_scope_policies(charter).charter], blind_verifier.read_holder_credentials(dossiers).dossiers
     first, again = [], []
     for _ in range(rounds):
         matcher = Matcher(*records, time.time)
-        guards = matcher.guards_on("t")
+        guards = matcher.rules_on("t")
         for times in (first, again):
             began = time.perf_counter()
             assert matcher.objection(key.public.signing, guards).code == "no-match"
@@ -92,15 +92,15 @@ def uncached_match(rounds):
 
 def storage():
     for count in (1, 50):
-        ledger, key = Ledger.new(Key.new(), Key.new().public, 0), Key.new()
+        ledger, key = ScopeState.new(Key.new(), Key.new().public, 0), Key.new()
         rules = 1 if count == 1 else bloom.MAX_RULES
         ledger.put_type("t", policy(rules), {"class": "telemetry"}, 0)
-        ledger.grant("ann", key.public, [Standing({"unit": unit}) for unit in range(count)], 0)
+        ledger.grant("ann", key.public, [AttributeSet({"unit": unit}) for unit in range(count)], 0)
         steps = Issuer(ledger).everything()
         dossiers, wraps, charter = (steps[place].messages[0][1] for place in (0, 2, 3))
         stored = (
-            BlindCommandVerifier().read_dossiers(dossiers).dossiers[0],
-            BlindCommandVerifier().read_charter(charter).charter,
+            BlindCommandVerifier().read_holder_credentials(dossiers).dossiers[0],
+            BlindCommandVerifier().read_scope_policies(charter).charter,
         )
         print(f"{count} conjunctions: {len(dossiers)} bytes sent, {len(msgpack.encode(stored[0]))} stored")
         print(f"{rules} rules: {len(wraps)} bytes signed, {len(msgpack.encode(stored[1]))} stored")

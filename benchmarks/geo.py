@@ -17,7 +17,7 @@ from benchmarks import city, geo_peers, geo_wire
 from benchmarks.consent import show
 from veilmq.geo.backend import Backend
 from veilmq.geo.service import BATCH
-from veilmq.geo.state import Forgetful, Settings
+from veilmq.geo.state import NullJournal, Settings
 from veilmq.geo.wire import Report
 
 CHANGES = 500
@@ -31,7 +31,7 @@ class World:
     def __init__(self, fences, options):
         self.city = city.City(fences)
         self.clients = city.names("client", options.clients)
-        self.backend = Backend(Settings(fences=fences), Forgetful())
+        self.backend = Backend(Settings(fences=fences), NullJournal())
         self.handle(self.city.fences)
         self.handle(city.interests(self.clients))
         self.first_round, *self.rounds = self.city.exact(self.clients, 1 + options.rounds)

@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 
 from benchmarks import servers, users
 from benchmarks.load import MQTTLOAD
-from veilmq.cli.admin import call
+from veilmq.cli.common import call
 
 LOADS = ["-c 50 -w 16", "-c 250 -w 1 -q 1"]
 # Paced, since a load that fills the cores would measure its own queue.
@@ -33,7 +33,7 @@ def mqttload(server, load, seconds):
 @contextmanager
 def veilmq_with(names, **variables):
     with folder() as data, servers.veilmq(data, **variables) as server:
-        users.move_in(data, names)
+        users.import_file(data, names)
         yield server, data
 
 
@@ -112,9 +112,9 @@ def memory(options):
     for rights, acl in ("shared patterns", users.PATTERN), ("two topics each", users.own_topics(names)):
         with folder() as data:
             with servers.veilmq(data) as server:
-                users.move_in(data, names[:1])
+                users.import_file(data, names[:1])
                 empty = _settled_mb(server, names[0])
-                seconds = users.move_in(data, names, acl)
+                seconds = users.import_file(data, names, acl)
                 _report(server, f"{rights}, import", _settled_mb(server, names[-1]) - empty, seconds)
             with servers.veilmq(data) as server:
                 added = _settled_mb(server, names[-1]) - empty

@@ -10,7 +10,7 @@ from contextlib import suppress
 from functools import cache
 
 from benchmarks import servers
-from veilmq.cli.admin import call
+from veilmq.cli.common import call
 from veilmq.identity.passwords import new_password
 from veilmq.mqtt.encode import encode
 from veilmq.mqtt.packets import Connect

@@ -17,7 +17,7 @@ _LAST_YEAR = 9998
 _UNITS = ("day", 86_400), ("hour", 3600), ("minute", 60), ("second", 1)
 
 
-def written(moment: float | None) -> str | None:
+def format_time(moment: float | None) -> str | None:
     if moment is None:
         return None
     return datetime.fromtimestamp(moment, UTC).isoformat(timespec="seconds").replace("+00:00", "Z")
@@ -32,7 +32,7 @@ def orders_that_fit(texts: Iterable[str]) -> tuple[Order, ...]:
     return tuple(order for order in ORDERS if order in possible)
 
 
-def read_moment(text: str, orders: tuple[Order, ...] = ORDERS, *, end_of_day: bool = False) -> float:
+def parse_time(text: str, orders: tuple[Order, ...] = ORDERS, *, end_of_day: bool = False) -> float:
     """Parses a date or a time into a Unix time. A time with no zone is in UTC."""
     text = " ".join(text.split())
     try:

@@ -1,8 +1,10 @@
-"""Helpers that keep work on many items from holding up the event loop."""
+"""Helpers that keep work on many items from holding up the event loop, and that free its memory."""
 
 import asyncio
+import ctypes
 import time
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator
+from contextlib import suppress
 from heapq import merge
 from itertools import islice
 from typing import Any, Generic, TypeVar
@@ -65,3 +67,14 @@ def empty(*collections: list[Any] | dict[Any, Any]) -> None:
                 del one[-FREED_AT_ONCE:]
             else:
                 one.popitem()
+
+
+def trim_heap_soon() -> None:
+    """Returns free heap memory to the system a moment later, when a large request's objects are gone."""
+    loop = asyncio.get_running_loop()
+    loop.call_later(0.01, loop.run_in_executor, None, _trim)
+
+
+def _trim() -> None:
+    with suppress(OSError, AttributeError):  # Only glibc has this, or needs it.
+        ctypes.CDLL(None).malloc_trim(0)

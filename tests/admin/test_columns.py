@@ -4,7 +4,7 @@ import pytest
 
 from tests.support.process import veilmq
 from veilmq.admin.imports.consents import ConsentFile, Layout
-from veilmq.admin.imports.purposes import read_listings
+from veilmq.admin.imports.purposes import read_catalog_entries
 from veilmq.admin.imports.table import Headings
 from veilmq.errors import Refusal
 from veilmq.policy.consent.states import ConsentAction
@@ -16,8 +16,8 @@ GERMAN = "subject;purpose;Einwilligung\nR001;research;nein\nR002;research;ja\n"
 def deeds(text, mapped=None, ignored=(), status=None):
     layout = Layout(None, Headings(mapped or {}, ignored), status)
     file = ConsentFile(text, layout, Vocabulary(), lambda *_: None)
-    file.sheet.refuse_if_faulty()
-    return [act.deed for _, act in file.acts]
+    file.table.refuse_if_faulty()
+    return [act.deed for _, act in file.events]
 
 
 def test_an_unread_column_fails_the_import_until_it_is_mapped(fleet, tmp_path):
@@ -74,5 +74,5 @@ def test_what_might_grant_by_mistake_is_refused(text, options, words):
 def test_a_catalog_s_unread_column_is_refused(heading):
     text = f"purpose,{heading},description\nbilling,contract,Invoices"
     with pytest.raises(Refusal, match=f"'{heading}' is not read"):
-        read_listings(text, {})
-    assert read_listings(text, {}, Headings({heading: "basis"}))[0][0].basis == "contract"
+        read_catalog_entries(text, {})
+    assert read_catalog_entries(text, {}, Headings({heading: "basis"}))[0][0].basis == "contract"

@@ -5,8 +5,8 @@ import pytest
 from tests.support.outside_data import DATA
 from tests.support.process import veilmq
 from veilmq.admin.imports.consents import ConsentFile, Layout
-from veilmq.admin.imports.purposes import read_listings
-from veilmq.dates import orders_that_fit, read_moment
+from veilmq.admin.imports.purposes import read_catalog_entries
+from veilmq.dates import orders_that_fit, parse_time
 from veilmq.errors import Refusal
 from veilmq.policy.purposes.spelling import Vocabulary
 
@@ -15,8 +15,8 @@ CLEAN = "subject,purpose,status,until\nann,research,granted,2090-03-25\nbob,ads,
 
 def acts(text, order=None):
     file = ConsentFile(text, Layout(order), Vocabulary.of({"research", "ads"}), lambda *_: None)
-    file.sheet.refuse_if_faulty()
-    return [act for _, act in file.acts]
+    file.table.refuse_if_faulty()
+    return [act for _, act in file.events]
 
 
 @pytest.mark.parametrize(
@@ -44,7 +44,7 @@ def test_a_file_as_people_save_it_gives_what_a_clean_one_does(text):
     ],
 )
 def test_spellings_of_a_date(text, expected):
-    assert f"{datetime.fromtimestamp(read_moment(text, end_of_day=True), UTC):%Y-%m-%d %H:%M}" == expected
+    assert f"{datetime.fromtimestamp(parse_time(text, end_of_day=True), UTC):%Y-%m-%d %H:%M}" == expected
 
 
 @pytest.mark.parametrize(
@@ -52,7 +52,7 @@ def test_spellings_of_a_date(text, expected):
 )
 def test_a_date_that_is_unclear_is_refused(text):
     with pytest.raises(Refusal):
-        read_moment(text)
+        parse_time(text)
 
 
 def test_the_file_or_a_flag_settles_the_order_of_day_and_month():
@@ -134,15 +134,15 @@ def test_a_class_stands_under_its_first_parent():
         "C,class,x#B;x#A",
         "hasPurpose,property,",
     ]
-    listings, notes = read_listings("\n".join(["term,type,hasbroader", *rows]), {})
+    listings, notes = read_catalog_entries("\n".join(["term,type,hasbroader", *rows]), {})
     assert ([one.path for one in listings], len(notes)) == (["A", "B", "B/C"], 1)
     with pytest.raises(Refusal, match="circle"):
-        read_listings("term,hasbroader\nA,B\nB,A", {})
+        read_catalog_entries("term,hasbroader\nA,B\nB,A", {})
 
 
 @pytest.mark.outside_data
 def test_the_data_privacy_vocabulary():
-    listings, _ = read_listings((DATA / "dpv-2.3-purposes.csv").read_text(), {})
+    listings, _ = read_catalog_entries((DATA / "dpv-2.3-purposes.csv").read_text(), {})
     paths = {one.path for one in listings}
     assert len(paths) == 121
     assert {"Marketing/Advertising", "ResearchAndDevelopment/AcademicResearch"} <= paths

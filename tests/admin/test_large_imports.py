@@ -5,7 +5,7 @@ import pytest
 from tests.support.world import World
 from veilmq.audit.chain import Chain
 from veilmq.audit.entries import CONSENT
-from veilmq.policy.consent.states import ConsentAction, ConsentEvent, enact
+from veilmq.policy.consent.states import ConsentAction, ConsentEvent, apply_event
 from veilmq.policy.consent.subject_changes import BeginErasure, Erasure, PutConsents
 from veilmq.policy.consent.subjects import MERGED_IN_ONE_TURN
 
@@ -21,9 +21,9 @@ def subjects():
 
 def record(subjects, names, deed, revision):
     acts = [ConsentEvent(name, "research", deed) for name in names]
-    results = {name: dict(subjects.look(name).consents) for name in names}
+    results = {name: dict(subjects.peek(name).consents) for name in names}
     for act in acts:
-        enact(results[act.subject], act, 0)
+        apply_event(results[act.subject], act, 0)
     subjects.apply(PutConsents(acts, results), revision)
 
 

@@ -13,8 +13,8 @@ from tests.support.waiting import DEADLINE, eventually
 from veilmq.arrowhead import follower, revocations
 from veilmq.config.settings import Settings
 from veilmq.errors import SettingsError
+from veilmq.server.app import on_a_thread
 from veilmq.server.authority import serving_authority
-from veilmq.server.background import on_a_thread
 
 pytestmark = pytest.mark.slow
 

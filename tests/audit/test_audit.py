@@ -10,10 +10,10 @@ from tests.support.fleet import Fleet
 from tests.support.process import veilmq
 from tests.support.waiting import eventually
 from veilmq.audit import chain, pruning, service
-from veilmq.audit.reports import Question, report
+from veilmq.audit.reports import ReportFilter, report
 from veilmq.audit.verify import Fault, verify
 from veilmq.audit.writer import DAY, AuditWriter
-from veilmq.dates import written
+from veilmq.dates import format_time
 from veilmq.errors import StoreError
 from veilmq.policy import verdicts
 from veilmq.store.sqlite import SqliteDatabase
@@ -111,7 +111,7 @@ def test_pruning_keeps_the_chain_verifiable_and_forgets_idle_subjects(ledger, mo
         while pruning.prune(connection, ledger.writer, 1, START + 4 * DAY + 5):
             verify(connection)
         assert connection.exec_driver_sql("SELECT name FROM subjects").all() == [("ann",)]
-    assert [(line.subject, line.delivered) for line in ledger.read(report, Question())] == [("ann", 10)]
+    assert [(line.subject, line.delivered) for line in ledger.read(report, ReportFilter())] == [("ann", 10)]
     assert ledger.read(verify).first == 10
     with pytest.raises(Fault, match="proves nothing"):
         ledger.read(verify, kept)
@@ -136,10 +136,14 @@ def test_pruning_goes_by_the_time_that_was_seen_to_pass(ledger):
 
 
 def test_a_report_by_period(ledger):
-    lines = ledger.read(report, Question(subject="ann", since=START + 2 * DAY, period=DAY))
+    lines = ledger.read(report, ReportFilter(subject="ann", since=START + 2 * DAY, period=DAY))
     assert [(line.period, line.delivered) for line in lines] == [(START + 2 * DAY, 10), (START + 3 * DAY, 10)]
-    assert [line.subject for line in ledger.read(report, Question(until=START + DAY))] == ["early"]
-    assert ledger.read(report, Question(reader="spy")) == ledger.read(report, Question(purpose="ads")) == []
+    assert [line.subject for line in ledger.read(report, ReportFilter(until=START + DAY))] == ["early"]
+    assert (
+        ledger.read(report, ReportFilter(reader="spy"))
+        == ledger.read(report, ReportFilter(purpose="ads"))
+        == []
+    )
 
 
 def test_every_kind_of_change_is_recorded_with_who_made_it_and_no_secret(fleet):
@@ -222,7 +226,7 @@ def test_no_delivery_is_dated_after_the_withdrawal_that_followed_it(serve, monke
     assert fleet.received(fleet.reader_for("ads")) == ["42"]
     fleet.admin.withdraw("ann", "ads")
     withdrawn_at = fleet.admin.consents("ann")[0]["at"]
-    eventually(lambda: written(time.time()) > withdrawn_at)
+    eventually(lambda: format_time(time.time()) > withdrawn_at)
     assert fleet.admin.report(subject="ann")[0]["last_delivered"] == withdrawn_at
 
 

@@ -10,7 +10,7 @@ from unittest.mock import patch
 from tests.support.observing import FULL, Figure, four_errors, naive_bayes_accuracy, print_table, seeded
 from veilmq.blind import bloom, commands
 from veilmq.blind.attributes import Attribute, plain_attributes
-from veilmq.blind.authority_state import Ledger, Standing
+from veilmq.blind.authority_state import AttributeSet, ScopeState
 from veilmq.blind.bloom import READING, Encoder
 from veilmq.blind.commands import BlindCommandVerifier
 from veilmq.blind.issuing import Issuer
@@ -36,13 +36,13 @@ class Stage:
     """An authority, a gateway's notary and matcher, and the retained messages, with no socket between."""
 
     def __init__(self, policy, attributes=None):
-        self.ledger = Ledger.new(Key.new(), Key.new().public, 0)
+        self.ledger = ScopeState.new(Key.new(), Key.new().public, 0)
         self.scope, self.matcher, self.sent = self.ledger.scope, Matcher([], [], lambda: 0), {}
         self.ledger.put_type(TOPICS, policy, attributes or {"class": "telemetry"}, 0)
 
     def grant(self, *sets, accept=""):
         key, name = Key.new(), f"member {len(self.ledger.members)}"
-        member = self.ledger.grant(name, key.public, [Standing(one) for one in sets], 0)
+        member = self.ledger.grant(name, key.public, [AttributeSet(one) for one in sets], 0)
         self.ledger.set_accept(member, accept, 0)
         return key
 
@@ -58,19 +58,19 @@ class Stage:
     def send(self, topic, payload):
         self.sent[topic] = payload
         if read := {
-            POLICY: BlindCommandVerifier().read_charter,
-            CREDENTIAL: BlindCommandVerifier().read_dossiers,
+            POLICY: BlindCommandVerifier().read_scope_policies,
+            CREDENTIAL: BlindCommandVerifier().read_holder_credentials,
         }.get(topic):
             self.matcher.apply(read(payload))
 
     def objection(self, holder):
-        return self.matcher.objection(holder, self.matcher.guards_on(TOPIC))
+        return self.matcher.objection(holder, self.matcher.rules_on(TOPIC))
 
     def needs(self):
-        return self.matcher.charters[self.scope.id].types[0].needs
+        return self.matcher.scope_policies[self.scope.id].types[0].needs
 
     def filters(self, key):
-        dossier = self.matcher.dossiers[self.scope.id][key.public.signing][self.ledger.epoch]
+        dossier = self.matcher.holder_credentials[self.scope.id][key.public.signing][self.ledger.epoch]
         return [bits for one in dossier.credentials for bits in one.filters]
 
     def keyring(self, key):
@@ -100,7 +100,7 @@ def _unkeyed_alias(_, attribute):
 
 def _dictionary_accuracy(trials):
     def trace_of(number):
-        stage.ledger.members[0].standings = [Standing({"role": ROLES[number]})]
+        stage.ledger.members[0].standings = [AttributeSet({"role": ROLES[number]})]
         stage.replace_policy(f'role = "{ROLES[number]}"')
         stage.announce()
         features = [sum(map(len, stage.sent.values()))]
@@ -119,7 +119,7 @@ def _dictionary_accuracy(trials):
 def epochs(trials):
     """Is this epoch's rule the last one's, or another of its size? From the weight of their AND."""
     ours = _linking_accuracy(trials)
-    with patch.object(Ledger, "advance", lambda *_: None):
+    with patch.object(ScopeState, "advance", lambda *_: None):
         weak = _linking_accuracy(min(trials, CONTROL_TRIALS))
     return [hidden(ours, 2, trials), Figure("control, same epoch", weak, least=0.99)]
 
@@ -127,7 +127,7 @@ def epochs(trials):
 def _linking_accuracy(trials):
     def next_need():
         stage.replace_policy(f"role = {rule} and district = {rule} and floor = {rule}")
-        stage.send(POLICY, Issuer(stage.ledger).charter())
+        stage.send(POLICY, Issuer(stage.ledger).scope_policies())
         return bloom.from_bytes(*stage.needs())
 
     def trace_of(is_same):

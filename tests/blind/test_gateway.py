@@ -11,7 +11,7 @@ from tests.support.mosquitto import Mosquitto
 from tests.support.site import PASSWORD, Site
 from veilmq import Refused, VeilmqError
 from veilmq.blind import BlindAuthority, Key, compile_policy
-from veilmq.blind.authority_state import Ledger, Standing
+from veilmq.blind.authority_state import AttributeSet, ScopeState
 from veilmq.blind.commands import proof
 from veilmq.demo import blind as demo
 from veilmq.policy.wire.syntax import CHALLENGE
@@ -111,7 +111,7 @@ def test_a_running_subscriber_follows_a_change_of_what_it_accepts(plant):
 
 
 def test_a_change_that_was_saved_but_never_sent_goes_with_the_next(plant, tmp_path):
-    ledger = Ledger.load(tmp_path / "plant.authority")
+    ledger = ScopeState.load(tmp_path / "plant.authority")
     ledger.advance(0)
     ledger.save(tmp_path / "plant.authority")
     plant.grant("ann", role="operator")
@@ -121,13 +121,15 @@ def test_a_change_that_was_saved_but_never_sent_goes_with_the_next(plant, tmp_pa
 
 
 def test_many_expiries_cost_one_key_and_a_returning_member_gets_an_epoch():
-    ledger, keys = Ledger.new(Key.new(), Key.new().public, 0), [Key.new().public for _ in range(3)]
+    ledger, keys = ScopeState.new(Key.new(), Key.new().public, 0), [Key.new().public for _ in range(3)]
     ledger.put_type("heat/#", OPERATORS, TELEMETRY, 0)
     for name, key in zip("abc", keys, strict=True):
-        ledger.set_accept(ledger.grant(name, key, [Standing({"role": "operator"}, 10)], 0), "level > 1", 0)
+        ledger.set_accept(
+            ledger.grant(name, key, [AttributeSet({"role": "operator"}, 10)], 0), "level > 1", 0
+        )
     ledger.advance(10)
     epoch = ledger.epoch
-    ledger.grant("a", keys[0], [Standing({"role": "operator"})], 11)
+    ledger.grant("a", keys[0], [AttributeSet({"role": "operator"})], 11)
     assert (len(ledger.types["heat/#"].past), ledger.epoch) == (1, epoch + 1)
 
 

@@ -9,11 +9,11 @@ from nacl.secret import Aead
 from nacl.signing import SigningKey
 
 from veilmq.blind import bloom
-from veilmq.blind.authority_state import Ledger, TypeEntry
+from veilmq.blind.authority_state import ScopeState, TypeEntry
 from veilmq.blind.commands import BlindCommandVerifier
 from veilmq.blind.events import Event, open_event, seal_event
 from veilmq.blind.issuing import Issuer
-from veilmq.blind.key_delivery import Licence, Request, read_pass
+from veilmq.blind.key_delivery import EventTypeKey, Request, read_pass
 from veilmq.blind.language import compile_policy
 from veilmq.blind.records import CredentialRecord, PolicyRecord, Scope
 from veilmq.crypto.keys import Key
@@ -35,8 +35,8 @@ def verified(data, label):
 READERS = {
     "credential": lambda data: CredentialRecord.read(verified(data, "credential")),
     "policy": lambda data: PolicyRecord.read(verified(data, "policy")),
-    "charter": BlindCommandVerifier().read_charter,
-    "dossiers": BlindCommandVerifier().read_dossiers,
+    "charter": BlindCommandVerifier().read_scope_policies,
+    "dossiers": BlindCommandVerifier().read_holder_credentials,
     "proof": lambda data: BlindCommandVerifier().read_proof(data, CHALLENGE),
     "pass": lambda data: read_pass(data, SCOPE, MEMBER)[1],
     "request": lambda data: Request.read(data, SCOPE, AUTHORITY),
@@ -47,7 +47,7 @@ READERS = {
 def test_the_valid_vectors_take_a_member_from_its_proof_to_an_event():
     read = {name: reader(VALID[name]) for name, reader in READERS.items()}
     matcher = Matcher([read["charter"].charter], read["dossiers"].dossiers, lambda: 0)
-    [guard] = matcher.guards_on(TOPIC)
+    [guard] = matcher.rules_on(TOPIC)
     assert matcher.objection(read["proof"], (guard,)) is None
     assert bloom.matches(*read["credential"].subjects, read["policy"].entries[0][:2])
     assert read["policy"].event_key(read["pass"].keyring) == TK
@@ -102,7 +102,7 @@ def test_the_specification_alone_gives_the_filter_the_wrap_and_the_event():
     header += (1).to_bytes(4) + kid + (1).to_bytes(2)
 
     types = {VECTORS["filter"]: TypeEntry(VECTORS["policy"], ATTRIBUTES, TK)}
-    steps = Issuer(Ledger(AUTHORITY, M, SCOPE, PUBLISHER.public, types, [], epoch)).everything()
+    steps = Issuer(ScopeState(AUTHORITY, M, SCOPE, PUBLISHER.public, types, [], epoch)).everything()
     issued = dict(one for step in steps for one in step.messages)[SCOPE.policies(SCOPE.type_id("heat/#"))]
     for policy in (VALID["policy"], issued):
         authority.verify(b"policy" + scope + policy[:-64], policy[-64:])
@@ -115,6 +115,9 @@ def test_the_specification_alone_gives_the_filter_the_wrap_and_the_event():
     body = (1).to_bytes(8) + lp(lp(b"class", b"text", b"telemetry")) + (2).to_bytes(4) + b"81"
     body = body.ljust(256, b"\0")
     plain = body + publisher.sign(b"event" + scope + kid + lp(TOPIC.encode()) + body).signature
-    for event in (VALID["event"], seal_event(SCOPE, PUBLISHER, Licence(TK, ATTRIBUTES), TOPIC, 1, b"81")):
+    for event in (
+        VALID["event"],
+        seal_event(SCOPE, PUBLISHER, EventTypeKey(TK, ATTRIBUTES), TOPIC, 1, b"81"),
+    ):
         assert event[:17] == b"\1" + kid
         assert Aead(keyed(TK, b"event")).decrypt(event[17:], scope + kid) == plain

@@ -5,7 +5,7 @@ import pytest
 from tests.gate.test_holding import break_decision, drain
 from tests.support.raw import texts
 from tests.support.world import World
-from veilmq.broker import pacer
+from veilmq.broker import budget
 from veilmq.broker.budget import MAX_IN_FLIGHT_BYTES_WHEN_SHORT
 from veilmq.broker.retained import REPLAY_STEPS
 from veilmq.mqtt import packets as p
@@ -139,7 +139,7 @@ def test_retained_messages_are_looked_up_in_steps_and_keep_their_place_in_the_qu
 
 @pytest.mark.patches_hot_code
 def test_many_backlogs_together_take_a_short_turn_and_a_reader_that_keeps_up_does_not_wait():
-    world, cost = World(), pacer.SLICE_SECONDS / 2
+    world, cost = World(), budget.SLICE_SECONDS / 2
     backlogged, healthy = [stuck_reader(world, "x") for _ in range(50)], world.reader("y", persistent=True)
     publisher = world.client()
     publisher.send(*[p.Publish("x", b"m")] * 20)
@@ -161,7 +161,7 @@ def test_many_backlogs_together_take_a_short_turn_and_a_reader_that_keeps_up_doe
         publisher.gate.receive(b"\x32\x07\x00\x01y\x00\x01\x00m")
         healthy.gate.receive(b"\x40\x02" + healthy._packets.popleft().packet_id.to_bytes(2))
     assert sum(turns) == pytest.approx(50 * 20 * cost)
-    assert max(turns) < 2 * pacer.TURN_SECONDS
+    assert max(turns) < 2 * budget.TURN_SECONDS
 
 
 @pytest.mark.patches_hot_code

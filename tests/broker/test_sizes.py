@@ -6,7 +6,7 @@ from tests.support.world import World
 from veilmq.broker import journal as j
 from veilmq.broker.recovery import recover
 from veilmq.journal import compaction, segments
-from veilmq.policy.wire.stamp_text import read_stamp
+from veilmq.policy.wire.stamps import read_stamp
 
 LIMIT = 40_000
 LONG = ",".join(f"{number:0250}" for number in range(100))
@@ -50,7 +50,7 @@ def test_a_message_counts_the_same_after_a_restart(publish, tmp_path):
     before.reader("x", persistent=True).disconnect()
     publish(before, "x", retain=True, content_type="text")
     segments.write_file(log := tmp_path / "0000000001.log", [segments.encode(before.journal.written)])
-    recover(compaction.fold(segments.read([log]), 0), after.broker, read_stamp)
+    recover(compaction.compact(segments.read([log]), 0), after.broker, read_stamp)
     assert after.broker.queues.budget.memory == before.broker.queues.budget.memory > LIMIT / 2
     assert after.broker.dispatcher.retained.bytes == before.broker.dispatcher.retained.bytes
 

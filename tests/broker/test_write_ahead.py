@@ -6,7 +6,7 @@ from tests.support.raw import texts
 from tests.support.world import World
 from veilmq.broker.journal import Published
 from veilmq.errors import Refusal
-from veilmq.journal.compaction import fold
+from veilmq.journal.compaction import compact
 from veilmq.mqtt import packets as p
 
 FULL = Refusal(0x97, "the disk is full")
@@ -110,7 +110,7 @@ def test_a_refused_message_that_was_replayed_meanwhile_does_not_come_back_after_
     world.journal.finish()
     world.journal.failure = None
     world.journal.finish()
-    assert [type(record).__name__ for record in fold(world.journal.written, 0)] == [
+    assert [type(record).__name__ for record in compact(world.journal.written, 0)] == [
         "SessionSaved",
         "Subscribed",
     ]
@@ -133,7 +133,7 @@ def test_a_will_does_not_depend_on_the_disk(world):
     assert texts(present.take()) == texts(world.reader("will").take()) == ["gone"]
     world.journal.failure = None
     world.journal.finish()
-    stored = [one for one in fold(world.journal.written, 0) if isinstance(one, Published)]
+    stored = [one for one in compact(world.journal.written, 0) if isinstance(one, Published)]
     assert [(one.retained, len(one.copies)) for one in stored] == [(True, 0), (False, 1)]
 
 

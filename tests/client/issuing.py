@@ -6,7 +6,7 @@ from itertools import islice
 from threading import Thread
 
 from tests.support.waiting import DEADLINE
-from veilmq.cli.admin import call
+from veilmq.cli.common import call
 
 
 def take(client, count=1):

@@ -168,7 +168,7 @@ def test_a_handover_during_a_jump_holds_and_later_dates_are_right(machine):
     machine.step(AHEAD)
     site.api("PUT", "subjects/bindings", {"subject": "bob", "filter": "bed/7/#"})
     machine.step(0)
-    assert [name for name, _ in machine.policy.place("bed/7/pulse").present.subjects] == ["bob"]
+    assert [name for name, _ in machine.policy.rules_for("bed/7/pulse").present.subjects] == ["bob"]
     site.api("PUT", "subjects/bindings", {"subject": "eve", "filter": "bed/8/#"})
     [binding] = machine.policy.subjects.bindings.of("eve")
     assert abs(binding.start_time - time.time()) < 60

@@ -11,7 +11,7 @@ from veilmq.audit.pruning import prune
 from veilmq.audit.verify import verify
 from veilmq.audit.writer import DAY, AuditWriter
 from veilmq.cluster.joining import tidy
-from veilmq.store.database import Reach
+from veilmq.store.database import LockScope
 from veilmq.store.opening import shared_store
 from veilmq.store.shared.gateways import RETIRED_AFTER
 from veilmq.store.tables import clock
@@ -56,7 +56,7 @@ def test_a_dead_gateway_s_chain_is_closed_and_pruned_in_its_time(start, database
     assert (found["intact"], found["crashes"], delivered(here)) == (True, 1, [1])
     assert database.rows("SELECT * FROM audit_open_counts") == []
 
-    with closing(shared_store(database.url)) as store, store.writing(Reach.EVERYTHING) as connection:
+    with closing(shared_store(database.url)) as store, store.writing(LockScope.EVERYTHING) as connection:
         clock.write(connection, clock.read(connection).after(2 * DAY + 60))
         while prune(connection, AuditWriter(connection, time.time()), 1, time.time() + 2 * DAY + 60):
             pass

@@ -2,7 +2,7 @@
 
 import pytest
 
-from veilmq.gate.admission import OLDER_CLIENTS_WINDOW
+from veilmq.gate.admission import MQTT_3_RECEIVE_MAXIMUM
 
 ANN, BOB = "fleet/ann/loc", "fleet/bob/loc"
 BILLING, MARKETING = "!AP/fleet/HASH{billing}", "!AP/fleet/HASH{marketing}"
@@ -13,7 +13,7 @@ def numbers(count):
 
 
 def test_d1_a_slow_reader_gets_nothing_that_was_queued_once_it_is_prohibited(kit, gateway):
-    window = 1 if kit.version == 5 else OLDER_CLIENTS_WINDOW
+    window = 1 if kit.version == 5 else MQTT_3_RECEIVE_MAXIMUM
     kit.reserve("fleet/#", "marketing")
     reader = kit.reader(MARKETING, window=window)
     reader.freeze()

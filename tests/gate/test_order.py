@@ -5,7 +5,7 @@ import pytest
 from tests.support.raw import texts
 from tests.support.world import World
 from veilmq.errors import Refusal
-from veilmq.gate.connect_throttle import PER_TURN
+from veilmq.gate.connections import CONNECTS_PER_TURN
 from veilmq.gate.gate import MAX_BACKLOG
 from veilmq.mqtt import packets as p
 from veilmq.mqtt.codes import Version
@@ -285,8 +285,8 @@ def test_likely_slips_are_refused_and_not_left_silent():
 
 def test_newcomers_are_admitted_a_few_in_each_turn():
     world = World()
-    peers = [world.peer() for _ in range(PER_TURN + 1)]
+    peers = [world.peer() for _ in range(CONNECTS_PER_TURN + 1)]
     for number, peer in enumerate(peers):
         peer.gate.receive(encode(p.Connect(str(number)), Version.V5))
-    assert len(world.broker.sessions.by_id) == PER_TURN
+    assert len(world.broker.sessions.by_id) == CONNECTS_PER_TURN
     assert peers[-1].take()[0].reason == 0

@@ -27,7 +27,7 @@ from veilmq.geo.device import Device
 from veilmq.geo.dummies import somewhere_near
 from veilmq.geo.earth import displaced, distance
 from veilmq.geo.reporter import DeviceState, Reporter
-from veilmq.geo.state import Forgetful, Settings
+from veilmq.geo.state import NullJournal, Settings
 from veilmq.geo.strategies import cell_of, centre_of
 
 EPSILON = 0.01
@@ -157,7 +157,7 @@ def _deliveries(trials, privacy, *, cache=True):
         ),
     ]
     for trial in range(trials):
-        random, backend = Random(trial), Backend(Settings(), Forgetful())
+        random, backend = Random(trial), Backend(Settings(), NullJournal())
         secret = random.randbytes(32)
         start = displaced(TOWN, random.uniform(0, tau), 2000)
         end = displaced(TOWN, random.uniform(0, tau), FENCE * sqrt(trial % 2 + random.random()))

@@ -11,7 +11,7 @@ import numpy as np
 from geographiclib.geodesic import Geodesic
 
 from veilmq.geo.backend import Backend
-from veilmq.geo.state import Forgetful, Settings
+from veilmq.geo.state import NullJournal, Settings
 
 WGS84 = Geodesic.WGS84
 PIECE = 0.5
@@ -125,7 +125,7 @@ class Twin:
     def __init__(self):
         self.verdicts = Counter()
         self.fences = {}
-        self._backend = Backend(Settings(), Forgetful())
+        self._backend = Backend(Settings(), NullJournal())
         self._reports, self._topics = {}, {}
         self._told = {}
         """By client and fence: the content that was sent, and whether the client keeps it."""

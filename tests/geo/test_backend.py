@@ -8,7 +8,7 @@ import pytest
 from veilmq.geo import index
 from veilmq.geo.backend import Backend
 from veilmq.geo.earth import Point, displaced
-from veilmq.geo.state import Forgetful, Settings
+from veilmq.geo.state import NullJournal, Settings
 from veilmq.geo.store import opened
 
 HERE = Point(52.52, 13.41)
@@ -30,7 +30,7 @@ def away(metres):
 
 class Town:
     def __init__(self, journal=None, **settings):
-        self.backend, self.now = Backend(Settings(**settings), journal or Forgetful()), NOW
+        self.backend, self.now = Backend(Settings(**settings), journal or NullJournal()), NOW
 
     def send(self, topic, body):
         payload = body if isinstance(body, bytes) else json.dumps(body).encode()

@@ -8,7 +8,7 @@ from tests.support.process import veilmq
 from tests.support.raw import MARKER
 from tests.support.site import PASSWORD, Site, reason_of
 from veilmq.identity import passwords
-from veilmq.identity.throttle import Throttle
+from veilmq.identity.logins import Throttle
 from veilmq.mqtt import packets as p
 
 

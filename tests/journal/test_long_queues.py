@@ -67,7 +67,7 @@ def test_the_console_asks_first_and_then_ends_a_connected_session(office):
 
 
 def test_a_forgotten_session_is_ended_with_an_entry_in_the_audit(office, monkeypatch):
-    monkeypatch.setattr(disk_budget, "FORGOTTEN_SECONDS", 0)
+    monkeypatch.setattr(disk_budget, "ABANDONED_SECONDS", 0)
     office.reader_for("billing", **AWAY).disconnect()
     for _ in range(12):
         office.publish("fleet/ann/km", "." * 1900 + "x" * 100)

@@ -9,7 +9,7 @@ from tests.support.disk_world import DiskWorld
 from tests.support.raw import texts
 from veilmq.errors import Refusal, StoreError
 from veilmq.journal import disk_budget, pages, segments
-from veilmq.journal.disk_budget import FORGOTTEN_SECONDS
+from veilmq.journal.disk_budget import ABANDONED_SECONDS
 from veilmq.mqtt import packets as p
 
 AWAY = {"client_id": "away", "persistent": True}
@@ -135,7 +135,7 @@ def test_past_the_disk_budget_forgotten_sessions_end_and_then_publishes_are_refu
     for name in ("oldest", "old", "recent"):
         world.reader(name, client_id=name, persistent=True, **FOR_GOOD).disconnect()
         queue(world, name, numbered(63, width=1000))
-        world.clock.advance(FORGOTTEN_SECONDS - 10)
+        world.clock.advance(ABANDONED_SECONDS - 10)
     world.clock.advance(9)
     world.make_room()
     assert world.ended == []
@@ -158,7 +158,7 @@ def test_past_the_disk_budget_forgotten_sessions_end_and_then_publishes_are_refu
 def test_the_last_of_the_disk_is_left_to_the_audit_and_ends_no_session(world, monkeypatch):
     world.reader("x", **AWAY, **FOR_GOOD).disconnect()
     queue(world, "x", numbered(50))
-    world.clock.advance(2 * FORGOTTEN_SECONDS)
+    world.clock.advance(2 * ABANDONED_SECONDS)
     monkeypatch.setattr("shutil.disk_usage", lambda _: type("Usage", (), {"total": 1 << 40, "free": 1 << 20}))
     world.make_room()
     assert (world.publish_all("x", ["m"]), world.ended) == ([0x97], [])

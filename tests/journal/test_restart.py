@@ -7,7 +7,7 @@ import pytest
 from tests.support.process import veilmq
 from tests.support.raw import texts
 from tests.support.waiting import eventually
-from veilmq.journal.writer import SMALL_ENOUGH
+from veilmq.journal.writer import MIN_COMPACTED_BYTES
 from veilmq.mqtt import packets as p
 
 SESSION = {"client_id": "c", "persistent": True}
@@ -121,12 +121,12 @@ def test_the_files_stay_compact_under_churn_and_shrink_when_a_queue_is_drained(l
     server.reader("queue", **SESSION).disconnect()
     for number in range(200):
         server.publish("churn", f"{number}{big}", retain=True)
-    settles(lambda: size() < SMALL_ENOUGH)
+    settles(lambda: size() < MIN_COMPACTED_BYTES)
     for _ in range(200):
         server.publish("queue", big)
     settles(lambda: any(server.data.glob("messages/*.pages")))
     assert len(server.messages(server.client(**SESSION))) == 200
-    settles(lambda: size() < SMALL_ENOUGH)
+    settles(lambda: size() < MIN_COMPACTED_BYTES)
     server.kill()
     server = launch()
     assert server.received(server.reader("churn")) == [f"199{big}"]

@@ -5,7 +5,7 @@ import pytest
 from veilmq.broker import journal as j
 from veilmq.errors import StoreError
 from veilmq.journal import segments
-from veilmq.journal.compaction import fold
+from veilmq.journal.compaction import compact
 from veilmq.store import backup
 
 COMMITS = [[j.SessionSaved(name, 60, None, None)] for name in "abc"]
@@ -75,7 +75,7 @@ def test_a_copy_s_number_may_be_used_again_after_a_restart():
         copy = j.Queued("c", 1, 1, False, (), None, False)
         return j.Published(j.Content("t", text, 1, False, b"", ""), None, False, [copy])
 
-    _, alive = fold(
+    _, alive = compact(
         [j.SessionSaved("c", 60, None, None), published(b"old"), j.Finished(1), published(b"new")], 0
     )
     assert alive.content.payload == b"new"
@@ -97,7 +97,7 @@ def test_the_number_of_an_expired_copy_may_go_to_another_session(later, expected
         return j.Published(j.Content("t", text, 1, False, b"", ""), expires_at, False, [copy])
 
     sessions = [j.SessionSaved(name, 60, None, None) for name in "ab"]
-    alive = fold([*sessions, published(b"expired", "a", 5), published(b"new", "b", None), *later], 10)
+    alive = compact([*sessions, published(b"expired", "a", 5), published(b"new", "b", None), *later], 10)
     assert [record.content.payload for record in alive if isinstance(record, j.Published)] == expected
 
 
@@ -120,7 +120,7 @@ def test_damage_is_not_hidden_by_a_torn_last_commit(log):
 
 def test_expired_retained_messages_leave_the_files():
     def kept(now):
-        return len(list(fold([j.Published(j.Content("t", b"m", 0, True, b"", ""), 100, True, [])], now)))
+        return len(list(compact([j.Published(j.Content("t", b"m", 0, True, b"", ""), 100, True, [])], now)))
 
     assert (kept(99), kept(101)) == (1, 0)
 

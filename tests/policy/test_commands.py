@@ -4,7 +4,7 @@ from veilmq.errors import Refusal
 from veilmq.limits import Limits
 from veilmq.policy import changes
 from veilmq.policy.purposes.reservations import Purposes, Reservation
-from veilmq.policy.wire.commands import AskAffected, Interest, NoChange, Parser
+from veilmq.policy.wire.commands import AskAffected, NoChange, ParsedFilter, Parser
 from veilmq.policy.wire.syntax import Syntax
 
 parser = Parser(Syntax(), Limits(purposes_per_command=4))
@@ -74,13 +74,13 @@ def test_malformed_commands(topic, cause):
 @pytest.mark.parametrize(
     ("text", "properties", "interest"),
     [
-        ("x/HASH", [], Interest(None, "x/HASH", None)),
-        ("!APPLE/x{a}", [], Interest(None, "!APPLE/x{a}", None)),
-        ("!AP/x/HASH{a/b}", [], Interest(None, "x/#", "a/b")),
-        ("!AP/+/#{a}", ["a"], Interest(None, "+/#", "a")),
-        ("$share/g/!AP/x/#{a}", [], Interest("g", "x/#", "a")),
-        ("!AP/$share/g/x/#{a}", [], Interest("g", "x/#", "a")),
-        ("x/#", ["a"], Interest(None, "x/#", "a")),
+        ("x/HASH", [], ParsedFilter(None, "x/HASH", None)),
+        ("!APPLE/x{a}", [], ParsedFilter(None, "!APPLE/x{a}", None)),
+        ("!AP/x/HASH{a/b}", [], ParsedFilter(None, "x/#", "a/b")),
+        ("!AP/+/#{a}", ["a"], ParsedFilter(None, "+/#", "a")),
+        ("$share/g/!AP/x/#{a}", [], ParsedFilter("g", "x/#", "a")),
+        ("!AP/$share/g/x/#{a}", [], ParsedFilter("g", "x/#", "a")),
+        ("x/#", ["a"], ParsedFilter(None, "x/#", "a")),
     ],
 )
 def test_subscriptions(text, properties, interest):

@@ -11,7 +11,7 @@ from tests.support.model import Model, filters, purpose_sets, purposes, topics, 
 from veilmq.errors import Refusal
 from veilmq.mqtt.packets import Options
 from veilmq.policy import changes
-from veilmq.policy.access.directory import Guests
+from veilmq.policy.access.directory import AnonymousAccess
 from veilmq.policy.access.principals import Method, Principal
 from veilmq.policy.access.rights import ANY_PURPOSE, Rights
 from veilmq.policy.changes import Mode, PolicyState
@@ -30,7 +30,7 @@ class PolicyMachine(RuleBasedStateMachine):
     def start(self, prohibit_ancestors, mode, first):
         self.policy = Policy(
             PolicyState(mode=mode, reservations=first),
-            Guests(),
+            AnonymousAccess(),
             time.time,
             prohibit_ancestors=prohibit_ancestors,
         )
@@ -104,7 +104,7 @@ TestPolicy.settings = settings(max_examples=150, stateful_step_count=25)
 
 def allows(some, topic, purpose):
     return (
-        Policy(PolicyState(reservations=some), Guests(), time.time)
+        Policy(PolicyState(reservations=some), AnonymousAccess(), time.time)
         .decide(ANYONE, Via(topic, purpose, Options(1)), topic, None)[0]
         .allowed
     )

@@ -24,7 +24,7 @@ def test_an_erasure_unnames_what_was_counted_before_it():
     tally = Tally()
     last = tally.add(DELIVERED, None)
     tally.add(WITHHELD, None)
-    tally.unname("anna", before=4)
+    tally.remove_subject("anna", before=4)
     tally.add(DELIVERED, last)
     assert tally.take() == {
         (ALLOWED, "insurer", "pricing", UNNAMED, 0, "cars/#", ()): 1,

@@ -58,7 +58,7 @@ def test_the_last_packets_of_a_lost_connection_outlast_a_pause():
 
 @pytest.mark.slow
 def test_a_paused_process_keeps_its_reader_and_its_audit(launch, monkeypatch):
-    script = "import veilmq.server.auditor as a; a.PATIENCE, a.WRITE_SECONDS = 1, 0.1; import veilmq.__main__"
+    script = "import veilmq.audit.service as a; a.TIMEOUT, a.WRITE_SECONDS = 1, 0.1; import veilmq.__main__"
     monkeypatch.setattr(process, "VEILMQ", [sys.executable, "-c", script])
     server = launch()
     server.reserve("x", "ads")

@@ -21,7 +21,7 @@ from veilmq.geo import GeoClient, service
 from veilmq.geo.store import Store
 from veilmq.mqtt import packets as p
 from veilmq.mqtt.codes import Reason
-from veilmq.server import retrying
+from veilmq.server import services
 from veilmq.sessions.local import SessionRegistry
 
 DISK_FULL = Refusal(Reason.QUOTA_EXCEEDED, "not stored: the server's disk is full")
@@ -80,7 +80,7 @@ def refuse_once(monkeypatch, owner, name, error):
 
 
 def test_an_erasure_that_the_start_cannot_finish_is_tried_again(serve, monkeypatch):
-    monkeypatch.setattr(retrying, "FIRST_PAUSE", 0.01)
+    monkeypatch.setattr(services, "FIRST_PAUSE", 0.01)
     calls = []
 
     async def resume(_):

@@ -51,7 +51,7 @@ class Link:
 class Deployment(World):
     """The broker and the sessions outlive every restart and restore, and no erasure cleans them."""
 
-    answers_before_start = True
+    is_embedded = True
 
     def __init__(self, start, open_store, stamps_as_text, queues_are_long):
         super().__init__(scripted=True, limits={"queue_messages": 9} if queues_are_long else {})

@@ -17,7 +17,7 @@ from tests.simulation.stores import MemoryStore, SqliteStore
 from veilmq.errors import Refusal
 from veilmq.mqtt.packets import Publish
 from veilmq.policy.outcomes import UNNAMED, for_each_subject
-from veilmq.policy.purposes.terms import OPEN_TERMS
+from veilmq.policy.purposes.reservations import OPEN_TERMS
 from veilmq.policy.wire.stamp_signing import Stamper
 from veilmq.policy.wire.stamps import PLAIN_TOPIC, Stamp
 
@@ -206,7 +206,7 @@ class Simulation(Commands):
             self.deployment.policy,
         )
         if kind != "unstamped":
-            state = policy.place(topic).state if kind == "forged" else PLAIN_TOPIC
+            state = policy.rules_for(topic).state if kind == "forged" else PLAIN_TOPIC
             narrowing = frozenset([only]) if only else None
             packet.stamp = Stamp("other", OPEN_TERMS, narrowing, policy.revision, int(self.now()), state)
             packet.properties, packet.stamp = Stamper(b"another key").properties_of(packet), None

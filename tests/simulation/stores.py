@@ -12,7 +12,7 @@ from veilmq.admin.restore.carry_over import CarryOver
 from veilmq.admin.restore.restoring import restore
 from veilmq.folder import DataFolder
 from veilmq.policy import revisions
-from veilmq.policy.access.directory import Guests
+from veilmq.policy.access.directory import AnonymousAccess
 from veilmq.policy.changes import PolicyState
 from veilmq.policy.consent.subject_changes import SubjectsState
 from veilmq.policy.engine import Policy
@@ -35,7 +35,9 @@ class MemoryStore:
         return made
 
     def load(self):
-        policy = Policy(PolicyState(subjects=SubjectsState(SECRET)), Guests(), self._clock.time_of_day)
+        policy = Policy(
+            PolicyState(subjects=SubjectsState(SECRET)), AnonymousAccess(), self._clock.time_of_day
+        )
         for change, revision in self._log:
             policy.apply(change, revision)
         policy.revision = self._revision
@@ -85,7 +87,7 @@ class SqliteStore:
 
     def load(self):
         return Policy(
-            self._database.open(None, with_sessions=False).policy, Guests(), self._clock.time_of_day
+            self._database.open(None, with_sessions=False).policy, AnonymousAccess(), self._clock.time_of_day
         )
 
     def back_up(self):

@@ -15,7 +15,7 @@ from veilmq.mqtt.packets import Options
 from veilmq.policy import changes
 from veilmq.sessions import model
 from veilmq.store import schema
-from veilmq.store.migrating import MIGRATIONS
+from veilmq.store.database import MIGRATIONS
 from veilmq.store.opening import shared_store
 from veilmq.store.sqlite import SqliteDatabase
 

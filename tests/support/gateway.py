@@ -3,7 +3,7 @@ from functools import cached_property
 
 from tests.support.raw import MARKER, Raw, texts
 from veilmq.config.settings import Settings
-from veilmq.server.background import running
+from veilmq.server.app import running
 
 PLAIN_TOPICS = {"publish": ["#"], "subscribe": ["#"]}
 """Anonymous rights under which a `$` topic is an easy way to be refused."""

@@ -9,8 +9,7 @@ from veilmq.blind.commands import BlindCommandVerifier
 from veilmq.broker.broker import Broker
 from veilmq.config.guests import guests_of
 from veilmq.config.settings import Settings
-from veilmq.gate.connect_throttle import ConnectThrottle
-from veilmq.gate.connections import ConnectionsByPrincipal
+from veilmq.gate.connections import ConnectionsByPrincipal, ConnectThrottle
 from veilmq.gate.context import Services
 from veilmq.gate.gate import Gate
 from veilmq.gate.outbound.queue_filter import QueueFilter
@@ -176,7 +175,7 @@ class Peer(Raw):
 
 
 class World:
-    checks_credentials = answers_before_start = False
+    checks_credentials = is_embedded = False
 
     def __init__(self, scripted=False, **given):
         settings = Settings(**{"anonymous": PLAIN_TOPICS, **given})

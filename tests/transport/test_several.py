@@ -8,7 +8,7 @@ from veilmq import PurposeClient
 from veilmq.config.loading import load_settings
 from veilmq.config.settings import Settings
 from veilmq.errors import SettingsError, VeilmqError
-from veilmq.server.background import running
+from veilmq.server.app import running
 
 
 def test_all_listeners_share_one_policy_and_one_broker(doors):

@@ -75,7 +75,7 @@ def test_the_stream_goes_on_after_one_however_it_is_cut(odd, piece):
     skipped, following = (
         packet for start in range(0, len(data), piece) for packet in decoder.feed(data[start : start + piece])
     )
-    assert (type(skipped), skipped.qos, skipped.packet_id) == (p.OddPublish, odd.qos, odd.packet_id)
+    assert (type(skipped), skipped.qos, skipped.packet_id) == (p.InvalidPublish, odd.qos, odd.packet_id)
     assert following == p.Publish("next")
 
 

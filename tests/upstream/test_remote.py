@@ -10,7 +10,7 @@ from tests.support.raw import Raw
 from veilmq.errors import SettingsError
 from veilmq.mqtt import packets as p
 from veilmq.mqtt.properties import MAX_PROPERTIES, user_values
-from veilmq.policy.wire.stamp_text import UNREADABLE, read_stamp, write_stamp
+from veilmq.policy.wire.stamps import UNREADABLE, read_stamp, write_stamp
 from veilmq.upstream import connection
 
 

@@ -8,7 +8,7 @@ import pytest
 from tests.support.waiting import eventually
 from tests.web.test_pages import form_of
 from veilmq.admin.erasure.leftovers import Leftovers
-from veilmq.web.console import leftovers
+from veilmq.web.console import flows
 
 
 def switches(visitor):
@@ -52,9 +52,9 @@ def test_refreshes_share_one_reading_of_the_leftovers(office, monkeypatch):
     monkeypatch.setattr(Leftovers, "pending", lambda self: readings.append(self) or pending(self))
     refresh = unescape(re.search(r'data-live="([^"]+)"', visitor.text)[1])
     office.admin.erase("ann")
-    monkeypatch.setattr(leftovers, "KEPT_SECONDS", 3600)
+    monkeypatch.setattr(flows, "KEPT_SECONDS", 3600)
     assert ([visitor.get(refresh) for _ in range(3)], readings) == ([200] * 3, [])
-    monkeypatch.setattr(leftovers, "KEPT_SECONDS", 0)
+    monkeypatch.setattr(flows, "KEPT_SECONDS", 0)
     visitor.get(refresh)
     assert "The user car-ann" in visitor.words
 

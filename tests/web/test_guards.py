@@ -14,7 +14,7 @@ from tests.web.visitor import Visitor
 from veilmq.web import app as admin
 from veilmq.web.arrowhead import app as arrowhead
 from veilmq.web.console import app as pages
-from veilmq.web.console import sessions
+from veilmq.web.console import site
 
 HEALTH = {"/healthz", "/readyz", "/serviceregistry/echo", "/authorization/echo", "/orchestrator/echo"}
 PUBLIC_KEYS = {"/authorization/publickey", "/authorization/jwks"}
@@ -105,9 +105,9 @@ def test_the_start_up_link_works_once(launch):
 
 
 def test_links_and_logins_expire(office, monkeypatch):
-    monkeypatch.setattr(sessions, "SESSION_SECONDS", 1.5)
+    monkeypatch.setattr(site, "SESSION_SECONDS", 1.5)
     visitor = office.visitor()
-    monkeypatch.setattr(sessions, "LINK_SECONDS", -1)
+    monkeypatch.setattr(site, "LINK_SECONDS", -1)
     assert office.stranger().get(office.login_link()) == 401
     eventually(lambda: visitor.get("/console/") == 401)
 

@@ -15,8 +15,8 @@ from veilmq.admin.near_misses import (
     readable_purposes,
     restricted_purposes,
 )
-from veilmq.audit.store import AuditedStore
-from veilmq.dates import written
+from veilmq.audit.service import AuditedStore
+from veilmq.dates import format_time
 from veilmq.errors import NotFound, Refusal, quoted, refused
 from veilmq.pacing import Sharded, empty
 from veilmq.policy.consent import states
@@ -69,7 +69,7 @@ class ConsentAdmin:
             check_purpose(event.purpose)
             self.check(event)
             if event.deed is ConsentAction.GRANTED and event.until is not None and event.until <= now:
-                raise refused(f"{written(event.until)} has passed: give a later end, or none")
+                raise refused(f"{format_time(event.until)} has passed: give a later end, or none")
             is_erased = subject.erased_at and not earlier
             if is_erased and event.deed in (ConsentAction.WITHDRAWN, ConsentAction.OBJECTED):
                 if "/" in event.purpose:  # A later grant of the wider purpose would open it.
@@ -78,13 +78,13 @@ class ConsentAdmin:
                         "If they come back with a wider grant, record this after it"
                     )
                 return []  # The erasure counts as an objection, and a record would store the id again.
-            states.enact(consents := dict(earlier), event, now)
+            states.apply_event(consents := dict(earlier), event, now)
             if consents == earlier:
                 raise NotFound(
                     f"{quoted(event.subject)} has no consent to {event.purpose!r} that lasts beyond then"
                 )
             await self._context.confirm(self._change([event], {event.subject: consents}))
-        warnings = [self._subjects.catalog.doubt(event.purpose), self._exemption_warning(event)]
+        warnings = [self._subjects.catalog.warning_for(event.purpose), self._exemption_warning(event)]
         if event.deed is ConsentAction.GRANTED and (narrower := narrower_refusals(consents, event.purpose)):
             warnings.append(
                 f"{quoted(event.subject)} still refuses {', '.join(map(repr, narrower[:5]))}, so a reader "
@@ -98,7 +98,7 @@ class ConsentAdmin:
             )
         return list(filter(None, warnings))
 
-    async def move_in(
+    async def import_file(
         self, text: str, layout: Layout, options: ImportOptions, store: AuditedStore
     ) -> Imported:
         """Imports a CSV file of consents in one transaction. Any faulty row refuses the whole file."""
@@ -108,20 +108,20 @@ class ConsentAdmin:
             try:
                 return await self._import(file, purposes, options, store)
             finally:
-                await asyncio.to_thread(empty, file.sheet.rows, file.acts)
+                await asyncio.to_thread(empty, file.table.rows, file.events)
         finally:
             self.progress = Progress()
 
     async def _import(
         self, file: ConsentFile, purposes: PurposeCheck, options: ImportOptions, store: AuditedStore
     ) -> Imported:
-        names = () if options.new_subject else (event.subject for _, event in file.acts)
+        names = () if options.new_subject else (event.subject for _, event in file.events)
         misspelt = await misspelt_subjects(self._subjects, store, names)
         async with self._context.lock:
             await self._merged()  # The limits are checked against counts that the merge brings up to date.
             change, result = await asyncio.to_thread(self._plan, file, options, misspelt, purposes)
             if change.acts and not options.dry_run:
-                self.progress = Progress("storing", 2 * len(file.acts), 3 * len(file.acts))
+                self.progress = Progress("storing", 2 * len(file.events), 3 * len(file.events))
                 await self._context.confirm(change)
                 await self._merged()
         await asyncio.to_thread(empty, change.acts, change.results)
@@ -155,25 +155,25 @@ class ConsentAdmin:
         )
         file = ConsentFile(text, layout, known, advance)
         granted_here = spellings_of(
-            event.purpose for _, event in file.acts if event.deed is ConsentAction.GRANTED
+            event.purpose for _, event in file.events if event.deed is ConsentAction.GRANTED
         )
         return file, PurposeCheck(policy, known, granted_here)
 
     def _plan(
         self, file: ConsentFile, options: ImportOptions, misspelt: dict[str, str], spelling: PurposeCheck
     ) -> tuple[PutConsents, Imported]:
-        now, total = self._context.policy.time_of_day(), len(file.acts)
+        now, total = self._context.policy.time_of_day(), len(file.events)
         notes, counts = file.notes, Counter[str]()
         events, results, skipped = [], dict[str, Consents](), []
         granted_on = Sharded(
             ((event.subject, event.purpose), line)
-            for line, event in file.acts
+            for line, event in file.events
             if event.deed is ConsentAction.GRANTED
         )
-        for done, (number, event) in enumerate(file.acts):
+        for done, (number, event) in enumerate(file.events):
             if not done % 1000:
                 self.progress = Progress("checking", total + done, 3 * total)
-            subject = self._subjects.look(event.subject)
+            subject = self._subjects.peek(event.subject)
             earlier = results.get(event.subject, subject.consents)
             try:
                 self.check(event)
@@ -182,7 +182,7 @@ class ConsentAdmin:
                 if not options.new_purpose:
                     spelling.check(event, earlier)
             except Refusal as refusal:
-                file.sheet.fault(number, refusal.text)
+                file.table.fault(number, refusal.text)
                 continue
             state, is_grant = state_for(earlier, event.purpose), event.deed is ConsentAction.GRANTED
             withdrawn_here = not (state.granted or state.imported) if state else subject.erased_at
@@ -194,14 +194,14 @@ class ConsentAdmin:
                 continue
             if _is_repeated(earlier, event, number, granted_on):
                 continue
-            states.enact(consents := dict(earlier), event, now)
+            states.apply_event(consents := dict(earlier), event, now)
             if consents != earlier:
                 results[event.subject] = consents
                 events.append(event)
                 counts["granted" if is_grant else "withdrawn"] += 1
         empty(*granted_on.shards)
-        file.sheet.refuse_if_faulty()
-        counts.update(skipped=len(skipped), unchanged=len(file.sheet.rows) - len(skipped) - len(events))
+        file.table.refuse_if_faulty()
+        counts.update(skipped=len(skipped), unchanged=len(file.table.rows) - len(skipped) - len(events))
         if skipped:
             lines = ", ".join(map(str, skipped[:MAX_NOTES]))
             if len(skipped) > MAX_NOTES:
@@ -219,9 +219,9 @@ class ConsentAdmin:
             for name, left in results.items()
         ):
             notes.append(f"subjects who withdraw and had no consent, so may be misspelt: {strangers}")
-        purposes = list(dict.fromkeys(event.purpose for _, event in file.acts))
+        purposes = list(dict.fromkeys(event.purpose for _, event in file.events))
         unlisted = list(filter(self._subjects.catalog.lacks, purposes))
-        notes += filter(None, map(self._subjects.catalog.doubt, unlisted[:MAX_NOTES]))
+        notes += filter(None, map(self._subjects.catalog.warning_for, unlisted[:MAX_NOTES]))
         return self._change(events, results), Imported(counts, notes[:MAX_NOTES])
 
     def check(self, event: ConsentEvent) -> None:
@@ -232,7 +232,7 @@ class ConsentAdmin:
             )
         if event.deed in (ConsentAction.WITHDRAWN, ConsentAction.OBJECTED):
             basis = self._subjects.catalog.effective_basis(event.purpose).basis
-            if basis.always_passes and not self._subjects.look(event.subject).shut:
+            if basis.always_passes and not self._subjects.peek(event.subject).shut:
                 raise refused(
                     f"{event.purpose!r} rests on {basis}, not on consent, so it cannot be withdrawn"
                 )

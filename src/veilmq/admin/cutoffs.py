@@ -81,7 +81,7 @@ class Cutoffs:
         reserved = [one.filter for one in islice(policy.reservations.overlapping(bound), MAX_PARTS)]
         if not policy.reservations.containing(bound):
             reserved.append("#")
-        regions = [bound, *(one for one in reserved if not policy.place(sample_topic(one)).unassigned)]
+        regions = [bound, *(one for one in reserved if not policy.rules_for(sample_topic(one)).unassigned)]
         stems, tree = tuple(map(stem_of, regions)), index_of(regions)
         sessions = in_turns(list(await self._sessions(stems)))
         near = [one async for one in sessions if _may_overlap(one, stems)]

@@ -13,8 +13,8 @@ from sqlalchemy import Connection, select
 
 from veilmq.admin.context import AdminContext
 from veilmq.audit.chain import Draft
-from veilmq.audit.store import AuditedStore
-from veilmq.dates import written
+from veilmq.audit.service import AuditedStore
+from veilmq.dates import format_time
 from veilmq.errors import NotFound, quoted, refused
 from veilmq.store import schema
 from veilmq.store.tables import login_tokens, subjects
@@ -42,7 +42,7 @@ class Links:
 
         def sign(connection: Connection) -> tuple[str, float]:
             own, now = subjects.ensure(connection, [subject])[subject], self._context.policy.time_of_day()
-            draft = Draft("link.issued", {"by": by, "until": written(now + lifetime)}, own)
+            draft = Draft("link.issued", {"by": by, "until": format_time(now + lifetime)}, own)
             self._store.note(connection, draft)
             revoked = login_tokens.until(connection, _revocation(own.ref))
             steady = self._context.policy.steady_time()

@@ -9,7 +9,7 @@ from unicodedata import normalize
 
 from sqlalchemy import Connection, select
 
-from veilmq.audit.store import AuditedStore
+from veilmq.audit.service import AuditedStore
 from veilmq.errors import quoted, refused
 from veilmq.pacing import Sharded, empty, in_turns
 from veilmq.policy.access.accounts import MAX_NAME_LENGTH
@@ -71,10 +71,10 @@ def _misspelt(subjects: Subjects, names: list[str], stored: set[str]) -> dict[st
     first_seen, found = Sharded((folded(one), one) for one in stored), {}
     for name in names:
         earlier = first_seen.setdefault(folded(name), name)
-        if name in stored or subjects.bindings.of(name) or subjects.look(name).erased_at:
+        if name in stored or subjects.bindings.of(name) or subjects.peek(name).erased_at:
             continue
         # Only a digest of an erased id is kept, so each spelling has to be tried.
-        erased = (one for one in islice(_spellings(name), tries) if subjects.look(one).erased_at)
+        erased = (one for one in islice(_spellings(name), tries) if subjects.peek(one).erased_at)
         meant = next(chain(subjects.spelt_like(name), erased), earlier)
         # An id that has only been seen in a topic is known by being spelt like the other.
         if meant != name and name not in subjects.spelt_like(meant):
@@ -116,14 +116,14 @@ def _spellings(name: str) -> Iterator[str]:
 
 async def check_purpose_spelling(policy: Policy, event: ConsentEvent) -> None:
     """Refuses a purpose that is not known itself, if one that is spelt almost the same is."""
-    consents, purpose = policy.subjects.look(event.subject).consents, check_purpose(event.purpose)
+    consents, purpose = policy.subjects.peek(event.subject).consents, check_purpose(event.purpose)
     granted = [one for one, state in consents.items() if state.granted]
     if purpose in granted or purpose in policy.subjects.catalog.listings:
         return
 
     def check() -> None:
         is_person = policy.subjects.is_known(purpose) and not policy.subjects.is_known(event.subject)
-        purposes = chain(policy.subjects.look(purpose).consents, readable_purposes(policy))
+        purposes = chain(policy.subjects.peek(purpose).consents, readable_purposes(policy))
         if is_person and event.subject in purposes:
             raise refused(
                 f"{purpose!r} is a subject and {quoted(event.subject)} a purpose: give the subject first. "

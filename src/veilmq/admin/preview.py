@@ -61,12 +61,12 @@ class Plan(NamedTuple):
     differences: list[Difference]
     affected: list[tuple[Subscriber, list[str]]]
     """The affected subscriptions, each with descriptions of what would change for it."""
-    doubts: list[str]
+    warnings: list[str]
     loosens: Sequence[str] = ()
     """Each way in which subjects would be protected less."""
 
 
-class Rollout:
+class RulePlanner:
     def __init__(self, context: AdminContext, users: Users, sessions: FindSessions) -> None:
         self._context = context
         self._users = users
@@ -81,7 +81,7 @@ class Rollout:
         wanted = await asyncio.to_thread(RuleSet.read, text, context.limits, context.syntax)
         if revoked := context.policy.directory.revoked.intersection(wanted.users or ()):
             raise refused(f"nothing was applied: {quoted(min(revoked))} is revoked, so take that user out")
-        subscribers = await self.listeners()
+        subscribers = await self.subscribers()
         async with context.lock, self._users.lock:
             present = RuleSet.of(context.policy)
             wanted = await asyncio.to_thread(wanted.after, present)
@@ -99,7 +99,7 @@ class Rollout:
     async def preview(self, section: str, key: Any, rule: object) -> Plan:
         """Previews setting one rule, or removing it if `rule` is None. It compares only nearby rules."""
         policy = self._context.policy
-        subscribers = await self.listeners({"reservations": [key], "views": [key[0]]}.get(section))
+        subscribers = await self.subscribers({"reservations": [key], "views": [key[0]]}.get(section))
         near = policy.reservations.overlapping(key) if section == "reservations" else ()
         account = policy.directory.accounts.get(key)
         present = RuleSet(
@@ -114,7 +114,7 @@ class Rollout:
         wanted = dataclasses.replace(present, **changed)
         return await asyncio.to_thread(self._plan, present, wanted, subscribers, MAX_PREVIEWED)
 
-    async def listeners(self, near: Sequence[str] | None = None) -> list[Subscriber]:
+    async def subscribers(self, near: Sequence[str] | None = None) -> list[Subscriber]:
         """Returns all subscriptions, or those that overlap these filters, each with its effective purpose."""
         accounts = self._context.policy.directory.accounts
         stems = tuple(stem_of(one) for one in near or ())
@@ -152,7 +152,7 @@ class Rollout:
                     break
         catalog = Catalog(wanted.purposes)
         named = dict.fromkeys(purpose for one in differences for purpose in _purposes_in(one.after))
-        warnings = list(filter(None, map(catalog.doubt, list(filter(catalog.lacks, named))[:10])))
+        warnings = list(filter(None, map(catalog.warning_for, list(filter(catalog.lacks, named))[:10])))
         return Plan(differences, affected, warnings)
 
     def _check_additions(self, differences: list[Difference], wanted: RuleSet) -> None:

@@ -8,9 +8,9 @@ from msgspec.structs import replace
 
 from veilmq.admin.context import AdminContext
 from veilmq.admin.cutoffs import Cutoff, Cutoffs
-from veilmq.admin.imports.purposes import read_listings
+from veilmq.admin.imports.purposes import read_catalog_entries
 from veilmq.admin.imports.table import Headings
-from veilmq.dates import written
+from veilmq.dates import format_time
 from veilmq.errors import NotFound, quoted, refused
 from veilmq.policy.consent.subject_changes import ChangeCatalog, PutBinding, PutTemplate
 from veilmq.policy.consent.templates import check_template, template_filter
@@ -46,7 +46,7 @@ class RuleAdmin:
         """Returns the numbers of new and of changed entries, and notes for the operator."""
         async with self._context.lock:
             present = self._subjects.catalog.listings
-            entries, notes = await asyncio.to_thread(read_listings, text, present, headings)
+            entries, notes = await asyncio.to_thread(read_catalog_entries, text, present, headings)
             changed = [one for one in entries if one != present.get(one.path)]
             await self._put_entries(changed, dry_run=dry_run)
         added = sum(one.path not in present for one in changed)
@@ -82,7 +82,7 @@ class RuleAdmin:
         async with self._context.lock:
             now, bindings = self._policy.time_of_day(), self._subjects.bindings
             if ends is not None and ends <= (now if starts is None else starts):
-                raise refused(f"the binding would end at {written(ends)}, before it starts")
+                raise refused(f"the binding would end at {format_time(ends)}, before it starts")
             binding = Binding(self._context.check_subject(subject), topic_filter, starts, ends)
             replaced = [one for one in bindings.of(subject) if _is_replaced_by(one, binding, now)]
             for own in replaced:
@@ -91,7 +91,7 @@ class RuleAdmin:
                 if binding.starts is not None and binding.starts > max(now, own.start_time):
                     binding = replace(binding, starts=None if own.holds(now) else own.starts)
             if other := bindings.clashing(binding, now):
-                until = f"until {written(other.ends)}" if other.ends else "with no end"
+                until = f"until {format_time(other.ends)}" if other.ends else "with no end"
                 raise refused(
                     f"a topic would have two subjects: {quoted(other.filter)} is bound to "
                     f"{quoted(other.subject or '')} {until}. "

@@ -6,7 +6,7 @@ from veilmq.admin.consents import ConsentAdmin
 from veilmq.admin.erasure.eraser import Eraser
 from veilmq.admin.erasure.leftovers import Leftovers
 from veilmq.admin.links import Links
-from veilmq.admin.preview import Rollout
+from veilmq.admin.preview import RulePlanner
 from veilmq.admin.rules import RuleAdmin
 
 
@@ -14,7 +14,7 @@ from veilmq.admin.rules import RuleAdmin
 class AdminServices:
     consents: ConsentAdmin
     rules: RuleAdmin
-    rollout: Rollout
+    planner: RulePlanner
     eraser: Eraser
     leftovers: Leftovers
     links: Links

@@ -6,9 +6,9 @@ from heapq import nlargest
 from msgspec import Struct
 
 from veilmq.audit.chain import Draft
-from veilmq.audit.store import AuditedStore
+from veilmq.audit.service import AuditedStore
 from veilmq.broker.broker import Broker
-from veilmq.broker.session import Session
+from veilmq.broker.routing import Session
 from veilmq.errors import NotFound, Refusal, quoted, refused
 from veilmq.gate.context import Services
 from veilmq.journal.embedded import EmbeddedBroker

@@ -27,7 +27,7 @@ PERIODS = {"minute": 60, "hour": 3600, "day": 86_400}
 
 
 @dataclass(frozen=True, slots=True)
-class Question:
+class ReportFilter:
     """The filters and grouping of a report."""
 
     subject: str | None = None
@@ -41,7 +41,7 @@ class Question:
 
 
 @dataclass(slots=True)
-class Line:
+class ReportLine:
     """One row of a report: the counts for a reader, purpose, subject and period."""
 
     reader: str
@@ -78,7 +78,7 @@ class Entry(NamedTuple):
     details: dict[str, Any]
 
 
-def report(connection: Connection, question: Question) -> list[Line]:
+def report(connection: Connection, question: ReportFilter) -> list[ReportLine]:
     about, revision = None, 0
     if question.subject is not None:
         about = subjects.find(connection, [question.subject]).get(question.subject)
@@ -92,7 +92,7 @@ def report(connection: Connection, question: Question) -> list[Line]:
         raise refused(f"the report would have over {MAX_GROUPS} lines: name a subject, or a shorter time")
     flows = _flows(connection, {number for _, number, *_ in sums})
     names = _names(connection, {ref for ref, *_ in sums})
-    lines: dict[tuple[str, str, int, int], Line] = {}
+    lines: dict[tuple[str, str, int, int], ReportLine] = {}
     for ref, number, period, first, last, count in sums:
         flow = flows.get(number)  # It is gone only while its day is being pruned.
         if not flow or question.reader not in (None, flow.reader):
@@ -101,7 +101,7 @@ def report(connection: Connection, question: Question) -> list[Line]:
             key = flow.reader, flow.purpose or "", ref, period
             if key not in lines:
                 subject = None if ref == chain.NO_SUBJECT else names.get(ref, MARK)
-                lines[key] = Line(flow.reader, flow.purpose, subject, period or None)
+                lines[key] = ReportLine(flow.reader, flow.purpose, subject, period or None)
             lines[key].add(flow, first, last, count)
     return sorted(
         lines.values(), key=lambda one: (one.period or 0, one.subject or "", one.reader, one.purpose or "")
@@ -133,7 +133,7 @@ def changes(connection: Connection, subject: str | None, limit: int | None = Non
     return found[::-1]
 
 
-def acts_of(connection: Connection, subject: str) -> Iterator[dict[str, Any]]:
+def consent_events_of(connection: Connection, subject: str) -> Iterator[dict[str, Any]]:
     consents = (entry for entry in changes(connection, subject) if entry.kind == CONSENT)
     for entry in sorted(consents, key=lambda one: one.details["revision"]):  # Gateways' clocks may differ.
         for purpose, action, until, source in entry.details["acts"]:
@@ -141,19 +141,19 @@ def acts_of(connection: Connection, subject: str) -> Iterator[dict[str, Any]]:
             yield {"purpose": purpose, "act": action, "until": until, "source": source, **origin}
 
 
-def crashes(connection: Connection, question: Question) -> int:
+def crashes(connection: Connection, question: ReportFilter) -> int:
     entries = audit_entries.c
     since = entries.at >= int((question.since or 0) * 1000)
     query = select(func.count()).where(entries.subject.is_(None), entries.kind == chain.CRASHED, since)
     return connection.scalar(query) or 0
 
 
-def _last_withdrawal(connection: Connection, question: Question) -> int:
+def _last_withdrawal(connection: Connection, question: ReportFilter) -> int:
     if question.subject is None:
         raise refused("to report since a withdrawal, name the subject")
     revisions: list[int] = [
         event["revision"]
-        for event in acts_of(connection, question.subject)
+        for event in consent_events_of(connection, question.subject)
         if event["act"] in (ConsentAction.WITHDRAWN, ConsentAction.OBJECTED)
         and (question.purpose is None or covers([event["purpose"]], question.purpose))
     ]
@@ -165,7 +165,7 @@ def _last_withdrawal(connection: Connection, question: Question) -> int:
 
 
 def _sums(
-    table: Table, question: Question, about: Pseudonym | None, revision: int
+    table: Table, question: ReportFilter, about: Pseudonym | None, revision: int
 ) -> Select[*tuple[Any, ...]]:
     row, entries = table.c, audit_entries.c
     conditions: list[ColumnElement[bool]] = [row.revision >= revision, row.last >= int(question.since or 0)]

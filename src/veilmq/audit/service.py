@@ -2,11 +2,12 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack, suppress
 from functools import partial
 from importlib.metadata import version
 from math import inf
+from typing import Protocol, TypeVar
 
 from sqlalchemy import Connection
 
@@ -22,8 +23,30 @@ from veilmq.policy.engine import Policy
 from veilmq.policy.outcomes import Outcome, Tally
 from veilmq.policy.purposes.catalog import Basis
 from veilmq.store.committer import CommittedChange, Committer
-from veilmq.store.database import Database, Reach
+from veilmq.store.database import Database, LockScope
 from veilmq.store.peers import Peers
+
+T = TypeVar("T")
+
+
+class AuditedStore(Protocol):
+    """Access to the database and the audit. Each method raises `Refusal` if the store fails."""
+
+    async def flush(self) -> None:
+        """Returns once all deliveries so far are written."""
+
+    async def read(self, work: Callable[[Connection], T]) -> T:
+        """Runs `work` on another thread, in a transaction that sees one snapshot."""
+
+    async def write(self, work: Callable[[Connection], T]) -> T:
+        """Runs `work` in a write transaction. Rule changes go through the committer instead."""
+
+    def note(self, connection: Connection, draft: Draft) -> None:
+        """Adds an entry to the audit, from inside `write`."""
+
+    async def scrub(self, texts: Sequence[bytes] | None) -> None:
+        """Overwrites what deleted rows left on disk, if it holds one of these texts or `texts` is None."""
+
 
 WRITE_SECONDS = 0.9
 TIMEOUT = 30
@@ -106,7 +129,7 @@ class Auditor:
 
     def forget(self, subject: str) -> None:
         """Another gateway has erased the subject. Counts that were stuck here must not bring the id back."""
-        self.tally.unname(subject, before=self._policy.subjects.get(subject).erased_at)
+        self.tally.remove_subject(subject, before=self._policy.subjects.get(subject).erased_at)
         self.committer.run(self._writer.forget_flows)
 
     def note(self, connection: Connection, draft: Draft) -> None:
@@ -192,7 +215,7 @@ class Auditor:
 
         while True:
             try:
-                while await self.committer.transact(step, Reach.EVERYTHING):
+                while await self.committer.transact(step, LockScope.EVERYTHING):
                     await asyncio.sleep(WRITE_SECONDS)
             except StoreError as error:
                 log.error("cannot prune the audit: %s", error)

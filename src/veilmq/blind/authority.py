@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Self, Unpack
 
 from veilmq.blind.attributes import Values, checked_values
-from veilmq.blind.authority_state import Ledger, Member, Standing
+from veilmq.blind.authority_state import AttributeSet, Member, ScopeState
 from veilmq.blind.handshake import ask_challenge
 from veilmq.blind.issuing import Issuer
 from veilmq.blind.key_delivery import Request
@@ -42,10 +42,10 @@ class EventType:
     """The members who meet this policy and those of the types around it."""
 
 
-class BlindAuthority(KeyAuthority[Ledger]):
+class BlindAuthority(KeyAuthority[ScopeState]):
     """When a call returns, the gateway has the change on disk and in force."""
 
-    _COMMAND, _state_type = "blind", Ledger
+    _COMMAND, _state_type = "blind", ScopeState
 
     @classmethod
     def create(
@@ -60,7 +60,7 @@ class BlindAuthority(KeyAuthority[Ledger]):
     ) -> Self:
         """Writes NAME.authority and NAME.scope, and unless `publisher` is given, NAME.key and NAME.pub."""
         holder, new_key = publisher_keys(publisher)
-        state = Ledger.new(Key.given(key) if key else Key.new(), holder, time.time())
+        state = ScopeState.new(Key.given(key) if key else Key.new(), holder, time.time())
         state.scope.broker = url if remember_broker else None
         authority = cls(url, name, **login)
         authority._create_files(state, state.scope, ".scope", new_key)
@@ -104,7 +104,7 @@ class BlindAuthority(KeyAuthority[Ledger]):
         with self._changing() as (state, announce):
             now, epoch = time.time(), state.epoch
             expiry = math.ceil(now + lifetime) if lifetime else NEVER
-            standings = [Standing(checked_values(one), expiry) for one in attributes or [{}]]
+            standings = [AttributeSet(checked_values(one), expiry) for one in attributes or [{}]]
             granted = state.grant(name, key, standings, now, also=also)
             if accept is not None:
                 state.set_accept(granted, accept.strip(), now)
@@ -137,16 +137,16 @@ class BlindAuthority(KeyAuthority[Ledger]):
             raise
         return connection
 
-    def _all_records(self, state: Ledger) -> list[Step]:
+    def _all_records(self, state: ScopeState) -> list[Step]:
         return Issuer(state).everything()
 
-    def _requests_topic(self, state: Ledger) -> str:
+    def _requests_topic(self, state: ScopeState) -> str:
         return state.scope.requests
 
-    def _due_at(self, state: Ledger, rotate_every: float) -> float:
+    def _due_at(self, state: ScopeState, rotate_every: float) -> float:
         return min(state.epoch_at + rotate_every, state.next_expiry)
 
-    def _handle_requests(self, state: Ledger, requests: list[bytes], rotate_every: float) -> list[Step]:
+    def _handle_requests(self, state: ScopeState, requests: list[bytes], rotate_every: float) -> list[Step]:
         epoch = state.epoch
         askers = {member.key.signing: member for record in requests if (member := _answer(state, record))}
         if time.time() >= self._due_at(state, rotate_every):
@@ -154,7 +154,7 @@ class BlindAuthority(KeyAuthority[Ledger]):
         return _steps(state, list(askers.values()), epoch) if askers or state.epoch != epoch else []
 
 
-def readers(state: Ledger) -> list[Reader]:
+def readers(state: ScopeState) -> list[Reader]:
     return [
         Reader(
             member.name,
@@ -167,7 +167,7 @@ def readers(state: Ledger) -> list[Reader]:
     ]
 
 
-def event_types(state: Ledger, only: str | None = None) -> list[EventType]:
+def event_types(state: ScopeState, only: str | None = None) -> list[EventType]:
     def admitted(topic_filter: str) -> list[str]:
         own = state.types[topic_filter].policy
         return [one.name for one in state.members if one.meets(own) and state.may_read(one, topic_filter)]
@@ -179,12 +179,12 @@ def event_types(state: Ledger, only: str | None = None) -> list[EventType]:
     ]
 
 
-def _steps(state: Ledger, members: Sequence[Member], epoch_before: int) -> list[Step]:
+def _steps(state: ScopeState, members: Sequence[Member], epoch_before: int) -> list[Step]:
     issuer = Issuer(state)
     return issuer.for_members(members) if state.epoch == epoch_before else issuer.everything()
 
 
-def _answer(state: Ledger, record: bytes) -> Member | None:
+def _answer(state: ScopeState, record: bytes) -> Member | None:
     """Handles a member's request, which can change its policy on events but never its attributes."""
     try:
         request = Request.read(record, state.scope, state.key)
@@ -205,7 +205,7 @@ def _answer(state: Ledger, record: bytes) -> Member | None:
             member.accept_changed_at = now
         state.set_accept(member, wanted, now)
         if state.epoch != epoch:
-            Issuer(state).charter()  # Raises if this member's policy makes it too large.
+            Issuer(state).scope_policies()  # Raises if this member's policy makes it too large.
     except VeilmqError as error:
         member.accept, member.problem = earlier, str(error)
         state.revision += 1

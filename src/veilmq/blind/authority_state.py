@@ -40,7 +40,7 @@ class TypeEntry(msgspec.Struct):
         self.key, self.version = os.urandom(32), self.version + 1
 
 
-class Standing(msgspec.Struct):
+class AttributeSet(msgspec.Struct):
     """One set of attributes. A policy must be met by one set alone."""
 
     attributes: Values
@@ -50,7 +50,7 @@ class Standing(msgspec.Struct):
 class Member(msgspec.Struct):
     name: str
     key: PublicKey
-    standings: list[Standing] = []
+    standings: list[AttributeSet] = []
     accept: str = ""
     answered: int = 0
     problem: str = ""
@@ -62,7 +62,7 @@ class Member(msgspec.Struct):
         return any(compile_policy(policy).met_by(one.attributes) for one in self.standings)
 
 
-class Ledger(AuthorityState):
+class ScopeState(AuthorityState):
     """A change that could make old and new records disagree starts a new epoch."""
 
     FORMAT = "veilmq-scope-authority"
@@ -135,7 +135,7 @@ class Ledger(AuthorityState):
         self.advance(now)
 
     def grant(
-        self, name: str, key: PublicKey, standings: list[Standing], now: float, *, also: bool = False
+        self, name: str, key: PublicKey, standings: list[AttributeSet], now: float, *, also: bool = False
     ) -> Member:
         reserved = self.publisher.signing, self.key.public.signing
         member = admit(Member(name, key), self.members, self.current_members, reserved, "scope")
@@ -167,7 +167,7 @@ class Ledger(AuthorityState):
         member.accept = ""
         self.advance(now)
 
-    def _restrict(self, changes: list[tuple[Member, list[Standing]]]) -> None:
+    def _restrict(self, changes: list[tuple[Member, list[AttributeSet]]]) -> None:
         """Sets members' attributes, and replaces each event key that one of them loses, once only."""
         lost: set[str] = set()
         for member, standings in changes:

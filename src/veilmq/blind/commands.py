@@ -70,7 +70,7 @@ class BlindCommandVerifier:
             fields.end()
             return holder
 
-    def read_charter(self, payload: bytes) -> PutScopePolicies:
+    def read_scope_policies(self, payload: bytes) -> PutScopePolicies:
         with _refusing("charter"):
             fields, scope, revision, epoch = _open(payload, "charter")
             types: dict[str, EventType] = {}
@@ -84,7 +84,7 @@ class BlindCommandVerifier:
                 types[topic_filter] = EventType(topic_filter, needs, credential)
             return PutScopePolicies(ScopePolicies(scope, revision, epoch, tuple(types.values())))
 
-    def read_dossiers(self, payload: bytes) -> PutHolderCredentials:
+    def read_holder_credentials(self, payload: bytes) -> PutHolderCredentials:
         with _refusing("credentials"):
             fields, scope, revision, epoch = _open(payload, "dossiers")
             holders: dict[bytes, HolderCredentials] = {}

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from veilmq.blind.attributes import Values, decode_values, encode_values
-from veilmq.blind.key_delivery import Licence
+from veilmq.blind.key_delivery import EventTypeKey
 from veilmq.blind.records import Scope, kid_of
 from veilmq.crypto.hashing import derive, prefixed
 from veilmq.crypto.keys import Key
@@ -28,7 +28,9 @@ class Event:
         return self.payload.decode()
 
 
-def seal_event(scope: Scope, publisher: Key, licence: Licence, topic: str, seq: int, data: bytes) -> bytes:
+def seal_event(
+    scope: Scope, publisher: Key, licence: EventTypeKey, topic: str, seq: int, data: bytes
+) -> bytes:
     kid = kid_of(licence.key)
     body = seq.to_bytes(8) + prefixed(encode_values(licence.attributes)) + len(data).to_bytes(4) + data
     body += bytes(-len(body) % PADDING)

@@ -9,9 +9,9 @@ from operator import attrgetter
 
 from veilmq.blind import bloom, commands
 from veilmq.blind.attributes import MAX_ATTRIBUTES, Conjunction, Values, plain_attributes
-from veilmq.blind.authority_state import Ledger, Member, TypeEntry
+from veilmq.blind.authority_state import Member, ScopeState, TypeEntry
 from veilmq.blind.bloom import ACCEPTING, READING, Encoder
-from veilmq.blind.key_delivery import Licence, PublisherPass, ReaderPass, write_pass
+from veilmq.blind.key_delivery import EventTypeKey, PublisherPass, ReaderPass, write_pass
 from veilmq.blind.language import Rule, compile_policy
 from veilmq.blind.records import NO_KID, WRAP, CredentialRecord, Entry, Header, PolicyRecord, kid_of
 from veilmq.client.batch.key_authority import Step
@@ -55,7 +55,7 @@ class ConjunctionIndex:
 
 
 class Issuer:
-    def __init__(self, state: Ledger) -> None:
+    def __init__(self, state: ScopeState) -> None:
         self._state, self._scope = state, state.scope
         self._secret = derive(state.master, "scope", state.scope.id, state.epoch)
         self._encoders = Encoder(self._secret, READING), Encoder(self._secret, ACCEPTING)
@@ -75,11 +75,11 @@ class Issuer:
         """Returns all records, ordered so that revocations come first and nobody else ever lacks a key."""
         state, scope = self._state, self._scope
         wraps = [(scope.policies(scope.type_id(name)), record) for name, record in self._policies.items()]
-        licences = {name: Licence(one.key, one.attributes) for name, one in state.types.items()}
+        licences = {name: EventTypeKey(one.key, one.attributes) for name, one in state.types.items()}
         return [
             *self.for_members(state.addressees),
             Step(wraps),
-            Step([(POLICY, self.charter())], retain=False),
+            Step([(POLICY, self.scope_policies())], retain=False),
             Step([self._pass(PublisherPass(licences), state.publisher)]),
         ]
 
@@ -93,7 +93,7 @@ class Issuer:
     def _policies(self) -> dict[str, bytes]:
         return {name: self._type_policy(name, one) for name, one in self._state.types.items()}
 
-    def charter(self) -> bytes:
+    def scope_policies(self) -> bytes:
         accepting = ConjunctionIndex(member.accept for member in self._state.current_members if member.accept)
         entries = []
         for topic_filter, one in self._state.types.items():

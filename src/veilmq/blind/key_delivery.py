@@ -28,13 +28,13 @@ class ReaderPass(msgspec.Struct, tag="reader"):
     """When its last attributes end. It is 0 once the member is revoked."""
 
 
-class Licence(msgspec.Struct):
+class EventTypeKey(msgspec.Struct):
     key: bytes
     attributes: Values
 
 
 class PublisherPass(msgspec.Struct, tag="publisher"):
-    types: dict[str, Licence]
+    types: dict[str, EventTypeKey]
 
 
 def write_pass(

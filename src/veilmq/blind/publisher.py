@@ -6,7 +6,7 @@ from typing import Self, Unpack
 
 from veilmq.blind.events import MAX_EVENT, seal_event
 from veilmq.blind.handshake import ask_challenge, listen_for_pass
-from veilmq.blind.key_delivery import Licence, PublisherPass, read_pass
+from veilmq.blind.key_delivery import EventTypeKey, PublisherPass, read_pass
 from veilmq.blind.records import Scope
 from veilmq.client.batch.connection import BatchConnection
 from veilmq.client.batch.route import LoginOptions, Route, check_argument
@@ -34,7 +34,7 @@ class BlindPublisher:
         self._scope, self._key, self._route = Scope.given(scope), Key.given(key), Route(url, **login)
         self._timeout = timeout
         self._worker = Worker(lambda: self._route.connect(""), self._on_connect, self._poll)
-        self._types: FilterTree[tuple[str, Licence]] = FilterTree()
+        self._types: FilterTree[tuple[str, EventTypeKey]] = FilterTree()
         self._revision = self._seq = 0
 
     def __enter__(self) -> Self:
@@ -64,7 +64,7 @@ class BlindPublisher:
 
         self._worker.run_job(send, self._timeout)
 
-    def _licence(self, topic: str, connection: BatchConnection) -> Licence:
+    def _licence(self, topic: str, connection: BatchConnection) -> EventTypeKey:
         if not self._types.containing(topic):
             connection.drain(self._receive)  # The type may be on its way.
         found = self._types.containing(topic)

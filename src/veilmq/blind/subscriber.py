@@ -9,9 +9,9 @@ from typing import NamedTuple, Self, Unpack
 
 from veilmq.blind.events import Event, claimed_kid, open_event
 from veilmq.blind.handshake import prove
+from veilmq.blind.key_store import KeyStore
 from veilmq.blind.language import compile_policy
 from veilmq.blind.records import Scope
-from veilmq.blind.wallet import KeyStore
 from veilmq.client.batch.connection import BatchConnection
 from veilmq.client.batch.route import LoginOptions, Route, check_argument, client_id_for
 from veilmq.client.batch.worker import Worker

@@ -13,10 +13,9 @@ from typing import Final
 
 from msgspec.structs import replace
 
-from veilmq.broker.budget import QueueBudget
+from veilmq.broker.budget import QueueBudget, TimeSlicer
 from veilmq.broker.journal import Finished, Journal, Paged, Published, ReplayEnded, ReplayStarted
 from veilmq.broker.messages import QueuedCopy, StoredMessage, content_of
-from veilmq.broker.pacer import TimeSlicer
 from veilmq.broker.retained import Replay
 from veilmq.limits import MIB, Limits
 from veilmq.mqtt.ports import Clock, Incidents

@@ -6,7 +6,7 @@ from functools import partial
 from veilmq.broker.backlog import Queues
 from veilmq.broker.dispatcher import Dispatcher
 from veilmq.broker.journal import Journal, Released, Subscribed, when_durable
-from veilmq.broker.session import Session, Subscription
+from veilmq.broker.routing import Session, Subscription
 from veilmq.broker.sessions import Sessions
 from veilmq.errors import Refusal
 from veilmq.limits import Limits
@@ -21,7 +21,7 @@ _SEND_RETAINED, _SEND_RETAINED_IF_NEW = 0, 1
 
 class Broker:
     checks_credentials = False
-    answers_before_start = True
+    is_embedded = True
 
     def __init__(
         self,

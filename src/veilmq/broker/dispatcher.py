@@ -6,8 +6,7 @@ from veilmq.broker.backlog import Backlog, Queues
 from veilmq.broker.journal import Published, Queued, Record, Unreleased
 from veilmq.broker.messages import QueuedCopy, StoredMessage, content_of
 from veilmq.broker.retained import Replay, Retained
-from veilmq.broker.routing import Router
-from veilmq.broker.session import Session, Subscription
+from veilmq.broker.routing import Router, Session, Subscription
 from veilmq.errors import Refusal
 from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.packets import Publish

@@ -6,10 +6,9 @@ from functools import partial
 from typing import Final
 
 from veilmq.broker.backlog import Backlog, Queues
-from veilmq.broker.budget import MAX_IN_FLIGHT_BYTES
+from veilmq.broker.budget import MAX_IN_FLIGHT_BYTES, SLICE_SECONDS
 from veilmq.broker.journal import Progressed, Published, when_durable
 from veilmq.broker.messages import QueuedCopy, StoredMessage, content_of
-from veilmq.broker.pacer import SLICE_SECONDS
 from veilmq.broker.retained import Replay
 from veilmq.mqtt.codes import FAILURE, Reason
 from veilmq.mqtt.packets import MAX_PACKET_ID, Packet, Pubrec, Pubrel, aged

@@ -8,7 +8,7 @@ from veilmq.broker import journal
 from veilmq.broker.backlog import Backlog
 from veilmq.broker.broker import Broker
 from veilmq.broker.messages import QueuedCopy, StoredMessage, message_of
-from veilmq.broker.session import Subscription
+from veilmq.broker.routing import Subscription
 from veilmq.mqtt.packets import MAX_PACKET_ID, Options
 
 

@@ -6,8 +6,8 @@ from itertools import islice
 from math import inf
 from typing import Final
 
+from veilmq.broker.budget import TimeSlicer
 from veilmq.broker.messages import QueuedCopy, StoredMessage
-from veilmq.broker.pacer import TimeSlicer
 from veilmq.limits import MIB, Limits
 from veilmq.mqtt.tree import FilterTree
 

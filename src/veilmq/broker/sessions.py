@@ -8,7 +8,7 @@ from veilmq.broker.dispatcher import Dispatcher
 from veilmq.broker.journal import SessionEnded, SessionSaved, Unsubscribed
 from veilmq.broker.messages import QueuedCopy, content_of
 from veilmq.broker.outbox import Outbox
-from veilmq.broker.session import Session
+from veilmq.broker.routing import Session
 from veilmq.mqtt.packets import NEVER_EXPIRES, Connect
 from veilmq.mqtt.properties import without
 

@@ -18,8 +18,8 @@ from veilmq.cli import (
     geo,
     issuer,
     keys,
-    messages,
     policy,
+    pub_sub,
     purpose,
     reservation,
     sealed,
@@ -57,7 +57,7 @@ app = App(
 )
 for command in (
     *(serve_demo.serve, reservation.reservation, explain.explain),
-    *(messages.pub, messages.sub, serve_demo.demo),
+    *(pub_sub.pub, pub_sub.sub, serve_demo.demo),
     *(user.user, issuer.issuer, token.token, authority.authority),
     *(purpose.purpose, view.view, policy.policy, subject.subject, consent.consent, audit.audit),
     *(geo.geo, keys.key, sealed.sealed, blind.blind),

@@ -7,8 +7,7 @@ from typing import Annotated, Any, Literal
 from cyclopts import App, Parameter
 
 from veilmq.address import Address
-from veilmq.cli.admin import call
-from veilmq.cli.common import Config, Data, Json, print_json, print_table, split_commas, visible
+from veilmq.cli.common import Config, Data, Json, call, print_json, print_table, split_commas, visible
 from veilmq.errors import SettingsError, VeilmqError
 
 SERVICES = "/serviceregistry/mgmt"

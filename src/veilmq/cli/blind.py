@@ -11,13 +11,13 @@ from cyclopts import App, Parameter
 from cyclopts.validators import Number
 
 from veilmq.cli.common import Data, Json, print_json, print_list, visible
-from veilmq.cli.messages import Count, Target, Timeout, as_line, payload_fields, stopping
 from veilmq.cli.parties import Files, Purpose, RotateEvery, file_of, messages_given, publish_each
+from veilmq.cli.pub_sub import Count, Target, Timeout, as_line, on_stop_signal, payload_fields
 from veilmq.errors import Unreachable, VeilmqError
 
 if TYPE_CHECKING:
     from veilmq.blind import BlindAuthority
-    from veilmq.blind.authority_state import Ledger
+    from veilmq.blind.authority_state import ScopeState
 
 blind = App(name="blind", help="Say who may read by attributes that the gateway never learns.")
 event_type = App(name="type", help="Tie a policy and attributes to a subtree of topics.")
@@ -137,13 +137,13 @@ def revoke(name: Name, member: str, /, *, target: Target | None = None) -> None:
 def list_members(name: Name, /, *, as_json: Json = False) -> None:
     """Show who has which attributes."""
     from veilmq.blind.authority import readers
-    from veilmq.dates import written
+    from veilmq.dates import format_time
 
     rows = [asdict(one) for one in readers(_ledger(name))]
     for row in [] if as_json else rows:
         sets = zip(row["attributes"], row["until"], strict=True)
         row["attributes"] = "; ".join(
-            _as_flags(one) + (f" until {written(end)}" if end else "") for one, end in sets
+            _as_flags(one) + (f" until {format_time(end)}" if end else "") for one, end in sets
         )
     empty = "No members: add one with `veilmq blind grant`"
     print_list(rows, ["name", "fingerprint", "attributes", "accept"], empty, as_json=as_json)
@@ -253,7 +253,7 @@ def sub(
     scope_file = file_of(name, ".scope")
     reader = BlindSubscriber(url, scope_file, key, accept=accept, session_expiry=session_expiry, **login)
     received = 0
-    with (target or Target()).entered(reader), stopping(reader.stop) as stopped:
+    with (target or Target()).entered(reader), on_stop_signal(reader.stop) as stopped:
         reader.subscribe(filter)
         print(visible(f"Subscribed to {filter}"), file=sys.stderr, flush=True)
         for event in reader.messages(timeout=timeout):
@@ -271,7 +271,7 @@ def sub(
 @scope.command(name="list")
 def list_scopes(*, as_json: Json = False, data: Data = None) -> None:
     """Show the scopes that the gateway enforces."""
-    from veilmq.cli.admin import call
+    from veilmq.cli.common import call
 
     rows = call(data, "GET", "/v1/scopes")
     for row in [] if as_json else rows:
@@ -283,7 +283,7 @@ def list_scopes(*, as_json: Json = False, data: Data = None) -> None:
 @scope.command(name="remove")
 def remove_scope(id: str, /, *, data: Data = None) -> None:
     """Make the gateway forget a scope whose authority is lost. Its events stay encrypted."""
-    from veilmq.cli.admin import call
+    from veilmq.cli.common import call
 
     call(data, "DELETE", "/v1/scopes", scope=id)
     print(visible(f"Removed the scope {id}"))
@@ -297,7 +297,6 @@ def _as_flags(values: dict[str, Any]) -> str:
     return " ".join(f"{name}={json.dumps(value, ensure_ascii=False)}" for name, value in values.items())
 
 
-def _ledger(name: Path) -> "Ledger":
-    from veilmq.blind.authority_state import Ledger
+def _ledger(name: Path) -> "ScopeState":
 
-    return Ledger.load(file_of(name, ".authority"))
+    return ScopeState.load(file_of(name, ".authority"))

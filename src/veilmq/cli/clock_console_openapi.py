@@ -4,8 +4,7 @@ from typing import Annotated
 
 from cyclopts import App, Parameter
 
-from veilmq.cli.admin import call
-from veilmq.cli.common import Data, Json, print_json, print_result
+from veilmq.cli.common import Data, Json, call, print_json, print_result
 
 clock = App(name="clock", help="Correct the server's time after the system clock has jumped.")
 

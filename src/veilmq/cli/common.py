@@ -2,12 +2,14 @@
 
 import json
 import os
+import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
 from cyclopts import Parameter
 
+from veilmq.client.api import Api
 from veilmq.errors import SettingsError
 from veilmq.folder import DataFolder, default_path
 
@@ -101,3 +103,12 @@ def print_import(what: str, result: dict[str, Any], *, dry_run: bool, counts: st
     print(f"{'Would import' if dry_run else 'Imported'} {what}: {counts}")
     for note in result["notes"]:
         print(visible(f"Note: {note}"))
+
+
+def call(data: Path | None, method: str, path: str, body: object = None, /, **query: str | None) -> Any:
+    folder = data_folder(data)
+    return Api(folder.running_server().http, folder.token(), _warn).call(method, path, body, **query)
+
+
+def _warn(text: str) -> None:
+    print(visible(f"Warning: {text}"), file=sys.stderr)

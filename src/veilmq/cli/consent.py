@@ -6,7 +6,6 @@ from typing import Annotated, Any, Literal
 
 from cyclopts import App, Parameter
 
-from veilmq.cli.admin import call
 from veilmq.cli.common import (
     MAX_IMPORT_SIZE,
     Column,
@@ -14,6 +13,7 @@ from veilmq.cli.common import (
     IgnoreColumn,
     Json,
     NewSubject,
+    call,
     headings_body,
     print_import,
     print_json,

@@ -2,8 +2,7 @@
 
 from dataclasses import asdict
 
-from veilmq.cli.admin import call
-from veilmq.cli.common import Config, Data, Json, print_list
+from veilmq.cli.common import Config, Data, Json, call, print_list
 from veilmq.errors import VeilmqError
 
 

@@ -1,7 +1,6 @@
 """`veilmq explain` shows how the gateway would decide on a message."""
 
-from veilmq.cli.admin import call
-from veilmq.cli.common import Data, Json, print_json, print_table, visible
+from veilmq.cli.common import Data, Json, call, print_json, print_table, visible
 from veilmq.cli.reservation import reservation_row
 
 

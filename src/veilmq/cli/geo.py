@@ -15,7 +15,7 @@ from cyclopts import App, Parameter
 from cyclopts.validators import Number
 
 from veilmq.cli.common import Json, data_folder, print_list, split_commas, visible
-from veilmq.cli.messages import Target
+from veilmq.cli.pub_sub import Target
 from veilmq.errors import Refused, SettingsError, VeilmqError
 from veilmq.text_file import read_text
 

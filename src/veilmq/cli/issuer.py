@@ -4,8 +4,7 @@ from pathlib import Path
 
 from cyclopts import App
 
-from veilmq.cli.admin import call
-from veilmq.cli.common import Data, Json, print_list, split_commas, visible
+from veilmq.cli.common import Data, Json, call, print_list, split_commas, visible
 from veilmq.errors import SettingsError
 from veilmq.text_file import read_text
 

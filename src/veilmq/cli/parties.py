@@ -13,7 +13,7 @@ from cyclopts import Parameter
 from cyclopts.validators import Number
 
 from veilmq.cli.common import visible
-from veilmq.cli.messages import Target, until_stopped
+from veilmq.cli.pub_sub import Target, until_stopped
 from veilmq.errors import SettingsError, VeilmqError
 
 if TYPE_CHECKING:

@@ -6,8 +6,7 @@ from pathlib import Path
 
 from cyclopts import App
 
-from veilmq.cli.admin import call
-from veilmq.cli.common import MAX_IMPORT_SIZE, Data, Json, print_json, print_list, visible
+from veilmq.cli.common import MAX_IMPORT_SIZE, Data, Json, call, print_json, print_list, visible
 from veilmq.errors import VeilmqError
 from veilmq.text_file import read_text
 

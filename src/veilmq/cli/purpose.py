@@ -4,13 +4,13 @@ from pathlib import Path
 
 from cyclopts import App
 
-from veilmq.cli.admin import call
 from veilmq.cli.common import (
     MAX_IMPORT_SIZE,
     Column,
     Data,
     IgnoreColumn,
     Json,
+    call,
     headings_body,
     print_import,
     print_json,

@@ -4,8 +4,7 @@ from typing import Any
 
 from cyclopts import App
 
-from veilmq.cli.admin import call
-from veilmq.cli.common import Data, Json, print_list, split_commas, visible
+from veilmq.cli.common import Data, Json, call, print_list, split_commas, visible
 
 reservation = App(name="reservation", help="Say which purposes a topic's messages may be read for.")
 

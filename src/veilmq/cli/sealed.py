@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Annotated, Literal
 from cyclopts import App, Parameter
 
 from veilmq.cli.common import Json, print_list, visible
-from veilmq.cli.messages import Count, Target, Timeout, as_line, payload_fields, stopping
 from veilmq.cli.parties import Files, Purpose, RotateEvery, file_of, messages_given, publish_each
+from veilmq.cli.pub_sub import Count, Target, Timeout, as_line, on_stop_signal, payload_fields
 from veilmq.errors import Unreachable, VeilmqError
 
 if TYPE_CHECKING:
@@ -234,7 +234,7 @@ def sub(
     )
     received = 0
     logging.basicConfig(format="%(message)s")
-    with (target or Target()).entered(subscriber), stopping(subscriber.stop) as stopped:
+    with (target or Target()).entered(subscriber), on_stop_signal(subscriber.stop) as stopped:
         if subscriber.topics:
             print(visible(f"Reading {', '.join(filters or subscriber.topics)}"), file=sys.stderr, flush=True)
         for event in subscriber.messages(timeout=timeout):

@@ -4,8 +4,7 @@ from typing import Any
 
 from cyclopts import App
 
-from veilmq.cli.admin import call
-from veilmq.cli.common import Data, Json, print_json, print_list, print_result, visible
+from veilmq.cli.common import Data, Json, call, print_json, print_list, print_result, visible
 from veilmq.dates import presence
 
 session = App(name="session", help="See what waits for each reader, and end a session that nobody needs.")

@@ -1,7 +1,6 @@
 """`veilmq status` shows the state of the server."""
 
-from veilmq.cli.admin import call
-from veilmq.cli.common import Data, Json, print_json, print_list, visible
+from veilmq.cli.common import Data, Json, call, print_json, print_list, visible
 from veilmq.cli.session import print_sessions
 from veilmq.errors import VeilmqError
 

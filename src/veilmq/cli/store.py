@@ -27,7 +27,7 @@ def copy(
     """
     from veilmq.config.loading import load_settings
     from veilmq.store import backup, copying
-    from veilmq.store.opening import shared_store, tie
+    from veilmq.store.opening import link_to_shared_store, shared_store
     from veilmq.store.sqlite import SqliteDatabase
 
     settings = load_settings(config, {"store": to, "data": data})
@@ -41,7 +41,7 @@ def copy(
         backup.complete_restore(folder.path)
         with closing(SqliteDatabase(folder.database)) as source:
             counts = copying.copy(source, target)
-        tie(folder, target)
+        link_to_shared_store(folder, target)
     if as_json:
         print_json(counts)
         return

@@ -4,8 +4,7 @@ from typing import Annotated, Any
 
 from cyclopts import App, Parameter
 
-from veilmq.cli.admin import call
-from veilmq.cli.common import Data, Json, NewSubject, print_json, print_list, print_result, visible
+from veilmq.cli.common import Data, Json, NewSubject, call, print_json, print_list, print_result, visible
 from veilmq.errors import SettingsError, VeilmqError
 
 subject = App(name="subject", help="Say whom topics are about, and export or erase a person's data.")

@@ -8,8 +8,7 @@ from typing import Literal
 
 from cyclopts import App
 
-from veilmq.cli.admin import call
-from veilmq.cli.common import Data, Json, print_json, print_result, visible
+from veilmq.cli.common import Data, Json, call, print_json, print_result, visible
 from veilmq.cli.user import RightsFlags
 from veilmq.errors import SettingsError, VeilmqError
 

@@ -8,8 +8,16 @@ from typing import Annotated, Any
 
 from cyclopts import App, Parameter
 
-from veilmq.cli.admin import call
-from veilmq.cli.common import MAX_IMPORT_SIZE, Data, Json, print_import, print_list, split_commas, visible
+from veilmq.cli.common import (
+    MAX_IMPORT_SIZE,
+    Data,
+    Json,
+    call,
+    print_import,
+    print_list,
+    split_commas,
+    visible,
+)
 from veilmq.errors import SettingsError
 from veilmq.text_file import read_text
 

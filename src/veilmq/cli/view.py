@@ -4,8 +4,7 @@ from typing import Annotated
 
 from cyclopts import App, Parameter
 
-from veilmq.cli.admin import call
-from veilmq.cli.common import Data, Json, print_list, split_commas, visible
+from veilmq.cli.common import Data, Json, call, print_list, split_commas, visible
 from veilmq.errors import SettingsError
 
 view = App(name="view", help="Give a purpose less of a JSON payload.")

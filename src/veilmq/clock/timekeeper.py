@@ -9,10 +9,10 @@ from msgspec.structs import replace
 from sqlalchemy import Connection
 
 from veilmq.audit.chain import Draft
-from veilmq.audit.store import AuditedStore
+from veilmq.audit.service import AuditedStore
 from veilmq.clock.guarded import LoopClock, Sources
 from veilmq.errors import Refusal, StoreError
-from veilmq.store.database import Database, Reach
+from veilmq.store.database import Database, LockScope
 from veilmq.store.tables import clock as stored
 from veilmq.timekeeping import DAY, TOLERANCE, Reading
 
@@ -47,7 +47,7 @@ class Timekeeper:
         self._report_change(last, reading)
         if self.notice and not self._unrecorded:
             log.warning("%s", self.notice)
-        with suppress(StoreError), database.writing(Reach.OWN) as connection:  # The disk may be full.
+        with suppress(StoreError), database.writing(LockScope.OWN) as connection:  # The disk may be full.
             stored.write(connection, replace(reading, margin=MARGIN))
 
     def start(self, stack: AsyncExitStack, store: AuditedStore) -> None:

@@ -70,8 +70,8 @@ class SharedLock:
         control = self._control
         try:
             if control:
-                self._database.turns.discard(control.proof)
-                await control.end_turn(self._key)
+                self._database.lock_proofs.discard(control.proof)
+                await control.release_lock(self._key)
         except psycopg.Error:
             await self.close()
         finally:
@@ -80,21 +80,21 @@ class SharedLock:
     async def close(self) -> None:
         control, self._control = self._control, None
         if control:
-            self._database.turns.discard(control.proof)
+            self._database.lock_proofs.discard(control.proof)
             await control.close()
 
     async def _acquire(self) -> int:
         may_be_stale = self._control is not None
         try:
             self._control = control = self._control or await ControlConnection.to(self._database)
-            revision = await control.take_turn(self._key)
+            revision = await control.acquire_lock(self._key)
         except psycopg.Error as error:
             await self.close()
             if may_be_stale:
                 return await self._acquire()
             text = f"nothing was changed, as the store failed: {describe(error)}"
             raise Refusal(Reason.UNSPECIFIED_ERROR, text) from None
-        self._database.turns.add(control.proof)
+        self._database.lock_proofs.add(control.proof)
         return revision
 
 
@@ -146,7 +146,7 @@ class Follower(Peers):
 
     async def close(self) -> None:
         self._lease.extend(0)
-        self._database.sever()  # Otherwise a cancelled query would wait for the server's answer.
+        self._database.abort_connections()  # Otherwise a cancelled query would wait for the server's answer.
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, *(lock.close() for lock in self._locks), return_exceptions=True)
@@ -217,7 +217,7 @@ class Follower(Peers):
                     log.error("lost touch with the store, so deliveries will wait: %s", describe(error))
                 is_failing = True
                 self._control, self._renew_at = None, 0
-                self._database.sever()
+                self._database.abort_connections()
                 await asyncio.sleep(RECONNECT_SECONDS)
             except Exception as error:
                 log.error("starting anew: %s", error, exc_info=not isinstance(error, Outdated))
@@ -226,7 +226,7 @@ class Follower(Peers):
                 return
 
     async def _connect(self, stack: AsyncExitStack) -> ControlConnection:
-        watchdog = self._loop.call_later(SILENCE_SECONDS, self._database.sever)
+        watchdog = self._loop.call_later(SILENCE_SECONDS, self._database.abort_connections)
         try:
             stack.push_async_callback((listening := await ControlConnection.to(self._database)).close)
             stack.callback(self._spawn(self._handle_notifications(await listening.listen())).cancel)
@@ -244,7 +244,7 @@ class Follower(Peers):
         self._wakeup.clear()
 
     async def _sync(self, control: ControlConnection) -> None:
-        watchdog = self._loop.call_later(SILENCE_SECONDS, self._database.sever)
+        watchdog = self._loop.call_later(SILENCE_SECONDS, self._database.abort_connections)
         try:
             began = self._lease.now()
             renewing = began >= self._renew_at
@@ -317,7 +317,7 @@ class Follower(Peers):
                 elif word != APPLIED or self._waiters:
                     self._wakeup.set()
         if self._control:  # With only this connection lost, every change would wait for a renewal.
-            self._database.sever()
+            self._database.abort_connections()
 
     async def _flush_for(self, ticket: str) -> None:
         with suppress(Refusal, psycopg.Error):

@@ -8,7 +8,7 @@ from contextlib import AsyncExitStack, suppress
 from veilmq.audit.writer import AuditWriter
 from veilmq.cluster.follower import SURELY_LAPSED, Follower
 from veilmq.errors import StoreError
-from veilmq.store.database import Database, Reach
+from veilmq.store.database import Database, LockScope
 from veilmq.store.postgres import PostgresDatabase
 from veilmq.store.shared import change_log, gateways
 from veilmq.store.shared.gateways import Applicant
@@ -27,7 +27,7 @@ async def join(
         live = [one for one in gateways.read(connection) if one.live]
     if watched := [one for one in live if one.name == applicant.name or one.clash_with(applicant)]:
         await asyncio.sleep(SURELY_LAPSED)  # That may be this gateway before a crash: let its lease expire.
-    with database.writing(Reach.EVERYTHING) as connection:
+    with database.writing(LockScope.EVERYTHING) as connection:
         number = gateways.join(connection, applicant, revision, watched)
     database.has_joined = True
     follower = Follower(database, number, revision)
@@ -39,7 +39,7 @@ async def join(
 
 def _leave(database: PostgresDatabase) -> None:
     """Release the lease on shutdown, so that the next change need not wait for it to expire."""
-    with suppress(StoreError), database.writing(Reach.OWN) as connection:
+    with suppress(StoreError), database.writing(LockScope.OWN) as connection:
         gateways.leave(connection, database.run)
 
 
@@ -53,11 +53,11 @@ async def _keep_tidy(database: PostgresDatabase) -> None:
 
 
 def tidy(database: PostgresDatabase) -> None:
-    with database.writing(Reach.OWN) as connection:
+    with database.writing(LockScope.OWN) as connection:
         change_log.drop_applied(connection, older_than=change_log.KEPT_SECONDS)
-        if not gateways.long_silent(connection):
+        if not gateways.long_unresponsive(connection):
             return
-    with database.writing(Reach.EVERYTHING) as connection:
-        for number in gateways.long_silent(connection):
+    with database.writing(LockScope.EVERYTHING) as connection:
+        for number in gateways.long_unresponsive(connection):
             gateways.retire(connection, number)
             AuditWriter(connection, time.time(), number).retire(connection, time.time())

@@ -13,7 +13,7 @@ from veilmq.mqtt.codes import Reason
 from veilmq.sessions.model import Found, Session
 from veilmq.sessions.shared import SharedSessionRegistry
 from veilmq.steps import Done
-from veilmq.store.database import Database, Reach
+from veilmq.store.database import Database, LockScope
 from veilmq.store.shared import claims
 from veilmq.store.tables import sessions
 
@@ -45,13 +45,13 @@ class StoredSessions:
 
     async def erase(self, subject: str, is_doomed: Callable[[str], bool], *, with_session: bool) -> None:
         await self._in_thread(
-            lambda one: claims.erase(one, subject, is_doomed, with_session=with_session), Reach.EVERYTHING
+            lambda one: claims.erase(one, subject, is_doomed, with_session=with_session), LockScope.EVERYTHING
         )
 
     async def keep_sweeping(self, shared: SharedSessionRegistry, now: Callable[[], float]) -> None:
         while True:
             with suppress(Refusal):  # The follower logs an outage.
-                shared.in_store = await self._in_thread(lambda one: claims.sweep(one, now()), Reach.OWN)
+                shared.in_store = await self._in_thread(lambda one: claims.sweep(one, now()), LockScope.OWN)
             await asyncio.sleep(SWEEP_SECONDS)
 
     async def _answer(self) -> None:
@@ -70,7 +70,7 @@ class StoredSessions:
         except Refusal:  # The client is not told the store's error.
             return Refusal(Reason.SERVER_UNAVAILABLE, "the store does not answer")
 
-    async def _in_thread(self, work: Callable[[Connection], T], writing: Reach | None = None) -> T:
+    async def _in_thread(self, work: Callable[[Connection], T], writing: LockScope | None = None) -> T:
         def run() -> T:
             with self._database.writing(writing) if writing else self._database.reading() as connection:
                 return work(connection)

@@ -2,18 +2,18 @@
 
 from veilmq.config.settings import Settings
 from veilmq.errors import SettingsError
-from veilmq.policy.access.directory import Directory, Guests
+from veilmq.policy.access.directory import AnonymousAccess, Directory
 from veilmq.policy.access.rights import ANY_PURPOSE, Rights
 from veilmq.policy.access.scopes import EVERY_TOPIC
 
 
-def guests_of(settings: Settings) -> Guests:
+def guests_of(settings: Settings) -> AnonymousAccess:
     """Anonymous clients have default rights while the server is open, and only the configured ones after."""
     stated = settings.anonymous.model_dump(exclude_unset=True)
     topics = (EVERY_TOPIC,) if settings.on_loopback else ("#",)
     defaults = {"publish": topics, "subscribe": topics, "purposes": (ANY_PURPOSE,)}
     stated = {name: tuple(value) if isinstance(value, list) else value for name, value in stated.items()}
-    return Guests(
+    return AnonymousAccess(
         while_open=Rights(**{**defaults, "admin": settings.on_loopback, **stated}),
         once_closed=Rights(**stated) if settings.allow_anonymous else None,
         configured=bool(stated),

@@ -74,10 +74,10 @@ def _all_that_came(reader: BlindSubscriber, *, expected: bool) -> list[Event]:
 
 
 def _show_gateway(server: Server) -> None:
-    [charter] = server.policy.matcher.charters.values()
+    [charter] = server.policy.matcher.scope_policies.values()
     for one in charter.types:
         print(f"   {one.filter:<14} needs {one.needs[0][:28].hex()}…")
-    for holder, found in server.policy.matcher.dossiers[charter.scope].items():
+    for holder, found in server.policy.matcher.holder_credentials[charter.scope].items():
         credentials = found[charter.epoch].credentials
         shown = f"{credentials[0].filters[0][:28].hex()}…" if credentials else "nothing"
         print(f"   key {holder[:4].hex()}…  has   {shown}")

@@ -10,8 +10,7 @@ from veilmq.address import split_login
 from veilmq.client.blocking import PurposeClient
 from veilmq.config.settings import Settings
 from veilmq.errors import VeilmqError
-from veilmq.server.app import Server
-from veilmq.server.background import running
+from veilmq.server.app import Server, running
 
 END = "demo/end"
 """An open topic. A reader who has this message will get none that was sent before it."""

@@ -7,7 +7,7 @@ from typing import Literal
 from veilmq.address import is_loopback
 from veilmq.doctor import quirks
 from veilmq.doctor.trial import STAMP, STAMP_KEY, Trial, new_name
-from veilmq.gate.capabilities import BrokerCapabilities
+from veilmq.gate.link import BrokerCapabilities
 from veilmq.limits import Limits
 from veilmq.mqtt.packets import Connect, Publish
 from veilmq.mqtt.properties import Properties
@@ -151,7 +151,7 @@ class _Examination:
         name, access = "way around the gateway", self._access
         who = "programs on this machine" if is_loopback(access.address.host) else "anyone who can reach it"
         try:
-            Probe(access.as_stranger(), Connect(new_name())).leave()
+            Probe(access.without_credentials(), Connect(new_name())).leave()
         except ProbeError as failure:
             lacked_certificate = access.tls_without_certificate and not isinstance(failure, ProbeRefused)
             if not _is_denial(failure) and not lacked_certificate:

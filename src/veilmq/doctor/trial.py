@@ -5,7 +5,7 @@ from contextlib import ExitStack, suppress
 
 from veilmq.mqtt.packets import Connect, Publish
 from veilmq.mqtt.properties import Properties
-from veilmq.policy.purposes.terms import OPEN_TERMS
+from veilmq.policy.purposes.reservations import OPEN_TERMS
 from veilmq.policy.wire.stamp_signing import Stamper
 from veilmq.policy.wire.stamps import Stamp
 from veilmq.upstream.access import UpstreamAccess

@@ -6,9 +6,9 @@ from dataclasses import replace
 from math import inf
 
 from veilmq.errors import Refusal, quoted
-from veilmq.gate.capabilities import BrokerCapabilities
 from veilmq.gate.client import Client
 from veilmq.gate.context import Services
+from veilmq.gate.link import BrokerCapabilities
 from veilmq.limits import Limits
 from veilmq.mqtt.codes import Reason, Version
 from veilmq.mqtt.packets import MAX_PACKET_ID, NEVER_EXPIRES, Connack, Connect
@@ -18,7 +18,7 @@ from veilmq.policy.access.principals import Method, Principal
 from veilmq.policy.wire.syntax import SYNTAX_PROPERTY, SYNTAX_VERSION, SYSTEM_PROPERTY, TOKEN_PROPERTY
 from veilmq.steps import Steps
 
-OLDER_CLIENTS_WINDOW = 32
+MQTT_3_RECEIVE_MAXIMUM = 32
 """The Receive Maximum assumed for MQTT 3 clients, which cannot state one."""
 
 
@@ -105,7 +105,7 @@ def session_expiry(connect: Connect) -> int:
 def receive_maximum(connect: Connect) -> int:
     if connect.version is Version.V5:
         return connect.properties.get("receive_maximum", MAX_PACKET_ID)
-    return OLDER_CLIENTS_WINDOW
+    return MQTT_3_RECEIVE_MAXIMUM
 
 
 def upstream_connect(client: Client, connect: Connect) -> Connect:

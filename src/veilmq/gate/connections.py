@@ -1,4 +1,4 @@
-"""Finds the connections that a change of users, issuers or tokens affects, and reviews their rights."""
+"""Work across all connections: throttling CONNECTs, and reviewing rights after a change of users."""
 
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -10,6 +10,33 @@ from veilmq.mqtt.ports import Clock
 from veilmq.policy.access import directory
 from veilmq.policy.access.accounts import ANONYMOUS, Grant
 from veilmq.policy.access.principals import Principal
+from veilmq.steps import Done
+
+CONNECTS_PER_TURN = 4
+
+
+class ConnectThrottle:
+    """Handles a few CONNECTs per event-loop iteration, so that a reconnecting fleet delays no messages."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self._passed = 0
+        self._waiting: deque[Done[None]] = deque()
+
+    def enter(self, done: Done[None]) -> None:
+        if self._passed >= CONNECTS_PER_TURN:
+            self._waiting.append(done)
+            return
+        if not self._passed:
+            self._clock.call_later(0, self._next_turn)
+        self._passed += 1
+        done(None)
+
+    def _next_turn(self) -> None:
+        self._passed = 0
+        while self._waiting and self._passed < CONNECTS_PER_TURN:
+            self.enter(self._waiting.popleft())
+
 
 REVIEWS_PER_TURN = 32
 

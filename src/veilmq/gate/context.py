@@ -4,12 +4,10 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Protocol
 
-from veilmq.gate.capabilities import BrokerCapabilities
 from veilmq.gate.client import Client
-from veilmq.gate.connect_throttle import ConnectThrottle
-from veilmq.gate.connections import ConnectionsByPrincipal
+from veilmq.gate.connections import ConnectionsByPrincipal, ConnectThrottle
 from veilmq.gate.lease import Lease
-from veilmq.gate.link import Link
+from veilmq.gate.link import BrokerCapabilities, Link
 from veilmq.gate.outbound.held import HeldMessages
 from veilmq.gate.outbound.pacer import DeliveryPacer
 from veilmq.gate.sequencer import Sequencer
@@ -48,9 +46,9 @@ class BlindCommandVerifier(Protocol):
     def read_proof(self, payload: bytes, challenge: bytes) -> bytes:
         """Returns the public key that signed the challenge."""
 
-    def read_charter(self, payload: bytes) -> PutScopePolicies: ...
+    def read_scope_policies(self, payload: bytes) -> PutScopePolicies: ...
 
-    def read_dossiers(self, payload: bytes) -> PutHolderCredentials: ...
+    def read_holder_credentials(self, payload: bytes) -> PutHolderCredentials: ...
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,14 +7,13 @@ from functools import partial
 from veilmq.errors import MqttError, Refusal
 from veilmq.gate import admission
 from veilmq.gate.access import Access
-from veilmq.gate.capabilities import BrokerCapabilities
 from veilmq.gate.client import Client, Transport
 from veilmq.gate.context import Context, Services
-from veilmq.gate.inbound.inflight import InboundWindow
 from veilmq.gate.inbound.publishes import Publishes
 from veilmq.gate.inbound.stamping import settle_will
+from veilmq.gate.inbound.window import InboundWindow
 from veilmq.gate.lease import LAPSED
-from veilmq.gate.link import Link
+from veilmq.gate.link import BrokerCapabilities, Link
 from veilmq.gate.outbound.deliveries import Deliveries
 from veilmq.gate.sequencer import Sequencer
 from veilmq.gate.subscriptions import Subscriptions
@@ -250,7 +249,7 @@ class Gate:
         )
         if self._listening:
             self._watch_keep_alive(connect.keep_alive)
-        if services.broker.answers_before_start:
+        if services.broker.is_embedded:
             yield from parts.subscriptions.sweep()  # First, so that a group it left gets its messages back.
         link.upstream.start(parts.deliveries.deliver)
         yield from parts.subscriptions.sweep()

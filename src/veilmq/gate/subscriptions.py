@@ -22,7 +22,7 @@ from veilmq.mqtt.properties import Properties
 from veilmq.mqtt.topics import has_wildcard, join_share, split_share
 from veilmq.policy.access.principals import Principal
 from veilmq.policy.engine import Via
-from veilmq.policy.wire.commands import Interest
+from veilmq.policy.wire.commands import ParsedFilter
 from veilmq.policy.wire.syntax import PURPOSE_PROPERTY, PURPOSES_PROPERTY, bad_syntax, property_name
 from veilmq.sessions.model import Subscription
 from veilmq.steps import Done, Steps, wait
@@ -180,7 +180,7 @@ class Subscriptions:
             client_identifier=next(iter(properties.get("subscription_identifiers", ())), None),
         )
 
-    def _interest(self, text: str, declared: list[str]) -> Interest:
+    def _interest(self, text: str, declared: list[str]) -> ParsedFilter:
         if not self._parser.declares_purpose(text):
             try:
                 self._parser.interest(text)
@@ -193,7 +193,7 @@ class Subscriptions:
         presubscribed = by_name.get(self._parser.syntax.unescape(name))
         return by_name.get(name) or (presubscribed if presubscribed and presubscribed.purpose else None)
 
-    def _presubscribed(self, interest: Interest) -> Interest:
+    def _presubscribed(self, interest: ParsedFilter) -> ParsedFilter:
         if interest.purpose:
             return interest
         # HivePBAC's client follows its presubscription with the filter still spelt in HASH and PLUS.
@@ -201,7 +201,7 @@ class Subscriptions:
         for topic_filter in (interest.filter, self._parser.syntax.unescape(interest.filter)):
             for name in (join_share(interest.group, topic_filter), topic_filter):
                 if purpose := policy.presubscribed(session.client_id, name, session.owner):
-                    return Interest(interest.group, topic_filter, purpose)
+                    return ParsedFilter(interest.group, topic_filter, purpose)
         return interest
 
     def _upstream_name(self, name: str, purpose: str | None) -> str:
@@ -211,7 +211,7 @@ class Subscriptions:
             return name
         principal = self._context.principal
         holder = [principal.holder.hex()] if principal.holder else []
-        standing = json.dumps([purpose, principal.standing(topic_filter, purpose), *holder])
+        standing = json.dumps([purpose, principal.read_rights_on(topic_filter, purpose), *holder])
         digest = hashlib.blake2b(standing.encode(), digest_size=12).hexdigest()
         return join_share(f"{group}-{digest}", topic_filter)
 

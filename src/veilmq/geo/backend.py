@@ -13,7 +13,7 @@ from veilmq.geo import wire
 from veilmq.geo.matcher import Matcher
 from veilmq.geo.state import Client, Journal, Settings
 from veilmq.geo.wire import Report
-from veilmq.policy.wire.notices import NOTICES as SERVER_NOTICES
+from veilmq.policy.wire.syntax import NOTICES as SERVER_NOTICES
 
 LISTED_AT_ONCE = 1000
 WARNING_INTERVAL = 10

@@ -18,7 +18,7 @@ from veilmq.geo.store import opened
 from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.packets import Options, Publish
 from veilmq.policy.access.accounts import ANONYMOUS
-from veilmq.policy.wire.notices import notice_topic
+from veilmq.policy.wire.syntax import notice_topic
 
 PURPOSE = "location"
 BATCH = 2000

@@ -79,7 +79,7 @@ class Journal(Protocol):
         """Requests that deleted data be wiped from the disk."""
 
 
-class Forgetful:
+class NullJournal:
     """The journal of a backend that keeps nothing, as in a simulation."""
 
     def _ignore(self, *_: object, **__: object) -> None:

@@ -100,7 +100,7 @@ class MosquittoFiles:
                 name, colon, hashed = (part.strip() for part in line.rpartition(":"))
                 if not colon:
                     raise refused("it is not of the form user:hash")
-                if fault := passwords.fault_in(hashed):
+                if fault := passwords.problem_with(hashed):
                     raise refused(fault)
                 password = passwords.from_hash(hashed)
                 if self._passwords.setdefault(check_user_name(name), password) != password:

@@ -32,7 +32,7 @@ def from_hash(hashed: str) -> Password:
     return Password(hashed, hashlib.blake2b(hashed.encode(), digest_size=8).hexdigest())
 
 
-def fault_in(hashed: str) -> str | None:
+def problem_with(hashed: str) -> str | None:
     """Return why an imported hash cannot be used, or None if it can."""
     if found := _MOSQUITTO.fullmatch(hashed):
         too_slow = int(found["iterations"] or 0) > MAX_ITERATIONS

@@ -128,7 +128,7 @@ class _State:
         return True
 
 
-def fold(records: Iterable[Record], now: float) -> Iterator[Record]:
+def compact(records: Iterable[Record], now: float) -> Iterator[Record]:
     state = _State()
     for record in records:
         state.apply(record)
@@ -158,7 +158,7 @@ def bodies(records: Iterator[Record]) -> Iterator[bytes]:
 def main(now: float, draft: Path, *files: Path) -> None:
     gc.disable()
     try:
-        segments.write_file(draft, bodies(fold(segments.read(files), now)))
+        segments.write_file(draft, bodies(compact(segments.read(files), now)))
     except (OSError, StoreError) as error:
         sys.exit(str(error))
 

@@ -14,7 +14,7 @@ from veilmq.journal.pages import PageFile
 from veilmq.limits import MIB
 
 CHECK_SECONDS = 0.25
-FORGOTTEN_SECONDS = 30 * 86_400
+ABANDONED_SECONDS = 30 * 86_400
 RESERVE_BYTES = 256 * MIB
 """Free space that is left to the journal and the audit, or a tenth of the disk if that is less."""
 NEARLY_FULL = 0.9
@@ -113,7 +113,7 @@ class DiskBudget:
 
     async def _end_forgotten_sessions(self) -> None:
         """Ends the sessions that are longest offline, unless it is other files that fill the disk."""
-        sessions, latest = self._broker.sessions.by_id, self._queues.clock.now() - FORGOTTEN_SECONDS
+        sessions, latest = self._broker.sessions.by_id, self._queues.clock.now() - ABANDONED_SECONDS
         holders = (sessions.get(backlog.client_id) for backlog in self._queues.with_pages.values())
         forgotten = [(one.left_at, one) for one in holders if one and one.left_at and one.left_at < latest]
         if self._allowed < self._limit and self._budget.disk < self._reserve:

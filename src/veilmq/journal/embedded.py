@@ -18,7 +18,7 @@ from veilmq.limits import Limits
 from veilmq.mqtt.packets import Publish
 from veilmq.mqtt.ports import Clock, Downstream, Incidents, QueueFilter, Upstream
 from veilmq.pacing import in_turns
-from veilmq.policy.wire.stamp_text import UNREADABLE, read_stamp
+from veilmq.policy.wire.stamps import UNREADABLE, read_stamp
 
 BLANK = Publish("veilmq/erased", stamp=UNREADABLE)
 """The content of an in-flight copy after an erasure. No reader gets it."""
@@ -26,7 +26,7 @@ BLANK = Publish("veilmq/erased", stamp=UNREADABLE)
 
 class EmbeddedBroker:
     checks_credentials = False
-    answers_before_start = True
+    is_embedded = True
 
     def __init__(
         self, folder: Path, limits: Limits, clock: Clock, incidents: Incidents, *, refuse_overflow: bool

@@ -18,7 +18,7 @@ from veilmq.journal.pages import Entry, PageFile
 from veilmq.journal.writer import DiskJournal
 from veilmq.limits import MIB
 from veilmq.pacing import in_turns
-from veilmq.policy.wire.stamp_text import read_stamp
+from veilmq.policy.wire.stamps import read_stamp
 
 SMALL_FILE_BYTES = MIB
 JOINED_AT_LEAST, JOINED_AT_MOST = 8, 16

@@ -14,7 +14,7 @@ from veilmq.journal.pages import Entry
 from veilmq.journal.writer import DiskJournal
 from veilmq.limits import MIB
 from veilmq.pacing import in_turns
-from veilmq.policy.wire.stamp_text import read_stamp
+from veilmq.policy.wire.stamps import read_stamp
 
 READ_BYTES = 131_072
 READ_BYTES_WHEN_SHORT = 8192

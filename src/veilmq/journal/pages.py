@@ -23,7 +23,7 @@ from msgspec.structs import replace
 from veilmq.broker.journal import Published
 from veilmq.errors import StoreError
 from veilmq.journal import segments
-from veilmq.policy.wire.stamp_text import write_stamp
+from veilmq.policy.wire.stamps import write_stamp
 
 VERSION = 1
 NAME = re.compile(r"\d{10}\.pages")

@@ -18,7 +18,7 @@ import msgspec
 
 from veilmq.broker.journal import Record
 from veilmq.errors import StoreError
-from veilmq.policy.wire.stamp_text import write_stamp
+from veilmq.policy.wire.stamps import write_stamp
 
 VERSION = 2
 NAME = re.compile(r"\d{10}\.(log|snapshot)")

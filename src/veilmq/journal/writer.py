@@ -16,7 +16,7 @@ from typing import TypeVar
 from veilmq.broker.journal import OnCommit, Record
 from veilmq.errors import Refusal, StoreError
 from veilmq.journal import segments
-from veilmq.journal.compaction import fold
+from veilmq.journal.compaction import compact
 from veilmq.mqtt.codes import Reason
 
 MAX_UNWRITTEN = 8 << 20
@@ -24,7 +24,7 @@ RETRY_SECONDS = 0.05
 RETRIED_AT_ONCE = 1000
 """Each retry encodes its records again, so it takes only the oldest."""
 LOG_INTERVAL = 60.0
-SMALL_ENOUGH = 4 << 20
+MIN_COMPACTED_BYTES = 4 << 20
 """Files of this size in all are not worth compacting."""
 CHECK_SECONDS = 1
 
@@ -58,7 +58,7 @@ class DiskJournal:
     def load(self) -> Iterator[Record]:
         try:
             files = segments.current_files(self._folder)
-            alive = fold(segments.read(files, mend=True), self._now())
+            alive = compact(segments.read(files, mend=True), self._now())
             self._remove_outdated()
             if files and segments.is_appendable(files[-1]):
                 self._log = segments.Appender(files[-1])
@@ -185,7 +185,7 @@ class DiskJournal:
             await asyncio.sleep(CHECK_SECONDS)
             try:
                 size = sum(path.stat().st_size for path in segments.current_files(self._folder))
-                if size <= SMALL_ENOUGH:
+                if size <= MIN_COMPACTED_BYTES:
                     continue
                 held = bytes_held()
                 if size > 2 * size_then or 2 * held < held_then:

@@ -20,7 +20,7 @@ from veilmq.mqtt.packets import (
     Connack,
     Connect,
     Disconnect,
-    OddPublish,
+    InvalidPublish,
     Options,
     Packet,
     Pingreq,
@@ -91,7 +91,7 @@ def decode_publish(
     return Publish(topic, data[position:end], qos, header & 1 == 1, header & _DUP != 0, packet_id, properties)
 
 
-def decode_odd_publish(header: int, data: bytes, start: int, end: int, fault: str) -> OddPublish:
+def decode_odd_publish(header: int, data: bytes, start: int, end: int, fault: str) -> InvalidPublish:
     """Reads as much of a refused PUBLISH as it takes to acknowledge it. Raises if even that is malformed."""
     reader, qos = Reader(data, start, end), header >> 1 & 3
     if qos == 3:
@@ -101,7 +101,7 @@ def decode_odd_publish(header: int, data: bytes, start: int, end: int, fault: st
     except UnicodeDecodeError:
         topic = ""
     packet_id = reader.packet_id() if qos else 0
-    return OddPublish(topic, qos, header & 1 == 1, header & _DUP != 0, packet_id, fault)
+    return InvalidPublish(topic, qos, header & 1 == 1, header & _DUP != 0, packet_id, fault)
 
 
 def decode_control(header: int, reader: Reader, version: Version) -> Packet:

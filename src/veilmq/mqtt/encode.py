@@ -11,7 +11,7 @@ from veilmq.mqtt.packets import (
     Connack,
     Connect,
     Disconnect,
-    OddPublish,
+    InvalidPublish,
     Packet,
     Pingreq,
     Pingresp,
@@ -118,7 +118,7 @@ def encode(packet: Packet, version: Version) -> bytes:
             return _frame(0xE0, _outcome(packet.reason, packet.properties) if v5 else b"")
         case Auth():
             return _frame(0xF0, wire.byte(packet.reason), write_properties(packet.properties))
-        case OddPublish():
+        case InvalidPublish():
             raise TypeError("an odd PUBLISH is never passed on")
         case _:
             assert_never(packet)

@@ -59,7 +59,7 @@ def aged(message: Publish, expires_at: float | None, now: float) -> Publish:
 
 
 @dataclass(slots=True)
-class OddPublish:
+class InvalidPublish:
     """A PUBLISH that a broker passed on, though it breaks a rule of MQTT or is too large."""
 
     topic: str
@@ -202,4 +202,4 @@ class Auth:
 Reply = Connack | Ack | Suback | Unsuback | Disconnect
 """The packets that can carry a Reason String."""
 
-Packet = Reply | Connect | Publish | OddPublish | Subscribe | Unsubscribe | Pingreq | Pingresp | Auth
+Packet = Reply | Connect | Publish | InvalidPublish | Subscribe | Unsubscribe | Pingreq | Pingresp | Auth

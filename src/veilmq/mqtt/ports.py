@@ -60,7 +60,7 @@ class AnyBroker(Protocol):
         """Whether the broker may still refuse a client that the gate has authenticated."""
 
     @property
-    def answers_before_start(self) -> bool:
+    def is_embedded(self) -> bool:
         """Whether the broker is in this process, where it answers requests even before `start`."""
 
     def connect(self, gate: Downstream) -> Upstream: ...

@@ -7,7 +7,7 @@ from veilmq.errors import Refusal, quoted
 from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.packets import Options
 from veilmq.policy import verdicts
-from veilmq.policy.access.directory import Directory, DirectoryChange, Guests, PutAccounts
+from veilmq.policy.access.directory import AnonymousAccess, Directory, DirectoryChange, PutAccounts
 from veilmq.policy.access.principals import Principal, Reading
 from veilmq.policy.changes import Mode, PolicyChange, PolicyState
 from veilmq.policy.consent.attribution import Attribution
@@ -21,8 +21,8 @@ from veilmq.policy.stamping import Stamping
 from veilmq.policy.topic_rules import TopicRules
 from veilmq.policy.verdicts import Verdict
 from veilmq.policy.views.minimiser import Minimiser
-from veilmq.policy.wire.notices import notice_topic
 from veilmq.policy.wire.stamps import Stamp
+from veilmq.policy.wire.syntax import notice_topic
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,7 +38,7 @@ class Policy(Stamping):
     def __init__(
         self,
         state: PolicyState,
-        guests: Guests,
+        guests: AnonymousAccess,
         time_of_day: Callable[[], float],
         *,
         prohibit_ancestors: bool = False,
@@ -76,7 +76,7 @@ class Policy(Stamping):
         if stamp is not None and self._is_current(rules, stamp):
             about, since = rules.present, stamp.revision
         else:
-            rules = self.place(topic)
+            rules = self.rules_for(topic)
             about = self._trace(rules, topic, stamp, live)
             if about.at_firing is not None and self._are_unrefusable(readings, about.at_firing.since):
                 about = about.at_firing
@@ -114,11 +114,11 @@ class Policy(Stamping):
         rules = self._topic_cache.get(topic) or self._look_up(topic)
         if stamp is not None and self._is_current(rules, stamp):
             return rules.present
-        return self._trace(self.place(topic), topic, stamp, live)
+        return self._trace(self.rules_for(topic), topic, stamp, live)
 
     def is_erased(self, topic: str, stamp: Stamp | None) -> bool:
         """Whether an erasure withholds a stored message from every purpose."""
-        about = self._trace(self.place(topic), topic, stamp, False)
+        about = self._trace(self.rules_for(topic), topic, stamp, False)
         about = about.at_firing or about
         return about.erased or (bool(about.subjects) and self._first_subject(about, about.since) is None)
 

@@ -45,7 +45,7 @@ def explain(policy: Policy, user: str | None, client_id: str, topic: str, purpos
     """With no user, the reader is an open server's anonymous client, or else has every right."""
     directory, name = policy.directory, user or ANONYMOUS
     reader = Principal(name, Method.ANONYMOUS if name == ANONYMOUS else Method.CERTIFICATE, client_id)
-    right, rules = f"{name} may read this topic", policy.place(topic)
+    right, rules = f"{name} may read this topic", policy.rules_for(topic)
     try:
         if user is None and directory.closed:
             reader.assume([READ_EVERYTHING])

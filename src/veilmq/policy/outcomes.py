@@ -74,7 +74,7 @@ class Tally:
         for outcome, total in totals.items():
             self._find(outcome).total += total
 
-    def unname(self, subject: str, *, before: int) -> None:
+    def remove_subject(self, subject: str, *, before: int) -> None:
         """Replaces the subject with `UNNAMED` in what was counted before this revision."""
         for outcome, total in for_each_subject(self.take()).items():
             verdict, reader, purpose, name, revision, reservation, _ = outcome

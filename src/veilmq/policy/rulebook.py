@@ -19,12 +19,11 @@ from veilmq.policy.consent.subject_changes import BeginErasure, SubjectChange
 from veilmq.policy.consent.subjects import Subjects
 from veilmq.policy.consent.templates import SUBJECT
 from veilmq.policy.consent.unassigned import UnassignedTopics
-from veilmq.policy.purposes.reservations import Reservation, Reservations
+from veilmq.policy.purposes.reservations import MAX_SHARED_VALUES, Reservation, Reservations
 from veilmq.policy.purposes.subscribe_check import SubscribeCheck
-from veilmq.policy.purposes.terms import MAX_SHARED_VALUES
 from veilmq.policy.topic_rules import TopicRules, steady_period
 from veilmq.policy.views.history import ViewHistory
-from veilmq.policy.wire.notices import NOTICES
+from veilmq.policy.wire.syntax import NOTICES
 from veilmq.timekeeping import JumpAwareClock
 
 
@@ -56,7 +55,7 @@ class Rulebook:
     def snapshot(self) -> list[Reservation]:
         return self._snapshot or []
 
-    def place(self, topic: str) -> TopicRules:
+    def rules_for(self, topic: str) -> TopicRules:
         """Returns the rules that apply to the topic at this moment."""
         rules = self._topic_cache.get(topic)
         if rules is not None and rules.dated and not rules.since <= self.time_of_day() < rules.until:
@@ -169,7 +168,7 @@ class Rulebook:
             reservation,
             history,
             self._unassigned.open_purposes(topic, found),
-            self.matcher.guards_on(topic),
+            self.matcher.rules_on(topic),
             topic.startswith(NOTICES),
             since,
             until,

@@ -33,7 +33,7 @@ class Stamping(Rulebook):
     ) -> Stamp:
         rules, last = self._topic_cache.get(topic) or self._look_up(topic), publisher.last_stamp
         if rules.dated:
-            rules = self.place(topic)
+            rules = self.rules_for(topic)
         second = int(self.time_of_day())
         if not rules.plain:
             if rules.is_notice:
@@ -65,7 +65,7 @@ class Stamping(Rulebook):
 
     def trial_stamp(self, topic: str) -> Stamp:
         """Returns the stamp that a message would get now, for trying out the decision."""
-        rules = self.place(topic)
+        rules = self.rules_for(topic)
         return Stamp("", rules.terms, None, self.revision, int(self.time_of_day()), rules.state)
 
     def stamp_at_firing(self, topic: str, will: Stamp) -> Stamp | None:
@@ -73,7 +73,7 @@ class Stamping(Rulebook):
 
         The broker's own copy could not say under which of those rules it fell due.
         """
-        rules = self.place(topic)
+        rules = self.rules_for(topic)
         is_steady = rules.since <= will.time < rules.until
         if rules.state == will.state and rules.terms is will.terms and is_steady:
             return None

@@ -5,7 +5,7 @@ from math import floor, inf
 from veilmq.policy.blinded.matcher import BlindedRule
 from veilmq.policy.consent.attribution import LONGEST_LEAD, SKEW, History, Moment, Span, attribute
 from veilmq.policy.history import Binding
-from veilmq.policy.purposes.terms import Terms
+from veilmq.policy.purposes.reservations import Terms
 from veilmq.policy.revisions import NEVER
 from veilmq.policy.wire.stamps import shared_state
 

@@ -1,11 +1,19 @@
-"""Starts the server's parts in order, and stops them in the reverse order."""
+"""Starts the server's parts in order and stops them in reverse, on this thread or on one of its own."""
 
 import asyncio
 import socket
-from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
-from contextlib import AsyncExitStack, asynccontextmanager
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator
+from concurrent.futures import Future
+from contextlib import (
+    AbstractAsyncContextManager,
+    AbstractContextManager,
+    AsyncExitStack,
+    asynccontextmanager,
+    contextmanager,
+)
 from dataclasses import asdict, dataclass
 from functools import partial
+from threading import Thread
 from typing import Any, TypeVar
 
 from veilmq.admin.sessions import SessionAdmin
@@ -27,8 +35,7 @@ from veilmq.transport.listeners import Listener, open_listeners
 from veilmq.upstream.access import UpstreamAccess
 from veilmq.web.callers import Callers
 from veilmq.web.common import Backend
-from veilmq.web.console.sessions import ConsoleSessions
-from veilmq.web.console.site import Site, SubjectErasures
+from veilmq.web.console.site import ConsoleSessions, Site, SubjectErasures
 from veilmq.web.fence_client import FenceClient
 from veilmq.web.middleware import Readiness
 from veilmq.web.overview import WORKER_MARK, GatewayOverview
@@ -132,7 +139,7 @@ async def serving(settings: Settings, worker: int | None = None) -> AsyncIterato
         )
         https = await start_http(stack, settings, backend, site, authority, callers, http_socket, readiness)
         if settings.geo:
-            from veilmq.server.geo import start_geo
+            from veilmq.geo.embedded import start_geo
 
             readiness.checks.append(await start_geo(stack, connections, folder.path))
         if not shared:
@@ -168,7 +175,7 @@ async def _drain(
     await asyncio.sleep(seconds * NOTICE_SHARE)
     for one in accepting:
         one.close()
-    await connections.shed(seconds * (1 - NOTICE_SHARE))
+    await connections.drain(seconds * (1 - NOTICE_SHARE))
 
 
 def run(main: Coroutine[Any, Any, T]) -> T:
@@ -178,3 +185,31 @@ def run(main: Coroutine[Any, Any, T]) -> T:
         from asyncio import new_event_loop  # type: ignore[assignment]
     with asyncio.Runner(loop_factory=new_event_loop) as runner:
         return runner.run(main)
+
+
+def running(settings: Settings) -> AbstractContextManager[Server]:
+    return on_a_thread(serving(settings))
+
+
+@contextmanager
+def on_a_thread(serving: AbstractAsyncContextManager[T]) -> Iterator[T]:
+    started: Future[T] = Future()
+    stop: Future[None] = Future()
+
+    async def serve() -> None:
+        try:
+            async with serving as server:
+                started.set_result(server)
+                await asyncio.wrap_future(stop)
+        except Exception as error:
+            if started.done():
+                raise
+            started.set_exception(error)
+
+    thread = Thread(target=lambda: run(serve()), name="veilmq-server", daemon=True)
+    thread.start()
+    try:
+        yield started.result()
+    finally:
+        stop.set_result(None)
+        thread.join()

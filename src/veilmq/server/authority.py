@@ -11,7 +11,7 @@ from veilmq.clock.timekeeper import Timekeeper
 from veilmq.config.settings import AUTHORITY_ISSUER, Settings
 from veilmq.errors import SettingsError
 from veilmq.folder import Addresses, DataFolder
-from veilmq.policy.access.directory import Guests
+from veilmq.policy.access.directory import AnonymousAccess
 from veilmq.policy.engine import Policy
 from veilmq.server.http import start_http
 from veilmq.server.identity import start_identity
@@ -48,7 +48,7 @@ async def serving_authority(settings: Settings) -> AsyncIterator[AuthorityServer
         http = sockets.url_of("http", listener)
 
         timekeeper = Timekeeper(database)
-        policy = Policy(stored.policy, Guests(), timekeeper.clock.time_of_day)
+        policy = Policy(stored.policy, AnonymousAccess(), timekeeper.clock.time_of_day)
         policy.use_clock(timekeeper.clock)
         auditor = Auditor(stack, settings, database, policy, peers := Peers())
         timekeeper.start(stack, auditor)

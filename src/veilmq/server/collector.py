@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import count
 
-from veilmq.memory import give_back_soon
+from veilmq.pacing import trim_heap_soon
 
 TICK_SECONDS = 0.02
 """The collector runs at this interval, which bounds how much it has to walk in one pause.
@@ -92,7 +92,7 @@ def collecting() -> Iterator[None]:
             await asyncio.sleep(TICK_SECONDS)
             collector.collect()
             if not tick % TICKS_IN_A_SURVEY and collector.survey():
-                give_back_soon()
+                trim_heap_soon()
 
     gc.freeze()
     task = asyncio.create_task(keep_collecting())

@@ -17,8 +17,7 @@ from veilmq.config.guests import guests_of
 from veilmq.config.settings import Settings
 from veilmq.errors import Refusal, StoreError
 from veilmq.folder import DataFolder
-from veilmq.gate.connect_throttle import ConnectThrottle
-from veilmq.gate.connections import ConnectionsByPrincipal
+from veilmq.gate.connections import ConnectionsByPrincipal, ConnectThrottle
 from veilmq.gate.context import Services
 from veilmq.identity.service import GateAuthenticator
 from veilmq.journal.embedded import EmbeddedBroker

@@ -11,7 +11,7 @@ from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from veilmq.arrowhead.authority import Authority
 from veilmq.config.settings import Settings
-from veilmq.transport import sockets, tls_contexts
+from veilmq.transport import sockets, tls
 from veilmq.transport.tls import common_name
 from veilmq.web import app as admin
 from veilmq.web.arrowhead import app as arrowhead
@@ -36,7 +36,7 @@ async def start_http(
     own, url = settings.authority, None
     authority_app = admin.on_first_request(lambda: arrowhead.build(authority, callers, own.cloud))
     if own.cert_file:
-        context = tls_contexts.server_context(
+        context = tls.server_context(
             own.cert_file, own.key_file, own.client_ca_file, certificate_required=False
         )
         shared = settings.workers > 1

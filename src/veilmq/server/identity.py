@@ -25,7 +25,7 @@ from veilmq.identity.workers import Workers
 from veilmq.policy.engine import Policy
 from veilmq.store.peers import LockKey, Peers
 from veilmq.text_file import read_text
-from veilmq.transport import sockets, tls_contexts
+from veilmq.transport import sockets, tls
 
 
 def start_identity(
@@ -67,7 +67,7 @@ def _own_urls(listening: Sequence[str]) -> list[str]:
 
 def _issuer_tls(settings: Settings, ca: str | None) -> ssl.SSLContext:
     """Build the TLS context for fetching keys. Arrowhead requires a client certificate for that."""
-    return tls_contexts.client_context(ca, settings.provider_cert_file, settings.provider_key_file)
+    return tls.client_context(ca, settings.provider_cert_file, settings.provider_key_file)
 
 
 def _provider_key(path: Path) -> RSAKey:

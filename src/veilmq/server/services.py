@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from contextlib import AsyncExitStack, suppress
 from functools import partial
 
@@ -13,13 +13,13 @@ from veilmq.admin.erasure.broker import BrokerCleaner
 from veilmq.admin.erasure.eraser import Eraser
 from veilmq.admin.erasure.leftovers import Leftover, Leftovers
 from veilmq.admin.links import Links
-from veilmq.admin.preview import Rollout
+from veilmq.admin.preview import RulePlanner
 from veilmq.admin.rules import RuleAdmin
 from veilmq.admin.services import AdminServices
 from veilmq.arrowhead.authority import Authority
 from veilmq.arrowhead.follower import Follower, RemoteAuthority
 from veilmq.arrowhead.services import configured_entry, gateway_system
-from veilmq.audit.store import AuditedStore
+from veilmq.audit.service import AuditedStore
 from veilmq.config.settings import Settings
 from veilmq.errors import Refusal, SettingsError, StoreError
 from veilmq.identity.keys import MAX_KEY_TEXT
@@ -27,16 +27,30 @@ from veilmq.mqtt.codes import Reason
 from veilmq.policy.access.accounts import Issuer
 from veilmq.policy.access.directory import PutAccounts
 from veilmq.server.core import Core
-from veilmq.server.retrying import retry
 from veilmq.sessions.model import Session
 from veilmq.store import rows
 from veilmq.store.committer import Committer
 from veilmq.store.peers import LockKey
 from veilmq.store.schema import variables
-from veilmq.store.shared import presence
+from veilmq.store.shared import claims
 from veilmq.text_file import read_text
-from veilmq.transport import tls_contexts
+from veilmq.transport import tls
 from veilmq.upstream.access import UpstreamAccess
+
+FIRST_PAUSE = 0.5
+LONGEST_PAUSE = 30
+
+
+async def retry(work: Callable[[], Awaitable[None]]) -> None:
+    """Repeat the work with exponential backoff until it succeeds. The caller logs the first failure."""
+    pause = FIRST_PAUSE
+    while True:
+        await asyncio.sleep(pause)
+        with suppress(Refusal):
+            await work()
+            return
+        pause = min(2 * pause, LONGEST_PAUSE)
+
 
 CUTOFFS_ARE_DUE = "cutoffs_are_due"
 LEFTOVERS_SECONDS = 60
@@ -52,7 +66,7 @@ async def start_admin(
     async def sessions(stems: Sequence[str] | None) -> Iterable[Session]:
         if not stored_sessions:
             return services.sessions
-        stored = await core.auditor.read(lambda connection: presence.subscribed_near(connection, stems))
+        stored = await core.auditor.read(lambda connection: claims.subscribed_near(connection, stems))
         return {one.client_id: one for one in (*stored, *services.sessions)}.values()
 
     confirm, lock = core.auditor.committer.confirm, core.peers.lock
@@ -66,7 +80,7 @@ async def start_admin(
     await _announce_cutoffs(cutoffs, core.auditor)
     stack.callback(asyncio.create_task(_resume_erasures(eraser)).cancel)
     stack.callback(asyncio.create_task(_watch_leftovers(leftovers)).cancel)
-    rules, rollout = RuleAdmin(context, cutoffs), Rollout(context, users, sessions)
+    rules, rollout = RuleAdmin(context, cutoffs), RulePlanner(context, users, sessions)
     return AdminServices(
         ConsentAdmin(context), rules, rollout, eraser, leftovers, Links(context, core.auditor)
     )
@@ -142,7 +156,7 @@ async def provide_services(
     if outside.issuer == settings.issuer_name:
         raise SettingsError("outside_authority.issuer and issuer_name are the same: change issuer_name")
     ca = read_text(outside.ca_file, MAX_KEY_TEXT) if outside.ca_file else None
-    context = tls_contexts.client_context(ca, settings.provider_cert_file, settings.provider_key_file)
+    context = tls.client_context(ca, settings.provider_cert_file, settings.provider_key_file)
     password = outside.password.get_secret_value() if outside.password else None
     remote = RemoteAuthority(outside.url, name, password, context)
     if not identity.directory.closed:  # Require a login even while the authority is unreachable.

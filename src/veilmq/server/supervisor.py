@@ -18,7 +18,7 @@ from veilmq.config.settings import Settings
 from veilmq.errors import SettingsError, VeilmqError
 from veilmq.folder import Addresses, DataFolder
 from veilmq.server import foreground
-from veilmq.store.opening import shared_store, tie
+from veilmq.store.opening import link_to_shared_store, shared_store
 from veilmq.transport import sockets
 
 RESTART_SECONDS = 1
@@ -46,7 +46,7 @@ def supervise(settings: Settings) -> None:
     with ExitStack() as stack:
         stack.enter_context(folder.held())
         with closing(shared_store(settings.store.get_secret_value())) as database:
-            tie(folder, database)
+            link_to_shared_store(folder, database)
         folder.ensure_token()
         settings, addresses = _reserve_ports(stack, settings)
         supervisor = _Supervisor(settings)

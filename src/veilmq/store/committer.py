@@ -21,7 +21,7 @@ from veilmq.policy.changes import PolicyChange
 from veilmq.policy.consent.subject_changes import BeginErasure
 from veilmq.sessions.model import DropSubscriptions, EndSession, SaveGrants, SaveSession, SessionChange
 from veilmq.steps import Done
-from veilmq.store.database import AnyChange, Database, Reach, Rejected, Revised, RuleChange, Unconfirmed
+from veilmq.store.database import AnyChange, Database, LockScope, Rejected, Revised, RuleChange, Unconfirmed
 
 MAX_BATCH = 500
 RETRY_SECONDS = 1
@@ -133,7 +133,9 @@ class Committer:
         """Runs `work` on the writer thread."""
         return asyncio.get_running_loop().run_in_executor(self._thread, work)
 
-    def transact(self, work: Callable[[Connection], T], reach: Reach = Reach.OWN) -> asyncio.Future[T]:
+    def transact(
+        self, work: Callable[[Connection], T], reach: LockScope = LockScope.OWN
+    ) -> asyncio.Future[T]:
         """Runs `work` in a write transaction. Unlike `write`, it lets a `StoreError` through."""
 
         def write() -> T:

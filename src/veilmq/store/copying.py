@@ -8,8 +8,7 @@ from sqlalchemy import Connection, Table, func, select
 from veilmq.errors import StoreError
 from veilmq.policy.blinded.rules import PutHolderCredentials, PutScopePolicies
 from veilmq.store import rows, schema
-from veilmq.store.database import Database, Reach
-from veilmq.store.migrating import migrate
+from veilmq.store.database import Database, LockScope, migrate
 from veilmq.store.schema import metadata, variables
 from veilmq.store.tables import blinded, clock
 
@@ -21,7 +20,7 @@ def copy(source: Database, target: Database) -> dict[str, int]:
     """Copies everything into an empty database in one transaction. Returns each table's number of rows."""
     with _named(source), source.writing() as reader:
         migrate(reader)
-        with _named(target), target.writing(Reach.EVERYTHING) as writer:
+        with _named(target), target.writing(LockScope.EVERYTHING) as writer:
             migrate(writer)
             if writer.scalar(select(func.count()).select_from(variables)):
                 raise StoreError("it has been used already: give an empty database")

@@ -5,9 +5,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from enum import Enum, auto
+from pathlib import Path
 from typing import NamedTuple
 
-from sqlalchemy import Connection
+from sqlalchemy import Connection, inspect, text
 
 from veilmq.errors import StoreError
 from veilmq.policy.access.directory import DirectoryChange
@@ -18,9 +19,45 @@ from veilmq.policy.consent.subject_changes import SubjectChange
 from veilmq.policy.revisions import next_revision
 from veilmq.sessions.model import Change, Claiming, Session, SessionChange
 from veilmq.store import rows
-from veilmq.store.migrating import migrate
+from veilmq.store.schema import HEAD, metadata
 from veilmq.store.shared import claims
 from veilmq.store.tables import blinded, clock, directory, policy, registry, sessions, subjects
+
+MIGRATIONS = Path(__file__).parent / "migrations"
+
+
+def version_of(connection: Connection) -> str | None:
+    if not inspect(connection).has_table("alembic_version"):
+        return None
+    version: str | None = connection.scalar(text("SELECT version_num FROM alembic_version"))
+    return version
+
+
+def migrate(connection: Connection) -> None:
+    version = version_of(connection)
+    if version == HEAD:
+        return
+    if version and version > HEAD:
+        raise StoreError(
+            f"a newer veilmq wrote it (schema {version}, and this one knows {HEAD}): upgrade veilmq"
+        )
+
+    if version is None:
+        if taken := metadata.tables.keys() & inspect(connection).get_table_names():
+            raise StoreError(
+                f"another program has a table {min(taken)!r} there: give veilmq its own database"
+            )
+        metadata.create_all(connection)
+        connection.execute(text("CREATE TABLE alembic_version (version_num VARCHAR(32) PRIMARY KEY)"))
+        connection.execute(text("INSERT INTO alembic_version VALUES (:head)"), {"head": HEAD})
+        return
+    from alembic import command
+    from alembic.config import Config
+
+    config = Config(attributes={"connection": connection})
+    config.set_main_option("script_location", str(MIGRATIONS).replace("%", "%%"))
+    command.upgrade(config, "head")
+
 
 RuleChange = PolicyChange | RegistryChange
 AnyChange = Change | RegistryChange
@@ -28,7 +65,7 @@ Revised = list[tuple[RuleChange, int]]
 """Changes, each with the revision that it made."""
 
 
-class Reach(Enum):
+class LockScope(Enum):
     """What a write transaction touches, and so which locks it needs."""
 
     OWN = auto()
@@ -95,7 +132,7 @@ class Database(ABC):
             return results
 
     @abstractmethod
-    def writing(self, reach: Reach = Reach.RULES) -> AbstractContextManager[Connection]: ...
+    def writing(self, reach: LockScope = LockScope.RULES) -> AbstractContextManager[Connection]: ...
 
     @abstractmethod
     def reading(self) -> AbstractContextManager[Connection]:
@@ -123,8 +160,8 @@ class Database(ABC):
         found = sessions.read(connection) if with_sessions else []
         return Stored(policy.read(connection), found, registry.read(connection))
 
-    def _reach_of(self, rules: Sequence[RuleChange]) -> Reach:
-        return Reach.RULES
+    def _reach_of(self, rules: Sequence[RuleChange]) -> LockScope:
+        return LockScope.RULES
 
     def _in_order(self, changes: Sequence[AnyChange]) -> Iterator[tuple[int, AnyChange]]:
         return enumerate(changes)

@@ -10,8 +10,7 @@ from veilmq.errors import SettingsError, StoreError
 from veilmq.folder import NOTE_VERSION, DataFolder, write_privately
 from veilmq.store import copying
 from veilmq.store.backup import complete_restore
-from veilmq.store.database import Database
-from veilmq.store.migrating import migrate, version_of
+from veilmq.store.database import Database, migrate, version_of
 from veilmq.store.sqlite import SqliteDatabase
 
 if TYPE_CHECKING:
@@ -34,7 +33,7 @@ def open_store(stack: AsyncExitStack, settings: Settings, folder: DataFolder) ->
     database: Database
     if settings.store:
         stack.callback((database := shared_store(settings.store.get_secret_value())).close)
-        tie(folder, database)
+        link_to_shared_store(folder, database)
     else:
         folder.check_has_own_store("give that with --store")
         complete_restore(folder.path)
@@ -42,7 +41,7 @@ def open_store(stack: AsyncExitStack, settings: Settings, folder: DataFolder) ->
     return database
 
 
-def tie(folder: DataFolder, shared: Database) -> None:
+def link_to_shared_store(folder: DataFolder, shared: Database) -> None:
     """Marks the folder as using a shared store, so that no server runs on old or empty rules by mistake."""
     with _opening(shared), shared.reading() as connection:
         is_in_use = version_of(connection) is not None
@@ -66,7 +65,7 @@ def tie(folder: DataFolder, shared: Database) -> None:
     write_privately(folder.store_note, json.dumps({"version": NOTE_VERSION, "store": str(shared)}))
 
 
-def left_over(settings: Settings) -> list[str]:
+def unused_files(settings: Settings) -> list[str]:
     """Returns the files in the data folder that the present configuration no longer uses."""
     folder = DataFolder(settings.data)
     replaced = (folder.database, settings.store), (folder.messages, settings.upstream)

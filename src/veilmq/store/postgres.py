@@ -19,7 +19,7 @@ from veilmq.policy.changes import Clear
 from veilmq.policy.consent.subject_changes import FinishErasure
 from veilmq.sessions.model import Claiming
 from veilmq.store import rows, schema
-from veilmq.store.database import AnyChange, Database, Reach, Rejected, Revised, RuleChange, Unconfirmed
+from veilmq.store.database import AnyChange, Database, LockScope, Rejected, Revised, RuleChange, Unconfirmed
 from veilmq.store.shared import advisory_locks, change_log, claims
 from veilmq.store.tables import subjects
 
@@ -53,7 +53,7 @@ class PostgresDatabase(Database):
         self.run = secrets.token_hex(8)
         """A random id for this run of the gateway, in `gateways`, in its claims and on its connections."""
         self.has_joined = False
-        self.turns: set[int] = set()
+        self.lock_proofs: set[int] = set()
         """For each lock that this gateway holds, the key of an advisory lock that proves it still does."""
         stated = _parse(url)
         self._generation = 0
@@ -76,7 +76,7 @@ class PostgresDatabase(Database):
         return f"postgresql://{host or ''}{f':{port}' if port else ''}/{name or ''}"
 
     @contextmanager
-    def writing(self, reach: Reach = Reach.RULES) -> Iterator[Connection]:
+    def writing(self, reach: LockScope = LockScope.RULES) -> Iterator[Connection]:
         committing = False
         try:
             with self._engine.begin() as connection:
@@ -117,7 +117,7 @@ class PostgresDatabase(Database):
         with self._watching:
             self._connections.add(connection)
 
-    def sever(self) -> None:
+    def abort_connections(self) -> None:
         """Shuts down every connection's socket, which wakes any thread that waits for a silent server."""
         with self._watching:
             connections = list(self._connections)
@@ -134,7 +134,7 @@ class PostgresDatabase(Database):
         connection.commit()
         return connection
 
-    def _take_locks(self, connection: Connection, reach: Reach) -> None:
+    def _take_locks(self, connection: Connection, reach: LockScope) -> None:
         if self.has_joined:
             connection.exec_driver_sql(advisory_locks.TAKE[reach])
             return
@@ -143,20 +143,20 @@ class PostgresDatabase(Database):
             with suppress(exc.ProgrammingError), self._engine.connect() as other:  # No tables yet.
                 other.exec_driver_sql(advisory_locks.FREE_UNRESPONSIVE)
 
-    def _check_membership(self, connection: Connection, reach: Reach) -> None:
+    def _check_membership(self, connection: Connection, reach: LockScope) -> None:
         """Refuses the write if the gateway has lost its membership or a lock, as it may after a pause."""
         if not self.has_joined:
             return
-        proofs = () if reach is Reach.OWN else tuple(self.turns)
+        proofs = () if reach is LockScope.OWN else tuple(self.lock_proofs)
         lost = "".join(f" AND NOT pg_try_advisory_xact_lock({proof})" for proof in proofs)
         query = f"SELECT 1 FROM gateways WHERE run = %s{lost}"
         if not connection.exec_driver_sql(query, (self.run,)).first():
             raise StoreError("this gateway was out of touch with it for too long")
 
-    def _reach_of(self, rules: Sequence[RuleChange]) -> Reach:
+    def _reach_of(self, rules: Sequence[RuleChange]) -> LockScope:
         if any(isinstance(one, Clear | RemoveAccount | FinishErasure) for one in rules):
-            return Reach.EVERYTHING  # These change other gateways' sessions or chains.
-        return Reach.RULES if rules else Reach.OWN
+            return LockScope.EVERYTHING  # These change other gateways' sessions or chains.
+        return LockScope.RULES if rules else LockScope.OWN
 
     def _in_order(self, changes: Sequence[AnyChange]) -> Iterator[tuple[int, AnyChange]]:
         """All gateways lock client ids in the same order, so none waits for one that waits for it."""
@@ -179,7 +179,7 @@ class PostgresDatabase(Database):
         connection.exec_driver_sql(f"NOTIFY {CHANNEL}, '{CHANGED}'")
 
 
-def _locks_within_a_second(connection: Connection, reach: Reach) -> bool:
+def _locks_within_a_second(connection: Connection, reach: LockScope) -> bool:
     try:
         with connection.begin_nested():
             connection.exec_driver_sql("SET LOCAL lock_timeout = '1s'")

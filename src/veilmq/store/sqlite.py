@@ -13,9 +13,8 @@ from sqlalchemy.exc import DBAPIError
 
 from veilmq.errors import StoreError, Unwritable
 from veilmq.store import rows
-from veilmq.store.database import Database, Reach, Stored
+from veilmq.store.database import Database, LockScope, Stored, version_of
 from veilmq.store.disk_faults import is_disk_fault
-from veilmq.store.migrating import version_of
 from veilmq.store.schema import HEAD, variables
 from veilmq.store.tables import subjects
 
@@ -61,7 +60,7 @@ class SqliteDatabase(Database):
         return stored
 
     @contextmanager
-    def writing(self, reach: Reach = Reach.RULES) -> Iterator[Connection]:
+    def writing(self, reach: LockScope = LockScope.RULES) -> Iterator[Connection]:
         self._descriptor = self._descriptor or os.open(self._path, os.O_RDONLY | os.O_CREAT, 0o600)
         with self._transaction("BEGIN IMMEDIATE") as connection:
             if self._unwritten_settings is not None:

@@ -10,11 +10,9 @@ from veilmq.address import Address, is_loopback
 from veilmq.config.settings import ListenerSettings, Settings
 from veilmq.errors import SettingsError
 from veilmq.transport import sockets
-from veilmq.transport.connection import Connection, Connections
-from veilmq.transport.layered import LayeredConnection
+from veilmq.transport.connection import Connection, Connections, LayeredConnection
 from veilmq.transport.proxy import ProxyLayer
-from veilmq.transport.tls import TlsLayer
-from veilmq.transport.tls_contexts import server_context
+from veilmq.transport.tls import TlsLayer, server_context
 
 
 class Listener:

@@ -8,8 +8,7 @@ from veilmq.address import Address, split_login
 from veilmq.config.settings import Settings
 from veilmq.errors import SettingsError
 from veilmq.mqtt.packets import Connect
-from veilmq.transport.tls import explain_tls
-from veilmq.transport.tls_contexts import client_context
+from veilmq.transport.tls import client_context, explain_tls
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,7 +46,7 @@ class UpstreamAccess:
         secret = None if password is None else password.encode()
         return cls(address, context, username, secret, bare, settings.upstream_escaping)
 
-    def as_stranger(self) -> "UpstreamAccess":
+    def without_credentials(self) -> "UpstreamAccess":
         return UpstreamAccess(self.address, self.tls_without_certificate or self.tls, None, None)
 
     def sign(self, connect: Connect) -> Connect:

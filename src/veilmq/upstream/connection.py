@@ -13,13 +13,13 @@ from veilmq.limits import Limits
 from veilmq.mqtt import packets
 from veilmq.mqtt.codes import FAILURE, Reason, Version, Violation
 from veilmq.mqtt.encode import encode, publish_frame
-from veilmq.mqtt.packets import Ack, Connack, Connect, Disconnect, OddPublish, Packet, Publish
+from veilmq.mqtt.packets import Ack, Connack, Connect, Disconnect, InvalidPublish, Packet, Publish
 from veilmq.mqtt.ports import Clock, Deliver, Downstream, Incidents, Timer
 from veilmq.mqtt.properties import Properties
 from veilmq.mqtt.stream import Decoder
 from veilmq.mqtt.wire import MAX_STRING, MAX_VARINT
 from veilmq.policy.wire.stamp_signing import Stamper
-from veilmq.policy.wire.stamp_text import UNREADABLE
+from veilmq.policy.wire.stamps import UNREADABLE
 from veilmq.transport.coalescing import CoalescingProtocol, ProtocolGroup
 from veilmq.upstream.access import UpstreamAccess, explain_failure
 from veilmq.upstream.deadlines import Deadlines
@@ -60,7 +60,7 @@ log = logging.getLogger("veilmq")
 
 
 class RemoteBroker(ProtocolGroup):
-    answers_before_start = False
+    is_embedded = False
 
     def __init__(
         self, access: UpstreamAccess, limits: Limits, clock: Clock, incidents: Incidents, stamp_key: bytes
@@ -302,7 +302,7 @@ class RemoteConnection(CoalescingProtocol):
             if self._dialect is not None:
                 self._dialect.answer(packet)
             self._gate.reply(packet)
-        elif isinstance(packet, OddPublish):
+        elif isinstance(packet, InvalidPublish):
             text = f"the broker sent one on {quoted(packet.topic)} that cannot be passed on: {packet.fault}"
             self._broker.incidents.report("message skipped", self._client_id, text)
             self._skip(packet.qos, packet.dup, packet.packet_id)

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from veilmq.mqtt.packets import Publish
 from veilmq.mqtt.properties import Properties, user_values
-from veilmq.policy.wire.stamp_text import STAMP_PROPERTY
+from veilmq.policy.wire.stamps import STAMP_PROPERTY
 
 MARK = (STAMP_PROPERTY, "escaped")
 CLEARING = (STAMP_PROPERTY, "clearing")

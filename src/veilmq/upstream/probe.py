@@ -11,7 +11,7 @@ from veilmq.errors import Refusal
 from veilmq.mqtt import packets
 from veilmq.mqtt.codes import FAILURE, Reason, Version, Violation, describe
 from veilmq.mqtt.encode import encode
-from veilmq.mqtt.packets import Connect, OddPublish, Packet, Publish
+from veilmq.mqtt.packets import Connect, InvalidPublish, Packet, Publish
 from veilmq.mqtt.properties import Properties
 from veilmq.mqtt.stream import Decoder
 from veilmq.upstream.access import UpstreamAccess, explain_failure
@@ -172,7 +172,7 @@ class Probe:
 
 def _readable(packet: Packet) -> Packet:
     """Turns a malformed PUBLISH into an empty one, so that an erasure can still clear its topic."""
-    if isinstance(packet, OddPublish):
+    if isinstance(packet, InvalidPublish):
         return Publish(packet.topic, b"", packet.qos, packet.retain, packet.dup, packet.packet_id)
     return packet
 

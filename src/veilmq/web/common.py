@@ -16,7 +16,7 @@ from pydantic import BaseModel, ConfigDict
 from starlette.exceptions import HTTPException
 
 from veilmq.admin.reservations import ReservationAdmin
-from veilmq.audit.store import AuditedStore
+from veilmq.audit.service import AuditedStore
 from veilmq.errors import NotFound, Refusal
 from veilmq.identity.service import Identity
 from veilmq.limits import Limits
@@ -99,7 +99,7 @@ def warn(response: Response, text: str) -> None:
 def warn_of_purposes(response: Response, policy: Policy, purposes: Iterable[str]) -> None:
     catalog = policy.subjects.catalog
     for purpose in list(filter(catalog.lacks, purposes))[:10]:
-        if warning := catalog.doubt(purpose):
+        if warning := catalog.warning_for(purpose):
             warn(response, warning)
 
 

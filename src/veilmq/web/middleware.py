@@ -12,8 +12,8 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from veilmq.errors import Refusal
 from veilmq.gate.lease import LAPSED, Lease
-from veilmq.memory import give_back_soon
 from veilmq.mqtt.codes import Reason
+from veilmq.pacing import trim_heap_soon
 from veilmq.store.committer import caller
 from veilmq.web.callers import Callers
 
@@ -101,7 +101,7 @@ class AdminGuard:
         rejection = await self._admit(scope, headers) or check_body(scope["path"], headers)
         await (error_response(*rejection) if rejection else self._app)(scope, receive, send)
         if not rejection and int(headers.get("content-length", 0)) > MAX_BODY:
-            give_back_soon()
+            trim_heap_soon()
 
     async def _admit(self, scope: Scope, headers: Headers) -> Rejection | None:
         caller.set(None)

@@ -19,8 +19,8 @@ from veilmq.clock.timekeeper import Timekeeper
 from veilmq.errors import Refusal
 from veilmq.sessions.model import Session
 from veilmq.store.peers import Peers
-from veilmq.store.shared import gateways, presence
-from veilmq.store.shared.presence import Connected
+from veilmq.store.shared import claims, gateways
+from veilmq.store.shared.claims import Connected
 from veilmq.transport.connection import Connections
 from veilmq.web.middleware import OUT_OF_TOUCH, Readiness
 
@@ -117,7 +117,7 @@ class GatewayOverview:
     async def clients(self, text: str, start: int, size: int) -> tuple[list[Connected], int]:
         here = {one.client_id: one for one in self.connections.services.sessions if one.expires_at is None}
         if self.shares_sessions:
-            page, total = await self.auditor.read(lambda one: presence.search(one, text, start, size))
+            page, total = await self.auditor.read(lambda one: claims.search(one, text, start, size))
             own = self.peers.number
             return [
                 self._shown(here[one.client_id]) if one.gateway == own and one.client_id in here else one
@@ -132,7 +132,7 @@ class GatewayOverview:
     def _unassigned(self) -> dict[str, int]:
         policy = self.connections.services.policy
         traffic = policy.unassigned_traffic
-        for topic in [one for one in traffic if not policy.place(one).unassigned]:
+        for topic in [one for one in traffic if not policy.rules_for(one).unassigned]:
             del traffic[topic]
         return dict(Counter(traffic).most_common(MAX_UNASSIGNED))
 

@@ -20,14 +20,13 @@ from veilmq.mqtt.tree import FilterTree, index_of
 from veilmq.pacing import in_turns
 from veilmq.policy.consent.subject_changes import Erasure
 from veilmq.policy.engine import Policy
-from veilmq.policy.purposes.terms import OPEN_TERMS
-from veilmq.policy.wire.notices import notice_topic
+from veilmq.policy.purposes.reservations import OPEN_TERMS
 from veilmq.policy.wire.stamp_signing import Stamper
-from veilmq.policy.wire.stamp_text import UNREADABLE
-from veilmq.policy.wire.stamps import Stamp
+from veilmq.policy.wire.stamps import UNREADABLE, Stamp
+from veilmq.policy.wire.syntax import notice_topic
 from veilmq.sessions.model import Session
 from veilmq.store.committer import SERVER
-from veilmq.store.opening import left_over
+from veilmq.store.opening import unused_files
 from veilmq.upstream.access import UpstreamAccess
 from veilmq.upstream.probe import Probe, ProbeError, ProbeRefused
 
@@ -54,7 +53,7 @@ class BrokerCleaner:
             yield "the remote broker's disk and queues, where the messages stay withheld"
         if self._settings.store:
             yield "PostgreSQL's log, replicas and freed pages"
-        for name in left_over(self._settings):
+        for name in unused_files(self._settings):
             yield f"`{name}` in the data folder, which is no longer used and should be deleted"
 
     async def clean(self, erasure: Erasure, notice: Notice, receipt: Receipt) -> None:

@@ -13,9 +13,9 @@ from veilmq.admin.context import AdminContext
 from veilmq.admin.erasure.leftovers import Leftovers
 from veilmq.admin.erasure.rules import acts_only_as_subject, filters_with_messages, is_removable, removals
 from veilmq.audit.redaction import MARK
-from veilmq.audit.reports import Question, report
-from veilmq.audit.store import AuditedStore
-from veilmq.dates import written
+from veilmq.audit.reports import ReportFilter, report
+from veilmq.audit.service import AuditedStore
+from veilmq.dates import format_time
 from veilmq.errors import Refusal, refused
 from veilmq.identity.users import Users
 from veilmq.mqtt.codes import Reason
@@ -96,7 +96,7 @@ class Eraser:
         """A subject who erases themselves removes no account that can do more than act as them."""
         if not name or name != name.encode(errors="replace").decode():  # Any UTF-8 text can be an id.
             raise refused("name the subject to erase")
-        receipt = Receipt(name, written(self._policy.time_of_day()))
+        receipt = Receipt(name, format_time(self._policy.time_of_day()))
         async with self._lock:
             await self._scrub_if_due()
             async with self._context.lock, self._users.lock:
@@ -122,7 +122,7 @@ class Eraser:
         async with self._lock:
             await self._scrub_if_due()
             for erasure in list(self._subjects.unfinished.values()):
-                await self._finish(erasure, Receipt(erasure.subject, written(self._policy.time_of_day())))
+                await self._finish(erasure, Receipt(erasure.subject, format_time(self._policy.time_of_day())))
 
     async def _scrub_if_due(self) -> None:
         if await self._is_scrub_due():
@@ -164,7 +164,7 @@ class Eraser:
 
     async def _readers(self, name: str) -> list[str]:
         await self._store.flush()
-        lines = await self._store.read(lambda connection: report(connection, Question(subject=name)))
+        lines = await self._store.read(lambda connection: report(connection, ReportFilter(subject=name)))
         return sorted({line.reader for line in lines if line.delivered} - {MARK})
 
     async def _finish(self, erasure: Erasure, receipt: Receipt) -> None:

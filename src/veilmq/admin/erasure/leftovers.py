@@ -13,7 +13,7 @@ from msgspec import json
 from sqlalchemy import Connection, select
 
 from veilmq.audit.chain import Draft
-from veilmq.audit.store import AuditedStore
+from veilmq.audit.service import AuditedStore
 from veilmq.errors import NotFound, quoted
 from veilmq.pacing import in_turns
 from veilmq.policy.engine import Policy
@@ -110,7 +110,9 @@ class Leftovers:
         yield from (Leftover(_BINDING, one.filter, str(one.id)) for one in bindings if one.subject)
 
     def _blinded(self) -> Iterator[str]:
-        return (one.filter for policies in self._policy.matcher.charters.values() for one in policies.types)
+        return (
+            one.filter for policies in self._policy.matcher.scope_policies.values() for one in policies.types
+        )
 
     async def _exists(self, leftover: Leftover) -> bool:
         policy = self._policy

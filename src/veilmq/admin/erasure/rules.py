@@ -13,7 +13,7 @@ from veilmq.policy.access.rights import FILTER_LISTS
 from veilmq.policy.changes import PolicyChange, Presubscribe, Unreserve
 from veilmq.policy.consent.templates import SUBJECT
 from veilmq.policy.engine import Policy
-from veilmq.policy.wire.notices import notice_topic
+from veilmq.policy.wire.syntax import notice_topic
 
 
 class Removal(NamedTuple):

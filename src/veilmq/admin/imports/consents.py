@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import cache, partial
 
 from veilmq.admin.imports.table import Headings, Table
-from veilmq.dates import Order, orders_that_fit, read_moment
+from veilmq.dates import Order, orders_that_fit, parse_time
 from veilmq.errors import Refusal, quoted, refused
 from veilmq.pacing import Sharded, empty
 from veilmq.policy.consent.states import ConsentAction, ConsentEvent
@@ -56,9 +56,9 @@ class ConsentFile:
     def __init__(
         self, text: str, layout: Layout, known: Vocabulary, advance: Callable[[int, int], None]
     ) -> None:
-        self.sheet = table = Table(text, _COLUMNS, ("subject", "purpose"), layout.headings)
+        self.table = table = Table(text, _COLUMNS, ("subject", "purpose"), layout.headings)
         table.refuse_unread(_COLUMNS)
-        self.acts: list[tuple[int, ConsentEvent]] = []
+        self.events: list[tuple[int, ConsentEvent]] = []
         self.notes: list[str] = []
         self._status = layout.status or ConsentAction.GRANTED
         self._action = cache(self._read_status)
@@ -71,7 +71,7 @@ class ConsentFile:
             self.notes.append("no column gives a status, so every row is a grant")
         order = layout.order
         orders = (order,) if order else orders_that_fit({table.cell(row, "until") for _, row in table.rows})
-        self._moment = cache(partial(read_moment, orders=orders, end_of_day=True))
+        self._moment = cache(partial(parse_time, orders=orders, end_of_day=True))
         first = Sharded[tuple[str, str], tuple[int, ConsentEvent]]()
         for done, (number, row) in enumerate(table.rows):
             if not done % 1000:
@@ -83,13 +83,13 @@ class ConsentFile:
                 continue
             first_line, earlier = first.setdefault((event.subject, event.purpose), (number, event))
             if first_line == number:
-                self.acts.append((number, event))
+                self.events.append((number, event))
             elif (earlier.deed, earlier.until) != (event.deed, event.until):
                 table.fault(number, f"line {first_line} says otherwise of this subject and purpose: keep one")
         empty(*first.shards)
 
     def _event(self, row: list[str]) -> ConsentEvent:
-        subject, purpose, status, until, source = (self.sheet.cell(row, name) for name in _COLUMNS)
+        subject, purpose, status, until, source = (self.table.cell(row, name) for name in _COLUMNS)
         action = self._action(status)
         if _ROUNDED_NUMBER.fullmatch(subject):
             raise refused(
@@ -101,9 +101,9 @@ class ConsentFile:
         return ConsentEvent(subject, self._purpose(purpose), action, end, source, imported=True)
 
     def _read_status(self, status: str) -> ConsentAction:
-        if "status" not in self.sheet.columns:
+        if "status" not in self.table.columns:
             return self._status
-        heading, word = self.sheet.labels[self.sheet.columns["status"]], folded(status)
+        heading, word = self.table.labels[self.table.columns["status"]], folded(status)
         if word not in _STATUS:
             raise refused(f"the status {quoted(status)} is none of granted, withdrawn, yes and no")
         is_yes = _STATUS[word] is ConsentAction.GRANTED and word not in _SAYS_GRANTED

@@ -16,7 +16,7 @@ _COLUMNS = {
 _DPV_ROOT = "Purpose"
 
 
-def read_listings(
+def read_catalog_entries(
     text: str, present: Mapping[str, CatalogEntry], headings: Headings | None = None
 ) -> tuple[list[CatalogEntry], list[str]]:
     """Returns the entries, and notes for the operator. An empty cell keeps the present value."""

@@ -67,5 +67,5 @@ def _looser_reservations(policy: Policy, present: RuleSet, wanted: RuleSet) -> I
         elif lifted := [one for one in old.purposes.prohibited if not covers(new.purposes.prohibited, one)]:
             yield f"{topic_filter} no longer prohibits {', '.join(lifted)}"
     for topic_filter in wanted.reservations.keys() - present.reservations.keys() if subjects.bindings else ():
-        if policy.place(sample_topic(topic_filter)).state.vacant:
+        if policy.rules_for(sample_topic(topic_filter)).state.vacant:
             yield f"the reservation on {topic_filter} reopens topics that were bound to a subject"

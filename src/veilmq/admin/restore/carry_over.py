@@ -141,8 +141,8 @@ class CarryOver:
     def _refusals(self) -> Iterator[PolicyChange]:
         events, results, now = [], {}, self._backup.time_of_day()
         for name in sorted(self._later.subjects.known.names()):
-            subject = self._later.subjects.look(name)
-            restored = self._backup.subjects.look(name)
+            subject = self._later.subjects.peek(name)
+            restored = self._backup.subjects.peek(name)
             own = restored.consents
             later = {
                 purpose: one for purpose, one in subject.consents.items() if one.revision > restored.erased_at
@@ -193,7 +193,7 @@ class CarryOver:
             if own and own.digested and not binding.digested:
                 merged = replace(merged, subject=None, filter=own.filter)
             elif merged.subject is not None:
-                erased_at = self._backup.subjects.look(merged.subject).erased_at
+                erased_at = self._backup.subjects.peek(merged.subject).erased_at
                 if merged.added < erased_at:  # The folder is older than the erasure.
                     digests = self._backup.subjects.digests
                     merged = after_erasure(merged, digests, erased_at, keep_closed=False)

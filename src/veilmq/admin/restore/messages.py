@@ -11,7 +11,7 @@ from veilmq.broker.messages import StoredMessage, content_of
 from veilmq.journal import compaction, pages, segments
 from veilmq.journal.embedded import BLANK
 from veilmq.policy.engine import Policy
-from veilmq.policy.wire.stamp_text import read_stamp, write_stamp
+from veilmq.policy.wire.stamps import read_stamp, write_stamp
 
 
 def drop_erased(folder: Path, policy: Policy) -> None:
@@ -20,7 +20,7 @@ def drop_erased(folder: Path, policy: Policy) -> None:
     if not files or not policy.subjects.tombstones:
         return
     draft = files[-1].with_suffix(".draft")
-    alive = compaction.fold(segments.read(files), now=0)
+    alive = compaction.compact(segments.read(files), now=0)
     segments.write_file(draft, compaction.bodies(_JournalCleaner(folder, policy).cleaned(alive)))
     for file in files:
         file.unlink()

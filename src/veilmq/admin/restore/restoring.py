@@ -19,7 +19,7 @@ from veilmq.audit.verify import Fault, verify
 from veilmq.audit.writer import AuditWriter
 from veilmq.errors import StoreError
 from veilmq.folder import DataFolder
-from veilmq.policy.access.directory import Guests, PutAccounts
+from veilmq.policy.access.directory import AnonymousAccess, PutAccounts
 from veilmq.policy.changes import PolicyChange, PutView
 from veilmq.policy.consent import subject_changes
 from veilmq.policy.consent.subject_changes import BeginErasure, PutBinding, PutTemplate
@@ -150,7 +150,7 @@ class _Restorer:
 
 
 def _load(database: Database) -> Policy:
-    return Policy(database.open(None, with_sessions=False).policy, Guests(), time.time)
+    return Policy(database.open(None, with_sessions=False).policy, AnonymousAccess(), time.time)
 
 
 def _has_last_entry_of(restored: Connection, later: Connection) -> bool:

@@ -81,9 +81,9 @@ class BlindCommands:
                 raise refused(f"ask for a challenge first, with an empty message to {CHALLENGE}")
             yield from self._access.save_holder_key(blind_verifier.read_proof(packet.payload, challenge))
         elif packet.topic == POLICY:
-            yield from self._store(blind_verifier.read_charter(packet.payload))
+            yield from self._store(blind_verifier.read_scope_policies(packet.payload))
         elif packet.topic == CREDENTIAL:
-            yield from self._store(blind_verifier.read_dossiers(packet.payload))
+            yield from self._store(blind_verifier.read_holder_credentials(packet.payload))
         else:
             known = f"{CHALLENGE}, {CREDENTIAL} and {POLICY}"
             raise bad_syntax(f"{quoted(packet.topic)} is not a command; there are {known}")
@@ -93,7 +93,7 @@ class BlindCommands:
         principal, services = self._context.principal, self._context.services
         filters = {f"{control_topics(change.scope)}/#"}
         if isinstance(change, PutScopePolicies):
-            earlier = services.policy.matcher.charters.get(change.scope)
+            earlier = services.policy.matcher.scope_policies.get(change.scope)
             filters |= {one.filter for one in (*change.charter.types, *(earlier.types if earlier else ()))}
         for topic_filter in sorted(filters):
             check_reservable(topic_filter, services.limits)

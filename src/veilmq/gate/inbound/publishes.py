@@ -8,8 +8,8 @@ from veilmq.errors import Refusal
 from veilmq.gate.access import Access
 from veilmq.gate.context import Context
 from veilmq.gate.inbound import commands
-from veilmq.gate.inbound.inflight import InboundWindow
 from veilmq.gate.inbound.stamping import read_narrowing, stamp
+from veilmq.gate.inbound.window import InboundWindow
 from veilmq.mqtt.codes import Reason, Violation, fitting, protocol_error
 from veilmq.mqtt.packets import Publish
 from veilmq.mqtt.properties import Properties, without

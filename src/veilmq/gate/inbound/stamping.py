@@ -10,7 +10,7 @@ from veilmq.mqtt.packets import MAX_PACKET_ID, Publish
 from veilmq.mqtt.properties import user_values, without, without_user_property
 from veilmq.mqtt.topics import belongs_to_broker
 from veilmq.policy.access.principals import Principal
-from veilmq.policy.wire.stamp_text import STAMP_PROPERTY
+from veilmq.policy.wire.stamps import STAMP_PROPERTY
 from veilmq.policy.wire.syntax import (
     PURPOSE_PROPERTY,
     PURPOSES_PROPERTY,

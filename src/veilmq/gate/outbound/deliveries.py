@@ -62,7 +62,7 @@ class Deliveries:
         self._lease = services.lease
         self._clock = services.clock
         self._pacer = services.pacer
-        self._is_remote = not services.broker.answers_before_start
+        self._is_remote = not services.broker.is_embedded
         self._merges_duplicates = self._is_remote and not context.client.v5
         self._judge = Judge(context)
         earlier = context.session.reader_state

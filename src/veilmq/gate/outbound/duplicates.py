@@ -9,7 +9,7 @@ from collections import OrderedDict
 from typing import Final
 
 from veilmq.gate.outbound.delivery import Delivery, Provisional
-from veilmq.policy.wire.stamp_text import write_stamp
+from veilmq.policy.wire.stamps import write_stamp
 from veilmq.sessions.model import Session
 
 MAX_OPEN: Final = 2048

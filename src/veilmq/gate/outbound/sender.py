@@ -3,10 +3,9 @@
 from collections.abc import Callable
 
 from veilmq.gate.context import Context
-from veilmq.gate.outbound.acks import Acks
 from veilmq.gate.outbound.copies import OutgoingCopy
 from veilmq.gate.outbound.delivery import Delivery
-from veilmq.gate.outbound.inflight import InFlight, Unacknowledged
+from veilmq.gate.outbound.inflight import Acks, InFlight, Unacknowledged
 from veilmq.mqtt.codes import FAILURE
 from veilmq.mqtt.encode import encode_publish
 from veilmq.mqtt.packets import Ack, Puback, Pubcomp, Pubrec, Pubrel

@@ -15,7 +15,7 @@ from veilmq.geo.reporter import DeviceState, Privacy, Reporter
 from veilmq.geo.simulation.metrics import Observer, Oracle, Tally
 from veilmq.geo.simulation.paper import Correlated, Sequential, Uncorrelated
 from veilmq.geo.simulation.scenario import Person, Scenario, Scheme, Source, on_earth, populate
-from veilmq.geo.state import Forgetful, Settings
+from veilmq.geo.state import NullJournal, Settings
 from veilmq.geo.tuner import Tuner, actions_above
 
 _read_notice = json.Decoder(wire.NoticeBody).decode
@@ -125,7 +125,7 @@ def _broadcast(people: Sequence[Person], oracles: Sequence[Oracle], tally: Tally
 
 def _exchange(scenario: Scenario, by_topic: Sequence[Sequence[Source]], clients: Sequence[Client]) -> int:
     """Returns how many messages were published."""
-    backend, named = Backend(Settings(), Forgetful()), {client.name: client for client in clients}
+    backend, named = Backend(Settings(), NullJournal()), {client.name: client for client in clients}
     reporting: list[list[Client]] = [[] for _ in range(scenario.report_period)]
     for client in clients:
         reporting[client.person.phase].append(client)

@@ -83,7 +83,7 @@ class DirectoryState:
 
 
 @dataclass(frozen=True, slots=True)
-class Guests:
+class AnonymousAccess:
     """The rights of anonymous clients. None refuses them."""
 
     while_open: Rights | None = None
@@ -93,7 +93,7 @@ class Guests:
 
 
 class Directory:
-    def __init__(self, state: DirectoryState, guests: Guests) -> None:
+    def __init__(self, state: DirectoryState, guests: AnonymousAccess) -> None:
         self.closed = state.closed
         self.accounts = state.accounts
         self.issuers = state.issuers

@@ -112,7 +112,7 @@ class Principal:
         readings = self.reading(declared)
         return list(dict.fromkeys(purpose for scope, purpose in readings if scope.touches(topic_filter, qos)))
 
-    def standing(self, topic_filter: str, declared: str | None) -> list[tuple[str | None, list[Rule]]]:
+    def read_rights_on(self, topic_filter: str, declared: str | None) -> list[tuple[str | None, list[Rule]]]:
         """Returns the read rights on the filter, in a form that is equal for equivalent readers."""
         found = ((purpose, _in_order(scope, topic_filter)) for scope, purpose in self.reading(declared))
         readable = ((purpose, rules) for purpose, rules in found if any(rule.allow for rule in rules))

@@ -50,8 +50,8 @@ class Matcher:
         all_credentials: Iterable[HolderCredentials],
         time_of_day: Callable[[], float],
     ) -> None:
-        self.charters: dict[bytes, ScopePolicies] = {}
-        self.dossiers: dict[bytes, dict[bytes, dict[int, HolderCredentials]]] = {}
+        self.scope_policies: dict[bytes, ScopePolicies] = {}
+        self.holder_credentials: dict[bytes, dict[bytes, dict[int, HolderCredentials]]] = {}
         """By scope, holder and epoch. An epoch's credentials come before its policies, to leave no gap."""
         self._time_of_day = time_of_day
         self._rules: FilterTree[dict[bytes, BlindedRule]] = FilterTree()
@@ -62,7 +62,7 @@ class Matcher:
         for credentials in sorted(all_credentials, key=lambda one: one.revision):
             self._put_credentials(credentials)
 
-    def guards_on(self, topic: str) -> tuple[BlindedRule, ...]:
+    def rules_on(self, topic: str) -> tuple[BlindedRule, ...]:
         found = self._rules.containing(topic) if self._rules else ()
         return tuple(rule for on_filter in found for rule in on_filter.values())
 
@@ -81,16 +81,21 @@ class Matcher:
 
     def check(self, change: PutScopePolicies | PutHolderCredentials, limits: Limits) -> None:
         if isinstance(change, PutScopePolicies):
-            others = sum(1 + len(one.types) for one in self.charters.values() if one.scope != change.scope)
+            others = sum(
+                1 + len(one.types) for one in self.scope_policies.values() if one.scope != change.scope
+            )
             if others + len(change.charter.types) >= limits.blinded_types:
                 raise limits.exceeded("blinded_types")
             for one in change.charter.types:
                 self._check_free(one.filter, change.scope)
             is_stale = not self._is_up_to_date(change.charter)
         else:
-            known = self.dossiers.get(change.scope, {})
+            known = self.holder_credentials.get(change.scope, {})
             newcomers = sum(one.holder not in known for one in change.dossiers)
-            if newcomers and sum(map(len, self.dossiers.values())) + newcomers > limits.blinded_credentials:
+            if (
+                newcomers
+                and sum(map(len, self.holder_credentials.values())) + newcomers > limits.blinded_credentials
+            ):
                 raise limits.exceeded("blinded_credentials")
             is_stale = not all(map(self._is_up_to_date, change.dossiers))
         if is_stale:
@@ -119,16 +124,18 @@ class Matcher:
 
     def _is_up_to_date(self, record: ScopePolicies | HolderCredentials) -> bool:
         """Whether the record is at least as new as the stored one. An older one never replaces that."""
-        policies = self.charters.get(record.scope)
+        policies = self.scope_policies.get(record.scope)
         if isinstance(record, ScopePolicies):
             return not policies or (record.revision >= policies.revision and record.epoch >= policies.epoch)
-        earlier = self.dossiers.get(record.scope, {}).get(record.holder, {}).values()
+        earlier = self.holder_credentials.get(record.scope, {}).get(record.holder, {}).values()
         epoch = policies.epoch if policies else 0
         return record.epoch >= epoch and all(one.revision <= record.revision for one in earlier)
 
     def _put_credentials(self, credentials: HolderCredentials) -> None:
-        by_epoch = self.dossiers.setdefault(credentials.scope, {}).setdefault(credentials.holder, {})
-        policies = self.charters.get(credentials.scope)
+        by_epoch = self.holder_credentials.setdefault(credentials.scope, {}).setdefault(
+            credentials.holder, {}
+        )
+        policies = self.scope_policies.get(credentials.scope)
         kept_epoch = policies.epoch if policies and credentials.credentials else None
         for epoch in [one for one in by_epoch if one != kept_epoch]:
             del by_epoch[epoch]
@@ -136,16 +143,16 @@ class Matcher:
         self._verdicts.pop(credentials.holder, None)
 
     def _replace(self, scope: bytes, policies: ScopePolicies | None) -> set[str]:
-        earlier = self.charters.pop(scope, None)
+        earlier = self.scope_policies.pop(scope, None)
         filters = {one.filter for each in (earlier, policies) if each for one in each.types}
         for one in earlier.types if earlier else ():
             on_filter = self._rules.get(one.filter) or {}
             del on_filter[scope]
             if not on_filter:
                 self._rules.remove(one.filter)
-        holders = self.dossiers.pop(scope, {})
+        holders = self.holder_credentials.pop(scope, {})
         if policies:
-            self.charters[scope] = policies
+            self.scope_policies[scope] = policies
             for one in policies.types:
                 others = self._rules.get(one.filter) or {}
                 self._rules.put(one.filter, {**others, scope: BlindedRule(scope, policies.epoch, one)})
@@ -153,7 +160,7 @@ class Matcher:
                 (holder, {e: one for e, one in found.items() if e >= policies.epoch})
                 for holder, found in holders.items()
             )
-            self.dossiers[scope] = {holder: found for holder, found in current if found}
+            self.holder_credentials[scope] = {holder: found for holder, found in current if found}
         for holder in holders:
             self._verdicts.pop(holder, None)
         return filters
@@ -175,7 +182,7 @@ class Matcher:
             return [bits for one in unexpired for bits in one.filters]
 
         for rule in rules:
-            held = self.dossiers.get(rule.scope, {}).get(holder, {}).get(rule.epoch)
+            held = self.holder_credentials.get(rule.scope, {}).get(holder, {}).get(rule.epoch)
             if not held or not (filters := valid(held.credentials)):
                 return verdicts.NO_CREDENTIAL, max(expired, default=NEVER)
             if not satisfies(filters, rule.type.needs):

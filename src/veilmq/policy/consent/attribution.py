@@ -10,7 +10,7 @@ from typing import Final, NamedTuple
 
 from veilmq.policy.history import Binding, TemplateRule, ViewRule
 from veilmq.policy.purposes.paths import covers
-from veilmq.policy.purposes.terms import MAX_REMEMBERED_PURPOSES
+from veilmq.policy.purposes.reservations import MAX_REMEMBERED_PURPOSES
 from veilmq.policy.revisions import MIGRATED, NEVER, time_of
 from veilmq.policy.views.view import CompiledView, View, compile_views
 from veilmq.policy.wire.stamps import TopicState

@@ -51,7 +51,7 @@ class ConsentState(Struct, frozen=True, array_like=True, gc=False):
     def is_own_refusal(self) -> bool:
         return not self.granted and not self.inherited
 
-    def stands(self, now: float) -> bool:
+    def is_valid(self, now: float) -> bool:
         """Whether the grant is valid. One that was expired by hand stays so if the clock is set back."""
         return self.granted and (self.until is None or (now < self.until and self.until != self.at))
 
@@ -78,7 +78,7 @@ def narrower_refusals(consents: Mapping[str, ConsentState], purpose: str) -> lis
     return [one for one in descendants(consents, purpose) if consents[one].is_own_refusal]
 
 
-def enact(consents: Consents, event: ConsentEvent, now: float) -> None:
+def apply_event(consents: Consents, event: ConsentEvent, now: float) -> None:
     """Applies the event to `consents` in place. A grant never lifts the refusal of a narrower purpose."""
     spared = narrower_refusals(consents, event.purpose) if event.deed is ConsentAction.GRANTED else []
     for purpose in (*descendants(consents, event.purpose), event.purpose):
@@ -96,9 +96,9 @@ def enact(consents: Consents, event: ConsentEvent, now: float) -> None:
 
 def _after(earlier: ConsentState | None, event: ConsentEvent, now: float) -> ConsentState | None:
     """Returns the state after the event, or None if the event does not affect it."""
-    stood = earlier is not None and earlier.stands(now)
+    stood = earlier is not None and earlier.is_valid(now)
     if event.deed is ConsentAction.EXPIRED:
-        if earlier and stood and earlier.stands(event.until or now):
+        if earlier and stood and earlier.is_valid(event.until or now):
             return replace(earlier, revision=THIS_REVISION, at=now, until=event.until or now)
         return None
     granted = event.deed is ConsentAction.GRANTED

@@ -95,12 +95,12 @@ class Subjects:
             return subject
         if len(self.recent) >= MAX_RECENT:
             self.recent.clear()
-        subject = self.look(name)
+        subject = self.peek(name)
         if len(name) <= 256:
             self.recent[name] = subject
         return subject
 
-    def look(self, name: str) -> Subject:
+    def peek(self, name: str) -> Subject:
         """Like `get`, but it leaves the cache alone, so other threads may call it."""
         return self.known.get(name) or self._subject(name, {})
 
@@ -111,7 +111,7 @@ class Subjects:
 
     def is_erased(self, name: str) -> bool:
         """Whether the id was erased, and neither a grant nor a binding has named it since."""
-        return self.look(name).counted_as == UNNAMED
+        return self.peek(name).counted_as == UNNAMED
 
     def is_only_about(self, name: str, topic_filter: str) -> bool:
         """Whether a template gives all the filter's topics to this subject, and no rule to another."""
@@ -258,12 +258,16 @@ class Subjects:
         )
         if has_basis and not needs_grant:
             return None
-        if state is not None and state.granted and (state.until is None or state.stands(self._time_of_day())):
+        if (
+            state is not None
+            and state.granted
+            and (state.until is None or state.is_valid(self._time_of_day()))
+        ):
             return None if reaches_back or since >= state.since else verdicts.NO_CONSENT_THEN
         basis = effective_basis.basis
         if basis.always_passes or (basis is not Basis.CONSENT and not opposed):
             return verdicts.NO_CONSENT_THEN
-        if state is not None and state.stands(self.certain_time()):
+        if state is not None and state.is_valid(self.certain_time()):
             return verdicts.EXPIRY_IN_DOUBT
         if state is not None:
             return verdicts.CONSENT_EXPIRED if state.granted else verdicts.WITHDRAWN

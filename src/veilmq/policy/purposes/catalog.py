@@ -96,7 +96,7 @@ class Catalog(Struct, frozen=True):
         """Whether the purpose is missing from a catalog that is in use, which an empty one is not."""
         return bool(self.listings) and purpose not in self.listings
 
-    def doubt(self, purpose: str) -> str | None:
+    def warning_for(self, purpose: str) -> str | None:
         if not self.lacks(purpose) or descendants(self.listings, purpose):
             return None
         spellings = {path.rpartition("/")[2].lower(): path for path in self.listings}

@@ -55,7 +55,7 @@ Command = PurposeChange | AskCombined | AskAffected | NoChange | Renew
 
 
 @dataclass(frozen=True, slots=True)
-class Interest:
+class ParsedFilter:
     """One filter of a SUBSCRIBE, split into its share group, topic filter and purpose."""
 
     group: str | None
@@ -111,7 +111,7 @@ class Parser:
         inner = text.split("/", 2)[-1] if text.startswith(SHARE) else text
         return self.syntax.keyword_of(inner) == self.syntax.subscribe
 
-    def interest(self, text: str, property_values: Sequence[str] = ()) -> Interest:
+    def interest(self, text: str, property_values: Sequence[str] = ()) -> ParsedFilter:
         group, topic_filter = split_share(text)
         declared = [value.strip() for value in property_values]
         if self.declares_purpose(text):
@@ -124,7 +124,7 @@ class Parser:
         check_filter(topic_filter)
         if len(set(declared)) > 1:
             raise bad_syntax(f"a subscription has one purpose, and {quoted(text)} is given several")
-        return Interest(group, topic_filter, check_purpose(declared[0]) if declared else None)
+        return ParsedFilter(group, topic_filter, check_purpose(declared[0]) if declared else None)
 
     def _argument(self, text: str) -> tuple[str, str]:
         keyword, _, rest = text.partition("/")

@@ -19,8 +19,7 @@ from veilmq.mqtt.properties import (
     write_properties,
 )
 from veilmq.mqtt.wire import MAX_STRING
-from veilmq.policy.wire.stamp_text import STAMP_PROPERTY, UNREADABLE, read_stamp, write_stamp
-from veilmq.policy.wire.stamps import Stamp
+from veilmq.policy.wire.stamps import STAMP_PROPERTY, UNREADABLE, Stamp, read_stamp, write_stamp
 
 MAC_BYTES: Final = 16
 _FIELD: Final = ',"mac":"'

@@ -1,9 +1,19 @@
 """The stamp says when a message was published, by whom and on which terms. It holds no name."""
 
+import json
 from functools import lru_cache
-from typing import Final, NamedTuple
+from typing import Any, Final, NamedTuple
 
-from veilmq.policy.purposes.terms import MAX_SHARED_VALUES, Terms
+from msgspec import MsgspecError
+from msgspec.json import decode
+
+from veilmq.policy.purposes.reservations import (
+    CLOSED_TERMS,
+    MAX_SHARED_VALUES,
+    OPEN_TERMS,
+    Terms,
+    shared_terms,
+)
 
 PURPOSE_OVERHEAD: Final = 80
 """About what a purpose in a set costs in bytes of memory, apart from its text."""
@@ -93,3 +103,103 @@ class Stamp:
 
 
 shared_stamp = lru_cache(MAX_SHARED_VALUES)(Stamp)
+
+
+STAMP_PROPERTY = "veilmq"
+VERSION = 2
+
+UNREADABLE = Stamp("", CLOSED_TERMS, None, 0)
+"""Stands in for a stamp that is damaged, or from a later version. It allows nothing."""
+
+_encode = json.JSONEncoder(separators=(",", ":")).encode
+
+
+@lru_cache(MAX_SHARED_VALUES)
+def write_stamp(stamp: Stamp) -> str:
+    """Returns the stamp as JSON, for a user property or the journal. A version 1 stamp stays version 1."""
+    fields: dict[str, object] = {"v": 1 if stamp.state is None else VERSION, "by": stamp.publisher}
+    fields.update(_fields_of(stamp))
+    if stamp.narrowing is not None:
+        fields["only"] = sorted(stamp.narrowing)
+    if stamp.subject is not None:
+        fields["subject"] = stamp.subject
+    if stamp.instant:
+        fields["at" if stamp.state is None else "us"] = stamp.instant
+    if stamp.will:
+        fields["will"] = True
+    if stamp.fired is not None:
+        fields["fired"] = _fields_of(stamp.fired)
+    return _encode(fields)
+
+
+@lru_cache(MAX_SHARED_VALUES)
+def read_stamp(text: str, foreign: bool = False) -> Stamp:
+    """Parses a stamp's JSON. Version 1 had no authentication, so `foreign` does not apply to it."""
+    try:
+        fields = decode(text)
+        publisher, revision, terms = str(fields["by"]), int(fields["rev"]), _terms_in(fields)
+        narrowing = _names(fields["only"]) if "only" in fields else None
+        if fields["v"] == 1:
+            subject = str(fields["subject"]) if "subject" in fields else None
+            instant = int(fields.get("at", 0))
+            return Stamp(publisher, terms, narrowing, revision, 0, None, instant, subject=subject)
+        if fields["v"] != VERSION:
+            return UNREADABLE
+        fired = None
+        if later := fields.get("fired"):
+            fired = Stamp(
+                publisher, _terms_in(later), None, int(later["rev"]), int(later["at"]), _state_in(later)
+            )
+        time, instant, will = int(fields["at"]), int(fields.get("us", 0)), bool(fields.get("will"))
+        state = _state_in(fields)
+        return Stamp(publisher, terms, narrowing, revision, time, state, instant, will, fired, foreign)
+    except (MsgspecError, ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError):
+        return UNREADABLE
+
+
+def _fields_of(stamp: Stamp) -> dict[str, object]:
+    fields: dict[str, object] = {"rev": stamp.revision}
+    terms, state = stamp.terms, stamp.state
+    if terms.unreserved:
+        fields["open"] = terms.unreserved.allowed
+    else:
+        fields["allow"] = sorted(terms.allowed)
+        if terms.prohibited:
+            fields["prohibit"] = sorted(terms.prohibited)
+        if terms.prohibit_ancestors:
+            fields["ancestors"] = True
+    if state is not None:
+        fields["at"] = stamp.time
+        stated: dict[str, object] = {
+            "rules": state.changed,
+            "personal": state.has_subject,
+            "viewed": state.has_view,
+            "vacant": state.vacant,
+        }
+        fields.update({name: value for name, value in stated.items() if value})
+        if state.open_purposes is not None:
+            fields["unassigned"] = sorted(state.open_purposes)
+    return fields
+
+
+def _terms_in(fields: Any) -> Terms:
+    if "open" in fields:
+        return OPEN_TERMS if fields["open"] is True else CLOSED_TERMS
+    allowed, prohibited = _names(fields["allow"]), _names(fields.get("prohibit", []))
+    return shared_terms(allowed, prohibited, bool(fields.get("ancestors")))
+
+
+def _state_in(fields: Any) -> TopicState:
+    return shared_state(
+        int(fields.get("rules", 0)),
+        bool(fields.get("personal")),
+        bool(fields.get("viewed")),
+        _names(fields["unassigned"]) if "unassigned" in fields else None,
+        bool(fields.get("vacant")),
+    )
+
+
+def _names(value: Any) -> frozenset[str]:
+    if not isinstance(value, list) or not all(isinstance(name, str) for name in value):
+        raise TypeError
+    return frozenset(value)

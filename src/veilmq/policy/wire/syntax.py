@@ -4,11 +4,20 @@ import json
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, fields
 from functools import cached_property
+from urllib.parse import quote
 
 from veilmq.errors import Refusal, quoted, refused
 from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.topics import has_wildcard
 from veilmq.policy.purposes.reservations import Purposes
+
+NOTICES = "veilmq/notices/"
+"""The prefix of the topics on which the server notifies one principal. Nobody else reads or writes them."""
+
+
+def notice_topic(principal: str) -> str:
+    return NOTICES + "".join(quote(char, safe="") if char in "%/+#" else char for char in principal)
+
 
 PURPOSE_PROPERTY = "purpose"
 PURPOSES_PROPERTY = "purposes"

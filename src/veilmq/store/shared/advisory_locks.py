@@ -4,7 +4,7 @@ A connection is named "veilmq RUN GENERATION". Ending one is safe: its transacti
 write under its lock is refused.
 """
 
-from veilmq.store.database import Reach
+from veilmq.store.database import LockScope
 
 LOCK_SPACE = 0x7665696C
 """The first key of veilmq's advisory locks: "veil" in ASCII."""
@@ -13,9 +13,9 @@ SILENT_SECONDS = 5
 
 _SHARING = f"pg_advisory_xact_lock_shared({LOCK_SPACE}, {EVERYTHING_LOCK})"
 TAKE = {
-    Reach.OWN: f"SELECT {_SHARING}",
-    Reach.RULES: f"SELECT {_SHARING}, pg_advisory_xact_lock({LOCK_SPACE}, {RULES_LOCK})",
-    Reach.EVERYTHING: f"SELECT pg_advisory_xact_lock({LOCK_SPACE}, {EVERYTHING_LOCK})",
+    LockScope.OWN: f"SELECT {_SHARING}",
+    LockScope.RULES: f"SELECT {_SHARING}, pg_advisory_xact_lock({LOCK_SPACE}, {RULES_LOCK})",
+    LockScope.EVERYTHING: f"SELECT pg_advisory_xact_lock({LOCK_SPACE}, {EVERYTHING_LOCK})",
 }
 
 _END_HOLDERS = f"""

@@ -92,7 +92,7 @@ class ControlConnection:
     async def free_abandoned_locks(self) -> None:
         await self._execute(FREE_ABANDONED, (self._run,))
 
-    async def take_turn(self, key: int) -> int:
+    async def acquire_lock(self, key: int) -> int:
         """Waits for the lock, and for any write that its last holder began. Returns the store's revision."""
         barrier = ", ".join(
             f"pg_advisory_xact_lock_shared({LOCK_SPACE}, {one})" for one in (EVERYTHING_LOCK, RULES_LOCK)
@@ -103,5 +103,5 @@ class ControlConnection:
         cursor.nextset()
         return int((await cursor.fetchall())[0][0])
 
-    async def end_turn(self, key: int) -> None:
+    async def release_lock(self, key: int) -> None:
         await self._execute(f"SELECT pg_advisory_unlock({LOCK_SPACE}, {key})")

@@ -76,7 +76,7 @@ def leave(connection: Connection, run: str) -> None:
     connection.execute(gateways.update().where(gateways.c.run == run), {"run": None, "live": False})
 
 
-def long_silent(connection: Connection) -> list[int]:
+def long_unresponsive(connection: Connection) -> list[int]:
     before = _now(connection) - RETIRED_AFTER
     return [one.number for one in read(connection) if one.name and not one.live and one.seen_at < before]
 

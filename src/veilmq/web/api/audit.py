@@ -11,7 +11,7 @@ from sqlalchemy import Connection
 
 from veilmq.audit import chain, reports
 from veilmq.audit.verify import Fault, verify
-from veilmq.dates import read_moment, written
+from veilmq.dates import format_time, parse_time
 from veilmq.errors import refused
 from veilmq.web.common import Backend, Body, json_list_response, warn, warn_of_purposes
 
@@ -26,12 +26,12 @@ class ReportQuery(Body):
     until: str | None = None
     by: Literal["minute", "hour", "day"] | None = None
 
-    def question(self) -> reports.Question:
+    def question(self) -> reports.ReportFilter:
         after_withdrawal = self.since == SINCE_WITHDRAWAL
-        since = None if self.since is None or after_withdrawal else read_moment(_dated(self.since))
-        until = None if self.until is None else read_moment(_dated(self.until), end_of_day=True)
+        since = None if self.since is None or after_withdrawal else parse_time(_dated(self.since))
+        until = None if self.until is None else parse_time(_dated(self.until), end_of_day=True)
         period = reports.PERIODS[self.by] if self.by else 0
-        return reports.Question(
+        return reports.ReportFilter(
             self.subject, self.reader, self.purpose, since, until, after_withdrawal, period
         )
 
@@ -44,14 +44,16 @@ def _dated(text: str) -> str:
 def shown_entry(entry: reports.Entry) -> dict[str, Any]:
     if "acts" in entry.details:
         entry.details["acts"] = [
-            {"purpose": purpose, "act": action, "until": written(until), "source": source}
+            {"purpose": purpose, "act": action, "until": format_time(until), "source": source}
             for purpose, action, until, source in entry.details["acts"]
         ]
-    return {**entry._asdict(), "at": written(entry.at)}
+    return {**entry._asdict(), "at": format_time(entry.at)}
 
 
-def shown_line(line: reports.Line) -> dict[str, Any]:
-    times = {name: written(getattr(line, name)) for name in ("period", "first_delivered", "last_delivered")}
+def shown_line(line: reports.ReportLine) -> dict[str, Any]:
+    times = {
+        name: format_time(getattr(line, name)) for name in ("period", "first_delivered", "last_delivered")
+    }
     return {**asdict(line), **times, "reservations": sorted(line.reservations)}
 
 
@@ -66,7 +68,7 @@ def routes(backend: Backend) -> APIRouter:
         """
         question = query.question()
 
-        def read(connection: Connection) -> tuple[list[reports.Line], int]:
+        def read(connection: Connection) -> tuple[list[reports.ReportLine], int]:
             return reports.report(connection, question), reports.crashes(connection, question)
 
         await store.flush()

@@ -12,7 +12,7 @@ from veilmq.admin.imports.table import Headings
 from veilmq.admin.near_misses import check_purpose_spelling, check_subject_spelling
 from veilmq.admin.services import AdminServices
 from veilmq.audit import reports
-from veilmq.dates import Order, read_moment, written
+from veilmq.dates import Order, format_time, parse_time
 from veilmq.errors import quoted, refused
 from veilmq.pacing import sorted_in_runs
 from veilmq.policy.consent.states import ConsentAction, ConsentEvent, ConsentState
@@ -65,7 +65,7 @@ class ConsentImport(TableImport):
 
 
 def _status(state: ConsentState, now: float) -> str:
-    if state.stands(now):
+    if state.is_valid(now):
         return "granted"
     return "expired" if state.granted else "withdrawn"
 
@@ -76,8 +76,8 @@ def consents_of(subject: Subject, now: float) -> list[dict[str, Any]]:
             "subject": subject.name,
             "purpose": purpose,
             "status": _status(one, now),
-            "until": written(one.until),
-            "at": written(one.at),
+            "until": format_time(one.until),
+            "at": format_time(one.at),
             "source": one.source,
         }
         for purpose, one in sorted(subject.consents.items())
@@ -85,9 +85,10 @@ def consents_of(subject: Subject, now: float) -> list[dict[str, Any]]:
 
 
 async def history_of(backend: Backend, subject: str) -> list[dict[str, Any]]:
-    acts = await backend.store.read(lambda connection: list(reports.acts_of(connection, subject)))
+    acts = await backend.store.read(lambda connection: list(reports.consent_events_of(connection, subject)))
     return [
-        {"subject": subject, **act, "at": written(act["at"]), "until": written(act["until"])} for act in acts
+        {"subject": subject, **act, "at": format_time(act["at"]), "until": format_time(act["until"])}
+        for act in acts
     ]
 
 
@@ -96,7 +97,7 @@ def no_record_of(subject: str) -> str:
 
 
 def read_end(text: str | None) -> float | None:
-    return None if text is None else read_moment(text, end_of_day=True)
+    return None if text is None else parse_time(text, end_of_day=True)
 
 
 async def check_subject(backend: Backend, subject: str, is_new: bool) -> None:
@@ -152,7 +153,7 @@ def routes(backend: Backend, admin: AdminServices) -> APIRouter:
         """Import consents from the text of a CSV file. If any row is invalid, nothing is imported."""
         layout = Layout(body.dates, body.headings(), ConsentAction(body.status) if body.status else None)
         options = ImportOptions(body.override_withdrawals, body.new_subject, body.new_purpose, body.dry_run)
-        result = await admin.consents.move_in(body.csv, layout, options, backend.store)
+        result = await admin.consents.import_file(body.csv, layout, options, backend.store)
         counts = {name: result.counts[name] for name in ("granted", "withdrawn", "unchanged", "skipped")}
         return {**counts, "notes": result.notes}
 

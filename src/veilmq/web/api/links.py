@@ -3,15 +3,14 @@
 from fastapi import APIRouter, Response
 
 from veilmq.admin.links import USUAL_LIFETIME
-from veilmq.dates import written
+from veilmq.dates import format_time
 from veilmq.errors import refused
 from veilmq.store.committer import caller
 from veilmq.web.api.consents import check_subject, no_effect_warnings, no_record_of
 from veilmq.web.api.subjects import export_of, is_blank
 from veilmq.web.callers import caller_name
 from veilmq.web.common import Body, warn
-from veilmq.web.console.sessions import LINK_SECONDS
-from veilmq.web.console.site import Site
+from veilmq.web.console.site import LINK_SECONDS, Site
 
 
 class LinkRequest(Body):
@@ -35,7 +34,7 @@ def routes(site: Site) -> APIRouter:
         if principal is None or principal.grants:
             raise refused("a login would outlast the token: ask with a password, or with admin.token")
         url = await site.login_link(principal)
-        return Link(url=url, expires_at=written(policy.time_of_day() + LINK_SECONDS))
+        return Link(url=url, expires_at=format_time(policy.time_of_day() + LINK_SECONDS))
 
     @router.post("/subjects/link")
     async def link_to_own_page(body: LinkRequest, response: Response) -> Link:
@@ -51,7 +50,7 @@ def routes(site: Site) -> APIRouter:
             warnings = [no_record_of(body.subject)]
         for warning in warnings:
             warn(response, warning)
-        return Link(url=url, expires_at=written(ends))
+        return Link(url=url, expires_at=format_time(ends))
 
     @router.delete("/subjects/link", status_code=204)
     async def revoke_links(subject: str) -> None:

@@ -23,7 +23,7 @@ def routes(admin: AdminServices) -> APIRouter:
     @router.get("/policy")
     async def export_policy() -> dict[str, str]:
         """Return the reservations, purposes, templates, views and users' rights as TOML."""
-        return {"toml": await admin.rollout.export()}
+        return {"toml": await admin.planner.export()}
 
     @router.post("/policy/import", response_model=dict[str, Any])
     async def apply_policy(body: PolicyBody) -> Response:
@@ -31,7 +31,7 @@ def routes(admin: AdminServices) -> APIRouter:
 
         A file that protects subjects less needs `yes`. With `dry_run`, only the differences are returned.
         """
-        differences, affected, warnings, loosens = await admin.rollout.apply(
+        differences, affected, warnings, loosens = await admin.planner.apply(
             body.toml, dry_run=body.dry_run, yes=body.yes
         )
         response = await json_object_response(

@@ -18,10 +18,13 @@ def routes(backend: Backend) -> APIRouter:
     router, matcher = APIRouter(prefix="/v1"), backend.policy.matcher
 
     def known() -> list[bytes]:
-        return sorted(matcher.charters.keys() | matcher.dossiers.keys())
+        return sorted(matcher.scope_policies.keys() | matcher.holder_credentials.keys())
 
     def shown(scope: bytes) -> ShownScope:
-        policies, holders = matcher.charters.get(scope), matcher.dossiers.get(scope, {}).values()
+        policies, holders = (
+            matcher.scope_policies.get(scope),
+            matcher.holder_credentials.get(scope, {}).values(),
+        )
         return ShownScope(
             scope=scope.hex(),
             epoch=policies.epoch if policies else 0,

@@ -13,7 +13,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from veilmq.admin.sessions import QueueTotals
-from veilmq.dates import written
+from veilmq.dates import format_time
 from veilmq.errors import Refusal
 from veilmq.policy.engine import Policy
 from veilmq.web.console.site import Site
@@ -97,7 +97,7 @@ def _shown(gateway: GatewayState) -> dict[str, Any]:
         "number": gateway.number,
         "name": gateway.name,
         **{name: getattr(figures, name) for name in ("state", "version", "revision", "connections")},
-        "started": written(figures.started),
+        "started": format_time(figures.started),
         "delivered": sum(count for *_, count in figures.copies) - withheld,
         "withheld": withheld,
         "audit_is_written": figures.audit_is_written,
@@ -111,7 +111,7 @@ def unassigned_topics(policy: Policy, gateways: list[GatewayState]) -> list[dict
     return [
         {"topic": topic, "messages": count}
         for topic, count in traffic.most_common()
-        if policy.place(topic).unassigned
+        if policy.rules_for(topic).unassigned
     ]
 
 

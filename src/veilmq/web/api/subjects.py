@@ -9,7 +9,7 @@ from veilmq.admin.erasure.eraser import Receipt
 from veilmq.admin.erasure.leftovers import Leftover
 from veilmq.admin.services import AdminServices
 from veilmq.audit import reports
-from veilmq.dates import read_moment, written
+from veilmq.dates import format_time, parse_time
 from veilmq.errors import NotFound
 from veilmq.policy.filters import read_filter, unquoted
 from veilmq.policy.history import Binding
@@ -34,8 +34,10 @@ class BindingBody(Body):
 
     @classmethod
     def of(cls, one: Binding) -> "BindingBody":
-        until = None if one.end_time == inf else written(one.end_time)
-        return cls(subject=one.subject or "", filter=one.filter, starts=written(one.start_time), until=until)
+        until = None if one.end_time == inf else format_time(one.end_time)
+        return cls(
+            subject=one.subject or "", filter=one.filter, starts=format_time(one.start_time), until=until
+        )
 
 
 class BindRequest(BindingBody):
@@ -74,13 +76,13 @@ class ErasureBody(Body):
 
 async def export_of(backend: Backend, subject: str) -> dict[str, Any]:
     await backend.store.flush()
-    question = reports.Question(subject=subject, period=reports.PERIODS["day"])
+    question = reports.ReportFilter(subject=subject, period=reports.PERIODS["day"])
     lines = await backend.store.read(lambda connection: reports.report(connection, question))
     now, subjects = backend.policy.time_of_day(), backend.policy.subjects
     return {
         "version": EXPORT_VERSION,
         "subject": subject,
-        "at": written(now),
+        "at": format_time(now),
         "consents": consents_of(subjects.get(subject), now),
         "history": await history_of(backend, subject),
         "bindings": [dict(BindingBody.of(one)) for one in subjects.bindings.of(subject) if not one.is_void],
@@ -123,7 +125,7 @@ def routes(backend: Backend, admin: AdminServices) -> APIRouter:
         The answer lists the subscriptions that lose topics as a result.
         """
         await check_subject(backend, body.subject, body.new_subject)
-        starts = None if body.starts is None else read_moment(body.starts)
+        starts = None if body.starts is None else parse_time(body.starts)
         binding, cut_off = await rules.bind(
             body.subject, read_filter(body.filter), starts, read_end(body.until)
         )
@@ -134,7 +136,7 @@ def routes(backend: Backend, admin: AdminServices) -> APIRouter:
     async def unbind(subject: str, filter: str, response: Response, retract: bool = False) -> None:
         """End a binding now. Messages published under it keep their subject, unless `retract` is true."""
         if (earlier := await rules.unbind(subject, unquoted(filter, "/"), retract=retract)) and retract:
-            period = f"from {written(earlier[-1].start_time)} to {written(earlier[-1].end_time)}"
+            period = f"from {format_time(earlier[-1].start_time)} to {format_time(earlier[-1].end_time)}"
             warn(response, f"their binding {period} still counts: if it was a mistake too, retract again")
 
     @router.get("/leftovers")

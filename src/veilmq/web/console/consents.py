@@ -7,7 +7,7 @@ from fastapi import APIRouter, Request, Response
 
 from veilmq.admin.links import USUAL_LIFETIME
 from veilmq.admin.preview import Subscriber
-from veilmq.dates import read_moment
+from veilmq.dates import parse_time
 from veilmq.errors import Refusal
 from veilmq.policy.access.accounts import check_name
 from veilmq.policy.consent.states import ConsentAction, ConsentEvent
@@ -48,7 +48,7 @@ def routes(site: Site) -> APIRouter:
     async def list_subjects(request: Request, search: Searched) -> Response:
         now = policy.time_of_day()
         page = await asyncio.to_thread(
-            search.among, subjects.known.names(), lambda name: (name, consents_of(subjects.look(name), now))
+            search.among, subjects.known.names(), lambda name: (name, consents_of(subjects.peek(name), now))
         )
         return render(request, "consents", page=page, templates=subjects.templates.texts)
 
@@ -94,7 +94,7 @@ def routes(site: Site) -> APIRouter:
                 policy, name, check_purpose(purpose), "", on=values.get("act") == ConsentAction.GRANTED
             )
             ends = values.get("until") if act.deed is ConsentAction.GRANTED else None
-            until = read_moment(ends, end_of_day=True) if ends else None
+            until = parse_time(ends, end_of_day=True) if ends else None
             act = ConsentEvent(name, purpose, act.deed, until, values.get("source", SOURCE))
             new_subject, new_purpose = bool(values.get("new_subject")), bool(values.get("new_purpose"))
             await check_spelling(site.backend, act, new_subject=new_subject, new_purpose=new_purpose)
@@ -112,7 +112,9 @@ def routes(site: Site) -> APIRouter:
             for one in await _subscribers_to(site, name)
             if _reaches(policy, name, purpose, one)
         ]
-        doubts = list(filter(None, [subjects.catalog.doubt(purpose), *no_effect_warnings(policy, name)]))
+        doubts = list(
+            filter(None, [subjects.catalog.warning_for(purpose), *no_effect_warnings(policy, name)])
+        )
         return render(request, "record", values=values, problem="", affected=affected, doubts=doubts)
 
     return router
@@ -144,5 +146,5 @@ def _filters_of(policy: Policy, name: str) -> list[str]:
 
 
 async def _subscribers_to(site: Site, name: str) -> list[Subscriber]:
-    subscribers = await site.admin.rollout.listeners(_filters_of(site.backend.policy, name))
+    subscribers = await site.admin.planner.subscribers(_filters_of(site.backend.policy, name))
     return [one for one in subscribers if one.purpose]

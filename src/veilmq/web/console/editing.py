@@ -79,7 +79,7 @@ async def _act(request: Request, editor: Editor[Any], form: Form) -> Response:
     asking = "save" if editor.is_final(rule) else None
     if action != "save" or form.get("previewed") != _digest(editor, form) or (asking and not is_sure):
         plan = await editor.preview(form, rule)
-        if action != "save" or plan.doubts or asking:
+        if action != "save" or plan.warnings or asking:
             return _form(request, editor, form, plan=plan, asking=asking)
     await editor.save(rule, form)
     return redirect(url(editor.section, q=form.get(editor.keys[0].name), done="saved"))

@@ -55,7 +55,7 @@ class Editor(ABC, Generic[R]):
         return rule
 
     async def preview(self, form: Form, rule: R | None) -> Plan:
-        return await self._admin.rollout.preview(self.section, self.key(form), rule)
+        return await self._admin.planner.preview(self.section, self.key(form), rule)
 
     def is_final(self, rule: R) -> bool:
         return False
@@ -227,16 +227,16 @@ class Users(Editor[Account]):
         return rule.status is Status.REVOKED
 
     async def preview(self, form: Form, rule: Account | None) -> Plan:
-        name, rollout = self.key(form), self._admin.rollout
+        name, rollout = self.key(form), self._admin.planner
         plan = await rollout.preview(self.section, name, rule.rights if rule else NO_RIGHTS)
         if not self._policy.directory.closed:
-            plan.doubts.append("the first user closes this server to clients with no login, for good")
+            plan.warnings.append("the first user closes this server to clients with no login, for good")
             name = ANONYMOUS
         elif rule and rule.status is (self.find(name) or rule).status:
             return plan
         is_resumed = rule and (name, rule.status) == (rule.name, Status.ACTIVE)
         effect = "it may connect again" if is_resumed else "it is shut out"
-        affected = [(one, [effect]) for one in await rollout.listeners() if one.user == name]
+        affected = [(one, [effect]) for one in await rollout.subscribers() if one.user == name]
         return plan._replace(affected=affected)
 
     async def save(self, rule: Account, form: Form) -> None:

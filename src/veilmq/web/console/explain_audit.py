@@ -34,7 +34,9 @@ def routes(site: Site) -> APIRouter:
                 )
             except Refusal as refusal:
                 problem = refusal.text
-        doubt = backend.policy.subjects.catalog.doubt(found.purpose) if found and found.purpose else None
+        doubt = (
+            backend.policy.subjects.catalog.warning_for(found.purpose) if found and found.purpose else None
+        )
         status = 400 if problem else 200
         return render(request, "explain", status, values=values, found=found, problem=problem, doubt=doubt)
 

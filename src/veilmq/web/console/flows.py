@@ -1,19 +1,42 @@
 """The first page: which data flows to which reader, what is withheld, and what needs a decision."""
 
+import time
 from collections import Counter
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
-from math import log10
+from math import inf, log10
 from typing import NamedTuple
 
 from fastapi import APIRouter, Request, Response
 
+from veilmq.admin.erasure.leftovers import Leftover, Leftovers
 from veilmq.audit.meter import MAX_FLOWS, FlowRate
+from veilmq.errors import Refusal
 from veilmq.web.api.status import unassigned_topics
 from veilmq.web.callers import caller_name
-from veilmq.web.console.leftovers import CachedLeftovers
 from veilmq.web.console.rendering import redirect, render, url
 from veilmq.web.console.site import Site
+
+KEPT_SECONDS = 15
+
+
+class CachedLeftovers:
+    """The page's automatic refreshes share this cache, since listing can cost a query per leftover."""
+
+    def __init__(self, leftovers: Leftovers) -> None:
+        self._leftovers = leftovers
+        self._pending: list[Leftover] = []
+        self._read_at = -inf
+
+    async def pending(self, *, may_be_stale: bool) -> list[Leftover]:
+        now = time.monotonic()
+        if not may_be_stale or now - self._read_at >= KEPT_SECONDS:
+            self._read_at = now
+            with suppress(Refusal):  # The page has to show that the store cannot be written.
+                self._pending = await self._leftovers.pending()
+        return self._pending
+
 
 MAX_IN_A_COLUMN = 8
 MAX_TO_DECIDE = 10

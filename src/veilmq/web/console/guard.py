@@ -16,8 +16,7 @@ from veilmq.errors import Refusal
 from veilmq.policy.access.principals import Method, Principal
 from veilmq.store.committer import caller
 from veilmq.web.console.rendering import redirect, render, url
-from veilmq.web.console.sessions import SESSION_SECONDS
-from veilmq.web.console.site import CONSOLE, LOGIN, OWN_PAGE, Site
+from veilmq.web.console.site import CONSOLE, LOGIN, OWN_PAGE, SESSION_SECONDS, Site
 from veilmq.web.middleware import MAX_BODY, TRY_LATER
 
 MAX_FIELDS = 64

@@ -34,7 +34,7 @@ class Use:
     closed_by: list[str]
     """The refused purposes below it, which block it though it is on. Those beside them stay open."""
     until: float | None
-    lines: list[reports.Line]
+    lines: list[reports.ReportLine]
     concerns_them: bool
     """Whether the subject has acted on it, it needs no consent, or a reader has asked for it."""
 
@@ -56,10 +56,10 @@ class Use:
 async def uses_of(backend: Backend, name: str) -> list[Use]:
     with suppress(Refusal):  # A subject must be able to withdraw even while counts cannot be written.
         await backend.store.flush()
-    report = await backend.store.read(lambda one: reports.report(one, reports.Question(subject=name)))
+    report = await backend.store.read(lambda one: reports.report(one, reports.ReportFilter(subject=name)))
     policy = backend.policy
     subject, listings = policy.subjects.get(name), policy.subjects.catalog.listings
-    lines: dict[str, list[reports.Line]] = {}
+    lines: dict[str, list[reports.ReportLine]] = {}
     for line in report:
         # Readers can invent purposes, so each is counted under its nearest known ancestor.
         steps = list(lineage(line.purpose or "")) or [""]
@@ -86,7 +86,7 @@ def is_on(policy: Policy, subject: Subject, purpose: str) -> bool:
 
 
 def _use(
-    policy: Policy, subject: Subject, purpose: str, lines: list[reports.Line], *, concerns_them: bool
+    policy: Policy, subject: Subject, purpose: str, lines: list[reports.ReportLine], *, concerns_them: bool
 ) -> Use:
     subjects, state = policy.subjects, state_for(subject.consents, purpose)
     listings = subjects.catalog.listings

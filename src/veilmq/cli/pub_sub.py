@@ -68,7 +68,7 @@ class Target:
     def login(self) -> tuple[str, dict[str, Any]]:
         """Return the broker's URL and the keyword arguments for a client."""
         from veilmq.address import split_login
-        from veilmq.transport.tls_contexts import client_context
+        from veilmq.transport.tls import client_context
 
         url, username, password = split_login(self.broker or data_folder(self.data).running_server().mqtt)
         username, password = self.user or username, self._password() or password
@@ -207,7 +207,7 @@ def until_stopped() -> Iterator[None]:
 
 
 @contextmanager
-def stopping(stop: Callable[[], None]) -> Iterator[list[int]]:
+def on_stop_signal(stop: Callable[[], None]) -> Iterator[list[int]]:
     """Call `stop` on Ctrl-C or SIGTERM instead of raising. Yield the list of signals received."""
     received: list[int] = []
 
