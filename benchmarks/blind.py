@@ -78,7 +78,10 @@ def uncached_match(rounds):
         Issuer(ledger).for_members(ledger.members)[0].messages,
         Issuer(ledger).scope_policies(),
     )
-    records = [blind_verifier.read_scope_policies(charter).charter], blind_verifier.read_holder_credentials(dossiers).dossiers
+    records = (
+        [blind_verifier.read_scope_policies(charter).charter],
+        blind_verifier.read_holder_credentials(dossiers).dossiers,
+    )
     first, again = [], []
     for _ in range(rounds):
         matcher = Matcher(*records, time.time)

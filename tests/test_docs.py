@@ -222,7 +222,7 @@ def test_a_broken_anchor_fails_the_build_of_the_site(tmp_path):
     assert "guides/new.html" in (tmp_path / "build/site/index.html").read_text()
 
 
-@pytest.mark.parametrize("name", ["papers.md", "contributing.md"])
+@pytest.mark.parametrize("name", ["papers.md", "contributing.md", "architecture.md", "storage.md"])
 def test_paths_exist(name):
     """A path starts at `src/veilmq`, or at the top."""
     paths = re.findall(r"`([\w/]+\.py|\w[\w/]*/)`", (ROOT / "docs/internals" / name).read_text())

@@ -1,19 +1,15 @@
-"""The public test data, which is read in place from beside the repository."""
-
-from pathlib import Path
+"""The public test data, which is read in place from the folder that TEST_DATA names."""
 
 import gpxpy
 import pytest
 
-DATA = Path(__file__).parents[3] / "shared/data"
-COUNTRIES = DATA / "ne_110m_admin_0_countries.geojson"
-TRACKS = sorted(DATA.glob("gpx/*.gpx"))
-NO_TRACKS = "the recorded GPX tracks are not beside the repository"
+from tests.support.outside_data import DATA
 
-needs_countries = pytest.mark.skipif(
-    not COUNTRIES.exists(), reason="Natural Earth's countries are not beside the repository"
-)
-needs_tracks = pytest.mark.skipif(not TRACKS, reason=NO_TRACKS)
+COUNTRIES = DATA / "ne_110m_admin_0_countries.geojson" if DATA else None
+TRACKS = sorted(DATA.glob("gpx/*.gpx")) if DATA else []
+NO_TRACKS = "TEST_DATA does not name a folder with recorded GPX tracks"
+
+needs_countries = needs_tracks = pytest.mark.outside_data
 
 
 def segments(path):

@@ -3,13 +3,13 @@
 import pytest
 
 from tests.support.raw import texts
-from veilmq import AdminClient
+from tests.support.site import Site
 
 
 @pytest.mark.slow
 def test_the_last_state_outlives_a_kill(launch):
     server = launch()
-    AdminClient.local(server.data).add_view("room/#", "ads", every=3600)
+    Site(server).api("PUT", "views", {"filter": "room/#", "purpose": "ads", "every": 3600})
     reader = server.reader("!AP/room/HASH{ads}", client_id="r", persistent=True)
     for state in ("true", "unsure", "false"):
         server.publish("room/occupancy", state)
