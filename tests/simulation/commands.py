@@ -135,11 +135,11 @@ class Commands:
         for text in then.reservations:
             if is_taken(text, policy.reservations.get(text)):
                 history.remove("reservations", text)
-        for view in (one for one in then.views if one.is_valid):
+        for view in (one for one in then.views if one.stands):
             if not is_taken(view.filter, view[1:3] in policy.views):
-                later = [one.fields for one in history.now.views if one.is_valid and one[1:3] == view[1:3]]
+                later = [one.fields for one in history.now.views if one.stands and one[1:3] == view[1:3]]
                 history.add_rule("views", view.filter, view.purpose, view.fields.union(*later))
-        level = {one.filter.split("/").index("{subject}") for one in history.now.templates if one.is_valid}
-        for template in (one.filter for one in then.templates if one.is_valid):
+        level = {one.filter.split("/").index("{subject}") for one in history.now.templates if one.stands}
+        for template in (one.filter for one in then.templates if one.stands):
             if level <= {template.split("/").index("{subject}")}:
                 history.add_rule("templates", template)

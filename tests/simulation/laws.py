@@ -260,7 +260,7 @@ class Case:
         return self._views_in([*self._stamped_at, *self._since])
 
     def _views_in(self, moments):
-        stood = {view for moment in moments for view in moment.views if view.is_valid}
+        stood = {view for moment in moments for view in moment.views if view.stands}
         return [
             one for one in stood if contains(one.filter, self._topic) and identity(one) not in self._mistakes
         ]

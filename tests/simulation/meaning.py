@@ -18,7 +18,7 @@ def periods(moment, topic, mistakes=(), margin=0):
 
 
 def by_template(moment, topic, mistakes=()):
-    standing = (one for one in moment.templates if one.is_valid and identity(one) not in mistakes)
+    standing = (one for one in moment.templates if one.stands and identity(one) not in mistakes)
     return [(name, one.made) for one in standing if (name := named_by(one.filter, topic))]
 
 
