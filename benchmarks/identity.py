@@ -33,7 +33,7 @@ def mqttload(server, load, seconds):
 @contextmanager
 def veilmq_with(names, **variables):
     with folder() as data, servers.veilmq(data, **variables) as server:
-        users.import_file(data, names)
+        users.move_in(data, names)
         yield server, data
 
 
@@ -112,9 +112,9 @@ def memory(options):
     for rights, acl in ("shared patterns", users.PATTERN), ("two topics each", users.own_topics(names)):
         with folder() as data:
             with servers.veilmq(data) as server:
-                users.import_file(data, names[:1])
+                users.move_in(data, names[:1])
                 empty = _settled_mb(server, names[0])
-                seconds = users.import_file(data, names, acl)
+                seconds = users.move_in(data, names, acl)
                 _report(server, f"{rights}, import", _settled_mb(server, names[-1]) - empty, seconds)
             with servers.veilmq(data) as server:
                 added = _settled_mb(server, names[-1]) - empty

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from itertools import combinations
-from typing import Protocol
+from typing import Any, Protocol
 
 from veilmq.errors import Refusal
 from veilmq.mqtt.packets import Options
@@ -53,7 +53,7 @@ class Session:
     """The last few that the client left, by which to judge a resend of what was in flight. [MQTT-3.10.4-3]"""
     finished_here: set[int] = field(default_factory=set)
     """QoS 2 packets that the gate answered itself, and whose PUBREL is still to come."""
-    reader_state: object = None
+    reader_state: Any = None
     """What the gate keeps in memory from one connection to the next. None until a client connects."""
     login: Principal | None = None
     """The principal that last connected to this process. The queue filter uses it while offline."""

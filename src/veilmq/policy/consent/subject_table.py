@@ -19,7 +19,13 @@ class _Import(Generic[V]):
     def __init__(self, left: dict[str, Consents], make: Callable[[str, Consents], V]) -> None:
         self.left = left
         self.make = make
-        self.unmerged = list(left)
+
+    def discard(self, name: str) -> None:
+        # After `pop`, finding the last id would have to skip all that were removed before it.
+        if self.left and next(reversed(self.left)) == name:
+            self.left.popitem()
+        else:
+            self.left.pop(name, None)
 
 
 class SubjectTable(Generic[V]):
@@ -70,25 +76,25 @@ class SubjectTable(Generic[V]):
         earlier = shard.get(name)
         shard[name] = value
         for one in self._imports:
-            one.left.pop(name, None)
+            one.discard(name)
         return earlier
 
     def pop(self, name: str) -> V | None:
         for one in self._imports:
-            one.left.pop(name, None)
+            one.discard(name)
         return self._shards[hash(name) % _SHARDS].pop(name, None)
 
     def lay_over(self, results: dict[str, Consents], make: Callable[[str, Consents], V]) -> None:
-        self._imports = (_Import(results.copy(), make), *self._imports)
+        """Takes `results` over and empties it. The collector would take too long to walk a new copy."""
+        self._imports = (_Import(results, make), *self._imports)
 
     def next_to_merge(self) -> V | None:
         """Returns an imported value that is not merged yet, which the caller must `put`."""
         while self._imports:
             latest = self._imports[0]
-            if not latest.unmerged:
-                self._imports = self._imports[1:]
-            elif (consents := latest.left.get(name := latest.unmerged.pop())) is not None:
-                return latest.make(name, consents)
+            if latest.left:
+                return latest.make(*next(reversed(latest.left.items())))
+            self._imports = self._imports[1:]
         return None
 
 
