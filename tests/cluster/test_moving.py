@@ -83,7 +83,9 @@ def test_a_folder_that_was_copied_is_not_served_with_its_old_rules(alone, serve,
 def test_an_erasure_names_what_the_move_left_in_the_folder(serve, store, tmp_path):
     folder = tmp_path / "embedded"
     with ExitStack() as stack:
-        Fleet(Gateway(stack, data=folder)).admin.grant("ann", "billing")
+        earlier = Fleet(Gateway(stack, data=folder))
+        earlier.admin.grant("ann", "billing")
+        earlier.publish("fleet/ann/km", "1", retain=True)
     veilmq("store", "copy", store(), "--data", folder)
     fleet = Fleet(serve(data=folder))
 

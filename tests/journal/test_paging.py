@@ -164,6 +164,7 @@ def test_the_last_of_the_disk_is_left_to_the_audit_and_ends_no_session(world, mo
     assert (world.publish_all("x", ["m"]), world.ended) == ([0x97], [])
 
 
+@pytest.mark.patches_hot_code
 def test_a_nearly_full_disk_is_cleared_of_what_can_no_longer_be_delivered(make_world):
     world = make_world(queue_disk=100_000)
     world.client().publish("!RESERVE/x{billing}")

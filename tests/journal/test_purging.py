@@ -36,6 +36,7 @@ def refuse_only_the_first(world):
     journal.finish()
 
 
+@pytest.mark.patches_hot_code
 def test_each_expiry_makes_room_for_a_retained_message_and_nothing_is_walked_between_them(world, looked_at):
     publisher = world.client()
     publisher.publish("x/1", "lasting", retain=True)
@@ -51,6 +52,7 @@ def test_each_expiry_makes_room_for_a_retained_message_and_nothing_is_walked_bet
     assert sorted(texts(world.reader("x/#").take())) == ["first", "lasting", "second"]
 
 
+@pytest.mark.patches_hot_code
 def test_expiry_makes_room_in_a_full_queue_which_is_walked_once_a_second_at_most(world, looked_at):
     world.reader("x", **SESSION).disconnect()
     publisher = world.client()

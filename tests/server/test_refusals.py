@@ -119,6 +119,7 @@ def test_the_client_keeps_reconnecting_to_a_server_that_has_no_room(gateway, mon
 
 
 @pytest.mark.slow
+@pytest.mark.patches_hot_code
 def test_the_client_keeps_renewing_a_token_that_the_server_could_not_check(gateway, monkeypatch):
     site = Site(gateway)
     site.user("ann", publish=["x"])

@@ -5,6 +5,7 @@ Only a verdict drops a message. Whatever else is in its way makes it wait, in or
 
 from collections import deque
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Final
 
@@ -194,7 +195,7 @@ class Deliveries:
             delivery.identifiers = self._session.matching(message.topic)
         elif self._merges_duplicates and self._may_have_duplicates():
             self._state.duplicates = duplicates = self._state.duplicates or DuplicateFilter()
-            duplicates.merge(delivery, self._session, now)
+            duplicates.merge(delivery, self._session, self._policy, now)
         if not delivery.qos and self._waiting_bytes > MAX_WAITING_BEFORE_PUBREL and not self._paused:
             text = f"over {MAX_WAITING_BEFORE_PUBREL} bytes wait for this reader's acknowledgements"
             self._context.report("message dropped", text)
@@ -216,12 +217,10 @@ class Deliveries:
         if delivery.live_at >= 0:
             if message.stamp is None:
                 delivery.published_at = delivery.published_at or self._policy.instant()
-            try:
+            with suppress(Exception):  # It waits all the same, and its decision reports the error.
                 stamp = self._policy.stamp_on_arrival(message.topic, message.stamp)
-            except Exception:
-                stamp = message.stamp  # It waits all the same, and its decision reports the error.
-            if stamp is not message.stamp:
-                delivery.message = replace(message, stamp=stamp)
+                if stamp is not message.stamp:
+                    delivery.message = replace(message, stamp=stamp)
         self._count_waiting(delivery)
         self._regulate()
 

@@ -9,6 +9,7 @@ from collections import OrderedDict
 from typing import Final
 
 from veilmq.gate.outbound.delivery import Delivery, Provisional
+from veilmq.policy.engine import Policy
 from veilmq.policy.wire.stamps import write_stamp
 from veilmq.sessions.model import Session
 
@@ -47,18 +48,23 @@ class DuplicateFilter:
     def is_awaiting(self) -> bool:
         return bool(self._open)
 
-    def merge(self, delivery: Delivery, session: Session, now: float) -> None:
+    def merge(self, delivery: Delivery, session: Session, policy: Policy, now: float) -> None:
         """Makes a copy name all matching subscriptions, or none. Skips retained and shared copies."""
         message, subscriptions = delivery.message, session.by_identifier
         via = subscriptions.get(delivery.identifiers[0])
         if len(delivery.identifiers) > 1 or delivery.retain or (via is not None and via.name != via.filter):
             return
         matching = [subscriptions[one] for one in session.matching(message.topic) if one]
+        view = None
+        if via is not None and (about := policy.attribution(message.topic, message.stamp)).views:
+            # Each view has its own copy in any case, and the broker's resends then need no state of ours.
+            view = about.compiled_view(via.purpose)
+            matching = [one for one in matching if about.compiled_view(one.purpose) is view]
         levels = {one.identifier: one.options.qos for one in matching if one.name == one.filter}
         if not (len(levels) > 1 or self._open or delivery.dup):
             return
         stamp = write_stamp(message.stamp) if message.stamp else ""
-        fingerprint = hash(message.topic), hash(message.payload), hash(stamp)
+        fingerprint = hash(message.topic), hash(message.payload), hash((stamp, view))
         earlier, named = self._recent.pop(delivery.packet_id, (None, []))
         if not delivery.dup or earlier != fingerprint:
             named = self._count(delivery, fingerprint, levels, now)
