@@ -61,7 +61,7 @@ def add_type(
     with FILES.authority(name, target) as authority:
         values = parse_values(attributes) if attributes else None
         narrowed = authority.put_type(filter, policy=policy, attributes=values)
-    [made] = event_types(_ledger(name), filter)
+    [made] = event_types(_scope_state(name), filter)
     new_key = ". It has a new key" if narrowed else ""
     print(visible(f"{filter} can be read by {_listed(made.readers) or 'no member yet'}{new_key}"))
 
@@ -71,7 +71,7 @@ def list_types(name: Name, /, *, as_json: Json = False) -> None:
     """Show each event type, and who can read it."""
     from veilmq.blind.authority import event_types
 
-    rows = [asdict(one) for one in event_types(_ledger(name))]
+    rows = [asdict(one) for one in event_types(_scope_state(name))]
     for row in [] if as_json else rows:
         row.update(attributes=_as_flags(row["attributes"]), readers=_listed(row["readers"]))
     empty = "No event types: add one with `veilmq blind type add`"
@@ -112,7 +112,7 @@ def grant(
     values = parse_values(attributes)
     with FILES.authority(name, target) as authority:
         authority.grant(member, values, name=called, accept=accept, lifetime=lifetime, also=also)
-    ledger, called = _ledger(name), called or member.stem
+    ledger, called = _scope_state(name), called or member.stem
     [granted] = (one for one in ledger.current_members if one.name == called)
     met = [
         topic_filter
@@ -139,7 +139,7 @@ def list_members(name: Name, /, *, as_json: Json = False) -> None:
     from veilmq.blind.authority import readers
     from veilmq.dates import format_time
 
-    rows = [asdict(one) for one in readers(_ledger(name))]
+    rows = [asdict(one) for one in readers(_scope_state(name))]
     for row in [] if as_json else rows:
         sets = zip(row["attributes"], row["until"], strict=True)
         row["attributes"] = "; ".join(
@@ -154,7 +154,7 @@ def rotate(name: Name, /, *, target: Target | None = None) -> None:
     """Start an epoch, in which every attribute has another alias."""
     with FILES.authority(name, target) as authority:
         authority.rotate()
-    print(f"Epoch {_ledger(name).epoch} is in force")
+    print(f"Epoch {_scope_state(name).epoch} is in force")
 
 
 @blind.command
@@ -297,6 +297,7 @@ def _as_flags(values: dict[str, Any]) -> str:
     return " ".join(f"{name}={json.dumps(value, ensure_ascii=False)}" for name, value in values.items())
 
 
-def _ledger(name: Path) -> "ScopeState":
+def _scope_state(name: Path) -> "ScopeState":
+    from veilmq.blind.authority_state import ScopeState
 
     return ScopeState.load(file_of(name, ".authority"))
