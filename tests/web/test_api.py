@@ -3,6 +3,9 @@ from contextlib import closing
 from http.client import HTTPConnection
 
 import pytest
+from fastapi import Response
+
+from veilmq.web.common import warn
 
 
 @pytest.fixture
@@ -70,3 +73,9 @@ def test_explain_names_the_reservations_that_decided(gateway, call, purpose, cod
     _, found = call("GET", f"/v1/explain?topic=fleet/ann/loc&purpose={purpose}")
     assert (found["allowed"], found["code"]) == (code == "allowed", code)
     assert [one["filter"] for one in found["reservations"] if one["decided"]] == decided
+
+
+def test_a_warning_with_a_lone_surrogate_is_still_sent():
+    response = Response()
+    warn(response, "a\ud800b")
+    assert response.headers["Veilmq-Warning"] == "a?b"

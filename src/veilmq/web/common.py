@@ -93,7 +93,7 @@ def handle_errors(
 
 def warn(response: Response, text: str) -> None:
     """Add a warning header, for a request that succeeded but may not do what was meant."""
-    response.headers.append("Veilmq-Warning", quote(text[:1000], errors="reindex", safe=" ',:/?#+`"))
+    response.headers.append("Veilmq-Warning", quote(text[:1000], errors="replace", safe=" ',:/?#+`"))
 
 
 def warn_of_purposes(response: Response, policy: Policy, purposes: Iterable[str]) -> None:
