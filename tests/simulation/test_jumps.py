@@ -50,6 +50,12 @@ def test_a_message_that_a_jump_gave_to_a_binding_stays_closed_when_that_never_st
     assert counts["law 1: unassigned"]
 
 
+def test_a_retraction_releases_a_message_from_a_jump():
+    rules = [("list_purpose", "research", "legitimate-interests"), ("bind", "bob", "#")]
+    jump = [("set_clock", "500 days ahead", True), ("publish", BED), ("unbind", "bob", "#", True)]
+    assert run(Plan([*rules, *jump], ("lab",)))["law 3: stamped, with no subject"]
+
+
 @pytest.mark.parametrize("name", STORIES)
 def test_a_jump(name):
     steps, fault, law = STORIES[name]

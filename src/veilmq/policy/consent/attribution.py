@@ -120,9 +120,10 @@ def attribute_misdated(
     edges = [first, *(one.ends for one in held if one.ends is not None and first < one.ends < second + 1)]
     is_bound = all(any(_covers(one, Moment(revision, at), one is held[0]) for one in held) for at in edges)
     is_dated = any(date is not None and date > first for one in held for date in (one.starts, one.ends))
+    was_cancelled = any(one.is_void and not one.retracted for one in history.bindings)
     if is_bound:
         found.open_then, found.vacant = None, False
-    elif is_dated or (then.has_subject and not found.subjects):
+    elif is_dated or (then.has_subject and was_cancelled and not found.subjects):
         found.open_then, found.vacant, found.grant_suffices = frozenset(), True, False
     return found
 
