@@ -83,13 +83,18 @@ def _check(server, readers, each):
     count, checked = min(each, MOST_CHECKED), range(readers)[-max(MOST_CHECKED // each, 1) :]
     for number in checked:
         with _reader(server, number) as reader:
-            for first in range(0, count, BATCH // 2):
-                numbers = range(first, min(first + BATCH // 2, count))
-                messages = [reader.expect(Publish) for _ in numbers]
-                if [message.payload for message in messages] != list(map(_payload, numbers)):
-                    sys.exit(f"{server.name} lost queued messages")
-                reader.send(*(Puback(message.packet_id) for message in messages))
+            read_in_order(server, reader, count, _payload)
     return count * len(checked)
+
+
+def read_in_order(server, reader, count, payload_of):
+    """Reads and acknowledges so many queued messages, and exits unless each has the payload of its number."""
+    for first in range(0, count, BATCH // 2):
+        numbers = range(first, min(first + BATCH // 2, count))
+        messages = [reader.expect(Publish) for _ in numbers]
+        if [message.payload for message in messages] != list(map(payload_of, numbers)):
+            sys.exit(f"{server.name} lost queued messages")
+        reader.send(*(Puback(message.packet_id) for message in messages))
 
 
 def main():

@@ -11,12 +11,12 @@ from tempfile import TemporaryDirectory
 from benchmarks import servers
 from benchmarks.fleet import PURPOSE, reserve_fleet
 from benchmarks.load import measure
+from benchmarks.queues import BATCH, read_in_order
 from tests.support.raw import Raw
 from veilmq.mqtt.packets import NEVER_EXPIRES, Puback, Publish
 
 PUBLISHERS = 250
 READERS = 100
-BATCH = 500
 
 
 def mosquitto(data):
@@ -108,12 +108,7 @@ def _check(server, retained, each):
         sys.exit(f"{server.name} lost retained messages")
     for car in range(READERS):
         with _reader(server, car) as reader:
-            for first in range(0, each, BATCH // 2):
-                numbers = range(first, min(first + BATCH // 2, each))
-                messages = [reader.expect(Publish) for _ in numbers]
-                if [message.payload for message in messages] != list(map(_payload, numbers)):
-                    sys.exit(f"{server.name} lost queued messages")
-                reader.send(*(Puback(message.packet_id) for message in messages))
+            read_in_order(server, reader, each, _payload)
 
 
 def main():
