@@ -47,7 +47,11 @@ def parse_time(text: str, orders: tuple[Order, ...] = ORDERS, *, end_of_day: boo
 
 def _read(text: str, orders: tuple[Order, ...]) -> tuple[datetime, bool]:
     if found := _NUMERIC.fullmatch(text):
-        days = set(_days(found, ("ymd",) if len(found[1]) == 4 else orders).values())
+        if len(found[1]) == 4:
+            orders = ("ymd",)
+        elif found[2] == "." and len(found[4]) == 4 and "dmy" in orders and _days(found, ("dmy",)):
+            orders = ("dmy",)  # Where dates are written with dots, the day comes first.
+        days = set(_days(found, orders).values())
         if len(days) > 1 or (not days and _days(found, ORDERS) and len(found[1]) < 4):
             hint = "write year-month-day, or give an import --dates dmy, mdy or ymd"
             raise refused(f"the day and month of {quoted(text)} could be swapped: {hint}")

@@ -56,6 +56,8 @@ class Limits:
     """New entries in the catalog are refused"""
     templates: int = 1024
     """New ones are refused"""
+    subject_fields: int = 1024
+    """New ones are refused"""
     bindings: int = 1_000_000
     """New ones are refused. Those that have ended do not count"""
     views: int = 100_000

@@ -13,13 +13,13 @@ _PASTED = {"\xa0": "It holds a no-break space: type an ordinary one", "```": "Re
 
 def read_text(path: Path, max_size: int, *, legacy: bool = False) -> str:
     """Reads UTF-8 or UTF-16. With `legacy` it also reads Windows-1252."""
-    text, _ = _decode(path, _read_bytes(path, max_size), legacy)
+    text, _ = _decode(path, read_bytes(path, max_size), legacy)
     return text
 
 
 def read_table_text(path: Path, max_size: int) -> str:
     """Reads a CSV file, which Excel saves as Windows-1252 by default."""
-    raw = _read_bytes(path, max_size)
+    raw = read_bytes(path, max_size)
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise SettingsError(f"{path} is a workbook: save its sheet as CSV")
     text, encoding = _decode(path, raw, legacy=True)
@@ -28,7 +28,7 @@ def read_table_text(path: Path, max_size: int) -> str:
     return text
 
 
-def _read_bytes(path: Path, max_size: int) -> bytes:
+def read_bytes(path: Path, max_size: int) -> bytes:
     try:
         with path.open("rb") as file:
             raw = file.read(max_size + 1)

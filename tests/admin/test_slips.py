@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support.process import veilmq
+from tests.support.views import viewed
 from veilmq.admin.policy_file.document import RuleSet
 from veilmq.errors import Refusal
 from veilmq.limits import Limits
@@ -53,7 +54,7 @@ def test_a_slip_in_a_field_is_refused(fields):
     ],
 )
 def test_fields_match_in_any_letter_case(fields, payload, expected):
-    assert CompiledView((View("#", "p", **fields).read(),)).apply(payload.encode()).decode() == expected
+    assert viewed(CompiledView((View("#", "p", **fields).read(),)), payload.encode()).decode() == expected
 
 
 def test_the_api_refuses_slips_and_takes_real_names(fleet):

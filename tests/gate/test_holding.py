@@ -14,7 +14,8 @@ from veilmq.mqtt import packets as p
 from veilmq.mqtt.encode import encode
 from veilmq.policy.changes import PutView
 from veilmq.policy.history import ViewRule
-from veilmq.policy.views.view import CompiledView, View
+from veilmq.policy.payloads.formats import FORMATS
+from veilmq.policy.views.view import View
 
 
 def add_view(world, purpose="a", **fields):
@@ -148,7 +149,8 @@ def test_a_topic_that_always_fails_blocks_a_reader_once_and_not_for_good():
 def test_a_poison_message_is_given_up_though_its_reader_keeps_reconnecting(monkeypatch):
     world, reader, publisher = governed()
     add_view(world, keep=("a",))
-    monkeypatch.setattr(CompiledView, "apply", lambda _, payload: {b"{}": b"{}"}[payload])
+    parse = FORMATS["json"]
+    monkeypatch.setitem(FORMATS, "json", lambda payload: parse({b"{}": b"{}"}[payload]))
     publisher.publish("x/y", "poison")
     publisher.publish("x/y", "{}")
     received = []

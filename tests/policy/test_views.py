@@ -5,23 +5,21 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from veilmq.policy.views import downsampling, transformation
+from tests.support.views import viewed
+from veilmq.limits import Limits
+from veilmq.policy.payloads import json_reading
+from veilmq.policy.payloads.document import MAX_PAYLOAD
+from veilmq.policy.views import downsampling
 from veilmq.policy.views.downsampling import MICROSECONDS, Downsampler
-from veilmq.policy.views.minimiser import Minimiser
-from veilmq.policy.views.transformation import Transformation
-from veilmq.policy.views.view import MAX_PAYLOAD, CompiledView, View
+from veilmq.policy.views.view import CompiledView, View
 
 
 def compiled_view(*views):
     return CompiledView(tuple(View("#", "p", **fields) for fields in views))
 
 
-def in_turns(compiled_view, payload):
-    work = Transformation(compiled_view, payload)
-    work.is_small = len(payload) > MAX_PAYLOAD
-    while not work.done:
-        work.advance()
-    return work.result
+ROOM = {"drop": ("owner",), "round": (("lat", 2), ("temp", 0))}
+HOURLY = {"round_time": (("t", 3600),)}
 
 
 @pytest.mark.parametrize(
@@ -36,19 +34,86 @@ def in_turns(compiled_view, payload):
         ([{"round": (("a", 2),)}], '{"a":[1.23456,[-0.001],7]}', '{"a":[1.23,[0.00],7]}'),
         ([{"round": (("a", 3),)}, {"round": (("a", -2),)}], '{"a":1250.4}', '{"a":1300}'),
         ([{"round": (("a", 2),)}], '{"b":1.234}', '{"b":1.234}'),
+        ([{"round": (("a", 1),)}], '{"a":{"lat":1.26,"street":"Elm"}}', '{"a":{"lat":1.3,"street":null}}'),
         *(
-            ([{"round": (("a", 2),)}], f'{{"a":{bad}}}', None)
-            for bad in ('"1.234"', "true", "null", "{}", "1e99")
+            ([ROOM], f'{{"owner":"kim","hpa":1013,"lat":{failed}}}', '{"hpa":1013,"lat":null}')
+            for failed in (
+                "NaN",
+                "nan",
+                "-nan",
+                "inf",
+                "-Infinity",
+                "null",
+                "true",
+                '"48.1N"',
+                '"48,1"',
+                "1e99",
+            )
         ),
-        ([{"drop": ("a.b",)}], '{"a":"{\\"b\\":1}"}', None),
-        *(([{"drop": ("a",)}], bad, None) for bad in ("42", "a=1", '{"b":NaN}', '{"b":1} {"a":2}')),
-        pytest.param([{"drop": ("a",)}], "[" * 100_000 + "]" * 100_000, None, id="deep"),
+        ([ROOM], '{"owner":"kim","note":"nan inf","x":[NaN]}\0', '{"note":"nan inf","x":[null]}'),
+        ([ROOM], '{"owner":"kim","lat":"48.13777"}', '{"lat":"48.14"}'),
+        ([ROOM], '{"Owner":"kim","LAT":48.13777}', '{"LAT":48.14}'),
+        ([{"drop": ("a.b",)}], '{"a":"{\\"b\\":1}","c":1}', '{"a":null,"c":1}'),
+        ([{"drop": ("meter_number",)}], '{"":{"Meter_number":77,"W":5}}', '{"":{"W":5}}'),
+        ([{"keep": ("w",)}], '{"":{"Meter_number":77,"W":5}}', '{"":{"W":5}}'),
+        ([ROOM], '{"":77}', '{"":77}'),
+        ([{"round": ((".", 0),)}], "21.38", "21"),
+        ([{"round": ((".", 0),)}], '"21.38"\r\n', '"21"'),
+        ([{"round": ((".", 0),)}], "[21.38,2.5]", "[21,2]"),
+        ([{"round": ((".", 0),)}], "null", "null"),
+        *(([{"round": ((".", 0),)}], bad, None) for bad in ("ON", "nan", "21.38 C")),
+        *(([ROOM], harmless, harmless) for harmless in ("21.38", "ON", "false", "Offline")),
+        ([{"round": (("t", 1),)}], "48.13777", "48.1"),
+        ([{"drop": ("t",)}], "42", None),
+        ([{"drop": (".",)}], "42", None),
+        ([{"keep": ("a",)}], "42", None),
+        ([{"keep": ("t",)}], "42", "42"),
+        ([{"keep": ("t",)}], "any text", None),
+        ([{"keep": (".",)}], "any text", "any text"),
+        ([{"keep": (".",)}, {"keep": ("a",)}], "42", None),
+        ([{"keep": (".", "a")}], '{"a":1,"b":2}', '{"a":1}'),
+        ([{"pseudonymise": (".",)}], "kim\0", "<kim>"),
+        (
+            [{"pseudonymise": ("a",)}],
+            '{"a":[7,"7",null,{"c":1,"b":2}]}',
+            '{"a":["<7>","<7>",null,"<{\\"b\\":2,\\"c\\":1}>"]}',
+        ),
+        *(
+            ([HOURLY], f'{{"t":{time}}}', f'{{"t":{coarse}}}')
+            for time, coarse in (
+                ('"2026-03-01T14:37:22"', '"2026-03-01T14:00:00"'),
+                ('"2026-03-01T14:37:22.123456789+05:30"', '"2026-03-01T14:00:00.000000000+05:30"'),
+                ('"2026-03-01 14:37Z"', '"2026-03-01 14:00Z"'),
+                ('"20260301T143722Z"', '"20260301T140000Z"'),
+                ('"2016-12-31T23:59:60Z"', '"2016-12-31T23:00:00Z"'),
+                ('"2026-03-01"', '"2026-03-01"'),
+                ("1772375842", "1772373600"),
+                ("1772375842.25", "1772373600.00"),
+                ("1772375842123", "1772373600000"),
+                ('"1772375842123456"', '"1772373600000000"'),
+                ('"yesterday 14:37"', "null"),
+                ('"2026-13-01T14:37:22"', "null"),
+            )
+        ),
+        ([{"round_time": ((".", 86_400),)}], "2026-03-01T14:37:22Z", "2026-03-01T00:00:00Z"),
+        *(([{"drop": ("a",)}], bad, None) for bad in ("a=1", '{"b":1} {"a":2}', '{"a":1', '{"b":nine}')),
+        ([{"keep": (".",)}], '{"a":1', None),
+        pytest.param(
+            [{"drop": ("a",)}], "[" * 128 + "]" * 128, "[" * 128 + "]" * 128, id="as deep as allowed"
+        ),
+        pytest.param([{"drop": ("a",)}], "[" * 129 + "]" * 129, None, id="deep"),
+        pytest.param([{"drop": ("a",)}], "[" * 100_000 + "]" * 100_000, None, id="very deep"),
         pytest.param([{"drop": ("a",)}], "{}" + " " * MAX_PAYLOAD, None, id="large"),
     ],
 )
 def test_what_a_view_makes_of_a_payload(views, payload, expected):
-    assert in_turns(compiled_view(*views), payload.encode()) == (expected and expected.encode())
-    assert compiled_view(*views).apply(payload.encode()) == (expected and expected.encode())
+    assert viewed(compiled_view(*views), payload.encode()) == (expected and expected.encode())
+
+
+@pytest.mark.parametrize("typed", ["Meter_number", ".Meter_number", '"".Meter_number'])
+def test_a_field_under_an_empty_key_can_be_typed_in_any_way(typed):
+    view = View("#", "p", drop=(typed,)).read().checked(Limits())
+    assert viewed(CompiledView((view,)), b'{"":{"Meter_number":77}}') == b'{"":{}}'
 
 
 keys = st.sampled_from("abc")
@@ -73,11 +138,13 @@ def leaves(value, path=""):
 def test_keeping_and_dropping_part_the_leaves(document, fields):
     inside = [leaf for leaf in leaves(document) if leaf[0].startswith(tuple(f"{one}." for one in fields))]
     kept, dropped = (
-        compiled_view({kind: fields}).apply(json.dumps(document).encode()) for kind in ("keep", "drop")
+        viewed(compiled_view({kind: fields}), json.dumps(document).encode()) for kind in ("keep", "drop")
     )
     assert leaves(json.loads(kept)) == inside
-    assert dropped is None or leaves(json.loads(dropped)) == [
-        one for one in leaves(document) if one not in inside
+    assert [one for one in leaves(json.loads(dropped)) if one[1] is not None] == [
+        (path, value)
+        for path, value in leaves(document)
+        if (path, value) not in inside and not any(f"{one}.".startswith(path) for one in fields)
     ]
 
 
@@ -92,16 +159,10 @@ some_paths = st.lists(paths, max_size=2).map(tuple)
 def test_slices_give_what_the_whole_gives(document, keep, drop, rounded, indent, damaged):
     one = compiled_view({"keep": keep, "drop": drop, "round": ((rounded, 1),)})
     text = json.dumps(document, indent=indent, ensure_ascii=False).encode()
-    with patch.object(transformation, "SLICE", 8):
-        for payload in (text, text[:damaged] + text[damaged + 1 :], text[:damaged] + b"," + text[damaged:]):
-            whole, sliced = one.apply(payload), in_turns(one, payload)
-            assert (whole and json.loads(whole)) == (sliced and json.loads(sliced))
-
-
-def test_a_payload_is_transformed_once_for_all_who_share_a_view():
-    minimiser, shared = Minimiser(), compiled_view({"keep": ("a",)})
-    first = minimiser.transformation(shared, b'{"a":1}')
-    assert minimiser.transformation(shared, bytes(bytearray(b'{"a":1}'))) is first
+    for payload in (text, text[:damaged] + text[damaged + 1 :], text[:damaged] + b"," + text[damaged:]):
+        whole = viewed(one, payload)
+        with patch.object(json_reading, "DECODED_AT_ONCE", 8):
+            assert viewed(one, payload) == whole
 
 
 def test_thinning_goes_by_publication_and_lets_the_same_message_pass_again():

@@ -41,7 +41,7 @@ class Commands:
     def bind(self, subject, topic_filter, starts=None, ends=None):
         history, now = self.history, self.now()
         starts, ends, before = history.date(starts), history.date(ends), self.deployment.policy.revision
-        answer, _ = finish(self._rules.bind(subject, topic_filter, starts, ends))
+        answer, _ = finish(self.deployment.office.bindings.bind(subject, topic_filter, starts, ends))
         for own in history.bindings_of(subject, topic_filter):
             if max(now, own.starts or now, starts or now) < min(own.end, ends or inf):
                 # That changes the dates of a binding, and the command answers with the new ones.
@@ -53,7 +53,7 @@ class Commands:
         history.change(bindings=(*history.now.bindings, binding))
 
     def unbind(self, subject, topic_filter, retract=False):
-        finish(self._rules.unbind(subject, topic_filter, retract=retract))
+        finish(self.deployment.office.bindings.unbind(subject, topic_filter, retract=retract))
         own = self.history.bindings_of(subject, topic_filter)
         for binding in [one for one in own if self.now() < one.end] or own[-1:]:
             self.history.unbind(binding, retract=retract)

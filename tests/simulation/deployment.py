@@ -31,8 +31,8 @@ class Link:
     def publish(self, message):
         self._connection.publish(self._outgoing(message))
 
-    def publish_will(self, will):
-        self._connection.publish_will(self._outgoing(will))
+    def publish_own(self, will):
+        self._connection.publish_own(self._outgoing(will))
 
     def start(self, deliver):
         def incoming(message, *how):

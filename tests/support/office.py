@@ -2,6 +2,7 @@
 
 import asyncio
 
+from veilmq.admin.bindings import BindingAdmin
 from veilmq.admin.consents import ConsentAdmin
 from veilmq.admin.context import AdminContext
 from veilmq.admin.erasure.eraser import Eraser
@@ -45,4 +46,5 @@ class Office:
         context = AdminContext(policy, limits, Syntax(), confirm, asyncio.Lock())
         self.users = Users(policy.directory, limits, None, confirm, asyncio.Lock())
         self.consents, self.rules = ConsentAdmin(context), RuleAdmin(context, absent)
+        self.bindings = BindingAdmin(context, absent)
         self.eraser = Eraser(context, self.users, absent, absent, absent, asyncio.Lock())

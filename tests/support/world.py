@@ -114,7 +114,7 @@ class ScriptedBroker:
 
     def __init__(self, gate):
         self.reply, self.sent, self.closed, self.paused = gate.reply, [], False, False
-        self.send = self.publish = self.publish_will = self.sent.append
+        self.send = self.publish = self.publish_own = self.sent.append
 
     def start(self, deliver):
         self.deliver = deliver

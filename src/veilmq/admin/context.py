@@ -10,6 +10,7 @@ from veilmq.limits import Limits
 from veilmq.policy.access.accounts import check_name
 from veilmq.policy.changes import PolicyChange
 from veilmq.policy.engine import Policy
+from veilmq.policy.filters import check_reservable
 from veilmq.policy.wire.syntax import Syntax
 
 
@@ -31,6 +32,10 @@ class AdminContext:
         if check_name(name, "subject") in self.policy.subjects.unfinished:
             raise refused(f"{quoted(name)} is being erased: wait, or finish that with `veilmq subject erase`")
         return name
+
+    def check_filter(self, topic_filter: str) -> None:
+        check_reservable(topic_filter, self.limits)
+        self.syntax.check_unescaped(topic_filter)
 
     def check_room(self, limit: str, present: int, added: int) -> None:
         if added > 0 and present + added > getattr(self.limits, limit):

@@ -22,9 +22,9 @@ from veilmq.policy.access.accounts import Account
 from veilmq.policy.access.directory import PutAccounts
 from veilmq.policy.access.rights import NO_RIGHTS, Rights
 from veilmq.policy.changes import PolicyChange, Reserve, Unreserve
-from veilmq.policy.consent.subject_changes import ChangeCatalog, PutTemplate
+from veilmq.policy.consent.subject_changes import ChangeCatalog, PutField, PutTemplate
 from veilmq.policy.consent.templates import Templates, template_filter
-from veilmq.policy.history import TemplateRule
+from veilmq.policy.history import SubjectField, TemplateRule
 from veilmq.policy.purposes.catalog import Catalog
 from veilmq.policy.purposes.paths import covers
 from veilmq.policy.purposes.reservations import Reservation, Reservations
@@ -99,7 +99,9 @@ class RulePlanner:
     async def preview(self, section: str, key: Any, rule: object) -> Plan:
         """Previews setting one rule, or removing it if `rule` is None. It compares only nearby rules."""
         policy = self._context.policy
-        subscribers = await self.subscribers({"reservations": [key], "views": [key[0]]}.get(section))
+        subscribers = await self.subscribers(
+            {"reservations": [key], "subject_fields": [key], "views": [key[0]]}.get(section)
+        )
         near = policy.reservations.overlapping(key) if section == "reservations" else ()
         account = policy.directory.accounts.get(key)
         present = RuleSet(
@@ -108,6 +110,7 @@ class RulePlanner:
             {one.filter: one for one in near},
             {key: policy.views[key]} if key in policy.views else {},
             {key: account.rights} if account else {},
+            policy.subjects.fields.present,
         )
         rules = {name: one for name, one in getattr(present, section).items() if name != key}
         changed: dict[str, Any] = {section: rules if rule is None else rules | {key: rule}}
@@ -133,7 +136,7 @@ class RulePlanner:
     ) -> Plan:
         differences = [
             difference
-            for section in ("templates", "purposes", "reservations", "views")
+            for section in ("templates", "subject_fields", "purposes", "reservations", "views")
             for difference in _compare(section, getattr(present, section), getattr(wanted, section))
         ]
         users = present.users or {}
@@ -186,6 +189,9 @@ class RulePlanner:
                 yield Reserve(after) if after else Unreserve(key)
             elif section == "views":
                 yield from policy.view_history.adding(after) if after else policy.view_history.removing(*key)
+            elif section == "subject_fields":
+                fields = policy.subjects.fields
+                yield from map(PutField, fields.adding(after) if after else fields.removing(key))
             elif section == "templates" and after:
                 yield PutTemplate(TemplateRule(key))
             elif section == "templates":
@@ -200,7 +206,7 @@ class RulePlanner:
 def _filters_in(rule: object) -> set[str]:
     if isinstance(rule, Rights):
         return set(rule.filters)
-    return {rule.filter} if isinstance(rule, Reservation | View) else set()
+    return {rule.filter} if isinstance(rule, Reservation | View | SubjectField) else set()
 
 
 def _purposes_in(rule: object) -> Sequence[str]:
@@ -231,7 +237,7 @@ class _Effects:
         self._basis_change = cache(self._change_of_basis)
         self._by_filter: FilterTree[list[tuple[str, Difference]]] = FilterTree()
         for one in differences:
-            if one.section in ("templates", "reservations", "views"):
+            if one.section in ("templates", "subject_fields", "reservations", "views"):
                 rule = one.before or one.after
                 topic_filter = template_filter(rule) if one.section == "templates" else rule.filter
                 earlier = self._by_filter.get(topic_filter) or ()
@@ -246,6 +252,8 @@ class _Effects:
                 found += self._access_change(part, purpose)
             elif one.section == "templates":
                 found.append(f"{part} {'gets a subject' if one.after else 'loses its subject'}")
+            elif one.section == "subject_fields":
+                found.append(f"{part} is {'now' if one.after else 'no longer'} judged record by record")
             elif purpose and covers([(one.before or one.after).purpose], purpose):
                 found.append(f"its view of {part} changes")
         return list(dict.fromkeys([*found, *self._basis_change(purpose)]))[:10]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from veilmq.errors import NotFound, quoted
 from veilmq.limits import Limits
 from veilmq.policy.changes import PolicyChange, Reserve, Unreserve
+from veilmq.policy.durations import read_duration
 from veilmq.policy.engine import Policy
 from veilmq.policy.purposes.reservations import Reservation
 from veilmq.policy.purposes.spelling import check_reservation
@@ -19,9 +20,12 @@ class ReservationAdmin:
     syntax: Syntax
     confirm: Callable[[PolicyChange], Awaitable[None]]
 
-    def checked(self, topic_filter: str, allow: Collection[str], prohibit: Collection[str]) -> Reservation:
+    def checked(
+        self, topic_filter: str, allow: Collection[str], prohibit: Collection[str], max_age: str | None = None
+    ) -> Reservation:
         self.syntax.check_unescaped(topic_filter)
-        reservation = Reservation.checked(topic_filter, allow, prohibit, self.limits)
+        seconds = read_duration(max_age) if max_age else 0
+        reservation = Reservation.checked(topic_filter, allow, prohibit, self.limits, seconds)
         check_reservation(self.policy, reservation)
         return reservation
 

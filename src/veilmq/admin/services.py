@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 
+from veilmq.admin.bindings import BindingAdmin
 from veilmq.admin.consents import ConsentAdmin
 from veilmq.admin.erasure.eraser import Eraser
 from veilmq.admin.erasure.leftovers import Leftovers
 from veilmq.admin.links import Links
 from veilmq.admin.preview import RulePlanner
+from veilmq.admin.pseudonyms import PseudonymAdmin
 from veilmq.admin.rules import RuleAdmin
 
 
@@ -14,6 +16,8 @@ from veilmq.admin.rules import RuleAdmin
 class AdminServices:
     consents: ConsentAdmin
     rules: RuleAdmin
+    bindings: BindingAdmin
+    pseudonyms: PseudonymAdmin
     planner: RulePlanner
     eraser: Eraser
     leftovers: Leftovers

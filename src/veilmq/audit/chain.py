@@ -14,7 +14,7 @@ from sqlalchemy import ColumnElement, Connection, func, select
 
 from veilmq.store import rows
 from veilmq.store.schema import audit_checkpoints, audit_counts, audit_entries
-from veilmq.store.tables.subjects import Pseudonym
+from veilmq.store.tables.subjects import SubjectRef
 
 VERSION = 1
 FIRST_LINK = bytes(32)
@@ -57,7 +57,7 @@ class Draft(NamedTuple):
 
     kind: str
     details: Mapping[str, Any]
-    about: Pseudonym | None = None
+    about: SubjectRef | None = None
 
 
 def digest(body: bytes) -> bytes:
@@ -79,7 +79,7 @@ def plain_body(details: Mapping[str, Any], salt: bytes) -> bytes:
     return json.encode({**details, "salt": salt})
 
 
-def unseal(body: bytes, about: Pseudonym) -> dict[str, Any]:
+def unseal(body: bytes, about: SubjectRef) -> dict[str, Any]:
     plain = ChaCha20Poly1305(bytes.fromhex(about.key)).decrypt(body[:_NONCE_BYTES], body[_NONCE_BYTES:], None)
     return json.decode(plain, type=dict[str, Any])
 

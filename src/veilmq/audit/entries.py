@@ -50,7 +50,9 @@ def _of_topics(change: PurposeChange | PutView) -> Record:
     match change:
         case changes.Reserve(reservation):
             allow, prohibit = reservation.purposes
-            details = {"filter": reservation.filter, "allow": allow, "prohibit": prohibit}
+            details: dict[str, Any] = {"filter": reservation.filter, "allow": allow, "prohibit": prohibit}
+            if reservation.max_age:
+                details["max_age"] = reservation.max_age
             return Record("reservation.put", details)
         case changes.Unreserve(topic_filter):
             return Record("reservation.removed", {"filter": topic_filter})
@@ -96,7 +98,12 @@ def _of_subjects(change: SubjectChange) -> Iterator[Record]:
         case subject_changes.PutBinding(one):
             if one.subject is not None:
                 period = {"starts": one.starts, "ends": one.ends}
-                yield Record(f"binding.{_verb(one)}", {"filter": one.filter, **period}, one.subject)
+                bound = {"filter": one.filter} if one.device is None else {"device": one.device}
+                yield Record(f"binding.{_verb(one)}", {**bound, **period}, one.subject)
+        case subject_changes.PutField(field_rule):
+            yield Record(f"field.{_verb(field_rule)}", to_builtins(field_rule.field))
+        case subject_changes.PutPseudonymKeys(keys):
+            yield Record("pseudonym-keys.made", {"count": len(keys)})
         case subject_changes.PutConsents(events):
             yield from _of_consent_events(events)
         case subject_changes.BeginErasure(erasure):

@@ -20,7 +20,7 @@ from veilmq.policy.purposes.paths import covers
 from veilmq.store import rows, schema
 from veilmq.store.schema import audit_counts, audit_entries, audit_open_counts
 from veilmq.store.tables import subjects
-from veilmq.store.tables.subjects import Pseudonym
+from veilmq.store.tables.subjects import SubjectRef
 
 MAX_GROUPS = 1_000_000
 PERIODS = {"minute": 60, "hour": 3600, "day": 86_400}
@@ -127,7 +127,7 @@ def changes(connection: Connection, subject: str | None, limit: int | None = Non
         if row.subject is None:
             details = {key: value for key, value in json.decode(row.body).items() if key != "salt"}
         else:
-            details = chain.unseal(row.body, Pseudonym(row.subject, row.key)) if row.key else {}
+            details = chain.unseal(row.body, SubjectRef(row.subject, row.key)) if row.key else {}
         name = MARK if row.subject and row.name is None else row.name
         found.append(Entry(row.number, row.at / 1000, row.kind, name, details))
     return found[::-1]
@@ -165,7 +165,7 @@ def _last_withdrawal(connection: Connection, question: ReportFilter) -> int:
 
 
 def _sums(
-    table: Table, question: ReportFilter, about: Pseudonym | None, revision: int
+    table: Table, question: ReportFilter, about: SubjectRef | None, revision: int
 ) -> Select[*tuple[Any, ...]]:
     row, entries = table.c, audit_entries.c
     conditions: list[ColumnElement[bool]] = [row.revision >= revision, row.last >= int(question.since or 0)]

@@ -25,6 +25,7 @@ from veilmq.policy.purposes.catalog import Basis
 from veilmq.store.committer import CommittedChange, Committer
 from veilmq.store.database import Database, LockScope
 from veilmq.store.peers import Peers
+from veilmq.store.tables import pseudonyms
 
 T = TypeVar("T")
 
@@ -139,13 +140,18 @@ class Auditor:
         async with self._flushing:
             counts, steady, now = self.tally.take(), self._policy.steady_time(), self._policy.time_of_day()
             since = now - (steady - self._counted_since)  # No count may span a jump of the clock.
+            issued = self._policy.subjects.pseudonyms.take_issued()
+
+            def write(connection: Connection) -> None:
+                pseudonyms.record(connection, issued, now)
+                self._writer.record_counts(connection, counts, since, now, self._ended_at)
+
             try:
-                if counts or self._start_entry or self._writer.is_due(now):
-                    await self.committer.transact(
-                        lambda one: self._writer.record_counts(one, counts, since, now, self._ended_at)
-                    )
+                if counts or issued or self._start_entry or self._writer.is_due(now):
+                    await self.committer.transact(write)
             except Exception as error:
                 self.tally.put_back(counts)
+                self._policy.subjects.pseudonyms.issued.update(issued)
                 raise Refusal(Reason.UNSPECIFIED_ERROR, f"the audit cannot be written: {error}") from None
             is_crowded = len(self._policy.reservations) > FEW_RESERVATIONS
             self.meter.add(counts, self._counted_since, steady, by_first_level=is_crowded)

@@ -75,10 +75,9 @@ class AuditWriter:
             for kind, details, name in records_of(change, templates)
         )
         while some := list(islice(records, RECORDS_AT_ONCE)):
-            pseudonyms = subjects.ensure(connection, {name for *_, name in some if name is not None})
+            refs = subjects.ensure(connection, {name for *_, name in some if name is not None})
             drafts = [
-                Draft(kind, details, None if name is None else pseudonyms[name])
-                for kind, details, name in some
+                Draft(kind, details, None if name is None else refs[name]) for kind, details, name in some
             ]
             self._chain.append(connection, drafts, now)
         for change, revision, by, _ in made:
@@ -119,13 +118,13 @@ class AuditWriter:
             numbers = self._chain.append(connection, [Draft(chain.FLOW, flow._asdict()) for flow in new], now)
             self._flows.update(zip(new, numbers, strict=True))
         names = {one for one in _subjects_in(counts) if len(one.encode()) <= MAX_SUBJECT_BYTES}
-        pseudonyms = subjects.ensure(connection, names)
+        refs = subjects.ensure(connection, names)
         added: Counter[tuple[int, ...]] = Counter()
         ends: dict[tuple[int, ...], int] = {}
         for outcome, count in counts.items():
             _, _, _, name, revision, _, _ = outcome
             nobody = chain.UNNAMED_SUBJECT if name == UNNAMED else chain.NO_SUBJECT
-            ref = pseudonyms[name].ref if name in pseudonyms else nobody
+            ref = refs[name].ref if name in refs else nobody
             key = self._minute, ref, self._flows[flows[outcome]], revision
             added[key] += count
             ends[key] = int(max(since, min(now, ended_at(outcome))))

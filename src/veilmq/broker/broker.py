@@ -81,8 +81,8 @@ class Connection:
             self._hold_back(True)
             self._budget.after_paging(partial(self._hold_back, False))
 
-    def publish_will(self, will: Publish) -> None:
-        self._dispatcher.announce(will, self._session)
+    def publish_own(self, message: Publish) -> None:
+        self._dispatcher.announce(message, self._session)
 
     def send(self, packet: Packet) -> None:
         if not self._open:

@@ -53,7 +53,7 @@ class Sessions:
         if delay > away:
             session.timers.append(self._clock.call_later(delay - away, partial(self._will_is_due, session)))
         else:
-            self._publish_will(session)
+            self._publish_own(session)
         self._save(session)
         if session.expiry != NEVER_EXPIRES:
             session.timers.append(self._clock.call_later(session.expiry - away, partial(self._end, session)))
@@ -88,7 +88,7 @@ class Sessions:
         unconfirmed = [copy for copy in session.outbox.in_flight.values() if copy.qos == 1 or not copy.sent]
         self._dispatcher.return_to_group([*unconfirmed, *backlog.in_memory()])
         session.outbox.end(keep_pages=backlog.paged is not None and backlog.paged.shared)
-        self._publish_will(session)
+        self._publish_own(session)
         if session.journaled:
             self._journal.note(SessionEnded(session.client_id))
 
@@ -101,10 +101,10 @@ class Sessions:
         return True
 
     def _will_is_due(self, session: Session) -> None:
-        self._publish_will(session)
+        self._publish_own(session)
         self._save(session)
 
-    def _publish_will(self, session: Session) -> None:
+    def _publish_own(self, session: Session) -> None:
         will, session.will = session.will, None  # [MQTT-3.1.2-10]
         if will:
             message = replace(will, properties=without(will.properties, "will_delay"))

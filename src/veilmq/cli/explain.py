@@ -1,7 +1,18 @@
 """`veilmq explain` shows how the gateway would decide on a message."""
 
+import os
+from base64 import b64encode
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
 from veilmq.cli.common import Data, Json, call, print_json, print_table, visible
 from veilmq.cli.reservation import reservation_row
+from veilmq.errors import SettingsError
+from veilmq.text_file import read_bytes
+
+MAX_PAYLOAD = 2 << 20
 
 
 def explain(
@@ -11,6 +22,8 @@ def explain(
     purpose: str | None = None,
     user: str | None = None,
     client_id: str | None = None,
+    payload: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None,
+    payload_file: Path | None = None,
     as_json: Json = False,
     data: Data = None,
 ) -> None:
@@ -21,8 +34,17 @@ def explain(
         purpose: The reader declares this purpose. Default: none declared.
         user: The reader is this user, whose rights are then checked too.
         client_id: The reader has this client id, which matters for rights that contain ${client_id}.
+        payload: The message has this payload. The answer shows what the reader would get of it.
+        payload_file: Read the payload from this file, which may be binary.
     """
-    found = call(data, "GET", "explain", topic=topic, purpose=purpose, user=user, client_id=client_id)
+    question = {"topic": topic, "purpose": purpose, "user": user, "client_id": client_id or ""}
+    if payload is not None and payload_file is not None:
+        raise SettingsError("give either --payload or --payload-file")
+    if payload is None and payload_file is None:
+        found = call(data, "GET", "explain", **question)
+    else:
+        raw = read_bytes(payload_file, MAX_PAYLOAD) if payload_file else os.fsencode(payload or "")
+        found = call(data, "POST", "explain", {**question, "payload_base64": b64encode(raw).decode()})
     if as_json:
         print_json(found)
         return
@@ -36,5 +58,7 @@ def explain(
         print()
         rows = ([*reservation_row(one), "yes" if one["decided"] else "no"] for one in found["reservations"])
         print_table(("RESERVATION", "ALLOW", "PROHIBIT", "DECIDED IT"), rows)
+    if found.get("payload") is not None:
+        print(f"\nThe reader gets: {visible(found['delivered_topic'])} {visible(found['payload'])}")
     if found["next_step"]:
         print(f"\nNext: {visible(found['next_step'])}")

@@ -11,7 +11,13 @@ reservation = App(name="reservation", help="Say which purposes a topic's message
 
 @reservation.command
 def add(
-    filter: str, /, *, allow: list[str] | None = None, prohibit: list[str] | None = None, data: Data = None
+    filter: str,
+    /,
+    *,
+    allow: list[str] | None = None,
+    prohibit: list[str] | None = None,
+    max_age: str | None = None,
+    data: Data = None,
 ) -> None:
     """Reserve a topic filter for some purposes, replacing its earlier reservation.
 
@@ -19,19 +25,24 @@ def add(
         filter: Reserve this topic filter, such as 'fleet/+/location'.
         allow: Allow reading for this purpose and all purposes below it. Repeat for more.
         prohibit: Prohibit this purpose, even if it is also allowed. Repeat for more.
+        max_age: Deliver no message that is older than this, such as 30d, and delete it. The shortest counts.
     """
     body = {"filter": filter, "allow": split_commas(allow), "prohibit": split_commas(prohibit)}
-    _, allowed, prohibited = reservation_row(call(data, "PUT", "reservations", body))
+    made = call(data, "PUT", "reservations", {**body, "max_age": max_age})
+    _, allowed, prohibited = reservation_row(made)
     but = f"; prohibits {prohibited}" if prohibited else ""
-    print(visible(f"Reserved {filter}: allows {allowed or 'nothing'}{but}"))
+    age = f"; keeps messages for {made['max_age']}" if max_age else ""
+    print(visible(f"Reserved {filter}: allows {allowed or 'nothing'}{but}{age}"))
 
 
 @reservation.command(name="list")
 def list_(*, as_json: Json = False, data: Data = None) -> None:
     """List the reservations."""
     reservations = call(data, "GET", "reservations")
-    columns = "filter", "allow", "prohibit"
-    rows = [dict(zip(columns, reservation_row(one), strict=True)) for one in reservations]
+    columns = ["filter", "allow", "prohibit"]
+    rows = [{**one, **dict(zip(columns, reservation_row(one), strict=True))} for one in reservations]
+    if any("max_age" in one for one in reservations):
+        columns.append("max_age")
     empty = "No reservations. Make one with: veilmq reservation add FILTER --allow PURPOSE"
     print_list(reservations if as_json else rows, columns, empty, as_json=as_json)
 

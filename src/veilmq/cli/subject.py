@@ -4,6 +4,7 @@ from typing import Annotated, Any
 
 from cyclopts import App, Parameter
 
+from veilmq.cli import bindings
 from veilmq.cli.common import Data, Json, NewSubject, call, print_json, print_list, print_result, visible
 from veilmq.errors import SettingsError, VeilmqError
 
@@ -31,53 +32,55 @@ def template(template: str, /, *, remove: bool = False, retract: bool = False, d
 
 
 @subject.command
-def bind(
-    subject: str,
+def field(
     filter: str,
     /,
     *,
-    starts: Annotated[str | None, Parameter(name="--from")] = None,
-    until: str | None = None,
-    new_subject: NewSubject = False,
+    id: str | None = None,
+    each: str | None = None,
+    remove: bool = False,
+    retract: bool = False,
     data: Data = None,
 ) -> None:
-    """Assign the topics of a filter to one subject for a period. A binding wins over a template.
+    """Read a device's id from the JSON payloads under a filter. `subject bind --device` says whose it is.
 
     Args:
-        subject: The topics are about this subject.
-        filter: Bind the topics that match this filter.
-        starts: Start the binding at this time, which may be in the past. Default: now, though a topic's first
-            binding also covers its earlier messages.
-        until: End the binding at this time. Default: it lasts until `veilmq subject unbind`.
+        filter: The payloads on these topics name their device. An earlier rule on this filter is replaced.
+        id: This field holds the id, such as deviceInfo.devEui. With --each, it is a field of a record.
+        each: This array holds one record for each device, and `.` is the whole payload. A reader gets only
+            the records that it may have.
+        remove: Remove the rule. Messages that were published under it keep their subjects.
+        retract: With --remove, treat the rule as a mistake, so that those messages lose their subjects.
     """
-    body = {"subject": subject, "filter": filter, "starts": starts, "until": until}
-    bound = call(data, "PUT", "subjects/bindings", {**body, "new_subject": new_subject})
-    period = (f" from {bound['starts']}" if starts else "") + (f" until {bound['until']}" if until else "")
-    print(visible(f"{filter} is about {subject}{period}"))
-    if not filter.endswith("#"):
-        print(visible(f"The topics below it are not: to include them, bind {filter}/# instead."))
-    if bound["cut_off"]:
-        print("\nIt cuts these readers off. `veilmq explain TOPIC --user NAME` gives the next step.")
-        print_list(bound["cut_off"], ("client_id", "user", "filter", "reason"), "")
+    if remove:
+        call(data, "DELETE", "subjects/fields", filter=filter, retract=str(retract))
+        print(visible(f"{'Retracted' if retract else 'Removed'} the subject field on {filter}"))
+        return
+    if retract or id is None:
+        raise SettingsError("name the field that holds the device's id with --id, or add --remove")
+    added = call(data, "PUT", "subjects/fields", {"filter": filter, "id": id, "each": each})
+    what = "message" if each is None else "record"
+    print(visible(f"Each {what} on {filter} is about the subject of the device in its {id}"))
+    bindings.print_cutoffs(added["cut_off"])
+
+
+subject.command(bindings.bind)
+subject.command(bindings.unbind)
+subject.command(bindings.handover)
+subject.command(bindings.import_, name="import")
 
 
 @subject.command
-def unbind(subject: str, filter: str, /, *, retract: bool = False, data: Data = None) -> None:
-    """End a binding now. Messages that were published under it keep their subject.
-
-    Until its topics are bound again, new messages go to no purpose that a subject can refuse.
+def pseudonym(subject: str, /, *, reader: str, as_json: Json = False, data: Data = None) -> None:
+    """List the pseudonyms by which a reader knows a subject. The audit records that you have looked.
 
     Args:
-        subject: End this subject's binding.
-        filter: End the binding on exactly this filter.
-        retract: Treat the binding as a mistake, so that those messages are no longer about the subject.
+        subject: List this subject's pseudonyms.
+        reader: The pseudonyms are those of this principal. A client with no login is `anonymous`.
     """
-    call(data, "DELETE", "subjects/bindings", subject=subject, filter=filter, retract=str(retract))
-    if retract:
-        print(visible(f"Retracted the binding: {filter} was never about {subject}"))
-    else:
-        print(visible(f"{filter} is no longer about {subject}"))
-        print("Until it is bound again, its new messages go to no purpose that a subject can refuse.")
+    found = call(data, "POST", "subjects/pseudonyms", {"subject": subject, "reader": reader})
+    empty = visible(f"{reader} has no pseudonym for {subject}.")
+    print_list(found, ("pseudonym", "value", "place", "first_given"), empty, as_json=as_json)
 
 
 @subject.command
@@ -102,12 +105,16 @@ def leftovers(*, dismiss: str | None = None, as_json: Json = False, data: Data =
 
 @subject.command(name="list")
 def list_(*, as_json: Json = False, data: Data = None) -> None:
-    """List the templates, and the current and future bindings."""
-    templates, bindings = (call(data, "GET", f"subjects/{kind}") for kind in ("templates", "bindings"))
+    """List the templates, the subject fields, and the current and future bindings."""
+    found = {kind: call(data, "GET", f"subjects/{kind}") for kind in ("templates", "fields", "bindings")}
     if as_json:
-        print_json({"templates": templates, "bindings": bindings})
+        print_json(found)
         return
-    rows = [{"filter": one, "subject": "(by template)"} for one in templates] + bindings
+    rows = [{"filter": one, "subject": "(by template)"} for one in found["templates"]]
+    for one in found["fields"]:
+        where = one["id"] if one["each"] is None else f"{one['id']} in each of {one['each']}"
+        rows.append({"filter": one["filter"], "subject": f"(by {where})"})
+    rows += [{**one, "filter": bindings.bound_in(one)} for one in found["bindings"]]
     empty = "No topic has a subject. Start with: veilmq subject template 'fleet/{subject}/#'"
     print_list(rows, ("filter", "subject", "starts", "until"), empty)
 

@@ -1,13 +1,13 @@
-"""`veilmq view` manages views, which reduce a JSON payload for a purpose."""
+"""`veilmq view` manages views, which reduce a message for a purpose."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from cyclopts import App, Parameter
 
 from veilmq.cli.common import Data, Json, call, print_list, split_commas, visible
 from veilmq.errors import SettingsError
 
-view = App(name="view", help="Give a purpose less of a JSON payload.")
+view = App(name="view", help="Give a purpose less of a message.")
 
 
 @view.command(name="add")
@@ -19,10 +19,16 @@ def add_view(
     keep: list[str] | None = None,
     drop: list[str] | None = None,
     rounding: Annotated[list[str] | None, Parameter(name="--round")] = None,
+    round_time: list[str] | None = None,
+    pseudonymise: list[str] | None = None,
+    pseudonymise_level: list[int] | None = None,
     every: float = 0,
+    format: Literal["json", "sparkplug"] | None = None,
     data: Data = None,
 ) -> None:
     """Add a view, or replace the one for this filter and purpose. Where several match, all apply.
+
+    A bare value, such as 21.38, is the field `.`.
 
     Args:
         filter: Apply the view to this topic filter, such as 'fleet/+/position'.
@@ -30,11 +36,23 @@ def add_view(
         keep: Deliver only this field, such as trip.km. Repeat for more.
         drop: Leave this field out. Repeat for more.
         rounding: Round a field to some decimal places, such as lat=2. Repeat for more.
+        round_time: Round a field's time down, such as time=15m. Repeat for more.
+        pseudonymise: Replace this field's value by a pseudonym. Repeat for more.
+        pseudonymise_level: Replace this topic level, counted from 1, by a pseudonym. Repeat for more.
         every: Deliver at most one message per topic in this many seconds.
+        format: Read payloads in this format. With sparkplug, a field is a metric's name. Default: sparkplug
+            for a filter under spBv1.0/, and else json.
     """
     body = {"filter": filter, "purpose": purpose, "keep": split_commas(keep), "drop": split_commas(drop)}
-    decimals = dict(map(_rounding, split_commas(rounding)))
-    added = call(data, "PUT", "views", {**body, "round": decimals, "every": every})
+    stated = {
+        "round": dict(map(_rounding, split_commas(rounding))),
+        "round_time": dict(map(_period, split_commas(round_time))),
+        "pseudonymise": split_commas(pseudonymise),
+        "pseudonymise_levels": pseudonymise_level or [],
+        "every": every,
+        "format": format or "",
+    }
+    added = call(data, "PUT", "views", {**body, **stated})
     print(visible(f"The view of {filter} for {purpose} {added['effect']}"))
 
 
@@ -64,3 +82,10 @@ def _rounding(text: str) -> tuple[str, int]:
         return field.strip(), int(decimals)
     except ValueError:
         raise SettingsError(f"write --round {visible(text)!r} as FIELD=DECIMALS, such as lat=2") from None
+
+
+def _period(text: str) -> tuple[str, str]:
+    field, found, duration = text.rpartition("=")
+    if not found:
+        raise SettingsError(f"write --round-time {visible(text)!r} as FIELD=DURATION, such as time=15m")
+    return field.strip(), duration

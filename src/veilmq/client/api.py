@@ -3,7 +3,8 @@
 import json
 import logging
 import os
-from collections.abc import Callable
+from base64 import b64encode
+from collections.abc import Callable, Sequence
 from datetime import date, datetime
 from pathlib import Path
 from typing import Any, Self, TypedDict, Unpack
@@ -67,6 +68,19 @@ class NewNames(TypedDict, total=False):
 
     new_subject: bool
     new_purpose: bool
+
+
+class ViewEffects(TypedDict, total=False):
+    """What a view does, as in `veilmq view add`."""
+
+    keep: Sequence[str]
+    drop: Sequence[str]
+    round: dict[str, int]
+    round_time: dict[str, str]
+    pseudonymise: Sequence[str]
+    pseudonymise_levels: Sequence[int]
+    every: float
+    format: str
 
 
 class AdminClient:
@@ -139,16 +153,91 @@ class AdminClient:
         self._call("DELETE", "subjects/leftovers", id=leftover_id)
 
     def bind(
-        self, subject: str, filter: str, *, starts: When = None, until: When = None, new_subject: bool = False
+        self,
+        subject: str,
+        filter: str | None = None,
+        *,
+        device: str | None = None,
+        starts: When = None,
+        until: When = None,
+        new_subject: bool = False,
     ) -> dict[str, Any]:
-        """Binds topics to a subject. The result's `cut_off` lists subscriptions that lose topics."""
+        """Binds topics or a device to a subject. `cut_off` lists the subscriptions that lose topics."""
         period = {"starts": _text(starts), "until": _text(until)}
-        body = {"subject": subject, "filter": filter, "new_subject": new_subject, **period}
+        body = {"subject": subject, "filter": filter, "device": device, "new_subject": new_subject, **period}
         return dict(self._call("PUT", "subjects/bindings", body))
 
-    def unbind(self, subject: str, filter: str, *, retract: bool = False) -> None:
+    def unbind(
+        self, subject: str, filter: str | None = None, *, device: str | None = None, retract: bool = False
+    ) -> None:
         """Ends a binding. Earlier messages keep their subject, unless `retract` is set."""
-        self._call("DELETE", "subjects/bindings", subject=subject, filter=filter, retract=str(retract))
+        bound = {"filter": filter, "device": device}
+        self._call("DELETE", "subjects/bindings", subject=subject, retract=str(retract), **bound)
+
+    def bindings(self) -> Rows:
+        return list(self._call("GET", "subjects/bindings"))
+
+    def handover(
+        self,
+        subject: str,
+        *,
+        to: str | None = None,
+        vacant: bool = False,
+        filters: Sequence[str] = (),
+        devices: Sequence[str] = (),
+        at: When = None,
+        new_subject: bool = False,
+    ) -> dict[str, Any]:
+        """Moves a subject's bindings, or those chosen, to another subject or to nobody, in one step."""
+        body = {"subject": subject, "to": to, "vacant": vacant, "at": _text(at), "new_subject": new_subject}
+        return dict(self._call("POST", "subjects/handover", {**body, "filters": filters, "devices": devices}))
+
+    def import_bindings(self, csv: str, *, sync: bool = False, dry_run: bool = False) -> dict[str, Any]:
+        """Binds all that the text of a CSV file lists, or nothing. `sync` ends the bindings that it lacks."""
+        return dict(self._call("POST", "subjects/import", {"csv": csv, "sync": sync, "dry_run": dry_run}))
+
+    def add_field(self, filter: str, *, id: str, each: str | None = None) -> dict[str, Any]:
+        """Reads a device's id from payloads. With `each`, every record of that array has its own."""
+        return dict(self._call("PUT", "subjects/fields", {"filter": filter, "id": id, "each": each}))
+
+    def remove_field(self, filter: str, *, retract: bool = False) -> None:
+        """Removes such a rule. Earlier messages keep their subjects, unless `retract` is set."""
+        self._call("DELETE", "subjects/fields", filter=filter, retract=str(retract))
+
+    def pseudonyms(self, subject: str, *, reader: str) -> Rows:
+        """The pseudonyms by which a reader knows a subject. The audit records the call."""
+        return list(self._call("POST", "subjects/pseudonyms", {"subject": subject, "reader": reader}))
+
+    def add_reservation(
+        self,
+        filter: str,
+        *,
+        allow: Sequence[str] = (),
+        prohibit: Sequence[str] = (),
+        max_age: str | None = None,
+    ) -> None:
+        """Adds a reservation, or replaces the one on this filter. `max_age` is a duration such as `30d`."""
+        body = {"filter": filter, "allow": allow, "prohibit": prohibit, "max_age": max_age}
+        self._call("PUT", "reservations", body)
+
+    def add_view(self, filter: str, purpose: str, **effects: Unpack[ViewEffects]) -> None:
+        """Adds a view, or replaces the one for this filter and purpose."""
+        self._call("PUT", "views", {"filter": filter, "purpose": purpose, **effects})
+
+    def explain(
+        self,
+        topic: str,
+        *,
+        purpose: str | None = None,
+        user: str | None = None,
+        payload: str | bytes | None = None,
+    ) -> dict[str, Any]:
+        """Says whether a message would reach a reader now. With `payload`, it also says what would arrive."""
+        question = {"topic": topic, "purpose": purpose, "user": user}
+        if payload is None:
+            return dict(self._call("GET", "explain", **question))
+        raw = payload.encode() if isinstance(payload, str) else payload
+        return dict(self._call("POST", "explain", {**question, "payload_base64": b64encode(raw).decode()}))
 
     def add_template(self, template: str) -> None:
         """A template, such as `fleet/{subject}/#`, reads each topic's subject from one of its levels."""

@@ -10,6 +10,8 @@ from veilmq.gate.lease import Lease
 from veilmq.gate.link import BrokerCapabilities, Link
 from veilmq.gate.outbound.held import HeldMessages
 from veilmq.gate.outbound.pacer import DeliveryPacer
+from veilmq.gate.outbound.pseudonym_keys import KeyRequests
+from veilmq.gate.outbound.sparkplug import RebirthRequests
 from veilmq.gate.sequencer import Sequencer
 from veilmq.limits import Limits
 from veilmq.mqtt.encode import LastFrame
@@ -72,6 +74,8 @@ class Services:
     last_frame: LastFrame = field(default_factory=LastFrame)
     pacer: DeliveryPacer = field(default_factory=DeliveryPacer)
     held: HeldMessages = field(default_factory=HeldMessages)
+    key_requests: KeyRequests = field(default_factory=KeyRequests)
+    rebirth_requests: RebirthRequests = field(default_factory=RebirthRequests)
 
     def apply(self, change: PolicyChange, revision: int) -> None:
         """Applies a stored change to the policy and to every connection, in one loop iteration."""

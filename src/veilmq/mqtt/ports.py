@@ -27,8 +27,8 @@ class Upstream(Protocol):
 
     def publish(self, message: Publish) -> None: ...
 
-    def publish_will(self, will: Publish) -> None:
-        """Publishes a will just before the connection ends, so a refusal is neither reported nor retried."""
+    def publish_own(self, message: Publish) -> None:
+        """Publishes what no client awaits an answer to, such as a will, so a refusal is not retried."""
 
     def start(self, deliver: Deliver) -> None:
         """Starts deliveries. Nothing is delivered between the CONNACK and this call."""

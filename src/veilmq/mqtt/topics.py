@@ -1,5 +1,7 @@
 """Topic filters as sets of topics. A topic is simply a filter with no wildcard."""
 
+from collections.abc import Iterable
+
 from veilmq.errors import Refusal, quoted
 from veilmq.mqtt.codes import Reason
 
@@ -100,3 +102,9 @@ def intersection(first: str, second: str) -> str | None:
     if longer[len(shorter) :] not in ([], ["#"]):
         return None
     return "/".join(common) or None
+
+
+def literal_among(topic_filter: str, levels: Iterable[int]) -> int | None:
+    """The first of these levels, counted from 1, at which the filter has a name and no wildcard."""
+    own = topic_filter.split("/")
+    return next((one for one in levels if one <= len(own) and not has_wildcard(own[one - 1])), None)

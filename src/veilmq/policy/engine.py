@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Final
 
 from veilmq.errors import Refusal, quoted
 from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.packets import Options
+from veilmq.mqtt.topics import literal_among
 from veilmq.policy import verdicts
 from veilmq.policy.access.directory import AnonymousAccess, Directory, DirectoryChange, PutAccounts
 from veilmq.policy.access.principals import Principal, Reading
@@ -14,15 +16,19 @@ from veilmq.policy.consent.attribution import Attribution
 from veilmq.policy.consent.attribution_cache import AttributionCache
 from veilmq.policy.consent.subject_changes import BeginErasure, PutTombstones
 from veilmq.policy.consent.subjects import Subject
-from veilmq.policy.outcomes import Others, Outcome, bare
+from veilmq.policy.outcomes import Others, Outcome, bare, overruled, verdict_of
 from veilmq.policy.purposes.paths import covers
+from veilmq.policy.purposes.reservations import Terms
 from veilmq.policy.revisions import NEVER
 from veilmq.policy.stamping import Stamping
 from veilmq.policy.topic_rules import TopicRules
 from veilmq.policy.verdicts import Verdict
 from veilmq.policy.views.minimiser import Minimiser
-from veilmq.policy.wire.stamps import Stamp
+from veilmq.policy.wire.stamps import Stamp, shared_state
 from veilmq.policy.wire.syntax import notice_topic
+
+_UNASSIGNED: Final = shared_state(0, False, False, frozenset(), False)
+"""How a device stood at any moment that none of its bindings covers."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,11 +65,12 @@ class Policy(Stamping):
             self._revoked.update((name, self.publisher_tag(name)))
         self._attribution_cache = AttributionCache(self.subjects)
         self.minimiser = Minimiser()
+        self._started_at = time_of_day()
 
     def decide(
         self, reader: Principal, via: Via, topic: str, stamp: Stamp | None, live: bool = False
     ) -> Outcome:
-        """Decides whether the reader gets this message now. After MINIMISED, the caller must apply the view.
+        """Decides whether the reader gets this message now. After MINIMISED or BY_RECORD, see `Discloser`.
 
         The call uses up no rate limit. UNRECORDED is no refusal: the message must wait and be decided again.
         `live` says that the broker cannot have kept the copy, which matters if it has no stamp of ours.
@@ -103,12 +110,26 @@ class Policy(Stamping):
         if rules.blinded_rules and verdict.allowed:
             verdict = self.matcher.objection(reader.holder, rules.blinded_rules) or verdict
         cannot_record = self.unrecorded and verdict.allowed and not self.observing
-        if cannot_record and (subject or rules.reservation or about.views or rules.blinded_rules):
+        if cannot_record and (
+            subject or rules.reservation or about.views or about.fields or rules.blinded_rules
+        ):
             verdict = verdicts.UNRECORDED
         if subject is None:
             return verdict, reader.name, purpose, None, 0, rules.reservation, ()
         others: Others = self._other_subjects(about) if len(about.subjects) > 1 else ()
         return verdict, reader.name, purpose, subject.counted_as, subject.revision, rules.reservation, others
+
+    def needs_disclosure(self, verdict: Verdict) -> bool:
+        """Whether the payload has yet to be read. An erasure takes records out in observe mode too."""
+        if verdict is verdicts.MINIMISED or verdict is verdicts.BY_RECORD:
+            return True
+        return verdict.observed and len(self.subjects.fields) > 0
+
+    def for_retained(self, outcome: Outcome, topic: str, stamp: Stamp | None) -> Outcome:
+        """A retained message may be of any age, so a maximum age lets it pass only with proof."""
+        if not verdict_of(outcome).allowed or not self._may_be_too_old(topic, stamp):
+            return outcome
+        return overruled(outcome, verdicts.OBSERVED[verdicts.TOO_OLD] if self.observing else verdicts.TOO_OLD)
 
     def attribution(self, topic: str, stamp: Stamp | None, live: bool = False) -> Attribution:
         rules = self._topic_cache.get(topic) or self._look_up(topic)
@@ -121,6 +142,35 @@ class Policy(Stamping):
         about = self._trace(self.rules_for(topic), topic, stamp, False)
         about = about.at_firing or about
         return about.erased or (bool(about.subjects) and self._first_subject(about, about.since) is None)
+
+    def attribution_of_device(self, device: str, stamp: Stamp | None, live: bool) -> Attribution:
+        """Whose the device was when the message was published."""
+        rules, now = self.rules_of_device(device), self.time_of_day()
+        if stamp is not None and stamp.state is not None and not self._is_foreign(stamp):
+            is_current = stamp.revision >= rules.state.changed and not stamp.will
+            if is_current and (not rules.dated or rules.is_steady_between(stamp.time, now)):
+                return rules.present
+            return self._attribution_cache.own(rules, stamp.with_state(_UNASSIGNED), now)
+        moments = None if stamp is None else stamp.with_state(_UNASSIGNED)
+        return self._attribution_cache.foreign(rules, moments, self.revision if live else None, now)
+
+    def is_too_old(self, terms: Terms, stamp: Stamp) -> bool:
+        """Whether the message has certainly outlived the maximum age, as that is now or as it was then."""
+        limit = shortest_age(terms, stamp)
+        if not limit or self._is_foreign(stamp) or (stamp.will and stamp.fired is None):
+            return False
+        # Version 1 has no time, but nothing has been stamped with it since this server started.
+        latest = self._started_at if stamp.state is None else (stamp.fired or stamp).time + 1
+        return self.certain_time() >= latest + limit
+
+    def _may_be_too_old(self, topic: str, stamp: Stamp | None) -> bool:
+        terms = self.rules_for(topic).terms
+        if stamp is None or self._is_foreign(stamp):
+            return terms.max_age > 0
+        limit = shortest_age(terms, stamp)
+        if stamp.will and stamp.fired is None and limit == stamp.terms.max_age:
+            return False  # The broker has counted its expiry since it fell due.
+        return limit > 0 and self.certain_time() >= (stamp.fired or stamp).time + 1 + limit
 
     def stamp_on_arrival(self, topic: str, stamp: Stamp | None) -> Stamp | None:
         """The stamp for a live message that has to wait, so that it is not then taken to be of any age."""
@@ -139,11 +189,19 @@ class Policy(Stamping):
             if via.purpose and reader.purposes_for(via.filter, None, via.options.qos):
                 text = f"{reader.name} may not declare the purpose {via.purpose!r} on {quoted(via.filter)}"
             raise Refusal(Reason.NOT_AUTHORIZED, text)
-        for purpose in purposes if self.mode is not Mode.PUBLISH and not self.observing else ():
-            part = (self._pauses and self._subscribe_check.first(via.filter, purpose)) or via.filter
-            verdict = self.reservations.terms(part).judge(purpose)
-            if not verdict.allowed:
-                raise Refusal(Reason.NOT_AUTHORIZED, f"on {quoted(part)}, {verdict.words(purpose)}")
+        for purpose in purposes if not self.observing else ():
+            replaced = self.view_history.replaced_levels(via.filter, purpose) if purpose else []
+            if level := literal_among(via.filter, replaced):
+                text = (
+                    f"the view for {purpose!r} replaces level {level} by a pseudonym: subscribe with + there"
+                )
+                raise Refusal(Reason.NOT_AUTHORIZED, text)
+            if self.mode is not Mode.PUBLISH:
+                part = (self._pauses and self._subscribe_check.first(via.filter, purpose)) or via.filter
+                verdict = self.reservations.terms(part).judge(purpose)
+                if not verdict.allowed:
+                    shown = quoted(via.filter if replaced else part)  # The part may hold a real name.
+                    raise Refusal(Reason.NOT_AUTHORIZED, f"on {shown}, {verdict.words(purpose)}")
 
     def apply(self, change: PolicyChange, revision: int) -> None:
         self.revision = revision
@@ -216,6 +274,8 @@ class Policy(Stamping):
         if not verdict.allowed:
             return verdict
         if stamp is not None:
+            if (terms.max_age or stamp.terms is not terms) and self.is_too_old(terms, stamp):
+                return verdicts.TOO_OLD
             if stamp.terms is not terms and not stamp.terms.judge(purpose).allowed:
                 return verdicts.NOT_THEN
             if stamp.fired is not None and not stamp.fired.terms.judge(purpose).allowed:
@@ -241,8 +301,12 @@ class Policy(Stamping):
         if purpose is None:
             if about.subjects or about.vacant:
                 return verdicts.PERSONAL if about.subjects else verdicts.VACANT
+            if about.has_field:
+                return verdicts.PERSONAL
             has_view = any(reader.may_declare_within(one.purpose) for one in about.views)
-            return verdicts.VIEWED if has_view else None
+            if has_view:
+                return verdicts.VIEWED
+            return verdicts.BY_RECORD if about.fields else None
         subjects = self.subjects
         may_be_unassigned = about.open_then is not None or about.open_now is not None
         unassigned = may_be_unassigned and self._is_unassigned(about, purpose, since)
@@ -254,6 +318,8 @@ class Policy(Stamping):
                 return verdicts.PERSONAL_PART_PROHIBITED
             if objection := subjects.objection(subject, purpose, since, attributed, unassigned):
                 return verdicts.UNASSIGNED if unassigned and not subject.consents else objection
+        if about.fields:
+            return verdicts.BY_RECORD
         return verdicts.MINIMISED if about.views and about.compiled_view(purpose) else None
 
     def _is_unassigned(self, about: Attribution, purpose: str, since: int) -> bool:
@@ -262,6 +328,11 @@ class Policy(Stamping):
             if is_closed and self.subjects.can_be_refused(purpose, since, closed_at):
                 return True
         return False
+
+
+def shortest_age(terms: Terms, stamp: Stamp) -> int:
+    ages = [terms.max_age, stamp.terms.max_age, (stamp.fired or stamp).terms.max_age]
+    return min([age for age in ages if age]) if any(ages) else 0
 
 
 def _prohibits_part(purpose: str, rules: TopicRules, stamp: Stamp | None) -> bool:

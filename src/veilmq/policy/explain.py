@@ -5,13 +5,17 @@ from shlex import quote
 from typing import NamedTuple
 
 from veilmq.errors import Refusal
-from veilmq.mqtt.packets import Options
+from veilmq.mqtt.packets import Options, Publish
 from veilmq.policy import verdicts
 from veilmq.policy.access.accounts import ANONYMOUS
 from veilmq.policy.access.principals import Method, Principal
 from veilmq.policy.access.rights import READ_EVERYTHING
 from veilmq.policy.consent.attribution import Attribution
+from veilmq.policy.consent.unassigned import is_directory
+from veilmq.policy.durations import written_duration
 from veilmq.policy.engine import Policy, Via
+from veilmq.policy.history import SubjectField
+from veilmq.policy.payloads.fields import WHOLE
 from veilmq.policy.purposes.catalog import Basis
 from veilmq.policy.purposes.paths import covers, descendants
 from veilmq.policy.purposes.reservations import Reservation
@@ -29,6 +33,8 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Explanation:
+    reader: Principal
+    topic: str
     verdict: Verdict
     purpose: str | None
     """The declared purpose, or else the reader's default one."""
@@ -39,11 +45,14 @@ class Explanation:
     deciding: list[Reservation]
     next_step: str | None
     """Advice on how to allow the delivery, if the reason does not make that plain."""
+    declared: str | None
+    delivered: Publish | None = None
+    """What the reader would get, if a payload was tried."""
 
 
 def explain(policy: Policy, user: str | None, client_id: str, topic: str, purpose: str | None) -> Explanation:
     """With no user, the reader is an open server's anonymous client, or else has every right."""
-    directory, name = policy.directory, user or ANONYMOUS
+    directory, name, declared = policy.directory, user or ANONYMOUS, purpose
     reader = Principal(name, Method.ANONYMOUS if name == ANONYMOUS else Method.CERTIFICATE, client_id)
     right, rules = f"{name} may read this topic", policy.rules_for(topic)
     try:
@@ -67,18 +76,35 @@ def explain(policy: Policy, user: str | None, client_id: str, topic: str, purpos
         Step("purpose", by_terms.allowed, by_terms.words(purpose)),
         _consent_step(policy, about, purpose, objection),
     ]
+    if about.has_field:
+        rules_in_words = "; ".join(describe_field(rule.field) for rule in about.fields)
+        steps.append(Step("records", purpose is not None, f"{rules_in_words}: try one with --payload"))
     if rules.blinded_rules:
         steps.append(Step("attributes", False, _BLINDED))
     if objection is verdicts.VIEWED:
         steps.append(Step("view", False, objection.words(purpose)))
     elif compiled_view := about.compiled_view(purpose):
-        steps.append(Step("view", True, "; ".join(map(describe_view, compiled_view.views))))
+        words = "; ".join(map(describe_view, compiled_view.views))
+        is_mixed = compiled_view.changes_payload and compiled_view.format is None
+        steps.append(Step("view", not is_mixed, "the views disagree about the format" if is_mixed else words))
+        if is_mixed and verdict.allowed:
+            verdict = verdicts.OBSERVED[verdicts.UNREADABLE] if policy.observing else verdicts.UNREADABLE
     else:
         steps.append(Step("view", True, "the payload goes out whole"))
     matching = policy.reservations.containing(topic)
     deciding = [one for one in matching if has_right and _decided(one, by_terms, purpose or "")]
     next_step = None if verdict.allowed else _next_step(policy, verdict, topic, purpose, about)
-    return Explanation(verdict, purpose, subject, steps, matching, deciding, next_step)
+    return Explanation(
+        reader, topic, verdict, purpose, subject, steps, matching, deciding, next_step, declared
+    )
+
+
+def describe_field(field: SubjectField) -> str:
+    if field.each is None:
+        return f"the payload's {field.id} names a device"
+    return (
+        f"each record in {'the payload' if field.each == WHOLE else field.each} names a device by {field.id}"
+    )
 
 
 def describe_view(view: View) -> str:
@@ -88,6 +114,11 @@ def describe_view(view: View) -> str:
     if view.drop:
         parts.append(f"drops {', '.join(view.drop)}")
     parts += [f"rounds {field} to {decimals} decimals" for field, decimals in view.round]
+    parts += [
+        f"rounds the time {field} down to {written_duration(period)}" for field, period in view.round_time
+    ]
+    if hidden := [*view.pseudonymise, *(f"topic level {level}" for level in view.pseudonymise_levels)]:
+        parts.append(f"pseudonymises {', '.join(hidden)}")
     if view.every:
         parts.append(f"passes one message every {view.every:g} seconds")
     return "; ".join(parts)
@@ -98,6 +129,8 @@ def _consent_step(policy: Policy, about: Attribution, purpose: str | None, objec
         return Step("consent", False, objection.words(purpose))
     if not about.subjects:
         unassigned = "the topic is unassigned, which closes it only to purposes that a subject can refuse"
+        if about.has_field:
+            return Step("consent", True, "the topic has no subject of its own, and the payload names them")
         return Step("consent", True, "the topic has no subject" if about.open_then is None else unassigned)
     subjects, grounds = policy.subjects, []
     for name, _ in about.subjects:
@@ -119,6 +152,8 @@ def _next_step(
     bind = f"say whose it is with `veilmq subject bind SUBJECT {quote(topic)}`, or with a wider filter"
     if verdict is verdicts.UNASSIGNED:
         reserve = f"veilmq reservation add {quote(topic)} --allow {quote(purpose or '')}"
+        if is_directory(topic):
+            return f"this topic lists everybody's devices. If it names nobody here, open it with `{reserve}`"
         return f"{bind}. If it is about nobody, give it a reservation of its own: `{reserve}`"
     if verdict is verdicts.VACANT:
         return f"{bind}, and {give_purpose}"

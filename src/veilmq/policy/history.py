@@ -4,7 +4,7 @@ These rules are closed and never deleted, since a message may still wait that wa
 """
 
 import hashlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 from math import inf
 from typing import Generic, Self, TypeVar
@@ -13,6 +13,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from veilmq.mqtt.tree import FilterTree
+from veilmq.policy.consent.devices import device_in, normalised
 from veilmq.policy.revisions import NEVER, THIS_REVISION, time_of
 from veilmq.policy.views.view import View
 
@@ -42,6 +43,17 @@ class Rule(Struct, frozen=True, kw_only=True, omit_defaults=True, cache_hash=Tru
         return replace(self, **{name: revision for name in names if getattr(self, name) == THIS_REVISION})
 
 
+AnyRule = TypeVar("AnyRule", bound=Rule)
+
+
+def to_end(rules: Sequence[AnyRule], *, retract: bool) -> list[AnyRule]:
+    """Picks the rules in force. A retraction takes back the latest, even if that has already ended."""
+    chosen = [one for one in rules if one.ended == NEVER]
+    if retract and not chosen:
+        return [one for one in rules if not one.retracted][-1:]
+    return chosen
+
+
 class TemplateRule(Rule, frozen=True):
     template: str
 
@@ -61,8 +73,31 @@ class ViewRule(Rule, frozen=True):
         return replace(self, view=replace(self.view, filter=digests.of(self.filter)), digested=True)
 
 
+class SubjectField(Struct, frozen=True, omit_defaults=True, cache_hash=True):
+    """Says that the payloads under a filter hold the id of the device that they come from."""
+
+    filter: str
+    id: str
+    each: str | None = None
+    """The field that holds the records, if a message is about many people. `id` then starts at a record."""
+
+
+class FieldRule(Rule, frozen=True):
+    field: SubjectField
+    digested: bool = False
+
+    @property
+    def filter(self) -> str:
+        return self.field.filter
+
+    def as_kept(self, digests: "LevelDigests") -> "FieldRule":
+        if self.ended == NEVER or self.digested:
+            return self
+        return replace(self, field=replace(self.field, filter=digests.of(self.filter)), digested=True)
+
+
 class Binding(Rule, frozen=True):
-    """A rule that attributes the topics of a filter to one subject for a period."""
+    """A rule that attributes the topics of a filter, or a device's records, to one subject for a period."""
 
     subject: str | None
     """None once the subject has been erased. The filter is then kept only as digests."""
@@ -76,6 +111,10 @@ class Binding(Rule, frozen=True):
     @property
     def digested(self) -> bool:
         return self.subject is None
+
+    @property
+    def device(self) -> str | None:
+        return device_in(self.filter)
 
     @property
     def start_time(self) -> float:
@@ -111,7 +150,7 @@ class LevelDigests:
         self._of_level = lru_cache(MAX_REMEMBERED_LEVELS)(self._digest)
 
     def of(self, topic_filter: str) -> str:
-        return "/".join(map(self._of_level, topic_filter.split("/")))
+        return "/".join(map(self._of_level, normalised(topic_filter).split("/")))
 
     def _digest(self, level: str) -> str:
         if level in ("+", "#"):
@@ -122,7 +161,7 @@ class LevelDigests:
         return f"${keyed.hexdigest()}" if level.startswith("$") else keyed.hexdigest()
 
 
-R = TypeVar("R", Binding, ViewRule)
+R = TypeVar("R", Binding, ViewRule, FieldRule)
 
 
 class RuleIndex(Generic[R]):

@@ -26,6 +26,11 @@ def purpose_of(outcome: Outcome) -> str | None:
     return outcome[2]
 
 
+def subjects_of(outcome: Outcome) -> list[str]:
+    _, _, _, name, _, _, others = outcome
+    return [] if name is None else [name, *(other for other, _ in others)]
+
+
 def bare(verdict: Verdict, reader: str, purpose: str | None = None) -> Outcome:
     """An outcome with no subject and no reservation."""
     return verdict, reader, purpose, None, 0, None, ()
@@ -44,6 +49,15 @@ def for_each_subject(counts: Mapping[Outcome, int]) -> dict[Outcome, int]:
 def overruled(outcome: Outcome, verdict: Verdict) -> Outcome:
     """Returns the outcome with another verdict."""
     return verdict, *outcome[1:]
+
+
+def about_subjects(outcome: Outcome, verdict: Verdict, subjects: Others) -> Outcome:
+    """Returns the outcome with another verdict and other subjects."""
+    _, reader, purpose, _, _, reservation, _ = outcome
+    if not subjects:
+        return verdict, reader, purpose, None, 0, reservation, ()
+    name, revision = subjects[0]
+    return verdict, reader, purpose, name, revision, reservation, subjects[1:]
 
 
 class Count:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from functools import lru_cache
 from math import inf
-from typing import assert_never
+from typing import Final, assert_never
 
 from veilmq.errors import Refusal, quoted, refused
 from veilmq.limits import Limits
@@ -15,16 +15,19 @@ from veilmq.policy.blinded.rules import BlindChange, PutHolderCredentials, PutSc
 from veilmq.policy.changes import BY_AN_ADMIN, Mode, PolicyChange, PolicyState, PurposeChange, PutView
 from veilmq.policy.consent import subject_changes
 from veilmq.policy.consent.attribution import History
+from veilmq.policy.consent.devices import MAX_ID_LENGTH, device_filter
 from veilmq.policy.consent.subject_changes import BeginErasure, SubjectChange
 from veilmq.policy.consent.subjects import Subjects
 from veilmq.policy.consent.templates import SUBJECT
-from veilmq.policy.consent.unassigned import UnassignedTopics
-from veilmq.policy.purposes.reservations import MAX_SHARED_VALUES, Reservation, Reservations
+from veilmq.policy.consent.unassigned import UnassignedTopics, directory_purposes, is_directory
+from veilmq.policy.purposes.reservations import MAX_SHARED_VALUES, OPEN_TERMS, Reservation, Reservations
 from veilmq.policy.purposes.subscribe_check import SubscribeCheck
 from veilmq.policy.topic_rules import TopicRules, steady_period
 from veilmq.policy.views.history import ViewHistory
 from veilmq.policy.wire.syntax import NOTICES
 from veilmq.timekeeping import JumpAwareClock
+
+MAX_REMEMBERED_DEVICES: Final = 100_000
 
 
 class Rulebook:
@@ -44,6 +47,7 @@ class Rulebook:
         self._shared_rules: Callable[..., TopicRules] = lru_cache(MAX_SHARED_VALUES)(TopicRules)
         """Topics with the same rules share one `TopicRules`."""
         self._topic_cache: TopicCache[TopicRules] = TopicCache()
+        self._device_cache: dict[str, TopicRules] = {}
         self._set_mode(state.mode)
         self._replace_reservations(state.reservations, state.allow_without_reservation)
 
@@ -62,6 +66,24 @@ class Rulebook:
             self._topic_cache.forget(topic)
             rules = None
         return rules or self._look_up(topic)
+
+    def rules_of_device(self, device: str) -> TopicRules:
+        """Returns a device's bindings, as the rules of a topic that is unassigned without them."""
+        rules = self._device_cache.get(device)
+        if rules is None or (rules.dated and not rules.since <= self.time_of_day() < rules.until):
+            subjects = self.subjects
+            is_id = 0 < len(device) <= MAX_ID_LENGTH
+            bindings = (
+                tuple(subjects.bindings.under(subjects.digests.of(device_filter(device)))) if is_id else ()
+            )
+            since, until = steady_period(bindings, self.time_of_day())
+            history = History(bindings, (), ())
+            rules = self._shared_rules(OPEN_TERMS, None, history, frozenset(), (), False, since, until)
+            if len(self._device_cache) >= MAX_REMEMBERED_DEVICES:
+                self._device_cache.clear()
+            if is_id:
+                self._device_cache[device] = rules
+        return rules
 
     def presubscribed(self, client_id: str, name: str, principal: str) -> str | None:
         """The purpose of a plain subscription. An admin's presubscription wins over the principal's own."""
@@ -98,14 +120,25 @@ class Rulebook:
             self.subjects.apply(change, revision)
             self._unassigned.subject_erased(theirs)
             self._topic_cache.clear()
+            self._device_cache.clear()
         elif isinstance(change, SubjectChange):
-            self.subjects.apply(change, revision)
-            if isinstance(change, subject_changes.PutBinding):
-                self._forget_topics(self._unassigned.binding_changed(change.binding.settled(revision)))
-            elif isinstance(change, subject_changes.PutTemplate | subject_changes.PutTombstones):
-                self._topic_cache.clear()
+            self._amend_subjects(change, revision)
         else:
             self._amend_purposes(change, revision)
+
+    def _amend_subjects(self, change: SubjectChange, revision: int) -> None:
+        had_rules = self.subjects.has_rules
+        self.subjects.apply(change, revision)
+        if isinstance(change, subject_changes.PutBinding):
+            affected = self._unassigned.binding_changed(change.binding.settled(revision))
+            if self.subjects.bindings.is_of_device(change.binding):
+                self._device_cache.clear()
+                affected = None if self.subjects.fields else []
+            self._forget_topics(affected if had_rules else None)  # The first rule closes the directories.
+        elif isinstance(
+            change, subject_changes.PutTemplate | subject_changes.PutField | subject_changes.PutTombstones
+        ):
+            self._topic_cache.clear()
 
     def _amend_purposes(self, change: PurposeChange, revision: int) -> None:
         allow_without_reservation = self.reservations.allow_without_reservation
@@ -113,7 +146,7 @@ class Rulebook:
             case changes.Reserve(reservation):
                 earlier = self.reservations.get(reservation.filter)
                 made = earlier.made if earlier else revision
-                dated = Reservation(reservation.filter, reservation.purposes, made)
+                dated = Reservation(reservation.filter, reservation.purposes, made, reservation.max_age)
                 self.reservations.put(reservation.filter, dated)
                 self._forget(reservation.filter)
             case changes.Unreserve(topic_filter, from_snapshot):
@@ -151,11 +184,15 @@ class Rulebook:
 
     def _look_up(self, topic: str) -> TopicRules:
         subjects, found = self.subjects, self.reservations.containing(topic)
-        key = subjects.digests.of(topic) if subjects.bindings or self.view_history else ""
+        key = subjects.digests.of(topic) if subjects.bindings or subjects.fields or self.view_history else ""
+        fields = subjects.fields.containing(key) if subjects.fields else ()
         history = History(
             subjects.bindings.containing(key) if key else (),
             subjects.template_history.on(topic),
             self.view_history.containing(key) if key else (),
+            fields,
+            subjects.bindings.devices_changed if fields else 0,
+            subjects.has_rules and is_directory(topic),
         )
         reservation = found[-1].filter if found else None
         for _, name in history.templates:
@@ -167,7 +204,9 @@ class Rulebook:
             self.reservations.terms_of(found),
             reservation,
             history,
-            self._unassigned.open_purposes(topic, found),
+            directory_purposes(found)
+            if history.is_directory
+            else self._unassigned.open_purposes(topic, found),
             self.matcher.rules_on(topic),
             topic.startswith(NOTICES),
             since,

@@ -1,6 +1,7 @@
 """`Stamping` makes the stamp, which records a topic's rules at the moment of publication."""
 
 import hashlib
+import json
 from collections import OrderedDict
 from collections.abc import Callable
 from typing import Final
@@ -11,9 +12,14 @@ from veilmq.policy.access.principals import Principal
 from veilmq.policy.changes import PolicyState
 from veilmq.policy.revisions import MICROSECONDS
 from veilmq.policy.rulebook import Rulebook
+from veilmq.policy.sparkplug.births import Births
+from veilmq.policy.sparkplug.messages import aliases_in, read_payload
+from veilmq.policy.sparkplug.topics import address_of
 from veilmq.policy.wire.stamps import Stamp, shared_stamp
 
 MAX_UNASSIGNED_TOPICS: Final = 1000
+MAX_ALIAS_BYTES: Final = 48 << 10
+"""A stamp has to fit in a user property, which takes 64 KiB."""
 
 
 class Stamping(Rulebook):
@@ -27,6 +33,7 @@ class Stamping(Rulebook):
         self._secret = state.subjects.secret
         self.stamp_key = hashlib.blake2b(key=self._secret, digest_size=32, person=b"veilmq stamp").digest()
         self._last_instant = 0
+        self.births = Births()
 
     def stamp(
         self, publisher: Principal, topic: str, narrowing: frozenset[str] | None = None, *, will: bool = False
@@ -63,6 +70,18 @@ class Stamping(Rulebook):
         publisher.last_stamp = stamp
         return stamp
 
+    def with_aliases(self, stamp: Stamp, topic: str, payload: bytes) -> Stamp:
+        """Adds what a Sparkplug message's aliases mean now. A later birth may give them to other metrics."""
+        address = address_of(topic)
+        if address is not None and address.is_birth:
+            self.births.learn(address, payload)
+        elif address is not None and stamp.state is not None and stamp.state.has_view:
+            message = read_payload(payload)
+            aliases = () if message is None else self.births.names(address, aliases_in(message))
+            if aliases and len(json.dumps(aliases)) <= MAX_ALIAS_BYTES:
+                return stamp.with_aliases(aliases)
+        return stamp
+
     def trial_stamp(self, topic: str) -> Stamp:
         """Returns the stamp that a message would get now, for trying out the decision."""
         rules = self.rules_for(topic)
@@ -71,11 +90,11 @@ class Stamping(Rulebook):
     def stamp_at_firing(self, topic: str, will: Stamp) -> Stamp | None:
         """A new stamp for a will that falls due now, if its topic's rules have changed since CONNECT.
 
-        The broker's own copy could not say under which of those rules it fell due.
+        The broker's own copy could not say under which of those rules it fell due, nor how old it is.
         """
         rules = self.rules_for(topic)
         is_steady = rules.since <= will.time < rules.until
-        if rules.state == will.state and rules.terms is will.terms and is_steady:
+        if rules.state == will.state and rules.terms is will.terms and is_steady and not rules.terms.max_age:
             return None
         now = self.trial_stamp(topic)
         return Stamp(

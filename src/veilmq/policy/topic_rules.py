@@ -6,7 +6,7 @@ from veilmq.policy.blinded.matcher import BlindedRule
 from veilmq.policy.consent.attribution import LONGEST_LEAD, SKEW, History, Moment, Span, attribute
 from veilmq.policy.history import Binding
 from veilmq.policy.purposes.reservations import Terms
-from veilmq.policy.revisions import NEVER
+from veilmq.policy.revisions import NEVER, time_of
 from veilmq.policy.wire.stamps import shared_state
 
 
@@ -35,13 +35,19 @@ class TopicRules:
         is_bound = any(one.holds(since) for one in history.bindings)
         by_template = any(rule.ended == NEVER for rule, _ in history.templates)
         vacant = not is_bound and any(not one.is_void and not one.is_open(since) for one in history.bindings)
-        self.unassigned = open_purposes is not None and not is_bound and (vacant or not by_template)
+        fields = [rule for rule in history.fields if rule.ended == NEVER]
+        if fields and all(
+            one.is_void or one.end_time <= time_of(fields[-1].added) for one in history.bindings
+        ):
+            open_purposes, vacant = None, False  # Each record is unassigned by itself, or is not.
+        is_doubtful = vacant or history.is_directory or not by_template
+        self.unassigned = open_purposes is not None and not is_bound and is_doubtful
         views = [rule.view for rule in history.views if rule.ended == NEVER]
         self.downsampled = any(view.every for view in views)
         self.state = shared_state(
             max(history.revisions()),
             is_bound or by_template,
-            bool(views),
+            bool(views or fields),
             open_purposes if self.unassigned else None,
             vacant,
         )

@@ -47,6 +47,7 @@ UNSTAMPED = Verdict(
     False, "unstamped", "the message did not come through a gateway, and require_stamp is true"
 )
 NARROWED = Verdict(False, "narrowed", "the publisher limited this message to other purposes")
+TOO_OLD = Verdict(False, "too-old", "the message is older than a reservation's maximum age, or may be")
 PAUSED = Verdict(False, "paused", "the subscription is paused while a part of its filter is refused")
 
 PERSONAL = Verdict(False, "no-purpose", "the topic has a subject, and the reader declared no purpose")
@@ -77,11 +78,28 @@ NOT_ACCEPTED = Verdict(
     False, "not-accepted", "the event's attributes do not satisfy the reader's blinded policy"
 )
 
+BY_RECORD: Final = Verdict(True, "by-record", "{purpose} gets the records whose subjects allow it")
+NO_RECORD = Verdict(False, "no-record", "the payload has no record, so nobody can have allowed {purpose}")
+UNKNOWN_DEVICE = Verdict(
+    False, "unassigned", "the device is unassigned: it may be someone's who would refuse {purpose}"
+)
+UNREADABLE_RECORDS = Verdict(
+    False, "unreadable", "the payload cannot be read, and may be about someone who would refuse {purpose}"
+)
+
 MINIMISED: Final = Verdict(True, "minimised", "{purpose} gets its view of the payload")
 VIEWED = Verdict(
     False, "no-purpose", "the topic has a view for one of the reader's purposes, and it declared none"
 )
 UNREADABLE = Verdict(False, "unreadable", "the view for {purpose} cannot be applied to this payload")
+NOTHING_LEFT = Verdict(False, "nothing-left", "the view for {purpose} leaves none of this message's metrics")
+UNKNOWN_ALIAS = Verdict(False, "unknown-alias", "its metrics have aliases whose birth has not been seen")
+NAMES_LEVEL = Verdict(
+    False, "names-level", "one of the reader's filters names a level that the view for {purpose} replaces"
+)
+OWN_MESSAGE = Verdict(
+    False, "own-message", "the reader published it, and would learn what its pseudonyms mean"
+)
 THINNED = Verdict(False, "thinned", "the view for {purpose} has let a message pass too recently")
 
 NOTICE = Verdict(True, "notice", "the topic holds the server's notices to this reader")
@@ -95,6 +113,7 @@ OBSERVED = {
         *(UNRESERVED, NO_PURPOSE, NOT_ALLOWED, PROHIBITED, PART_PROHIBITED, NOT_THEN, NARROWED, PAUSED),
         *(PERSONAL, NO_CONSENT, WITHDRAWN, CONSENT_EXPIRED, NO_CONSENT_THEN, UNREADABLE, THINNED),
         *(PERSONAL_PART_PROHIBITED, PART_WITHDRAWN, UNASSIGNED, VACANT, VIEWED, EXPIRY_IN_DOUBT),
+        *(TOO_OLD, NO_RECORD, UNKNOWN_DEVICE, UNREADABLE_RECORDS, NOTHING_LEFT, UNKNOWN_ALIAS),
     )
 }
 """The verdicts that observe mode turns into deliveries. Rights and erasures are still enforced."""

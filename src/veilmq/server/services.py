@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable, Iterable, Sequence
 from contextlib import AsyncExitStack, suppress
 from functools import partial
 
+from veilmq.admin.bindings import BindingAdmin
 from veilmq.admin.consents import ConsentAdmin
 from veilmq.admin.context import AdminContext
 from veilmq.admin.cutoffs import Cutoffs
@@ -14,6 +15,7 @@ from veilmq.admin.erasure.eraser import Eraser
 from veilmq.admin.erasure.leftovers import Leftover, Leftovers
 from veilmq.admin.links import Links
 from veilmq.admin.preview import RulePlanner
+from veilmq.admin.pseudonyms import PseudonymAdmin
 from veilmq.admin.rules import RuleAdmin
 from veilmq.admin.services import AdminServices
 from veilmq.arrowhead.authority import Authority
@@ -80,9 +82,15 @@ async def start_admin(
     await _announce_cutoffs(cutoffs, core.auditor)
     stack.callback(asyncio.create_task(_resume_erasures(eraser)).cancel)
     stack.callback(asyncio.create_task(_watch_leftovers(leftovers)).cancel)
-    rules, rollout = RuleAdmin(context, cutoffs), RulePlanner(context, users, sessions)
     return AdminServices(
-        ConsentAdmin(context), rules, rollout, eraser, leftovers, Links(context, core.auditor)
+        consents=ConsentAdmin(context),
+        rules=RuleAdmin(context, cutoffs),
+        bindings=BindingAdmin(context, cutoffs),
+        pseudonyms=PseudonymAdmin(context, core.auditor),
+        planner=RulePlanner(context, users, sessions),
+        eraser=eraser,
+        leftovers=leftovers,
+        links=Links(context, core.auditor),
     )
 
 

@@ -6,13 +6,14 @@ from typing import Any, Protocol
 
 from veilmq.errors import Refusal
 from veilmq.mqtt.packets import Options
-from veilmq.mqtt.topics import intersection
+from veilmq.mqtt.topics import intersection, literal_among
 from veilmq.mqtt.tree import FilterTree
 from veilmq.mqtt.wire import MAX_VARINT
 from veilmq.policy.access.accounts import Grant
 from veilmq.policy.access.principals import Principal
 from veilmq.policy.changes import PolicyChange
 from veilmq.policy.engine import Via
+from veilmq.policy.wire.syntax import NOTICES
 from veilmq.steps import Done
 
 MAX_UNSUBSCRIBED = 64
@@ -64,6 +65,7 @@ class Session:
 
     _index: FilterTree[list[int]] | None = None
     _may_overlap: bool | None = None
+    _naming: dict[tuple[int, ...], list[str]] | None = None
 
     def __post_init__(self) -> None:
         self.loaded_expires_at = self.expires_at
@@ -76,6 +78,19 @@ class Session:
                 for one, other in combinations(self.by_name.values(), 2)
             )
         return self._may_overlap
+
+    def names_level(self, topic: str, levels: tuple[int, ...]) -> bool:
+        """Whether a filter has a name at one of these levels, and matches the topic at all others."""
+        if self._naming is None:
+            self._naming = {}
+        filters = self._naming.get(levels)
+        if filters is None:
+            own = [one.filter for one in self.by_name.values() if not one.filter.startswith(NOTICES)]
+            filters = self._naming[levels] = [one for one in own if literal_among(one, levels)]
+        if not filters:
+            return False
+        masked = "/".join(["+" if at in levels else level for at, level in enumerate(topic.split("/"), 1)])
+        return any(intersection(masked, one) for one in filters)
 
     def matching(self, topic: str) -> list[int]:
         """The identifiers of the subscriptions that match, for a broker whose copies do not carry them."""
@@ -114,7 +129,7 @@ class Session:
                 del self.unsubscribed[next(iter(self.unsubscribed))]
 
     def retire(self, name: str) -> None:
-        self._index = self._may_overlap = None
+        self._index = self._may_overlap = self._naming = None
         if subscription := self.by_name.pop(name, None):
             del self.by_identifier[subscription.identifier]
             self.stale.add(subscription.upstream_name)

@@ -89,7 +89,8 @@ def copy_counters_and_deletions(later: Connection, restored: Connection) -> None
             rows.set_variable(restored, name, max(known))
     if readings := [one for side in (later, restored) if (one := clock.read(side))]:
         clock.write(restored, max(readings, key=lambda one: one.steady))
-    _copy_table(later, restored, schema.leftovers, "NOTHING")
+    for table in schema.leftovers, schema.pseudonyms:
+        _copy_table(later, restored, table, "NOTHING")
 
 
 def copy_audit(later: Connection, restored: Connection) -> None:

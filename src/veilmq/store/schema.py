@@ -3,7 +3,7 @@
 from sqlalchemy import Column, ForeignKey, MetaData, Table, false
 from sqlalchemy.types import JSON, BigInteger, Boolean, Double, Integer, LargeBinary, Text
 
-HEAD = "0008"
+HEAD = "0009"
 """The newest migration. Knowing it spares an up-to-date server the time that Alembic takes to load."""
 
 metadata = MetaData()
@@ -21,6 +21,7 @@ def _reservation_table(name: str) -> Table:
         Column("allowed", JSON, nullable=False),
         Column("prohibited", JSON, nullable=False),
         Column("made", BigInteger, nullable=False, server_default="0"),
+        Column("max_age", BigInteger, nullable=False, server_default="0"),
     )
 
 
@@ -136,6 +137,23 @@ bindings = Table(
 
 templates = _record_table("templates")
 views = _record_table("views")
+subject_fields = _record_table("subject_fields")
+
+pseudonym_keys = Table(
+    "pseudonym_keys", metadata, Column("tag", Text, primary_key=True), Column("key", Text, nullable=False)
+)
+"""Each key is stored under the keyed digest of its subject's id."""
+
+pseudonyms = Table(
+    "pseudonyms",
+    metadata,
+    Column("tag", Text, primary_key=True),
+    Column("reader", Text, primary_key=True),
+    Column("pseudonym", Text, primary_key=True),
+    Column("place", Text, nullable=False),
+    Column("first", BigInteger, nullable=False),
+)
+"""The pseudonyms that each reader has been given. The values that they replace are not stored."""
 
 charters = Table(
     "charters",

@@ -175,10 +175,10 @@ class RemoteConnection(CoalescingProtocol):
         text = "with its stamp, the message is over the broker's packet size"
         self._refuse(message, Reason.IMPLEMENTATION_SPECIFIC_ERROR, text)
 
-    def publish_will(self, will: Publish) -> None:
-        self.publish(will)
-        if will.qos == 2:
-            self.send(packets.Pubrel(will.packet_id))
+    def publish_own(self, message: Publish) -> None:
+        self.publish(message)
+        if message.qos == 2:
+            self.send(packets.Pubrel(message.packet_id))
 
     def _refuse(self, message: Publish, reason: int, text: str) -> None:
         if message.qos:

@@ -16,6 +16,7 @@ from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from veilmq.web.api import (
     audit,
+    bindings,
     clock_doctor,
     consents,
     explain,
@@ -53,8 +54,9 @@ def build(backend: Backend, site: Site | None, callers: Callers, readiness: Read
     if site:  # An authority that runs alone has no messages to govern.
         from veilmq.web.api import status
 
-        for resource in consents, subjects, purposes, views:
+        for resource in consents, subjects, bindings, purposes, views:
             app.include_router(resource.routes(backend, site.admin))
+        app.include_router(explain.payload_routes(backend, site.admin))
         app.include_router(policy.routes(site.admin))
         app.include_router(links.routes(site))
         app.include_router(sessions.routes(site.broker_sessions))

@@ -118,7 +118,9 @@ class AdminGuard:
 
 def check_body(path: str, headers: Headers) -> Rejection | None:
     length = int(headers.get("content-length", 0))
-    limit = MAX_IMPORT_BODY if path.startswith("/v1/") and path.endswith("/import") else MAX_BODY
+    limit = (
+        MAX_IMPORT_BODY if path.startswith("/v1/") and path.endswith(("/import", "/explain")) else MAX_BODY
+    )
     if "transfer-encoding" in headers:
         return 411, "send the body with a Content-Length"
     if length > limit:

@@ -2,7 +2,7 @@
 
 import asyncio
 import secrets
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 
 from veilmq.admin.erasure.eraser import Notice, Receipt
@@ -18,6 +18,7 @@ from veilmq.mqtt.packets import Connect, Publish
 from veilmq.mqtt.topics import has_wildcard, split_share
 from veilmq.mqtt.tree import FilterTree, index_of
 from veilmq.pacing import in_turns
+from veilmq.policy.consent.devices import device_in
 from veilmq.policy.consent.subject_changes import Erasure
 from veilmq.policy.engine import Policy
 from veilmq.policy.purposes.reservations import OPEN_TERMS
@@ -56,7 +57,7 @@ class BrokerCleaner:
         for name in unused_files(self._settings):
             yield f"`{name}` in the data folder, which is no longer used and should be deleted"
 
-    async def clean(self, erasure: Erasure, notice: Notice, receipt: Receipt) -> None:
+    async def clean(self, erasure: Erasure, told: Mapping[str, Notice], receipt: Receipt) -> None:
         services, name = self._services, erasure.subject
         policy = services.policy
         is_erased = partial(_is_erased, policy, index_of(erasure.filters), name)
@@ -68,14 +69,16 @@ class BrokerCleaner:
         now = int(policy.time_of_day())
         stamp = Stamp(policy.publisher_tag(SERVER), OPEN_TERMS, None, policy.revision, now)
         notices = [
-            Publish(notice_topic(reader), notice.named, 1, stamp=stamp)
-            for reader in receipt.readers
+            (Publish(notice_topic(reader), notice.named, 1, stamp=stamp), notice)
+            for reader, notice in told.items()
             if reader != owner
         ]
         if self._upstream:
             try:
                 stamper = Stamper(policy.stamp_key)
-                await _clean_remote(self._upstream, stamper, erasure, is_erased, notices, receipt)
+                await _clean_remote(
+                    self._upstream, stamper, erasure, is_erased, [one for one, _ in notices], receipt
+                )
             except ProbeError as failure:
                 if notices and not isinstance(failure, ProbeRefused):
                     # Finishing would forget the readers, and nobody could tell them later.
@@ -88,7 +91,7 @@ class BrokerCleaner:
         assert isinstance(embedded, EmbeddedBroker)
         try:
             receipt.messages = await embedded.purge(is_erased, erases_subscription)
-            for message in notices:
+            for message, notice in notices:
                 _announce(embedded.broker, message, notice)
             await embedded.journal.rewrite()
         except StoreError as error:
@@ -190,7 +193,8 @@ def _retained(probe: Probe, stamper: Stamper, filters: tuple[str, ...]) -> list[
     if not probe.dialect.retain:
         return []
     for topic_filter in filters:
-        probe.subscribe(topic_filter, 0)
+        if device_in(topic_filter) is None:
+            probe.subscribe(topic_filter, 0)
     found = []
     for message in probe.retained(QUIET_SECONDS):
         if message.topic and not has_wildcard(message.topic):  # No PUBLISH could clear any other.

@@ -2,9 +2,11 @@
 
 import hashlib
 import secrets
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
+from functools import partial
+from itertools import groupby
 from typing import Protocol
 
 from msgspec import json
@@ -20,9 +22,10 @@ from veilmq.errors import Refusal, refused
 from veilmq.identity.users import Users
 from veilmq.mqtt.codes import Reason
 from veilmq.policy.changes import PolicyChange
+from veilmq.policy.consent.devices import described
 from veilmq.policy.consent.subject_changes import BeginErasure, Erasure, FinishErasure
 from veilmq.store import rows
-from veilmq.store.tables import subjects
+from veilmq.store.tables import pseudonyms, subjects
 
 NOTICE_VERSION = 1
 
@@ -61,7 +64,7 @@ class Notice:
 class Cleaner(Protocol):
     def beyond_reach(self) -> Iterable[str]: ...
 
-    async def clean(self, erasure: Erasure, notice: Notice, receipt: Receipt) -> None:
+    async def clean(self, erasure: Erasure, notices: Mapping[str, Notice], receipt: Receipt) -> None:
         """Clears the broker and tells the readers. Raises `Refusal` if the data folder is not clean yet."""
 
 
@@ -105,9 +108,10 @@ class Eraser:
                 )
                 if dry_run:
                     return receipt
+                key = self._subjects.pseudonyms.keys.get(self._subjects.tag(name))
                 await self._context.confirm(*changes)
             try:
-                await self._finish(self._subjects.unfinished[name], receipt)
+                await self._finish(self._subjects.unfinished[name], receipt, key)
             except Refusal as refusal:
                 text = f"all is withheld, but the erasure is not complete: {refusal.text}. Run it again"
                 raise Refusal(Reason.UNSPECIFIED_ERROR, text) from None
@@ -137,7 +141,9 @@ class Eraser:
     ) -> list[PolicyChange]:
         subject, bindings = self._subjects.get(name), self._subjects.bindings.of(name)
         receipt.consents, receipt.bindings = len(subject.consents), len(bindings)
-        receipt.unbound = [one.filter for one in bindings if one.is_open(self._policy.time_of_day())]
+        receipt.unbound = [
+            described(one.filter) for one in bindings if one.is_open(self._policy.time_of_day())
+        ]
         receipt.known = bool(await self._store.read(lambda connection: subjects.find(connection, [name])))
         receipt.readers = await self._readers(name)
         receipt.beyond_reach = ["copies that were already delivered", "backups made before now"]
@@ -167,32 +173,38 @@ class Eraser:
         lines = await self._store.read(lambda connection: report(connection, ReportFilter(subject=name)))
         return sorted({line.reader for line in lines if line.delivered} - {MARK})
 
-    async def _finish(self, erasure: Erasure, receipt: Receipt) -> None:
+    async def _finish(self, erasure: Erasure, receipt: Receipt, pseudonym_key: bytes | None = None) -> None:
         name = erasure.subject
         receipt.readers = sorted({*erasure.readers, *await self._readers(name)})  # Some may be new.
-        pseudonym = (await self._store.read(lambda connection: subjects.find(connection, [name]))).get(name)
+        ref = (await self._store.read(lambda connection: subjects.find(connection, [name]))).get(name)
         if erasure.with_user:
             await self._users.forget(name)
-        await self._cleaner.clean(erasure, _notice(receipt), receipt)
+        issued = await self._store.read(partial(pseudonyms.issued_for, tag=self._subjects.tag(name)))
+        await self._cleaner.clean(erasure, _notices(receipt, issued), receipt)
         await self._store.flush()
         leftovers = await self._leftovers.find(name)
         await self._leftovers.remember(leftovers)
         receipt.still_named_in = list(dict.fromkeys(map(str, leftovers)))
         await self._context.confirm(FinishErasure(erasure, self._subjects.tag(name)))
         traces = [name, *erasure.filters]
-        if pseudonym:
-            traces.append(pseudonym.key)
+        if ref:
+            traces.append(ref.key)
+        if pseudonym_key:
+            traces.append(pseudonym_key.hex())
         await self._store.scrub([one.encode() for one in traces])
 
 
-def _notice(receipt: Receipt) -> Notice:
+def _notices(receipt: Receipt, issued: list[pseudonyms.IssuedPseudonym]) -> dict[str, Notice]:
+    """A reader who has been given pseudonyms is told those, since the id would undo them."""
+    head = {"v": NOTICE_VERSION, "type": "erasure", "at": receipt.at}
     salt = secrets.token_hex(16)
     digest = hashlib.sha256((salt + receipt.subject).encode()).hexdigest()
-    fields = {
-        "v": NOTICE_VERSION,
-        "type": "erasure",
-        "at": receipt.at,
-        "salt": salt,
-        "subject_sha256": digest,
-    }
-    return Notice(json.encode({**fields, "subject": receipt.subject}), json.encode(fields))
+    unnamed = {**head, "salt": salt, "subject_sha256": digest}
+    notices = dict.fromkeys(
+        receipt.readers, Notice(json.encode({**unnamed, "subject": receipt.subject}), json.encode(unnamed))
+    )
+    for reader, own in groupby(issued, key=lambda one: one.reader):
+        if reader in notices:
+            payload = json.encode({**head, "pseudonyms": [one.pseudonym for one in own]})
+            notices[reader] = Notice(payload, payload)
+    return notices

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache, partial
 
-from veilmq.admin.imports.table import Headings, Table
+from veilmq.admin.imports.table import Headings, Table, check_unrounded, is_blank
 from veilmq.dates import Order, orders_that_fit, parse_time
 from veilmq.errors import Refusal, quoted, refused
 from veilmq.pacing import Sharded, empty
@@ -37,8 +37,6 @@ _STATUS = {
 }
 _ASKS_FOR_REFUSAL = re.compile(r"withdr|revo[kc]|object(ed|ion)|opt(ed)?\W?out|refus|widerr|widerspr")
 _SAYS_GRANTED = "granted", "grant", "erteilt"
-_NO_END = ("", "-", "never", "none", "null", "n/a", "na")
-_ROUNDED_NUMBER = re.compile(r"\d[.,]\d+E\+\d+")
 
 
 @dataclass(frozen=True, slots=True)
@@ -91,11 +89,8 @@ class ConsentFile:
     def _event(self, row: list[str]) -> ConsentEvent:
         subject, purpose, status, until, source = (self.table.cell(row, name) for name in _COLUMNS)
         action = self._action(status)
-        if _ROUNDED_NUMBER.fullmatch(subject):
-            raise refused(
-                f"a spreadsheet has rounded the subject {quoted(subject)}: format that column as text"
-            )
-        end = None if until.lower() in _NO_END else self._moment(until)
+        check_unrounded(subject, "subject")
+        end = None if is_blank(until) else self._moment(until)
         if action is not ConsentAction.GRANTED:
             end = None
         return ConsentEvent(subject, self._purpose(purpose), action, end, source, imported=True)

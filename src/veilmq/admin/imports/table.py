@@ -21,6 +21,8 @@ SHARED_CELLS = 10_000
 _IGNORED = ""
 _SEPARATORS = ",;\t|"
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
+_NO_DATE = ("", "-", "never", "none", "null", "n/a", "na")
+_ROUNDED_NUMBER = re.compile(r"\d[.,]\d+E\+\d+")
 _KEPT_AS_TEXT = re.compile(r'="(.*)"')
 
 Columns = Mapping[str, Collection[str]]
@@ -155,6 +157,15 @@ class Table:
                 number = above + reader.line_num + 1
         except csv.Error as error:
             self.fault(number, f"{error}: is a quote left open?")
+
+
+def is_blank(date: str) -> bool:
+    return date.lower() in _NO_DATE
+
+
+def check_unrounded(cell: str, column: str) -> None:
+    if _ROUNDED_NUMBER.fullmatch(cell):
+        raise refused(f"a spreadsheet has rounded the {column} {quoted(cell)}: format that column as text")
 
 
 def _lines(text: str) -> Iterator[str]:

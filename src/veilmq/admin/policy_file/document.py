@@ -1,7 +1,7 @@
 """This module reads and writes the policy file, which holds the rules as TOML (format version 1)."""
 
 from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import tomli_w
@@ -11,9 +11,12 @@ from veilmq.errors import Refusal, SettingsError, quoted, refused
 from veilmq.limits import Limits
 from veilmq.policy.access.accounts import ANONYMOUS, Status, check_user_name, is_local
 from veilmq.policy.access.rights import FILTER_LISTS, NO_RIGHTS, Rights
+from veilmq.policy.consent.subject_fields import read_subject_field, written_subject_field
 from veilmq.policy.consent.templates import check_template
+from veilmq.policy.durations import read_duration, written_duration
 from veilmq.policy.engine import Policy
 from veilmq.policy.filters import read_filter, written_filter
+from veilmq.policy.history import SubjectField
 from veilmq.policy.purposes.catalog import Basis, CatalogEntry
 from veilmq.policy.purposes.reservations import Purposes, Reservation
 from veilmq.policy.purposes.spelling import Vocabulary
@@ -43,6 +46,13 @@ class _Reservation(_Table, frozen=True):
     filter: str
     allow: Texts = ()
     prohibit: Texts = ()
+    max_age: str = ""
+
+
+class _SubjectField(_Table, frozen=True):
+    filter: str
+    id: str
+    each: str | None = None
 
 
 class _View(_Table, frozen=True):
@@ -52,6 +62,10 @@ class _View(_Table, frozen=True):
     drop: Texts = ()
     round: dict[str, int] = {}
     every: float = 0
+    round_time: dict[str, str] = {}
+    pseudonymise: Texts = ()
+    pseudonymise_levels: tuple[int, ...] = ()
+    format: str = ""
 
 
 class _User(_Table, frozen=True):
@@ -68,6 +82,7 @@ class _User(_Table, frozen=True):
 class _Document(_Table, frozen=True):
     version: int
     templates: Texts = ()
+    subject_fields: tuple[_SubjectField, ...] = ()
     purposes: tuple[_Purpose, ...] = ()
     reservations: tuple[_Reservation, ...] = ()
     views: tuple[_View, ...] = ()
@@ -87,6 +102,7 @@ class RuleSet:
     views: dict[tuple[str, str], View]
     users: dict[str, Rights] | None
     """None if the file has no section for users."""
+    subject_fields: dict[str, SubjectField] = field(default_factory=dict)
 
     @classmethod
     def of(cls, policy: Policy) -> "RuleSet":
@@ -97,6 +113,7 @@ class RuleSet:
             {one.filter: one for one in policy.reservations.values()},
             dict(policy.views),
             {one.name: one.rights for one in users if one.status is not Status.REVOKED},
+            policy.subjects.fields.present,
         )
 
     @classmethod
@@ -125,6 +142,7 @@ class RuleSet:
             gather("reservations", document.reservations, lambda one: _read_reservation(one, limits)),
             gather("views", document.views, lambda one: _read_view(one, limits)),
             None if document.users is None else users,
+            gather("subject_fields", document.subject_fields, lambda one: _read_field(one, limits)),
         )
         _refuse_if_any(faults)
         return rules
@@ -172,7 +190,12 @@ class RuleSet:
         """Returns the policy file. Its order is fixed, so that a diff shows only what changed."""
         templates = [written_filter(one) for one in sorted(self.templates)]
         lines = [tomli_w.dumps({"version": VERSION, "templates": templates})]
-        sections = {"purposes": self.purposes, "reservations": self.reservations, "views": self.views}
+        sections = {
+            "subject_fields": self.subject_fields,
+            "purposes": self.purposes,
+            "reservations": self.reservations,
+            "views": self.views,
+        }
         for section, rules in {**sections, "users": self.users or {}}.items():
             assert isinstance(rules, dict)
             for key in sorted(rules):
@@ -184,10 +207,12 @@ class RuleSet:
 def as_table(key: object, rule: object) -> dict[str, Any]:
     table: object = rule
     if isinstance(rule, Reservation):
-        table = _Reservation(written_filter(rule.filter), *rule.purposes)
+        max_age = written_duration(rule.max_age) if rule.max_age else ""
+        table = _Reservation(written_filter(rule.filter), *rule.purposes, max_age)
     elif isinstance(rule, View):
-        view = rule.written()
-        table = _View(**{**structs.asdict(view), "round": dict(view.round)})
+        table = _View(**rule.written().as_typed())
+    elif isinstance(rule, SubjectField):
+        table = written_subject_field(rule)
     elif isinstance(rule, Rights):
         table = _User(str(key), **_rights_of(rule, written_filter))
     elif isinstance(rule, str):
@@ -242,7 +267,13 @@ def _read_template(text: str, limits: Limits) -> tuple[str, str]:
 
 
 def _read_reservation(table: _Reservation, limits: Limits) -> tuple[str, Reservation]:
-    reservation = Reservation.checked(read_filter(table.filter), table.allow, table.prohibit, limits)
+    reservation = Reservation.checked(
+        read_filter(table.filter),
+        table.allow,
+        table.prohibit,
+        limits,
+        read_duration(table.max_age) if table.max_age else 0,
+    )
     return reservation.filter, reservation
 
 
@@ -252,8 +283,13 @@ def _read_purpose(table: _Purpose) -> tuple[str, CatalogEntry]:
 
 
 def _read_view(table: _View, limits: Limits) -> tuple[tuple[str, str], View]:
-    view = View(**{**structs.asdict(table), "round": tuple(table.round.items())}).read()
+    view = View.typed(structs.asdict(table))
     return (view.filter, view.purpose), view.checked(limits)
+
+
+def _read_field(table: _SubjectField, limits: Limits) -> tuple[str, SubjectField]:
+    rule = read_subject_field(SubjectField(table.filter, table.id, table.each), limits)
+    return rule.filter, rule
 
 
 def _read_user(table: _User, limits: Limits) -> tuple[str, Rights]:

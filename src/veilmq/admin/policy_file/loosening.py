@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 
-from msgspec.structs import replace
-
 from veilmq.admin.cutoffs import sample_topic
 from veilmq.admin.policy_file.document import RuleSet
+from veilmq.mqtt.topics import intersection
 from veilmq.policy.consent.templates import SUBJECT, template_filter
+from veilmq.policy.durations import written_duration
 from veilmq.policy.engine import Policy
+from veilmq.policy.payloads.plan import UNTREATED, Treatment
 from veilmq.policy.purposes.catalog import Catalog
 from veilmq.policy.purposes.paths import covers
 from veilmq.policy.views.view import View
@@ -18,10 +19,18 @@ def loosenings(policy: Policy, present: RuleSet, wanted: RuleSet) -> Iterator[st
     for template in sorted(one for one in present.templates if _covered_by(one) not in kept):
         yield f"the template {template} goes, so its topics need nobody's consent"
     for (topic_filter, purpose), view in sorted(present.views.items()):
-        new = wanted.views.get((topic_filter, purpose))
-        if new is None or not _is_as_strict(new, view):
-            yield f"the view of {topic_filter} for {purpose} {'passes more' if new else 'goes'}"
-    if present.templates or policy.subjects.bindings:
+        successor = wanted.views.get((topic_filter, purpose))
+        if successor is None or not _is_as_strict(successor, view):
+            yield f"the view of {topic_filter} for {purpose} {'passes more' if successor else 'goes'}"
+    for topic_filter, rule in sorted(present.subject_fields.items()):
+        if wanted.subject_fields.get(topic_filter) != rule:
+            change = "reads another id" if topic_filter in wanted.subject_fields else "goes"
+            yield f"the subject field on {topic_filter} {change}, so its records need other consent, or none"
+    for topic_filter, old in present.reservations.items():
+        kept_for = new.max_age if (new := wanted.reservations.get(topic_filter)) else 0
+        if old.max_age and not 0 < kept_for <= old.max_age:
+            yield f"messages on {topic_filter} are kept for longer than {written_duration(old.max_age)}"
+    if present.templates or present.subject_fields or policy.subjects.bindings:
         yield from _looser_bases(present, wanted)
         yield from _looser_reservations(policy, present, wanted)
 
@@ -30,20 +39,26 @@ def _covered_by(template: str) -> str:
     return template_filter(template, SUBJECT)
 
 
-def _in_one_case(view: View) -> View:
-    keep, drop = (tuple(map(str.casefold, fields)) for fields in (view.keep, view.drop))
-    rounding = tuple((field.casefold(), decimals) for field, decimals in view.round)
-    return replace(view, keep=keep, drop=drop, round=rounding)
+def _treatments(view: View) -> dict[str, Treatment]:
+    found: dict[str, Treatment] = {}
+    for field, treatment in view.treatments():
+        found[field.casefold()] = treatment.joined(found.get(field.casefold(), UNTREATED))
+    return found
 
 
 def _is_as_strict(new: View, old: View) -> bool:
-    new, old = _in_one_case(new), _in_one_case(old)
-    rounding = dict(new.round)
-    keeps_no_more = not old.keep or (bool(new.keep) and set(new.keep) <= set(old.keep))
-    rounds_as_much = all(
-        field in new.drop or rounding.get(field, decimals + 1) <= decimals for field, decimals in old.round
+    kept, was_kept = ({field.casefold() for field in view.keep} for view in (new, old))
+    treatments = _treatments(new)
+    for field, earlier in _treatments(old).items():
+        treatment = treatments.get(field, UNTREATED)
+        if not treatment.drop and treatment.joined(earlier) != treatment:
+            return False
+    return (
+        (not was_kept or (bool(kept) and kept <= was_kept))
+        and new.every >= old.every
+        and set(new.pseudonymise_levels) >= set(old.pseudonymise_levels)
+        and (new.format == old.format or not old.fields)
     )
-    return set(new.drop) >= set(old.drop) and keeps_no_more and rounds_as_much and new.every >= old.every
 
 
 def _looser_bases(present: RuleSet, wanted: RuleSet) -> Iterator[str]:
@@ -59,7 +74,9 @@ def _looser_reservations(policy: Policy, present: RuleSet, wanted: RuleSet) -> I
     for topic_filter, old in present.reservations.items():
         new = wanted.reservations.get(topic_filter)
         if new == old or not (
-            subjects.templates.overlapping(topic_filter) or any(subjects.bindings.overlapping(topic_filter))
+            subjects.templates.overlapping(topic_filter)
+            or any(subjects.bindings.overlapping(topic_filter))
+            or any(intersection(topic_filter, one) for one in present.subject_fields)
         ):
             continue
         if new is None:

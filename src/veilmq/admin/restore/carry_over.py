@@ -19,7 +19,7 @@ from veilmq.policy.consent import subject_changes as changes
 from veilmq.policy.consent.bindings import after_erasure
 from veilmq.policy.consent.states import ConsentAction, ConsentEvent, Consents, ConsentState, state_for
 from veilmq.policy.engine import Policy
-from veilmq.policy.history import Rule, TemplateRule, ViewRule
+from veilmq.policy.history import FieldRule, Rule, TemplateRule, ViewRule
 from veilmq.policy.purposes.catalog import Catalog, CatalogEntry
 from veilmq.policy.revisions import NEVER
 from veilmq.policy.views.view import View
@@ -59,7 +59,9 @@ class CarryOver:
             *self._bases(revision),
             *self._refusals(),
             *self._templates(),
+            *self._fields(),
             *self._bindings(),
+            *self._pseudonym_keys(),
             *self._views(),
             *self._issuers(),
             *self._accounts(),
@@ -186,6 +188,44 @@ class CarryOver:
             if template not in in_force and not later.present.clashing(template):
                 yield changes.PutTemplate(TemplateRule(template))
 
+    def _fields(self) -> Iterator[PolicyChange]:
+        """A field that the backup has stays in force, unless a later one has taken its filter."""
+        own, later = self._backup.subjects.fields, self._later.subjects.fields
+        in_force = {one.id: one for one in own if one.ended == NEVER}
+        for rule in later:
+            earlier = own.get(rule.id)
+            merged = _merged_rule(earlier, rule)
+            if merged != earlier and (self._same_store or not rule.digested):
+                if earlier and earlier.digested:
+                    merged = replace(merged, field=earlier.field, digested=True)
+                yield changes.PutField(merged)
+                in_force.pop(rule.id, None)
+                if merged.ended == NEVER:
+                    in_force[rule.id] = merged
+        latest = {one.filter: one for one in sorted(in_force.values(), key=lambda one: one.added)}
+        yield from (
+            changes.PutField(one.closed()) for one in in_force.values() if latest[one.filter] is not one
+        )
+        yield from (
+            changes.PutField(FieldRule(one)) for one in own.present.values() if one.filter not in latest
+        )
+
+    def _pseudonym_keys(self) -> Iterator[PolicyChange]:
+        """Pseudonyms stay as readers know them, unless the folder is older than an erasure."""
+        own, later = self._backup.subjects, self._later.subjects
+        missed = {
+            tag
+            for tag, one in own.tombstones.items()
+            if later.tombstones.get(tag, changes.Tombstone()).revision < min(one.revision, self._backed_up_at)
+        }
+        keys = {
+            tag: key
+            for tag, key in later.pseudonyms.keys.items()
+            if tag not in own.pseudonyms.keys and tag not in missed
+        }
+        if keys and self._same_store:
+            yield changes.PutPseudonymKeys(keys)
+
     def _bindings(self) -> Iterator[PolicyChange]:
         for binding in self._later.subjects.bindings:
             own = self._backup.subjects.bindings.get(binding.id)
@@ -300,5 +340,16 @@ def _both(first: View, second: View) -> View:
         keep, drop = dict.fromkeys(first.keep), dict.fromkeys([*drop, *first.keep])
     rounding = dict(first.round)
     rounding |= {field: min(decimals, rounding.get(field, decimals)) for field, decimals in second.round}
-    every = max(first.every, second.every)
-    return replace(first, keep=tuple(keep), drop=tuple(drop), round=tuple(rounding.items()), every=every)
+    periods = dict(first.round_time)
+    periods |= {field: max(period, periods.get(field, period)) for field, period in second.round_time}
+    return replace(
+        first,
+        keep=tuple(keep),
+        drop=tuple(drop),
+        round=tuple(rounding.items()),
+        every=max(first.every, second.every),
+        round_time=tuple(periods.items()),
+        pseudonymise=tuple(dict.fromkeys([*first.pseudonymise, *second.pseudonymise])),
+        pseudonymise_levels=tuple(sorted({*first.pseudonymise_levels, *second.pseudonymise_levels})),
+        format=first.format if first.fields else second.format,
+    )

@@ -41,7 +41,12 @@ def execute(context: Context, access: Access, packet: Publish) -> Steps[None]:
             yield from context.commit(replace(command, owner=context.principal.name))
         case Reserve(reservation):
             check_reservation(services.policy, reservation)
-            yield from context.commit(command)
+            # The command cannot state a maximum age, so it must not lift one.
+            earlier = services.policy.reservations.get(reservation.filter)
+            max_age = earlier.max_age if earlier else 0
+            yield from context.commit(
+                Reserve(Reservation(reservation.filter, reservation.purposes, 0, max_age))
+            )
         case _:
             yield from context.commit(command)
 

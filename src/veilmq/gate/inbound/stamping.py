@@ -10,6 +10,7 @@ from veilmq.mqtt.packets import MAX_PACKET_ID, Publish
 from veilmq.mqtt.properties import user_values, without, without_user_property
 from veilmq.mqtt.topics import belongs_to_broker
 from veilmq.policy.access.principals import Principal
+from veilmq.policy.sparkplug.topics import NAMESPACE
 from veilmq.policy.wire.stamps import STAMP_PROPERTY
 from veilmq.policy.wire.syntax import (
     PURPOSE_PROPERTY,
@@ -54,7 +55,13 @@ def stamp(
         if topic[0] == "$" and belongs_to_broker(topic):
             text = f"{quoted(topic)} is the broker's own: no client may publish under $share or $SYS"
             raise Refusal(Reason.NOT_AUTHORIZED, text)
-    message.stamp = services.policy.stamp(publisher, topic, narrowing, will=will)
+    policy = services.policy
+    message.stamp = made = policy.stamp(publisher, topic, narrowing, will=will)
+    if made.terms.max_age and not policy.observing:  # So any broker drops it in time by itself.
+        expiry = min(made.terms.max_age, message.properties.get("message_expiry", made.terms.max_age))
+        message.properties = {**message.properties, "message_expiry": expiry}
+    if topic.startswith(NAMESPACE) and not will:
+        message.stamp = policy.with_aliases(made, topic, message.payload)
 
 
 def settle_will(context: Context, will: Publish, session_expiry: int, open_ids: Collection[int]) -> bool:
@@ -79,5 +86,5 @@ def settle_will(context: Context, will: Publish, session_expiry: int, open_ids: 
     packet_id = next(one for one in range(MAX_PACKET_ID, 0, -1) if one not in open_ids) if qos else 0
     properties = without(will.properties, "will_delay")
     restamped = replace(will, qos=qos, packet_id=packet_id, properties=properties, stamp=stamp)
-    context.link.upstream.publish_will(restamped)
+    context.link.upstream.publish_own(restamped)
     return True

@@ -5,11 +5,15 @@ from typing import Final
 
 from veilmq.gate.context import Context
 from veilmq.gate.outbound.delivery import Delivery
+from veilmq.gate.outbound.reader_state import ReaderState
 from veilmq.gate.outbound.retries import FaultExtent
 from veilmq.mqtt.packets import Publish, aged
+from veilmq.mqtt.topics import contains
 from veilmq.policy import verdicts
+from veilmq.policy.disclosure import Discloser, Disclosure
 from veilmq.policy.outcomes import Outcome, overruled, purpose_of, verdict_of
-from veilmq.policy.views.minimiser import Sample, allowance_of, publication_time, with_payload
+from veilmq.policy.sparkplug.topics import Address, address_of
+from veilmq.policy.views.minimiser import Sample, allowance_of, publication_time
 from veilmq.policy.views.transformation import Transformation
 from veilmq.policy.views.view import CompiledView
 from veilmq.sessions.model import Subscription
@@ -17,12 +21,19 @@ from veilmq.sessions.model import Subscription
 MAX_SHOWN: Final = 4096
 TRIAL_TOPIC: Final = "veilmq-trial"
 
+Content = tuple[str, bytes] | None
+"""The topic and payload of a copy, or None for the original message."""
+
 
 class OutgoingCopy:
     """One PUBLISH for the reader. Subscriptions that would get the same payload share it."""
 
-    def __init__(self, outcome: Outcome, shown: Publish, via: Subscription) -> None:
+    def __init__(
+        self, outcome: Outcome, shown: Publish, via: Subscription, further: Sequence[Outcome]
+    ) -> None:
         self.outcome = outcome
+        self.further = further
+        """The outcomes for the subjects whose records were left out."""
         self.via = via
         """The first subscription, to which `outcome` belongs."""
         self.shown = shown
@@ -41,33 +52,47 @@ class OutgoingCopy:
 
 
 class Judgement:
-    """What a reader gets of one message. Copies are keyed by a view's payload, or None for the original."""
+    """What a reader gets of one message."""
 
-    def __init__(self) -> None:
-        self.copies: dict[bytes | None, OutgoingCopy] = {}
-        self.early: dict[tuple[bytes | None, int], OutgoingCopy] = {}
-        """The copies that `--every` holds back, keyed by payload and due time."""
+    def __init__(self, address: Address | None) -> None:
+        self.copies: dict[Content, OutgoingCopy] = {}
+        self.early: dict[tuple[Content, int], OutgoingCopy] = {}
+        """The copies that `--every` holds back, by their content and due time."""
         self.refusal: Outcome | None = None
+        self.further_refusals: Sequence[Outcome] = ()
         self.unrecorded = False
         """Whether the message has to wait until the audit can record it."""
         self.expiry_is_in_doubt = False
         self.unfinished: Transformation | None = None
-        """The view transformation to wait for, if it could not finish in this loop iteration."""
+        """The work on the payload to wait for, if it could not finish in this loop iteration."""
+        self.keyless: Sequence[str] = ()
+        """The tags of the subjects whose pseudonyms have no key yet."""
+        self.address = address
+        """Set for a Sparkplug message."""
+        self.lacks_birth = False
+        self.vias: list[Subscription] = []
+        """The subscriptions that a Sparkplug message was judged for."""
+
+    def must_wait(self) -> bool:
+        return self.unrecorded or self.unfinished is not None or len(self.keyless) > 0
 
 
 class Judge:
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, state: ReaderState) -> None:
         self._reader = context.principal
         self._session = context.session
+        self._state = state
         self._policy = context.services.policy
         self._minimiser = context.services.policy.minimiser
         self._pacer = context.services.pacer
         self._clock = context.services.clock
+        self._discloser: Discloser | None = None
         self._shown: dict[tuple[int, str], int] = {}
         """When each thinned topic's last sent message was published, for Retain As Published."""
 
     def judge(self, delivery: Delivery, named: Sequence[int]) -> Judgement:
-        message, policy, judgement = delivery.message, self._policy, Judgement()
+        message, policy = delivery.message, self._policy
+        judgement = Judgement(address_of(message.topic))
         if delivery.expires_at is not None:
             message = aged(message, delivery.expires_at, self._clock.now())
         live = delivery.live_at == policy.revision
@@ -75,20 +100,20 @@ class Judge:
             via = self._via(identifier, delivery.dup)
             if via is None:
                 continue
+            if judgement.address is not None:
+                judgement.vias.append(via)
             outcome = policy.decide(self._reader, via, message.topic, message.stamp, live)
+            if delivery.retain:
+                outcome = policy.for_retained(outcome, message.topic, message.stamp)
             verdict = verdict_of(outcome)
             judgement.expiry_is_in_doubt |= verdict is verdicts.EXPIRY_IN_DOUBT
             if verdict is verdicts.UNRECORDED:
                 judgement.unrecorded = True
-            elif verdict is verdicts.MINIMISED:
-                view = policy.attribution(message.topic, message.stamp, live).compiled_view(
-                    purpose_of(outcome)
-                )
-                assert view is not None
-                self._minimise(judgement, delivery, message, via, outcome, view)
+            elif policy.needs_disclosure(verdict):
+                self._disclose(judgement, delivery, message, via, outcome, live)
             else:
-                _note(judgement, None, outcome, message, via)
-            if judgement.unrecorded or judgement.unfinished is not None:
+                self._note(judgement, delivery, message, Disclosure(outcome, message, None), via)
+            if judgement.must_wait():
                 break
         return judgement
 
@@ -99,9 +124,10 @@ class Judge:
             try:
                 stamp = self._policy.trial_stamp(topic)
                 for via in vias:
-                    purpose = purpose_of(self._policy.decide(self._reader, via, topic, stamp))
-                    if view := self._policy.attribution(topic, stamp).compiled_view(purpose):
-                        view.apply(b"{}")
+                    outcome = self._policy.decide(self._reader, via, topic, stamp)
+                    if self._policy.needs_disclosure(verdict_of(outcome)):
+                        trial = Discloser(self._policy, self._reader, Transformation.advance, is_trial=True)
+                        trial.disclose(outcome, Publish(topic, b"{}", stamp=stamp), False, {})
             except Exception:
                 continue
             return extent
@@ -110,61 +136,73 @@ class Judge:
     def _via(self, identifier: int, resent: bool) -> Subscription | None:
         return self._session.by_identifier.get(identifier) or self._session.stand_in(identifier, resent)
 
-    def _minimise(
+    def _disclose(
         self,
         judgement: Judgement,
         delivery: Delivery,
         message: Publish,
         via: Subscription,
         outcome: Outcome,
-        view: CompiledView,
+        live: bool,
     ) -> None:
-        verdict = verdicts.MINIMISED
-        payload: bytes | None = message.payload
-        if payload and view.changes_payload:  # An empty payload only clears a retained message.
-            transformation = self._transform(delivery, view)
-            if not transformation.done:
-                judgement.unfinished = transformation
-                return
-            payload = transformation.result
-        shown = with_payload(message, payload) if payload is not None and view.changes_payload else message
-        due = self._thin(delivery, via, view, shown) if view.every and payload is not None else None
-        if payload is None:
-            verdict = verdicts.UNREADABLE
-        elif due is not None:
-            verdict = verdicts.THINNED
-        key = None if shown is message else shown.payload
-        if self._policy.observing:
-            verdict = verdicts.OBSERVED.get(verdict, verdicts.NOT_MINIMISED)
-            _note(judgement, None, overruled(outcome, verdict), message, via)
-        elif due is None:
-            _note(judgement, key, overruled(outcome, verdict), shown, via)
-        else:
-            copy = judgement.early.setdefault(
-                (key, due), OutgoingCopy(overruled(outcome, verdict), shown, via)
-            )
-            judgement.refusal = judgement.refusal or copy.outcome
-            copy.due = due
-            copy.add(via)
-            if delivery.retain and not delivery.is_last_state:
-                self._add_sample(judgement, delivery, via, view)
+        policy, streams = self._policy, self._state.sparkplug
+        if self._discloser is None:
+            self._discloser = Discloser(policy, self._reader, self._pacer.stepper(self._clock))
+        if judgement.address is not None and streams is not None:
+            self._discloser.births = streams.births(self._session)
+        if delivery.transformations is None:
+            delivery.transformations = {}
+            self._pacer.charge(len(message.payload) // 64, self._clock)
+        found = self._discloser.disclose(outcome, message, live, delivery.transformations)
+        if found.unfinished is not None or found.keyless:
+            judgement.unfinished, judgement.keyless = found.unfinished, found.keyless
+            return
+        judgement.lacks_birth |= found.lacks_birth and not policy.observing
+        judgement.expiry_is_in_doubt |= verdict_of(found.outcome) is verdicts.EXPIRY_IN_DOUBT
+        view, due = found.view, None
+        if view is not None and verdict_of(found.outcome).allowed:
+            if found.shown.topic != message.topic and self._would_give_away(via, view, message, found.shown):
+                found.outcome = overruled(found.outcome, verdicts.NAMES_LEVEL)
+            elif view.every and not (judgement.address and judgement.address.is_birth_or_death):
+                due = self._thin(delivery, via, view, found.shown)
+        if due is not None and policy.observing:
+            found.outcome = overruled(found.outcome, verdicts.OBSERVED[verdicts.THINNED])
+        if view is None or due is None or policy.observing:
+            self._note(judgement, delivery, message, found, via)
+            return
+        early = OutgoingCopy(overruled(found.outcome, verdicts.THINNED), found.shown, via, ())
+        copy = judgement.early.setdefault((_content(found.shown, message), due), early)
+        judgement.refusal = judgement.refusal or copy.outcome
+        copy.due = due
+        copy.add(via)
+        if delivery.retain and not delivery.is_last_state:
+            self._add_sample(judgement, delivery, via, view)
 
-    def _transform(self, delivery: Delivery, view: CompiledView) -> Transformation:
-        begun = delivery.transformations = delivery.transformations or {}
-        transformation = begun.get(view)
-        if transformation is None:
-            self._pacer.charge(len(delivery.message.payload) // 64, self._clock)
-            transformation = begun[view] = self._minimiser.transformation(view, delivery.message.payload)
-        if error := transformation.error:
-            transformation.error = None
-            raise error
-        if not transformation.done and transformation.is_small and self._pacer.has_time():
-            self._pacer.charge(transformation.advance(), self._clock)
-        return transformation
+    def _would_give_away(
+        self, via: Subscription, view: CompiledView, message: Publish, shown: Publish
+    ) -> bool:
+        """A subscription to a real name would show in the QoS, the packet ids or the queue of the others."""
+        return self._session.names_level(message.topic, view.levels) or not contains(via.filter, shown.topic)
+
+    def _note(
+        self, judgement: Judgement, delivery: Delivery, message: Publish, found: Disclosure, via: Subscription
+    ) -> None:
+        if not verdict_of(found.outcome).allowed:
+            if judgement.refusal is None:
+                judgement.refusal, judgement.further_refusals = found.outcome, found.further
+            return
+        shown, streams = found.shown, self._state.sparkplug
+        if judgement.address is not None and streams is not None:
+            shown = streams.renumbered(via.purpose, judgement.address, shown, is_late=delivery.is_last_state)
+        key = _content(shown, message)
+        copy = judgement.copies.get(key)
+        if copy is None:
+            copy = judgement.copies[key] = OutgoingCopy(found.outcome, shown, via, found.further)
+        copy.add(via)
 
     def _thin(self, delivery: Delivery, via: Subscription, view: CompiledView, shown: Publish) -> int | None:
         """Applies `--every`. Returns None if the message may be sent now, or else the time when it may."""
-        minimiser, allowance = self._minimiser, allowance_of(self._reader, view, shown.topic)
+        minimiser, allowance = self._minimiser, allowance_of(self._reader, view, delivery.message.topic)
         if not shown.payload:
             minimiser.forget_sample(allowance)
             return None
@@ -175,7 +213,7 @@ class Judge:
         due = minimiser.downsampler.claim(allowance, at, view.every, now, is_last=is_last)
         if due is None and not self._policy.observing:
             minimiser.keep_sample(allowance, Sample(shown, at, delivery.expires_at))
-            self._note_shown(via, shown.topic, at)
+            self._note_shown(via, delivery.message.topic, at)
         return due
 
     def _add_sample(
@@ -190,10 +228,11 @@ class Judge:
         if has_expired or self._shown.get((via.identifier, topic)) == sample.published_at:
             return
         stamp = sample.shown.stamp
-        outcome = policy.decide(self._reader, via, topic, stamp)
+        outcome = policy.for_retained(policy.decide(self._reader, via, topic, stamp), topic, stamp)
         same = policy.attribution(topic, stamp).compiled_view(purpose_of(outcome))
         if verdict_of(outcome) is verdicts.MINIMISED and same is not None and same.views == view.views:
-            _note(judgement, sample.shown.payload, outcome, aged(sample.shown, sample.expires_at, now), via)
+            found = Disclosure(outcome, aged(sample.shown, sample.expires_at, now), view)
+            self._note(judgement, delivery, delivery.message, found, via)
             self._note_shown(via, topic, sample.published_at)
 
     def _note_shown(self, via: Subscription, topic: str, published_at: int) -> None:
@@ -203,13 +242,5 @@ class Judge:
             self._shown[via.identifier, topic] = published_at
 
 
-def _note(
-    judgement: Judgement, key: bytes | None, outcome: Outcome, shown: Publish, via: Subscription
-) -> None:
-    if not verdict_of(outcome).allowed:
-        judgement.refusal = judgement.refusal or outcome
-        return
-    copy = judgement.copies.get(key)
-    if copy is None:
-        copy = judgement.copies[key] = OutgoingCopy(outcome, shown, via)
-    copy.add(via)
+def _content(shown: Publish, message: Publish) -> Content:
+    return None if shown is message else (shown.topic, shown.payload)

@@ -7,6 +7,8 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from itertools import islice
 from typing import Final
 
 from veilmq.gate.context import Context
@@ -16,17 +18,20 @@ from veilmq.gate.outbound.copies import Judge, Judgement
 from veilmq.gate.outbound.delivery import Delivery
 from veilmq.gate.outbound.duplicates import DuplicateFilter
 from veilmq.gate.outbound.held import LastState
-from veilmq.gate.outbound.inflight import Unacknowledged
 from veilmq.gate.outbound.last_states import LastStates
 from veilmq.gate.outbound.pacer import WORK_PER_MESSAGE, WORK_PER_TURN
+from veilmq.gate.outbound.reader_state import ReaderState
 from veilmq.gate.outbound.retries import LONGEST_DELAY, Retries
 from veilmq.gate.outbound.sender import Sender
+from veilmq.gate.outbound.sparkplug import SparkplugStreams
 from veilmq.mqtt.encode import encode_publish
 from veilmq.mqtt.packets import MIN_EXPIRY, Ack, Publish, Pubrel
 from veilmq.mqtt.ports import Timer
 from veilmq.policy import verdicts
 from veilmq.policy.outcomes import Outcome, bare, overruled, verdict_of
 from veilmq.policy.revisions import MICROSECONDS
+from veilmq.policy.sparkplug.messages import rebirth_request
+from veilmq.policy.sparkplug.topics import NAMESPACE, Address
 from veilmq.policy.views.minimiser import size_of
 from veilmq.policy.wire.stamps import Stamp
 from veilmq.steps import ignore
@@ -36,15 +41,7 @@ MAX_WAITING: Final = 1 << 20
 MAX_WAITING_BEFORE_PUBREL: Final = 32 << 20
 """The limit while the broker owes an answer. If that is a PUBREL, QoS 0 messages beyond it are dropped."""
 RETRY_SECONDS: Final = 0.25
-
-
-class ReaderState:
-    """The part of a session's deliveries that outlasts each connection."""
-
-    def __init__(self) -> None:
-        self.unacknowledged = Unacknowledged()
-        self.failures: Retries | None = None
-        self.duplicates: DuplicateFilter | None = None
+LOOK_AHEAD: Final = 500
 
 
 class Deliveries:
@@ -65,10 +62,12 @@ class Deliveries:
         self._pacer = services.pacer
         self._is_remote = not services.broker.is_embedded
         self._merges_duplicates = self._is_remote and not context.client.v5
-        self._judge = Judge(context)
         earlier = context.session.reader_state
         self._state = earlier if isinstance(earlier, ReaderState) else ReaderState()
         context.session.reader_state = self._state
+        if self._state.sparkplug is not None:
+            self._state.sparkplug.forget_births()
+        self._judge = Judge(context, self._state)
         self._sender = Sender(context, window, self._state.unacknowledged)
         self._acks = self._sender.acks
         self._last_states = LastStates(context, self._sender, self.flush)
@@ -159,17 +158,21 @@ class Deliveries:
     ) -> bool:
         """The fast path: one subscription, no view and no fault. Returns False to queue the message."""
         via = self._subscriptions.get(identifier)
-        if via is None:
+        if via is None or (self._state.sparkplug is not None and message.topic.startswith(NAMESPACE)):
             return False
         try:
             live = not (retain or self._resumed)
             outcome = self._policy.decide(self._reader, via, message.topic, message.stamp, live)
+            if retain:
+                outcome = self._policy.for_retained(outcome, message.topic, message.stamp)
             verdict = verdict_of(outcome)
-            if verdict is verdicts.MINIMISED or verdict is verdicts.UNRECORDED:
+            if not verdict.allowed:
+                is_final = verdict is not verdicts.UNRECORDED and verdict is not verdicts.EXPIRY_IN_DOUBT
+                if not is_final or message.topic.startswith(NAMESPACE):
+                    return False
+            elif self._policy.needs_disclosure(verdict):
                 return False
-            if verdict is verdicts.EXPIRY_IN_DOUBT:
-                return False
-            if verdict.allowed:
+            else:
                 if qos or via.client_identifier:
                     properties = message.properties
                     if via.client_identifier:
@@ -317,7 +320,19 @@ class Deliveries:
                 self._pacer.when_there_is_time(self._resume)
             else:
                 self._pacer.when_done(unfinished, self._resume, self._clock)
-        return judgement.unrecorded or judgement.unfinished is not None
+        elif judgement.keyless:
+            self._retry = self._retry or self._clock.call_later(RETRY_SECONDS, self._try_again)
+            services = self._context.services
+            services.key_requests.request(services.store, self._all_keyless(judgement), self._try_again)
+        return judgement.must_wait()
+
+    def _all_keyless(self, judgement: Judgement) -> list[str]:
+        """Adds the subjects of the messages further back, so that a fleet's keys take few writes."""
+        policy = self._policy
+        messages = [one.message for one in islice(self._waiting, LOOK_AHEAD)]
+        abouts = [policy.attribution(one.topic, one.stamp) for one in messages]
+        names = {name for about in abouts if about.views for name, _ in about.subjects}
+        return [*judgement.keyless, *policy.subjects.pseudonyms.lacking(names)]
 
     def _finish(self, delivery: Delivery, refusal: Outcome | None, judgement: Judgement | None) -> bool:
         """Dequeues the first message. If no copy was sent or kept, counts its first refusal."""
@@ -328,11 +343,42 @@ class Deliveries:
             kept = self._last_states.update(delivery, judgement)
         if refusal is not None and not delivery.sent and kept is None:
             sender.count(refusal)
+            for further in judgement.further_refusals if judgement is not None else ():
+                sender.count(further)
+        if judgement is not None and judgement.address is not None:
+            self._follow_sparkplug(delivery, judgement, judgement.address)
         was_split = delivery.qos > 0 and sender.in_flight.finish(delivery)
         is_unanswered = delivery.qos > 0 and not delivery.sent and not was_split
         if is_unanswered and (kept is None or not self._last_states.leave_with_broker(kept, delivery)):
             sender.acknowledge_withheld(delivery.qos, delivery.dup, delivery.packet_id)
         return True
+
+    def _follow_sparkplug(self, delivery: Delivery, judgement: Judgement, address: Address) -> None:
+        streams, payload = self._state.sparkplug, delivery.message.payload
+        if streams is None:
+            if judgement.refusal is None and not any(judgement.copies):
+                return
+            streams = self._state.sparkplug = SparkplugStreams()
+        if address.is_birth:
+            streams.learn(address, payload, [via.identifier for via in judgement.vias])
+        sent = (
+            {one for copy in judgement.copies.values() for one in copy.identifiers}
+            if delivery.sent
+            else set()
+        )
+        served = {via.purpose for via in judgement.vias if via.identifier in sent}
+        for purpose in {via.purpose for via in judgement.vias}:
+            streams.count(purpose, address, payload, was_sent=purpose in served)
+        if judgement.lacks_birth and self._context.services.rebirth_requests.is_due(
+            address, self._clock.now()
+        ):
+            self._clock.call_later(0, partial(self._request_rebirth, address))
+
+    def _request_rebirth(self, address: Address) -> None:
+        topic, policy = address.node_topic("NCMD"), self._policy
+        if not self._closed:
+            payload = rebirth_request(policy.time_of_day())
+            self._upstream.publish_own(Publish(topic, payload, stamp=policy.trial_stamp(topic)))
 
     def _send_last_state(self, state: LastState) -> bool:
         """Judges a last state again and sends it. Returns False if it has to wait."""
@@ -345,6 +391,9 @@ class Deliveries:
             judgement = self._judge.judge(delivery, named)
             if self._must_wait(judgement):
                 return False
+            streams, address = self._state.sparkplug, judgement.address
+            if streams is not None and address is not None and judgement.copies:
+                streams.count_late(next(iter(judgement.copies.values())).via.purpose, address)
             self._last_states.send(state, judgement, packet_id)
         except Exception as error:
             self._context.report("internal error", f"a message is held back after {error!r}")
@@ -352,6 +401,8 @@ class Deliveries:
         return True
 
     def _try_again(self) -> None:
+        if self._retry is not None:
+            self._retry.cancel()
         self._retry = None
         self.flush()
 

@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 
 from veilmq.mqtt.packets import Publish
-from veilmq.policy.views.transformation import Transformation
-from veilmq.policy.views.view import CompiledView
+from veilmq.policy.disclosure import Begun
 
 
 class Provisional:
@@ -38,8 +37,7 @@ class Delivery:
         self.provisional: Provisional | None = None
         self.size = 0
         """Its bytes in the queue's total. It is 0 until the message has had to wait."""
-        self.transformations: dict[CompiledView, Transformation] | None = None
-        """The view transformations begun for it, which the shared cache might evict before they finish."""
+        self.transformations: Begun | None = None
 
     def has_expired(self, now: float) -> bool:
         return self.expires_at is not None and self.expires_at < now  # [MQTT-3.3.2-5]

@@ -12,7 +12,9 @@ from veilmq.policy import verdicts
 from veilmq.policy.access.principals import Principal
 from veilmq.policy.engine import Policy
 from veilmq.policy.outcomes import Outcome, Tally, bare, overruled, verdict_of
+from veilmq.policy.selection import after_erasures
 from veilmq.policy.views.minimiser import size_of
+from veilmq.policy.wire.stamps import UNREADABLE
 from veilmq.sessions.model import Session, Subscription
 
 MAX_SESSION_BYTES = 32 << 20
@@ -146,16 +148,19 @@ class HeldMessages:
         for queue in list(self.queues.values()):
             for delivery in list(queue):
                 message = delivery.message
-                if policy.is_erased(message.topic, message.stamp):
-                    delivery.message = Publish(message.topic, stamp=message.stamp)
+                left = after_erasures(policy, message)
+                if left is not message:
+                    delivery.message = left or _blank(policy, message)
                     delivery.transformations, delivery.live_at = None, -1
                 yield
         for owner in [*self._online, *self._offline.values()]:
             for topic in list(owner.by_topic):
                 for state in list(owner.by_topic.get(topic, ())):
-                    if policy.is_erased(topic, state.delivery.message.stamp):
+                    left = after_erasures(policy, state.delivery.message)
+                    if left is None:
                         owner.remove(state)
-                        state.delivery.message = Publish("")  # An open exchange may still refer to it.
+                    # An open exchange may still refer to a state that has been removed.
+                    state.delivery.message = left or Publish("")
                 yield
 
     def _expire_later(self, owner: SessionLastStates, clock: Clock) -> None:
@@ -171,6 +176,12 @@ class HeldMessages:
     def _discard(self, owner: SessionLastStates, clock: Clock) -> None:
         self._online.pop(owner, None)
         _in_turns(_emptying(owner), clock)
+
+
+def _blank(policy: Policy, message: Publish) -> Publish:
+    """A message with no payload that nobody gets. If its topic does not say so, its stamp has to."""
+    is_erased = policy.is_erased(message.topic, message.stamp)
+    return Publish(message.topic, stamp=message.stamp if is_erased else UNREADABLE)
 
 
 def _emptying(owner: SessionLastStates) -> Iterator[None]:

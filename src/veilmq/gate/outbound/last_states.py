@@ -11,10 +11,14 @@ from veilmq.gate.outbound.copies import Judgement, OutgoingCopy
 from veilmq.gate.outbound.delivery import Delivery
 from veilmq.gate.outbound.held import MAX_BYTES, MAX_SESSION_BYTES, LastState, SessionLastStates
 from veilmq.gate.outbound.sender import Sender
+from veilmq.mqtt.packets import Publish
 from veilmq.mqtt.ports import Timer
 from veilmq.policy import verdicts
+from veilmq.policy.engine import Policy
 from veilmq.policy.outcomes import overruled
 from veilmq.policy.revisions import MICROSECONDS
+from veilmq.policy.sparkplug.messages import merged
+from veilmq.policy.sparkplug.topics import NAMESPACE, Address
 from veilmq.policy.views.minimiser import publication_time
 from veilmq.steps import ignore
 
@@ -60,13 +64,15 @@ class LastStates:
         """Records a message whose allowed copies were sent. Returns its new state that is due last."""
         topic, kept = delivery.message.topic, []
         self.note_activity()
+        if judgement.address is not None and judgement.address.is_birth_or_death:
+            self._supersede_data(judgement.address)
         early = {one for copy in judgement.early.values() for one in copy.identifiers}
         for copy in judgement.copies.values() if delivery.sent else ():
             served = [one for one in copy.identifiers if one not in early]
             if not self._has_later(delivery, served):
                 self._supersede(topic, served)
-        for (payload, _), copy in judgement.early.items():
-            sent = judgement.copies.get(payload)
+        for (content, _), copy in judgement.early.items():
+            sent = judgement.copies.get(content)
             is_repeat = sent is not None and sent.shown.stamp is copy.shown.stamp and not delivery.retain
             if is_repeat and "subscription_identifiers" not in copy.properties:
                 self._supersede(topic, copy.identifiers)  # Another subscription has brought the same.
@@ -111,7 +117,7 @@ class LastStates:
             if sent:
                 state.uncounted = None
             if rest:  # A change of rules has given its subscriptions different views.
-                self._add(delivery, rest, state.due, copy).uncounted = None
+                self._add(delivery, delivery.message, rest, state.due, copy).uncounted = None
             if sent and packet_id:
                 state.is_in_flight, delivery.identifiers = True, copy.identifiers
                 return
@@ -181,18 +187,23 @@ class LastStates:
         """Keeps an early copy. None if it is not kept, and so is only thinned."""
         if self._has_later(delivery, copy.identifiers):
             return None
-        self._supersede(delivery.message.topic, copy.identifiers)
-        if not self._held.make_room(self._states, delivery.message, self._clock):
+        message = delivery.message
+        if message.topic.startswith(NAMESPACE):
+            for earlier in self._overlapping(message.topic, copy.identifiers):
+                message = _with_earlier_metrics(self._policy, earlier.delivery.message, message)
+        self._supersede(message.topic, copy.identifiers)
+        if not self._held.make_room(self._states, message, self._clock):
             text = f"last states may take {MAX_SESSION_BYTES} bytes for a session, and {MAX_BYTES} for all"
             self._context.report("last state not kept", text)
             return None
-        state = self._add(delivery, copy.identifiers, copy.due, copy)
+        state = self._add(delivery, message, copy.identifiers, copy.due, copy)
         if delivery.sent:
             state.uncounted = None
         return state
 
-    def _add(self, delivery: Delivery, identifiers: list[int], due: int, copy: OutgoingCopy) -> LastState:
-        message = delivery.message
+    def _add(
+        self, delivery: Delivery, message: Publish, identifiers: list[int], due: int, copy: OutgoingCopy
+    ) -> LastState:
         if delivery.live_at == self._policy.revision:
             message = replace(message, stamp=self._policy.stamp_on_arrival(message.topic, message.stamp))
         # After a restart, nothing could release a QoS 2 packet id that only the gate knew.
@@ -219,6 +230,21 @@ class LastStates:
             if not state.delivery.identifiers:
                 self._states.remove(state)
 
+    def _supersede_data(self, address: Address) -> None:
+        """A birth has newer values and may have other aliases, and no data may follow a death."""
+        of_devices = address.node_topic("DDATA") + "/"
+        if address.device is None:
+            topics = [
+                address.node_topic("NDATA"),
+                *(one for one in self.by_topic if one.startswith(of_devices)),
+            ]
+        else:
+            topics = [of_devices + address.device]
+        for topic in topics:
+            for state in list(self.by_topic.get(topic, ())):
+                if not state.is_in_flight:
+                    self._states.remove(state)
+
     def _first_due(self, topic: str, horizon: int) -> LastState | None:
         for state in self.by_topic.get(topic, ()):
             if state.due <= horizon and not state.is_in_flight:
@@ -243,3 +269,19 @@ class LastStates:
     def _woken(self) -> None:
         self._timer = None
         self._wake()
+
+
+def _with_earlier_metrics(policy: Policy, earlier: Publish, later: Publish) -> Publish:
+    """Sparkplug reports only what has changed, so a held message must not lose its other metrics.
+
+    They are carried over only if both messages were published under the same rules, about the same people.
+    """
+    old, new = earlier.stamp, later.stamp
+    if old is None or new is None or old.foreign or new.foreign:
+        return later
+    is_alike = (old.revision, old.publisher, old.narrowing) == (new.revision, new.publisher, new.narrowing)
+    subjects = [policy.attribution(later.topic, stamp).subjects for stamp in (old, new)]
+    if not is_alike or subjects[0] != subjects[1] or new.terms.max_age:
+        return later
+    stamp = new.with_aliases(tuple(dict([*old.aliases, *new.aliases]).items()))
+    return replace(later, payload=merged(earlier.payload, later.payload), stamp=stamp)

@@ -8,7 +8,7 @@ from veilmq.mqtt.ports import Clock
 from veilmq.policy.views.transformation import Transformation
 
 WORK_PER_TURN: Final = 32 << 10
-"""In the units of `transformation.SLICE`. Large payloads get as much again."""
+"""In the units of `document.SLICE`. Large payloads get as much again."""
 WORK_PER_MESSAGE: Final = 64
 
 Resume = Callable[[], None]
@@ -31,6 +31,15 @@ class DeliveryPacer:
         if not self._turn_is_due:
             self._turn_is_due = True
             clock.call_later(0, lambda: self._next_turn(clock))
+
+    def stepper(self, clock: Clock) -> Callable[[Transformation], None]:
+        """Returns a function that does small work at once, if there is time. Large work has to queue."""
+
+        def step(work: Transformation) -> None:
+            if work.is_small and self.has_time():
+                self.charge(work.advance(), clock)
+
+        return step
 
     def when_there_is_time(self, resume: Resume) -> None:
         self._waiting[resume] = None

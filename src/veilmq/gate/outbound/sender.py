@@ -99,4 +99,8 @@ class Sender:
 
     def _send_copy(self, copy: OutgoingCopy, qos: int, retain: bool, dup: bool, packet_id: int) -> bool:
         frame = encode_publish(copy.shown, self._client.v5, qos, retain, dup, packet_id, copy.properties)
-        return self.send(frame, copy.outcome, qos, packet_id)
+        if not self.send(frame, copy.outcome, qos, packet_id):
+            return False
+        for outcome in copy.further:
+            self.count(outcome)
+        return True

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from math import inf
 from typing import Final, NamedTuple
 
-from veilmq.policy.history import Binding, TemplateRule, ViewRule
+from veilmq.policy.history import Binding, FieldRule, TemplateRule, ViewRule
 from veilmq.policy.purposes.paths import covers
 from veilmq.policy.purposes.reservations import MAX_REMEMBERED_PURPOSES
 from veilmq.policy.revisions import MIGRATED, NEVER, time_of
@@ -44,10 +44,15 @@ class History(NamedTuple):
     templates: tuple[tuple[TemplateRule, str], ...]
     """The templates, each with the subject that it reads from the topic."""
     views: tuple[ViewRule, ...]
+    fields: tuple[FieldRule, ...] = ()
+    devices_changed: int = 0
+    """If it has had a field, the last revision that changed any device's binding."""
+    is_directory: bool = False
+    """Whether the topic names everybody."""
 
     def revisions(self) -> set[int]:
-        rules = (*self.bindings, *self.views, *(rule for rule, _ in self.templates))
-        return {0, *(revision for rule in rules for revision in rule.revisions)}
+        rules = (*self.bindings, *self.views, *self.fields, *(rule for rule, _ in self.templates))
+        return {0, self.devices_changed, *(revision for rule in rules for revision in rule.revisions)}
 
 
 class Attribution:
@@ -57,6 +62,8 @@ class Attribution:
         self.since = since
         """The earliest revision at which it may have been published."""
         self.views = views
+        self.fields: tuple[FieldRule, ...] = ()
+        """The rules that read further subjects from the payload. A retracted one only serves erasures."""
         self.subjects: list[tuple[str, int]] = []
         """Each subject, with the revision that attributed the message to them afterwards, or else 0."""
         self.retracted_subjects: list[str] = []
@@ -76,12 +83,24 @@ class Attribution:
         """For a will sent after its device changed hands: the attribution for purposes nobody can refuse."""
         self._compiled_views: dict[str | None, CompiledView | None] = {}
 
+    @property
+    def has_field(self) -> bool:
+        return any(not rule.retracted for rule in self.fields)
+
+    def made_at(self, revision: int) -> "Attribution":
+        """Returns a device's attribution, for a message that only this later revision has tied to it."""
+        later = Attribution(self.since, self.views)
+        later.subjects = [(name, max(attributed, revision)) for name, attributed in self.subjects]
+        later.open_then, later.open_now = self.open_then, self.open_now
+        return later
+
     def compiled_view(self, purpose: str | None) -> CompiledView | None:
         if purpose not in self._compiled_views:
             if len(self._compiled_views) >= MAX_REMEMBERED_PURPOSES:
                 self._compiled_views.clear()
             views = tuple(view for view in self.views if purpose and covers([view.purpose], purpose))
-            self._compiled_views[purpose] = compile_views(views) if views else None
+            arrays = tuple(rule.field.each for rule in self.fields if rule.field.each is not None)
+            self._compiled_views[purpose] = compile_views(views, arrays) if views else None
         return self._compiled_views[purpose]
 
 
@@ -91,10 +110,11 @@ def attribute(history: History, span: Span, then: TopicState | None, now: TopicS
     during = [one for one in held if _overlaps(one, span, one is held[0])]
     at_end = [one for one in during if _covers(one, span.last, one is held[0])]
     found = _attributed(history, span.first.revision, during, lambda rule: _bound_since(history, span, rule))
-    if then is not None and not at_end:
+    # A field reaches back, and leaves each record unassigned until a binding covers it.
+    if then is not None and not at_end and (then.vacant or not found.has_field):
         found.open_then, found.vacant = then.open_purposes, then.vacant
         found.grant_suffices = then.has_subject and bool(found.subjects)
-    if then is None or not found.subjects:
+    if then is None or not found.subjects or history.is_directory:
         _add_present_state(found, now)
     return found
 
@@ -157,6 +177,7 @@ def _attributed(
     """A template counts if it has stood at a revision at which no binding covered the message."""
     views = (rule.view for rule in history.views if rule.ended > since and not rule.retracted)
     found = Attribution(since, tuple(dict.fromkeys(views)))
+    found.fields = tuple(rule for rule in history.fields if rule.ended > since)
     claims = [(one.added, one.subject) for one in bindings if one.subject is not None]
     for rule, name in history.templates:
         if max(since, rule.added) < min(rule.ended, bound_since(rule)):

@@ -56,8 +56,9 @@ class AttributionCache:
         if named is not None and all(name != named for name, _ in found.subjects):
             found.subjects.append((named, 0 if live_at else 1))
         if state is not None:
-            found.lost = (state.has_subject and not found.subjects) or (state.has_view and not found.views)
-            if is_genuine and state.changed not in rules.history.revisions():  # The store was restored.
+            lacks_view = state.has_view and not (found.views or found.fields)
+            found.lost = (state.has_subject and not found.subjects) or lacks_view
+            if is_genuine and not self._knows(rules, state.changed):
                 found.lost = True
         return self._remember(key, found)
 
@@ -88,10 +89,16 @@ class AttributionCache:
             # A rule that gives the topic a subject only afterwards is no handover.
             had_subject = fired.state is not None and fired.state.has_subject and not fired.state.vacant
             if had_subject and present.subjects and not was_erased:
-                present.views = found.views
+                present.views, present.fields = found.views, found.fields
                 found.at_firing = _as_will(present)
-        found.lost = found.lost or stamp.state.changed not in history.revisions()
+        found.lost = found.lost or not self._knows(rules, stamp.state.changed)
         return _as_will(found) if stamp.will else found
+
+    def _knows(self, rules: TopicRules, revision: int) -> bool:
+        """Whether a revision changed the topic's rules. It did not if a restore has lost that change."""
+        history = rules.history
+        is_of_device = bool(history.fields) and revision in self._subjects.bindings.device_revisions
+        return is_of_device or revision in history.revisions()
 
     def _remember(self, key: tuple[object, ...], found: Attribution) -> Attribution:
         for about in (found, found.at_firing or found):  # No retraction brings back what an erasure withheld.

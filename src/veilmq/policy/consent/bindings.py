@@ -7,6 +7,7 @@ from math import inf
 from msgspec.structs import replace
 
 from veilmq.mqtt.topics import contains, intersection
+from veilmq.policy.consent.devices import DEVICES
 from veilmq.policy.history import Binding, LevelDigests, RuleIndex
 from veilmq.policy.revisions import NEVER
 
@@ -29,6 +30,11 @@ class Bindings(RuleIndex[Binding]):
         self._unended = 0
         self._ends: list[float] = []
         """The dates at which the unended bindings lapse, in order."""
+        self._of_devices = digests.of(DEVICES) + "/"
+        self.device_revisions: set[int] = set()
+        """Every revision that has added or ended a device's binding."""
+        self.devices_changed = 0
+        """The latest of those."""
         for binding in bindings:
             self.put(binding)
 
@@ -38,6 +44,9 @@ class Bindings(RuleIndex[Binding]):
 
     def has(self, subject: str) -> bool:
         return subject in self._by_subject
+
+    def is_of_device(self, binding: Binding) -> bool:
+        return binding.filter.startswith(self._of_devices if binding.digested else DEVICES)
 
     def count_open(self, now: float) -> int:
         return self._unended - bisect_right(self._ends, now)
@@ -49,14 +58,13 @@ class Bindings(RuleIndex[Binding]):
             if intersection(key, other):
                 yield from (one for one in self.under(other) if not one.is_void)
 
-    def clashing(self, binding: Binding, now: float) -> Binding | None:
-        """Another subject's binding that would hold at the same time, now or later."""
+    def clashing(self, binding: Binding, now: float) -> Iterator[Binding]:
+        """Yields other subjects' bindings that would hold at the same time, now or later."""
         for other in self.overlapping(binding.filter):
             if other.subject != binding.subject and other.is_open(now):
                 start = max(now, binding.starts or now, other.starts or now)
                 if start < min(binding.ends or inf, other.ends or inf):
-                    return other
-        return None
+                    yield other
 
     def displaced_by(self, binding: Binding, certain_time: float) -> list[Binding]:
         """Returns the bindings within this one's filter that only an unconfirmed clock jump has ended."""
@@ -66,7 +74,7 @@ class Bindings(RuleIndex[Binding]):
             for one in self.overlapping(binding.filter)
             if one.is_open(start)
             and (one.starts or start) < (binding.ends or inf)
-            and contains(binding.filter, one.filter)
+            and contains(self.key_of(binding), self.key_of(one))
         ]
 
     def put(self, rule: Binding) -> None:
@@ -76,6 +84,9 @@ class Bindings(RuleIndex[Binding]):
             if not own:
                 del self._by_subject[earlier.subject]
         super().put(rule)
+        if self.is_of_device(rule):
+            self.device_revisions.update(rule.revisions)
+            self.devices_changed = max([self.devices_changed, *rule.revisions])
         if rule.subject is not None:
             self._by_subject.setdefault(rule.subject, {})[rule.id] = rule
         if earlier and earlier.ended == NEVER:

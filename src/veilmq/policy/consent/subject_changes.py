@@ -1,4 +1,4 @@
-"""These are the changes to subjects, consents, templates, bindings and the purpose catalog."""
+"""These are the changes to subjects, consents, templates, fields, bindings and the purpose catalog."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 from msgspec import Struct
 
 from veilmq.policy.consent.states import ConsentEvent, Consents
-from veilmq.policy.history import Binding, TemplateRule
+from veilmq.policy.history import Binding, FieldRule, TemplateRule
 from veilmq.policy.purposes.catalog import Catalog, CatalogEntry
 from veilmq.policy.revisions import THIS_REVISION
 
@@ -52,8 +52,21 @@ class PutTemplate:
 
 
 @dataclass(frozen=True, slots=True)
+class PutField:
+    rule: FieldRule
+
+
+@dataclass(frozen=True, slots=True)
 class PutBinding:
     binding: Binding
+
+
+@dataclass(frozen=True, slots=True)
+class PutPseudonymKeys:
+    """Gives subjects the keys of their pseudonyms. One who has a key already keeps it."""
+
+    keys: dict[str, bytes] = field(repr=False)
+    """By the keyed digest of the subject's id."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -90,7 +103,9 @@ SubjectChange = (
     ChangeCatalog
     | ReplaceCatalog
     | PutTemplate
+    | PutField
     | PutBinding
+    | PutPseudonymKeys
     | PutConsents
     | BeginErasure
     | PutTombstones
@@ -103,7 +118,9 @@ class SubjectsState:
     secret: bytes = field(default=b"", repr=False)
     catalog: Catalog = field(default_factory=Catalog)
     templates: list[TemplateRule] = field(default_factory=list)
+    fields: list[FieldRule] = field(default_factory=list)
     bindings: list[Binding] = field(default_factory=list)
+    pseudonym_keys: dict[str, bytes] = field(default_factory=dict, repr=False)
     consents: dict[str, Consents] = field(default_factory=dict)
     tombstones: dict[str, Tombstone] = field(default_factory=dict)
     unfinished: dict[str, Erasure] = field(default_factory=dict)

@@ -11,6 +11,7 @@ from veilmq.policy.consent import subject_changes as changes
 from veilmq.policy.consent.bindings import Bindings, after_erasure
 from veilmq.policy.consent.states import Consents, ConsentState, settled
 from veilmq.policy.consent.subject_changes import SubjectChange, SubjectsState, Tombstone
+from veilmq.policy.consent.subject_fields import FieldHistory
 from veilmq.policy.consent.subject_table import SubjectIds, SubjectTable, folded
 from veilmq.policy.consent.templates import TemplateHistory, Templates
 from veilmq.policy.history import LevelDigests
@@ -19,6 +20,7 @@ from veilmq.policy.purposes.catalog import UNLISTED, Basis, EffectiveBasis
 from veilmq.policy.purposes.paths import lineage
 from veilmq.policy.revisions import NEVER, THIS_REVISION
 from veilmq.policy.verdicts import Verdict
+from veilmq.policy.views.pseudonyms import Pseudonyms
 
 MAX_RECENT: Final = 100_000
 MAX_REMEMBERED_BASES: Final = 4096
@@ -68,6 +70,8 @@ class Subjects:
         self.catalog = state.catalog
         self.digests = LevelDigests(state.secret)
         self.template_history = TemplateHistory(state.templates)
+        self.fields = FieldHistory(self.digests, state.fields)
+        self.pseudonyms = Pseudonyms(state.secret, state.pseudonym_keys, partial(erasure_tag, state.secret))
         self.bindings = Bindings(self.digests, state.bindings)
         self.unfinished = state.unfinished
         self.tombstones = state.tombstones
@@ -88,6 +92,11 @@ class Subjects:
     @property
     def templates(self) -> Templates:
         return self.template_history.present
+
+    @property
+    def has_rules(self) -> bool:
+        """Whether any rule has ever said whom a message is about."""
+        return bool(self.bindings or self.template_history.rules or self.fields)
 
     def get(self, name: str) -> Subject:
         """Returns the subject. An id with no record is a subject with no consents."""
@@ -191,6 +200,10 @@ class Subjects:
                 self._effective_bases.clear()
             case changes.PutTemplate(rule):
                 self.template_history.put(rule.settled(revision))
+            case changes.PutField(field_rule):
+                self.fields.put(field_rule.settled(revision))
+            case changes.PutPseudonymKeys(keys):
+                self.pseudonyms.add(keys)
             case changes.PutBinding(binding):
                 self.bindings.put(binding.settled(revision))
                 if binding.subject is not None:
@@ -208,9 +221,11 @@ class Subjects:
                 self._erase(change, revision if change.revision == THIS_REVISION else change.revision)
             case changes.PutTombstones(tombstones):
                 self.tombstones.update(tombstones)
+                self.pseudonyms.destroy(tombstones)
                 self.recent.clear()
             case changes.FinishErasure(erasure):
                 self.unfinished.pop(erasure.subject, None)
+                self.pseudonyms.forget()
             case _:
                 assert_never(change)
 
@@ -277,6 +292,7 @@ class Subjects:
         name = change.erasure.subject
         self.tombstones[change.tag] = Tombstone(revision, change.shut)
         self.unfinished[name] = change.erasure
+        self.pseudonyms.destroy([change.tag])
         for binding in self.bindings.of(name):
             self.bindings.put(after_erasure(binding, self.digests, revision, keep_closed=change.keep_closed))
         self.recent.pop(name, None)

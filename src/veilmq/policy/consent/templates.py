@@ -7,7 +7,7 @@ from veilmq.limits import Limits
 from veilmq.mqtt.topics import contains, has_wildcard, intersection
 from veilmq.mqtt.tree import FilterTree
 from veilmq.policy.filters import check_reservable
-from veilmq.policy.history import TemplateRule
+from veilmq.policy.history import TemplateRule, to_end
 from veilmq.policy.revisions import MIGRATED, NEVER
 
 SUBJECT = "{subject}"
@@ -89,10 +89,7 @@ class TemplateHistory:
 
     def removing(self, template: str, *, retract: bool = False) -> list[TemplateRule]:
         """Returns the template's rules, marked as ended. A retraction also applies to one that has ended."""
-        rules = self._by_text.get(template, [])
-        chosen = [one for one in rules if one.ended == NEVER]
-        if retract and not chosen:
-            chosen = [one for one in rules if not one.retracted][-1:]
+        chosen = to_end(self._by_text.get(template, []), retract=retract)
         return [one.closed(retract=retract) for one in chosen]
 
     def on(self, topic: str) -> tuple[tuple[TemplateRule, str], ...]:

@@ -7,16 +7,37 @@ or renamed one. All unreserved topics count as one reservation, apart from those
 from collections.abc import Sequence
 
 from veilmq.mqtt.topics import contains, has_wildcard, intersection
-from veilmq.mqtt.tree import FilterTree
+from veilmq.mqtt.tree import FilterTree, index_of
 from veilmq.policy.blinded.rules import CONTROL
 from veilmq.policy.consent.bindings import Bindings
+from veilmq.policy.consent.devices import DEVICES
 from veilmq.policy.history import Binding, LevelDigests
 from veilmq.policy.purposes.reservations import Reservation, Reservations
 from veilmq.policy.revisions import time_of
 
 OWN_AREAS = "GPS_DATA", "MC_SUB", "GEOFENCE_DATA", "GEO", "owntracks", CONTROL
 """The first levels that geofences and blinded policies use. A binding elsewhere must not stop those."""
+DIRECTORIES = (
+    *(f"+/bridge/{name}" for name in ("devices", "groups", "info", "health", "event", "logging", "log")),
+    *(f"+/bridge/{name}/#" for name in ("request", "response", "config")),
+    "homeassistant/+/+/config",
+    "homeassistant/+/+/+/config",
+    "tasmota/discovery/#",
+    "shellies/announce",
+)
+"""The topics on which Zigbee2MQTT, Home Assistant, Tasmota and Shelly list or log everybody's devices."""
+_DIRECTORY_INDEX = index_of(DIRECTORIES)
 _SYSTEM, _GENERAL = "$", ""
+
+
+def is_directory(topic: str) -> bool:
+    return bool(_DIRECTORY_INDEX.containing(topic))
+
+
+def directory_purposes(found: Sequence[Reservation]) -> frozenset[str]:
+    """Only a reservation that covers nothing but a directory says that it is about nobody."""
+    own = (one for one in found if _DIRECTORY_INDEX.containing(one.filter))
+    return frozenset(purpose for one in own for purpose in one.purposes.allowed)
 
 
 class UnassignedTopics:
@@ -28,7 +49,7 @@ class UnassignedTopics:
         """The cache of whether a reservation overlaps a binding, by the reservation's filter."""
         self._reserved: FilterTree[str] | None = None
         """The digests of the reservations' filters. They are needed only once there is a binding."""
-        self._own_areas = {digests.of(level) for level in OWN_AREAS}
+        self._own_areas = {digests.of(level) for level in (*OWN_AREAS, DEVICES)}
         self._unreserved: dict[str, set[str]] = {
             area: set() for area in (_SYSTEM, _GENERAL, *self._own_areas)
         }
@@ -51,6 +72,8 @@ class UnassignedTopics:
 
     def binding_changed(self, binding: Binding) -> list[str] | None:
         """Returns the filters whose topics may have become unassigned or ceased to be. None means all."""
+        if self._bindings.is_of_device(binding):
+            return []
         if binding.is_void or binding.digested:
             self._is_personal.clear()
             self._review([self._bindings.key_of(binding)])

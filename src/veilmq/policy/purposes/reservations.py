@@ -24,6 +24,8 @@ class Terms:
     allowed: frozenset[str] = frozenset()
     prohibited: frozenset[str] = frozenset()
     prohibit_ancestors: bool = False
+    max_age: int = 0
+    """The seconds for which a message may be kept, or 0 if there is no limit."""
     unreserved: Verdict | None = None
     """The verdict for every purpose, if the topic has no reservation."""
     known: dict[str | None, Verdict] = field(default_factory=dict, repr=False)
@@ -73,15 +75,21 @@ class Reservation:
     purposes: Purposes
     made: int = field(default=0, compare=False)
     """The revision that first reserved the filter. Changing its purposes does not change this."""
+    max_age: int = 0
 
     @classmethod
     def checked(
-        cls, topic_filter: str, allowed: Collection[str], prohibited: Collection[str], limits: Limits
+        cls,
+        topic_filter: str,
+        allowed: Collection[str],
+        prohibited: Collection[str],
+        limits: Limits,
+        max_age: int = 0,
     ) -> "Reservation":
         check_reservable(topic_filter, limits)
         if len(allowed) + len(prohibited) > limits.purposes_per_command:
             raise limits.exceeded("purposes_per_command")
-        return cls(topic_filter, Purposes(check_purposes(allowed), check_purposes(prohibited)))
+        return cls(topic_filter, Purposes(check_purposes(allowed), check_purposes(prohibited)), 0, max_age)
 
 
 class Reservations(FilterTree[Reservation]):
@@ -104,7 +112,8 @@ class Reservations(FilterTree[Reservation]):
 
     def terms_of(self, found: Sequence[Reservation]) -> Terms:
         if found:
-            return _terms(tuple([reservation.purposes for reservation in found]), self.prohibit_ancestors)
+            max_age = min([one.max_age for one in found if one.max_age], default=0)
+            return _terms(tuple([one.purposes for one in found]), self.prohibit_ancestors, max_age)
         return OPEN_TERMS if self.allow_without_reservation else CLOSED_TERMS
 
     def combined(self, topic_filter: str) -> Purposes | None:
@@ -132,6 +141,6 @@ def _union(parts: Sequence[Purposes]) -> Purposes:
 
 
 @lru_cache(MAX_SHARED_VALUES)
-def _terms(parts: tuple[Purposes, ...], prohibit_ancestors: bool) -> Terms:
+def _terms(parts: tuple[Purposes, ...], prohibit_ancestors: bool, max_age: int) -> Terms:
     allowed, prohibited = _union(parts)
-    return shared_terms(frozenset(allowed), frozenset(prohibited), prohibit_ancestors)
+    return shared_terms(frozenset(allowed), frozenset(prohibited), prohibit_ancestors, max_age)

@@ -4,8 +4,10 @@ from collections.abc import Iterable
 
 from msgspec.structs import replace
 
+from veilmq.mqtt.topics import intersection
 from veilmq.policy.changes import PutView
-from veilmq.policy.history import LevelDigests, RuleIndex, ViewRule
+from veilmq.policy.history import LevelDigests, RuleIndex, ViewRule, to_end
+from veilmq.policy.purposes.paths import covers
 from veilmq.policy.revisions import NEVER
 from veilmq.policy.views.view import View
 
@@ -16,6 +18,7 @@ class ViewHistory(RuleIndex[ViewRule]):
         self.present: dict[tuple[str, str], View] = {}
         """The views in force, by filter and purpose."""
         self._present_ids: dict[tuple[str, str], int] = {}
+        self._has_replaced_levels = False
         for rule in rules:
             self.put(rule)
 
@@ -28,6 +31,21 @@ class ViewHistory(RuleIndex[ViewRule]):
         if rule.ended == NEVER:
             key = rule.filter, rule.view.purpose
             self._present_ids[key], self.present[key] = rule.id, rule.view
+            self._has_replaced_levels |= bool(rule.view.pseudonymise_levels)
+
+    def replaced_levels(self, topic_filter: str, purpose: str | None = None) -> list[int]:
+        """The levels that views in force replace on some topics of the filter, for this purpose or any."""
+        if not self._has_replaced_levels:
+            return []
+        near = (rule for key in self.keys_near(self._digests.of(topic_filter)) for rule in self.under(key))
+        views = [
+            rule.view
+            for rule in near
+            if rule.ended == NEVER
+            and (purpose is None or covers([rule.view.purpose], purpose))
+            and intersection(rule.filter, topic_filter)
+        ]
+        return sorted({level for view in views for level in view.pseudonymise_levels})
 
     def adding(self, view: View) -> list[PutView]:
         """The changes that put a view in the place of any with the same filter and purpose."""
@@ -38,9 +56,7 @@ class ViewHistory(RuleIndex[ViewRule]):
     def removing(self, topic_filter: str, purpose: str, *, retract: bool = False) -> list[PutView]:
         """A retraction takes back the latest view there, even if that has already been removed."""
         rules = [one for one in self.under(self._digests.of(topic_filter)) if one.view.purpose == purpose]
-        chosen = [one for one in rules if one.ended == NEVER]
-        if retract and not chosen:
-            chosen = [one for one in rules if not one.retracted][-1:]
+        chosen = to_end(rules, retract=retract)
         # The change has the filter as text, for the audit.
         readable = (replace(one, view=replace(one.view, filter=topic_filter)) for one in chosen)
         return [PutView(replace(one, digested=False).closed(retract=retract)) for one in readable]

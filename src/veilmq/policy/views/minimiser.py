@@ -1,23 +1,26 @@
 """`Minimiser` holds the state for applying views: cached results, rate limits and the latest samples."""
 
 from collections import OrderedDict
-from dataclasses import replace
-from typing import Final, NamedTuple, cast
+from collections.abc import Callable, Hashable
+from typing import Any, Final, NamedTuple, cast
 from zlib import crc32
 
 from veilmq.mqtt.packets import Publish
 from veilmq.mqtt.properties import Properties, write_properties
 from veilmq.policy.access.accounts import ANONYMOUS
 from veilmq.policy.access.principals import Principal
+from veilmq.policy.payloads.document import Sliced
 from veilmq.policy.revisions import MICROSECONDS
 from veilmq.policy.views.downsampling import Downsampler
 from veilmq.policy.views.transformation import Transformation
 from veilmq.policy.views.view import CompiledView, View
 from veilmq.policy.wire.stamps import Stamp
 
-MAX_RESULT_BYTES: Final = 8 << 20
+MAX_RESULT_BYTES: Final = 16 << 20
 MAX_SAMPLE_BYTES: Final = 32 << 20
 _OVERHEAD: Final = 512
+_BYTES_PER_BYTE: Final = 4
+"""About what a byte of payload takes in memory once it is parsed."""
 _JSON_TYPES: Final = "application/json", "application/json;charset=utf-8"
 
 Allowance = tuple[str, str, tuple[View, ...], str]
@@ -35,18 +38,19 @@ class Sample(NamedTuple):
 class Minimiser:
     def __init__(self) -> None:
         self.downsampler = Downsampler()
-        self._results: dict[tuple[CompiledView, bytes], Transformation] = {}
+        self._results: dict[Hashable, Transformation] = {}
         self._samples: OrderedDict[Allowance, Sample] = OrderedDict()
         self._result_bytes = self._sample_bytes = 0
 
-    def transformation(self, compiled_view: CompiledView, payload: bytes) -> Transformation:
-        """Returns the payload's transformation, which all readers with the same view share."""
-        found = self._results.get((compiled_view, payload))
+    def transformation(self, key: Hashable, start: Callable[[], Sliced[Any]], size: int) -> Transformation:
+        """Returns the work under this key, which all readers who ask for the same share."""
+        found = self._results.get(key)
         if found is None:
-            self._result_bytes += _OVERHEAD + 2 * len(payload)
+            weight = _OVERHEAD + _BYTES_PER_BYTE * size
+            self._result_bytes += weight
             if self._result_bytes > MAX_RESULT_BYTES:
-                self._results, self._result_bytes = {}, _OVERHEAD + 2 * len(payload)
-            found = self._results[compiled_view, payload] = Transformation(compiled_view, payload)
+                self._results, self._result_bytes = {}, weight
+            found = self._results[key] = Transformation(start, size)
         return found
 
     def sample(self, allowance: Allowance) -> Sample | None:
@@ -87,9 +91,10 @@ def publication_time(message: Publish) -> int:
     return stamp.time * MICROSECONDS + crc32(message.payload) % MICROSECONDS
 
 
-def with_payload(message: Publish, payload: bytes) -> Publish:
-    """Returns the message with the view's payload, and without the properties that could leak fields."""
-    return replace(message, payload=payload, properties=_safe_properties(message.properties))
+def rewritten(message: Publish, topic: str, payload: bytes) -> Publish:
+    """Returns the message with another topic and payload, and without the properties that could leak."""
+    properties = _safe_properties(message.properties) if message.properties else message.properties
+    return Publish(topic, payload, message.qos, message.retain, False, 0, properties, message.stamp)
 
 
 def size_of(message: Publish) -> int:

@@ -1,33 +1,26 @@
-"""A view gives a purpose only part of a JSON payload. It withholds a payload that it cannot parse."""
+"""A view gives a purpose less of a message: fewer fields, coarser values, pseudonyms, or a lower rate."""
 
-import re
-from collections.abc import Callable, Iterable
-from decimal import Decimal
+from collections.abc import Callable, Iterator, Mapping
 from functools import lru_cache
 from typing import Any
 
-from msgspec import MsgspecError, Struct, json
-from msgspec.structs import replace
+from msgspec import Struct
+from msgspec.structs import asdict, replace
 
 from veilmq.errors import quoted, refused
 from veilmq.limits import Limits
-from veilmq.policy.filters import check_reservable, is_quoted, read_filter, unquoted, written_filter
+from veilmq.policy.durations import read_duration, written_duration
+from veilmq.policy.filters import check_reservable, is_quoted, read_filter, written_filter
+from veilmq.policy.payloads.fields import MAX_FIELD_LENGTH, WHOLE, check_field, read_field, written_field
+from veilmq.policy.payloads.formats import FORMATS, JSON, SPARKPLUG
+from veilmq.policy.payloads.plan import Treatment, plan_of
+from veilmq.policy.payloads.sparkplug import as_path
 from veilmq.policy.purposes.paths import check_purpose
+from veilmq.policy.sparkplug.topics import NAMESPACE
 
-MAX_PAYLOAD = 1 << 20
 MAX_FIELDS = 256
-MAX_FIELD_LENGTH = 256
 MAX_PERIOD = 366 * 86_400
 DECIMALS = range(-9, 16)
-BOM = b"\xef\xbb\xbf"
-UNREADABLE_ERRORS = MsgspecError, ValueError, ArithmeticError, RecursionError
-
-_TYPO = re.compile(r"""[ ;|="]|^'|'$""")
-_decode = json.Decoder(float_hook=Decimal).decode  # So that a number that is kept is not changed.
-_encode = json.Encoder(decimal_format="number").encode
-
-Fields = dict[str, Any]
-"""Dotted paths as a tree, case-folded. Whatever is not a dictionary ends a path."""
 
 
 class View(Struct, frozen=True, omit_defaults=True, cache_hash=True):
@@ -37,30 +30,68 @@ class View(Struct, frozen=True, omit_defaults=True, cache_hash=True):
     drop: tuple[str, ...] = ()
     round: tuple[tuple[str, int], ...] = ()
     every: float = 0
+    round_time: tuple[tuple[str, int], ...] = ()
+    """Fields, each with the seconds to which its time is rounded down."""
+    pseudonymise: tuple[str, ...] = ()
+    pseudonymise_levels: tuple[int, ...] = ()
+    """The topic levels to replace, counted from 1."""
+    format: str = JSON
+
+    @classmethod
+    def typed(cls, given: Mapping[str, Any]) -> "View":
+        """Parses a view as the API and the policy file give it."""
+        periods = tuple((field, read_duration(text)) for field, text in given["round_time"].items())
+        return cls(**{**given, "round": tuple(given["round"].items()), "round_time": periods}).read()
+
+    def as_typed(self) -> dict[str, Any]:
+        """The inverse of `typed`, apart from quoting. The format is left empty where it is JSON anyway."""
+        periods = {field: written_duration(period) for field, period in self.round_time}
+        stated = "" if self.format == usual_format(self.filter) == JSON else self.format
+        return {**asdict(self), "round": dict(self.round), "round_time": periods, "format": stated}
+
+    @property
+    def fields(self) -> list[str]:
+        return [*self.keep, *(field for field, _ in self.treatments())]
+
+    def treatments(self) -> Iterator[tuple[str, Treatment]]:
+        yield from ((field, Treatment(drop=True)) for field in self.drop)
+        yield from ((field, Treatment(decimals=decimals)) for field, decimals in self.round)
+        yield from ((field, Treatment(period=period)) for field, period in self.round_time)
+        yield from ((field, Treatment(pseudonymise=True)) for field in self.pseudonymise)
 
     def checked(self, limits: Limits) -> "View":
         check_reservable(self.filter, limits)
         check_purpose(self.purpose)
-        fields = [*self.keep, *self.drop, *dict(self.round)]
-        if not fields and not self.every:
-            raise refused("the view would change nothing: name fields to keep, drop or round, or a period")
-        if len(fields) > MAX_FIELDS:
+        if self.format not in FORMATS:
+            raise refused(f"{quoted(self.format)} is no format: choose from {', '.join(FORMATS)}")
+        if not (self.fields or self.every or self.pseudonymise_levels):
+            raise refused(
+                "the view would change nothing: name fields to keep, drop, round or pseudonymise, "
+                "a topic level, or a period"
+            )
+        if len(self.fields) > MAX_FIELDS:
             raise refused(f"a view may name at most {MAX_FIELDS} fields")
-        for field in fields:
-            _check_field(field)
+        for field in self.fields:
+            if self.format == SPARKPLUG:
+                _check_metric(field)
+            else:
+                check_field(field)
         if any(decimals not in DECIMALS for _, decimals in self.round):
             raise refused(f"a number can be rounded to {DECIMALS[0]} to {DECIMALS[-1]} decimals")
-        if not 0 <= self.every <= MAX_PERIOD:
+        if not all(0 <= period <= MAX_PERIOD for period in (self.every, *dict(self.round_time).values())):
             raise refused(f"a view's period is from 0 to {MAX_PERIOD} seconds")
+        self._check_levels(limits)
         return self
 
     def read(self) -> "View":
         """Parses a view that a person typed. What looks like a typo is refused, unless it is quoted."""
-        return self._with(read_filter, _read_field)
+        view = replace(self, format=self.format.lower() or usual_format(self.filter))
+        view = view._with(read_filter, _read_metric if view.format == SPARKPLUG else read_field)
+        return replace(view, pseudonymise_levels=tuple(sorted(set(view.pseudonymise_levels))))
 
     def written(self) -> "View":
         """The view as a person would have to type it."""
-        return self._with(written_filter, _written_field)
+        return self._with(written_filter, str if self.format == SPARKPLUG else written_field)
 
     def _with(self, on_filter: Callable[[str], str], on_field: Callable[[str], str]) -> "View":
         return replace(
@@ -69,158 +100,54 @@ class View(Struct, frozen=True, omit_defaults=True, cache_hash=True):
             keep=tuple(map(on_field, self.keep)),
             drop=tuple(map(on_field, self.drop)),
             round=tuple((on_field(field), decimals) for field, decimals in self.round),
+            round_time=tuple((on_field(field), period) for field, period in self.round_time),
+            pseudonymise=tuple(map(on_field, self.pseudonymise)),
         )
 
-
-def _read_field(text: str) -> str:
-    if any(_TYPO.search(key) and not is_quoted(key) for key in text.split(".")):
-        raise refused(
-            f"{quoted(text)} looks like several fields, or has a stray character: name each by itself. "
-            'If a key really is spelt so, put it in double quotes, as in owner."first name"'
-        )
-    return unquoted(text, ".")
-
-
-def _written_field(field: str) -> str:
-    return ".".join(f'"{key}"' if _TYPO.search(key) else key for key in field.split("."))
+    def _check_levels(self, limits: Limits) -> None:
+        """A level that no topic of the filter has would hide nothing, and nobody would notice."""
+        depth = limits.topic_depth if self.filter.endswith("#") else self.filter.count("/") + 1
+        for level in self.pseudonymise_levels:
+            if not 1 <= level <= depth:
+                raise refused(f"{quoted(self.filter)} has no level {level}: levels count from 1 to {depth}")
+            if self.format == SPARKPLUG and level in (1, 3):
+                raise refused(
+                    f"a Sparkplug host needs level {level}: the group is 2, the edge node 4 and the device 5"
+                )
 
 
-def _check_field(field: str) -> None:
-    """A path that can match nothing would drop nothing, and nobody would notice."""
-    if "," in field:
-        raise refused(f"{quoted(field)} looks like several fields: name each by itself")
-    steps = field.split(".")
-    unclear = any(step in ("", "*", "$") or step != step.strip() or "[" in step for step in steps)
-    if unclear or len(field) > MAX_FIELD_LENGTH or not field.isprintable():
-        raise refused(
-            f"{quoted(field)} is no field: write a path such as trips.start.lat, with no index or *"
-        )
+def usual_format(topic_filter: str) -> str:
+    """The format of a view that states none."""
+    return SPARKPLUG if topic_filter.startswith(NAMESPACE) else JSON
 
 
-Step = tuple[Callable[[Any, Any], Any], Any]
-"""One pass over a document: a function, and the fields or the number of decimals that it is given."""
+def _read_metric(text: str) -> str:
+    return text[1:-1] if is_quoted(text) else text
+
+
+def _check_metric(name: str) -> None:
+    is_blank = not as_path(name).strip(".")
+    if is_blank or name != name.strip() or "*" in name or len(name) > MAX_FIELD_LENGTH:
+        raise refused(f"{quoted(name)} is no metric: write its name, or a folder such as Operator, with no *")
 
 
 class CompiledView:
     """All the views that apply to one purpose on a topic."""
 
-    def __init__(self, views: tuple[View, ...]) -> None:
+    def __init__(self, views: tuple[View, ...], arrays: tuple[str, ...] = ()) -> None:
+        """`arrays` are the fields that hold records. What is hidden at the top is hidden in those too."""
         self.views = views
         self.every = max(view.every for view in views)
-        self.steps: list[Step] = [
-            (_kept, _tree((field, True) for field in view.keep)) for view in views if view.keep
-        ]
-        if dropped := _tree((field, True) for view in views for field in view.drop):
-            self.steps.append((_dropped, dropped))
-        pairs = ((field.casefold(), decimals) for view in views for field, decimals in view.round)
-        rounding = sorted(pairs, key=lambda pair: -pair[1])
-        self.steps += [(_rounded_within, _tree([pair])) for pair in dict(rounding).items()]
-        self.changes_payload = bool(self.steps)
-
-    def apply(self, payload: bytes) -> bytes | None:
-        try:
-            return transform(payload.removeprefix(BOM), self.steps) if len(payload) <= MAX_PAYLOAD else None
-        except UNREADABLE_ERRORS:
-            return None
+        self.levels = tuple(sorted({level for view in views for level in view.pseudonymise_levels}))
+        formats = {view.format for view in views if view.fields}
+        self.changes_payload = bool(formats)
+        self.format = formats.pop() if len(formats) == 1 else None
+        """None if the views disagree, or name no field."""
+        self.has_pseudonyms = bool(self.levels) or any(view.pseudonymise for view in views)
+        path = as_path if self.format == SPARKPLUG else str
+        treatments = [(path(field), treatment) for view in views for field, treatment in view.treatments()]
+        inner = [(f"{array}.{field}", one) for array in arrays for field, one in treatments if field != WHOLE]
+        self.plan = plan_of([map(path, view.keep) for view in views if view.keep], [*treatments, *inner])
 
 
 compile_views = lru_cache(4096)(CompiledView)
-
-
-def transform(text: bytes, steps: list[Step]) -> bytes:
-    """The JSON object or array after these steps. Raises one of `UNREADABLE_ERRORS`."""
-    document = _decode(text)
-    if not isinstance(document, dict | list):
-        raise ValueError("it is no object or array")
-    for step, argument in steps:
-        document = step(document, argument)
-    return _encode(document)
-
-
-def steps_below(steps: list[Step], key: str) -> list[Step] | None:
-    """What the steps for an object do to the object or array under a key. None if they remove it."""
-    remaining: list[Step] = []
-    for step, fields in steps:
-        below = _follow(fields, key)
-        if isinstance(below, dict):
-            remaining.append((step, below))
-        elif (step is _kept and below is None) or (step is _dropped and below is not None):
-            return None
-        elif step is _rounded_within and below is not None:
-            remaining.append((_rounded, below))
-    return remaining
-
-
-def _tree(paths: Iterable[tuple[str, object]]) -> Fields:
-    tree: Fields = {}
-    # A whole field wins over its parts.
-    for path, leaf in sorted(paths, key=lambda pair: -pair[0].count(".")):
-        *steps, last = path.casefold().split(".")
-        branch = tree
-        for step in steps:
-            branch = branch.setdefault(step, {})
-        branch[last] = leaf
-    return tree
-
-
-def _follow(fields: Fields, key: str) -> Any:
-    """A key with dots counts as that path, as flattened payloads write it."""
-    found: Any = fields
-    # Folding at most triples a field's length, so the rest of a long key cannot matter.
-    for step in key[: 4 * MAX_FIELD_LENGTH].casefold().split("."):
-        if not isinstance(found, dict):
-            break
-        found = found.get(step)
-    return found
-
-
-def _kept(value: Any, fields: Fields) -> Any:
-    if isinstance(value, list):
-        return [_kept(item, fields) for item in value if isinstance(item, dict | list)]
-    kept = {}
-    for key, item in value.items():
-        below = _follow(fields, key)
-        if below is True:
-            kept[key] = item
-        elif below and isinstance(item, dict | list):
-            kept[key] = _kept(item, below)
-    return kept
-
-
-def _dropped(value: Any, fields: Fields) -> Any:
-    return _changed(value, fields, None)
-
-
-def _rounded_within(value: Any, fields: Fields) -> Any:
-    return _changed(value, fields, _rounded)
-
-
-def _changed(value: Any, fields: Fields, change: Callable[[Any, int], Any] | None) -> Any:
-    """With no `change`, the fields are dropped."""
-    if isinstance(value, list):
-        return [_changed(item, fields, change) for item in value]
-    if value is None:
-        return None
-    if not isinstance(value, dict):
-        raise ValueError("the field may be hidden in this text or number")
-    changed = {}
-    for key, item in value.items():
-        below = _follow(fields, key)
-        if below is None:
-            changed[key] = item
-        elif isinstance(below, dict):
-            changed[key] = _changed(item, below, change)
-        elif change:
-            changed[key] = change(item, below)
-    return changed
-
-
-def _rounded(value: Any, decimals: int) -> Any:
-    if isinstance(value, list):
-        return [_rounded(item, decimals) for item in value]
-    if isinstance(value, bool) or not isinstance(value, int | Decimal):
-        raise ValueError("it is no number")
-    if isinstance(value, int):
-        return round(value, decimals)
-    rounded = round(value, decimals) + 0  # Adding turns -0 into 0, which would tell the side.
-    return rounded if decimals > 0 else int(rounded)

@@ -23,9 +23,10 @@ class TopicState(NamedTuple):
     """What a stamp remembers of its topic, apart from the terms."""
 
     changed: int = 0
-    """The last revision that added or ended one of the topic's templates, bindings or views."""
+    """The last revision that added or ended one of the topic's templates, fields, bindings or views."""
     has_subject: bool = False
     has_view: bool = False
+    """Whether a view or a field reads its payloads."""
     open_purposes: frozenset[str] | None = None
     """If the topic is unassigned, the purposes for which a reservation says that it is about nobody."""
     vacant: bool = False
@@ -39,6 +40,7 @@ PLAIN_TOPIC: Final = shared_state(0, False, False, None, False)
 class Stamp:
     # Not a dataclass, which the journal's encoder would take apart where it should call `write_stamp`.
     __slots__ = (
+        "aliases",
         "arrival",
         "fired",
         "foreign",
@@ -69,6 +71,7 @@ class Stamp:
         foreign: bool = False,
         subject: str | None = None,
         arrival: "Stamp | None" = None,
+        aliases: tuple[tuple[int, str], ...] = (),
     ) -> None:
         self.publisher: Final = publisher
         """A keyed digest of the publisher's name. Version 1 has the name itself."""
@@ -90,16 +93,33 @@ class Stamp:
         """Only version 1 names one."""
         self.arrival: Final = arrival
         """For a foreign stamp on a live message that waits at a gate: how the rules stood when it came."""
+        self.aliases: Final = aliases
+        """For Sparkplug under a view: the metric that each of the payload's aliases stood for."""
         self.trusted_state: Final = None if will or foreign else state
         """While this equals the topic's present state, the message needs no look at the history."""
         # Terms are shared in memory, but the journal spells them out for each message.
         text = "".join([*terms.allowed, *terms.prohibited, *(narrowing or ()), subject or ""])
-        self.size: Final = len(text.encode()) + PURPOSE_OVERHEAD * len(narrowing or ())
+        size = len(text.encode()) + PURPOSE_OVERHEAD * len(narrowing or ())
+        for _, name in aliases:
+            size += len(name) + PURPOSE_OVERHEAD
+        self.size: Final = size
         """About how many bytes it adds to a message that the broker holds."""
 
     def having_arrived(self, arrival: "Stamp") -> "Stamp":
         first = self.publisher, self.terms, self.narrowing, self.revision, self.time, self.state
         return Stamp(*first, self.instant, self.will, self.fired, self.foreign, self.subject, arrival)
+
+    def with_aliases(self, aliases: tuple[tuple[int, str], ...]) -> "Stamp":
+        first = self.publisher, self.terms, self.narrowing, self.revision, self.time, self.state
+        rest = self.instant, self.will, self.fired, self.foreign, self.subject, self.arrival
+        return Stamp(*first, *rest, aliases)
+
+    def with_state(self, state: TopicState) -> "Stamp":
+        """Returns the stamp's moments alone, with another state for each."""
+        fired = None if self.fired is None else self.fired.with_state(state)
+        arrival = None if self.arrival is None else self.arrival.with_state(state)
+        first = "", OPEN_TERMS, None, self.revision, self.time, state
+        return Stamp(*first, 0, self.will, fired, self.foreign, None, arrival)
 
 
 shared_stamp = lru_cache(MAX_SHARED_VALUES)(Stamp)
@@ -127,6 +147,8 @@ def write_stamp(stamp: Stamp) -> str:
         fields["at" if stamp.state is None else "us"] = stamp.instant
     if stamp.will:
         fields["will"] = True
+    if stamp.aliases:
+        fields["aliases"] = stamp.aliases
     if stamp.fired is not None:
         fields["fired"] = _fields_of(stamp.fired)
     return _encode(fields)
@@ -152,7 +174,10 @@ def read_stamp(text: str, foreign: bool = False) -> Stamp:
             )
         time, instant, will = int(fields["at"]), int(fields.get("us", 0)), bool(fields.get("will"))
         state = _state_in(fields)
-        return Stamp(publisher, terms, narrowing, revision, time, state, instant, will, fired, foreign)
+        stamp = Stamp(publisher, terms, narrowing, revision, time, state, instant, will, fired, foreign)
+        if "aliases" in fields and not foreign:
+            return stamp.with_aliases(tuple([(int(alias), str(name)) for alias, name in fields["aliases"]]))
+        return stamp
     except (MsgspecError, ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError):
         return UNREADABLE
 
@@ -168,6 +193,8 @@ def _fields_of(stamp: Stamp) -> dict[str, object]:
             fields["prohibit"] = sorted(terms.prohibited)
         if terms.prohibit_ancestors:
             fields["ancestors"] = True
+        if terms.max_age:
+            fields["age"] = terms.max_age
     if state is not None:
         fields["at"] = stamp.time
         stated: dict[str, object] = {
@@ -186,7 +213,7 @@ def _terms_in(fields: Any) -> Terms:
     if "open" in fields:
         return OPEN_TERMS if fields["open"] is True else CLOSED_TERMS
     allowed, prohibited = _names(fields["allow"]), _names(fields.get("prohibit", []))
-    return shared_terms(allowed, prohibited, bool(fields.get("ancestors")))
+    return shared_terms(allowed, prohibited, bool(fields.get("ancestors")), int(fields.get("age", 0)))
 
 
 def _state_in(fields: Any) -> TopicState:

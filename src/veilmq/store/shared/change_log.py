@@ -27,6 +27,7 @@ class _Reservation(Struct):
 
     filter: str
     purposes: tuple[tuple[str, ...], tuple[str, ...]]
+    max_age: int = 0
 
 
 def append(connection: Connection, before: int, revised: Revised) -> None:
@@ -46,7 +47,7 @@ def decode(version: int, kind: str, record: bytes) -> RuleChange | None:
     try:
         if _KINDS[kind] is Reserve:
             found = msgpack.decode(record, type=dict[str, _Reservation])["reservation"]
-            return Reserve(Reservation(found.filter, Purposes(*found.purposes)))
+            return Reserve(Reservation(found.filter, Purposes(*found.purposes), 0, found.max_age))
         return msgpack.decode(record, type=_KINDS[kind])
     except (KeyError, MsgspecError):
         return None

@@ -69,10 +69,10 @@ def adopt_settings(connection: Connection, configured: Mapping[str, object]) -> 
 
 def write(connection: Connection, change: PurposeChange | PutView, revision: int) -> None:
     match change:
-        case changes.Reserve(Reservation(topic_filter, (allowed, prohibited))):
+        case changes.Reserve(Reservation(topic_filter, (allowed, prohibited), _, max_age)):
             made = connection.scalar(_MADE, {"filter": topic_filter})
             row = {"allowed": allowed, "prohibited": prohibited, "made": revision if made is None else made}
-            rows.put(connection, schema.reservations, filter=topic_filter, **row)
+            rows.put(connection, schema.reservations, filter=topic_filter, max_age=max_age, **row)
         case changes.Unreserve(topic_filter, from_snapshot):
             rows.delete(connection, schema.reservations, filter=topic_filter)
             if from_snapshot:
@@ -106,7 +106,7 @@ def write(connection: Connection, change: PurposeChange | PutView, revision: int
 def _read_reservations(connection: Connection, table: Table) -> list[Reservation]:
     shared = cache(Purposes)
     return [
-        Reservation(row.filter, shared(tuple(row.allowed), tuple(row.prohibited)), row.made)
+        Reservation(row.filter, shared(tuple(row.allowed), tuple(row.prohibited)), row.made, row.max_age)
         for row in connection.execute(select(table))
     ]
 

@@ -1,4 +1,4 @@
-"""This module stores subjects, consents, bindings, erasures, templates and the purpose catalog."""
+"""This module stores subjects, consents, bindings, erasures, templates, fields and the catalog."""
 
 import secrets
 from collections.abc import Collection
@@ -14,11 +14,12 @@ from veilmq.policy.consent import subject_changes as changes
 from veilmq.policy.consent.bindings import after_erasure
 from veilmq.policy.consent.states import Consents, ConsentState, settled
 from veilmq.policy.consent.subject_changes import Erasure, SubjectChange, SubjectsState, Tombstone
-from veilmq.policy.history import Binding, LevelDigests, TemplateRule
+from veilmq.policy.history import Binding, FieldRule, LevelDigests, TemplateRule
 from veilmq.policy.purposes.catalog import Catalog
 from veilmq.policy.revisions import THIS_REVISION
 from veilmq.store import rows
-from veilmq.store.schema import bindings, consents, erasures, subjects, templates
+from veilmq.store.schema import bindings, consents, erasures, subject_fields, subjects, templates
+from veilmq.store.tables import pseudonyms
 
 SCRUB_IS_DUE = "scrub_is_due"
 _KEY_BYTES, _REF_BYTES = 32, 8
@@ -29,7 +30,7 @@ _BY_NAME = rows.Fetcher(
 )
 
 
-class Pseudonym(NamedTuple):
+class SubjectRef(NamedTuple):
     """A subject's random id and key, which stand for them in every other table."""
 
     ref: int
@@ -37,12 +38,12 @@ class Pseudonym(NamedTuple):
     """The key, in hexadecimal, that encrypts the audit's details about this subject."""
 
 
-def find(connection: Connection, names: Collection[str]) -> dict[str, Pseudonym]:
+def find(connection: Connection, names: Collection[str]) -> dict[str, SubjectRef]:
     found = (_BY_NAME.fetch(connection, names=some) for some in rows.chunks(list(names)))
-    return {name: Pseudonym(ref, key) for some in found for name, ref, key in some}
+    return {name: SubjectRef(ref, key) for some in found for name, ref, key in some}
 
 
-def ensure(connection: Connection, names: Collection[str]) -> dict[str, Pseudonym]:
+def ensure(connection: Connection, names: Collection[str]) -> dict[str, SubjectRef]:
     found = find(connection, names)
     new = list(sorted_in_runs((name for name in names if name not in found), str))
     size = _REF_BYTES + _KEY_BYTES
@@ -50,7 +51,7 @@ def ensure(connection: Connection, names: Collection[str]) -> dict[str, Pseudony
         noise = secrets.token_bytes(size * len(some))
         for index, name in enumerate(some):
             own = noise[size * index : size * (index + 1)]
-            found[name] = Pseudonym(int.from_bytes(own[:_REF_BYTES]) >> 1 | 1, own[_REF_BYTES:].hex())
+            found[name] = SubjectRef(int.from_bytes(own[:_REF_BYTES]) >> 1 | 1, own[_REF_BYTES:].hex())
         rows.insert(connection, subjects, [(name, *found[name], 0) for name in some], "NOTHING")
         if not rows.is_sqlite(connection):  # Another gateway may have added one meanwhile.
             found.update(find(connection, some))
@@ -66,6 +67,10 @@ def read(connection: Connection) -> SubjectsState:
     state = SubjectsState(_secret(connection), _catalog(connection))
     stored_templates = connection.scalars(select(templates.c.record))
     state.templates = [json.decode(one, type=TemplateRule) for one in stored_templates]
+    state.fields = [
+        json.decode(one, type=FieldRule) for one in connection.scalars(select(subject_fields.c.record))
+    ]
+    state.pseudonym_keys = pseudonyms.read_keys(connection)
     decode = json.Decoder(Consents).decode
     shared: dict[ConsentState, ConsentState] = {}  # An import leaves many alike.
     text = cache(str)
@@ -96,6 +101,11 @@ def write(connection: Connection, change: SubjectChange, revision: int) -> None:
         case changes.PutTemplate(rule):
             rule = rule.settled(revision)
             rows.put(connection, templates, id=rule.id, record=json.encode(rule).decode())
+        case changes.PutField(field_rule):
+            kept = field_rule.settled(revision).as_kept(level_digests(connection))
+            rows.put(connection, subject_fields, id=kept.id, record=json.encode(kept).decode())
+        case changes.PutPseudonymKeys(keys):
+            pseudonyms.add_keys(connection, keys)
         case changes.PutBinding(binding):
             _put_binding(connection, binding.settled(revision))
         case changes.PutConsents(_, results):
@@ -117,11 +127,14 @@ def write(connection: Connection, change: SubjectChange, revision: int) -> None:
         case changes.PutTombstones(tombstones):
             for tag, tombstone in tombstones.items():
                 rows.put(connection, erasures, tag=tag, **tombstone._asdict())
+                pseudonyms.destroy_key(connection, tag)
+                pseudonyms.forget(connection, tag)
         case changes.FinishErasure(erasure, tag):
             connection.execute(erasures.update().where(erasures.c.tag == tag), {"unfinished": None})
             # An erasure that a restore repeats may find that the subject has come back since.
             is_unused = [~exists().where(one.c.subject == subjects.c.ref) for one in (bindings, consents)]
             connection.execute(subjects.delete().where(subjects.c.name == erasure.subject, *is_unused))
+            pseudonyms.forget(connection, tag, erasure.subject if erasure.with_user else None)
             rows.set_variable(connection, SCRUB_IS_DUE, True)
         case _:
             assert_never(change)
@@ -136,6 +149,7 @@ def _begin_erasure(connection: Connection, change: changes.BeginErasure, revisio
     rows.put(connection, erasures, tag=change.tag, revision=revision, shut=change.shut, unfinished=unfinished)
     ref, digests = ensure(connection, [name])[name].ref, level_digests(connection)
     rows.delete(connection, consents, subject=ref)
+    pseudonyms.destroy_key(connection, change.tag)
     for row in connection.execute(select(bindings).where(bindings.c.subject == ref)).all():
         erased = after_erasure(_binding(row, name), digests, revision, keep_closed=change.keep_closed)
         _put_binding(connection, erased)

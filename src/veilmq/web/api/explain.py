@@ -1,15 +1,22 @@
 """The route that explains how the gateway would decide on a message."""
 
+from base64 import b64encode
 from typing import Annotated
 
 from fastapi import APIRouter, Query, Response
+from pydantic import Base64Bytes
 
+from veilmq.admin.services import AdminServices
 from veilmq.errors import refused
+from veilmq.mqtt.packets import Publish
 from veilmq.mqtt.topics import check_topic
 from veilmq.policy.access.accounts import ANONYMOUS, is_local
 from veilmq.policy.explain import Explanation, explain
 from veilmq.policy.purposes.paths import check_purpose
+from veilmq.policy.sparkplug.messages import read_payload
+from veilmq.policy.sparkplug.topics import address_of
 from veilmq.web.api.reservations import ReservationBody
+from veilmq.web.callers import caller_name
 from veilmq.web.common import Backend, Body, warn_of_purposes
 
 
@@ -22,6 +29,12 @@ class Question(Body):
     purpose: str | None = None
     user: str | None = None
     client_id: str = ""
+
+
+class PayloadQuestion(Question):
+    payload: str | None = None
+    payload_base64: Base64Bytes | None = None
+    """A payload that is not text, in place of `payload`."""
 
 
 class StepBody(Body):
@@ -42,6 +55,13 @@ class ExplanationBody(Body):
     next_step: str | None
     steps: list[StepBody]
     reservations: list[MatchingReservation]
+
+
+class PayloadExplanation(ExplanationBody):
+    delivered_topic: str | None
+    payload: str | None
+    """The payload as it would be delivered. A Sparkplug payload is shown in protobuf's text format."""
+    payload_base64: str | None
 
 
 def answer(backend: Backend, question: Question) -> Explanation:
@@ -66,21 +86,55 @@ def routes(backend: Backend) -> APIRouter:
         """
         found = answer(backend, question)
         warn_of_purposes(response, policy, filter(None, [question.purpose]))
-        return ExplanationBody(
-            allowed=found.verdict.allowed,
-            reason=found.verdict.words(found.purpose),
-            code=found.verdict.code,
-            topic=question.topic,
-            purpose=found.purpose,
-            user=question.user,
-            subject=found.subject,
-            observed=found.verdict.observed,
-            next_step=found.next_step,
-            steps=[StepBody(step=name, passed=passed, reason=words) for name, passed, words in found.steps],
-            reservations=[
-                MatchingReservation(**dict(ReservationBody.of(one)), decided=one in found.deciding)
-                for one in found.matching
-            ],
+        return _shown(found, question)
+
+    return router
+
+
+def payload_routes(backend: Backend, admin: AdminServices) -> APIRouter:
+    router = APIRouter(prefix="/v1")
+
+    @router.post("/explain")
+    async def explain_payload(question: PayloadQuestion, response: Response) -> PayloadExplanation:
+        """Show what a reader would get of this payload, if it were published now.
+
+        The audit records the request if the answer has a subject's pseudonyms.
+        """
+        if (question.payload is None) == (question.payload_base64 is None):
+            raise refused("give either payload or payload_base64")
+        payload = question.payload_base64 or (question.payload or "").encode(errors="replace")
+        found = await admin.pseudonyms.try_payload(answer(backend, question), payload, caller_name())
+        warn_of_purposes(response, backend.policy, filter(None, [question.purpose]))
+        copy = found.delivered
+        return PayloadExplanation(
+            **dict(_shown(found, question)),
+            delivered_topic=copy.topic if copy else None,
+            payload=as_text(copy) if copy else None,
+            payload_base64=b64encode(copy.payload).decode() if copy else None,
         )
 
     return router
+
+
+def as_text(message: Publish) -> str:
+    metrics = read_payload(message.payload) if address_of(message.topic) else None
+    return message.payload.decode(errors="replace") if metrics is None else " ".join(str(metrics).split())
+
+
+def _shown(found: Explanation, question: Question) -> ExplanationBody:
+    return ExplanationBody(
+        allowed=found.verdict.allowed,
+        reason=found.verdict.words(found.purpose),
+        code=found.verdict.code,
+        topic=question.topic,
+        purpose=found.purpose,
+        user=question.user,
+        subject=found.subject,
+        observed=found.verdict.observed,
+        next_step=found.next_step,
+        steps=[StepBody(step=name, passed=passed, reason=words) for name, passed, words in found.steps],
+        reservations=[
+            MatchingReservation(**dict(ReservationBody.of(one)), decided=one in found.deciding)
+            for one in found.matching
+        ],
+    )

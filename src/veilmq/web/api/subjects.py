@@ -1,60 +1,54 @@
-"""The routes for templates, bindings, and a subject's export and erasure."""
+"""The routes for templates, subject fields, and a subject's pseudonyms, export and erasure."""
 
-from math import inf
 from typing import Any
 
-from fastapi import APIRouter, Response
+from fastapi import APIRouter
+from msgspec.structs import asdict
 
 from veilmq.admin.erasure.eraser import Receipt
 from veilmq.admin.erasure.leftovers import Leftover
 from veilmq.admin.services import AdminServices
 from veilmq.audit import reports
-from veilmq.dates import format_time, parse_time
+from veilmq.dates import format_time
 from veilmq.errors import NotFound
+from veilmq.policy.access.accounts import ANONYMOUS, is_local
+from veilmq.policy.consent.subject_fields import read_subject_field
 from veilmq.policy.filters import read_filter, unquoted
-from veilmq.policy.history import Binding
+from veilmq.policy.history import SubjectField
 from veilmq.web.api.audit import shown_line
-from veilmq.web.api.consents import check_subject, consents_of, history_of, no_record_of, read_end
+from veilmq.web.api.bindings import BindingBody, CutoffBody, shown_cutoffs
+from veilmq.web.api.consents import check_subject, consents_of, history_of, no_record_of
 from veilmq.web.callers import caller_name
-from veilmq.web.common import Backend, Body, json_list_response, warn
+from veilmq.web.common import Backend, Body
 
 EXPORT_VERSION = 1
-MAX_CUTOFFS = 1000
 
 
 class TemplateBody(Body):
     template: str
 
 
-class BindingBody(Body):
-    subject: str
+class FieldBody(Body):
     filter: str
-    starts: str | None = None
-    until: str | None = None
-
-    @classmethod
-    def of(cls, one: Binding) -> "BindingBody":
-        until = None if one.end_time == inf else format_time(one.end_time)
-        return cls(
-            subject=one.subject or "", filter=one.filter, starts=format_time(one.start_time), until=until
-        )
+    id: str
+    each: str | None = None
 
 
-class BindRequest(BindingBody):
-    new_subject: bool = False
-
-
-class CutoffBody(Body):
-    client_id: str
-    user: str
-    filter: str
-    purpose: str | None
-    reason: str
-
-
-class Bound(BindingBody):
+class AddedField(FieldBody):
     cut_off: list[CutoffBody]
-    """The subscriptions that lose some topics by this binding, up to `MAX_CUTOFFS` of them."""
+
+
+class PseudonymQuestion(Body):
+    subject: str
+    reader: str
+
+
+class PseudonymBody(Body):
+    pseudonym: str
+    value: str | None
+    """What it replaces, if that is the subject's id or stands in one of their bindings."""
+    place: str
+    first_given: str | None
 
 
 class LeftoverBody(Body):
@@ -85,7 +79,9 @@ async def export_of(backend: Backend, subject: str) -> dict[str, Any]:
         "at": format_time(now),
         "consents": consents_of(subjects.get(subject), now),
         "history": await history_of(backend, subject),
-        "bindings": [dict(BindingBody.of(one)) for one in subjects.bindings.of(subject) if not one.is_void],
+        "bindings": [
+            BindingBody.of(one).model_dump() for one in subjects.bindings.of(subject) if not one.is_void
+        ],
         "deliveries": list(map(shown_line, lines)),
     }
 
@@ -112,32 +108,35 @@ def routes(backend: Backend, admin: AdminServices) -> APIRouter:
         """Remove a template. Messages published under it keep their subject, unless `retract` is true."""
         await rules.remove_template(unquoted(template, "/"), retract=retract)
 
-    @router.get("/bindings", response_model=list[BindingBody])
-    async def list_bindings() -> Response:
-        """List the current and future bindings of topics to subjects."""
-        now, bindings = policy.time_of_day(), list(policy.subjects.bindings)
-        return await json_list_response(dict(BindingBody.of(one)) for one in bindings if one.is_open(now))
+    @router.get("/fields")
+    async def list_fields() -> list[FieldBody]:
+        """List the rules that read a device's id from a payload."""
+        return [FieldBody(**asdict(one)) for _, one in sorted(policy.subjects.fields.present.items())]
 
-    @router.put("/bindings")
-    async def bind(body: BindRequest) -> Bound:
-        """Assign the topics of a filter to one subject, from `starts` to `until`.
+    @router.put("/fields")
+    async def put_field(body: FieldBody) -> AddedField:
+        """Read a device's id from the payloads under a filter. With `each`, every record has its own.
 
-        The answer lists the subscriptions that lose topics as a result.
+        It replaces the rule on the same filter. The answer lists the subscriptions that lose topics.
         """
-        await check_subject(backend, body.subject, body.new_subject)
-        starts = None if body.starts is None else parse_time(body.starts)
-        binding, cut_off = await rules.bind(
-            body.subject, read_filter(body.filter), starts, read_end(body.until)
-        )
-        shown = [CutoffBody(**one._asdict()) for one in cut_off[:MAX_CUTOFFS]]
-        return Bound(**dict(BindingBody.of(binding)), cut_off=shown)
+        rule = read_subject_field(SubjectField(**dict(body)), backend.limits)
+        return AddedField(**asdict(rule), cut_off=shown_cutoffs(await rules.put_field(rule)))
 
-    @router.delete("/bindings", status_code=204)
-    async def unbind(subject: str, filter: str, response: Response, retract: bool = False) -> None:
-        """End a binding now. Messages published under it keep their subject, unless `retract` is true."""
-        if (earlier := await rules.unbind(subject, unquoted(filter, "/"), retract=retract)) and retract:
-            period = f"from {format_time(earlier[-1].start_time)} to {format_time(earlier[-1].end_time)}"
-            warn(response, f"their binding {period} still counts: if it was a mistake too, retract again")
+    @router.delete("/fields", status_code=204)
+    async def remove_field(filter: str, retract: bool = False) -> None:
+        """Remove such a rule. It still applies to messages published under it, unless `retract` is true."""
+        await rules.remove_field(unquoted(filter, "/"), retract=retract)
+
+    @router.post("/pseudonyms")
+    async def look_up_pseudonyms(body: PseudonymQuestion) -> list[PseudonymBody]:
+        """List the pseudonyms by which a reader knows a subject. The audit records the request."""
+        await check_subject(backend, body.subject, False)
+        if is_local(body.reader) and body.reader != ANONYMOUS:
+            backend.identity.users.find(body.reader)
+        found = await admin.pseudonyms.look_up(body.subject, body.reader, caller_name())
+        return [
+            PseudonymBody(**{**one._asdict(), "first_given": format_time(one.first_given)}) for one in found
+        ]
 
     @router.get("/leftovers")
     async def list_leftovers() -> list[LeftoverBody]:

@@ -3,7 +3,6 @@
 import asyncio
 
 from fastapi import APIRouter, Response
-from msgspec import structs
 from pydantic import Field
 
 from veilmq.admin.services import AdminServices
@@ -21,6 +20,12 @@ class ViewBody(Body):
     drop: tuple[str, ...] = ()
     round: dict[str, int] = Field(default={})
     every: float = 0
+    round_time: dict[str, str] = Field(default={})
+    """For each field, a duration such as `15m`."""
+    pseudonymise: tuple[str, ...] = ()
+    pseudonymise_levels: tuple[int, ...] = ()
+    format: str = ""
+    """`json` or `sparkplug`. The default is `sparkplug` for a filter under `spBv1.0/`, and else `json`."""
 
 
 class ShownView(ViewBody):
@@ -28,7 +33,7 @@ class ShownView(ViewBody):
 
     @classmethod
     def of(cls, view: View) -> "ShownView":
-        return cls(**{**structs.asdict(view), "round": dict(view.round)}, effect=describe_view(view))
+        return cls(**{**view.as_typed(), "format": view.format}, effect=describe_view(view))
 
 
 def routes(backend: Backend, admin: AdminServices) -> APIRouter:
@@ -44,7 +49,7 @@ def routes(backend: Backend, admin: AdminServices) -> APIRouter:
     @router.put("/views")
     async def put_view(body: ViewBody, response: Response) -> ShownView:
         """Add a view, or replace the one for the same filter and purpose."""
-        view = View(**{**dict(body), "round": tuple(body.round.items())}).read()
+        view = View.typed(dict(body))
         if (earlier := await rules.put_view(view)) and earlier != view:
             warn(response, f"this replaces a view that {describe_view(earlier)}")
         warn_of_purposes(response, policy, [view.purpose])

@@ -10,7 +10,9 @@ from veilmq.admin.preview import Plan
 from veilmq.errors import NotFound, quoted, refused
 from veilmq.policy.access.accounts import ANONYMOUS, Account, Status, check_user_name, is_local
 from veilmq.policy.access.rights import FILTER_LISTS, NO_RIGHTS
+from veilmq.policy.durations import written_duration
 from veilmq.policy.filters import read_filter, written_filter
+from veilmq.policy.payloads.formats import FORMATS
 from veilmq.policy.purposes.catalog import Basis, CatalogEntry
 from veilmq.policy.purposes.reservations import Reservation
 from veilmq.policy.purposes.spelling import check_view_purpose, read_rights
@@ -82,17 +84,22 @@ class Reservations(Editor[Reservation]):
     fields = (
         Field("allow", "Allowed purposes", f"{_LIST} Each covers all that is below it."),
         Field("prohibit", "Prohibited purposes", "A prohibition wins over every allowance."),
+        Field("max_age", "Maximum age", "Such as 30d. An older message is not delivered, and is deleted."),
     )
 
     def find(self, key: str) -> Reservation | None:
         return self._policy.reservations.get(key)
 
     def filled(self, rule: Reservation) -> Form:
-        return {"allow": ", ".join(rule.purposes.allowed), "prohibit": ", ".join(rule.purposes.prohibited)}
+        return {
+            "allow": ", ".join(rule.purposes.allowed),
+            "prohibit": ", ".join(rule.purposes.prohibited),
+            "max_age": written_duration(rule.max_age) if rule.max_age else "",
+        }
 
     def read(self, form: Form) -> Reservation:
         return self._backend.reservations.checked(
-            self.key(form), _words(form, "allow"), _words(form, "prohibit")
+            self.key(form), _words(form, "allow"), _words(form, "prohibit"), form.get("max_age", "").strip()
         )
 
     async def save(self, rule: Reservation, form: Form) -> None:
@@ -137,7 +144,17 @@ class Views(Editor[View]):
         Field("keep", "Keep only these fields", f"Such as trip.start. {_LIST}"),
         Field("drop", "Drop these fields", f'{_LIST} Put a key with a space in quotes: "first name".'),
         Field("round", "Round", "Fields with their decimals, such as lat=2, lon=2."),
+        Field("round_time", "Round times down", "Fields with a duration, such as time=15m."),
+        Field("pseudonymise", "Replace these fields by pseudonyms", _LIST),
+        Field("pseudonymise_levels", "Replace these topic levels by pseudonyms", "Levels count from 1."),
         Field("every", "At most one message in so many seconds"),
+        Field(
+            "format",
+            "Format",
+            "With none, it is JSON, or Sparkplug under spBv1.0/.",
+            "choice",
+            ("", *FORMATS),
+        ),
     )
     removal_note = (
         "The view goes on holding for what was published under it. If you retract it as a mistake, "
@@ -155,18 +172,30 @@ class Views(Editor[View]):
             "drop": ", ".join(rule.drop),
             "round": ", ".join(f"{field}={decimals}" for field, decimals in rule.round),
             "every": f"{rule.every:.12g}" if rule.every else "",
+            "round_time": ", ".join(f"{field}={written_duration(one)}" for field, one in rule.round_time),
+            "pseudonymise": ", ".join(rule.pseudonymise),
+            "pseudonymise_levels": ", ".join(map(str, rule.pseudonymise_levels)),
+            "format": rule.as_typed()["format"],
         }
 
     def read(self, form: Form) -> View:
         try:
-            pairs = (word.rpartition("=") for word in _words(form, "round"))
-            rounding = tuple((field.strip(), int(decimals)) for field, _, decimals in pairs)
+            rounding = {field: int(decimals) for field, decimals in _pairs(form, "round").items()}
+            levels = tuple(map(int, _words(form, "pseudonymise_levels")))
             every = float(form.get("every") or 0)
         except ValueError:
-            raise refused("write the rounding like lat=2, and the seconds as a number such as 0.5") from None
+            raise refused(
+                "write the rounding like lat=2, and the levels and the seconds as numbers"
+            ) from None
         topic_filter, purpose = self.key(form)
-        lists = _words(form, "keep"), _words(form, "drop")
-        view = View(written_filter(topic_filter), purpose, *lists, rounding, every).read()
+        given: dict[str, Any] = {name: _words(form, name) for name in ("keep", "drop", "pseudonymise")}
+        given |= {
+            "filter": written_filter(topic_filter),
+            "purpose": purpose,
+            "format": form.get("format", ""),
+        }
+        given |= {"round": rounding, "round_time": _pairs(form, "round_time")}
+        view = View.typed({**given, "pseudonymise_levels": levels, "every": every})
         check_view_purpose(self._policy, view.checked(self._backend.limits).filter, purpose)
         return view
 
@@ -263,3 +292,7 @@ def _lines(form: Form, name: str) -> tuple[str, ...]:
 
 def _words(form: Form, name: str) -> tuple[str, ...]:
     return tuple(filter(None, map(str.strip, form.get(name, "").split(","))))
+
+
+def _pairs(form: Form, name: str) -> dict[str, str]:
+    return {field.strip(): value for field, _, value in (word.rpartition("=") for word in _words(form, name))}

@@ -1,0 +1,79 @@
+"""This module decodes JSON as devices write it, a slice at a time.
+
+A number with a fraction is kept as `Raw` text, so that it comes out exactly as it went in.
+"""
+
+import re
+from typing import Any, Final
+
+from msgspec import DecodeError, Raw, json
+
+from veilmq.policy.payloads.document import SLICE, VALUES_PER_SLICE, Sliced
+
+MAX_DEPTH: Final = 128
+DECODED_AT_ONCE: Final = 8 * SLICE
+
+_decode = json.Decoder(float_hook=Raw).decode
+_decode_one_level = json.Decoder(dict[str, Raw] | list[Raw]).decode
+_NOT_FINITE = rb"[-+]?(?:nan|inf(?:inity)?)"
+_STRING = rb'"(?:[^"\\]++|\\.)*+"?'
+_pieces = re.compile(
+    rb"(%b)|(?:%b|[^\"ni+-]++|null|[-+](?![ni])){1,100}+|." % (_NOT_FINITE, _STRING),
+    re.IGNORECASE | re.DOTALL,
+).finditer
+
+
+def decoded(text: bytes) -> Sliced[Any]:
+    """Raises `ValueError` or `RecursionError`. A failed sensor's `NaN` or `inf` is read as null."""
+    try:
+        value = _decode(text) if len(text) <= DECODED_AT_ONCE else (yield from _decoded_in_slices(text))
+    except DecodeError:
+        finite = yield from _made_finite(text)
+        value = yield from _decoded_in_slices(finite)
+    if len(text) > 2 * MAX_DEPTH and text.count(b"[") + text.count(b"{") > MAX_DEPTH:
+        yield from _check_depth(value)
+    return value
+
+
+def _decoded_in_slices(text: bytes) -> Sliced[Any]:
+    root: list[Any] = [Raw(text)]
+    unfinished: list[Any] = [root]
+    work = 0
+    while unfinished:
+        container = unfinished.pop()
+        for key in container if type(container) is dict else range(len(container)):
+            raw = container[key]
+            if len(raw) > DECODED_AT_ONCE and memoryview(raw)[0] in b"[{":
+                container[key] = _decode_one_level(raw)
+                unfinished.append(container[key])
+            else:
+                container[key] = _decode(raw)
+            work += len(raw) + 16
+            if work > DECODED_AT_ONCE:
+                yield min(work // 8, 4 * SLICE)
+                work = 0
+    return root[0]
+
+
+def _made_finite(text: bytes) -> Sliced[bytes]:
+    pieces: list[bytes] = []
+    for piece in _pieces(text):
+        pieces.append(b"null" if piece[1] else piece[0])
+        if not len(pieces) % 250:
+            yield SLICE
+    return b"".join(pieces)
+
+
+def _check_depth(value: Any) -> Sliced[None]:
+    level: list[Any] = [value]
+    for _ in range(MAX_DEPTH):
+        deeper: list[Any] = []
+        for number, one in enumerate(level, 1):
+            members = one.values() if type(one) is dict else one
+            deeper += [member for member in members if type(member) is dict or type(member) is list]
+            if not number % VALUES_PER_SLICE:
+                yield SLICE // 4
+        if not deeper:
+            return
+        level = deeper
+    raise RecursionError

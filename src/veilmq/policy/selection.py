@@ -1,0 +1,125 @@
+"""This module judges each record of a message whose subjects are in its payload."""
+
+from collections.abc import Iterable
+
+from veilmq.mqtt.packets import Publish
+from veilmq.policy import verdicts
+from veilmq.policy.access.principals import Principal
+from veilmq.policy.consent.attribution import Attribution
+from veilmq.policy.engine import Policy
+from veilmq.policy.history import FieldRule
+from veilmq.policy.payloads import json_document
+from veilmq.policy.payloads.document import Edit, Withheld, finished
+from veilmq.policy.payloads.plan import UNTOUCHED
+from veilmq.policy.payloads.records import NO_ID, Layout, Record
+from veilmq.policy.revisions import NEVER
+from veilmq.policy.verdicts import Verdict
+from veilmq.policy.views.minimiser import rewritten
+from veilmq.policy.wire.stamps import Stamp
+
+Ruling = tuple[Verdict | None, tuple[str, ...]]
+"""Why a record is refused, or None if it is not, and its subjects."""
+
+
+def layouts_of(about: Attribution) -> tuple[Layout, ...]:
+    return tuple([Layout(rule.field.id, rule.field.each) for rule in about.fields])
+
+
+class RecordJudge:
+    """Judges the records of one message for one reader and purpose."""
+
+    def __init__(
+        self, policy: Policy, reader: Principal, purpose: str | None, message: Publish, live: bool
+    ) -> None:
+        self._policy = policy
+        self._reader = reader
+        self._purpose = purpose
+        self._stamp: Stamp | None = message.stamp
+        self._live = live
+        self._rules = policy.rules_for(message.topic)
+        self._about = policy.attribution(message.topic, message.stamp, live)
+        self._since = _published_since(self._about, self._stamp)
+
+    def rule_on(self, records: Iterable[Record]) -> list[Ruling]:
+        """A record with several ids is about all their subjects, and each has to allow it."""
+        known: dict[Record, Ruling] = {}
+        rulings: list[Ruling] = []
+        for record in records:
+            ruling = known.get(record)
+            if ruling is None:
+                refusal: Verdict | None = None
+                names: tuple[str, ...] = ()
+                for device in record.devices:
+                    verdict, subjects = self._rule_on_device(device, self._about.fields[record.layout])
+                    refusal = verdict if refusal is None or verdict is verdicts.ERASED else refusal
+                    names += subjects
+                ruling = known[record] = refusal, tuple(sorted(set(names))) if len(names) > 1 else names
+            rulings.append(ruling)
+        return rulings
+
+    def needs_leave(self) -> bool:
+        """Whether the purpose may not have what could be anybody's."""
+        return any(self._rule_on_device(NO_ID, rule)[0] is not None for rule in self._about.fields)
+
+    def _rule_on_device(self, device: str, rule: FieldRule) -> Ruling:
+        policy, since = self._policy, self._since
+        own = policy.attribution_of_device(device, self._stamp, self._live)
+        if _is_erased(policy, own, since):
+            return verdicts.ERASED, ()
+        if rule.retracted:
+            return None, ()
+        if rule.added > since:
+            own = own.made_at(rule.added)
+        verdict = policy.check_attribution(self._reader, self._purpose, self._rules, self._stamp, own, since)
+        if verdict is verdicts.UNASSIGNED:
+            verdict = verdicts.UNKNOWN_DEVICE
+        return verdict, tuple([name for name, _ in own.subjects])
+
+
+def after_erasures(policy: Policy, message: Publish) -> Publish | None:
+    """Takes erased subjects' records out. Returns the same message if it has none, or None if it must go."""
+    topic, stamp = message.topic, message.stamp
+    if policy.is_erased(topic, stamp):
+        return None
+    about = policy.attribution(topic, stamp) if policy.subjects.fields and message.payload else None
+    if about is None or not about.fields:
+        return message
+    try:
+        document = finished(finished(json_document.parse(message.payload)).with_records(layouts_of(about)))
+    except Withheld:
+        return message
+    since, records = _published_since(about, stamp), document.records.found
+    devices = {device for record in records for device in record.devices}
+    erased = {
+        one for one in devices if _is_erased(policy, policy.attribution_of_device(one, stamp, False), since)
+    }
+    if not erased:
+        return message
+    kept = [erased.isdisjoint(record.devices) for record in records]
+    if is_nothing_left(records, kept):
+        return None
+    edit = Edit(topic, UNTOUCHED, as_it_is, tuple([as_it_is if one else None for one in kept]))
+    try:
+        return rewritten(message, topic, finished(document.edited(edit)))
+    except Withheld:
+        return None
+
+
+def is_nothing_left(records: list[Record], kept: list[bool]) -> bool:
+    """Whether some rule has found records, and keeps none of them."""
+    left = {record.layout for record, is_kept in zip(records, kept, strict=True) if is_kept}
+    return any(record.layout not in left for record in records)
+
+
+def as_it_is(value: str, place: str) -> str:
+    """Takes the place of pseudonyms in an edit that has none."""
+    return value
+
+
+def _published_since(about: Attribution, stamp: Stamp | None) -> int:
+    """A topic's present attribution is shared by all its new messages, so it has no revision."""
+    return stamp.revision if stamp is not None and about.since == NEVER - 1 else about.since
+
+
+def _is_erased(policy: Policy, own: Attribution, since: int) -> bool:
+    return own.erased or any(since < policy.subjects.get(name).erased_at for name, _ in own.subjects)
