@@ -28,6 +28,8 @@ nav:
       - guides/before-mosquitto.md
       - guides/upstream.md
       - guides/home-assistant.md
+      - guides/care-home.md
+      - guides/sparkplug.md
       - guides/honour-a-withdrawal.md
       - guides/console.md
       - guides/seal-a-stream.md
@@ -39,6 +41,7 @@ nav:
       - concepts/identity.md
       - concepts/subjects.md
       - concepts/consent.md
+      - concepts/views.md
       - concepts/audit.md
       - concepts/durability.md
       - concepts/clocks.md

@@ -175,3 +175,13 @@ def test_a_console_login_holds_on_gateways_with_one_admin_token_and_address(serv
     here = Visitor(first.server.addresses.http)
     here.cookies = there.cookies
     assert here.get("/console/") == 200
+
+
+def test_two_gateways_that_meet_a_subject_at_once_give_the_same_pseudonym(pair):
+    one, _ = pair
+    one.admin.grant("ann", "marketing")
+    one.admin.add_view("fleet/#", "marketing", pseudonymise_levels=[2])
+    readers = [gateway.reader_for("marketing") for gateway in pair]
+    one.publish("fleet/ann/km", "1")
+    [topic] = {reader.message().topic for reader in readers}
+    assert topic == f"fleet/{pair[1].admin.pseudonyms('ann', reader='anonymous')[0]['pseudonym']}/km"

@@ -323,7 +323,8 @@ class Deliveries:
         elif judgement.keyless:
             self._retry = self._retry or self._clock.call_later(RETRY_SECONDS, self._try_again)
             services = self._context.services
-            services.key_requests.request(services.store, self._all_keyless(judgement), self._try_again)
+            tags = self._all_keyless(judgement)
+            services.key_requests.request(services.store, self._clock, tags, self._try_again)
         return judgement.must_wait()
 
     def _all_keyless(self, judgement: Judgement) -> list[str]:
