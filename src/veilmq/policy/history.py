@@ -39,8 +39,13 @@ class Rule(Struct, frozen=True, kw_only=True, omit_defaults=True, cache_hash=Tru
         return replace(self, ended=ended, retracted=THIS_REVISION if retract else self.retracted)
 
     def settled(self, revision: int) -> Self:
-        names = ("id", "added", "ended", "retracted")
-        return replace(self, **{name: revision for name in names if getattr(self, name) == THIS_REVISION})
+        return replace(
+            self,
+            id=revision if self.id == THIS_REVISION else self.id,
+            added=revision if self.added == THIS_REVISION else self.added,
+            ended=revision if self.ended == THIS_REVISION else self.ended,
+            retracted=revision if self.retracted == THIS_REVISION else self.retracted,
+        )
 
 
 AnyRule = TypeVar("AnyRule", bound=Rule)
