@@ -62,6 +62,11 @@ def test_one_faulty_row_refuses_the_file(ward, row, words):
     assert bound(ward) == []
 
 
+def test_a_decomposed_letter_is_read_as_devices_send_it(ward):
+    ward.admin.import_bindings("subject,filter\nR1,beds/Ku\u0308che\n")
+    assert bound(ward) == [("R1", "beds/K\u00fcche")]
+
+
 def test_sync_ends_what_the_file_lacks_and_hands_over_what_has_moved(ward):
     ward.admin.import_bindings(CLEAN)
     later = "subject,filter,until\nR3,beds/Room 1/#,\nR2,beds/2/#,2098-12-31\n"

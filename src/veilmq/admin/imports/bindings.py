@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cache, partial
+from unicodedata import normalize
 
 from veilmq.admin.imports.table import Headings, Table, check_unrounded, is_blank
 from veilmq.dates import Order, orders_that_fit, parse_time
@@ -45,6 +46,8 @@ class BindingFile:
 
     def _bindings(self, row: list[str]) -> Iterator[Binding]:
         subject, topic_filter, device, start, end = (self.table.cell(row, name) for name in _COLUMNS)
+        # Some programs save an ü as two characters, and devices send it as one.
+        topic_filter, device = normalize("NFC", topic_filter), normalize("NFC", device)
         if not subject:
             raise refused("it has no subject: name one, or take the row out if the device is nobody's")
         if not (topic_filter or device):
