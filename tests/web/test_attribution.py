@@ -193,3 +193,20 @@ def test_no_page_or_link_brings_an_erased_id_back(office):
     assert office.files_holding("annika") == []
     office.admin.grant("annika", "ads")
     assert visitor.get(office.link_of("annika")) == 200
+
+
+def test_payload_rules_are_edited_and_tried(office):
+    visitor = office.visitor()
+    field = {"filter": "ble", "id": "mac", "each": "."}
+    view = {"filter": "ble", "purpose": "ads", "round_time": "at=1h", "pseudonymise": "mac"}
+    for section, form in ("subject_fields", field), ("views", view):
+        assert visitor.post(f"/console/{section}/edit", new="yes", action="save", **form) == 303
+    office.admin.bind("ann", device="AA:01")
+    office.admin.grant("ann", "ads")
+    visitor.post(
+        "/console/explain?topic=ble&purpose=ads", payload='[{"mac":"AA:01","at":3601},{"mac":"AA:02"}]'
+    )
+    [known_as] = office.admin.pseudonyms("ann", reader="anonymous")
+    assert f'The reader gets ble [{{"mac":"{known_as["pseudonym"]}","at":3600}}]' in visitor.words
+    visitor.get("/console/consents/subject", name="ann")
+    assert "the device AA:01" in visitor.words

@@ -19,7 +19,7 @@ pytestmark = pytest.mark.slow
 
 MARKUP = "<img src=x onerror=alert(1)>\"'&amp;"
 PAGES = "", "clients", "explain", "audit", "consents", "consents/record"
-PAGES += "reservations", "purposes", "views", "users", "fences"
+PAGES += "reservations", "purposes", "views", "subject_fields", "users", "fences"
 
 
 @pytest.fixture(scope="module")

@@ -78,7 +78,7 @@ def explain(policy: Policy, user: str | None, client_id: str, topic: str, purpos
     ]
     if about.has_field:
         rules_in_words = "; ".join(describe_field(rule.field) for rule in about.fields)
-        steps.append(Step("records", purpose is not None, f"{rules_in_words}: try one with --payload"))
+        steps.append(Step("records", purpose is not None, f"{rules_in_words}: try a payload"))
     if rules.blinded_rules:
         steps.append(Step("attributes", False, _BLINDED))
     if objection is verdicts.VIEWED:

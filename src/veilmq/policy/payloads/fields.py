@@ -21,6 +21,8 @@ def steps_of(path: str) -> list[str]:
 
 def read_field(text: str) -> str:
     """Parses a field that a person typed. What looks like a typo is refused, unless it is quoted."""
+    if not text:
+        raise refused("a field is missing: write a path such as trips.start.lat")
     keys = [key for key in text.split(".") if key != '""']
     if any(_TYPO.search(key) and not is_quoted(key) for key in keys):
         raise refused(

@@ -10,6 +10,7 @@ from veilmq.admin.preview import Subscriber
 from veilmq.dates import parse_time
 from veilmq.errors import Refusal
 from veilmq.policy.access.accounts import check_name
+from veilmq.policy.consent.devices import described, device_in
 from veilmq.policy.consent.states import ConsentAction, ConsentEvent
 from veilmq.policy.engine import Policy
 from veilmq.policy.purposes.paths import check_purpose, covers
@@ -41,7 +42,12 @@ def routes(site: Site) -> APIRouter:
             for use in uses
         }
         notes = _notes_on(policy, name, uses)
-        values = {"link": None, "problem": "", "filters": _filters_of(policy, name), "notes": notes}
+        values = {
+            "link": None,
+            "problem": "",
+            "filters": list(map(described, _filters_of(policy, name))),
+            "notes": notes,
+        }
         return render(request, "subject", status, name=name, uses=uses, affected=affected, **values | more)
 
     @router.get("")
@@ -146,5 +152,10 @@ def _filters_of(policy: Policy, name: str) -> list[str]:
 
 
 async def _subscribers_to(site: Site, name: str) -> list[Subscriber]:
-    subscribers = await site.admin.planner.subscribers(_filters_of(site.backend.policy, name))
+    policy = site.backend.policy
+    own = _filters_of(policy, name)
+    filters = [one for one in own if device_in(one) is None]
+    if len(filters) < len(own):  # A device's records may come under any subject field.
+        filters += policy.subjects.fields.present
+    subscribers = await site.admin.planner.subscribers(filters)
     return [one for one in subscribers if one.purpose]

@@ -15,7 +15,7 @@ from veilmq.web.console.editors import Editor, Form
 from veilmq.web.console.rendering import redirect, render, url
 from veilmq.web.console.site import Site
 
-Section = Literal["reservations", "purposes", "views", "users"]
+Section = Literal["reservations", "purposes", "views", "subject_fields", "users"]
 
 
 class _EditConflict(Refusal):
@@ -24,7 +24,7 @@ class _EditConflict(Refusal):
 
 def routes(site: Site) -> APIRouter:
     router = APIRouter()
-    kinds = editors.Reservations, editors.Purposes, editors.Views, editors.Users
+    kinds = editors.Reservations, editors.Purposes, editors.Views, editors.SubjectFields, editors.Users
     by_section: dict[str, Editor[Any]] = {kind.section: kind(site) for kind in kinds}
 
     @router.get("/{section}/edit")

@@ -10,8 +10,10 @@ from veilmq.admin.preview import Plan
 from veilmq.errors import NotFound, quoted, refused
 from veilmq.policy.access.accounts import ANONYMOUS, Account, Status, check_user_name, is_local
 from veilmq.policy.access.rights import FILTER_LISTS, NO_RIGHTS
+from veilmq.policy.consent.subject_fields import read_subject_field, written_subject_field
 from veilmq.policy.durations import written_duration
 from veilmq.policy.filters import read_filter, written_filter
+from veilmq.policy.history import SubjectField
 from veilmq.policy.payloads.formats import FORMATS
 from veilmq.policy.purposes.catalog import Basis, CatalogEntry
 from veilmq.policy.purposes.reservations import Reservation
@@ -204,6 +206,35 @@ class Views(Editor[View]):
 
     async def remove(self, rule: View, form: Form) -> None:
         await self._admin.rules.remove_view(rule.filter, rule.purpose, retract=bool(form.get("retract")))
+
+
+class SubjectFields(Editor[SubjectField]):
+    section, noun = "subject_fields", "subject field"
+    keys = (Field("filter", "Topic filter", "Such as ble/+/status."),)
+    fields = (
+        Field("id", "Field with the device's id", "Such as mac or deviceInfo.devEui."),
+        Field("each", "Array of records", "If a message is about many people. A dot is the whole payload."),
+    )
+    removal_note = Views.removal_note.replace("view", noun)
+    removal_fields = Views.removal_fields
+
+    def find(self, key: str) -> SubjectField | None:
+        return self._policy.subjects.fields.present.get(key)
+
+    def filled(self, rule: SubjectField) -> Form:
+        rule = written_subject_field(rule)
+        return {"id": rule.id, "each": rule.each or ""}
+
+    def read(self, form: Form) -> SubjectField:
+        id_field, each = (form.get(name, "").strip() for name in ("id", "each"))
+        typed = SubjectField(written_filter(self.key(form)), id_field, each or None)
+        return read_subject_field(typed, self._backend.limits)
+
+    async def save(self, rule: SubjectField, form: Form) -> None:
+        await self._admin.rules.put_field(rule)
+
+    async def remove(self, rule: SubjectField, form: Form) -> None:
+        await self._admin.rules.remove_field(rule.filter, retract=bool(form.get("retract")))
 
 
 class Users(Editor[Account]):

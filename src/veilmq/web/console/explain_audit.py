@@ -12,7 +12,8 @@ from veilmq.errors import Refusal
 from veilmq.policy.purposes.paths import is_purpose
 from veilmq.policy.verdicts import UNASSIGNED
 from veilmq.web.api.audit import shown_entry
-from veilmq.web.api.explain import Question, answer
+from veilmq.web.api.explain import Question, answer, as_text
+from veilmq.web.callers import caller_name
 from veilmq.web.console.rendering import PAGE_SIZE, Page, Search, Searched, redirect, render, url
 from veilmq.web.console.site import Site
 
@@ -24,21 +25,35 @@ def routes(site: Site) -> APIRouter:
     router, backend = APIRouter(), site.backend
 
     @router.get("/explain")
+    @router.post("/explain")  # A payload may be personal, so it stays out of the address.
     async def explain(request: Request, topic: str = "", purpose: str = "", user: str = "") -> Response:
         values = {"topic": topic, "purpose": purpose, "user": user}
         found, problem = None, ""
+        payload = request.state.form.get("payload") if request.method == "POST" else None
         if topic:
             try:
                 found = answer(
                     backend, Question(topic=topic, purpose=purpose.strip() or None, user=user.strip() or None)
                 )
+                if payload is not None:
+                    found = await site.admin.pseudonyms.try_payload(found, payload.encode(), caller_name())
             except Refusal as refusal:
                 problem = refusal.text
         doubt = (
             backend.policy.subjects.catalog.warning_for(found.purpose) if found and found.purpose else None
         )
         status = 400 if problem else 200
-        return render(request, "explain", status, values=values, found=found, problem=problem, doubt=doubt)
+        return render(
+            request,
+            "explain",
+            status,
+            values=values,
+            found=found,
+            problem=problem,
+            doubt=doubt,
+            payload=payload or "",
+            as_text=as_text,
+        )
 
     @router.get("/explain/unassigned")
     async def explain_unassigned(topic: str) -> Response:

@@ -1,11 +1,12 @@
-"""The pages that list reservations, purposes, users, views, clients and queues."""
+"""The pages that list reservations, purposes, users, views, subject fields, clients and queues."""
 
 from dataclasses import dataclass, field
 from typing import Any
 
 from fastapi import APIRouter, Request, Response
 
-from veilmq.policy.explain import describe_view
+from veilmq.policy.durations import written_duration
+from veilmq.policy.explain import describe_field, describe_view
 from veilmq.policy.purposes.reservations import Reservation
 from veilmq.web.callers import caller_name
 from veilmq.web.console.rendering import PAGE_SIZE, Page, Searched, redirect, render, url
@@ -40,7 +41,14 @@ def routes(site: Site) -> APIRouter:
         everyone = {one.filter: one for one in policy.reservations.values()}
         page = search.among(everyone, everyone.__getitem__)
         is_open = policy.reservations.allow_without_reservation
-        return render(request, "reservations", page=page, tree=tree_of(list(page.rows)), is_open=is_open)
+        return render(
+            request,
+            "reservations",
+            page=page,
+            tree=tree_of(list(page.rows)),
+            is_open=is_open,
+            duration=written_duration,
+        )
 
     @router.get("/purposes")
     async def purposes(request: Request, search: Searched) -> Response:
@@ -62,6 +70,12 @@ def routes(site: Site) -> APIRouter:
             return (view := policy.views[topic_filter, purpose]), describe_view(view)
 
         return render(request, "views", page=search.among(map(_SEPARATOR.join, policy.views), row))
+
+    @router.get("/subject_fields")
+    async def subject_fields(request: Request, search: Searched) -> Response:
+        fields = policy.subjects.fields.present
+        page = search.among(fields, lambda key: (fields[key], describe_field(fields[key])))
+        return render(request, "subject_fields", page=page)
 
     @router.get("/clients")
     async def clients(request: Request, search: Searched) -> Response:
