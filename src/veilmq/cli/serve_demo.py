@@ -53,7 +53,7 @@ def serve(
 
 
 def demo(
-    name: Literal["purposes", "tokens", "consent", "location", "sealed", "blind"] | None = None,
+    name: Literal["purposes", "tokens", "consent", "location", "sealed", "blind", "care-home"] | None = None,
     /,
     *,
     broker: str | None = None,
@@ -63,7 +63,7 @@ def demo(
     """Run a small simulated fleet with the console open, until Ctrl-C.
 
     Args:
-        name: Run and check this example from the papers instead of the fleet.
+        name: Run and check this example instead of the fleet.
         browser: Open the fleet's console in a browser.
         broker: Run the location or sealed example on this broker, such as mqtt://HOST:PORT.
     """
@@ -74,6 +74,6 @@ def demo(
     if broker and name not in ("location", "sealed"):
         raise SettingsError(f"the {name or 'fleet'} demo starts a server of its own, and takes no --broker")
     if name:
-        import_module(f"veilmq.demo.{name}").run(*filter(None, [broker]))
+        import_module(f"veilmq.demo.{name.replace('-', '_')}").run(*filter(None, [broker]))
     else:
         import_module("veilmq.demo.fleet").run(open_browser=browser)

@@ -8,6 +8,7 @@ from typing import Any
 
 from veilmq.address import split_login
 from veilmq.client.blocking import PurposeClient
+from veilmq.client.inbox import Message
 from veilmq.config.settings import Settings
 from veilmq.errors import VeilmqError
 from veilmq.server.app import Server, running
@@ -34,14 +35,19 @@ def broker_login(stack: ExitStack, broker: str | None) -> tuple[str, str | None,
     return split_login(broker or stack.enter_context(throwaway_server()).addresses.mqtt)
 
 
-def received(reader: PurposeClient, until: str | None = None) -> list[str]:
-    """Returns the payloads that come before a message on `END`, or before the payload `until`."""
-    texts: list[str] = []
+def messages_until_end(reader: PurposeClient, until: str | None = None) -> list[Message]:
+    """Returns the messages that come before one on `END`, or before the payload `until`."""
+    messages: list[Message] = []
     for message in reader.messages(timeout=10):
         if message.topic == END or message.text == until:
-            return texts
-        texts.append(message.text)
+            return messages
+        messages.append(message)
     raise VeilmqError("a message on an open topic did not arrive")
+
+
+def received(reader: PurposeClient, until: str | None = None) -> list[str]:
+    """Returns the payloads of `messages_until_end`."""
+    return [message.text for message in messages_until_end(reader, until)]
 
 
 class Checks:
