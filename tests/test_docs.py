@@ -48,6 +48,18 @@ def steps(page):
     return [step.split("\n", 1) for step in found]
 
 
+def named_files(page):
+    """Each block that follows a file's name and a colon, with that name."""
+    return re.findall(
+        r"`(\w+\.\w+)`:\n\n```(?:csv|json)\n(.*?)^```$", page.read_text(), re.DOTALL | re.MULTILINE
+    )
+
+
+def numbered(text, seen):
+    """Pseudonyms are random. Numbering them as they appear still shows which ones are equal."""
+    return re.sub(r"\bp-[0-9a-f]{16}\b", lambda found: f"p-{seen.setdefault(found[0], len(seen))}", text)
+
+
 def pages_with(language):
     return pytest.mark.parametrize(
         "page", [page for page in PAGES if blocks(page, language)], ids=lambda page: page.name
@@ -124,9 +136,12 @@ def test_commands_print_what_the_page_shows(page, terminal):
     for content in blocks(page, "(?:ini|toml)"):
         if named := re.match(r"# (\w+\.\w+)\n", content):
             terminal.write(named[1], content)
+    for name, content in named_files(page):
+        terminal.write(name, content)
+    real, on_page = {}, {}
     for command, shown in steps(page):
         if not command.endswith("/activate"):
-            assert terminal.type(command) == terminal.here(shown), command
+            assert numbered(terminal.type(command), real) == numbered(terminal.here(shown), on_page), command
 
 
 @pages_with("python")
