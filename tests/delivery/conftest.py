@@ -3,6 +3,8 @@ import pytest
 from tests.support.mosquitto import Mosquitto
 
 SHARED = "on PostgreSQL"
+embedded_only = pytest.mark.parametrize("deployment", ["embedded"])
+"""Marks a test of the policy alone, which no broker or store could change."""
 
 
 @pytest.fixture(

@@ -5,6 +5,7 @@ import re
 
 import pytest
 
+from tests.delivery.conftest import embedded_only
 from tests.support.raw import MARKER
 from tests.support.ward import ClosedWard
 from veilmq import Refused
@@ -78,6 +79,7 @@ def test_a_queued_message_keeps_the_pseudonym_of_its_own_subject(ward):
     assert anns == before != after
 
 
+@embedded_only
 def test_each_record_has_the_pseudonyms_of_its_own_subject(ward):
     ward.admin.add_reservation("ble", allow=["research"])
     ward.admin.add_field("ble", id="mac", each=".")
@@ -92,6 +94,21 @@ def test_each_record_has_the_pseudonyms_of_its_own_subject(ward):
     assert listed == {"AA:02": bob["mac"], None: bob["room"]}
 
 
+@embedded_only
+def test_a_name_that_the_payload_repeats_is_replaced_too(ward):
+    ward.admin.add_view("beds/#", "research", pseudonymise_levels=[2])
+    assert name_for(ward, "uni")
+
+
+@embedded_only
+def test_a_hardware_address_has_one_pseudonym_in_any_spelling(ward):
+    ward.admin.add_view("beds/#", "research", pseudonymise=["a", "b"])
+    payload = json.dumps({"a": "AC:23:3F:A1:00:01", "b": "ac233fa10001"})
+    shown = json.loads(ward.admin.explain(f"{ROOM}/pulse", user="uni", payload=payload)["payload"])
+    assert shown["a"] == shown["b"] != "ac233fa10001"
+
+
+@embedded_only
 def test_a_subscription_to_a_name_is_refused_whether_or_not_the_name_exists(ward):
     reader = ward.login("uni")
     answers = []
@@ -112,6 +129,7 @@ def test_a_name_in_another_subscription_cannot_single_out_its_pseudonym(ward):
     assert len(names(ward, reader)) == 1
 
 
+@embedded_only
 def test_a_subscription_from_before_the_view_gets_nothing_that_misses_its_filter(ward):
     ward.admin.remove_view("beds/#", "research")
     reader = ward.login("uni", reading=[f"{ROOM}/#"])
@@ -119,12 +137,14 @@ def test_a_subscription_from_before_the_view_gets_nothing_that_misses_its_filter
     assert names(ward, reader) == []
 
 
+@embedded_only
 def test_a_reader_cannot_ask_by_publishing(ward):
     reader = ward.login("uni", reading=["beds/#"])
     ward.login("uni").publish(f"{ROOM}/pulse", PAYLOAD)
     assert arrived(ward, reader) == []
 
 
+@embedded_only
 def test_a_refusal_names_no_room(ward):
     ward.admin.add_reservation(f"{ROOM}/#", prohibit=["research"])
     ward.publish("!PBAC/SET/filter_on_subscribe", "true")
@@ -156,3 +176,10 @@ def test_the_operator_can_look_them_up_and_the_audit_says_so(ward):
     tried = ward.admin.explain(f"{ROOM}/pulse", user="uni", payload=PAYLOAD)
     assert tried["delivered_topic"] == f"beds/{before['pseudonym']}/pulse"
     assert ward.audited().count("pseudonym.looked-up") == 3
+
+
+@embedded_only
+def test_a_view_warns_of_names_and_fields_that_it_does_not_treat(ward, caplog):
+    ward.admin.add_view("beds/+", "research", keep=["bpm"], pseudonymise=["room"], pseudonymise_levels=[2])
+    assert "the topics below keep their real names" in caplog.text
+    assert "'room' is not among the fields to keep" in caplog.text

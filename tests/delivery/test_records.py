@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from tests.delivery.conftest import embedded_only
 from tests.support.ward import Ward, in_seconds
 from veilmq import Refused
 from veilmq.policy.payloads.records import MAX_DEVICES, MAX_RECORDS
@@ -81,18 +82,21 @@ def test_a_record_stays_with_whoever_wore_the_device(ward):
         pytest.param(json.dumps([ANN, *({"mac": n} for n in range(MAX_DEVICES))]), id="too many devices"),
     ],
 )
+@embedded_only
 def test_what_could_be_anybodys_goes_only_where_no_leave_is_needed(ward, payload):
     readers = ward.reader_for("research"), ward.reader_for("care")
     ward.publish(TOPIC, payload)
     assert ward.received(*readers) == [[], [payload]]
 
 
+@embedded_only
 def test_the_limits_leave_room_for_a_large_gateway(ward):
     reader = ward.reader_for("research")
     ward.publish(TOPIC, json.dumps([ANN, *({"mac": n % (MAX_DEVICES - 1)} for n in range(MAX_RECORDS - 1))]))
     assert parsed(ward.received(reader)) == [[ANN]]
 
 
+@embedded_only
 def test_records_lie_in_an_envelope_and_a_view_reaches_them(ward):
     ward.admin.add_field(TOPIC, id="mac", each="data.tags")
     ward.view("research", TOPIC, drop=["gateway"], round={"bpm": -1})
@@ -108,6 +112,7 @@ def test_records_lie_in_an_envelope_and_a_view_reaches_them(ward):
     ]
 
 
+@embedded_only
 def test_a_repeated_key_cannot_carry_a_record_past_the_check(ward):
     ward.admin.add_field(TOPIC, id="mac", each="tags")
     reader = ward.reader_for("research")
@@ -115,6 +120,7 @@ def test_a_repeated_key_cannot_carry_a_record_past_the_check(ward):
     assert parsed(ward.received(reader)) == [{"tags": [ANN]}]
 
 
+@embedded_only
 def test_one_id_in_the_payload_makes_the_message_that_subjects(ward):
     ward.admin.add_field("beds/lora", id="deviceInfo.devEui")
     ward.admin.bind("ann", device="00-AA-00-AA-00-AA-00-01")
@@ -125,6 +131,7 @@ def test_one_id_in_the_payload_makes_the_message_that_subjects(ward):
     assert ward.received(reader) == [own, ""]
 
 
+@embedded_only
 def test_the_topics_own_subject_must_allow_it_too(ward):
     ward.admin.bind("carl", TOPIC)
     reader = ward.reader_for("research")
@@ -154,6 +161,7 @@ def test_a_field_covers_what_was_retained_before_it(ward):
     assert parsed(ward.retained("research")) == [[ANN]]
 
 
+@embedded_only
 def test_a_devices_binding_keeps_its_dates(ward):
     ward.admin.bind("ann", device="AA:99", starts=in_seconds(3600))
     reader = ward.reader_for("research")
@@ -163,6 +171,7 @@ def test_a_devices_binding_keeps_its_dates(ward):
         ward.admin.bind("bob", device="aa:99")
 
 
+@embedded_only
 def test_observing_leaves_out_only_the_erased(serve):
     ward = Ward(serve(observe=True)).with_purposes()
     ward.admin.add_field(TOPIC, id="mac", each=".")
@@ -178,6 +187,7 @@ def test_observing_leaves_out_only_the_erased(serve):
     ["zigbee2mqtt/bridge/devices", "homeassistant/sensor/0x1/battery/config", "tasmota/discovery/A1/config"],
 )
 @pytest.mark.parametrize("rule", ["binding", "template"])
+@embedded_only
 def test_a_topic_that_names_everybody_is_closed_until_it_is_opened_by_name(serve, topic, rule):
     ward = Ward(serve()).with_purposes()
     for area in "beds/#", f"{topic.partition('/')[0]}/#":
@@ -199,6 +209,7 @@ def test_a_topic_that_names_everybody_is_closed_until_it_is_opened_by_name(serve
     assert "live" in passes("stats")
 
 
+@embedded_only
 def test_explain_shows_what_would_arrive(ward):
     ward.view("research", TOPIC, round={"bpm": -1})
     found = json.loads(

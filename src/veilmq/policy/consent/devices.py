@@ -16,7 +16,7 @@ MAX_ID_LENGTH: Final = 256
 _PREFIX: Final = DEVICES + "/"
 _ESCAPES: Final = {ord(char): f"%{ord(char):02x}" for char in "%/+#"}
 _HARDWARE_ADDRESS = re.compile(r"(?:0x)?((?:[0-9a-f]{2}[-:.]?){5}[0-9a-f]{2}(?:(?:[-:.]?[0-9a-f]{2}){2})?)")
-_HEXADECIMAL = re.compile(r"(?:0x)?[-:0-9a-f]+")
+_HEXADECIMAL = re.compile(r"(?:0x)?[-:0-9a-f]+", re.IGNORECASE)
 _SEPARATORS = re.compile(r"[-:.]")
 
 
@@ -47,7 +47,13 @@ def normalised(bound: str) -> str:
     """Hexadecimal ids match in any letter case, and a MAC address or EUI also with any separators."""
     if not bound.startswith(_PREFIX):
         return bound
-    lower = bound.removeprefix(_PREFIX).lower()
-    if found := _HARDWARE_ADDRESS.fullmatch(lower):
-        return _PREFIX + _SEPARATORS.sub("", found[1])
-    return _PREFIX + lower if _HEXADECIMAL.fullmatch(lower) else bound
+    device = bound.removeprefix(_PREFIX)
+    return _PREFIX + (
+        plain_address(device).lower() if _HEXADECIMAL.fullmatch(device) else plain_address(device)
+    )
+
+
+def plain_address(text: str) -> str:
+    """A MAC address or EUI-64 in lower case with no separators. Any other text stays as it is."""
+    found = _HARDWARE_ADDRESS.fullmatch(text.lower()) if len(text) < 32 else None
+    return _SEPARATORS.sub("", found[1]) if found else text

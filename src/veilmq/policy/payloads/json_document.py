@@ -39,6 +39,7 @@ _STATES: Final = frozenset(
     ]
 )
 """Like a number, these words cannot hide a field. Any other bare text has to be named by the view."""
+_FAILED: Final = "null", "nan", "inf", "infinity"
 _NO_RECORDS: Final = Records()
 _encode = json.Encoder().encode
 
@@ -145,7 +146,8 @@ def _of_record(
 
 def _bare(value: Any, plan: Plan, is_kept: bool, pseudonymise: Pseudonymise) -> Any:
     if plan.is_treated:
-        return value if value == "null" else _treated(value, plan, pseudonymise)
+        has_failed = type(value) is str and value.lower().lstrip("+-") in _FAILED
+        return "null" if has_failed else _treated(value, plan, pseudonymise)
     is_harmless = type(value) is not str or is_number(value) or value.lower() in _STATES
     return value if is_kept or is_harmless else None
 

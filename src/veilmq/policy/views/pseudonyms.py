@@ -8,6 +8,8 @@ import secrets
 from collections.abc import Callable, Iterable, Sequence
 from typing import Final
 
+from veilmq.policy.consent.devices import plain_address
+
 MAX_VALUES: Final = 1000
 """The most values of one subject and reader whose pseudonyms are remembered, and recorded as issued."""
 MAX_REMEMBERED: Final = 200_000
@@ -37,7 +39,8 @@ class Pseudonymiser:
     def __call__(self, value: str, place: str) -> str:
         pseudonym = self._known.get(value)
         if pseudonym is None:
-            digest = hashlib.blake2b(value.encode(), key=self._key, digest_size=8, person=b"veilmq pseudonym")
+            plain = plain_address(value).encode()  # One device is spelt in many ways.
+            digest = hashlib.blake2b(plain, key=self._key, digest_size=8, person=b"veilmq pseudonym")
             pseudonym = f"p-{digest.hexdigest()}"
             if len(self._known) < MAX_VALUES and len(value) <= 256:
                 self._known[value] = pseudonym
