@@ -7,7 +7,7 @@ COMPILED := PYTHONPATH=$(CURDIR)/build/compiled
 # ne_110m_admin_0_countries.geojson and gpx/*.gpx: `make test TEST_DATA=/path/to/folder`.
 APART := install or cluster $(if $(TEST_DATA),,or outside_data)
 
-.PHONY: run cluster test test-slow test-cluster test-compiled test-install docs bench-cluster bench-console reference amqtt lint bench bench-scale bench-queues bench-stalls bench-identity bench-geo bench-sealed bench-blind bench-consent soak fuzz observers arrowhead-client clean
+.PHONY: run cluster test test-slow test-cluster test-compiled test-install docs bench-cluster bench-console reference amqtt lint bench bench-scale bench-queues bench-stalls bench-identity bench-geo bench-sealed bench-blind bench-consent soak fuzz observers arrowhead-client pysparkplug clean
 
 run: .venv/.installed
 	@exec $(BIN)/veilmq serve $(ARGS)
@@ -94,6 +94,8 @@ observers: .venv/.dev-installed
 
 arrowhead-client: build/arrowhead/.installed
 
+pysparkplug: build/pysparkplug/.installed
+
 reference: .venv/.installed
 	$(BIN)/python -m tools.reference
 
@@ -136,4 +138,9 @@ build/mqttload: benchmarks/mqttload.c
 build/arrowhead/.installed: tests/arrowhead/client/requirements.txt
 	$(PYTHON) -m venv build/arrowhead
 	build/arrowhead/bin/pip install --quiet --requirement $<
+	@touch $@
+
+# Tests use only its payloads. Its client asks for paho-mqtt 1, so it comes without its dependencies.
+build/pysparkplug/.installed: | $(BIN)/pip
+	$(BIN)/pip install --quiet --no-deps --upgrade --target build/pysparkplug pysparkplug==0.6.1
 	@touch $@

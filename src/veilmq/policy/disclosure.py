@@ -18,10 +18,10 @@ from veilmq.policy.payloads.document import Edit, Pseudonymise, Sliced, Withheld
 from veilmq.policy.payloads.formats import FORMATS, JSON, SPARKPLUG
 from veilmq.policy.payloads.json_document import JsonDocument
 from veilmq.policy.payloads.plan import UNTOUCHED
-from veilmq.policy.payloads.sparkplug import SparkplugDocument
+from veilmq.policy.payloads.sparkplug import SparkplugDocument, check_host_state
 from veilmq.policy.selection import RecordJudge, as_it_is, is_nothing_left, layouts_of
 from veilmq.policy.sparkplug.births import Aliases, Births
-from veilmq.policy.sparkplug.topics import HOST_STATE, NODE_LEVELS, address_of
+from veilmq.policy.sparkplug.topics import NODE_LEVELS, address_of, is_host_state
 from veilmq.policy.verdicts import Verdict
 from veilmq.policy.views.minimiser import rewritten
 from veilmq.policy.views.transformation import Transformation
@@ -166,11 +166,14 @@ class Discloser:
         message = found.shown
         if not (view.changes_payload or view.levels or found.document):
             return message
+        is_sparkplug = all(one.format == SPARKPLUG for one in view.views)
+        if is_sparkplug and found.document is None and message.payload and is_host_state(message.topic):
+            check_host_state(message.payload)
+            return rewritten(message, message.topic, message.payload)
         if view.has_pseudonyms:
             self._check_publisher(message.stamp)
             self._ask_for_keys(found)
-        is_host_state = view.format == SPARKPLUG and message.topic.startswith(HOST_STATE)
-        if view.changes_payload and message.payload and not is_host_state:
+        if view.changes_payload and message.payload:
             payload = self._payload_in(found, view, begun)
         else:
             payload = self._selected(found, begun)
@@ -203,10 +206,10 @@ class Discloser:
     def _aliases(self, found: Disclosure, document: SparkplugDocument) -> Aliases:
         stamp: Stamp | None = found.shown.stamp
         address, aliases = address_of(found.shown.topic), () if stamp is None else stamp.aliases
-        if document.aliases and address is not None:
+        if address is not None and not address.is_birth_or_death:
             if not aliases and self.births is not None:
-                aliases = self.births.names(address, document.aliases)
-            found.lacks_birth = len(aliases) < len(set(document.aliases)) and not address.is_birth_or_death
+                aliases = self.births.explain(address, document.message)
+            found.lacks_birth = address.is_data and not document.aliases <= dict(aliases).keys()
         return aliases
 
     def _topic_in(self, found: Disclosure, view: CompiledView, live: bool) -> str:

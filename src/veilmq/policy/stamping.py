@@ -13,7 +13,7 @@ from veilmq.policy.changes import PolicyState
 from veilmq.policy.revisions import MICROSECONDS
 from veilmq.policy.rulebook import Rulebook
 from veilmq.policy.sparkplug.births import Births
-from veilmq.policy.sparkplug.messages import aliases_in, read_payload
+from veilmq.policy.sparkplug.messages import read_payload
 from veilmq.policy.sparkplug.topics import address_of
 from veilmq.policy.wire.stamps import Stamp, shared_stamp
 
@@ -71,13 +71,16 @@ class Stamping(Rulebook):
         return stamp
 
     def with_aliases(self, stamp: Stamp, topic: str, payload: bytes) -> Stamp:
-        """Adds what a Sparkplug message's aliases mean now. A later birth may give them to other metrics."""
+        """Adds what a Sparkplug message's aliases mean now. A later birth may give them to other metrics.
+
+        A command gets none, since its edge node may have been born again through another gateway.
+        """
         address = address_of(topic)
         if address is not None and address.is_birth:
             self.births.learn(address, payload)
-        elif address is not None and stamp.state is not None and stamp.state.has_view:
+        elif address is not None and address.is_data and stamp.state is not None and stamp.state.has_view:
             message = read_payload(payload)
-            aliases = () if message is None else self.births.names(address, aliases_in(message))
+            aliases = () if message is None else self.births.explain(address, message)
             if aliases and len(json.dumps(aliases)) <= MAX_ALIAS_BYTES:
                 return stamp.with_aliases(aliases)
         return stamp

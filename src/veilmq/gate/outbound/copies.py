@@ -12,7 +12,7 @@ from veilmq.mqtt.topics import contains
 from veilmq.policy import verdicts
 from veilmq.policy.disclosure import Discloser, Disclosure
 from veilmq.policy.outcomes import Outcome, overruled, purpose_of, verdict_of
-from veilmq.policy.sparkplug.topics import Address, address_of
+from veilmq.policy.sparkplug.topics import Address, address_of, is_host_state
 from veilmq.policy.views.minimiser import Sample, allowance_of, publication_time
 from veilmq.policy.views.transformation import Transformation
 from veilmq.policy.views.view import CompiledView
@@ -149,7 +149,8 @@ class Judge:
         if self._discloser is None:
             self._discloser = Discloser(policy, self._reader, self._pacer.stepper(self._clock))
         if judgement.address is not None and streams is not None:
-            self._discloser.births = streams.births(self._session)
+            is_old = delivery.retain and not via.options.retain_as_published  # It may precede the birth.
+            self._discloser.births = None if is_old else streams.births(self._session)
         if delivery.transformations is None:
             delivery.transformations = {}
             self._pacer.charge(len(message.payload) // 64, self._clock)
@@ -163,7 +164,7 @@ class Judge:
         if view is not None and verdict_of(found.outcome).allowed:
             if found.shown.topic != message.topic and self._would_give_away(via, view, message, found.shown):
                 found.outcome = overruled(found.outcome, verdicts.NAMES_LEVEL)
-            elif view.every and not (judgement.address and judgement.address.is_birth_or_death):
+            elif view.every and not _is_birth_or_death(judgement.address, message.topic):
                 due = self._thin(delivery, via, view, found.shown)
         if due is not None and policy.observing:
             found.outcome = overruled(found.outcome, verdicts.OBSERVED[verdicts.THINNED])
@@ -240,6 +241,10 @@ class Judge:
             if len(self._shown) >= MAX_SHOWN:
                 self._shown.clear()
             self._shown[via.identifier, topic] = published_at
+
+
+def _is_birth_or_death(address: Address | None, topic: str) -> bool:
+    return is_host_state(topic) if address is None else address.is_birth_or_death
 
 
 def _content(shown: Publish, message: Publish) -> Content:

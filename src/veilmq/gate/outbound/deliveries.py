@@ -23,15 +23,14 @@ from veilmq.gate.outbound.pacer import WORK_PER_MESSAGE, WORK_PER_TURN
 from veilmq.gate.outbound.reader_state import ReaderState
 from veilmq.gate.outbound.retries import LONGEST_DELAY, Retries
 from veilmq.gate.outbound.sender import Sender
-from veilmq.gate.outbound.sparkplug import SparkplugStreams
+from veilmq.gate.outbound.sparkplug_following import follow
 from veilmq.mqtt.encode import encode_publish
 from veilmq.mqtt.packets import MIN_EXPIRY, Ack, Publish, Pubrel
 from veilmq.mqtt.ports import Timer
 from veilmq.policy import verdicts
 from veilmq.policy.outcomes import Outcome, bare, overruled, verdict_of
 from veilmq.policy.revisions import MICROSECONDS
-from veilmq.policy.sparkplug.messages import rebirth_request
-from veilmq.policy.sparkplug.topics import NAMESPACE, Address
+from veilmq.policy.sparkplug.topics import NAMESPACE
 from veilmq.policy.views.minimiser import size_of
 from veilmq.policy.wire.stamps import Stamp
 from veilmq.steps import ignore
@@ -345,40 +344,18 @@ class Deliveries:
             sender.count(refusal)
             for further in judgement.further_refusals if judgement is not None else ():
                 sender.count(further)
-        if judgement is not None and judgement.address is not None:
-            self._follow_sparkplug(delivery, judgement, judgement.address)
+        is_sparkplug = delivery.message.topic.startswith(NAMESPACE)
+        if is_sparkplug and (request := follow(self._context, self._state, delivery, judgement)):
+            self._clock.call_later(0, partial(self._request_rebirth, request))
         was_split = delivery.qos > 0 and sender.in_flight.finish(delivery)
         is_unanswered = delivery.qos > 0 and not delivery.sent and not was_split
         if is_unanswered and (kept is None or not self._last_states.leave_with_broker(kept, delivery)):
             sender.acknowledge_withheld(delivery.qos, delivery.dup, delivery.packet_id)
         return True
 
-    def _follow_sparkplug(self, delivery: Delivery, judgement: Judgement, address: Address) -> None:
-        streams, payload = self._state.sparkplug, delivery.message.payload
-        if streams is None:
-            if judgement.refusal is None and not any(judgement.copies):
-                return
-            streams = self._state.sparkplug = SparkplugStreams()
-        if address.is_birth:
-            streams.learn(address, payload, [via.identifier for via in judgement.vias])
-        sent = (
-            {one for copy in judgement.copies.values() for one in copy.identifiers}
-            if delivery.sent
-            else set()
-        )
-        served = {via.purpose for via in judgement.vias if via.identifier in sent}
-        for purpose in {via.purpose for via in judgement.vias}:
-            streams.count(purpose, address, payload, was_sent=purpose in served)
-        if judgement.lacks_birth and self._context.services.rebirth_requests.is_due(
-            address, self._clock.now()
-        ):
-            self._clock.call_later(0, partial(self._request_rebirth, address))
-
-    def _request_rebirth(self, address: Address) -> None:
-        topic, policy = address.node_topic("NCMD"), self._policy
+    def _request_rebirth(self, request: Publish) -> None:
         if not self._closed:
-            payload = rebirth_request(policy.time_of_day())
-            self._upstream.publish_own(Publish(topic, payload, stamp=policy.trial_stamp(topic)))
+            self._upstream.publish_own(request)
 
     def _send_last_state(self, state: LastState) -> bool:
         """Judges a last state again and sends it. Returns False if it has to wait."""

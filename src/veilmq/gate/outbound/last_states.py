@@ -14,11 +14,10 @@ from veilmq.gate.outbound.sender import Sender
 from veilmq.mqtt.packets import Publish
 from veilmq.mqtt.ports import Timer
 from veilmq.policy import verdicts
-from veilmq.policy.engine import Policy
-from veilmq.policy.outcomes import overruled
+from veilmq.policy.outcomes import overruled, purpose_of, verdict_of
 from veilmq.policy.revisions import MICROSECONDS
-from veilmq.policy.sparkplug.messages import merged
-from veilmq.policy.sparkplug.topics import NAMESPACE, Address
+from veilmq.policy.sparkplug.merging import merged
+from veilmq.policy.sparkplug.topics import Address, address_of
 from veilmq.policy.views.minimiser import publication_time
 from veilmq.steps import ignore
 
@@ -188,9 +187,11 @@ class LastStates:
         if self._has_later(delivery, copy.identifiers):
             return None
         message = delivery.message
-        if message.topic.startswith(NAMESPACE):
+        if address_of(message.topic) is not None:
+            if delivery.live_at == self._policy.revision:
+                message = replace(message, stamp=self._policy.stamp_on_arrival(message.topic, message.stamp))
             for earlier in self._overlapping(message.topic, copy.identifiers):
-                message = _with_earlier_metrics(self._policy, earlier.delivery.message, message)
+                message = self._with_earlier_metrics(earlier.delivery, message, copy)
         self._supersede(message.topic, copy.identifiers)
         if not self._held.make_room(self._states, message, self._clock):
             text = f"last states may take {MAX_SESSION_BYTES} bytes for a session, and {MAX_BYTES} for all"
@@ -200,6 +201,25 @@ class LastStates:
         if delivery.sent:
             state.uncounted = None
         return state
+
+    def _with_earlier_metrics(self, held: Delivery, later: Publish, copy: OutgoingCopy) -> Publish:
+        """Carries Sparkplug metrics over, if the reader may have them on the later message's terms."""
+        policy, earlier, topic = self._policy, held.message, later.topic
+        old, new = earlier.stamp, later.stamp
+        if old is None or new is None or old.foreign or new.foreign or held.expires_at is not None:
+            return later
+        outcome = policy.decide(self._context.principal, copy.via, topic, old)
+        then, now = policy.attribution(topic, old), policy.attribution(topic, new)
+        is_alike = (
+            verdict_of(outcome).allowed
+            and purpose_of(outcome) == purpose_of(copy.outcome)
+            and (old.publisher, old.narrowing) == (new.publisher, new.narrowing)
+            and (then.subjects, then.views) == (now.subjects, now.views)
+        )
+        if not is_alike or new.terms.max_age:
+            return later
+        payload, aliases = merged(earlier.payload, later.payload, old.aliases, new.aliases)
+        return replace(later, payload=payload, stamp=new.with_aliases(aliases))
 
     def _add(
         self, delivery: Delivery, message: Publish, identifiers: list[int], due: int, copy: OutgoingCopy
@@ -269,19 +289,3 @@ class LastStates:
     def _woken(self) -> None:
         self._timer = None
         self._wake()
-
-
-def _with_earlier_metrics(policy: Policy, earlier: Publish, later: Publish) -> Publish:
-    """Sparkplug reports only what has changed, so a held message must not lose its other metrics.
-
-    They are carried over only if both messages were published under the same rules, about the same people.
-    """
-    old, new = earlier.stamp, later.stamp
-    if old is None or new is None or old.foreign or new.foreign:
-        return later
-    is_alike = (old.revision, old.publisher, old.narrowing) == (new.revision, new.publisher, new.narrowing)
-    subjects = [policy.attribution(later.topic, stamp).subjects for stamp in (old, new)]
-    if not is_alike or subjects[0] != subjects[1] or new.terms.max_age:
-        return later
-    stamp = new.with_aliases(tuple(dict([*old.aliases, *new.aliases]).items()))
-    return replace(later, payload=merged(earlier.payload, later.payload), stamp=stamp)

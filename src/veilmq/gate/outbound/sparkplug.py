@@ -5,14 +5,16 @@ from typing import Final
 
 from veilmq.mqtt.packets import Publish
 from veilmq.policy.sparkplug.births import Births
-from veilmq.policy.sparkplug.messages import read_payload
+from veilmq.policy.sparkplug.messages import read_numbered
 from veilmq.policy.sparkplug.topics import Address
 from veilmq.sessions.model import Session
 
 SEQUENCE: Final = 256
 MAX_NODES: Final = 100_000
 MAX_BIRTH_BYTES: Final = 32 << 20
-FIRST_DELAY: Final = 1.0
+MAX_REQUESTS: Final = 3
+"""A reader causes this many requests for one birth. If they do not help, more would not."""
+FIRST_DELAY: Final = 5.0
 LONGEST_DELAY: Final = 600.0
 
 
@@ -32,6 +34,11 @@ class SparkplugStreams:
         """By purpose, group and edge node."""
         self._births = Births(MAX_BIRTH_BYTES)
         self._brought_births: set[int] = set()
+        self._shown: dict[tuple[str, str], set[str]] = {}
+        """By edge node, the topics of the births that the reader got under pseudonyms."""
+        self._shown_count = 0
+        self._requests: dict[str, int] = {}
+        """By the topic of a missing birth, how often it was requested."""
 
     def births(self, session: Session) -> Births:
         """The births that this reader has met. They count only as long as it would meet the next too."""
@@ -41,18 +48,44 @@ class SparkplugStreams:
 
     def forget_births(self) -> None:
         self._births, self._brought_births = Births(MAX_BIRTH_BYTES), set()
+        self._requests.clear()
 
     def learn(self, birth: Address, payload: bytes, identifiers: list[int]) -> None:
         self._births.learn(birth, payload)
         self._brought_births.update(identifiers)
+
+    def note_shown(self, birth: Address, topics: list[str]) -> None:
+        """Records the pseudonymous topics under which the reader got a birth."""
+        key = birth.group, birth.node
+        if birth.device is None:
+            self._shown_count -= len(self._shown.pop(key, ()))
+        if self._shown_count >= MAX_NODES:
+            self._shown, self._shown_count = {}, 0
+        for topic in topics:
+            self._requests.pop(topic, None)
+            if not self.was_shown(birth, topic):
+                self._shown.setdefault(key, set()).add(topic)
+                self._shown_count += 1
+
+    def was_shown(self, address: Address, birth_topic: str) -> bool:
+        return birth_topic in self._shown.get((address.group, address.node), ())
+
+    def may_request(self, birth_topic: str) -> bool:
+        return (
+            self._requests.get(birth_topic, 0 if len(self._requests) < MAX_NODES else MAX_REQUESTS)
+            < MAX_REQUESTS
+        )
+
+    def count_request(self, birth_topic: str) -> None:
+        self._requests[birth_topic] = self._requests.get(birth_topic, 0) + 1
 
     def renumbered(self, purpose: str | None, address: Address, shown: Publish, *, is_late: bool) -> Publish:
         """`is_late` is for a message that was held back, and now follows those that have overtaken it."""
         count = self._counts.get((purpose, address.group, address.node))
         if count is None or address.type == "NBIRTH" or not address.is_sequenced:
             return shown
-        message = read_payload(shown.payload) if is_late or count.withheld else None
-        if message is None or not message.HasField("seq"):
+        message = read_numbered(shown.payload) if is_late or count.withheld else None
+        if message is None:
             return shown
         message.seq = ((count.latest + 1 if is_late else message.seq) - count.withheld) % SEQUENCE
         payload = bytes(message.SerializeToString())
@@ -63,9 +96,9 @@ class SparkplugStreams:
         if address.type == "NBIRTH":
             self._counts.pop(key, None)
         elif address.is_sequenced and (key in self._counts or not was_sent):
-            message = read_payload(payload)
-            if message is not None and message.HasField("seq"):
-                if len(self._counts) >= MAX_NODES:
+            message = read_numbered(payload)
+            if message is not None:
+                if key not in self._counts and len(self._counts) >= MAX_NODES:
                     del self._counts[next(iter(self._counts))]
                 count = self._counts.setdefault(key, _Count())
                 count.latest = message.seq

@@ -1,23 +1,42 @@
 """The format `sparkplug`. A field is a metric's name, in which a slash counts as a dot."""
 
-from typing import Any, Final
+from typing import Any, Final, NamedTuple
+
+import msgspec
 
 from veilmq.policy import verdicts
 from veilmq.policy.payloads.document import MAX_PAYLOAD, SLICE, VALUES_PER_SLICE, Edit, Sliced, Withheld
 from veilmq.policy.payloads.plan import UNTREATED, Plan, Treatment
-from veilmq.policy.payloads.rounding import round_number, round_time
 from veilmq.policy.sparkplug import messages
+from veilmq.policy.sparkplug.births import types_in
+from veilmq.policy.sparkplug.messages import text_of
 from veilmq.policy.sparkplug.topics import address_of
+from veilmq.policy.sparkplug.values import treat
 
 TIMESTAMP: Final = "timestamp"
 """This field is also the time of the payload, and of each metric."""
-_PROTOCOL_METRICS: Final = "bdseq", "node control/", "device control/"
+MAX_HOST_STATE: Final = 256
+_PROTOCOL_METRICS: Final = "bdseq", messages.REBIRTH.lower()
 """A host needs these to follow an edge node, so they are kept unless a view names them."""
-_NUMBERS: Final = "int_value", "long_value", "float_value", "double_value"
+_SAFE_PROPERTIES: Final = b"Quality", b"engUnit"
+"""A changed metric keeps only these. Any other property may repeat its value."""
+
+
+class _HostState(msgspec.Struct, forbid_unknown_fields=True):
+    online: bool
+    timestamp: int
 
 
 def as_path(name: str) -> str:
     return name.replace("/", ".")
+
+
+def check_host_state(payload: bytes) -> None:
+    """A host's STATE passes a view as it is, so it must hold nothing else."""
+    try:
+        msgspec.json.decode(payload if len(payload) <= MAX_HOST_STATE else b"", type=_HostState)
+    except (msgspec.DecodeError, UnicodeError):
+        raise Withheld(verdicts.UNREADABLE, "a STATE is JSON with only `online` and `timestamp`") from None
 
 
 def parse(payload: bytes) -> Sliced["SparkplugDocument"]:
@@ -25,7 +44,7 @@ def parse(payload: bytes) -> Sliced["SparkplugDocument"]:
     if message is None:
         limits = f"{MAX_PAYLOAD} bytes or {messages.MAX_METRICS} metrics"
         raise Withheld(verdicts.UNREADABLE, f"it is not Sparkplug B, or has more than {limits}")
-    if message.body and not message.metrics:
+    if message.uuid == messages.COMPRESSED or (message.body and not message.metrics):
         raise Withheld(verdicts.UNREADABLE, "it is compressed, or has a body in place of metrics")
     message.DiscardUnknownFields()
     yield len(payload) // 16
@@ -34,11 +53,11 @@ def parse(payload: bytes) -> Sliced["SparkplugDocument"]:
 
 class SparkplugDocument:
     def __init__(self, message: Any) -> None:
-        self._message = message
+        self.message = message
         self.aliases = messages.aliases_in(message)
 
     def edited(self, edit: Edit) -> Sliced[bytes]:
-        source, output, editor = self._message, messages.new_payload(), _Editor(edit)
+        source, output, editor = self.message, messages.new_payload(), _Editor(edit)
         for field in (TIMESTAMP, "seq"):  # The uuid and the body could hold anything.
             if source.HasField(field):
                 setattr(output, field, getattr(source, field))
@@ -52,11 +71,37 @@ class SparkplugDocument:
         return bytes(output.SerializeToString())
 
 
+class _Place(NamedTuple):
+    """A metric, a member of a template or a column of a data set, and what the views do to it."""
+
+    path: str
+    plan: Plan
+    other_plans: tuple[Plan, ...]
+    """Those of its other names: a member is also named by itself, and by its template's definition."""
+
+    def below(self, name: str, anywhere: Plan) -> "_Place":
+        others = [plan.below(as_path(name)) for plan in (*self.other_plans, anywhere)]
+        named = tuple([plan for plan in others if not plan.is_untouched])
+        return _Place(f"{self.path}/{name}", self.plan.below(as_path(name)), named)
+
+    @property
+    def treatment(self) -> Treatment:
+        treatment = self.plan.treatment
+        for plan in self.other_plans:
+            treatment = treatment.joined(plan.treatment)
+        return treatment
+
+    @property
+    def is_untouched(self) -> bool:
+        return self.plan.is_untouched and not self.other_plans
+
+
 class _Editor:
     def __init__(self, edit: Edit) -> None:
         self.lacks_names = False
         self._edit = edit
         self._names = dict(edit.aliases)
+        self._types = types_in(edit.aliases)
         self._anywhere = edit.plan.keeping_everything()
         self._time = self._anywhere.below(TIMESTAMP).treatment
         self._count = 0
@@ -72,103 +117,115 @@ class _Editor:
         if self._time.decimals is not None:
             message.timestamp = round(message.timestamp, self._time.decimals) % (1 << 64)
 
-    def copy_metrics(self, metrics: Any, output: Any, outer: Plan | None) -> Sliced[None]:
-        """`outer` is the plan of the template whose members these are."""
+    def copy_metrics(
+        self, metrics: Any, output: Any, outer: _Place | None, blank: bool = False
+    ) -> Sliced[None]:
+        """`outer` is the template whose members these are. `blank` leaves their values out."""
         for metric in metrics:
-            self._count += 1
-            if not self._count % (VALUES_PER_SLICE // 4):
-                yield SLICE
-            name = metric.name.decode(errors="replace")
-            if not name and outer is None and metric.HasField("alias"):
-                name = self._names.get(metric.alias, "")
-            if not name:
+            yield from self._pace()
+            place = self._place_of(metric, outer)
+            if place is None:
                 self.lacks_names = True
                 continue
-            plan, treatment = self._plan_for(name, metric.template_value.is_definition, outer)
-            is_template = metric.HasField("template_value")
-            if treatment.drop or (plan.keeps_only_parts and not is_template):
+            treatment, kind = place.treatment, metric.WhichOneof("value")
+            has_parts = kind in ("template_value", "dataset_value") or (
+                kind is None and metric.datatype in (messages.TEMPLATE, messages.DATA_SET)
+            )
+            if treatment.drop or (place.plan.keeps_only_parts and not has_parts):
                 continue
             copy = output.add()
             copy.CopyFrom(metric)
             self.edit_time(copy)
-            if is_template:
-                yield from self._edit_template(metric.template_value, copy.template_value, plan, treatment)
-            elif treatment != UNTREATED or not plan.is_untouched:
-                self._edit_value(copy, treatment, name)
+            # A host needs each definition, but its default values only if the view keeps them.
+            is_blank = blank or (metric.template_value.is_definition and not self._is_kept(place))
+            if is_blank or not place.is_untouched:
+                _strip_description(copy)
+            if kind == "template_value":
+                yield from self._edit_template(metric.template_value, copy.template_value, place, is_blank)
+            elif kind == "dataset_value" and not blank:
+                yield from self._edit_data_set(metric.dataset_value, copy.dataset_value, place)
+            elif blank or not (has_parts or place.is_untouched):
+                self._edit_value(copy, place, blank)
 
-    def _plan_for(self, name: str, is_definition: bool, outer: Plan | None) -> tuple[Plan, Treatment]:
-        """A template's member is named by its path, and also by its own name."""
-        own = self._anywhere.below(as_path(name))
+    def _pace(self) -> Sliced[None]:
+        self._count += 1
+        if not self._count % (VALUES_PER_SLICE // 4):
+            yield SLICE
+
+    def _place_of(self, metric: Any, outer: _Place | None) -> _Place | None:
+        """Returns None for a metric of unknown name."""
+        name = text_of(metric.name)
+        if not name and outer is None and metric.HasField("alias"):
+            name = self._names.get(metric.alias, "")
+        if not name:
+            return None
         if outer is not None:
-            plan = outer.below(as_path(name))
-        elif is_definition or name.lower().startswith(_PROTOCOL_METRICS):
-            plan = own
-        else:
-            plan = self._edit.plan.below(as_path(name))
-        return plan, plan.treatment.joined(own.treatment)
+            return outer.below(name, self._anywhere)
+        is_needed = metric.template_value.is_definition or name.lower() in _PROTOCOL_METRICS
+        return _Place(name, (self._anywhere if is_needed else self._edit.plan).below(as_path(name)), ())
 
-    def _edit_template(self, template: Any, copy: Any, plan: Plan, treatment: Treatment) -> Sliced[None]:
-        if treatment != plan.treatment:
-            plan = plan.treated_as(treatment)
+    def _is_kept(self, place: _Place) -> bool:
+        plan = self._edit.plan.below(as_path(place.path))
+        return not (plan.is_dropped or plan.keeps_only_parts)
+
+    def _edit_template(self, template: Any, copy: Any, place: _Place, blank: bool) -> Sliced[None]:
+        if template.template_ref:
+            definition = self._anywhere.below(as_path(text_of(template.template_ref)))
+            place = place._replace(other_plans=(*place.other_plans, definition))
         copy.ClearField("metrics")
         copy.ClearField("parameters")
         for parameter in template.parameters:
-            own, treatment = self._plan_for(parameter.name.decode(errors="replace"), False, plan)
-            if own.is_untouched and treatment == own.treatment:
+            yield from self._pace()
+            if place.below(text_of(parameter.name), self._anywhere).is_untouched:
                 copy.parameters.append(parameter)
-        yield from self.copy_metrics(template.metrics, copy.metrics, plan)
+                if blank:
+                    copy.parameters[-1].ClearField("value")
+        yield from self.copy_metrics(template.metrics, copy.metrics, place, blank)
 
-    def _edit_value(self, metric: Any, treatment: Treatment, name: str) -> None:
-        """A value that cannot be treated becomes null, as does a data set in which a path goes on."""
-        kind = metric.WhichOneof("value")
-        text = _text_of(metric, kind) if treatment != UNTREATED else None
-        if treatment.period and text is not None:
-            text = round_time(text, treatment.period)
-        if treatment.decimals is not None and text is not None:
-            text = round_number(text, treatment.decimals)
-        for field in ("value", "metadata", "properties"):  # The last two may repeat the value.
-            metric.ClearField(field)
-        if treatment.pseudonymise and metric.HasField("datatype"):
-            metric.datatype = messages.STRING
-        if text is None:
+    def _edit_data_set(self, data_set: Any, copy: Any, place: _Place) -> Sliced[None]:
+        """A column or a cell that has no name or type is left out."""
+        copy.Clear()
+        kept: dict[int, tuple[int, _Place]] = {}
+        for index, (name, datatype) in enumerate(zip(data_set.columns, data_set.types, strict=False)):
+            yield from self._pace()
+            column = place.below(text_of(name), self._anywhere)
+            if not (column.treatment.drop or column.plan.keeps_only_parts):
+                kept[index] = datatype, column
+                copy.columns.append(name)
+                copy.types.append(messages.STRING if column.treatment.pseudonymise else datatype)
+        copy.num_of_columns = len(kept)
+        for row in data_set.rows if kept else ():
+            yield from self._pace()
+            cells = copy.rows.add().elements
+            for index, cell in enumerate(row.elements):
+                yield from self._pace()
+                if index in kept:
+                    cells.append(cell)
+                    self._treat(cells[-1], *kept[index])
+
+    def _edit_value(self, metric: Any, place: _Place, blank: bool) -> None:
+        was_text = metric.HasField("string_value")
+        if blank:
+            metric.ClearField("value")
+        self._treat(metric, metric.datatype or self._types.get(place.path, 0), place)
+        if metric.WhichOneof("value") is None:
             metric.is_null = True
-        elif treatment.pseudonymise:
-            metric.string_value = self._edit.pseudonymise(text, name).encode()
-        elif kind == "string_value":
-            metric.string_value = text.encode()
-        elif kind in ("float_value", "double_value"):
-            setattr(metric, kind, float(text))
-        else:
-            setattr(metric, kind, _within_range(int(text.partition(".")[0]), metric, kind))
+        # The host's birth may be older than the view, so a value that has become text says so.
+        if place.treatment.pseudonymise and (metric.HasField("datatype") or not was_text):
+            metric.datatype = messages.STRING
+
+    def _treat(self, holder: Any, datatype: int, place: _Place) -> None:
+        if place.treatment != UNTREATED:
+            treat(holder, datatype, place.treatment, lambda text: self._edit.pseudonymise(text, place.path))
+        elif not place.is_untouched and holder.WhichOneof("value") in ("string_value", "bytes_value"):
+            holder.ClearField("value")  # A view names something below it, which might be inside.
 
 
-def _text_of(metric: Any, kind: str | None) -> str | None:
-    if kind == "string_value":
-        return str(metric.string_value.decode(errors="replace").strip())
-    if kind == "boolean_value":
-        return "true" if metric.boolean_value else "false"
-    if kind not in _NUMBERS:
-        return None
-    value = getattr(metric, kind)
-    if kind == "float_value":
-        return f"{value:.7g}"
-    if kind == "double_value":
-        return repr(value)
-    bits = _bits(metric, kind)
-    value %= 1 << bits
-    is_negative = metric.datatype not in messages.UNSIGNED and value >> (bits - 1)
-    return str(value - (1 << bits) if is_negative else value)
-
-
-def _within_range(value: int, metric: Any, kind: str) -> int:
-    """Rounding may carry a number past its type's end. A negative one is sent in two's complement."""
-    bits = _bits(metric, kind)
-    if metric.datatype in messages.UNSIGNED:
-        return min(value, (1 << bits) - 1)
-    value = max(-(1 << (bits - 1)), min(value, (1 << (bits - 1)) - 1))
-    return value % (1 << (32 if kind == "int_value" else 64))
-
-
-def _bits(metric: Any, kind: str) -> int:
-    widest = 32 if kind == "int_value" else 64
-    return min(messages.BITS.get(metric.datatype, widest), widest)
+def _strip_description(metric: Any) -> None:
+    pairs = zip(metric.properties.keys, metric.properties.values, strict=False)
+    safe = {key: value for key, value in pairs if key in _SAFE_PROPERTIES}
+    metric.ClearField("metadata")
+    metric.ClearField("properties")
+    if safe:
+        metric.properties.keys.extend(safe)
+        metric.properties.values.extend(safe.values())

@@ -4,6 +4,7 @@ They are described here rather than generated, so they fit any release of the pr
 A part that no view enters is declared as bytes, which it is on the wire.
 """
 
+from collections.abc import Iterator
 from functools import cache
 from typing import Any, Final
 
@@ -15,27 +16,37 @@ UNSIGNED: Final = 5, 6, 7, 8, 13
 BITS: Final = {1: 8, 2: 16, 3: 32, 4: 64, 5: 8, 6: 16, 7: 32, 8: 64, 13: 64}
 BOOLEAN: Final = 11
 STRING: Final = 12
+DATA_SET: Final = 16
+TEMPLATE: Final = 19
+INTEGERS: Final = "int_value", "long_value"
 REBIRTH: Final = "Node Control/Rebirth"
+COMPRESSED: Final = b"SPBV1.0_COMPRESSED"
+"""With this uuid, Eclipse Tahu puts the real payload in the body."""
 
+_SCALARS: Final = (
+    "int_value:uint32 long_value:uint64 float_value:float double_value:double boolean_value:bool "
+    "string_value:bytes"
+)
 _MESSAGES: Final = {
-    "Payload": "timestamp:uint64 metrics:Metric seq:uint64 uuid:bytes body:bytes",
+    "Payload": "timestamp:uint64 metrics:Metric* seq:uint64 uuid:bytes body:bytes",
+    "Envelope": "timestamp:uint64 metrics:bytes* seq:uint64",
     "Metric": (
         "name:bytes alias:uint64 timestamp:uint64 datatype:uint32 is_historical:bool is_transient:bool "
-        "is_null:bool metadata:bytes properties:bytes int_value:uint32 long_value:uint64 float_value:float "
-        "double_value:double boolean_value:bool string_value:bytes bytes_value:bytes dataset_value:bytes "
-        "template_value:Template extension_value:bytes"
+        f"is_null:bool metadata:bytes properties:PropertySet {_SCALARS} bytes_value:bytes "
+        "dataset_value:DataSet template_value:Template extension_value:bytes"
     ),
-    "Template": "version:bytes metrics:Metric parameters:Parameter template_ref:bytes is_definition:bool",
-    "Parameter": (
-        "name:bytes type:uint32 int_value:uint32 long_value:uint64 float_value:float double_value:double "
-        "boolean_value:bool string_value:bytes extension_value:bytes"
-    ),
+    "PropertySet": "keys:bytes* values:bytes*",
+    "Template": "version:bytes metrics:Metric* parameters:Parameter* template_ref:bytes is_definition:bool",
+    "Parameter": f"name:bytes type:uint32 {_SCALARS} extension_value:bytes",
+    "DataSet": "num_of_columns:uint64 columns:bytes* types:uint32* rows:Row*",
+    "Row": "elements:Cell*",
+    "Cell": f"{_SCALARS} extension_value:bytes",
 }
-"""Each message's fields in the order of their numbers, which count from 1."""
+"""Each message's fields in the order of their numbers, which count from 1. A star marks a repeated one."""
 
 
 @cache
-def _payload_class() -> Any:
+def _classes() -> dict[str, Any]:
     """The library is loaded on first use, since most servers never need it."""
     from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 
@@ -45,9 +56,9 @@ def _payload_class() -> Any:
         if "_value:" in fields:
             message.oneof_decl.add(name="value")
         for number, text in enumerate(fields.split(), 1):
-            field_name, kind = text.split(":")
+            field_name, kind = text.removesuffix("*").split(":")
             field = message.field.add(name=field_name, number=number)
-            field.label = field.LABEL_REPEATED if kind in ("Metric", "Parameter") else field.LABEL_OPTIONAL
+            field.label = field.LABEL_REPEATED if text.endswith("*") else field.LABEL_OPTIONAL
             if kind in _MESSAGES:
                 field.type, field.type_name = field.TYPE_MESSAGE, f".{kind}"
             else:
@@ -56,27 +67,49 @@ def _payload_class() -> Any:
                 field.oneof_index = 0
     pool = descriptor_pool.DescriptorPool()
     pool.Add(file)
-    return message_factory.GetMessageClass(pool.FindMessageTypeByName("Payload"))
+    return {name: message_factory.GetMessageClass(pool.FindMessageTypeByName(name)) for name in _MESSAGES}
+
+
+def _read(name: str, payload: bytes) -> Any:
+    from google.protobuf.message import DecodeError
+
+    try:
+        return _classes()[name].FromString(payload)
+    except DecodeError:
+        return None
 
 
 def new_payload() -> Any:
-    return _payload_class()()
+    return _classes()["Payload"]()
 
 
 def read_payload(payload: bytes) -> Any:
     """Returns the message, or None if it is not Sparkplug B or is beyond the limits."""
-    from google.protobuf.message import DecodeError
-
-    try:
-        message = _payload_class().FromString(payload) if len(payload) <= MAX_PAYLOAD else None
-    except DecodeError:
-        return None
+    message = _read("Payload", payload) if len(payload) <= MAX_PAYLOAD else None
     return message if message is not None and len(message.metrics) <= MAX_METRICS else None
 
 
-def aliases_in(message: Any) -> list[int]:
+def read_numbered(payload: bytes) -> Any:
+    """Returns the message with its metrics unread, whatever its size, or None if it has no `seq`."""
+    message = _read("Envelope", payload)
+    return message if message is not None and message.HasField("seq") else None
+
+
+def text_of(name: bytes) -> str:
+    return name.decode(errors="replace")
+
+
+def with_members(metric: Any, path: str) -> Iterator[tuple[Any, str]]:
+    """Yields the metric, and the members of its template at any depth, each with its path."""
+    yield metric, path
+    if metric.HasField("template_value"):
+        for member in metric.template_value.metrics:
+            yield from with_members(member, f"{path}/{text_of(member.name)}")
+
+
+def aliases_in(message: Any) -> set[int]:
     """The aliases of the metrics that have no name."""
-    return [one.alias for one in message.metrics if not one.name and one.HasField("alias")]
+    return {one.alias for one in message.metrics if not one.name and one.HasField("alias")}
 
 
 def rebirth_request(now: float) -> bytes:
@@ -84,13 +117,3 @@ def rebirth_request(now: float) -> bytes:
     message.timestamp = milliseconds = int(now * 1000)
     message.metrics.add(name=REBIRTH.encode(), timestamp=milliseconds, datatype=BOOLEAN, boolean_value=True)
     return bytes(message.SerializeToString())
-
-
-def merged(earlier: bytes, later: bytes) -> bytes:
-    """Returns the later payload, with those metrics of the earlier one that it does not update."""
-    old, new = read_payload(earlier), read_payload(later)
-    if old is None or new is None or len(earlier) + len(later) > MAX_PAYLOAD:
-        return later
-    updated = {one.name or one.alias for one in new.metrics}
-    new.metrics.extend([one for one in old.metrics if (one.name or one.alias) not in updated])
-    return bytes(new.SerializeToString()) if len(new.metrics) <= MAX_METRICS else later

@@ -3,12 +3,13 @@
 from typing import Final, NamedTuple
 
 NAMESPACE: Final = "spBv1.0/"
-HOST_STATE: Final = NAMESPACE + "STATE/"
 NODE_LEVELS: Final = 4
 """The first four levels say which edge node it is."""
+_HOST_STATE: Final = NAMESPACE + "STATE/"
 _BIRTHS: Final = "NBIRTH", "DBIRTH"
 _DEATHS: Final = "NDEATH", "DDEATH"
-_SEQUENCED: Final = *_BIRTHS, "NDATA", "DDATA", "DDEATH"
+_DATA: Final = "NDATA", "DDATA"
+_SEQUENCED: Final = *_BIRTHS, *_DATA, "DDEATH"
 _TYPES: Final = *_SEQUENCED, "NDEATH", "NCMD", "DCMD"
 
 
@@ -27,12 +28,26 @@ class Address(NamedTuple):
         return self.type in _BIRTHS or self.type in _DEATHS
 
     @property
+    def is_data(self) -> bool:
+        return self.type in _DATA
+
+    @property
     def is_sequenced(self) -> bool:
         """Whether its messages count in the edge node's `seq`."""
         return self.type in _SEQUENCED
 
     def node_topic(self, message_type: str) -> str:
         return f"{NAMESPACE}{self.group}/{message_type}/{self.node}"
+
+    def birth_topic(self) -> str:
+        return (
+            self.node_topic("NBIRTH") if self.device is None else f"{self.node_topic('DBIRTH')}/{self.device}"
+        )
+
+
+def is_host_state(topic: str) -> bool:
+    """A host announces its own birth and death on `spBv1.0/STATE/HOST`, in JSON."""
+    return topic.startswith(_HOST_STATE) and topic.count("/") == 2
 
 
 def address_of(topic: str) -> Address | None:
