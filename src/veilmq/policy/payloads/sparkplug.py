@@ -24,7 +24,7 @@ _SAFE_PROPERTIES: Final = b"Quality", b"engUnit"
 
 class _HostState(msgspec.Struct, forbid_unknown_fields=True):
     online: bool
-    timestamp: int
+    timestamp: float
 
 
 def as_path(name: str) -> str:
