@@ -15,19 +15,18 @@ def merged(earlier: bytes, later: bytes, old_aliases: Aliases, new_aliases: Alia
     reused = aliases_in(new)  # A birth in between may have given these to other metrics.
     old_names, new_names = dict(old_aliases), dict(new_aliases)
     changed = {alias for alias in reused if old_names.get(alias) != new_names.get(alias)}
-    carried = [one for one in old.metrics if one.name or one.alias not in changed]
-    for metric in carried:
+    earlier_metrics = [one for one in old.metrics if one.name or one.alias not in changed]
+    for metric in new.metrics[: _carry_over(earlier_metrics, new)]:
         if old.HasField("timestamp") and not metric.HasField("timestamp"):
             metric.timestamp = old.timestamp
-    _carry_over(carried, new)
     if len(new.metrics) > MAX_METRICS:
         return later, new_aliases
     aliases = [pair for pair in old_aliases if pair[0] not in reused]
     return bytes(new.SerializeToString()), tuple(dict.fromkeys([*aliases, *new_aliases]))
 
 
-def _carry_over(earlier: Any, later: Any) -> None:
-    """The earlier metrics come first, since a host takes the last value that it reads."""
+def _carry_over(earlier: Any, later: Any) -> int:
+    """Returns how many metrics it adds. They come first, since a host takes the last value that it reads."""
     updates = {_key(one): one for one in later.metrics}
     carried = []
     for metric in earlier:
@@ -37,10 +36,10 @@ def _carry_over(earlier: Any, later: Any) -> None:
         elif update.HasField("template_value"):
             _carry_over(metric.template_value.metrics, update.template_value)
     if carried:
-        carried.extend(later.metrics)
         joined = type(later)(metrics=carried)
-        later.ClearField("metrics")
-        later.MergeFrom(joined)
+        joined.MergeFrom(later)
+        later.CopyFrom(joined)
+    return len(carried)
 
 
 def _key(metric: Any) -> tuple[bytes | int, bool]:

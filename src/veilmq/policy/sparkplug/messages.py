@@ -10,7 +10,7 @@ from typing import Any, Final
 
 from veilmq.policy.payloads.document import MAX_PAYLOAD
 
-MAX_METRICS: Final = 20_000
+MAX_METRICS: Final = 10_000
 UNSIGNED: Final = 5, 6, 7, 8, 13
 """The data types UInt8 to UInt64, and DateTime."""
 BITS: Final = {1: 8, 2: 16, 3: 32, 4: 64, 5: 8, 6: 16, 7: 32, 8: 64, 13: 64}
