@@ -1,7 +1,7 @@
 """`BindingAdmin` says whose each topic and device is: one at a time, by a handover, or from a file."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from math import ceil
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from veilmq.admin.binding_plan import BindingPlan
 from veilmq.admin.context import AdminContext
-from veilmq.admin.cutoffs import Cutoff, Cutoffs
+from veilmq.admin.cutoffs import Cutoff, Cutoffs, sample_topic
 from veilmq.admin.imports.bindings import BindingFile
 from veilmq.admin.imports.table import Headings
 from veilmq.admin.near_misses import misspelt_subjects, near_miss_of_subject
@@ -19,7 +19,9 @@ from veilmq.dates import Order
 from veilmq.errors import NotFound, quoted, refused
 from veilmq.mqtt.topics import contains
 from veilmq.policy.consent.devices import described, device_in, normalised
+from veilmq.policy.engine import Policy
 from veilmq.policy.history import Binding
+from veilmq.policy.sparkplug.topics import NAMESPACE, NODE_LEVELS
 
 MAX_NOTED_LINES = 100
 NO_FIELD = "no rule reads a device's id from a payload yet: see `veilmq subject field`"
@@ -130,6 +132,8 @@ class BindingAdmin:
             self._context.check_room("bindings", self._subjects.bindings.count_open(plan.now), plan.growth)
             if plan.changes and not options.dry_run:
                 await self._confirm(plan)
+        if doubt := unassigned_birth(self._policy, result.added):
+            result.notes.append(doubt)
         return result
 
     def _plan_import(
@@ -192,6 +196,20 @@ class BindingAdmin:
     async def _confirm(self, plan: BindingPlan) -> None:
         self._context.check_room("bindings", self._subjects.bindings.count_open(plan.now), plan.growth)
         await self._context.confirm(*plan.changes)
+
+
+def unassigned_birth(policy: Policy, bindings: Iterable[Binding]) -> str | None:
+    """A warning if a Sparkplug device's edge node is unassigned, since its hosts then never see it born."""
+    for binding in bindings:
+        levels = binding.filter.split("/")
+        if binding.filter.startswith(NAMESPACE) and len(levels) > NODE_LEVELS:
+            _, group, _, node, *_ = levels
+            if policy.rules_for(sample_topic(f"{NAMESPACE}{group}/NBIRTH/{node}")).unassigned:
+                own = quoted(f"{NAMESPACE}{group}/+/{node}")
+                return (
+                    f"no host gets the edge node's NBIRTH by consent until {own} has a reservation of its own"
+                )
+    return None
 
 
 def _successor(

@@ -11,6 +11,7 @@ from veilmq.policy.access.principals import Method, Principal
 from veilmq.policy.access.rights import ANY_PURPOSE, Rights
 from veilmq.policy.engine import Policy, Via
 from veilmq.policy.outcomes import Count, Outcome, Tally, bare, verdict_of
+from veilmq.policy.sparkplug.topics import NAMESPACE
 from veilmq.policy.verdicts import Verdict
 from veilmq.policy.wire.stamps import Stamp
 from veilmq.sessions.local import SessionRegistry
@@ -62,7 +63,8 @@ class QueueFilter:
 
     def _withholds(self, client_id: str, identifiers: Sequence[int], message: Publish, is_long: bool) -> bool:
         session, stamp = self._sessions.get(client_id), message.stamp
-        if session is None or stamp is None:
+        # The gate has to see a withheld Sparkplug message, to close the gap in its reader's numbering.
+        if session is None or stamp is None or message.topic.startswith(NAMESPACE):
             return False
         reader = self._stand_in(session.owner)
         refusal: Outcome | None = None

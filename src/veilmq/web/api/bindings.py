@@ -6,7 +6,7 @@ from typing import Any
 from fastapi import APIRouter, Response
 from pydantic import Field
 
-from veilmq.admin.bindings import NO_FIELD, BindingImport
+from veilmq.admin.bindings import NO_FIELD, BindingImport, unassigned_birth
 from veilmq.admin.cutoffs import Cutoff
 from veilmq.admin.services import AdminServices
 from veilmq.dates import Order, format_time, parse_time
@@ -109,6 +109,8 @@ def routes(backend: Backend, admin: AdminServices) -> APIRouter:
         binding, cut_off = await admin.bindings.bind(body.subject, bound, starts, read_end(body.until))
         if body.device and not policy.subjects.fields.present:
             warn(response, NO_FIELD)
+        if doubt := unassigned_birth(policy, [binding]):
+            warn(response, doubt)
         return Bound(**dict(BindingBody.of(binding)), cut_off=shown_cutoffs(cut_off))
 
     @router.delete("/bindings", status_code=204)
