@@ -217,7 +217,7 @@ def group_with_one_backlog():
 
 def test_an_erasure_under_way_keeps_its_messages_from_being_handed_to_a_group():
     world, heir = group_with_one_backlog()
-    world.broker.dispatcher.doomed = lambda message: message.payload == b"secret"
+    world.broker.dispatcher.revise = lambda message: None if message.payload == b"secret" else message
     world.broker.discard("away")
     assert texts(heir.take()) == ["a"]
 

@@ -46,6 +46,10 @@ def queue(world, topic, payloads, **options):
     world.settle()
 
 
+def unless_secret(message):
+    return None if message.payload.startswith(b"secret") else message
+
+
 def backlog_of(world, client_id="away"):
     return world.broker.sessions.by_id[client_id].outbox.backlog
 
@@ -211,7 +215,7 @@ def test_a_purge_reaches_pages_that_are_queued_and_pages_that_were_delivered(wor
         world, "x", [text for pair in zip(numbered(50), numbered(50, "secret"), strict=True) for text in pair]
     )
     resume(world, "served"), resume(world, "only theirs")
-    purged = world.run(world.embedded.purge(lambda one: one.payload.startswith(b"secret"), lambda _: False))
+    purged = world.run(world.embedded.purge(unless_secret))
     world.run(world.embedded.journal.rewrite())
     assert (purged, backlog_of(world).messages) == (50, 50)
     assert b"secret" not in world.bytes_on_disk()
@@ -333,7 +337,7 @@ def test_an_erasure_under_way_keeps_its_messages_from_being_read_back(world):
     world.reader("x", **AWAY).disconnect()
     queue(world, "x", numbered(30, "secret"))
     queue(world, "x", others := numbered(30))
-    world.broker.dispatcher.doomed = lambda message: message.payload.startswith(b"secret")
+    world.broker.dispatcher.revise = unless_secret
     assert resume(world) == others
 
 

@@ -135,10 +135,24 @@ class Backlog:
             self._queues.journal.note(Finished(copy.number))
 
     def replace_content(self, copy: QueuedCopy, stored: StoredMessage) -> None:
-        """Replaces the content of a copy that is in flight."""
         self._release(copy)
         copy.stored = stored
         self.hold(copy)
+
+    def replace_waiting(self, rewritten: dict[StoredMessage, StoredMessage]) -> int:
+        """Replaces the content of copies that wait in memory, and counts them. They keep their places."""
+        in_tail = {copy for copy in self._tail if copy.stored in rewritten}
+        copies = [copy for copy in self.in_memory() if copy.stored in rewritten]
+        for copy in copies:
+            old, new = copy.stored, rewritten[copy.stored]
+            if copy in in_tail:
+                self._tail_bytes += new.size - old.size
+                self._budget.remove_pageable(old)
+                self._budget.add_pageable(new)
+            self.replace_content(copy, new)
+            self.journal_copy(copy)
+        self.qos_0_bytes = sum([copy.stored.size for copy in self._qos_0 or ()])
+        return len(copies)
 
     def journal_copy(self, copy: QueuedCopy) -> None:
         """Journals a copy that did not come with its message's own record."""

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 from veilmq.broker.backlog import Backlog, Queues
 from veilmq.broker.journal import Published, Queued, Record, Unreleased
-from veilmq.broker.messages import QueuedCopy, StoredMessage, content_of
+from veilmq.broker.messages import QueuedCopy, Revise, StoredMessage, content_of
 from veilmq.broker.retained import Replay, Retained
 from veilmq.broker.routing import Router, Session, Subscription
 from veilmq.errors import Refusal
@@ -21,8 +21,8 @@ class Dispatcher:
         self.router = Router()
         self.retained = Retained(queues.limits, queues.slicer)
         self.queue_filter: QueueFilter | None = None
-        self.doomed: Callable[[Publish], bool] | None = None
-        """Set during an erasure. It matches the messages that must not enter an already purged queue."""
+        self.revise: Revise | None = None
+        """Set during a purge, for the older messages that would enter a queue that is already purged."""
         self._queues = queues
         self._budget = queues.budget
         self._clock = queues.clock
@@ -47,11 +47,13 @@ class Dispatcher:
     def announce(self, message: Publish, publisher: Session | None = None) -> None:
         """Publishes a will or a notice. Nobody could send it again, so it does not depend on the disk."""
         readers = self.router.readers(message.topic, publisher)
-        stored = StoredMessage.of(message, self._clock.now())
+        stored = self._revised(StoredMessage.of(message, self._clock.now()))
+        if stored is None:
+            return
         if message.retain:
             self._retain_announced(stored, publisher)
         for reader in readers:
-            if not self._is_undeliverable(message, reader):
+            if not self._is_undeliverable(stored.message, reader):
                 self._enqueue_and_journal(stored, reader)
 
     def replay_retained(self, name: str, reader: Subscription, number: int = 0) -> None:
@@ -67,8 +69,11 @@ class Dispatcher:
         """Gives the copies of a member that left a shared subscription to the remaining members."""
         for copy in copies:
             group = self.router.group(copy.share) if copy.share and not copy.stored.void else None
-            if group and not (self.doomed and self.doomed(copy.stored.message)):
-                self._enqueue_and_journal(copy.stored, group.choose())
+            if group and (stored := self._revised(copy.stored)):
+                self._enqueue_and_journal(stored, group.choose())
+
+    def _revised(self, stored: StoredMessage) -> StoredMessage | None:
+        return stored if self.revise is None else stored.revised(self.revise)
 
     def _enqueue_and_journal(self, stored: StoredMessage, reader: Subscription) -> None:
         if copy := self._enqueue(stored, reader, pump=False):

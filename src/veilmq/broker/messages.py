@@ -13,6 +13,9 @@ OVERHEAD: Final = 400
 COPY_OVERHEAD: Final = 128
 """About what each queued copy costs in bytes of memory."""
 
+Revise = Callable[[Publish], Publish | None]
+"""Returns what may stay stored of a message: the message itself, a rewritten one, or None."""
+
 
 class StoredMessage:
     """A message that is stored once for all the queues that hold a copy of it."""
@@ -46,6 +49,15 @@ class StoredMessage:
         message = message_of(record.content, read_stamp)
         size = size_without_properties(message) + len(record.content.properties)
         return StoredMessage(message, size, record.expires_at)
+
+    def revised(self, revise: Revise) -> "StoredMessage | None":
+        """A rewritten message keeps its expiry and its position."""
+        message = revise(self.message)
+        if message is None or message is self.message:
+            return None if message is None else self
+        new = StoredMessage.of(message, 0)
+        new.expires_at, new.number, new.void = self.expires_at, self.number, self.void
+        return new
 
     def is_dead(self, now: float) -> bool:
         return self.void or (self.expires_at is not None and self.expires_at < now)  # [MQTT-3.3.2-5]

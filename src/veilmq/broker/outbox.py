@@ -137,19 +137,25 @@ class Outbox:
         elif self._reply:
             self._reply(Pubrel(pubrec.packet_id, Reason.PACKET_IDENTIFIER_NOT_FOUND))
 
-    def purge(self, doomed: set[StoredMessage], blank: StoredMessage) -> int:
-        """Drops erased copies. One in flight keeps its packet id, and gets `blank` as its content."""
-        in_flight = [copy for copy in self.in_flight.values() if copy.stored in doomed]
+    def purge(self, revised: dict[StoredMessage, StoredMessage | None], blank: StoredMessage) -> int:
+        """Rewrites or drops copies. One in flight keeps its packet id, so it gets `blank` if it must go."""
+        in_flight = [copy for copy in self.in_flight.values() if copy.stored in revised]
         for copy in in_flight:
-            self._count_in_flight(blank.size - copy.stored.size)
-            self.backlog.replace_content(copy, blank)
+            new = revised[copy.stored] or blank
+            self._count_in_flight(new.size - copy.stored.size)
+            if copy.packet_id in self._aside:
+                self._aside_bytes += new.size - self._aside[copy.packet_id]
+                self._aside[copy.packet_id] = new.size
+            self.backlog.replace_content(copy, new)
             if copy.journaled:
-                record = copy.record(self.backlog.client_id)
-                record.packet_id, record.received = copy.packet_id, copy.received
-                self._journal.note(Published(content_of(blank.message), None, False, [record]))
-        queued = self.backlog.take_back(lambda copy: copy.stored in doomed)
+                row = copy.record(self.backlog.client_id)
+                row.packet_id, row.received = copy.packet_id, copy.received
+                self._journal.note(Published(content_of(new.message), new.expires_at, False, [row]), new.size)
+        rewritten = {old: left for old, left in revised.items() if left is not None}
+        changed = self.backlog.replace_waiting(rewritten) if rewritten else 0
+        dropped = self.backlog.take_back(lambda copy: copy.stored in revised)
         self.pump_soon()
-        return len(in_flight) + len(queued)
+        return len(in_flight) + changed + len(dropped)
 
     def pump_soon(self) -> None:
         if not self._pump_is_due:

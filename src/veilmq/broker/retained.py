@@ -35,6 +35,8 @@ class Retained:
         self._earliest_expiry = inf
         """Before this time, no retained message has expired."""
         self.bytes = 0
+        self.expired = 0
+        """How many have been dropped for their expiry, which the journal gets no record of."""
 
     def check_room(self, stored: StoredMessage, now: float) -> None:
         purge_is_due = now > self._earliest_expiry and now >= self._purged_at + PURGE_INTERVAL
@@ -81,13 +83,13 @@ class Retained:
     def stored_messages(self) -> list[StoredMessage]:
         return self._stored.values()
 
-    def remove(self, stored: StoredMessage) -> bool:
-        """Returns False if another message has replaced this one."""
+    def replace(self, stored: StoredMessage, new: StoredMessage | None) -> bool:
+        """Replaces or removes a message. Returns False if a later one has taken its place."""
         topic = stored.message.topic
         if (unsettled := self._unsettled.get(topic)) and unsettled.on_disk is stored:
-            unsettled.on_disk = None
+            unsettled.on_disk = new
         if is_current := self._stored.get(topic) is stored:
-            self._put(topic, None)
+            self._put(topic, new)
         return is_current
 
     def _purge(self, stored_messages: list[StoredMessage], now: float) -> None:
@@ -120,7 +122,7 @@ class Retained:
 
     def _is_alive(self, stored: StoredMessage, now: float) -> bool:
         if is_dead := stored.is_dead(now):
-            self.remove(stored)
+            self.expired += self.replace(stored, None)
         return not is_dead
 
 

@@ -9,7 +9,7 @@ from veilmq.broker.journal import SessionEnded, SessionSaved, Unsubscribed
 from veilmq.broker.messages import QueuedCopy, content_of
 from veilmq.broker.outbox import Outbox
 from veilmq.broker.routing import Session
-from veilmq.mqtt.packets import NEVER_EXPIRES, Connect
+from veilmq.mqtt.packets import NEVER_EXPIRES, Connect, Publish
 from veilmq.mqtt.properties import without
 
 
@@ -69,8 +69,8 @@ class Sessions:
         if self._dispatcher.router.remove(name, session) and session.durable:
             self._journal.note(Unsubscribed(session.client_id, name))
 
-    def drop_will(self, session: Session) -> None:
-        session.will = None
+    def replace_will(self, session: Session, will: Publish | None) -> None:
+        session.will = will
         self._save(session)
 
     def _save(self, session: Session) -> None:

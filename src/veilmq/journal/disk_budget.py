@@ -8,7 +8,7 @@ from collections.abc import Awaitable, Callable
 
 from veilmq.broker.backlog import Backlog
 from veilmq.broker.broker import Broker
-from veilmq.broker.messages import QueuedCopy
+from veilmq.broker.messages import QueuedCopy, StoredMessage
 from veilmq.journal.page_store import PageStore
 from veilmq.journal.pages import PageFile
 from veilmq.limits import MIB
@@ -100,8 +100,11 @@ class DiskBudget:
             has_expired = file.half_expired_at is not None and file.half_expired_at < now
             if has_expired or (is_nearly_full and self._filtered_at[file] != revision):
                 self._filtered_at[file] = revision
-                await self._page_store.sweep(self._is_undeliverable, [file])
+                await self._page_store.sweep(self._if_deliverable, [file])
                 return
+
+    def _if_deliverable(self, backlog: Backlog | None, copy: QueuedCopy) -> StoredMessage | None:
+        return None if self._is_undeliverable(backlog, copy) else copy.stored
 
     def _is_undeliverable(self, backlog: Backlog | None, copy: QueuedCopy) -> bool:
         if copy.stored.is_dead(self._queues.clock.now()):

@@ -7,7 +7,8 @@ from pathlib import Path
 
 from veilmq.broker.broker import Broker
 from veilmq.broker.journal import PageFiles
-from veilmq.broker.purging import purge
+from veilmq.broker.messages import Revise
+from veilmq.broker.purging import Purge
 from veilmq.broker.recovery import recover
 from veilmq.errors import StoreError
 from veilmq.journal.disk_budget import DiskBudget
@@ -21,7 +22,7 @@ from veilmq.pacing import in_turns
 from veilmq.policy.wire.stamps import UNREADABLE, read_stamp
 
 BLANK = Publish("veilmq/erased", stamp=UNREADABLE)
-"""The content of an in-flight copy after an erasure. No reader gets it."""
+"""The content of an in-flight copy that has been purged. No reader gets it."""
 
 
 class EmbeddedBroker:
@@ -39,6 +40,7 @@ class EmbeddedBroker:
         self.page_store = PageStore(folder, listed, self.broker.queues, self.journal)
         recover(chain(first, records), self.broker, read_stamp)
         self.journal.keep_compact(self.broker.bytes_held)
+        self._purging = asyncio.Lock()
         pager = Pager(self.broker, self.page_store, self.journal)
         self._tasks = [asyncio.create_task(job()) for job in (pager.keep_paging_out, pager.keep_paging_in)]
 
@@ -59,23 +61,24 @@ class EmbeddedBroker:
         budget = DiskBudget(self.broker, self.page_store, revision, end_session)
         self._tasks.append(asyncio.create_task(budget.keep()))
 
-    async def purge(self, doomed: Callable[[Publish], bool], doomed_name: Callable[[str], bool]) -> int:
-        """Drops the matching messages and stored subscriptions, and counts the messages and copies.
+    async def purge(self, revise: Revise, doomed_name: Callable[[str], bool] = lambda _: False) -> int:
+        """Rewrites or drops messages, and drops the matching stored subscriptions.
 
-        They stay in the journal's files until it is rewritten.
+        It counts the changed messages and copies. Their old bytes stay in the journal until it is rewritten.
         """
-        await self.journal.written()
-        self.broker.dispatcher.doomed = doomed
-        try:
-            async with self.page_store.writing:
-                dropped = 0
-                async for count in in_turns(purge(self.broker, doomed, doomed_name, BLANK)):
-                    dropped += count
-            return dropped + await self.page_store.sweep(lambda _, copy: doomed(copy.stored.message))
-        except OSError as error:
-            raise StoreError(f"cannot rewrite {self.page_store.folder}: {error.strerror}") from error
-        finally:
-            self.broker.dispatcher.doomed = None
+        async with self._purging:
+            await self.journal.written()
+            self.broker.dispatcher.revise = revise
+            try:
+                async with self.page_store.writing:
+                    changed = 0
+                    async for count in in_turns(Purge(self.broker, revise, doomed_name, BLANK).steps()):
+                        changed += count
+                return changed + await self.page_store.sweep(lambda _, copy: copy.stored.revised(revise))
+            except OSError as error:
+                raise StoreError(f"cannot rewrite {self.page_store.folder}: {error.strerror}") from error
+            finally:
+                self.broker.dispatcher.revise = None
 
     async def close(self) -> None:
         for task in self._tasks:

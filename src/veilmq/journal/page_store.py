@@ -5,13 +5,13 @@ journal has stopped naming it, so a crash at any point leaves at worst a file th
 """
 
 import asyncio
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import count, islice
 from pathlib import Path
 
 from veilmq.broker.backlog import Backlog, Queues
-from veilmq.broker.journal import PageFiles, Published
-from veilmq.broker.messages import QueuedCopy, StoredMessage
+from veilmq.broker.journal import Content, PageFiles, Published
+from veilmq.broker.messages import QueuedCopy, StoredMessage, content_of
 from veilmq.errors import StoreError
 from veilmq.journal import pages
 from veilmq.journal.pages import Entry, PageFile
@@ -26,8 +26,8 @@ JOINED_AT_LEAST, JOINED_AT_MOST = 8, 16
 JOINED_BYTES = 16 * MIB
 ENTRIES_AT_ONCE = 2000
 
-Doomed = Callable[[Backlog | None, QueuedCopy], bool]
-"""Whether a copy is to leave the disk. The backlog is None if the copy is no longer in any queue."""
+ReviseCopy = Callable[[Backlog | None, QueuedCopy], StoredMessage | None]
+"""Returns what stays on disk of a copy. The backlog is None if the copy is no longer in any queue."""
 
 
 class PageStore:
@@ -92,41 +92,52 @@ class PageStore:
             await self._delete_unlisted()
             alive = {one: share for one, share in shares.items() if share}
             for group in _worth_rewriting(alive, worthwhile_below):
-                await self._rewrite(group, self._is_alive)
+                await self._rewrite(group, self._is_alive, {})
 
-    async def sweep(self, doomed: Doomed, only: Collection[PageFile] | None = None) -> int:
-        """Removes the matching copies from the files, and returns how many of them were still queued."""
+    async def sweep(self, revise: ReviseCopy, only: Collection[PageFile] | None = None) -> int:
+        """Rewrites or removes copies in the files, and returns how many of them were still queued."""
         async with self._tidying:
             async with self.writing:
                 files = [one for one in self.files if only is None or one in only]
-            removed = sum([await self._sweep_file(file, doomed) for file in files])
+            changed = sum([await self._sweep_file(file, revise) for file in files])
             await self._delete_unlisted()
-            return removed
+            return changed
 
-    async def _sweep_file(self, file: PageFile, doomed: Doomed) -> int:
+    async def _sweep_file(self, file: PageFile, revise: ReviseCopy) -> int:
         found: dict[int, dict[int, int]] = {}
+        """For each queue, the bytes that each changed copy loses, by its number."""
+        contents: dict[int, Content] = {}
+        shared_payloads: dict[bytes, bytes] = {}
         entries = file.entries(self._on_damage)
         while batch := await asyncio.to_thread(lambda: list(islice(entries, ENTRIES_AT_ONCE))):
             async for queue, record in in_turns(batch):
                 copy = QueuedCopy.read(record.copies[0], StoredMessage.read(record, read_stamp))
                 backlog = self._queues.with_pages[queue] if self._is_alive(queue, copy.number) else None
-                if doomed(backlog, copy):
-                    found.setdefault(queue, {})[copy.number] = copy.stored.size
+                if (new := revise(backlog, copy)) is copy.stored:
+                    continue
+                found.setdefault(queue, {})[copy.number] = copy.stored.size - (new.size if new else 0)
+                if new and backlog:
+                    content = contents[copy.number] = content_of(new.message)
+                    content.payload = shared_payloads.setdefault(content.payload, content.payload)
         if not found and not any(path == file.path for path, _ in self._damaged):
             return 0
 
         def keep(queue: int, number: int) -> bool:
-            return number not in found.get(queue, ()) and self._is_alive(queue, number)
+            is_left = number in contents or number not in found.get(queue, ())
+            return is_left and self._is_alive(queue, number)
 
-        await self._rewrite([file], keep)
-        removed = 0
-        async for queue, sizes in in_turns(found.items()):
-            if queued := [size for number, size in sizes.items() if self._is_alive(queue, number)]:
-                self._queues.with_pages[queue].left_pages(len(queued), sum(queued))
-                removed += len(queued)
-        return removed
+        await self._rewrite([file], keep, contents)
+        changed = 0
+        async for queue, losses in in_turns(found.items()):
+            if queued := [number for number in losses if self._is_alive(queue, number)]:
+                removed = sum(number not in contents for number in queued)
+                self._queues.with_pages[queue].left_pages(removed, sum(losses[number] for number in queued))
+                changed += len(queued)
+        return changed
 
-    async def _rewrite(self, group: list[PageFile], keep: Callable[[int, int], bool]) -> None:
+    async def _rewrite(
+        self, group: list[PageFile], keep: Callable[[int, int], bool], contents: Mapping[int, Content]
+    ) -> None:
         lasts: dict[int, int] = {}
 
         def keep_paged(queue: int, number: int) -> bool:
@@ -136,7 +147,8 @@ class PageStore:
                 lasts[queue] = paged.last if backlog and (paged := backlog.paged) else 0
             return number <= lasts[queue] and keep(queue, number)
 
-        new = await asyncio.to_thread(pages.rewrite, group, self._new_path(), keep_paged, self._on_damage)
+        path = self._new_path()
+        new = await asyncio.to_thread(pages.rewrite, group, path, keep_paged, self._on_damage, contents)
         start = self.files.index(group[0])
         self._list([*self.files[:start], new, *self.files[start + len(group) :]])
         self._queues.has_garbage |= new.size < SMALL_FILE_BYTES

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from veilmq.broker.backlog import Backlog
 from veilmq.broker.broker import Broker
 from veilmq.broker.journal import Published
-from veilmq.broker.messages import QueuedCopy, StoredMessage, content_of
+from veilmq.broker.messages import QueuedCopy, Revise, StoredMessage, content_of
 from veilmq.journal.page_store import PageStore
 from veilmq.journal.pages import Entry
 from veilmq.journal.writer import DiskJournal
@@ -105,12 +105,13 @@ class Pager:
             del queues.wanting_pages[backlog]
             return True
         read_bytes = READ_BYTES_WHEN_SHORT if 2 * budget.memory > budget.memory_limit else READ_BYTES
-        erasing = self._dispatcher.doomed
+        revise_before = self._dispatcher.revise
         try:
             records = await self._page_store.read(paged.queue, paged.first, paged.last, read_bytes)
             copies = [QueuedCopy.read(one.copies[0], StoredMessage.read(one, read_stamp)) for one in records]
-            doomed = erasing or self._dispatcher.doomed
-            kept = [copy for copy in copies if not (doomed and doomed(copy.stored.message))]
+            size, kept = sum(copy.stored.size for copy in copies), copies
+            for revise in filter(None, {revise_before, self._dispatcher.revise}):
+                kept = list(_revised(kept, revise))
         except Exception as error:
             queues.incidents.report("queue not readable", backlog.client_id, str(error))
             return False
@@ -119,13 +120,20 @@ class Pager:
         if not is_wanted:  # Its reader has left meanwhile.
             return True
         last = copies[-1].number if copies else paged.last
-        backlog.left_pages(len(copies), sum(copy.stored.size for copy in copies), last)
+        backlog.left_pages(len(copies), size, last)
         if backlog.client_id:
             backlog.paged_in(kept)
         else:
             self._dispatcher.return_to_group(kept)
             backlog.want_pages()
         return True
+
+
+def _revised(copies: list[QueuedCopy], revise: Revise) -> Iterator[QueuedCopy]:
+    for copy in copies:
+        if stored := copy.stored.revised(revise):
+            copy.stored = stored
+            yield copy
 
 
 def _entries(batches: list[_Batch], now: float) -> Iterator[Entry]:

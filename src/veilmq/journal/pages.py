@@ -9,7 +9,7 @@ import os
 import re
 from array import array
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from heapq import merge
 from operator import itemgetter
@@ -20,7 +20,7 @@ from typing import BinaryIO
 from msgspec import Struct, msgpack
 from msgspec.structs import replace
 
-from veilmq.broker.journal import Published
+from veilmq.broker.journal import Content, Published
 from veilmq.errors import StoreError
 from veilmq.journal import segments
 from veilmq.policy.wire.stamps import write_stamp
@@ -148,11 +148,25 @@ def write(path: Path, entries: Iterable[Entry]) -> PageFile:
 
 
 def rewrite(
-    files: Sequence[PageFile], path: Path, keep: Callable[[int, int], bool], on_damage: OnDamage
+    files: Sequence[PageFile],
+    path: Path,
+    keep: Callable[[int, int], bool],
+    on_damage: OnDamage,
+    contents: Mapping[int, Content],
 ) -> PageFile:
-    """Joins neighbouring files. `keep` is asked with each copy's queue and number."""
-    entries = merge(*(file.entries(on_damage) for file in files), key=itemgetter(0))
-    return write(path, ((queue, record) for queue, record in entries if keep(queue, record.copies[0].number)))
+    """Joins neighbouring files. `keep` is asked with each copy's queue and number.
+
+    `contents` has the new content of some copies, by their numbers.
+    """
+
+    def kept() -> Iterator[Entry]:
+        for queue, record in merge(*(file.entries(on_damage) for file in files), key=itemgetter(0)):
+            number = record.copies[0].number
+            if keep(queue, number):
+                record.content = contents.get(number, record.content)
+                yield queue, record
+
+    return write(path, kept())
 
 
 @contextmanager

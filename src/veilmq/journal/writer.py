@@ -37,6 +37,8 @@ class DiskJournal:
         self.behind = False
         self.owed_bytes = 0
         """The bytes of messages that a failing disk has refused, and that will be retried."""
+        self.writes = 0
+        """A count that grows whenever records are added."""
         self._folder = folder
         self._now = now
         self._loop = asyncio.get_running_loop()
@@ -115,6 +117,7 @@ class DiskJournal:
         self._thread.shutdown()
 
     def _wrote(self, size: int) -> None:
+        self.writes += 1
         self._unwritten += size
         self.behind = self._unwritten > MAX_UNWRITTEN
         if self._writer is None and not self._closing:

@@ -25,6 +25,7 @@ from veilmq.mqtt.ports import Clock, Incidents
 from veilmq.policy.consent.subject_changes import BeginErasure, FinishErasure
 from veilmq.policy.engine import Policy
 from veilmq.policy.wire.commands import Parser
+from veilmq.server.age_limit import AgeLimit
 from veilmq.server.identity import start_identity
 from veilmq.server.logs import IncidentLog
 from veilmq.sessions.local import SessionRegistry
@@ -48,9 +49,13 @@ class Core:
     timekeeper: Timekeeper
     stored_sessions: StoredSessions | None
     """None if all sessions are in this server's memory."""
+    age_limit: AgeLimit | None
+    """None before a remote broker."""
 
     def apply(self, change: RuleChange, revision: int) -> None:
         self.authority.apply(change, revision, self.services.apply)
+        if self.age_limit:
+            self.age_limit.note(change)
         if self.stored_sessions and isinstance(change, BeginErasure):
             clean_sessions(self.services, change.erasure)
         elif self.stored_sessions and isinstance(change, FinishErasure):
@@ -125,7 +130,9 @@ async def start_core(
         per_packet=settings.per_packet,
         lease=peers.lease,
     )
-    return Core(services, auditor, authority, incidents, peers, timekeeper, stored_sessions)
+    broker = services.broker
+    age_limit = AgeLimit(policy, broker, auditor) if isinstance(broker, EmbeddedBroker) else None
+    return Core(services, auditor, authority, incidents, peers, timekeeper, stored_sessions, age_limit)
 
 
 def start_broker(

@@ -82,6 +82,8 @@ async def start_admin(
     await _announce_cutoffs(cutoffs, core.auditor)
     stack.callback(asyncio.create_task(_resume_erasures(eraser)).cancel)
     stack.callback(asyncio.create_task(_watch_leftovers(leftovers)).cancel)
+    if core.age_limit:
+        stack.callback(asyncio.create_task(core.age_limit.keep()).cancel)
     return AdminServices(
         consents=ConsentAdmin(context),
         rules=RuleAdmin(context, cutoffs),

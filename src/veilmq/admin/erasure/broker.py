@@ -1,39 +1,40 @@
 """This module removes an erased subject's messages and sessions from the embedded or the remote broker."""
 
 import asyncio
-import secrets
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import AsyncIterator, Iterator, Mapping
 from functools import partial
 
+from msgspec import json
+
 from veilmq.admin.erasure.eraser import Notice, Receipt
-from veilmq.admin.erasure.leftovers import RETAINED, SESSION, SUBSCRIPTION, Leftover
+from veilmq.admin.erasure.leftovers import MAX_LISTED, RETAINED, SESSION, SUBSCRIPTION, Leftover
+from veilmq.admin.erasure.names import Names
+from veilmq.admin.erasure.remote import RemoteCleaner
+from veilmq.admin.erasure.rules import has_had_device
 from veilmq.broker.broker import Broker
+from veilmq.broker.messages import Revise
 from veilmq.cluster.sessions import StoredSessions
 from veilmq.config.settings import Settings
 from veilmq.errors import Refusal, StoreError
 from veilmq.gate.context import Services
 from veilmq.journal.embedded import EmbeddedBroker
 from veilmq.mqtt.codes import Reason
-from veilmq.mqtt.packets import Connect, Publish
-from veilmq.mqtt.topics import has_wildcard, split_share
-from veilmq.mqtt.tree import FilterTree, index_of
+from veilmq.mqtt.packets import Publish
+from veilmq.mqtt.topics import split_share
+from veilmq.mqtt.tree import index_of
 from veilmq.pacing import in_turns
-from veilmq.policy.consent.devices import device_in
 from veilmq.policy.consent.subject_changes import Erasure
+from veilmq.policy.consent.unassigned import is_directory
 from veilmq.policy.engine import Policy
 from veilmq.policy.purposes.reservations import OPEN_TERMS
-from veilmq.policy.wire.stamp_signing import Stamper
-from veilmq.policy.wire.stamps import UNREADABLE, Stamp
+from veilmq.policy.selection import after_erasures
+from veilmq.policy.wire.stamps import Stamp
 from veilmq.policy.wire.syntax import notice_topic
 from veilmq.sessions.model import Session
 from veilmq.store.committer import SERVER
 from veilmq.store.opening import unused_files
 from veilmq.upstream.access import UpstreamAccess
-from veilmq.upstream.probe import Probe, ProbeError, ProbeRefused
-
-QUIET_SECONDS = 0.5
-"""MQTT does not say when the last retained message has come."""
-MAX_ROUNDS = 1000
+from veilmq.upstream.probe import ProbeError, ProbeRefused
 
 
 class BrokerCleaner:
@@ -60,7 +61,6 @@ class BrokerCleaner:
     async def clean(self, erasure: Erasure, told: Mapping[str, Notice], receipt: Receipt) -> None:
         services, name = self._services, erasure.subject
         policy = services.policy
-        is_erased = partial(_is_erased, policy, index_of(erasure.filters), name)
         erases_subscription = partial(_erases_subscription, policy, erasure)
         clean_sessions(services, erasure)
         if self._stored_sessions and erasure.with_rules:
@@ -74,35 +74,55 @@ class BrokerCleaner:
             if reader != owner
         ]
         if self._upstream:
-            try:
-                stamper = Stamper(policy.stamp_key)
-                await _clean_remote(
-                    self._upstream, stamper, erasure, is_erased, [one for one, _ in notices], receipt
-                )
-            except ProbeError as failure:
-                if notices and not isinstance(failure, ProbeRefused):
-                    # Finishing would forget the readers, and nobody could tell them later.
-                    raise Refusal(Reason.SERVER_UNAVAILABLE, f"{self._upstream}: {failure}") from None
-                receipt.failures.append(
-                    f"retained messages or notices are left undone at {self._upstream}: {failure}"
-                )
+            await self._clean_remote(self._upstream, erasure, [one for one, _ in notices], receipt)
             return
         embedded = services.broker
         assert isinstance(embedded, EmbeddedBroker)
         try:
-            receipt.messages = await embedded.purge(is_erased, erases_subscription)
+            receipt.messages = await embedded.purge(_reviser(policy, erasure), erases_subscription)
             for message, notice in notices:
                 _announce(embedded.broker, message, notice)
             await embedded.journal.rewrite()
         except StoreError as error:
             raise Refusal(Reason.UNSPECIFIED_ERROR, str(error)) from None
 
-    async def naming(self, subject: str) -> list[Leftover]:
-        embedded, found = self._services.broker, []
+    async def _clean_remote(
+        self, upstream: UpstreamAccess, erasure: Erasure, notices: list[Publish], receipt: Receipt
+    ) -> None:
+        policy = self._services.policy
+        remote = RemoteCleaner(upstream, policy, erasure, _reviser(policy, erasure))
+        # Each has its own connection, so a broker that refuses the directories stops nothing else.
+        failure, entries = await asyncio.gather(
+            remote.clean(notices, receipt), remote.directory_entries(), return_exceptions=True
+        )
+        for outcome in failure, entries:
+            if isinstance(outcome, BaseException) and not isinstance(outcome, ProbeError):
+                raise outcome
+        if failure is not None:
+            if notices and not isinstance(failure, ProbeRefused):
+                # Finishing would forget the readers, and nobody could tell them later.
+                raise Refusal(Reason.SERVER_UNAVAILABLE, f"{upstream}: {failure}")
+            receipt.failures.append(f"retained messages or notices are left undone at {upstream}: {failure}")
+        if not isinstance(entries, BaseException):
+            found = [str(one) async for one in _entries_naming(policy, erasure, entries)]
+            receipt.still_named_in += found[:MAX_LISTED]
+        elif failure is None:
+            receipt.beyond_reach.append(
+                f"the lists of devices at {upstream}, which cannot be read: {entries}"
+            )
+
+    async def naming(self, erasure: Erasure) -> list[Leftover]:
+        embedded, subject, found = self._services.broker, erasure.subject, []
         if isinstance(embedded, EmbeddedBroker):
+            entries, now = [], self._services.clock.now()
             async for stored in in_turns(embedded.broker.dispatcher.retained.stored_messages()):
-                if subject.lower() in stored.message.topic.lower():
+                if stored.is_dead(now):
+                    continue
+                if is_directory(stored.message.topic):
+                    entries.append(stored.message)
+                elif subject.lower() in stored.message.topic.lower():
                     found.append(Leftover(RETAINED, stored.message.topic))
+            found += [one async for one in _entries_naming(self._services.policy, erasure, entries)]
         shared = self._stored_sessions
         for session in await shared.naming(subject) if shared else self._services.sessions:
             if session.expiry:
@@ -114,12 +134,20 @@ class BrokerCleaner:
         services, shared = self._services, self._stored_sessions
         kind, text, client_id = leftover
         if kind == RETAINED:
-            embedded = services.broker
-            return isinstance(embedded, EmbeddedBroker) and bool(
-                embedded.broker.dispatcher.retained.get(text, services.clock.now())
-            )
+            return await self._still_retains(leftover)
         session = await shared.stored(client_id) if shared else services.sessions.get(client_id)
         return session is not None and session.expiry > 0 and (kind == SESSION or text in session.by_name)
+
+    async def _still_retains(self, leftover: Leftover) -> bool:
+        services = self._services
+        if not isinstance(services.broker, EmbeddedBroker):
+            return False
+        stored = services.broker.broker.dispatcher.retained.get(leftover.text, services.clock.now())
+        if stored is None or not leftover.holder:
+            return stored is not None
+        subject, devices = json.decode(leftover.holder, type=tuple[str, list[str]])
+        names = await Names.of(services.policy, subject, devices)
+        return await asyncio.to_thread(names.found_in, stored.message) is not None
 
 
 def clean_sessions(services: Services, erasure: Erasure) -> None:
@@ -135,11 +163,30 @@ def clean_sessions(services: Services, erasure: Erasure) -> None:
             services.broker.discard(client_id)
 
 
-def _is_erased(policy: Policy, theirs: FilterTree[str], subject: str, message: Publish) -> bool:
-    """Whether the erasure removes the message. Its subject decides that, never its publisher."""
-    stamp = message.stamp
-    may_be_theirs = theirs.containing(message.topic) or (stamp and stamp.subject == subject)
-    return bool(may_be_theirs) and policy.is_erased(message.topic, stamp)
+def _reviser(policy: Policy, erasure: Erasure) -> Revise:
+    """Says what the erasure leaves of a message. Its subject decides that, never its publisher."""
+    if has_had_device(erasure) and policy.subjects.fields:
+        return partial(after_erasures, policy)
+    theirs = index_of(erasure.filters)
+
+    def unless_erased(message: Publish) -> Publish | None:
+        stamp = message.stamp
+        may_be_theirs = theirs.containing(message.topic) or (stamp and stamp.subject == erasure.subject)
+        return None if may_be_theirs and policy.is_erased(message.topic, stamp) else message
+
+    return unless_erased
+
+
+async def _entries_naming(
+    policy: Policy, erasure: Erasure, entries: list[Publish]
+) -> AsyncIterator[Leftover]:
+    if entries:
+        names = await Names.of_erasure(policy, erasure)
+        for entry, found in zip(
+            entries, await asyncio.to_thread(list, map(names.found_in, entries)), strict=True
+        ):
+            if found:
+                yield Leftover(RETAINED, entry.topic, json.encode(found).decode())
 
 
 def _erases_subscription(policy: Policy, erasure: Erasure, subscription: str) -> bool:
@@ -154,50 +201,3 @@ def _announce(broker: Broker, message: Publish, notice: Notice) -> None:
     elif any(session.durable for session in readers):
         message.qos = 0
     broker.dispatcher.announce(message)
-
-
-async def _clean_remote(
-    access: UpstreamAccess,
-    stamper: Stamper,
-    erasure: Erasure,
-    is_erased: Callable[[Publish], bool],
-    notices: list[Publish],
-    receipt: Receipt,
-) -> None:
-    """Clears the retained messages and sends the notices. The probe blocks, so it runs on a thread."""
-
-    def publish(messages: list[Publish]) -> None:
-        for message in messages:
-            message.properties = stamper.properties_of(message) or {}
-        probe.publish_all(messages)
-
-    connect = Connect(f"veilmq-{secrets.token_hex(8)}")
-    probe = await asyncio.to_thread(Probe, access, connect, max_size=1 << 28)
-    receipt.beyond_reach += probe.beyond_reach
-    try:
-        for _ in range(MAX_ROUNDS):  # A broker may hand over only as many as fit its queue.
-            retained = await asyncio.to_thread(_retained, probe, stamper, erasure.filters)
-            topics = {one.topic async for one in in_turns(retained) if is_erased(one)}
-            clearing = [Publish(topic, b"", 1, True, stamp=UNREADABLE) for topic in topics]
-            await asyncio.to_thread(publish, clearing)
-            receipt.messages += len(topics)
-            if not topics:
-                break
-        await asyncio.to_thread(publish, notices)
-    finally:
-        await asyncio.to_thread(probe.leave)
-
-
-def _retained(probe: Probe, stamper: Stamper, filters: tuple[str, ...]) -> list[Publish]:
-    """Returns the topic and verified stamp of each retained message under these filters."""
-    if not probe.dialect.retain:
-        return []
-    for topic_filter in filters:
-        if device_in(topic_filter) is None:
-            probe.subscribe(topic_filter, 0)
-    found = []
-    for message in probe.retained(QUIET_SECONDS):
-        if message.topic and not has_wildcard(message.topic):  # No PUBLISH could clear any other.
-            stamper.detach(message)
-            found.append(Publish(message.topic, stamp=message.stamp))
-    return found

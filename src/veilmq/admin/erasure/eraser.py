@@ -182,9 +182,9 @@ class Eraser:
         issued = await self._store.read(partial(pseudonyms.issued_for, tag=self._subjects.tag(name)))
         await self._cleaner.clean(erasure, _notices(receipt, issued), receipt)
         await self._store.flush()
-        leftovers = await self._leftovers.find(name)
+        leftovers = await self._leftovers.find(erasure)
         await self._leftovers.remember(leftovers)
-        receipt.still_named_in = list(dict.fromkeys(map(str, leftovers)))
+        receipt.still_named_in = list(dict.fromkeys([*receipt.still_named_in, *map(str, leftovers)]))
         await self._context.confirm(FinishErasure(erasure, self._subjects.tag(name)))
         traces = [name, *erasure.filters]
         if ref:

@@ -16,6 +16,7 @@ from veilmq.audit.chain import Draft
 from veilmq.audit.service import AuditedStore
 from veilmq.errors import NotFound, quoted
 from veilmq.pacing import in_turns
+from veilmq.policy.consent.subject_changes import Erasure
 from veilmq.policy.engine import Policy
 from veilmq.store import rows
 from veilmq.store.schema import leftovers
@@ -31,7 +32,7 @@ class Leftover(NamedTuple):
     kind: str
     text: str
     holder: str = ""
-    """The user, client id or purpose under which it is found."""
+    """The user, client id or purpose under which it is found, or the names in a directory's message."""
 
     @property
     def id(self) -> str:
@@ -45,7 +46,7 @@ class Leftover(NamedTuple):
 class InUse(Protocol):
     """The leftovers that the broker and the sessions keep on disk."""
 
-    async def naming(self, subject: str) -> Iterable[Leftover]: ...
+    async def naming(self, erasure: Erasure) -> Iterable[Leftover]: ...
 
     async def still_has(self, leftover: Leftover) -> bool: ...
 
@@ -56,12 +57,12 @@ class Leftovers:
         self._store = store
         self._in_use = in_use
 
-    async def find(self, name: str) -> list[Leftover]:
-        word = re.compile(rf"(?<![^\W_]){re.escape(name)}(?![^\W_])", re.IGNORECASE)
-        in_use = await self._in_use.naming(name)
+    async def find(self, erasure: Erasure) -> list[Leftover]:
+        word = re.compile(rf"(?<![^\W_]){re.escape(erasure.subject)}(?![^\W_])", re.IGNORECASE)
+        in_use = await self._in_use.naming(erasure)
         found = []
         async for one in in_turns(chain(list(in_use), self._rules())):
-            if word.search(one.text):
+            if (one.kind == RETAINED and one.holder) or word.search(one.text):
                 found.append(one)
                 if len(found) == MAX_LISTED:
                     break

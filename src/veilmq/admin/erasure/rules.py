@@ -11,6 +11,8 @@ from veilmq.policy.access.accounts import ANONYMOUS, Account, Status, is_local
 from veilmq.policy.access.directory import PutAccounts, RemoveAccount
 from veilmq.policy.access.rights import FILTER_LISTS
 from veilmq.policy.changes import PolicyChange, Presubscribe, Unreserve
+from veilmq.policy.consent.devices import device_in
+from veilmq.policy.consent.subject_changes import Erasure
 from veilmq.policy.consent.templates import SUBJECT
 from veilmq.policy.engine import Policy
 from veilmq.policy.wire.syntax import notice_topic
@@ -66,6 +68,11 @@ def acts_only_as_subject(policy: Policy, account: Account) -> bool:
         or any(contains(own, one) for own in (*bound, notice_topic(name)))
         for one in granted
     )
+
+
+def has_had_device(erasure: Erasure) -> bool:
+    """Whether the subject's records may be in messages on any topic that has a subject field."""
+    return any(device_in(one) is not None for one in erasure.filters)
 
 
 def filters_with_messages(policy: Policy, name: str) -> list[str]:

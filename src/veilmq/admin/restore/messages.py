@@ -1,16 +1,18 @@
-"""This module removes from a backup's journal the messages of subjects who have been erased since."""
+"""This module removes from a backup's journal the messages and records of subjects erased since."""
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from veilmq.broker import journal
 from veilmq.broker.journal import Content, Record
-from veilmq.broker.messages import StoredMessage, content_of
+from veilmq.broker.messages import StoredMessage, content_of, message_of
 from veilmq.journal import compaction, pages, segments
 from veilmq.journal.embedded import BLANK
 from veilmq.policy.engine import Policy
+from veilmq.policy.selection import after_erasures
 from veilmq.policy.wire.stamps import read_stamp, write_stamp
 
 
@@ -27,14 +29,21 @@ def drop_erased(folder: Path, policy: Policy) -> None:
     segments.publish_file(draft, draft.with_suffix(".snapshot"))
 
 
+class _Loss(NamedTuple):
+    """What a queue's paged part loses with one copy."""
+
+    messages: int
+    bytes: int
+
+
 class _JournalCleaner:
     def __init__(self, folder: Path, policy: Policy) -> None:
         self._folder = folder
         self._policy = policy
         self._blank = content_of(BLANK)
         self._blank.stamp = write_stamp(BLANK.stamp)
-        self._dropped: dict[int, dict[int, int]] = {}
-        """For each queue, the size of each copy that has left the page files, by its number."""
+        self._losses: dict[int, dict[int, _Loss]] = {}
+        """For each queue, the copies that have changed in the page files, by their numbers."""
 
     def cleaned(self, records: Iterator[Record]) -> Iterator[Record]:
         """Filters the records. An in-flight copy is only blanked, as its reader may hold its packet id."""
@@ -44,31 +53,44 @@ class _JournalCleaner:
                     for number in record.numbers:
                         self._clean_file(pages.path_of(self._folder, number))
                 case journal.Paged():
-                    yield self._without_dropped(record)
+                    yield self._after_losses(record)
                     continue
-                case journal.SessionSaved() if self._is_erased(record.will):
-                    record.will = None
-                case journal.Published() if self._is_erased(record.content):
-                    record.content, record.retained = self._blank, False
-                    record.copies = [one for one in record.copies if one.packet_id]
+                case journal.SessionSaved() if record.will:
+                    record.will = self._left_of(record.will)
+                case journal.Published():
+                    left = self._left_of(record.content)
+                    record.content = left or self._blank
+                    if left is None:
+                        record.retained = False
+                        record.copies = [one for one in record.copies if one.packet_id]
             yield record
 
     def _clean_file(self, path: Path) -> None:
         def kept() -> Iterator[pages.Entry]:
             for queue, record in pages.PageFile.open(path).entries(pages.refuse_damage):
-                if self._is_erased(record.content):
-                    size = StoredMessage.read(record, read_stamp).size
-                    self._dropped.setdefault(queue, {})[record.copies[0].number] = size
-                else:
-                    yield queue, record
+                left = self._left_of(record.content)
+                if left is not record.content:
+                    lost = _size_of(record) - (_size_of(replace(record, content=left)) if left else 0)
+                    self._losses.setdefault(queue, {})[record.copies[0].number] = _Loss(left is None, lost)
+                if left:
+                    yield queue, replace(record, content=left)
 
         draft = pages.path_of(self._folder, 0)
         pages.write(draft, kept())
         segments.publish_file(draft, path)
 
-    def _without_dropped(self, paged: journal.Paged) -> journal.Paged:
-        sizes = [size for number, size in self._dropped.get(paged.queue, {}).items() if number >= paged.first]
-        return replace(paged, messages=paged.messages - len(sizes), bytes=paged.bytes - sum(sizes))
+    def _after_losses(self, paged: journal.Paged) -> journal.Paged:
+        losses = [one for number, one in self._losses.get(paged.queue, {}).items() if number >= paged.first]
+        messages, size = sum(one.messages for one in losses), sum(one.bytes for one in losses)
+        return replace(paged, messages=paged.messages - messages, bytes=paged.bytes - size)
 
-    def _is_erased(self, content: Content | None) -> bool:
-        return content is not None and self._policy.is_erased(content.topic, read_stamp(content.stamp))
+    def _left_of(self, content: Content) -> Content | None:
+        message = message_of(content, read_stamp)
+        left = after_erasures(self._policy, message)
+        if left is message:
+            return content
+        return None if left is None else replace(content_of(left), stamp=content.stamp)
+
+
+def _size_of(record: journal.Published) -> int:
+    return StoredMessage.read(record, read_stamp).size

@@ -27,13 +27,15 @@ from veilmq.gate.outbound.sparkplug import SparkplugStreams
 from veilmq.mqtt.encode import encode_publish
 from veilmq.mqtt.packets import MIN_EXPIRY, Ack, Publish, Pubrel
 from veilmq.mqtt.ports import Timer
+from veilmq.mqtt.properties import user_values, without_user_property
+from veilmq.mqtt.wire import MAX_VARINT
 from veilmq.policy import verdicts
 from veilmq.policy.outcomes import Outcome, bare, overruled, verdict_of
 from veilmq.policy.revisions import MICROSECONDS
 from veilmq.policy.sparkplug.messages import rebirth_request
 from veilmq.policy.sparkplug.topics import NAMESPACE, Address
 from veilmq.policy.views.minimiser import size_of
-from veilmq.policy.wire.stamps import Stamp
+from veilmq.policy.wire.stamps import REWRITTEN_PROPERTY, UNREADABLE, Stamp
 from veilmq.steps import ignore
 
 MAX_WAITING: Final = 1 << 20
@@ -42,6 +44,7 @@ MAX_WAITING_BEFORE_PUBREL: Final = 32 << 20
 """The limit while the broker owes an answer. If that is a PUBREL, QoS 0 messages beyond it are dropped."""
 RETRY_SECONDS: Final = 0.25
 LOOK_AHEAD: Final = 500
+_NO_SUBSCRIPTION: Final = (MAX_VARINT + 1,)
 
 
 class Deliveries:
@@ -88,6 +91,11 @@ class Deliveries:
     ) -> None:
         if qos and self._is_remote:  # The embedded broker takes its acknowledgements in any order.
             self._acks.expect(packet_id)
+        if self._is_remote and message.properties and user_values(message.properties, REWRITTEN_PROPERTY):
+            if retain:
+                message.properties = without_user_property(message.properties, REWRITTEN_PROPERTY)
+            else:  # This reader has had the original.
+                message, identifiers = Publish("veilmq/skipped", stamp=UNREADABLE), _NO_SUBSCRIPTION
         if (
             len(identifiers) != 1
             or self._waiting

@@ -126,6 +126,8 @@ shared_stamp = lru_cache(MAX_SHARED_VALUES)(Stamp)
 
 
 STAMP_PROPERTY = "veilmq"
+REWRITTEN_PROPERTY = "veilmq-rewritten"
+"""Marks a retained message that an erasure has published again. It is for later subscribers only."""
 VERSION = 2
 
 UNREADABLE = Stamp("", CLOSED_TERMS, None, 0)
