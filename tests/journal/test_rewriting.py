@@ -27,11 +27,13 @@ def test_copies_in_flight_in_memory_and_in_pages_are_rewritten_in_place(world, c
     world.reader("x", client_id="other", persistent=True).disconnect()
     reader = world.reader("x", **AWAY, properties={"receive_maximum": 3})
     sent = [one for text in numbered(40) for one in (text + "secret" * 400, "secret", text)]
-    queue(world, "x", sent[:-6])
-    queue(world, "x", sent[-6:])
+    queue(world, "x", sent[:3])
     reader.drop()
+    queue(world, "x", sent[3:-6])
+    world.until(lambda: backlog_of(world).paged)
+    queue(world, "x", sent[-6:])
     outbox = world.broker.sessions.by_id["away"].outbox
-    assert outbox.in_flight and outbox.backlog.paged and outbox.backlog.in_memory()
+    assert all([outbox.in_flight, outbox.backlog.in_memory()])
 
     assert world.run(world.embedded.purge(without_secret)) == 160
     world.run(world.embedded.journal.rewrite())
