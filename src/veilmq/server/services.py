@@ -83,7 +83,9 @@ async def start_admin(
     stack.callback(asyncio.create_task(_resume_erasures(eraser)).cancel)
     stack.callback(asyncio.create_task(_watch_leftovers(leftovers)).cancel)
     if core.age_limit:
-        stack.callback(asyncio.create_task(core.age_limit.keep()).cancel)
+        ageing = asyncio.create_task(core.age_limit.keep())
+        stack.push_async_callback(asyncio.wait, [ageing])  # A pass has to end before the journal closes.
+        stack.callback(ageing.cancel)
     return AdminServices(
         consents=ConsentAdmin(context),
         rules=RuleAdmin(context, cutoffs),
