@@ -82,6 +82,10 @@ async def start_admin(
     await _announce_cutoffs(cutoffs, core.auditor)
     stack.callback(asyncio.create_task(_resume_erasures(eraser)).cancel)
     stack.callback(asyncio.create_task(_watch_leftovers(leftovers)).cancel)
+    if core.age_limit:
+        ageing = asyncio.create_task(core.age_limit.keep())
+        stack.push_async_callback(asyncio.wait, [ageing])  # A pass has to end before the journal closes.
+        stack.callback(ageing.cancel)
     return AdminServices(
         consents=ConsentAdmin(context),
         rules=RuleAdmin(context, cutoffs),
