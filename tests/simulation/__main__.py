@@ -8,7 +8,7 @@ import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
-from tests.simulation.plans import plan_of, shrunk
+from tests.simulation.plans import PAYLOAD_SHARE, plan_of, shrunk
 from tests.simulation.simulation import Broken, run
 
 BATCH = 100
@@ -43,7 +43,7 @@ def replay(seed):
 
 
 def search(seeds, processes):
-    print(f"seeds {seeds.start} to {seeds.stop - 1}", flush=True)
+    print(f"seeds {seeds.start} to {seeds[-1]}", flush=True)
     counts, failed, start = Counter(), 0, time.monotonic()
     with ProcessPoolExecutor(processes) as pool:
         for some, failures in pool.map(
@@ -72,10 +72,13 @@ def main():
         "--first", type=int, default=secrets.randbits(32), help="the first seed, or a random one"
     )
     parser.add_argument("--processes", type=int, default=os.cpu_count(), help="by default, one for each core")
+    parser.add_argument("--payloads", action="store_true", help="only those with records and pseudonyms")
     given = parser.parse_args()
     if given.seed is not None:
         return replay(given.seed)
-    return search(range(given.first, given.first + given.histories), given.processes)
+    step = PAYLOAD_SHARE if given.payloads else 1
+    first = given.first + -given.first % step
+    return search(range(first, first + given.histories * step, step), given.processes)
 
 
 if __name__ == "__main__":

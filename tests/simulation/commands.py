@@ -2,14 +2,20 @@
 
 from math import inf
 
-from tests.simulation.history import REFUSALS, Binding, Reservation, User
+from tests.simulation.history import REFUSALS, Binding, Reservation, User, contains, is_device
+from tests.simulation.records import EACH
 from tests.support.office import finish
 from veilmq.policy.access.accounts import Status
 from veilmq.policy.changes import Reserve, Unreserve
+from veilmq.policy.consent.devices import device_filter
+from veilmq.policy.history import SubjectField
 from veilmq.policy.consent.states import ConsentAction, ConsentEvent
 from veilmq.policy.purposes import reservations
 from veilmq.policy.purposes.catalog import Basis, CatalogEntry
 from veilmq.policy.views.view import View
+
+ROOM, LEVEL = "room", "level"
+"""A view replaces these by pseudonyms: a field of the message and of each record, and the second level."""
 
 
 class Commands:
@@ -31,17 +37,26 @@ class Commands:
         self.history.end_rule("templates", template, retract=retract)
 
     def add_view(self, topic_filter, purpose, field):
-        finish(self._rules.put_view(View(topic_filter, purpose, drop=(field,))))
+        pseudonyms = {ROOM: {"pseudonymise": (ROOM, f"tags.{ROOM}")}, LEVEL: {"pseudonymise_levels": (2,)}}
+        finish(self._rules.put_view(View(topic_filter, purpose, **pseudonyms.get(field, {"drop": (field,)}))))
         self.history.add_rule("views", topic_filter, purpose, frozenset([field]))
 
     def remove_view(self, topic_filter, purpose, retract=False):
         finish(self._rules.remove_view(topic_filter, purpose, retract=retract))
         self.history.end_rule("views", topic_filter, purpose, retract=retract)
 
+    def add_field(self, topic_filter, kind=EACH):
+        finish(self._rules.put_field(SubjectField(topic_filter, "mac", "tags" if kind == EACH else None)))
+        self.history.add_rule("fields", topic_filter, None, kind)
+
+    def remove_field(self, topic_filter, retract=False):
+        finish(self._rules.remove_field(topic_filter, retract=retract))
+        self.history.end_rule("fields", topic_filter, retract=retract)
+
     def bind(self, subject, topic_filter, starts=None, ends=None):
         history, now = self.history, self.now()
         starts, ends, before = history.date(starts), history.date(ends), self.deployment.policy.revision
-        answer, _ = finish(self.deployment.office.bindings.bind(subject, topic_filter, starts, ends))
+        answer, _ = finish(self.deployment.office.bindings.bind(subject, _as_typed(topic_filter), starts, ends))
         for own in history.bindings_of(subject, topic_filter):
             if max(now, own.starts or now, starts or now) < min(own.end, ends or inf):
                 # That changes the dates of a binding, and the command answers with the new ones.
@@ -53,10 +68,37 @@ class Commands:
         history.change(bindings=(*history.now.bindings, binding))
 
     def unbind(self, subject, topic_filter, retract=False):
-        finish(self.deployment.office.bindings.unbind(subject, topic_filter, retract=retract))
+        finish(self.deployment.office.bindings.unbind(subject, _as_typed(topic_filter), retract=retract))
         own = self.history.bindings_of(subject, topic_filter)
         for binding in [one for one in own if self.now() < one.end] or own[-1:]:
             self.history.unbind(binding, retract=retract)
+
+    def hand_over(self, subject, to, within=(), at=None):
+        """The one starts where the other ends. Only how long the new subject stays is the command's word."""
+        history, now = self.history, self.now()
+        at, typed = history.date(at), [_as_typed(one) for one in within]
+        answer = finish(self.deployment.office.bindings.hand_over(subject, to, typed, at))
+        turn = max(now, at or now)
+        moved = [
+            one
+            for one in sorted(history.bindings_of(subject), key=lambda one: one.starts or 0)
+            if turn < one.end and (not within or any(contains(wide, one.filter) for wide in within))
+        ]
+        for one in moved:
+            history.unbind(one)
+            if turn > max(now, one.starts or now):
+                history.change(bindings=(*history.now.bindings, one._replace(made=now, ends=turn)))
+        for one, made in zip(moved, answer.made, strict=True) if to else ():
+            assert made.filter == _as_typed(one.filter), f"{made} took the place of {one}"
+            starts, ends = one.starts if (one.starts or 0) > (at or now) else at, made.ends or inf
+            assert ends >= one.ends, f"law 7: {made} ends before {one}"
+            for own in history.bindings_of(to, one.filter):
+                if max(now, own.starts or now, starts or now) < min(own.end, ends):
+                    history.unbind(own)
+                    if starts and starts > max(now, own.starts or now):
+                        starts = own.starts if (own.starts or now) > now else None
+            binding = Binding(now, to, one.filter, starts, ends, by_handover=True)
+            history.change(bindings=(*history.now.bindings, binding))
 
     def reserve(self, topic_filter, allowed, prohibited=()):
         purposes = reservations.Purposes(allowed, prohibited)
@@ -123,7 +165,7 @@ class Commands:
         self.history.put("users", name, user._replace(status=status, resumed=resumed))
 
     def note_restored_rules(self, backup):
-        """The backup's templates and views come back, apart from those that a later erasure takes again."""
+        """The backup's rules come back, apart from those that a later erasure takes again."""
         history, then, policy = self.history, backup.moments[-1], self.deployment.policy
         erased = {one.subject for one in history.now.acts if one.deed == "erased" and one.time > backup.time}
 
@@ -139,7 +181,14 @@ class Commands:
             if not is_taken(view.filter, view[1:3] in policy.views):
                 later = [one.fields for one in history.now.views if one.stands and one[1:3] == view[1:3]]
                 history.add_rule("views", view.filter, view.purpose, view.fields.union(*later))
+        for rule in (one for one in then.fields if one.stands):
+            if not any(one.stands and one.filter == rule.filter for one in history.now.fields):
+                history.add_rule("fields", rule.filter, None, rule.fields)
         level = {one.filter.split("/").index("{subject}") for one in history.now.templates if one.stands}
         for template in (one.filter for one in then.templates if one.stands):
             if level <= {template.split("/").index("{subject}")}:
                 history.add_rule("templates", template)
+
+
+def _as_typed(bound):
+    return device_filter(bound[1:]) if is_device(bound) else bound

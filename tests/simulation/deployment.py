@@ -1,7 +1,10 @@
 """What is tested: real gates and the operator's commands, before a broker that keeps all that it has."""
 
+from collections import Counter
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from unittest.mock import patch
 
 from tests.simulation.clocks import MachineClock
 from tests.support.office import Office, finish
@@ -9,9 +12,13 @@ from tests.support.world import World
 from veilmq.broker.journal import Published
 from veilmq.errors import Refusal
 from veilmq.gate.connections import ConnectionsByPrincipal
+from veilmq.gate.outbound.sender import Sender
+from veilmq.policy.disclosure import Discloser
+from veilmq.gate.outbound.pseudonym_keys import KeyRequests
 from veilmq.gate.outbound.queue_filter import QueueFilter
 from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.packets import Connect
+from veilmq.policy.consent.subject_changes import PutPseudonymKeys
 from veilmq.policy.wire.stamp_signing import Stamper
 from veilmq.sessions.local import SessionRegistry
 
@@ -66,7 +73,26 @@ class Deployment(World):
             partial(self._announce, dispatcher.announce),
         )
         self.journal.propose = partial(self._propose, propose)
+        self.store.commit = partial(self._store, self.store.commit)
+        self.left_out = Counter()
         self.start()
+
+    @contextmanager
+    def telling_records_apart(self):
+        """The audit counts a copy once, and again for the records left out. `left_out` gets the latter."""
+        further, disclose, count = {}, Discloser.disclose, Sender.count
+
+        def disclosing(*arguments):
+            found = disclose(*arguments)
+            further.update((id(one), one) for one in found.further)
+            return found
+
+        def counting(sender, outcome):
+            self.left_out[outcome[1]] += id(outcome) in further
+            count(sender, outcome)
+
+        with patch.object(Discloser, "disclose", disclosing), patch.object(Sender, "count", counting):
+            yield
 
     def set_disk(self, *, is_full):
         self.disk_is_full = self.policy.unrecorded = is_full
@@ -93,6 +119,18 @@ class Deployment(World):
         self.routed.append(message.payload)
         announce(message, *rest)
 
+    def _store(self, commit, change, done, by=""):
+        """A pseudonym's key is stored with the rules, while its message waits."""
+
+        def write():
+            self.commit(change)
+            done(None)
+
+        if isinstance(change, PutPseudonymKeys):
+            self.clock.call_later(0, write)
+        else:
+            commit(change, done, by)
+
     def _propose(self, propose, records, size, done):
         if self.disk_is_full and any(isinstance(one, Published) for one in records):
             done(Refusal(Reason.QUOTA_EXCEEDED, "the disk is full"))
@@ -105,9 +143,8 @@ class Deployment(World):
         self.policy, earlier = self.rule_store.load(), self.services
         self.policy.use_clock(clock)
         sessions = SessionRegistry(earlier.sessions, self.store, earlier.limits, clock, self)
-        self.services = replace(
-            earlier, policy=self.policy, sessions=sessions, connections=ConnectionsByPrincipal(), clock=clock
-        )
+        fresh = {"connections": ConnectionsByPrincipal(), "key_requests": KeyRequests()}
+        self.services = replace(earlier, policy=self.policy, sessions=sessions, clock=clock, **fresh)
         self._queue_filter, self.broker.dispatcher.queue_filter = (
             QueueFilter(self.policy, sessions, earlier.tally),
             self,

@@ -12,6 +12,11 @@ BASES = "consent", "legitimate-interests", "contract"
 REFUSALS = "withdrawn", "objected"
 
 
+def is_device(bound):
+    """A device is bound as a topic is. Its name starts with `$`, so that no filter matches it."""
+    return bound.startswith("$")
+
+
 @cache
 def is_within(purpose, wider):
     return f"{purpose}/".startswith(f"{wider}/")
@@ -20,6 +25,8 @@ def is_within(purpose, wider):
 @cache
 def contains(outer, inner):
     """Whether a filter matches a topic, or every topic of another filter."""
+    if is_device(inner):
+        return outer == inner
     for own, other in zip(outer.split("/"), [*inner.split("/"), "#"], strict=False):
         if own == "#" or other == "#" or own not in ("+", other):
             return own == "#"
@@ -48,6 +55,7 @@ class Binding(NamedTuple):
     ends: float
     unbound: float = inf
     kept_closed: bool = False
+    by_handover: bool = False
 
     @property
     def end(self):
@@ -55,12 +63,12 @@ class Binding(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """A template, or a view that drops fields."""
+    """A template, a view with the fields that it hides, or a subject field with its kind."""
 
     made: float
     filter: str
     purpose: str | None = None
-    fields: frozenset = frozenset()
+    fields: frozenset | str = frozenset()
     stands: bool = True
 
 
@@ -98,6 +106,7 @@ class Moment:
     ever_listed: frozenset = frozenset()
     templates: tuple = ()
     views: tuple = ()
+    fields: tuple = ()
     bindings: tuple = ()
     retracted: dict = field(default_factory=dict)
     """The time of each retraction, by the identity of the rule."""

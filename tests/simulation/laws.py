@@ -6,7 +6,11 @@
 4. An end that came in the ordinary course holds: while the clock is behind, the first three apply unchanged.
 5. A jump ahead ends nothing for good: it may hold back what has a date, and once corrected leaves no trace.
 6. A pause or a full disk drops nothing that was acknowledged, and disconnects no reader.
+7. Nothing falls between the two sides of a handover: the third law holds across it.
+8. A pseudonym is the same for one subject, reader and value, and differs for another or after an erasure.
+9. A delivered topic matches the reader's filter.
 
+The first three hold for each record of a message too, whatever becomes of the others: see `records.py`.
 Between what the first two forbid and what the third demands, the server may do either.
 """
 
@@ -39,6 +43,10 @@ class Message:
     """False if the broker sent it with no gate at hand."""
     misdated: bool = False
     """Whether the clock was ahead when it was stamped or sent."""
+    device: str | None = None
+    """The device that its payload names as a whole, if it is one that has records."""
+    records: tuple = ()
+    """The device of each record."""
 
 
 class Case:
@@ -69,6 +77,20 @@ class Case:
     @property
     def has_dated_consent(self):
         return any(one.until < inf and one.subject in self._subjects for one in self._now.acts)
+
+    @property
+    def is_near_handover(self):
+        made = (one for one in self._now.bindings if one.by_handover and contains(one.filter, self._topic))
+        return any(abs((one.starts or one.made) - self._message.sent) < meaning.NEAR for one in made)
+
+    def certain_subjects(self, live):
+        """None if the server may take it for someone else's too."""
+        first = self._earliest(live)
+        last = first if first > -inf and self._message.kind != "will" else self._time
+        if self._is_orphan or self._message.misdated or self._message.kind == "forged":
+            return None
+        is_certain = set(self.possible_subjects(first, last)) == set(self._subjects)
+        return frozenset(self._subjects) if is_certain else None
 
     def prohibition(self, reader, purpose):
         """Why the reader must not get the message, if anything says so."""
@@ -118,7 +140,7 @@ class Case:
         if purpose is None:
             viewed = any(self._meets(reader, one.purpose) for one in self._views_in(since))
             return not (possible or viewed or any(meaning.is_vacant(one, self._topic) for one in since))
-        if not _is_unrefusable(since, purpose):
+        if not is_unrefusable(since, purpose):
             for moment in since:
                 has_subject = first == last and meaning.subjects(moment, self._topic, first)
                 if (moment is since[0] or not has_subject) and meaning.is_unassigned(
@@ -130,6 +152,10 @@ class Case:
     def possible_subjects(self, first, last):
         since = self._history.since(first)
         return _earliest(meaning.possible_subjects(one, self._topic, first, last) for one in since)
+
+    def _earliest(self, live):
+        """The earliest time from which it may be, for all that the server knows."""
+        return self._message.written if (self._is_stamped or live) and not self._is_orphan else -inf
 
     def _lacks_access(self, user, purpose):
         message = self._message
@@ -205,7 +231,9 @@ class Case:
                 owners and all("grant" in grounds(now, name, purpose) for name in self._subjects_at_firing)
             )
             since = self._history.since(message.sent)
-            if not is_opened and not _is_unrefusable(since, purpose):
+            if not meaning.is_vacant(message.when_sent, topic):  # A field reaches back, record by record.
+                is_opened = is_opened or self._has_field
+            if not is_opened and not is_unrefusable(since, purpose):
                 return True
         return (
             now.basis(purpose) != "contract"
@@ -235,9 +263,13 @@ class Case:
         return user.may_declare(purpose) or any(is_within(one, purpose) for one in user.purposes)
 
     def _prohibits_part(self, purpose):
-        return any(
-            meaning.prohibits_part(one, self._topic, purpose) for one in (*self._stamped_at, self._now)
-        )
+        topic = self._message.topic
+        return any(meaning.prohibits_part(one, topic, purpose) for one in (*self._stamped_at, self._now))
+
+    @property
+    def _has_field(self):
+        stood = (one for moment in self._since for one in moment.fields if one.stands)
+        return any(contains(one.filter, self._topic) and identity(one) not in self._mistakes for one in stood)
 
     @cached_property
     def _subjects(self):
@@ -266,7 +298,7 @@ class Case:
         ]
 
 
-def _is_unrefusable(moments, purpose):
+def is_unrefusable(moments, purpose):
     """A purpose's first basis reaches back."""
     bases = {one.basis(purpose) for one in moments if one.has_listed(purpose)}
     return bases == {"contract"}

@@ -3,7 +3,7 @@
 from functools import lru_cache
 from math import inf
 
-from tests.simulation.history import REFUSALS, contains, identity, is_within, named_by, overlap
+from tests.simulation.history import REFUSALS, contains, identity, is_device, is_within, named_by, overlap
 
 NEAR = 2
 """Seconds around a typed date in which a message may be either neighbour's."""
@@ -43,14 +43,30 @@ def possible_subjects(moment, topic, first, last):
     return found + by_template(moment, topic)
 
 
+def is_shared(moment, topic, mistakes=()):
+    """Whether a field, made after the topic's last binding ended, says that the payloads name the subjects."""
+    fields = (one for one in moment.fields if one.stands and identity(one) not in mistakes)
+    return any(
+        all(end <= one.made for _, _, end in periods(moment, topic, mistakes))
+        for one in fields
+        if contains(one.filter, topic)
+    )
+
+
 def is_vacant(moment, topic, mistakes=()):
+    if is_shared(moment, topic, mistakes):
+        return False
     was_bound = any(end <= moment.time for _, _, end in periods(moment, topic, mistakes))
     return was_bound and not by_binding(moment, topic, moment.time, mistakes)
 
 
 @lru_cache(4096)
 def is_unassigned(moment, topic, purpose, mistakes=()):
-    held = moment.held(mistakes)
+    if is_device(topic):
+        return not by_binding(moment, topic, moment.time, mistakes)
+    if is_shared(moment, topic, mistakes):
+        return False
+    held = [one for one in moment.held(mistakes) if not is_device(one.filter)]
     if not held or (
         subjects(moment, topic, moment.time, mistakes) and not is_vacant(moment, topic, mistakes)
     ):

@@ -3,14 +3,19 @@
 from random import Random
 
 from tests.simulation.clocks import ERRORS
+from tests.simulation.commands import LEVEL, ROOM
 from tests.simulation.history import contains
-from tests.simulation.simulation import FIELDS, READERS, Broken, Plan, run
+from tests.simulation.records import EACH, NO_DEVICE, WHOLE
+from tests.simulation.simulation import BY_NAME, FIELDS, READERS, Broken, Plan, run
 
 SQLITE_SHARE = 40
 """One seed in so many runs on SQLite, which takes about as long as five others."""
+PAYLOAD_SHARE = 3
+"""One seed in so many has devices, records, handovers and pseudonyms too."""
 
 TOPICS = "home/ann/km", "home/bob/ann", "ward/7/km", "ward/8/km"
 FILTERS = "#", "home/#", "home/ann/#", "home/bob/#", "+/+/km", "ward/#", "ward/7/#", "ward/7/km", "ward/8/#"
+DEVICES = "$d1", "$d2"
 TEMPLATES = "home/{subject}/#", "home/{subject}", "home/+/{subject}"
 BASES = "contract", "contract", "legitimate-interests", "consent", None
 WEIGHTS = {
@@ -35,7 +40,7 @@ WEIGHTS = {
 
 
 def plan_of(seed):
-    draw = Draw(Random(seed))
+    draw = (Draw if seed % PAYLOAD_SHARE else PayloadDraw)(Random(seed))
     plan = Plan(draw.steps(), draw.readers, seed % SQLITE_SHARE == 0, draw.chance(0.7))
     return plan._replace(
         steps=draw.with_faults(draw.with_jumps(plan.steps)), queues_are_long=draw.chance(0.5)
@@ -67,6 +72,9 @@ def shrunk(plan):
 class Draw:
     """Each history dwells on a few topics, purposes and kinds of step, so that its steps meet."""
 
+    weights = WEIGHTS
+    opening = "template", "binding", "basis", "basis", "consent", "backup", "connect_sensor"
+
     def __init__(self, random):
         self._random, self._pick, self._steps = random, lambda *several: random.choice(several), []
         self.readers = tuple(random.sample(list(READERS), 2))
@@ -75,7 +83,7 @@ class Draw:
         self._filters = [*random.choices(near, k=3), random.choice(FILTERS)]
         declared = [READERS[name][0] or "billing" for name in self.readers]
         self._purposes = [*declared, *declared, "research", "research/ai"]
-        self._weights = [weight * self._pick(0, 0, 1, 1, 4) for weight in WEIGHTS.values()]
+        self._weights = [weight * self._pick(0, 0, 1, 1, 4) for weight in self.weights.values()]
         self._weights[0] = WEIGHTS["publish"]
 
     def chance(self, probability):
@@ -83,12 +91,11 @@ class Draw:
 
     def steps(self):
         """It starts with something to lose."""
-        opening = "template", "binding", "basis", "basis", "consent", "backup", "connect_sensor"
         self._steps += [
             ("consent", subject, "granted", "research") for subject in ("ann", "bob") if self.chance(0.4)
         ]
-        kinds = [kind for kind in opening if self.chance(0.5)]
-        kinds += self._random.choices(list(WEIGHTS), self._weights, k=self._random.randint(10, 30))
+        kinds = [kind for kind in self.opening if self.chance(0.5)]
+        kinds += self._random.choices(list(self.weights), self._weights, k=self._random.randint(10, 30))
         for kind in kinds:
             self._steps.append(getattr(self, f"_{kind}")())
         if ("back_up",) in self._steps and self.chance(0.3):
@@ -175,12 +182,18 @@ class Draw:
             return "unbind", *earlier[:2], self.chance(0.25)
         starts = self._pick(-60, -3, -0.5, 1.5, 4) if self.chance(0.35) else None
         ends = (starts or 0) + self._pick(1, 2.5, 6) if self.chance(0.3) else None
-        return "bind", self._subject(), self._pick(*self._filters), starts, ends
+        return "bind", self._subject(), self._bound(), starts, ends
+
+    def _bound(self):
+        return self._pick(*self._filters)
 
     def _view(self):
         if earlier := self._earlier("add_view", 0.5):
             return "remove_view", *earlier[:2], self.chance(0.3)
-        return "add_view", self._pick(*self._filters), self._purpose(), self._pick(*FIELDS)
+        return "add_view", self._pick(*self._filters), self._purpose(), self._hidden()
+
+    def _hidden(self):
+        return self._pick(*FIELDS)
 
     def _reservation(self):
         if earlier := self._earlier("reserve", 0.3):
@@ -220,3 +233,50 @@ class Draw:
         if self._earlier("back_up", 0.6) is not None:
             return "restore", self.chance(0.7), self.chance(0.3)
         return ("back_up",)
+
+
+class PayloadDraw(Draw):
+    weights = WEIGHTS | {"field": 5, "handover": 7, "view": 4, "template": 2}
+    opening = "field", "field", "view", "view", *Draw.opening
+
+    def __init__(self, random):
+        super().__init__(random)
+        if "ward/7/km" in self._topics and self.chance(0.3):
+            self.readers = self.readers[0], BY_NAME
+        self._share_of_devices = self._pick(0.3, 0.9, 1)
+
+    def steps(self):
+        owners = ("ann", DEVICES[0]), ("bob", DEVICES[1])
+        self._steps += [("bind", *one, None, None) for one in owners if self.chance(0.7)]
+        self._steps += [("consent", one, "granted", "research") for one, _ in owners if self.chance(0.5)]
+        return super().steps()
+
+    def _devices(self):
+        devices = [*DEVICES * 3, "$d9", NO_DEVICE]
+        return tuple(self._random.choices(devices, k=self._pick(1, 2, 3, 3, 3, 4, 4)))
+
+    def _publish(self):
+        return *super()._publish(), self._devices()
+
+    def _publish_at_broker(self):
+        return *super()._publish_at_broker(), self._devices()
+
+    def _connect_sensor(self):
+        return *super()._connect_sensor(), self._devices()
+
+    def _bound(self):
+        return self._pick(*DEVICES) if self.chance(self._share_of_devices) else super()._bound()
+
+    def _hidden(self):
+        return self._pick(ROOM, ROOM, LEVEL, FIELDS[0])
+
+    def _field(self):
+        if earlier := self._earlier("add_field", 0.3):
+            return "remove_field", earlier[0], self.chance(0.4)
+        return "add_field", self._pick(*self._filters), self._pick(EACH, EACH, EACH, WHOLE)
+
+    def _handover(self):
+        subject, other = self._pick(("ann", "bob"), ("bob", "ann"))
+        earlier = self._earlier("bind", 0.4)
+        at = self._pick(-3, 1, 2, 4) if self.chance(0.35) else None
+        return "hand_over", subject, other if self.chance(0.8) else None, earlier[1:2] if earlier else (), at

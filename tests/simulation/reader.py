@@ -3,6 +3,7 @@
 import json
 from typing import NamedTuple
 
+from tests.simulation.history import contains
 from veilmq.mqtt import packets as p
 
 KEEP_ALIVE = 20
@@ -16,9 +17,9 @@ class Offer(NamedTuple):
 
 
 class Reader:
-    def __init__(self, deployment, name, purpose, version, qos):
+    def __init__(self, deployment, name, purpose, version, qos, topic_filter="#"):
         self._deployment, self._version, self._qos = deployment, version, qos
-        self.name, self.declared = name, purpose
+        self.name, self.declared, self.filter = name, purpose, topic_filter
         self.peer, self.acknowledges, self.offered = None, True, []
         self._is_subscribed = self._resumed = False
         self._queued, self._unacknowledged = [], []
@@ -46,14 +47,16 @@ class Reader:
 
     def subscribe(self, retained):
         """A refusal leaves an earlier subscription as it is, and brings no retained message."""
-        text = f"!AP/#{{{self.declared}}}" if self.declared else "#"
+        text = f"!AP/{self.filter}{{{self.declared}}}" if self.declared else self.filter
         is_granted = self.peer.subscribe(text, qos=self._qos) == [self._qos]
         if is_granted:
             self._is_subscribed = True
-            self.offered += [Offer(message, False) for message in retained]
+            self.offered += [Offer(message, False) for message in retained if contains(self.filter, message.topic)]
         return is_granted
 
     def offer(self, message, screened_in=None):
+        if not contains(self.filter, message.topic):
+            return
         if self._is_subscribed and self.peer:
             self.offered.append(Offer(message, not self._resumed, screened_in))
         elif self._is_subscribed and message.qos:
@@ -65,7 +68,8 @@ class Reader:
         while self.peer and (packets := self.peer.take()):
             for packet in packets:
                 if isinstance(packet, p.Publish):
-                    fields = json.loads(packet.payload)
+                    assert contains(self.filter, packet.topic), f"law 9: {self.filter} brought {packet.topic}"
+                    fields = {**json.loads(packet.payload), "topic": packet.topic}
                     arrived.setdefault(fields["n"], []).append((packet, fields))
                 self._answer(packet)
         assert not (self.peer and self.peer.closed), f"law 6: {self.name} was disconnected"
@@ -86,7 +90,7 @@ class Reader:
                 )
             found.append((offer, fields))
             if packet:
-                assert (packet.topic, packet.qos) == (message.topic, min(message.qos, self._qos)), packet
+                assert packet.qos == min(message.qos, self._qos), packet
                 if packet.qos and not self.acknowledges:
                     self._unacknowledged.append(offer)
         self.offered = held

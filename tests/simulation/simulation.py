@@ -8,10 +8,12 @@ from math import inf
 from typing import NamedTuple
 
 from tests.simulation.clocks import ERRORS
-from tests.simulation.commands import Commands
+from tests.simulation.commands import LEVEL, ROOM, Commands
 from tests.simulation.deployment import Deployment
-from tests.simulation.history import REFUSALS, History
-from tests.simulation.laws import Case, Message
+from tests.simulation.history import REFUSALS, History, contains
+from tests.simulation.laws import Message
+from tests.simulation.pseudonyms import Ledger
+from tests.simulation.records import Parts
 from tests.simulation.reader import KEEP_ALIVE, Reader
 from tests.simulation.stores import MemoryStore, SqliteStore
 from veilmq.errors import Refusal
@@ -41,6 +43,9 @@ READERS = {
     "plain": (None, 5, 1),
 }
 """Each with the purpose that it declares, its version of MQTT and its QoS."""
+BY_NAME = "bedside"
+EVERY_READER = READERS | {BY_NAME: ("research", 5, 1, "ward/7/km")}
+"""One more subscribes to a real name, at the level that a view may replace."""
 PUBLISHERS = {"car": 5, "van": 4}
 
 
@@ -51,6 +56,12 @@ class Plan(NamedTuple):
     on_sqlite: bool = False
     stamps_as_text: bool = True
     queues_are_long: bool = False
+
+
+class Due(NamedTuple):
+    arrives: bool | None
+    """None if the server may do either."""
+    law: str
 
 
 class Backup(NamedTuple):
@@ -73,6 +84,7 @@ def run(plan, log=None):
     with ExitStack() as cleanup:
         open_store = partial(SqliteStore, cleanup=cleanup) if plan.on_sqlite else MemoryStore
         deployment = Deployment(START, open_store, plan.stamps_as_text, plan.queues_are_long)
+        cleanup.enter_context(deployment.telling_records_apart())
         simulation = Simulation(deployment, plan.readers, log)
         try:
             for name, *arguments in [*plan.steps, ("look",)]:
@@ -94,7 +106,8 @@ class Simulation(Commands):
         self._messages, self._retained, self._backups = [], {}, []
         self._publishers, self._sensors, self._wills_due = {}, [], []
         self._clock_has_been, self._room_since, self._corrected_at = set(), -inf, -inf
-        self._readers = {name: Reader(deployment, name, *READERS[name]) for name in readers}
+        self._readers = {name: Reader(deployment, name, *EVERY_READER[name]) for name in readers}
+        self._ledger = Ledger(self.history, self.now, self.counts)
         for name in (*PUBLISHERS, *readers):
             self.set_user(name, ("research", "billing"))
         for name in readers:
@@ -176,14 +189,14 @@ class Simulation(Commands):
             self._check()
         self._advance_to(end)
 
-    def publish(self, topic, qos=1, retain=True, publisher="car", only=None):
+    def publish(self, topic, qos=1, retain=True, publisher="car", only=None, devices=()):
         if self.history.now.users[publisher].status == "active":
             if publisher not in self._publishers or self._publishers[publisher].closed:
                 self._publishers[publisher] = self.deployment.login(
                     publisher, publisher, PUBLISHERS[publisher]
                 )
             qos = min(qos, 1) if self.deployment.disk_is_full else qos
-            _, payload = self._write(topic, qos, retain, "stamped", publisher, only)
+            _, payload = self._write(topic, qos, retain, "stamped", publisher, only, devices)
             peer, topic = self._publishers[publisher], f"!AIP/{topic}{{{only}}}" if only else topic
             if self.deployment.disk_is_full:
                 self._publish_on_full_disk(peer, Publish(topic, payload, qos, retain, packet_id=1))
@@ -197,9 +210,10 @@ class Simulation(Commands):
         assert is_taken or not is_acknowledged, "law 6: a message was acknowledged, and not stored"
         self.counts["law 6: a publish is refused"] += not is_taken
 
-    def publish_at_broker(self, topic, kind, retain=True, only=None):
+    def publish_at_broker(self, topic, kind, retain=True, only=None, devices=()):
         """A foreign stamp is another deployment's. A forged one is a copy of what this one would write."""
-        message, payload = self._write(topic, 1, retain, kind, None, None if kind == "unstamped" else only)
+        only = None if kind == "unstamped" else only
+        message, payload = self._write(topic, 1, retain, kind, None, only, devices)
         message.seen_by_gate, packet, policy = (
             False,
             Publish(topic, payload, 1, retain),
@@ -212,8 +226,8 @@ class Simulation(Commands):
             packet.properties, packet.stamp = Stamper(b"another key").properties_of(packet), None
         self.deployment.broker.dispatcher.announce(packet)
 
-    def connect_sensor(self, topic, qos=1, retain=True, delayed=False):
-        message, payload = self._write(topic, qos, retain, "will", "car", None)
+    def connect_sensor(self, topic, qos=1, retain=True, delayed=False, devices=()):
+        message, payload = self._write(topic, qos, retain, "will", "car", None, devices)
         will = Publish(topic, payload, qos, retain, properties={"will_delay": WILL_DELAY} if delayed else {})
         peer = self.deployment.login("car", f"sensor{message.number}", will=will, persistent=delayed)
         self._sensors.append((peer, message, delayed))
@@ -229,7 +243,8 @@ class Simulation(Commands):
             self._wills_due.append(self.now() + WILL_DELAY)
         elif message.sent is None:
             message.sent = self.now()
-            subjects = Case(self.history, message, self.now()).possible_subjects(message.written, self.now())
+            cases = Parts(self.history, message, self.now()).all
+            subjects = [name for one in cases for name in one.possible_subjects(message.written, self.now())]
             is_erased = any(self.history.now.erased_at(one) > message.written for one in subjects)
             assert is_erased, f"law 3: the will #{message.number} was dropped"
 
@@ -242,7 +257,10 @@ class Simulation(Commands):
             reader.connect(afresh=afresh)
             self._check()
         is_granted = reader.subscribe([self._retained[topic] for topic in self.deployment.retained_topics()])
-        assert is_granted == (not reader.declared or user.may_declare(reader.declared)), "a wrong SUBACK"
+        is_entitled = not reader.declared or user.may_declare(reader.declared)
+        is_entitled &= not any(contains(one, reader.filter) for one in user.deny)
+        may_be_masked = name == BY_NAME and any(LEVEL in one.fields for one in self.history.now.views)
+        assert is_granted == is_entitled or (may_be_masked and not is_granted), "a wrong SUBACK"
 
     def go(self, name):
         self._readers[name].drop()
@@ -299,6 +317,7 @@ class Simulation(Commands):
             self.note_restored_rules(backup)
         else:
             self.history.restore_into_empty_folder(backup)
+            self._ledger.lose_since(backup.time)
             self._backups = [one for one in self._backups if one.time <= backup.time]
 
     @property
@@ -313,8 +332,10 @@ class Simulation(Commands):
             return arguments[1] not in REFUSALS and (is_dated or any(arguments[3:]))
         if name == "bind":
             return has_dates or any(arguments[2:])
+        if name == "hand_over":
+            return has_dates or any(arguments[3:])
         return name == "restore" or (
-            has_dates and name in ("unbind", "erase", "reserve", "connect_sensor", "lose_sensor")
+            has_dates and name in ("unbind", "erase", "reserve", "add_field", "connect_sensor", "lose_sensor")
         )
 
     def _stop(self, crash):
@@ -336,13 +357,19 @@ class Simulation(Commands):
         self.deployment.clock.advance(time - self.now())
         self.history.pass_dates()
 
-    def _write(self, topic, qos, retain, kind, publisher, only):
+    def _write(self, topic, qos, retain, kind, publisher, only, devices):
+        """The first of the devices is that of the whole message, and each of the others has a record."""
         number = len(self._messages)
         message = Message(number, topic, qos, retain, kind, self.now(), self.history.now, publisher, only)
         message.misdated = self._is_ahead
         self._messages.append(message)
         self._log.append(f"           message #{number}")
-        return message, json.dumps({"n": number, **dict.fromkeys(FIELDS, 1)}).encode()
+        payload = {"n": number, **dict.fromkeys(FIELDS, 1)}
+        if devices:
+            message.device, message.records = devices[0], devices[1:]
+            first, *rest = ({"mac": one[1:].upper(), ROOM: topic.split("/")[1]} for one in devices)
+            payload |= {**first, "tags": [{"place": place, **one} for place, one in enumerate(rest)]}
+        return message, json.dumps(payload).encode()
 
     def _check(self):
         """Judges all that the broker has offered since the last check. Gives what became of each copy."""
@@ -363,28 +390,29 @@ class Simulation(Commands):
             reader.ping()
         arrived = {name: reader.receive() for name, reader in self._readers.items()}
         totals, judged = deployment.services.tally.take(), Counter()
+        uncopied, deployment.left_out = screened + deployment.left_out, Counter()
         for (_, name, *_), total in totals.items():
             judged[name] += total
         for name, reader in self._readers.items():
             for (message, live, screened_in), fields in reader.settle(
-                arrived[name], judged[name] - screened[name]
+                arrived[name], judged[name] - uncopied[name]
             ):
                 purpose = reader.declared or self.history.now.users[name].default
-                case = cases.get(message) or cases.setdefault(
-                    message, Case(self.history, message, self.now())
+                parts = cases.get(message) or cases.setdefault(
+                    message, Parts(self.history, message, self.now())
                 )
                 if not (screened_in and self._may_have_been_released(screened_in, reader)):
-                    self._judge(case, message, name, purpose, live, fields)
+                    self._judge(parts, message, name, purpose, live, fields)
                 if screened_in:
                     self.counts["a copy takes no room"] += 1
                     continue
                 seen.append((name, message.number, fields))
                 expected[(name, purpose) if fields else name] += 1
-                if fields and not (self._is_ahead and case.has_dated_binding):
-                    expected.update((name, purpose, one) for one in case.subjects(purpose))
+                if fields:
+                    expected.update((name, purpose, one) for one in self._read_about(parts, purpose, fields))
             assert self.may_hold_back or not reader.offered, f"law 3: {name} never got {reader.offered}"
             self.counts["law 6: a copy waits"] += len(reader.offered)
-        self._check_tally(totals, expected + screened)
+        self._check_tally(totals, expected + uncopied)
         faults = [one for one in deployment.incidents if one[0] not in EXPECTED_INCIDENTS]
         assert not faults, f"the server reported {faults}"
         return seen
@@ -395,34 +423,78 @@ class Simulation(Commands):
         is_retracted = self.deployment.services.limits.queue_messages < 10 and then.retracted != now.retracted
         return is_retracted or (not reader.declared and then.users[name] != now.users[name])
 
-    def _judge(self, case, message, reader, purpose, live, fields):
+    def _judge(self, parts, message, reader, purpose, live, fields):
         copy = f"#{message.number} on {message.topic}, for {reader} ({purpose})"
-        self._log.append(f"           {copy}: {' '.join(fields) if fields else 'withheld'}")
+        arrived = {one["place"]: one for one in fields.get("tags", ())} if fields else {}
+        shown = [*(one for one in FIELDS if one in fields), *map(str, arrived)] if fields else ["withheld"]
+        self._log.append(f"           {copy}: {' '.join(shown)}")
+        due = partial(self._due, message, reader, purpose, live)
+        whole = [due(one) for one in (parts.topic, parts.whole, parts.lack) if one]
+        records = [due(one) for one in parts.records]
+        if records:  # It goes with its last record.
+            whole.append(max(records, key=lambda one: (False, None, True).index(one.arrives)))
+        outcome = min(whole, key=lambda one: (False, None, True).index(one.arrives))
+        is_masked = reader == BY_NAME and LEVEL in parts.topic.fields_that_may_be_hidden(purpose, live)
+        if is_masked and outcome.arrives:
+            outcome = Due(None, "law 9: a pseudonym misses the filter")
+        self._hold(outcome, bool(fields), copy)
+        if fields:
+            for place, one in enumerate(records):
+                self._hold(one, place in arrived, f"record {place} of {copy}", "a record, ")
+            self.counts["law 3: a record outlasts another"] += 0 < len(arrived) < len(records)
+            self._judge_views(parts, message, reader, purpose, live, fields, copy)
+
+    def _due(self, message, reader, purpose, live, case):
+        """What the laws say of one part of a message."""
         is_kept = message.kind == "stamped" and not (message.misdated or message.retain)
-        is_behind = self.deployment.machine.error < 0
         if self._is_ahead and case.has_dated_binding:
-            self.counts["law 5: the date is unknown"] += 1
-        elif reason := case.prohibition(reader, purpose):
-            assert not fields, f"{reason}, but it arrived: {copy}"
-            self.counts[reason] += 1
-            self.counts["law 4: an end holds"] += is_behind and case.has_dated_consent
-        elif (self._is_ahead and case.has_dated_consent and not (is_kept and message.qos)) or (
+            return Due(None, "law 5: the date is unknown")
+        if reason := case.prohibition(reader, purpose):
+            self.counts["law 4: an end holds"] += self.deployment.machine.error < 0 and case.has_dated_consent
+            return Due(False, reason)
+        if (self._is_ahead and case.has_dated_consent and not (is_kept and message.qos)) or (
             message.misdated and case.had_dated_binding
         ):
-            self.counts["law 5: it may be withheld"] += 1
-        elif case.is_owed(reader, purpose, live):
-            if "500 days ahead" in self._clock_has_been and not self._is_ahead:
-                self.counts["law 5: it stands again"] += case.has_dated_consent
-            assert fields, f"law 3: it was permitted all along, but was withheld: {copy}"
-            self.counts[f"law 3: {message.kind}, with{'' if case.subjects(purpose) else ' no'} subject"] += 1
-        else:
-            self.counts["no law applies"] += 1
-        if fields:
-            hidden, missing = case.hidden_fields(purpose), set(FIELDS) - set(fields)
-            assert hidden <= missing, f"law 1: a view hides {sorted(hidden)}: {copy}"
-            allowed = case.fields_that_may_be_hidden(purpose, live) if missing else missing
-            assert missing <= allowed, f"law 3: no view hides {sorted(missing - allowed)}: {copy}"
-            self.counts["law 1: a view"] += bool(hidden)
+            return Due(None, "law 5: it may be withheld")
+        if not case.is_owed(reader, purpose, live):
+            return Due(None, "no law applies")
+        if "500 days ahead" in self._clock_has_been and not self._is_ahead:
+            self.counts["law 5: it stands again"] += case.has_dated_consent
+        if case.is_near_handover:
+            return Due(True, "law 7: a handover")
+        return Due(True, f"law 3: {message.kind}, with{'' if case.subjects(purpose) else ' no'} subject")
+
+    def _hold(self, due, has_arrived, copy, prefix=""):
+        assert due.arrives is not False or not has_arrived, f"{due.law}, but it arrived: {copy}"
+        assert has_arrived or not due.arrives, f"{due.law[:5]}: permitted all along, but withheld: {copy}"
+        self.counts[prefix + due.law] += 1
+
+    def _judge_views(self, parts, message, reader, purpose, live, fields, copy):
+        sent, shown = message.topic.split("/"), fields["topic"].split("/")
+        assert [shown[0], *shown[2:]] == [sent[0], *sent[2:]], f"it came on {fields['topic']}: {copy}"
+        values = [(LEVEL, None, sent[1], shown[1])]
+        if message.device:
+            values.append((ROOM, parts.whole, sent[1], fields[ROOM]))
+            values += [(ROOM, parts.records[one["place"]], sent[1], one[ROOM]) for one in fields["tags"]]
+        missing = set(FIELDS) - set(fields)
+        bare = (set(FIELDS) - missing) | {name for name, _, value, got in values if got == value}
+        hidden = parts.topic.hidden_fields(purpose)
+        assert not hidden & bare, f"law 1: a view hides {sorted(hidden & bare)}: {copy}"
+        self.counts["law 1: a view"] += bool(hidden)
+        for name, record, value, got in values:
+            if got != value:
+                missing.add(name)
+                is_dated = self._is_ahead and any(one.has_dated_binding for one in parts.all)
+                self._ledger.note(reader, None if is_dated else parts.owners(live, record), value, got)
+        allowed = parts.topic.fields_that_may_be_hidden(purpose, live) if missing else missing
+        assert missing <= allowed, f"law 3: no view hides {sorted(missing - allowed)}: {copy}"
+
+    def _read_about(self, parts, purpose, fields):
+        """The subjects of what has arrived, whom the audit must show."""
+        records = [parts.whole, *(parts.records[one["place"]] for one in fields.get("tags", ()))]
+        cases = [parts.topic, *(one for one in records if one and one.is_judged)]
+        certain = (one for one in cases if not (self._is_ahead and one.has_dated_binding))
+        return {name for one in certain for name in one.subjects(purpose)}
 
     def _check_tally(self, totals, expected):
         """Withheld copies are compared by reader, and delivered ones by purpose and by subject too."""

@@ -7,14 +7,17 @@ from msgspec.structs import replace
 
 from tests.simulation.plans import plan_of
 from tests.simulation.simulation import Broken, run
+from veilmq.admin import bindings as binding_admin
 from veilmq.admin.restore.carry_over import CarryOver
+from veilmq.gate.outbound.copies import Judge
 from veilmq.gate.outbound.deliveries import Deliveries
 from veilmq.gate.outbound.queue_filter import QueueFilter
 from veilmq.gate.watchdog import Watchdog
-from veilmq.policy import rulebook
+from veilmq.policy import disclosure, rulebook, selection
 from veilmq.policy.consent import attribution, bindings, subjects
 from veilmq.policy.consent.unassigned import UnassignedTopics
 from veilmq.policy.revisions import NEVER
+from veilmq.policy.views.pseudonyms import Pseudonyms
 
 
 def ended_binding_is_forgotten():
@@ -84,6 +87,54 @@ def every_refusal_is_final():
     return patch.object(QueueFilter, "_is_final", lambda _, verdict, *rest: not verdict.allowed)
 
 
+def ended_field_is_forgotten():
+    real = attribution._attributed
+
+    def attributed(history, *rest):
+        return real(history._replace(fields=[one for one in history.fields if one.ended == NEVER]), *rest)
+
+    return patch.object(attribution, "_attributed", attributed)
+
+
+def erased_record_stays():
+    return patch.object(selection, "_is_erased", lambda *_: False)
+
+
+def one_refusal_withholds_every_record():
+    return patch.object(disclosure, "is_nothing_left", lambda _, kept: not all(kept))
+
+
+def successor_starts_late():
+    real = binding_admin._successor
+
+    def successor(old, subject, at, plan, moved):
+        return real(old, subject, at or plan.now + 1, plan, moved)
+
+    return patch.object(binding_admin, "_successor", successor)
+
+
+def readers_share_pseudonyms():
+    real = Pseudonyms.of
+    return patch.object(Pseudonyms, "of", lambda own, _, subjects, **how: real(own, "", subjects, **how))
+
+
+def subjects_share_pseudonyms():
+    real = Pseudonyms.of
+    return patch.object(Pseudonyms, "of", lambda own, reader, _, **how: real(own, reader, (), **how))
+
+
+def erasure_leaves_the_key():
+    return patch.object(Pseudonyms, "destroy", lambda *_: None)
+
+
+def restore_carries_no_key():
+    return patch.object(CarryOver, "_pseudonym_keys", lambda *_: [])
+
+
+def pseudonym_may_miss_the_filter():
+    return patch.object(Judge, "_would_give_away", lambda *_: False)
+
+
 @pytest.mark.parametrize(
     ("fault", "law"),
     [
@@ -100,6 +151,15 @@ def every_refusal_is_final():
         (unrecorded_copy_is_dropped, "law 3"),
         (late_timer_blames_the_client, "law 6"),
         (every_refusal_is_final, "law 3"),
+        (ended_field_is_forgotten, "law 1"),
+        (erased_record_stays, "law 2"),
+        (one_refusal_withholds_every_record, "law 3"),
+        (successor_starts_late, "law 7"),
+        (readers_share_pseudonyms, "law 8"),
+        (subjects_share_pseudonyms, "law 8"),
+        (erasure_leaves_the_key, "law 8"),
+        (restore_carries_no_key, "law 8"),
+        (pseudonym_may_miss_the_filter, "law 9"),
     ],
 )
 def test_a_fault_is_found(fault, law):

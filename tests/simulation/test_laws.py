@@ -31,6 +31,15 @@ APPLIED = (
     "access: rights or reservations",
     "restart: copies compared",
     "step: restore",
+    "a record, law 1: kept back now",
+    "a record, law 1: kept back before",
+    "a record, law 1: unassigned",
+    "a record, law 2: erased",
+    "a record, law 3: stamped, with subject",
+    "a record, law 3: will, with subject",
+    "a record, law 7: a handover",
+    "law 3: a record outlasts another",
+    "law 8: a pseudonym is stable",
 )
 
 

@@ -77,7 +77,7 @@ class Rulebook:
                 tuple(subjects.bindings.under(subjects.digests.of(device_filter(device)))) if is_id else ()
             )
             since, until = steady_period(bindings, self.time_of_day())
-            history = History(bindings, (), ())
+            history = History(bindings, (), (), is_device=True)
             rules = self._shared_rules(OPEN_TERMS, None, history, frozenset(), (), False, since, until)
             if len(self._device_cache) >= MAX_REMEMBERED_DEVICES:
                 self._device_cache.clear()

@@ -64,6 +64,9 @@ class RecordJudge:
     def _rule_on_device(self, device: str, rule: FieldRule) -> Ruling:
         policy, since = self._policy, self._since
         own = policy.attribution_of_device(device, self._stamp, self._live)
+        fired, purpose = own.at_firing, self._purpose
+        if fired is not None and purpose and not policy.subjects.can_be_refused(purpose, fired.since):
+            own, since = fired, fired.since  # The alarm of the device's next wearer must arrive.
         if _is_erased(policy, own, since):
             return verdicts.ERASED, ()
         if rule.retracted:
@@ -90,9 +93,7 @@ def after_erasures(policy: Policy, message: Publish) -> Publish | None:
         return message
     since, records = _published_since(about, stamp), document.records.found
     devices = {device for record in records for device in record.devices}
-    erased = {
-        one for one in devices if _is_erased(policy, policy.attribution_of_device(one, stamp, False), since)
-    }
+    erased = {one for one in devices if _is_erased_for_all(policy, one, stamp, since)}
     if not erased:
         return message
     kept = [erased.isdisjoint(record.devices) for record in records]
@@ -119,6 +120,12 @@ def as_it_is(value: str, place: str) -> str:
 def _published_since(about: Attribution, stamp: Stamp | None) -> int:
     """A topic's present attribution is shared by all its new messages, so it has no revision."""
     return stamp.revision if stamp is not None and about.since == NEVER - 1 else about.since
+
+
+def _is_erased_for_all(policy: Policy, device: str, stamp: Stamp | None, since: int) -> bool:
+    own = policy.attribution_of_device(device, stamp, False)
+    fired = own.at_firing
+    return _is_erased(policy, own, since) if fired is None else _is_erased(policy, fired, fired.since)
 
 
 def _is_erased(policy: Policy, own: Attribution, since: int) -> bool:

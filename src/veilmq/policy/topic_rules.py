@@ -36,9 +36,7 @@ class TopicRules:
         by_template = any(rule.ended == NEVER for rule, _ in history.templates)
         vacant = not is_bound and any(not one.is_void and not one.is_open(since) for one in history.bindings)
         fields = [rule for rule in history.fields if rule.ended == NEVER]
-        if fields and all(
-            one.is_void or one.end_time <= time_of(fields[-1].added) for one in history.bindings
-        ):
+        if fields and all(_was_over(one, fields[-1].added) for one in history.bindings):
             open_purposes, vacant = None, False  # Each record is unassigned by itself, or is not.
         is_doubtful = vacant or history.is_directory or not by_template
         self.unassigned = open_purposes is not None and not is_bound and is_doubtful
@@ -61,6 +59,12 @@ class TopicRules:
     def is_steady_between(self, stamped: int, now: float) -> bool:
         """Whether no binding starts or ends between the two times. A stamp from the future fails this."""
         return self.since <= stamped < self.until and stamped - LONGEST_LEAD <= now < self.until
+
+
+def _was_over(binding: Binding, revision: int) -> bool:
+    """Revisions keep their order when the clock is corrected, which their times do not."""
+    has_lapsed = binding.ends is not None and binding.ends <= time_of(revision)
+    return binding.is_void or binding.ended < revision or has_lapsed
 
 
 def steady_period(bindings: tuple[Binding, ...], now: float) -> tuple[float, float]:

@@ -49,6 +49,8 @@ class History(NamedTuple):
     """If it has had a field, the last revision that changed any device's binding."""
     is_directory: bool = False
     """Whether the topic names everybody."""
+    is_device: bool = False
+    """Whether these are a device's bindings. It is unassigned at any moment that none of them covers."""
 
     def revisions(self) -> set[int]:
         rules = (*self.bindings, *self.views, *self.fields, *(rule for rule, _ in self.templates))
@@ -114,6 +116,8 @@ def attribute(history: History, span: Span, then: TopicState | None, now: TopicS
     if then is not None and not at_end and (then.vacant or not found.has_field):
         found.open_then, found.vacant = then.open_purposes, then.vacant
         found.grant_suffices = then.has_subject and bool(found.subjects)
+    if history.is_device and not during:
+        found.open_then = frozenset()
     if then is None or not found.subjects or history.is_directory:
         _add_present_state(found, now)
     return found
@@ -126,7 +130,15 @@ def attribute_will(history: History, span: Span, at_connect: TopicState, now: To
     if first.open_then is not None:
         found.open_then, found.grant_suffices = first.open_then, first.grant_suffices
     found.vacant = found.vacant or first.vacant
+    if history.is_device and _has_lapsed(history, span):  # No gateway notes that it fired after that date.
+        found.open_then, found.grant_suffices = frozenset(), False
     return found
+
+
+def was_bound_at(history: History, moment: Moment) -> bool:
+    """Whether a binding that had been made by then held at that moment."""
+    held = (one for one in history.bindings if not one.is_void and one.added <= moment.revision)
+    return any(_covers(one, moment, False) for one in held)
 
 
 def attribute_misdated(
@@ -177,7 +189,9 @@ def _attributed(
     """A template counts if it has stood at a revision at which no binding covered the message."""
     views = (rule.view for rule in history.views if rule.ended > since and not rule.retracted)
     found = Attribution(since, tuple(dict.fromkeys(views)))
-    found.fields = tuple(rule for rule in history.fields if rule.ended > since)
+    fields = [rule for rule in history.fields if rule.ended > since]
+    # A record gets its pseudonyms from the first rule that finds it, and a retracted one names nobody.
+    found.fields = tuple(sorted(fields, key=lambda rule: rule.retracted > 0))
     claims = [(one.added, one.subject) for one in bindings if one.subject is not None]
     for rule, name in history.templates:
         if max(since, rule.added) < min(rule.ended, bound_since(rule)):
@@ -197,6 +211,17 @@ def _add_present_state(found: Attribution, now: TopicState) -> None:
     found.open_now, found.vacant = now.open_purposes, found.vacant or now.vacant
     if found.open_then is None:
         found.grant_suffices = now.has_subject and bool(found.subjects)
+
+
+def _has_lapsed(history: History, span: Span) -> bool:
+    """Whether a binding has reached its date during the span, with no other to take its place."""
+    held = [one for one in history.bindings if not one.is_void]
+    dates = (one.end_time for one in held if one.ends == one.end_time)
+    return any(
+        not any(one.start_time <= date < one.end_time for one in held)
+        for date in dates
+        if span.first.second < date < span.last.second + 1
+    )
 
 
 def _overlaps(binding: Binding, span: Span, is_first: bool) -> bool:

@@ -13,6 +13,7 @@ from veilmq.policy.consent.attribution import (
     attribute_misdated,
     attribute_version_1,
     attribute_will,
+    was_bound_at,
 )
 from veilmq.policy.consent.subjects import Subjects
 from veilmq.policy.revisions import NEVER
@@ -88,6 +89,8 @@ class AttributionCache:
             )
             # A rule that gives the topic a subject only afterwards is no handover.
             had_subject = fired.state is not None and fired.state.has_subject and not fired.state.vacant
+            if history.is_device:
+                had_subject = was_bound_at(history, last)
             if had_subject and present.subjects and not was_erased:
                 present.views, present.fields = found.views, found.fields
                 found.at_firing = _as_will(present)
