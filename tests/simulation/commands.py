@@ -8,8 +8,8 @@ from tests.support.office import finish
 from veilmq.policy.access.accounts import Status
 from veilmq.policy.changes import Reserve, Unreserve
 from veilmq.policy.consent.devices import device_filter
-from veilmq.policy.history import SubjectField
 from veilmq.policy.consent.states import ConsentAction, ConsentEvent
+from veilmq.policy.history import SubjectField
 from veilmq.policy.purposes import reservations
 from veilmq.policy.purposes.catalog import Basis, CatalogEntry
 from veilmq.policy.views.view import View
@@ -56,7 +56,9 @@ class Commands:
     def bind(self, subject, topic_filter, starts=None, ends=None):
         history, now = self.history, self.now()
         starts, ends, before = history.date(starts), history.date(ends), self.deployment.policy.revision
-        answer, _ = finish(self.deployment.office.bindings.bind(subject, _as_typed(topic_filter), starts, ends))
+        answer, _ = finish(
+            self.deployment.office.bindings.bind(subject, _as_typed(topic_filter), starts, ends)
+        )
         for own in history.bindings_of(subject, topic_filter):
             if max(now, own.starts or now, starts or now) < min(own.end, ends or inf):
                 # That changes the dates of a binding, and the command answers with the new ones.

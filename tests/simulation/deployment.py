@@ -12,13 +12,13 @@ from tests.support.world import World
 from veilmq.broker.journal import Published
 from veilmq.errors import Refusal
 from veilmq.gate.connections import ConnectionsByPrincipal
-from veilmq.gate.outbound.sender import Sender
-from veilmq.policy.disclosure import Discloser
 from veilmq.gate.outbound.pseudonym_keys import KeyRequests
 from veilmq.gate.outbound.queue_filter import QueueFilter
+from veilmq.gate.outbound.sender import Sender
 from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.packets import Connect
 from veilmq.policy.consent.subject_changes import PutPseudonymKeys
+from veilmq.policy.disclosure import Discloser
 from veilmq.policy.wire.stamp_signing import Stamper
 from veilmq.sessions.local import SessionRegistry
 

@@ -89,7 +89,9 @@ class Case:
         last = first if first > -inf and self._message.kind != "will" else self._time
         if self._is_orphan or self._message.misdated or self._message.kind == "forged":
             return None
-        is_certain = set(self.possible_subjects(first, last)) == set(self._subjects)
+        is_certain = (
+            {*self.possible_subjects(first, last)} == {*self._subjects} == {*self._subjects_at_firing}
+        )
         return frozenset(self._subjects) if is_certain else None
 
     def prohibition(self, reader, purpose):

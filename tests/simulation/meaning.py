@@ -44,7 +44,7 @@ def possible_subjects(moment, topic, first, last):
 
 
 def is_shared(moment, topic, mistakes=()):
-    """Whether a field, made after the topic's last binding ended, says that the payloads name the subjects."""
+    """Whether a field, made after the topic's last binding ended, says that payloads name the subjects."""
     fields = (one for one in moment.fields if one.stands and identity(one) not in mistakes)
     return any(
         all(end <= one.made for _, _, end in periods(moment, topic, mistakes))

@@ -270,6 +270,15 @@ class PayloadDraw(Draw):
     def _hidden(self):
         return self._pick(ROOM, ROOM, LEVEL, FIELDS[0])
 
+    def _erase(self):
+        """Often the subject has had messages just before, and returns."""
+        if self.chance(0.5):
+            return super()._erase()
+        subject, device = self._pick(("ann", DEVICES[0]), ("bob", DEVICES[1]))
+        again = ("bind", subject, device, None, None), ("consent", subject, "granted", "research")
+        self._steps += [publish := self._publish(), ("erase", subject), *again]
+        return publish
+
     def _field(self):
         if earlier := self._earlier("add_field", 0.3):
             return "remove_field", earlier[0], self.chance(0.4)

@@ -51,7 +51,9 @@ class Reader:
         is_granted = self.peer.subscribe(text, qos=self._qos) == [self._qos]
         if is_granted:
             self._is_subscribed = True
-            self.offered += [Offer(message, False) for message in retained if contains(self.filter, message.topic)]
+            self.offered += [
+                Offer(message, False) for message in retained if contains(self.filter, message.topic)
+            ]
         return is_granted
 
     def offer(self, message, screened_in=None):

@@ -29,6 +29,10 @@ class RecordCase(Case):
     def may_be_judged(self, live):
         return bool(self._lasting(self._fields_in(self._history.since(self._earliest(live)))))
 
+    @property
+    def is_read(self):
+        return bool(self._fields)
+
     @cached_property
     def is_judged(self):
         return bool(self._lasting(self._fields))
@@ -37,11 +41,11 @@ class RecordCase(Case):
         if self.is_judged:
             return super().prohibition(reader, purpose) if purpose else "law 1: no purpose"
         first = self._message.sent if self._is_handed_over(purpose) else self._message.written
-        return "law 2: erased" if self._fields and self._has_erased_subject(first) else None
+        return "law 2: erased" if self.is_read and self._has_erased_subject(first) else None
 
     def is_owed(self, reader, purpose, live):
         if self.may_be_judged(live):
-            return bool(purpose) and super().is_owed(reader, purpose, live)
+            return bool(purpose) and not self._shares_second_with_date and super().is_owed(reader, purpose, live)
         first = self._earliest(live)
         return not self.may_be_read(live) or not (
             self._is_orphan
@@ -76,6 +80,14 @@ class RecordCase(Case):
             return not meaning.possible_subjects(self._now, self._topic, message.sent, message.sent)
         return not self.possible_subjects(message.written if self._is_stamped else -inf, self._time)
 
+    @property
+    def _shares_second_with_date(self):
+        """A stamp has whole seconds, and does not say how each device stood."""
+        bindings = (one for one in self._now.bindings if one.filter == self._topic)
+        dates = (date for one in bindings for date in (one.starts, one.ends) if date and date < inf)
+        seconds = self._message.written // 1, self._message.sent // 1
+        return any(date % 1 and date // 1 in seconds for date in dates)
+
     def _had_field_when_sent(self):
         """The gate notes when a will fires only if a rule depends on it."""
         return self._message.kind != "will" or bool(self._fields_in([self._message.when_sent]))
@@ -86,7 +98,9 @@ class RecordCase(Case):
 
     def _fields_in(self, moments):
         stood = {one for moment in moments for one in moment.fields if one.stands}
-        return [one for one in stood if one.fields == self._kind and contains(one.filter, self._message.topic)]
+        return [
+            one for one in stood if one.fields == self._kind and contains(one.filter, self._message.topic)
+        ]
 
     def _lasting(self, fields):
         return [one for one in fields if identity(one) not in self._mistakes]
@@ -106,6 +120,10 @@ class Parts:
 
     def owners(self, live, record):
         """Whose pseudonyms a record has: its own subjects', or else the message's. None if that is unsure."""
+        if record and not record.may_be_read(live):
+            record = self.whole  # It is then only a part of the whole payload.
+        elif record and not record.is_read:
+            return None
         if record and (own := record.certain_subjects(live)) != frozenset():
             return own
         found = [one.certain_subjects(live) for one in (self.topic, self.whole) if one]

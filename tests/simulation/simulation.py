@@ -13,8 +13,8 @@ from tests.simulation.deployment import Deployment
 from tests.simulation.history import REFUSALS, History, contains
 from tests.simulation.laws import Message
 from tests.simulation.pseudonyms import Ledger
-from tests.simulation.records import Parts
 from tests.simulation.reader import KEEP_ALIVE, Reader
+from tests.simulation.records import Parts
 from tests.simulation.stores import MemoryStore, SqliteStore
 from veilmq.errors import Refusal
 from veilmq.mqtt.packets import Publish

@@ -15,8 +15,7 @@ PSEUDONYMS = ("add_view", "ward/#", "research", "room")
 
 STORIES = {
     "a later contract does not release an unknown device's unstamped record": (
-        [FIELD, ("list_purpose", "research", "consent")]
-        + [("publish_at_broker", BED, "unstamped", True, None, DEVICES), CONTRACT],
+        [FIELD, ("list_purpose", "research", "consent"), ("publish_at_broker", BED, "unstamped", True, None, DEVICES), CONTRACT],
         "law 1: unassigned",
     ),
     "the will of a device's next wearer arrives, though the last one is erased": (
@@ -32,16 +31,36 @@ STORIES = {
         "law 8: a pseudonym is stable",
     ),
     "a field reopens a topic whose binding ended while the clock was ahead": (
-        [*GRANTS, ANNS, ("set_clock", "500 days ahead"), ("bind", "bob", "ward/#"), ("unbind", "bob", "ward/#")]
-        + [("set_clock", "right"), FIELD, PUBLISH],
+        [
+            *GRANTS,
+            ANNS,
+            ("set_clock", "500 days ahead"),
+            ("bind", "bob", "ward/#"),
+            ("unbind", "bob", "ward/#"),
+("set_clock", "right"), FIELD, PUBLISH],
         "a record, law 3: stamped, with subject",
+    ),
+    "a field that was made while the clock was ahead does not reopen a topic that is bound later": (
+        [*GRANTS, ANNS, ("set_clock", "500 days ahead"), FIELD, ("set_clock", "right"), ("bind", "ann", "ward/#", None, 1), ("wait", 8), PUBLISH],
+        "law 1: unassigned",
     ),
     "a restore keeps the pseudonyms that are newer than the backup": (
         [FIELD, *GRANTS, ANNS, PSEUDONYMS, ("back_up",), PUBLISH, ("restore",)],
         "law 8: a pseudonym is stable",
     ),
     "a restore does not bring an erased subject's pseudonym back": (
-        [FIELD, CONTRACT, ANNS, PSEUDONYMS, PUBLISH, ("back_up",), ("erase", "ann"), ("restore",), ANNS, PUBLISH],
+        [
+            FIELD,
+            CONTRACT,
+            ANNS,
+            PSEUDONYMS,
+            PUBLISH,
+            ("back_up",),
+            ("erase", "ann"),
+            ("restore",),
+            ANNS,
+            PUBLISH,
+        ],
         "law 8: a pseudonym is stable",
     ),
     "a retracted field still takes an erased subject's record out": (

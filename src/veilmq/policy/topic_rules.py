@@ -64,7 +64,7 @@ class TopicRules:
 def _was_over(binding: Binding, revision: int) -> bool:
     """Revisions keep their order when the clock is corrected, which their times do not."""
     has_lapsed = binding.ends is not None and binding.ends <= time_of(revision)
-    return binding.is_void or binding.ended < revision or has_lapsed
+    return binding.is_void or binding.ended < revision or (binding.added < revision and has_lapsed)
 
 
 def steady_period(bindings: tuple[Binding, ...], now: float) -> tuple[float, float]:
