@@ -146,3 +146,15 @@ def test_the_policy_file_holds_the_rules_and_asks_before_it_loosens_one(fleet):
             "POST", "policy/import", {"toml": RULES.replace(old, new)}
         )
     fleet.api("POST", "policy/import", {"toml": RULES.replace('"15m"', '"1h"').replace('"30d"', '"1d"')})
+
+
+@pytest.mark.parametrize("starts", ["2026-01-01", ""])
+def test_a_row_that_gets_a_past_end_ends_its_binding(ward, starts):
+    ward.admin.import_bindings("subject,filter,from,until\nann,beds/7/#,2026-01-01,\n")
+    ended = f"subject,filter,from,until\nann,beds/7/#,{starts},2026-12-20\n"
+    assert counts(ward.admin.import_bindings(ended)) == [0, 1, 0, 0]
+    assert counts(ward.admin.import_bindings(ended)) == [0, 0, 0, 1]
+    ward.admin.grant("ann", "research")
+    reader = ward.reader_for("research")
+    ward.publish("beds/7/pulse", "of the next resident")
+    assert ward.received(reader) == []

@@ -78,10 +78,13 @@ def test_a_restore_takes_the_records_out_of_the_backup(cleanup, tmp_path):
     assert parsed(ward.retained("care")) == left[-1:]
 
 
-def test_a_will_that_fires_after_the_erasure_does_not_bring_the_record_back(cleanup, tmp_path):
+@pytest.mark.parametrize("rules_change", [False, True])
+def test_a_will_that_fires_after_the_erasure_does_not_bring_the_record_back(cleanup, tmp_path, rules_change):
     ward = with_devices(Ward.started(cleanup, data=tmp_path / "data"))
     device = ward.device(TOPIC, BOTH, retain=True)
     ward.admin.erase("ann")
+    if rules_change:
+        ward.admin.add_view(TOPIC, "research", drop=["pulse"])
     assert ward.files_holding("of hers") == []
     ward.die(device)
     assert parsed(ward.retained("care")) == [[BOB]]

@@ -183,3 +183,32 @@ def test_a_view_warns_of_names_and_fields_that_it_does_not_treat(ward, caplog):
     ward.admin.add_view("beds/+", "research", keep=["bpm"], pseudonymise=["room"], pseudonymise_levels=[2])
     assert "the topics below keep their real names" in caplog.text
     assert "'room' is not among the fields to keep" in caplog.text
+
+
+@embedded_only
+def test_a_notice_names_nobody_to_a_reader_whose_pseudonyms_were_nobodys(ward):
+    ward.admin.bind("bob", device="AA:02")
+    ward.admin.add_field("beds/+/ble", id="mac", each=".")
+    reader, notices = (ward.login("uni", reading=[one]) for one in ("beds/#", "veilmq/notices/uni"))
+    ward.publish("beds/Room 8/ble", '[{"mac":"AA:02","bpm":61}]')
+    assert reader.message().topic.startswith("beds/p-")
+    ward.admin.erase("bob")
+    assert json.loads(notices.expect(p.Publish).payload).keys() == {"v", "type", "at", "pseudonyms"}
+
+
+@embedded_only
+@pytest.mark.parametrize(("ended", "arrives"), [(f"{ROOM}/#", False), ("beds/+/pulse", True)])
+def test_an_ended_subscription_singles_out_no_name_in_the_queue(ward, ended, arrives):
+    reader = ward.login("uni", client_id="away", persistent=True)
+    reader.subscribe("beds/#", qos=0)
+    reader.subscribe("own/#", MARKER, qos=1)
+    reader.subscribe(f"!AP/{ended.replace('#', 'HASH').replace('+', 'PLUS')}{{stats}}", qos=1)
+    reader.disconnect()
+    for topic in "own/first", "own/second", f"{ROOM}/pulse":
+        ward.publish(topic, PAYLOAD)
+    properties = {"receive_maximum": 1, "session_expiry": 100}
+    reader = ward.login("uni", client_id="away", persistent=True, properties=properties)
+    first = reader.expect(p.Publish)
+    reader.unsubscribe(ended)
+    reader.send(p.Puback(first.packet_id))
+    assert any(one.topic.startswith("beds/") for one in arrived(ward, reader)) == arrives

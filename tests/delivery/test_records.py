@@ -221,3 +221,32 @@ def test_explain_shows_what_would_arrive(ward):
     ward.view("research", "other", drop=["name"])
     printed = ward.command("explain", "other", "--purpose", "research", "--payload", "name=kim")
     assert printed.startswith("Withheld: the view for the purpose 'research' cannot be applied")
+
+
+@embedded_only
+def test_a_repeated_key_hides_no_record_behind_escaped_quotes(ward):
+    ward.admin.add_field(TOPIC, id="mac", each="tags")
+    reader, note = ward.reader_for("research"), "\\u0022" * 8
+    ward.publish(TOPIC, f'{{"note":"{note}","tags":[{json.dumps(BOB)}],"tags":[{json.dumps(ANN)}]}}')
+    assert parsed(ward.received(reader)) == [{"note": '"' * 8, "tags": [ANN]}]
+
+
+@embedded_only
+@pytest.mark.parametrize("wrong", ["missing", "name.below"])
+def test_a_retracted_field_withholds_nothing(ward, wrong):
+    ward.admin.add_field("beds/other", id="mac", each=wrong)
+    ward.publish("beds/other", json.dumps({"name": "gateway", "tags": [ANN, BOB]}), retain=True)
+    ward.admin.remove_field("beds/other", retract=True)
+    ward.admin.add_field("beds/other", id="mac", each="tags")
+    assert parsed(ward.retained("research")) == [{"name": "gateway", "tags": [ANN]}]
+
+
+@embedded_only
+def test_a_field_does_not_open_a_topic_that_names_everybody(ward):
+    ward.admin.add_reservation("beds/#", allow=["research"])
+    listing = json.dumps({"names": ["Bob's bed"], "devices": [ANN]})
+    ward.publish("beds/bridge/groups", listing, retain=True)
+    ward.admin.add_field("beds/bridge/#", id="mac", each="devices")
+    reader = ward.reader_for("research")
+    ward.publish("beds/bridge/info", listing)
+    assert ward.received(reader) == []

@@ -45,7 +45,9 @@ class RecordCase(Case):
 
     def is_owed(self, reader, purpose, live):
         if self.may_be_judged(live):
-            return bool(purpose) and not self._shares_second_with_date and super().is_owed(reader, purpose, live)
+            return (
+                bool(purpose) and not self._shares_second_with_date and super().is_owed(reader, purpose, live)
+            )
         first = self._earliest(live)
         return not self.may_be_read(live) or not (
             self._is_orphan

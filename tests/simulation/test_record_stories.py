@@ -15,7 +15,12 @@ PSEUDONYMS = ("add_view", "ward/#", "research", "room")
 
 STORIES = {
     "a later contract does not release an unknown device's unstamped record": (
-        [FIELD, ("list_purpose", "research", "consent"), ("publish_at_broker", BED, "unstamped", True, None, DEVICES), CONTRACT],
+        [
+            FIELD,
+            ("list_purpose", "research", "consent"),
+            ("publish_at_broker", BED, "unstamped", True, None, DEVICES),
+            CONTRACT,
+        ],
         "law 1: unassigned",
     ),
     "the will of a device's next wearer arrives, though the last one is erased": (
@@ -37,11 +42,23 @@ STORIES = {
             ("set_clock", "500 days ahead"),
             ("bind", "bob", "ward/#"),
             ("unbind", "bob", "ward/#"),
-("set_clock", "right"), FIELD, PUBLISH],
+            ("set_clock", "right"),
+            FIELD,
+            PUBLISH,
+        ],
         "a record, law 3: stamped, with subject",
     ),
     "a field that was made while the clock was ahead does not reopen a topic that is bound later": (
-        [*GRANTS, ANNS, ("set_clock", "500 days ahead"), FIELD, ("set_clock", "right"), ("bind", "ann", "ward/#", None, 1), ("wait", 8), PUBLISH],
+        [
+            *GRANTS,
+            ANNS,
+            ("set_clock", "500 days ahead"),
+            FIELD,
+            ("set_clock", "right"),
+            ("bind", "ann", "ward/#", None, 1),
+            ("wait", 8),
+            PUBLISH,
+        ],
         "law 1: unassigned",
     ),
     "a restore keeps the pseudonyms that are newer than the backup": (

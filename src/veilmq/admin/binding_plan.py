@@ -40,21 +40,23 @@ class BindingPlan:
         return None
 
     def replaced_by(self, wanted: Binding) -> list[Binding]:
-        """The bindings whose dates alone this one would change, since their periods meet."""
+        """The open bindings whose dates alone this one would change, since their periods meet."""
+        earliest = self.now if wanted.is_open(self.now) else -inf
         return [
             own
             for own in self._alike(wanted)
             if own.is_open(self.now)
-            and max(self.now, own.starts or self.now, wanted.starts or self.now)
+            and max(earliest, own.start_time, wanted.starts or earliest)
             < min(own.ends or inf, wanted.ends or inf)
         ]
 
     def add(self, binding: Binding) -> None:
         """Raises `Refusal` if the binding ends before it starts, or gives anything a second subject."""
-        now = self.now
+        now, replaced = self.now, self.replaced_by(binding)
+        if replaced and binding.starts is None and not binding.is_open(now):
+            binding = replace(binding, starts=replaced[0].start_time)
         if binding.ends is not None and binding.ends <= (now if binding.starts is None else binding.starts):
             raise refused(f"the binding would end at {format_time(binding.ends)}, before it starts")
-        replaced = self.replaced_by(binding)
         for own in replaced:
             if binding.starts is not None and binding.starts > max(now, own.start_time):
                 binding = replace(binding, starts=None if own.holds(now) else own.starts)

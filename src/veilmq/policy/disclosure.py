@@ -109,7 +109,8 @@ class Discloser:
             self._refuse_unjudged(found, judge, verdicts.UNREADABLE_RECORDS)
             return
         records = document.records.found
-        if len({record.layout for record in records}) < len(layouts):
+        with_records = {record.layout for record in records}
+        if any(not (one.is_retracted or at in with_records) for at, one in enumerate(layouts)):
             self._refuse_unjudged(found, judge, verdicts.NO_RECORD)
             if not verdict_of(found.outcome).allowed:
                 return

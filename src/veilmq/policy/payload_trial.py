@@ -47,6 +47,10 @@ class PayloadTrial:
         policy, before = self._policy, self._without_payload
         if not before.verdict.allowed:
             return True
+        unfinished = self._found.unfinished if self._found else None
+        if unfinished is not None and not (unfinished.done or unfinished.error):
+            unfinished.advance()
+            return False
         message = Publish(before.topic, self._payload, stamp=policy.trial_stamp(before.topic))
         via = Via(before.topic, before.declared, Options(1))
         outcome = policy.decide(before.reader, via, before.topic, message.stamp)

@@ -22,7 +22,7 @@ Ruling = tuple[Verdict | None, tuple[str, ...]]
 
 
 def layouts_of(about: Attribution) -> tuple[Layout, ...]:
-    return tuple([Layout(rule.field.id, rule.field.each) for rule in about.fields])
+    return tuple([Layout(rule.field.id, rule.field.each, rule.retracted > 0) for rule in about.fields])
 
 
 class RecordJudge:

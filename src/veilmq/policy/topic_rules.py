@@ -36,7 +36,8 @@ class TopicRules:
         by_template = any(rule.ended == NEVER for rule, _ in history.templates)
         vacant = not is_bound and any(not one.is_void and not one.is_open(since) for one in history.bindings)
         fields = [rule for rule in history.fields if rule.ended == NEVER]
-        if fields and all(_was_over(one, fields[-1].added) for one in history.bindings):
+        is_shared = bool(fields) and all(_was_over(one, fields[-1].added) for one in history.bindings)
+        if is_shared and not history.is_directory:
             open_purposes, vacant = None, False  # Each record is unassigned by itself, or is not.
         is_doubtful = vacant or history.is_directory or not by_template
         self.unassigned = open_purposes is not None and not is_bound and is_doubtful

@@ -6,23 +6,28 @@ from collections.abc import Iterable, Mapping
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import groupby
 from typing import Protocol
 
 from msgspec import json
 
 from veilmq.admin.context import AdminContext
 from veilmq.admin.erasure.leftovers import Leftovers
-from veilmq.admin.erasure.rules import acts_only_as_subject, filters_with_messages, is_removable, removals
+from veilmq.admin.erasure.rules import (
+    acts_only_as_subject,
+    filters_with_messages,
+    has_had_device,
+    is_removable,
+    removals,
+)
 from veilmq.audit.redaction import MARK
-from veilmq.audit.reports import ReportFilter, report
+from veilmq.audit.reports import ReportFilter, ReportLine, report
 from veilmq.audit.service import AuditedStore
 from veilmq.dates import format_time
 from veilmq.errors import Refusal, refused
 from veilmq.identity.users import Users
 from veilmq.mqtt.codes import Reason
 from veilmq.policy.changes import PolicyChange
-from veilmq.policy.consent.devices import described
+from veilmq.policy.consent.devices import described, device_in
 from veilmq.policy.consent.subject_changes import BeginErasure, Erasure, FinishErasure
 from veilmq.store import rows
 from veilmq.store.tables import pseudonyms, subjects
@@ -169,9 +174,24 @@ class Eraser:
         return [beginning, *(change for one in removed for change in one.changes)]
 
     async def _readers(self, name: str) -> list[str]:
+        return sorted({line.reader for line in await self._deliveries(name)})
+
+    async def _deliveries(self, name: str) -> list[ReportLine]:
         await self._store.flush()
         lines = await self._store.read(lambda connection: report(connection, ReportFilter(subject=name)))
-        return sorted({line.reader for line in lines if line.delivered} - {MARK})
+        return [line for line in lines if line.delivered and line.reader != MARK]
+
+    async def _pseudonymous_readers(self, erasure: Erasure) -> set[str]:
+        """Those whose views have hidden a name, even if no pseudonym was the subject's own."""
+        filters = [one for one in erasure.filters if device_in(one) is None]
+        if has_had_device(erasure):
+            filters += self._subjects.fields.present
+        views = self._policy.view_history
+        return {
+            line.reader
+            for line in await self._deliveries(erasure.subject)
+            if line.purpose and any(views.has_had_pseudonyms(one, line.purpose) for one in filters)
+        }
 
     async def _finish(self, erasure: Erasure, receipt: Receipt, pseudonym_key: bytes | None = None) -> None:
         name = erasure.subject
@@ -180,7 +200,8 @@ class Eraser:
         if erasure.with_user:
             await self._users.forget(name)
         issued = await self._store.read(partial(pseudonyms.issued_for, tag=self._subjects.tag(name)))
-        await self._cleaner.clean(erasure, _notices(receipt, issued), receipt)
+        notices = _notices(receipt, issued, await self._pseudonymous_readers(erasure))
+        await self._cleaner.clean(erasure, notices, receipt)
         await self._store.flush()
         leftovers = await self._leftovers.find(erasure)
         await self._leftovers.remember(leftovers)
@@ -194,7 +215,9 @@ class Eraser:
         await self._store.scrub([one.encode() for one in traces])
 
 
-def _notices(receipt: Receipt, issued: list[pseudonyms.IssuedPseudonym]) -> dict[str, Notice]:
+def _notices(
+    receipt: Receipt, issued: list[pseudonyms.IssuedPseudonym], pseudonymous: set[str]
+) -> dict[str, Notice]:
     """A reader who has been given pseudonyms is told those, since the id would undo them."""
     head = {"v": NOTICE_VERSION, "type": "erasure", "at": receipt.at}
     salt = secrets.token_hex(16)
@@ -203,8 +226,9 @@ def _notices(receipt: Receipt, issued: list[pseudonyms.IssuedPseudonym]) -> dict
     notices = dict.fromkeys(
         receipt.readers, Notice(json.encode({**unnamed, "subject": receipt.subject}), json.encode(unnamed))
     )
-    for reader, own in groupby(issued, key=lambda one: one.reader):
-        if reader in notices:
-            payload = json.encode({**head, "pseudonyms": [one.pseudonym for one in own]})
-            notices[reader] = Notice(payload, payload)
+    for reader in notices.keys() & {*pseudonymous, *(one.reader for one in issued)}:
+        payload = json.encode(
+            {**head, "pseudonyms": [one.pseudonym for one in issued if one.reader == reader]}
+        )
+        notices[reader] = Notice(payload, payload)
     return notices

@@ -10,6 +10,7 @@ from veilmq.mqtt.packets import MAX_PACKET_ID, Publish
 from veilmq.mqtt.properties import user_values, without, without_user_property
 from veilmq.mqtt.topics import belongs_to_broker
 from veilmq.policy.access.principals import Principal
+from veilmq.policy.selection import after_erasures
 from veilmq.policy.sparkplug.topics import NAMESPACE
 from veilmq.policy.wire.stamps import STAMP_PROPERTY
 from veilmq.policy.wire.syntax import (
@@ -86,5 +87,6 @@ def settle_will(context: Context, will: Publish, session_expiry: int, open_ids: 
     packet_id = next(one for one in range(MAX_PACKET_ID, 0, -1) if one not in open_ids) if qos else 0
     properties = without(will.properties, "will_delay")
     restamped = replace(will, qos=qos, packet_id=packet_id, properties=properties, stamp=stamp)
-    context.link.upstream.publish_own(restamped)
+    if cleaned := after_erasures(policy, restamped):
+        context.link.upstream.publish_own(cleaned)
     return True

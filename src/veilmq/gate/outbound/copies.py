@@ -8,7 +8,7 @@ from veilmq.gate.outbound.delivery import Delivery
 from veilmq.gate.outbound.reader_state import ReaderState
 from veilmq.gate.outbound.retries import FaultExtent
 from veilmq.mqtt.packets import Publish, aged
-from veilmq.mqtt.topics import contains
+from veilmq.mqtt.topics import contains, literal_among
 from veilmq.policy import verdicts
 from veilmq.policy.disclosure import Discloser, Disclosure
 from veilmq.policy.outcomes import Outcome, overruled, purpose_of, verdict_of
@@ -162,7 +162,7 @@ class Judge:
         judgement.expiry_is_in_doubt |= verdict_of(found.outcome) is verdicts.EXPIRY_IN_DOUBT
         view, due = found.view, None
         if view is not None and verdict_of(found.outcome).allowed:
-            if found.shown.topic != message.topic and self._would_give_away(via, view, message, found.shown):
+            if found.shown.topic != message.topic and self._would_give_away(delivery, via, view, found.shown):
                 found.outcome = overruled(found.outcome, verdicts.NAMES_LEVEL)
             elif view.every and not _is_birth_or_death(judgement.address, message.topic):
                 due = self._thin(delivery, via, view, found.shown)
@@ -180,10 +180,15 @@ class Judge:
             self._add_sample(judgement, delivery, via, view)
 
     def _would_give_away(
-        self, via: Subscription, view: CompiledView, message: Publish, shown: Publish
+        self, delivery: Delivery, via: Subscription, view: CompiledView, shown: Publish
     ) -> bool:
         """A subscription to a real name would show in the QoS, the packet ids or the queue of the others."""
-        return self._session.names_level(message.topic, view.levels) or not contains(via.filter, shown.topic)
+        session = self._session
+        if session.names_level(delivery.message.topic, view.levels) or not contains(via.filter, shown.topic):
+            return True
+        # A subscription that has ended may have had a name, and have put this message in the queue.
+        ended = [self._via(one, True) for one in delivery.identifiers if one not in session.by_identifier]
+        return any(one is None or literal_among(one.filter, view.levels) for one in ended)
 
     def _note(
         self, judgement: Judgement, delivery: Delivery, message: Publish, found: Disclosure, via: Subscription

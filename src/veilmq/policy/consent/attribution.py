@@ -113,7 +113,7 @@ def attribute(history: History, span: Span, then: TopicState | None, now: TopicS
     at_end = [one for one in during if _covers(one, span.last, one is held[0])]
     found = _attributed(history, span.first.revision, during, lambda rule: _bound_since(history, span, rule))
     # A field reaches back, and leaves each record unassigned until a binding covers it.
-    if then is not None and not at_end and (then.vacant or not found.has_field):
+    if then is not None and not at_end and (then.vacant or history.is_directory or not found.has_field):
         found.open_then, found.vacant = then.open_purposes, then.vacant
         found.grant_suffices = then.has_subject and bool(found.subjects)
     if history.is_device and not during:

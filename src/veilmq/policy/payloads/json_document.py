@@ -85,7 +85,8 @@ class JsonDocument:
     def repeats_keys(self) -> bool:
         """Whether the text has members that the decoder has passed over, so that nobody has judged them."""
         if self._repeats_keys is None:
-            self._repeats_keys = _encode(self._root).count(b'"') < self._text.count(b'"')
+            quotes = self._text.count(b'"') + self._text.count(b"\\u0022")  # The encoder writes that as one.
+            self._repeats_keys = _encode(self._root).count(b'"') < quotes
         return self._repeats_keys
 
     def edited(self, edit: Edit) -> Sliced[bytes]:

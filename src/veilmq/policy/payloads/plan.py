@@ -103,10 +103,12 @@ class Plan:
 UNTOUCHED: Final = Plan("", [], _NOTHING, UNTREATED)
 
 
-def plan_of(keeps: Iterable[Iterable[str]], treatments: Iterable[tuple[str, Treatment]]) -> Plan:
+def plan_of(
+    keeps: Iterable[Iterable[str]], treatments: Iterable[tuple[str, Treatment]], of_all: Treatment = UNTREATED
+) -> Plan:
     """Makes the plan for a whole payload. A field has to be in each of the lists to be kept."""
     trees = [_tree((field, UNTREATED) for field in fields) for fields in keeps]
-    return Plan("", trees, _tree(treatments), UNTREATED)
+    return Plan("", trees, _tree(treatments), of_all)
 
 
 def _tree(treatments: Iterable[tuple[str, Treatment]]) -> Tree:

@@ -21,6 +21,8 @@ class Layout(NamedTuple):
 
     id: str
     each: str | None
+    is_retracted: bool = False
+    """Such a rule was a mistake, so a payload need not fit it."""
 
 
 class Record(NamedTuple):
@@ -38,10 +40,12 @@ class Records:
         """By the `id` of each container that holds or leads to records: their positions in `found`."""
         self._devices: set[str] = set()
         self._visited = 0
+        self._must_fit = True
 
     def search(self, root: list[Any], layouts: tuple[Layout, ...]) -> Sliced[None]:
         """`root` holds the payload as its only member. Raises `Withheld`."""
-        for number, (id_field, each) in enumerate(layouts):
+        for number, (id_field, each, is_retracted) in enumerate(layouts):
+            self._must_fit = not is_retracted
             places: list[tuple[Any, Key]] = [(root, 0)]
             if each is not None:
                 places = []
@@ -97,7 +101,7 @@ class Records:
                     self._visited += 1
                     if not self._visited % VALUES_PER_SLICE:
                         yield SLICE // 4
-            elif marks and value is not None:  # The records may be hidden in this text.
+            elif marks and self._must_fit and value is not None:  # The records may be hidden in this text.
                 raise Withheld(
                     verdicts.UNREADABLE, "a plain value stands where the path to the records goes on"
                 )

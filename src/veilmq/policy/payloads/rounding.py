@@ -17,6 +17,8 @@ _FRACTION: Final = 8
 _EPOCH: Final = datetime(1970, 1, 1)
 _LATEST_SECOND: Final = 10**11
 """In seconds this is the year 5138, and in milliseconds 1973. A larger time is in a finer unit."""
+_FINEST_UNIT: Final = 10**9
+_MOST_PLACES: Final = 30
 
 
 def is_number(text: str) -> bool:
@@ -47,13 +49,15 @@ def round_time(text: str, period: int) -> str | None:
         return None
 
 
-def _round_epoch(moment: Decimal, period: int) -> str:
+def _round_epoch(moment: Decimal, period: int) -> str | None:
+    if abs(moment) >= _LATEST_SECOND * _FINEST_UNIT:
+        return None
     unit = 1
     while abs(moment) >= _LATEST_SECOND * unit:
         unit *= 1000
     rounded = (moment / (period * unit)).to_integral_value(ROUND_FLOOR) * period * unit + 0
     places = -int(moment.as_tuple().exponent)
-    return format(rounded, f".{max(places, 0)}f")
+    return format(rounded, f".{min(max(places, 0), _MOST_PLACES)}f")
 
 
 def _round_iso(found: re.Match[str], period: int) -> str:

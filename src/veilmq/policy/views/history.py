@@ -47,6 +47,16 @@ class ViewHistory(RuleIndex[ViewRule]):
         ]
         return sorted({level for view in views for level in view.pseudonymise_levels})
 
+    def has_had_pseudonyms(self, topic_filter: str, purpose: str) -> bool:
+        """Whether any view, ended or not, gives the purpose pseudonyms on some topics of the filter."""
+        key = self._digests.of(topic_filter)
+        views = (
+            rule.view for near in self.keys_near(key) if intersection(near, key) for rule in self.under(near)
+        )
+        return any(
+            (one.pseudonymise or one.pseudonymise_levels) and covers([one.purpose], purpose) for one in views
+        )
+
     def adding(self, view: View) -> list[PutView]:
         """The changes that put a view in the place of any with the same filter and purpose."""
         if self.present.get((view.filter, view.purpose)) == view:

@@ -66,13 +66,13 @@ class Pseudonyms:
 
     def of(self, reader: str, subjects: tuple[str, ...], *, is_issued: bool) -> Pseudonymiser | None:
         """Returns None while a subject has no key. `is_issued` records the pseudonyms as given."""
+        if self.remembered >= MAX_REMEMBERED:
+            self.forget()
         found = self._ready.get((reader, subjects, is_issued))
         if found is None:
             tags = [self._tag_of(name) for name in subjects]
             if any(tag not in self.keys for tag in tags):
                 return None
-            if self.remembered >= MAX_REMEMBERED:
-                self.forget()
             keys = [self.keys[tag] for tag in tags] or [self._key_of_nobody]
             found = Pseudonymiser(self, keys, reader, tags if is_issued else ())
             self._ready[reader, subjects, is_issued] = found

@@ -1,7 +1,7 @@
 """A view gives a purpose less of a message: fewer fields, coarser values, pseudonyms, or a lower rate."""
 
 from collections.abc import Callable, Iterator, Mapping
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import Any
 
 from msgspec import Struct
@@ -13,7 +13,7 @@ from veilmq.policy.durations import read_duration, written_duration
 from veilmq.policy.filters import check_reservable, is_quoted, read_filter, written_filter
 from veilmq.policy.payloads.fields import MAX_FIELD_LENGTH, WHOLE, check_field, read_field, written_field
 from veilmq.policy.payloads.formats import FORMATS, JSON, SPARKPLUG
-from veilmq.policy.payloads.plan import Treatment, plan_of
+from veilmq.policy.payloads.plan import UNTREATED, Treatment, plan_of
 from veilmq.policy.payloads.sparkplug import as_path
 from veilmq.policy.purposes.paths import check_purpose
 from veilmq.policy.sparkplug.topics import NAMESPACE
@@ -147,7 +147,13 @@ class CompiledView:
         path = as_path if self.format == SPARKPLUG else str
         treatments = [(path(field), treatment) for view in views for field, treatment in view.treatments()]
         inner = [(f"{array}.{field}", one) for array in arrays for field, one in treatments if field != WHOLE]
-        self.plan = plan_of([map(path, view.keep) for view in views if view.keep], [*treatments, *inner])
+        # A view that only treats `.` expects bare values, so it must not pass an object unchanged.
+        of_all = [one for view in views if set(view.fields) == {WHOLE} for _, one in view.treatments()]
+        self.plan = plan_of(
+            [map(path, view.keep) for view in views if view.keep],
+            [*treatments, *inner],
+            reduce(Treatment.joined, [one for one in of_all if not one.drop], UNTREATED),
+        )
 
 
 compile_views = lru_cache(4096)(CompiledView)
