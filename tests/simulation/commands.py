@@ -60,10 +60,8 @@ class Commands:
             self.deployment.office.bindings.bind(subject, _as_typed(topic_filter), starts, ends)
         )
         for own in history.bindings_of(subject, topic_filter):
-            earliest = now if (ends or inf) > now else -inf
-            if now < own.end and max(earliest, own.starts or own.made, starts or earliest) < min(
-                own.end, ends or inf
-            ):
+            meets = max(now, own.starts or now, starts or now) < min(own.end, ends or inf)
+            if meets or (own.starts or own.made) < (ends or inf) <= now < own.end:
                 # That changes the dates of a binding, and the command answers with the new ones.
                 if answer.added <= before:
                     return

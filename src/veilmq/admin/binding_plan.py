@@ -41,13 +41,14 @@ class BindingPlan:
 
     def replaced_by(self, wanted: Binding) -> list[Binding]:
         """The open bindings whose dates alone this one would change, since their periods meet."""
-        earliest = self.now if wanted.is_open(self.now) else -inf
+        standing = [own for own in self._alike(wanted) if own.is_open(self.now)]
+        if wanted.ends is not None and not wanted.is_open(self.now):
+            return [own for own in standing if own.start_time < wanted.ends]
+        starts = max(self.now, wanted.starts or self.now)
         return [
             own
-            for own in self._alike(wanted)
-            if own.is_open(self.now)
-            and max(earliest, own.start_time, wanted.starts or earliest)
-            < min(own.ends or inf, wanted.ends or inf)
+            for own in standing
+            if max(starts, own.starts or starts) < min(own.ends or inf, wanted.ends or inf)
         ]
 
     def add(self, binding: Binding) -> None:
