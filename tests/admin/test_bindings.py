@@ -44,8 +44,8 @@ def test_a_file_gives_the_same_bindings_however_it_was_saved(ward, saved):
 @pytest.mark.parametrize(
     ("row", "words"),
     [
-        ("R3,beds/Room 1/pulse,,,", "two subjects"),
-        ("R3,,aa:01,,", "two subjects"),
+        ("R3,beds/Room 1/pulse,,,", "is also given to"),
+        ("R3,,aa:01,,", "is also given to"),
         ("r1,beds/3/#,,,", "R1"),
         (",beds/3/#,,,", "no subject"),
         ("R3,,,,", "neither a filter nor a device"),

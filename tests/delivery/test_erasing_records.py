@@ -176,3 +176,11 @@ def test_a_binding_gives_the_devices_name(bound, name):
 def test_a_name_is_found_in_json_within_json():
     line = json.dumps({"message": json.dumps({"name": 'the "😀" lamp'})})
     assert Names("ann", ['The "😀" lamp'], []).found_in(p.Publish("x", line.encode()))
+
+
+def test_the_receipt_lists_a_record_that_cannot_be_taken_out(serve):
+    ward = with_devices(Ward(serve()))
+    ward.publish("beds/cut", BOTH[:-5], retain=True)
+    ward.publish("beds/his", json.dumps([BOB])[:-5], retain=True)
+    [left] = ward.admin.erase("ann")["still_named_in"]
+    assert "beds/cut" in left

@@ -76,7 +76,7 @@ def test_a_record_stays_with_whoever_wore_the_device(ward):
         "[]",
         "61",
         '[{"mac": "AA:01", "bpm": 61}, {"mac": "AA:02"',
-        '[{"bpm": 61}, null, "AA:01", [{"mac": "AA:01"}, {"mac": "AA:02"}]]',
+        '[{"bpm": 61}, null, "AA:01", [{"mac": "AA:02"}]]',
         '[{"mac": "AA:01", "MAC": "AA:02"}, {"mac": ["AA:01", "AA:02"]}, {"mac": {"of": "AA:01"}}]',
         pytest.param(json.dumps([ANN] * (MAX_RECORDS + 1)), id="too many records"),
         pytest.param(json.dumps([ANN, *({"mac": n} for n in range(MAX_DEVICES))]), id="too many devices"),
@@ -113,11 +113,13 @@ def test_records_lie_in_an_envelope_and_a_view_reaches_them(ward):
 
 
 @embedded_only
-def test_a_repeated_key_cannot_carry_a_record_past_the_check(ward):
+@pytest.mark.parametrize("note", ["", "\\u0022" * 8])
+def test_a_repeated_key_cannot_carry_a_record_past_the_check(ward, note):
     ward.admin.add_field(TOPIC, id="mac", each="tags")
     reader = ward.reader_for("research")
-    ward.publish(TOPIC, f'{{"tags": [{json.dumps(BOB)}], "tags": [{json.dumps(ANN)}]}}')
-    assert parsed(ward.received(reader)) == [{"tags": [ANN]}]
+    ward.publish(TOPIC, f'{{"note": "{note}", "tags": [{{"bpm": 88}}], "tags": [{json.dumps(ANN)}]}}')
+    [text] = ward.received(reader)
+    assert ("88" in text, json.loads(text)["tags"]) == (False, [ANN])
 
 
 @embedded_only
@@ -224,14 +226,6 @@ def test_explain_shows_what_would_arrive(ward):
 
 
 @embedded_only
-def test_a_repeated_key_hides_no_record_behind_escaped_quotes(ward):
-    ward.admin.add_field(TOPIC, id="mac", each="tags")
-    reader, note = ward.reader_for("research"), "\\u0022" * 8
-    ward.publish(TOPIC, f'{{"note":"{note}","tags":[{json.dumps(BOB)}],"tags":[{json.dumps(ANN)}]}}')
-    assert parsed(ward.received(reader)) == [{"note": '"' * 8, "tags": [ANN]}]
-
-
-@embedded_only
 @pytest.mark.parametrize("wrong", ["missing", "name.below"])
 def test_a_retracted_field_withholds_nothing(ward, wrong):
     ward.admin.add_field("beds/other", id="mac", each=wrong)
@@ -250,3 +244,20 @@ def test_a_field_does_not_open_a_topic_that_names_everybody(ward):
     reader = ward.reader_for("research")
     ward.publish("beds/bridge/info", listing)
     assert ward.received(reader) == []
+
+
+@embedded_only
+@pytest.mark.parametrize("name", [b"a\\ud83d", b"a\xff", b"a\x01"])
+def test_a_strangers_garbled_name_costs_nobody_their_record(ward, name):
+    reader = ward.reader_for("research")
+    ward.publish(TOPIC, b'[%b,{"mac":"AA:99","name":"%b","t":ovf}]' % (json.dumps(ANN).encode(), name))
+    ward.publish(TOPIC, b'[{"mac":"AA:01","%b":1}]' % name)
+    assert parsed(ward.received(reader)) == [[ANN]]
+
+
+@embedded_only
+def test_nested_arrays_have_records_and_a_repeated_id_has_none(ward):
+    reader = ward.reader_for("research")
+    ward.publish(TOPIC, json.dumps([[ANN, BOB]]))
+    ward.publish(TOPIC, '[{"mac":"AA:02","bpm":88,"mac":"AA:01"}]')
+    assert parsed(ward.received(reader)) == [[[ANN]]]

@@ -11,6 +11,7 @@ from veilmq.policy.payloads import json_reading
 from veilmq.policy.payloads.document import MAX_PAYLOAD
 from veilmq.policy.views import downsampling
 from veilmq.policy.views.downsampling import MICROSECONDS, Downsampler
+from veilmq.policy.views.repeated_names import without_names
 from veilmq.policy.views.view import CompiledView, View
 
 
@@ -216,3 +217,18 @@ def test_a_backlog_from_before_a_view_is_thinned_alike_each_time(fleet):
     fleet.publish("fleet/ann/km", "1", retain=True)
     fleet.view("ads", every=3600)
     assert [fleet.received(fleet.reader_for("ads")) for _ in range(2)] == [["1"], ["1"]]
+
+
+@pytest.mark.parametrize(
+    ("name", "payload", "expected"),
+    [
+        ("annbed", "AnnBed", "p-1"),
+        ("annbed", '"annbed"', '"p-1"'),
+        ("Zoë's", '{"a":"zo\\u00eb\'s","b":"ZOË\'S"}', '{"a":"p-1","b":"p-1"}'),
+        ("AC233FA10001", '["ac:23:3f:a1:00:01","0xAC233FA10001"]', '["p-1","p-1"]'),
+        ("10123", '{"id": 10123,"n":101234,"s":"10123"}', '{"id": "p-1","n":101234,"s":"p-1"}'),
+        ("bed", '"bed"', '"bed"'),
+    ],
+)
+def test_a_payload_does_not_repeat_the_name_of_a_replaced_level(name, payload, expected):
+    assert without_names(payload.encode(), f"z/{name}", "z/p-1") == expected.encode()

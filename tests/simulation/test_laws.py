@@ -32,7 +32,6 @@ APPLIED = (
     "restart: copies compared",
     "step: restore",
     "a record, law 1: kept back now",
-    "a record, law 1: kept back before",
     "a record, law 1: unassigned",
     "a record, law 2: erased",
     "a record, law 3: stamped, with subject",

@@ -14,6 +14,10 @@ WILL, DIE = ("connect_sensor", BED, 1, True, False, DEVICES), ("lose_sensor",)
 PSEUDONYMS = ("add_view", "ward/#", "research", "room")
 
 STORIES = {
+    "a later grant does not release a record that was kept back": (
+        [FIELD, ANNS, BOBS, GRANTS[1], PUBLISH, GRANTS[0]],
+        "a record, law 1: kept back before",
+    ),
     "a later contract does not release an unknown device's unstamped record": (
         [
             FIELD,

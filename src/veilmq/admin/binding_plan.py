@@ -62,6 +62,11 @@ class BindingPlan:
             if binding.starts is not None and binding.starts > max(now, own.start_time):
                 binding = replace(binding, starts=None if own.holds(now) else own.starts)
         if other := next(iter(self.clashing(binding)), None):
+            if other.added == 0:
+                raise refused(
+                    f"{quoted(described(other.filter))} is also given to {quoted(other.subject or '')} here, "
+                    "for the same time: keep one, or give each its dates"
+                )
             until = f"until {format_time(other.ends)}" if other.ends else "with no end"
             raise refused(
                 f"{'a topic' if other.device is None else 'a device'} would have two subjects: "

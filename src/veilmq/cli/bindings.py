@@ -160,7 +160,7 @@ def import_(
     counts += f", {result['unchanged']} unchanged"
     print_import("bindings", result, dry_run=dry_run, counts=counts)
     if result["ending"]:
-        print(f"\nThe file lacks these, so they {'would end' if dry_run else 'have ended'}:")
+        print(f"\nThe file lacks these, so they {'would be' if dry_run else 'are'} ended or cancelled:")
         print_list([{**one, "filter": bound_in(one)} for one in result["ending"]], ("filter", "subject"), "")
 
 

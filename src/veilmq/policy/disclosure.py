@@ -5,8 +5,7 @@ It leaves out the records that the reader may not have, and then applies the pur
 
 from collections.abc import Callable, Hashable, Iterable
 from functools import partial
-from json import dumps
-from typing import Any, Final
+from typing import Any
 
 from veilmq.mqtt.packets import Publish
 from veilmq.policy import verdicts
@@ -25,12 +24,10 @@ from veilmq.policy.sparkplug.births import Aliases, Births
 from veilmq.policy.sparkplug.topics import NODE_LEVELS, address_of, is_host_state
 from veilmq.policy.verdicts import Verdict
 from veilmq.policy.views.minimiser import rewritten
+from veilmq.policy.views.repeated_names import without_names
 from veilmq.policy.views.transformation import Transformation
 from veilmq.policy.views.view import CompiledView
 from veilmq.policy.wire.stamps import PLAIN_TOPIC, Stamp
-
-SHORTEST_NAME: Final = 4
-"""A shorter text in a payload may equal a topic level by chance."""
 
 Begun = dict[Hashable, Transformation]
 """The work that has been begun for one delivery, which the shared cache might evict before it is done."""
@@ -186,7 +183,7 @@ class Discloser:
             return message
         topic = self._topic_in(found, view, live) if view.levels else message.topic
         if view.levels and view.format != SPARKPLUG:
-            payload = _without_names(payload, message.topic, topic)
+            payload = without_names(payload, message.topic, topic)
         return rewritten(message, topic, payload)
 
     def _payload_in(self, found: Disclosure, view: CompiledView, begun: Begun) -> bytes:
@@ -285,13 +282,3 @@ class Discloser:
         if work.withheld is not None:
             raise Withheld(work.withheld.verdict, work.withheld.cause)
         return work.result
-
-
-def _without_names(payload: bytes, real_topic: str, topic: str) -> bytes:
-    """Devices repeat their name in the payload, where it would undo the pseudonym in the topic."""
-    if payload.lstrip().startswith((b"{", b"[")):
-        for name, shown in zip(real_topic.split("/"), topic.split("/"), strict=True):
-            if name != shown and len(name) >= SHORTEST_NAME:
-                for spelling in {dumps(name), dumps(name, ensure_ascii=False)}:
-                    payload = payload.replace(spelling.encode(), dumps(shown).encode())
-    return payload

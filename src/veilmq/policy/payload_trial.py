@@ -14,7 +14,7 @@ _OF_VIEWS = verdicts.UNREADABLE.code, verdicts.NOTHING_LEFT.code, verdicts.UNKNO
 _NEXT_STEPS = {
     verdicts.UNKNOWN_DEVICE: "say whose it is with `veilmq subject bind SUBJECT --device ID`",
     verdicts.NO_RECORD: "check --each against the payload: see `veilmq subject list`",
-    verdicts.UNREADABLE: "check the view's --format. To pass or change a bare value, name the field `.`",
+    verdicts.UNREADABLE: "check the payload against the view's --format. Bare text needs `--keep .`",
     verdicts.UNKNOWN_ALIAS: "let the edge node publish its births through this gateway, or try a birth",
 }
 

@@ -87,9 +87,7 @@ def after_erasures(policy: Policy, message: Publish) -> Publish | None:
     about = policy.attribution(topic, stamp) if policy.subjects.fields and message.payload else None
     if about is None or not about.fields:
         return message
-    try:
-        document = finished(finished(json_document.parse(message.payload)).with_records(layouts_of(about)))
-    except Withheld:
+    if (document := _with_records(message, about)) is None:
         return message
     since, records = _published_since(about, stamp), document.records.found
     devices = {device for record in records for device in record.devices}
@@ -102,6 +100,19 @@ def after_erasures(policy: Policy, message: Publish) -> Publish | None:
     edit = Edit(topic, UNTOUCHED, as_it_is, tuple([as_it_is if one else None for one in kept]))
     try:
         return rewritten(message, topic, finished(document.edited(edit)))
+    except Withheld:
+        return None
+
+
+def has_unreadable_records(policy: Policy, message: Publish) -> bool:
+    """Whether a field covers the message, and an erasure cannot tell its records apart."""
+    about = policy.attribution(message.topic, message.stamp) if policy.subjects.fields else None
+    return bool(about and about.fields and message.payload and _with_records(message, about) is None)
+
+
+def _with_records(message: Publish, about: Attribution) -> json_document.JsonDocument | None:
+    try:
+        return finished(finished(json_document.parse(message.payload)).with_records(layouts_of(about)))
     except Withheld:
         return None
 

@@ -8,7 +8,7 @@ from msgspec import json
 
 from veilmq.admin.erasure.eraser import Notice, Receipt
 from veilmq.admin.erasure.leftovers import MAX_LISTED, RETAINED, SESSION, SUBSCRIPTION, Leftover
-from veilmq.admin.erasure.names import Names
+from veilmq.admin.erasure.names import Names, may_still_name
 from veilmq.admin.erasure.remote import RemoteCleaner
 from veilmq.admin.erasure.rules import has_had_device
 from veilmq.broker.broker import Broker
@@ -24,7 +24,6 @@ from veilmq.mqtt.topics import split_share
 from veilmq.mqtt.tree import index_of
 from veilmq.pacing import in_turns
 from veilmq.policy.consent.subject_changes import Erasure
-from veilmq.policy.consent.unassigned import is_directory
 from veilmq.policy.engine import Policy
 from veilmq.policy.purposes.reservations import OPEN_TERMS
 from veilmq.policy.selection import after_erasures
@@ -93,7 +92,7 @@ class BrokerCleaner:
         remote = RemoteCleaner(upstream, policy, erasure, _reviser(policy, erasure))
         # Each has its own connection, so a broker that refuses the directories stops nothing else.
         failure, entries = await asyncio.gather(
-            remote.clean(notices, receipt), remote.directory_entries(), return_exceptions=True
+            remote.clean(notices, receipt), remote.uncleaned(), return_exceptions=True
         )
         for outcome in failure, entries:
             if isinstance(outcome, BaseException) and not isinstance(outcome, ProbeError):
@@ -118,7 +117,7 @@ class BrokerCleaner:
             async for stored in in_turns(embedded.broker.dispatcher.retained.stored_messages()):
                 if stored.is_dead(now):
                     continue
-                if is_directory(stored.message.topic):
+                if may_still_name(self._services.policy, stored.message):
                     entries.append(stored.message)
                 elif subject.lower() in stored.message.topic.lower():
                     found.append(Leftover(RETAINED, stored.message.topic))

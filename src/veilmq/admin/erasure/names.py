@@ -9,9 +9,11 @@ from veilmq.admin.erasure.rules import filters_with_messages
 from veilmq.mqtt.packets import Publish
 from veilmq.mqtt.topics import has_wildcard
 from veilmq.pacing import in_turns
-from veilmq.policy.consent.devices import device_filter, device_in, normalised
+from veilmq.policy.consent.devices import address_pattern, device_filter, device_in, normalised
 from veilmq.policy.consent.subject_changes import Erasure
+from veilmq.policy.consent.unassigned import is_directory
 from veilmq.policy.engine import Policy
+from veilmq.policy.selection import has_unreadable_records
 
 MAX_ESCAPINGS = 3
 """A log line can hold JSON in a JSON string."""
@@ -23,7 +25,6 @@ _AFTER_NAME = frozenset(
     {"availability", "set", "get", "action", "state", "status", "events", "online", "rpc", "command"}
     | {"tele", "stat", "cmnd"}
 )
-_ADDRESS = re.compile(r"[0-9a-f]{12}(?:[0-9a-f]{4})?")
 _ESCAPES = re.compile(r'(?:\\u[0-9a-fA-F]{4}|\\["\\/bfnrt])+')
 
 
@@ -47,6 +48,11 @@ def device_name(bound: str) -> str:
             return "/".join(path[place + 1 :])  # A friendly name may have several levels.
     # A bare number, as in `beds/7`, would be found in everybody's entry.
     return "/".join(path[-2:] if path and path[-1].isdigit() and len(path[-1]) < 6 else path[-1:])
+
+
+def may_still_name(policy: Policy, message: Publish) -> bool:
+    """Whether the message is of a kind that names people, and that an erasure cannot clean."""
+    return is_directory(message.topic) or has_unreadable_records(policy, message)
 
 
 class Names:
@@ -85,17 +91,14 @@ class Names:
                 subject = self._subject
             for longer in self._longer:
                 text = re.sub(rf"{re.escape(longer)}(?![^\W_])", "\n", text)
-            devices.update(one for one in self._devices if _has_word(text, _pattern(one)))
+            devices.update(
+                one for one in self._devices if _has_word(text, address_pattern(one) or re.escape(one))
+            )
         return (subject, sorted(devices)) if subject or devices else None
 
 
 def _canonical(name: str) -> str:
     return (device_in(normalised(device_filter(name))) or "").casefold()
-
-
-def _pattern(name: str) -> str:
-    """A MAC address or an EUI is found with any separators."""
-    return "[-:.]?".join(re.findall("..", name)) if _ADDRESS.fullmatch(name) else re.escape(name)
 
 
 def _has_word(text: str, pattern: str) -> bool:

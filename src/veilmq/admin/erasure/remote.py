@@ -8,6 +8,7 @@ from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
 
 from veilmq.admin.erasure.eraser import Receipt
+from veilmq.admin.erasure.names import may_still_name
 from veilmq.admin.erasure.rules import has_had_device
 from veilmq.broker.messages import Revise
 from veilmq.limits import MIB
@@ -59,13 +60,18 @@ class RemoteCleaner:
                     break
             await asyncio.to_thread(self._publish_all, probe, notices)
 
-    async def directory_entries(self) -> list[Publish]:
-        """The retained messages of the directories, as the erasure leaves them."""
+    async def uncleaned(self) -> list[Publish]:
+        """The retained messages that may still name the subject, as the erasure leaves them."""
         async with self._probe() as probe:
-            filters = () if probe.dialect.rabbitmq else DIRECTORIES  # It gives a wildcard nothing.
-            found = await asyncio.to_thread(self._retained, probe, filters, is_directory)
+            filters = [] if probe.dialect.rabbitmq else [*DIRECTORIES]  # It gives a wildcard nothing.
+            filters += self._filters if self._fields else ()
+            found = await asyncio.to_thread(
+                self._retained, probe, filters, lambda one: is_directory(one) or self._may_have_records(one)
+            )
         return [
-            left async for one in in_turns(found) if is_directory(one.topic) and (left := self._revise(one))
+            left
+            async for one in in_turns(found)
+            if may_still_name(self._policy, one) and (left := self._revise(one))
         ]
 
     async def _clean_once(self, probe: Probe, receipt: Receipt) -> bool:

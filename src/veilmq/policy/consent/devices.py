@@ -57,3 +57,9 @@ def plain_address(text: str) -> str:
     """A MAC address or EUI-64 in lower case with no separators. Any other text stays as it is."""
     found = _HARDWARE_ADDRESS.fullmatch(text.lower()) if len(text) < 32 else None
     return _SEPARATORS.sub("", found[1]) if found else text
+
+
+def address_pattern(text: str) -> str | None:
+    """A regular expression for each spelling of a MAC address or EUI-64. None for any other text."""
+    found = _HARDWARE_ADDRESS.fullmatch(text.lower()) if len(text) < 32 else None
+    return "(?:0x)?" + "[-:.]?".join(re.findall("[0-9a-f]{2}", found[1])) if found else None

@@ -39,7 +39,7 @@ _STATES: Final = frozenset(
     ]
 )
 """Like a number, these words cannot hide a field. Any other bare text has to be named by the view."""
-_FAILED: Final = "null", "nan", "inf", "infinity"
+_FAILED: Final = "null", "nan", "inf", "infinity", "ovf"
 _NO_RECORDS: Final = Records()
 _encode = json.Encoder().encode
 
@@ -78,8 +78,10 @@ class JsonDocument:
     def with_records(self, layouts: tuple[Layout, ...]) -> Sliced["JsonDocument"]:
         """Returns a document that knows its records, and shares this one's content. Raises `Withheld`."""
         found = JsonDocument(self._text, self._root[0], is_unquoted=self._is_unquoted)
-        found._records = Records()
+        found._records, found._repeats_keys = Records(), self.repeats_keys()
         yield from found._records.search(found._root, layouts)
+        if self.repeats_keys() and any(self._repeats(one.id) for one in layouts):
+            raise Withheld(verdicts.UNREADABLE, "a record gives its id twice")
         return found
 
     def repeats_keys(self) -> bool:
@@ -88,6 +90,10 @@ class JsonDocument:
             quotes = self._text.count(b'"') + self._text.count(b"\\u0022")  # The encoder writes that as one.
             self._repeats_keys = _encode(self._root).count(b'"') < quotes
         return self._repeats_keys
+
+    def _repeats(self, field: str) -> bool:
+        key = _encode(field.rpartition(".")[2]).lower()
+        return _encode(self._root).lower().count(key) < self._text.lower().count(key)
 
     def edited(self, edit: Edit) -> Sliced[bytes]:
         output: list[Any] = []

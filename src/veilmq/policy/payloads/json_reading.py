@@ -6,7 +6,7 @@ A number with a fraction is kept as `Raw` text, so that it comes out exactly as 
 import re
 from typing import Any, Final
 
-from msgspec import DecodeError, Raw, json
+from msgspec import Raw, json
 
 from veilmq.policy.payloads.document import SLICE, VALUES_PER_SLICE, Sliced
 
@@ -15,20 +15,23 @@ DECODED_AT_ONCE: Final = 8 * SLICE
 
 _decode = json.Decoder(float_hook=Raw).decode
 _decode_one_level = json.Decoder(dict[str, Raw] | list[Raw]).decode
-_NOT_FINITE = rb"[-+]?(?:nan|inf(?:inity)?)"
+_NOT_FINITE = rb"[-+]?(?:nan|inf(?:inity)?|ovf)"
 _STRING = rb'"(?:[^"\\]++|\\.)*+"?'
+_strings = re.compile(_STRING, re.DOTALL)
 _pieces = re.compile(
-    rb"(%b)|(?:%b|[^\"ni+-]++|null|[-+](?![ni])){1,100}+|." % (_NOT_FINITE, _STRING),
+    rb"(%b)|(?:%b|[^\"nio+-]++|null|[-+](?![nio])){1,100}+|." % (_NOT_FINITE, _STRING),
     re.IGNORECASE | re.DOTALL,
 ).finditer
 
 
 def decoded(text: bytes) -> Sliced[Any]:
-    """Raises `ValueError` or `RecursionError`. A failed sensor's `NaN` or `inf` is read as null."""
+    """Raises `ValueError` or `RecursionError`. A sensor's `NaN`, or a garbled text, is read as null."""
     try:
         value = _decode(text) if len(text) <= DECODED_AT_ONCE else (yield from _decoded_in_slices(text))
-    except DecodeError:
+    except ValueError:
         finite = yield from _made_finite(text)
+        if len(finite) <= DECODED_AT_ONCE:
+            finite = _strings.sub(_unless_garbled, finite)
         value = yield from _decoded_in_slices(finite)
     if len(text) > 2 * MAX_DEPTH and text.count(b"[") + text.count(b"{") > MAX_DEPTH:
         yield from _check_depth(value)
@@ -62,6 +65,15 @@ def _made_finite(text: bytes) -> Sliced[bytes]:
         if not len(pieces) % 250:
             yield SLICE
     return b"".join(pieces)
+
+
+def _unless_garbled(string: re.Match[bytes]) -> bytes:
+    """A passer-by's device name must not cost everyone's records. A garbled key still fails."""
+    try:
+        _decode(string[0])
+    except ValueError:
+        return b"null" if string[0].endswith(b'"') else string[0]
+    return string[0]
 
 
 def _check_depth(value: Any) -> Sliced[None]:

@@ -60,9 +60,14 @@ class Records:
         """A gateway with one reading to report may send it without the array."""
         value = holder[key]
         self.places.setdefault(id(holder), {})
-        if type(value) is list:
-            return [(value, index) for index in range(min(len(value), MAX_RECORDS + 1))]
-        return [] if value is None else [(holder, key)]
+        if type(value) is not list:
+            return [] if value is None else [(holder, key)]
+        places: list[tuple[Any, Key]] = []
+        for index in range(min(len(value), MAX_RECORDS + 1)):
+            places += self._places_in(value, index) if type(value[index]) is list else [(value, index)]
+            if len(places) > MAX_RECORDS:
+                break
+        return places
 
     def _add(self, layout: int, holder: Any, key: Key, steps: list[str]) -> Sliced[None]:
         places, is_complete = yield from self._reach(holder, key, steps, marks=False)
