@@ -244,6 +244,8 @@ def test_a_field_does_not_open_a_topic_that_names_everybody(ward):
     reader = ward.reader_for("research")
     ward.publish("beds/bridge/info", listing)
     assert ward.received(reader) == []
+    ward.admin.add_reservation("beds/bridge/groups", allow=["research"])
+    assert ward.retained("research") == []
 
 
 @embedded_only
