@@ -27,6 +27,8 @@ nav:
   - Guides:
       - guides/before-mosquitto.md
       - guides/upstream.md
+      - guides/bridges.md
+      - guides/test-rules.md
       - guides/home-assistant.md
       - guides/care-home.md
       - guides/sparkplug.md

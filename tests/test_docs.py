@@ -168,6 +168,8 @@ def test_the_programs_that_log_in_with_tokens(serve, tmp_path):
 @pages_with("toml")
 def test_configurations_load(page, tmp_path):
     for content in blocks(page, "toml"):
+        if content.startswith(("# policy.toml", "# cases.toml")):
+            continue  # The page's commands read these.
         (tmp_path / "veilmq.toml").write_text(content)
         assert load_settings(tmp_path / "veilmq.toml", {}) != Settings()
 

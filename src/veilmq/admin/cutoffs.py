@@ -15,8 +15,7 @@ from veilmq.mqtt.topics import contains, has_wildcard, intersection
 from veilmq.mqtt.tree import index_of
 from veilmq.pacing import in_turns
 from veilmq.policy import verdicts
-from veilmq.policy.access.accounts import ANONYMOUS, is_local
-from veilmq.policy.access.principals import Method, Principal
+from veilmq.policy.access.principals import Principal
 from veilmq.policy.access.rights import READ_EVERYTHING
 from veilmq.policy.consent.templates import SUBJECT, template_filter
 from veilmq.policy.engine import Policy
@@ -152,10 +151,7 @@ class Cutoffs:
     def _reader_of(self, session: Session) -> Principal:
         if connected := self._connections.find(session.owner, session.client_id):
             return connected
-        method = Method.CERTIFICATE if is_local(session.owner) else Method.TOKEN
-        if session.owner == ANONYMOUS:
-            method = Method.ANONYMOUS
-        reader = Principal(session.owner, method, session.client_id)
+        reader = self._policy.directory.stand_in(session.owner, session.client_id)
         reader.grants = {grant.id: grant for grant in session.grants}
         with suppress(Refusal):
             self._policy.directory.refresh(reader, self._policy.time_of_day())

@@ -2,48 +2,30 @@
 
 import asyncio
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from functools import cache
 from itertools import islice
 from typing import Any, NamedTuple
 
-from msgspec.structs import replace
-
 from veilmq.admin.context import AdminContext
 from veilmq.admin.cutoffs import FindSessions, stem_of
-from veilmq.admin.policy_file.document import RuleSet, as_table
+from veilmq.admin.policy_file.differences import Difference, changes_for, differences_between
+from veilmq.admin.policy_file.document import RuleSet
 from veilmq.admin.policy_file.loosening import loosenings
 from veilmq.errors import quoted, refused
 from veilmq.identity.users import Users
 from veilmq.mqtt.topics import has_wildcard, intersection
 from veilmq.mqtt.tree import FilterTree
 from veilmq.pacing import in_turns
-from veilmq.policy.access.accounts import Account
-from veilmq.policy.access.directory import PutAccounts
 from veilmq.policy.access.rights import NO_RIGHTS, Rights
-from veilmq.policy.changes import PolicyChange, Reserve, Unreserve
-from veilmq.policy.consent.subject_changes import ChangeCatalog, PutField, PutTemplate
 from veilmq.policy.consent.templates import Templates, template_filter
-from veilmq.policy.history import SubjectField, TemplateRule
+from veilmq.policy.history import SubjectField
 from veilmq.policy.purposes.catalog import Catalog
 from veilmq.policy.purposes.paths import covers
 from veilmq.policy.purposes.reservations import Reservation, Reservations
 from veilmq.policy.views.view import View
 
 MAX_PREVIEWED = 1000
-
-
-class Difference(NamedTuple):
-    section: str
-    key: Any
-    before: Any
-    after: Any
-
-    def shown(self) -> dict[str, Any]:
-        before, after = (
-            None if one is None else as_table(self.key, one) for one in (self.before, self.after)
-        )
-        return {"section": self.section, "before": before, "after": after}
 
 
 class Subscriber(NamedTuple):
@@ -93,7 +75,7 @@ class RulePlanner:
                 text = "nothing was applied, as the file protects subjects less. If that is meant, add --yes:"
                 raise refused("\n  ".join([text, *plan.loosens[:100]]))
             if plan.differences and not dry_run:
-                await context.confirm(*self._changes(plan.differences))
+                await context.confirm(*changes_for(context.policy, plan.differences))
         return plan
 
     async def preview(self, section: str, key: Any, rule: object) -> Plan:
@@ -134,14 +116,7 @@ class RulePlanner:
     def _plan(
         self, present: RuleSet, wanted: RuleSet, subscribers: list[Subscriber], most: int | None = None
     ) -> Plan:
-        differences = [
-            difference
-            for section in ("templates", "subject_fields", "purposes", "reservations", "views")
-            for difference in _compare(section, getattr(present, section), getattr(wanted, section))
-        ]
-        users = present.users or {}
-        if wanted.users is not None:  # An omitted user keeps the password and loses all rights.
-            differences += _compare("users", users, dict.fromkeys(users, NO_RIGHTS) | wanted.users)
+        differences = differences_between(present, wanted)
         effects = cache(_Effects(self._context, present, wanted, differences).on)
         changed_users = {one.key for one in differences if one.section == "users"}
         affected = []
@@ -175,33 +150,6 @@ class RulePlanner:
                     "Take the id out of the file, or export the rules again"
                 )
 
-    def _changes(self, differences: list[Difference]) -> Iterator[PolicyChange]:
-        """The bases come first, so that they have stood for as long as the templates have.
-
-        The users come last, since reviewing their connections may set messages going.
-        """
-        policy, accounts = self._context.policy, []
-        if purposes := [one for one in differences if one.section == "purposes"]:
-            removed = tuple(one.key for one in purposes if not one.after)
-            yield ChangeCatalog(tuple(one.after for one in purposes if one.after), removed)
-        for section, key, _, after in differences:
-            if section == "reservations":
-                yield Reserve(after) if after else Unreserve(key)
-            elif section == "views":
-                yield from policy.view_history.adding(after) if after else policy.view_history.removing(*key)
-            elif section == "subject_fields":
-                fields = policy.subjects.fields
-                yield from map(PutField, fields.adding(after) if after else fields.removing(key))
-            elif section == "templates" and after:
-                yield PutTemplate(TemplateRule(key))
-            elif section == "templates":
-                yield from map(PutTemplate, policy.subjects.template_history.removing(key))
-            elif section == "users":
-                account = policy.directory.accounts.get(key) or Account(key)
-                accounts.append(replace(account, rights=after, imported=False))
-        if accounts:
-            yield PutAccounts(tuple(accounts))
-
 
 def _filters_in(rule: object) -> set[str]:
     if isinstance(rule, Rights):
@@ -215,11 +163,6 @@ def _purposes_in(rule: object) -> Sequence[str]:
     if isinstance(rule, View):
         return [rule.purpose]
     return rule.purposes if isinstance(rule, Rights) else ()
-
-
-def _compare(section: str, before: Mapping[Any, object], after: Mapping[Any, object]) -> list[Difference]:
-    pairs = (Difference(section, key, before.get(key), after.get(key)) for key in sorted({*before, *after}))
-    return [one for one in pairs if one.before != one.after]
 
 
 class _Effects:

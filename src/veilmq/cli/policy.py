@@ -1,4 +1,4 @@
-"""`veilmq policy` exports and applies the policy file."""
+"""`veilmq policy` exports, tests and applies the policy file."""
 
 import json
 import sys
@@ -7,10 +7,12 @@ from pathlib import Path
 from cyclopts import App
 
 from veilmq.cli.common import MAX_IMPORT_SIZE, Data, Json, call, print_json, print_list, visible
+from veilmq.cli.policy_test import run_cases
 from veilmq.errors import VeilmqError
 from veilmq.text_file import read_text
 
 policy = App(name="policy", help="Keep the rules in one file that can be reviewed.")
+policy.command(run_cases, name="test")
 
 
 @policy.command

@@ -1,5 +1,7 @@
 """`veilmq status` shows the state of the server."""
 
+from typing import Any
+
 from veilmq.cli.common import Data, Json, call, print_json, print_list, visible
 from veilmq.cli.session import print_sessions
 from veilmq.errors import VeilmqError
@@ -31,6 +33,8 @@ def status(*, as_json: Json = False, data: Data = None) -> None:
         print_list(found["gateways"], columns if len(found["gateways"]) == 1 else ["number", *columns], "")
         for notice in dict.fromkeys(one["clock"] for one in found["gateways"] if one.get("clock")):
             print(visible(f"Clock: {notice}."))
+        if found["bridges"]:
+            _print_bridges(found["bridges"])
         if queues and queues["longest"]:
             print("\nThe longest queues. `veilmq session end CLIENT_ID` ends one that nobody needs.")
             print_sessions(queues["longest"])
@@ -44,3 +48,12 @@ def status(*, as_json: Json = False, data: Data = None) -> None:
             print_list(found["leftovers"], ("id", "what"), "")
     if found["state"] != "ready":
         raise VeilmqError(f"the gateway is {found['state']}: see its log")
+
+
+def _print_bridges(bridges: list[dict[str, Any]]) -> None:
+    print()
+    columns = "bridge", "state", "since", "sent", "received", "dropped", "backlog", "url"
+    print_list([{"bridge": one["name"], **one} for one in bridges], columns, "")
+    for one in bridges:
+        if one["problem"]:
+            print(visible(f"Bridge {one['name']}: {one['problem']}."))

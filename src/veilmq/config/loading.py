@@ -11,6 +11,7 @@ from typing import Any, get_origin
 
 from pydantic import BaseModel, ValidationError
 
+from veilmq.config.bridges import BridgeSettings
 from veilmq.config.settings import ListenerSettings, ServiceSettings, Settings
 from veilmq.errors import SettingsError
 from veilmq.text_file import parse_toml, read_text
@@ -38,7 +39,11 @@ def _known_keys(section: Any = Settings, above: Key = ()) -> Iterator[tuple[Key,
 
 
 KEYS = dict(_known_keys())
-_LISTS: dict[str, type[BaseModel]] = {"listeners": ListenerSettings, "services": ServiceSettings}
+_LISTS: dict[str, type[BaseModel]] = {
+    "listeners": ListenerSettings,
+    "services": ServiceSettings,
+    "bridges": BridgeSettings,
+}
 _VARIABLES = {PREFIX + "__".join(key).upper(): key for key in KEYS}
 
 
@@ -76,13 +81,14 @@ def _from_file(path: Path) -> list[Entry]:
 
 
 def _tables(config: Path, heading: str, tables: Any) -> Any:
-    each, known = heading.removesuffix("s"), _LISTS[heading].model_fields
+    each = heading.removesuffix("s")
+    known = {field.alias or name for name, field in _LISTS[heading].model_fields.items()}
     if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
         raise SettingsError(f"{config}: write each {each} under a heading [[{heading}]], with two brackets")
     found = [
         {key[0]: _resolve_path(config, key, value) for key, value in _flatten(table, ())} for table in tables
     ]
-    for name in {name for table in found for name in table} - known.keys():
+    for name in {name for table in found for name in table} - known:
         near = get_close_matches(name, known, n=1, cutoff=0)[0]
         hint = f"Move it above the first [[{heading}]]" if (name,) in KEYS else f"Did you mean {near!r}?"
         raise SettingsError(f"{config}: a {each} has no setting {name!r}. {hint}")

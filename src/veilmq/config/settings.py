@@ -1,15 +1,8 @@
 """Every setting, with its default. `make reference` writes the reference page from these docstrings."""
 
-from collections.abc import Callable
-from ipaddress import IPv4Network, IPv6Network, ip_network
-from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
     Field,
     SecretStr,
     field_validator,
@@ -17,15 +10,28 @@ from pydantic import (
 )
 
 from veilmq.address import Address, is_loopback
-from veilmq.errors import Refusal, SettingsError
+from veilmq.config.bridges import BridgeSettings, check_together
+from veilmq.config.fields import (
+    AnyCase,
+    File,
+    Filter,
+    Host,
+    IssuerName,
+    Network,
+    Number,
+    Port,
+    Purpose,
+    Section,
+    Url,
+    UserName,
+    checked_by,
+)
+from veilmq.errors import SettingsError
 from veilmq.fetching import check_url
 from veilmq.folder import default_path
 from veilmq.limits import Limits
-from veilmq.policy.access.accounts import check_name, check_user_name
-from veilmq.policy.access.rights import check_right
 from veilmq.policy.access.service_registry import LONGEST_LIFETIME
 from veilmq.policy.changes import Mode
-from veilmq.policy.purposes.paths import check_purpose
 from veilmq.policy.wire.syntax import Syntax
 
 AUTHORITY_ISSUER = "veilmq-authority"
@@ -35,42 +41,6 @@ MAX_WORKERS = 64
 DRAIN_SECONDS = 6
 
 _ORIGIN = r"https?://([A-Za-z0-9.-]+|\[[0-9A-Fa-f:]+\])(:[0-9]{1,5})?"
-
-
-def _checked_by(check: Callable[[str], object]) -> AfterValidator:
-    def validate(text: str) -> str:
-        try:
-            check(text)
-        except (Refusal, SettingsError) as error:
-            raise ValueError(str(error)) from None
-        return text
-
-    return AfterValidator(validate)
-
-
-def _not_a_bool(value: object) -> object:
-    if isinstance(value, bool):
-        raise ValueError("give a number")
-    return value
-
-
-Number = BeforeValidator(_not_a_bool)
-Port = Annotated[int, Number, Field(ge=0, le=65535)]
-Host = Annotated[str, Field(min_length=1)]
-Filter = Annotated[str, _checked_by(lambda text: check_right(text, Limits()))]
-Purpose = Annotated[str, _checked_by(check_purpose)]
-UserName = Annotated[str, _checked_by(check_user_name)]
-Url = Annotated[str, _checked_by(Address.parse)]
-IssuerName = Annotated[str, _checked_by(lambda text: check_name(text, "token issuer"))]
-File = Annotated[Path, AfterValidator(Path.expanduser)]
-Network = Annotated[
-    IPv4Network | IPv6Network, BeforeValidator(lambda text: ip_network(str(text), strict=False))
-]
-AnyCase = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True)
 
 
 class AnonymousRights(Section):
@@ -192,7 +162,7 @@ class AuthoritySettings(Section):
 class OutsideAuthority(Section):
     """The authority that this gateway registers with, and whose tokens it takes."""
 
-    url: Annotated[str, _checked_by(check_url)] | None = None
+    url: Annotated[str, checked_by(check_url)] | None = None
     """The gateway registers with the [separate authority](../concepts/authority.md#a-separate-authority) at
     this URL, and accepts its tokens. The URL must be `https`, or `http` on loopback.
     """
@@ -296,6 +266,9 @@ class Settings(Section):
     moves it to `disk`, or will `refuse` publishes to it at QoS 1 and 2.
     """
 
+    bridges: list[BridgeSettings] = Field(default=[])
+    """Each entry is a [bridge](../guides/bridges.md) to another broker, such as a cloud's."""
+
     mode: Annotated[Mode, AnyCase] = Mode.PUBLISH
     """[The mode](../concepts/purposes.md#modes) decides how a SUBSCRIBE whose purpose is not allowed is
     answered: `publish`, `hybrid` or `subscribe`.
@@ -357,6 +330,12 @@ class Settings(Section):
         if len({service.name.lower() for service in services}) < len(services):
             raise ValueError("two services have the same name")
         return services
+
+    @field_validator("bridges")
+    @classmethod
+    def _fit_together(cls, bridges: list[BridgeSettings]) -> list[BridgeSettings]:
+        check_together(bridges)
+        return bridges
 
     @property
     def plain_listener(self) -> ListenerSettings | None:

@@ -1,6 +1,6 @@
 """The life cycle of one client connection. `Gate` routes each packet to the part that handles it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -49,7 +49,16 @@ class _Parts:
 
 
 class Gate:
-    def __init__(self, services: Services, transport: Transport, *, refusal: Refusal | None = None) -> None:
+    def __init__(
+        self,
+        services: Services,
+        transport: Transport,
+        *,
+        refusal: Refusal | None = None,
+        receives: bool = True,
+    ) -> None:
+        """Without `receives`, the client can manage its session, and its queue stays with the broker."""
+        self._receives = receives
         self._refusal = refusal
         """If set, the client's CONNECT is answered with this."""
         self._services = services
@@ -251,7 +260,7 @@ class Gate:
             self._watch_keep_alive(connect.keep_alive)
         if services.broker.is_embedded:
             yield from parts.subscriptions.sweep()  # First, so that a group it left gets its messages back.
-        link.upstream.start(parts.deliveries.deliver)
+        link.upstream.start(parts.deliveries.deliver if self._receives else _leave_with_broker)
         yield from parts.subscriptions.sweep()
         if from_broker.outdated:
             yield from parts.subscriptions.renew(from_broker.outdated)
@@ -360,6 +369,12 @@ class Gate:
         refused = self._decoder.version and (client.v5 or not isinstance(cause, Violation))
         if refused or cause.code == Reason.UNSUPPORTED_PROTOCOL_VERSION:
             client.send(Connack(fitting(cause.code, "CONNACK"), False, {"reason_string": cause.text}))
+
+
+def _leave_with_broker(
+    message: Publish, qos: int, retain: bool, dup: bool, packet_id: int, identifiers: Sequence[int]
+) -> None:
+    """The broker sends again what has not been acknowledged."""
 
 
 def _refusal_in(packet: Connack | Disconnect) -> Refusal:

@@ -14,6 +14,7 @@ from veilmq.identity.workers import Workers
 from veilmq.limits import Limits
 from veilmq.policy.access.accounts import (
     ANONYMOUS,
+    BRIDGE,
     Account,
     Password,
     Status,
@@ -144,6 +145,8 @@ class Users:
 
     def _outside_principal(self, given: str) -> str:
         """Normalise `ISSUER:NAME`, where both parts may contain colons."""
+        if given.startswith(BRIDGE) and given in self._directory.built_in:
+            return given
         issuers = [name for name in self._directory.issuers if name and given.startswith(f"{name}:")]
         if not issuers:
             raise NotFound(f"{quoted(given)} starts with no issuer's name: see `veilmq issuer list`")

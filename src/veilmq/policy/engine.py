@@ -9,6 +9,7 @@ from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.packets import Options
 from veilmq.mqtt.topics import literal_among
 from veilmq.policy import verdicts
+from veilmq.policy.access.accounts import BRIDGE
 from veilmq.policy.access.directory import AnonymousAccess, Directory, DirectoryChange, PutAccounts
 from veilmq.policy.access.principals import Principal, Reading
 from veilmq.policy.changes import Mode, PolicyChange, PolicyState
@@ -16,7 +17,7 @@ from veilmq.policy.consent.attribution import Attribution
 from veilmq.policy.consent.attribution_cache import AttributionCache
 from veilmq.policy.consent.subject_changes import BeginErasure, PutTombstones
 from veilmq.policy.consent.subjects import Subject
-from veilmq.policy.outcomes import Others, Outcome, bare, overruled, verdict_of
+from veilmq.policy.outcomes import Others, Outcome, bare, overruled, purpose_of, reader_of, verdict_of
 from veilmq.policy.purposes.paths import covers
 from veilmq.policy.purposes.reservations import Terms
 from veilmq.policy.revisions import NEVER
@@ -126,7 +127,13 @@ class Policy(Stamping):
         return verdict.observed and len(self.subjects.fields) > 0
 
     def for_retained(self, outcome: Outcome, topic: str, stamp: Stamp | None) -> Outcome:
-        """A retained message may be of any age, so a maximum age lets it pass only with proof."""
+        """A retained message may be of any age, so a maximum age lets it pass only with proof.
+
+        No Local does not hold for retained messages, so this also keeps a bridge from sending its own back.
+        """
+        reader = reader_of(outcome)
+        if stamp is not None and reader.startswith(BRIDGE) and stamp.publisher == self.publisher_tag(reader):
+            return bare(verdicts.CAME_IN, reader, purpose_of(outcome))
         if not verdict_of(outcome).allowed or not self._may_be_too_old(topic, stamp):
             return outcome
         return overruled(outcome, verdicts.OBSERVED[verdicts.TOO_OLD] if self.observing else verdicts.TOO_OLD)

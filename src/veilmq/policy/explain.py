@@ -8,7 +8,7 @@ from veilmq.errors import Refusal
 from veilmq.mqtt.packets import Options, Publish
 from veilmq.policy import verdicts
 from veilmq.policy.access.accounts import ANONYMOUS
-from veilmq.policy.access.principals import Method, Principal
+from veilmq.policy.access.principals import Principal
 from veilmq.policy.access.rights import READ_EVERYTHING
 from veilmq.policy.consent.attribution import Attribution
 from veilmq.policy.consent.unassigned import is_directory
@@ -53,7 +53,7 @@ class Explanation:
 def explain(policy: Policy, user: str | None, client_id: str, topic: str, purpose: str | None) -> Explanation:
     """With no user, the reader is an open server's anonymous client, or else has every right."""
     directory, name, declared = policy.directory, user or ANONYMOUS, purpose
-    reader = Principal(name, Method.ANONYMOUS if name == ANONYMOUS else Method.CERTIFICATE, client_id)
+    reader = directory.stand_in(name, client_id)
     right, rules = f"{name} may read this topic", policy.rules_for(topic)
     try:
         if user is None and directory.closed:

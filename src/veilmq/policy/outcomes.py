@@ -22,6 +22,10 @@ def verdict_of(outcome: Outcome) -> Verdict:
     return outcome[0]
 
 
+def reader_of(outcome: Outcome) -> str:
+    return outcome[1]
+
+
 def purpose_of(outcome: Outcome) -> str | None:
     return outcome[2]
 

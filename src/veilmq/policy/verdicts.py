@@ -100,6 +100,7 @@ NAMES_LEVEL = Verdict(
 OWN_MESSAGE = Verdict(
     False, "own-message", "the reader published it, and would learn what its pseudonyms mean"
 )
+CAME_IN = Verdict(False, "came-in", "the retained message came in by this very bridge")
 THINNED = Verdict(False, "thinned", "the view for {purpose} has let a message pass too recently")
 
 NOTICE = Verdict(True, "notice", "the topic holds the server's notices to this reader")

@@ -16,6 +16,7 @@ from functools import partial
 from threading import Thread
 from typing import Any, TypeVar
 
+from veilmq.address import Address
 from veilmq.admin.sessions import SessionAdmin
 from veilmq.config.guests import check_exposure
 from veilmq.config.settings import Settings
@@ -25,6 +26,7 @@ from veilmq.gate.outbound.queue_filter import QueueFilter
 from veilmq.identity.service import Identity
 from veilmq.journal.embedded import EmbeddedBroker
 from veilmq.policy.engine import Policy
+from veilmq.server import bridges as bridging
 from veilmq.server.core import start_core
 from veilmq.server.http import start_http
 from veilmq.server.services import provide_services, start_admin
@@ -87,7 +89,11 @@ async def serving(settings: Settings, worker: int | None = None) -> AsyncIterato
         core = await start_core(stack, settings, name, database, stored, urls, upstream)
         services, auditor, authority = core.services, core.auditor, core.authority
         connections, readiness = Connections(services), Readiness(services.lease, checks=[auditor.problems])
+        own_addresses = [*map(Address.parse, urls), *([upstream.address] if upstream else [])]
+        bridges = bridging.make_bridges(settings, core, own_addresses)
+        readiness.checks.append(partial(bridging.problems, bridges))
         overview = GatewayOverview(
+            own_bridges=bridges,
             name=name,
             broker=str(upstream or "embedded"),
             store=str(database),
@@ -112,6 +118,10 @@ async def serving(settings: Settings, worker: int | None = None) -> AsyncIterato
         admin = await start_admin(stack, settings, core, upstream)
         await provide_services(stack, settings, authority, auditor.committer)
         stack.push_async_callback(connections.close)
+        if settings.shares_sessions:
+            await bridging.start_elected(stack, bridges, core.peers.number, overview.bridges)
+        else:
+            await bridging.start_alone(stack, bridges)
         accepting = [await _accept(stack, listener, connections) for listener in listeners]
 
         backend = Backend(

@@ -58,12 +58,13 @@ class UpstreamAccess:
         return str(self.address)
 
 
-def explain_failure(error: Exception) -> str:
+def explain_failure(error: Exception, settings: str = "upstream_") -> str:
+    """`settings` is the start of the names of the settings for this connection."""
     if isinstance(error, ssl.SSLCertVerificationError):
-        return f"its certificate is not trusted ({explain_tls(error)}): set upstream_ca_file"
+        return f"its certificate is not trusted ({explain_tls(error)}): set {settings}ca_file"
     if isinstance(error, ssl.SSLError):
         cause = explain_tls(error) if error.reason else "it closed the connection"
-        return f"TLS failed ({cause}): if it asks for a client certificate, set upstream_cert_file"
+        return f"TLS failed ({cause}): if it asks for a client certificate, set {settings}cert_file"
     if isinstance(error, OSError) and error.errno:
         return (os.strerror(error.errno) if error.errno > 0 else str(error.strerror)).lower()
     return str(error) or "it closed the connection"

@@ -15,6 +15,8 @@ from msgspec.structs import replace
 
 from veilmq.audit.meter import FlowRate
 from veilmq.audit.service import Auditor
+from veilmq.bridge.bridge import Bridge
+from veilmq.bridge.state import BridgeState, ByGateway
 from veilmq.clock.timekeeper import Timekeeper
 from veilmq.errors import Refusal
 from veilmq.sessions.model import Session
@@ -50,6 +52,7 @@ class Figures(Struct, frozen=True, kw_only=True):
     flows: list[FlowRate] = []
     unassigned: dict[str, int] = {}
     """The busiest unassigned topics, each with its messages so far."""
+    bridges: list[BridgeState] = []
 
 
 class GatewayState(NamedTuple):
@@ -58,6 +61,10 @@ class GatewayState(NamedTuple):
     worker: int | None
     """Its index among the processes behind this port, or None if it is behind another port."""
     figures: Figures
+
+
+def bridges_of(gateways: list[GatewayState]) -> ByGateway:
+    return {one.number: one.figures.bridges for one in gateways if one.figures.state == "ready"}
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -72,6 +79,7 @@ class GatewayOverview:
     timekeeper: Timekeeper
     incidents: Counter[str]
     shares_sessions: bool
+    own_bridges: list[Bridge]
     version: str = field(default_factory=lambda: version("veilmq"))
     started: float = field(default_factory=time.time)
 
@@ -95,6 +103,7 @@ class GatewayOverview:
             rates=self.auditor.meter.rates(services.clock.now()),
             flows=self.auditor.meter.flows(services.clock.now()),
             unassigned=self._unassigned(),
+            bridges=[one.state() for one in self.own_bridges],
         )
 
     def as_text(self) -> str:
@@ -113,6 +122,9 @@ class GatewayOverview:
                     figures = replace(figures, state=OUT_OF_TOUCH, connections=0, rates=(0, 0), flows=[])
                 found.append(GatewayState(one.number, one.name, self._worker(one.name), figures))
         return sorted(found, key=lambda one: one.number)
+
+    async def bridges(self) -> ByGateway:
+        return bridges_of(await self.gateways())
 
     async def clients(self, text: str, start: int, size: int) -> tuple[list[Connected], int]:
         here = {one.client_id: one for one in self.connections.services.sessions if one.expires_at is None}

@@ -10,6 +10,8 @@ from veilmq.errors import quoted, refused
 from veilmq.policy.access.rights import NO_RIGHTS, Rights
 
 ANONYMOUS = "anonymous"
+BRIDGE = "bridge:"
+"""A bridge's principal is this, and then its name."""
 OWN_ISSUER = ""
 """This server's own issuer is kept under no name, so its public name can be a setting."""
 MAX_NAME_LENGTH = 256

@@ -10,6 +10,7 @@ from veilmq.errors import Refusal
 from veilmq.mqtt.codes import Reason
 from veilmq.policy.access.accounts import (
     ANONYMOUS,
+    BRIDGE,
     OWN_ISSUER,
     TOKEN_REVOKED,
     Account,
@@ -104,7 +105,7 @@ class Directory:
         self._revoked_tokens = state.revoked_tokens
         self._guests = guests
         self.built_in: dict[str, Rights] = {}
-        """The server's own clients. Their names start with a colon, as no user's can."""
+        """The server's own clients. Their names have a colon, as no user's can."""
 
     @property
     def anonymous_rights(self) -> Rights | None:
@@ -116,6 +117,14 @@ class Directory:
     @property
     def honours_imported_guests(self) -> bool:
         return self._guests.once_closed is not None and not self._guests.configured
+
+    def stand_in(self, name: str, client_id: str) -> Principal:
+        """A principal like the one that this name gets at login. It has no rights until it is refreshed."""
+        if name == ANONYMOUS:
+            return Principal(name, Method.ANONYMOUS, client_id)
+        if name in self.built_in:
+            return Principal(name, Method.BUILT_IN, client_id)
+        return Principal(name, Method.CERTIFICATE if is_local(name) else Method.TOKEN, client_id)
 
     def revoked_by(self, issuer: str) -> set[str]:
         return {token_id for name, token_id in self._revoked_tokens if name == issuer}
@@ -165,8 +174,10 @@ class Directory:
         """Whether the principal could connect again. If not, it has no claim to its client ids."""
         if name == ANONYMOUS:
             return self.anonymous_rights is not None
-        if name in self.revoked or name in self.built_in:
-            return name in self.built_in
+        if name in self.revoked:
+            return False
+        if name in self.built_in or name.startswith(BRIDGE):  # Another gateway may have that bridge.
+            return True
         return name in self.accounts if is_local(name) else name.rpartition(":")[0] in self.issuers
 
     def apply(self, change: DirectoryChange, revision: int) -> None:
@@ -200,8 +211,6 @@ class Directory:
                 del self.purposes[purpose]
 
     def _login_rights(self, principal: Principal, account: Account | None) -> list[Rights]:
-        if principal.method is Method.BUILT_IN:
-            return [self.built_in[principal.name]]
         if principal.method is Method.ANONYMOUS:
             if rights := self.anonymous_rights:
                 return [rights]
@@ -209,7 +218,13 @@ class Directory:
             raise Refusal(Reason.NOT_AUTHORIZED, text)
         if account and account.status is not Status.ACTIVE:
             raise Refusal(Reason.NOT_AUTHORIZED, f"{principal.name} is {account.status}")
+        if principal.method is Method.BUILT_IN:
+            return [self.built_in[principal.name]]
         if principal.method is Method.TOKEN:
+            if principal.name in self.built_in:
+                raise Refusal(
+                    Reason.NOT_AUTHORIZED, f"{principal.name} is a bridge: rename the token's issuer"
+                )
             return []
         if account is None or principal.name == ANONYMOUS or not is_local(principal.name):
             raise Refusal(Reason.NOT_AUTHORIZED, f"there is no user {principal.name!r}")

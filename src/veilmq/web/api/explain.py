@@ -67,7 +67,7 @@ class PayloadExplanation(ExplanationBody):
 def answer(backend: Backend, question: Question) -> Explanation:
     check_topic(question.topic)
     backend.limits.check_topic(question.topic)
-    if question.user is not None and question.user != ANONYMOUS:
+    if question.user is not None and question.user not in (ANONYMOUS, *backend.policy.directory.built_in):
         if not is_local(question.user):
             raise refused("an outside principal's rights are in its token: use `veilmq token inspect`")
         backend.identity.users.find(question.user)

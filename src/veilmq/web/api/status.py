@@ -13,12 +13,13 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from veilmq.admin.sessions import QueueTotals
+from veilmq.bridge.state import CONNECTED, BridgeState, in_charge
 from veilmq.dates import format_time
 from veilmq.errors import Refusal
 from veilmq.policy.engine import Policy
 from veilmq.web.console.site import Site
 from veilmq.web.middleware import Readiness
-from veilmq.web.overview import Figures, GatewayState
+from veilmq.web.overview import Figures, GatewayState, bridges_of
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 STORE_SECONDS = 2
@@ -48,6 +49,7 @@ class _Collected(Collector):
     def __init__(self, policy: Policy, gateways: list[GatewayState], queues: QueueTotals | None) -> None:
         self._queues = queues
         self._policy = policy
+        self._bridges = [one for _, one in in_charge(bridges_of(gateways))]
         self._workers = [(str(one.worker), one.figures) for one in gateways if one.worker is not None]
 
     def collect(self) -> Iterator[Metric]:
@@ -72,8 +74,25 @@ class _Collected(Collector):
             rules.add_metric([kind], count)
         observing = GaugeMetricFamily("veilmq_observing", "1 if nothing is enforced", self._policy.observing)
         yield from (copies, incidents, cpu, rules, observing)
+        if self._bridges:
+            yield from _bridge_metrics(self._bridges)
         if self._queues:
             yield from _queue_metrics(self._queues)
+
+
+def _bridge_metrics(bridges: list[BridgeState]) -> Iterator[Metric]:
+    up = GaugeMetricFamily(
+        "veilmq_bridge_connected", "1 while any gateway has it connected", labels=["bridge"]
+    )
+    backlog = GaugeMetricFamily("veilmq_bridge_backlog", "Messages that wait to go out", labels=["bridge"])
+    crossed = CounterMetricFamily("veilmq_bridge_messages", "Its messages", labels=["bridge", "outcome"])
+    for one in bridges:
+        up.add_metric([one.name], one.state == CONNECTED)
+        if one.backlog is not None:
+            backlog.add_metric([one.name], one.backlog)
+        for outcome in "sent", "received", "dropped":
+            crossed.add_metric([one.name, outcome], getattr(one, outcome))
+    yield from (up, backlog, crossed)
 
 
 def _queue_metrics(queues: QueueTotals) -> Iterator[Metric]:
@@ -103,6 +122,23 @@ def _shown(gateway: GatewayState) -> dict[str, Any]:
         "audit_is_written": figures.audit_is_written,
         "clock": figures.clock or None,
     }
+
+
+def shown_bridges(gateways: list[GatewayState]) -> list[dict[str, Any]]:
+    return [
+        {
+            **{
+                name: getattr(one, name) for name in ("name", "url", "purpose", "state", "version", "problem")
+            },
+            **{name: getattr(one, name) for name in ("sent", "received", "dropped", "backlog")},
+            "out": one.outward,
+            "in": one.inward,
+            "connected": one.state == CONNECTED,
+            "since": format_time(one.since),
+            "gateway": number,
+        }
+        for number, one in in_charge(bridges_of(gateways))
+    ]
 
 
 def unassigned_topics(policy: Policy, gateways: list[GatewayState]) -> list[dict[str, Any]]:
@@ -140,6 +176,7 @@ def routes(site: Site, readiness: Readiness) -> APIRouter:
             "open": not policy.directory.closed,
             "rules": rule_counts(policy),
             "gateways": list(map(_shown, gateways)),
+            "bridges": shown_bridges(gateways),
             "queues": to_builtins(await site.broker_sessions.totals()),
             "unassigned": unassigned_topics(policy, gateways),
             "leftovers": [{"id": one.id, "what": str(one)} for one in pending],

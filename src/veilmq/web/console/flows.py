@@ -13,7 +13,7 @@ from fastapi import APIRouter, Request, Response
 from veilmq.admin.erasure.leftovers import Leftover, Leftovers
 from veilmq.audit.meter import MAX_FLOWS, FlowRate
 from veilmq.errors import Refusal
-from veilmq.web.api.status import unassigned_topics
+from veilmq.web.api.status import shown_bridges, unassigned_topics
 from veilmq.web.callers import caller_name
 from veilmq.web.console.rendering import redirect, render, url
 from veilmq.web.console.site import Site
@@ -150,6 +150,7 @@ def routes(site: Site) -> APIRouter:
             is_open=not site.backend.policy.directory.closed,
             leftovers=await leftovers.pending(may_be_stale=refresh),
             unassigned=unassigned_topics(site.backend.policy, gateways),
+            bridges=shown_bridges(gateways),
             queues=await site.broker_sessions.totals(),
             most_to_decide=MAX_TO_DECIDE,
         )

@@ -1,4 +1,4 @@
-"""The pages that list reservations, purposes, users, views, subject fields, clients and queues."""
+"""The pages that list reservations, purposes, users, views, subject fields, clients, bridges and queues."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,6 +8,7 @@ from fastapi import APIRouter, Request, Response
 from veilmq.policy.durations import written_duration
 from veilmq.policy.explain import describe_field, describe_view
 from veilmq.policy.purposes.reservations import Reservation
+from veilmq.web.api.status import shown_bridges
 from veilmq.web.callers import caller_name
 from veilmq.web.console.rendering import PAGE_SIZE, Page, Searched, redirect, render, url
 from veilmq.web.console.site import Site
@@ -82,6 +83,11 @@ def routes(site: Site) -> APIRouter:
         page = Page(search, *await site.overview.clients(search.text, search.start, PAGE_SIZE))
         several = len(await site.overview.gateways()) > 1
         return render(request, "clients", page=page, several=several, accounts=policy.directory.accounts)
+
+    @router.get("/bridges")
+    async def bridges(request: Request) -> Response:
+        gateways = await site.overview.gateways()
+        return render(request, "bridges", bridges=shown_bridges(gateways), several=len(gateways) > 1)
 
     @router.get("/queues")
     async def queues(request: Request, search: Searched) -> Response:
