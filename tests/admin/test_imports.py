@@ -137,7 +137,7 @@ def test_a_class_stands_under_its_first_parent():
     listings, notes = read_catalog_entries("\n".join(["term,type,hasbroader", *rows]), {})
     assert ([one.path for one in listings], len(notes)) == (["A", "B", "B/C"], 1)
     with pytest.raises(Refusal, match="circle"):
-        read_catalog_entries("term,hasbroader\nA,B\nB,A", {})
+        read_catalog_entries("term,dpvtype,hasbroader\nA,Purpose,B\nB,Purpose,A", {})
 
 
 @pytest.mark.outside_data

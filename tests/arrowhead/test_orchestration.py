@@ -176,3 +176,38 @@ def test_the_python_client_renews_until_its_rule_is_deleted(serve, cleanup):
     panel.publish(power.topic, "too late")
     with pytest.raises(Refused):
         next(ann.messages(timeout=DEADLINE))
+
+
+def test_the_flags_mean_what_they_mean_in_arrowhead(admin):
+    admin.register("mill", address="mill.example", metadata={"action": "SUBSCRIBE", "unit": "kW"})
+    admin.register("dam", address="::1", port=2)
+    ann = admin.consumer("ann")
+    wanted = {"serviceDefinitionRequirement": "power", "metadataRequirements": {"unit": "kW"}}
+    for flags, providers in [
+        ({}, ["veilmq", "mill", "dam"]),
+        ({"metadataSearch": False}, ["veilmq", "mill", "dam"]),
+        ({"metadataSearch": True}, ["mill"]),
+        ({"onlyIPv6AddressResponse": True}, ["dam"]),
+        ({"onlyIPAddressResponse": True, "metadataSearch": True}, []),
+    ]:
+        offers = ann.offers(requestedService=wanted, orchestrationFlags=flags)
+        assert [offer["provider"]["systemName"] for offer in offers] == providers
+    abroad = [{"providerSystem": {"systemName": "mill"}, "providerCloud": {"name": "other"}}]
+    for flag in ("onlyPreferred", "triggerInterCloud", "externalServiceRequest"):
+        status, answer = ann.orchestrate(orchestrationFlags={flag: True}, preferredProviders=abroad)
+        assert (status, flag in answer["errorMessage"]) == (400, True)
+
+
+def test_the_core_services_are_found_as_the_java_library_finds_them(admin):
+    ann = admin.consumer("ann")
+    assert ann.register("ann", service="Orchestration-Service")[0] == 400
+    (orchestration,), (key,) = ann.find("orchestration-service"), ann.find("auth-public-key")
+    for entry in (orchestration, key):
+        assert f"http://{entry['provider']['address']}:{entry['provider']['port']}" == ann.url
+        assert ann.ok("GET", f"/{entry['serviceUri'].split('/')[1]}/echo") == "Got it!"
+    form = {
+        "requesterSystem": {"systemName": "ann"},
+        "requestedService": {"serviceDefinitionRequirement": "power"},
+    }
+    assert len(ann.ok("POST", orchestration["serviceUri"], form)["response"]) == 1
+    assert ann.ok("GET", key["serviceUri"]).startswith("MII")

@@ -70,6 +70,8 @@ class KeyServer(HTTPServer):
     def __init__(self, *issuers):
         super().__init__(("127.0.0.1", 0), _KeyRoute)
         self.url, self.status, self.requests = f"http://127.0.0.1:{self.server_port}/keys", 200, 0
+        self.origin = self.url.removesuffix("/keys")
+        self.pages = {}
         self.publish(*issuers)
         Thread(target=self.serve_forever, args=[0.01], daemon=True).start()
 
@@ -87,7 +89,7 @@ class _KeyRoute(BaseHTTPRequestHandler):
         self.send_response(self.server.status)
         self.send_header("Location", self.server.url)
         self.end_headers()
-        self.wfile.write(json.dumps(self.server.document).encode())
+        self.wfile.write(json.dumps(self.server.pages.get(self.path, self.server.document)).encode())
 
     def log_message(self, *_):
         pass

@@ -35,7 +35,7 @@ class RuleAdmin:
             await self._put_entries([entry.checked()])
 
     async def import_purposes(
-        self, text: str, headings: Headings, *, dry_run: bool
+        self, text: str | list[str], headings: Headings, *, dry_run: bool
     ) -> tuple[int, int, list[str]]:
         """Returns the numbers of new and of changed entries, and notes for the operator."""
         async with self._context.lock:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from veilmq.arrowhead import services
+from veilmq.arrowhead.core_services import CORE_SERVICES
 from veilmq.arrowhead.state import AuthorityRecords, Confirm, check_room
 from veilmq.errors import NotFound, Refusal, quoted, refused
 from veilmq.identity.claims import endpoint_of
@@ -48,10 +49,12 @@ class Query:
     metadata: Mapping[str, str] = field(default_factory=dict)
     min_version: int | None = None
     max_version: int | None = None
+    address_types: Collection[str] = ()
 
-    def matches(self, entry: Entry, now: float) -> bool:
+    def matches(self, provider: System, entry: Entry, now: float) -> bool:
         return (
             self.provider in (None, entry.provider)
+            and (not self.address_types or services.address_type(provider) in self.address_types)
             and (entry.valid_until is None or now < entry.valid_until)
             and (not self.interfaces or any(one in self.interfaces for one in entry.interfaces))
             and (not self.security or entry.secure in self.security)
@@ -89,8 +92,8 @@ class Registry:
             found = self._records.offered_by(query.provider)
         else:
             raise refused("name a service in serviceDefinitionRequirement")
-        now = self._time_of_day()
-        return [entry for entry in found.values() if query.matches(entry, now)], len(found)
+        now, systems = self._time_of_day(), self._records.systems
+        return [one for one in found.values() if query.matches(systems[one.provider], one, now)], len(found)
 
     def impersonates_gateway(self, system: System) -> bool:
         return not system.vouched and services.endpoint(system) in self._own_endpoints
@@ -152,6 +155,8 @@ class Registry:
             raise forbidden(f"{quoted(provider)} is this gateway's own name (system_name): use another")
 
     def _check_entry(self, provider: System, entry: Entry) -> None:
+        if entry.service in CORE_SERVICES:
+            raise refused(f"{quoted(entry.service)} is the authority's own service: use another name")
         if services.endpoint(provider) is None:
             raise refused("a provider needs a host name or an IP address, and a port")
         if any(map(services.is_mqtt, entry.interfaces)):

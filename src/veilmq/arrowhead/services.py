@@ -1,6 +1,7 @@
 """Converts between a topic on a broker and an Arrowhead service entry."""
 
 from collections.abc import Sequence
+from ipaddress import ip_address
 from typing import NamedTuple
 
 from veilmq.address import Address
@@ -41,6 +42,13 @@ def plain_url(system: System) -> str:
 
 def endpoint(system: System) -> tuple[str, int] | None:
     return endpoint_of(plain_url(system)) if system.address and system.port else None
+
+
+def address_type(system: System) -> str:
+    try:
+        return f"IPV{ip_address(system.address).version}"
+    except ValueError:
+        return "HOSTNAME"
 
 
 def stated_url(provider: System, entry: Entry) -> str | None:

@@ -134,6 +134,8 @@ def _of_directory(change: DirectoryChange) -> Iterator[Record]:
             yield Record("user.removed", {"user": name})
         case directory.PutIssuer(issuer):
             terms = {"issuer": issuer.name, "url": issuer.url, "audience": issuer.audience}
+            if issuer.roles:
+                terms["roles"] = to_builtins(issuer.roles)
             yield Record("issuer.put", {**terms, "keys": [key.anchor for key in issuer.keys]})
         case directory.RemoveIssuer(name):
             yield Record("issuer.removed", {"issuer": name})

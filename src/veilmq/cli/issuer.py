@@ -1,5 +1,6 @@
 """`veilmq issuer` manages the outside issuers whose tokens are trusted."""
 
+import shlex
 from pathlib import Path
 
 from cyclopts import App
@@ -11,6 +12,14 @@ from veilmq.text_file import read_text
 MAX_KEY_FILE = 256 << 10
 
 issuer = App(name="issuer", help="Say whose tokens are trusted.")
+role = App(name="role", help="Map an issuer's roles, groups and scopes to rights.")
+issuer.command(role)
+
+_WHERE_ROLES_ARE = """\
+  Keycloak: CLAIM is realm_access.roles, resource_access.CLIENT.roles or groups.
+    Add an Audience mapper to the client, and give its value here as --audience.
+  Entra ID: CLAIM is roles, groups or scp.
+    Give the client id of the gateway's app registration here as --audience."""
 
 
 @issuer.command
@@ -28,7 +37,8 @@ def add(
     """Trust an issuer's tokens, or replace its keys. Adding the first issuer makes a login necessary.
 
     Args:
-        iss: Give the issuer's name exactly as its tokens state it.
+        iss: Give the issuer's name exactly as its tokens state it. If that is the URL of an OpenID
+            Connect provider, its keys are found by discovery.
         public_key: Read the issuer's keys from this file, which holds PEM keys, a certificate or a JWKS.
         jwks: Fetch and refresh the issuer's keys from this URL, which serves a JWKS or is Arrowhead's
             publickey route.
@@ -36,13 +46,18 @@ def add(
         algorithm: Accept only this signature algorithm. Repeat for more. Default: those usual for each key.
         ca_file: Trust the CA certificate in this file when fetching keys. Default: the system's.
     """
-    if (public_key is None) == (jwks is None):
+    if public_key is not None and jwks is not None:
         raise SettingsError("give either --public-key PEM_FILE or --jwks URL")
     body = {"name": iss, "url": jwks, "audience": audience, "algorithms": split_commas(algorithm)}
     files = {"public_key": public_key, "ca": ca_file}
     body |= {field: read_text(path, MAX_KEY_FILE) for field, path in files.items() if path}
     added = call(data, "PUT", "issuers", body)
     print(visible(f"Trusting {iss}: keys: {added['keys']}, algorithms: {', '.join(added['algorithms'])}"))
+    if public_key is None and jwks is None:
+        print(visible(f"The keys are refreshed from {added['url']}"))
+        print("A token gets its rights from its `acl` claim, and from the roles that you map:")
+        print(visible(f"  veilmq issuer role add {shlex.quote(iss)} ROLE --claim CLAIM --subscribe FILTER"))
+        print(_WHERE_ROLES_ARE)
 
 
 @issuer.command(name="list")
@@ -51,7 +66,7 @@ def list_(*, as_json: Json = False, data: Data = None) -> None:
     issuers = call(data, "GET", "issuers")
     rows = ({**one, "issuer": one["name"], "algorithms": ", ".join(one["algorithms"])} for one in issuers)
     columns = "issuer", "audience", "keys", "algorithms", "url"
-    empty = "No issuers. Add one with: veilmq issuer add ISS --jwks URL"
+    empty = "No issuers. Add one with: veilmq issuer add URL"
     print_list(issuers if as_json else list(rows), columns, empty, as_json=as_json)
 
 
@@ -64,3 +79,52 @@ def remove(iss: str, /, *, data: Data = None) -> None:
     """
     call(data, "DELETE", "issuers", name=iss)
     print(visible(f"Removed the issuer {iss}"))
+
+
+@role.command(name="add")
+def add_role(
+    iss: str,
+    name: str,
+    /,
+    *,
+    claim: str,
+    publish: list[str] | None = None,
+    subscribe: list[str] | None = None,
+    purpose: list[str] | None = None,
+    data: Data = None,
+) -> None:
+    """Give rights to the holders of a role, group or scope, or replace those rights.
+
+    Args:
+        iss: The role is one of this issuer's.
+        name: Give the role exactly as tokens state it.
+        claim: Look for the role in this claim, such as roles, groups, scp or realm_access.roles.
+        publish: Allow publishing to this topic filter. Repeat for more.
+        subscribe: Allow reading this topic filter. Repeat for more.
+        purpose: Allow declaring this purpose for the role's topics. Repeat for more.
+    """
+    rights = {"publish": publish or [], "subscribe": subscribe or [], "purposes": split_commas(purpose)}
+    call(data, "PUT", "issuers/roles", {"issuer": iss, "claim": claim, "role": name, **rights})
+    print(visible(f"Mapped {name} in the claim {claim}"))
+
+
+@role.command(name="list")
+def list_roles(*, as_json: Json = False, data: Data = None) -> None:
+    """List the roles that are mapped to rights."""
+    roles, rights = call(data, "GET", "issuers/roles"), ("publish", "subscribe", "purposes")
+    rows = [{**one, **{kind: ", ".join(one[kind]) for kind in rights}} for one in roles]
+    empty = "No roles. Map one with: veilmq issuer role add ISS ROLE --claim CLAIM --subscribe FILTER"
+    print_list(roles if as_json else rows, ("issuer", "claim", "role", *rights), empty, as_json=as_json)
+
+
+@role.command(name="remove")
+def remove_role(iss: str, name: str, /, *, claim: str, data: Data = None) -> None:
+    """Take a role's rights away at once, on live connections too.
+
+    Args:
+        iss: The role is one of this issuer's.
+        name: Remove the rights of this role.
+        claim: The role is mapped in this claim.
+    """
+    call(data, "DELETE", "issuers/roles", issuer=iss, claim=claim, role=name)
+    print(visible(f"Removed the rights of {name} in the claim {claim}"))

@@ -58,7 +58,7 @@ def remove_purpose(path: str, /, *, data: Data = None) -> None:
 
 @purpose.command(name="import")
 def import_purposes(
-    file: Path,
+    files: list[Path],
     /,
     *,
     column: Column = None,
@@ -67,14 +67,15 @@ def import_purposes(
     as_json: Json = False,
     data: Data = None,
 ) -> None:
-    """Import purposes from a CSV file. If any row is invalid, nothing is imported.
+    """Import purposes from CSV files. If any row is invalid, nothing is imported.
 
     Args:
-        file: The file is the Data Privacy Vocabulary's list of purposes, or has the columns purpose, basis
-            and description.
-        dry_run: Check the file, and change nothing.
+        files: Each file is one of the Data Privacy Vocabulary's, or has the columns purpose, basis and
+            description. Their order does not matter.
+        dry_run: Check the files, and change nothing.
     """
-    body = {"csv": read_table_text(file, MAX_IMPORT_SIZE), **headings_body(column, ignore_column)}
+    texts = [read_table_text(file, MAX_IMPORT_SIZE) for file in files]
+    body = {"csv": texts, **headings_body(column, ignore_column)}
     result = call(data, "POST", "purposes/import", {**body, "dry_run": dry_run})
     if as_json:
         print_json(result)

@@ -52,7 +52,7 @@ def inspect(token: str | None = None, /, *, as_json: Json = False, data: Data = 
     if as_json:
         print_json(found)
     else:
-        lines = {name: json.dumps(found[name]) for name in ("header", "claims") if found[name]}
+        lines = {name: json.dumps(found[name]) for name in ("roles", "header", "claims") if found[name]}
         if found["principal"]:
             end = found["expires_at"]
             when = "never" if end is None else f"{datetime.fromtimestamp(end, UTC):%Y-%m-%d %H:%M:%S} UTC"

@@ -251,6 +251,27 @@ class AdminClient:
         """Removes a view. It still applies to earlier messages, unless `retract` is set."""
         self._call("DELETE", "views", filter=filter, purpose=purpose, retract=str(retract))
 
+    def add_issuer(self, url: str, *, audience: str | None = None, ca: str | None = None) -> None:
+        """Trusts an OpenID Connect provider, whose keys are found by discovery. `ca` is PEM text."""
+        self._call("PUT", "issuers", {"name": url, "audience": audience, "ca": ca})
+
+    def add_issuer_role(
+        self,
+        issuer: str,
+        role: str,
+        *,
+        claim: str,
+        publish: Sequence[str] = (),
+        subscribe: Sequence[str] = (),
+        purposes: Sequence[str] = (),
+    ) -> None:
+        """Gives rights to the issuer's tokens that have the role in this claim."""
+        rights = {"publish": publish, "subscribe": subscribe, "purposes": purposes}
+        self._call("PUT", "issuers/roles", {"issuer": issuer, "claim": claim, "role": role, **rights})
+
+    def remove_issuer_role(self, issuer: str, role: str, *, claim: str) -> None:
+        self._call("DELETE", "issuers/roles", issuer=issuer, claim=claim, role=role)
+
     def sessions(self, search: str = "", *, limit: int = 100) -> Rows:
         """The embedded broker's sessions, with the longest queue first."""
         return list(self._call("GET", "sessions", search=search, limit=str(limit))["sessions"])

@@ -138,7 +138,9 @@ class ConnectionsByPrincipal:
                 return self._named([name])
             case directory.PutIssuer(issuer):
                 anchors = {key.anchor for key in issuer.keys}
-                return self._holding(lambda one: one.issuer == issuer.name and one.anchor not in anchors)
+                return self._holding(
+                    lambda one: one.issuer == issuer.name and (one.anchor not in anchors or bool(one.roles))
+                )
             case directory.RemoveIssuer(name):
                 return self._holding(lambda one: one.issuer == name)
             case directory.RevokeTokens(_, token_id):

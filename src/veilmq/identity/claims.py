@@ -10,7 +10,9 @@ from msgspec.structs import replace
 
 from veilmq.address import is_loopback
 from veilmq.errors import Refusal, quoted
+from veilmq.identity.acl import read_acl
 from veilmq.identity.envelope import Envelope, invalid
+from veilmq.identity.roles import roles_in
 from veilmq.limits import Limits
 from veilmq.policy.access.accounts import (
     OWN_ISSUER,
@@ -22,7 +24,6 @@ from veilmq.policy.access.accounts import (
     principal_name,
 )
 from veilmq.policy.access.rights import NO_RIGHTS, Rights
-from veilmq.policy.access.scopes import Rule
 from veilmq.timekeeping import TOLERANCE
 
 DEFAULT_AUDIENCE = "veilmq"
@@ -30,9 +31,6 @@ CLOCK_SKEW = 3
 """An issuer's clock may be this many seconds ahead. An expiry time gets no such allowance."""
 
 _PORTS = {"mqtt": 1883, "tcp": 1883, "mqtts": 8883, "ssl": 8883, "tls": 8883, "ws": 80, "wss": 443}
-
-_EXACT = "eq "
-_RULE_FIELDS = {"permission", "action", "topic", "qos", "retain"}
 
 
 def by_token_id(token_id: object) -> str:
@@ -105,6 +103,7 @@ class Audience:
             stays=one_right,
             as_user=is_own and not one_right and "acl" not in claims,
             not_before=(_time(claims, "iat") or TOLERANCE) - TOLERANCE if is_own else 0,
+            roles=() if one_right else roles_in(claims, issuer),
         )
 
     def _check_audience(self, claims: dict[str, Any], issuer: Issuer, *, required: bool) -> None:
@@ -138,9 +137,8 @@ class Audience:
 def _from_oidc(claims: dict[str, Any], is_own: bool) -> tuple[str, Rights]:
     if _time(claims, "exp") is None:
         raise invalid("it has no expiry time (exp)")
-    rights = replace(
-        read_acl(claims["acl"]) if "acl" in claims else NO_RIGHTS, purposes=_texts(claims, "purposes")
-    )
+    rights = read_acl(claims["acl"], claims.get("client_attrs")) if "acl" in claims else NO_RIGHTS
+    rights = replace(rights, purposes=_texts(claims, "purposes"))
     if is_own:
         denied = tuple(rule.filter for rule in rights.publish_rules if not rule.allow)
         rights = replace(rights, reserve=_texts(claims, "reserve", separated=False), deny=denied)
@@ -176,80 +174,3 @@ def _time(claims: dict[str, Any], name: str) -> float | None:
     if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value < math.inf:
         raise invalid(f"its claim {name} must be a number of seconds")
     return float(min(value, 1 << 37))
-
-
-def read_acl(acl: Any) -> Rights:
-    """Read the claim `acl`, in either of the two forms that EMQX accepts."""
-    if isinstance(acl, list):
-        return _from_acl_rules(acl)
-    _check_fields(acl, {"pub", "sub", "all"})
-    lists = {name: acl.get(name, []) for name in ("pub", "sub", "all")}
-    if not all(isinstance(topics, list) for topics in lists.values()):
-        raise invalid("pub, sub and all in its acl must be lists")
-    publish, subscribe = (
-        [_acl_rule(one) for one in (*lists[name], *lists["all"])] for name in ("pub", "sub")
-    )
-    return Rights(publish_rules=tuple(publish), subscribe_rules=tuple(subscribe))
-
-
-def write_acl(rights: Rights) -> list[dict[str, str]]:
-    kinds = [("deny", "all", rights.deny), ("allow", "publish", rights.publish)]
-    kinds.append(("allow", "subscribe", rights.subscribe))
-    return [
-        {"permission": permission, "action": action, "topic": _as_emqx_writes(topic)}
-        for permission, action, topics in kinds
-        for topic in topics
-    ]
-
-
-def _from_acl_rules(rules: list[Any]) -> Rights:
-    publish, subscribe = [], []
-    for fields in rules:
-        _check_fields(fields, _RULE_FIELDS)
-        permission, action = fields.get("permission"), fields.get("action")
-        if permission not in ("allow", "deny") or action not in ("publish", "subscribe", "pub", "sub", "all"):
-            raise invalid(
-                "an acl rule needs a permission (allow, deny) and an action (publish, subscribe, all)"
-            )
-        rule = _acl_rule(fields.get("topic"))._replace(allow=permission == "allow", qos=_acl_qos(fields))
-        if action in ("publish", "pub", "all"):
-            publish.append(rule._replace(retain=_acl_retain(fields)))
-        if action in ("subscribe", "sub", "all"):
-            subscribe.append(rule)
-    return Rights(publish_rules=tuple(publish), subscribe_rules=tuple(subscribe))
-
-
-def _check_fields(fields: Any, known: set[str]) -> None:
-    if not isinstance(fields, dict):
-        raise invalid("its acl must be a list of rules, or an object with pub, sub and all")
-    if unknown := sorted(fields.keys() - known):
-        raise invalid(f"its acl has the field {quoted(unknown[0])}, which veilmq does not implement")
-
-
-def _acl_rule(topic: Any) -> Rule:
-    if not isinstance(topic, str):
-        raise invalid("a topic in its acl is missing, or is not text")
-    if not topic.startswith(_EXACT):
-        return Rule(topic.replace("${clientid}", "${client_id}").replace("${username}", "${user}"))
-    if "${" in topic:
-        raise invalid("its acl has a placeholder after `eq `, which veilmq does not implement")
-    return Rule(topic.removeprefix(_EXACT), exact=True)
-
-
-def _as_emqx_writes(topic: str) -> str:
-    return topic.replace("${client_id}", "${clientid}").replace("${user}", "${username}")
-
-
-def _acl_qos(fields: dict[str, Any]) -> tuple[int, ...]:
-    given = fields.get("qos", [0, 1, 2])
-    levels = [str(one).strip() for one in (given if isinstance(given, list) else str(given).split(","))]
-    if not levels or not set(levels) <= {"0", "1", "2"}:
-        raise invalid("the qos of an acl rule must list some of 0, 1 and 2")
-    return tuple(sorted(map(int, set(levels))))
-
-
-def _acl_retain(fields: dict[str, Any]) -> tuple[bool, ...]:
-    flags = {"all": (False, True), "true": (True,), "1": (True,), "false": (False,), "0": (False,)}
-    if (given := str(fields.get("retain", "all")).lower()) not in flags:
-        raise invalid("the retain of an acl rule must be true, false or all")
-    return flags[given]

@@ -12,7 +12,8 @@ from joserfc import jws
 from joserfc.jwk import RSAKey
 
 from veilmq.errors import quoted, refused
-from veilmq.identity.claims import DEFAULT_AUDIENCE, write_acl
+from veilmq.identity.acl import write_acl
+from veilmq.identity.claims import DEFAULT_AUDIENCE
 from veilmq.identity.keys import read_keys
 from veilmq.identity.users import Confirm, Lock, Users
 from veilmq.identity.workers import Workers

@@ -36,14 +36,15 @@ class Verifier:
         self._own_name = own_name
         self._provider_key = provider_key
         self._workers = workers
-        self._known: dict[bytes, Grant] = {}
+        self._known: dict[bytes, tuple[Grant, Issuer]] = {}
+        """Each grant, with its issuer as it then was. New keys or roles make the entry stale."""
         self._weight = 0
 
     def recall(self, token: str) -> Grant | None:
         if len(token) > (limit := self._audience.limits.token_size):
             raise invalid(f"it is longer than {limit} bytes (limits.token_size)")
-        grant = self._known.get(_digest(token))
-        return grant if grant and self._directory.trusts_key_of(grant) else None
+        grant, issuer = self._known.get(_digest(token), (None, None))
+        return grant if grant and self._directory.issuers.get(grant.issuer) is issuer else None
 
     async def verify(self, token: str, *, starting_later: bool = False) -> Grant:
         """Return what a token grants, if a trusted issuer signed it for this gateway.
@@ -55,26 +56,26 @@ class Verifier:
             return grant
         envelope, now = await self.open(token), math.inf if starting_later else self._time_of_day()
         try:
-            grant = await self._workers.run(self._grant, envelope, now)
+            grant, issuer = await self._workers.run(self._grant, envelope, now)
         except UnknownKey:
             await self._issuers.look_for_new_key(self._issuer_of(envelope).name)
-            grant = await self._workers.run(self._grant, envelope, now)
+            grant, issuer = await self._workers.run(self._grant, envelope, now)
         if not starting_later:
-            self._remember(token, grant)
+            self._remember(token, grant, issuer)
         return grant
 
     async def open(self, token: str) -> Envelope:
         return await self._workers.run(Envelope.open, token.strip(), self._provider_key)
 
-    def _remember(self, token: str, grant: Grant) -> None:
+    def _remember(self, token: str, grant: Grant, issuer: Issuer) -> None:
         self._weight += len(token)
         if self._weight > MAX_REMEMBERED:
             self._known, self._weight = {}, len(token)
-        self._known[_digest(token)] = grant
+        self._known[_digest(token)] = grant, issuer
 
-    def _grant(self, envelope: Envelope, now: float) -> Grant:
+    def _grant(self, envelope: Envelope, now: float) -> tuple[Grant, Issuer]:
         issuer = self._issuer_of(envelope)
-        return self._audience.grant(envelope, issuer, envelope.signer(issuer), now)
+        return self._audience.grant(envelope, issuer, envelope.signer(issuer), now), issuer
 
     def _issuer_of(self, envelope: Envelope) -> Issuer:
         name = envelope.issuer

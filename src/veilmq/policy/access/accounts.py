@@ -5,6 +5,7 @@ from enum import StrEnum
 from typing import Any
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from veilmq.errors import quoted, refused
 from veilmq.policy.access.rights import NO_RIGHTS, Rights
@@ -58,6 +59,19 @@ class Key(Struct, frozen=True, omit_defaults=True):
     algorithms: tuple[str, ...]
 
 
+class ClaimValue(Struct, frozen=True, order=True):
+    """A role, group or scope, as an issuer's tokens state it."""
+
+    claim: str
+    """The claim's path, such as `realm_access.roles`."""
+    value: str
+
+
+class RoleMapping(Struct, frozen=True):
+    role: ClaimValue
+    rights: Rights
+
+
 class Issuer(Struct, frozen=True, omit_defaults=True):
     name: str
     keys: tuple[Key, ...]
@@ -68,6 +82,17 @@ class Issuer(Struct, frozen=True, omit_defaults=True):
     audience: str | None = None
     algorithms: tuple[str, ...] = ()
     """The algorithms that the operator allows. If there are none, each key's type decides."""
+    roles: tuple[RoleMapping, ...] = ()
+
+    def rights_by_role(self, grant: "Grant") -> list[Rights]:
+        """The present rights of a token's roles, kept apart so that each has only its own purposes."""
+        publish = tuple(rule for rule in grant.rights.publish_rules if not rule.allow)
+        subscribe = tuple(rule for rule in grant.rights.subscribe_rules if not rule.allow)
+        return [
+            replace(one.rights, publish_rules=publish, subscribe_rules=subscribe)
+            for one in self.roles
+            if one.role in grant.roles
+        ]
 
 
 class Grant(Struct, frozen=True, omit_defaults=True):
@@ -92,6 +117,8 @@ class Grant(Struct, frozen=True, omit_defaults=True):
     """Whether the token states no rights of its own, and takes those of its user."""
     not_before: float = 0
     """The start of an own token's validity, so that one issued under a fast clock does not last longer."""
+    roles: tuple[ClaimValue, ...] = ()
+    """Those of the token's roles that were mapped to rights when it was verified."""
 
     def has_expired(self, now: float) -> bool:
         return (self.expires_at is not None and self.expires_at <= now) or now < self.not_before

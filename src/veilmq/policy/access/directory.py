@@ -137,6 +137,9 @@ class Directory:
                 raise Refusal(Reason.NOT_AUTHORIZED, f"the user {principal.name!r} has been removed")
             principal.account_created = account.created
         principal.since = account.since if account else 0
+        for grant in principal.grants.values():
+            if grant.roles:
+                rights += self.issuers[grant.issuer].rights_by_role(grant)
         principal.assume([*rights, *(_rights_of(grant, account) for grant in principal.grants.values())])
 
     def objection(self, grant: Grant, now: float) -> Refusal | None:

@@ -39,14 +39,13 @@ class Rights(Struct, frozen=True, omit_defaults=True, cache_hash=True):
     """None if it is not stated, and empty if it has been cleared. Read it through `implied_purpose`."""
 
     def checked(self, limits: Limits) -> Self:
-        ruled = [rule.filter for rule in (*self.publish_rules, *self.subscribe_rules)]
-        filters = [*self.filters, *ruled]
-        if len(filters) > limits.rights:
+        rules = [*map(Rule, self.filters), *self.publish_rules, *self.subscribe_rules]
+        if len(rules) > limits.rights:
             raise limits.exceeded("rights")
         if len(self.purposes) > limits.purposes_per_command:
             raise limits.exceeded("purposes_per_command")
-        for topic_filter in filters:
-            check_right(topic_filter, limits)
+        for rule in rules:
+            check_right(rule.filter, limits, literal=rule.exact)
         if self.default_purpose and not self.may_declare(check_purpose(self.default_purpose)):
             raise refused(
                 f"the default purpose {self.default_purpose!r} is none that the user may declare: "
@@ -89,7 +88,7 @@ class Rights(Struct, frozen=True, omit_defaults=True, cache_hash=True):
     def scopes(self, user: str, client_id: str) -> tuple[Scope, Scope, Scope]:
         """Returns the scopes for publishing, subscribing and reserving, with the placeholders filled in."""
         denials = [Rule(one, allow=False) for one in self.deny]
-        values = {"user": user, "client_id": client_id}
+        values = {"user": user, "client_id": client_id, "$": "$"}
 
         def scope(filters: tuple[str, ...], rules: tuple[Rule, ...] = ()) -> Scope:
             return scope_of(tuple(_filled([*denials, *rules, *map(Rule, filters)], values)))
@@ -103,13 +102,13 @@ NO_RIGHTS = Rights()
 READ_EVERYTHING = Rights(subscribe=(EVERY_TOPIC,), purposes=(ANY_PURPOSE,))
 
 
-def check_right(topic_filter: str, limits: Limits) -> None:
+def check_right(topic_filter: str, limits: Limits, *, literal: bool = False) -> None:
     check_filter(topic_filter)
     limits.check_topic(topic_filter, Reason.TOPIC_FILTER_INVALID)
     if topic_filter.startswith(SHARE):
         raise Refusal(Reason.TOPIC_FILTER_INVALID, "grant the filter itself, without $share/<group>/")
-    for name in _PLACEHOLDER.findall(topic_filter):
-        if name not in ("user", "client_id"):
+    for name in () if literal else _PLACEHOLDER.findall(topic_filter):
+        if name not in ("user", "client_id", "$"):
             text = "has an unknown placeholder: there are ${user} and ${client_id}"
             raise Refusal(Reason.TOPIC_FILTER_INVALID, f"{quoted(topic_filter)} {text}")
 
@@ -132,7 +131,7 @@ def merged(several: Iterable[Rights]) -> list[Rights]:
 def _filled(rules: list[Rule], values: dict[str, str]) -> Iterator[Rule]:
     """Fills in the placeholders. A value cannot add a wildcard or a level, or reach into the `$` topics."""
     for rule in rules:
-        if "${" not in rule.filter:
+        if rule.exact or "${" not in rule.filter:
             yield rule
             continue
         usable = _ONE_LEVEL if rule.allow else _PART_OF_A_TOPIC  # A denial that lapsed would open access.

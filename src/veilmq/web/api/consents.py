@@ -46,14 +46,17 @@ class ConsentQuery(Body):
     purpose: str | None = None
 
 
-class TableImport(Body):
-    csv: str
+class TableOptions(Body):
     columns: dict[str, str] = Field(default={})
     ignore_columns: tuple[str, ...] = ()
     dry_run: bool = False
 
     def headings(self) -> Headings:
         return Headings(self.columns, self.ignore_columns)
+
+
+class TableImport(TableOptions):
+    csv: str
 
 
 class ConsentImport(TableImport):

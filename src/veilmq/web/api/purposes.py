@@ -6,7 +6,7 @@ from fastapi import APIRouter, Response
 
 from veilmq.admin.services import AdminServices
 from veilmq.policy.purposes.catalog import Basis
-from veilmq.web.api.consents import TableImport
+from veilmq.web.api.consents import TableOptions
 from veilmq.web.common import Backend, Body, warn
 
 
@@ -21,6 +21,10 @@ class Purpose(Body):
     basis: Basis
     inherited: bool
     description: str
+
+
+class PurposesImport(TableOptions):
+    csv: str | list[str]
 
 
 def routes(backend: Backend, admin: AdminServices) -> APIRouter:
@@ -53,8 +57,8 @@ def routes(backend: Backend, admin: AdminServices) -> APIRouter:
         await rules.remove_purpose(path)
 
     @router.post("/purposes/import")
-    async def import_purposes(body: TableImport) -> dict[str, Any]:
-        """Import purposes from the text of a CSV file. If any row is invalid, nothing is imported."""
+    async def import_purposes(body: PurposesImport) -> dict[str, Any]:
+        """Import purposes from a CSV text, or a list of them. If any row is invalid, nothing is imported."""
         added, changed, notes = await rules.import_purposes(body.csv, body.headings(), dry_run=body.dry_run)
         return {"added": added, "changed": changed, "notes": notes}
 

@@ -41,6 +41,7 @@ class Inspection(Body):
     principal: str | None = None
     expires_at: float | None = None
     rights: dict[str, Any] | None = None
+    roles: list[dict[str, str]] | None = None
     header: dict[str, Any] | None = None
     claims: dict[str, Any] | None = None
 
@@ -100,6 +101,7 @@ def routes(backend: Backend) -> APIRouter:
             grant = await identity.verifier.verify(body.token)
             found.principal, found.expires_at = grant.principal, grant.expires_at
             found.rights = None if grant.as_user else to_builtins(grant.rights)
+            found.roles = to_builtins(list(grant.roles))
             identity.directory.refresh(Principal.bearing([grant]), identity.time_of_day())
             found.valid = True
         except Refusal as refusal:

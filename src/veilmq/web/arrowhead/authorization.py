@@ -72,8 +72,8 @@ def routes(authority: Authority) -> APIRouter:
             raise forbidden(f"requesterSystem is {quoted(requester)}, and the caller is {caller.name}")
         matches = await authority.orchestrator.orchestrate(
             requester,
-            form.requested_service.query(),
-            [one.provider_system.system_name for one in form.preferred_providers],
+            form.query(),
+            form.preferred(),
             only_preferred=flags.only_preferred,
             only_one=flags.matchmaking,
         )

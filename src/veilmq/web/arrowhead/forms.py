@@ -1,5 +1,6 @@
 """Arrowhead's request bodies. Unknown fields are ignored, and null counts as a missing field."""
 
+from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Annotated, Any, Literal
 
@@ -16,6 +17,7 @@ from pydantic import (
 from pydantic.alias_generators import to_camel
 
 from veilmq.arrowhead.registry import Query
+from veilmq.errors import refused
 from veilmq.policy.access.accounts import MAX_NAME_LENGTH
 from veilmq.policy.access.service_registry import Entry, System
 
@@ -98,6 +100,7 @@ class QueryForm(Form):
     interface_requirements: list[Word | None] = Field(default=[], max_length=MAX_LISTED)
     security_requirements: list[Word | None] = Field(default=[], max_length=MAX_LISTED)
     metadata_requirements: Metadata = Field(default={})
+    provider_address_type_requirements: list[Word | None] = Field(default=[], max_length=MAX_LISTED)
     version_requirement: Version | None = None
     min_version_requirement: Version | None = None
     max_version_requirement: Version | None = None
@@ -112,6 +115,7 @@ class QueryForm(Form):
             metadata=self.metadata_requirements,
             min_version=self.min_version_requirement if exact is None else exact,
             max_version=self.max_version_requirement if exact is None else exact,
+            address_types=set(filter(None, self.provider_address_type_requirements)),
         )
 
 
@@ -126,10 +130,21 @@ class RuleForm(Form):
 class Flags(Form):
     matchmaking: bool = False
     only_preferred: bool = False
+    metadata_search: bool = False
+    trigger_inter_cloud: bool = False
+    external_service_request: bool = False
+    only_ip: bool = Field(default=False, alias="onlyIPAddressResponse")
+    only_ipv4: bool = Field(default=False, alias="onlyIPv4AddressResponse")
+    only_ipv6: bool = Field(default=False, alias="onlyIPv6AddressResponse")
+
+    def address_types(self) -> set[str]:
+        wanted = {"IPV4": self.only_ipv4, "IPV6": self.only_ipv6}
+        return {name for name, only in wanted.items() if only or self.only_ip}
 
 
 class Preferred(Form):
-    provider_system: SystemName
+    provider_system: SystemName | None = None
+    provider_cloud: dict[str, Any] | None = None
 
 
 class Orchestration(Form):
@@ -139,3 +154,21 @@ class Orchestration(Form):
     preferred_providers: Annotated[
         list[Preferred], BeforeValidator(lambda given: [given] if isinstance(given, dict) else given)
     ] = Field(default=[], max_length=64)
+
+    def query(self) -> Query:
+        query, flags = self.requested_service.query(), self.orchestration_flags
+        if flags.trigger_inter_cloud or flags.external_service_request:
+            raise refused("there is no second cloud: leave out triggerInterCloud and externalServiceRequest")
+        return replace(
+            query,
+            metadata=query.metadata if flags.metadata_search else {},
+            address_types=flags.address_types() or query.address_types,
+        )
+
+    def preferred(self) -> list[str]:
+        """The preferred providers in this cloud. A system of the same name in another cloud is not one."""
+        local = (one.provider_system for one in self.preferred_providers if not one.provider_cloud)
+        names = [system.system_name for system in local if system]
+        if self.orchestration_flags.only_preferred and not names:
+            raise refused("onlyPreferred needs a provider of this cloud in preferredProviders")
+        return names

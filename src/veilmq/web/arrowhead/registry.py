@@ -2,11 +2,12 @@
 
 import asyncio
 
-from fastapi import APIRouter, Response
+from fastapi import APIRouter, Request, Response
 from msgspec.structs import replace
 
 from veilmq.address import Address
 from veilmq.arrowhead.authority import Authority
+from veilmq.arrowhead.core_services import CORE_SERVICES, core_service
 from veilmq.arrowhead.registry import MAX_PER_PROVIDER
 from veilmq.arrowhead.services import gateway_system
 from veilmq.errors import NotFound, quoted, refused
@@ -35,9 +36,15 @@ def routes(authority: Authority) -> APIRouter:
         return replies.answer(replies.entry(done.provider, done.entry), 201)
 
     @router.post("/query")
-    async def query(form: QueryForm) -> Response:
+    async def query(form: QueryForm, request: Request) -> Response:
         """Find the registered services that meet the requirements in the body."""
-        entries, hits = registry.find(form.query())
+        wanted = form.query()
+        if wanted.service in CORE_SERVICES:
+            secure = request.url.scheme == "https"
+            own = core_service(wanted.service, *_reached_at(request), secure=secure)
+            found = [replies.entry(*own)] if wanted.matches(*own, authority.identity.time_of_day()) else []
+            return replies.answer({"serviceQueryData": found, "unfilteredHits": 1})
+        entries, hits = registry.find(wanted)
         found = [replies.entry(records.systems[one.provider], one) for one in entries[:MAX_PER_PROVIDER]]
         return replies.answer({"serviceQueryData": found, "unfilteredHits": hits})
 
@@ -91,3 +98,12 @@ def routes(authority: Authority) -> APIRouter:
         return Response()
 
     return router
+
+
+def _reached_at(request: Request) -> tuple[str, int]:
+    """The caller's own name for this server, which also works through NAT and matches the certificate."""
+    try:
+        url = request.url
+        return url.hostname or "", url.port or (443 if url.scheme == "https" else 80)
+    except ValueError:
+        raise refused("the Host header must be a host and a port") from None
