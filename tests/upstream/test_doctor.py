@@ -21,7 +21,8 @@ def doctor(*flags):
 
 def test_an_open_mosquitto_works_but_can_be_gone_around_and_nothing_is_left_on_it(serve, mosquitto):
     broker = mosquitto(UNLIMITED)
-    assert doctor("--data", serve(upstream=broker.url).data) == (0, {"way around the gateway": "warning"})
+    warnings = {"bridges": "warning", "way around the gateway": "warning"}
+    assert doctor("--data", serve(upstream=broker.url).data) == (0, warnings)
     with closing(Raw(broker.port).connect()) as client:
         client.subscribe("#")
         client.publish("end")
@@ -30,7 +31,7 @@ def test_an_open_mosquitto_works_but_can_be_gone_around_and_nothing_is_left_on_i
 
 def test_a_closed_mosquitto_with_fewer_features(mosquitto):
     broker = mosquitto("max_qos 1", "retain_available false", UNLIMITED, users={"gateway": "secret"})
-    lacking = {"QoS 2": "warning", "stamp on retained messages": "warning"}
+    lacking = {"QoS 2": "warning", "stamp on retained messages": "warning", "bridges": "warning"}
     assert doctor("--upstream", f"mqtt://gateway:secret@127.0.0.1:{broker.port}") == (0, lacking)
     assert doctor("--upstream", broker.url) == (1, {"connection": "failed"})
 

@@ -203,6 +203,7 @@ def test_an_erasure_clears_a_dotted_retained_topic_that_it_can_name(serve, direc
 
 def test_the_doctor_names_each_difference(rabbitmq, tmp_path, monkeypatch):
     always = {"QoS 2", "shared subscriptions", "retained messages by wildcard", "$ topics", "RabbitMQ"}
+    always.add("bridges")
     assert set(findings(rabbitmq.url())) == always
     monkeypatch.setenv("VEILMQ_UPSTREAM_ESCAPING", "false")
     with running(tmp_path, settings=(), policies={}) as stock:

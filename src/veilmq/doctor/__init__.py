@@ -1,1 +1,1 @@
-"""Finds out, by trying, what a remote broker does with the features that the gate relies on."""
+"""Finds out what a remote broker does with the features that the gate relies on, and who can go around it."""

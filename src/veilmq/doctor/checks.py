@@ -1,11 +1,11 @@
-"""The checks. They use topics under `veilmq/doctor/` and `$veilmq/doctor/`, and leave nothing behind."""
+"""The checks. They publish under `veilmq/doctor/` and `$veilmq/doctor/`, and leave nothing behind."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Literal
 
 from veilmq.address import is_loopback
 from veilmq.doctor import quirks
+from veilmq.doctor.bridges import find_bridges
+from veilmq.doctor.finding import Finding, Status
 from veilmq.doctor.trial import STAMP, STAMP_KEY, Trial, new_name
 from veilmq.gate.link import BrokerCapabilities
 from veilmq.limits import Limits
@@ -15,19 +15,10 @@ from veilmq.policy.wire.stamp_signing import Stamper
 from veilmq.upstream.access import UpstreamAccess
 from veilmq.upstream.probe import Probe, ProbeError, ProbeRefused
 
-Status = Literal["ok", "warning", "failed"]
-
 _RABBITMQ = (
     "not probed: in a cluster, retained messages are on one node only, and so is every queue but that of a "
     "persistent QoS 1 subscription; while that node is down, publishes for such a queue are refused"
 )
-
-
-@dataclass(frozen=True, slots=True)
-class Finding:
-    check: str
-    status: Status
-    detail: str
 
 
 class StampLost(ProbeError):
@@ -76,6 +67,8 @@ class _Examination:
         yield from self._quirks()
         if capabilities.maximum_qos and not self._dialect.rabbitmq:  # RabbitMQ refuses what it cannot queue.
             yield self._queue_limit()
+        with Trial(self._access, self._dialect) as trial:
+            yield from find_bridges(trial)
         yield self._way_around()
 
     def _queue_limit(self) -> Finding:
