@@ -141,6 +141,7 @@ def test_included_files_are_read_in_mosquitto_s_order_and_start_outside_any_bloc
         "per_listener_settings true\nlistener {port} 127.0.0.1\nallow_anonymous true\ninclude_dir conf.d",
         "per_listener_settings true\nallow_anonymous true\nlistener {port} 127.0.0.1",
         "per_listener_settings true\nport {port}\nbind_address 127.0.0.1\ninclude_dir conf.d",
+        "per_listener_settings true\nport {port}\nbind_address 127.0.0.1",
     ],
 )
 def test_anonymous_access_is_judged_as_a_real_mosquitto_grants_it(text, cleanup):
