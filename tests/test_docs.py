@@ -21,6 +21,7 @@ from tools import reference
 from veilmq.config.loading import KEYS, load_settings
 from veilmq.config.settings import ListenerSettings, Settings
 from veilmq.folder import DataFolder
+from veilmq.policy import verdicts
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -190,6 +191,13 @@ def test_answers_without_a_schema_are_described_by_hand():
 def test_every_setting_is_in_the_reference():
     page = (reference.FOLDER / "configuration.md").read_text()
     assert re.findall(r"^\| `(.*?)` \| .* \| .* \|$", page, re.MULTILINE) == [".".join(key) for key in KEYS]
+
+
+def test_every_reason_for_withholding_is_explained():
+    found = [one for one in vars(verdicts).values() if isinstance(one, verdicts.Verdict)]
+    codes = {one.code for one in found if not one.allowed and one is not verdicts.UNRECORDED}
+    page = (ROOT / "docs/concepts/audit.md").read_text()
+    assert {code for code in codes if f"`{code}`" not in page} == set()
 
 
 def test_a_setting_needs_a_description():
