@@ -26,6 +26,7 @@ nav:
   - Tutorial: tutorial.md
   - Guides:
       - guides/before-mosquitto.md
+      - guides/discover.md
       - guides/upstream.md
       - guides/home-assistant.md
       - guides/care-home.md

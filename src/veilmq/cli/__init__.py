@@ -13,6 +13,7 @@ from veilmq.cli import (
     backup_restore,
     blind,
     consent,
+    discover,
     doctor,
     explain,
     geo,
@@ -57,6 +58,7 @@ app = App(
 )
 for command in (
     *(serve_demo.serve, reservation.reservation, explain.explain),
+    discover.discover,
     *(pub_sub.pub, pub_sub.sub, serve_demo.demo),
     *(user.user, issuer.issuer, token.token, authority.authority),
     *(purpose.purpose, view.view, policy.policy, subject.subject, consent.consent, audit.audit),

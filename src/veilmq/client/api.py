@@ -251,6 +251,10 @@ class AdminClient:
         """Removes a view. It still applies to earlier messages, unless `retract` is set."""
         self._call("DELETE", "views", filter=filter, purpose=purpose, retract=str(retract))
 
+    def discovery(self) -> dict[str, Any]:
+        """The last result of `veilmq discover`. Raises `Refused` if there is none."""
+        return dict(self._call("GET", "discovery"))
+
     def sessions(self, search: str = "", *, limit: int = 100) -> Rows:
         """The embedded broker's sessions, with the longest queue first."""
         return list(self._call("GET", "sessions", search=search, limit=str(limit))["sessions"])

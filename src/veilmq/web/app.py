@@ -19,6 +19,7 @@ from veilmq.web.api import (
     bindings,
     clock_doctor,
     consents,
+    discovery,
     explain,
     issuers,
     links,
@@ -58,6 +59,7 @@ def build(backend: Backend, site: Site | None, callers: Callers, readiness: Read
             app.include_router(resource.routes(backend, site.admin))
         app.include_router(explain.payload_routes(backend, site.admin))
         app.include_router(policy.routes(site.admin))
+        app.include_router(discovery.routes(backend))
         app.include_router(links.routes(site))
         app.include_router(sessions.routes(site.broker_sessions))
         app.include_router(status.routes(site, readiness))

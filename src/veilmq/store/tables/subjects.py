@@ -19,7 +19,7 @@ from veilmq.policy.purposes.catalog import Catalog
 from veilmq.policy.revisions import THIS_REVISION
 from veilmq.store import rows
 from veilmq.store.schema import bindings, consents, erasures, subject_fields, subjects, templates
-from veilmq.store.tables import pseudonyms
+from veilmq.store.tables import discovery, pseudonyms
 
 SCRUB_IS_DUE = "scrub_is_due"
 _KEY_BYTES, _REF_BYTES = 32, 8
@@ -135,6 +135,7 @@ def write(connection: Connection, change: SubjectChange, revision: int) -> None:
             is_unused = [~exists().where(one.c.subject == subjects.c.ref) for one in (bindings, consents)]
             connection.execute(subjects.delete().where(subjects.c.name == erasure.subject, *is_unused))
             pseudonyms.forget(connection, tag, erasure.subject if erasure.with_user else None)
+            discovery.forget(connection)
             rows.set_variable(connection, SCRUB_IS_DUE, True)
         case _:
             assert_never(change)
