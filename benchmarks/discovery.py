@@ -47,11 +47,16 @@ def measure(message):
         fill(broker.port, message)
         flags = ["--for", "20s", "--json", "--broker", broker.url, "--data", folder]
         started = time.monotonic()
-        with subprocess.Popen([sys.executable, "-m", "veilmq", "discover", *flags], stdout=subprocess.PIPE) as run:
+        with subprocess.Popen(
+            [sys.executable, "-m", "veilmq", "discover", *flags], stdout=subprocess.PIPE
+        ) as run:
             groups = json.load(run.stdout)
             peak = os.wait4(run.pid, 0)[2].ru_maxrss * 1024 / 1e6
         topics, seconds = sum(one["topics"] for one in groups), time.monotonic() - started
-        print(f"{message.__name__}: {topics} topics in {len(groups)} groups, {peak:.0f} MB, {seconds:.0f} s", flush=True)
+        print(
+            f"{message.__name__}: {topics} topics in {len(groups)} groups, {peak:.0f} MB, {seconds:.0f} s",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -66,7 +66,9 @@ def test_from_a_closed_gateway_to_a_policy_and_an_erasure(gateway, tmp_path, cap
 def test_a_stock_mosquitto_with_tls_and_a_login_gives_more_retained_messages_than_it_queues(tmp_path, capsys):
     authority, passwords = Authority(tmp_path), tmp_path / "passwords"
     cert_file, key_file = authority.issue("127.0.0.1")
-    subprocess.run([program("mosquitto_passwd", "mosquitto"), "-c", "-b", passwords, "eve", "secret"], check=True)
+    subprocess.run(
+        [program("mosquitto_passwd", "mosquitto"), "-c", "-b", passwords, "eve", "secret"], check=True
+    )
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
     lines = (

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 
-from veilmq.discovery.kinds import kind_of_field
+from veilmq.discovery.kinds import kind_of_field, may_be_measured_on_a_body
 from veilmq.discovery.result import MAP, Field
 from veilmq.discovery.shapes import Kind
 from veilmq.discovery.tree import ANY, Node, alike
@@ -64,6 +64,7 @@ def _walk(
     if plain or (steps and not node.children):
         shown = {"array"} if "array" in node.types else plain or node.types or {"null"}
         yield steps, "|".join(sorted(shown)), min(_kinds(node, key, holder), default=None)
+    _mark_measurements(node, key)
     for name, child in sorted(node.children.items()):
         if name == ANY or not _can_be_named((*steps, name)):
             kinds = child.kinds | {kind for *_, kind in _walk(child, (), key, holder) if kind}
@@ -72,6 +73,16 @@ def _walk(
                 yield steps, MAP, None
         else:
             yield from _walk(child, (*steps, name), name, key)
+
+
+def _mark_measurements(node: Node, key: str) -> None:
+    """Beside two health values, a number with an unknown name is taken for a third."""
+    numbers = {name: child for name, child in node.children.items() if child.types == {"number"}}
+    named = {name: kind_of_field(name, key, {"number"}) for name in numbers}
+    if list(named.values()).count(Kind.HEALTH) > 1:
+        for name, child in numbers.items():
+            if not named[name] and may_be_measured_on_a_body(name):
+                child.kinds.add(Kind.HEALTH)
 
 
 def _kinds(node: Node, key: str, holder: str) -> set[Kind]:

@@ -1,23 +1,24 @@
 """This module tells from a field's name, and the name of what holds it, which personal data it may be."""
 
 from veilmq.discovery.shapes import Kind
-from veilmq.discovery.words import PEOPLE, is_among, lists_people, word_set, words_of
+from veilmq.discovery.words import PEOPLE, is_among, is_common, lists_people, word_set, words_of
 
 _POSITION = word_set("""
     lat latitude lon lng longitude latlng latlon coord coords coordinate coordinates geohash geolocation
     easting northing street streetaddress postcode postalcode zipcode homeaddress
 """)
-_PLACE = word_set("gps gnss geo loc location pos position geometry")
+_PLACE = word_set("gps gnss geo loc location pos position geometry geofence")
 _HARDWARE_ID = word_set("""
     mac macaddr macaddress bssid eui deveui ieee ieeeaddr imei imsi iccid meid serial serialno serialnumber
     sn vin chipid hwid hardwareid deviceid devid gatewayid gwid sensorid tagid beaconid trackerid meterid
-    meternumber rfid udid devaddr uniqueid identifiers bdaddr
+    meternumber rfid udid devaddr uniqueid identifiers bdaddr uid
 """)
 _HEALTH = word_set("""
     pulse pulserate heart heartrate hr hrv bpm spo2 oxygensaturation blood bloodpressure bp systolic
     diastolic glucose insulin ecg ekg eeg respiration respiratory breath breathing bodytemp bodytemperature
     skintemp skintemperature bodyweight bodyfat bmi steps stepcount calories medication diagnosis
-    falldetected falldetection sleepstage sleepscore sleepduration deepsleep allergy allergies
+    falldetected falldetection sleepstage sleepscore sleepduration deepsleep allergy allergies muscle bone
+    visceral fat bmr metabolic
 """)
 _MEDICAL = word_set("vitals vital patient patients medical body")
 _OF_A_BODY = word_set("temperature temp weight height oxygen sys dia")
@@ -52,6 +53,11 @@ def kind_of_field(key: str, holder: str, types: set[str]) -> Kind | None:
     return Kind.NAME if "string" in types and _is_name(words, terms) else None
 
 
+def may_be_measured_on_a_body(key: str) -> bool:
+    """Whether a number that stands among health values is likely one too, unlike `battery` or `rssi`."""
+    return not is_common(key) or not _OF_A_BODY.isdisjoint(words_of(key))
+
+
 def _terms(words: tuple[str, ...]) -> set[str]:
     """The words, and each pair as one, since `device_id` and `deviceid` are the same."""
     return {*words, *map(str.__add__, words, words[1:])}
@@ -71,7 +77,7 @@ def _is_place(words: tuple[str, ...], above: set[str], types: set[str]) -> bool:
 
 
 def _is_name(words: tuple[str, ...], terms: set[str]) -> bool:
-    if words == ("name",) or terms & _NAME:
+    if (words[0] == "name" and len(words) <= 2) or terms & _NAME:
         return True
     if words[-1] == "name":
         return any(is_among(word, PEOPLE) for word in words)
