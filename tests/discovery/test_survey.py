@@ -111,6 +111,12 @@ def test_formats(payload, form):
     assert groups_of([("site/status", payload)])[0].format == form
 
 
+def test_a_view_for_another_purpose_does_not_stand_in_for_the_suggested_one():
+    present = 'version = 1\ntemplates = []\n\n[[views]]\nfilter = "car/+"\npurpose = "care"\ndrop = ["a"]\n'
+    text = with_every_rule(suggest(groups_of([("car/7", {"lat": 1})]), present))
+    assert set(RuleSet.read(text, Limits(), Syntax()).views) == {("car/+", "care"), ("car/+", "research")}
+
+
 def test_sparkplug_data_gets_its_names_from_the_birth():
     birth, data = new_payload(), new_payload()
     birth.metrics.add(name=b"Operator/Heart Rate", alias=3, int_value=60)

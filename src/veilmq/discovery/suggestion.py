@@ -57,8 +57,9 @@ def suggest(groups: Sequence[Group], exported: str | None) -> str:
     for path, basis in _PURPOSES.items():
         if all(one["path"] != path for one in present.get("purposes", ())):
             lines += _commented("purposes", {"path": path, "basis": basis})
-    sections = "subject_fields", "reservations", "views"
+    sections = "subject_fields", "reservations"
     taken = {(section, one["filter"]) for section in sections for one in present.get(section, ())}
+    taken |= {("views", one["filter"]) for one in present.get("views", ()) if one["purpose"] == OUTSIDE}
     for group in groups:
         lines += _description(group)
         topic_filter = written_filter(group.filter)
