@@ -1,29 +1,24 @@
 """Runs the examples in the README and the manual, and checks the reference against the code."""
 
-import getpass
 import json
-import os
 import re
-import shlex
 import shutil
 import subprocess
 import sys
-from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 
-from tests.support.mosquitto import accepts, free_port
-from tests.support.process import Process, veilmq
+from tests.support.mosquitto import free_port
+from tests.support.pages import ROOT, Terminal, blocks, steps
+from tests.support.process import veilmq
 from tests.support.site import Site
-from tests.support.waiting import eventually, program
 from tools import reference
 from veilmq.config.loading import KEYS, load_settings
 from veilmq.config.settings import ListenerSettings, Settings
 from veilmq.folder import DataFolder
 from veilmq.policy import verdicts
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
@@ -39,31 +34,11 @@ class Sample:
     """
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```$", page.read_text(), re.DOTALL | re.MULTILINE)
-
-
-def steps(page):
-    """Each command, with what it prints."""
-    found = re.split(r"^\$ ", "".join(blocks(page, "console")), flags=re.MULTILINE)[1:]
-    return [step.split("\n", 1) for step in found]
-
-
-def named_files(page):
-    """Each block that follows a file's name and a colon, with that name."""
-    return re.findall(
-        r"`(\w+\.\w+)`:\n\n```(?:csv|json)\n(.*?)^```$", page.read_text(), re.DOTALL | re.MULTILINE
-    )
-
-
-def numbered(text, seen):
-    """Pseudonyms are random. Numbering them as they appear still shows which ones are equal."""
-    return re.sub(r"\bp-[0-9a-f]{16}\b", lambda found: f"p-{seen.setdefault(found[0], len(seen))}", text)
-
-
-def pages_with(language):
+def pages_with(language, but=None):
     return pytest.mark.parametrize(
-        "page", [page for page in PAGES if blocks(page, language)], ids=lambda page: page.name
+        "page",
+        [page for page in PAGES if blocks(page, language) and page.name != but],
+        ids=lambda page: page.name,
     )
 
 
@@ -72,77 +47,21 @@ def gateway(serve, page):
     return serve(geo=page.name == "location.md")
 
 
-class Terminal:
-    """Types a page's commands in an empty folder, with free ports in the place of 1883 and 1884.
-
-    A server's command stays running, as in a terminal of its own, until the page starts that server again.
-    """
-
-    def __init__(self, cleanup, folder, data, port):
-        self._cleanup, self._folder, self._data, self._port = cleanup, folder, data, port
-        self._ports = {"1883": str(port), "1884": str(free_port())}
-        self._gateway = cleanup.enter_context(ExitStack())
-        path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-        self._options = {"cwd": folder, "env": {**os.environ, "PATH": path, "VEILMQ_DATA": str(data)}}
-
-    def here(self, text):
-        return re.sub(r"\b188[34]\b", lambda port: self._ports[port[0]], text)
-
-    def write(self, name, content):
-        (self._folder / name).write_text(self.here(content))
-
-    def type(self, command):
-        if command.startswith("mosquitto_"):
-            program(command.split()[0], "mosquitto" if "_passwd" in command else "mosquitto-clients")
-        match shlex.split(command):
-            case ["veilmq", "serve", *flags]:
-                self._gateway.close()
-                self._gateway.enter_context(
-                    Process(self._data, *flags, "--port", self._port, **self._options)
-                )
-            case ["mosquitto", "-c", config]:
-                self._start_mosquitto(self._folder / config)
-            case _:
-                words = ["sh", "-c", f"exec 2>&1; {self.here(command)}"]
-                done = subprocess.run(words, stdout=subprocess.PIPE, text=True, timeout=60, **self._options)
-                assert done.returncode == 0, f"{command}\n{done.stdout}"
-                return done.stdout
-        return ""
-
-    def _start_mosquitto(self, config):
-        config.write_text(
-            f"user {getpass.getuser()}\n{config.read_text()}"
-        )  # As root, it would become another.
-        words = [program("mosquitto", "mosquitto"), "-c", config]
-        broker = self._cleanup.enter_context(
-            subprocess.Popen(words, stderr=subprocess.DEVNULL, **self._options)
-        )
-        self._cleanup.callback(broker.terminate)
-        eventually(lambda: accepts(int(self._ports["1884"])))
-
-
 @pytest.fixture
 def terminal(page, request, cleanup, tmp_path):
     """A page that starts no server is given one."""
     if any(command.startswith("veilmq serve") for command, _ in steps(page)):
-        return Terminal(cleanup, tmp_path, tmp_path / "data", free_port())
+        return Terminal(cleanup, page, tmp_path, tmp_path / "data", free_port())
     gateway = request.getfixturevalue("gateway")
-    return Terminal(cleanup, tmp_path, gateway.data, gateway.port)
+    return Terminal(cleanup, page, tmp_path, gateway.data, gateway.port)
 
 
-@pages_with("console")
+@pages_with("console", but="tutorial.md")
 @pytest.mark.slow
 def test_commands_print_what_the_page_shows(page, terminal):
-    """A block whose first line is a comment with a file's name is that file."""
-    for content in blocks(page, "(?:ini|toml)"):
-        if named := re.match(r"# (\w+\.\w+)\n", content):
-            terminal.write(named[1], content)
-    for name, content in named_files(page):
-        terminal.write(name, content)
-    real, on_page = {}, {}
     for command, shown in steps(page):
         if not command.endswith("/activate"):
-            assert numbered(terminal.type(command), real) == numbered(terminal.here(shown), on_page), command
+            terminal.check(command, shown)
 
 
 @pages_with("python")

@@ -11,6 +11,7 @@ from tests.support.mosquitto import accepts
 from tests.support.process import veilmq
 from tests.support.waiting import eventually, program
 from tools.cluster.processes import free_port
+from veilmq.config.loading import load_settings
 from veilmq.config.settings import Settings
 from veilmq.doctor.mosquitto_checks import examine_conf
 from veilmq.doctor.mosquitto_conf import MosquittoConf
@@ -45,7 +46,14 @@ def failures(text, account=None):
 
 
 def replacement(text):
-    return "".join(getattr(one, "replacement", "") for one in examine(text))
+    """Whatever is printed has to load as a configuration."""
+    Path("veilmq.toml").write_text(
+        printed := "".join(getattr(one, "replacement", "") for one in examine(text))
+    )
+    assert len(load_settings(Path("veilmq.toml"), {}).bridges) == len(
+        tomllib.loads(printed).get("bridges", ())
+    )
+    return printed
 
 
 def bridges(text):

@@ -272,6 +272,10 @@ class AdminClient:
     def remove_issuer_role(self, issuer: str, role: str, *, claim: str) -> None:
         self._call("DELETE", "issuers/roles", issuer=issuer, claim=claim, role=role)
 
+    def discovery(self) -> dict[str, Any]:
+        """The last result of `veilmq discover`. Raises `Refused` if there is none."""
+        return dict(self._call("GET", "discovery"))
+
     def sessions(self, search: str = "", *, limit: int = 100) -> Rows:
         """The embedded broker's sessions, with the longest queue first."""
         return list(self._call("GET", "sessions", search=search, limit=str(limit))["sessions"])
