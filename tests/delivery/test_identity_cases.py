@@ -134,8 +134,10 @@ def test_i7_an_offline_reader_loses_its_right(site):
 
 
 def test_i8_a_will_and_a_retained_clear_need_the_right(site):
-    assert site.attempt("ann", will=p.Publish("fleet/bob/loc")).connack.reason == NOT_AUTHORIZED
     site.publish("fleet/bob/loc", "kept", retain=True)
+    ann = site.login("ann", will=p.Publish("fleet/bob/loc", retain=True))
+    ann.send(p.Disconnect(0x04))
+    ann.closing_reason()
     assert site.login("billing").publish("fleet/bob/loc", retain=True).reason == NOT_AUTHORIZED
     assert site.received(site.login("billing", reading=["fleet/#"])) == ["kept"]
 

@@ -47,6 +47,8 @@ def test_no_right_lets_a_client_speak_for_the_broker(serve, rights):
     reader, client = gateway.reader(BRIDGE_STATE, "$SYS/forged/#"), gateway.client()
     for topic in ("$share/g/x", "$SYS", "$SYS/forged", "!AIP/$SYS/forged{a}", f"{BRIDGE_STATE}/x"):
         assert client.publish(topic, "forged").reason == 0x87
-        assert gateway.socket().connect(will=p.Publish(topic, b"forged")).connack.reason == 0x87
+        leaving = gateway.client(will=p.Publish(topic, b"forged"))
+        leaving.send(p.Disconnect(0x04))
+        leaving.closing_reason()
     client.publish(BRIDGE_STATE, "1")
     assert gateway.received(reader) == ["1"]

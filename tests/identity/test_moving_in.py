@@ -1,14 +1,19 @@
+import json
 import sqlite3
 import subprocess
 from contextlib import closing
 
 import pytest
 
+from tests.identity.mosquitto_files import HASH, dynsec_client
+from tests.identity.mosquitto_files import acl as rule
 from tests.support.mosquitto import Mosquitto
 from tests.support.process import veilmq
 from tests.support.raw import MARKER
 from tests.support.site import PASSWORD, Site
 from tests.support.waiting import program
+from veilmq import AdminClient
+from veilmq.errors import Refused
 
 ACL = """\
 # Before the first user: clients with no name.
@@ -107,7 +112,7 @@ def test_everyone_may_do_what_mosquitto_let_them(serve, files, cleanup, tmp_path
 
 def test_each_line_that_cannot_be_honoured_is_named_and_nothing_changes(site, files):
     passwords, acl = files
-    passwords.write_text(passwords.read_text() + "eve:hunter2\nnonsense\n")
+    passwords.write_text(passwords.read_text() + "eve:$7$hunter2\nmac:aa:hunter2\n")
     acl.write_text(ACL + "topic read a/#/b\ngroup staff\n")
     result = move_in(site, *files)
     places = [line.split(":")[0].strip() for line in result.stderr.splitlines()[1:]]
@@ -134,4 +139,97 @@ def test_a_later_access_list_replaces_what_earlier_imports_gave(site, files):
     site.api("POST", "users/import", {"mosquitto_acl": "user ann\ntopic a\npattern write u/%u"})
     rights = {user["name"]: user["publish"] for user in site.api("GET", "users")}
     own = ["u/${user}"]
-    assert rights == {"all": own, "ann": ["a", *own], "anonymous": own, "bob": own, "local": ["mine"]}
+    assert rights == {"all": own, "ann": ["a", *own], "anonymous": [], "bob": own, "local": ["mine"]}
+
+
+def imported(site, **files):
+    texts = {f"mosquitto_{kind}": text for kind, text in files.items()}
+    return "\n".join(AdminClient.local(site.data).import_users(**texts)["notes"])
+
+
+def may_publish(client, *topics):
+    return [topic for topic in topics if client.publish(topic).reason < 0x80]
+
+
+def test_patterns_hold_for_passwords_that_come_later(site):
+    imported(site, acl="pattern readwrite devices/%u/#\n")
+    assert site.api("GET", "users") == []
+    imported(site, passwords=f"d1:{HASH}")
+    assert may_publish(site.login("d1"), "devices/d1/a", "devices/d2/a", "other") == ["devices/d1/a"]
+
+
+def test_a_shared_line_is_noted_and_the_rest_is_imported(site):
+    notes = imported(site, acl="user worker\ntopic read $share/pool/a/#\ntopic read plant/+/flow")
+    assert "line 2: a $share line has no effect" in notes
+    assert site.api("GET", "users")[0]["subscribe"] == ["plant/+/flow"]
+
+
+def test_a_mixed_password_file_is_imported_as_it_is(site):
+    text = f"ann:{HASH}\nbob:two words\neve:!{HASH}\nmax:*\n"
+    notes = imported(site, passwords=text)
+    assert "stored hashed and now work: bob" in notes
+    assert ("two words" in notes, hashes(site)) == (False, ["7", "argon2id"])
+    assert site.login("ann").subscribe("$SYS/#", "#", "$delayed/#") == [1, 1, 0x87]
+    bob = site.login("bob", "two words")
+    assert site.api("POST", "users/import", {"mosquitto_passwords": text})["changed"] == 0
+    bob.ping()
+
+
+DYNSEC = {
+    "defaultACLAccess": {"publishClientReceive": True, "unsubscribe": True},
+    "clients": [
+        {"username": "ann", "encoded_password": HASH, "clientid": "car", "roles": [{"rolename": "device"}]},
+        dynsec_client("bob", Disabled=True),
+    ],
+    "roles": [
+        {
+            "rolename": "device",
+            "acls": [
+                rule("publishClientSend", "#"),
+                rule("publishClientSend", "$CONTROL/#"),
+                rule("publishClientSend", "cars/#", allow=False, priority=1),
+                rule("publishClientSend", "cars/%u/%c", priority=2),
+                rule("subscribeLiteral", "#", allow=False),
+                rule("subscribePattern", "news/#"),
+            ],
+        }
+    ],
+}
+TRIED = "cars/ann/car", "cars/bob/car", "other", "$CONTROL/x"
+
+
+def test_dynamic_security_rights_outlast_listing_editing_and_the_policy_file(site, tmp_path):
+    (tmp_path / "dynsec.json").write_text(json.dumps(DYNSEC))
+    done = veilmq("user", "import", "--mosquitto-dynsec", tmp_path / "dynsec.json", "--data", site.data)
+    assert "$CONTROL are left out" in done.stdout
+    assert [site.attempt(name, client_id="x").connack.reason for name in ("ann", "bob")] == [0x87] * 2
+    exported, listed = site.api("GET", "policy"), site.api("GET", "users")
+    site.user("ann")
+    site.api("POST", "policy/import", exported)
+    assert site.api("GET", "users") == listed
+    site.api("PUT", "users", {k: v for k, v in listed[0].items() if k not in ("status", "has_password")})
+    assert veilmq("user", "edit", "ann", "--deny", "z", "--data", site.data).stdout == (
+        "Changed ann: publish cars/${user}/${client_id}, #; subscribe news/#; deny z; "
+        "deny publish cars/# unless cars/${user}/${client_id}; only as client car\n"
+    )
+    ann = site.login("ann", client_id="car")
+    assert may_publish(ann, *TRIED) == ["cars/ann/car", "other"]
+    site.api("PATCH", "users", {"name": "ann", "publish": ["other"]})
+    assert may_publish(ann, *TRIED) == ["other"]
+    bearer = site.login("ann", site.token("ann", publish=["#"]), client_id="car")
+    assert may_publish(bearer, *TRIED) == ["cars/ann/car", "other"]
+
+
+def test_a_faulty_dynamic_security_file_changes_nothing(site):
+    faults = {
+        "no dynamic security file": "user ann",
+        "Expected `bool`": json.dumps({"clients": [dynsec_client("ann", disabled="yes")]}),
+        "stands twice": json.dumps({"clients": [dynsec_client("ann")] * 2}),
+        "hash is damaged": json.dumps({"clients": [dynsec_client("ann", iterations=0)]}),
+        "not a topic filter": json.dumps(DYNSEC).replace("cars/#", "cars#"),
+        "name no user": "{}",
+    }
+    for reason, text in faults.items():
+        with pytest.raises(Refused, match=reason):
+            imported(site, dynsec=text)
+    assert site.api("GET", "users") == []

@@ -170,6 +170,7 @@ def import_(
     *,
     mosquitto_passwords: Path | None = None,
     mosquitto_acl: Path | None = None,
+    mosquitto_dynsec: Path | None = None,
     dry_run: bool = False,
     data: Data = None,
 ) -> None:
@@ -178,12 +179,19 @@ def import_(
     Args:
         mosquitto_passwords: Read the users and their passwords from this Mosquitto password_file.
         mosquitto_acl: Read the users' rights from this Mosquitto acl_file.
+        mosquitto_dynsec: Read users, groups and roles from this file of the dynamic security plugin.
         dry_run: Check the files, and change nothing.
     """
-    files = {"mosquitto_passwords": mosquitto_passwords, "mosquitto_acl": mosquitto_acl}
+    files = {
+        "mosquitto_passwords": mosquitto_passwords,
+        "mosquitto_acl": mosquitto_acl,
+        "mosquitto_dynsec": mosquitto_dynsec,
+    }
     texts = {name: read_text(path, MAX_IMPORT_SIZE) for name, path in files.items() if path}
     if not texts:
-        raise SettingsError("give --mosquitto-passwords FILE, --mosquitto-acl FILE, or both")
+        raise SettingsError(
+            "give --mosquitto-passwords FILE, --mosquitto-acl FILE or both, or --mosquitto-dynsec FILE"
+        )
     result = call(data, "POST", "users/import", {**texts, "dry_run": dry_run})
     print_import("users", result, dry_run=dry_run)
 
@@ -215,6 +223,11 @@ def _report(verb: str, shown: dict[str, Any]) -> None:
 def _rights(shown: dict[str, Any]) -> str:
     kinds = ("publish", "subscribe", "reserve", "deny", "purposes")
     parts = [f"{kind} {', '.join(shown[kind])}" for kind in kinds if shown[kind]]
+    for one in shown["restrictions"]:
+        unless = f" unless {', '.join(one['unless'])}" if one["unless"] else ""
+        parts.append(f"deny {one['action']} {one['filter']}{unless}")
+    if shown["client_id"]:
+        parts.append(f"only as client {shown['client_id']}")
     if shown["purposes"] and shown["purposes"] != [shown["default_purpose"]]:
         default = shown["default_purpose"]
         parts.append(f"default purpose {default}" if default else "no default purpose")

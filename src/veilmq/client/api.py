@@ -196,6 +196,19 @@ class AdminClient:
         """Binds all that the text of a CSV file lists, or nothing. `sync` ends the bindings that it lacks."""
         return dict(self._call("POST", "subjects/import", {"csv": csv, "sync": sync, "dry_run": dry_run}))
 
+    def import_users(
+        self,
+        *,
+        mosquitto_passwords: str | None = None,
+        mosquitto_acl: str | None = None,
+        mosquitto_dynsec: str | None = None,
+        dry_run: bool = False,
+    ) -> dict[str, Any]:
+        """Imports all the users in the text of Mosquitto's files, or none."""
+        files = {"mosquitto_passwords": mosquitto_passwords, "mosquitto_acl": mosquitto_acl}
+        body = {**files, "mosquitto_dynsec": mosquitto_dynsec, "dry_run": dry_run}
+        return dict(self._call("POST", "users/import", body))
+
     def add_field(self, filter: str, *, id: str, each: str | None = None) -> dict[str, Any]:
         """Reads a device's id from payloads. With `each`, every record of that array has its own."""
         return dict(self._call("PUT", "subjects/fields", {"filter": filter, "id": id, "each": each}))

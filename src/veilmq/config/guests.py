@@ -33,7 +33,7 @@ def describe_access(settings: Settings, directory: Directory) -> str:
     if directory.closed:
         issuers = sum(map(bool, directory.issuers))
         guests = "let in, with the rights stated for them" if rights else "refused"
-        return f"users: {len(directory.accounts)}, issuers: {issuers}, anonymous clients: {guests}"
+        return f"users: {directory.user_count}, issuers: {issuers}, anonymous clients: {guests}"
     if not settings.on_loopback:
         return "anyone who can reach the port may connect, with the rights in [anonymous]"
     if rights and rights.admin:

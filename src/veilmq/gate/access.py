@@ -7,7 +7,7 @@ from veilmq.errors import Refusal, quoted
 from veilmq.gate.admission import add_grants, verify_tokens
 from veilmq.gate.connections import Review
 from veilmq.gate.context import Services
-from veilmq.gate.inbound.stamping import read_narrowing, stamp
+from veilmq.gate.inbound.stamping import stamp_will
 from veilmq.mqtt.codes import Reason, Violation
 from veilmq.mqtt.packets import Connect, Publish
 from veilmq.mqtt.ports import Timer
@@ -54,9 +54,9 @@ class Access:
         stored = services.sessions.stored(principal.client_id, principal.name)
         if stored and stored.grants and not connect.clean_start:
             self._restore_grants(stored)
-        if will := connect.will:
-            stamp(services, principal, will, read_narrowing(services, will), will=True)
-            self.will = will
+        if connect.will and not stamp_will(services, principal, connect.will):
+            connect.will = None  # The broker never has it, so no crash or takeover can publish it.
+        self.will = connect.will
         shows_tokens = principal.method is Method.TOKEN and user_values(connect.properties, TOKEN_PROPERTY)
         self.per_packet = services.per_packet and bool(shows_tokens)
         services.connections.add(principal, Review(self._renew, self._follow_up))
@@ -179,6 +179,7 @@ class Access:
         self._restore_lapsed()
         held = list(principal.grants.values())
         self._directory.refresh(principal, self._now())
+        self._check_client_id()
         self._lapsed = [
             one
             for one in held
@@ -186,6 +187,13 @@ class Access:
             and not self._directory.objection(one, self._services.policy.certain_time())
         ]
         self._watch_expiry()
+
+    def _check_client_id(self) -> None:
+        principal = self._principal
+        account = self._directory.accounts.get(principal.name)
+        if account and account.rights.client_id not in ("", principal.client_id):
+            principal.assume(())
+            raise Refusal(Reason.NOT_AUTHORIZED, f"{principal.name} may not connect with this client id")
 
     def _restore_lapsed(self) -> None:
         """Restores the lapsed grants that have not been renewed, up to `limits.tokens`."""

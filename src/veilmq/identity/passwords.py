@@ -8,7 +8,8 @@ from base64 import b64decode
 from argon2 import PasswordHasher, extract_parameters
 from argon2.exceptions import VerificationError
 
-from veilmq.policy.access.accounts import Password
+from veilmq.errors import refused
+from veilmq.policy.access.accounts import Password, looks_like_token
 
 MAX_PASSWORD_BYTES = 1024
 MAX_ITERATIONS = 1_000_000
@@ -22,6 +23,15 @@ _MOSQUITTO = re.compile(
     r"\$(?P<digest>[A-Za-z0-9+/]{86}==)"
 )
 _ARGON2 = re.compile(r"\$argon2id\$v=19\$m=[0-9]{1,9},t=[0-9]{1,9},p=[1-8](?:\$[A-Za-z0-9+/]{11,128}){2}")
+
+
+def checked_plain(password: str) -> bytes:
+    plain = password.encode(errors="surrogateescape")
+    if not 0 < len(plain) <= MAX_PASSWORD_BYTES:
+        raise refused(f"a password has 1 to {MAX_PASSWORD_BYTES} bytes")
+    if looks_like_token(plain):
+        raise refused("that password would be taken for a token: choose another")
+    return plain
 
 
 def new_password(plain: bytes) -> Password:
@@ -39,10 +49,8 @@ def problem_with(hashed: str) -> str | None:
     elif _ARGON2.fullmatch(hashed):
         parameters = extract_parameters(hashed)
         too_slow = parameters.memory_cost * parameters.time_cost > MAX_ARGON2_WORK
-    elif hashed.startswith("$"):
-        return "the hash is damaged, or is not one of $6$, $7$ and $argon2id$"
     else:
-        return "the password is not hashed: run `mosquitto_passwd -U` on a copy of the file"
+        return "the hash is damaged, or is not one of $6$, $7$ and $argon2id$: set this user's password anew"
     return "the hash is too slow to check at each login: set the password anew" if too_slow else None
 
 

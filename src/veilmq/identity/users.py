@@ -9,18 +9,18 @@ from msgspec.structs import replace
 
 from veilmq.errors import NotFound, Refusal, quoted, refused
 from veilmq.identity import passwords
-from veilmq.identity.mosquitto import MosquittoFiles
+from veilmq.identity.mosquitto.files import MosquittoFiles
 from veilmq.identity.workers import Workers
 from veilmq.limits import Limits
 from veilmq.policy.access.accounts import (
     ANONYMOUS,
+    IMPORTED_PATTERNS,
     Account,
     Password,
     Status,
     check_name,
     check_user_name,
     is_local,
-    looks_like_token,
     principal_name,
 )
 from veilmq.policy.access.directory import Directory, DirectoryChange, PutAccounts, RemoveAccount
@@ -47,7 +47,7 @@ class Users:
         self._upgrades: dict[str, Password] = {}
 
     def find(self, name: str) -> Account:
-        if account := self._accounts.get(name):
+        if name != IMPORTED_PATTERNS and (account := self._accounts.get(name)):
             return account
         raise NotFound(f"there is no user {quoted(name)}: see `veilmq user list`")
 
@@ -119,12 +119,15 @@ class Users:
 
     async def import_mosquitto(self, files: MosquittoFiles, *, dry_run: bool) -> list[Account]:
         """Import all accounts or none, and return those that are added or changed."""
+        for name, given in files.passwords.items():
+            if isinstance(given, str) and (hashed := await self._hashed(name, given)):
+                files.passwords[name] = hashed
         async with self.lock:
             accounts = await asyncio.to_thread(files.accounts, dict(self._accounts))
             self._check_room(sum(account.name not in self._accounts for account in accounts))
             if accounts and not dry_run:
                 await self._confirm(PutAccounts(tuple(accounts)))
-            return accounts
+            return [one for one in accounts if one.name != IMPORTED_PATTERNS]
 
     async def upgrade(self, name: str, password: Password) -> None:
         """Replace an imported hash with an Argon2id one. If the store fails, the old one still works."""
@@ -155,11 +158,7 @@ class Users:
         """Hash a password. An unchanged password keeps its id, so that nobody is disconnected."""
         if password is None:
             return None
-        plain = password.encode(errors="surrogateescape")
-        if not 0 < len(plain) <= passwords.MAX_PASSWORD_BYTES:
-            raise refused(f"a password has 1 to {passwords.MAX_PASSWORD_BYTES} bytes")
-        if looks_like_token(plain):
-            raise refused("that password would be taken for a token: choose another")
+        plain = passwords.checked_plain(password)
         earlier = account.password if (account := self._accounts.get(name)) else None
         same = earlier and await self._hashers.run(passwords.confirmed, plain, earlier)
         return same or await self._hashers.run(passwords.new_password, plain)

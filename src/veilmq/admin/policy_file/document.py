@@ -10,7 +10,7 @@ from msgspec import Struct, ValidationError, convert, structs, to_builtins
 from veilmq.errors import Refusal, SettingsError, quoted, refused
 from veilmq.limits import Limits
 from veilmq.policy.access.accounts import ANONYMOUS, Status, check_user_name, is_local
-from veilmq.policy.access.rights import FILTER_LISTS, NO_RIGHTS, Rights
+from veilmq.policy.access.rights import FILTER_LISTS, NO_RIGHTS, Restriction, Rights
 from veilmq.policy.consent.subject_fields import read_subject_field, written_subject_field
 from veilmq.policy.consent.templates import check_template
 from veilmq.policy.durations import read_duration, written_duration
@@ -77,6 +77,8 @@ class _User(_Table, frozen=True):
     purposes: Texts = ()
     default_purpose: str | None = None
     admin: bool = False
+    restrictions: tuple[Restriction, ...] = ()
+    client_id: str = ""
 
 
 class _Document(_Table, frozen=True):
@@ -222,7 +224,8 @@ def as_table(key: object, rule: object) -> dict[str, Any]:
 
 def _rights_of(source: Rights | _User, on_filter: Callable[[str], str]) -> dict[str, Any]:
     filters = {name: tuple(map(on_filter, getattr(source, name))) for name in FILTER_LISTS}
-    return {name: getattr(source, name) for name in _RIGHTS} | filters
+    restrictions = tuple(one.respelt(on_filter) for one in source.restrictions)
+    return {name: getattr(source, name) for name in _RIGHTS} | filters | {"restrictions": restrictions}
 
 
 def _in_place_of(earlier: Rights, stated: Rights) -> Rights:

@@ -65,6 +65,19 @@ def stamp(
         message.stamp = policy.with_aliases(made, topic, message.payload)
 
 
+def stamp_will(services: Services, publisher: Principal, will: Publish) -> bool:
+    """Stamps a will, and returns whether its client may leave it."""
+    narrowing = read_narrowing(services, will)
+    try:
+        stamp(services, publisher, will, narrowing, will=True)
+    except Refusal as refusal:
+        if refusal.code != Reason.NOT_AUTHORIZED:
+            raise
+        services.incidents.report("will dropped", publisher.client_id, refusal.text)
+        return False
+    return True
+
+
 def settle_will(context: Context, will: Publish, session_expiry: int, open_ids: Collection[int]) -> bool:
     """Handles a will that is due. Returns whether the broker has to drop its copy.
 

@@ -10,6 +10,8 @@ from veilmq.errors import quoted, refused
 from veilmq.policy.access.rights import NO_RIGHTS, Rights
 
 ANONYMOUS = "anonymous"
+IMPORTED_PATTERNS = ":mosquitto-patterns"
+"""This account holds an imported access list's patterns for users imported later. Nobody can log in as it."""
 OWN_ISSUER = ""
 """This server's own issuer is kept under no name, so its public name can be a setting."""
 MAX_NAME_LENGTH = 256

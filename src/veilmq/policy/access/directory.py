@@ -10,6 +10,7 @@ from veilmq.errors import Refusal
 from veilmq.mqtt.codes import Reason
 from veilmq.policy.access.accounts import (
     ANONYMOUS,
+    IMPORTED_PATTERNS,
     OWN_ISSUER,
     TOKEN_REVOKED,
     Account,
@@ -105,6 +106,10 @@ class Directory:
         self._guests = guests
         self.built_in: dict[str, Rights] = {}
         """The server's own clients. Their names start with a colon, as no user's can."""
+
+    @property
+    def user_count(self) -> int:
+        return len(self.accounts) - (IMPORTED_PATTERNS in self.accounts)
 
     @property
     def anonymous_rights(self) -> Rights | None:
@@ -225,4 +230,5 @@ def _rights_of(grant: Grant, account: Account | None) -> Rights:
         return grant.rights
     if grant.as_user:
         return account.rights
-    return replace(grant.rights, deny=(*account.rights.deny, *grant.rights.deny))
+    deny = *account.rights.deny, *grant.rights.deny
+    return replace(grant.rights, deny=deny, restrictions=account.rights.restrictions)

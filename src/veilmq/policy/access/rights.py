@@ -1,8 +1,8 @@
 """`Rights` lists the topic filters and purposes that a user or a token is granted."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, Self
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, Literal, Self
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -23,6 +23,20 @@ _ONE_LEVEL = re.compile(r"[^+#/]{1,256}")
 _PART_OF_A_TOPIC = re.compile(r"[^+#]{0,256}")
 
 
+Action = Literal["publish", "subscribe"]
+
+
+class Restriction(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
+    """A denial of one action, which spares the topics in `unless`. It never grants anything."""
+
+    action: Action
+    filter: str
+    unless: tuple[str, ...] = ()
+
+    def respelt(self, spell: Callable[[str], str]) -> "Restriction":
+        return Restriction(self.action, spell(self.filter), tuple(map(spell, self.unless)))
+
+
 class Rights(Struct, frozen=True, omit_defaults=True, cache_hash=True):
     """The field names are those of the stored JSON."""
 
@@ -37,6 +51,9 @@ class Rights(Struct, frozen=True, omit_defaults=True, cache_hash=True):
     subscribe_rules: tuple[Rule, ...] = ()
     default_purpose: str | None = None
     """None if it is not stated, and empty if it has been cleared. Read it through `implied_purpose`."""
+    restrictions: tuple[Restriction, ...] = ()
+    client_id: str = ""
+    """If set, the user can connect only with this client id."""
 
     def checked(self, limits: Limits) -> Self:
         ruled = [rule.filter for rule in (*self.publish_rules, *self.subscribe_rules)]
@@ -69,8 +86,9 @@ class Rights(Struct, frozen=True, omit_defaults=True, cache_hash=True):
 
     @property
     def filters(self) -> tuple[str, ...]:
-        """The filters to publish to, subscribe to, reserve and deny."""
-        return *self.publish, *self.subscribe, *self.reserve, *self.deny
+        """The filters to publish to, subscribe to, reserve and deny, and those of the restrictions."""
+        restricted = (text for one in self.restrictions for text in (one.filter, *one.unless))
+        return *self.publish, *self.subscribe, *self.reserve, *self.deny, *restricted
 
     def may_declare(self, purpose: str) -> bool:
         return ANY_PURPOSE in self.purposes or covers(self.purposes, purpose)
@@ -94,8 +112,14 @@ class Rights(Struct, frozen=True, omit_defaults=True, cache_hash=True):
         def scope(filters: tuple[str, ...], rules: tuple[Rule, ...] = ()) -> Scope:
             return scope_of(tuple(_filled([*denials, *rules, *map(Rule, filters)], values)))
 
-        publish = scope(self.publish, self.publish_rules)
-        subscribe = scope(self.subscribe, self.subscribe_rules)
+        def restricted(action: Action) -> Iterator[Rule]:
+            for one in self.restrictions:
+                if one.action == action:
+                    spared = _filled([Rule(text) for text in one.unless], values)
+                    yield Rule(one.filter, allow=False, unless=tuple(rule.filter for rule in spared))
+
+        publish = scope(self.publish, (*restricted("publish"), *self.publish_rules))
+        subscribe = scope(self.subscribe, (*restricted("subscribe"), *self.subscribe_rules))
         return publish, subscribe, scope(self.reserve)
 
 

@@ -19,9 +19,13 @@ class Rule(NamedTuple):
     """Whether the filter is compared as text, with the topic or with the subscription's own filter."""
     qos: tuple[int, ...] = (0, 1, 2)
     retain: tuple[bool, ...] = (False, True)
+    unless: tuple[str, ...] = ()
+    """The filters that a denial spares."""
 
     def covers(self, topics: str, qos: int, retain: bool, via: str) -> bool:
         if qos not in self.qos or retain not in self.retain:
+            return False
+        if self.unless and any(intersection(spared, topics) for spared in self.unless):
             return False
         return self.filter in (topics, via) if self.exact else contains(self.filter, topics)
 

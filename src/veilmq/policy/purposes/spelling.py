@@ -9,7 +9,7 @@ from functools import lru_cache
 from typing import Any
 
 from veilmq.errors import quoted, refused
-from veilmq.policy.access.rights import FILTER_LISTS, Rights
+from veilmq.policy.access.rights import FILTER_LISTS, Restriction, Rights
 from veilmq.policy.consent.subject_table import folded
 from veilmq.policy.engine import Policy
 from veilmq.policy.filters import read_filter
@@ -142,7 +142,12 @@ def read_rights(policy: Policy, stated: Mapping[str, Any], earlier: Rights) -> d
     purposes = [*stated.get("purposes", ()), *filter(None, [stated.get("default_purpose")])]
     Vocabulary.of(policy.subjects.catalog.listings).check(purposes, earlier.named_purposes)
     filters = {name: tuple(map(read_filter, stated[name])) for name in FILTER_LISTS if name in stated}
-    return {**stated, **filters}
+    read = {**stated, **filters}
+    if "restrictions" in stated:
+        read["restrictions"] = tuple(
+            Restriction(**one).respelt(read_filter) for one in stated["restrictions"]
+        )
+    return read
 
 
 def _readable_on(policy: Policy, topic_filter: str, allowed: Iterable[str] = ()) -> Vocabulary:

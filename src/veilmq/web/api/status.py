@@ -37,7 +37,7 @@ def rule_counts(policy: Policy) -> dict[str, int]:
     return {
         "reservations": len(policy.reservations),
         "purposes": len(policy.subjects.catalog.listings),
-        "users": len(policy.directory.accounts),
+        "users": policy.directory.user_count,
         "subjects": len(policy.subjects.known),
         "consents": policy.subjects.consent_count,
         "views": len(policy.views),

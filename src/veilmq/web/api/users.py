@@ -4,12 +4,13 @@ import asyncio
 from typing import Any
 
 from fastapi import APIRouter, Response
+from msgspec.structs import asdict
 from pydantic import Field
 
-from veilmq.identity.mosquitto import MosquittoFiles
+from veilmq.identity.mosquitto.files import MosquittoFiles
 from veilmq.pacing import sorted_in_runs
-from veilmq.policy.access.accounts import ANONYMOUS, Account, Status
-from veilmq.policy.access.rights import NO_RIGHTS, Rights
+from veilmq.policy.access.accounts import ANONYMOUS, IMPORTED_PATTERNS, Account, Status
+from veilmq.policy.access.rights import NO_RIGHTS, Action, Rights
 from veilmq.policy.purposes.spelling import read_rights
 from veilmq.web.common import Backend, Body, json_list_response, warn_of_purposes
 
@@ -22,7 +23,17 @@ class Topics(Body):
     purposes: tuple[str, ...] = ()
 
 
+class RestrictionBody(Body):
+    action: Action
+    filter: str
+    unless: tuple[str, ...] = ()
+
+
 class RightsBody(Topics):
+    restrictions: tuple[RestrictionBody, ...] = Field(
+        default=(), description="Each denies one action on a filter, and spares the filters in `unless`."
+    )
+    client_id: str = Field(default="", description="If set, the user can connect only with this client id.")
     admin: bool = False
     default_purpose: str | None = Field(
         default=None, description="For a subscription that declares none. Empty clears it, and null keeps it."
@@ -51,6 +62,7 @@ class StatusBody(Body):
 class ImportBody(Body):
     mosquitto_passwords: str | None = Field(default=None, repr=False)
     mosquitto_acl: str | None = None
+    mosquitto_dynsec: str | None = Field(default=None, repr=False)
     dry_run: bool = False
 
 
@@ -63,6 +75,7 @@ class Imported(Body):
 def _shown(account: Account) -> dict[str, Any]:
     rights = {name: getattr(account.rights, name) for name in RightsBody.model_fields}
     rights["default_purpose"] = account.rights.implied_purpose
+    rights["restrictions"] = [asdict(one) for one in account.rights.restrictions]
     return {"name": account.name, "status": account.status, "has_password": bool(account.password), **rights}
 
 
@@ -79,7 +92,7 @@ def routes(backend: Backend) -> APIRouter:
         present = directory.accounts
         found = list(present.values()) if name is None else list(filter(None, [present.get(name)]))
         in_order = await asyncio.to_thread(sorted_in_runs, found, lambda account: account.name)
-        return await json_list_response(map(_shown, in_order))
+        return await json_list_response(_shown(one) for one in in_order if one.name != IMPORTED_PATTERNS)
 
     @router.put("")
     async def put_user(body: UserBody, response: Response) -> User:
@@ -109,14 +122,14 @@ def routes(backend: Backend) -> APIRouter:
     @router.post("/import")
     async def import_users(body: ImportBody) -> Imported:
         """Import users from the text of Mosquitto's files. If any line is invalid, nothing is imported."""
-        texts = body.mosquitto_passwords, body.mosquitto_acl
+        texts = body.mosquitto_passwords, body.mosquitto_acl, body.mosquitto_dynsec
         files = await asyncio.to_thread(MosquittoFiles, *texts, backend.limits)
         present = set(directory.accounts)
         names = {account.name for account in await users.import_mosquitto(files, dry_run=body.dry_run)}
         if ANONYMOUS in names and not directory.honours_imported_guests:
-            files.notes.append(
+            files.findings.note(
                 "the anonymous rules apply only with allow_anonymous = true and no [anonymous]"
             )
-        return Imported(added=len(names - present), changed=len(names & present), notes=files.notes)
+        return Imported(added=len(names - present), changed=len(names & present), notes=files.findings.notes)
 
     return router

@@ -5,6 +5,7 @@ from typing import Any
 
 from fastapi import APIRouter, Request, Response
 
+from veilmq.policy.access.accounts import IMPORTED_PATTERNS
 from veilmq.policy.durations import written_duration
 from veilmq.policy.explain import describe_field, describe_view
 from veilmq.policy.purposes.reservations import Reservation
@@ -61,7 +62,8 @@ def routes(site: Site) -> APIRouter:
     @router.get("/users")
     async def users(request: Request, search: Searched) -> Response:
         accounts = policy.directory.accounts
-        return render(request, "users", page=search.among(accounts, accounts.__getitem__))
+        names = accounts.keys() - {IMPORTED_PATTERNS}
+        return render(request, "users", page=search.among(names, accounts.__getitem__))
 
     @router.get("/views")
     async def views(request: Request, search: Searched) -> Response:

@@ -1,0 +1,1 @@
+"""Imports users from Mosquitto's password file, access list and dynamic security plugin."""
