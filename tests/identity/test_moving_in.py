@@ -14,6 +14,10 @@ from tests.support.site import PASSWORD, Site
 from tests.support.waiting import program
 from veilmq import AdminClient
 from veilmq.errors import Refused
+from veilmq.identity.mosquitto.files import MosquittoFiles
+from veilmq.limits import Limits
+from veilmq.policy.access.accounts import Account
+from veilmq.policy.access.rights import Rights
 
 ACL = """\
 # Before the first user: clients with no name.
@@ -233,3 +237,24 @@ def test_a_faulty_dynamic_security_file_changes_nothing(site):
         with pytest.raises(Refused, match=reason):
             imported(site, dynsec=text)
     assert site.api("GET", "users") == []
+
+
+def rights_in(acl=None, dynsec=None, passwords=None, present=()):
+    files = MosquittoFiles(passwords, acl, dynsec and json.dumps(dynsec), Limits())
+    return files.accounts({one.name: one for one in present})[0].rights
+
+
+def test_a_role_without_wildcards_gives_nothing_by_a_wildcard_literal():
+    acls = [rule("subscribeLiteral", "a/#"), rule("subscribePattern", "b/#")]
+    roles = [{"rolename": "device", "acls": acls, "allowwildcardsubs": False}]
+    assert rights_in(dynsec={**DYNSEC, "roles": roles}).subscribe == ("b/#",)
+
+
+def test_text_that_looks_like_a_placeholder_gives_less():
+    rights = rights_in("user ann\ntopic a/${user}\ntopic b/#\ntopic deny b/${x}/c")
+    assert (rights.publish, rights.deny) == (("b/#",), ("b/+/c",))
+
+
+def test_passwords_alone_open_nothing_after_an_access_list_whose_patterns_were_not_kept():
+    earlier = Account("ann", Rights(publish=("ann/#",)), imported=True)
+    assert rights_in(passwords=f"bob:{HASH}", present=[earlier]) == Rights()

@@ -86,10 +86,11 @@ def _read_acl(kind: str, acl: _Acl, findings: Findings) -> Iterator[Rule]:
     topic_filter = without_false_placeholders(acl.topic, findings, allow=acl.allow)
     if topic_filter is None:
         return
-    if topic_filter.startswith("$CONTROL"):
+    is_shared = topic_filter.startswith(SHARE)
+    if (_shared_part(topic_filter) if is_shared else topic_filter).startswith("$CONTROL"):
         findings.note("rules on $CONTROL are left out, since they could open a way round the gateway")
         return
-    if topic_filter.startswith(SHARE):
+    if is_shared:
         if kind in (_SEND, _RECEIVE):
             findings.note_here("it has no effect, as in Mosquitto")
             return
