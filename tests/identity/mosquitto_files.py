@@ -74,11 +74,11 @@ def dynsec_file(random, placeholders):
 
     def role(name):
         unique = dict.fromkeys(map(place, random.choices(kinds, k=9)))
-        acls = [acl(*one, random.random() < 0.7, random.randrange(-1, 2)) for one in unique]
+        acls = [acl(*one, random.random() < 0.6, random.randrange(-1, 2)) for one in unique]
         return {"rolename": name, "acls": acls}
 
-    def some(key, names):
-        chosen = random.sample(names, random.randrange(len(names)))
+    def some(key, names, least=0):
+        chosen = random.sample(names, random.randint(least, least + 2))
         return [{key: one, **random.choice([{}, {"priority": 0}, {"priority": 5}])} for one in chosen]
 
     roles = random.sample("pqrs", 4)
@@ -90,8 +90,8 @@ def dynsec_file(random, placeholders):
         "defaultACLAccess": {name: random.random() < 0.4 for name in defaults},
         "clients": [*clients, dynsec_client(OWNER, roles=[{"rolename": OWNER}])],
         "groups": [
-            {"groupname": name, "roles": some("rolename", roles), "clients": some("username", USERS)}
-            for name in random.sample("gh", 2)
+            {"groupname": name, "roles": some("rolename", roles, 1), "clients": some("username", USERS, 2)}
+            for name in random.sample("ghi", 3)
         ],
         "roles": [*map(role, roles), {"rolename": OWNER, "acls": owning}],
         **random.choice([{}, {"anonymousGroup": "g"}]),
