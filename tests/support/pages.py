@@ -11,7 +11,7 @@ from pathlib import Path
 
 from tests.support.mosquitto import accepts, free_port
 from tests.support.process import Process
-from tests.support.waiting import eventually, program
+from tests.support.waiting import DEADLINE, eventually, program
 
 ROOT = Path(__file__).parents[2]
 
@@ -74,7 +74,9 @@ class Terminal:
             case ["veilmq", "serve", *flags]:
                 flags += [] if "--port" in flags else ["--port", self.ports[1883]]
                 self._servers["gateway"].close()
-                self._servers["gateway"].enter_context(Process(self._data, *flags, **self._options))
+                gateway = self._servers["gateway"].enter_context(Process(self._data, *flags, **self._options))
+                self._servers["gateway"].callback(gateway.process.wait, DEADLINE)
+                self._servers["gateway"].callback(gateway.process.terminate)
             case ["mosquitto", "-c", config]:
                 self._start_mosquitto(self._folder / config)
             case _:

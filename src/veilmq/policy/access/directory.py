@@ -11,6 +11,7 @@ from veilmq.mqtt.codes import Reason
 from veilmq.policy.access.accounts import (
     ANONYMOUS,
     BRIDGE,
+    IMPORTED_PATTERNS,
     OWN_ISSUER,
     TOKEN_REVOKED,
     Account,
@@ -106,6 +107,10 @@ class Directory:
         self._guests = guests
         self.built_in: dict[str, Rights] = {}
         """The server's own clients. Their names have a colon, as no user's can."""
+
+    @property
+    def user_count(self) -> int:
+        return len(self.accounts) - (IMPORTED_PATTERNS in self.accounts)
 
     @property
     def anonymous_rights(self) -> Rights | None:
@@ -243,4 +248,5 @@ def _rights_of(grant: Grant, account: Account | None) -> Rights:
         return grant.rights
     if grant.as_user:
         return account.rights
-    return replace(grant.rights, deny=(*account.rights.deny, *grant.rights.deny))
+    deny = *account.rights.deny, *grant.rights.deny
+    return replace(grant.rights, deny=deny, restrictions=account.rights.restrictions)
