@@ -30,7 +30,7 @@ def test_an_observing_server_enforces_only_rights_and_says_what_it_would_withhol
     ]
 
 
-def test_observing_adopts_the_broker_s_sessions_and_enforcing_starts_them_clean(serve, cleanup, tmp_path):
+def test_observing_adopts_the_broker_s_sessions_and_enforcing_keeps_them_if_it_can(serve, cleanup, tmp_path):
     with Mosquitto(tmp_path / "mosquitto") as broker:
         direct = Site(serve(upstream=broker.url, observe=True))
         gateway, direct.url = direct.server, broker.url
@@ -45,7 +45,15 @@ def test_observing_adopts_the_broker_s_sessions_and_enforcing_starts_them_clean(
             gateway.publish(topic, topic)
         assert gateway.received(reader) == ["a", "c"]
         cleanup.close()
-        enforcing = serve(data=gateway.data, upstream=broker.url)
+        enforcing = Site(serve(data=gateway.data, upstream=broker.url))
+        enforcing.server.publish("a", "enforced")
+        reader = enforcing.client("old", persistent=True)
+        assert "enforced" in enforcing.server.received(reader)
+        enforcing.api("PUT", "views", {"filter": "d/#", "purpose": "p", "pseudonymise_levels": [2]})
+        reader.subscribe("!AP/d/HASH{p}")
+        enforcing.server.publish("d/ann", "its unknown filters might name her")
+        assert enforcing.server.received(reader) == []
+        reader.disconnect()
         assert not enforcing.client("old", persistent=True).connack.session_present
         cleanup.close()
 

@@ -15,7 +15,9 @@ from veilmq.mqtt.packets import MAX_PACKET_ID, NEVER_EXPIRES, Connack, Connect
 from veilmq.mqtt.properties import Properties, user_values
 from veilmq.policy.access.accounts import ANONYMOUS, Grant, looks_like_token
 from veilmq.policy.access.principals import Method, Principal
+from veilmq.policy.engine import Policy
 from veilmq.policy.wire.syntax import SYNTAX_PROPERTY, SYNTAX_VERSION, SYSTEM_PROPERTY, TOKEN_PROPERTY
+from veilmq.sessions.model import Session
 from veilmq.steps import Steps
 
 MQTT_3_RECEIVE_MAXIMUM = 32
@@ -94,6 +96,16 @@ def add_grants(principal: Principal, grants: Sequence[Grant], limits: Limits) ->
     if len(held) > limits.tokens:
         raise limits.exceeded("tokens")
     principal.grants = held
+
+
+def must_subscribe_again(policy: Policy, adopted: Session, principal: Principal) -> bool:
+    """Whether the rules depend on the filters of an adopted session, which only its client knows."""
+    if policy.observing:
+        return False
+    purposes = [*principal.purposes_for("#", None), *(one.purpose for one in adopted.by_name.values())]
+    return any(client_id == adopted.client_id for client_id, _ in policy.presubscriptions) or any(
+        policy.view_history.replaced_levels("#", one) for one in purposes if one
+    )
 
 
 def session_expiry(connect: Connect) -> int:

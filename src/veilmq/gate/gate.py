@@ -224,7 +224,7 @@ class Gate:
         request = admission.upstream_connect(client, connect)
         from_broker = yield from self._connect_upstream(request)
         stored = yield from sessions.claim(client.id, self)
-        if stored and stored.adopted and not services.policy.observing:
+        if stored and stored.adopted and admission.must_subscribe_again(services.policy, stored, principal):
             stored = None
         elif from_broker.session_present and services.policy.observing and not sessions.get(client.id):
             stored = Session(client.id, principal.name, adopted=True)

@@ -81,6 +81,8 @@ class Session:
 
     def names_level(self, topic: str, levels: tuple[int, ...]) -> bool:
         """Whether a filter has a name at one of these levels, and matches the topic at all others."""
+        if self.adopted:
+            return True
         if self._naming is None:
             self._naming = {}
         filters = self._naming.get(levels)
