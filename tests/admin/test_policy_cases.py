@@ -84,11 +84,21 @@ def test_each_expectation_can_fail(expected, fault):
     assert result.fault is None if fault is None else result.fault.startswith(fault)
 
 
+def test_a_user_that_is_tied_to_a_client_id_gets_nothing_under_another():
+    policy = POLICY.replace('name = "uni",', 'name = "uni", client_id = "lab",')
+    cases = [
+        {**ANNS, "user": "uni", "client_id": client_id, "expect": expect}
+        for client_id, expect in (("lab", "delivered"), ("home", "withheld"))
+    ]
+    assert [one.fault for one in run(*cases, policy=policy)] == [None, None]
+
+
 @pytest.mark.parametrize(
     ("cases", "cause"),
     [
         ([], "from 1 to"),
         ([{**ANNS, "expect": "withheld", "user": "Uni"}], "case 1: the policy file has no user 'Uni'"),
+        ([{**ANNS, "expect": "withheld", "purpose": "reserch"}], "case 1: .*'research'"),
         ([{**ANNS, "expect": "withheld", "expect_payload": "{}"}], "need a payload"),
         ([{**ANNS, "expect": "delivered", "expected_payload": "{}"}], "unknown field"),
         ([{"topic": "trackers/#", "expect": "withheld"}], "case 1: "),

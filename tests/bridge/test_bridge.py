@@ -199,6 +199,7 @@ def test_a_suspended_bridge_carries_nothing_and_the_metrics_say_so(home, cloud):
     site.when("connected")
     site.set_status("bridge:cloud", "suspended")
     assert "is suspended" in site.when("disconnected")["problem"]
+    assert site.api("GET", "status")["open"]
     assert "the bridge cloud" in site.api("GET", "status")["problems"][0]
     assert 'veilmq_bridge_connected{bridge="cloud"} 0.0' in site.metrics()
 
@@ -206,3 +207,63 @@ def test_a_suspended_bridge_carries_nothing_and_the_metrics_say_so(home, cloud):
 def test_a_bridge_to_the_gateways_own_upstream_is_refused(serve, cloud):
     with pytest.raises(SettingsError, match="would loop"):
         serve(upstream=cloud.url, bridges=[bridge_to(cloud.url.replace("127.0.0.1", "localhost"))])
+
+
+def test_after_an_outage_retained_messages_catch_up_and_undo_nothing_newer(cloud, cleanup, tmp_path):
+    settings = {"data": tmp_path / "data", "bridges": [bridge_to(cloud.url)]}
+    with ExitStack() as stack:
+        site = Home(Gateway(stack, **settings))
+        site.when("connected")
+        site.publish("shared/a", "old", retain=True)
+        crossed(site, cloud.reader())
+    for topic in "shared/a", "commands/door":
+        cloud.publish(topic, "new", qos=0, retain=True)
+    site = Home(Gateway(cleanup, **settings))
+    site.when("connected")
+    crossed(site, cloud.reader())
+    assert cloud.received(cloud.reader("shared/#")) == ["new"]
+    assert site.reader("commands/#").message().payload == b"new"
+
+
+def test_a_message_that_makes_the_other_broker_hang_up_is_dropped_alone(home, cleanup, tmp_path, monkeypatch):
+    monkeypatch.setattr("veilmq.bridge.bridge.LONGEST_PAUSE", 0.05)
+    cloud = Cloud(cleanup, tmp_path / "cloud", "max_packet_size 2000").start()
+    reader, site = cloud.reader("shared/#"), home(cloud.url, version="3.1.1")
+    for text in "before", "x" * 3000, "after":
+        site.publish("shared/a", text)
+    assert set(texts(crossed(site, reader))) == {"before", "after"}
+    assert (site.bridge["dropped"], "hangs up on it" in site.bridge["problem"]) == (1, True)
+
+
+def test_a_backlog_at_qos_2_keeps_to_the_window_of_mqtt_3(home, cloud):
+    cloud.reader("shared/#", client_id="away", persistent=True, qos=2).disconnect()
+    cloud.stop()
+    site = home(cloud.url, version="3.1.1", qos=2)
+    for number in range(60):
+        site.publish("shared/a", str(number), qos=2)
+    reader = cloud.start().client("away", persistent=True)
+    site.publish(MARKER, qos=2)  # MQTT keeps the order only within one QoS.
+    assert texts(reader.until_marker()) == list(map(str, range(60)))
+
+
+def test_a_prefix_opens_no_way_to_the_other_brokers_own_topics(home, cloud):
+    site = home(cloud.url, out=["site/#"], local_prefix="site/", **{"in": []})
+    reader = cloud.reader("#", "$x/#")
+    for topic in "site/$x/a", "site/!RESERVE/a{b}", "site/marker":
+        site.publish(topic)
+    assert (reader.until_marker(), site.bridge["dropped"]) == ([], 2)
+
+
+def test_the_window_holds_though_mosquitto_exceeds_it(serve, cleanup, tmp_path, scripted):
+    upstream = Cloud(cleanup, tmp_path / "upstream", "max_inflight_messages 65534").start()
+    url, accept = scripted
+    site = Home(serve(upstream=upstream.url, bridges=[bridge_to(url, **{"in": []})]))
+    upstream.stop()
+    upstream.start()
+    for number in range(10):
+        site.publish("shared/a", str(number))
+    peer = accept(receive_maximum=2)
+    first, _ = peer.expect(p.Publish), peer.expect(p.Publish)
+    assert site.when("connected")["sent"] == 2
+    peer.send(p.Puback(first.packet_id))
+    assert peer.expect(p.Publish).payload == b"2"

@@ -12,7 +12,6 @@ from veilmq.admin.near_misses import (
     PurposeCheck,
     misspelt_subjects,
     near_miss_of_subject,
-    readable_purposes,
     restricted_purposes,
 )
 from veilmq.audit.service import AuditedStore
@@ -23,7 +22,7 @@ from veilmq.policy.consent import states
 from veilmq.policy.consent.states import ConsentAction, ConsentEvent, Consents, narrower_refusals, state_for
 from veilmq.policy.consent.subject_changes import PutConsents
 from veilmq.policy.purposes.paths import check_purpose, descendants
-from veilmq.policy.purposes.spelling import Vocabulary, spellings_of
+from veilmq.policy.purposes.spelling import Vocabulary, readable_purposes, spellings_of
 
 MAX_SOURCE_LENGTH = 512
 MAX_NOTES = 100

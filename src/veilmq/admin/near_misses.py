@@ -19,7 +19,7 @@ from veilmq.policy.consent.subjects import Subjects
 from veilmq.policy.engine import Policy
 from veilmq.policy.purposes.catalog import Basis
 from veilmq.policy.purposes.paths import check_purpose, descendants
-from veilmq.policy.purposes.spelling import Spellings, Vocabulary, is_typo_of, spellings_of
+from veilmq.policy.purposes.spelling import Spellings, Vocabulary, is_typo_of, readable_purposes, spellings_of
 from veilmq.store import rows, schema
 from veilmq.store.tables.subjects import find
 
@@ -135,14 +135,6 @@ async def check_purpose_spelling(policy: Policy, event: ConsentEvent) -> None:
             PurposeCheck(policy, known).check(event, consents)
 
     await asyncio.to_thread(check)
-
-
-def readable_purposes(policy: Policy) -> Iterator[str]:
-    """The purposes that the catalog, a user's rights or a reservation offers to readers."""
-    yield from policy.subjects.catalog.listings
-    yield from list(policy.directory.purposes)
-    for reservation in policy.reservations.values():
-        yield from reservation.purposes.allowed
 
 
 def restricted_purposes(policy: Policy) -> Iterator[str]:

@@ -10,7 +10,7 @@ import time
 from contextlib import ExitStack
 
 from veilmq.audit.service import AuditedStore
-from veilmq.bridge.dialling import SESSION_SECONDS, WINDOW, Dialler
+from veilmq.bridge.dialling import SESSION_SECONDS, Dialler
 from veilmq.bridge.ends import KEEP_ALIVE, Down, LocalEnd, RemoteEnd, reason_in
 from veilmq.bridge.relay import Relay, Tally, handler
 from veilmq.bridge.state import CONNECTED, DISCONNECTED, STANDBY, BridgeState
@@ -45,6 +45,8 @@ class Bridge:
         self._outward, self._inward = Tally(), Tally()
         self._state, self._since, self._cause = STANDBY, services.clock.time_of_day(), ""
         self._version: str | None = None
+        self._replays = True
+        """Whether retained messages are sent again: not after a hang-up, which one may have caused."""
         self.is_queueing = asyncio.Event()
         """Set once the first attempt to make the session here has ended."""
         services.policy.directory.built_in[settings.principal] = settings.rights
@@ -57,6 +59,7 @@ class Bridge:
             while True:
                 began = time.monotonic()
                 self._enter(DISCONNECTED, await self._cause_of_next_failure())
+                self._replays |= time.monotonic() - began > LONGEST_PAUSE
                 pause = (
                     FIRST_PAUSE if time.monotonic() - began > LONGEST_PAUSE else min(2 * pause, LONGEST_PAUSE)
                 )
@@ -88,17 +91,18 @@ class Bridge:
         return self._cause or (refusals[0] if refusals and self._state != STANDBY else "")
 
     async def _cause_of_next_failure(self) -> str:
+        is_reached = False
         try:
             await self._keep_queueing()
             await self._subscriptions.load()
             with ExitStack() as stack:
                 remote = await self._dialler.dial()
                 stack.callback(remote.disconnect)
-                # This comes first, so that what goes out is not sent back as a retained message.
-                await self._subscribe_there(remote, self._subscriptions.lacking_there(remote))
+                is_reached = True
                 remote.set_congested(True)
                 return await self._carry(remote, await self._connect_here(stack, remote))
         except (Down, Refusal) as error:
+            self._replays |= not is_reached
             return str(error)
         except Exception:
             log.exception("the bridge %s failed", self.name)
@@ -119,7 +123,8 @@ class Bridge:
         stack.callback(local.disconnect)
         properties: Properties = {"session_expiry": SESSION_SECONDS, "receive_maximum": 1}
         if remote is not None:
-            properties["receive_maximum"] = min(WINDOW, remote.receive_maximum)
+            window = self._outward.suspects.window() or self._dialler.window
+            properties["receive_maximum"] = min(window, remote.receive_maximum)
             local.on_congestion, remote.on_congestion = remote.set_congested, local.set_congested
         local.connack = await local.ask(Connect(principal, clean_start=False, properties=properties), Connack)
         if local.connack.reason:
@@ -128,23 +133,45 @@ class Bridge:
 
     async def _carry(self, remote: RemoteEnd, local: LocalEnd) -> str:
         """Returns the cause when the connection ends."""
-        subscriptions, translation = self._subscriptions, self._translation
+        translation = self._translation
         translation.expects_echoes = remote.echoes
         outward = Relay(local, remote, translation.outward, self._outward)
         inward = Relay(remote, local, translation.inward, self._inward)
+        is_narrowed = self._outward.suspects.window() is not None
+        try:
+            await self._start_relaying(remote, local, outward, inward)
+            self._version = "5" if remote.version is Version.V5 else "3.1.1"
+            self._enter(CONNECTED)
+            ends = remote.lost, local.lost
+            tick = min(TICK_SECONDS, (remote.connack.properties.get("server_keep_alive") or KEEP_ALIVE) / 2)
+            while not (await asyncio.wait(ends, timeout=tick, return_when=asyncio.FIRST_COMPLETED))[0]:
+                if is_narrowed and self._outward.suspects.window() is None:
+                    return ""  # The next connection has the whole window again.
+                self._watch(remote, outward)
+                await self._mend_subscriptions(remote, local, is_idle=not outward.is_waiting)
+            return next(one.result() for one in ends if one.done())
+        finally:
+            if remote.has_hung_up:
+                outward.note_hang_up()
+
+    async def _start_relaying(
+        self, remote: RemoteEnd, local: LocalEnd, outward: Relay, inward: Relay
+    ) -> None:
+        subscriptions, replays = self._subscriptions, self._replays
+        self._replays = False
+        filters = subscriptions.to_renew_there(remote, replays=replays)
         remote.set_congested(False)
         remote.relay_to(handler(inward, outward))
+        # These come first, so that what goes out is not sent back as a retained message.
+        if both_ways := list(filter(subscriptions.goes_both_ways, filters)):
+            local.set_congested(True)
+            await self._subscribe_there(remote, both_ways)
+            local.set_congested(False)
         local.relay_to(handler(outward, inward))
-        # A retained message at QoS 0 is not queued, so all are sent again.
-        await subscriptions.subscribe_here(local, subscriptions.outward, SEND_RETAINED)
-        self._version = "5" if remote.version is Version.V5 else "3.1.1"
-        self._enter(CONNECTED)
-        ends = remote.lost, local.lost
-        tick = min(TICK_SECONDS, (remote.connack.properties.get("server_keep_alive") or KEEP_ALIVE) / 2)
-        while not (await asyncio.wait(ends, timeout=tick, return_when=asyncio.FIRST_COMPLETED))[0]:
-            self._watch(remote, outward)
-            await self._mend_subscriptions(remote, local, is_idle=not outward.is_waiting)
-        return next(one.result() for one in ends if one.done())
+        await self._subscribe_there(remote, [one for one in filters if one not in both_ways])
+        await subscriptions.record(remote)
+        if replays:
+            await subscriptions.subscribe_here(local, subscriptions.to_renew_here(remote), SEND_RETAINED)
 
     async def _subscribe_there(self, remote: RemoteEnd, filters: list[str]) -> None:
         may_replay_own = remote.version is not Version.V5 and any(
@@ -171,6 +198,7 @@ class Bridge:
         await subscriptions.subscribe_here(local, list(subscriptions.refused_here), SEND_RETAINED)
         if subscriptions.refused_there:
             await self._subscribe_there(remote, list(subscriptions.refused_there))
+            await subscriptions.record(remote)
         session = self._services.sessions.get(self._settings.principal)
         # What was queued for a filter that the settings no longer have may still fall under a wider one.
         for one in session.by_name.keys() - set(subscriptions.outward) if session and is_idle else ():

@@ -45,6 +45,7 @@ class Dialler:
         """Raises `SettingsError` if a file cannot be used."""
         self._settings = settings
         self._address = settings.address
+        self.window = QOS_2_WINDOW if settings.qos == 2 else WINDOW
         self._max_packet_size = max_packet_size
         files = settings.ca_file, settings.cert_file, settings.key_file
         self._tls = client_context(*files) if self._address.secure else None
@@ -81,8 +82,7 @@ class Dialler:
 
     async def _log_in(self, remote: RemoteEnd, protocol: _Protocol) -> None:
         settings = self._settings
-        window = QOS_2_WINDOW if settings.qos == 2 else WINDOW
-        properties: Properties = {"session_expiry": SESSION_SECONDS, "receive_maximum": window}
+        properties: Properties = {"session_expiry": SESSION_SECONDS, "receive_maximum": self.window}
         password = None if self._password is None else self._password.encode()
         request = Connect(
             settings.remote_client_id, protocol.version, False, KEEP_ALIVE, settings.username, password

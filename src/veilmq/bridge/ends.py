@@ -128,6 +128,7 @@ class RemoteEnd(End, asyncio.Protocol):
         super().__init__("the other broker", version, max_packet_size)
         self.echoes = echoes
         """Whether the broker sends the bridge's own messages back, and clears a live one's retain flag."""
+        self.has_hung_up = False
         self._ping_at = 0.0
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -141,6 +142,7 @@ class RemoteEnd(End, asyncio.Protocol):
         self._receive(data)
 
     def connection_lost(self, exc: Exception | None) -> None:
+        self.has_hung_up = not self.lost.done()
         self.fail(
             f"the connection was lost: {explain_failure(exc, '')}" if exc else "the connection was closed"
         )

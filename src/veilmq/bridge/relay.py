@@ -8,15 +8,16 @@ from collections import OrderedDict
 from collections.abc import Callable
 
 from veilmq.bridge.ends import End, Traffic, reason_in
-from veilmq.errors import quoted
-from veilmq.mqtt.codes import FAILURE, Reason
-from veilmq.mqtt.encode import encode
+from veilmq.bridge.suspects import Suspects, fingerprint
+from veilmq.errors import Refusal, quoted, refused
+from veilmq.mqtt.codes import FAILURE, Reason, Version
+from veilmq.mqtt.encode import encode_publish
 from veilmq.mqtt.packets import Ack, InvalidPublish, Puback, Pubcomp, Publish, Pubrec, Pubrel
 
 _MAY_WORK_LATER = Reason.UNSPECIFIED_ERROR, Reason.PACKET_IDENTIFIER_IN_USE, Reason.QUOTA_EXCEEDED
 
 Translate = Callable[[Publish], bool]
-"""Adapts a message to the other broker, in place. False if it is not to cross."""
+"""Adapts a message to the other end, in place. False if it is not to cross. Raises `Refusal` if it cannot."""
 
 
 class Tally:
@@ -25,6 +26,7 @@ class Tally:
     def __init__(self) -> None:
         self.carried = self.refused = 0
         self.last_refusal = ""
+        self.suspects = Suspects()
 
 
 class Relay:
@@ -38,7 +40,8 @@ class Relay:
         self._owed: OrderedDict[int, Ack | None] = OrderedDict()
         """The answers for the source, which go in the order of its messages. None is one still to come."""
         self._sent: dict[int, Publish] = {}
-        """The QoS and topic of each message that the target has yet to answer."""
+        """The messages that the target has yet to answer."""
+        self._set_aside: list[Publish] = []
         self._answered_here: set[int] = set()
         """The QoS 2 packet ids whose PUBREL would mean nothing to the target."""
         self.waiting_since = 0.0
@@ -57,13 +60,14 @@ class Relay:
             self._owed[packet_id] = None
         if isinstance(packet, InvalidPublish):
             self._note_refusal(packet.topic, packet.fault)
-        elif self._translate(packet) and self._send(packet) and packet.qos:
-            if not self._sent:
-                self.waiting_since = self._target.loop.time()
-            self._sent[packet_id] = Publish(packet.topic, qos=qos)
+        elif self._pass_on(packet):
             return
         if qos:
             self._answer(packet_id, qos, is_final=True)
+
+    def note_hang_up(self) -> None:
+        if first := next(iter(self._sent.values()), None):
+            self._tally.suspects.blame(fingerprint(first))
 
     def from_target(self, ack: Ack) -> None:
         if type(ack) is Pubcomp:
@@ -76,18 +80,39 @@ class Relay:
                 self._tally.carried -= 1
                 self._note_refusal(message.topic, f"{self._target.name} refused it: {reason_in(ack)}")
             self._answer(ack.packet_id, message.qos, is_final=ack.reason >= FAILURE or type(ack) is Puback)
+            self._tally.suspects.clear()
+            while self._set_aside:
+                suspect = self._set_aside.pop()
+                self._note_refusal(suspect.topic, f"{self._target.name} hangs up on it")
+                self._answer(suspect.packet_id, suspect.qos, is_final=True)
 
-    def _send(self, message: Publish) -> bool:
-        message.qos = min(message.qos, self._maximum_qos)
-        message.dup &= message.qos > 0
-        message.retain &= self._keeps_retained
-        frame = encode(message, self._target.version)
-        if len(frame) > self._target.max_packet_size:
-            self._note_refusal(message.topic, f"it is too large for {self._target.name}")
+    def _pass_on(self, message: Publish) -> bool:
+        """Returns whether the source has to wait for the target's answer."""
+        try:
+            if not self._translate(message):
+                return False
+            frame = self._frame_of(message)
+        except Refusal as refusal:
+            self._note_refusal(message.topic, refusal.text)
             return False
+        if message.qos and self._tally.suspects.is_set_aside(message):
+            self._set_aside.append(message)
+            return True
         self._tally.carried += 1
         self._target.send_frame(frame)
-        return True
+        if is_answered := min(message.qos, self._maximum_qos) > 0:
+            if not self._sent:
+                self.waiting_since = self._target.loop.time()
+            self._sent[message.packet_id] = message
+        return is_answered
+
+    def _frame_of(self, message: Publish) -> bytes:
+        qos, retain = min(message.qos, self._maximum_qos), message.retain and self._keeps_retained
+        v5, dup = self._target.version is Version.V5, message.dup and qos > 0
+        frame = encode_publish(message, v5, qos, retain, dup, message.packet_id, message.properties)
+        if len(frame) > self._target.max_packet_size:
+            raise refused(f"it is too large for {self._target.name}")
+        return frame
 
     def _answer(self, packet_id: int, qos: int, *, is_final: bool) -> None:
         if qos == 2 and is_final:

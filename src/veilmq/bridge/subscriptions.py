@@ -1,5 +1,6 @@
 """A bridge subscribes at its own gateway to what goes out, and at the other broker to what comes in."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 
 from veilmq.audit.service import AuditedStore
@@ -22,8 +23,8 @@ from veilmq.policy.wire.syntax import PURPOSE_PROPERTY
 from veilmq.store import rows
 
 SEND_RETAINED = 0
-_RECORD = "bridge 1 {} {}"
-"""The variable that lists the filters which a bridge holds at one broker. 1 is the version of its format."""
+_RECORD = "bridge 1 {}"
+"""The variable that lists the filters which a bridge holds at the other broker. 1 is its format's version."""
 
 
 def widest(filters: list[str]) -> list[str]:
@@ -52,7 +53,7 @@ class Subscriptions:
     def __init__(self, settings: BridgeSettings, store: AuditedStore) -> None:
         self._settings = settings
         self._store = store
-        self._record = _RECORD.format(settings.name, settings.address)
+        self._record = _RECORD.format(settings.name)
         self.outward = widest(settings.outward)
         self._inward = {settings.at_remote(one): one for one in widest(settings.inward)}
         self._held: dict[str, int] | None = None
@@ -70,20 +71,34 @@ class Subscriptions:
         for one in filters:
             _note(self.refused_here, one, await subscribe(local, one, options, properties))
 
-    def lacking_there(self, remote: End) -> list[str]:
-        held = (self._held if remote.connack.session_present else None) or {}
-        return [one for one in self._inward if held.get(one) != self._settings.qos]
+    def to_renew_here(self, remote: End) -> list[str]:
+        """The filters whose retained messages go out again. A two-way one might undo a newer value."""
+        is_new = not remote.connack.session_present
+        return [one for one in self.outward if is_new or not _overlaps(one, self._inward.values())]
 
-    def may_replay_own(self, topic_filter: str) -> bool:
-        """Whether the retained messages under this remote filter may be ones that the bridge has sent."""
-        local = self._inward[topic_filter]
-        return self._held is not None and any(intersection(local, one) for one in self.outward)
+    def to_renew_there(self, remote: End, *, replays: bool) -> list[str]:
+        held = (self._held if remote.connack.session_present else None) or {}
+        return [
+            one
+            for one in self._inward
+            if held.get(one) != self._settings.qos or (replays and not self.goes_both_ways(one))
+        ]
+
+    def goes_both_ways(self, remote_filter: str) -> bool:
+        return _overlaps(self._inward[remote_filter], self.outward)
+
+    def may_replay_own(self, remote_filter: str) -> bool:
+        """Whether the retained messages under this filter may be ones that the bridge has sent."""
+        return self._held is not None and self.goes_both_ways(remote_filter)
 
     async def subscribe_there(self, remote: End, filters: list[str]) -> None:
         for one in filters:
             retain_handling = SEND_NO_RETAINED if self.may_replay_own(one) else SEND_RETAINED
             options = Options(self._settings.qos, True, True, retain_handling)
             _note(self.refused_there, one, await subscribe(remote, one, options, {}))
+
+    async def record(self, remote: End) -> None:
+        """Ends the subscriptions that the settings no longer have, and stores which are left."""
         for one in (self._held or {}).keys() - self._inward.keys():
             await unsubscribe(remote, one)
         held = {one: self._settings.qos for one in self._inward if one not in self.refused_there}
@@ -91,6 +106,10 @@ class Subscriptions:
             with suppress(Refusal):  # The next connection then subscribes again.
                 await self._store.write(lambda connection: rows.set_variable(connection, self._record, held))
             self._held = held
+
+
+def _overlaps(topic_filter: str, others: Iterable[str]) -> bool:
+    return any(intersection(topic_filter, one) for one in others)
 
 
 def _note(refused: dict[str, str], topic_filter: str, cause: str | None) -> None:

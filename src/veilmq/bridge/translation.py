@@ -4,6 +4,7 @@ from collections import Counter, deque
 from collections.abc import Callable
 
 from veilmq.config.bridges import BridgeSettings
+from veilmq.errors import refused
 from veilmq.mqtt.packets import Publish
 from veilmq.mqtt.properties import without, without_user_property
 from veilmq.mqtt.tree import index_of
@@ -51,6 +52,7 @@ class Translation:
         self._now = now
         self._inward = index_of(settings.inward)
         self._outward = index_of(settings.outward)
+        self._outward_there = index_of(map(settings.at_remote, settings.outward))
         self._echoes = Echoes(now)
         self.expects_echoes = False
         self.replays_until = 0.0
@@ -58,12 +60,15 @@ class Translation:
 
     def outward(self, message: Publish) -> bool:
         topic, settings = message.topic, self._settings
-        if not topic.startswith(settings.local_prefix):  # The filter `a/#` also matches `a`.
-            return False
-        message.topic = settings.at_remote(topic)
+        there = settings.at_remote(topic)
+        if not (there and topic.startswith(settings.local_prefix)):
+            raise refused("local_prefix leaves it no name at the other broker")
+        if self._syntax.keyword_of(there) or (there[0] == "$" and not self._outward_there.containing(there)):
+            raise refused("its name at the other broker would be a command or a $ topic")
+        message.topic = there
         if self.expects_echoes and self._inward.containing(topic):
             self._echoes.expect(message)
-        return bool(message.topic)
+        return True
 
     def inward(self, message: Publish) -> bool:
         settings = self._settings

@@ -179,7 +179,7 @@ class Access:
         self._restore_lapsed()
         held = list(principal.grants.values())
         self._directory.refresh(principal, self._now())
-        self._check_client_id()
+        self._directory.check_client_id(principal)
         self._lapsed = [
             one
             for one in held
@@ -187,13 +187,6 @@ class Access:
             and not self._directory.objection(one, self._services.policy.certain_time())
         ]
         self._watch_expiry()
-
-    def _check_client_id(self) -> None:
-        principal = self._principal
-        account = self._directory.accounts.get(principal.name)
-        if account and account.rights.client_id not in ("", principal.client_id):
-            principal.assume(())
-            raise Refusal(Reason.NOT_AUTHORIZED, f"{principal.name} may not connect with this client id")
 
     def _restore_lapsed(self) -> None:
         """Restores the lapsed grants that have not been renewed, up to `limits.tokens`."""

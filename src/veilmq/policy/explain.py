@@ -61,6 +61,8 @@ def explain(policy: Policy, user: str | None, client_id: str, topic: str, purpos
             right = "no reader was named, so rights are left aside"
         else:
             directory.refresh(reader, 0)
+            if client_id:
+                directory.check_client_id(reader)
         stamp = policy.trial_stamp(topic)
         verdict, _, purpose, *_ = policy.decide(reader, Via(topic, purpose, Options(1)), topic, stamp)
     except Refusal as refusal:

@@ -8,7 +8,7 @@ from veilmq.address import Address, is_loopback
 from veilmq.bridge.bridge import Bridge
 from veilmq.bridge.state import ByGateway, is_run_by
 from veilmq.config.settings import Settings
-from veilmq.errors import SettingsError
+from veilmq.errors import Refusal, SettingsError
 from veilmq.server.core import Core
 
 ELECTION_SECONDS = 0.5
@@ -42,7 +42,10 @@ async def start_elected(
     running: dict[str, asyncio.Task[None]] = {}
 
     async def elect() -> None:
-        found = await gateways()
+        try:
+            found = await gateways()
+        except Refusal:
+            return  # Unless the lease lapses, each gateway goes on as it is.
         for bridge in bridges:
             is_ours = is_run_by(number, bridge.name, found)
             if is_ours and bridge.name not in running:
@@ -66,11 +69,9 @@ async def start_elected(
 
 
 def problems(bridges: list[Bridge]) -> list[str]:
-    return [
-        f"the bridge {one.name} does not carry all its messages: see `veilmq status`"
-        for one in bridges
-        if one.problem()
-    ]
+    """Anyone can read these at `/healthz`, so they name no topic and no address."""
+    failing = (one for one in bridges if one.problem())
+    return [f"the bridge {one.name} is down, or one of its subscriptions is refused" for one in failing]
 
 
 async def _stop(task: asyncio.Task[None]) -> None:

@@ -4,7 +4,6 @@ import resource
 import sys
 import time
 from collections import Counter
-from contextlib import suppress
 from dataclasses import dataclass, field
 from heapq import nsmallest
 from importlib.metadata import version
@@ -23,6 +22,7 @@ from veilmq.sessions.model import Session
 from veilmq.store.peers import Peers
 from veilmq.store.shared import claims, gateways
 from veilmq.store.shared.claims import Connected
+from veilmq.store.shared.gateways import Member
 from veilmq.transport.connection import Connections
 from veilmq.web.middleware import OUT_OF_TOUCH, Readiness
 
@@ -110,10 +110,21 @@ class GatewayOverview:
         return json.encode(self.figures()).decode()
 
     async def gateways(self) -> list[GatewayState]:
-        peers, members = self.peers, []
-        if peers.lease and peers.lease.holds():
-            with suppress(Refusal):
-                members = await self.auditor.read(gateways.read)
+        try:
+            return await self._gateways()
+        except Refusal:
+            return self._with_own([])
+
+    async def bridges(self) -> ByGateway:
+        """Raises `Refusal` if the other gateways cannot be seen."""
+        return bridges_of(await self._gateways())
+
+    async def _gateways(self) -> list[GatewayState]:
+        has_lease = self.peers.lease is not None and self.peers.lease.holds()
+        return self._with_own(await self.auditor.read(gateways.read) if has_lease else [])
+
+    def _with_own(self, members: list[Member]) -> list[GatewayState]:
+        peers = self.peers
         found = [GatewayState(peers.number, self.name, self._worker(self.name), self.figures())]
         for one in members:
             if one.run and one.run != peers.run:
@@ -122,9 +133,6 @@ class GatewayOverview:
                     figures = replace(figures, state=OUT_OF_TOUCH, connections=0, rates=(0, 0), flows=[])
                 found.append(GatewayState(one.number, one.name, self._worker(one.name), figures))
         return sorted(found, key=lambda one: one.number)
-
-    async def bridges(self) -> ByGateway:
-        return bridges_of(await self.gateways())
 
     async def clients(self, text: str, start: int, size: int) -> tuple[list[Connected], int]:
         here = {one.client_id: one for one in self.connections.services.sessions if one.expires_at is None}

@@ -29,6 +29,7 @@ from veilmq.policy.filters import check_reservable, read_filter
 from veilmq.policy.history import Binding
 from veilmq.policy.payload_trial import PayloadTrial
 from veilmq.policy.purposes.paths import check_purpose, lineage
+from veilmq.policy.purposes.spelling import Vocabulary, readable_purposes
 from veilmq.policy.revisions import MICROSECONDS
 from veilmq.policy.views.pseudonyms import new_keys
 
@@ -76,6 +77,11 @@ class PolicyTest:
             with _refusals_of(f"consent {number}"):
                 self._record(consent)
         self._cases = cases.cases
+        consented = (one.purpose for one in cases.consents)
+        prohibited = (one for rule in wanted.reservations.values() for one in rule.purposes.prohibited)
+        self._vocabulary = Vocabulary.of(
+            wanted.purposes, [*readable_purposes(policy), *consented, *prohibited]
+        )
 
     def run(self) -> list[Result]:
         results = []
@@ -122,6 +128,8 @@ class PolicyTest:
                 f"the policy file has no user {quoted(case.user or '')}. For a bridge, add --config"
             )
         purpose = None if case.purpose is None else check_purpose(case.purpose)
+        if purpose:  # A mistyped purpose would get nothing either.
+            self._vocabulary.check_restricted((purpose,), ())
         found = explain(policy, case.user, case.client_id, case.topic, purpose)
         for rule in self._reached_by(case, found):
             self._unreached.pop(rule, None)
@@ -181,5 +189,5 @@ def _meaning(payload: str) -> object:
 
     try:
         return [json.loads(payload, parse_float=number, parse_int=number, parse_constant=str)]
-    except (ValueError, RecursionError):
+    except (ValueError, ArithmeticError, RecursionError):
         return payload

@@ -102,7 +102,7 @@ class Deliveries:
             or self._flushing
             or self._held_topics
             or self._reader.overdue is not None
-            or (qos and not self._sender.passes_through)
+            or (qos and not self._sender.may_pass_one())
             or (self._lease is not None and not _may_judge(self._lease, message))
             or (self._merges_duplicates and self._may_have_duplicates())
             or not self._send_plain(message, qos, retain, dup, packet_id, identifiers[0])

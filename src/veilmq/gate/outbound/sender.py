@@ -22,13 +22,18 @@ class Sender:
         self.acks = Acks(context.link.upstream)
         self._pubcomps = Acks(context.link.upstream)
         self.state = state
+        self._window = window
         self.in_flight = InFlight(self.state, self._client, self.acks, window)
         self._open_ids = self.in_flight.ids
         self.passes_through = False
-        """Whether a single copy may go under the broker's packet id, with no look at the window."""
+        """Whether a single copy may go under the broker's packet id."""
         self.pubrels_due: set[int] = set()
         self._never_seen: set[int] = set()
         """Withheld QoS 2 packets that the client knows nothing of, whose PUBREL is still to come."""
+
+    def may_pass_one(self) -> bool:
+        """Mosquitto 2.0 exceeds the Receive Maximum of a resumed session, so it is checked here too."""
+        return self.passes_through and len(self._open_ids) < self._window
 
     def count(self, outcome: Outcome) -> None:
         self._last_count = self._tally.add(outcome, self._last_count)

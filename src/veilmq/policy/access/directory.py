@@ -61,7 +61,9 @@ DirectoryChange = PutAccounts | RemoveAccount | PutIssuer | RemoveIssuer | Revok
 def closes(change: DirectoryChange) -> bool:
     """Whether the change ends open mode. The first user or outside issuer does so permanently."""
     is_outside_issuer = isinstance(change, PutIssuer) and change.issuer.name != OWN_ISSUER
-    return is_outside_issuer or isinstance(change, PutAccounts)
+    if isinstance(change, PutAccounts):  # A suspended bridge has an account, but is no user.
+        return not change.accounts or not all(one.name.startswith(BRIDGE) for one in change.accounts)
+    return is_outside_issuer
 
 
 def settled(account: Account, earlier: Account | None, revision: int) -> Account:
@@ -162,6 +164,12 @@ class Directory:
         if grant.has_expired(now):
             return Refusal(Reason.NOT_AUTHORIZED, "the token has expired: get a new one")
         return None
+
+    def check_client_id(self, principal: Principal) -> None:
+        account = self.accounts.get(principal.name)
+        if account and account.rights.client_id not in ("", principal.client_id):
+            principal.assume(())
+            raise Refusal(Reason.NOT_AUTHORIZED, f"{principal.name} may not connect with this client id")
 
     def withdrawn(self, grant: Grant) -> str | None:
         """Why the grant has been revoked, or None. Expiry is not checked."""

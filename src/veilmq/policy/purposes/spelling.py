@@ -122,6 +122,14 @@ def _is_one_edit(first: str, second: str) -> bool:
     return swapped or first[1:] in (second, second[1:]) or first == second[1:]
 
 
+def readable_purposes(policy: Policy) -> Iterator[str]:
+    """The purposes that the catalog, a user's rights or a reservation offers to readers."""
+    yield from policy.subjects.catalog.listings
+    yield from list(policy.directory.purposes)
+    for reservation in policy.reservations.values():
+        yield from reservation.purposes.allowed
+
+
 def check_reservation(policy: Policy, reservation: Reservation) -> None:
     earlier = policy.reservations.get(reservation.filter)
     before = earlier.purposes if earlier else Purposes()

@@ -5,11 +5,11 @@ from typing import Any
 
 from fastapi import APIRouter, Request, Response
 
-from veilmq.admin.near_misses import readable_purposes
 from veilmq.audit import reports
 from veilmq.audit.verify import Fault, verify
 from veilmq.errors import Refusal
 from veilmq.policy.purposes.paths import is_purpose
+from veilmq.policy.purposes.spelling import readable_purposes
 from veilmq.policy.verdicts import UNASSIGNED
 from veilmq.web.api.audit import shown_entry
 from veilmq.web.api.explain import Question, answer, as_text
