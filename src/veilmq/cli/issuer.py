@@ -46,7 +46,8 @@ def add(
         algorithm: Accept only this signature algorithm. Repeat for more. Default: those usual for each key.
         ca_file: Trust the CA certificate in this file when fetching keys. Default: the system's.
     """
-    if public_key is not None and jwks is not None:
+    can_discover = iss.lower().startswith(("https://", "http://"))
+    if (public_key and jwks) or not (public_key or jwks or can_discover):
         raise SettingsError("give either --public-key PEM_FILE or --jwks URL")
     body = {"name": iss, "url": jwks, "audience": audience, "algorithms": split_commas(algorithm)}
     files = {"public_key": public_key, "ca": ca_file}

@@ -16,6 +16,7 @@ from starlette.responses import HTMLResponse, RedirectResponse, Response
 from veilmq.admin.preview import MAX_PREVIEWED
 from veilmq.dates import presence
 from veilmq.policy.access.accounts import ANONYMOUS
+from veilmq.web.console.banner import COOKIE, banner_of
 from veilmq.web.console.site import CONSOLE
 
 PAGE_SIZE = 50
@@ -66,10 +67,18 @@ def url(path: str, /, **query: object) -> str:
 
 
 def render(request: Request, template: str, status: int = 200, /, **values: Any) -> Response:
+    banner = banner_of(request)
     text = _templates.get_template(f"{template}.html").render(
-        **request.scope["state"], path=request.scope["path"], done=request.query_params.get("done"), **values
+        **request.scope["state"],
+        path=request.scope["path"],
+        done=request.query_params.get("done"),
+        banner=banner,
+        **values,
     )
-    return HTMLResponse(text.encode(errors="replace"), status)
+    response = HTMLResponse(text.encode(errors="replace"), status)
+    if banner:
+        response.delete_cookie(COOKIE)
+    return response
 
 
 def redirect(location: str) -> Response:
