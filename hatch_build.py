@@ -26,7 +26,7 @@ HOT = {
     "policy/blinded": "matcher",
     "policy/consent": "attribution attribution_cache subject_table subjects",
     "policy/purposes": "reservations subscribe_check",
-    "policy/views": "minimiser",
+    "policy/views": "minimiser recent_payloads",
     "policy/wire": "stamp_signing stamps",
     "sessions": "model",
     "transport": "coalescing connection",

@@ -16,6 +16,7 @@ from benchmarks.consent import move_in, names, sheet
 from benchmarks.fleet import TIMEOUT, api
 from benchmarks.identity import folder
 from veilmq.admin.imports.table import MAX_ROWS
+from veilmq.admin.preview.previewer import MAX_EFFECTS
 from veilmq.mqtt.codes import FAILURE, Version
 from veilmq.mqtt.encode import encode
 from veilmq.mqtt.packets import Connack, Connect, Disconnect, Options, Puback, Publish, Suback, Subscribe
@@ -185,7 +186,7 @@ def rules(server, call, scaled, measuring):
             call("PUT", "reservations", {"filter": "fleet/#", "allow": ["billing"]})
         with measuring(f"A policy file that touches all of {sessions:,} sessions"):
             plan = call("POST", "policy/import", {"toml": policy, "yes": True})
-        if len(plan["affected"]) != sessions:
+        if len(plan["affected"]) != min(sessions, MAX_EFFECTS):
             sys.exit(f"the policy file touched {len(plan['affected']):,} sessions")
         with measuring(f"A binding on `fleet/#`, with {sessions:,} sessions"):
             call("PUT", "subjects/bindings", {"subject": "ann", "filter": "fleet/#"})

@@ -19,9 +19,10 @@ def retained(site):
 
 def test_a_binding_gives_its_period_and_whom_it_cuts_off(site):
     site.reader("!AP/beds/HASH{research}", client_id="lab")
+    preview = site.admin.preview(lambda admin: admin.bind("ann", "beds/7/#"))
+    assert ({one["client_id"] for one in preview["effects"]}, site.admin.bindings()) == ({"lab"}, [])
     bound = site.admin.bind("ann", "beds/7/#", starts=date(2020, 1, 1), until=date(2099, 1, 31))
     assert (bound["starts"][:10], bound["until"][:10]) == ("2020-01-01", "2099-02-01")
-    assert {one["client_id"] for one in bound["cut_off"]} == {"lab"}
     with pytest.raises(Refused, match="did you mean 'ann'"):
         site.admin.bind("Ann", "beds/8/#")
     assert site.admin.bind("Ann", "beds/8/#", new_subject=True)["subject"] == "Ann"

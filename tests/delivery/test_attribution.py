@@ -87,7 +87,7 @@ def test_a_renamed_or_new_device_is_unassigned_and_the_operator_is_told(ward):
     ward.reserve("beds/hall/light", "research")
     ward.publish("beds/hall/light", "about nobody")
     ward.admin.grant("bob", "research")
-    assert ward.bind("bob", "beds/Room 14 Mat/#")["cut_off"] == []
+    assert "loses" not in ward.command("subject", "bind", "bob", "beds/Room 14 Mat/#")
     assert ward.queued("research") == ["about nobody"]
     assert ward.retained("research") == all_of("new")["retained"]
     listed = [one["topic"] for one in ward.api("GET", "status")["unassigned"]]

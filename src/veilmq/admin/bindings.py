@@ -10,14 +10,13 @@ from msgspec.structs import replace
 
 from veilmq.admin.binding_plan import BindingPlan
 from veilmq.admin.context import AdminContext
-from veilmq.admin.cutoffs import Cutoff, Cutoffs, sample_topic
 from veilmq.admin.imports.bindings import BindingFile
 from veilmq.admin.imports.table import Headings
 from veilmq.admin.near_misses import misspelt_subjects, near_miss_of_subject
 from veilmq.audit.service import AuditedStore
 from veilmq.dates import Order
 from veilmq.errors import NotFound, quoted, refused
-from veilmq.mqtt.topics import contains
+from veilmq.mqtt.topics import contains, sample_topic
 from veilmq.policy.consent.devices import described, device_in, normalised
 from veilmq.policy.engine import Policy
 from veilmq.policy.history import Binding
@@ -56,27 +55,21 @@ class ImportedBindings:
 class BindingAdmin:
     """A device takes the place of a topic filter everywhere, in the form that `device_filter` gives it."""
 
-    def __init__(self, context: AdminContext, cutoffs: Cutoffs) -> None:
+    def __init__(self, context: AdminContext) -> None:
         self._context = context
-        self._cutoffs = cutoffs
         self._policy = context.policy
         self._subjects = context.policy.subjects
 
-    async def bind(
-        self, subject: str, bound: str, starts: float | None, ends: float | None
-    ) -> tuple[Binding, list[Cutoff]]:
-        """Returns the binding, and the subscriptions that it cuts off."""
+    async def bind(self, subject: str, bound: str, starts: float | None, ends: float | None) -> Binding:
         self._check(bound)
         async with self._context.lock:
             plan = BindingPlan(self._policy)
             binding = Binding(self._context.check_subject(subject), bound, starts, ends)
             if (standing := plan.standing_for(binding)) and standing.is_open(plan.now):
-                return standing, []
+                return standing
             plan.add(binding)
-            flowing = await self._cutoffs.flowing_near(bound) if binding.device is None else []
             await self._confirm(plan)
-            made = max(self._subjects.bindings.of(subject), key=lambda one: one.added)
-            return made, await self._cutoffs.now_withheld(flowing)
+            return max(self._subjects.bindings.of(subject), key=lambda one: one.added)
 
     async def unbind(self, subject: str, bound: str, *, retract: bool = False) -> list[Binding]:
         """Ends a binding. Returns those on the filter that still apply to the messages of their period.
@@ -117,8 +110,7 @@ class BindingAdmin:
             for one in moved if to is not None else ():
                 made.append(_successor(one, self._context.check_subject(to or ""), at, plan, moved))
                 plan.add(made[-1])
-            if not dry_run:
-                await self._confirm(plan)
+            await self._confirm(plan, dry_run=dry_run)
         return Handover(moved, made)
 
     async def import_file(self, text: str, options: BindingImport, store: AuditedStore) -> ImportedBindings:
@@ -130,8 +122,8 @@ class BindingAdmin:
             plan = BindingPlan(self._policy)
             result = await asyncio.to_thread(self._plan_import, plan, file, misspelt, sync=options.sync)
             self._context.check_room("bindings", self._subjects.bindings.count_open(plan.now), plan.growth)
-            if plan.changes and not options.dry_run:
-                await self._confirm(plan)
+            if plan.changes:
+                await self._confirm(plan, dry_run=options.dry_run)
         if doubt := unassigned_birth(self._policy, result.added):
             result.notes.append(doubt)
         return result
@@ -193,9 +185,9 @@ class BindingAdmin:
         if device_in(bound) is None:
             self._context.check_filter(bound)
 
-    async def _confirm(self, plan: BindingPlan) -> None:
+    async def _confirm(self, plan: BindingPlan, *, dry_run: bool = False) -> None:
         self._context.check_room("bindings", self._subjects.bindings.count_open(plan.now), plan.growth)
-        await self._context.confirm(*plan.changes)
+        await self._context.commit(*plan.changes, dry_run=dry_run)
 
 
 def unassigned_birth(policy: Policy, bindings: Iterable[Binding]) -> str | None:

@@ -119,9 +119,9 @@ class ConsentAdmin:
         async with self._context.lock:
             await self._merged()  # The limits are checked against counts that the merge brings up to date.
             change, result = await asyncio.to_thread(self._plan, file, options, misspelt, purposes)
-            if change.acts and not options.dry_run:
+            if change.acts:
                 self.progress = Progress("storing", 2 * len(file.events), 3 * len(file.events))
-                await self._context.confirm(change)
+                await self._context.commit(change, dry_run=options.dry_run)
                 await self._merged()
         await asyncio.to_thread(empty, change.acts, change.results)
         return result

@@ -12,6 +12,7 @@ from veilmq.policy.changes import PolicyChange
 from veilmq.policy.engine import Policy
 from veilmq.policy.filters import check_reservable
 from veilmq.policy.wire.syntax import Syntax
+from veilmq.store.committer import foresee
 
 
 class Confirm(Protocol):
@@ -27,6 +28,9 @@ class AdminContext:
     confirm: Confirm
     lock: AbstractAsyncContextManager[None]
     """An action holds this lock from reading the rules until its change is in force."""
+
+    async def commit(self, *changes: PolicyChange, dry_run: bool) -> None:
+        await (foresee if dry_run else self.confirm)(*changes)
 
     def check_subject(self, name: str) -> str:
         if check_name(name, "subject") in self.policy.subjects.unfinished:

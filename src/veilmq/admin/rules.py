@@ -4,7 +4,6 @@ import asyncio
 from collections.abc import Sequence
 
 from veilmq.admin.context import AdminContext
-from veilmq.admin.cutoffs import Cutoff, Cutoffs
 from veilmq.admin.imports.purposes import read_catalog_entries
 from veilmq.admin.imports.table import Headings
 from veilmq.errors import NotFound, quoted
@@ -17,8 +16,7 @@ from veilmq.policy.views.view import View
 
 
 class RuleAdmin:
-    def __init__(self, context: AdminContext, cutoffs: Cutoffs) -> None:
-        self._cutoffs = cutoffs
+    def __init__(self, context: AdminContext) -> None:
         self._context = context
         self._policy = context.policy
         self._subjects = context.policy.subjects
@@ -68,17 +66,13 @@ class RuleAdmin:
                 raise NotFound(f"there is no template {quoted(template)}: see `veilmq subject list`")
             await self._context.confirm(*map(PutTemplate, closed))
 
-    async def put_field(self, field: SubjectField) -> list[Cutoff]:
-        """Returns the subscriptions that the rule cuts off."""
+    async def put_field(self, field: SubjectField) -> None:
         self._context.check_filter(field.filter)
         async with self._context.lock:
             present = self._subjects.fields.present
             self._context.check_room("subject_fields", len(present), field.filter not in present)
-            if not (rules := self._subjects.fields.adding(field)):
-                return []
-            flowing = await self._cutoffs.flowing_near(field.filter)
-            await self._context.confirm(*map(PutField, rules))
-            return await self._cutoffs.now_withheld(flowing)
+            if rules := self._subjects.fields.adding(field):
+                await self._context.confirm(*map(PutField, rules))
 
     async def remove_field(self, topic_filter: str, *, retract: bool = False) -> None:
         async with self._context.lock:
@@ -108,5 +102,5 @@ class RuleAdmin:
     async def _put_entries(self, entries: Sequence[CatalogEntry], *, dry_run: bool = False) -> None:
         present = self._subjects.catalog.listings
         self._context.check_room("purposes", len(present), sum(one.path not in present for one in entries))
-        if entries and not dry_run:
-            await self._context.confirm(ChangeCatalog(tuple(entries)))
+        if entries:
+            await self._context.commit(ChangeCatalog(tuple(entries)), dry_run=dry_run)

@@ -7,7 +7,7 @@ from veilmq.admin.consents import ConsentAdmin
 from veilmq.admin.erasure.eraser import Eraser
 from veilmq.admin.erasure.leftovers import Leftovers
 from veilmq.admin.links import Links
-from veilmq.admin.preview import RulePlanner
+from veilmq.admin.policy_file.applying import PolicyFileAdmin
 from veilmq.admin.pseudonyms import PseudonymAdmin
 from veilmq.admin.rules import RuleAdmin
 
@@ -18,7 +18,7 @@ class AdminServices:
     rules: RuleAdmin
     bindings: BindingAdmin
     pseudonyms: PseudonymAdmin
-    planner: RulePlanner
+    policy_file: PolicyFileAdmin
     eraser: Eraser
     leftovers: Leftovers
     links: Links

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 from cyclopts import App, Parameter
 
 from veilmq.address import Address
+from veilmq.cli.changing import AS_USUAL, ChangeFlags, say
 from veilmq.cli.common import Config, Data, Json, call, print_json, print_table, split_commas, visible
 from veilmq.errors import SettingsError, VeilmqError
 
@@ -111,7 +112,7 @@ def add_rule(
     consumer: str | None = None,
     anyone: Annotated[bool, Parameter(show_default=False)] = False,
     provider: str | None = None,
-    data: Data = None,
+    flags: ChangeFlags = AS_USUAL,
 ) -> None:
     """Let a consumer get tokens for a service.
 
@@ -123,15 +124,18 @@ def add_rule(
     """
     if anyone == (consumer is not None):
         raise SettingsError("give either --consumer USER or --anyone")
-    entry = _entry(data, service, provider)
+    entry = _entry(flags.data, service, provider)
+    if flags.dry_run and consumer is not None:  # Looking its id up would register it.
+        _check_user(flags.data, consumer)
+        consumer = None
     form = {
-        "consumerId": "*" if consumer is None else _consumer_id(data, consumer),
+        "consumerId": "*" if consumer is None else _consumer_id(flags.data, consumer),
         "providerIds": [entry["provider"]["id"]],
         "serviceDefinitionIds": [entry["serviceDefinition"]["id"]],
         "interfaceIds": [one["id"] for one in entry["interfaces"]],
     }
-    (added,) = call(data, "POST", RULES, form)["data"]
-    print(visible(f"Rule {added['id']}: {consumer or 'any user'} may use {_service(entry)}"))
+    may = f"{consumer or 'any user'} may use {_service(entry)}"
+    flags.change(lambda added: say(f"Rule {added['data'][0]['id']}: {may}"), "POST", RULES, form)
 
 
 @rule.command(name="list")
@@ -147,7 +151,7 @@ def list_rules(*, as_json: Json = False, data: Data = None) -> None:
 
 
 @rule.command(name="remove")
-def remove_rule(rule_id: int, /, *, data: Data = None) -> None:
+def remove_rule(rule_id: int, /, *, flags: ChangeFlags = AS_USUAL) -> None:
     """Delete a rule, and revoke the tokens that were issued under it.
 
     Args:
@@ -155,8 +159,7 @@ def remove_rule(rule_id: int, /, *, data: Data = None) -> None:
     """
     if rule_id < 1:
         raise SettingsError("give an id from `veilmq authority rule list`")
-    call(data, "DELETE", f"{RULES}/{rule_id}")
-    print(f"Removed rule {rule_id}, and revoked its tokens")
+    flags.change(f"Removed rule {rule_id}, and revoked its tokens", "DELETE", f"{RULES}/{rule_id}")
 
 
 @system.command(name="add")
@@ -225,9 +228,13 @@ def _entry(data: Path | None, name: str, provider: str | None) -> Record:
     return found[0]
 
 
-def _consumer_id(data: Path | None, name: str) -> int:
+def _check_user(data: Path | None, name: str) -> None:
     if not call(data, "GET", "users", name=name):
         raise VeilmqError(f"there is no user {name!r}: add it with `veilmq user add`")
+
+
+def _consumer_id(data: Path | None, name: str) -> int:
+    _check_user(data, name)
     return int((_system(data, name) or call(data, "POST", SYSTEMS, {"systemName": name}))["id"])
 
 

@@ -5,19 +5,15 @@ from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
+from veilmq.cli.changing import AS_USUAL, ChangeFlags, say
 from veilmq.cli.common import (
     MAX_IMPORT_SIZE,
     Column,
-    Data,
     IgnoreColumn,
-    Json,
     NewSubject,
-    call,
     headings_body,
     print_import,
-    print_json,
     print_list,
-    visible,
 )
 from veilmq.text_file import read_table_text
 
@@ -31,7 +27,7 @@ def bind(
     starts: Annotated[str | None, Parameter(name="--from")] = None,
     until: str | None = None,
     new_subject: NewSubject = False,
-    data: Data = None,
+    flags: ChangeFlags = AS_USUAL,
 ) -> None:
     """Assign the topics of a filter, or a device, to one subject for a period. It wins over a template.
 
@@ -44,12 +40,16 @@ def bind(
         until: End the binding at this time. Default: it lasts until `veilmq subject unbind`.
     """
     body = {"subject": subject, "filter": filter, "device": device, "starts": starts, "until": until}
-    bound = call(data, "PUT", "subjects/bindings", {**body, "new_subject": new_subject})
-    period = (f" from {bound['starts']}" if starts else "") + (f" until {bound['until']}" if until else "")
-    print(visible(f"{bound_in(body)} is about {subject}{period}"))
-    if filter and not filter.endswith("#"):
-        print(visible(f"The topics below it are not: to include them, bind {filter}/# instead."))
-    print_cutoffs(bound["cut_off"])
+
+    def report(bound: dict[str, Any]) -> None:
+        period = (f" from {bound['starts']}" if starts else "") + (
+            f" until {bound['until']}" if until else ""
+        )
+        say(f"{bound_in(body)} is about {subject}{period}")
+        if filter and not filter.endswith("#"):
+            say(f"The topics below it are not: to include them, bind {filter}/# instead.")
+
+    flags.change(report, "PUT", "subjects/bindings", {**body, "new_subject": new_subject})
 
 
 def unbind(
@@ -59,7 +59,7 @@ def unbind(
     *,
     device: str | None = None,
     retract: bool = False,
-    data: Data = None,
+    flags: ChangeFlags = AS_USUAL,
 ) -> None:
     """End a binding now. Messages that were published under it keep their subject.
 
@@ -71,21 +71,16 @@ def unbind(
         device: End the binding of this device, in place of a filter.
         retract: Treat the binding as a mistake, so that those messages are no longer about the subject.
     """
-    call(
-        data,
-        "DELETE",
-        "subjects/bindings",
-        subject=subject,
-        filter=filter,
-        device=device,
-        retract=str(retract),
-    )
-    bound = bound_in({"filter": filter, "device": device})
-    if retract:
-        print(visible(f"Retracted the binding: {bound} was never about {subject}"))
-    else:
-        print(visible(f"{bound} is no longer about {subject}"))
-        print("Until it is bound again, its new messages go to no purpose that a subject can refuse.")
+    chosen = {"filter": filter, "device": device}
+
+    def report(_: None) -> None:
+        if retract:
+            say(f"Retracted the binding: {bound_in(chosen)} was never about {subject}")
+        else:
+            say(f"{bound_in(chosen)} is no longer about {subject}")
+            say("Until it is bound again, its new messages go to no purpose that a subject can refuse.")
+
+    flags.change(report, "DELETE", "subjects/bindings", subject=subject, retract=str(retract), **chosen)
 
 
 def handover(
@@ -98,9 +93,7 @@ def handover(
     device: list[str] | None = None,
     at: str | None = None,
     new_subject: NewSubject = False,
-    dry_run: bool = False,
-    as_json: Json = False,
-    data: Data = None,
+    flags: ChangeFlags = AS_USUAL,
 ) -> None:
     """Move a subject's topics and devices to someone else, or to nobody, in one step.
 
@@ -113,19 +106,16 @@ def handover(
         filter: Move only the bindings that lie within this filter. Repeat for more.
         device: Move only the device with this id. Repeat for more.
         at: The handover takes place at this time. Default: now.
-        dry_run: Show what would move, and change nothing.
     """
     body = {"subject": subject, "to": to, "vacant": vacant, "filters": filter or [], "devices": device or []}
-    done = call(
-        data, "POST", "subjects/handover", {**body, "at": at, "new_subject": new_subject, "dry_run": dry_run}
-    )
-    if as_json:
-        print_json(done)
-        return
-    when = f" at {done['at']}" if at else ""
-    print(visible(f"{'Would hand' if dry_run else 'Handed'} over from {subject} to {to or 'nobody'}{when}:"))
-    for one in done["ended"]:
-        print(visible(f"  {bound_in(one)}"))
+
+    def report(done: dict[str, Any]) -> None:
+        when = f" at {done['at']}" if at else ""
+        say(f"{'Would hand' if flags.dry_run else 'Handed'} over from {subject} to {to or 'nobody'}{when}:")
+        for one in done["ended"]:
+            say(f"  {bound_in(one)}")
+
+    flags.show(report, flags.submit("subjects/handover", {**body, "at": at, "new_subject": new_subject}))
 
 
 def import_(
@@ -137,9 +127,7 @@ def import_(
     ignore_column: IgnoreColumn = None,
     dates: Literal["dmy", "mdy", "ymd"] | None = None,
     new_subject: NewSubject = False,
-    dry_run: bool = False,
-    as_json: Json = False,
-    data: Data = None,
+    flags: ChangeFlags = AS_USUAL,
 ) -> None:
     """Bind the topics and devices of a CSV file. If any row is invalid, nothing is imported.
 
@@ -148,27 +136,24 @@ def import_(
             column must be mapped or ignored.
         sync: End every binding that the file lacks.
         dates: Read day, month and year in this order, if the file's dates are ambiguous.
-        dry_run: Check the file, and change nothing.
     """
-    options = {"sync": sync, "dates": dates, "new_subject": new_subject, "dry_run": dry_run}
+    options = {"sync": sync, "dates": dates, "new_subject": new_subject}
     body = {"csv": read_table_text(file, MAX_IMPORT_SIZE), **headings_body(column, ignore_column), **options}
-    result = call(data, "POST", "subjects/import", body)
-    if as_json:
-        print_json(result)
-        return
-    counts = f"{result['added']} new, {result['changed']} changed, {result['ended']} ended"
-    counts += f", {result['unchanged']} unchanged"
-    print_import("bindings", result, dry_run=dry_run, counts=counts)
-    if result["ending"]:
-        print(f"\nThe file lacks these, so they {'would be' if dry_run else 'are'} ended or cancelled:")
-        print_list([{**one, "filter": bound_in(one)} for one in result["ending"]], ("filter", "subject"), "")
+
+    def report(result: dict[str, Any]) -> None:
+        counts = f"{result['added']} new, {result['changed']} changed, {result['ended']} ended"
+        print_import(
+            "bindings", result, dry_run=flags.dry_run, counts=f"{counts}, {result['unchanged']} unchanged"
+        )
+        if result["ending"]:
+            verb = "would be" if flags.dry_run else "are"
+            print(f"\nThe file lacks these, so they {verb} ended or cancelled:")
+            print_list(
+                [{**one, "filter": bound_in(one)} for one in result["ending"]], ("filter", "subject"), ""
+            )
+
+    flags.show(report, flags.submit("subjects/import", body))
 
 
 def bound_in(binding: dict[str, Any]) -> str:
     return str(binding["filter"] or f"device {binding['device']}")
-
-
-def print_cutoffs(cutoffs: list[dict[str, Any]]) -> None:
-    if cutoffs:
-        print("\nIt cuts these readers off. `veilmq explain TOPIC --user NAME` gives the next step.")
-        print_list(cutoffs, ("client_id", "user", "filter", "reason"), "")

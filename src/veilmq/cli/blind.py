@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from cyclopts import App, Parameter
 from cyclopts.validators import Number
 
+from veilmq.cli.changing import AS_USUAL, ChangeFlags
 from veilmq.cli.common import Data, Json, print_json, print_list, visible
 from veilmq.cli.parties import Files, Purpose, RotateEvery, file_of, messages_given, publish_each
 from veilmq.cli.pub_sub import Count, Target, Timeout, as_line, on_stop_signal, payload_fields
@@ -281,12 +282,9 @@ def list_scopes(*, as_json: Json = False, data: Data = None) -> None:
 
 
 @scope.command(name="remove")
-def remove_scope(id: str, /, *, data: Data = None) -> None:
+def remove_scope(id: str, /, *, flags: ChangeFlags = AS_USUAL) -> None:
     """Make the gateway forget a scope whose authority is lost. Its events stay encrypted."""
-    from veilmq.cli.common import call
-
-    call(data, "DELETE", "/v1/scopes", scope=id)
-    print(visible(f"Removed the scope {id}"))
+    flags.change(f"Removed the scope {id}", "DELETE", "/v1/scopes", scope=id)
 
 
 def _listed(names: list[str]) -> str:

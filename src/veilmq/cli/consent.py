@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 
 from cyclopts import App, Parameter
 
+from veilmq.cli.changing import AS_USUAL, ChangeFlags, say
 from veilmq.cli.common import (
     MAX_IMPORT_SIZE,
     Column,
@@ -16,9 +17,7 @@ from veilmq.cli.common import (
     call,
     headings_body,
     print_import,
-    print_json,
     print_list,
-    visible,
 )
 from veilmq.errors import SettingsError
 from veilmq.text_file import read_table_text
@@ -49,7 +48,7 @@ def grant(
     until: str | None = None,
     source: Source = "",
     new: NewNames | None = None,
-    data: Data = None,
+    flags: ChangeFlags = AS_USUAL,
 ) -> None:
     """Record a subject's consent to a purpose, and to all purposes below it.
 
@@ -59,13 +58,24 @@ def grant(
         until: End the consent at this time, such as 2027-12-31T14:00+01:00. A date alone means the end of
             that day in UTC.
     """
-    end = _record("granted", subject, purpose, until, source, new, data)
-    print(visible(f"{subject} consents to {purpose}{f' until {end}' if end else ''}"))
+    body = _act("granted", subject, purpose, until, source, new)
+
+    def report(consents: list[dict[str, Any]]) -> None:
+        end = _end_of(purpose, consents)
+        say(f"{subject} consents to {purpose}{f' until {end}' if end else ''}")
+
+    flags.change(report, "POST", "consents", body)
 
 
 @consent.command
 def withdraw(
-    subject: str, purpose: str, /, *, source: Source = "", new: NewNames | None = None, data: Data = None
+    subject: str,
+    purpose: str,
+    /,
+    *,
+    source: Source = "",
+    new: NewNames | None = None,
+    flags: ChangeFlags = AS_USUAL,
 ) -> None:
     """Withdraw a consent. From then on nothing is delivered for the purpose, not even queued messages.
 
@@ -73,13 +83,19 @@ def withdraw(
         subject: This subject withdraws.
         purpose: The withdrawal is for this purpose and all purposes below it.
     """
-    _record("withdrawn", subject, purpose, None, source, new, data)
-    print(visible(f"{subject} has withdrawn from {purpose}"))
+    body = _act("withdrawn", subject, purpose, None, source, new)
+    flags.change(f"{subject} has withdrawn from {purpose}", "POST", "consents", body)
 
 
 @consent.command(name="object")
 def object_(
-    subject: str, purpose: str, /, *, source: Source = "", new: NewNames | None = None, data: Data = None
+    subject: str,
+    purpose: str,
+    /,
+    *,
+    source: Source = "",
+    new: NewNames | None = None,
+    flags: ChangeFlags = AS_USUAL,
 ) -> None:
     """Record an objection to a purpose whose legal basis is legitimate interests or a public task.
 
@@ -87,8 +103,8 @@ def object_(
         subject: This subject objects.
         purpose: The objection is to this purpose and all purposes below it.
     """
-    _record("objected", subject, purpose, None, source, new, data)
-    print(visible(f"{subject} has objected to {purpose}"))
+    body = _act("objected", subject, purpose, None, source, new)
+    flags.change(f"{subject} has objected to {purpose}", "POST", "consents", body)
 
 
 @consent.command
@@ -100,7 +116,7 @@ def expire(
     at: str | None = None,
     source: Source = "",
     new: NewNames | None = None,
-    data: Data = None,
+    flags: ChangeFlags = AS_USUAL,
 ) -> None:
     """End a consent earlier than planned. Unlike after a withdrawal, an import can grant it again.
 
@@ -109,8 +125,12 @@ def expire(
         purpose: End the consent to this purpose.
         at: End the consent at this date or time. Default: now.
     """
-    end = _record("expired", subject, purpose, at, source, new, data)
-    print(visible(f"The consent of {subject} to {purpose} {f'ends at {end}' if at and end else 'has ended'}"))
+
+    def report(consents: list[dict[str, Any]]) -> None:
+        end = _end_of(purpose, consents)
+        say(f"The consent of {subject} to {purpose} {f'ends at {end}' if at and end else 'has ended'}")
+
+    flags.change(report, "POST", "consents", _act("expired", subject, purpose, at, source, new))
 
 
 @consent.command(name="list")
@@ -155,9 +175,7 @@ def import_(
     dates: Literal["dmy", "mdy", "ymd"] | None = None,
     override_withdrawals: bool = False,
     new: NewNames | None = None,
-    dry_run: bool = False,
-    as_json: Json = False,
-    data: Data = None,
+    flags: ChangeFlags = AS_USUAL,
 ) -> None:
     """Import consents from a CSV file. If any row is invalid, nothing is imported.
 
@@ -167,35 +185,31 @@ def import_(
         status: Give every row this status, if the file has no status column. Default: granted.
         dates: Read day, month and year in this order, if the file's dates are ambiguous.
         override_withdrawals: Grant a consent even if the subject has withdrawn it here, or has been erased.
-        dry_run: Check the file, and change nothing.
     """
     options = {**headings_body(column, ignore_column), **asdict(new or NewNames()), "status": status}
-    options |= {"dates": dates, "override_withdrawals": override_withdrawals, "dry_run": dry_run}
-    result = _import_showing_progress({"csv": read_table_text(file, MAX_IMPORT_SIZE), **options}, data)
-    if as_json:
-        print_json(result)
-        return
-    counts = ", ".join(f"{count} {name}" for name, count in result.items() if name != "notes")
-    print_import("consents", result, dry_run=dry_run, counts=counts)
+    options |= {"dates": dates, "override_withdrawals": override_withdrawals}
+
+    def report(result: dict[str, Any]) -> None:
+        counts = ", ".join(f"{count} {name}" for name, count in result.items() if name != "notes")
+        print_import("consents", result, dry_run=flags.dry_run, counts=counts)
+
+    flags.show(
+        report, _import_showing_progress({"csv": read_table_text(file, MAX_IMPORT_SIZE), **options}, flags)
+    )
 
 
-def _record(
-    act: str,
-    subject: str,
-    purpose: str,
-    until: str | None,
-    source: str,
-    new: NewNames | None,
-    data: Path | None,
-) -> str | None:
-    """Record a consent action, and return when the consent ends."""
+def _act(
+    act: str, subject: str, purpose: str, until: str | None, source: str, new: NewNames | None
+) -> object:
     body = {"act": act, "subject": subject, "purpose": purpose, "until": until, "source": source}
-    body |= asdict(new or NewNames())
-    consents = call(data, "POST", "consents", body)
+    return body | asdict(new or NewNames())
+
+
+def _end_of(purpose: str, consents: list[dict[str, Any]]) -> str | None:
     return next((one["until"] for one in consents if one["purpose"] == purpose), None)
 
 
-def _import_showing_progress(body: object, data: Path | None) -> Any:
+def _import_showing_progress(body: dict[str, Any], flags: ChangeFlags) -> Any:
     from concurrent.futures import ThreadPoolExecutor, wait
 
     from rich.console import Console
@@ -203,11 +217,11 @@ def _import_showing_progress(body: object, data: Path | None) -> Any:
 
     console = Console(stderr=True)
     if not console.is_terminal:
-        return call(data, "POST", "consents/import", body)
+        return flags.submit("consents/import", body)
     with ThreadPoolExecutor(1) as pool, Progress(console=console, transient=True) as bar:
-        importing = pool.submit(call, data, "POST", "consents/import", body)
+        importing = pool.submit(flags.submit, "consents/import", body)
         task = bar.add_task("sending")
         while not wait([importing], 0.2).done:
-            if (now := call(data, "GET", "consents/import"))["total"]:
+            if (now := call(flags.data, "GET", "consents/import"))["total"]:
                 bar.update(task, description=now["stage"], completed=now["done"], total=now["total"])
     return importing.result()

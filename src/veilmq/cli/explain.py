@@ -33,7 +33,8 @@ def explain(
         topic: The message is published to this topic, which has no wildcards.
         purpose: The reader declares this purpose. Default: none declared.
         user: The reader is this user, whose rights are then checked too.
-        client_id: The reader has this client id, which matters for rights that contain ${client_id}.
+        client_id: The reader is this client. If it is connected or has a session, its login and its
+            subscriptions are checked.
         payload: The message has this payload. The answer shows what the reader would get of it.
         payload_file: Read the payload from this file, which may be binary.
     """

@@ -2,10 +2,12 @@
 
 import shlex
 from pathlib import Path
+from typing import Any
 
 from cyclopts import App
 
-from veilmq.cli.common import Data, Json, call, print_list, split_commas, visible
+from veilmq.cli.changing import AS_USUAL, ChangeFlags, say
+from veilmq.cli.common import Data, Json, call, print_list, split_commas
 from veilmq.errors import SettingsError
 from veilmq.text_file import read_text
 
@@ -32,7 +34,7 @@ def add(
     audience: str | None = None,
     algorithm: list[str] | None = None,
     ca_file: Path | None = None,
-    data: Data = None,
+    flags: ChangeFlags = AS_USUAL,
 ) -> None:
     """Trust an issuer's tokens, or replace its keys. Adding the first issuer makes a login necessary.
 
@@ -52,13 +54,16 @@ def add(
     body = {"name": iss, "url": jwks, "audience": audience, "algorithms": split_commas(algorithm)}
     files = {"public_key": public_key, "ca": ca_file}
     body |= {field: read_text(path, MAX_KEY_FILE) for field, path in files.items() if path}
-    added = call(data, "PUT", "issuers", body)
-    print(visible(f"Trusting {iss}: keys: {added['keys']}, algorithms: {', '.join(added['algorithms'])}"))
-    if public_key is None and jwks is None:
-        print(visible(f"The keys are refreshed from {added['url']}"))
-        print("A token gets its rights from its `acl` claim, and from the roles that you map:")
-        print(visible(f"  veilmq issuer role add {shlex.quote(iss)} ROLE --claim CLAIM --subscribe FILTER"))
-        print(_WHERE_ROLES_ARE)
+
+    def report(added: dict[str, Any]) -> None:
+        say(f"Trusting {iss}: keys: {added['keys']}, algorithms: {', '.join(added['algorithms'])}")
+        if public_key is None and jwks is None:
+            say(f"The keys are refreshed from {added['url']}")
+            say("A token gets its rights from its `acl` claim, and from the roles that you map:")
+            say(f"  veilmq issuer role add {shlex.quote(iss)} ROLE --claim CLAIM --subscribe FILTER")
+            print(_WHERE_ROLES_ARE)
+
+    flags.change(report, "PUT", "issuers", body)
 
 
 @issuer.command(name="list")
@@ -72,14 +77,13 @@ def list_(*, as_json: Json = False, data: Data = None) -> None:
 
 
 @issuer.command
-def remove(iss: str, /, *, data: Data = None) -> None:
+def remove(iss: str, /, *, flags: ChangeFlags = AS_USUAL) -> None:
     """Stop trusting an issuer. Its tokens stop working at once.
 
     Args:
         iss: Remove the issuer with this name.
     """
-    call(data, "DELETE", "issuers", name=iss)
-    print(visible(f"Removed the issuer {iss}"))
+    flags.change(f"Removed the issuer {iss}", "DELETE", "issuers", name=iss)
 
 
 @role.command(name="add")
@@ -92,7 +96,7 @@ def add_role(
     publish: list[str] | None = None,
     subscribe: list[str] | None = None,
     purpose: list[str] | None = None,
-    data: Data = None,
+    flags: ChangeFlags = AS_USUAL,
 ) -> None:
     """Give rights to the holders of a role, group or scope, or replace those rights.
 
@@ -105,8 +109,12 @@ def add_role(
         purpose: Allow declaring this purpose for the role's topics. Repeat for more.
     """
     rights = {"publish": publish or [], "subscribe": subscribe or [], "purposes": split_commas(purpose)}
-    call(data, "PUT", "issuers/roles", {"issuer": iss, "claim": claim, "role": name, **rights})
-    print(visible(f"Mapped {name} in the claim {claim}"))
+    flags.change(
+        f"Mapped {name} in the claim {claim}",
+        "PUT",
+        "issuers/roles",
+        {"issuer": iss, "claim": claim, "role": name, **rights},
+    )
 
 
 @role.command(name="list")
@@ -119,7 +127,7 @@ def list_roles(*, as_json: Json = False, data: Data = None) -> None:
 
 
 @role.command(name="remove")
-def remove_role(iss: str, name: str, /, *, claim: str, data: Data = None) -> None:
+def remove_role(iss: str, name: str, /, *, claim: str, flags: ChangeFlags = AS_USUAL) -> None:
     """Take a role's rights away at once, on live connections too.
 
     Args:
@@ -127,5 +135,11 @@ def remove_role(iss: str, name: str, /, *, claim: str, data: Data = None) -> Non
         name: Remove the rights of this role.
         claim: The role is mapped in this claim.
     """
-    call(data, "DELETE", "issuers/roles", issuer=iss, claim=claim, role=name)
-    print(visible(f"Removed the rights of {name} in the claim {claim}"))
+    flags.change(
+        f"Removed the rights of {name} in the claim {claim}",
+        "DELETE",
+        "issuers/roles",
+        issuer=iss,
+        claim=claim,
+        role=name,
+    )

@@ -2,11 +2,14 @@
 
 import json
 import sys
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from cyclopts import App
 
-from veilmq.cli.common import MAX_IMPORT_SIZE, Data, Json, call, print_json, print_list, visible
+from veilmq.cli.changing import AS_USUAL, ChangeFlags, say
+from veilmq.cli.common import MAX_IMPORT_SIZE, Data, call, visible
 from veilmq.cli.policy_test import run_cases
 from veilmq.errors import VeilmqError
 from veilmq.text_file import read_text
@@ -22,37 +25,31 @@ def export(*, data: Data = None) -> None:
 
 
 @policy.command
-def apply(
-    file: Path, /, *, dry_run: bool = False, yes: bool = False, as_json: Json = False, data: Data = None
-) -> None:
+def apply(file: Path, /, *, yes: bool = False, flags: ChangeFlags = AS_USUAL) -> None:
     """Replace the rules with those in a policy file, all at once. Rules that it lacks are removed.
 
     Args:
         file: The file has the format that `veilmq policy export` prints.
-        dry_run: Show the differences and the subscriptions that they would affect, and change nothing.
         yes: Apply the file without asking, even if it protects subjects less.
     """
-    body = {"toml": read_text(file, MAX_IMPORT_SIZE), "dry_run": dry_run, "yes": yes}
-    if not (yes or dry_run) and sys.stdin and sys.stdin.isatty():
-        body["yes"] = _agrees_to(call(data, "POST", "policy/import", {**body, "dry_run": True})["loosens"])
-    plan = call(data, "POST", "policy/import", body)
-    if as_json:
-        print_json(plan)
-        return
+    body = {"toml": read_text(file, MAX_IMPORT_SIZE), "yes": yes}
+    if not (yes or flags.dry_run) and sys.stdin and sys.stdin.isatty():
+        body["yes"] = _agrees_to(
+            call(flags.data, "POST", "policy/import", {**body, "dry_run": True})["loosens"]
+        )
+    flags.show(partial(_print_plan, dry_run=flags.dry_run), flags.submit("policy/import", body))
+
+
+def _print_plan(plan: dict[str, Any], *, dry_run: bool) -> None:
     for one in plan["differences"]:
         for sign, table in (("-", one["before"]), ("+", one["after"])):
             if table:
-                fields = ", ".join(
+                fields = (
                     f"{name} = {json.dumps(value, ensure_ascii=False)}" for name, value in table.items()
                 )
-                print(visible(f"{sign} {one['section']}: {fields}"))
-    if plan["affected"]:
-        print()
-        rows = [{**one, "effect": "; ".join(one["effects"])} for one in plan["affected"]]
-        print_list(rows, ("client_id", "user", "filter", "purpose", "effect"), "")
-        print()
+                say(f"{sign} {one['section']}: {', '.join(fields)}")
     for text in plan["loosens"]:
-        print(visible(f"Protects subjects less: {text}"))
+        say(f"Protects subjects less: {text}")
     verb = "Would apply" if dry_run else "Applied"
     print(f"{verb} changes: {len(plan['differences'])}, subscriptions affected: {len(plan['affected'])}")
 

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from cyclopts import App
 
+from veilmq.cli.changing import AS_USUAL, ChangeFlags, say
 from veilmq.cli.common import (
     MAX_IMPORT_SIZE,
     Column,
@@ -13,9 +14,7 @@ from veilmq.cli.common import (
     call,
     headings_body,
     print_import,
-    print_json,
     print_list,
-    visible,
 )
 from veilmq.text_file import read_table_text
 
@@ -24,7 +23,7 @@ purpose = App(name="purpose", help="Keep the catalog of purposes and their legal
 
 @purpose.command(name="add")
 def add_purpose(
-    path: str, /, *, basis: str | None = None, description: str | None = None, data: Data = None
+    path: str, /, *, basis: str | None = None, description: str | None = None, flags: ChangeFlags = AS_USUAL
 ) -> None:
     """Add a purpose to the catalog, or change it.
 
@@ -34,8 +33,8 @@ def add_purpose(
             or vital-interests. Default: its parent's, or else consent.
         description: Show this description of the purpose to subjects.
     """
-    added = call(data, "PUT", "purposes", {"path": path, "basis": basis, "description": description})
-    print(visible(f"{path} rests on {added['basis']}"))
+    body = {"path": path, "basis": basis, "description": description}
+    flags.change(lambda added: say(f"{path} rests on {added['basis']}"), "PUT", "purposes", body)
 
 
 @purpose.command(name="list")
@@ -46,14 +45,13 @@ def list_purposes(*, as_json: Json = False, data: Data = None) -> None:
 
 
 @purpose.command(name="remove")
-def remove_purpose(path: str, /, *, data: Data = None) -> None:
+def remove_purpose(path: str, /, *, flags: ChangeFlags = AS_USUAL) -> None:
     """Remove a purpose from the catalog. Its legal basis is then its parent's, or else consent.
 
     Args:
         path: Remove the purpose with this path.
     """
-    call(data, "DELETE", "purposes", path=path)
-    print(visible(f"Removed {path} from the catalog"))
+    flags.change(f"Removed {path} from the catalog", "DELETE", "purposes", path=path)
 
 
 @purpose.command(name="import")
@@ -63,21 +61,17 @@ def import_purposes(
     *,
     column: Column = None,
     ignore_column: IgnoreColumn = None,
-    dry_run: bool = False,
-    as_json: Json = False,
-    data: Data = None,
+    flags: ChangeFlags = AS_USUAL,
 ) -> None:
     """Import purposes from CSV files. If any row is invalid, nothing is imported.
 
     Args:
         files: Each file is one of the Data Privacy Vocabulary's, or has the columns purpose, basis and
             description. Their order does not matter.
-        dry_run: Check the files, and change nothing.
     """
     texts = [read_table_text(file, MAX_IMPORT_SIZE) for file in files]
     body = {"csv": texts, **headings_body(column, ignore_column)}
-    result = call(data, "POST", "purposes/import", {**body, "dry_run": dry_run})
-    if as_json:
-        print_json(result)
-        return
-    print_import("purposes", result, dry_run=dry_run)
+    flags.show(
+        lambda result: print_import("purposes", result, dry_run=flags.dry_run),
+        flags.submit("purposes/import", body),
+    )

@@ -4,7 +4,8 @@ from typing import Any
 
 from cyclopts import App
 
-from veilmq.cli.common import Data, Json, call, print_list, split_commas, visible
+from veilmq.cli.changing import AS_USUAL, ChangeFlags, say
+from veilmq.cli.common import Data, Json, call, print_list, split_commas
 
 reservation = App(name="reservation", help="Say which purposes a topic's messages may be read for.")
 
@@ -17,7 +18,7 @@ def add(
     allow: list[str] | None = None,
     prohibit: list[str] | None = None,
     max_age: str | None = None,
-    data: Data = None,
+    flags: ChangeFlags = AS_USUAL,
 ) -> None:
     """Reserve a topic filter for some purposes, replacing its earlier reservation.
 
@@ -28,11 +29,14 @@ def add(
         max_age: Deliver no message that is older than this, such as 30d, and delete it. The shortest counts.
     """
     body = {"filter": filter, "allow": split_commas(allow), "prohibit": split_commas(prohibit)}
-    made = call(data, "PUT", "reservations", {**body, "max_age": max_age})
-    _, allowed, prohibited = reservation_row(made)
-    but = f"; prohibits {prohibited}" if prohibited else ""
-    age = f"; keeps messages for {made['max_age']}" if max_age else ""
-    print(visible(f"Reserved {filter}: allows {allowed or 'nothing'}{but}{age}"))
+
+    def report(made: dict[str, Any]) -> None:
+        _, allowed, prohibited = reservation_row(made)
+        but = f"; prohibits {prohibited}" if prohibited else ""
+        age = f"; keeps messages for {made['max_age']}" if max_age else ""
+        say(f"Reserved {filter}: allows {allowed or 'nothing'}{but}{age}")
+
+    flags.change(report, "PUT", "reservations", {**body, "max_age": max_age})
 
 
 @reservation.command(name="list")
@@ -48,14 +52,13 @@ def list_(*, as_json: Json = False, data: Data = None) -> None:
 
 
 @reservation.command
-def remove(filter: str, /, *, data: Data = None) -> None:
+def remove(filter: str, /, *, flags: ChangeFlags = AS_USUAL) -> None:
     """Remove the reservation on exactly this filter.
 
     Args:
         filter: Give the filter exactly as it was reserved.
     """
-    call(data, "DELETE", "reservations", filter=filter)
-    print(visible(f"Removed the reservation on {filter}"))
+    flags.change(f"Removed the reservation on {filter}", "DELETE", "reservations", filter=filter)
 
 
 def reservation_row(one: dict[str, Any]) -> tuple[str, str, str]:

@@ -43,6 +43,11 @@ def status(*, as_json: Json = False, data: Data = None) -> None:
         if found["unassigned"]:
             print("\nUnassigned topics with traffic. `veilmq explain TOPIC --purpose P` gives the next step.")
             print_list(found["unassigned"], ("topic", "messages"), "")
+        if found["unmatched_fields"]:
+            print(
+                "\nThese fields of views match no recent payload, so they do nothing. Check their spelling."
+            )
+            print_list(found["unmatched_fields"], ("filter", "purpose", "field", "payloads"), "")
         if found["leftovers"]:
             print("\nThese still hold an erased id. `veilmq subject leftovers` says what to do.")
             print_list(found["leftovers"], ("id", "what"), "")

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 from cyclopts import App, Parameter
 
 from veilmq.cli import bindings
+from veilmq.cli.changing import AS_USUAL, ChangeFlags
 from veilmq.cli.common import Data, Json, NewSubject, call, print_json, print_list, print_result, visible
 from veilmq.errors import SettingsError, VeilmqError
 
@@ -12,7 +13,9 @@ subject = App(name="subject", help="Say whom topics are about, and export or era
 
 
 @subject.command
-def template(template: str, /, *, remove: bool = False, retract: bool = False, data: Data = None) -> None:
+def template(
+    template: str, /, *, remove: bool = False, retract: bool = False, flags: ChangeFlags = AS_USUAL
+) -> None:
     """Add a template, which says which level of a topic names its subject.
 
     Args:
@@ -24,11 +27,11 @@ def template(template: str, /, *, remove: bool = False, retract: bool = False, d
     if retract and not remove:
         raise SettingsError("--retract takes a template back: add --remove")
     if remove:
-        call(data, "DELETE", "subjects/templates", template=template, retract=str(retract))
-        print(visible(f"{'Retracted' if retract else 'Removed'} the template {template}"))
+        report = f"{'Retracted' if retract else 'Removed'} the template {template}"
+        flags.change(report, "DELETE", "subjects/templates", template=template, retract=str(retract))
     else:
-        call(data, "PUT", "subjects/templates", {"template": template})
-        print(visible(f"Topics under {template} now have a subject"))
+        report = f"Topics under {template} now have a subject"
+        flags.change(report, "PUT", "subjects/templates", {"template": template})
 
 
 @subject.command
@@ -40,7 +43,7 @@ def field(
     each: str | None = None,
     remove: bool = False,
     retract: bool = False,
-    data: Data = None,
+    flags: ChangeFlags = AS_USUAL,
 ) -> None:
     """Read a device's id from the JSON payloads under a filter. `subject bind --device` says whose it is.
 
@@ -53,15 +56,14 @@ def field(
         retract: With --remove, treat the rule as a mistake, so that those messages lose their subjects.
     """
     if remove:
-        call(data, "DELETE", "subjects/fields", filter=filter, retract=str(retract))
-        print(visible(f"{'Retracted' if retract else 'Removed'} the subject field on {filter}"))
+        report = f"{'Retracted' if retract else 'Removed'} the subject field on {filter}"
+        flags.change(report, "DELETE", "subjects/fields", filter=filter, retract=str(retract))
         return
     if retract or id is None:
         raise SettingsError("name the field that holds the device's id with --id, or add --remove")
-    added = call(data, "PUT", "subjects/fields", {"filter": filter, "id": id, "each": each})
     what = "message" if each is None else "record"
-    print(visible(f"Each {what} on {filter} is about the subject of the device in its {id}"))
-    bindings.print_cutoffs(added["cut_off"])
+    report = f"Each {what} on {filter} is about the subject of the device in its {id}"
+    flags.change(report, "PUT", "subjects/fields", {"filter": filter, "id": id, "each": each})
 
 
 subject.command(bindings.bind)
@@ -140,8 +142,7 @@ def erase(
     keep_rules: bool = False,
     keep_closed: bool = False,
     new_subject: NewSubject = False,
-    as_json: Json = False,
-    data: Data = None,
+    flags: ChangeFlags = AS_USUAL,
 ) -> None:
     """Erase a subject: delete their messages and records, and notify past readers. It cannot be undone.
 
@@ -152,13 +153,18 @@ def erase(
         keep_closed: Keep the filters that were bound to the subject closed until they are bound again. No
             reservation can reopen them.
     """
-    body = {"subject": subject, "keep_rules": keep_rules, "keep_closed": keep_closed, "dry_run": not yes}
-    receipt = call(data, "POST", "subjects/erase", {**body, "new_subject": new_subject})
-    print_result(receipt, _describe_receipt(receipt), as_json=as_json)
-    if not yes:
+    body = {
+        "subject": subject,
+        "keep_rules": keep_rules,
+        "keep_closed": keep_closed,
+        "new_subject": new_subject,
+    }
+    answer = flags.submit("subjects/erase", {**body, "dry_run": flags.dry_run or not yes})
+    flags.show(lambda receipt: print(_describe_receipt(receipt)), answer)
+    if not (yes or flags.dry_run):
         raise SettingsError("nothing was erased: add --yes")
-    if receipt["failures"]:
-        raise VeilmqError(f"{receipt['failures'][0]}. Run this again once the broker answers")
+    if failures := answer["result"]["failures"]:
+        raise VeilmqError(f"{failures[0]}. Run this again once the broker answers")
 
 
 @subject.command

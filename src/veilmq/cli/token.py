@@ -8,6 +8,7 @@ from typing import Literal
 
 from cyclopts import App
 
+from veilmq.cli.changing import AS_USUAL, ChangeFlags
 from veilmq.cli.common import Data, Json, call, print_json, print_result, visible
 from veilmq.cli.user import RightsFlags
 from veilmq.errors import SettingsError, VeilmqError
@@ -66,7 +67,7 @@ def inspect(token: str | None = None, /, *, as_json: Json = False, data: Data = 
 
 
 @token.command
-def revoke(token: str | None = None, /, *, issuer: str | None = None, data: Data = None) -> None:
+def revoke(token: str | None = None, /, *, issuer: str | None = None, flags: ChangeFlags = AS_USUAL) -> None:
     """Revoke one token. It stops working on open connections too.
 
     Args:
@@ -75,19 +76,21 @@ def revoke(token: str | None = None, /, *, issuer: str | None = None, data: Data
     """
     given = _given(token)
     whole = given.count(".") in (2, 4) and given.startswith("e")
-    call(data, "POST", "tokens/revoke", {"token": given} if whole else {"id": given, "issuer": issuer})
-    print("Revoked the token" if whole else visible(f"Revoked any token with the id {given}"))
+    report = "Revoked the token" if whole else f"Revoked any token with the id {given}"
+    flags.change(
+        report, "POST", "tokens/revoke", {"token": given} if whole else {"id": given, "issuer": issuer}
+    )
 
 
 @token.command
-def rotate(*, revoke_earlier: bool = False, data: Data = None) -> None:
+def rotate(*, revoke_earlier: bool = False, flags: ChangeFlags = AS_USUAL) -> None:
     """Sign tokens with a new key from now on. Tokens signed with the three previous keys keep working.
 
     Args:
         revoke_earlier: Make every token issued so far stop working.
     """
-    call(data, "POST", "tokens/rotate", {"revoke_earlier": revoke_earlier})
-    print(f"Signing with a new key. Earlier tokens {'are void' if revoke_earlier else 'keep working'}.")
+    report = f"Signing with a new key. Earlier tokens {'are void' if revoke_earlier else 'keep working'}."
+    flags.change(report, "POST", "tokens/rotate", {"revoke_earlier": revoke_earlier})
 
 
 def _given(token: str | None) -> str:

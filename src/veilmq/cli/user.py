@@ -1,13 +1,16 @@
 """`veilmq user` manages users and their rights."""
 
+import secrets
 import sys
 from dataclasses import dataclass
+from functools import partial
 from getpass import getpass
 from pathlib import Path
 from typing import Annotated, Any
 
 from cyclopts import App, Parameter
 
+from veilmq.cli.changing import AS_USUAL, ChangeFlags
 from veilmq.cli.common import (
     MAX_IMPORT_SIZE,
     Data,
@@ -62,7 +65,7 @@ def add(
     rights: RightsFlags | None = None,
     default_purpose: DefaultPurpose = None,
     admin: bool = False,
-    data: Data = None,
+    flags: ChangeFlags = AS_USUAL,
 ) -> None:
     """Add a user, or replace all of a user's rights. Adding the first user makes a login necessary.
 
@@ -73,12 +76,12 @@ def add(
             existing user keeps the password.
         admin: Let the user give every command, and use the admin API.
     """
-    existed = bool(call(data, "GET", "users", name=name))
+    existed = bool(call(flags.data, "GET", "users", name=name))
     if password is None and not no_password:
-        password = _ask_password(may_keep=existed)
+        password = None if flags.dry_run else _ask_password(may_keep=existed)
     body = {"name": name, "password": password, "admin": admin, **(rights or RightsFlags()).stated()}
     body["default_purpose"] = default_purpose
-    _report("Replaced" if existed else "Added", call(data, "PUT", "users", body))
+    flags.change(partial(_report, "Replaced" if existed else "Added"), "PUT", "users", body)
 
 
 @user.command
@@ -89,7 +92,7 @@ def edit(
     rights: RightsFlags | None = None,
     default_purpose: DefaultPurpose = None,
     admin: Annotated[bool | None, Parameter(negative="--no-admin")] = None,
-    data: Data = None,
+    flags: ChangeFlags = AS_USUAL,
 ) -> None:
     """Replace the lists of rights that are named, and keep the others. An empty value clears a list.
 
@@ -101,18 +104,18 @@ def edit(
     stated = {field: value for field, value in given.items() if value is not None}
     if not stated:
         raise SettingsError("name a right to change, such as --purpose billing")
-    _report("Changed", call(data, "PATCH", "users", {"name": name, **stated}))
+    flags.change(partial(_report, "Changed"), "PATCH", "users", {"name": name, **stated})
 
 
 @user.command(name="password")
-def set_password(name: str, /, *, data: Data = None) -> None:
+def set_password(name: str, /, *, flags: ChangeFlags = AS_USUAL) -> None:
     """Ask for a new password, or read it from standard input. Connections made with the old one close.
 
     Args:
         name: Set the password of this user.
     """
-    call(data, "PATCH", "users", {"name": name, "password": _ask_password(may_keep=False)})
-    print(visible(f"Set the password of {name}"))
+    password = secrets.token_urlsafe() if flags.dry_run else _ask_password(may_keep=False)
+    flags.change(f"Set the password of {name}", "PATCH", "users", {"name": name, "password": password})
 
 
 @user.command(name="list")
@@ -125,44 +128,43 @@ def list_(*, as_json: Json = False, data: Data = None) -> None:
 
 
 @user.command
-def suspend(name: str, /, *, data: Data = None) -> None:
+def suspend(name: str, /, *, flags: ChangeFlags = AS_USUAL) -> None:
     """Block a user until `veilmq user resume`.
 
     Args:
         name: Suspend this user. Name an outside issuer's user as ISSUER:NAME.
     """
-    _set_status(name, "suspended", data, "Suspended {}")
+    flags.change(f"Suspended {name}", "PUT", "users/status", {"name": name, "status": "suspended"})
 
 
 @user.command
-def resume(name: str, /, *, data: Data = None) -> None:
+def resume(name: str, /, *, flags: ChangeFlags = AS_USUAL) -> None:
     """End a suspension. The user gets only what is published from now on.
 
     Args:
         name: Resume this user.
     """
-    _set_status(name, "active", data, "Resumed {}")
+    flags.change(f"Resumed {name}", "PUT", "users/status", {"name": name, "status": "active"})
 
 
 @user.command
-def revoke(name: str, /, *, data: Data = None) -> None:
+def revoke(name: str, /, *, flags: ChangeFlags = AS_USUAL) -> None:
     """Block a user permanently, and withhold everything that the user has published.
 
     Args:
         name: Revoke this user. Name an outside issuer's user as ISSUER:NAME.
     """
-    _set_status(name, "revoked", data, "Revoked {}, for good")
+    flags.change(f"Revoked {name}, for good", "PUT", "users/status", {"name": name, "status": "revoked"})
 
 
 @user.command
-def remove(name: str, /, *, data: Data = None) -> None:
+def remove(name: str, /, *, flags: ChangeFlags = AS_USUAL) -> None:
     """Delete a user and revoke their tokens. Their messages stay, and the name can be used again.
 
     Args:
         name: Delete this user.
     """
-    call(data, "DELETE", "users", name=name)
-    print(visible(f"Removed {name}"))
+    flags.change(f"Removed {name}", "DELETE", "users", name=name)
 
 
 @user.command(name="import")
@@ -171,8 +173,7 @@ def import_(
     mosquitto_passwords: Path | None = None,
     mosquitto_acl: Path | None = None,
     mosquitto_dynsec: Path | None = None,
-    dry_run: bool = False,
-    data: Data = None,
+    flags: ChangeFlags = AS_USUAL,
 ) -> None:
     """Import Mosquitto's users, passwords and rights. If any line is invalid, nothing is imported.
 
@@ -180,7 +181,6 @@ def import_(
         mosquitto_passwords: Read the users and their passwords from this Mosquitto password_file.
         mosquitto_acl: Read the users' rights from this Mosquitto acl_file.
         mosquitto_dynsec: Read users, groups and roles from this file of the dynamic security plugin.
-        dry_run: Check the files, and change nothing.
     """
     files = {
         "mosquitto_passwords": mosquitto_passwords,
@@ -192,8 +192,7 @@ def import_(
         raise SettingsError(
             "give --mosquitto-passwords FILE, --mosquitto-acl FILE or both, or --mosquitto-dynsec FILE"
         )
-    result = call(data, "POST", "users/import", {**texts, "dry_run": dry_run})
-    print_import("users", result, dry_run=dry_run)
+    flags.show(partial(print_import, "users", dry_run=flags.dry_run), flags.submit("users/import", texts))
 
 
 def _ask_password(*, may_keep: bool) -> str | None:
@@ -208,11 +207,6 @@ def _ask_password(*, may_keep: bool) -> str | None:
             "no password was given: type one, or pipe it in. `user add` also has --no-password"
         )
     return password or None
-
-
-def _set_status(name: str, status: str, data: Path | None, outcome: str) -> None:
-    call(data, "PUT", "users/status", {"name": name, "status": status})
-    print(visible(outcome.format(name)))
 
 
 def _report(verb: str, shown: dict[str, Any]) -> None:

@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from cyclopts import App, Parameter
 
+from veilmq.cli.changing import AS_USUAL, ChangeFlags, say
 from veilmq.cli.common import Data, Json, call, print_list, split_commas, visible
 from veilmq.errors import SettingsError
 
@@ -24,7 +25,7 @@ def add_view(
     pseudonymise_level: list[int] | None = None,
     every: float = 0,
     format: Literal["json", "sparkplug"] | None = None,
-    data: Data = None,
+    flags: ChangeFlags = AS_USUAL,
 ) -> None:
     """Add a view, or replace the one for this filter and purpose. Where several match, all apply.
 
@@ -52,8 +53,12 @@ def add_view(
         "every": every,
         "format": format or "",
     }
-    added = call(data, "PUT", "views", {**body, **stated})
-    print(visible(f"The view of {filter} for {purpose} {added['effect']}"))
+    flags.change(
+        lambda added: say(f"The view of {filter} for {purpose} {added['effect']}"),
+        "PUT",
+        "views",
+        {**body, **stated},
+    )
 
 
 @view.command(name="list")
@@ -64,7 +69,9 @@ def list_views(*, as_json: Json = False, data: Data = None) -> None:
 
 
 @view.command(name="remove")
-def remove_view(filter: str, /, *, purpose: str, retract: bool = False, data: Data = None) -> None:
+def remove_view(
+    filter: str, /, *, purpose: str, retract: bool = False, flags: ChangeFlags = AS_USUAL
+) -> None:
     """Remove a view. It still applies to messages that were published while it existed.
 
     Args:
@@ -72,8 +79,14 @@ def remove_view(filter: str, /, *, purpose: str, retract: bool = False, data: Da
         purpose: Remove the view for this purpose.
         retract: Treat the view as a mistake, so that queued and retained messages are delivered without it.
     """
-    call(data, "DELETE", "views", filter=filter, purpose=purpose, retract=str(retract))
-    print(visible(f"{'Retracted' if retract else 'Removed'} the view of {filter} for {purpose}"))
+    flags.change(
+        f"{'Retracted' if retract else 'Removed'} the view of {filter} for {purpose}",
+        "DELETE",
+        "views",
+        filter=filter,
+        purpose=purpose,
+        retract=str(retract),
+    )
 
 
 def _rounding(text: str) -> tuple[str, int]:

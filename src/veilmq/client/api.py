@@ -5,6 +5,7 @@ import logging
 import os
 from base64 import b64encode
 from collections.abc import Callable, Sequence
+from copy import copy
 from datetime import date, datetime
 from pathlib import Path
 from typing import Any, Self, TypedDict, Unpack
@@ -83,18 +84,36 @@ class ViewEffects(TypedDict, total=False):
     format: str
 
 
+class _Previewed(Exception):
+    pass
+
+
 class AdminClient:
     """Each change returns once it is on disk and in force, or raises `Refused` or `Unreachable`."""
 
     def __init__(self, url: str, token: str, *, timeout: float = TIMEOUT) -> None:
         """`token` is the content of `admin.token`, or an admin's login token."""
-        self._call = Api(url, token, log.warning, timeout).call
+        self._call: Callable[..., Any] = Api(url, token, log.warning, timeout).call
 
     @classmethod
     def local(cls, data: str | Path | None = None) -> Self:
         """Connects to the server on this data folder. Default: VEILMQ_DATA, or the usual folder."""
         folder = DataFolder(Path(data or os.environ.get("VEILMQ_DATA") or default_path()).expanduser())
         return cls(folder.running_server().http, folder.token())
+
+    def preview(self, action: Callable[[Self], Any]) -> dict[str, Any]:
+        """Says whom a change would affect, and changes nothing: `preview(lambda one: one.withdraw(…))`."""
+
+        def stop(method: str, path: str, body: Any = None, /, **query: str | None) -> Any:
+            raise _Previewed(self._call(method, path, body, **query, dry_run="true"))
+
+        trial = copy(self)
+        trial._call = stop
+        try:
+            action(trial)
+        except _Previewed as previewed:
+            return dict(previewed.args[0])
+        raise SettingsError("the action made no call on the client that it was given")
 
     def grant(
         self, subject: str, purpose: str, *, until: When = None, source: str = "", **new: Unpack[NewNames]
@@ -162,7 +181,7 @@ class AdminClient:
         until: When = None,
         new_subject: bool = False,
     ) -> dict[str, Any]:
-        """Binds topics or a device to a subject. `cut_off` lists the subscriptions that lose topics."""
+        """Binds topics or a device to a subject."""
         period = {"starts": _text(starts), "until": _text(until)}
         body = {"subject": subject, "filter": filter, "device": device, "new_subject": new_subject, **period}
         return dict(self._call("PUT", "subjects/bindings", body))
@@ -243,10 +262,11 @@ class AdminClient:
         *,
         purpose: str | None = None,
         user: str | None = None,
+        client_id: str = "",
         payload: str | bytes | None = None,
     ) -> dict[str, Any]:
         """Says whether a message would reach a reader now. With `payload`, it also says what would arrive."""
-        question = {"topic": topic, "purpose": purpose, "user": user}
+        question = {"topic": topic, "purpose": purpose, "user": user, "client_id": client_id}
         if payload is None:
             return dict(self._call("GET", "explain", **question))
         raw = payload.encode() if isinstance(payload, str) else payload

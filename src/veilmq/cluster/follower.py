@@ -17,6 +17,7 @@ from typing import Any
 
 import psycopg
 
+from veilmq.cluster.questions import ANSWERED, ASK, PIECE, Questions
 from veilmq.errors import Outdated, Refusal, StoreError
 from veilmq.gate.lease import LAPSED, Lease
 from veilmq.mqtt.codes import Reason
@@ -124,6 +125,7 @@ class Follower(Peers):
         """When each gateway's current heartbeat was first seen."""
         self._waiters: set[_Waiter] = set()
         self._flushes: dict[str, tuple[set[str | None], asyncio.Event]] = {}
+        self._questions = Questions(self.run)
         self._locks: list[SharedLock] = []
         self._tasks: set[asyncio.Task[None]] = set()
         self._loop = asyncio.get_running_loop()
@@ -175,6 +177,12 @@ class Follower(Peers):
                 await asyncio.wait_for(all_done.wait(), SURELY_LAPSED)
         finally:
             del self._flushes[ticket]
+
+    async def ask(self, question: bytes) -> tuple[list[bytes], bool]:
+        others = {one.run for one in self._members if one.live and one.run} - {self.run}
+        if not others or not self._control:
+            return [], not others
+        return await self._questions.ask(self._control.notify, others, question)
 
     async def _catch_up(self, revision: int) -> None:
         """Wait until every gateway has this revision.
@@ -306,8 +314,13 @@ class Follower(Peers):
     async def _handle_notifications(self, notices: AsyncIterator[str]) -> None:
         with suppress(psycopg.Error):
             async for notice in notices:
-                word, ticket, run = [*notice.split(), "", "", ""][:3]
-                if word == FLUSH and run != self.run:
+                word, ticket, run, text = [*notice.split(), "", "", "", ""][:4]
+                if word in (PIECE, ANSWERED):
+                    self._questions.hear(word, ticket, run, text)
+                elif word == ASK:
+                    if run != self.run and self._control and self.answer:
+                        self._spawn(self._questions.answer(self._control.notify, ticket, text, self.answer))
+                elif word == FLUSH and run != self.run:
                     self._spawn(self._flush_for(ticket))
                 elif word == FLUSHED and ticket in self._flushes:
                     awaited, all_done = self._flushes[ticket]

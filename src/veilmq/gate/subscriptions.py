@@ -155,7 +155,13 @@ class Subscriptions:
         if interest.group and options.no_local:
             raise protocol_error("a shared subscription cannot have No Local")
         context.services.limits.check_topic(interest.name)
-        context.services.policy.check_subscription(bearer, Via(interest.filter, interest.purpose, options))
+        try:
+            context.services.policy.check_subscription(
+                bearer, Via(interest.filter, interest.purpose, options)
+            )
+        except Refusal as refusal:
+            self._session.note_refusal(interest.filter, refusal.text)
+            raise
         if interest.purpose and context.services.policy.subjects.catalog.lacks(interest.purpose):
             text = f"{interest.purpose!r} is not in the catalog: see `veilmq explain`"
             context.report("unknown purpose", text)

@@ -26,6 +26,7 @@ from veilmq.policy.access.accounts import (
 )
 from veilmq.policy.access.directory import Directory, DirectoryChange, PutAccounts, RemoveAccount
 from veilmq.policy.access.rights import Rights
+from veilmq.store.committer import foresee
 
 Confirm = Callable[[DirectoryChange], Awaitable[None]]
 """Returns once the change is on disk and in force."""
@@ -126,8 +127,8 @@ class Users:
         async with self.lock:
             accounts = await asyncio.to_thread(files.accounts, dict(self._accounts))
             self._check_room(sum(account.name not in self._accounts for account in accounts))
-            if accounts and not dry_run:
-                await self._confirm(PutAccounts(tuple(accounts)))
+            if accounts:
+                await (foresee if dry_run else self._confirm)(PutAccounts(tuple(accounts)))
             return [one for one in accounts if one.name != IMPORTED_PATTERNS]
 
     async def upgrade(self, name: str, password: Password) -> None:

@@ -9,6 +9,7 @@ SHARE = "$share/"
 BRIDGE_STATE = "$SYS/broker/connection/+/state"
 """Where a Mosquitto bridge says whether it is connected, and leaves its will."""
 
+_ANY_LEVEL = "\x1f"
 # No topic is empty, so here `#` cannot stand for its parent level, and must match at least one.
 _SPELLED_OUT = {"#": "+/#", "/#": "/+/#"}
 
@@ -108,3 +109,14 @@ def literal_among(topic_filter: str, levels: Iterable[int]) -> int | None:
     """The first of these levels, counted from 1, at which the filter has a name and no wildcard."""
     own = topic_filter.split("/")
     return next((one for one in levels if one <= len(own) and not has_wildcard(own[one - 1])), None)
+
+
+def stem_of(topic_filter: str) -> str:
+    """What all of the filter's topics start with."""
+    return topic_filter.partition("+")[0].partition("#")[0].removesuffix("/")
+
+
+def sample_topic(topic_filter: str, depth: int = 0) -> str:
+    """A topic of the filter that no other filter is likely to name. `#` is filled up to `depth` levels."""
+    levels = [_ANY_LEVEL if has_wildcard(level) else level for level in topic_filter.split("/")]
+    return "/".join(levels + [_ANY_LEVEL] * (depth - len(levels) if topic_filter.endswith("#") else 0))

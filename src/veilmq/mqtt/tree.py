@@ -24,6 +24,11 @@ class _Node(Generic[V]):
     def is_empty(self) -> bool:
         return self.value is None and not self.children
 
+    def copy(self) -> "_Node[V]":
+        node: _Node[V] = _Node()
+        node.is_system, node.children, node.value = self.is_system, self.children.copy(), self.value
+        return node
+
     def add(self, name: str) -> "_Node[V]":
         child: _Node[V] = _Node(name)
         self.children[name] = child
@@ -50,6 +55,13 @@ class FilterTree(Generic[V]):
     def __init__(self) -> None:
         self._root: _Node[V] = _Node()
         self._values: dict[str, V] = {}
+        self._copies: set[_Node[V]] | None = None
+        """In a tree that has borrowed its nodes, those that it has copied since."""
+
+    def borrow(self, other: "FilterTree[V]") -> None:
+        """Takes the other tree's content. A node is copied only when it changes, and `walk` may miss that."""
+        self._root, self._values = other._root.copy(), other._values.copy()
+        self._copies = set()
 
     def __len__(self) -> int:
         return len(self._values)
@@ -61,6 +73,7 @@ class FilterTree(Generic[V]):
         return list(self._values.values())
 
     def put(self, topic_filter: str, value: V) -> None:
+        self._copy_path(topic_filter)
         node = self._root
         for level in topic_filter.split("/"):
             child = node.children.get(level)
@@ -70,6 +83,7 @@ class FilterTree(Generic[V]):
     def remove(self, topic_filter: str) -> None:
         if self._values.pop(topic_filter, None) is None:
             return
+        self._copy_path(topic_filter)
         levels = topic_filter.split("/")
         path = [self._root]
         for level in levels:
@@ -110,6 +124,19 @@ class FilterTree(Generic[V]):
     def walk(self, topic_filter: str) -> Iterator[V | None]:
         """The values whose topics match, with None for each other step. The tree may change in between."""
         return _walk(self._root, levels_of(topic_filter))
+
+    def _copy_path(self, topic_filter: str) -> None:
+        node, copies = self._root, self._copies
+        if copies is None:
+            return
+        for level in topic_filter.split("/"):
+            child = node.children.get(level)
+            if child is None:
+                return
+            if child not in copies:
+                child = node.children[level] = child.copy()
+                copies.add(child)
+            node = child
 
     def _overlapping(self, topic_filter: str) -> Iterator[_Node[V]]:
         nodes = [self._root]

@@ -1,6 +1,6 @@
 """`Policy.decide` is the one decision that every delivery passes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Final
 
@@ -15,7 +15,7 @@ from veilmq.policy.access.principals import Principal, Reading
 from veilmq.policy.changes import Mode, PolicyChange, PolicyState
 from veilmq.policy.consent.attribution import Attribution
 from veilmq.policy.consent.attribution_cache import AttributionCache
-from veilmq.policy.consent.subject_changes import BeginErasure, PutTombstones
+from veilmq.policy.consent.subject_changes import BeginErasure, PutTombstones, SubjectsState
 from veilmq.policy.consent.subjects import Subject
 from veilmq.policy.outcomes import Others, Outcome, bare, overruled, purpose_of, reader_of, verdict_of
 from veilmq.policy.purposes.paths import covers
@@ -210,6 +210,24 @@ class Policy(Stamping):
                     shown = quoted(via.filter if replaced else part)  # The part may hold a real name.
                     raise Refusal(Reason.NOT_AUTHORIZED, f"on {shown}, {verdict.words(purpose)}")
 
+    def draft(self, changes: Sequence[PolicyChange] = ()) -> "Policy":
+        """Returns an enforcing copy to apply these changes to. It shares what they leave alone."""
+        state = PolicyState(
+            revision=self.revision,
+            mode=self.mode,
+            allow_without_reservation=self.reservations.allow_without_reservation,
+            snapshot=self._snapshot,
+            subjects=SubjectsState(self._secret),
+        )
+        draft = Policy(
+            state, AnonymousAccess(), self.time_of_day, prohibit_ancestors=self._prohibit_ancestors
+        )
+        kinds: set[type] = {type(one) for one in changes}
+        draft._borrow(self, kinds)
+        changes_users = any(issubclass(kind, DirectoryChange) for kind in kinds)
+        draft.directory = self.directory.copy() if changes_users else self.directory
+        return draft
+
     def apply(self, change: PolicyChange, revision: int) -> None:
         self.revision = revision
         if isinstance(change, DirectoryChange):
@@ -223,6 +241,7 @@ class Policy(Stamping):
             self.minimiser.forget_payloads()
             self._attribution_cache.clear()
             self.unassigned_traffic.clear()
+            self.recent_payloads.clear()
 
     def _is_current(self, rules: TopicRules, stamp: Stamp) -> bool:
         """Whether the topic's subjects and views are still those that the message was published under."""

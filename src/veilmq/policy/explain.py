@@ -52,21 +52,37 @@ class Explanation:
 
 def explain(policy: Policy, user: str | None, client_id: str, topic: str, purpose: str | None) -> Explanation:
     """With no user, the reader is an open server's anonymous client, or else has every right."""
-    directory, name, declared = policy.directory, user or ANONYMOUS, purpose
-    reader = directory.stand_in(name, client_id)
-    right, rules = f"{name} may read this topic", policy.rules_for(topic)
+    directory, via = policy.directory, Via(topic, purpose, Options(1))
+    reader = directory.stand_in(user or ANONYMOUS, client_id)
+    if user is None and directory.closed:
+        reader.assume([READ_EVERYTHING])
+        return explain_for(policy, reader, via, topic, right="no reader was named, so rights are left aside")
     try:
-        if user is None and directory.closed:
-            reader.assume([READ_EVERYTHING])
-            right = "no reader was named, so rights are left aside"
-        else:
-            directory.refresh(reader, 0)
-            if client_id:
-                directory.check_client_id(reader)
-        stamp = policy.trial_stamp(topic)
-        verdict, _, purpose, *_ = policy.decide(reader, Via(topic, purpose, Options(1)), topic, stamp)
+        directory.refresh(reader, 0)
+        if client_id:
+            directory.check_client_id(reader)
     except Refusal as refusal:
-        verdict = Verdict(False, "shut-out", refusal.text.replace("{", "{{").replace("}", "}}"))
+        return explain_for(policy, reader, via, topic, overruling=refusing("shut-out", refusal.text))
+    return explain_for(policy, reader, via, topic)
+
+
+def refusing(code: str, reason: str) -> Verdict:
+    return Verdict(False, code, reason.replace("{", "{{").replace("}", "}}"))
+
+
+def explain_for(
+    policy: Policy,
+    reader: Principal,
+    via: Via,
+    topic: str,
+    *,
+    right: str = "",
+    overruling: Verdict | None = None,
+) -> Explanation:
+    rules, declared = policy.rules_for(topic), via.purpose
+    verdict, _, purpose, *_ = policy.decide(reader, via, topic, policy.trial_stamp(topic))
+    verdict = overruling or verdict
+    right = right or f"{reader.name} may read this topic{', by its token' if reader.grants else ''}"
     has_right = verdict.code not in ("shut-out", verdicts.NO_RIGHT.code, verdicts.UNDECLARABLE.code)
     about, by_terms = rules.present, rules.terms.judge(purpose)
     subject = next((one for one, _ in about.subjects), None)

@@ -176,6 +176,12 @@ class RuleIndex(Generic[R]):
         self._digests = digests
         self._by_id: dict[int, R] = {}
         self._by_key: FilterTree[tuple[str, dict[int, R]]] = FilterTree()
+        self._lender: Self | None = None
+
+    def borrow(self, other: Self) -> None:
+        """Takes the other's rules, so that changes here leave it as it is."""
+        self._lender, self._by_id = other, other._by_id.copy()
+        self._by_key.borrow(other._by_key)
 
     def __len__(self) -> int:
         return len(self._by_id)
@@ -192,6 +198,8 @@ class RuleIndex(Generic[R]):
     def put(self, rule: R) -> None:
         key = self.key_of(rule)
         _, rules = self._by_key.get(key) or (key, {})
+        if self._lender is not None:
+            rules = rules.copy()
         self._by_id[rule.id] = rules[rule.id] = rule
         self._by_key.put(key, (key, rules))
 

@@ -10,8 +10,9 @@ from veilmq.limits import Limits
 from veilmq.mqtt.cache import TopicCache
 from veilmq.mqtt.codes import Reason
 from veilmq.policy import changes
+from veilmq.policy.access.directory import PutAccounts
 from veilmq.policy.blinded.matcher import Matcher
-from veilmq.policy.blinded.rules import BlindChange, PutHolderCredentials, PutScopePolicies
+from veilmq.policy.blinded.rules import BlindChange, DropScope, PutHolderCredentials, PutScopePolicies
 from veilmq.policy.changes import BY_AN_ADMIN, Mode, PolicyChange, PolicyState, PurposeChange, PutView
 from veilmq.policy.consent import subject_changes
 from veilmq.policy.consent.attribution import History
@@ -28,6 +29,9 @@ from veilmq.policy.wire.syntax import NOTICES
 from veilmq.timekeeping import JumpAwareClock
 
 MAX_REMEMBERED_DEVICES: Final = 100_000
+_BLIND_KINDS: Final[set[type]] = {PutScopePolicies, PutHolderCredentials, DropScope}
+_LEAVING_TOPICS_ASSIGNED: Final[set[type]] = {PutView, subject_changes.PutConsents, PutAccounts}
+"""The usual changes that alter neither the reservations nor which topics are unassigned."""
 
 
 class Rulebook:
@@ -48,6 +52,8 @@ class Rulebook:
         """Topics with the same rules share one `TopicRules`."""
         self._topic_cache: TopicCache[TopicRules] = TopicCache()
         self._device_cache: dict[str, TopicRules] = {}
+        self.reservations: Reservations
+        self.unassigned: UnassignedTopics
         self._set_mode(state.mode)
         self._replace_reservations(state.reservations, state.allow_without_reservation)
 
@@ -109,6 +115,22 @@ class Rulebook:
             case changes.RestoreSnapshot() if self._snapshot is None:
                 raise refused("there is no snapshot: PERSIST makes one")
 
+    def _borrow(self, other: "Rulebook", kinds: set[type]) -> None:
+        """Takes the other's rules, and copies only what changes of these kinds would alter."""
+        self.certain_time = other.certain_time
+        self.subjects.borrow(other.subjects, kinds)
+        if PutView in kinds:
+            self.view_history.borrow(other.view_history)
+        else:
+            self.view_history, self.views = other.view_history, other.views
+        self.matcher = other.matcher.copy() if kinds & _BLIND_KINDS else other.matcher
+        if kinds <= _LEAVING_TOPICS_ASSIGNED:
+            self.reservations, self.unassigned = other.reservations, other.unassigned
+        else:
+            self.reservations.borrow(other.reservations)
+            self.unassigned = other.unassigned.fork(self.subjects.bindings, self.reservations)
+        self._forget_all()
+
     def _amend(self, change: PurposeChange | PutView | SubjectChange | BlindChange, revision: int) -> None:
         if isinstance(change, BlindChange):
             self._forget_topics(self.matcher.apply(change))
@@ -118,7 +140,7 @@ class Rulebook:
         elif isinstance(change, BeginErasure):
             theirs = self.subjects.bindings.of(change.erasure.subject)
             self.subjects.apply(change, revision)
-            self._unassigned.subject_erased(theirs)
+            self.unassigned.subject_erased(theirs)
             self._topic_cache.clear()
             self._device_cache.clear()
         elif isinstance(change, SubjectChange):
@@ -130,7 +152,7 @@ class Rulebook:
         had_rules = self.subjects.has_rules
         self.subjects.apply(change, revision)
         if isinstance(change, subject_changes.PutBinding):
-            affected = self._unassigned.binding_changed(change.binding.settled(revision))
+            affected = self.unassigned.binding_changed(change.binding.settled(revision))
             if self.subjects.bindings.is_of_device(change.binding):
                 self._device_cache.clear()
                 affected = None if self.subjects.fields else []
@@ -206,7 +228,7 @@ class Rulebook:
             history,
             directory_purposes(found)
             if history.is_directory
-            else self._unassigned.open_purposes(topic, found),
+            else self.unassigned.open_purposes(topic, found),
             self.matcher.rules_on(topic),
             topic.startswith(NOTICES),
             since,
@@ -224,11 +246,11 @@ class Rulebook:
         self.reservations = Reservations(
             reservations, allow_without_reservation=allow_without, prohibit_ancestors=self._prohibit_ancestors
         )
-        self._unassigned = UnassignedTopics(self.subjects.bindings, self.reservations, self.subjects.digests)
+        self.unassigned = UnassignedTopics(self.subjects.bindings, self.reservations, self.subjects.digests)
         self._forget_all()
 
     def _forget(self, reserved_filter: str) -> None:
-        affects_all = self._unassigned.reservation_changed(reserved_filter)
+        affects_all = self.unassigned.reservation_changed(reserved_filter)
         self._forget_topics(None if affects_all else [reserved_filter])
         self._subscribe_check.changed(reserved_filter)
 

@@ -57,9 +57,12 @@ class RecordJudge:
             rulings.append(ruling)
         return rulings
 
+    def passes(self, device: str) -> bool:
+        return all(self._rule_on_device(device, rule)[0] is None for rule in self._about.fields)
+
     def needs_leave(self) -> bool:
         """Whether the purpose may not have what could be anybody's."""
-        return any(self._rule_on_device(NO_ID, rule)[0] is not None for rule in self._about.fields)
+        return not self.passes(NO_ID)
 
     def _rule_on_device(self, device: str, rule: FieldRule) -> Ruling:
         policy, since = self._policy, self._since

@@ -15,6 +15,7 @@ from veilmq.policy.rulebook import Rulebook
 from veilmq.policy.sparkplug.births import Births
 from veilmq.policy.sparkplug.messages import read_payload
 from veilmq.policy.sparkplug.topics import address_of
+from veilmq.policy.views.recent_payloads import RecentPayloads
 from veilmq.policy.wire.stamps import Stamp, shared_stamp
 
 MAX_UNASSIGNED_TOPICS: Final = 1000
@@ -34,6 +35,7 @@ class Stamping(Rulebook):
         self.stamp_key = hashlib.blake2b(key=self._secret, digest_size=32, person=b"veilmq stamp").digest()
         self._last_instant = 0
         self.births = Births()
+        self.recent_payloads = RecentPayloads()
 
     def stamp(
         self, publisher: Principal, topic: str, narrowing: frozenset[str] | None = None, *, will: bool = False

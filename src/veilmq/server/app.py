@@ -17,6 +17,7 @@ from threading import Thread
 from typing import Any, TypeVar
 
 from veilmq.address import Address
+from veilmq.admin.preview.previewer import Previewer
 from veilmq.admin.sessions import SessionAdmin
 from veilmq.config.guests import check_exposure
 from veilmq.config.settings import Settings
@@ -131,6 +132,7 @@ async def serving(settings: Settings, worker: int | None = None) -> AsyncIterato
             authority.identity,
             auditor.committer.confirm,
             auditor,
+            Previewer(services.policy, core.readers),
             examine=lambda: [asdict(finding) for finding in examine(upstream)],
         )
         callers = Callers(authority.identity, folder.ensure_token())

@@ -5,6 +5,8 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
 
+from veilmq.admin.preview.previewer import Previewer
+from veilmq.admin.readers import Readers
 from veilmq.arrowhead.authority import Authority
 from veilmq.audit.service import Auditor
 from veilmq.clock.timekeeper import Timekeeper
@@ -59,8 +61,16 @@ async def serving_authority(settings: Settings) -> AsyncIterator[AuthorityServer
         )
         await peers.start(partial(authority.apply, enforce=policy.apply), auditor.flush_own, str)
 
+        previewer = Previewer(policy, Readers((), peers, None))
         backend = Backend(
-            policy, settings.limits, settings.syntax, identity, committer.confirm, auditor, examine=list
+            policy,
+            settings.limits,
+            settings.syntax,
+            identity,
+            committer.confirm,
+            auditor,
+            previewer,
+            examine=list,
         )
         callers = Callers(identity, folder.ensure_token())
         readiness = Readiness(checks=[auditor.problems])

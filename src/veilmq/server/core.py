@@ -7,6 +7,7 @@ from contextlib import AsyncExitStack
 from dataclasses import dataclass
 
 from veilmq.admin.erasure.broker import clean_sessions
+from veilmq.admin.readers import Readers
 from veilmq.arrowhead.authority import Authority
 from veilmq.arrowhead.registry import Gateway
 from veilmq.audit.service import Auditor
@@ -51,6 +52,7 @@ class Core:
     """None if all sessions are in this server's memory."""
     age_limit: AgeLimit | None
     """None before a remote broker."""
+    readers: Readers
 
     def apply(self, change: RuleChange, revision: int) -> None:
         self.authority.apply(change, revision, self.services.apply)
@@ -132,7 +134,10 @@ async def start_core(
     )
     broker = services.broker
     age_limit = AgeLimit(policy, broker, auditor) if isinstance(broker, EmbeddedBroker) else None
-    return Core(services, auditor, authority, incidents, peers, timekeeper, stored_sessions, age_limit)
+    readers = Readers(sessions, peers, auditor if stored_sessions else None)
+    return Core(
+        services, auditor, authority, incidents, peers, timekeeper, stored_sessions, age_limit, readers
+    )
 
 
 def start_broker(

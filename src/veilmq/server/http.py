@@ -20,6 +20,7 @@ from veilmq.web.callers import Callers
 from veilmq.web.common import Backend
 from veilmq.web.console.site import Site
 from veilmq.web.middleware import Readiness, only_for_hosts, unless_stale
+from veilmq.web.previews import with_previews
 
 
 async def start_http(
@@ -35,6 +36,7 @@ async def start_http(
     """Start the listeners, and return the HTTPS URL if there is one."""
     own, url = settings.authority, None
     authority_app = admin.on_first_request(lambda: arrowhead.build(authority, callers, own.cloud))
+    authority_app = with_previews(authority_app, backend.previewer)
     if own.cert_file:
         context = tls.server_context(
             own.cert_file, own.key_file, own.client_ca_file, certificate_required=False
@@ -50,7 +52,8 @@ async def start_http(
     pages = admin.on_first_request(partial(admin.build_pages, site)) if site else None
     public_host = urlsplit(settings.http_url or "").hostname or "localhost"
     names = [settings.http_host, public_host, *settings.http_names]
-    app = only_for_hosts(names, unless_stale(admin.on_one_port(api, authority_app, pages), readiness))
+    routed = admin.on_one_port(with_previews(api, backend.previewer), authority_app, pages)
+    app = only_for_hosts(names, unless_stale(routed, readiness))
     await stack.enter_async_context(admin.serving_http(app, admin_socket))
     stack.callback(authority.revocations.close)
     return url

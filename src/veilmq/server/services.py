@@ -2,39 +2,38 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack, suppress
 from functools import partial
 
 from veilmq.admin.bindings import BindingAdmin
 from veilmq.admin.consents import ConsentAdmin
 from veilmq.admin.context import AdminContext
-from veilmq.admin.cutoffs import Cutoffs
+from veilmq.admin.cutoffs import cut_off_by_the_upgrade
 from veilmq.admin.erasure.broker import BrokerCleaner
 from veilmq.admin.erasure.eraser import Eraser
 from veilmq.admin.erasure.leftovers import Leftover, Leftovers
 from veilmq.admin.links import Links
-from veilmq.admin.preview import RulePlanner
+from veilmq.admin.policy_file.applying import PolicyFileAdmin
 from veilmq.admin.pseudonyms import PseudonymAdmin
+from veilmq.admin.readers import EVERYONE
 from veilmq.admin.rules import RuleAdmin
 from veilmq.admin.services import AdminServices
 from veilmq.arrowhead.authority import Authority
 from veilmq.arrowhead.follower import Follower, RemoteAuthority
 from veilmq.arrowhead.services import configured_entry, gateway_system
-from veilmq.audit.service import AuditedStore
 from veilmq.config.settings import Settings
 from veilmq.errors import Refusal, SettingsError, StoreError
 from veilmq.identity.keys import MAX_KEY_TEXT
 from veilmq.mqtt.codes import Reason
 from veilmq.policy.access.accounts import Issuer
 from veilmq.policy.access.directory import PutAccounts
+from veilmq.policy.engine import Policy
 from veilmq.server.core import Core
-from veilmq.sessions.model import Session
 from veilmq.store import rows
 from veilmq.store.committer import Committer
 from veilmq.store.peers import LockKey
 from veilmq.store.schema import variables
-from veilmq.store.shared import claims
 from veilmq.text_file import read_text
 from veilmq.transport import tls
 from veilmq.upstream.access import UpstreamAccess
@@ -56,6 +55,7 @@ async def retry(work: Callable[[], Awaitable[None]]) -> None:
 
 CUTOFFS_ARE_DUE = "cutoffs_are_due"
 LEFTOVERS_SECONDS = 60
+PAYLOADS_SECONDS = 60
 
 log = logging.getLogger("veilmq")
 
@@ -64,13 +64,6 @@ async def start_admin(
     stack: AsyncExitStack, settings: Settings, core: Core, upstream: UpstreamAccess | None
 ) -> AdminServices:
     services, stored_sessions, users = core.services, core.stored_sessions, core.authority.identity.users
-
-    async def sessions(stems: Sequence[str] | None) -> Iterable[Session]:
-        if not stored_sessions:
-            return services.sessions
-        stored = await core.auditor.read(lambda connection: claims.subscribed_near(connection, stems))
-        return {one.client_id: one for one in (*stored, *services.sessions)}.values()
-
     confirm, lock = core.auditor.committer.confirm, core.peers.lock
     context = AdminContext(
         services.policy, services.limits, services.parser.syntax, confirm, lock(LockKey.CONSENT)
@@ -78,32 +71,33 @@ async def start_admin(
     cleaner = BrokerCleaner(services, upstream, stored_sessions, settings)
     leftovers = Leftovers(services.policy, core.auditor, cleaner)
     eraser = Eraser(context, users, core.auditor, cleaner, leftovers, lock(LockKey.ERASURE))
-    cutoffs = Cutoffs(services.policy, sessions, services.connections)
-    await _announce_cutoffs(cutoffs, core.auditor)
+    await _announce_cutoffs(core)
     stack.callback(asyncio.create_task(_resume_erasures(eraser)).cancel)
     stack.callback(asyncio.create_task(_watch_leftovers(leftovers)).cancel)
+    stack.callback(asyncio.create_task(_expire_payloads(services.policy)).cancel)
     if core.age_limit:
         ageing = asyncio.create_task(core.age_limit.keep())
         stack.push_async_callback(asyncio.wait, [ageing])  # A pass has to end before the journal closes.
         stack.callback(ageing.cancel)
     return AdminServices(
         consents=ConsentAdmin(context),
-        rules=RuleAdmin(context, cutoffs),
-        bindings=BindingAdmin(context, cutoffs),
+        rules=RuleAdmin(context),
+        bindings=BindingAdmin(context),
         pseudonyms=PseudonymAdmin(context, core.auditor),
-        planner=RulePlanner(context, users, sessions),
+        policy_file=PolicyFileAdmin(context, users),
         eraser=eraser,
         leftovers=leftovers,
         links=Links(context, core.auditor),
     )
 
 
-async def _announce_cutoffs(cutoffs: Cutoffs, store: AuditedStore) -> None:
+async def _announce_cutoffs(core: Core) -> None:
     """Log the readers that the upgrade from schema 0007 has cut off, on the first start after it."""
+    store = core.auditor
     try:
         if not await store.read(lambda connection: rows.read_variable(connection, CUTOFFS_ARE_DUE)):
             return
-        found = await cutoffs.by_the_upgrade()
+        found = cut_off_by_the_upgrade(core.services.policy, (await core.readers.find(EVERYONE)).readers)
         for one in found:
             text = "since the upgrade, the client %r of %s is cut off from %r: %s"
             log.warning(text, one.client_id, one.user, one.filter, one.reason)
@@ -137,6 +131,12 @@ async def _watch_leftovers(leftovers: Leftovers) -> None:
                 )
             known = pending
         await asyncio.sleep(LEFTOVERS_SECONDS)
+
+
+async def _expire_payloads(policy: Policy) -> None:
+    while True:
+        await asyncio.sleep(PAYLOADS_SECONDS)
+        policy.recent_payloads.expire(policy.time_of_day())
 
 
 async def provide_services(

@@ -18,6 +18,7 @@ from veilmq.steps import Done
 
 MAX_UNSUBSCRIBED = 64
 MAX_COMPARED = 32
+MAX_REFUSED = 8
 FIRST_AFTER_ADOPTION = 1 << 27
 """The gate's identifiers start here in an adopted session, clear of those that the client gave."""
 
@@ -58,6 +59,8 @@ class Session:
     """What the gate keeps in memory from one connection to the next. None until a client connects."""
     login: Principal | None = None
     """The principal that last connected to this process. The queue filter uses it while offline."""
+    refused: dict[str, str] | None = None
+    """The last few filters that it was refused, each with the reason."""
     login_revision: int = 0
     """The revision at which its rights were last refreshed while it was offline."""
     loaded_expires_at: float | None = None
@@ -103,6 +106,10 @@ class Session:
         found = [identifier for identifiers in self._index.containing(topic) for identifier in identifiers]
         return [0] if self.adopted and not found else found
 
+    def readings(self) -> list[Via]:
+        """Its subscriptions. An adopted session may have any other too."""
+        return [*self.by_name.values(), *([Via("#", None, Options(2))] if self.adopted else [])]
+
     def stand_in(self, identifier: int, resent: bool) -> Subscription | None:
         """The subscription to judge a copy by, if its identifier is not that of a current one."""
         if self.adopted and identifier < FIRST_AFTER_ADOPTION:
@@ -120,8 +127,14 @@ class Session:
 
     def add(self, subscription: Subscription) -> None:
         self.retire(subscription.name)
+        if self.refused:
+            self.refused.pop(subscription.filter, None)
         self.stale.discard(subscription.upstream_name)
         self.by_name[subscription.name] = self.by_identifier[subscription.identifier] = subscription
+
+    def note_refusal(self, topic_filter: str, reason: str) -> None:
+        earlier = list((self.refused or {}).items())[1 - MAX_REFUSED :]
+        self.refused = dict([*earlier, (topic_filter, reason)])
 
     def leave(self, subscription: Subscription) -> None:
         if self.by_name.get(subscription.name) is subscription:

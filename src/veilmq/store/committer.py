@@ -4,7 +4,7 @@ import asyncio
 import logging
 import threading
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
 from functools import partial
@@ -36,7 +36,18 @@ T = TypeVar("T")
 caller: ContextVar[Principal | None] = ContextVar("caller", default=None)
 """The principal whose request is being served. The audit names it as the author of each change."""
 
+watcher: ContextVar[Callable[[Sequence[AnyChange]], Awaitable[None]] | None] = ContextVar(
+    "watcher", default=None
+)
+"""It sees each change of this request before it is stored, and may stop it by raising."""
+
 log = logging.getLogger("veilmq")
+
+
+async def foresee(*changes: AnyChange) -> None:
+    """Shows changes to the request's preview, if it has one. A dry run calls this in place of `confirm`."""
+    if see := watcher.get():
+        await see(changes)
 
 
 class CommittedChange(NamedTuple):
@@ -123,6 +134,7 @@ class Committer:
 
     async def confirm(self, *changes: AnyChange) -> None:
         """Stores the changes in one transaction, and applies them in one event-loop iteration."""
+        await foresee(*changes)
         outcome: asyncio.Future[Refusal | None] = asyncio.get_running_loop().create_future()
         principal = caller.get()
         self._submit(_Request(changes, principal.name if principal else SERVER, outcome.set_result))

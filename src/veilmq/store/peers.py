@@ -12,6 +12,8 @@ from veilmq.mqtt.codes import Reason
 from veilmq.steps import Done
 from veilmq.store.database import Revised, RuleChange
 
+MAX_QUESTION = 5000
+
 log = logging.getLogger("veilmq")
 
 
@@ -33,6 +35,8 @@ class Peers:
         self.lease: Lease | None = None
         self.outdated = asyncio.Event()
         """Set if this server cannot catch up, and has to load everything anew."""
+        self.answer: Callable[[bytes], Awaitable[bytes]] | None = None
+        """Answers another gateway's `ask`."""
         self._apply: Callable[[RuleChange, int], None]
 
     async def start(
@@ -59,3 +63,7 @@ class Peers:
 
     async def flush_others(self) -> None:
         """Returns once the other gateways have written their delivery counts."""
+
+    async def ask(self, question: bytes) -> tuple[list[bytes], bool]:
+        """Returns the other gateways' answers, and whether all of them gave one."""
+        return [], True

@@ -38,6 +38,7 @@ from veilmq.web.callers import Callers
 from veilmq.web.common import Backend, Body, handle_errors, new_app, status_of
 from veilmq.web.console.site import CONSOLE, LOGIN, OWN_PAGE, Site
 from veilmq.web.middleware import PUBLIC_PATHS, AdminGuard, Readiness, error_response
+from veilmq.web.previews import PARAMETERS, PREVIEWED
 
 MAX_CONNECTIONS = 512
 
@@ -58,7 +59,7 @@ def build(backend: Backend, site: Site | None, callers: Callers, readiness: Read
         for resource in consents, subjects, bindings, purposes, views:
             app.include_router(resource.routes(backend, site.admin))
         app.include_router(explain.payload_routes(backend, site.admin))
-        app.include_router(policy.routes(site.admin))
+        app.include_router(policy.routes(backend, site.admin))
         app.include_router(discovery.routes(backend))
         app.include_router(links.routes(site))
         app.include_router(sessions.routes(site.broker_sessions))
@@ -84,12 +85,12 @@ def build(backend: Backend, site: Site | None, callers: Callers, readiness: Read
         return JSONResponse({"status": (state := readiness.state)}, 200 if state == "ready" else 503)
 
     handle_errors(app, status_of, lambda status, text, _: error_response(status, text))
-    _describe_logins(app)
+    _describe_middleware(app)
     return app
 
 
-def _describe_logins(app: FastAPI) -> None:
-    """Add the login schemes to the OpenAPI document, as FastAPI cannot see what the middleware requires."""
+def _describe_middleware(app: FastAPI) -> None:
+    """Add the logins and the previews to the OpenAPI document, as FastAPI cannot see the middleware."""
     describe = app.openapi
 
     def described() -> dict[str, Any]:
@@ -99,6 +100,15 @@ def _describe_logins(app: FastAPI) -> None:
         document["security"] = [{scheme: []} for scheme in schemes]
         for path in PUBLIC_PATHS:
             document["paths"][path]["get"]["security"] = []
+        for method, paths in PREVIEWED.items():
+            for path in filter(document["paths"].__contains__, paths):
+                operation = document["paths"][path][method.lower()]
+                named = {one["name"] for one in operation.setdefault("parameters", [])}
+                operation["parameters"] += [
+                    {"name": name, "in": "query", "description": text, "schema": {"type": "boolean"}}
+                    for name, text in PARAMETERS.items()
+                    if name not in named
+                ]
         return document
 
     app.openapi = described  # type: ignore[method-assign]

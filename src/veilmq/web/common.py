@@ -15,6 +15,7 @@ from msgspec import DecodeError, json
 from pydantic import BaseModel, ConfigDict
 from starlette.exceptions import HTTPException
 
+from veilmq.admin.preview.previewer import Previewer
 from veilmq.admin.reservations import ReservationAdmin
 from veilmq.audit.service import AuditedStore
 from veilmq.errors import NotFound, Refusal
@@ -41,6 +42,7 @@ class Backend:
     confirm: Callable[[PolicyChange], Awaitable[None]]
     """Returns once the change is on disk and in force."""
     store: AuditedStore
+    previewer: Previewer
     examine: Callable[[], list[dict[str, str]]]
     """Runs the doctor's checks on the upstream broker. It blocks, so call it on a thread."""
 

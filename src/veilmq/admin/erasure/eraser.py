@@ -111,10 +111,10 @@ class Eraser:
                 changes = await self._plan(
                     name, receipt, keep_rules=keep_rules, keep_closed=keep_closed, by_subject=by_subject
                 )
+                key = self._subjects.pseudonyms.keys.get(self._subjects.tag(name))
+                await self._context.commit(*changes, dry_run=dry_run)
                 if dry_run:
                     return receipt
-                key = self._subjects.pseudonyms.keys.get(self._subjects.tag(name))
-                await self._context.confirm(*changes)
             try:
                 await self._finish(self._subjects.unfinished[name], receipt, key)
             except Refusal as refusal:

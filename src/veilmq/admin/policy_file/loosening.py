@@ -2,16 +2,13 @@
 
 from collections.abc import Iterator
 
-from veilmq.admin.cutoffs import sample_topic
 from veilmq.admin.policy_file.document import RuleSet
-from veilmq.mqtt.topics import intersection
+from veilmq.mqtt.topics import intersection, sample_topic
 from veilmq.policy.consent.templates import SUBJECT, template_filter
 from veilmq.policy.durations import written_duration
 from veilmq.policy.engine import Policy
-from veilmq.policy.payloads.plan import UNTREATED, Treatment
 from veilmq.policy.purposes.catalog import Catalog
 from veilmq.policy.purposes.paths import covers
-from veilmq.policy.views.view import View
 
 
 def loosenings(policy: Policy, present: RuleSet, wanted: RuleSet) -> Iterator[str]:
@@ -20,7 +17,7 @@ def loosenings(policy: Policy, present: RuleSet, wanted: RuleSet) -> Iterator[st
         yield f"the template {template} goes, so its topics need nobody's consent"
     for (topic_filter, purpose), view in sorted(present.views.items()):
         successor = wanted.views.get((topic_filter, purpose))
-        if successor is None or not _is_as_strict(successor, view):
+        if successor is None or not successor.is_as_strict_as(view):
             yield f"the view of {topic_filter} for {purpose} {'passes more' if successor else 'goes'}"
     for topic_filter, rule in sorted(present.subject_fields.items()):
         if wanted.subject_fields.get(topic_filter) != rule:
@@ -37,28 +34,6 @@ def loosenings(policy: Policy, present: RuleSet, wanted: RuleSet) -> Iterator[st
 
 def _covered_by(template: str) -> str:
     return template_filter(template, SUBJECT)
-
-
-def _treatments(view: View) -> dict[str, Treatment]:
-    found: dict[str, Treatment] = {}
-    for field, treatment in view.treatments():
-        found[field.casefold()] = treatment.joined(found.get(field.casefold(), UNTREATED))
-    return found
-
-
-def _is_as_strict(new: View, old: View) -> bool:
-    kept, was_kept = ({field.casefold() for field in view.keep} for view in (new, old))
-    treatments = _treatments(new)
-    for field, earlier in _treatments(old).items():
-        treatment = treatments.get(field, UNTREATED)
-        if not treatment.drop and treatment.joined(earlier) != treatment:
-            return False
-    return (
-        (not was_kept or (bool(kept) and kept <= was_kept))
-        and new.every >= old.every
-        and set(new.pseudonymise_levels) >= set(old.pseudonymise_levels)
-        and (new.format == old.format or not old.fields)
-    )
 
 
 def _looser_bases(present: RuleSet, wanted: RuleSet) -> Iterator[str]:

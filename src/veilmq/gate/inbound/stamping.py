@@ -63,6 +63,10 @@ def stamp(
         message.properties = {**message.properties, "message_expiry": expiry}
     if topic.startswith(NAMESPACE) and not will:
         message.stamp = policy.with_aliases(made, topic, message.payload)
+    recent = policy.recent_payloads
+    recent.countdown -= 1
+    if recent.countdown <= 0:
+        recent.keep(topic, message.payload, message.stamp)
 
 
 def stamp_will(services: Services, publisher: Principal, will: Publish) -> bool:

@@ -1,6 +1,7 @@
 """`Directory` holds the users, issuers and revoked tokens, and gives each principal its rights."""
 
 from collections import Counter
+from copy import copy
 from dataclasses import dataclass, field
 from typing import assert_never
 
@@ -109,6 +110,13 @@ class Directory:
         self._guests = guests
         self.built_in: dict[str, Rights] = {}
         """The server's own clients. Their names have a colon, as no user's can."""
+
+    def copy(self) -> "Directory":
+        directory = copy(self)
+        directory.accounts, directory.issuers = self.accounts.copy(), self.issuers.copy()
+        directory.revoked, directory.purposes = self.revoked.copy(), self.purposes.copy()
+        directory._revoked_tokens = self._revoked_tokens.copy()
+        return directory
 
     @property
     def user_count(self) -> int:

@@ -77,6 +77,25 @@ class Principal:
         principal.grants = {grant.id: grant for grant in grants}
         return principal
 
+    def copy(self) -> "Principal":
+        """The same login, with no rights until it is refreshed."""
+        other = Principal(
+            self.name, self.method, self.client_id, password_id=self.password_id, user=self.user
+        )
+        other.grants, other.holder, other.account_created = (
+            self.grants.copy(),
+            self.holder,
+            self.account_created,
+        )
+        return other
+
+    def read_rights(self) -> tuple[tuple[Rights, Scope], ...]:
+        self.catch_up()
+        return tuple([(rights, subscribe) for rights, _, subscribe, _ in self._parts])
+
+    def publish_filters(self) -> set[str]:
+        return {rule.filter for _, publish, _, _ in self._parts for rule in publish.rules if rule.allow}
+
     def assume(self, rights: Iterable[Rights]) -> None:
         self._parts = [(one, *one.scopes(self.user, self.client_id)) for one in merged(rights)]
         publishing = [publish for _, publish, _, _ in self._parts if publish.rules]

@@ -62,6 +62,11 @@ class Matcher:
         for credentials in sorted(all_credentials, key=lambda one: one.revision):
             self._put_credentials(credentials)
 
+    def copy(self) -> "Matcher":
+        holders = [by_epoch for scope in self.holder_credentials.values() for by_epoch in scope.values()]
+        credentials = [one for by_epoch in holders for one in by_epoch.values()]
+        return Matcher(self.scope_policies.values(), credentials, self._time_of_day)
+
     def rules_on(self, topic: str) -> tuple[BlindedRule, ...]:
         found = self._rules.containing(topic) if self._rules else ()
         return tuple(rule for on_filter in found for rule in on_filter.values())

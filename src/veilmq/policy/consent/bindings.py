@@ -3,6 +3,7 @@
 from bisect import bisect_left, bisect_right, insort
 from collections.abc import Iterable, Iterator
 from math import inf
+from typing import Self
 
 from msgspec.structs import replace
 
@@ -37,6 +38,12 @@ class Bindings(RuleIndex[Binding]):
         """The latest of those."""
         for binding in bindings:
             self.put(binding)
+
+    def borrow(self, other: Self) -> None:
+        super().borrow(other)
+        self._by_subject, self._ends = other._by_subject.copy(), other._ends.copy()
+        self._unended = other._unended
+        self.device_revisions, self.devices_changed = other.device_revisions.copy(), other.devices_changed
 
     def of(self, subject: str) -> list[Binding]:
         """Returns all the subject's bindings, including those that have ended."""
@@ -79,7 +86,7 @@ class Bindings(RuleIndex[Binding]):
 
     def put(self, rule: Binding) -> None:
         if (earlier := self.get(rule.id)) and earlier.subject is not None:
-            own = self._by_subject[earlier.subject]
+            own = self._to_change(earlier.subject)
             del own[rule.id]
             if not own:
                 del self._by_subject[earlier.subject]
@@ -88,7 +95,7 @@ class Bindings(RuleIndex[Binding]):
             self.device_revisions.update(rule.revisions)
             self.devices_changed = max([self.devices_changed, *rule.revisions])
         if rule.subject is not None:
-            self._by_subject.setdefault(rule.subject, {})[rule.id] = rule
+            self._to_change(rule.subject)[rule.id] = rule
         if earlier and earlier.ended == NEVER:
             self._unended -= 1
             if earlier.ends is not None:
@@ -97,3 +104,9 @@ class Bindings(RuleIndex[Binding]):
             self._unended += 1
             if rule.ends is not None:
                 insort(self._ends, rule.ends)
+
+    def _to_change(self, subject: str) -> dict[int, Binding]:
+        own = self._by_subject.setdefault(subject, {})
+        if self._lender is not None and own is self._lender._by_subject.get(subject):
+            own = self._by_subject[subject] = own.copy()
+        return own

@@ -1,6 +1,7 @@
 """A subject field says where a payload names its device. `FieldHistory` holds all that there have been."""
 
 from collections.abc import Iterable
+from typing import Self
 
 from msgspec.structs import replace
 
@@ -30,6 +31,10 @@ class FieldHistory(RuleIndex[FieldRule]):
         self._in_force: dict[int, SubjectField] = {}
         for rule in rules:
             self.put(rule)
+
+    def borrow(self, other: Self) -> None:
+        super().borrow(other)
+        self._in_force = other._in_force.copy()
 
     @property
     def present(self) -> dict[str, SubjectField]:

@@ -38,6 +38,12 @@ class SubjectTable(Generic[V]):
         self._shards: list[dict[str, V]] = [{} for _ in range(_SHARDS)]
         self._imports: tuple[_Import[V], ...] = ()
         """The latest comes first."""
+        self._borrowed: set[int] = set()
+
+    def borrow(self, other: "SubjectTable[V]") -> None:
+        """Takes the other's content. A shard is copied only when it changes."""
+        self._shards, self._borrowed = other._shards.copy(), set(range(_SHARDS))
+        self._imports = tuple([_Import(one.left.copy(), one.make) for one in other._imports])
 
     def get(self, name: str) -> V | None:
         for one in self._imports:
@@ -66,13 +72,21 @@ class SubjectTable(Generic[V]):
                     yield name
 
     def values(self) -> Iterator[V]:
+        for some in self.batches():
+            yield from some
+
+    def batches(self) -> Iterator[list[V]]:
+        if not self._imports:
+            for shard in self._shards:
+                yield list(shard.values())
+            return
         for name in self.names():
             if (value := self.get(name)) is not None:
-                yield value
+                yield [value]
 
     def put(self, name: str, value: V) -> V | None:
         """Returns the value that this one replaces, if any."""
-        shard = self._shards[hash(name) % _SHARDS]
+        shard = self._shard_to_change(name)
         earlier = shard.get(name)
         shard[name] = value
         for one in self._imports:
@@ -82,7 +96,7 @@ class SubjectTable(Generic[V]):
     def pop(self, name: str) -> V | None:
         for one in self._imports:
             one.discard(name)
-        return self._shards[hash(name) % _SHARDS].pop(name, None)
+        return self._shard_to_change(name).pop(name, None)
 
     def lay_over(self, results: dict[str, Consents], make: Callable[[str, Consents], V]) -> None:
         """Takes `results` over and empties it. The collector would take too long to walk a new copy."""
@@ -96,6 +110,13 @@ class SubjectTable(Generic[V]):
                 return latest.make(*next(reversed(latest.left.items())))
             self._imports = self._imports[1:]
         return None
+
+    def _shard_to_change(self, name: str) -> dict[str, V]:
+        index = hash(name) % _SHARDS
+        if index in self._borrowed:
+            self._borrowed.remove(index)
+            self._shards[index] = self._shards[index].copy()
+        return self._shards[index]
 
 
 def folded(name: str) -> str:

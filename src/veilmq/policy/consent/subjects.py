@@ -89,6 +89,25 @@ class Subjects:
         self._effective_bases: dict[str, tuple[EffectiveBasis, tuple[str, ...]]] = {}
         state.consents, state.bindings = {}, []
 
+    def borrow(self, other: "Subjects", kinds: set[type]) -> None:
+        """Takes the other's content, and copies what changes of these kinds would alter."""
+        self.catalog, self.digests, self.certain_time = other.catalog, other.digests, other.certain_time
+        self.known.borrow(other.known)
+        self.on_import = _never_merge
+        is_erasing = changes.BeginErasure in kinds or changes.PutTombstones in kinds
+        self.tombstones = other.tombstones.copy() if is_erasing else other.tombstones
+        self.template_history = other.template_history
+        if changes.PutTemplate in kinds:
+            self.template_history = TemplateHistory(other.template_history.rules.values())
+        if changes.PutField in kinds:
+            self.fields.borrow(other.fields)
+        else:
+            self.fields = other.fields
+        if is_erasing or changes.PutBinding in kinds:
+            self.bindings.borrow(other.bindings)
+        else:
+            self.bindings = other.bindings
+
     @property
     def templates(self) -> Templates:
         return self.template_history.present
@@ -316,3 +335,7 @@ class Subjects:
 def _judged_from(effective_basis: EffectiveBasis, since: int, attributed: int) -> int:
     """A basis must have stood since the message became the subject's, unless it is the purpose's first."""
     return min(max(attributed, effective_basis.recorded), NEVER - 1) if attributed else since
+
+
+def _never_merge() -> None:
+    """Merging would empty an import that has yet to be stored."""

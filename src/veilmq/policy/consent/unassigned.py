@@ -57,6 +57,22 @@ class UnassignedTopics:
         if bindings:
             self._load()
 
+    def fork(self, bindings: Bindings, reservations: Reservations) -> "UnassignedTopics":
+        """Returns an index for copies of the bindings and reservations, without reading them all again."""
+        fork = UnassignedTopics(Bindings(self._digests), reservations, self._digests)
+        fork._bindings, fork._is_personal = bindings, self._is_personal.copy()
+        fork._unreserved = {area: keys.copy() for area, keys in self._unreserved.items()}
+        if self._reserved is not None:
+            fork._reserved = FilterTree()
+            fork._reserved.borrow(self._reserved)
+        return fork
+
+    def closed_areas(self) -> set[str]:
+        """The areas in which unreserved topics are unassigned."""
+        if self._bindings:
+            self._load()
+        return {area for area, keys in self._unreserved.items() if keys}
+
     def open_purposes(self, topic: str, found: Sequence[Reservation]) -> frozenset[str] | None:
         """The purposes for which a topic with no subject is about nobody. None stands for all."""
         if not self._bindings:
@@ -65,7 +81,7 @@ class UnassignedTopics:
             self._load()
             [area] = self._areas_of(self._digests.of(topic.partition("/")[0]))
             return frozenset() if self._unreserved[area] else None
-        impersonal = [one for one in found if not self._overlaps_binding(one)]
+        impersonal = [one for one in found if not self.overlaps_binding(one)]
         if len(impersonal) == len(found):
             return None
         return frozenset(purpose for one in impersonal for purpose in one.purposes.allowed)
@@ -138,7 +154,7 @@ class UnassignedTopics:
             return [first_level]
         return [_SYSTEM if first_level.startswith("$") else _GENERAL]
 
-    def _overlaps_binding(self, reservation: Reservation) -> bool:
+    def overlaps_binding(self, reservation: Reservation) -> bool:
         if (known := self._is_personal.get(reservation.filter)) is None:
             key = self._digests.of(reservation.filter)
             near = (other for other in self._bindings.keys_near(key) if intersection(key, other))

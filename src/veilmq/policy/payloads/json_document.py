@@ -72,6 +72,10 @@ class JsonDocument:
         self._repeats_keys: bool | None = None
 
     @property
+    def value(self) -> Any:
+        return self._root[0]
+
+    @property
     def records(self) -> Records:
         return self._records
 

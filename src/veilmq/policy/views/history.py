@@ -1,6 +1,7 @@
 """`ViewHistory` holds the views that are in force, and those that have ended."""
 
 from collections.abc import Iterable
+from typing import Self
 
 from msgspec.structs import replace
 
@@ -21,6 +22,11 @@ class ViewHistory(RuleIndex[ViewRule]):
         self._has_replaced_levels = False
         for rule in rules:
             self.put(rule)
+
+    def borrow(self, other: Self) -> None:
+        super().borrow(other)
+        self.present.update(other.present)
+        self._present_ids, self._has_replaced_levels = other._present_ids.copy(), other._has_replaced_levels
 
     def put(self, rule: ViewRule) -> None:
         if earlier := self.get(rule.id):

@@ -59,6 +59,20 @@ class View(Struct, frozen=True, omit_defaults=True, cache_hash=True):
         yield from ((field, Treatment(period=period)) for field, period in self.round_time)
         yield from ((field, Treatment(pseudonymise=True)) for field in self.pseudonymise)
 
+    def is_as_strict_as(self, other: "View") -> bool:
+        kept, was_kept = ({field.casefold() for field in view.keep} for view in (self, other))
+        treatments = self._by_field()
+        for field, earlier in other._by_field().items():
+            treatment = treatments.get(field, UNTREATED)
+            if not treatment.drop and treatment.joined(earlier) != treatment:
+                return False
+        return (
+            (not was_kept or (bool(kept) and kept <= was_kept))
+            and self.every >= other.every
+            and set(self.pseudonymise_levels) >= set(other.pseudonymise_levels)
+            and (self.format == other.format or not other.fields)
+        )
+
     def checked(self, limits: Limits) -> "View":
         check_reservable(self.filter, limits)
         check_purpose(self.purpose)
@@ -92,6 +106,12 @@ class View(Struct, frozen=True, omit_defaults=True, cache_hash=True):
     def written(self) -> "View":
         """The view as a person would have to type it."""
         return self._with(written_filter, str if self.format == SPARKPLUG else written_field)
+
+    def _by_field(self) -> dict[str, Treatment]:
+        found: dict[str, Treatment] = {}
+        for field, treatment in self.treatments():
+            found[field.casefold()] = treatment.joined(found.get(field.casefold(), UNTREATED))
+        return found
 
     def _with(self, on_filter: Callable[[str], str], on_field: Callable[[str], str]) -> "View":
         return replace(

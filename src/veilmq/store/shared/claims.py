@@ -130,13 +130,17 @@ def search(connection: Connection, text: str, start: int, size: int) -> tuple[li
     return found, connection.scalar(select(func.count()).select_from(query.subquery())) or 0
 
 
-def subscribed_near(connection: Connection, stems: Sequence[str] | None) -> list[Session]:
-    """Returns all sessions, or those with a filter that may overlap one of these topic prefixes."""
-    if stems is None:
-        return sessions.read(connection)
-    name = subscriptions.c.name
-    own_stem = func.rtrim(func.split_part(func.split_part(name, "+", 1), "#", 1), "/")
-    near = [func.starts_with(*pair) for stem in stems for pair in ((name, stem), (stem, own_stem))]
-    query = select(subscriptions.c.client_id).where(or_(func.starts_with(name, SHARE), *near)).distinct()
-    found = connection.scalars(query).all()
-    return [session for some in rows.chunks(found) for session in sessions.read(connection, some)]
+def stored_for(
+    connection: Connection, stems: Sequence[str], owners: Collection[str], client_ids: Collection[str]
+) -> list[Session]:
+    """The sessions with these owners or ids, and those whose filters may overlap these prefixes."""
+    found = set(client_ids)
+    if owners:
+        found.update(connection.scalars(select(stored.c.client_id).where(stored.c.owner.in_(owners))))
+    if stems:
+        name = subscriptions.c.name
+        own_stem = func.rtrim(func.split_part(func.split_part(name, "+", 1), "#", 1), "/")
+        near = [func.starts_with(*pair) for stem in stems for pair in ((name, stem), (stem, own_stem))]
+        query = select(subscriptions.c.client_id).where(or_(func.starts_with(name, SHARE), *near))
+        found.update(connection.scalars(query.union(select(stored.c.client_id).where(stored.c.adopted))))
+    return [session for some in rows.chunks(list(found)) for session in sessions.read(connection, some)]

@@ -7,7 +7,6 @@ from fastapi import APIRouter, Response
 from pydantic import Field
 
 from veilmq.admin.bindings import NO_FIELD, BindingImport, unassigned_birth
-from veilmq.admin.cutoffs import Cutoff
 from veilmq.admin.services import AdminServices
 from veilmq.dates import Order, format_time, parse_time
 from veilmq.errors import quoted, refused
@@ -46,19 +45,6 @@ class BindRequest(BindingBody):
     new_subject: bool = False
 
 
-class CutoffBody(Body):
-    client_id: str
-    user: str
-    filter: str
-    purpose: str | None
-    reason: str
-
-
-class Bound(BindingBody):
-    cut_off: list[CutoffBody]
-    """The subscriptions that lose some topics by this binding, up to 1,000 of them."""
-
-
 class HandoverRequest(Body):
     subject: str
     to: str | None = None
@@ -82,10 +68,6 @@ class BindingsImport(TableImport):
     new_subject: bool = False
 
 
-def shown_cutoffs(cutoffs: list[Cutoff]) -> list[CutoffBody]:
-    return [CutoffBody(**one._asdict()) for one in cutoffs[:MAX_LISTED]]
-
-
 def routes(backend: Backend, admin: AdminServices) -> APIRouter:
     router, policy = APIRouter(prefix="/v1/subjects", route_class=LargeBodyRoute), backend.policy
 
@@ -98,20 +80,17 @@ def routes(backend: Backend, admin: AdminServices) -> APIRouter:
         )
 
     @router.put("/bindings")
-    async def bind(body: BindRequest, response: Response) -> Bound:
-        """Assign the topics of a filter, or a device, to one subject, from `starts` to `until`.
-
-        The answer lists the subscriptions that lose topics as a result.
-        """
+    async def bind(body: BindRequest, response: Response) -> BindingBody:
+        """Assign the topics of a filter, or a device, to one subject, from `starts` to `until`."""
         await check_subject(backend, body.subject, body.new_subject)
         bound = _bound(None if body.filter is None else read_filter(body.filter), body.device)
         starts = None if body.starts is None else parse_time(body.starts)
-        binding, cut_off = await admin.bindings.bind(body.subject, bound, starts, read_end(body.until))
+        binding = await admin.bindings.bind(body.subject, bound, starts, read_end(body.until))
         if body.device and not policy.subjects.fields.present:
             warn(response, NO_FIELD)
         if doubt := unassigned_birth(policy, [binding]):
             warn(response, doubt)
-        return Bound(**dict(BindingBody.of(binding)), cut_off=shown_cutoffs(cut_off))
+        return BindingBody.of(binding)
 
     @router.delete("/bindings", status_code=204)
     async def unbind(

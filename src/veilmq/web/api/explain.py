@@ -6,15 +6,15 @@ from typing import Annotated
 from fastapi import APIRouter, Query, Response
 from pydantic import Base64Bytes
 
+from veilmq.admin.explaining import explain_client, explain_user
+from veilmq.admin.readers import Wanted
 from veilmq.admin.services import AdminServices
-from veilmq.errors import refused
-from veilmq.mqtt.packets import Publish
+from veilmq.admin.view_samples import as_text
+from veilmq.errors import NotFound, quoted, refused
 from veilmq.mqtt.topics import check_topic
 from veilmq.policy.access.accounts import ANONYMOUS, is_local
 from veilmq.policy.explain import Explanation, explain
 from veilmq.policy.purposes.paths import check_purpose
-from veilmq.policy.sparkplug.messages import read_payload
-from veilmq.policy.sparkplug.topics import address_of
 from veilmq.web.api.reservations import ReservationBody
 from veilmq.web.callers import caller_name
 from veilmq.web.common import Backend, Body, warn_of_purposes
@@ -64,15 +64,30 @@ class PayloadExplanation(ExplanationBody):
     payload_base64: str | None
 
 
-def answer(backend: Backend, question: Question) -> Explanation:
-    check_topic(question.topic)
-    backend.limits.check_topic(question.topic)
-    if question.user is not None and question.user not in (ANONYMOUS, *backend.policy.directory.built_in):
-        if not is_local(question.user):
+async def answer(backend: Backend, question: Question) -> Explanation:
+    policy, user, client_id = backend.policy, question.user, question.client_id
+    topic = question.topic if question.topic in policy.recent_payloads else question.topic.strip()
+    check_topic(topic)
+    backend.limits.check_topic(topic)
+    purpose = None if question.purpose is None else check_purpose(question.purpose)
+    if user is None and not client_id:
+        return explain(policy, None, "", topic, purpose)
+    wanted = Wanted(client_ids=frozenset([client_id])) if client_id else Wanted(users=frozenset([user or ""]))
+    readers = [
+        one
+        for one in (await backend.previewer.readers.find(wanted)).readers
+        if wanted.has(one.session) and user in (None, one.session.owner)
+    ]
+    if client_id and readers:
+        return explain_client(policy, readers[0], topic, purpose)
+    if user is None:
+        raise NotFound(f"no client {quoted(client_id)} is connected or has a session: name its user too")
+    if user not in (ANONYMOUS, *policy.directory.built_in):
+        if is_local(user):
+            backend.identity.users.find(user)
+        elif not any(one.login or one.session.login for one in readers):
             raise refused("an outside principal's rights are in its token: use `veilmq token inspect`")
-        backend.identity.users.find(question.user)
-    declared = None if question.purpose is None else check_purpose(question.purpose)
-    return explain(backend.policy, question.user, question.client_id, question.topic, declared)
+    return explain_user(policy, user, client_id, readers, topic, purpose)
 
 
 def routes(backend: Backend) -> APIRouter:
@@ -82,9 +97,10 @@ def routes(backend: Backend) -> APIRouter:
     async def explain_delivery(question: Annotated[Question, Query()], response: Response) -> ExplanationBody:
         """Say whether a message published to `topic` now would reach a reader with `purpose`, and why.
 
-        The reader's rights are checked only if `user` is given.
+        The reader's rights are checked only if `user` or `client_id` is given. A client that is connected,
+        or has a session, is judged by its own login and subscriptions.
         """
-        found = answer(backend, question)
+        found = await answer(backend, question)
         warn_of_purposes(response, policy, filter(None, [question.purpose]))
         return _shown(found, question)
 
@@ -103,7 +119,7 @@ def payload_routes(backend: Backend, admin: AdminServices) -> APIRouter:
         if (question.payload is None) == (question.payload_base64 is None):
             raise refused("give either payload or payload_base64")
         payload = question.payload_base64 or (question.payload or "").encode(errors="replace")
-        found = await admin.pseudonyms.try_payload(answer(backend, question), payload, caller_name())
+        found = await admin.pseudonyms.try_payload(await answer(backend, question), payload, caller_name())
         warn_of_purposes(response, backend.policy, filter(None, [question.purpose]))
         copy = found.delivered
         return PayloadExplanation(
@@ -116,19 +132,14 @@ def payload_routes(backend: Backend, admin: AdminServices) -> APIRouter:
     return router
 
 
-def as_text(message: Publish) -> str:
-    metrics = read_payload(message.payload) if address_of(message.topic) else None
-    return message.payload.decode(errors="replace") if metrics is None else " ".join(str(metrics).split())
-
-
 def _shown(found: Explanation, question: Question) -> ExplanationBody:
     return ExplanationBody(
         allowed=found.verdict.allowed,
         reason=found.verdict.words(found.purpose),
         code=found.verdict.code,
-        topic=question.topic,
+        topic=found.topic,
         purpose=found.purpose,
-        user=question.user,
+        user=found.reader.name if question.client_id else question.user,
         subject=found.subject,
         observed=found.verdict.observed,
         next_step=found.next_step,

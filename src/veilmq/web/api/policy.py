@@ -5,9 +5,11 @@ from typing import Any
 
 from fastapi import APIRouter, Response
 
+from veilmq.admin.preview.effects import Effect, Kind
+from veilmq.admin.preview.previewer import MAX_EFFECTS
 from veilmq.admin.services import AdminServices
 from veilmq.pacing import empty
-from veilmq.web.common import Body, json_object_response, warn
+from veilmq.web.common import Backend, Body, json_object_response, warn
 
 
 class PolicyBody(Body):
@@ -17,13 +19,20 @@ class PolicyBody(Body):
     """If true, the file is applied even if it protects subjects less."""
 
 
-def routes(admin: AdminServices) -> APIRouter:
+def _affected(effect: Effect) -> dict[str, Any]:
+    kind, purpose, detail = effect.difference
+    words = f"it {kind} {effect.filter}" if kind in (Kind.GAINS, Kind.LOSES) else detail
+    who = {"client_id": effect.client_id, "user": effect.principal}
+    return {**who, "filter": effect.filter, "purpose": purpose, "effects": [words]}
+
+
+def routes(backend: Backend, admin: AdminServices) -> APIRouter:
     router = APIRouter(prefix="/v1")
 
     @router.get("/policy")
     async def export_policy() -> dict[str, str]:
         """Return the reservations, purposes, templates, views and users' rights as TOML."""
-        return {"toml": await admin.planner.export()}
+        return {"toml": await admin.policy_file.export()}
 
     @router.post("/policy/import", response_model=dict[str, Any])
     async def apply_policy(body: PolicyBody) -> Response:
@@ -31,17 +40,18 @@ def routes(admin: AdminServices) -> APIRouter:
 
         A file that protects subjects less needs `yes`. With `dry_run`, only the differences are returned.
         """
-        differences, affected, warnings, loosens = await admin.planner.apply(
-            body.toml, dry_run=body.dry_run, yes=body.yes
-        )
+        with backend.previewer.watching(MAX_EFFECTS) as watch:
+            differences, loosens = await admin.policy_file.apply(
+                body.toml, dry_run=body.dry_run, yes=body.yes
+            )
         response = await json_object_response(
             differences=(one.shown() for one in differences),
-            affected=({**subscriber._asdict(), "effects": effects} for subscriber, effects in affected),
+            affected=map(_affected, watch.preview.effects),
             loosens=loosens,
         )
-        for warning in warnings:
+        for warning in watch.preview.warnings:
             warn(response, warning)
-        await asyncio.to_thread(empty, differences, affected)
+        await asyncio.to_thread(empty, differences)
         return response
 
     return router

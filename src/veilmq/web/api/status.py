@@ -13,6 +13,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from veilmq.admin.sessions import QueueTotals
+from veilmq.admin.view_samples import unmatched_fields
 from veilmq.bridge.state import CONNECTED, BridgeState, in_charge
 from veilmq.dates import format_time
 from veilmq.errors import Refusal
@@ -23,6 +24,7 @@ from veilmq.web.overview import Figures, GatewayState, bridges_of
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 STORE_SECONDS = 2
+MAX_UNMATCHED = 100
 
 _GAUGES: dict[str, tuple[str, Callable[[Figures], float]]] = {
     "ready": ("1 unless it drains or has no lease", lambda one: one.state == "ready"),
@@ -166,6 +168,7 @@ def routes(site: Site, readiness: Readiness) -> APIRouter:
         gateways, pending = await overview.gateways(), []
         with suppress(Refusal, TimeoutError):  # The status has to answer while the store does not.
             pending = await asyncio.wait_for(site.admin.leftovers.pending(), STORE_SECONDS)
+        unmatched = await unmatched_fields(policy, policy.recent_payloads, list(policy.views.values()))
         return {
             "state": next(one.figures.state for one in gateways if one.name == overview.name),
             "problems": readiness.problems(),
@@ -179,6 +182,7 @@ def routes(site: Site, readiness: Readiness) -> APIRouter:
             "bridges": shown_bridges(gateways),
             "queues": to_builtins(await site.broker_sessions.totals()),
             "unassigned": unassigned_topics(policy, gateways),
+            "unmatched_fields": [one._asdict() for one in unmatched[:MAX_UNMATCHED]],
             "leftovers": [{"id": one.id, "what": str(one)} for one in pending],
         }
 

@@ -16,7 +16,7 @@ from veilmq.policy.consent.subject_fields import read_subject_field
 from veilmq.policy.filters import read_filter, unquoted
 from veilmq.policy.history import SubjectField
 from veilmq.web.api.audit import shown_line
-from veilmq.web.api.bindings import BindingBody, CutoffBody, shown_cutoffs
+from veilmq.web.api.bindings import BindingBody
 from veilmq.web.api.consents import check_subject, consents_of, history_of, no_record_of
 from veilmq.web.callers import caller_name
 from veilmq.web.common import Backend, Body
@@ -32,10 +32,6 @@ class FieldBody(Body):
     filter: str
     id: str
     each: str | None = None
-
-
-class AddedField(FieldBody):
-    cut_off: list[CutoffBody]
 
 
 class PseudonymQuestion(Body):
@@ -114,13 +110,14 @@ def routes(backend: Backend, admin: AdminServices) -> APIRouter:
         return [FieldBody(**asdict(one)) for _, one in sorted(policy.subjects.fields.present.items())]
 
     @router.put("/fields")
-    async def put_field(body: FieldBody) -> AddedField:
+    async def put_field(body: FieldBody) -> FieldBody:
         """Read a device's id from the payloads under a filter. With `each`, every record has its own.
 
-        It replaces the rule on the same filter. The answer lists the subscriptions that lose topics.
+        It replaces the rule on the same filter.
         """
         rule = read_subject_field(SubjectField(**dict(body)), backend.limits)
-        return AddedField(**asdict(rule), cut_off=shown_cutoffs(await rules.put_field(rule)))
+        await rules.put_field(rule)
+        return FieldBody(**asdict(rule))
 
     @router.delete("/fields", status_code=204)
     async def remove_field(filter: str, retract: bool = False) -> None:

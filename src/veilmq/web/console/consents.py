@@ -6,14 +6,13 @@ from typing import Any
 from fastapi import APIRouter, Request, Response
 
 from veilmq.admin.links import USUAL_LIFETIME
-from veilmq.admin.preview import Subscriber
 from veilmq.dates import parse_time
 from veilmq.errors import Refusal
 from veilmq.policy.access.accounts import check_name
-from veilmq.policy.consent.devices import described, device_in
+from veilmq.policy.consent.devices import described
 from veilmq.policy.consent.states import ConsentAction, ConsentEvent
 from veilmq.policy.engine import Policy
-from veilmq.policy.purposes.paths import check_purpose, covers
+from veilmq.policy.purposes.paths import check_purpose
 from veilmq.web.api.consents import (
     check_spelling,
     check_subject,
@@ -23,7 +22,7 @@ from veilmq.web.api.consents import (
 )
 from veilmq.web.callers import caller_name
 from veilmq.web.common import status_of
-from veilmq.web.console.purpose_uses import Use, is_on, switched, uses_of
+from veilmq.web.console.purpose_uses import Use, switched, uses_of
 from veilmq.web.console.rendering import Searched, redirect, render, url
 from veilmq.web.console.site import Site
 
@@ -36,11 +35,7 @@ def routes(site: Site) -> APIRouter:
 
     async def show(request: Request, name: str, status: int = 200, **more: Any) -> Response:
         uses = await uses_of(site.backend, check_name(name, "subject"))
-        subscribers = await _subscribers_to(site, name)
-        affected = {
-            use.purpose: sorted({one.user for one in subscribers if _reaches(policy, name, use.purpose, one)})
-            for use in uses
-        }
+        affected: dict[str | None, list[str]] = {use.purpose: [] for use in uses}
         notes = _notes_on(policy, name, uses)
         values = {
             "link": None,
@@ -112,16 +107,9 @@ def routes(site: Site) -> APIRouter:
             return render(
                 request, "record", status, values=values, problem=refusal.text, affected=None, doubts=[]
             )
-        effect = f"it {'may get' if act.deed is ConsentAction.GRANTED else 'loses'} the data of {name}"
-        affected = [
-            (one, [effect])
-            for one in await _subscribers_to(site, name)
-            if _reaches(policy, name, purpose, one)
-        ]
-        doubts = list(
-            filter(None, [subjects.catalog.warning_for(purpose), *no_effect_warnings(policy, name)])
-        )
-        return render(request, "record", values=values, problem="", affected=affected, doubts=doubts)
+        affected = await site.backend.previewer.of(site.admin.consents.record(act))
+        affected.warnings += no_effect_warnings(policy, name)
+        return render(request, "record", values=values, problem="", affected=affected, doubts=[])
 
     return router
 
@@ -133,29 +121,6 @@ def _notes_on(policy: Policy, name: str, uses: list[Use]) -> list[str]:
     return no_effect_warnings(policy, name) or ([] if is_known else [no_record_of(name)])
 
 
-def _reaches(policy: Policy, name: str, purpose: str, subscriber: Subscriber) -> bool:
-    """Whether a consent action on this purpose affects the subscriber.
-
-    An action covers the purposes below it, and a refusal also closes each wider one that can be refused.
-    """
-    declared = subscriber.purpose or ""
-    return covers([purpose], declared) or (
-        covers([declared], purpose)
-        and policy.subjects.can_be_refused(declared, policy.revision)
-        and is_on(policy, policy.subjects.get(name), declared)
-    )
-
-
 def _filters_of(policy: Policy, name: str) -> list[str]:
     bound = (one.filter for one in policy.subjects.bindings.of(name) if one.holds(policy.time_of_day()))
     return [*policy.subjects.templates.filters_of(name), *bound]
-
-
-async def _subscribers_to(site: Site, name: str) -> list[Subscriber]:
-    policy = site.backend.policy
-    own = _filters_of(policy, name)
-    filters = [one for one in own if device_in(one) is None]
-    if len(filters) < len(own):  # A device's records may come under any subject field.
-        filters += policy.subjects.fields.present
-    subscribers = await site.admin.planner.subscribers(filters)
-    return [one for one in subscribers if one.purpose]

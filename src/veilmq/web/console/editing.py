@@ -6,7 +6,7 @@ from typing import Any, Literal
 from fastapi import APIRouter, Request, Response
 from msgspec import json
 
-from veilmq.admin.preview import Plan
+from veilmq.admin.preview.effects import Preview
 from veilmq.errors import Refusal, refused
 from veilmq.mqtt.codes import Reason
 from veilmq.web.common import status_of
@@ -70,7 +70,8 @@ async def _act(request: Request, editor: Editor[Any], form: Form) -> Response:
         raise _EditConflict(Reason.IMPLEMENTATION_SPECIFIC_ERROR, text)
     if action == "remove":
         if not is_sure:
-            return _form(request, editor, form, plan=await editor.preview(form, None), asking="remove")
+            plan = await editor.previewer.of(editor.remove(editor.existing(form), form))
+            return _form(request, editor, form, plan=plan, asking="remove")
         await editor.remove(editor.existing(form), form)
         return redirect(url(editor.section, done="retracted" if form.get("retract") else "removed"))
     rule = editor.read(form)
@@ -78,8 +79,8 @@ async def _act(request: Request, editor: Editor[Any], form: Form) -> Response:
         raise refused(f"there is such a {editor.noun} already: open it from the list to change it")
     asking = "save" if editor.is_final(rule) else None
     if action != "save" or form.get("previewed") != _digest(editor, form) or (asking and not is_sure):
-        plan = await editor.preview(form, rule)
-        if action != "save" or plan.warnings or asking:
+        plan = await editor.previewer.of(editor.save(rule, form))
+        if action != "save" or plan.warnings or plan.notes or asking:
             return _form(request, editor, form, plan=plan, asking=asking)
     await editor.save(rule, form)
     return redirect(url(editor.section, q=form.get(editor.keys[0].name), done="saved"))
@@ -92,7 +93,7 @@ def _form(
     status: int = 200,
     *,
     problem: str = "",
-    plan: Plan | None = None,
+    plan: Preview | None = None,
     asking: str | None = None,
 ) -> Response:
     values = {**values, "previewed": _digest(editor, values) if plan else ""}

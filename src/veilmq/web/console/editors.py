@@ -6,9 +6,8 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from msgspec.structs import replace
 
-from veilmq.admin.preview import Plan
 from veilmq.errors import NotFound, quoted, refused
-from veilmq.policy.access.accounts import ANONYMOUS, Account, Status, check_user_name, is_local
+from veilmq.policy.access.accounts import Account, Status, check_user_name, is_local
 from veilmq.policy.access.rights import FILTER_LISTS, NO_RIGHTS
 from veilmq.policy.consent.subject_fields import read_subject_field, written_subject_field
 from veilmq.policy.durations import written_duration
@@ -46,6 +45,7 @@ class Editor(ABC, Generic[R]):
 
     def __init__(self, site: Site) -> None:
         self._backend, self._policy, self._admin = site.backend, site.backend.policy, site.admin
+        self.previewer = site.backend.previewer
 
     def key(self, form: Form) -> Any:
         if form.get("new") and "filter" in form:
@@ -57,9 +57,6 @@ class Editor(ABC, Generic[R]):
         if (rule := self.find(self.key(form))) is None:
             raise NotFound(f"there is no such {self.noun}: someone may have removed it")
         return rule
-
-    async def preview(self, form: Form, rule: R | None) -> Plan:
-        return await self._admin.planner.preview(self.section, self.key(form), rule)
 
     def is_final(self, rule: R) -> bool:
         return False
@@ -285,19 +282,6 @@ class Users(Editor[Account]):
 
     def is_final(self, rule: Account) -> bool:
         return rule.status is Status.REVOKED
-
-    async def preview(self, form: Form, rule: Account | None) -> Plan:
-        name, rollout = self.key(form), self._admin.planner
-        plan = await rollout.preview(self.section, name, rule.rights if rule else NO_RIGHTS)
-        if not self._policy.directory.closed:
-            plan.warnings.append("the first user closes this server to clients with no login, for good")
-            name = ANONYMOUS
-        elif rule and rule.status is (self.find(name) or rule).status:
-            return plan
-        is_resumed = rule and (name, rule.status) == (rule.name, Status.ACTIVE)
-        effect = "it may connect again" if is_resumed else "it is shut out"
-        affected = [(one, [effect]) for one in await rollout.subscribers() if one.user == name]
-        return plan._replace(affected=affected)
 
     async def save(self, rule: Account, form: Form) -> None:
         await self._backend.identity.users.set_all(

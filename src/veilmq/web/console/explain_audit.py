@@ -5,6 +5,7 @@ from typing import Any
 
 from fastapi import APIRouter, Request, Response
 
+from veilmq.admin.view_samples import as_text
 from veilmq.audit import reports
 from veilmq.audit.verify import Fault, verify
 from veilmq.errors import Refusal
@@ -12,7 +13,7 @@ from veilmq.policy.purposes.paths import is_purpose
 from veilmq.policy.purposes.spelling import readable_purposes
 from veilmq.policy.verdicts import UNASSIGNED
 from veilmq.web.api.audit import shown_entry
-from veilmq.web.api.explain import Question, answer, as_text
+from veilmq.web.api.explain import Question, answer
 from veilmq.web.callers import caller_name
 from veilmq.web.console.rendering import PAGE_SIZE, Page, Search, Searched, redirect, render, url
 from veilmq.web.console.site import Site
@@ -26,15 +27,16 @@ def routes(site: Site) -> APIRouter:
 
     @router.get("/explain")
     @router.post("/explain")  # A payload may be personal, so it stays out of the address.
-    async def explain(request: Request, topic: str = "", purpose: str = "", user: str = "") -> Response:
-        values = {"topic": topic, "purpose": purpose, "user": user}
+    async def explain(
+        request: Request, topic: str = "", purpose: str = "", user: str = "", client_id: str = ""
+    ) -> Response:
+        values = {"topic": topic, "purpose": purpose, "user": user, "client_id": client_id}
         found, problem = None, ""
         payload = request.state.form.get("payload") if request.method == "POST" else None
         if topic:
             try:
-                found = answer(
-                    backend, Question(topic=topic, purpose=purpose.strip() or None, user=user.strip() or None)
-                )
+                named = {"purpose": purpose.strip() or None, "user": user.strip() or None}
+                found = await answer(backend, Question(topic=topic, client_id=client_id.strip(), **named))
                 if payload is not None:
                     found = await site.admin.pseudonyms.try_payload(found, payload.encode(), caller_name())
             except Refusal as refusal:
@@ -65,7 +67,7 @@ def routes(site: Site) -> APIRouter:
         known = islice(
             filter(is_purpose, chain(asked, allowed, readable_purposes(policy))), MAX_TRIED_PURPOSES
         )
-        answers = (answer(backend, Question(topic=topic, purpose=one)) for one in dict.fromkeys(known))
+        answers = [await answer(backend, Question(topic=topic, purpose=one)) for one in dict.fromkeys(known)]
         purpose = next((one.purpose for one in answers if one.verdict.code == UNASSIGNED.code), None)
         return redirect(url("explain", topic=topic, purpose=purpose))
 

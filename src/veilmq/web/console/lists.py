@@ -5,10 +5,13 @@ from typing import Any
 
 from fastapi import APIRouter, Request, Response
 
+from veilmq.admin.readers import Wanted
 from veilmq.policy.access.accounts import IMPORTED_PATTERNS
 from veilmq.policy.durations import written_duration
+from veilmq.policy.engine import Via
 from veilmq.policy.explain import describe_field, describe_view
 from veilmq.policy.purposes.reservations import Reservation
+from veilmq.store.shared.claims import Connected
 from veilmq.web.api.status import shown_bridges
 from veilmq.web.callers import caller_name
 from veilmq.web.console.rendering import PAGE_SIZE, Page, Searched, redirect, render, url
@@ -82,9 +85,31 @@ def routes(site: Site) -> APIRouter:
 
     @router.get("/clients")
     async def clients(request: Request, search: Searched) -> Response:
-        page = Page(search, *await site.overview.clients(search.text, search.start, PAGE_SIZE))
+        clients, total = await site.overview.clients(search.text, search.start, PAGE_SIZE)
+        found = await site.backend.previewer.readers.find(
+            Wanted(client_ids=frozenset(one.client_id for one in clients))
+        )
+        readers = {one.session.client_id: one for one in found.readers}
+
+        def purposes_of(client: Connected, via: Via) -> str:
+            reader = readers.get(client.client_id)
+            meant = (
+                reader.principal_in(policy).purposes_for(via.filter, via.purpose, via.options.qos)
+                if reader
+                else []
+            )
+            return ", ".join(one or "no purpose" for one in meant or [via.purpose])
+
+        rows = [
+            one._replace(subscriptions=list(readers[one.client_id].session.by_name.values()))
+            if one.client_id in readers
+            else one
+            for one in clients
+        ]
         several = len(await site.overview.gateways()) > 1
-        return render(request, "clients", page=page, several=several, accounts=policy.directory.accounts)
+        return render(
+            request, "clients", page=Page(search, rows, total), several=several, purposes_of=purposes_of
+        )
 
     @router.get("/bridges")
     async def bridges(request: Request) -> Response:

@@ -13,7 +13,6 @@ from fastapi import Depends, Query, Request
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from starlette.responses import HTMLResponse, RedirectResponse, Response
 
-from veilmq.admin.preview import MAX_PREVIEWED
 from veilmq.dates import presence
 from veilmq.policy.access.accounts import ANONYMOUS
 from veilmq.web.console.banner import COOKIE, banner_of
@@ -121,7 +120,7 @@ _templates = Environment(
     lstrip_blocks=True,
     auto_reload=False,
 )
-_templates.globals |= {"url": url, "most_previewed": MAX_PREVIEWED}
+_templates.globals |= {"url": url}
 _templates.filters |= {
     "moment": _moment,
     "ending": _ending,

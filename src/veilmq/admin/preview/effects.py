@@ -1,0 +1,64 @@
+"""What a preview finds."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+
+class Kind(StrEnum):
+    GAINS = "gains"
+    LOSES = "loses"
+    VIEW = "view"
+    DISCONNECTS = "disconnects"
+
+
+class Difference(NamedTuple):
+    """How one reader fares on one topic."""
+
+    kind: Kind
+    purpose: str | None
+    detail: str
+
+
+class Effect(NamedTuple):
+    client_id: str
+    principal: str
+    filter: str | None
+    """The affected part of its subscriptions. None if it is disconnected."""
+    difference: Difference
+    exceptions: tuple[str, ...] = ()
+    """The parts within `filter` that fare otherwise."""
+    connected: bool = True
+
+    def shown(self) -> dict[str, Any]:
+        kind, purpose, detail = self.difference
+        who = {"client_id": self.client_id, "principal": self.principal, "connected": self.connected}
+        what = {"filter": self.filter, "except": list(self.exceptions), "purpose": purpose}
+        return {**who, **what, "effect": kind.value, "detail": detail}
+
+
+class Sample(NamedTuple):
+    """A recent message, as a new view leaves it."""
+
+    topic: str
+    purpose: str
+    payload: str
+
+
+@dataclass(slots=True)
+class Preview:
+    effects: list[Effect] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    """What holds for everyone, such as that a topic is then open to all."""
+    warnings: list[str] = field(default_factory=list)
+    """What may be a slip. A change that is made gives these itself."""
+    sample: Sample | None = None
+    is_complete: bool = True
+
+    def shown(self) -> dict[str, Any]:
+        return {
+            "effects": [one.shown() for one in self.effects],
+            "notes": self.notes,
+            "sample": self.sample and self.sample._asdict(),
+            "complete": self.is_complete,
+        }

@@ -1,0 +1,155 @@
+"""`Extent` bounds what a change can affect, so that a preview need not try everything."""
+
+from collections.abc import Iterable, Sequence
+from itertools import islice
+
+from veilmq.admin.readers import EVERYONE, Wanted
+from veilmq.mqtt.topics import intersection, stem_of
+from veilmq.mqtt.tree import FilterTree
+from veilmq.pacing import in_turns
+from veilmq.policy.access import directory
+from veilmq.policy.access.accounts import ANONYMOUS
+from veilmq.policy.changes import Mode, PolicyChange, Presubscribe, PutView, Reserve, Unreserve
+from veilmq.policy.consent import subject_changes as subjects
+from veilmq.policy.consent.templates import template_filter
+from veilmq.policy.engine import Policy
+from veilmq.policy.history import Binding
+from veilmq.policy.purposes.paths import covers
+
+MAX_SUBJECTS = 10_000
+MAX_DEVICES = 100
+NO_EFFECT = Presubscribe, subjects.PutPseudonymKeys, subjects.FinishErasure
+"""These changes alter nothing that a present subscription gets."""
+
+
+class Extent:
+    def __init__(self, before: Policy, after: Policy) -> None:
+        self.regions: FilterTree[str] = FilterTree()
+        """The filters whose topics may be decided otherwise."""
+        self.is_everywhere = False
+        self.users: set[str] = set()
+        """The users whose rights may change."""
+        self.has_tokens = False
+        """Whether the rights of any token may change."""
+        self.devices: dict[str, None] = {}
+        """The devices whose records may be decided otherwise."""
+        self.is_complete = True
+        self._purposes: set[str] | None = set()
+        self._before, self._after = before, after
+        self._reviewed: set[str] = set()
+
+    async def add(self, changes: Sequence[PolicyChange]) -> None:
+        before, after = self._before, self._after
+        async for change in in_turns(changes):
+            if isinstance(change, subjects.PutConsents):
+                await self._add_consents(change)
+            else:
+                self._add(change)
+        if after.directory.closed != before.directory.closed:
+            self.users.add(ANONYMOUS)
+        closes_directories = after.subjects.has_rules != before.subjects.has_rules
+        if closes_directories or after.unassigned.closed_areas() != before.unassigned.closed_areas():
+            self.is_everywhere, self._purposes = True, None
+        for topic_filter in after.subjects.fields.present if self.devices else ():
+            self._add_region(topic_filter)
+
+    def wanted(self) -> Wanted:
+        if self.is_everywhere or self.has_tokens:
+            return EVERYONE
+        return Wanted(tuple({stem_of(one) for one in self.regions.values()}), frozenset(self.users))
+
+    def concerns(self, purpose: str | None) -> bool:
+        """Whether a change of the rules can matter to a reader with this purpose."""
+        changed = self._purposes
+        if changed is None or purpose is None:
+            return changed is None or bool(changed)
+        return covers(changed, purpose) or any(one.startswith(f"{purpose}/") for one in changed)
+
+    def within(self, topic_filter: str) -> Iterable[str]:
+        """The parts of a subscription that may be decided otherwise."""
+        if self.is_everywhere:
+            return [topic_filter]
+        parts = filter(
+            None, (intersection(topic_filter, one) for one in self.regions.overlapping(topic_filter))
+        )
+        if self._after.mode is Mode.SUBSCRIBE:  # One refused part pauses the whole subscription.
+            return [topic_filter] if any(parts) else []
+        return parts
+
+    def _add(self, change: PolicyChange) -> None:
+        match change:
+            case Reserve(reservation):
+                earlier = self._before.reservations.get(reservation.filter)
+                pairs = zip(earlier.purposes, reservation.purposes, strict=True) if earlier else ()
+                purposes = [one for old, new in pairs for one in set(old) ^ set(new)] if earlier else None
+                self._add_region(reservation.filter)
+                self._add_purposes(purposes)
+            case Unreserve(topic_filter):
+                self._add_region(topic_filter)
+                self._purposes = None
+            case PutView(rule):
+                self._add_region(rule.filter)
+                self._add_purposes([rule.view.purpose])
+            case subjects.PutTemplate(template):
+                self._add_region(template_filter(template.template))
+                self._purposes = None
+            case subjects.PutField(field):
+                self._add_region(field.filter)
+                self._purposes = None
+            case subjects.PutBinding(binding):
+                self._add_binding(binding)
+                self._purposes = None
+            case subjects.BeginErasure(erasure):
+                self._add_subject(erasure.subject)
+                self._purposes = None
+            case subjects.ChangeCatalog(put, removed):
+                self.is_everywhere = True
+                self._add_purposes([*(one.path for one in put), *removed])
+                bindings = self._before.subjects.bindings if self._before.subjects.fields else ()
+                self.devices |= dict.fromkeys(
+                    islice(filter(None, (one.device for one in bindings)), MAX_DEVICES)
+                )
+            case directory.PutAccounts(accounts):
+                self.users.update(one.name for one in accounts)
+            case directory.RemoveAccount(name):
+                self.users.add(name)
+            case directory.PutIssuer() | directory.RemoveIssuer() | directory.RevokeTokens():
+                self.has_tokens = True
+            case _:
+                self.is_everywhere, self._purposes = True, None
+
+    async def _add_consents(self, change: subjects.PutConsents) -> None:
+        self._add_purposes({one.purpose for one in islice(change.acts, 10 * MAX_SUBJECTS)})
+        self.is_complete &= len(change.results) <= MAX_SUBJECTS
+        async for name in in_turns(list(islice(change.results, MAX_SUBJECTS))):
+            self._add_subject(name)
+
+    def _add_subject(self, name: str) -> None:
+        known = self._before.subjects
+        for topic_filter in known.templates.filters_of(name):
+            self._add_region(topic_filter)
+        for binding in known.bindings.of(name):
+            self._add_binding(binding)
+
+    def _add_binding(self, binding: Binding) -> None:
+        if binding.device is not None:
+            if len(self.devices) < MAX_DEVICES:
+                self.devices[binding.device] = None
+            self.is_complete &= binding.device in self.devices
+            return
+        self._add_region(binding.filter)
+        before, after = self._before.unassigned, self._after.unassigned
+        for one in self._before.reservations.overlapping(binding.filter) if before is not after else ():
+            if one.filter not in self._reviewed:
+                self._reviewed.add(one.filter)
+                if before.overlaps_binding(one) != after.overlaps_binding(one):
+                    self._add_region(one.filter)
+
+    def _add_region(self, topic_filter: str) -> None:
+        self.regions.put(topic_filter, topic_filter)
+
+    def _add_purposes(self, purposes: Iterable[str] | None) -> None:
+        if purposes is None:
+            self._purposes = None
+        elif self._purposes is not None:
+            self._purposes.update(purposes)
