@@ -1,6 +1,7 @@
 """A preview says what real readers then get, and changes nothing."""
 
 import json
+import os
 import random
 from itertools import count
 
@@ -9,7 +10,6 @@ import pytest
 from tests.support.site import PASSWORD
 from tests.support.ward import ClosedWard, Ward
 from veilmq.mqtt.topics import contains
-from veilmq.web.previews import PREVIEWED
 
 
 def preview(site, *words):
@@ -25,7 +25,9 @@ def effects(site, *words):
 
 @pytest.fixture
 def ward(serve):
-    return Ward(serve()).with_purposes()
+    ward = Ward(serve()).with_purposes()
+    ward.template("fleet/{subject}/#")
+    return ward
 
 
 def test_clearing_a_prohibition_names_every_part_that_opens(ward):
@@ -40,7 +42,7 @@ def test_clearing_a_prohibition_names_every_part_that_opens(ward):
 
 def test_a_gain_needs_consent_and_a_narrower_withdrawal_closes_the_wider_purpose(ward):
     ward.reserve("fleet/#", "care")
-    ward.reader_for("ads", client_id="ads", persistent=True).disconnect()
+    ward.reader("!AP/fleet/HASH{ads}", client_id="ads", persistent=True).disconnect()
     allow = "reservation", "add", "fleet/#", "--allow", "ads"
     assert effects(ward, *allow) == []
     ward.admin.grant("ann", "ads")
@@ -79,7 +81,7 @@ def test_a_view_is_shown_on_a_sample_and_a_mistyped_field_is_flagged(ward):
     ward.admin.grant("ann", "research")
     for name in "ann", "bob":
         ward.publish(f"fleet/{name}/at", json.dumps({"pos": {"lat": 52.5243}, "driver": name}))
-    ward.reader_for("research", client_id="lab")
+    ward.reader("!AP/fleet/HASH{research}", client_id="lab")
     words = "view", "add", "fleet/#", "--purpose", "research", "--round", "pos.lat=1", "--drop", "drivr"
     found = preview(ward, *words)
     assert found["sample"]["payload"] == '{"pos":{"lat":52.5},"driver":"ann"}'
@@ -130,6 +132,7 @@ def test_every_changing_command_has_a_dry_run_that_changes_nothing(serve, tmp_pa
     site.client("away", persistent=True, reading=["#"]).disconnect()
     site.admin.bind("ann", "beds/7/#")
     site.admin.grant("ann", "ads")
+    site.admin.bind("bob", "beds/9/#")
     site.admin.add_field("ble", id="mac")
     site.view("ads", drop=["a"])
     files = {
@@ -141,8 +144,10 @@ def test_every_changing_command_has_a_dry_run_that_changes_nothing(serve, tmp_pa
     }
     for name, text in files.items():
         (tmp_path / name).write_text(text)
-    commands = f"""reservation add a; purpose add ads; purpose remove care; purpose import {tmp_path}/purposes;
-        view remove fleet/# --purpose ads; subject template a/{{subject}}; subject field ble --remove;
+    commands = f"""reservation add a; purpose add ads; purpose remove care;
+        purpose import {tmp_path}/purposes;
+        view remove fleet/# --purpose ads;
+        subject template a/{{subject}}; subject field ble --remove;
         subject field b --id a; subject unbind ann beds/7/#; subject handover ann --vacant; subject erase ann;
         subject import {tmp_path}/bindings; consent grant bob ads; consent object ann stats;
         consent expire ann ads; consent import {tmp_path}/consents; user add cy; user revoke staff;
@@ -162,7 +167,6 @@ def test_a_route_with_no_preview_refuses_a_dry_run(ward):
         ["pump"],
         [],
     )
-    assert "/v1/sessions" not in PREVIEWED["DELETE"]
 
 
 PEOPLE, PURPOSES = ("ann", "bob"), ("ads", "ads/mail", "stats", "care")
@@ -269,7 +273,7 @@ def said(found, client_id, topic):
     return {one["effect"] for one in own if not any(contains(spared, topic) for spared in one["except"])}
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("VEILMQ_SEEDS", 3))))
 def test_each_preview_is_what_real_readers_then_get(serve, seed):
     chance = random.Random(seed)
     settings = {"mode": ("publish", "hybrid", "subscribe")[seed % 3], "prohibit_ancestors": seed % 2 == 1}

@@ -122,8 +122,8 @@ def _widest(
                 spared = exceptions.get((outer, difference))
                 if spared is None or any(one in spared for one in wider[part]):
                     continue
-                if difference in differences[part]:
-                    implied.add(difference)
+                if alike := list(filter(difference.implies, differences[part])):
+                    implied.update(alike)
                 else:
                     spared[part] = None
         exceptions.update({(part, one): {} for one in differences[part] if one not in implied})

@@ -18,6 +18,11 @@ class Difference(NamedTuple):
     kind: Kind
     purpose: str | None
     detail: str
+    is_total: bool = False
+    """Whether nothing is left. Parts that are lost for different reasons are told as one."""
+
+    def implies(self, other: "Difference") -> bool:
+        return self == other or (self.is_total and other.is_total and self.purpose == other.purpose)
 
 
 class Effect(NamedTuple):
@@ -31,7 +36,7 @@ class Effect(NamedTuple):
     connected: bool = True
 
     def shown(self) -> dict[str, Any]:
-        kind, purpose, detail = self.difference
+        kind, purpose, detail, _ = self.difference
         who = {"client_id": self.client_id, "principal": self.principal, "connected": self.connected}
         what = {"filter": self.filter, "except": list(self.exceptions), "purpose": purpose}
         return {**who, **what, "effect": kind.value, "detail": detail}

@@ -71,7 +71,7 @@ def compare(before: Reach, after: Reach) -> list[Difference]:
     if before.copies == after.copies:
         return []
     if not after.copies:
-        return [Difference(Kind.LOSES, before.purpose, after.reason)]
+        return [Difference(Kind.LOSES, before.purpose, after.reason, is_total=True)]
     if not before.copies:
         return [Difference(Kind.GAINS, after.purpose, f"it gets {_described(after)}")]
     found, old, new = [], _forms(before), _forms(after)

@@ -20,7 +20,7 @@ class PolicyBody(Body):
 
 
 def _affected(effect: Effect) -> dict[str, Any]:
-    kind, purpose, detail = effect.difference
+    kind, purpose, detail, _ = effect.difference
     words = f"it {kind} {effect.filter}" if kind in (Kind.GAINS, Kind.LOSES) else detail
     who = {"client_id": effect.client_id, "user": effect.principal}
     return {**who, "filter": effect.filter, "purpose": purpose, "effects": [words]}
