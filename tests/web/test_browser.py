@@ -201,7 +201,7 @@ def test_a_drawn_fence_reaches_a_client_whose_position_no_page_has(serve, page, 
     fill(page, id=MARKUP, topic="weather", content="sand")
     press(page, "Save")
     page.locator("#map path.fence").hover()
-    expect(page.locator(".leaflet-tooltip")).to_have_text(f"{MARKUP}: weather")
+    expect(page.locator(".leaflet-tooltip")).to_have_text(f"{MARKUP} of operator: weather")
     with GeoClient(office.url, "car7", state_file=tmp_path / "car7") as car:
         car.subscribe("weather")
         car.publish_position(30.12345, 0.54321)
@@ -211,8 +211,8 @@ def test_a_drawn_fence_reaches_a_client_whose_position_no_page_has(serve, page, 
 
     page.locator("#map").press("Enter")
     assert json.loads(page.input_value("#region"))["radius"] == 200
-    page.once("dialog", lambda dialog: dialog.accept())
-    press(page, f"Remove {MARKUP}")
+    follow(page, f"Remove {MARKUP} of operator")
+    press(page, "Remove the fence")
     expect(page.get_by_text("There are no fences yet")).to_be_visible()
 
 

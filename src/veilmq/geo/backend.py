@@ -11,7 +11,7 @@ from msgspec import json
 from veilmq.errors import Refused
 from veilmq.geo import wire
 from veilmq.geo.matcher import Matcher
-from veilmq.geo.state import Client, Journal, Settings
+from veilmq.geo.state import Client, FenceChange, Journal, Settings, Snapshot
 from veilmq.geo.wire import Report
 from veilmq.policy.wire.syntax import NOTICES as SERVER_NOTICES
 
@@ -24,12 +24,16 @@ Message = tuple[str, bytes]
 
 
 class Backend:
-    def __init__(self, settings: Settings, journal: Journal) -> None:
+    def __init__(self, settings: Settings, journal: Journal, *, keeps_changes: bool = False) -> None:
+        self._keeps_changes = keeps_changes
         self.matcher = Matcher(settings, journal)
         self.refused = 0
         self._settings = settings
         self._moves: list[tuple[Client, Report]] = []
         self._warned_at = 0.0
+        self._unstored: list[FenceChange] = []
+        self._awaited: list[tuple[FenceChange, dict[str, Any]]] = []
+        """The unstored changes that have a deadline, each with the answer that waits for the store."""
 
     def handle(self, messages: Iterable[Message], now: float) -> list[Message]:
         """Handles a batch, and returns the messages to publish. An empty batch only runs the timers."""
@@ -50,6 +54,39 @@ class Backend:
                 log.exception("failed on a message to %s", kind)
                 self._refuse(kind, sender, body, "the backend failed: see its log", now)
         self._match_positions(now)
+        return self._take_outbox()
+
+    def stored(self) -> tuple[list[FenceChange], list[Message]]:
+        """Call it after a commit. It returns the changes that are now stored, and the answers to publish."""
+        for change, answer in self._awaited:
+            self._confirm(change.source or change.id, {"ref": change.ref or None}, answer)
+        changes, self._unstored, self._awaited = self._unstored, [], []
+        return changes, self._take_outbox()
+
+    def not_stored(self, now: float) -> list[Message]:
+        """Undoes the changes that have a deadline, which would otherwise be stored after it."""
+        for change, _ in reversed(self._awaited):
+            source, fence_id, before, after, ref = change
+            if self._snapshot(source, fence_id) == after:
+                self._restore(source, fence_id, before, now)
+            reason = "the backend cannot store the change: check the room on its disk"
+            self._refuse(wire.FENCES, source or None, {"id": fence_id, "ref": ref or None}, reason, now)
+            self._unstored.remove(change)
+        self._awaited = []
+        return self._take_outbox()
+
+    def _restore(self, source: str, fence_id: str, before: Snapshot | None, now: float) -> None:
+        if before is None:
+            self.matcher.drop_fence(source, fence_id)
+        else:
+            with suppress(Refused):  # Other fences may have taken its room.
+                self.matcher.put_fence(source, fence_id, before.terms, before.expires, now)
+
+    def _snapshot(self, source: str, fence_id: str) -> Snapshot | None:
+        fence = self.matcher.fences.get((source, fence_id))
+        return Snapshot(fence.terms, fence.expires) if fence else None
+
+    def _take_outbox(self) -> list[Message]:
         crossings = self.matcher.crossings
         outbox, crossings.outbox = crossings.outbox, []
         return outbox
@@ -94,16 +131,31 @@ class Backend:
         if body.get("list") is True and source:
             self._list(source, body)
             return
+        if body.get("ping") is True and source:
+            self._confirm(source, body, {"time": now})
+            return
         fence_id = wire.read_id(body.get("id"), "the fence's id")
         if "region" not in body:
             raise Refused('a fence needs a region; "region": null deletes it')
+        if wire.is_late(body, now):
+            raise Refused("the change reached the backend too late, and was not made")
+        before = self._snapshot(source, fence_id)
         if body["region"] is None:
             outcome: dict[str, Any] = {"existed": self.matcher.drop_fence(source, fence_id)}
         else:
             terms, lifetime = wire.read_terms(body)
-            fence = self.matcher.put_fence(source, fence_id, terms, lifetime and now + lifetime, now)
+            fence = self.matcher.put_fence(
+                source, fence_id, terms, wire.read_expiry(body, lifetime, now), now
+            )
             outcome = {"seq": fence.seq}
-        self._confirm(source or fence_id, body, outcome)
+        after = self._snapshot(source, fence_id)
+        change = FenceChange(source, fence_id, before, after, _reference(body).get("ref", ""))
+        if self._keeps_changes or body.get("not_after") is not None:
+            self._unstored.append(change)
+        if body.get("not_after") is None:
+            self._confirm(source or fence_id, body, outcome)
+        else:  # After a crash it would be too late to make it again, so the answer waits for the store.
+            self._awaited.append((change, outcome))
 
     def _list(self, source: str, body: dict[str, Any]) -> None:
         own = [fence for fence in self.matcher.fences.values() if fence.source == source]

@@ -27,6 +27,8 @@ from veilmq.geo.reporter import DeviceState, Privacy, Reporter
 from veilmq.geo.tuner import Tuner, Tuning, actions_above
 
 MAX_UNREAD = 100_000
+DEADLINE_SHARE = 0.8
+"""The part of the timeout within which a change must reach the backend. The rest is for its answer."""
 
 log = logging.getLogger("veilmq.geo")
 
@@ -144,15 +146,15 @@ class GeoClient:
         ttl: float | None = None,
         dwell: float | None = None,
     ) -> None:
-        """`region` is GeoJSON, or has a `__geo_interface__`. Returns once the backend has matched it."""
+        """`region` is GeoJSON, or has a `__geo_interface__`. Returns once the backend has stored it."""
         region = getattr(region, "__geo_interface__", region)
         read_region(region)
         fence = {"id": fence_id, "topic": topic, "content": content, "region": region, "event": event}
-        self._ask(wire.FENCES, {**fence, "ttl": ttl, "dwell": dwell})
+        self._change({**fence, "ttl": ttl, "dwell": dwell})
 
     def remove_fence(self, fence_id: str) -> bool:
         """Removes a fence, and returns whether it existed."""
-        return bool(self._ask(wire.FENCES, {"id": fence_id, "region": None})[0]["existed"])
+        return bool(self._change({"id": fence_id, "region": None})["existed"])
 
     def fences(self) -> list[dict[str, Any]]:
         """Lists the fences that this client published."""
@@ -177,6 +179,22 @@ class GeoClient:
             self._device = Device(Reporter(self._device_state), self._privacy, self._tuner)
         return self._device
 
+    def _change(self, fence: dict[str, Any]) -> dict[str, Any]:
+        """The broker queues for a backend that is away, so a change has a deadline, by the backend's clock."""
+        try:
+            [answer] = self._ask(wire.FENCES, {"ping": True})
+        except Unreachable as error:
+            raise Unreachable(f"the fence was not changed: {error}") from None
+        try:
+            return self._ask(
+                wire.FENCES, {**fence, "not_after": answer["time"] + self._timeout * DEADLINE_SHARE}
+            )[0]
+        except Unreachable:
+            raise Unreachable(
+                "the backend did not confirm the change, and will not make it later. "
+                "It may have made it already: check, or send it again"
+            ) from None
+
     def _ask(self, kind: str, body: dict[str, Any]) -> list[dict[str, Any]]:
         ref, pages = secrets.token_hex(8), list[dict[str, Any]]()
         answers = self._answers[ref] = SimpleQueue()
@@ -185,9 +203,7 @@ class GeoClient:
             while not pages or pages[-1].get("more"):
                 pages.append(answers.get(timeout=self._timeout))
         except Empty:
-            raise Unreachable(
-                "the broker has the request, but no backend answered: is `veilmq geo serve` running?"
-            ) from None
+            raise Unreachable("no backend answered: is `veilmq geo serve` running?") from None
         finally:
             del self._answers[ref]
         if "error" in pages[-1]:

@@ -12,7 +12,7 @@ from threading import Thread
 from veilmq.errors import Refused, Unwritable, VeilmqError
 from veilmq.geo import wire
 from veilmq.geo.service import PURPOSE, RETRY_SECONDS, SERVER_FAULTS, Access, Service
-from veilmq.geo.state import Settings
+from veilmq.geo.state import FenceChange, Settings
 from veilmq.policy.access.rights import Rights
 from veilmq.transport.connection import Connections
 
@@ -26,7 +26,12 @@ RIGHTS = Rights(
 log = logging.getLogger("veilmq.geo")
 
 
-async def start_geo(stack: AsyncExitStack, connections: Connections, folder: Path) -> Callable[[], list[str]]:
+async def start_geo(
+    stack: AsyncExitStack,
+    connections: Connections,
+    folder: Path,
+    on_stored: Callable[[list[FenceChange]], None],
+) -> Callable[[], list[str]]:
     """Start the backend, and return a function that lists its problems. It retries on a full disk."""
     connections.services.policy.directory.built_in[PRINCIPAL] = RIGHTS
     ready, dial = Future[None](), partial(connections.dial, PRINCIPAL)
@@ -66,7 +71,7 @@ async def start_geo(stack: AsyncExitStack, connections: Connections, folder: Pat
         service.stop.set()
         await asyncio.to_thread(thread.join)
 
-    service = Service(Access(dial, lambda: (PRINCIPAL, None)), Settings(), folder)
+    service = Service(Access(dial, lambda: (PRINCIPAL, None)), Settings(), folder, on_stored)
     thread = Thread(target=run, name="veilmq-geo")
     thread.start()
     stack.push_async_callback(stop)

@@ -10,6 +10,7 @@ from msgspec import json
 
 from veilmq.errors import StoreError
 from veilmq.geo.geojson import read_region
+from veilmq.geo.state import Snapshot
 from veilmq.geo.wire import Event, FenceSpec
 
 MAX_DRAWN_BYTES = 200_000
@@ -34,11 +35,11 @@ def search(path: Path, text: str, start: int, size: int) -> tuple[list[dict[str,
     return fences, total
 
 
-def terms_of(path: Path, source: str, fence_id: str) -> FenceSpec | None:
-    query = "SELECT topic, content, region, event, dwell FROM fences WHERE source = ? AND id = ?"
+def snapshot_of(path: Path, source: str, fence_id: str) -> Snapshot | None:
+    query = "SELECT topic, content, region, event, dwell, expires FROM fences WHERE source = ? AND id = ?"
     with _reading(path) as connection:
-        for topic, content, region, event, dwell in connection.execute(query, (source, fence_id)):
-            return FenceSpec(topic, content, region, Event(event), dwell)
+        for topic, content, region, event, dwell, expires in connection.execute(query, (source, fence_id)):
+            return Snapshot(FenceSpec(topic, content, region, Event(event), dwell), expires)
     return None
 
 

@@ -13,7 +13,7 @@ from veilmq.client.batch.worker import Worker
 from veilmq.errors import Refused, Unwritable, VeilmqError
 from veilmq.geo import wire
 from veilmq.geo.backend import Backend, Message
-from veilmq.geo.state import Settings
+from veilmq.geo.state import FenceChange, Settings
 from veilmq.geo.store import opened
 from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.packets import Options, Publish
@@ -45,7 +45,14 @@ class Access:
 
 
 class Service:
-    def __init__(self, access: Access, settings: Settings, folder: Path) -> None:
+    def __init__(
+        self,
+        access: Access,
+        settings: Settings,
+        folder: Path,
+        on_stored: Callable[[list[FenceChange]], None] | None = None,
+    ) -> None:
+        self._on_stored = on_stored
         self.stop = Event()
         self._access = access
         self._settings = settings
@@ -58,7 +65,7 @@ class Service:
     def run(self, on_ready: Callable[[Backend], None]) -> None:
         """Runs until `stop` is set. Raises if the first connection fails, or the store is unusable."""
         with opened(self._folder) as self._store:
-            self._backend = Backend(self._settings, self._store)
+            self._backend = Backend(self._settings, self._store, keeps_changes=bool(self._on_stored))
             self._store.load(self._backend.matcher, time.time())
             self._on_ready = on_ready
             worker = Worker(self._connect, self._subscribe, self._poll, self._retry_later)
@@ -95,14 +102,20 @@ class Service:
         self._notify(connection)
         self._unacknowledged += (one for one in batch if one.qos)
         if time.monotonic() < self._commit_at:
+            self._unconfirmed += self._backend.not_stored(time.time())
             return
         try:
             self._store.commit()
         except Unwritable as error:
             self._commit_at = time.monotonic() + self._retry_later(error)
+            self._unconfirmed += self._backend.not_stored(time.time())
         else:
             connection.acknowledge(self._unacknowledged)
             self._unacknowledged = []
+            changes, answers = self._backend.stored()
+            self._unconfirmed += answers
+            if changes and self._on_stored:
+                self._on_stored(changes)
 
     def _retry_later(self, error: VeilmqError) -> float:
         self._warn(f"{error}: trying again")

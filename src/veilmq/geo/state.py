@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from math import inf
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from msgspec import Struct
 
@@ -32,6 +32,21 @@ class Fence:
     seq: int
     expires: float | None = None
     ties: "dict[Client, Tie]" = field(default_factory=dict)
+
+
+class Snapshot(NamedTuple):
+    """What a fence is at one moment."""
+
+    terms: FenceSpec
+    expires: float | None
+
+
+class FenceChange(NamedTuple):
+    source: str
+    id: str
+    before: Snapshot | None
+    after: Snapshot | None
+    ref: str = ""
 
 
 class Tie(Struct, gc=False):

@@ -154,6 +154,19 @@ def read_terms(body: dict[str, Any]) -> tuple[FenceSpec, float | None]:
     return FenceSpec(read_topic(body.get("topic")), content, region, event, dwell), lifetime or None
 
 
+def is_late(body: dict[str, Any], now: float) -> bool:
+    """Whether the sender of a change has stopped waiting for it, and has reported it as failed."""
+    return body.get("not_after") is not None and now > read_number(body["not_after"], "not_after")
+
+
+def read_expiry(body: dict[str, Any], lifetime: float | None, now: float) -> float | None:
+    if body.get("ends_at") is None:
+        return lifetime and now + lifetime
+    if lifetime or not now < (end := read_number(body["ends_at"], "ends_at")) <= now + MAX_SECONDS:
+        raise Refused("the end must be within the next ten years, and cannot go with a ttl")
+    return end
+
+
 def write_report(mc: str, report: Report) -> bytes:
     positions = [{"lat": lat, "lon": lon} for lat, lon in report.points or [_NOWHERE]]
     body: dict[str, Any] = {"position": positions[0]} if len(positions) == 1 else {"positions": positions}

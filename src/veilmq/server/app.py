@@ -38,6 +38,7 @@ from veilmq.upstream.access import UpstreamAccess
 from veilmq.web.callers import Callers
 from veilmq.web.common import Backend
 from veilmq.web.console.site import ConsoleSessions, Site, SubjectErasures
+from veilmq.web.fence_audit import FenceAudit
 from veilmq.web.fence_client import FenceClient
 from veilmq.web.middleware import Readiness
 from veilmq.web.overview import WORKER_MARK, GatewayOverview
@@ -134,6 +135,7 @@ async def serving(settings: Settings, worker: int | None = None) -> AsyncIterato
             examine=lambda: [asdict(finding) for finding in examine(upstream)],
         )
         callers = Callers(authority.identity, folder.ensure_token())
+        fence_audit = FenceAudit(auditor, connections.loop)
         site = Site(
             backend,
             admin,
@@ -142,7 +144,7 @@ async def serving(settings: Settings, worker: int | None = None) -> AsyncIterato
             SubjectErasures(admin.eraser),
             overview,
             session_admin,
-            FenceClient(connections, folder.path),
+            FenceClient(connections, folder.path, fence_audit),
             (settings.http_url or sockets.from_this_machine(addresses.http)).rstrip("/"),
             settings.map_tiles,
             settings.map_credit,
@@ -151,7 +153,7 @@ async def serving(settings: Settings, worker: int | None = None) -> AsyncIterato
         if settings.geo:
             from veilmq.geo.embedded import start_geo
 
-            readiness.checks.append(await start_geo(stack, connections, folder.path))
+            readiness.checks.append(await start_geo(stack, connections, folder.path, fence_audit.of_sources))
         if not shared:
             folder.announce(Addresses(*map(sockets.from_this_machine, (addresses.mqtt, addresses.http))))
         yield Server(

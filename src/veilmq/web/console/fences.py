@@ -1,14 +1,14 @@
-"""The map page, which shows and edits geofences."""
+"""The map pages, which show, add, edit and remove geofences."""
 
 from collections.abc import Mapping
 from typing import Any
 
 from fastapi import APIRouter, Request, Response
-from msgspec import DecodeError, json
 
-from veilmq.errors import Refusal, refused
+from veilmq.errors import Refusal
 from veilmq.web.common import status_of
-from veilmq.web.console.rendering import PAGE_SIZE, Page, Search, Searched, redirect, render, url
+from veilmq.web.console.banner import done
+from veilmq.web.console.rendering import PAGE_SIZE, Page, Search, Searched, render, url
 from veilmq.web.console.site import Site
 
 SOURCE = "operator"
@@ -17,44 +17,65 @@ SOURCE = "operator"
 
 def routes(site: Site) -> APIRouter:
     router = APIRouter(prefix="/fences")
+    tiles: dict[str, Any] = {"tiles": site.map_tiles or "", "credit": site.map_credit}
 
     async def show(request: Request, search: Search, status: int = 200, problem: str = "") -> Response:
         page = None
         if site.fences.exist():
             page = Page(search, *await site.fences.search(search.text, search.start, PAGE_SIZE))
-        tiles = {"tiles": site.map_tiles or "", "credit": site.map_credit}
         return render(request, "fences", status, page=page, problem=problem, **tiles)
+
+    def show_one(
+        request: Request,
+        source: str,
+        id: str,
+        values: Mapping[str, str],
+        status: int = 200,
+        problem: str = "",
+    ) -> Response:
+        fence = {"source": source, "id": id, "name": _name(source, id)}
+        return render(request, "fence", status, fence=fence, values=values, problem=problem, **tiles)
 
     @router.get("")
     async def list_fences(request: Request, search: Searched) -> Response:
         return await show(request, search)
 
     @router.post("")
-    async def put_fence(request: Request) -> Response:
+    async def add_fence(request: Request) -> Response:
+        form = request.state.form
+        id = form.get("id", "").strip()
         try:
-            await site.fences.put(SOURCE, _fence_in(request.state.form))
+            warnings = await site.fences.save(SOURCE, id, form, request.state.admin, new=True)
         except Refusal as refusal:
             return await show(request, Search(), status_of(refusal), refusal.text)
-        return redirect(url("fences", done="saved"))
+        return done(request, url("fences"), f"Saved the fence {_name(SOURCE, id)}.", warnings)
+
+    @router.get("/edit")
+    async def open_fence(request: Request, id: str, source: str = "") -> Response:
+        return show_one(request, source, id, await site.fences.form_of(source, id))
+
+    @router.post("/edit")
+    async def edit_fence(request: Request, id: str, source: str = "") -> Response:
+        form = request.state.form
+        try:
+            warnings = await site.fences.save(source, id, form, request.state.admin, new=False)
+        except Refusal as refusal:
+            return show_one(request, source, id, form, status_of(refusal), refusal.text)
+        return done(request, url("fences"), f"Saved the fence {_name(source, id)}.", warnings)
+
+    @router.get("/remove")
+    async def ask_to_remove(request: Request, id: str, source: str = "") -> Response:
+        fence = {"source": source, "id": id, "name": _name(source, id)}
+        return render(request, "remove_fence", fence=fence, values=await site.fences.form_of(source, id))
 
     @router.post("/remove")
-    async def remove_fence(request: Request) -> Response:
-        form = request.state.form
-        await site.fences.put(form.get("source", ""), {"id": form.get("id"), "region": None})
-        return redirect(url("fences", done="removed"))
+    async def remove_fence(request: Request, id: str, source: str = "") -> Response:
+        shape = request.state.form.get("was_region", "")
+        warnings = await site.fences.remove(source, id, shape, request.state.admin)
+        return done(request, url("fences"), f"Removed the fence {_name(source, id)}.", warnings)
 
     return router
 
 
-def _fence_in(form: Mapping[str, str]) -> dict[str, Any]:
-    fence: dict[str, Any] = {
-        name: form.get(name, "").strip() or None for name in ("id", "topic", "event", "dwell")
-    }
-    try:
-        fence["region"] = json.decode(form.get("region", ""), type=dict[str, Any])
-    except (DecodeError, RecursionError):
-        raise refused("the fence has no shape: click on the map, or paste GeoJSON") from None
-    try:
-        return fence | {"content": json.decode(form.get("content", "null"))}
-    except (DecodeError, RecursionError):
-        return fence | {"content": form["content"]}
+def _name(source: str, fence_id: str) -> str:
+    return f"{fence_id} of {source or 'an unnamed source'}"
