@@ -35,7 +35,7 @@ def test_one_login_and_its_changes_hold_on_both_gateways(serve, page, tmp_path):
     second.publish("heat/1", "reserved")
     assert second.received(reader) == []
     page.goto(f"{second.http}/console/reservations")
-    expect(page.locator("tbody")).to_contain_text("heat/#")
+    expect(page.get_by_role("link", name="heat/#").first).to_be_visible()
 
     page.goto(f"{first.http}/console/fences")
     page.fill("#id", "depot")

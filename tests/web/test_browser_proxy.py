@@ -54,7 +54,7 @@ def test_an_admin_and_a_subject_work_through_a_tls_proxy(serve, browser, cleanup
     page.fill("#allow", "billing")
     page.get_by_role("button", name="Save", exact=True).click()
     page.wait_for_url(lambda url: "/edit" not in url)
-    expect(page.locator("tbody")).to_contain_text("heat/#")
+    expect(page.get_by_role("link", name="heat/#").first).to_be_visible()
     office.publish("heat/1", "reserved")
     office.publish("fleet/ann/km", "before")
     assert office.received(reader) == ["before"]

@@ -39,7 +39,7 @@ def test_an_untouched_form_gives_the_same_fence(content):
 def test_an_edit_loses_nothing_and_is_audited_once(serve, monkeypatch):
     office = Office(serve(geo=True))
     admin, path = office.visitor(), office.data / "geo.db"
-    edit, remove = (f"/console/fences/{page}?source=city&id=depot" for page in ("edit", "remove"))
+    edit, remove = (f"/console/fences/{act}?source=city&id=depot" for act in ("one", "one/remove"))
     with GeoClient(office.url, "city") as city, GeoClient(office.url, "port") as port:
         port.publish_fence("depot", "ships", CIRCLE)
         city.publish_fence("depot", "parking", YARDS, 1, event="DWELL", dwell=1.5, ttl=600)
@@ -66,19 +66,20 @@ def test_an_edit_loses_nothing_and_is_audited_once(serve, monkeypatch):
         with GeoClient(office.url, "busy") as busy:
             busy.publish_fence("f", "t", CIRCLE)
 
-    entries = [one for one in office.api("GET", "audit/changes") if one["kind"].startswith("fence.")]
-    entries.sort(key=lambda one: one["number"])
-    me = entries[2]["details"]["by"]
-    assert not me.startswith("source")
-    assert [(one["kind"], one["details"]["by"]) for one in entries] == [
-        ("fence.added", "source port"),
-        ("fence.added", "source city"),
-        ("fence.changed", me),
-        ("fence.added", me),
-        ("fence.removed", me),
-        ("fence.flooded", "source busy"),
+    entries = [one for one in office.api("GET", "audit/log") if one["kind"].startswith("fence.")]
+    me = ":admin-token"
+    assert [(one["kind"], one["details"]["by"], one["details"]["source"]) for one in entries] == [
+        ("fence.added", ":source", "port"),
+        ("fence.added", ":source", "city"),
+        ("fence.changed", me, "city"),
+        ("fence.added", me, "operator"),
+        ("fence.removed", me, "city"),
+        ("fence.flooded", ":source", "busy"),
     ]
     assert [entries[2]["details"][side]["topic"] for side in ("before", "after")] == ["parking", "lorries"]
+    office.admin.erase("port")
+    office.admin.erase("lorries")
+    assert not re.search('"port"|lorries', json.dumps(office.api("GET", "audit/log")))
 
 
 @pytest.mark.slow

@@ -20,7 +20,7 @@ from veilmq.policy.history import Rule
 from veilmq.policy.revisions import NEVER
 
 CONSENT = "consent"
-NAME_FIELDS = frozenset({"by", "reader", "user", "client_id", "consumer", "owner"})
+NAME_FIELDS = frozenset({"by", "reader", "user", "client_id", "consumer", "owner", "fence", "source"})
 FILTER_FIELDS = frozenset({"filter", "reservation", "publish", "subscribe", "reserve", "deny", "topic"})
 """An erasure looks for the subject's id in these two kinds of field."""
 

@@ -35,6 +35,8 @@ def redact(connection: Connection, subject: str, *, spare_names: bool = False) -
 
 
 def _without(subject: str, field: str, value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _without(subject, name, item) for name, item in value.items()}
     if isinstance(value, list):
         return [_without(subject, field, item) for item in value]
     if isinstance(value, str) and field in FILTER_FIELDS:

@@ -180,7 +180,7 @@ class GeoClient:
         return self._device
 
     def _change(self, fence: dict[str, Any]) -> dict[str, Any]:
-        """The broker queues for a backend that is away, so a change has a deadline, by the backend's clock."""
+        """The broker queues for an absent backend, so a change has a deadline, by the backend's clock."""
         try:
             [answer] = self._ask(wire.FENCES, {"ping": True})
         except Unreachable as error:

@@ -21,6 +21,8 @@ MAX_ENTRIES_A_MINUTE = 1000
 WAIT_SECONDS = 1
 """The backend waits no longer than this for the audit, so that a slow store does not hold up positions."""
 REF_SECONDS = 60
+THE_SOURCE = ":source"
+"""The author of a change that came over MQTT. The backend knows its source, and not its user."""
 
 log = logging.getLogger("veilmq.geo")
 
@@ -50,12 +52,16 @@ class FenceAudit:
         for change in changes:
             if self._console_refs.pop(change.ref, False) or _is_routine(change):
                 continue
-            by = f"source {change.source}" if change.source else "an unnamed source"
             self._entries[change.source] += 1
             if self._entries[change.source] <= MAX_ENTRIES_A_MINUTE:
-                drafts.append(_draft(change, by))
+                drafts.append(_draft(change, THE_SOURCE))
             elif self._entries[change.source] == MAX_ENTRIES_A_MINUTE + 1:
-                drafts.append(Draft("fence.flooded", {"by": by, "limit": MAX_ENTRIES_A_MINUTE}))
+                drafts.append(
+                    Draft(
+                        "fence.flooded",
+                        {"by": THE_SOURCE, "source": change.source, "limit": MAX_ENTRIES_A_MINUTE},
+                    )
+                )
         if drafts:
             wait([asyncio.run_coroutine_threadsafe(self._write(drafts), self._loop)], WAIT_SECONDS)
 

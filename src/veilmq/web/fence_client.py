@@ -25,7 +25,7 @@ T = TypeVar("T")
 
 PRINCIPAL = ":console"
 TIMEOUT = 4.0
-"""Seconds within which the backend must take a change. The console waits half as long again for its commit."""
+"""Seconds within which the backend must take a change. Half as long again is left for its commit."""
 
 
 class FenceClient:

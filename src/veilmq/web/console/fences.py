@@ -50,11 +50,11 @@ def routes(site: Site) -> APIRouter:
             return await show(request, Search(), status_of(refusal), refusal.text)
         return done(request, url("fences"), f"Saved the fence {_name(SOURCE, id)}.", warnings)
 
-    @router.get("/edit")
+    @router.get("/one")
     async def open_fence(request: Request, id: str, source: str = "") -> Response:
         return show_one(request, source, id, await site.fences.form_of(source, id))
 
-    @router.post("/edit")
+    @router.post("/one")
     async def edit_fence(request: Request, id: str, source: str = "") -> Response:
         form = request.state.form
         try:
@@ -63,12 +63,12 @@ def routes(site: Site) -> APIRouter:
             return show_one(request, source, id, form, status_of(refusal), refusal.text)
         return done(request, url("fences"), f"Saved the fence {_name(source, id)}.", warnings)
 
-    @router.get("/remove")
+    @router.get("/one/remove")
     async def ask_to_remove(request: Request, id: str, source: str = "") -> Response:
         fence = {"source": source, "id": id, "name": _name(source, id)}
         return render(request, "remove_fence", fence=fence, values=await site.fences.form_of(source, id))
 
-    @router.post("/remove")
+    @router.post("/one/remove")
     async def remove_fence(request: Request, id: str, source: str = "") -> Response:
         shape = request.state.form.get("was_region", "")
         warnings = await site.fences.remove(source, id, shape, request.state.admin)
