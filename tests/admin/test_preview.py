@@ -251,7 +251,8 @@ class Audience:
         for number, login in enumerate(logins):
             self.readers[f"c{number}"] = client = site.login(*login, client_id=f"c{number}")
             client.subscribe("!AP/marker{care}")
-            for topic_filter in (chance.choice(("t/#", "u/#", "+/+/#")), *some(chance, FILTERS, 2)):
+            wide = [chance.choice(("t/#", "u/#", "+/+/#"))] if number % 2 else chance.sample(TOPICS, 2)
+            for topic_filter in (*wide, *some(chance, FILTERS, number % 3)):
                 purpose = chance.choice((None, *PURPOSES))
                 client.subscribe(
                     topic_filter, properties={"user_properties": [("purpose", purpose)]} if purpose else {}

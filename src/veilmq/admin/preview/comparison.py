@@ -32,9 +32,7 @@ class Comparison:
         has_token = bool(session.grants or ((last := reader.login or session.login) and last.grants))
         has_new_rights = session.owner in extent.users or (extent.has_tokens and has_token)
         vias = session.readings()
-        if not has_new_rights and not any(
-            one.purpose is None or extent.concerns(one.purpose) for one in vias
-        ):
+        if not (has_new_rights or any(self._may_alter(reader, one) for one in vias)):
             return []
         old = new = reader.principal_in(self._before)
         if has_new_rights:
@@ -60,6 +58,12 @@ class Comparison:
             for part, difference, exceptions in self._known[key]
         ]
 
+    def _may_alter(self, reader: Reader, via: Via) -> bool:
+        if via.purpose is not None:
+            return self._extent.may_alter(via.filter, via.purpose)
+        readings = reader.principal_in(self._before).reading(None)
+        return any(self._extent.may_alter(via.filter, purpose) for _, purpose in readings)
+
     def _unknown(self, reader: Reader, old: Principal, new: Principal) -> tuple[Principal, Principal]:
         """A token that nobody has seen keeps its rights, unless its user is shut out or gets some."""
         if reader.is_unknown(self._after):
@@ -83,8 +87,6 @@ class Comparison:
         readings = [[one for reader in {old, new} for one in reader.reading(via.purpose)] for via in vias]
         purposes = frozenset(purpose for some in readings for _, purpose in some)
         has_new_rights = old.read_rights() != new.read_rights()
-        if not has_new_rights and not any(map(self._extent.concerns, purposes)):
-            return []
         by_filter: FilterTree[list[Via]] = FilterTree()
         for via in vias:
             by_filter.put(via.filter, [*(by_filter.get(via.filter) or ()), via])

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from itertools import islice
 
 from veilmq.admin.readers import EVERYONE, Wanted
-from veilmq.mqtt.topics import intersection, stem_of
+from veilmq.mqtt.topics import has_wildcard, intersection, stem_of
 from veilmq.mqtt.tree import FilterTree
 from veilmq.pacing import in_turns
 from veilmq.policy.access import directory
@@ -12,12 +12,16 @@ from veilmq.policy.access.accounts import ANONYMOUS
 from veilmq.policy.changes import Mode, PolicyChange, Presubscribe, PutView, Reserve, Unreserve
 from veilmq.policy.consent import subject_changes as subjects
 from veilmq.policy.consent.templates import template_filter
+from veilmq.policy.consent.unassigned import is_directory
 from veilmq.policy.engine import Policy
 from veilmq.policy.history import Binding
-from veilmq.policy.purposes.paths import covers
+from veilmq.policy.purposes.paths import covers, descendants
+from veilmq.policy.purposes.reservations import Reservations
 
 MAX_SUBJECTS = 10_000
 MAX_DEVICES = 100
+FEW_REGIONS = 8
+FEW_RESERVATIONS = 1000
 NO_EFFECT = Presubscribe, subjects.PutPseudonymKeys, subjects.FinishErasure
 """These changes alter nothing that a present subscription gets."""
 
@@ -37,14 +41,19 @@ class Extent:
         self._purposes: set[str] | None = set()
         self._before, self._after = before, after
         self._reviewed: set[str] = set()
+        self._concerns: dict[str | None, bool] = {}
+        self._only_reserves = True
+        """Whether it changes only reservations, and none that opens a list of everybody's devices."""
 
     async def add(self, changes: Sequence[PolicyChange]) -> None:
         before, after = self._before, self._after
         async for change in in_turns(changes):
+            self._only_reserves &= isinstance(change, Reserve | Unreserve)
             if isinstance(change, subjects.PutConsents):
                 await self._add_consents(change)
             else:
                 self._add(change)
+        self._only_reserves = self._only_reserves and not any(map(is_directory, self.regions.values()))
         if after.directory.closed != before.directory.closed:
             self.users.add(ANONYMOUS)
         closes_directories = after.subjects.has_rules != before.subjects.has_rules
@@ -58,12 +67,18 @@ class Extent:
             return EVERYONE
         return Wanted(tuple({stem_of(one) for one in self.regions.values()}), frozenset(self.users))
 
-    def concerns(self, purpose: str | None) -> bool:
-        """Whether a change of the rules can matter to a reader with this purpose."""
-        changed = self._purposes
-        if changed is None or purpose is None:
-            return changed is None or bool(changed)
-        return covers(changed, purpose) or any(one.startswith(f"{purpose}/") for one in changed)
+    def may_alter(self, topic_filter: str, purpose: str | None) -> bool:
+        """Whether a change of the rules can matter to a subscription. It is quick, for a large fleet."""
+        concerns = self._concerns.get(purpose)
+        if concerns is None:
+            few = not self.is_everywhere and len(self.regions) <= FEW_REGIONS
+            is_settled = few and self._is_settled(self.regions.values(), purpose)
+            concerns = self._concerns[purpose] = self._names(purpose) and not is_settled
+        if not (concerns and self._only_reserves):
+            return concerns
+        if has_wildcard(topic_filter):
+            return not self._is_settled([topic_filter], purpose)
+        return _standing(self._before, topic_filter, purpose) != _standing(self._after, topic_filter, purpose)
 
     def within(self, topic_filter: str) -> Iterable[str]:
         """The parts of a subscription that may be decided otherwise."""
@@ -75,6 +90,20 @@ class Extent:
         if self._after.mode is Mode.SUBSCRIBE:  # One refused part pauses the whole subscription.
             return [topic_filter] if any(parts) else []
         return parts
+
+    def _names(self, purpose: str | None) -> bool:
+        changed = self._purposes
+        if changed is None or purpose is None:
+            return changed is None or bool(changed)
+        return covers(changed, purpose) or any(one.startswith(f"{purpose}/") for one in changed)
+
+    def _is_settled(self, regions: list[str], purpose: str | None) -> bool:
+        """Whether the reservations alone show that nothing changes for the purpose on these filters."""
+        policies = self._before, self._after
+        verdicts = {_throughout(one.reservations, region, purpose) for one in policies for region in regions}
+        return verdicts == {False} or (
+            verdicts == {True} and self._only_reserves and not self._after.subjects.bindings
+        )
 
     def _add(self, change: PolicyChange) -> None:
         match change:
@@ -153,3 +182,35 @@ class Extent:
             self._purposes = None
         elif self._purposes is not None:
             self._purposes.update(purposes)
+
+
+def _throughout(reservations: Reservations, region: str, purpose: str | None) -> bool | None:
+    """Whether the purpose is allowed on all of the region's topics, or on none. None if that is not plain."""
+    near = [one.purposes for one in islice(reservations.overlapping(region), FEW_RESERVATIONS)]
+    if len(near) == FEW_RESERVATIONS:
+        return None
+    if not reservations.terms(region).judge(purpose).allowed:
+        return None if any(purpose and covers(one.allowed, purpose) for one in near) else False
+    if purpose is None:
+        return None if near else True
+    is_inherited = bool(reservations.containing(region))
+    for allowed, prohibited in near:
+        if covers(prohibited, purpose) or descendants(prohibited, purpose):
+            return None
+        if not (is_inherited or covers(allowed, purpose)):
+            return None
+    return True
+
+
+def _standing(policy: Policy, topic: str, purpose: str | None) -> tuple[bool, ...]:
+    """All that the decision on a topic takes from the reservations."""
+    found = policy.reservations.containing(topic)
+    terms = policy.reservations.terms_of(found)
+    if not terms.judge(purpose).allowed:
+        return ()
+    opened = policy.unassigned.open_purposes(topic, found)
+    return (
+        purpose in terms.partly_prohibited,
+        opened is None,
+        bool(opened and purpose and covers(opened, purpose)),
+    )
