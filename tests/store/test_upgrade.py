@@ -128,6 +128,10 @@ def test_all_that_the_release_stored_opens_whole(launch, released, flags, from_b
     ward = ClosedWard(launch(*flags))
     after = {path: ward.api("GET", path) for path in LISTS}
     defaults = {user["name"]: user.pop("default_purpose") for user in after["users"]}
+    assert not any([(user.pop("restrictions"), user.pop("client_id")) != ([], "") for user in after["users"]])
+    for view in after["views"]:
+        added = [view.pop(name) for name in ("round_time", "pseudonymise", "pseudonymise_levels", "format")]
+        assert added == [{}, [], [], "json"]
     assert (after, defaults["app"], defaults["staff"]) == (before, "care", None)
     assert (ward.api("GET", "audit/log", limit=1000)[: len(log)], ward.admin.history("wanda")) == (
         log,

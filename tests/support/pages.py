@@ -59,7 +59,8 @@ class Terminal:
 
     def check(self, command, shown):
         real, on_page = self._pseudonyms
-        assert numbered(self._type(command), real) == numbered(self._here(shown), on_page), command
+        printed = self._type(command)
+        assert numbered(printed, real) == numbered(self._here(shown), on_page), f"{command}\n{printed}"
 
     def _here(self, text):
         return re.sub(r"\b188[3-6]\b", lambda port: str(self.ports[int(port[0])]), text)

@@ -105,7 +105,7 @@ def _describe_middleware(app: FastAPI) -> None:
                 operation = document["paths"][path][method.lower()]
                 named = {one["name"] for one in operation.setdefault("parameters", [])}
                 operation["parameters"] += [
-                    {"name": name, "in": "query", "description": text, "schema": {"type": "boolean"}}
+                    {"name": name, "in": "query", "required": False, "schema": {"type": "boolean", "default": False, "description": text}}
                     for name, text in PARAMETERS.items()
                     if name not in named
                 ]
