@@ -47,8 +47,12 @@ class SessionAdmin:
         self._services = services
         self._store = store
 
+    @property
+    def are_kept_here(self) -> bool:
+        return isinstance(self._services.broker, EmbeddedBroker)
+
     async def totals(self) -> QueueTotals | None:
-        if not isinstance(self._services.broker, EmbeddedBroker):
+        if not self.are_kept_here:
             return None
         broker, limits = self._broker(), self._services.limits
         queues, long = broker.queues, {}

@@ -1,6 +1,6 @@
 """This module turns each rule change into audit records, which hold no password hash, key or token."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, assert_never
 
 from msgspec import to_builtins
@@ -8,6 +8,7 @@ from msgspec import to_builtins
 from veilmq.pacing import Sharded, empty
 from veilmq.policy import changes
 from veilmq.policy.access import directory, service_registry
+from veilmq.policy.access.accounts import Account
 from veilmq.policy.access.directory import DirectoryChange
 from veilmq.policy.access.service_registry import RegistryChange
 from veilmq.policy.blinded import rules
@@ -21,7 +22,9 @@ from veilmq.policy.revisions import NEVER
 
 CONSENT = "consent"
 NAME_FIELDS = frozenset({"by", "reader", "user", "client_id", "consumer", "owner"})
-FILTER_FIELDS = frozenset({"filter", "reservation", "publish", "subscribe", "reserve", "deny", "topic"})
+FILTER_FIELDS = frozenset(
+    {"filter", "reservation", "publish", "subscribe", "reserve", "deny", "unless", "topic"}
+)
 """An erasure looks for the subject's id in these two kinds of field."""
 
 
@@ -31,11 +34,14 @@ class Record(NamedTuple):
     subject: str | None = None
 
 
-def records_of(change: PolicyChange | RegistryChange, templates: Templates) -> Iterator[Record]:
+def records_of(
+    change: PolicyChange | RegistryChange, templates: Templates, users: Mapping[str, Account] | None = None
+) -> Iterator[Record]:
+    """`users` are the accounts as they were before the change."""
     if isinstance(change, SubjectChange):
         yield from _of_subjects(change)
     elif isinstance(change, DirectoryChange):
-        yield from _of_directory(change)
+        yield from _of_directory(change, users or {})
     elif isinstance(change, RegistryChange):
         yield from _of_registry(change)
     elif isinstance(change, rules.BlindChange):
@@ -122,13 +128,16 @@ def _verb(rule: Rule) -> str:
     return "put" if rule.ended == NEVER else "removed"
 
 
-def _of_directory(change: DirectoryChange) -> Iterator[Record]:
+def _of_directory(change: DirectoryChange, users: Mapping[str, Account]) -> Iterator[Record]:
     match change:
         case directory.PutAccounts(accounts):
             for one in accounts:
                 # The id changes with the password, and tells nothing of it.
                 password_id = one.password and one.password.id
-                login = {"user": one.name, "status": one.status, "password_id": password_id}
+                login: dict[str, Any] = {"user": one.name, "status": one.status, "password_id": password_id}
+                earlier = users.get(one.name)
+                if earlier and password_id and password_id != (earlier.password and earlier.password.id):
+                    login["new_password"] = True
                 yield Record("user.put", login | to_builtins(one.rights))
         case directory.RemoveAccount(name):
             yield Record("user.removed", {"user": name})

@@ -4,7 +4,7 @@ import secrets
 from typing import Any
 
 from msgspec import json
-from sqlalchemy import Connection, func, select
+from sqlalchemy import ColumnElement, Connection, func, select
 
 from veilmq.audit.chain import digest, plain_body
 from veilmq.audit.entries import FILTER_FIELDS, NAME_FIELDS
@@ -14,13 +14,18 @@ from veilmq.store.schema import audit_entries as entries
 MARK = "[erased]"
 
 
+def mentions(connection: Connection, text: str) -> ColumnElement[bool]:
+    """The condition that an unencrypted entry holds this text."""
+    body, wanted = entries.c.body, json.encode(text)[1:-1]
+    position = func.instr(body, wanted) if is_sqlite(connection) else func.pg_catalog.position(body, wanted)
+    return position > 0
+
+
 def redact(connection: Connection, subject: str, *, spare_names: bool = False) -> dict[int, str]:
     """Returns each changed entry's new digest. The chain keeps the old one, so the caller must log these."""
-    body, wanted = entries.c.body, json.encode(subject)[1:-1]
-    position = func.instr(body, wanted) if is_sqlite(connection) else func.pg_catalog.position(body, wanted)
-    mentions = position > 0
     changed = {}
-    for entry in connection.execute(select(entries).where(entries.c.subject.is_(None), mentions)).all():
+    query = select(entries).where(entries.c.subject.is_(None), mentions(connection, subject))
+    for entry in connection.execute(query).all():
         details = json.decode(entry.body)
         cleaned = {
             field: value if spare_names and field in NAME_FIELDS else _without(subject, field, value)
@@ -35,6 +40,8 @@ def redact(connection: Connection, subject: str, *, spare_names: bool = False) -
 
 
 def _without(subject: str, field: str, value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _without(subject, name, item) for name, item in value.items()}
     if isinstance(value, list):
         return [_without(subject, field, item) for item in value]
     if isinstance(value, str) and field in FILTER_FIELDS:

@@ -8,7 +8,7 @@ from math import inf
 from typing import Any, NamedTuple
 
 from msgspec import json
-from sqlalchemy import BigInteger, ColumnElement, Connection, Select, Table, func, literal_column, select
+from sqlalchemy import BigInteger, ColumnElement, Connection, Row, Select, Table, func, literal_column, select
 
 from veilmq.audit import chain
 from veilmq.audit.entries import CONSENT
@@ -24,6 +24,11 @@ from veilmq.store.tables.subjects import SubjectRef
 
 MAX_GROUPS = 1_000_000
 PERIODS = {"minute": 60, "hour": 3600, "day": 86_400}
+CHANGES = (
+    select(audit_entries, schema.subjects.c.name, schema.subjects.c.key)
+    .outerjoin(schema.subjects, schema.subjects.c.ref == audit_entries.c.subject)
+    .where(audit_entries.c.kind.not_in([chain.COUNTS, chain.FLOW, chain.DAY]))
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -110,27 +115,24 @@ def report(connection: Connection, question: ReportFilter) -> list[ReportLine]:
 
 def changes(connection: Connection, subject: str | None, limit: int | None = None) -> list[Entry]:
     """Returns the latest changes, oldest first. An entry about an erased subject has no details."""
-    entries, people = audit_entries.c, schema.subjects.c
-    query = select(audit_entries, people.name, people.key).outerjoin(
-        schema.subjects, people.ref == entries.subject
-    )
-    if subject is None:
-        query = query.where(entries.kind.not_in([chain.COUNTS, chain.FLOW, chain.DAY]))
-    else:
-        query = query.where(people.name == subject)
+    number = audit_entries.c.number
+    query = CHANGES if subject is None else CHANGES.where(schema.subjects.c.name == subject)
     latest_of_each = (
-        query.where(chain.of_gateway(entries.number, gateway)).order_by(entries.number.desc()).limit(limit)
+        query.where(chain.of_gateway(number, gateway)).order_by(number.desc()).limit(limit)
         for gateway in chain.gateways_with_chains(connection)
     )
-    found = []
-    for row in islice(merge(*map(connection.execute, latest_of_each), key=lambda row: -row.at), limit):
-        if row.subject is None:
-            details = {key: value for key, value in json.decode(row.body).items() if key != "salt"}
-        else:
-            details = chain.unseal(row.body, SubjectRef(row.subject, row.key)) if row.key else {}
-        name = MARK if row.subject and row.name is None else row.name
-        found.append(Entry(row.number, row.at / 1000, row.kind, name, details))
-    return found[::-1]
+    latest = islice(merge(*map(connection.execute, latest_of_each), key=lambda row: -row.at), limit)
+    return list(map(entry_of, latest))[::-1]
+
+
+def entry_of(row: Row[Any]) -> Entry:
+    """Reads a row of `CHANGES`."""
+    if row.subject is None:
+        details = {key: value for key, value in json.decode(row.body).items() if key != "salt"}
+    else:
+        details = chain.unseal(row.body, SubjectRef(row.subject, row.key)) if row.key else {}
+    name = MARK if row.subject and row.name is None else row.name
+    return Entry(row.number, row.at / 1000, row.kind, name, details)
 
 
 def consent_events_of(connection: Connection, subject: str) -> Iterator[dict[str, Any]]:

@@ -176,7 +176,8 @@ class Auditor:
 
     def _record_changes(self, connection: Connection, made: list[CommittedChange]) -> None:
         templates = self._policy.subjects.template_history.ever
-        self._writer.record_changes(connection, made, templates, self._policy.time_of_day())
+        users = self._policy.directory.accounts
+        self._writer.record_changes(connection, made, templates, self._policy.time_of_day(), users)
 
     def _write_start_entry(self) -> None:
         if self._start_entry:

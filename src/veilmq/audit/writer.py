@@ -12,6 +12,7 @@ from veilmq.audit import chain
 from veilmq.audit.chain import Chain, Draft
 from veilmq.audit.entries import Record, records_of
 from veilmq.audit.redaction import redact
+from veilmq.policy.access.accounts import Account
 from veilmq.policy.consent.subject_changes import FinishErasure
 from veilmq.policy.consent.templates import Templates
 from veilmq.policy.outcomes import UNNAMED, Outcome, bare, for_each_subject
@@ -67,12 +68,17 @@ class AuditWriter:
         self._chain.append(connection, [draft], now)
 
     def record_changes(
-        self, connection: Connection, made: Sequence[CommittedChange], templates: Templates, now: float
+        self,
+        connection: Connection,
+        made: Sequence[CommittedChange],
+        templates: Templates,
+        now: float,
+        users: Mapping[str, Account] | None = None,
     ) -> None:
         records = (
             Record(kind, details | {"by": by, "revision": revision}, name if erasing is None else erasing)
             for change, revision, by, erasing in made
-            for kind, details, name in records_of(change, templates)
+            for kind, details, name in records_of(change, templates, users)
         )
         while some := list(islice(records, RECORDS_AT_ONCE)):
             refs = subjects.ensure(connection, {name for *_, name in some if name is not None})

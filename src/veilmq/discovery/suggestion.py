@@ -49,7 +49,10 @@ def suggest(groups: Sequence[Group], exported: str | None) -> str:
     present = tomllib.loads(exported or NO_RULES)
     lines = [_HEAD.format(basis=_WITH_RULES if exported else _WITHOUT_RULES), "templates = ["]
     lines += [f"  {_toml(one)}," for one in present["templates"]]
-    lines += [f"#  {_toml(one)}," for one in islice(_templates(groups, present["templates"]), MAX_TEMPLATES)]
+    lines += [
+        f"#  {_toml(one)},"
+        for one in islice(suggested_templates(groups, present["templates"]), MAX_TEMPLATES)
+    ]
     lines.append("]")
     tables = (exported or "").split("\n[[")[1:]
     lines += [f"\n[[{table.rstrip()}" for table in tables if not table.startswith("users]]")]
@@ -63,14 +66,14 @@ def suggest(groups: Sequence[Group], exported: str | None) -> str:
     for group in groups:
         lines += _description(group)
         topic_filter = written_filter(group.filter)
-        for section, table in _rules(group):
+        for section, table in suggested_rules(group):
             if (section, topic_filter) not in taken:
                 taken.add((section, topic_filter))
                 lines += _commented(section, {"filter": topic_filter, **table})
     return "\n".join([*lines, ""])
 
 
-def _templates(groups: Sequence[Group], present: list[str]) -> Iterator[str]:
+def suggested_templates(groups: Sequence[Group], present: list[str]) -> Iterator[str]:
     chosen = list(map(read_filter, present))
     for group in groups:
         before, wildcard, _ = group.filter.partition("/+")
@@ -98,7 +101,7 @@ def _description(group: Group) -> Iterator[str]:
         yield "##   With the subject field, bind each device: `veilmq subject bind SUBJECT --device ID`."
 
 
-def _rules(group: Group) -> Iterator[tuple[str, dict[str, Any]]]:
+def suggested_rules(group: Group) -> Iterator[tuple[str, dict[str, Any]]]:
     """The outside purpose is allowed only together with a view on the same filter."""
     if field := _device_field(group):
         yield "subject_fields", field

@@ -146,6 +146,7 @@ async def serving(settings: Settings, worker: int | None = None) -> AsyncIterato
             (settings.http_url or sockets.from_this_machine(addresses.http)).rstrip("/"),
             settings.map_tiles,
             settings.map_credit,
+            sockets.from_this_machine(addresses.mqtt),
         )
         https = await start_http(stack, settings, backend, site, authority, callers, http_socket, readiness)
         if settings.geo:

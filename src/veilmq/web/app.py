@@ -24,6 +24,7 @@ from veilmq.web.api import (
     issuers,
     links,
     policy,
+    presubscriptions,
     purposes,
     reservations,
     scopes,
@@ -59,6 +60,7 @@ def build(backend: Backend, site: Site | None, callers: Callers, readiness: Read
             app.include_router(resource.routes(backend, site.admin))
         app.include_router(explain.payload_routes(backend, site.admin))
         app.include_router(policy.routes(site.admin))
+        app.include_router(presubscriptions.routes(backend))
         app.include_router(discovery.routes(backend))
         app.include_router(links.routes(site))
         app.include_router(sessions.routes(site.broker_sessions))

@@ -15,6 +15,7 @@ from msgspec import DecodeError, json
 from pydantic import BaseModel, ConfigDict
 from starlette.exceptions import HTTPException
 
+from veilmq.admin.presubscriptions import PresubscriptionAdmin
 from veilmq.admin.reservations import ReservationAdmin
 from veilmq.audit.service import AuditedStore
 from veilmq.errors import NotFound, Refusal
@@ -47,6 +48,10 @@ class Backend:
     @property
     def reservations(self) -> ReservationAdmin:
         return ReservationAdmin(self.policy, self.limits, self.syntax, self.confirm)
+
+    @property
+    def presubscriptions(self) -> PresubscriptionAdmin:
+        return PresubscriptionAdmin(self.policy, self.limits, self.syntax, self.confirm)
 
 
 class Body(BaseModel):

@@ -23,6 +23,13 @@ class DiscoveryBody(Body):
     omitted: int = Field(default=0, ge=0, le=1 << 32)
 
 
+async def stored_result(backend: Backend) -> dict[str, Any] | None:
+    stored = await backend.store.read(discovery.read)
+    if stored and stored["version"] != VERSION:
+        raise refused("a newer release has stored the result: run `veilmq discover` again")
+    return stored
+
+
 def routes(backend: Backend) -> APIRouter:
     router = APIRouter(prefix="/v1/discovery")
 
@@ -51,11 +58,9 @@ def routes(backend: Backend) -> APIRouter:
     @router.get("")
     async def get_discovery() -> dict[str, Any]:
         """Return the last result of `veilmq discover`, with its time. An erasure deletes it."""
-        stored = await backend.store.read(discovery.read)
+        stored = await stored_result(backend)
         if stored is None:
             raise NotFound("there is no result: run `veilmq discover`")
-        if stored["version"] != VERSION:
-            raise refused("a newer release has stored the result: run `veilmq discover` again")
         return stored
 
     return router

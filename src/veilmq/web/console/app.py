@@ -10,9 +10,20 @@ from xstatic.pkg import leaflet
 
 from veilmq.errors import Refusal
 from veilmq.web.common import describe_problems, new_app, status_of
-from veilmq.web.console import consents, editing, explain_audit, fences, flows, lists, subject_page
+from veilmq.web.console import (
+    audit,
+    consents,
+    discovery,
+    editing,
+    explain_audit,
+    fences,
+    flows,
+    lists,
+    subject_page,
+)
 from veilmq.web.console.guard import PageGuard, login_routes
 from veilmq.web.console.rendering import redirect, render, url
+from veilmq.web.console.resending import SendOnce
 from veilmq.web.console.site import CONSOLE, LOGIN, Site
 
 _OWN, _LEAFLET = Path(__file__).parent / "static", Path(leaflet.BASE_DIR)
@@ -24,8 +35,11 @@ _FOR_ADMINS |= {name: _LEAFLET / name for name in ("leaflet.js", "leaflet.css")}
 def build(site: Site) -> FastAPI:
     app = new_app("veilmq console", described=False)
     app.router.redirect_slashes = False  # Behind a proxy, that would send a link's token to http://.
+    app.add_middleware(SendOnce)
     app.add_middleware(PageGuard, site=site)
     for part in flows, lists, editing, consents, explain_audit, fences:
+        app.include_router(part.routes(site), prefix=CONSOLE)
+    for part in audit, discovery:
         app.include_router(part.routes(site), prefix=CONSOLE)
     app.include_router(login_routes(site))
     app.include_router(subject_page.routes(site))

@@ -1,23 +1,18 @@
-"""The page that explains a decision, and the page that shows and verifies the audit."""
+"""The page that explains a decision."""
 
 from itertools import chain, islice
-from typing import Any
 
 from fastapi import APIRouter, Request, Response
 
-from veilmq.audit import reports
-from veilmq.audit.verify import Fault, verify
 from veilmq.errors import Refusal
 from veilmq.policy.purposes.paths import is_purpose
 from veilmq.policy.purposes.spelling import readable_purposes
 from veilmq.policy.verdicts import UNASSIGNED
-from veilmq.web.api.audit import shown_entry
 from veilmq.web.api.explain import Question, answer, as_text
 from veilmq.web.callers import caller_name
-from veilmq.web.console.rendering import PAGE_SIZE, Page, Search, Searched, redirect, render, url
+from veilmq.web.console.rendering import redirect, render, url
 from veilmq.web.console.site import Site
 
-MAX_CHANGES = 10_000
 MAX_TRIED_PURPOSES = 200
 
 
@@ -68,23 +63,5 @@ def routes(site: Site) -> APIRouter:
         answers = (answer(backend, Question(topic=topic, purpose=one)) for one in dict.fromkeys(known))
         purpose = next((one.purpose for one in answers if one.verdict.code == UNASSIGNED.code), None)
         return redirect(url("explain", topic=topic, purpose=purpose))
-
-    async def show_audit(request: Request, search: Search, **more: Any) -> Response:
-        wanted = min(search.start + PAGE_SIZE + 1, MAX_CHANGES)
-        entries = await backend.store.read(lambda one: reports.changes(one, search.text or None, wanted))
-        rows = [shown_entry(entry) for entry in entries[::-1][search.start : search.start + PAGE_SIZE]]
-        page = Page(search, rows, len(entries))
-        return render(request, "audit", page=page, **{"verified": None, "fault": None} | more)
-
-    @router.get("/audit")
-    async def audit(request: Request, search: Searched) -> Response:
-        return await show_audit(request, search)
-
-    @router.post("/audit")
-    async def verify_audit(request: Request) -> Response:
-        try:
-            return await show_audit(request, Search(), verified=await backend.store.read(verify))
-        except Fault as fault:  # What was altered may not be readable either.
-            return render(request, "audit", page=None, verified=None, fault=str(fault))
 
     return router

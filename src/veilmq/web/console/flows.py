@@ -1,5 +1,6 @@
 """The first page: which data flows to which reader, what is withheld, and what needs a decision."""
 
+import shlex
 import time
 from collections import Counter
 from collections.abc import Iterable
@@ -15,7 +16,8 @@ from veilmq.audit.meter import MAX_FLOWS, FlowRate
 from veilmq.errors import Refusal
 from veilmq.web.api.status import shown_bridges, unassigned_topics
 from veilmq.web.callers import caller_name
-from veilmq.web.console.rendering import redirect, render, url
+from veilmq.web.console import banner
+from veilmq.web.console.rendering import render, url
 from veilmq.web.console.site import Site
 
 KEPT_SECONDS = 15
@@ -130,6 +132,21 @@ def _wire(start: Box, end: Box, withheld: bool, rate: float, *, paired: bool) ->
     return Wire(path, round(min(10, 1.5 + 2.5 * log10(1 + rate)), 1), kind, (x2, y2))
 
 
+class ExampleReader(NamedTuple):
+    address: str
+    topic: str
+    command: str
+
+
+def example_reader(site: Site) -> ExampleReader:
+    """Show how a reader subscribes to `fleet/#` for billing, with this server's address and keywords."""
+    syntax = site.backend.syntax
+    topic = f"{syntax.subscribe}/fleet/{syntax.hash}{syntax.open}billing{syntax.close}"
+    login = ["-u", "NAME", "-P", "PASSWORD"] if site.backend.policy.directory.closed else []
+    command = ["mosquitto_sub", "-v", "-L", f"{site.mqtt_url}/{topic}", *login]
+    return ExampleReader(site.mqtt_url, topic, shlex.join(command))
+
+
 def routes(site: Site) -> APIRouter:
     router, leftovers = APIRouter(), CachedLeftovers(site.admin.leftovers)
 
@@ -153,11 +170,17 @@ def routes(site: Site) -> APIRouter:
             bridges=shown_bridges(gateways),
             queues=await site.broker_sessions.totals(),
             most_to_decide=MAX_TO_DECIDE,
+            has_rules=len(site.backend.policy.reservations) > 0,
+            example=example_reader(site),
         )
 
     @router.post("/leftovers")
     async def dismiss_leftover(request: Request) -> Response:
-        await site.admin.leftovers.dismiss(request.state.form.get("leftover", ""), caller_name())
-        return redirect(url("", done="dismissed"))
+        chosen = request.state.form.get("leftover", "")
+        name = next(
+            (str(one) for one in await leftovers.pending(may_be_stale=False) if one.id == chosen), "it"
+        )
+        await site.admin.leftovers.dismiss(chosen, caller_name())
+        return banner.done(request, url(""), f"Dismissed {name}. It stays as it is, and is no longer listed.")
 
     return router

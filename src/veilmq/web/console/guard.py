@@ -1,11 +1,12 @@
 """Logging in and out, and the middleware that checks each page's login and CSRF token."""
 
+import re
 import secrets
 import time
 from base64 import b64encode
 from collections import Counter
 from hashlib import sha256
-from urllib.parse import parse_qsl, urlsplit
+from urllib.parse import parse_qsl, quote, unquote, urlencode, urlsplit
 
 from fastapi import APIRouter, Request, Response
 from starlette.exceptions import HTTPException
@@ -36,6 +37,7 @@ _HEADERS = {
     "cross-origin-resource-policy": "same-origin",
     "x-robots-tag": "noindex",
 }
+_CONSOLE_PAGE = re.compile(rf"{CONSOLE}/(\w[\w/-]{{0,100}})?(\?[!-~]{{0,2000}})?", re.ASCII)
 _DEAD_LINK = (
     "this link has expired, is incomplete, or ended with an erasure. Ask whoever sent it for a new one"
 )
@@ -44,8 +46,8 @@ _DEAD_LINK = (
 class Cookie:
     """A cookie whose name is unique to this server, since browsers share a host's cookies between ports."""
 
-    def __init__(self, site: Site, path: str) -> None:
-        self._name = f"veilmq-{path.strip('/')}-{sha256(site.url.encode()).hexdigest()[:8]}"
+    def __init__(self, site: Site, path: str, name: str = "") -> None:
+        self._name = f"veilmq-{name or path.strip('/')}-{sha256(site.url.encode()).hexdigest()[:8]}"
         self._path = path
         self._secure = site.url.startswith("https:")
 
@@ -111,7 +113,7 @@ class PageGuard:
         elif not area:  # The cookie is not sent to `/`.
             return redirect(f"{CONSOLE}/")
         else:
-            return render(request, "locked", 401)
+            return render(request, "locked", 401, login=_login_for(request))
         state["csrf"] = form_token(credential)
         if request.method not in ("GET", "HEAD"):
             state["form"] = form = await _read_form(request)
@@ -141,22 +143,44 @@ async def _read_form(request: Request) -> dict[str, str]:
         raise HTTPException(400, "the form cannot be read: send it from its page") from None
 
 
+def _login_for(request: Request) -> str:
+    """Return the address of a login that leads back to the page that was asked for."""
+    query = request.scope["query_string"].decode("latin-1")
+    wanted = request.scope["path"] + (f"?{query}" if query else "")
+    return _login_to(wanted if request.method == "GET" else "")
+
+
+def _login_to(page: str) -> str:
+    return f"{LOGIN}?{urlencode({'next': page})}" if _destination(page) != url("") else LOGIN
+
+
+def _destination(page: str) -> str:
+    """Anyone can make a link to the login, so it may lead only to a page of the console."""
+    return page if _CONSOLE_PAGE.fullmatch(page) else url("")
+
+
 def login_routes(site: Site) -> APIRouter:
     router, session, visitor = APIRouter(), Cookie(site, CONSOLE), Cookie(site, LOGIN)
+    wanted = Cookie(site, LOGIN, "next")  # A login link comes from the terminal, and cannot name the page.
 
     def ask(request: Request, status: int, problem: str = "") -> Response:
         request.state.csrf = form_token(mark := visitor.of(request) or secrets.token_urlsafe(24))
-        return visitor.set(render(request, "login", status, problem=problem), mark)
+        page = request.query_params.get("next", "")
+        response = visitor.set(
+            render(request, "login", status, problem=problem, action=_login_to(page)), mark
+        )
+        return wanted.set(response, quote(_destination(page), safe="")) if status == 200 else response
 
-    async def let_in(principal: Principal) -> Response:
-        return session.set(redirect(url("")), await site.sessions.open(principal))
+    async def let_in(principal: Principal, page: str) -> Response:
+        response = session.set(redirect(_destination(page)), await site.sessions.open(principal))
+        return wanted.set(response, "")
 
     @router.get(LOGIN)
     async def by_link(request: Request, code: str = "") -> Response:
         if not code:
             return ask(request, 200)
         if principal := await site.sessions.redeem(code):
-            return await let_in(principal)
+            return await let_in(principal, unquote(wanted.of(request)))
         return ask(request, 401, "That link has been used, or has expired.")
 
     @router.post(LOGIN)
@@ -165,7 +189,7 @@ def login_routes(site: Site) -> APIRouter:
         address = request.client.host if request.client else ""
         try:
             principal = await site.callers.identify(f"Basic {b64encode(login.encode()).decode()}", address)
-            return await let_in(principal)
+            return await let_in(principal, request.query_params.get("next", ""))
         except Refusal as refusal:
             return ask(request, TRY_LATER.get(refusal.code, 401), refusal.text)
 

@@ -1,7 +1,7 @@
-"""The pages that list reservations, purposes, users, views, subject fields, clients, bridges and queues."""
+"""The pages that list each kind of rule, the clients, the bridges and the queues."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 from fastapi import APIRouter, Request, Response
 
@@ -9,13 +9,17 @@ from veilmq.policy.access.accounts import IMPORTED_PATTERNS
 from veilmq.policy.durations import written_duration
 from veilmq.policy.explain import describe_field, describe_view
 from veilmq.policy.purposes.reservations import Reservation
+from veilmq.policy.revisions import NEVER
 from veilmq.web.api.status import shown_bridges
 from veilmq.web.callers import caller_name
-from veilmq.web.console.rendering import PAGE_SIZE, Page, Searched, redirect, render, url
+from veilmq.web.console import banner
+from veilmq.web.console.rendering import PAGE_SIZE, Page, Searched, render, url
 from veilmq.web.console.site import Site
 
 MAX_DEPTH = 8
 _SEPARATOR = "\0"
+
+Origin = Literal["queues", "clients"]
 
 
 @dataclass(slots=True)
@@ -80,6 +84,22 @@ def routes(site: Site) -> APIRouter:
         page = search.among(fields, lambda key: (fields[key], describe_field(fields[key])))
         return render(request, "subject_fields", page=page)
 
+    @router.get("/templates")
+    async def templates(request: Request, search: Searched) -> Response:
+        rules = [one for one in policy.subjects.template_history.rules.values() if not one.retracted]
+        in_force = {one.template for one in rules if one.ended == NEVER}
+        page = search.among({one.template for one in rules}, lambda text: (text, text in in_force))
+        return render(request, "templates", page=page)
+
+    @router.get("/presubscriptions")
+    async def presubscriptions(request: Request, search: Searched) -> Response:
+        def row(key: str) -> tuple[str, str, dict[str, str]]:
+            client_id, _, topic_filter = key.partition(_SEPARATOR)
+            return client_id, topic_filter, policy.presubscriptions[client_id, topic_filter]
+
+        page = search.among(map(_SEPARATOR.join, policy.presubscriptions), row)
+        return render(request, "presubscriptions", page=page)
+
     @router.get("/clients")
     async def clients(request: Request, search: Searched) -> Response:
         page = Page(search, *await site.overview.clients(search.text, search.start, PAGE_SIZE))
@@ -98,12 +118,13 @@ def routes(site: Site) -> APIRouter:
         return render(request, "queues", totals=totals, page=page)
 
     @router.get("/queues/end")
-    async def confirm_end(request: Request, client_id: str) -> Response:
-        return render(request, "end_session", session=sessions.get(client_id))
+    async def confirm_end(request: Request, client_id: str, back: Origin = "queues") -> Response:
+        return render(request, "end_session", session=sessions.get(client_id), back=back)
 
     @router.post("/queues/end")
-    async def end(request: Request, client_id: str) -> Response:
-        await sessions.end(client_id, caller_name())
-        return redirect(url("queues", done="ended"))
+    async def end(request: Request, client_id: str, back: Origin = "queues") -> Response:
+        ended = await sessions.end(client_id, caller_name())
+        text = f"Ended the session {client_id}. Messages deleted from its queue: {ended.messages:,}."
+        return banner.done(request, url(back), text)
 
     return router

@@ -1,6 +1,7 @@
 """Renders pages from templates, with escaping, searching and paging."""
 
 import re
+import secrets
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, time, timedelta
@@ -24,11 +25,12 @@ MAX_PAGES = 20_000
 MAX_SEARCH = 512
 
 T = TypeVar("T")
+SearchText = Annotated[str, Query(max_length=MAX_SEARCH, pattern=r"^[^\x00]*$")]
 
 
 @dataclass(frozen=True, slots=True)
 class Search:
-    q: Annotated[str, Query(max_length=MAX_SEARCH, pattern=r"^[^\x00]*$")] = ""
+    q: SearchText = ""
     page: Annotated[int, Query(ge=1, le=MAX_PAGES)] = 1
 
     @property
@@ -67,11 +69,11 @@ def url(path: str, /, **query: object) -> str:
 
 
 def render(request: Request, template: str, status: int = 200, /, **values: Any) -> Response:
-    banner = banner_of(request)
+    # A live refresh of another tab must not use the banner up.
+    banner = None if request.headers.get("sec-fetch-dest") == "empty" else banner_of(request)
     text = _templates.get_template(f"{template}.html").render(
         **request.scope["state"],
         path=request.scope["path"],
-        done=request.query_params.get("done"),
         banner=banner,
         **values,
     )
@@ -89,19 +91,19 @@ def _read(when: float | str) -> datetime:
     return datetime.fromisoformat(when) if isinstance(when, str) else datetime.fromtimestamp(when, UTC)
 
 
-def _moment(when: float | str | None) -> str:
+def moment(when: float | str | None) -> str:
     if not when:
         return ""
-    moment = _read(when)
-    return f"{moment.day} {moment:%b %Y, %H:%M:%S} UTC"
+    read = _read(when)
+    return f"{read.day} {read:%b %Y, %H:%M:%S} UTC"
 
 
-def _ending(when: float | str) -> str:
+def ending(when: float | str) -> str:
     """Format an end time. Midnight is shown as the end of the day before, as the user entered it."""
-    moment = _read(when)
-    if moment.time() != time.min:
-        return _moment(when)
-    last_day = moment - timedelta(days=1)
+    end = _read(when)
+    if end.time() != time.min:
+        return moment(when)
+    last_day = end - timedelta(days=1)
     return f"the end of {last_day.day} {last_day:%b %Y} (UTC)"
 
 
@@ -122,9 +124,10 @@ _templates = Environment(
     auto_reload=False,
 )
 _templates.globals |= {"url": url, "most_previewed": MAX_PREVIEWED}
+_templates.globals["form_id"] = lambda: secrets.token_urlsafe(16)
 _templates.filters |= {
-    "moment": _moment,
-    "ending": _ending,
+    "moment": moment,
+    "ending": ending,
     "reader": lambda name: "Someone with no login" if name == ANONYMOUS else name,
     "presence": presence,
     "amount": _amount,

@@ -115,6 +115,7 @@ class Site:
     url: str
     map_tiles: str | None
     map_credit: str
+    mqtt_url: str
 
     async def login_link(self, principal: Principal) -> str:
         return f"{self.url}{LOGIN}?code={await self.sessions.new_code(principal)}"
