@@ -150,7 +150,7 @@ def test_a_reservation_is_previewed_saved_and_removed(office, page):
     press(page, "Remove…")
     expect(page.locator(".preview")).to_contain_text("it gains heat/#")
     press(page, "Yes, remove it")
-    expect(page.get_by_text("Removed.")).to_be_visible()
+    expect(page.get_by_text("Removed the reservation on heat/#")).to_be_visible()
     office.publish("heat/1", "open")
     assert office.received(reader) == ["open"]
 
@@ -201,7 +201,7 @@ def test_a_drawn_fence_reaches_a_client_whose_position_no_page_has(serve, page, 
     fill(page, id=MARKUP, topic="weather", content="sand")
     press(page, "Save")
     page.locator("#map path.fence").hover()
-    expect(page.locator(".leaflet-tooltip")).to_have_text(f"{MARKUP}: weather")
+    expect(page.locator(".leaflet-tooltip")).to_have_text(f"{MARKUP} of operator: weather")
     with GeoClient(office.url, "car7", state_file=tmp_path / "car7") as car:
         car.subscribe("weather")
         car.publish_position(30.12345, 0.54321)
@@ -211,8 +211,8 @@ def test_a_drawn_fence_reaches_a_client_whose_position_no_page_has(serve, page, 
 
     page.locator("#map").press("Enter")
     assert json.loads(page.input_value("#region"))["radius"] == 200
-    page.once("dialog", lambda dialog: dialog.accept())
-    press(page, f"Remove {MARKUP}")
+    follow(page, f"Remove {MARKUP} of operator")
+    press(page, "Remove the fence")
     expect(page.get_by_text("There are no fences yet")).to_be_visible()
 
 
@@ -305,7 +305,7 @@ def test_leftovers_and_unassigned_topics_are_dealt_with_on_a_phone(office, page)
     expect(page.get_by_label("Unassigned topics with traffic")).to_contain_text(topic)  # With no reload.
     assert page.evaluate("document.documentElement.scrollWidth") == 360
     press(page, f"Dismiss the reservation on cars/ann {MARKUP}")
-    expect(page.get_by_text("Dismissed.")).to_be_visible()
+    expect(page.get_by_text("Dismissed the reservation on cars/ann")).to_be_visible()
     expect(page.get_by_label("Left by an erasure")).to_have_count(0)
     follow(page, f"Why withheld? {topic}")
     expect(page.locator(".command").first).to_contain_text("veilmq subject bind SUBJECT 'beds/<img")

@@ -21,7 +21,7 @@ from veilmq.policy.history import Rule
 from veilmq.policy.revisions import NEVER
 
 CONSENT = "consent"
-NAME_FIELDS = frozenset({"by", "reader", "user", "client_id", "consumer", "owner"})
+NAME_FIELDS = frozenset({"by", "reader", "user", "client_id", "consumer", "owner", "fence", "source"})
 FILTER_FIELDS = frozenset(
     {"filter", "reservation", "publish", "subscribe", "reserve", "deny", "unless", "topic"}
 )

@@ -17,6 +17,7 @@ from threading import Thread
 from typing import Any, TypeVar
 
 from veilmq.address import Address
+from veilmq.admin.preview.previewer import Previewer
 from veilmq.admin.sessions import SessionAdmin
 from veilmq.config.guests import check_exposure
 from veilmq.config.settings import Settings
@@ -38,6 +39,7 @@ from veilmq.upstream.access import UpstreamAccess
 from veilmq.web.callers import Callers
 from veilmq.web.common import Backend
 from veilmq.web.console.site import ConsoleSessions, Site, SubjectErasures
+from veilmq.web.fence_audit import FenceAudit
 from veilmq.web.fence_client import FenceClient
 from veilmq.web.middleware import Readiness
 from veilmq.web.overview import WORKER_MARK, GatewayOverview
@@ -131,9 +133,11 @@ async def serving(settings: Settings, worker: int | None = None) -> AsyncIterato
             authority.identity,
             auditor.committer.confirm,
             auditor,
+            Previewer(services.policy, core.readers),
             examine=lambda: [asdict(finding) for finding in examine(upstream)],
         )
         callers = Callers(authority.identity, folder.ensure_token())
+        fence_audit = FenceAudit(auditor, connections.loop)
         site = Site(
             backend,
             admin,
@@ -142,7 +146,7 @@ async def serving(settings: Settings, worker: int | None = None) -> AsyncIterato
             SubjectErasures(admin.eraser),
             overview,
             session_admin,
-            FenceClient(connections, folder.path),
+            FenceClient(connections, folder.path, fence_audit),
             (settings.http_url or sockets.from_this_machine(addresses.http)).rstrip("/"),
             settings.map_tiles,
             settings.map_credit,
@@ -152,7 +156,7 @@ async def serving(settings: Settings, worker: int | None = None) -> AsyncIterato
         if settings.geo:
             from veilmq.geo.embedded import start_geo
 
-            readiness.checks.append(await start_geo(stack, connections, folder.path))
+            readiness.checks.append(await start_geo(stack, connections, folder.path, fence_audit.of_sources))
         if not shared:
             folder.announce(Addresses(*map(sockets.from_this_machine, (addresses.mqtt, addresses.http))))
         yield Server(

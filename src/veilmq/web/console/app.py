@@ -12,6 +12,7 @@ from veilmq.errors import Refusal
 from veilmq.web.common import describe_problems, new_app, status_of
 from veilmq.web.console import (
     audit,
+    connections,
     consents,
     discovery,
     editing,
@@ -39,7 +40,7 @@ def build(site: Site) -> FastAPI:
     app.add_middleware(PageGuard, site=site)
     for part in flows, lists, editing, consents, explain_audit, fences:
         app.include_router(part.routes(site), prefix=CONSOLE)
-    for part in audit, discovery:
+    for part in audit, connections, discovery:
         app.include_router(part.routes(site), prefix=CONSOLE)
     app.include_router(login_routes(site))
     app.include_router(subject_page.routes(site))

@@ -52,7 +52,10 @@ def details(entry: Entry) -> dict[str, str]:
 def comparison(entry: Entry, earlier: Entry | None) -> list[Line]:
     """Return every field of the rule, as it was before the entry and after it."""
     if entry.details.keys() & {"before", "after"}:
-        before, after = entry.details.get("before") or {}, entry.details.get("after") or {}
+        shared = {name: one for name, one in entry.details.items() if name not in ("before", "after")}
+        before, after = (
+            shared | one if (one := entry.details.get(side)) else {} for side in ("before", "after")
+        )
     elif is_removal(entry):
         before, after = (earlier or entry).details, {}
     else:
@@ -91,7 +94,9 @@ def _text(name: str, value: Any) -> str:
             return ", ".join(_text("", one) for one in value)
         case dict():
             return "; ".join(f"{label}: {text}" for label, text in _worded(value).items())
-        case _ if name in ("until", "starts", "ends"):
+        case int() | float() if name in ("until", "starts", "ends"):
+            return moment(value)
+        case str() if name == "until":
             return moment(value)
         case int() | float() if name == "max_age":
             return written_duration(int(value))

@@ -6,16 +6,21 @@ from typing import Any, Literal
 from fastapi import APIRouter, Request, Response
 from msgspec import json
 
-from veilmq.admin.preview import Plan
+from veilmq.admin.preview.effects import Preview
 from veilmq.errors import Refusal, refused
 from veilmq.mqtt.codes import Reason
 from veilmq.web.common import status_of
-from veilmq.web.console import editors
-from veilmq.web.console.editors import Editor, Form
-from veilmq.web.console.rendering import redirect, render, url
+from veilmq.web.console import banner
+from veilmq.web.console.editors.base import Editor, Form
+from veilmq.web.console.editors.purposes import Presubscriptions, Purposes, Reservations
+from veilmq.web.console.editors.retractable import SubjectFields, Templates, Views
+from veilmq.web.console.editors.users import Users
+from veilmq.web.console.rendering import render, url
 from veilmq.web.console.site import Site
 
-Section = Literal["reservations", "purposes", "views", "subject_fields", "users"]
+Section = Literal[
+    "reservations", "purposes", "views", "subject_fields", "templates", "presubscriptions", "users"
+]
 
 
 class _EditConflict(Refusal):
@@ -24,14 +29,19 @@ class _EditConflict(Refusal):
 
 def routes(site: Site) -> APIRouter:
     router = APIRouter()
-    kinds = editors.Reservations, editors.Purposes, editors.Views, editors.SubjectFields, editors.Users
+    kinds = Reservations, Purposes, Views, SubjectFields, Templates, Presubscriptions, Users
     by_section: dict[str, Editor[Any]] = {kind.section: kind(site) for kind in kinds}
 
     @router.get("/{section}/edit")
     async def show_form(request: Request, section: Section) -> Response:
         editor, query = by_section[section], request.query_params
-        if not query:
-            return _form(request, editor, {"new": "yes"})
+        if not query or query.get("new"):
+            prefilled = {
+                one.name: query.get(one.name, "")
+                for one in (*editor.keys, *editor.fields)
+                if one.kind == "text"
+            }
+            return _form(request, editor, {**prefilled, "new": "yes"})
         return _form(request, editor, _current_values(editor, query))
 
     @router.post("/{section}/edit")
@@ -63,26 +73,44 @@ def _digest(editor: Editor[Any], form: Form) -> str:
 
 async def _act(request: Request, editor: Editor[Any], form: Form) -> Response:
     action, is_sure = form.get("action"), bool(form.get("sure"))
-    if not form.get("new") and form.get("was") != _current_values(editor, form)["was"]:
+    # The first half of a double click may have gone to another gateway, and have done the work.
+    if action == "remove" and is_sure and editor.is_removed(form):
+        return _removed(request, editor, form)
+    is_taken = bool(form.get("new")) and editor.find(editor.key(form)) is not None
+    is_stale = not form.get("new") and form.get("was") != _current_values(editor, form)["was"]
+    if action == "save" and (is_taken or is_stale) and await editor.is_saved(form):
+        return _saved(request, editor, form)
+    if is_stale:
         text = (
             f"nothing was saved, as someone changed this {editor.noun} meanwhile: this is how it stands now"
         )
         raise _EditConflict(Reason.IMPLEMENTATION_SPECIFIC_ERROR, text)
     if action == "remove":
         if not is_sure:
-            return _form(request, editor, form, plan=await editor.preview(form, None), asking="remove")
+            plan = await editor.previewer.of(editor.remove(editor.existing(form), form))
+            return _form(request, editor, form, plan=plan, asking="remove")
         await editor.remove(editor.existing(form), form)
-        return redirect(url(editor.section, done="retracted" if form.get("retract") else "removed"))
+        return _removed(request, editor, form)
     rule = editor.read(form)
-    if form.get("new") and editor.find(editor.key(form)) is not None:
+    if is_taken:
         raise refused(f"there is such a {editor.noun} already: open it from the list to change it")
     asking = "save" if editor.is_final(rule) else None
     if action != "save" or form.get("previewed") != _digest(editor, form) or (asking and not is_sure):
-        plan = await editor.preview(form, rule)
-        if action != "save" or plan.warnings or asking:
+        plan = await editor.previewer.of(editor.save(rule, form))
+        if action != "save" or plan.warnings or plan.notes or asking:
             return _form(request, editor, form, plan=plan, asking=asking)
     await editor.save(rule, form)
-    return redirect(url(editor.section, q=form.get(editor.keys[0].name), done="saved"))
+    return _saved(request, editor, form)
+
+
+def _saved(request: Request, editor: Editor[Any], form: Form) -> Response:
+    listing = url(editor.section, q=form.get(editor.keys[0].name))
+    return banner.done(request, listing, f"Saved {editor.title(form)}")
+
+
+def _removed(request: Request, editor: Editor[Any], form: Form) -> Response:
+    verb = "Retracted" if form.get("retract") else "Removed"
+    return banner.done(request, url(editor.section), f"{verb} {editor.title(form)}")
 
 
 def _form(
@@ -92,7 +120,7 @@ def _form(
     status: int = 200,
     *,
     problem: str = "",
-    plan: Plan | None = None,
+    plan: Preview | None = None,
     asking: str | None = None,
 ) -> Response:
     values = {**values, "previewed": _digest(editor, values) if plan else ""}

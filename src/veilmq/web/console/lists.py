@@ -1,7 +1,7 @@
-"""The pages that list each kind of rule, the clients, the bridges and the queues."""
+"""The pages that list each kind of rule."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any
 
 from fastapi import APIRouter, Request, Response
 
@@ -10,16 +10,11 @@ from veilmq.policy.durations import written_duration
 from veilmq.policy.explain import describe_field, describe_view
 from veilmq.policy.purposes.reservations import Reservation
 from veilmq.policy.revisions import NEVER
-from veilmq.web.api.status import shown_bridges
-from veilmq.web.callers import caller_name
-from veilmq.web.console import banner
-from veilmq.web.console.rendering import PAGE_SIZE, Page, Searched, render, url
+from veilmq.web.console.rendering import Searched, render
 from veilmq.web.console.site import Site
 
 MAX_DEPTH = 8
 _SEPARATOR = "\0"
-
-Origin = Literal["queues", "clients"]
 
 
 @dataclass(slots=True)
@@ -40,7 +35,7 @@ def tree_of(reservations: list[Reservation]) -> Branch:
 
 
 def routes(site: Site) -> APIRouter:
-    router, policy, sessions = APIRouter(), site.backend.policy, site.broker_sessions
+    router, policy = APIRouter(), site.backend.policy
 
     @router.get("/reservations")
     async def reservations(request: Request, search: Searched) -> Response:
@@ -99,32 +94,5 @@ def routes(site: Site) -> APIRouter:
 
         page = search.among(map(_SEPARATOR.join, policy.presubscriptions), row)
         return render(request, "presubscriptions", page=page)
-
-    @router.get("/clients")
-    async def clients(request: Request, search: Searched) -> Response:
-        page = Page(search, *await site.overview.clients(search.text, search.start, PAGE_SIZE))
-        several = len(await site.overview.gateways()) > 1
-        return render(request, "clients", page=page, several=several, accounts=policy.directory.accounts)
-
-    @router.get("/bridges")
-    async def bridges(request: Request) -> Response:
-        gateways = await site.overview.gateways()
-        return render(request, "bridges", bridges=shown_bridges(gateways), several=len(gateways) > 1)
-
-    @router.get("/queues")
-    async def queues(request: Request, search: Searched) -> Response:
-        totals = await sessions.totals()
-        page = totals and Page(search, *await sessions.search(search.text, search.start, PAGE_SIZE))
-        return render(request, "queues", totals=totals, page=page)
-
-    @router.get("/queues/end")
-    async def confirm_end(request: Request, client_id: str, back: Origin = "queues") -> Response:
-        return render(request, "end_session", session=sessions.get(client_id), back=back)
-
-    @router.post("/queues/end")
-    async def end(request: Request, client_id: str, back: Origin = "queues") -> Response:
-        ended = await sessions.end(client_id, caller_name())
-        text = f"Ended the session {client_id}. Messages deleted from its queue: {ended.messages:,}."
-        return banner.done(request, url(back), text)
 
     return router

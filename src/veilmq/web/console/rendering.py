@@ -14,7 +14,6 @@ from fastapi import Depends, Query, Request
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from starlette.responses import HTMLResponse, RedirectResponse, Response
 
-from veilmq.admin.preview import MAX_PREVIEWED
 from veilmq.dates import presence
 from veilmq.policy.access.accounts import ANONYMOUS
 from veilmq.web.console.banner import COOKIE, banner_of
@@ -123,8 +122,7 @@ _templates = Environment(
     lstrip_blocks=True,
     auto_reload=False,
 )
-_templates.globals |= {"url": url, "most_previewed": MAX_PREVIEWED}
-_templates.globals["form_id"] = lambda: secrets.token_urlsafe(16)
+_templates.globals |= {"url": url, "form_id": lambda: secrets.token_urlsafe(16)}
 _templates.filters |= {
     "moment": moment,
     "ending": ending,

@@ -45,7 +45,8 @@ class SendOnce:
         self._drop_answers()
         form_id = state["form"].pop("once", "")
         if not (form_id and (state["admin"] or state["subject"])):
-            return await self._app(scope, receive, send)
+            await self._app(scope, receive, send)
+            return
         key = self._digest(state["csrf"], form_id)
         content = self._digest(key, scope["path"], scope["query_string"], state["form"])
         while (earlier := self._sendings.get(key)) and earlier.running:
@@ -55,7 +56,8 @@ class SendOnce:
         elif key in self._answers:
             _, answer = self._answers[key]
         else:
-            return await render(Request(scope), "problem", 409, text=_SENT_BEFORE)(scope, receive, send)
+            await render(Request(scope), "problem", 409, text=_SENT_BEFORE)(scope, receive, send)
+            return
         for message in answer:
             await send({**message})
 
