@@ -39,7 +39,7 @@ class SearchForm:
 def routes(site: Site) -> APIRouter:
     router, store = APIRouter(prefix="/audit"), site.backend.store
 
-    def page(request: Request, asked: SearchForm, status: int = 200, **values: object) -> Response:
+    def page(request: Request, asked: SearchForm, status: int = 200, /, **values: object) -> Response:
         blank = {"entries": None, "older": None, "newest": None, "verified": None, "problem": ""}
         return render(request, "audit", status, asked=asdict(asked), wording=wording, **blank | values)
 

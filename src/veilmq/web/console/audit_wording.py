@@ -51,6 +51,8 @@ def details(entry: Entry) -> dict[str, str]:
 
 def comparison(entry: Entry, earlier: Entry | None) -> list[Line]:
     """Return every field of the rule, as it was before the entry and after it."""
+    before: Mapping[str, Any]
+    after: Mapping[str, Any]
     if entry.details.keys() & {"before", "after"}:
         shared = {name: one for name, one in entry.details.items() if name not in ("before", "after")}
         before, after = (
