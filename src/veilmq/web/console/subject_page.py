@@ -17,10 +17,15 @@ def routes(site: Site) -> APIRouter:
 
     @router.get("")
     @router.get("/")
-    async def show(request: Request, token: str) -> Response:
+    async def show(request: Request, token: str, done: str = "") -> Response:
         uses = await uses_of(backend, request.state.subject)
         return render(
-            request, "own", uses=uses, home=f"{OWN_PAGE}/{token}", enforced=not backend.policy.observing
+            request,
+            "own",
+            done=done,
+            uses=uses,
+            home=f"{OWN_PAGE}/{token}",
+            enforced=not backend.policy.observing,
         )
 
     @router.post("")
