@@ -87,6 +87,8 @@ async def _act(request: Request, editor: Editor[Any], form: Form) -> Response:
         raise _EditConflict(Reason.IMPLEMENTATION_SPECIFIC_ERROR, text)
     if action == "remove":
         if not is_sure:
+            if editor.is_removed(form):  # All that is left to do is to retract it.
+                form = {**form, "retract": "on"}
             plan = await editor.previewer.of(editor.remove(editor.existing(form), form))
             return _form(request, editor, form, plan=plan, asking="remove")
         await editor.remove(editor.existing(form), form)
