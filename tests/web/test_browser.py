@@ -150,7 +150,7 @@ def test_a_reservation_is_previewed_saved_and_removed(office, page):
     press(page, "Remove…")
     expect(page.locator(".preview")).to_contain_text("it gains heat/#")
     press(page, "Yes, remove it")
-    expect(page.get_by_text("Removed.")).to_be_visible()
+    expect(page.get_by_text("Removed the reservation on heat/#")).to_be_visible()
     office.publish("heat/1", "open")
     assert office.received(reader) == ["open"]
 
@@ -251,7 +251,7 @@ def test_markup_stays_text_and_every_page_fits_a_phone(serve, page):
         values = page.locator("input").evaluate_all("all => all.map(one => one.value)")
         if MARKUP not in page.inner_text("body") + "".join(values):
             without.append(place.removeprefix(console))
-    assert without == ["explain", "consents/record", "fences"]
+    assert without == ["explain", "consents/record", "subject_fields", "fences"]
 
 
 def test_lists_are_searched_and_paged_behind_a_password(office, page):
@@ -305,7 +305,7 @@ def test_leftovers_and_unassigned_topics_are_dealt_with_on_a_phone(office, page)
     expect(page.get_by_label("Unassigned topics with traffic")).to_contain_text(topic)  # With no reload.
     assert page.evaluate("document.documentElement.scrollWidth") == 360
     press(page, f"Dismiss the reservation on cars/ann {MARKUP}")
-    expect(page.get_by_text("Dismissed.")).to_be_visible()
+    expect(page.get_by_text("Dismissed the reservation on cars/ann")).to_be_visible()
     expect(page.get_by_label("Left by an erasure")).to_have_count(0)
     follow(page, f"Why withheld? {topic}")
     expect(page.locator(".command").first).to_contain_text("veilmq subject bind SUBJECT 'beds/<img")

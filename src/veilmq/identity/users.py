@@ -95,6 +95,10 @@ class Users:
             changed, kept = account.rights.edited(rights, self._limits), hashed or account.password
             return await self._save(replace(account, rights=changed, password=kept, status=status))
 
+    async def has_password(self, name: str, password: str) -> bool:
+        hashed = await self._hashed(name, password)
+        return name in self._accounts and self._accounts[name].password == hashed
+
     async def set_status(self, name: str, status: Status) -> Account:
         if name == ANONYMOUS:
             raise refused("anonymous clients are no user: set allow_anonymous = false to turn them away")

@@ -1,20 +1,16 @@
-"""The pages that list reservations, purposes, users, views, subject fields, clients, bridges and queues."""
+"""The pages that list each kind of rule."""
 
 from dataclasses import dataclass, field
 from typing import Any
 
 from fastapi import APIRouter, Request, Response
 
-from veilmq.admin.readers import Wanted
 from veilmq.policy.access.accounts import IMPORTED_PATTERNS
 from veilmq.policy.durations import written_duration
-from veilmq.policy.engine import Via
 from veilmq.policy.explain import describe_field, describe_view
 from veilmq.policy.purposes.reservations import Reservation
-from veilmq.store.shared.claims import Connected
-from veilmq.web.api.status import shown_bridges
-from veilmq.web.callers import caller_name
-from veilmq.web.console.rendering import PAGE_SIZE, Page, Searched, redirect, render, url
+from veilmq.policy.revisions import NEVER
+from veilmq.web.console.rendering import Searched, render
 from veilmq.web.console.site import Site
 
 MAX_DEPTH = 8
@@ -39,7 +35,7 @@ def tree_of(reservations: list[Reservation]) -> Branch:
 
 
 def routes(site: Site) -> APIRouter:
-    router, policy, sessions = APIRouter(), site.backend.policy, site.broker_sessions
+    router, policy = APIRouter(), site.backend.policy
 
     @router.get("/reservations")
     async def reservations(request: Request, search: Searched) -> Response:
@@ -83,52 +79,20 @@ def routes(site: Site) -> APIRouter:
         page = search.among(fields, lambda key: (fields[key], describe_field(fields[key])))
         return render(request, "subject_fields", page=page)
 
-    @router.get("/clients")
-    async def clients(request: Request, search: Searched) -> Response:
-        clients, total = await site.overview.clients(search.text, search.start, PAGE_SIZE)
-        found = await site.backend.previewer.readers.find(
-            Wanted(client_ids=frozenset(one.client_id for one in clients))
-        )
-        readers = {one.session.client_id: one for one in found.readers}
+    @router.get("/templates")
+    async def templates(request: Request, search: Searched) -> Response:
+        rules = [one for one in policy.subjects.template_history.rules.values() if not one.retracted]
+        in_force = {one.template for one in rules if one.ended == NEVER}
+        page = search.among({one.template for one in rules}, lambda text: (text, text in in_force))
+        return render(request, "templates", page=page)
 
-        def purposes_of(client: Connected, via: Via) -> str:
-            reader = readers.get(client.client_id)
-            meant = (
-                reader.principal_in(policy).purposes_for(via.filter, via.purpose, via.options.qos)
-                if reader
-                else []
-            )
-            return ", ".join(one or "no purpose" for one in meant or [via.purpose])
+    @router.get("/presubscriptions")
+    async def presubscriptions(request: Request, search: Searched) -> Response:
+        def row(key: str) -> tuple[str, str, dict[str, str]]:
+            client_id, _, topic_filter = key.partition(_SEPARATOR)
+            return client_id, topic_filter, policy.presubscriptions[client_id, topic_filter]
 
-        rows = [
-            one._replace(subscriptions=list(readers[one.client_id].session.by_name.values()))
-            if one.client_id in readers
-            else one
-            for one in clients
-        ]
-        several = len(await site.overview.gateways()) > 1
-        return render(
-            request, "clients", page=Page(search, rows, total), several=several, purposes_of=purposes_of
-        )
-
-    @router.get("/bridges")
-    async def bridges(request: Request) -> Response:
-        gateways = await site.overview.gateways()
-        return render(request, "bridges", bridges=shown_bridges(gateways), several=len(gateways) > 1)
-
-    @router.get("/queues")
-    async def queues(request: Request, search: Searched) -> Response:
-        totals = await sessions.totals()
-        page = totals and Page(search, *await sessions.search(search.text, search.start, PAGE_SIZE))
-        return render(request, "queues", totals=totals, page=page)
-
-    @router.get("/queues/end")
-    async def confirm_end(request: Request, client_id: str) -> Response:
-        return render(request, "end_session", session=sessions.get(client_id))
-
-    @router.post("/queues/end")
-    async def end(request: Request, client_id: str) -> Response:
-        await sessions.end(client_id, caller_name())
-        return redirect(url("queues", done="ended"))
+        page = search.among(map(_SEPARATOR.join, policy.presubscriptions), row)
+        return render(request, "presubscriptions", page=page)
 
     return router
