@@ -27,7 +27,7 @@ PREVIEWED = {
             "/v1/tokens/rotate",
         ),
         *(f"/v1/{kind}/import" for kind in ("consents", "subjects", "purposes", "users", "policy")),
-        *("/authorization/mgmt/intracloud"),
+        "/authorization/mgmt/intracloud",
     ),
     "DELETE": (
         *("/v1/reservations", "/v1/purposes", "/v1/views", "/v1/users", "/v1/scopes"),
