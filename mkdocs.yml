@@ -35,6 +35,7 @@ nav:
       - guides/sparkplug.md
       - guides/honour-a-withdrawal.md
       - guides/console.md
+      - guides/console-people.md
       - guides/seal-a-stream.md
       - guides/deploying.md
       - guides/operations.md

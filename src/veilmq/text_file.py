@@ -19,13 +19,18 @@ def read_text(path: Path, max_size: int, *, legacy: bool = False) -> str:
 
 def read_table_text(path: Path, max_size: int) -> str:
     """Reads a CSV file, which Excel saves as Windows-1252 by default."""
-    raw = read_bytes(path, max_size)
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise SettingsError(f"{path} is a workbook: save its sheet as CSV")
-    text, encoding = _decode(path, raw, legacy=True)
-    if encoding == "cp1252":
-        print(f"Warning: {path} is not UTF-8, so it is read as Windows-1252", file=sys.stderr)
+    text, warning = decode_table(path, read_bytes(path, max_size))
+    if warning:
+        print(f"Warning: {warning}", file=sys.stderr)
     return text
+
+
+def decode_table(name: object, raw: bytes) -> tuple[str, str]:
+    """Returns the text of a CSV file, and a warning or else an empty text."""
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise SettingsError(f"{name} is a workbook: save its sheet as CSV")
+    text, encoding = _decode(name, raw, legacy=True)
+    return text, f"{name} is not UTF-8, so it is read as Windows-1252" if encoding == "cp1252" else ""
 
 
 def read_bytes(path: Path, max_size: int) -> bytes:
@@ -39,7 +44,7 @@ def read_bytes(path: Path, max_size: int) -> bytes:
     return raw
 
 
-def _decode(path: Path, raw: bytes, legacy: bool) -> tuple[str, str]:
+def _decode(path: object, raw: bytes, legacy: bool) -> tuple[str, str]:
     import charset_normalizer  # It is slow to import, and most commands read no file.
 
     encodings = ["utf_8", "utf_16", "cp1252"] if legacy else ["utf_8", "utf_16"]

@@ -18,7 +18,7 @@ def switches(visitor):
 
 
 def switch(visitor, link, purpose, to):
-    assert visitor.post(link, purpose=purpose, to=to) == 303
+    assert visitor.post(link, **visitor.hidden(purpose=purpose), to=to) == 303
     visitor.get(visitor.headers["location"])
 
 
@@ -164,12 +164,12 @@ def test_the_operator_can_withdraw_a_grant_that_a_narrower_refusal_closes(office
     assert (
         "Refused: ads/partners. So a reader that declares ads itself gets nothing. in part" in visitor.words
     )
-    assert "not allowed anonymous" in visitor.words  # Lifting the refusal affects the wider reader.
-    assert 'value="off" aria-label="Withdraw ads"' in visitor.text
-    assert visitor.post(path, purpose="ads", to="off") == 303
+    assert 'aria-label="Withdraw ads"' in visitor.text
+    assert visitor.post(path, **visitor.hidden(purpose="ads")) == 303
     assert [row["status"] for row in office.admin.consents("ann")] == ["withdrawn"] * 2
-    assert visitor.post(path, purpose="ads", to="on") == 200
-    assert ("still refuses 'ads/partners'" in visitor.words, "Granted." in visitor.words) == (True, False)
+    visitor.confirm("/console/consents/record", subject="ann", purpose="ads", act="granted", source="call")
+    visitor.get(path)
+    assert "still refuses 'ads/partners'" in visitor.words
 
 
 def test_no_page_or_link_brings_an_erased_id_back(office):

@@ -64,7 +64,7 @@ def test_every_form_needs_its_token(routes):
     office, table = routes
     visitor, other, link = office.visitor(), office.visitor(), office.link_of("ann")
     forms = [path for method, path in table if method == "POST" and re.match("/(console|my|login)", path)]
-    assert len(forms) == 14
+    assert len(forms) == 22
     for path in forms:
         for form in {}, {"csrf": other.csrf}:
             assert visitor.ask("POST", path.replace("/my/1", link), form) == 403, path
@@ -138,7 +138,8 @@ def test_one_subject_s_link_opens_nothing_of_another_s(office):
     for target in annika, f"{annika}/download":
         assert visitor.get(target, subject="boris", name="boris") == 200
         assert ("annika" in visitor.text, "boris" in visitor.text) == (True, False)
-    assert visitor.post(annika, purpose="marketing", to="off", subject="boris") == 303
+    visitor.get(annika)
+    assert visitor.post(annika, **visitor.hidden(purpose="marketing"), to="off", subject="boris") == 303
     assert visitor.post(boris, purpose="marketing", to="off") == 403
     assert visitor.post(annika, purpose="made-up", to="on") == 400
     assert [row["status"] for row in office.admin.consents()] == ["withdrawn", "granted"]

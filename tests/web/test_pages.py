@@ -61,9 +61,10 @@ def test_a_switch_spares_a_narrower_no_and_names_what_goes_on(office):
     office.admin.withdraw("ann", "marketing/partners")
     visitor, link = office.stranger(), office.link_of("ann")
     visitor.get(link)
-    visitor.post(link, purpose="marketing", to="on")
+    visitor.post(link, **visitor.hidden(purpose="marketing"), to="on")
     assert [row["status"] for row in office.admin.consents("ann")] == ["granted", "withdrawn"]
-    visitor.post(link, purpose="marketing", to="off")
+    visitor.get(link)
+    visitor.post(link, **visitor.hidden(purpose="marketing"), to="off")
     visitor.get(visitor.headers["location"])
     assert "apart from marketing/recall" in visitor.text
 

@@ -41,7 +41,7 @@ def test_a_near_miss_of_a_subject_needs_a_tick(office):
     assert visitor.post("/console/consents/subject?name=Ann", purpose="ads", to="off") == 400
     assert visitor.post("/console/consents/record", **form) == 400
     assert ('name="new_subject"' in visitor.text, office.admin.consents("Ann")) == (True, [])
-    visitor.post("/console/consents/record", **form, new_subject="on")
+    visitor.confirm("/console/consents/record", **form, new_subject="on")
     assert [one["status"] for one in office.admin.consents("Ann")] == ["withdrawn"]
 
 

@@ -35,6 +35,21 @@ class Visitor:
     def post(self, target, **form):
         return self.ask("POST", target, {"csrf": self.csrf, **form})
 
+    def hidden(self, **having):
+        """The hidden fields of the page's first form that has these values and says what state it saw."""
+        for form in self.text.split("<form"):
+            found = re.findall(r'type="hidden" name="(\w+)" value="([^"]*)"', form)
+            fields = {name: unescape(value) for name, value in found}
+            if "seen" in fields and having.items() <= fields.items():
+                # A form's own tokens would make a second sending get the first answer.
+                return {name: value for name, value in fields.items() if name not in ("csrf", "once")}
+        raise AssertionError(f"there is no such form in: {self.words}")
+
+    def confirm(self, target, **form):
+        """Send a form, and then the page that asks to confirm it."""
+        assert self.post(target, **form) == 200, self.words
+        return self.post(target, **self.hidden(), action="confirm")
+
     def by_link(self, link):
         assert (self.get(link), self.get("/console/")) == (303, 200)
         return self

@@ -6,6 +6,8 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from veilmq.admin.context import AdminContext
 from veilmq.admin.imports.consents import ConsentFile, Layout
 from veilmq.admin.near_misses import (
@@ -26,6 +28,7 @@ from veilmq.policy.purposes.spelling import Vocabulary, readable_purposes, spell
 
 MAX_SOURCE_LENGTH = 512
 MAX_NOTES = 100
+CHANGED_MEANWHILE = "nothing was recorded, as this consent has changed meanwhile: load the page again"
 _NOT_IN_A_LINE = re.compile(r"[\x00-\x1f\ud800-\udfff]")
 
 
@@ -60,13 +63,21 @@ class ConsentAdmin:
         self._subjects.on_import = self._start_merging
         self._merging: asyncio.Task[None] | None = None
 
-    async def record(self, event: ConsentEvent) -> list[str]:
-        """Stores the event and returns warnings. The caller checks the spelling with `near_misses`."""
+    async def record(
+        self, event: ConsentEvent, *, seen: int | None = None, keep_ends: bool = False
+    ) -> list[str]:
+        """Stores the event and returns warnings. The caller checks the spelling with `near_misses`.
+
+        `seen` is the purpose's revision when the event was decided on. If that is out of date, it is refused.
+        With `keep_ends`, a grant resumes the earlier ones, and ends when they would have.
+        """
         async with self._context.lock:
             now, subject = self._context.policy.time_of_day(), self._subjects.get(event.subject)
             earlier = subject.consents
             check_purpose(event.purpose)
             self.check(event)
+            if seen is not None and seen != subject.revision_of(event.purpose):
+                raise refused(CHANGED_MEANWHILE)
             if event.deed is ConsentAction.GRANTED and event.until is not None and event.until <= now:
                 raise refused(f"{format_time(event.until)} has passed: give a later end, or none")
             is_erased = subject.erased_at and not earlier
@@ -77,12 +88,14 @@ class ConsentAdmin:
                         "If they come back with a wider grant, record this after it"
                     )
                 return []  # The erasure counts as an objection, and a record would store the id again.
-            states.apply_event(consents := dict(earlier), event, now)
+            events, consents = _resuming(event, earlier, now) if keep_ends else [event], dict(earlier)
+            for one in events:
+                states.apply_event(consents, one, now)
             if consents == earlier:
                 raise NotFound(
                     f"{quoted(event.subject)} has no consent to {event.purpose!r} that lasts beyond then"
                 )
-            await self._context.confirm(self._change([event], {event.subject: consents}))
+            await self._context.confirm(self._change(events, {event.subject: consents}))
         warnings = [self._subjects.catalog.warning_for(event.purpose), self._exemption_warning(event)]
         if event.deed is ConsentAction.GRANTED and (narrower := narrower_refusals(consents, event.purpose)):
             warnings.append(
@@ -254,6 +267,18 @@ class ConsentAdmin:
                 self._context.check_room("consents_per_subject", earlier, len(consents) - earlier)
                 self._context.check_room("consents", self._subjects.consent_count, added)
         return PutConsents(events, results)
+
+
+def _resuming(event: ConsentEvent, consents: Consents, now: float) -> list[ConsentEvent]:
+    """The grant with its earlier end, and then a grant for each narrower purpose that had its own."""
+    if event.deed is not ConsentAction.GRANTED:
+        return [event]
+    ends = states.agreed_ends(consents, event.purpose, now)
+    until = ends.pop(event.purpose, None)
+    narrower = [replace(event, purpose=one, until=end) for one, end in ends.items()]
+    if all(one.until == until for one in narrower):
+        narrower = []
+    return [replace(event, until=until), *narrower]
 
 
 def _is_repeated(

@@ -8,7 +8,7 @@ from math import inf
 from typing import Any, NamedTuple
 
 from msgspec import json
-from sqlalchemy import BigInteger, ColumnElement, Connection, Select, Table, func, literal_column, select
+from sqlalchemy import BigInteger, ColumnElement, Connection, Select, Table, exists, func, literal_column, select
 
 from veilmq.audit import chain
 from veilmq.audit.entries import CONSENT
@@ -78,6 +78,15 @@ class Entry(NamedTuple):
     details: dict[str, Any]
 
 
+class Deliveries(NamedTuple):
+    flow: Flow
+    revision: int
+    """The revision of the subject's latest consent event when these were decided."""
+    first: int
+    last: int
+    messages: int
+
+
 def report(connection: Connection, question: ReportFilter) -> list[ReportLine]:
     about, revision = None, 0
     if question.subject is not None:
@@ -106,6 +115,30 @@ def report(connection: Connection, question: ReportFilter) -> list[ReportLine]:
     return sorted(
         lines.values(), key=lambda one: (one.period or 0, one.subject or "", one.reader, one.purpose or "")
     )
+
+
+def deliveries_by_revision(connection: Connection, subject: str) -> list[Deliveries]:
+    """Lists what went out about a subject, apart for each of their consent revisions."""
+    if not (about := subjects.find(connection, [subject]).get(subject)):
+        return []
+    sums = []
+    for table in audit_counts, audit_open_counts:
+        query = _sums(table, ReportFilter(), about, 0).add_columns(table.c.revision).group_by(table.c.revision)
+        sums += rows.fetch(connection, query)
+    flows = _flows(connection, {number for _, number, *_ in sums})
+    return [
+        Deliveries(flow, revision, first, last, count)
+        for _, number, _, first, last, count, revision in sums
+        if (flow := flows.get(number)) and flow.outcome != "withheld"
+    ]
+
+
+def counted_without_consents(connection: Connection) -> list[str]:
+    """Lists the subjects whose messages were delivered or withheld, and who have no consent on record."""
+    people = schema.subjects.c
+    is_counted = (people.counted_on > 0) | people.ref.in_(select(audit_open_counts.c.subject))
+    query = select(people.name).where(is_counted, ~exists().where(schema.consents.c.subject == people.ref))
+    return [name for [name] in rows.fetch(connection, query)]
 
 
 def changes(connection: Connection, subject: str | None, limit: int | None = None) -> list[Entry]:

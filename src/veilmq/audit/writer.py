@@ -92,6 +92,8 @@ class AuditWriter:
             for gateway in {self.gateway, *(number // chain.SPAN for number in redacted)}:
                 own = {number: new for number, new in redacted.items() if number // chain.SPAN == gateway}
                 details = {"by": "" if by == name else by, "revision": revision, "redacted": own}
+                if change.reference:
+                    details["reference"] = change.reference
                 writer = self if gateway == self.gateway else AuditWriter(connection, now, gateway)
                 writer.note(connection, chain.ERASED, details, now)
 

@@ -194,6 +194,7 @@ def _describe_receipt(receipt: dict[str, Any]) -> str:
     kinds = ("consents", "bindings", "messages") if receipt["erased"] else ("consents", "bindings")
     shut = "every purpose now needs their consent, as rules that protected them are gone"
     sections = {
+        "Reference": [receipt["reference"]] if receipt.get("reference") else [],
         "Removed": [", ".join(f"{kind}: {receipt[kind]}" for kind in kinds), *receipt["rules_removed"]],
         "Readers": [", ".join(receipt["readers"]) or "none"],
         "Shut": [shut] if receipt["shut"] else [],

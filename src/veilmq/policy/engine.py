@@ -223,6 +223,7 @@ class Policy(Stamping):
             self.minimiser.forget_payloads()
             self._attribution_cache.clear()
             self.unassigned_traffic.clear()
+            self.unassigned_devices.clear()
 
     def _is_current(self, rules: TopicRules, stamp: Stamp) -> bool:
         """Whether the topic's subjects and views are still those that the message was published under."""

@@ -71,6 +71,8 @@ class RecordJudge:
             return verdicts.ERASED, ()
         if rule.retracted:
             return None, ()
+        if not own.subjects:
+            policy.note_unassigned_device(device)
         if rule.added > since:
             own = own.made_at(rule.added)
         verdict = policy.check_attribution(self._reader, self._purpose, self._rules, self._stamp, own, since)

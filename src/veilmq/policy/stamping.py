@@ -14,10 +14,12 @@ from veilmq.policy.revisions import MICROSECONDS
 from veilmq.policy.rulebook import Rulebook
 from veilmq.policy.sparkplug.births import Births
 from veilmq.policy.sparkplug.messages import read_payload
+from veilmq.policy.consent.devices import MAX_ID_LENGTH
 from veilmq.policy.sparkplug.topics import address_of
 from veilmq.policy.wire.stamps import Stamp, shared_stamp
 
 MAX_UNASSIGNED_TOPICS: Final = 1000
+MAX_UNASSIGNED_DEVICES: Final = 1000
 MAX_ALIAS_BYTES: Final = 48 << 10
 """A stamp has to fit in a user property, which takes 64 KiB."""
 
@@ -30,6 +32,8 @@ class Stamping(Rulebook):
         self.revision = state.revision
         self.unassigned_traffic: OrderedDict[str, int] = OrderedDict()
         """The latest topics that had messages while they were unassigned, each with how many."""
+        self.unassigned_devices: dict[str, None] = {}
+        """The latest ids that were read from a payload for some reader, and were bound to nobody."""
         self._secret = state.subjects.secret
         self.stamp_key = hashlib.blake2b(key=self._secret, digest_size=32, person=b"veilmq stamp").digest()
         self._last_instant = 0
@@ -112,6 +116,13 @@ class Stamping(Rulebook):
         """Returns the steady time in microseconds. It is unique, so it also identifies a message."""
         self._last_instant = max(self._last_instant + 1, int(self.steady_time() * MICROSECONDS))
         return self._last_instant
+
+    def note_unassigned_device(self, device: str) -> None:
+        devices = self.unassigned_devices
+        if device not in devices and 0 < len(device) <= MAX_ID_LENGTH:
+            if len(devices) >= MAX_UNASSIGNED_DEVICES:
+                del devices[next(iter(devices))]
+            devices[device] = None
 
     def _count_unassigned(self, topic: str) -> None:
         traffic = self.unassigned_traffic

@@ -52,6 +52,8 @@ class Figures(Struct, frozen=True, kw_only=True):
     flows: list[FlowRate] = []
     unassigned: dict[str, int] = {}
     """The busiest unassigned topics, each with its messages so far."""
+    unassigned_devices: list[str] = []
+    """The latest device ids that were bound to nobody."""
     bridges: list[BridgeState] = []
 
 
@@ -103,6 +105,7 @@ class GatewayOverview:
             rates=self.auditor.meter.rates(services.clock.now()),
             flows=self.auditor.meter.flows(services.clock.now()),
             unassigned=self._unassigned(),
+            unassigned_devices=self._unassigned_devices(),
             bridges=[one.state() for one in self.own_bridges],
         )
 
@@ -155,6 +158,14 @@ class GatewayOverview:
         for topic in [one for one in traffic if not policy.rules_for(one).unassigned]:
             del traffic[topic]
         return dict(Counter(traffic).most_common(MAX_UNASSIGNED))
+
+    def _unassigned_devices(self) -> list[str]:
+        policy = self.connections.services.policy
+        devices = policy.unassigned_devices
+        for device in list(devices)[-MAX_UNASSIGNED:]:
+            if not (device.isprintable() and policy.rules_of_device(device).unassigned):
+                del devices[device]
+        return list(devices)[-MAX_UNASSIGNED:]
 
     def _shown(self, session: Session) -> Connected:
         subscriptions = list(session.by_name.values())

@@ -42,6 +42,8 @@ class Receipt:
     subject: str
     at: str | None
     erased: bool = False
+    reference: str | None = None
+    """A random text that the audit's `subject.erased` entry has too. It says nothing about the subject."""
     known: bool = False
     """Whether there was any record of the subject. If not, the id may be mistyped."""
     readers: list[str] = field(default_factory=list)
@@ -206,7 +208,8 @@ class Eraser:
         leftovers = await self._leftovers.find(erasure)
         await self._leftovers.remember(leftovers)
         receipt.still_named_in = list(dict.fromkeys([*receipt.still_named_in, *map(str, leftovers)]))
-        await self._context.confirm(FinishErasure(erasure, self._subjects.tag(name)))
+        receipt.reference = secrets.token_bytes(8).hex("-", 2).upper()
+        await self._context.confirm(FinishErasure(erasure, self._subjects.tag(name), receipt.reference))
         traces = [name, *erasure.filters]
         if ref:
             traces.append(ref.key)

@@ -46,6 +46,13 @@ class ConsentState(Struct, frozen=True, array_like=True, gc=False):
     """Whether this withdrawal only follows from that of a wider purpose."""
     regranted: bool = False
     """Whether a withdrawal of this very purpose has been lifted by a grant."""
+    earlier_until: float | None = None
+    """For a withdrawal, when the grant before it would have ended."""
+
+    @property
+    def agreed_end(self) -> float | None:
+        """When the latest grant ends, or would have ended had it not been withdrawn."""
+        return self.until if self.granted else self.earlier_until
 
     @property
     def is_own_refusal(self) -> bool:
@@ -78,6 +85,16 @@ def narrower_refusals(consents: Mapping[str, ConsentState], purpose: str) -> lis
     return [one for one in descendants(consents, purpose) if consents[one].is_own_refusal]
 
 
+def agreed_ends(consents: Mapping[str, ConsentState], purpose: str, now: float) -> dict[str, float]:
+    """The future ends of grants that a new grant of this purpose would replace, the widest first."""
+    spared, ends = narrower_refusals(consents, purpose), {}
+    for one in purpose, *sorted(descendants(consents, purpose)):
+        state = state_for(consents, one)
+        if state and (state.granted or not covers(spared, one)) and (end := state.agreed_end) and end > now:
+            ends[one] = end
+    return ends
+
+
 def apply_event(consents: Consents, event: ConsentEvent, now: float) -> None:
     """Applies the event to `consents` in place. A grant never lifts the refusal of a narrower purpose."""
     spared = narrower_refusals(consents, event.purpose) if event.deed is ConsentAction.GRANTED else []
@@ -108,6 +125,8 @@ def _after(earlier: ConsentState | None, event: ConsentEvent, now: float) -> Con
     unbroken = earlier and (stood if granted else not earlier.granted)
     since = earlier.since if earlier and unbroken else THIS_REVISION
     opposed = not granted or bool(earlier and earlier.opposed)
+    earlier_until = earlier.agreed_end if earlier and not granted else None
     return ConsentState(
-        granted, since, THIS_REVISION, now, event.until, opposed, event.imported, event.source
+        granted, since, THIS_REVISION, now, event.until, opposed, event.imported, event.source,
+        earlier_until=earlier_until,
     )

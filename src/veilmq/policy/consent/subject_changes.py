@@ -97,6 +97,8 @@ class PutTombstones:
 class FinishErasure:
     erasure: Erasure
     tag: str
+    reference: str = ""
+    """The random text that the receipt and the audit entry share."""
 
 
 SubjectChange = (

@@ -17,7 +17,7 @@ from veilmq.policy.consent.templates import TemplateHistory, Templates
 from veilmq.policy.history import LevelDigests
 from veilmq.policy.outcomes import UNNAMED
 from veilmq.policy.purposes.catalog import UNLISTED, Basis, EffectiveBasis
-from veilmq.policy.purposes.paths import lineage
+from veilmq.policy.purposes.paths import descendants, lineage
 from veilmq.policy.revisions import NEVER, THIS_REVISION
 from veilmq.policy.verdicts import Verdict
 from veilmq.policy.views.pseudonyms import Pseudonyms
@@ -63,6 +63,11 @@ class Subject:
         )
         """The purposes below others that they have ever refused by name."""
         self.passed: Passed | None = None
+
+    def revision_of(self, purpose: str) -> int:
+        """The revision of the latest event or erasure that concerned this purpose or one below it."""
+        related = [*lineage(purpose), *descendants(self.consents, purpose)]
+        return max([self.erased_at, *[self.consents[one].revision for one in related if one in self.consents]])
 
 
 class Subjects:

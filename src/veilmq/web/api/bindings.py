@@ -13,6 +13,7 @@ from veilmq.dates import Order, format_time, parse_time
 from veilmq.errors import quoted, refused
 from veilmq.mqtt.topics import check_filter
 from veilmq.policy.consent.devices import check_device, device_filter
+from veilmq.policy.engine import Policy
 from veilmq.policy.filters import read_filter, unquoted
 from veilmq.policy.history import Binding
 from veilmq.policy.revisions import THIS_REVISION
@@ -104,7 +105,7 @@ def routes(backend: Backend, admin: AdminServices) -> APIRouter:
         The answer lists the subscriptions that lose topics as a result.
         """
         await check_subject(backend, body.subject, body.new_subject)
-        bound = _bound(None if body.filter is None else read_filter(body.filter), body.device)
+        bound = bound_to(None if body.filter is None else read_filter(body.filter), body.device)
         starts = None if body.starts is None else parse_time(body.starts)
         binding, cut_off = await admin.bindings.bind(body.subject, bound, starts, read_end(body.until))
         if body.device and not policy.subjects.fields.present:
@@ -122,7 +123,7 @@ def routes(backend: Backend, admin: AdminServices) -> APIRouter:
         retract: bool = False,
     ) -> None:
         """End a binding now. Messages published under it keep their subject, unless `retract` is true."""
-        bound = _bound(None if filter is None else unquoted(filter, "/"), device)
+        bound = bound_to(None if filter is None else unquoted(filter, "/"), device)
         if (earlier := await admin.bindings.unbind(subject, bound, retract=retract)) and retract:
             period = f"from {format_time(earlier[-1].start_time)} to {format_time(earlier[-1].end_time)}"
             warn(response, f"their binding {period} still counts: if it was a mistake too, retract again")
@@ -139,16 +140,13 @@ def routes(backend: Backend, admin: AdminServices) -> APIRouter:
         if body.to is not None:
             await check_subject(backend, body.to, body.new_subject)
         within = [
-            *(_bound(read_filter(one), None) for one in body.filters),
-            *(_bound(None, one) for one in body.devices),
+            *(bound_to(read_filter(one), None) for one in body.filters),
+            *(bound_to(None, one) for one in body.devices),
         ]
         at, now = None if body.at is None else parse_time(body.at), policy.time_of_day()
         ended, made = await admin.bindings.hand_over(body.subject, body.to, within, at, dry_run=body.dry_run)
-        if at is not None and at < now - 1:
-            both = f", and are about {quoted(body.to)} too" if body.to else ""
-            warn(response, f"the messages since {format_time(at)} stay about {quoted(body.subject)}{both}")
-        if templates := policy.subjects.templates.filters_of(body.subject):
-            warn(response, f"topics that a template gives them, such as {quoted(templates[0])}, stay theirs")
+        for warning in handover_warnings(policy, body.subject, body.to, at):
+            warn(response, warning)
         return HandoverBody(
             at=format_time(now if at is None else at),
             ended=list(map(BindingBody.of, ended)),
@@ -175,7 +173,17 @@ def routes(backend: Backend, admin: AdminServices) -> APIRouter:
     return router
 
 
-def _bound(topic_filter: str | None, device: str | None) -> str:
+def handover_warnings(policy: Policy, subject: str, to: str | None, at: float | None) -> list[str]:
+    warnings = []
+    if at is not None and at < policy.time_of_day() - 1:
+        both = f", and are about {quoted(to)} too" if to else ""
+        warnings.append(f"the messages since {format_time(at)} stay about {quoted(subject)}{both}")
+    if templates := policy.subjects.templates.filters_of(subject):
+        warnings.append(f"topics that a template gives them, such as {quoted(templates[0])}, stay theirs")
+    return warnings
+
+
+def bound_to(topic_filter: str | None, device: str | None) -> str:
     if device is not None and topic_filter is None:
         return device_filter(check_device(device))
     if topic_filter is None or device is not None:

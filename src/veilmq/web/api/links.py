@@ -48,7 +48,7 @@ def routes(site: Site) -> APIRouter:
         warnings = no_effect_warnings(policy, body.subject)
         if is_unknown and not warnings:
             warnings = [no_record_of(body.subject)]
-        for warning in warnings:
+        for warning in [*warnings, *site.link_warnings]:
             warn(response, warning)
         return Link(url=url, expires_at=format_time(ends))
 

@@ -10,7 +10,7 @@ from xstatic.pkg import leaflet
 
 from veilmq.errors import Refusal
 from veilmq.web.common import describe_problems, new_app, status_of
-from veilmq.web.console import consents, editing, explain_audit, fences, flows, lists, subject_page
+from veilmq.web.console import editing, explain_audit, fences, flows, lists, people, subject_page
 from veilmq.web.console.guard import PageGuard, login_routes
 from veilmq.web.console.rendering import redirect, render, url
 from veilmq.web.console.site import CONSOLE, LOGIN, Site
@@ -25,8 +25,9 @@ def build(site: Site) -> FastAPI:
     app = new_app("veilmq console", described=False)
     app.router.redirect_slashes = False  # Behind a proxy, that would send a link's token to http://.
     app.add_middleware(PageGuard, site=site)
-    for part in flows, lists, editing, consents, explain_audit, fences:
+    for part in flows, lists, editing, explain_audit, fences:
         app.include_router(part.routes(site), prefix=CONSOLE)
+    app.include_router(people.routes(site), prefix=CONSOLE)
     app.include_router(login_routes(site))
     app.include_router(subject_page.routes(site))
 

@@ -15,6 +15,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from veilmq.errors import Refusal
 from veilmq.policy.access.principals import Method, Principal
 from veilmq.store.committer import caller
+from veilmq.web.console import uploads
 from veilmq.web.console.rendering import redirect, render, url
 from veilmq.web.console.site import CONSOLE, LOGIN, OWN_PAGE, SESSION_SECONDS, Site
 from veilmq.web.middleware import MAX_BODY, TRY_LATER
@@ -133,6 +134,8 @@ class PageGuard:
 
 
 async def _read_form(request: Request) -> dict[str, str]:
+    if uploads.is_upload(request):
+        return await uploads.read(request, MAX_FIELDS)
     if "transfer-encoding" in request.headers or int(request.headers.get("content-length", 0)) > MAX_BODY:
         raise HTTPException(413, f"a form needs a Content-Length, of at most {MAX_BODY} bytes")
     try:

@@ -1,5 +1,6 @@
 """The state of each purpose for one subject, and who has received their data for it."""
 
+import asyncio
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from veilmq.policy.consent.subjects import Subject
 from veilmq.policy.engine import Policy
 from veilmq.policy.purposes.catalog import Basis
 from veilmq.policy.purposes.paths import descendants, lineage
+from veilmq.policy.purposes.spelling import readable_purposes
 from veilmq.web.common import Backend
 
 MAX_PURPOSES = 1000
@@ -37,6 +39,8 @@ class Use:
     lines: list[reports.ReportLine]
     concerns_them: bool
     """Whether the subject has acted on it, it needs no consent, or a reader has asked for it."""
+    revision: int
+    """A form carries this, so that it is refused once the consent has changed."""
 
     @property
     def receivers(self) -> list[Receiver]:
@@ -74,10 +78,37 @@ async def uses_of(backend: Backend, name: str) -> list[Use]:
     ]
 
 
+async def offered_to(backend: Backend, name: str) -> list[Use]:
+    """The uses on a subject's own page. A purpose that only their record has is taken to be mistyped."""
+    policy, uses = backend.policy, await uses_of(backend, name)
+    # The refusal of a narrower purpose closes a wider one, so the subject must be able to lift it.
+    refusals = policy.subjects.get(name).refusals
+    unknown = {
+        use.purpose
+        for use in uses
+        if policy.subjects.catalog.lacks(use.purpose) and not use.lines and use.purpose not in refusals
+    }
+    unknown -= {step for use in uses if use.lines for step in lineage(use.purpose)}
+    if unknown:
+        unknown -= await in_use(policy)
+    return [use for use in uses if use.purpose not in unknown]
+
+
+async def in_use(policy: Policy) -> set[str]:
+    """The purposes of the catalog, users and reservations, with those above them."""
+    return await asyncio.to_thread(lambda: {step for one in set(readable_purposes(policy)) for step in lineage(one)})
+
+
 def switched(policy: Policy, name: str, purpose: str, source: str, *, on: bool) -> ConsentEvent:
     basis = policy.subjects.basis_for(policy.subjects.get(name), purpose)
     off = ConsentAction.WITHDRAWN if basis is Basis.CONSENT else ConsentAction.OBJECTED
     return ConsentEvent(name, purpose, ConsentAction.GRANTED if on else off, source=source)
+
+
+def revision_in(form: dict[str, str]) -> int:
+    """The revision that the form's page showed. Without one, the form matches no state."""
+    seen = form.get("seen", "")
+    return int(seen) if seen.isdecimal() and len(seen) < 20 else -1
 
 
 def is_on(policy: Policy, subject: Subject, purpose: str) -> bool:
@@ -105,4 +136,5 @@ def _use(
         state.until if state and state.granted else None,
         lines,
         concerns_them,
+        subject.revision_of(purpose),
     )

@@ -6,6 +6,8 @@ from base64 import urlsafe_b64decode, urlsafe_b64encode
 from collections.abc import Awaitable
 from dataclasses import dataclass
 from functools import partial
+from ipaddress import ip_address
+from urllib.parse import urlsplit
 
 from veilmq.admin.erasure.eraser import Eraser, Receipt
 from veilmq.admin.services import AdminServices
@@ -115,6 +117,17 @@ class Site:
     url: str
     map_tiles: str | None
     map_credit: str
+
+    @property
+    def link_warnings(self) -> list[str]:
+        """A warning if links start with an address that means another machine to whoever gets them."""
+        host = urlsplit(self.url).hostname or ""
+        try:
+            is_local = ip_address(host).is_loopback or ip_address(host).is_unspecified
+        except ValueError:
+            is_local = host.rstrip(".").rpartition(".")[2] == "localhost"
+        advice = "set `http_url` to the address at which subjects reach this server"
+        return [f"the link starts with {self.url}, so a phone cannot open it: {advice}"] if is_local else []
 
     async def login_link(self, principal: Principal) -> str:
         return f"{self.url}{LOGIN}?code={await self.sessions.new_code(principal)}"

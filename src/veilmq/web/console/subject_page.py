@@ -5,7 +5,7 @@ from msgspec import json
 
 from veilmq.errors import refused
 from veilmq.web.api.subjects import export_of
-from veilmq.web.console.purpose_uses import switched, uses_of
+from veilmq.web.console.purpose_uses import offered_to, revision_in, switched
 from veilmq.web.console.rendering import redirect, render
 from veilmq.web.console.site import OWN_PAGE, Site
 
@@ -18,7 +18,7 @@ def routes(site: Site) -> APIRouter:
     @router.get("")
     @router.get("/")
     async def show(request: Request, token: str) -> Response:
-        uses = await uses_of(backend, request.state.subject)
+        uses = await offered_to(backend, request.state.subject)
         return render(
             request, "own", uses=uses, home=f"{OWN_PAGE}/{token}", enforced=not backend.policy.observing
         )
@@ -26,12 +26,13 @@ def routes(site: Site) -> APIRouter:
     @router.post("")
     async def switch(request: Request, token: str) -> Response:
         name, form = request.state.subject, request.state.form
-        uses, on = await uses_of(backend, name), form.get("to") == "on"
+        uses, on = await offered_to(backend, name), form.get("to") == "on"
         for index, use in enumerate(uses):
             if use.purpose and use.purpose == form.get("purpose"):
-                if not (on and use.is_on):
+                is_repeated = on == use.is_on and (on or revision_in(form) != use.revision)
+                if not is_repeated:
                     act = switched(backend.policy, name, use.purpose, SOURCE, on=on)
-                    await site.admin.consents.record(act)
+                    await site.admin.consents.record(act, seen=revision_in(form), keep_ends=True)
                 return redirect(f"{OWN_PAGE}/{token}?done={index}")
         raise refused("that purpose is no longer offered: load your page again")
 
