@@ -41,7 +41,10 @@ def test_a_stale_form_records_nothing(office):
 
 @pytest.mark.slow
 def test_nor_does_it_on_another_gateway(serve, postgres, cleanup, tmp_path):
-    shared = {"store": postgres.new_database(), "upstream": cleanup.enter_context(Mosquitto(tmp_path / "broker")).url}
+    shared = {
+        "store": postgres.new_database(),
+        "upstream": cleanup.enter_context(Mosquitto(tmp_path / "broker")).url,
+    }
     one, other = Office(serve(**shared)), Office(serve(**shared))
     check_stale_forms(one, other)
     visitor = other.visitor()
@@ -63,7 +66,10 @@ def test_ends_outlive_a_switch_and_a_mistyped_purpose_gets_none(office):
     office.admin.withdraw("ann", "research")
     visitor.get(RECORD, purpose="research", **form)
     assert 'value="2099-01-31"' in visitor.text
-    assert (visitor.post(RECORD, purpose="research", **form), "needs its source" in visitor.words) == (400, True)
+    assert (visitor.post(RECORD, purpose="research", **form), "needs its source" in visitor.words) == (
+        400,
+        True,
+    )
     visitor.post(RECORD, purpose="research", source="call", **form)
     assert "was to end with 2099-01-31, and this grant replaces that end" in visitor.words
 
@@ -112,7 +118,7 @@ def test_what_went_out_is_placed_by_revision(office):
     assert "a phone cannot open it" in veilmq("subject", "link", "ann", "--data", office.data).stderr
     receipt = veilmq("subject", "erase", "ann", "--yes", "--data", office.data).stdout.split()
     reference = receipt[receipt.index("Reference") + 1]
-    assert reference in str(office.api("GET", "audit/changes"))
+    assert reference in str(office.api("GET", "audit/log"))
     assert (office.api("GET", "audit/verify")["intact"], office.files_holding("fleet/ann")) == (True, [])
 
 

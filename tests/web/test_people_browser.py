@@ -7,9 +7,11 @@ import pytest
 from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect
 
-from tests.web.test_browser import MARKUP, browser, fill, follow, page, press  # noqa: F401
+from tests.web import test_browser
+from tests.web.test_browser import MARKUP, fill, follow, press
 
 pytestmark = pytest.mark.slow
+browser, page = test_browser.browser, test_browser.page
 
 
 def check(page, words):
@@ -36,7 +38,10 @@ def test_a_double_click_grants_nothing_and_a_grant_is_confirmed(office, page):
         page.mouse.dblclick(box["x"] + 20, box["y"] + 10, delay=pause / 2)
         expect(page.get_by_role("button", name="Withdraw ads")).to_have_count(0)
     history = office.api("GET", "consents/history", subject="ann")
-    assert [(one["purpose"], one["act"]) for one in history[1:]] == [("ads", "granted"), ("ads", "withdrawn")] * 3
+    assert [(one["purpose"], one["act"]) for one in history[1:]] == [
+        ("ads", "granted"),
+        ("ads", "withdrawn"),
+    ] * 3
 
     page.set_viewport_size({"width": 360, "height": 700})
     page.goto(f"{office.http}/console/consents/subject?name=ann")
@@ -68,9 +73,14 @@ def test_a_resident_arrives_hands_over_and_is_erased_on_a_phone(office, page):
     enter(page, "Preview")
     enter(page, "Import")
     expect(page.get_by_text("Imported purposes: 1 added")).to_be_visible()
-    for kind, rows in ("bindings", "Resident;topic\r\nzoë;beds/7/#\r\n"), ("consents", "Resident;purpose\r\nzoë;research\r\n"):
+    for kind, rows in (
+        ("bindings", "Resident;topic\r\nzoë;beds/7/#\r\n"),
+        ("consents", "Resident;purpose\r\nzoë;research\r\n"),
+    ):
         page.goto(f"{office.http}/console/imports/{kind}")
-        page.set_input_files("#file", {"name": "a.csv", "mimeType": "text/csv", "buffer": rows.encode("cp1252")})
+        page.set_input_files(
+            "#file", {"name": "a.csv", "mimeType": "text/csv", "buffer": rows.encode("cp1252")}
+        )
         enter(page, "Preview")
         expect(page.get_by_role("alert")).to_contain_text("Columns with other names")
         fill(page, columns="Resident=subject")
@@ -126,5 +136,5 @@ def test_a_resident_arrives_hands_over_and_is_erased_on_a_phone(office, page):
     page.get_by_label("I understand").press("Space")
     enter(page, "Erase for good")
     check(page, "Erased zoë")
-    assert page.locator("dd").first.inner_text() in str(office.api("GET", "audit/changes"))
+    assert page.locator("dd").first.inner_text() in str(office.api("GET", "audit/log"))
     assert office.files_holding("zoë") == []

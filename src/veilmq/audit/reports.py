@@ -8,7 +8,17 @@ from math import inf
 from typing import Any, NamedTuple
 
 from msgspec import json
-from sqlalchemy import BigInteger, ColumnElement, Connection, Select, Table, exists, func, literal_column, select
+from sqlalchemy import (
+    BigInteger,
+    ColumnElement,
+    Connection,
+    Select,
+    Table,
+    exists,
+    func,
+    literal_column,
+    select,
+)
 
 from veilmq.audit import chain
 from veilmq.audit.entries import CONSENT
@@ -123,7 +133,9 @@ def deliveries_by_revision(connection: Connection, subject: str) -> list[Deliver
         return []
     sums = []
     for table in audit_counts, audit_open_counts:
-        query = _sums(table, ReportFilter(), about, 0).add_columns(table.c.revision).group_by(table.c.revision)
+        query = (
+            _sums(table, ReportFilter(), about, 0).add_columns(table.c.revision).group_by(table.c.revision)
+        )
         sums += rows.fetch(connection, query)
     flows = _flows(connection, {number for _, number, *_ in sums})
     return [

@@ -10,11 +10,11 @@ from veilmq.errors import Refusal, quoted
 from veilmq.mqtt.codes import Reason
 from veilmq.policy.access.principals import Principal
 from veilmq.policy.changes import PolicyState
+from veilmq.policy.consent.devices import MAX_ID_LENGTH
 from veilmq.policy.revisions import MICROSECONDS
 from veilmq.policy.rulebook import Rulebook
 from veilmq.policy.sparkplug.births import Births
 from veilmq.policy.sparkplug.messages import read_payload
-from veilmq.policy.consent.devices import MAX_ID_LENGTH
 from veilmq.policy.sparkplug.topics import address_of
 from veilmq.policy.wire.stamps import Stamp, shared_stamp
 

@@ -127,6 +127,13 @@ def _after(earlier: ConsentState | None, event: ConsentEvent, now: float) -> Con
     opposed = not granted or bool(earlier and earlier.opposed)
     earlier_until = earlier.agreed_end if earlier and not granted else None
     return ConsentState(
-        granted, since, THIS_REVISION, now, event.until, opposed, event.imported, event.source,
+        granted,
+        since,
+        THIS_REVISION,
+        now,
+        event.until,
+        opposed,
+        event.imported,
+        event.source,
         earlier_until=earlier_until,
     )

@@ -67,7 +67,9 @@ class Subject:
     def revision_of(self, purpose: str) -> int:
         """The revision of the latest event or erasure that concerned this purpose or one below it."""
         related = [*lineage(purpose), *descendants(self.consents, purpose)]
-        return max([self.erased_at, *[self.consents[one].revision for one in related if one in self.consents]])
+        return max(
+            [self.erased_at, *[self.consents[one].revision for one in related if one in self.consents]]
+        )
 
 
 class Subjects:

@@ -96,7 +96,9 @@ async def offered_to(backend: Backend, name: str) -> list[Use]:
 
 async def in_use(policy: Policy) -> set[str]:
     """The purposes of the catalog, users and reservations, with those above them."""
-    return await asyncio.to_thread(lambda: {step for one in set(readable_purposes(policy)) for step in lineage(one)})
+    return await asyncio.to_thread(
+        lambda: {step for one in set(readable_purposes(policy)) for step in lineage(one)}
+    )
 
 
 def switched(policy: Policy, name: str, purpose: str, source: str, *, on: bool) -> ConsentEvent:

@@ -52,14 +52,18 @@ class Bind(BindingChange):
         await check_subject(self.site.backend, values["subject"], bool(values.get("new_subject")))
         typed = values.get("filter")
         bound = bound_to(read_filter(typed) if typed else None, values.get("device") or None)
-        return Binding(values["subject"], bound, _time(values, "starts"), read_end(values.get("until") or None))
+        return Binding(
+            values["subject"], bound, _time(values, "starts"), read_end(values.get("until") or None)
+        )
 
     def _bind(self, wanted: Binding) -> Coroutine[Any, Any, object]:
         return self.site.admin.bindings.bind(wanted.subject or "", wanted.filter, wanted.starts, wanted.ends)
 
     def _doubts(self, wanted: Binding) -> list[str]:
         lacks_field = wanted.device and not self.policy.subjects.fields.present
-        return list(filter(None, [NO_FIELD if lacks_field else None, unassigned_birth(self.policy, [wanted])]))
+        return list(
+            filter(None, [NO_FIELD if lacks_field else None, unassigned_birth(self.policy, [wanted])])
+        )
 
 
 class Unbind(BindingChange):
@@ -71,7 +75,9 @@ class Unbind(BindingChange):
 
     async def review(self, values: Values) -> Review:
         name, bound, retract = values["subject"], self._chosen(values).filter, values.get("how") == "retract"
-        preview = await self.site.backend.previewer.of(self.site.admin.bindings.unbind(name, bound, retract=retract))
+        preview = await self.site.backend.previewer.of(
+            self.site.admin.bindings.unbind(name, bound, retract=retract)
+        )
         if retract:
             effect = f"are no longer about {name}, even those that are queued or retained"
             title = f"Retract the binding of {described(bound)} to {name}?"
@@ -85,7 +91,11 @@ class Unbind(BindingChange):
         text, warnings = f"Unbound {described(bound)} from {name}.", []
         if retract:
             text = f"Retracted the binding of {described(bound)} to {name}."
-            warnings = ["an earlier binding of theirs still counts: retract it too if it was a mistake"] if earlier else []
+            warnings = (
+                ["an earlier binding of theirs still counts: retract it too if it was a mistake"]
+                if earlier
+                else []
+            )
         return done(request, url("consents/subject", name=name), text, warnings)
 
     def _chosen(self, values: Values) -> Binding:
@@ -100,7 +110,9 @@ class HandOver(BindingChange):
 
     def context(self, values: Values) -> dict[str, Any]:
         now = self.policy.time_of_day()
-        return {"choices": {str(one.id): described(one.filter) for one in self.own(values) if one.is_open(now)}}
+        return {
+            "choices": {str(one.id): described(one.filter) for one in self.own(values) if one.is_open(now)}
+        }
 
     async def review(self, values: Values) -> Review:
         with self.site.backend.previewer.watching() as watch:
@@ -115,7 +127,8 @@ class HandOver(BindingChange):
     async def carry_out(self, request: Request, values: Values) -> Response:
         ended, _ = await self._hand_over(values, dry_run=False)
         name, to = values["subject"], values.get("to")
-        text = f"Handed over from {name} to {to or 'nobody'}: {', '.join(described(one.filter) for one in ended)}."
+        what = ", ".join(described(one.filter) for one in ended)
+        text = f"Handed over from {name} to {to or 'nobody'}: {what}."
         return done(request, url("consents/subject", name=to or name), text, self._doubts(values))
 
     async def _hand_over(self, values: Values, *, dry_run: bool) -> Handover:

@@ -31,14 +31,18 @@ def routes(site: Site) -> APIRouter:
     async def list_bindings(request: Request, search: Searched) -> Response:
         owners, exact = _owners(policy, search.text)
         found, total = await asyncio.to_thread(_search, list(policy.subjects.bindings), search, exact)
-        return render(request, "people/bindings", page=Page(search, rows_of(policy, found), total), owners=owners)
+        return render(
+            request, "people/bindings", page=Page(search, rows_of(policy, found), total), owners=owners
+        )
 
     @router.get("/unassigned")
     async def list_unassigned(request: Request) -> Response:
         gateways = await site.overview.gateways()
         seen = {device for one in gateways for device in one.figures.unassigned_devices}
         devices = sorted(one for one in seen if policy.rules_of_device(one).unassigned)
-        return render(request, "people/unassigned", topics=unassigned_topics(policy, gateways), devices=devices)
+        return render(
+            request, "people/unassigned", topics=unassigned_topics(policy, gateways), devices=devices
+        )
 
     return router
 

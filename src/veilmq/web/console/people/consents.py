@@ -43,7 +43,9 @@ def routes(site: Site) -> APIRouter:
         try:
             await store.flush()
             is_current = True
-        except Refusal:  # An operator must be able to record a withdrawal even while counts cannot be written.
+        except (
+            Refusal
+        ):  # An operator must be able to record a withdrawal even while counts cannot be written.
             is_current = False
         uses, subject = await uses_of(site.backend, name), subjects.get(name)
         history = await store.read(lambda connection: timeline.read(connection, name, subject.consents))
@@ -93,7 +95,9 @@ def routes(site: Site) -> APIRouter:
         if use and not use.is_on and revision_in(form) != use.revision:
             text = f"Nothing more was recorded: {event.purpose} is already not allowed for {name}."
             return done(request, url("consents/subject", name=name), text)
-        return recorded(request, policy, event, await site.admin.consents.record(event, seen=revision_in(form)))
+        return recorded(
+            request, policy, event, await site.admin.consents.record(event, seen=revision_in(form))
+        )
 
     @router.post("/link")
     async def link(request: Request, name: str) -> Response:
@@ -104,7 +108,9 @@ def routes(site: Site) -> APIRouter:
             await check_subject(site.backend, name, bool(request.state.form.get("new_subject")))
             made = await site.subject_link(name, USUAL_LIFETIME, caller_name())
         except Refusal as refusal:
-            return await show(request, name, status_of(refusal), problem=in_page_words(refusal.text), notes=[])
+            return await show(
+                request, name, status_of(refusal), problem=in_page_words(refusal.text), notes=[]
+            )
         return await show(request, name, link=made)
 
     return router

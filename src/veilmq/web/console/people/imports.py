@@ -67,7 +67,9 @@ class ConsentsImport(Import):
         statuses = {"granted": ConsentAction.GRANTED, "withdrawn": ConsentAction.WITHDRAWN}
         layout = Layout(_order(values), _headings(values), statuses.get(values.get("status", "")))
         options = ImportOptions(
-            new_subject=bool(values.get("new_subject")), new_purpose=bool(values.get("new_purpose")), dry_run=dry_run
+            new_subject=bool(values.get("new_subject")),
+            new_purpose=bool(values.get("new_purpose")),
+            dry_run=dry_run,
         )
         result = await self.site.admin.consents.import_file(text, layout, options, self.site.backend.store)
         counts = {name: result.counts[name] for name in ("granted", "withdrawn", "unchanged", "skipped")}
@@ -96,7 +98,9 @@ class PurposesImport(Import):
         return sha256(json.encode(self.policy.subjects.catalog.listings, order="sorted")).hexdigest()
 
     async def run(self, text: str, values: Values, *, dry_run: bool) -> Result:
-        added, changed, notes = await self.site.admin.rules.import_purposes(text, _headings(values), dry_run=dry_run)
+        added, changed, notes = await self.site.admin.rules.import_purposes(
+            text, _headings(values), dry_run=dry_run
+        )
         return Result({"added": added, "changed": changed}, notes, [])
 
 
@@ -124,6 +128,9 @@ def _order(values: Values) -> Order | None:
 
 
 def _headings(values: Values) -> Headings:
-    mapped, ignored = ([line.strip() for line in values.get(name, "").splitlines() if line.strip()] for name in ("columns", "ignored"))
+    mapped, ignored = (
+        [line.strip() for line in values.get(name, "").splitlines() if line.strip()]
+        for name in ("columns", "ignored")
+    )
     pairs = (line.rpartition("=") for line in mapped)
     return Headings({theirs: ours for theirs, _, ours in pairs}, ignored)

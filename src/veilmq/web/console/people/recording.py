@@ -48,7 +48,9 @@ class Recording(Change):
             title = f"Has {event.subject} {_deed(event)}?"
             return Review(title, "Record the withdrawal", {**facts}, preview, doubts)
         if event.purpose not in await in_use(self.policy) and not self.policy.subjects.catalog.listings:
-            doubts.append(f"no user or reservation has the purpose {quoted(event.purpose)}: check the spelling")
+            doubts.append(
+                f"no user or reservation has the purpose {quoted(event.purpose)}: check the spelling"
+            )
         doubts += [
             f"the consent to {purpose} was to end with {_as_typed(end)}, and this grant replaces that end"
             for purpose, end in self._ends(values).items()
@@ -87,7 +89,9 @@ def recorded(request: Request, policy: Policy, event: ConsentEvent, warnings: li
     text = f"Recorded: {event.subject} has {_deed(event)}."
     if not policy.observing:
         is_grant = event.deed is ConsentAction.GRANTED
-        text += " It opens only what is published from now on." if is_grant else " The next message is withheld."
+        text += (
+            " It opens only what is published from now on." if is_grant else " The next message is withheld."
+        )
     return done(request, url("consents/subject", name=event.subject), text, warnings)
 
 

@@ -80,6 +80,8 @@ def routes(site: Site) -> APIRouter:
             found = await site.admin.pseudonyms.look_up(name, reader, caller_name())
         except Refusal as refusal:
             status, problem = status_of(refusal), refusal.text
-        return render(request, "people/pseudonyms", status, name=name, reader=reader, found=found, problem=problem)
+        return render(
+            request, "people/pseudonyms", status, name=name, reader=reader, found=found, problem=problem
+        )
 
     return router

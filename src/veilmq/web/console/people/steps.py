@@ -80,7 +80,10 @@ def add_change(router: APIRouter, path: str, change: Change) -> None:
     @router.post(path)
     async def send(request: Request) -> Response:
         # A table's first cell may be empty, so its text is not trimmed.
-        values = {name: text if name in ("text", "file") else text.strip() for name, text in request.state.form.items()}
+        values = {
+            name: text if name in ("text", "file") else text.strip()
+            for name, text in request.state.form.items()
+        }
         action = values.pop("action", "")
         if action == "back":
             return show_form(request, values)

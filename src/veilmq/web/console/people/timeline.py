@@ -73,7 +73,9 @@ def read(connection: Connection, name: str, consents: Consents) -> Timeline:
     refusals = [index for index, one in enumerate(acts) if one.event.deed in REFUSALS]
     answers = [_answer(acts[index:], deliveries) for index in reversed(refusals[-MAX_ANSWERS:])]
     since = reports.ReportFilter(since=answers[-1].refusal.at) if answers else None
-    return Timeline(acts, _steps(acts, deliveries), answers, reports.crashes(connection, since) if since else 0)
+    return Timeline(
+        acts, _steps(acts, deliveries), answers, reports.crashes(connection, since) if since else 0
+    )
 
 
 def _acts(connection: Connection, name: str, consents: Consents) -> list[Act]:
