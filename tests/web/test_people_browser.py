@@ -22,6 +22,10 @@ def check(page, words):
     assert [one["id"] for one in Axe().run(page).response["violations"]] == []
 
 
+def go(office, page, place):
+    page.goto(f"{office.http}/console/{place}")
+
+
 def enter(page, name):
     page.get_by_role("button", name=name, exact=True).press("Enter")
 
@@ -33,7 +37,7 @@ def test_a_double_click_grants_nothing_and_a_grant_is_confirmed(office, page):
     page.goto(office.login_link())
     for pause in 0, 150, 800:  # The second click comes before the next page, on it, and once it listens.
         office.admin.grant("ann", "ads")
-        page.goto(f"{office.http}/console/consents/subject?name=ann")
+        go(office, page, "consents/subject?name=ann")
         box = page.get_by_role("button", name="Withdraw ads").bounding_box()
         page.mouse.dblclick(box["x"] + 20, box["y"] + 10, delay=pause / 2)
         expect(page.get_by_role("button", name="Withdraw ads")).to_have_count(0)
@@ -44,7 +48,7 @@ def test_a_double_click_grants_nothing_and_a_grant_is_confirmed(office, page):
     ] * 3
 
     page.set_viewport_size({"width": 360, "height": 700})
-    page.goto(f"{office.http}/console/consents/subject?name=ann")
+    go(office, page, "consents/subject?name=ann")
     enter(page, "Withdraw billing")
     check(page, "ann has withdrawn from billing. The next message is withheld.")
     follow(page, "Grant billing")
@@ -67,7 +71,8 @@ def test_a_resident_arrives_hands_over_and_is_erased_on_a_phone(office, page):
     office.view("research", "ble", pseudonymise=["mac"])
     page.set_viewport_size({"width": 360, "height": 700})
     page.goto(office.login_link())
-    follow(page, "Imports", "Import purposes")
+    go(office, page, "imports")
+    follow(page, "Import purposes")
     fill(page, text="purpose\tbasis\nresearch\tconsent")
     check(page, "Or paste its rows")
     enter(page, "Preview")
@@ -77,7 +82,7 @@ def test_a_resident_arrives_hands_over_and_is_erased_on_a_phone(office, page):
         ("bindings", "Resident;topic\r\nzoë;beds/7/#\r\n"),
         ("consents", "Resident;purpose\r\nzoë;research\r\n"),
     ):
-        page.goto(f"{office.http}/console/imports/{kind}")
+        go(office, page, f"imports/{kind}")
         page.set_input_files(
             "#file", {"name": "a.csv", "mimeType": "text/csv", "buffer": rows.encode("cp1252")}
         )
@@ -93,7 +98,8 @@ def test_a_resident_arrives_hands_over_and_is_erased_on_a_phone(office, page):
     office.publish("beds/8/pulse", "60")
     office.publish("ble", '{"mac": "tag-1"}')
     assert office.received(reader) == []
-    follow(page, "Bindings", "Unassigned topics and devices")
+    go(office, page, "bindings")
+    follow(page, "Unassigned topics and devices")
     check(page, "beds/8/pulse")
     follow(page, "Bind tag-1")
     fill(page, subject="zoë", until="2099-01-31")
@@ -114,7 +120,7 @@ def test_a_resident_arrives_hands_over_and_is_erased_on_a_phone(office, page):
     enter(page, "Preview")
     enter(page, "Hand over")
     expect(page.get_by_text("Handed over from zoë to bob: beds/7/#.")).to_be_visible()
-    page.goto(f"{office.http}/console/bindings?q=beds/7/pulse")
+    go(office, page, "bindings?q=beds/7/pulse")
     check(page, "beds/7/pulse is now about bob.")
     expect(page.locator("tr", has_text="zoë")).to_contain_text("ended")
     follow(page, "Unbind beds/7/#")
@@ -122,10 +128,12 @@ def test_a_resident_arrives_hands_over_and_is_erased_on_a_phone(office, page):
     enter(page, "Preview")
     enter(page, "Unbind it")
     expect(page.get_by_text("Unbound beds/7/# from bob.")).to_be_visible()
-    follow(page, "Consents", "Subjects with traffic and no record")
+    go(office, page, "consents")
+    follow(page, "Subjects with traffic and no record")
     check(page, "neither given nor withdrawn")
 
-    follow(page, "Consents", "zoë")
+    go(office, page, "consents")
+    follow(page, "zoë")
     with page.expect_download() as download:
         follow(page, "Download their record")
     assert len(json.loads(Path(download.value.path()).read_text())["bindings"]) == 2

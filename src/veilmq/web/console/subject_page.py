@@ -17,11 +17,11 @@ def routes(site: Site) -> APIRouter:
 
     @router.get("")
     @router.get("/")
-    async def show(request: Request, token: str) -> Response:
+    async def show(request: Request, token: str, done: str = "") -> Response:
         uses = await offered_to(backend, request.state.subject)
-        return render(
-            request, "own", uses=uses, home=f"{OWN_PAGE}/{token}", enforced=not backend.policy.observing
-        )
+        latest = next((use for index, use in enumerate(uses) if str(index) == done), None)
+        home, enforced = f"{OWN_PAGE}/{token}", not backend.policy.observing
+        return render(request, "own", uses=uses, latest=latest, home=home, enforced=enforced)
 
     @router.post("")
     async def switch(request: Request, token: str) -> Response:
