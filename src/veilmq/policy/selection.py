@@ -53,6 +53,8 @@ class RecordJudge:
                     verdict, subjects = self._rule_on_device(device, self._about.fields[record.layout])
                     refusal = verdict if refusal is None or verdict is verdicts.ERASED else refusal
                     names += subjects
+                    if not subjects and verdict is not verdicts.ERASED:
+                        self._policy.note_unassigned_device(device)
                 ruling = known[record] = refusal, tuple(sorted(set(names))) if len(names) > 1 else names
             rulings.append(ruling)
         return rulings
@@ -71,8 +73,6 @@ class RecordJudge:
             return verdicts.ERASED, ()
         if rule.retracted:
             return None, ()
-        if not own.subjects:
-            policy.note_unassigned_device(device)
         if rule.added > since:
             own = own.made_at(rule.added)
         verdict = policy.check_attribution(self._reader, self._purpose, self._rules, self._stamp, own, since)

@@ -41,7 +41,7 @@ class Bind(BindingChange):
             "Until": [format_time(wanted.ends) or "no end"],
         }
         title = f"Bind {described(wanted.filter)} to {wanted.subject}?"
-        return Review(title, "Bind it", {**facts}, preview, self._doubts(wanted))
+        return Review(title, "Bind it", facts, preview, self._doubts(wanted))
 
     async def carry_out(self, request: Request, values: Values) -> Response:
         await self._bind(wanted := await self._wanted(values))
@@ -122,7 +122,7 @@ class HandOver(BindingChange):
             "When": [format_time(_time(values, "at")) or "now"],
         }
         title = f"Hand over from {values['subject']} to {values.get('to') or 'nobody'}?"
-        return Review(title, "Hand over", {**facts}, watch.preview, self._doubts(values))
+        return Review(title, "Hand over", facts, watch.preview, self._doubts(values))
 
     async def carry_out(self, request: Request, values: Values) -> Response:
         ended, _ = await self._hand_over(values, dry_run=False)

@@ -44,7 +44,7 @@ class Import(Change):
         if ending:
             facts["These end"] = ending
         doubts = [values.get("warning"), *notes]
-        return Review(f"Import these {self.kind}?", "Import", {**facts}, watch.preview, doubts)
+        return Review(f"Import these {self.kind}?", "Import", facts, watch.preview, doubts)
 
     async def carry_out(self, request: Request, values: Values) -> Response:
         counts, notes, _ = await self.run(_text(values), values, dry_run=False)

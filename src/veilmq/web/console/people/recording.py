@@ -46,7 +46,7 @@ class Recording(Change):
         doubts += no_effect_warnings(self.policy, event.subject)
         if event.deed is not ConsentAction.GRANTED:
             title = f"Has {event.subject} {_deed(event)}?"
-            return Review(title, "Record the withdrawal", {**facts}, preview, doubts)
+            return Review(title, "Record the withdrawal", facts, preview, doubts)
         if event.purpose not in await in_use(self.policy) and not self.policy.subjects.catalog.listings:
             doubts.append(
                 f"no user or reservation has the purpose {quoted(event.purpose)}: check the spelling"

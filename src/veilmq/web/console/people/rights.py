@@ -40,7 +40,7 @@ class Erasing(Change):
         if receipt.shut:
             doubts.append("every purpose will need their consent, as rules that protect them are removed")
         title = f"Erase {receipt.subject}?"
-        return Review(title, "Erase for good", {**facts}, watch.preview, doubts, is_final=True)
+        return Review(title, "Erase for good", facts, watch.preview, doubts, is_final=True)
 
     async def carry_out(self, request: Request, values: Values) -> Response:
         if not values.get("sure"):

@@ -2,12 +2,13 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from fastapi import APIRouter, Request, Response
 
+from veilmq.admin.preview.effects import Preview
 from veilmq.errors import Refusal
 from veilmq.web.common import status_of
 from veilmq.web.console.rendering import render
@@ -33,9 +34,9 @@ _OPTION = re.compile(rf"(?<= )--({'|'.join(LABELS)})\b")
 class Review:
     title: str
     button: str
-    facts: dict[str, Sequence[str]]
-    preview: Any
-    doubts: Sequence[str | None] = field(default=())
+    facts: Mapping[str, Sequence[str]]
+    preview: Preview
+    doubts: Sequence[str | None] = ()
     is_final: bool = False
     """Whether it cannot be undone, and so needs a tick as well."""
 
