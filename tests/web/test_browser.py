@@ -251,7 +251,7 @@ def test_markup_stays_text_and_every_page_fits_a_phone(serve, page):
         values = page.locator("input").evaluate_all("all => all.map(one => one.value)")
         if MARKUP not in page.inner_text("body") + "".join(values):
             without.append(place.removeprefix(console))
-    assert without == ["explain", "consents/record", "fences"]
+    assert without == ["explain", "subject_fields", "fences"]
 
 
 def test_lists_are_searched_and_paged_behind_a_password(office, page):
