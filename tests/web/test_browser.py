@@ -173,11 +173,11 @@ def test_users_purposes_views_and_consents_are_edited(office, page):
     expect(page.locator(".preview")).to_contain_text("its view of fleet/# changes")
     press(page, "Save")
     follow(page, "Consents", "Record a consent")
-    fill(page, subject="ann", purpose="research", until="2099-01-31")
+    fill(page, subject="ann", purpose="research", until="2099-01-31", source="form 7")
     press(page, "Preview")
-    expect(page.locator(".preview")).to_contain_text("it may get the data of ann")
-    press(page, "Save")
-    expect(page.get_by_text("until the end of 31 Jan 2099")).to_be_visible()
+    expect(page.locator(".preview")).to_contain_text("lab")
+    press(page, "Record the grant")
+    expect(page.get_by_role("table").get_by_text("until the end of 31 Jan 2099")).to_be_visible()
 
     office.user("car", publish=["#"])
     office.login("car").publish("fleet/ann/position", '{"lat": 52.52}')
@@ -251,7 +251,7 @@ def test_markup_stays_text_and_every_page_fits_a_phone(serve, page):
         values = page.locator("input").evaluate_all("all => all.map(one => one.value)")
         if MARKUP not in page.inner_text("body") + "".join(values):
             without.append(place.removeprefix(console))
-    assert without == ["explain", "consents/record", "subject_fields", "fences"]
+    assert without == ["explain", "subject_fields", "fences"]
 
 
 def test_lists_are_searched_and_paged_behind_a_password(office, page):

@@ -241,6 +241,7 @@ class Policy(Stamping):
             self.minimiser.forget_payloads()
             self._attribution_cache.clear()
             self.unassigned_traffic.clear()
+            self.unassigned_devices.clear()
             self.recent_payloads.clear()
 
     def _is_current(self, rules: TopicRules, stamp: Stamp) -> bool:

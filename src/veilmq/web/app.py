@@ -107,7 +107,12 @@ def _describe_middleware(app: FastAPI) -> None:
                 operation = document["paths"][path][method.lower()]
                 named = {one["name"] for one in operation.setdefault("parameters", [])}
                 operation["parameters"] += [
-                    {"name": name, "in": "query", "required": False, "schema": {"type": "boolean", "default": False, "description": text}}
+                    {
+                        "name": name,
+                        "in": "query",
+                        "required": False,
+                        "schema": {"type": "boolean", "default": False, "description": text},
+                    }
                     for name, text in PARAMETERS.items()
                     if name not in named
                 ]

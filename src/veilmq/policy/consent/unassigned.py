@@ -90,6 +90,10 @@ class UnassignedTopics:
         """Returns the filters whose topics may have become unassigned or ceased to be. None means all."""
         if self._bindings.is_of_device(binding):
             return []
+        if self._reserved is None:  # Later, after a large import, a message would have to wait for it.
+            self._load()
+            self._is_personal.clear()
+            return None
         if binding.is_void or binding.digested:
             self._is_personal.clear()
             self._review([self._bindings.key_of(binding)])

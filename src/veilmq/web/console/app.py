@@ -13,13 +13,13 @@ from veilmq.web.common import describe_problems, new_app, status_of
 from veilmq.web.console import (
     audit,
     connections,
-    consents,
     discovery,
     editing,
-    explain_audit,
+    explain,
     fences,
     flows,
     lists,
+    people,
     subject_page,
 )
 from veilmq.web.console.guard import PageGuard, login_routes
@@ -38,9 +38,7 @@ def build(site: Site) -> FastAPI:
     app.router.redirect_slashes = False  # Behind a proxy, that would send a link's token to http://.
     app.add_middleware(SendOnce)
     app.add_middleware(PageGuard, site=site)
-    for part in flows, lists, editing, consents, explain_audit, fences:
-        app.include_router(part.routes(site), prefix=CONSOLE)
-    for part in audit, connections, discovery:
+    for part in flows, lists, editing, explain, fences, audit, connections, discovery, people:
         app.include_router(part.routes(site), prefix=CONSOLE)
     app.include_router(login_routes(site))
     app.include_router(subject_page.routes(site))
