@@ -1,5 +1,6 @@
 """A preview says what real readers then get, and changes nothing."""
 
+import asyncio
 import json
 import os
 import random
@@ -60,6 +61,7 @@ def test_the_mode_subscribe_loses_the_whole_subscription(serve):
     assert (found["code"], "on 'cars/7'" in found["next_step"]) == ("paused", True)
     ward.client("late").subscribe("!AP/cars/HASH{ads}")
     assert "'cars/#' was refused" in ward.admin.explain("cars/8", client_id="late")["reason"]
+    assert ward.admin.explain("cars/8", client_id="late")["purpose"] == "ads"
     assert ward.admin.explain("hall", client_id="late")["code"] == "not-subscribed"
 
 
@@ -91,6 +93,27 @@ def test_a_view_is_shown_on_a_sample_and_a_mistyped_field_is_flagged(ward):
     assert "drivr" in ward.command("status")
     ward.admin.erase("ann")
     assert ward.api("GET", "status")["unmatched_fields"] == []
+
+
+def test_a_sample_shows_nothing_that_the_purpose_could_not_have_had(ward):
+    ward.admin.grant("ann", "research")
+    ward.view("research", drop=["driver"])
+    ward.publish("fleet/ann/at", '{"driver":"Ann","km":1,"v":2}')
+    words = "view", "add", "fleet/#", "--purpose", "research", "--drop", "v"
+    assert preview(ward, *words)["sample"]["payload"] == '{"km":1}'
+
+
+def test_a_binding_that_starts_later_is_previewed_as_of_then(ward):
+    ward.reader("cmnd/plug12/#", client_id="plug12")
+    [effect] = preview(ward, "subject", "bind", "ann", "cmnd/plug12/#", "--from", "2099-01-01")["effects"]
+    assert (effect["effect"], effect["from"][:10]) == ("loses", "2099-01-01")
+
+
+def test_a_withdrawal_does_not_wait_for_a_preview_that_hangs(ward, monkeypatch):
+    monkeypatch.setattr("veilmq.admin.preview.previewer.LONGEST_DELAY", 0.01)
+    monkeypatch.setattr("veilmq.admin.readers.Readers.find", lambda *_: asyncio.Event().wait())
+    assert "did not wait" in ward.command("consent", "withdraw", "ann", "ads")
+    assert ward.admin.consents("ann")[0]["status"] == "withdrawn"
 
 
 def test_a_withdrawal_names_the_records_that_are_lost(ward):
@@ -161,6 +184,7 @@ def test_every_changing_command_has_a_dry_run_that_changes_nothing(serve, tmp_pa
 
 def test_a_route_with_no_preview_refuses_a_dry_run(ward):
     ward.client("pump")
+    assert effects(ward, "session", "end", "pump") == [("pump", "disconnects", None)]
     assert "no preview" in ward.refusal("DELETE", "sessions", client_id="pump", dry_run="true")
     assert "true or false" in ward.refusal("PUT", "reservations", {"filter": "a"}, dry_run="yes")
     assert ([one["client_id"] for one in ward.admin.sessions()], ward.api("GET", "reservations")) == (

@@ -23,18 +23,7 @@ def explain_client(policy: Policy, reader: Reader, topic: str, purpose: str | No
     vias = [Via(one.filter, purpose or one.purpose, one.options) for one in matching]
     tried = [(explain_for(policy, principal, one, topic), one) for one in vias]
     if not tried:
-        found = explain_for(policy, principal, Via(topic, purpose, Options(1)), topic)
-        refused = [(one, why) for one, why in (session.refused or {}).items() if contains(one, topic)]
-        if not refused:
-            return _stopped(
-                found, refusing("not-subscribed", "the client has no subscription that matches"), None
-            )
-        verdict = refusing(
-            "refused", f"its subscription to {quoted(refused[-1][0])} was refused: {refused[-1][1]}"
-        )
-        return _stopped(
-            found, verdict, "remove that cause if it still stands, and let the client subscribe again"
-        )
+        return _unsubscribed(policy, reader, topic, purpose)
     found, via = max(tried, key=lambda pair: pair[0].verdict.allowed)
     if found.verdict is verdicts.PAUSED:
         return _stopped(found, found.verdict, _why_paused(policy, reader, via))
@@ -67,6 +56,18 @@ def explain_user(
         advice = f"{user} has no password, and its token may state other rights: see `veilmq token inspect`"
         return replace(best, next_step=advice)
     return best
+
+
+def _unsubscribed(policy: Policy, reader: Reader, topic: str, purpose: str | None) -> Explanation:
+    verdict, next_step = refusing("not-subscribed", "the client has no subscription that matches"), None
+    for topic_filter, (declared, why) in reversed((reader.session.refused or {}).items()):
+        if contains(topic_filter, topic):
+            verdict = refusing("refused", f"its subscription to {quoted(topic_filter)} was refused: {why}")
+            next_step = "remove that cause if it still stands, and let the client subscribe again"
+            purpose = purpose or declared
+            break
+    found = explain_for(policy, reader.principal_in(policy), Via(topic, purpose, Options(1)), topic)
+    return _stopped(found, verdict, next_step)
 
 
 def _stopped(found: Explanation, verdict: Verdict, next_step: str | None) -> Explanation:

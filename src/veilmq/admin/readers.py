@@ -117,7 +117,7 @@ class _Connected(Struct, array_like=True):
     holder: bytes | None
     adopted: bool
     subscriptions: list[tuple[str, str, str | None, int]]
-    refused: dict[str, str] | None
+    refused: dict[str, tuple[str | None, str]] | None
 
     @classmethod
     def of(cls, session: Session, login: Principal) -> "_Connected":

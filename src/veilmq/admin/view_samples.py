@@ -6,11 +6,11 @@ from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from veilmq.errors import quoted
-from veilmq.mqtt.packets import Options, Publish
+from veilmq.mqtt.packets import Publish
 from veilmq.mqtt.topics import contains
 from veilmq.mqtt.tree import FilterTree
 from veilmq.pacing import in_turns
-from veilmq.policy.engine import Policy, Via
+from veilmq.policy.engine import Policy
 from veilmq.policy.explain import explain
 from veilmq.policy.payload_trial import PayloadTrial
 from veilmq.policy.payloads import json_document
@@ -25,6 +25,8 @@ from veilmq.policy.views.recent_payloads import Recent, RecentPayloads
 from veilmq.policy.views.view import View
 
 MAX_TRIED = 200
+MAX_STEPS = 8
+"""Only so many steps of a field are compared."""
 
 Path = tuple[str, ...]
 
@@ -56,27 +58,24 @@ async def unmatched_fields(policy: Policy, recent: RecentPayloads, views: Iterab
             if (paths := _paths_in(policy, message, view.format)) is not None:
                 tried[view] += 1
                 spelt = as_path if view.format == SPARKPLUG else str
-                left[view] = {one for one in left[view] if tuple(steps_of(spelt(one))) not in paths}
+                left[view] = {
+                    one for one in left[view] if tuple(steps_of(spelt(one))[:MAX_STEPS]) not in paths
+                }
     return [
         Unmatched(one.filter, one.purpose, field, tried[one]) for one in tried for field in sorted(left[one])
     ]
 
 
 async def sample_for(draft: Policy, recent: RecentPayloads, view: View) -> Publish | None:
-    """A recent message that the purpose may have, as it would get it. The pseudonyms are made up."""
+    """A recent message that the purpose may have, under its earlier views too. The pseudonyms are made up."""
     under = [kept[0] async for kept in in_turns(recent.by_topic()) if contains(view.filter, kept[0].topic)]
     async for topic, payload, stamp in in_turns(under[:MAX_TRIED]):
-        found = explain(draft, None, "", topic, view.purpose)
-        is_shared = bool(draft.attribution(topic, stamp).fields)
-        if is_shared and stamp.revision < draft.subjects.bindings.devices_changed:
-            continue  # Its records may be those of an earlier wearer.
-        if draft.decide(found.reader, Via(topic, view.purpose, Options(1)), topic, stamp)[0].allowed:
-            trial = PayloadTrial(draft, found, payload)
-            while not trial.advance():
-                draft.subjects.pseudonyms.add(new_keys(trial.keyless))
-                await asyncio.sleep(0)
-            if delivered := trial.explanation().delivered:
-                return delivered
+        trial = PayloadTrial(draft, explain(draft, None, "", topic, view.purpose), payload, stamp)
+        while not trial.advance():
+            draft.subjects.pseudonyms.add(new_keys(trial.keyless))
+            await asyncio.sleep(0)
+        if delivered := trial.explanation().delivered:
+            return delivered
     return None
 
 
@@ -115,8 +114,8 @@ def _paths_in(policy: Policy, message: Recent, payload_format: str) -> set[Path]
 def _paths_below(value: Any, path: Path) -> Iterator[Path]:
     for member in value if isinstance(value, list) else ():
         yield from _paths_below(member, path)
-    for key, member in value.items() if isinstance(value, dict) else ():
-        steps = (*path, *steps_of(key))
+    for key, member in value.items() if isinstance(value, dict) and len(path) < MAX_STEPS else ():
+        steps = (*path, *steps_of(key))[:MAX_STEPS]
         yield from (steps[:length] for length in range(len(path) + 1, len(steps) + 1))
         yield from _paths_below(member, steps)
 

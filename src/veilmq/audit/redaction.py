@@ -1,5 +1,6 @@
 """This module removes an erased subject's id from unencrypted audit entries, such as those about users."""
 
+import re
 import secrets
 from typing import Any
 
@@ -23,7 +24,8 @@ def mentions(connection: Connection, text: str) -> ColumnElement[bool]:
 
 def redact(connection: Connection, subject: str, *, spare_names: bool = False) -> dict[int, str]:
     """Returns each changed entry's new digest. The chain keeps the old one, so the caller must log these."""
-    changed = {}
+    changed, text = {}, re.escape(json.encode(subject)[1:-1])
+    as_a_word = re.compile(rb"(?<![A-Za-z0-9])%b(?![A-Za-z0-9])" % text)
     query = select(entries).where(entries.c.subject.is_(None), mentions(connection, subject))
     for entry in connection.execute(query).all():
         details = json.decode(entry.body)
@@ -31,6 +33,8 @@ def redact(connection: Connection, subject: str, *, spare_names: bool = False) -
             field: value if spare_names and field in NAME_FIELDS else _without(subject, field, value)
             for field, value in details.items()
         }
+        if entry.kind.startswith("fence.") and as_a_word.search(entry.body):  # Its shape may be their home.
+            cleaned |= {"fence": MARK, "before": None, "after": None}
         if cleaned != details:
             new = plain_body(cleaned, secrets.token_bytes(12))
             values = {"body": new, "redacted": entry.redacted or digest(entry.body)}

@@ -9,7 +9,6 @@ from cyclopts import Parameter
 from veilmq.cli.common import Data, Json, call, print_json, visible
 
 MAX_PRINTED = 50
-_VERBS = {"gains": "gains", "loses": "loses", "view": "reads"}
 
 Report = str | Callable[[Any], object]
 """What to say once the change is made: a line, or a function that prints the route's answer."""
@@ -47,9 +46,11 @@ class ChangeFlags:
         else:
             report(result)
         for one in preview["effects"][:MAX_PRINTED]:
-            say(f"  {_described(one)}")
+            say(f"  {one['text']}")
         if (more := len(preview["effects"]) - MAX_PRINTED) > 0:
             print(f"  and {more} more, which --json lists")
+        if self.dry_run and preview["complete"] and not (preview["effects"] or preview["notes"]):
+            print("No connected client or stored session would notice.")
         for note in preview["notes"]:
             say(f"Note: {note}")
         if self.dry_run and (sample := preview["sample"]):
@@ -61,14 +62,3 @@ AS_USUAL = ChangeFlags()
 
 def say(text: str) -> None:
     print(visible(text))
-
-
-def _described(effect: dict[str, Any]) -> str:
-    about = [effect["principal"], *([] if effect["connected"] else ["offline"])]
-    who = f"{effect['client_id']} ({', '.join(about)})"
-    if effect["filter"] is None:
-        return f"{who} is disconnected: {effect['detail']}"
-    spared, purpose = effect["except"], effect["purpose"]
-    but = f", except {', '.join(spared[:5])}{', …' if spared[5:] else ''}," if spared else ""
-    meant = f" for {purpose}" if purpose else ""
-    return f"{who} {_VERBS[effect['effect']]} {effect['filter']}{but}{meant}: {effect['detail']}"

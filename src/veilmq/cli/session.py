@@ -28,12 +28,20 @@ def list_sessions(search: str = "", /, *, limit: int = 100, as_json: Json = Fals
 
 
 @session.command
-def end(client_id: str, /, *, as_json: Json = False, data: Data = None) -> None:
+def end(client_id: str, /, *, dry_run: bool = False, as_json: Json = False, data: Data = None) -> None:
     """End a session: disconnect its client, and delete its subscriptions and its queue.
 
     Args:
         client_id: End the session with this client id.
+        dry_run: Show what the session holds, and change nothing.
     """
+    if dry_run:
+        held = call(data, "GET", "sessions/one", client_id=client_id)
+        gone = {"client_id": client_id, "principal": held["user"], "filter": None, "effect": "disconnects"}
+        text = f"Would end the session {client_id}. Queued messages: {held['messages']}."
+        effects = [gone] if held["offline_seconds"] is None else []
+        print_result({**held, "effects": effects}, visible(text), as_json=as_json)
+        return
     ended = call(data, "DELETE", "sessions", client_id=client_id)
     text = f"Ended the session {client_id}. Queued messages deleted: {ended['messages']}."
     print_result(ended, visible(text), as_json=as_json)

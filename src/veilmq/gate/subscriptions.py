@@ -160,7 +160,7 @@ class Subscriptions:
                 bearer, Via(interest.filter, interest.purpose, options)
             )
         except Refusal as refusal:
-            self._session.note_refusal(interest.filter, refusal.text)
+            self._session.note_refusal(interest.filter, interest.purpose, refusal.text)
             raise
         if interest.purpose and context.services.policy.subjects.catalog.lacks(interest.purpose):
             text = f"{interest.purpose!r} is not in the catalog: see `veilmq explain`"

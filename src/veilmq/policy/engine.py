@@ -210,7 +210,7 @@ class Policy(Stamping):
                     shown = quoted(via.filter if replaced else part)  # The part may hold a real name.
                     raise Refusal(Reason.NOT_AUTHORIZED, f"on {shown}, {verdict.words(purpose)}")
 
-    def draft(self, changes: Sequence[PolicyChange] = ()) -> "Policy":
+    def draft(self, changes: Sequence[PolicyChange], time_of_day: Callable[[], float]) -> "Policy":
         """Returns an enforcing copy to apply these changes to. It shares what they leave alone."""
         state = PolicyState(
             revision=self.revision,
@@ -219,9 +219,7 @@ class Policy(Stamping):
             snapshot=self._snapshot,
             subjects=SubjectsState(self._secret),
         )
-        draft = Policy(
-            state, AnonymousAccess(), self.time_of_day, prohibit_ancestors=self._prohibit_ancestors
-        )
+        draft = Policy(state, AnonymousAccess(), time_of_day, prohibit_ancestors=self._prohibit_ancestors)
         kinds: set[type] = {type(one) for one in changes}
         draft._borrow(self, kinds)
         changes_users = any(issubclass(kind, DirectoryChange) for kind in kinds)

@@ -9,6 +9,7 @@ from veilmq.policy.engine import Policy, Via
 from veilmq.policy.explain import Explanation, Step
 from veilmq.policy.outcomes import subjects_of, verdict_of
 from veilmq.policy.views.transformation import Transformation
+from veilmq.policy.wire.stamps import Stamp
 
 _OF_VIEWS = verdicts.UNREADABLE.code, verdicts.NOTHING_LEFT.code, verdicts.UNKNOWN_ALIAS.code
 _NEXT_STEPS = {
@@ -22,7 +23,11 @@ _NEXT_STEPS = {
 class PayloadTrial:
     """Runs the real decision. Call `advance` until it is done, and make the keys that it lacks."""
 
-    def __init__(self, policy: Policy, explanation: Explanation, payload: bytes) -> None:
+    def __init__(
+        self, policy: Policy, explanation: Explanation, payload: bytes, stamp: Stamp | None = None
+    ) -> None:
+        """With no stamp, the payload is taken to be published now."""
+        self._stamp = stamp
         self._policy = policy
         self._without_payload = explanation
         self._payload = payload
@@ -51,7 +56,7 @@ class PayloadTrial:
         if unfinished is not None and not (unfinished.done or unfinished.error):
             unfinished.advance()
             return False
-        message = Publish(before.topic, self._payload, stamp=policy.trial_stamp(before.topic))
+        message = Publish(before.topic, self._payload, stamp=self._stamp or policy.trial_stamp(before.topic))
         via = Via(before.topic, before.declared, Options(1))
         outcome = policy.decide(before.reader, via, before.topic, message.stamp)
         self._found = Disclosure(outcome, message, None)

@@ -59,8 +59,8 @@ class Session:
     """What the gate keeps in memory from one connection to the next. None until a client connects."""
     login: Principal | None = None
     """The principal that last connected to this process. The queue filter uses it while offline."""
-    refused: dict[str, str] | None = None
-    """The last few filters that it was refused, each with the reason."""
+    refused: dict[str, tuple[str | None, str]] | None = None
+    """The last few filters that it was refused, each with its purpose and the reason."""
     login_revision: int = 0
     """The revision at which its rights were last refreshed while it was offline."""
     loaded_expires_at: float | None = None
@@ -132,9 +132,9 @@ class Session:
         self.stale.discard(subscription.upstream_name)
         self.by_name[subscription.name] = self.by_identifier[subscription.identifier] = subscription
 
-    def note_refusal(self, topic_filter: str, reason: str) -> None:
+    def note_refusal(self, topic_filter: str, purpose: str | None, reason: str) -> None:
         earlier = list((self.refused or {}).items())[1 - MAX_REFUSED :]
-        self.refused = dict([*earlier, (topic_filter, reason)])
+        self.refused = dict([*earlier, (topic_filter, (purpose, reason))])
 
     def leave(self, subscription: Subscription) -> None:
         if self.by_name.get(subscription.name) is subscription:

@@ -36,10 +36,10 @@ T = TypeVar("T")
 caller: ContextVar[Principal | None] = ContextVar("caller", default=None)
 """The principal whose request is being served. The audit names it as the author of each change."""
 
-watcher: ContextVar[Callable[[Sequence[AnyChange]], Awaitable[None]] | None] = ContextVar(
+watcher: ContextVar[Callable[[Sequence[AnyChange], bool], Awaitable[None]] | None] = ContextVar(
     "watcher", default=None
 )
-"""It sees each change of this request before it is stored, and may stop it by raising."""
+"""It sees this request's changes first, and whether they are a dry run's. It may stop them by raising."""
 
 log = logging.getLogger("veilmq")
 
@@ -47,7 +47,7 @@ log = logging.getLogger("veilmq")
 async def foresee(*changes: AnyChange) -> None:
     """Shows changes to the request's preview, if it has one. A dry run calls this in place of `confirm`."""
     if see := watcher.get():
-        await see(changes)
+        await see(changes, True)
 
 
 class CommittedChange(NamedTuple):
@@ -134,7 +134,8 @@ class Committer:
 
     async def confirm(self, *changes: AnyChange) -> None:
         """Stores the changes in one transaction, and applies them in one event-loop iteration."""
-        await foresee(*changes)
+        if see := watcher.get():
+            await see(changes, False)
         outcome: asyncio.Future[Refusal | None] = asyncio.get_running_loop().create_future()
         principal = caller.get()
         self._submit(_Request(changes, principal.name if principal else SERVER, outcome.set_result))

@@ -64,22 +64,30 @@ async def _previewed(
     app: ASGIApp, previewer: Previewer, scope: Scope, receive: Receive, *, dry_run: bool
 ) -> Response:
     sent: list[Message] = []
-    has_ended = False
 
     async def keep(message: Message) -> None:
         sent.append(message)
 
-    with previewer.watching(MAX_EFFECTS, stops=dry_run) as watch:
-        await app(scope, receive, keep)
-        has_ended = True
-    if not has_ended:
-        sent = [{"status": 200, "headers": []}]
+    async def run() -> None:
+        try:
+            await app(scope, receive, keep)
+        except Exception:
+            sent.clear()  # The application has answered the end of a dry run as an error.
+            raise
+
+    if dry_run:
+        preview = await previewer.of(run(), MAX_EFFECTS)
+    else:
+        with previewer.watching(MAX_EFFECTS) as watch:
+            await run()
+        preview = watch.preview
+    sent = sent or [{"status": 200, "headers": []}]
     body, headers = b"".join(one.get("body", b"") for one in sent), Headers(raw=sent[0]["headers"])
     if sent[0]["status"] >= 400:
         return Response(body, sent[0]["status"], headers)
     result = {} if dry_run else {"result": Raw(body or b"null")}
-    response = Response(json.encode(watch.preview.shown() | result), media_type="application/json")
+    response = Response(json.encode(preview.shown() | result), media_type="application/json")
     response.raw_headers += [one for one in headers.raw if one[0] == b"veilmq-warning"]
-    for warning in () if has_ended else watch.preview.warnings:
+    for warning in preview.warnings if dry_run else ():
         warn(response, warning)
     return response

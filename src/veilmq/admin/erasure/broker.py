@@ -54,6 +54,8 @@ class BrokerCleaner:
             yield "the remote broker's disk and queues, where the messages stay withheld"
         if self._settings.store:
             yield "PostgreSQL's log, replicas and freed pages"
+        if self._settings.geo:
+            yield "any geofence that is drawn around them: remove it first, or erase them again afterwards"
         for name in unused_files(self._settings):
             yield f"`{name}` in the data folder, which is no longer used and should be deleted"
 

@@ -9,7 +9,7 @@ from veilmq.admin.preview.parts import Borders
 from veilmq.admin.preview.reach import compare, reach
 from veilmq.admin.readers import Reader
 from veilmq.errors import Refusal, quoted
-from veilmq.mqtt.topics import sample_topic
+from veilmq.mqtt.topics import contains, sample_topic
 from veilmq.mqtt.tree import FilterTree
 from veilmq.pacing import in_turns
 from veilmq.policy.access.principals import Principal
@@ -74,14 +74,15 @@ class Comparison:
         return old, new
 
     def _note_publisher(self, old: Principal, new: Principal) -> None:
-        for topic_filter in (
-            sorted(old.publish_filters() | new.publish_filters()) if old.publish is not new.publish else ()
-        ):
+        if old.publish is new.publish:
+            return
+        kept = sorted(one for one in new.publish_filters() if new.publish.allows(sample_topic(one)))
+        for topic_filter in sorted(old.publish_filters() | {one.filter for one in new.publish.rules}):
             topic = sample_topic(topic_filter)
             if old.publish.allows(topic) and not new.publish.allows(topic):
-                self.silenced[
-                    f"{old.name} is connected, and may no longer publish to {quoted(topic_filter)}"
-                ] = None
+                spared = ", ".join([quoted(one) for one in kept if contains(topic_filter, one)][:5])
+                note = f"{old.name} is connected, and may no longer publish to {quoted(topic_filter)}"
+                self.silenced[f"{note}, except {spared}" if spared else note] = None
 
     async def _affected(self, session: Session, vias: list[Via], old: Principal, new: Principal) -> Affected:
         readings = [[one for reader in {old, new} for one in reader.reading(via.purpose)] for via in vias]

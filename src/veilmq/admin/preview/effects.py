@@ -34,12 +34,25 @@ class Effect(NamedTuple):
     exceptions: tuple[str, ...] = ()
     """The parts within `filter` that fare otherwise."""
     connected: bool = True
+    since: str | None = None
+    """The date from which it holds, if that is not now."""
+
+    def __str__(self) -> str:
+        kind, purpose, detail, _ = self.difference
+        who = f"{self.client_id} ({self.principal}{'' if self.connected else ', offline'})"
+        if self.filter is None:
+            return f"{who} is disconnected: {detail}"
+        words = [who, "reads" if kind is Kind.VIEW else kind, self.filter]
+        if spared := self.exceptions:
+            words.append(f"(except {', '.join(spared[:5])}{', …' if spared[5:] else ''})")
+        words += [f"{word} {one}" for word, one in (("for", purpose), ("from", self.since)) if one]
+        return f"{' '.join(words)}: {detail}"
 
     def shown(self) -> dict[str, Any]:
         kind, purpose, detail, _ = self.difference
         who = {"client_id": self.client_id, "principal": self.principal, "connected": self.connected}
         what = {"filter": self.filter, "except": list(self.exceptions), "purpose": purpose}
-        return {**who, **what, "effect": kind.value, "detail": detail}
+        return {**who, **what, "effect": kind.value, "detail": detail, "from": self.since, "text": str(self)}
 
 
 class Sample(NamedTuple):
@@ -59,6 +72,10 @@ class Preview:
     """What may be a slip. A change that is made gives these itself."""
     sample: Sample | None = None
     is_complete: bool = True
+
+    def fall_short(self, note: str) -> None:
+        self.is_complete = False
+        self.notes.append(note)
 
     def shown(self) -> dict[str, Any]:
         return {

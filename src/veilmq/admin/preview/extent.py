@@ -1,7 +1,7 @@
 """`Extent` bounds what a change can affect, so that a preview need not try everything."""
 
 from collections.abc import Iterable, Sequence
-from itertools import islice
+from itertools import islice, takewhile
 
 from veilmq.admin.readers import EVERYONE, Wanted
 from veilmq.mqtt.topics import has_wildcard, intersection, stem_of
@@ -135,9 +135,8 @@ class Extent:
                 self.is_everywhere = True
                 self._add_purposes([*(one.path for one in put), *removed])
                 bindings = self._before.subjects.bindings if self._before.subjects.fields else ()
-                self.devices |= dict.fromkeys(
-                    islice(filter(None, (one.device for one in bindings)), MAX_DEVICES)
-                )
+                for binding in takewhile(lambda _: self.is_complete, (one for one in bindings if one.device)):
+                    self._add_binding(binding)
             case directory.PutAccounts(accounts):
                 self.users.update(one.name for one in accounts)
             case directory.RemoveAccount(name):

@@ -20,13 +20,13 @@ def openings(after: Policy, change: PolicyChange) -> Iterator[str]:
     match change:
         case Unreserve(topic_filter) if after.reservations.terms(topic_filter) is OPEN_TERMS:
             rules = after.rules_for(sample_topic(topic_filter))
-            if rules.unassigned or rules.present.subjects or rules.present.has_field:
-                yield f"no reservation covers {quoted(topic_filter)} then, so only consent limits it"
+            uncovered = f"no reservation covers {quoted(topic_filter)} then"
+            if rules.present.subjects or rules.present.has_field:
+                yield f"{uncovered}, so only its subjects' consent limits it"
+            elif rules.unassigned:
+                yield f"{uncovered}, so it is open to all with no purpose, or one that nobody can refuse"
             else:
-                yield (
-                    f"no reservation covers {quoted(topic_filter)} then, so it is open to all "
-                    "who may read it, for any purpose or none"
-                )
+                yield f"{uncovered}, so it is open to all who may read it, for any purpose or none"
         case PutView(rule) if rule.ended != NEVER:
             if not after.rules_for(sample_topic(rule.filter)).present.compiled_view(rule.view.purpose):
                 yield f"the whole payload of {quoted(rule.filter)} then goes out for {rule.view.purpose!r}"

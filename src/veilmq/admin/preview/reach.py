@@ -108,6 +108,6 @@ def _hides_as_much(copy: Copy, other: Copy) -> bool:
 def _described(reach: Reach) -> str:
     def words(copy: Copy) -> str:
         views = [f"a view that {'; '.join(map(describe_view, copy.views))}"] if copy.views else []
-        return ", in ".join([_BY_RECORD] * bool(copy.fields) + views) or "the whole payload"
+        return ", in ".join([_BY_RECORD, *views] if copy.fields else views) or "the whole payload"
 
     return ", and ".join(sorted(set(map(words, reach.copies))))

@@ -11,7 +11,14 @@ from veilmq.errors import quoted, refused
 from veilmq.limits import Limits
 from veilmq.policy.durations import read_duration, written_duration
 from veilmq.policy.filters import check_reservable, is_quoted, read_filter, written_filter
-from veilmq.policy.payloads.fields import MAX_FIELD_LENGTH, WHOLE, check_field, read_field, written_field
+from veilmq.policy.payloads.fields import (
+    MAX_FIELD_LENGTH,
+    WHOLE,
+    check_field,
+    read_field,
+    steps_of,
+    written_field,
+)
 from veilmq.policy.payloads.formats import FORMATS, JSON, SPARKPLUG
 from veilmq.policy.payloads.plan import UNTREATED, Treatment, plan_of
 from veilmq.policy.payloads.sparkplug import as_path
@@ -64,7 +71,8 @@ class View(Struct, frozen=True, omit_defaults=True, cache_hash=True):
         treatments = self._by_field()
         for field, earlier in other._by_field().items():
             treatment = treatments.get(field, UNTREATED)
-            if not treatment.drop and treatment.joined(earlier) != treatment:
+            is_left_out = bool(kept) and not any(_nest(field, one) for one in kept)
+            if not (treatment.drop or is_left_out) and treatment.joined(earlier) != treatment:
                 return False
         return (
             (not was_kept or (bool(kept) and kept <= was_kept))
@@ -134,6 +142,11 @@ class View(Struct, frozen=True, omit_defaults=True, cache_hash=True):
                 raise refused(
                     f"a Sparkplug host needs level {level}: the group is 2, the edge node 4 and the device 5"
                 )
+
+
+def _nest(field: str, other: str) -> bool:
+    """Whether one of the fields may hold the other, or an array whose records have it."""
+    return WHOLE in (field, other) or bool(set(steps_of(as_path(field))) & set(steps_of(as_path(other))))
 
 
 def usual_format(topic_filter: str) -> str:

@@ -25,6 +25,11 @@ def routes(sessions: SessionAdmin) -> APIRouter:
         page, total = await sessions.search(search, 0, limit)
         return {"sessions": to_builtins(page), "total": total}
 
+    @router.get("/one")
+    async def show_session(client_id: str) -> dict[str, Any]:
+        """Return what one session holds."""
+        return dict(to_builtins(sessions.get(client_id)))
+
     @router.delete("")
     async def end_session(client_id: str) -> dict[str, Any]:
         """Disconnect a client, delete its subscriptions and its queue, and return what the session held."""

@@ -1,12 +1,13 @@
 """The page that adds, changes, removes and previews a rule of any kind."""
 
+from collections.abc import Iterable
 from hashlib import sha256
 from typing import Any, Literal
 
 from fastapi import APIRouter, Request, Response
 from msgspec import json
 
-from veilmq.admin.preview.effects import Preview
+from veilmq.admin.preview.effects import Effect, Preview
 from veilmq.errors import Refusal, refused
 from veilmq.mqtt.codes import Reason
 from veilmq.web.common import status_of
@@ -21,6 +22,8 @@ from veilmq.web.console.site import Site
 Section = Literal[
     "reservations", "purposes", "views", "subject_fields", "templates", "presubscriptions", "users"
 ]
+
+MAX_IN_A_BANNER = 5
 
 
 class _EditConflict(Refusal):
@@ -97,17 +100,24 @@ async def _act(request: Request, editor: Editor[Any], form: Form) -> Response:
     if is_taken:
         raise refused(f"there is such a {editor.noun} already: open it from the list to change it")
     asking = "save" if editor.is_final(rule) else None
+    unseen: list[str] = []
     if action != "save" or form.get("previewed") != _digest(editor, form) or (asking and not is_sure):
         plan = await editor.previewer.of(editor.save(rule, form))
         if action != "save" or plan.warnings or plan.notes or asking:
             return _form(request, editor, form, plan=plan, asking=asking)
+        unseen = _in_short(plan.effects)
     await editor.save(rule, form)
-    return _saved(request, editor, form)
+    return _saved(request, editor, form, unseen)
 
 
-def _saved(request: Request, editor: Editor[Any], form: Form) -> Response:
+def _in_short(effects: list[Effect]) -> list[str]:
+    lines = [str(one) for one in effects[:MAX_IN_A_BANNER]]
+    return [*lines, "further clients are affected"] if effects[MAX_IN_A_BANNER:] else lines
+
+
+def _saved(request: Request, editor: Editor[Any], form: Form, effects: Iterable[str] = ()) -> Response:
     listing = url(editor.section, q=form.get(editor.keys[0].name))
-    return banner.done(request, listing, f"Saved {editor.title(form)}")
+    return banner.done(request, listing, f"Saved {editor.title(form)}", effects)
 
 
 def _removed(request: Request, editor: Editor[Any], form: Form) -> Response:

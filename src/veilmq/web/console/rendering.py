@@ -22,6 +22,12 @@ from veilmq.web.console.site import CONSOLE
 PAGE_SIZE = 50
 MAX_PAGES = 20_000
 MAX_SEARCH = 512
+_AUTHORS = {
+    ":admin-token": "the local admin",
+    ":subject": "the subject",
+    ":server": "the server",
+    ":source": "its source",
+}
 
 T = TypeVar("T")
 SearchText = Annotated[str, Query(max_length=MAX_SEARCH, pattern=r"^[^\x00]*$")]
@@ -127,6 +133,7 @@ _templates.filters |= {
     "moment": moment,
     "ending": ending,
     "reader": lambda name: "Someone with no login" if name == ANONYMOUS else name,
+    "author": lambda name: _AUTHORS.get(name, name),
     "presence": presence,
     "amount": _amount,
     "split_at_commands": re.compile(r"`(veilmq .+?)`(?=[,.]|$)").split,

@@ -42,7 +42,6 @@ class SendOnce:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         state = scope["state"]
-        self._drop_answers()
         form_id = state["form"].pop("once", "")
         if not (form_id and (state["admin"] or state["subject"])):
             await self._app(scope, receive, send)
@@ -85,6 +84,7 @@ class SendOnce:
             self._answers[key] = time.monotonic() + ANSWER_SECONDS, answer
             self._answer_bytes += _size(answer)
             self._drop_answers()
+            asyncio.get_running_loop().call_later(ANSWER_SECONDS + 1, self._drop_answers)
         return answer
 
     def _drop_answers(self) -> None:

@@ -59,9 +59,8 @@ class ConsentsImport(Import):
     kind = "consents"
 
     async def state(self, values: Values) -> str:
-        subjects = self.policy.subjects
-        latest = await asyncio.to_thread(max, (one.revision for one in subjects.known.values()), default=0)
-        return f"{latest} {len(subjects.tombstones)}"
+        """What the file would do. Other subjects may well change their consents meanwhile."""
+        return sha256(json.encode(await self.run(_text(values), values, dry_run=True))).hexdigest()
 
     async def run(self, text: str, values: Values, *, dry_run: bool) -> Result:
         statuses = {"granted": ConsentAction.GRANTED, "withdrawn": ConsentAction.WITHDRAWN}

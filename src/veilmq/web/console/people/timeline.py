@@ -111,7 +111,11 @@ def _answer(acts: list[Act], deliveries: list[Deliveries]) -> Answer:
     refusal, purpose = acts[0], acts[0].event.purpose
     # A reader that declares a wider purpose, or none, may use the data for the refused one too.
     concerned: dict[str, list[Deliveries]] = {purpose: []}
+    later = (one for one in acts[1:] if one.event.deed in REFUSALS and covers([one.event.purpose], purpose))
+    next_refusal = next((one.revision for one in later), inf)
     for one in deliveries:
+        if one.revision >= next_refusal:  # That refusal has an answer of its own.
+            continue
         declared = one.flow.purpose or purpose
         if one.revision >= refusal.revision and covers([purpose], declared):
             concerned.setdefault(declared, []).append(one)
@@ -134,7 +138,7 @@ def _lifts(acts: list[Act], purposes: Iterable[str]) -> dict[str, Act]:
     for act in acts:
         apply_event(consents, act.event, act.at)
         for purpose in purposes:
-            if (state := state_for(consents, purpose)) and state.granted:
+            if (state := state_for(consents, purpose)) and state.is_valid(act.at):
                 lifts.setdefault(purpose, act)
     return lifts
 
