@@ -22,11 +22,16 @@ POLL_SECONDS = 2
 LIVE_PAGES = "/console/", "/console/consents/subject?name=7"
 
 
-def connect_clients(stack, server, count):
-    for car in range(count):
+def connect_clients(stack, server, cars):
+    for car in range(cars):
         client = stack.enter_context(closing(Raw(server.port))).connect(f"car-{car}", keep_alive=0)
         if client.subscribe(f"!AP/fleet/{car}/alerts{{{fleet.PURPOSE}}}") != [1]:
             sys.exit("a subscription was refused")
+
+
+def bind_meters(call, subjects):
+    rows = ["subject,filter", *(f"{car},meters/{car}/#" for car in range(subjects))]
+    call("POST", "subjects/import", {"csv": "\n".join(rows)})
 
 
 def milliseconds(ask, rounds):
@@ -40,10 +45,22 @@ def milliseconds(ask, rounds):
     return median(times), max(times)
 
 
+def withdrawals(visitor, options):
+    """Each round takes another subject, since a second withdrawal would record nothing."""
+    sends = []
+    for number in range(options.rounds):
+        visitor.get(page := f"/console/consents/subject?name={options.subjects - 2 - number}")
+        sends.append(partial(visitor.post, page, **visitor.hidden(purpose=fleet.PURPOSE)))
+    return lambda: sends.pop()()
+
+
 def show_pages(visitor, own_page, options):
     last_page = options.subjects // 50
     paths = ["", "clients", "clients?q=car-99", "consents", "consents?q=999", f"consents?page={last_page}"]
-    paths += ["consents/subject?name=7", "reservations", "purposes", "views", "users", "audit", "audit?q=7"]
+    paths += ["consents/subject?name=7", "reservations", "purposes", "views", "users", "templates"]
+    paths += ["consents/unasked", "bindings", "bindings?q=99", "bindings/unassigned", "subject_fields"]
+    paths += ["presubscriptions", "queues", "bridges", "discovery", "audit", "audit?subject=7"]
+    paths += ["audit?filter=fleet/7/%23", "audit?user=nobody", "audit?kind=reservation&since=2020-01-01"]
     paths += [f"explain?topic=fleet/7/speed&purpose={fleet.PURPOSE}", "fences"]
     asks = {f"/console/{path}": partial(visitor.get, f"/console/{path}") for path in paths}
     asks["A subject's own page"] = lambda: Visitor(own_page).get(own_page)
@@ -53,7 +70,7 @@ def show_pages(visitor, own_page, options):
     asks["A preview for one car"] = partial(preview, filter="fleet/7/+")
     asks["A preview for the whole fleet"] = partial(preview, filter="fleet/#")
     asks["The same, if it affects nobody"] = partial(preview, filter="fleet/#", prohibit="research")
-    asks["A withdrawal"] = partial(visitor.post, "/console/consents/subject?name=9999", purpose="marketing")
+    asks["A withdrawal"] = withdrawals(visitor, options)
     print("| Page | Median, ms | Slowest, ms |\n|---|--:|--:|")
     for name, ask in asks.items():
         print("| {} | {:.0f} | {:.0f} |".format(name, *milliseconds(ask, options.rounds)), flush=True)
@@ -109,6 +126,7 @@ def main():
         server, call = stack.enter_context(servers.veilmq(data)), fleet.api(data)
         fleet.import_fleet(server, data, RESERVATIONS, "publish")
         fleet.require_consent(server, data, options.subjects)
+        bind_meters(call, options.subjects)
         connect_clients(stack, server, options.clients)
         measure(server, LOAD, 1)
         visitor = Visitor(link := call("POST", "console/link")["url"]).by_link(link)

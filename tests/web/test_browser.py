@@ -141,14 +141,14 @@ def test_a_reservation_is_previewed_saved_and_removed(office, page):
     fill(page, allow="billing")
     press(page, "Preview")
     expect(page.locator(".preview")).to_contain_text(
-        "lab (anonymous) reads heat/# for research: it loses heat/#"
+        "lab (anonymous) loses heat/# for research: no reservation"
     )
     assert office.api("GET", "reservations") == []
     press(page, "Save")
     follow(page, "heat/#")
     office.publish("heat/1", "reserved")
     press(page, "Remove…")
-    expect(page.locator(".preview")).to_contain_text("it gains heat/#")
+    expect(page.locator(".preview")).to_contain_text("lab (anonymous) gains heat/# for research: it gets")
     press(page, "Yes, remove it")
     expect(page.get_by_text("Removed the reservation on heat/#")).to_be_visible()
     office.publish("heat/1", "open")
@@ -170,7 +170,7 @@ def test_users_purposes_views_and_consents_are_edited(office, page):
     follow(page, "Views", "Add a view")
     fill(page, filter="fleet/#", purpose="research", round="lat=1")
     press(page, "Preview")
-    expect(page.locator(".preview")).to_contain_text("its view of fleet/# changes")
+    expect(page.locator(".preview")).to_contain_text("reads fleet/ann/# for research: it gets less of the payload")
     press(page, "Save")
     follow(page, "Consents", "Record a consent")
     fill(page, subject="ann", purpose="research", until="2099-01-31", source="form 7")

@@ -1,11 +1,14 @@
 """The console's frame, and the pages that set a server up, in Chromium."""
 
+import json
+
 import pytest
 from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect
 
 from tests.web.conftest import Office
 from tests.web.test_browser import browser, fill, follow, page, press  # noqa: F401
+from tests.web.test_fences import CIRCLE
 
 # ruff: noqa: F811
 pytestmark = pytest.mark.slow
@@ -18,12 +21,22 @@ def discover(office):
     office.api("PUT", "discovery", {"source": "gateway", "seconds": 5, "groups": [GROUP]})
 
 
+def faults_of(page, axe):
+    faults = [(page.url, one["id"], one["nodes"][0]["html"]) for one in axe.run(page).response["violations"]]
+    if page.evaluate("document.documentElement.scrollWidth") > 360:
+        faults.append((page.url, "scrolls sideways"))
+    return faults
+
+
 def test_every_page_in_the_menu_fits_a_phone_and_passes_axe(serve, page):
     office, axe, faults = Office(serve(geo=True)), Axe(), []
     discover(office)
     office.admin.grant("ann", "ads")
     office.user("lab", subscribe=["fleet/#"], deny=["fleet/bob/#"], purposes=["ads"])
-    office.login("lab", reading=["fleet/#"])
+    office.view("ads", drop=["latitude_as_mistyped"])
+    reader = office.login("lab", reading=["fleet/#"])
+    office.publish("fleet/ann/gps", '{"lat": 1}')
+    reader.message()
     page.set_viewport_size({"width": 360, "height": 700})
     page.goto(office.login_link())
     page.get_by_role("button", name="Menu").press("Enter")
@@ -31,13 +44,21 @@ def test_every_page_in_the_menu_fits_a_phone_and_passes_axe(serve, page):
     expect(page.get_by_role("link", name="Flows")).to_be_focused()
     places = page.locator("header nav a").evaluate_all("all => all.map(one => one.href)")
     assert len(places) >= 16
-    for place in *places, *(f"{office.http}/console/{one}" for one in ("users/edit", "audit/entry?number=2")):
+    follow(page, "Fences")
+    fill(page, id="depot", topic="parking", region=json.dumps(CIRCLE))
+    press(page, "Save")
+    expect(page.locator("#map path.fence")).to_have_count(1)
+    below = ["users/edit", "audit/entry?number=2"]
+    below += [f"fences/{one}?source=operator&id=depot" for one in ("one", "one/remove")]
+    for place in *places, *(f"{office.http}/console/{one}" for one in below):
         assert page.goto(place).ok, place
-        faults += [
-            (place, one["id"], one["nodes"][0]["html"]) for one in axe.run(page).response["violations"]
-        ]
-        if page.evaluate("document.documentElement.scrollWidth") > 360:
-            faults.append((place, "scrolls sideways"))
+        faults += faults_of(page, axe)
+
+    page.goto(f"{office.http}/console/reservations/edit")
+    fill(page, filter="fleet/#", prohibit="ads")
+    press(page, "Preview")
+    expect(page.locator(".preview li").first).to_contain_text("loses fleet/ann/#")
+    faults += faults_of(page, axe)
     assert faults == []
 
 

@@ -42,13 +42,14 @@ def test_an_admin_and_a_subject_work_through_a_tls_proxy(serve, browser, cleanup
     page, asked = context.new_page(), []
     page.on("request", lambda request: asked.append(request.url))
 
-    page.goto(f"{public}/login")
+    deep_link = f"{public}/console/reservations?q=heat%2F%23"
+    page.goto(deep_link)
     page.fill("#user", "olga")
     page.get_by_label("Password").fill(PASSWORD)
     page.keyboard.press("Enter")
-    page.wait_for_url(f"{public}/console/")
+    expect(page.get_by_role("searchbox")).to_have_value("heat/#")
+    assert page.url == deep_link
     assert {cookie["secure"] for cookie in context.cookies()} == {True}
-    page.goto(f"{public}/console/reservations")
     page.get_by_role("link", name="Add a reservation").first.click()
     page.fill("#filter", "heat/#")
     page.fill("#allow", "billing")

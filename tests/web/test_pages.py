@@ -188,3 +188,35 @@ def test_a_preview_finds_the_sessions_that_only_the_store_has(serve, postgres, c
     visitor = one.visitor()
     visitor.post("/console/reservations/edit", new="yes", filter="heat/1/+", action="preview")
     assert sorted(re.findall(r"<strong>(\w+)</strong>", visitor.text)) == ["exact", "group", "wide"]
+
+
+def test_a_reader_whose_rights_are_in_a_token_is_listed_and_explained(office):
+    office.admin.grant("ann", "research")
+    office.user("car", publish=["#"])
+    office.api("PUT", "reservations", {"filter": "fleet/#", "allow": ["research"]})
+    office.user("lab")
+    token = office.token("lab", subscribe=["fleet/#"], purposes=["research"])
+    reader = office.login("lab", token, client_id="lab-1")
+    assert reader.subscribe("fleet/#") == [1]
+    office.login("car").publish("fleet/ann/km", "7")
+    assert reader.message().payload == b"7"
+
+    visitor = office.visitor()
+    assert visitor.get("/console/clients", q="lab-1") == 200
+    assert "fleet/# for research" in visitor.words
+    assert 'href="/console/explain?client_id=lab-1"' in visitor.text
+    for subject, answer in ("ann", "Delivered:"), ("bob", "Withheld:"):
+        assert visitor.get("/console/explain", topic=f"fleet/{subject}/km", client_id="lab-1") == 200
+        assert answer in visitor.words
+        assert "lab may read this topic, by its token" in visitor.words
+
+
+def test_the_list_of_views_flags_a_field_that_matches_no_recent_payload(office):
+    office.view("ads", drop=["lat"])
+    office.view("research", drop=["lat", "lno"])
+    visitor = office.visitor()
+    assert (visitor.get("/console/views"), "no recent payload" in visitor.words) == (200, False)
+    office.publish("fleet/ann/gps", '{"lat": 1, "lon": 2}')
+    assert visitor.get("/console/views") == 200
+    assert re.findall(r"The field (\S+) matches no recent payload \(1 tried\)", visitor.words) == ["lno"]
+    assert visitor.words.index("research") < visitor.words.index("The field lno")

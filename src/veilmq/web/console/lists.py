@@ -5,6 +5,7 @@ from typing import Any
 
 from fastapi import APIRouter, Request, Response
 
+from veilmq.admin.view_samples import unmatched_fields
 from veilmq.policy.access.accounts import IMPORTED_PATTERNS
 from veilmq.policy.durations import written_duration
 from veilmq.policy.explain import describe_field, describe_view
@@ -71,7 +72,9 @@ def routes(site: Site) -> APIRouter:
             topic_filter, _, purpose = key.partition(_SEPARATOR)
             return (view := policy.views[topic_filter, purpose]), describe_view(view)
 
-        return render(request, "views", page=search.among(map(_SEPARATOR.join, policy.views), row))
+        page = search.among(map(_SEPARATOR.join, policy.views), row)
+        unmatched = await unmatched_fields(policy, policy.recent_payloads, [view for view, _ in page.rows])
+        return render(request, "views", page=page, unmatched=unmatched)
 
     @router.get("/subject_fields")
     async def subject_fields(request: Request, search: Searched) -> Response:
