@@ -115,7 +115,7 @@ def test_each_closing_has_its_reason_and_next_step(office):
 
 @pytest.mark.parametrize(
     ("answer", "done", "payload"),
-    [({}, "Removed.", '{"km":3}'), ({"retract": "on"}, "Retracted.", '{"lat":1,"km":3}')],
+    [({}, "Removed", '{"km":3}'), ({"retract": "on"}, "Retracted", '{"lat":1,"km":3}')],
 )
 def test_a_removed_view_holds_unless_it_is_retracted(office, answer, done, payload):
     office.view("research", "heat/#", drop=["lat"])
@@ -126,7 +126,7 @@ def test_a_removed_view_holds_unless_it_is_retracted(office, answer, done, paylo
     assert ("goes on holding" in visitor.words, 'name="retract"' in visitor.text) == (True, True)
     assert visitor.post(path, **form, sure="yes", **answer) == 303
     visitor.get(visitor.headers["location"])
-    assert done in visitor.words
+    assert f"{done} the view on heat/# for research" in visitor.words
     assert office.received(office.reader("!AP/heat/HASH{research}")) == [payload]
 
 
