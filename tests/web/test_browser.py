@@ -145,7 +145,7 @@ def test_a_reservation_is_previewed_saved_and_removed(office, page):
     )
     assert office.api("GET", "reservations") == []
     press(page, "Save")
-    follow(page, "heat/#")
+    follow(page, "Edit heat/#")
     office.publish("heat/1", "reserved")
     press(page, "Remove…")
     expect(page.locator(".preview")).to_contain_text("lab (anonymous) gains heat/# for research: it gets")

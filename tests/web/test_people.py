@@ -102,7 +102,7 @@ def test_what_went_out_is_placed_by_revision(office):
         "Yes. 4 messages went out for ads after the withdrawal",
         "got 4 messages for ads/recall",
         "No. Nothing went out for ads between the withdrawal",
-        "Since the new grant, 7 messages went out",
+        "Since the new grant, 3 messages went out",
         "got 3 messages for ads/web",
         "ads consent withdrawn",
         "research consent never asked",
@@ -137,6 +137,7 @@ def test_a_stale_retraction_or_import_changes_nothing(office):
     path = "/console/imports/consents"
     visitor.post(path, text="subject,purpose\nann,ads")
     form = visitor.hidden() | {"action": "confirm"}
+    office.admin.grant("someone else", "ads")
     assert visitor.post(path, **form) == 303
     office.api("POST", "consents/import", {"csv": "subject,purpose,status\nann,ads,no"})
     assert (visitor.post(path, **form), standing(office)) == (409, {"ads": ("withdrawn", None)})

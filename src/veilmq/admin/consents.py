@@ -52,6 +52,8 @@ class Imported:
     counts: Counter[str] = field(default_factory=Counter)
     """The number of rows that were granted, withdrawn, unchanged and skipped."""
     notes: list[str] = field(default_factory=list)
+    revision: int = 0
+    """The latest change of a subject whom the file names, before the import."""
 
 
 class ConsentAdmin:
@@ -175,7 +177,7 @@ class ConsentAdmin:
         self, file: ConsentFile, options: ImportOptions, misspelt: dict[str, str], spelling: PurposeCheck
     ) -> tuple[PutConsents, Imported]:
         now, total = self._context.policy.time_of_day(), len(file.events)
-        notes, counts = file.notes, Counter[str]()
+        notes, counts, revision = file.notes, Counter[str](), 0
         events, results, skipped = [], dict[str, Consents](), []
         granted_on = Sharded(
             ((event.subject, event.purpose), line)
@@ -186,7 +188,7 @@ class ConsentAdmin:
             if not done % 1000:
                 self.progress = Progress("checking", total + done, 3 * total)
             subject = self._subjects.peek(event.subject)
-            earlier = results.get(event.subject, subject.consents)
+            earlier, revision = results.get(event.subject, subject.consents), max(revision, subject.revision)
             try:
                 self.check(event)
                 if event.subject in misspelt:
@@ -234,7 +236,7 @@ class ConsentAdmin:
         purposes = list(dict.fromkeys(event.purpose for _, event in file.events))
         unlisted = list(filter(self._subjects.catalog.lacks, purposes))
         notes += filter(None, map(self._subjects.catalog.warning_for, unlisted[:MAX_NOTES]))
-        return self._change(events, results), Imported(counts, notes[:MAX_NOTES])
+        return self._change(events, results), Imported(counts, notes[:MAX_NOTES], revision)
 
     def check(self, event: ConsentEvent) -> None:
         self._context.check_subject(event.subject)

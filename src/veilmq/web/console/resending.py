@@ -42,6 +42,7 @@ class SendOnce:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         state = scope["state"]
+        self._drop_answers()
         form_id = state["form"].pop("once", "")
         if not (form_id and (state["admin"] or state["subject"])):
             await self._app(scope, receive, send)

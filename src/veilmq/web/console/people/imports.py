@@ -9,7 +9,7 @@ from fastapi import APIRouter, Request, Response
 from msgspec import json
 
 from veilmq.admin.bindings import BindingImport
-from veilmq.admin.consents import ImportOptions
+from veilmq.admin.consents import Imported, ImportOptions
 from veilmq.admin.imports.consents import Layout
 from veilmq.admin.imports.table import Headings
 from veilmq.dates import ORDERS, Order
@@ -59,10 +59,15 @@ class ConsentsImport(Import):
     kind = "consents"
 
     async def state(self, values: Values) -> str:
-        """What the file would do. Other subjects may well change their consents meanwhile."""
-        return sha256(json.encode(await self.run(_text(values), values, dry_run=True))).hexdigest()
+        """Subjects whom the file does not name may well change their consents meanwhile."""
+        return str((await self._import(_text(values), values, dry_run=True)).revision)
 
     async def run(self, text: str, values: Values, *, dry_run: bool) -> Result:
+        result = await self._import(text, values, dry_run=dry_run)
+        counts = {name: result.counts[name] for name in ("granted", "withdrawn", "unchanged", "skipped")}
+        return Result(counts, result.notes, [])
+
+    async def _import(self, text: str, values: Values, *, dry_run: bool) -> Imported:
         statuses = {"granted": ConsentAction.GRANTED, "withdrawn": ConsentAction.WITHDRAWN}
         layout = Layout(_order(values), _headings(values), statuses.get(values.get("status", "")))
         options = ImportOptions(
@@ -70,9 +75,7 @@ class ConsentsImport(Import):
             new_purpose=bool(values.get("new_purpose")),
             dry_run=dry_run,
         )
-        result = await self.site.admin.consents.import_file(text, layout, options, self.site.backend.store)
-        counts = {name: result.counts[name] for name in ("granted", "withdrawn", "unchanged", "skipped")}
-        return Result(counts, result.notes, [])
+        return await self.site.admin.consents.import_file(text, layout, options, self.site.backend.store)
 
 
 class BindingsImport(Import):
