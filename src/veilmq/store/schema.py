@@ -3,7 +3,7 @@
 from sqlalchemy import Column, ForeignKey, MetaData, Table, false
 from sqlalchemy.types import JSON, BigInteger, Boolean, Double, Integer, LargeBinary, Text
 
-HEAD = "0009"
+HEAD = "0010"
 """The newest migration. Knowing it spares an up-to-date server the time that Alembic takes to load."""
 
 metadata = MetaData()
