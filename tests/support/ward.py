@@ -83,8 +83,8 @@ class Ward(Fleet):
     def leave(self, place, text, will=None):
         """Leaves a message and a will below the place, both retained and queued."""
         number = next(self._numbers)
-        self.publish(f"{place}/pulse{number}", text, retain=True)
         self.die(self.device(f"{place}/state{number}", will or f"{text}, will", retain=True))
+        self.publish(f"{place}/pulse{number}", text, retain=True)  # Its PUBACK means that both are on disk.
 
     def queued(self, purpose):
         returned = self.client(f"away {purpose}", persistent=True)

@@ -39,7 +39,9 @@ class Effect(NamedTuple):
 
     def __str__(self) -> str:
         kind, purpose, detail, _ = self.difference
-        who = f"{self.client_id} ({self.principal}{'' if self.connected else ', offline'})"
+        about = [] if self.principal == self.client_id else [self.principal]
+        about += [] if self.connected else ["offline"]
+        who = f"{self.client_id} ({', '.join(about)})" if about else self.client_id
         if self.filter is None:
             return f"{who} is disconnected: {detail}"
         words = [who, "reads" if kind is Kind.VIEW else kind, self.filter]
