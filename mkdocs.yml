@@ -27,6 +27,7 @@ nav:
   - Guides:
       - guides/before-mosquitto.md
       - guides/discover.md
+      - guides/record-of-processing.md
       - guides/upstream.md
       - guides/bridges.md
       - guides/preview.md

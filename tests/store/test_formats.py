@@ -15,6 +15,7 @@ from veilmq.discovery.result import StoredResult
 from veilmq.policy.access.accounts import Grant
 from veilmq.policy.changes import Reserve
 from veilmq.store.shared.change_log import TAGS
+from veilmq.store.tables.bridges import StoredBridge
 from veilmq.timekeeping import Reading
 
 PINNED = json.loads(Path(__file__).with_name("formats.json").read_text())
@@ -43,7 +44,7 @@ def shape(info, outer=()):
 def formats():
     kinds = {tag: kind for kind, tag in TAGS.items() if kind is not Reserve}  # See test_change_log.py.
     kinds |= {"checkpoint": Checkpoint, "grant": Grant, "clock": Reading}
-    kinds |= {"discovery": StoredResult}
+    kinds |= {"discovery": StoredResult, "bridge": StoredBridge}
     found = {name: shape(inspect.type_info(kind)) for name, kind in kinds.items()}
     return found | {"journal": [shape(inspect.type_info(kind)) for kind in get_args(Record)]}
 

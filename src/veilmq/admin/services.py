@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from veilmq.admin.ropa.service import RecordKeeper
 from veilmq.admin.bindings import BindingAdmin
 from veilmq.admin.consents import ConsentAdmin
 from veilmq.admin.erasure.eraser import Eraser
@@ -16,6 +17,7 @@ from veilmq.admin.rules import RuleAdmin
 class AdminServices:
     consents: ConsentAdmin
     rules: RuleAdmin
+    ropa: RecordKeeper
     bindings: BindingAdmin
     pseudonyms: PseudonymAdmin
     policy_file: PolicyFileAdmin

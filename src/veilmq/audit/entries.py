@@ -66,6 +66,8 @@ def _of_topics(change: PurposeChange | PutView) -> Record:
             return Record("presubscription.put", to_builtins(change))
         case changes.SetMode(mode):
             return Record("setting.put", {"mode": mode})
+        case changes.Declare(declarations):
+            return Record("record.put", to_builtins(declarations))
         case changes.SetAllowWithoutReservation(allow):
             return Record("setting.put", {"allow_without_reservation": allow})
         case changes.Clear():

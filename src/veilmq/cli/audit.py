@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import App, Parameter
 
+from veilmq.spreadsheet import as_cell
 from veilmq.cli.common import Data, Json, call, data_folder, print_json, print_list, visible
 from veilmq.errors import SettingsError, StoreError, VeilmqError
 from veilmq.text_file import read_text
@@ -18,8 +19,6 @@ if TYPE_CHECKING:
     from veilmq.audit.verify import Verified
 
 audit = App(name="audit", help="Show and check the record of changes and deliveries.")
-
-_FORMULA_STARTS = ("=", "+", "-", "@", "\uff1d", "\uff0b", "\uff0d", "\uff20")
 
 
 @Parameter(name="*")
@@ -161,9 +160,7 @@ def _checkpoint_in(path: Path) -> Any:
 
 def _print_csv(columns: list[str], lines: list[dict[str, Any]]) -> None:
     def as_text(cell: object) -> object:
-        if not isinstance(cell, str):
-            return cell
-        return f"'{visible(cell)}" if cell.lstrip().startswith(_FORMULA_STARTS) else visible(cell)
+        return as_cell(cell) if isinstance(cell, str) else cell
 
     print(",".join(columns))
     writer = csv.writer(sys.stdout, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")

@@ -45,6 +45,8 @@ class Api:
             # A proxy that the environment names must not see the admin token.
             with send(asked, self._timeout, None, use_proxy=False) as response:
                 content = response.read()
+            if response.headers.get_content_disposition() == "attachment":
+                return content.decode()
             answer = json.loads(content) if content else None
         except FAILURES as error:
             cause = error.reason if isinstance(error, URLError) else error
@@ -304,6 +306,14 @@ class AdminClient:
 
     def remove_issuer_role(self, issuer: str, role: str, *, claim: str) -> None:
         self._call("DELETE", "issuers/roles", issuer=issuer, claim=claim, role=role)
+
+    def ropa(self) -> dict[str, Any]:
+        """The record of processing activities."""
+        return dict(json.loads(self.ropa_document("json")))
+
+    def ropa_document(self, format: str = "html") -> str:
+        """The record of processing activities, as the text of an `html`, `csv` or `json` file."""
+        return str(self._call("GET", "reports/ropa", format=format))
 
     def discovery(self) -> dict[str, Any]:
         """The last result of `veilmq discover`. Raises `Refused` if there is none."""

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from enum import StrEnum
 
+from veilmq.policy.declarations import NOTHING_DECLARED, Declarations
 from veilmq.policy.access.directory import DirectoryChange, DirectoryState
 from veilmq.policy.blinded.rules import BlindChange, HolderCredentials, ScopePolicies
 from veilmq.policy.consent.subject_changes import SubjectChange, SubjectsState
@@ -73,12 +74,20 @@ class PutView:
     rule: ViewRule
 
 
+@dataclass(frozen=True, slots=True)
+class Declare:
+    """Replaces what the operator states for the record of processing."""
+
+    declarations: Declarations
+
+
 PurposeChange = (
     Reserve
     | Unreserve
     | Presubscribe
     | SetMode
     | SetAllowWithoutReservation
+    | Declare
     | Clear
     | TakeSnapshot
     | RestoreSnapshot
@@ -101,6 +110,7 @@ class PolicyState:
     snapshot: list[Reservation] | None = None
     directory: DirectoryState = field(default_factory=DirectoryState)
     subjects: SubjectsState = field(default_factory=SubjectsState)
+    declarations: Declarations = NOTHING_DECLARED
     views: list[ViewRule] = field(default_factory=list)
     scope_policies: list[ScopePolicies] = field(default_factory=list)
     holder_credentials: list[HolderCredentials] = field(default_factory=list)

@@ -180,6 +180,8 @@ class Rulebook:
                 self._presubscribe(change)
             case changes.SetMode(mode):
                 self._set_mode(mode)
+            case changes.Declare(declarations):
+                self.declarations = declarations
             case changes.SetAllowWithoutReservation(allow):
                 self.reservations.allow_without_reservation = allow
                 self._forget_all()

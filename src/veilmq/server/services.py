@@ -6,6 +6,8 @@ from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack, suppress
 from functools import partial
 
+from veilmq.admin.ropa.service import RecordKeeper
+from veilmq.store.tables import bridges
 from veilmq.admin.bindings import BindingAdmin
 from veilmq.admin.consents import ConsentAdmin
 from veilmq.admin.context import AdminContext
@@ -72,6 +74,7 @@ async def start_admin(
     leftovers = Leftovers(services.policy, core.auditor, cleaner)
     eraser = Eraser(context, users, core.auditor, cleaner, leftovers, lock(LockKey.ERASURE))
     await _announce_cutoffs(core)
+    await _store_bridges(stack, settings, core)
     stack.callback(asyncio.create_task(_resume_erasures(eraser)).cancel)
     stack.callback(asyncio.create_task(_watch_leftovers(leftovers)).cancel)
     stack.callback(asyncio.create_task(_expire_payloads(services.policy)).cancel)
@@ -82,6 +85,7 @@ async def start_admin(
     return AdminServices(
         consents=ConsentAdmin(context),
         rules=RuleAdmin(context),
+        ropa=RecordKeeper(services.policy, core.auditor, core.peers.number, settings.audit_retention_days),
         bindings=BindingAdmin(context),
         pseudonyms=PseudonymAdmin(context, core.auditor),
         policy_file=PolicyFileAdmin(context, users),
@@ -109,6 +113,21 @@ async def _announce_cutoffs(core: Core) -> None:
             await store.write(lambda connection: rows.delete(connection, variables, name=CUTOFFS_ARE_DUE))
     except Refusal as refusal:
         raise StoreError(refusal.text) from None
+
+
+async def _store_bridges(stack: AsyncExitStack, settings: Settings, core: Core) -> None:
+    """Store this gateway's bridges for the record of processing."""
+    configured = [
+        bridges.StoredBridge(one.principal, str(one.address), one.purpose if one.outward else None)
+        for one in settings.bridges
+    ]
+    store, gateway, now = core.auditor, core.peers.number, core.services.policy.time_of_day()
+    write = partial(store.write, lambda connection: bridges.write(connection, gateway, configured, now))
+    try:
+        if configured or await store.read(lambda connection: bridges.of_gateway(connection, gateway)):
+            await write()
+    except Refusal:  # The audit logs a store failure.
+        stack.callback(asyncio.create_task(retry(write)).cancel)
 
 
 async def _resume_erasures(eraser: Eraser) -> None:

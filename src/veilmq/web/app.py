@@ -27,6 +27,7 @@ from veilmq.web.api import (
     presubscriptions,
     purposes,
     reservations,
+    ropa,
     scopes,
     sessions,
     subjects,
@@ -62,6 +63,7 @@ def build(backend: Backend, site: Site | None, callers: Callers, readiness: Read
         app.include_router(explain.payload_routes(backend, site.admin))
         app.include_router(policy.routes(backend, site.admin))
         app.include_router(presubscriptions.routes(backend))
+        app.include_router(ropa.routes(site.admin))
         app.include_router(discovery.routes(backend))
         app.include_router(links.routes(site))
         app.include_router(sessions.routes(site.broker_sessions))

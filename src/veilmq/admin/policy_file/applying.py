@@ -64,6 +64,8 @@ class PolicyFileAdmin:
             names = [name for one in added for name in readers.names_in(one)]
             if section == "users" and before is None:
                 names.append(key)
+            if section == "record":
+                names += [one.reader for one in after.recipients if not before or one not in before.recipients]
             if erased := next(filter(subjects.is_erased, names), None):
                 raise refused(
                     f"nothing was applied: the file's {section} name {quoted(erased)}, who has been erased. "

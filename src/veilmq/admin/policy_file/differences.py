@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
+from veilmq.policy.declarations import NOTHING_DECLARED
 from veilmq.admin.policy_file.document import RuleSet, as_table
 from veilmq.policy.access.accounts import Account
 from veilmq.policy.access.directory import PutAccounts
 from veilmq.policy.access.rights import NO_RIGHTS
-from veilmq.policy.changes import PolicyChange, Reserve, Unreserve
+from veilmq.policy.changes import Declare, PolicyChange, Reserve, Unreserve
 from veilmq.policy.consent.subject_changes import ChangeCatalog, PutField, PutTemplate
 from veilmq.policy.engine import Policy
 from veilmq.policy.history import TemplateRule
@@ -37,6 +38,8 @@ def differences_between(present: RuleSet, wanted: RuleSet) -> list[Difference]:
     users = present.users or {}
     if wanted.users is not None:  # An omitted user keeps the password and loses all rights.
         differences += _compare("users", users, dict.fromkeys(users, NO_RIGHTS) | wanted.users)
+    if wanted.record not in (None, present.record or NOTHING_DECLARED):  # An omitted section stays.
+        differences.append(Difference("record", "", present.record, wanted.record))
     return differences
 
 
@@ -61,6 +64,8 @@ def changes_for(policy: Policy, differences: list[Difference]) -> Iterator[Polic
             yield PutTemplate(TemplateRule(key))
         elif section == "templates":
             yield from map(PutTemplate, policy.subjects.template_history.removing(key))
+        elif section == "record":
+            yield Declare(after)
         elif section == "users":
             account = policy.directory.accounts.get(key) or Account(key)
             accounts.append(replace(account, rights=after, imported=False))

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import tomli_w
 from msgspec import Struct, ValidationError, convert, structs, to_builtins
 
+from veilmq.policy.declarations import NOTHING_DECLARED, Declarations
 from veilmq.errors import Refusal, SettingsError, quoted, refused
 from veilmq.limits import Limits
 from veilmq.policy.access.accounts import ANONYMOUS, Status, check_user_name, is_local
@@ -89,6 +90,7 @@ class _Document(_Table, frozen=True):
     reservations: tuple[_Reservation, ...] = ()
     views: tuple[_View, ...] = ()
     users: tuple[_User, ...] | None = None
+    record: Declarations | None = None
 
 
 _RIGHTS = _User.__struct_fields__[1:]
@@ -105,6 +107,8 @@ class RuleSet:
     users: dict[str, Rights] | None
     """None if the file has no section for users."""
     subject_fields: dict[str, SubjectField] = field(default_factory=dict)
+    record: Declarations | None = None
+    """None if the file has no such section, or if nothing is declared."""
 
     @classmethod
     def of(cls, policy: Policy) -> "RuleSet":
@@ -116,6 +120,7 @@ class RuleSet:
             dict(policy.views),
             {one.name: one.rights for one in users if one.status is not Status.REVOKED},
             policy.subjects.fields.present,
+            None if policy.declarations == NOTHING_DECLARED else policy.declarations,
         )
 
     @classmethod
@@ -145,7 +150,12 @@ class RuleSet:
             gather("views", document.views, lambda one: _read_view(one, limits)),
             None if document.users is None else users,
             gather("subject_fields", document.subject_fields, lambda one: _read_field(one, limits)),
+            document.record,
         )
+        try:
+            (document.record or NOTHING_DECLARED).checked()
+        except Refusal as refusal:
+            faults.append(f"record: {refusal.text}")
         _refuse_if_any(faults)
         return rules
 
@@ -203,6 +213,8 @@ class RuleSet:
             for key in sorted(rules):
                 fields = (f"{name} = {_inline(value)}\n" for name, value in as_table(key, rules[key]).items())
                 lines.append(f"[[{section}]]\n{''.join(fields)}")
+        if self.record:
+            lines.append(tomli_w.dumps({"record": to_builtins(self.record)}))
         return "\n".join(lines)
 
 
@@ -259,9 +271,17 @@ def _parse(text: str) -> _Document:
         for section, tables in parsed.items():
             if isinstance(tables, list) and all(isinstance(table, dict) for table in tables):
                 parsed[section] = [{key.lower(): value for key, value in table.items()} for table in tables]
+        if "record" in parsed:
+            parsed["record"] = _with_lower_keys(parsed["record"])
         return convert(parsed, _Document)
     except (SettingsError, ValidationError) as error:
         raise refused(f"nothing was applied: {error}") from None
+
+
+def _with_lower_keys(value: object) -> object:
+    if isinstance(value, dict):
+        return {key.lower(): _with_lower_keys(item) for key, item in value.items()}
+    return list(map(_with_lower_keys, value)) if isinstance(value, list) else value
 
 
 def _read_template(text: str, limits: Limits) -> tuple[str, str]:

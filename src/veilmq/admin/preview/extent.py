@@ -9,7 +9,7 @@ from veilmq.mqtt.tree import FilterTree
 from veilmq.pacing import in_turns
 from veilmq.policy.access import directory
 from veilmq.policy.access.accounts import ANONYMOUS
-from veilmq.policy.changes import Mode, PolicyChange, Presubscribe, PutView, Reserve, Unreserve
+from veilmq.policy.changes import Declare, Mode, PolicyChange, Presubscribe, PutView, Reserve, Unreserve
 from veilmq.policy.consent import subject_changes as subjects
 from veilmq.policy.consent.templates import template_filter
 from veilmq.policy.consent.unassigned import is_directory
@@ -22,7 +22,7 @@ MAX_SUBJECTS = 10_000
 MAX_DEVICES = 100
 FEW_REGIONS = 8
 FEW_RESERVATIONS = 1000
-NO_EFFECT = Presubscribe, subjects.PutPseudonymKeys, subjects.FinishErasure
+NO_EFFECT = Declare, Presubscribe, subjects.PutPseudonymKeys, subjects.FinishErasure
 """These changes alter nothing that a present subscription gets."""
 
 
@@ -139,6 +139,8 @@ class Extent:
                     self._add_binding(binding)
             case directory.PutAccounts(accounts):
                 self.users.update(one.name for one in accounts)
+            case Declare():
+                pass
             case directory.RemoveAccount(name):
                 self.users.add(name)
             case directory.PutIssuer() | directory.RemoveIssuer() | directory.RevokeTokens():

@@ -2,7 +2,10 @@
 
 POLICY = """
 version = 1
-purposes = [{ path = "care", basis = "vital-interests" }, { path = "research" }]
+purposes = [
+  { path = "care", basis = "vital-interests", description = "Noticing when a resident needs help" },
+  { path = "research", description = "The university's study of daily activity in old age" },
+]
 reservations = [
   { filter = "#", allow = ["care"], max_age = "30d" },
   { filter = "zigbee2mqtt/+", allow = ["research"] },
@@ -63,4 +66,27 @@ round = { pulse = -1 }
 round_time = { timestamp = "15m" }
 pseudonymise = ["mac"]
 pseudonymise_levels = [2]
+
+[record]
+controller = { name = "Example Care Home", contact = "office@care-home.example" }
+representative = { name = "none" }
+data_protection_officer = { name = "The home's data protection office", contact = "dpo@care-home.example" }
+security_measures = ["Each reader has its own login", "Deliveries and changes are audited"]
+recipients = [
+  { reader = "staff", category = "The home's care staff", third_country = "none" },
+  { reader = "university", category = "Research institution", third_country = "none" },
+]
+
+[[record.purposes]]
+path = "care"
+subject_categories = ["Residents"]
+data_categories = ["Presence in the room", "Use of water and power", "Health: pulse and steps"]
+time_limit = "30 days"
+
+[[record.purposes]]
+path = "research"
+subject_categories = ["Residents who have consented"]
+data_categories = ["Coarse presence and use of utilities", "Health: rounded pulse and steps"]
+time_limit = "Until the study ends, or consent is withdrawn"
+security_measures = ["Devices are pseudonymised, and readings are rounded"]
 """

@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from functools import cache
 from typing import assert_never
 
-from msgspec import json
+from msgspec import convert, json, to_builtins
 from sqlalchemy import Connection, Table, bindparam, select
 
+from veilmq.policy.declarations import Declarations
 from veilmq.policy import changes
 from veilmq.policy.changes import BY_AN_ADMIN, Mode, PolicyState, PurposeChange, PutView
 from veilmq.policy.history import ViewRule
@@ -29,6 +30,7 @@ def read(connection: Connection) -> PolicyState:
         views=[json.decode(row.record, type=ViewRule) for row in connection.execute(select(schema.views))],
     )
     state.scope_policies, state.holder_credentials = blinded.read(connection)
+    state.declarations = convert(variables.get("declarations", {}), Declarations)
     state.mode = Mode(variables.get("mode", state.mode))
     state.allow_without_reservation = variables.get("allow_without_reservation", True)
     for row in connection.execute(select(schema.presubscriptions)):
@@ -88,6 +90,8 @@ def write(connection: Connection, change: PurposeChange | PutView, revision: int
                 rows.put(connection, schema.presubscriptions, **key, owner=owner, purpose=purpose)
         case changes.SetMode(mode):
             rows.set_variable(connection, "mode", mode)
+        case changes.Declare(declarations):
+            rows.set_variable(connection, "declarations", to_builtins(declarations))
         case changes.SetAllowWithoutReservation(allow):
             rows.set_variable(connection, "allow_without_reservation", allow)
         case changes.Clear():

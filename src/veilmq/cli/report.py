@@ -1,0 +1,42 @@
+"""`veilmq report` writes documents for people outside the server's administration."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Literal
+
+from cyclopts import App, Parameter
+
+from veilmq.cli.common import Data, Json, call
+from veilmq.errors import SettingsError, VeilmqError
+
+report = App(name="report", help="Write reports from the rules and the audit.")
+
+
+@report.command
+def ropa(
+    *,
+    format: Literal["html", "csv", "json"] | None = None,
+    as_json: Json = False,
+    as_csv: Annotated[bool, Parameter(name="--csv", help="Print the result as CSV.", show_default=False)] = False,
+    output: Path | None = None,
+    data: Data = None,
+) -> None:
+    """Write the record of processing activities, as in Article 30 of the GDPR.
+
+    Args:
+        format: Write this format. Default: that of the output file's extension, or else html.
+        output: Write to this file, instead of printing.
+    """
+    chosen = {one for one in (format, "json" if as_json else None, "csv" if as_csv else None) if one}
+    if len(chosen) > 1:
+        raise SettingsError("choose one format: --csv, --json or --format")
+    extension = output.suffix[1:].lower() if output else ""
+    usual = extension if extension in ("csv", "json") else "html"
+    text: str = call(data, "GET", "reports/ropa", format=chosen.pop() if chosen else usual)
+    if output is None:
+        sys.stdout.buffer.write(text.removeprefix("\ufeff").encode())
+        return
+    try:
+        output.write_bytes(text.encode())
+    except OSError as error:
+        raise VeilmqError(f"cannot write {output}: {error.strerror}") from None
