@@ -46,6 +46,7 @@ class Rulebook:
         self.matcher = Matcher(state.scope_policies, state.holder_credentials, time_of_day)
         self.view_history = ViewHistory(self.subjects.digests, state.views)
         self.views = self.view_history.present
+        self.declarations = state.declarations
         self._snapshot = state.snapshot
         self._prohibit_ancestors = prohibit_ancestors
         self._shared_rules: Callable[..., TopicRules] = lru_cache(MAX_SHARED_VALUES)(TopicRules)

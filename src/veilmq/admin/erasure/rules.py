@@ -10,7 +10,7 @@ from veilmq.mqtt.topics import contains, split_share
 from veilmq.policy.access.accounts import ANONYMOUS, Account, Status, is_local
 from veilmq.policy.access.directory import PutAccounts, RemoveAccount
 from veilmq.policy.access.rights import FILTER_LISTS
-from veilmq.policy.changes import PolicyChange, Presubscribe, Unreserve
+from veilmq.policy.changes import Declare, PolicyChange, Presubscribe, Unreserve
 from veilmq.policy.consent.devices import device_in
 from veilmq.policy.consent.subject_changes import Erasure
 from veilmq.policy.consent.templates import SUBJECT
@@ -40,6 +40,8 @@ def removals(policy: Policy, name: str, *, with_user: bool, spares_name: bool) -
             yield Removal(description, [Presubscribe(client_id, text, None)])
         elif with_user and name in by_owner:
             yield Removal(description, [Presubscribe(client_id, text, None, name)])
+    if not spares_name and (declared := policy.declarations.without(name)) != policy.declarations:
+        yield Removal(f"the recipient {name} in the record of processing", [Declare(declared)])
     for account in policy.directory.accounts.values():
         if account.name == name and with_user:
             yield Removal(f"the user {name}", [RemoveAccount(name)])
