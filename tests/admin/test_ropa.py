@@ -6,6 +6,10 @@ import time
 
 import pytest
 
+from tests.bridge.conftest import Cloud
+from tests.support.fleet import Fleet
+from veilmq.clock import timekeeper
+from veilmq.clock.guarded import Sources
 from tests.support.process import veilmq
 from tests.web.visitor import Visitor
 from veilmq.admin.ropa.masking import Mask
@@ -31,7 +35,7 @@ recipients = [{reader = "nurse", category = "Staff", third_country = "India"}, {
 
 
 def apply(fleet, text):
-    return fleet.api("POST", "policy/import", {"toml": text})
+    return fleet.api("POST", "policy/import", {"toml": text, "yes": True})
 
 
 def read(fleet, name, purpose, *topics):
@@ -42,6 +46,7 @@ def read(fleet, name, purpose, *topics):
     for topic in topics:
         device.publish(topic, "{}")
         assert reader.message().topic == topic
+    reader.disconnect()
 
 
 def test_the_record_has_the_flows_and_the_gaps_and_no_subject(fleet):
@@ -54,13 +59,24 @@ def test_the_record_has_the_flows_and_the_gaps_and_no_subject(fleet):
     read(fleet, "other", "stray", "fleet/bruno/km")
     apply(fleet, RULES)
 
+    fields = [{"path": "lat", "type": "number", "looks_like": "position"}]
+    groups = [{"filter": "depot/bruno", "topics": 1, "messages": 1, "format": "json", "fields": fields}]
+    fleet.api("PUT", "discovery", {"source": "gateway", "seconds": 1, "groups": groups, "omitted": 0})
+
     record = fleet.admin.ropa()
     ads, care = record["purposes"]
     assert (care["basis"], care["subjects"], ads["subjects"]) == ("contract", 2, 0)
-    assert [(one["reader"], one["messages"]) for one in care["recipients"]] == [("nurse", 2), ("{subject}", 1)]
-    assert {"filter": "fleet/{subject}/#", "may_read": True, "messages": 2, "max_age": "30d"} in care["topics"]
+    assert [(one["reader"], one["messages"]) for one in care["recipients"]] == [
+        ("nurse", 2),
+        ("{subject}", 1),
+    ]
+    assert {"filter": "fleet/{subject}/#", "may_read": True, "messages": 2, "max_age": "30d"} in care[
+        "topics"
+    ]
     assert ([one["reader"] for one in ads["recipients"]], ads["views"][0]["keeps"]) == (["lab"], ["km"])
     assert [(one["reader"], one["purpose"]) for one in record["uncovered_flows"]] == [("other", "stray")]
+    marked = {"filter": "depot/{subject}", "field": "lat", "looks_like": "position"}
+    assert (care["marked_fields"], ads["marked_fields"]) == ([marked], [])
     missing = {one["missing"] for one in record["gaps"]}
     assert {"the name of the data protection officer", "the safeguards for the transfer to nurse"} <= missing
     assert not any("representative" in one or "controller" in one for one in missing)
@@ -93,10 +109,14 @@ def test_the_section_is_exported_audited_and_kept_until_a_file_states_it(fleet):
     assert fleet.admin.ropa()["controller"] == {"name": None, "contact": None}
 
 
-def test_only_a_permission_that_stood_unused_for_90_audited_days_is_flagged(fleet, monkeypatch):
+def test_only_a_permission_that_stood_unused_for_90_audited_days_is_flagged(serve, monkeypatch, cleanup, tmp_path):
+    ahead = [0]
+    monkeypatch.setattr(timekeeper, "SOURCES", Sources(lambda: time.time() + ahead[0] * DAY, lambda: time.monotonic() + ahead[0] * DAY))
+    cloud = Cloud(cleanup, tmp_path / "cloud").start()
+    fleet = Fleet(serve(bridges=[{"name": "cloud", "url": cloud.url, "purpose": "ads", "out": ["out/#"]}]))
+
     def move_to(day):
-        for clock in "time_of_day", "certain_time":
-            monkeypatch.setattr(fleet.server.server.core.services.policy, clock, lambda: time.time() + day * DAY)
+        ahead[0] = day
 
     def unused():
         found = fleet.admin.ropa()["unused_permissions"]
@@ -115,6 +135,7 @@ def test_only_a_permission_that_stood_unused_for_90_audited_days_is_flagged(flee
         *(("reservation", one, "care") for one in ("depot/#", "fleet/{subject}/#")),
         *(("read", "idle", one) for one in ("depot/#", "fleet/#")),
         ("purpose", "idle", "care"),
+        ("bridge", "bridge:cloud", "ads"),
     }
 
 

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from veilmq.admin.ropa.service import RecordKeeper
 from veilmq.admin.bindings import BindingAdmin
 from veilmq.admin.consents import ConsentAdmin
 from veilmq.admin.erasure.eraser import Eraser
@@ -10,6 +9,7 @@ from veilmq.admin.erasure.leftovers import Leftovers
 from veilmq.admin.links import Links
 from veilmq.admin.policy_file.applying import PolicyFileAdmin
 from veilmq.admin.pseudonyms import PseudonymAdmin
+from veilmq.admin.ropa.service import RecordKeeper
 from veilmq.admin.rules import RuleAdmin
 
 

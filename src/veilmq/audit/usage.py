@@ -45,7 +45,10 @@ class Permission(NamedTuple):
 
 def deliveries(connection: Connection) -> dict[Route, Use]:
     counts, found = _counts(), dict[Route, Use]()
-    totals = func.sum(counts.c["count"]).cast(BigInteger).label("total"), func.max(counts.c.last).label("last")
+    totals = (
+        func.sum(counts.c["count"]).cast(BigInteger).label("total"),
+        func.max(counts.c.last).label("last"),
+    )
     sums = select(counts.c.flow, *totals).group_by(counts.c.flow).subquery()
     query = select(rows.as_text(connection, audit_entries.c.body), sums.c.total, sums.c.last)
     query = query.join_from(sums, audit_entries, audit_entries.c.number == sums.c.flow)
@@ -58,7 +61,7 @@ def deliveries(connection: Connection) -> dict[Route, Use]:
 
 
 def subjects_by_purpose(connection: Connection) -> dict[str | None, int]:
-    """Counts the subjects whose data was delivered. The database does it, as there is a row for each minute."""
+    """Counts the subjects whose data was delivered. SQL does it, as there is a row for each minute."""
     text = rows.as_text(connection, audit_entries.c.body)
     body = type_coerce(text, JSON) if rows.is_sqlite(connection) else cast(text, JSON)
     fields = (body[name].as_string().label(name) for name in ("purpose", "outcome"))
@@ -76,7 +79,10 @@ def subjects_by_purpose(connection: Connection) -> dict[str | None, int]:
 def complete_since(connection: Connection) -> float:
     """The time since which the audit lacks nothing. Pruning and a restore each move it forward."""
     number, at = audit_entries.c.number, audit_entries.c.at
-    starts, losses = [], [connection.scalar(select(func.max(at)).where(audit_entries.c.kind == chain.RESTORED))]
+    starts, losses = (
+        [],
+        [connection.scalar(select(func.max(at)).where(audit_entries.c.kind == chain.RESTORED))],
+    )
     for gateway in chain.gateways_with_chains(connection):
         query = select(number, at).where(chain.of_gateway(number, gateway)).order_by(number).limit(1)
         for first, first_at in connection.execute(query):
@@ -118,4 +124,6 @@ def _permissions_in(holder: str, details: dict[str, Any]) -> Iterator[Permission
 
 def _counts() -> Subquery:
     tables = audit_counts, audit_open_counts
-    return union_all(*(select(one.c.subject, one.c.flow, one.c.last, one.c["count"]) for one in tables)).subquery()
+    return union_all(
+        *(select(one.c.subject, one.c.flow, one.c.last, one.c["count"]) for one in tables)
+    ).subquery()

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import App, Parameter
 
-from veilmq.spreadsheet import as_cell
 from veilmq.cli.common import Data, Json, call, data_folder, print_json, print_list, visible
 from veilmq.errors import SettingsError, StoreError, VeilmqError
+from veilmq.spreadsheet import as_cell
 from veilmq.text_file import read_text
 
 if TYPE_CHECKING:

@@ -17,7 +17,9 @@ def ropa(
     *,
     format: Literal["html", "csv", "json"] | None = None,
     as_json: Json = False,
-    as_csv: Annotated[bool, Parameter(name="--csv", help="Print the result as CSV.", show_default=False)] = False,
+    as_csv: Annotated[
+        bool, Parameter(name="--csv", help="Print the result as CSV.", show_default=False)
+    ] = False,
     output: Path | None = None,
     data: Data = None,
 ) -> None:

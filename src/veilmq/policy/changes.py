@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 from enum import StrEnum
 
-from veilmq.policy.declarations import NOTHING_DECLARED, Declarations
 from veilmq.policy.access.directory import DirectoryChange, DirectoryState
 from veilmq.policy.blinded.rules import BlindChange, HolderCredentials, ScopePolicies
 from veilmq.policy.consent.subject_changes import SubjectChange, SubjectsState
+from veilmq.policy.declarations import NOTHING_DECLARED, Declarations
 from veilmq.policy.history import ViewRule
 from veilmq.policy.purposes.reservations import Reservation
 

@@ -1,4 +1,4 @@
-"""`Declarations` holds what the record of processing needs and only the operator knows. It decides nothing."""
+"""`Declarations` holds what the record of processing needs and only the operator knows."""
 
 from collections import Counter
 

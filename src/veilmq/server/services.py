@@ -6,8 +6,6 @@ from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack, suppress
 from functools import partial
 
-from veilmq.admin.ropa.service import RecordKeeper
-from veilmq.store.tables import bridges
 from veilmq.admin.bindings import BindingAdmin
 from veilmq.admin.consents import ConsentAdmin
 from veilmq.admin.context import AdminContext
@@ -19,6 +17,7 @@ from veilmq.admin.links import Links
 from veilmq.admin.policy_file.applying import PolicyFileAdmin
 from veilmq.admin.pseudonyms import PseudonymAdmin
 from veilmq.admin.readers import EVERYONE
+from veilmq.admin.ropa.service import RecordKeeper
 from veilmq.admin.rules import RuleAdmin
 from veilmq.admin.services import AdminServices
 from veilmq.arrowhead.authority import Authority
@@ -36,6 +35,7 @@ from veilmq.store import rows
 from veilmq.store.committer import Committer
 from veilmq.store.peers import LockKey
 from veilmq.store.schema import variables
+from veilmq.store.tables import bridges
 from veilmq.text_file import read_text
 from veilmq.transport import tls
 from veilmq.upstream.access import UpstreamAccess

@@ -65,7 +65,9 @@ class PolicyFileAdmin:
             if section == "users" and before is None:
                 names.append(key)
             if section == "record":
-                names += [one.reader for one in after.recipients if not before or one not in before.recipients]
+                names += [
+                    one.reader for one in after.recipients if not before or one not in before.recipients
+                ]
             if erased := next(filter(subjects.is_erased, names), None):
                 raise refused(
                     f"nothing was applied: the file's {section} name {quoted(erased)}, who has been erased. "

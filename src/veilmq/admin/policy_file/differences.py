@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
-from veilmq.policy.declarations import NOTHING_DECLARED
 from veilmq.admin.policy_file.document import RuleSet, as_table
 from veilmq.policy.access.accounts import Account
 from veilmq.policy.access.directory import PutAccounts
 from veilmq.policy.access.rights import NO_RIGHTS
 from veilmq.policy.changes import Declare, PolicyChange, Reserve, Unreserve
 from veilmq.policy.consent.subject_changes import ChangeCatalog, PutField, PutTemplate
+from veilmq.policy.declarations import NOTHING_DECLARED
 from veilmq.policy.engine import Policy
 from veilmq.policy.history import TemplateRule
 

@@ -7,13 +7,13 @@ from typing import Any, TypeVar
 import tomli_w
 from msgspec import Struct, ValidationError, convert, structs, to_builtins
 
-from veilmq.policy.declarations import NOTHING_DECLARED, Declarations
 from veilmq.errors import Refusal, SettingsError, quoted, refused
 from veilmq.limits import Limits
 from veilmq.policy.access.accounts import ANONYMOUS, Status, check_user_name, is_local
 from veilmq.policy.access.rights import FILTER_LISTS, NO_RIGHTS, Restriction, Rights
 from veilmq.policy.consent.subject_fields import read_subject_field, written_subject_field
 from veilmq.policy.consent.templates import check_template
+from veilmq.policy.declarations import NOTHING_DECLARED, Declarations
 from veilmq.policy.durations import read_duration, written_duration
 from veilmq.policy.engine import Policy
 from veilmq.policy.filters import read_filter, written_filter

@@ -44,8 +44,12 @@ class Activities:
         def declared(field: str) -> Any:
             return next(filter(None, (getattr(one, field) for one in above)), None)
 
-        descriptions = (catalog.listings[one].description for one in lineage(purpose) if one in catalog.listings)
-        bridges = {Bridge(name(one.principal), one.address) for one in self._facts.bridges if one.purpose == purpose}
+        descriptions = (
+            catalog.listings[one].description for one in lineage(purpose) if one in catalog.listings
+        )
+        bridges = {
+            Bridge(name(one.principal), one.address) for one in self._facts.bridges if one.purpose == purpose
+        }
         measures = *self._rules.declarations.security_measures, *(declared("security_measures") or ())
         return Activity(
             purpose=name(purpose),
@@ -83,7 +87,9 @@ class Activities:
         for group in self._facts.discovery.get("groups", ()):
             whole, marked = group["filter"], [one for one in group["fields"] if one["looks_like"]]
             parts = (intersection(whole, one.filter) for one in reservations.overlapping(whole))
-            if marked and any(reservations.terms(one).judge(purpose).allowed for one in (whole, *parts) if one):
+            if marked and any(
+                reservations.terms(one).judge(purpose).allowed for one in (whole, *parts) if one
+            ):
                 for one in marked:
                     yield Marked(self._mask.filter(whole), self._mask.name(one["path"]), one["looks_like"])
 
@@ -98,7 +104,9 @@ class Activities:
         effects += [f"pseudonymises topic level {one}" for one in view.pseudonymise_levels]
         if view.every:
             effects.append(f"passes one message in {view.every:g} s")
-        return ViewSummary(self._mask.filter(view.filter), tuple(map(self._mask.name, view.keep)), tuple(effects))
+        return ViewSummary(
+            self._mask.filter(view.filter), tuple(map(self._mask.name, view.keep)), tuple(effects)
+        )
 
     def _readers(self, purpose: str) -> list[Recipient]:
         rights = self._facts.users | self._rules.other_readers
@@ -118,7 +126,9 @@ class Activities:
                 one.third_country or None,
                 one.safeguards or None,
             )
-            for one in sorted({*may_read, *uses}, key=lambda one: (one.reader, one.category, one.third_country))
+            for one in sorted(
+                {*may_read, *uses}, key=lambda one: (one.reader, one.category, one.third_country)
+            )
         ]
 
     def _shown(self, reader: str) -> DeclaredRecipient:

@@ -73,7 +73,9 @@ class Facts:
         self.ages = usage.Ages(connection)
         self.discovery: dict[str, Any] = discovery.read(connection) or {}
         bound = select(schema.bindings.c.filter).where(schema.bindings.c.subject.is_not(None))
-        self.mask = Mask(self._ids(connection), _streamed(connection, bound), rules.templates, rules.is_erased)
+        self.mask = Mask(
+            self._ids(connection), _streamed(connection, bound), rules.templates, rules.is_erased
+        )
 
     def _ids(self, connection: Connection) -> Iterator[str]:
         """The subjects on record, and the users whom a template makes subjects before they have any data."""

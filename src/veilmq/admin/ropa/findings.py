@@ -33,7 +33,9 @@ def unused_permissions(facts: Facts, now: float) -> list[Unused] | None:
     recent = [route for route, use in facts.deliveries.items() if use.last >= cutoff]
     idle = *_idle_reservations(facts, recent), *_idle_rights(facts, recent)
     old = [one for one in idle if facts.ages.since(one) <= cutoff]
-    active = {route.reader for route in recent} | {one.principal for one in facts.bridges if one.since > cutoff}
+    active = {route.reader for route in recent} | {
+        one.principal for one in facts.bridges if one.since > cutoff
+    }
     old += [
         Permission("bridge", one.principal, one.purpose)
         for one in facts.bridges
@@ -42,7 +44,11 @@ def unused_permissions(facts: Facts, now: float) -> list[Unused] | None:
     name, masked = facts.mask.name, facts.mask.filter
     return sorted(
         {
-            Unused(kind, (masked if kind == "reservation" else name)(holder), (masked if kind == "read" else name)(what))
+            Unused(
+                kind,
+                (masked if kind == "reservation" else name)(holder),
+                (masked if kind == "read" else name)(what),
+            )
             for kind, holder, what in old
         }
     )

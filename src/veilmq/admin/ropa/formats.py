@@ -14,7 +14,9 @@ from veilmq.spreadsheet import as_cell
 Format = Literal["html", "csv", "json"]
 MEDIA_TYPES = {"html": "text/html", "csv": "text/csv", "json": "application/json"}
 
-_PAGES = Environment(loader=PackageLoader(__package__), autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+_PAGES = Environment(
+    loader=PackageLoader(__package__), autoescape=True, undefined=StrictUndefined, trim_blocks=True
+)
 
 
 def written(record: Record, format: Format) -> str:

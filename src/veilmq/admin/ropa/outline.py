@@ -55,9 +55,16 @@ def findings(record: Record) -> Iterator[Item]:
 
 def _about(record: Record) -> Iterator[Item]:
     yield _item("", "Scope", [record.disclaimer, "{subject} stands for any subject's id, or their device's."])
-    yield _item("", "Period", [f"Made at {record.made_at}. The audit is complete since {record.audit_since}."])
+    yield _item(
+        "", "Period", [f"Made at {record.made_at}. The audit is complete since {record.audit_since}."]
+    )
     if record.observing:
-        yield _item("", "Enforcement", ["The gateway only observes: it enforces no purpose, consent or view."], status="flag")
+        yield _item(
+            "",
+            "Enforcement",
+            ["The gateway only observes: it enforces no purpose, consent or view."],
+            status="flag",
+        )
 
 
 def _parties(record: Record) -> Iterator[Item]:
@@ -85,7 +92,8 @@ def _activity(record: Record, one: Activity) -> Iterator[Item]:
     empty = "None" if record.discovered_at else "Not known: there is no result of veilmq discover"
     yield _item("c", "Fields that look personal, before views", marked, empty)
     views = (
-        f"{each.filter}: " + "; ".join([f"keeps {', '.join(each.keeps) or 'all other fields'}", *each.effects])
+        f"{each.filter}: "
+        + "; ".join([f"keeps {', '.join(each.keeps) or 'all other fields'}", *each.effects])
         for each in one.views
     )
     yield _item("c", "Views", views, "None: messages are delivered whole")
@@ -93,7 +101,9 @@ def _activity(record: Record, one: Activity) -> Iterator[Item]:
     yield _item("d", "Bridges", (f"{each.reader} to {each.address}" for each in one.bridges))
     yield Item("e", "Transfers to third countries", list(_transfers(one.recipients)) or [Line("None")])
     yield Item("f", "Time limit for erasure", [_stated(one.time_limit)])
-    ages = [f"{each.filter or _UNRESERVED}: {each.max_age or 'no limit'}" for each in one.topics if each.may_read]
+    ages = [
+        f"{each.filter or _UNRESERVED}: {each.max_age or 'no limit'}" for each in one.topics if each.may_read
+    ]
     yield _item("f", "Maximum age of stored messages", ages)
     yield _item("f", "Retention of the audit", [f"{record.audit_retention_days} days"])
     yield Item("g", "Security measures", _each_stated(one.security_measures))

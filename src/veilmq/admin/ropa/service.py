@@ -31,7 +31,10 @@ class RecordKeeper:
     def _made_from(self, facts: Facts, now: float, certain_time: float) -> Record:
         declared, activities = facts.rules.declarations, Activities(facts).all()
         controller, representative = _contact(declared.controller), _contact(declared.representative)
-        officer, joint = _contact(declared.data_protection_officer), list(map(_contact, declared.joint_controllers))
+        officer, joint = (
+            _contact(declared.data_protection_officer),
+            list(map(_contact, declared.joint_controllers)),
+        )
         parties = [("controller", controller), *(("joint controller", one) for one in joint)]
         parties += [("representative", representative), ("data protection officer", officer)]
         return Record(

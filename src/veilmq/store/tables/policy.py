@@ -7,9 +7,9 @@ from typing import assert_never
 from msgspec import convert, json, to_builtins
 from sqlalchemy import Connection, Table, bindparam, select
 
-from veilmq.policy.declarations import Declarations
 from veilmq.policy import changes
 from veilmq.policy.changes import BY_AN_ADMIN, Mode, PolicyState, PurposeChange, PutView
+from veilmq.policy.declarations import Declarations
 from veilmq.policy.history import ViewRule
 from veilmq.policy.purposes.reservations import Purposes, Reservation
 from veilmq.store import rows, schema
