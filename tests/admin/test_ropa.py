@@ -8,11 +8,11 @@ import pytest
 
 from tests.bridge.conftest import Cloud
 from tests.support.fleet import Fleet
-from veilmq.clock import timekeeper
-from veilmq.clock.guarded import Sources
 from tests.support.process import veilmq
 from tests.web.visitor import Visitor
 from veilmq.admin.ropa.masking import Mask
+from veilmq.clock import timekeeper
+from veilmq.clock.guarded import Sources
 from veilmq.policy.consent.templates import Templates
 
 DAY = 86_400
@@ -109,9 +109,15 @@ def test_the_section_is_exported_audited_and_kept_until_a_file_states_it(fleet):
     assert fleet.admin.ropa()["controller"] == {"name": None, "contact": None}
 
 
-def test_only_a_permission_that_stood_unused_for_90_audited_days_is_flagged(serve, monkeypatch, cleanup, tmp_path):
+def test_only_a_permission_that_stood_unused_for_90_audited_days_is_flagged(
+    serve, monkeypatch, cleanup, tmp_path
+):
     ahead = [0]
-    monkeypatch.setattr(timekeeper, "SOURCES", Sources(lambda: time.time() + ahead[0] * DAY, lambda: time.monotonic() + ahead[0] * DAY))
+    monkeypatch.setattr(
+        timekeeper,
+        "SOURCES",
+        Sources(lambda: time.time() + ahead[0] * DAY, lambda: time.monotonic() + ahead[0] * DAY),
+    )
     cloud = Cloud(cleanup, tmp_path / "cloud").start()
     fleet = Fleet(serve(bridges=[{"name": "cloud", "url": cloud.url, "purpose": "ads", "out": ["out/#"]}]))
 
@@ -133,7 +139,7 @@ def test_only_a_permission_that_stood_unused_for_90_audited_days_is_flagged(serv
     assert unused() == {
         *(("reservation", "fleet/#", purpose) for purpose in ("ads", "stray")),
         *(("reservation", one, "care") for one in ("depot/#", "fleet/{subject}/#")),
-        *(("read", "idle", one) for one in ("depot/#", "fleet/#")),
+        *(("read", "idle", one) for one in ("depot/#", "fleet/#", "marker")),
         ("purpose", "idle", "care"),
         ("bridge", "bridge:cloud", "ads"),
     }
