@@ -9,6 +9,7 @@ from veilmq.admin.erasure.leftovers import Leftovers
 from veilmq.admin.links import Links
 from veilmq.admin.policy_file.applying import PolicyFileAdmin
 from veilmq.admin.pseudonyms import PseudonymAdmin
+from veilmq.admin.ropa.service import RecordKeeper
 from veilmq.admin.rules import RuleAdmin
 
 
@@ -16,6 +17,7 @@ from veilmq.admin.rules import RuleAdmin
 class AdminServices:
     consents: ConsentAdmin
     rules: RuleAdmin
+    ropa: RecordKeeper
     bindings: BindingAdmin
     pseudonyms: PseudonymAdmin
     policy_file: PolicyFileAdmin

@@ -17,6 +17,7 @@ from veilmq.admin.links import Links
 from veilmq.admin.policy_file.applying import PolicyFileAdmin
 from veilmq.admin.pseudonyms import PseudonymAdmin
 from veilmq.admin.readers import EVERYONE
+from veilmq.admin.ropa.service import RecordKeeper
 from veilmq.admin.rules import RuleAdmin
 from veilmq.admin.services import AdminServices
 from veilmq.arrowhead.authority import Authority
@@ -34,6 +35,7 @@ from veilmq.store import rows
 from veilmq.store.committer import Committer
 from veilmq.store.peers import LockKey
 from veilmq.store.schema import variables
+from veilmq.store.tables import bridges
 from veilmq.text_file import read_text
 from veilmq.transport import tls
 from veilmq.upstream.access import UpstreamAccess
@@ -72,6 +74,7 @@ async def start_admin(
     leftovers = Leftovers(services.policy, core.auditor, cleaner)
     eraser = Eraser(context, users, core.auditor, cleaner, leftovers, lock(LockKey.ERASURE))
     await _announce_cutoffs(core)
+    await _store_bridges(stack, settings, core)
     stack.callback(asyncio.create_task(_resume_erasures(eraser)).cancel)
     stack.callback(asyncio.create_task(_watch_leftovers(leftovers)).cancel)
     stack.callback(asyncio.create_task(_expire_payloads(services.policy)).cancel)
@@ -82,6 +85,7 @@ async def start_admin(
     return AdminServices(
         consents=ConsentAdmin(context),
         rules=RuleAdmin(context),
+        ropa=RecordKeeper(services.policy, core.auditor, core.peers.number, settings.audit_retention_days),
         bindings=BindingAdmin(context),
         pseudonyms=PseudonymAdmin(context, core.auditor),
         policy_file=PolicyFileAdmin(context, users),
@@ -109,6 +113,21 @@ async def _announce_cutoffs(core: Core) -> None:
             await store.write(lambda connection: rows.delete(connection, variables, name=CUTOFFS_ARE_DUE))
     except Refusal as refusal:
         raise StoreError(refusal.text) from None
+
+
+async def _store_bridges(stack: AsyncExitStack, settings: Settings, core: Core) -> None:
+    """Store this gateway's bridges for the record of processing."""
+    configured = [
+        bridges.StoredBridge(one.principal, str(one.address), one.purpose if one.outward else None)
+        for one in settings.bridges
+    ]
+    store, gateway, now = core.auditor, core.peers.number, core.services.policy.time_of_day()
+    write = partial(store.write, lambda connection: bridges.write(connection, gateway, configured, now))
+    try:
+        if configured or await store.read(lambda connection: bridges.of_gateway(connection, gateway)):
+            await write()
+    except Refusal:  # The audit logs a store failure.
+        stack.callback(asyncio.create_task(retry(write)).cancel)
 
 
 async def _resume_erasures(eraser: Eraser) -> None:
