@@ -1,4 +1,4 @@
-# This image has never been built. docs/guides/deploying.md says how to use it, and how to add the first user.
+# This image has never been built. docs/guides/deploying.md says how to use it, and how to give it TLS and a first admin.
 ARG PYTHON=3.11
 
 FROM python:${PYTHON}-slim AS build
@@ -23,6 +23,6 @@ USER 10001:10001
 VOLUME /data
 EXPOSE 1883 8380
 HEALTHCHECK --interval=30s --timeout=5s --start-period=60s \
-    CMD ["python", "-c", "import http.client, os, sys; c = http.client.HTTPConnection('127.0.0.1', int(os.environ['VEILMQ_HTTP_PORT']), timeout=4); c.request('GET', '/healthz'); sys.exit(c.getresponse().status != 200)"]
+    CMD ["python", "-c", "import os, pathlib; from veilmq.client.api import Api; from veilmq.folder import DataFolder; Api.local(DataFolder(pathlib.Path(os.environ['VEILMQ_DATA'])), print).call('GET', '/healthz')"]
 ENTRYPOINT ["veilmq"]
 CMD ["serve"]

@@ -29,6 +29,8 @@ def default_path() -> Path:
 class Addresses:
     mqtt: str
     http: str
+    fingerprint: str = ""
+    """The SHA-256 digest of the HTTP port's certificate, if it has one."""
 
 
 class DataFolder:
@@ -87,6 +89,8 @@ class DataFolder:
 
     def announce(self, addresses: Addresses) -> None:
         fields = {"version": NOTE_VERSION, **asdict(addresses)}
+        if not addresses.fingerprint:
+            del fields["fingerprint"]
         self._remove_notes()
         try:
             write_privately(self._note, json.dumps(fields))
@@ -103,7 +107,7 @@ class DataFolder:
                 stopped = try_lock(lock.fileno(), fcntl.LOCK_SH)
             if not stopped:
                 note = self._read_note()
-                return Addresses(note["mqtt"], note["http"])
+                return Addresses(note["mqtt"], note["http"], note.get("fingerprint", ""))
         except PermissionError:
             raise VeilmqError(f"cannot read {self.path}: run this as the user who runs the server") from None
         except (FileNotFoundError, NotADirectoryError):

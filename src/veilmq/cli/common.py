@@ -106,8 +106,9 @@ def print_import(what: str, result: dict[str, Any], *, dry_run: bool, counts: st
 
 
 def call(data: Path | None, method: str, path: str, body: object = None, /, **query: str | None) -> Any:
-    folder = data_folder(data)
-    return Api(folder.running_server().http, folder.token(), _warn).call(method, path, body, **query)
+    is_remote = not data and os.environ.get("VEILMQ_URL")
+    api = Api.from_environment(_warn) if is_remote else Api.local(data_folder(data), _warn)
+    return api.call(method, path, body, **query)
 
 
 def _warn(text: str) -> None:

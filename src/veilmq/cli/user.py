@@ -36,6 +36,15 @@ DefaultPurpose = Annotated[
 ]
 
 
+Roles = Annotated[
+    list[str] | None,
+    Parameter(
+        help="Give the role auditor, consent-recorder or privacy-officer. Repeat for more. "
+        "An empty value takes all roles away."
+    ),
+]
+
+
 def _repeated(text: str) -> Parameter:
     return Parameter(help=f"{text} Repeat for more.")
 
@@ -64,6 +73,7 @@ def add(
     no_password: bool = False,
     rights: RightsFlags | None = None,
     default_purpose: DefaultPurpose = None,
+    role: Roles = None,
     admin: bool = False,
     flags: ChangeFlags = AS_USUAL,
 ) -> None:
@@ -80,7 +90,7 @@ def add(
     if password is None and not no_password:
         password = None if flags.dry_run else _ask_password(may_keep=existed)
     body = {"name": name, "password": password, "admin": admin, **(rights or RightsFlags()).stated()}
-    body["default_purpose"] = default_purpose
+    body |= {"default_purpose": default_purpose, "roles": _roles(role)}
     flags.change(partial(_report, "Replaced" if existed else "Added"), "PUT", "users", body)
 
 
@@ -91,6 +101,7 @@ def edit(
     *,
     rights: RightsFlags | None = None,
     default_purpose: DefaultPurpose = None,
+    role: Roles = None,
     admin: Annotated[bool | None, Parameter(negative="--no-admin")] = None,
     flags: ChangeFlags = AS_USUAL,
 ) -> None:
@@ -101,6 +112,8 @@ def edit(
         admin: Let the user give every command, and use the admin API.
     """
     given = {**(rights or RightsFlags()).stated(), "admin": admin, "default_purpose": default_purpose}
+    if role is not None:
+        given["roles"] = _roles(role)
     stated = {field: value for field, value in given.items() if value is not None}
     if not stated:
         raise SettingsError("name a right to change, such as --purpose billing")
@@ -195,6 +208,10 @@ def import_(
     flags.show(partial(print_import, "users", dry_run=flags.dry_run), flags.submit("users/import", texts))
 
 
+def _roles(flags: list[str] | None) -> list[str]:
+    return list(filter(None, split_commas(flags)))
+
+
 def _ask_password(*, may_keep: bool) -> str | None:
     if sys.stdin and sys.stdin.isatty():
         password = getpass("Password (empty keeps it): " if may_keep else "Password: ")
@@ -225,6 +242,7 @@ def _rights(shown: dict[str, Any]) -> str:
     if shown["purposes"] and shown["purposes"] != [shown["default_purpose"]]:
         default = shown["default_purpose"]
         parts.append(f"default purpose {default}" if default else "no default purpose")
+    parts += shown["roles"]
     if shown["admin"]:
         parts.append("admin")
     return "; ".join(parts)

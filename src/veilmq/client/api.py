@@ -8,18 +8,21 @@ from collections.abc import Callable, Sequence
 from copy import copy
 from datetime import date, datetime
 from pathlib import Path
-from typing import Any, Self, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, Self, TypedDict, Unpack
 from urllib.parse import unquote, urlencode, urlsplit
 
 from veilmq.errors import Refused, SettingsError, Unreachable
 from veilmq.folder import DataFolder, default_path
+
+if TYPE_CHECKING:
+    from ssl import SSLContext
 
 TIMEOUT = 600
 """An erasure may have to rewrite the files."""
 
 
 class Api:
-    def __init__(self, url: str, token: str, warn: Callable[[str], object], timeout: float = TIMEOUT) -> None:
+    def __init__(self, url: str, token: str, warn: Callable[[str], object], timeout: float = TIMEOUT, *, ca_file: str | Path | None = None, fingerprint: str = "") -> None:
         self._url = urlsplit(url)
         if self._url.scheme not in ("http", "https") or self._url.username is not None:
             raise SettingsError(
@@ -28,6 +31,23 @@ class Api:
         self._headers = {"Authorization": f"Bearer {token.strip()}", "Content-Type": "application/json"}
         self._warn = warn
         self._timeout = timeout
+        self._tls = _tls_context(ca_file, fingerprint) if ca_file or fingerprint else None
+
+    @classmethod
+    def local(cls, folder: DataFolder, warn: Callable[[str], object]) -> Self:
+        server = folder.running_server()
+        return cls(server.http, folder.token(), warn, fingerprint=server.fingerprint)
+
+    @classmethod
+    def from_environment(cls, warn: Callable[[str], object]) -> Self:
+        from veilmq.fetching import check_url
+
+        url, token = os.environ.get("VEILMQ_URL"), os.environ.get("VEILMQ_TOKEN")
+        if not (url and token):
+            raise SettingsError("set both VEILMQ_URL and VEILMQ_TOKEN. An admin issues the token")
+        if not (token.isascii() and token.strip().isprintable()):
+            raise SettingsError("VEILMQ_TOKEN must hold the token alone, on one line")
+        return cls(check_url(url), token, warn, ca_file=os.environ.get("VEILMQ_CA_FILE"))
 
     def call(self, method: str, path: str, body: object = None, /, **query: str | None) -> Any:
         from urllib.error import URLError
@@ -43,7 +63,7 @@ class Api:
         try:
             asked = Request(url, data, self._headers, method=method)
             # A proxy that the environment names must not see the admin token.
-            with send(asked, self._timeout, None, use_proxy=False) as response:
+            with send(asked, self._timeout, self._tls, use_proxy=False) as response:
                 content = response.read()
             answer = json.loads(content) if content else None
         except FAILURES as error:
@@ -56,6 +76,13 @@ class Api:
         for warning in response.headers.get_all("Veilmq-Warning", []):
             self._warn(unquote(warning))
         return answer
+
+
+def _tls_context(ca_file: str | Path | None, fingerprint: str) -> "SSLContext":
+    from veilmq.client.pinning import pinned_context
+    from veilmq.transport.tls import client_context
+
+    return client_context(Path(ca_file).expanduser()) if ca_file else pinned_context(fingerprint)
 
 
 When = str | date | datetime | None
@@ -91,15 +118,20 @@ class _Previewed(Exception):
 class AdminClient:
     """Each change returns once it is on disk and in force, or raises `Refused` or `Unreachable`."""
 
-    def __init__(self, url: str, token: str, *, timeout: float = TIMEOUT) -> None:
-        """`token` is the content of `admin.token`, or an admin's login token."""
-        self._call: Callable[..., Any] = Api(url, token, log.warning, timeout).call
+    def __init__(self, url: str, token: str, *, timeout: float = TIMEOUT, ca_file: str | Path | None = None) -> None:
+        """`token` is the content of `admin.token`, or the login token of an admin or a user with a role.
+
+        The server's certificate is checked against the CA in `ca_file`, or else against the system's.
+        """
+        self._call: Callable[..., Any] = Api(url, token, log.warning, timeout, ca_file=ca_file).call
 
     @classmethod
     def local(cls, data: str | Path | None = None) -> Self:
         """Connects to the server on this data folder. Default: VEILMQ_DATA, or the usual folder."""
         folder = DataFolder(Path(data or os.environ.get("VEILMQ_DATA") or default_path()).expanduser())
-        return cls(folder.running_server().http, folder.token())
+        client = cls(folder.running_server().http, folder.token())
+        client._call = Api.local(folder, log.warning).call
+        return client
 
     def preview(self, action: Callable[[Self], Any]) -> dict[str, Any]:
         """Says whom a change would affect, and changes nothing: `preview(lambda one: one.withdraw(…))`."""

@@ -19,6 +19,7 @@ from veilmq.text_file import parse_toml, read_text
 MAX_FILE_SIZE = 1 << 20
 PREFIX = "VEILMQ_"
 CONFIG_VARIABLE = "VEILMQ_CONFIG"
+_NO_SETTINGS = {CONFIG_VARIABLE, "VEILMQ_URL", "VEILMQ_TOKEN", "VEILMQ_CA_FILE"}
 
 Key = tuple[str, ...]
 Entry = tuple[Key, Any, str]
@@ -122,7 +123,7 @@ def _nearest(key: Key) -> str:
 def _from_environment() -> Iterator[Entry]:
     for variable, text in os.environ.items():
         name = variable.upper()
-        if not name.startswith(PREFIX) or name == CONFIG_VARIABLE or not text:
+        if not name.startswith(PREFIX) or name in _NO_SETTINGS or not text:
             continue
         if key := _VARIABLES.get(name):
             yield key, _as_list(variable, text) if get_origin(KEYS[key]) is list else text, variable

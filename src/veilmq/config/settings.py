@@ -194,6 +194,12 @@ class Settings(Section):
     """The admin API and [the console](../guides/console.md) listen on this address."""
     http_port: Port = 8380
     """The admin API and the console listen on this port."""
+    http_cert_file: File | None = None
+    """The HTTP port speaks [TLS](../guides/deploying.md#the-http-port) with the certificate in this file.
+    Beyond loopback it needs one, unless `http_url` names an HTTPS proxy.
+    """
+    http_key_file: File | None = None
+    """This file holds the certificate's key, if `http_cert_file` does not."""
     http_url: Annotated[str, Field(pattern=rf"^{_ORIGIN}/?$")] | None = None
     """Browsers reach the HTTP port at this URL, such as `https://privacy.example`. Links to the console and
     to subjects' pages start with it.
@@ -287,6 +293,13 @@ class Settings(Section):
     audit_retention_days: Annotated[int, Number, Field(ge=1, le=36_600)] = 400
     """The [audit](../concepts/audit.md) keeps an entry for this many days."""
 
+    first_admin: UserName = "admin"
+    """The [first admin](../guides/deploying.md#run-it-in-a-container) has this name."""
+    first_admin_password: SecretStr | None = None
+    """A server that has never had a user or an issuer adds `first_admin` with this password."""
+    first_admin_password_file: File | None = None
+    """This file holds that password, in place of `first_admin_password`."""
+
     allow_anonymous: bool = False
     """If true, clients with no login may connect even when the server listens beyond loopback, or has
     [users](../concepts/identity.md).
@@ -355,6 +368,10 @@ class Settings(Section):
     @property
     def on_loopback(self) -> bool:
         return self.exposed_listener is None
+
+    @property
+    def has_first_admin(self) -> bool:
+        return bool(self.first_admin_password or self.first_admin_password_file)
 
     @property
     def shares_sessions(self) -> bool:

@@ -62,6 +62,15 @@ class Users:
             rights, kept = rights.after(account.rights), hashed or account.password
             return await self._save(replace(account, rights=rights, password=kept, imported=False))
 
+    async def add_first_admin(self, name: str, password: str) -> bool:
+        """Adds an admin, unless the store has ever had a user or an issuer. Returns whether it did."""
+        hashed = await self._hashed(check_user_name(name), password)
+        async with self.lock:
+            if self._directory.closed:  # Another gateway has been quicker.
+                return False
+            await self._save(Account(name, Rights(admin=True), hashed))
+            return True
+
     async def ensure(self, name: str) -> Account:
         """Return a user, adding it if need be, so that a token's holder can be suspended and revoked."""
         if account := self._accounts.get(check_user_name(name)):

@@ -16,6 +16,8 @@ from functools import partial
 from threading import Thread
 from typing import Any, TypeVar
 
+from veilmq.server.http_tls import HttpTls
+from veilmq.server.first_admin import add_first_admin
 from veilmq.address import Address
 from veilmq.admin.preview.previewer import Previewer
 from veilmq.admin.sessions import SessionAdmin
@@ -64,13 +66,14 @@ class Server:
     outdated: asyncio.Event
     drain: Callable[[], Awaitable[None]]
     login_link: Callable[[], Awaitable[str]]
+    reload_http_certificate: Callable[[], None]
 
 
 @asynccontextmanager
 async def serving(settings: Settings, worker: int | None = None) -> AsyncIterator[Server]:
     """Run a gateway. A worker shares the ports and the data folder that its supervisor holds."""
     upstream, folder = UpstreamAccess.of(settings), DataFolder(settings.data)
-    shared = worker is not None
+    shared, http_tls = worker is not None, HttpTls(settings)
     async with AsyncExitStack() as stack:
         if not shared:
             stack.enter_context(folder.held())
@@ -84,7 +87,7 @@ async def serving(settings: Settings, worker: int | None = None) -> AsyncIterato
         http_socket = stack.enter_context(
             sockets.listen(settings.http_host, settings.http_port, "--http-port", shared=shared)
         )
-        addresses = Addresses(listeners[0].url, sockets.url_of("http", http_socket))
+        addresses = Addresses(listeners[0].url, sockets.url_of(http_tls.scheme, http_socket))
 
         name = f"{socket.gethostname()}:{folder.path.resolve()}{f'{WORKER_MARK}{worker}' if shared else ''}"
         urls = [listener.url for listener in listeners]
@@ -110,6 +113,7 @@ async def serving(settings: Settings, worker: int | None = None) -> AsyncIterato
         await core.peers.start(core.apply, auditor.flush_own, overview.as_text)
         if settings.store:
             await core.share_settings(stated)
+        await add_first_admin(settings, authority.identity)
         session_admin = SessionAdmin(services, auditor)
         readiness.checks.append(session_admin.problems)
         if isinstance(services.broker, EmbeddedBroker):
@@ -152,13 +156,22 @@ async def serving(settings: Settings, worker: int | None = None) -> AsyncIterato
             settings.map_credit,
             sockets.from_this_machine(addresses.mqtt),
         )
-        https = await start_http(stack, settings, backend, site, authority, callers, http_socket, readiness)
+        https = await start_http(stack, settings, backend, site, authority, callers, http_socket, http_tls, readiness)
         if settings.geo:
             from veilmq.geo.embedded import start_geo
 
             readiness.checks.append(await start_geo(stack, connections, folder.path, fence_audit.of_sources))
-        if not shared:
-            folder.announce(Addresses(*map(sockets.from_this_machine, (addresses.mqtt, addresses.http))))
+
+        def announce() -> None:
+            if not shared:
+                mqtt, http = map(sockets.from_this_machine, (addresses.mqtt, addresses.http))
+                folder.announce(Addresses(mqtt, http, http_tls.fingerprint))
+
+        def reload_http_certificate() -> None:
+            if http_tls.reload():
+                announce()
+
+        announce()
         yield Server(
             addresses,
             folder,
@@ -171,6 +184,7 @@ async def serving(settings: Settings, worker: int | None = None) -> AsyncIterato
             core.peers.outdated,
             partial(_drain, settings.time_to_drain, readiness, accepting, connections),
             partial(site.login_link, callers.local_admin),
+            reload_http_certificate,
         )
 
 

@@ -5,6 +5,8 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
 
+from veilmq.server.http_tls import HttpTls
+from veilmq.server.first_admin import add_first_admin
 from veilmq.admin.preview.previewer import Previewer
 from veilmq.admin.readers import Readers
 from veilmq.arrowhead.authority import Authority
@@ -41,13 +43,13 @@ async def serving_authority(settings: Settings) -> AsyncIterator[AuthorityServer
         raise SettingsError(f"{min(misplaced)} is for a gateway: take it out, or use `veilmq serve`")
     if "issuer_name" not in settings.model_fields_set:
         settings = settings.model_copy(update={"issuer_name": AUTHORITY_ISSUER})
-    folder = DataFolder(settings.data)
+    folder, http_tls = DataFolder(settings.data), HttpTls(settings)
     async with AsyncExitStack() as stack:
         stack.enter_context(folder.held())
         database = open_store(stack, settings, folder)
         stored = database.open(settings.stated_policy())
         listener = stack.enter_context(sockets.listen(settings.http_host, settings.http_port, "--http-port"))
-        http = sockets.url_of("http", listener)
+        http = sockets.url_of(http_tls.scheme, listener)
 
         timekeeper = Timekeeper(database)
         policy = Policy(stored.policy, AnonymousAccess(), timekeeper.clock.time_of_day)
@@ -60,6 +62,7 @@ async def serving_authority(settings: Settings) -> AsyncIterator[AuthorityServer
             stored.registry, identity, None, lifetime, committer.confirm, peers.lock(LockKey.REGISTRY)
         )
         await peers.start(partial(authority.apply, enforce=policy.apply), auditor.flush_own, str)
+        await add_first_admin(settings, identity)
 
         previewer = Previewer(policy, Readers((), peers, None))
         backend = Backend(
@@ -74,6 +77,6 @@ async def serving_authority(settings: Settings) -> AsyncIterator[AuthorityServer
         )
         callers = Callers(identity, folder.ensure_token())
         readiness = Readiness(checks=[auditor.problems])
-        https = await start_http(stack, settings, backend, None, authority, callers, listener, readiness)
-        folder.announce(Addresses("", sockets.from_this_machine(http)))
+        https = await start_http(stack, settings, backend, None, authority, callers, listener, http_tls, readiness)
+        folder.announce(Addresses("", sockets.from_this_machine(http), http_tls.fingerprint))
         yield AuthorityServer(http, https, folder, authority)

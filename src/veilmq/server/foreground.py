@@ -104,6 +104,7 @@ async def _first_of(*waits: Awaitable[object]) -> None:
 
 
 def _reload(server: Server) -> None:
+    server.reload_http_certificate()
     for listener in server.listeners:
         try:
             if listener.load_certificates():

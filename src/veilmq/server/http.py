@@ -9,6 +9,7 @@ from urllib.parse import urlsplit
 from starlette.types import Receive, Scope, Send
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
+from veilmq.server.http_tls import HttpTls
 from veilmq.arrowhead.authority import Authority
 from veilmq.config.settings import Settings
 from veilmq.transport import sockets, tls
@@ -31,6 +32,7 @@ async def start_http(
     authority: Authority,
     callers: Callers,
     admin_socket: socket.socket,
+    admin_tls: HttpTls,
     readiness: Readiness,
 ) -> str | None:
     """Start the listeners, and return the HTTPS URL if there is one."""
@@ -54,7 +56,7 @@ async def start_http(
     names = [settings.http_host, public_host, *settings.http_names]
     routed = admin.on_one_port(with_previews(api, backend.previewer), authority_app, pages)
     app = only_for_hosts(names, unless_stale(routed, readiness))
-    await stack.enter_async_context(admin.serving_http(app, admin_socket))
+    await stack.enter_async_context(admin.serving_http(app, admin_socket, admin_tls.context))
     stack.callback(authority.revocations.close)
     return url
 

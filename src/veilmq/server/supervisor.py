@@ -7,12 +7,14 @@ import signal
 import socket
 import sys
 import time
+from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from threading import Thread
 
+from veilmq.server.http_tls import HttpTls
 from veilmq.address import Address
 from veilmq.config.settings import Settings
 from veilmq.errors import SettingsError, VeilmqError
@@ -42,25 +44,34 @@ def supervise(settings: Settings) -> None:
     if not settings.store:
         raise SettingsError("--workers needs --store postgresql://…, in which the workers share their state")
     foreground.prepare_process(settings)
-    folder = DataFolder(settings.data)
+    folder, http_tls = DataFolder(settings.data), HttpTls(settings)
     with ExitStack() as stack:
         stack.enter_context(folder.held())
         with closing(shared_store(settings.store.get_secret_value())) as database:
             link_to_shared_store(folder, database)
         folder.ensure_token()
-        settings, addresses = _reserve_ports(stack, settings)
-        supervisor = _Supervisor(settings)
+        settings, addresses = _reserve_ports(stack, settings, http_tls.scheme)
+
+        def announce() -> None:
+            folder.announce(replace(addresses, fingerprint=http_tls.fingerprint))
+
+        def on_reload() -> None:
+            if http_tls.reload():
+                announce()
+
+        supervisor = _Supervisor(settings, on_reload)
         stack.callback(supervisor.stop)
         if text := supervisor.start():
-            folder.announce(addresses)
+            announce()
             foreground.print_line(text)
             supervisor.watch()
     foreground.print_line("veilmq stopped")
 
 
 class _Supervisor:
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, on_reload: Callable[[], None]) -> None:
         self._settings = settings
+        self._on_reload = on_reload
         self._workers: list[_Worker] = []
         self._stopping = False
         for number in signal.SIGTERM, signal.SIGINT, signal.SIGHUP:
@@ -124,6 +135,8 @@ class _Supervisor:
             if worker.process.pid and worker.process.exitcode is None:
                 with suppress(ProcessLookupError):
                     os.kill(worker.process.pid, number)
+        if not self._stopping:
+            self._on_reload()
 
 
 def _work(settings: Settings, number: int, pipe: Connection) -> None:
@@ -141,7 +154,7 @@ def _work(settings: Settings, number: int, pipe: Connection) -> None:
         sys.exit(1)
 
 
-def _reserve_ports(stack: ExitStack, settings: Settings) -> tuple[Settings, Addresses]:
+def _reserve_ports(stack: ExitStack, settings: Settings, http_scheme: str) -> tuple[Settings, Addresses]:
     """Bind every port for the workers, and replace port 0 in the settings with the one chosen."""
 
     def reserve(host: str, port: int, setting: str) -> int:
@@ -165,5 +178,5 @@ def _reserve_ports(stack: ExitStack, settings: Settings) -> tuple[Settings, Addr
         fixed["authority"] = authority.model_copy(update={"https_port": port})
     settings = settings.model_copy(update={**fixed, "listeners": listeners})
     mqtt = (settings.plain_listener or listeners[0]).address
-    http = str(Address("http", settings.http_host, settings.http_port))
+    http = str(Address(http_scheme, settings.http_host, settings.http_port))
     return settings, Addresses(sockets.from_this_machine(str(mqtt)), sockets.from_this_machine(http))

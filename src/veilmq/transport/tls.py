@@ -84,6 +84,12 @@ def server_context(
     return context
 
 
+def replace_identity(context: ssl.SSLContext, cert_file: Path, key_file: Path | None) -> None:
+    """The files are tried on another context first, as a failed load would leave this one half changed."""
+    for one in ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), context:
+        _load_identity(one, cert_file, key_file)
+
+
 def client_context(
     ca: Path | str | None, cert_file: Path | None = None, key_file: Path | None = None
 ) -> ssl.SSLContext:

@@ -14,6 +14,7 @@ from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
+from veilmq.web.lookups import Lookups
 from veilmq.web.api import (
     audit,
     bindings,
@@ -51,7 +52,7 @@ class Failure(Body):
 def build(backend: Backend, site: Site | None, callers: Callers, readiness: Readiness) -> FastAPI:
     app = new_app("veilmq admin API")
     app.router.responses |= {codes: {"model": Failure} for codes in ("4XX", "5XX")}
-    app.add_middleware(AdminGuard, callers=callers)
+    app.add_middleware(AdminGuard, callers=callers, lookups=Lookups(backend.store))
     for resource in reservations, explain, users, scopes, issuers, tokens, audit, clock_doctor:
         app.include_router(resource.routes(backend))
     if site:  # An authority that runs alone has no messages to govern.

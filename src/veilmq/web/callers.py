@@ -49,8 +49,8 @@ class Callers:
         self._identity.directory.refresh(principal, self.time_of_day())
         return principal
 
-    def admin_named(self, name: str) -> tuple[Principal, str]:
-        """Return an admin and a fingerprint of their login, or raise `Refusal`.
+    def console_user(self, name: str) -> tuple[Principal, str]:
+        """Return an admin or a user with a role, and a fingerprint of their login, or raise `Refusal`.
 
         The fingerprint changes with a new password or a suspension, which ends their console sessions.
         """
@@ -58,8 +58,8 @@ class Callers:
             return self.local_admin, self._admin_token.decode()
         principal, directory = Principal(name, Method.CERTIFICATE), self._identity.directory
         directory.refresh(principal, self.time_of_day())
-        if not principal.admin:
-            raise Refusal(Reason.NOT_AUTHORIZED, f"{name} is not an admin")
+        if not (principal.admin or principal.roles):
+            raise Refusal(Reason.NOT_AUTHORIZED, f"{name} is not an admin, and has no role")
         account = directory.accounts[name]
         return principal, f"{account.created} {account.since} {account.password and account.password.id}"
 

@@ -10,6 +10,8 @@ from starlette.datastructures import Headers
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from veilmq.web.lookups import Lookups
+from veilmq.web.permissions import ANYONE, audience_of, objection
 from veilmq.errors import Refusal
 from veilmq.gate.lease import LAPSED, Lease
 from veilmq.mqtt.codes import Reason
@@ -92,9 +94,10 @@ def error_response(status: int, text: str) -> JSONResponse:
 
 
 class AdminGuard:
-    def __init__(self, app: ASGIApp, callers: Callers) -> None:
+    def __init__(self, app: ASGIApp, callers: Callers, lookups: Lookups) -> None:
         self._app = app
         self._callers = callers
+        self._lookups = lookups
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         headers = Headers(scope=scope)
@@ -105,7 +108,7 @@ class AdminGuard:
 
     async def _admit(self, scope: Scope, headers: Headers) -> Rejection | None:
         caller.set(None)
-        if scope["path"] in PUBLIC_PATHS:
+        if audience_of(scope["method"], scope["path"]) is ANYONE:
             return None
         address = (scope.get("client") or [""])[0]
         try:
@@ -113,7 +116,13 @@ class AdminGuard:
         except Refusal as refusal:
             return TRY_LATER.get(refusal.code, 401), refusal.text
         caller.set(principal)
-        return None if principal.admin else (403, f"{principal.name} is not an admin")
+        if text := objection(principal, scope["method"], scope["path"]):
+            return 403, text
+        try:
+            await self._lookups.record(scope, principal)
+        except Refusal as refusal:
+            return 503, f"a look at a subject's record must be audited, but {refusal.text}"
+        return None
 
 
 def check_body(path: str, headers: Headers) -> Rejection | None:

@@ -10,6 +10,7 @@ from typing import Protocol
 
 from msgspec import json
 
+from veilmq.store.committer import caller
 from veilmq.admin.context import AdminContext
 from veilmq.admin.erasure.leftovers import Leftovers
 from veilmq.admin.erasure.rules import (
@@ -103,7 +104,7 @@ class Eraser:
         keep_closed: bool = False,
         by_subject: bool = False,
     ) -> Receipt:
-        """A subject who erases themselves removes no account that can do more than act as them."""
+        """Only an admin's erasure removes an account that can do more than act as the subject."""
         if not name or name != name.encode(errors="replace").decode():  # Any UTF-8 text can be an id.
             raise refused("name the subject to erase")
         receipt = Receipt(name, format_time(self._policy.time_of_day()))
@@ -156,7 +157,9 @@ class Eraser:
         receipt.beyond_reach = ["copies that were already delivered", "backups made before now"]
         receipt.beyond_reach += self._cleaner.beyond_reach()
         account = self._policy.directory.accounts.get(name)
-        spares_name = by_subject and account is not None and not acts_only_as_subject(self._policy, account)
+        asker = caller.get()
+        is_limited = by_subject or (asker is not None and not asker.admin)
+        spares_name = is_limited and account is not None and not acts_only_as_subject(self._policy, account)
         with_user = account is not None and is_removable(account) and not (keep_rules or spares_name)
         removed = []
         if not keep_rules:

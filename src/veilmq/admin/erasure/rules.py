@@ -60,7 +60,9 @@ def acts_only_as_subject(policy: Policy, account: Account) -> bool:
     """Whether all that the account may do concerns the subject of the same name."""
     name, rights, now = account.name, account.rights, policy.time_of_day()
     granted = [one.replace("${user}", name) for one in (*rights.publish, *rights.subscribe, *rights.reserve)]
-    if rights.admin or not (granted or account.password):  # Such a user gets its rights from tokens.
+    if rights.admin or rights.roles:
+        return False
+    if not (granted or account.password):  # Such a user gets its rights from tokens.
         return False
     bound = [one.filter for one in policy.subjects.bindings.of(name) if one.is_open(now)]
     return all(

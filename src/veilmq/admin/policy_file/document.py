@@ -77,6 +77,7 @@ class _User(_Table, frozen=True):
     purposes: Texts = ()
     default_purpose: str | None = None
     admin: bool = False
+    roles: Texts = ()
     restrictions: tuple[Restriction, ...] = ()
     client_id: str = ""
 

@@ -93,6 +93,10 @@ class Principal:
         self.catch_up()
         return tuple([(rights, subscribe) for rights, _, subscribe, _ in self._parts])
 
+    @property
+    def roles(self) -> frozenset[str]:
+        return frozenset(role for rights, _, _, _ in self._parts for role in rights.roles)
+
     def publish_filters(self) -> set[str]:
         return {rule.filter for _, publish, _, _ in self._parts for rule in publish.rules if rule.allow}
 

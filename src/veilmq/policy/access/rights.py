@@ -7,6 +7,7 @@ from typing import Any, Literal, Self
 from msgspec import Struct
 from msgspec.structs import replace
 
+from veilmq.policy.access.roles import check_roles
 from veilmq.errors import Refusal, quoted, refused
 from veilmq.limits import Limits
 from veilmq.mqtt.codes import Reason
@@ -54,6 +55,8 @@ class Rights(Struct, frozen=True, omit_defaults=True, cache_hash=True):
     restrictions: tuple[Restriction, ...] = ()
     client_id: str = ""
     """If set, the user can connect only with this client id."""
+    roles: tuple[str, ...] = ()
+    """They count only on the HTTP port, and only a local user has them."""
 
     def checked(self, limits: Limits) -> Self:
         rules = [*map(Rule, self.filters), *self.publish_rules, *self.subscribe_rules]
@@ -68,7 +71,7 @@ class Rights(Struct, frozen=True, omit_defaults=True, cache_hash=True):
                 f"the default purpose {self.default_purpose!r} is none that the user may declare: "
                 "add it to the user's purposes, or choose one of them"
             )
-        return replace(self, purposes=check_purposes(self.purposes))
+        return replace(self, purposes=check_purposes(self.purposes), roles=check_roles(self.roles))
 
     def after(self, earlier: "Rights") -> "Rights":
         """Returns these rights as they replace earlier ones, whose default purpose stays unless restated."""

@@ -35,6 +35,9 @@ class RightsBody(Topics):
     )
     client_id: str = Field(default="", description="If set, the user can connect only with this client id.")
     admin: bool = False
+    roles: tuple[str, ...] = Field(
+        default=(), description="Any of `auditor`, `consent-recorder` and `privacy-officer`."
+    )
     default_purpose: str | None = Field(
         default=None, description="For a subscription that declares none. Empty clears it, and null keeps it."
     )

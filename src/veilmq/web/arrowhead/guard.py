@@ -8,6 +8,7 @@ import re
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from veilmq.web.permissions import ANYONE, audience_of, objection
 from veilmq.arrowhead.registry import Caller, forbidden
 from veilmq.errors import Refusal
 from veilmq.policy.access.principals import Principal
@@ -17,19 +18,6 @@ from veilmq.web.callers import Callers
 from veilmq.web.middleware import TRY_LATER, check_body
 
 CORE_SYSTEMS = ("serviceregistry", "authorization", "orchestrator")
-PUBLIC_PATHS = {
-    "/authorization/publickey",
-    "/authorization/jwks",
-    *(f"/{name}/echo" for name in CORE_SYSTEMS),
-}
-USERS_PATHS = {
-    "/serviceregistry/register",
-    "/serviceregistry/unregister",
-    "/serviceregistry/query",
-    "/authorization/revocations",
-    "/orchestrator/orchestration",
-}
-"""Any user may call these. All other paths need an admin."""
 CERTIFIED_NAME = "veilmq.certified_name"
 
 _ARROWHEAD_NAME = re.compile(r"([^.]+)\.([^.]+\.[^.]+)\.arrowhead\.eu")
@@ -51,7 +39,7 @@ class ArrowheadGuard:
         headers, path = Headers(scope=scope), scope["path"]
         caller.set(None)
         try:
-            if path not in PUBLIC_PATHS:
+            if audience_of(scope["method"], path) is not ANYONE:
                 caller.set(await self._admit(scope, headers))
             rejection = check_body(path, headers)
         except Refusal as refusal:
@@ -70,8 +58,8 @@ class ArrowheadGuard:
             raise forbidden(
                 "a token with rights of its own gets no others: use a plain `veilmq token issue USER`"
             )
-        if not principal.admin and scope["path"] not in USERS_PATHS:
-            raise forbidden(f"{principal.name} is not an admin")
+        if text := objection(principal, scope["method"], scope["path"]):
+            raise forbidden(text)
         return principal
 
     def _system_in(self, common_name: str) -> str | None:

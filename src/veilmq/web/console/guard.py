@@ -13,6 +13,8 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from veilmq.web.lookups import Lookups
+from veilmq.web.permissions import objection
 from veilmq.errors import Refusal
 from veilmq.policy.access.principals import Method, Principal
 from veilmq.store.committer import caller
@@ -70,6 +72,7 @@ class PageGuard:
     def __init__(self, app: ASGIApp, site: Site) -> None:
         self._app = app
         self._site = site
+        self._lookups = Lookups(site.backend.store)
         self._minute, self._visits = 0.0, Counter[str]()
         tiles = urlsplit(site.map_tiles or "")
         images = f" data: {tiles.scheme}://{tiles.netloc}" if site.map_tiles else ""
@@ -98,6 +101,7 @@ class PageGuard:
     async def _admit(self, request: Request) -> Response | None:
         site, state = self._site, request.scope["state"]
         area, credential = f"{request.scope['path']}/".split("/")[1:3]
+        user = None
         if f"/{area}" == LOGIN:
             credential = Cookie(site, LOGIN).of(request)
         elif f"/{area}" == OWN_PAGE:
@@ -108,9 +112,14 @@ class PageGuard:
             state["subject"] = subject
             self._count_visit(subject)
             caller.set(Principal(THE_SUBJECT, Method.TOKEN))
-        elif admin := await site.sessions.holder(credential := Cookie(site, CONSOLE).of(request)):
-            state |= {"admin": admin.name, "observing": site.backend.policy.observing}
-            caller.set(admin)
+        elif user := await site.sessions.holder(credential := Cookie(site, CONSOLE).of(request)):
+            state |= {"admin": user.name, "observing": site.backend.policy.observing}
+            caller.set(user)
+            if text := objection(user, request.method, request.scope["path"]):
+                if request.scope["path"] == url(""):  # A consent recorder may not see the flows.
+                    return redirect(url("consents"))
+                state["csrf"] = form_token(credential)
+                raise HTTPException(403, text)
         elif not area:  # The cookie is not sent to `/`.
             return redirect(f"{CONSOLE}/")
         else:
@@ -124,6 +133,8 @@ class PageGuard:
                 raise HTTPException(
                     403, "nothing was changed, as the form is out of date: load its page again"
                 )
+        if user:
+            await self._lookups.record(request.scope, user)
         return None
 
     def _count_visit(self, subject: str) -> None:

@@ -14,6 +14,8 @@ from fastapi import Depends, Query, Request
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from starlette.responses import HTMLResponse, RedirectResponse, Response
 
+from veilmq.store.committer import caller
+from veilmq.web.permissions import objection
 from veilmq.dates import presence
 from veilmq.policy.access.accounts import ANONYMOUS
 from veilmq.web.console.banner import COOKIE, banner_of
@@ -73,6 +75,12 @@ def url(path: str, /, **query: object) -> str:
     return f"{CONSOLE}/{path}?{given}" if given else f"{CONSOLE}/{path}"
 
 
+def may(place: str, method: str = "GET") -> bool:
+    """Whether the caller may use a page, given as for `url` or as its result."""
+    principal, path = caller.get(), place if place.startswith("/") else url(place)
+    return principal is not None and not objection(principal, method, path.partition("?")[0])
+
+
 def render(request: Request, template: str, status: int = 200, /, **values: Any) -> Response:
     # A live refresh of another tab must not use the banner up.
     banner = None if request.headers.get("sec-fetch-dest") == "empty" else banner_of(request)
@@ -128,7 +136,8 @@ _templates = Environment(
     lstrip_blocks=True,
     auto_reload=False,
 )
-_templates.globals |= {"url": url, "form_id": lambda: secrets.token_urlsafe(16)}
+_templates.globals |= {"url": url, "may": may, "form_id": lambda: secrets.token_urlsafe(16)}
+_templates.tests["allowed"] = may
 _templates.filters |= {
     "moment": moment,
     "ending": ending,

@@ -49,7 +49,7 @@ class ConsoleSessions:
         await self._check("session", cookie, once=True)
 
     async def _issue(self, kind: str, principal: Principal, seconds: float) -> str:
-        _, proof = self._callers.admin_named(principal.name)
+        _, proof = self._callers.console_user(principal.name)
         name = urlsafe_b64encode(principal.name.encode()).decode().rstrip("=")
         token = f"{secrets.token_urlsafe(24)}.{name}"
         await self._store.write(
@@ -60,7 +60,7 @@ class ConsoleSessions:
     async def _check(self, kind: str, token: str, *, once: bool) -> Principal | None:
         try:
             name = urlsafe_b64decode(token.partition(".")[2] + "==").decode()
-            principal, proof = self._callers.admin_named(name)
+            principal, proof = self._callers.console_user(name)
         except (ValueError, Refusal):
             return None
         text = f"{kind} {token} {proof}"

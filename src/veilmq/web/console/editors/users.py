@@ -4,6 +4,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
+from veilmq.policy.access.roles import Role
 from veilmq.errors import quoted, refused
 from veilmq.policy.access.accounts import Account, Status, check_user_name, is_local
 from veilmq.policy.access.rights import FILTER_LISTS, NO_RIGHTS
@@ -40,7 +41,10 @@ class Users(Editor[Account]):
         Field("publish", "May publish to", LINES_HINT, "lines"),
         Field("reserve", "May reserve", LINES_HINT, "lines"),
         Field("deny", "Is denied", "These win over all of the above.", "lines"),
-        Field("admin", "Is an admin, and may use this console", kind="flag"),
+        Field(Role.AUDITOR, "Is an auditor", "Reads the rules, reports and audit.", "flag"),
+        Field(Role.CONSENT_RECORDER, "Is a consent recorder", "Records and looks up consents.", "flag"),
+        Field(Role.PRIVACY_OFFICER, "Is a privacy officer", "Does both, and answers subjects' requests.", "flag"),
+        Field("admin", "Is an admin", "Can do everything.", "flag"),
         Field(
             "status", "Status", "A suspension can be ended. A revocation is final.", "choice", tuple(Status)
         ),
@@ -53,6 +57,7 @@ class Users(Editor[Account]):
         topics = {name: "\n".join(map(written_filter, getattr(rule.rights, name))) for name in FILTER_LISTS}
         default = rule.rights.implied_purpose or ""
         rest = {"purposes": ", ".join(rule.rights.purposes), "admin": "on" if rule.rights.admin else ""}
+        rest |= {role: "on" if role in rule.rights.roles else "" for role in Role}
         return {**topics, **rest, "default_purpose": default, "shown_default": default, "status": rule.status}
 
     def read(self, form: Form) -> Account:
@@ -87,6 +92,7 @@ class Users(Editor[Account]):
         earlier = account.rights if (account := self.find(self.key(form))) else NO_RIGHTS
         stated: dict[str, Any] = {name: lines_in(form, name) for name in FILTER_LISTS}
         stated |= {"purposes": words_in(form, "purposes"), "admin": bool(form.get("admin"))}
+        stated["roles"] = tuple(role for role in Role if form.get(role))
         # A default that is left as the form showed it is not stated, so it follows the purposes.
         if (default := form.get("default_purpose", "").strip()) != form.get("shown_default", ""):
             stated["default_purpose"] = default
