@@ -44,6 +44,7 @@ nav:
   - Concepts:
       - concepts/purposes.md
       - concepts/identity.md
+      - concepts/roles.md
       - concepts/subjects.md
       - concepts/consent.md
       - concepts/views.md

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.certificates import Authority
 from tests.support.mosquitto import free_port
 from tests.support.pages import ROOT, Terminal, blocks, steps
 from tests.support.process import veilmq
@@ -16,7 +17,6 @@ from tests.support.site import Site
 from tools import reference
 from veilmq.config.loading import KEYS, load_settings
 from veilmq.config.settings import ListenerSettings, Settings
-from veilmq.folder import DataFolder
 from veilmq.policy import verdicts
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -189,12 +189,16 @@ def test_the_images_steps_to_a_first_user(launch, monkeypatch, tmp_path):
     monkeypatch.setenv("VEILMQ_DATA", str(data))
     monkeypatch.setenv("VEILMQ_HTTP_HOST", "127.0.0.1")
     assert "add a user" in veilmq("serve", "--port", 0, "--http-port", 0).stderr
-    with launch("--host", "127.0.0.1"):
-        assert veilmq("user", "add", "operator", "--admin", input="sesame\n").returncode == 0
+    (secret := tmp_path / "admin-password").write_text("sesame\n")
+    monkeypatch.setenv("VEILMQ_FIRST_ADMIN_PASSWORD_FILE", str(secret))
+    for name, path in zip(("CERT", "KEY"), Authority(tmp_path).issue("privacy.example"), strict=True):
+        monkeypatch.setenv(f"VEILMQ_HTTP_{name}_FILE", str(path))
 
     server = launch()
     assert "anonymous clients: refused" in server.start_up_text
-    monkeypatch.setenv("VEILMQ_HTTP_PORT", DataFolder(data).running_server().http.rpartition(":")[2])
+    added = veilmq("user", "add", "olga", "--no-password", "--role", "auditor")
+    assert "Added olga: auditor" in added.stdout
+    assert "no rights" in veilmq("user", "edit", "olga", "--role", "").stdout
     check = [sys.executable, *json.loads(re.search(r'CMD (\["python".*)', dockerfile)[1])[1:]]
     assert subprocess.run(check, timeout=60).returncode == 0
     server.kill()

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import App, Parameter
 
+from veilmq.cli.common import is_remote
 from veilmq.cli.common import Data, Json, call, data_folder, print_json, print_list, visible
 from veilmq.errors import SettingsError, StoreError, VeilmqError
 from veilmq.text_file import read_text
@@ -131,7 +132,7 @@ def _verified(kept: list[Any], store: str | None, data: Path | None) -> "Verifie
     from veilmq.store.sqlite import SqliteDatabase
 
     folder, url = data_folder(data), load_settings(None, {"store": store}).store
-    if not url and folder.store_note.exists():
+    if (is_remote(data) and not store) or (not url and folder.store_note.exists()):
         answer = call(data, "POST", "audit/verify", to_builtins(kept))
         if not answer.pop("intact"):
             raise Fault(answer["entry"], answer["reason"].removeprefix(f"entry {answer['entry']} "))

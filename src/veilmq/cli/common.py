@@ -105,9 +105,13 @@ def print_import(what: str, result: dict[str, Any], *, dry_run: bool, counts: st
         print(visible(f"Note: {note}"))
 
 
+def is_remote(data: Path | None) -> bool:
+    """Whether VEILMQ_URL names the server, and no --data overrides it."""
+    return not data and bool(os.environ.get("VEILMQ_URL"))
+
+
 def call(data: Path | None, method: str, path: str, body: object = None, /, **query: str | None) -> Any:
-    is_remote = not data and os.environ.get("VEILMQ_URL")
-    api = Api.from_environment(_warn) if is_remote else Api.local(data_folder(data), _warn)
+    api = Api.from_environment(_warn) if is_remote(data) else Api.local(data_folder(data), _warn)
     return api.call(method, path, body, **query)
 
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
+from veilmq.cli.common import is_remote
 from veilmq.address import Address
 from veilmq.cli.common import Json, call, data_folder, print_json, print_table, visible
 from veilmq.cli.pub_sub import Target, on_stop_signal
@@ -197,17 +198,17 @@ def _save(
     from veilmq.discovery.result import fitting
     from veilmq.discovery.suggestion import suggest
 
-    server = None
+    has_server = is_remote(data)
     with suppress(Unreachable):
-        server = data_folder(data).running_server()
+        has_server = has_server or bool(data_folder(data).running_server())
     if suggestion:
-        text = suggest(groups, call(data, "GET", "policy")["toml"] if server else None)
+        text = suggest(groups, call(data, "GET", "policy")["toml"] if has_server else None)
         try:
             write_atomically(suggestion, text, overwrite=False)
         except OSError as error:
             raise VeilmqError(f"cannot write {suggestion}: {error.strerror}") from None
         _say(f"Wrote {suggestion}: choose its rules, and try it with `veilmq policy apply --dry-run`")
-    if server:
+    if has_server:
         kept = fitting(groups)
         body = {"source": source, "seconds": seconds, "omitted": len(groups) - len(kept)}
         call(data, "PUT", "discovery", {**body, "groups": to_builtins(kept)})

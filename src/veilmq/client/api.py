@@ -22,7 +22,16 @@ TIMEOUT = 600
 
 
 class Api:
-    def __init__(self, url: str, token: str, warn: Callable[[str], object], timeout: float = TIMEOUT, *, ca_file: str | Path | None = None, fingerprint: str = "") -> None:
+    def __init__(
+        self,
+        url: str,
+        token: str,
+        warn: Callable[[str], object],
+        timeout: float = TIMEOUT,
+        *,
+        ca_file: str | Path | None = None,
+        fingerprint: str = "",
+    ) -> None:
         self._url = urlsplit(url)
         if self._url.scheme not in ("http", "https") or self._url.username is not None:
             raise SettingsError(
@@ -79,10 +88,9 @@ class Api:
 
 
 def _tls_context(ca_file: str | Path | None, fingerprint: str) -> "SSLContext":
-    from veilmq.client.pinning import pinned_context
-    from veilmq.transport.tls import client_context
+    from veilmq.client.api_tls import context_trusting, pinned_context
 
-    return client_context(Path(ca_file).expanduser()) if ca_file else pinned_context(fingerprint)
+    return context_trusting(Path(ca_file).expanduser()) if ca_file else pinned_context(fingerprint)
 
 
 When = str | date | datetime | None
@@ -118,7 +126,9 @@ class _Previewed(Exception):
 class AdminClient:
     """Each change returns once it is on disk and in force, or raises `Refused` or `Unreachable`."""
 
-    def __init__(self, url: str, token: str, *, timeout: float = TIMEOUT, ca_file: str | Path | None = None) -> None:
+    def __init__(
+        self, url: str, token: str, *, timeout: float = TIMEOUT, ca_file: str | Path | None = None
+    ) -> None:
         """`token` is the content of `admin.token`, or the login token of an admin or a user with a role.
 
         The server's certificate is checked against the CA in `ca_file`, or else against the system's.

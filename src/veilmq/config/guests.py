@@ -21,7 +21,9 @@ def guests_of(settings: Settings) -> AnonymousAccess:
 
 
 def check_exposure(settings: Settings, *, closed: bool) -> None:
-    if (exposed := settings.exposed_listener) and not (closed or settings.allow_anonymous or settings.has_first_admin):
+    if (exposed := settings.exposed_listener) and not (
+        closed or settings.allow_anonymous or settings.has_first_admin
+    ):
         raise SettingsError(
             f"listening on {exposed.url} would let in anyone who can reach it: start on 127.0.0.1 and "
             "add a user or an issuer first, or set first_admin_password_file, or set allow_anonymous = true"

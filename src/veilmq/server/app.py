@@ -16,8 +16,6 @@ from functools import partial
 from threading import Thread
 from typing import Any, TypeVar
 
-from veilmq.server.http_tls import HttpTls
-from veilmq.server.first_admin import add_first_admin
 from veilmq.address import Address
 from veilmq.admin.preview.previewer import Previewer
 from veilmq.admin.sessions import SessionAdmin
@@ -31,7 +29,9 @@ from veilmq.journal.embedded import EmbeddedBroker
 from veilmq.policy.engine import Policy
 from veilmq.server import bridges as bridging
 from veilmq.server.core import start_core
+from veilmq.server.first_admin import add_first_admin
 from veilmq.server.http import start_http
+from veilmq.server.http_tls import HttpTls
 from veilmq.server.services import provide_services, start_admin
 from veilmq.store.opening import open_store
 from veilmq.transport import sockets
@@ -156,7 +156,9 @@ async def serving(settings: Settings, worker: int | None = None) -> AsyncIterato
             settings.map_credit,
             sockets.from_this_machine(addresses.mqtt),
         )
-        https = await start_http(stack, settings, backend, site, authority, callers, http_socket, http_tls, readiness)
+        https = await start_http(
+            stack, settings, backend, site, authority, callers, http_socket, http_tls, readiness
+        )
         if settings.geo:
             from veilmq.geo.embedded import start_geo
 

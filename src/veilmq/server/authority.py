@@ -5,8 +5,6 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
 
-from veilmq.server.http_tls import HttpTls
-from veilmq.server.first_admin import add_first_admin
 from veilmq.admin.preview.previewer import Previewer
 from veilmq.admin.readers import Readers
 from veilmq.arrowhead.authority import Authority
@@ -17,7 +15,9 @@ from veilmq.errors import SettingsError
 from veilmq.folder import Addresses, DataFolder
 from veilmq.policy.access.directory import AnonymousAccess
 from veilmq.policy.engine import Policy
+from veilmq.server.first_admin import add_first_admin
 from veilmq.server.http import start_http
+from veilmq.server.http_tls import HttpTls
 from veilmq.server.identity import start_identity
 from veilmq.store.opening import open_store
 from veilmq.store.peers import LockKey, Peers
@@ -77,6 +77,8 @@ async def serving_authority(settings: Settings) -> AsyncIterator[AuthorityServer
         )
         callers = Callers(identity, folder.ensure_token())
         readiness = Readiness(checks=[auditor.problems])
-        https = await start_http(stack, settings, backend, None, authority, callers, listener, http_tls, readiness)
+        https = await start_http(
+            stack, settings, backend, None, authority, callers, listener, http_tls, readiness
+        )
         folder.announce(Addresses("", sockets.from_this_machine(http), http_tls.fingerprint))
         yield AuthorityServer(http, https, folder, authority)

@@ -9,9 +9,9 @@ from urllib.parse import urlsplit
 from starlette.types import Receive, Scope, Send
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
-from veilmq.server.http_tls import HttpTls
 from veilmq.arrowhead.authority import Authority
 from veilmq.config.settings import Settings
+from veilmq.server.http_tls import HttpTls
 from veilmq.transport import sockets, tls
 from veilmq.transport.tls import common_name
 from veilmq.web import app as admin

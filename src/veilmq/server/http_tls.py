@@ -21,7 +21,9 @@ class HttpTls:
         self.scheme = "https" if self._cert_file else "http"
         self.context, self.fingerprint = None, ""
         if self._cert_file:
-            self.context = tls.server_context(self._cert_file, self._key_file, None, certificate_required=False)
+            self.context = tls.server_context(
+                self._cert_file, self._key_file, None, certificate_required=False
+            )
             self.fingerprint = _fingerprint(self._cert_file)
 
     def reload(self) -> bool:

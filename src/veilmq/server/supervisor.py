@@ -14,12 +14,12 @@ from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from threading import Thread
 
-from veilmq.server.http_tls import HttpTls
 from veilmq.address import Address
 from veilmq.config.settings import Settings
 from veilmq.errors import SettingsError, VeilmqError
 from veilmq.folder import Addresses, DataFolder
 from veilmq.server import foreground
+from veilmq.server.http_tls import HttpTls
 from veilmq.store.opening import link_to_shared_store, shared_store
 from veilmq.transport import sockets
 

@@ -14,7 +14,6 @@ from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
-from veilmq.web.lookups import Lookups
 from veilmq.web.api import (
     audit,
     bindings,
@@ -39,6 +38,7 @@ from veilmq.web.arrowhead.guard import CORE_SYSTEMS
 from veilmq.web.callers import Callers
 from veilmq.web.common import Backend, Body, handle_errors, new_app, status_of
 from veilmq.web.console.site import CONSOLE, LOGIN, OWN_PAGE, Site
+from veilmq.web.lookups import Lookups
 from veilmq.web.middleware import PUBLIC_PATHS, AdminGuard, Readiness, error_response
 from veilmq.web.previews import PARAMETERS, PREVIEWED
 

@@ -10,14 +10,14 @@ from starlette.datastructures import Headers
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from veilmq.web.lookups import Lookups
-from veilmq.web.permissions import ANYONE, audience_of, objection
 from veilmq.errors import Refusal
 from veilmq.gate.lease import LAPSED, Lease
 from veilmq.mqtt.codes import Reason
 from veilmq.pacing import trim_heap_soon
 from veilmq.store.committer import caller
 from veilmq.web.callers import Callers
+from veilmq.web.lookups import Lookups
+from veilmq.web.permissions import ANYONE, audience_of, objection
 
 PUBLIC_PATHS = {"/healthz", "/readyz"}
 

@@ -10,7 +10,6 @@ from typing import Protocol
 
 from msgspec import json
 
-from veilmq.store.committer import caller
 from veilmq.admin.context import AdminContext
 from veilmq.admin.erasure.leftovers import Leftovers
 from veilmq.admin.erasure.rules import (
@@ -31,6 +30,7 @@ from veilmq.policy.changes import PolicyChange
 from veilmq.policy.consent.devices import described, device_in
 from veilmq.policy.consent.subject_changes import BeginErasure, Erasure, FinishErasure
 from veilmq.store import rows
+from veilmq.store.committer import caller
 from veilmq.store.tables import pseudonyms, subjects
 
 NOTICE_VERSION = 1

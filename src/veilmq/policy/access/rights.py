@@ -7,11 +7,11 @@ from typing import Any, Literal, Self
 from msgspec import Struct
 from msgspec.structs import replace
 
-from veilmq.policy.access.roles import check_roles
 from veilmq.errors import Refusal, quoted, refused
 from veilmq.limits import Limits
 from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.topics import SHARE, check_filter
+from veilmq.policy.access.roles import check_roles
 from veilmq.policy.access.scopes import EVERY_TOPIC, Rule, Scope, scope_of
 from veilmq.policy.purposes.paths import check_purpose, check_purposes, covers
 

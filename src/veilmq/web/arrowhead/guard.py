@@ -8,7 +8,6 @@ import re
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from veilmq.web.permissions import ANYONE, audience_of, objection
 from veilmq.arrowhead.registry import Caller, forbidden
 from veilmq.errors import Refusal
 from veilmq.policy.access.principals import Principal
@@ -16,6 +15,7 @@ from veilmq.store.committer import caller
 from veilmq.web.arrowhead import replies
 from veilmq.web.callers import Callers
 from veilmq.web.middleware import TRY_LATER, check_body
+from veilmq.web.permissions import ANYONE, audience_of, objection
 
 CORE_SYSTEMS = ("serviceregistry", "authorization", "orchestrator")
 CERTIFIED_NAME = "veilmq.certified_name"

@@ -13,15 +13,15 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from veilmq.web.lookups import Lookups
-from veilmq.web.permissions import objection
 from veilmq.errors import Refusal
 from veilmq.policy.access.principals import Method, Principal
 from veilmq.store.committer import caller
 from veilmq.web.console import uploads
 from veilmq.web.console.rendering import redirect, render, url
 from veilmq.web.console.site import CONSOLE, LOGIN, OWN_PAGE, SESSION_SECONDS, Site
+from veilmq.web.lookups import Lookups
 from veilmq.web.middleware import MAX_BODY, TRY_LATER
+from veilmq.web.permissions import objection
 
 MAX_FIELDS = 64
 MAX_VISITS_A_MINUTE = 120

@@ -14,12 +14,12 @@ from fastapi import Depends, Query, Request
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from starlette.responses import HTMLResponse, RedirectResponse, Response
 
-from veilmq.store.committer import caller
-from veilmq.web.permissions import objection
 from veilmq.dates import presence
 from veilmq.policy.access.accounts import ANONYMOUS
+from veilmq.store.committer import caller
 from veilmq.web.console.banner import COOKIE, banner_of
 from veilmq.web.console.site import CONSOLE
+from veilmq.web.permissions import objection
 
 PAGE_SIZE = 50
 MAX_PAGES = 20_000

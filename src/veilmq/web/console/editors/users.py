@@ -4,10 +4,10 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from veilmq.policy.access.roles import Role
 from veilmq.errors import quoted, refused
 from veilmq.policy.access.accounts import Account, Status, check_user_name, is_local
 from veilmq.policy.access.rights import FILTER_LISTS, NO_RIGHTS
+from veilmq.policy.access.roles import Role
 from veilmq.policy.filters import written_filter
 from veilmq.policy.purposes.spelling import read_rights
 from veilmq.web.console.editors.base import (
@@ -43,7 +43,9 @@ class Users(Editor[Account]):
         Field("deny", "Is denied", "These win over all of the above.", "lines"),
         Field(Role.AUDITOR, "Is an auditor", "Reads the rules, reports and audit.", "flag"),
         Field(Role.CONSENT_RECORDER, "Is a consent recorder", "Records and looks up consents.", "flag"),
-        Field(Role.PRIVACY_OFFICER, "Is a privacy officer", "Does both, and answers subjects' requests.", "flag"),
+        Field(
+            Role.PRIVACY_OFFICER, "Is a privacy officer", "Does both, and answers subjects' requests.", "flag"
+        ),
         Field("admin", "Is an admin", "Can do everything.", "flag"),
         Field(
             "status", "Status", "A suspension can be ended. A revocation is final.", "choice", tuple(Status)

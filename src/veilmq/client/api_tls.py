@@ -1,11 +1,21 @@
-"""TLS for commands on the server's own machine, which trust exactly the certificate that it announced."""
+"""The two ways in which a caller of the admin API trusts the server's certificate."""
 
 import ssl
 from hashlib import sha256
+from pathlib import Path
+
+from veilmq.errors import SettingsError
+
+
+def context_trusting(ca_file: Path) -> ssl.SSLContext:
+    try:
+        return ssl.create_default_context(cafile=ca_file)
+    except OSError as error:
+        raise SettingsError(f"cannot use {ca_file} as a CA certificate in PEM form: {error.strerror}") from None
 
 
 def pinned_context(fingerprint: str) -> ssl.SSLContext:
-    """The certificate may be self-signed or for another name, so only its SHA-256 digest is checked."""
+    """Trusts exactly the certificate that a local server announced, even one for another name."""
 
     class PinnedSocket(ssl.SSLSocket):
         def do_handshake(self, block: bool = False) -> None:
