@@ -129,7 +129,7 @@ def test_all_that_the_release_stored_opens_whole(launch, released, flags, from_b
     after = {path: ward.api("GET", path) for path in LISTS}
     defaults = {user["name"]: user.pop("default_purpose") for user in after["users"]}
     for user in after["users"]:
-        assert (user.pop("restrictions"), user.pop("client_id")) == ([], "")
+        assert (user.pop("restrictions"), user.pop("client_id"), user.pop("roles")) == ([], "", [])
     for view in after["views"]:
         added = [view.pop(name) for name in ("round_time", "pseudonymise", "pseudonymise_levels", "format")]
         assert added == [{}, [], [], "json"]

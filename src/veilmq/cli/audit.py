@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import App, Parameter
 
-from veilmq.cli.common import is_remote
-from veilmq.cli.common import Data, Json, call, data_folder, print_json, print_list, visible
+from veilmq.cli.common import Data, Json, call, data_folder, is_remote, print_json, print_list, visible
 from veilmq.errors import SettingsError, StoreError, VeilmqError
 from veilmq.text_file import read_text
 

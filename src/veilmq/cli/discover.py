@@ -11,9 +11,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
-from veilmq.cli.common import is_remote
 from veilmq.address import Address
-from veilmq.cli.common import Json, call, data_folder, print_json, print_table, visible
+from veilmq.cli.common import Json, call, data_folder, is_remote, print_json, print_table, visible
 from veilmq.cli.pub_sub import Target, on_stop_signal
 from veilmq.errors import Refusal, SettingsError, Unreachable, VeilmqError
 from veilmq.folder import write_atomically

@@ -11,7 +11,9 @@ def context_trusting(ca_file: Path) -> ssl.SSLContext:
     try:
         return ssl.create_default_context(cafile=ca_file)
     except OSError as error:
-        raise SettingsError(f"cannot use {ca_file} as a CA certificate in PEM form: {error.strerror}") from None
+        raise SettingsError(
+            f"cannot use {ca_file} as a CA certificate in PEM form: {error.strerror}"
+        ) from None
 
 
 def pinned_context(fingerprint: str) -> ssl.SSLContext:
