@@ -39,6 +39,7 @@ from veilmq.web.arrowhead.guard import CORE_SYSTEMS
 from veilmq.web.callers import Callers
 from veilmq.web.common import Backend, Body, handle_errors, new_app, status_of
 from veilmq.web.console.site import CONSOLE, LOGIN, OWN_PAGE, Site
+from veilmq.web.lookups import Lookups
 from veilmq.web.middleware import PUBLIC_PATHS, AdminGuard, Readiness, error_response
 from veilmq.web.previews import PARAMETERS, PREVIEWED
 
@@ -52,7 +53,7 @@ class Failure(Body):
 def build(backend: Backend, site: Site | None, callers: Callers, readiness: Readiness) -> FastAPI:
     app = new_app("veilmq admin API")
     app.router.responses |= {codes: {"model": Failure} for codes in ("4XX", "5XX")}
-    app.add_middleware(AdminGuard, callers=callers)
+    app.add_middleware(AdminGuard, callers=callers, lookups=Lookups(backend.store))
     for resource in reservations, explain, users, scopes, issuers, tokens, audit, clock_doctor:
         app.include_router(resource.routes(backend))
     if site:  # An authority that runs alone has no messages to govern.

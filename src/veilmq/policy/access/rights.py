@@ -11,6 +11,7 @@ from veilmq.errors import Refusal, quoted, refused
 from veilmq.limits import Limits
 from veilmq.mqtt.codes import Reason
 from veilmq.mqtt.topics import SHARE, check_filter
+from veilmq.policy.access.roles import check_roles
 from veilmq.policy.access.scopes import EVERY_TOPIC, Rule, Scope, scope_of
 from veilmq.policy.purposes.paths import check_purpose, check_purposes, covers
 
@@ -54,6 +55,8 @@ class Rights(Struct, frozen=True, omit_defaults=True, cache_hash=True):
     restrictions: tuple[Restriction, ...] = ()
     client_id: str = ""
     """If set, the user can connect only with this client id."""
+    roles: tuple[str, ...] = ()
+    """They count only on the HTTP port, and only a local user has them."""
 
     def checked(self, limits: Limits) -> Self:
         rules = [*map(Rule, self.filters), *self.publish_rules, *self.subscribe_rules]
@@ -68,7 +71,7 @@ class Rights(Struct, frozen=True, omit_defaults=True, cache_hash=True):
                 f"the default purpose {self.default_purpose!r} is none that the user may declare: "
                 "add it to the user's purposes, or choose one of them"
             )
-        return replace(self, purposes=check_purposes(self.purposes))
+        return replace(self, purposes=check_purposes(self.purposes), roles=check_roles(self.roles))
 
     def after(self, earlier: "Rights") -> "Rights":
         """Returns these rights as they replace earlier ones, whose default purpose stays unless restated."""

@@ -16,8 +16,10 @@ from starlette.responses import HTMLResponse, RedirectResponse, Response
 
 from veilmq.dates import presence
 from veilmq.policy.access.accounts import ANONYMOUS
+from veilmq.store.committer import caller
 from veilmq.web.console.banner import COOKIE, banner_of
 from veilmq.web.console.site import CONSOLE
+from veilmq.web.permissions import objection
 
 PAGE_SIZE = 50
 MAX_PAGES = 20_000
@@ -71,6 +73,12 @@ class Page(Generic[T]):
 def url(path: str, /, **query: object) -> str:
     given = urlencode({name: value for name, value in query.items() if value not in (None, "")})
     return f"{CONSOLE}/{path}?{given}" if given else f"{CONSOLE}/{path}"
+
+
+def may(place: str, method: str = "GET") -> bool:
+    """Whether the caller may use a page, given as for `url` or as its result."""
+    principal, path = caller.get(), place if place.startswith("/") else url(place)
+    return principal is not None and not objection(principal, method, path.partition("?")[0])
 
 
 def render(request: Request, template: str, status: int = 200, /, **values: Any) -> Response:
@@ -128,7 +136,8 @@ _templates = Environment(
     lstrip_blocks=True,
     auto_reload=False,
 )
-_templates.globals |= {"url": url, "form_id": lambda: secrets.token_urlsafe(16)}
+_templates.globals |= {"url": url, "may": may, "form_id": lambda: secrets.token_urlsafe(16)}
+_templates.tests["allowed"] = may
 _templates.filters |= {
     "moment": moment,
     "ending": ending,
