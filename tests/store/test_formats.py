@@ -10,6 +10,7 @@ from typing import get_args
 from msgspec import inspect
 
 from veilmq.audit.chain import Checkpoint
+from veilmq.audit.keys import PublicKey
 from veilmq.broker.journal import Record
 from veilmq.discovery.result import StoredResult
 from veilmq.policy.access.accounts import Grant
@@ -43,7 +44,7 @@ def shape(info, outer=()):
 def formats():
     kinds = {tag: kind for kind, tag in TAGS.items() if kind is not Reserve}  # See test_change_log.py.
     kinds |= {"checkpoint": Checkpoint, "grant": Grant, "clock": Reading}
-    kinds |= {"discovery": StoredResult}
+    kinds |= {"discovery": StoredResult, "audit key": PublicKey}
     found = {name: shape(inspect.type_info(kind)) for name, kind in kinds.items()}
     return found | {"journal": [shape(inspect.type_info(kind)) for kind in get_args(Record)]}
 

@@ -7,12 +7,15 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 import pytest
+from msgspec import convert
 
+from tests.audit.test_export import checked
 from tests.support.mosquitto import Mosquitto
 from tests.support.process import veilmq
 from tests.support.waiting import DEADLINE, absent, program
 from tests.support.ward import NOTHING, ClosedWard, all_of, in_seconds
 from tests.web.visitor import Visitor
+from veilmq.audit.chain import Checkpoint
 from veilmq.folder import DataFolder
 
 RELEASE = "a580735"
@@ -138,7 +141,12 @@ def test_all_that_the_release_stored_opens_whole(launch, released, flags, from_b
         log,
         history,
     )
+    key = ward.admin.rotate_audit_key()
     assert ward.api("POST", "audit/verify", [checkpoint])["intact"]
+    ward.admin.export_audit(tmp_path / "export")
+    assert checked((tmp_path / "export").read_bytes(), key, convert(checkpoint, Checkpoint)).entries > len(
+        log
+    )
     assert sorted(one["subject"] for one in ward.api("GET", "subjects/bindings")) == ["fred", "rosa"]
     assert [one["filter"] for one in ward.admin.export("emil")["bindings"]] == ["beds/ended/#"]
     assert [ward.attempt("app", token).connack.reason == 0 for token in tokens] == [True, False]

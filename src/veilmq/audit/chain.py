@@ -5,13 +5,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from hashlib import sha256
 from typing import Any, NamedTuple
 
-from cryptography.exceptions import InvalidSignature
-from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 from msgspec import Struct, json
 from msgspec.structs import replace
 from sqlalchemy import ColumnElement, Connection, func, select
 
+from veilmq.audit import keys
 from veilmq.store import rows
 from veilmq.store.schema import audit_checkpoints, audit_counts, audit_entries
 from veilmq.store.tables.subjects import SubjectRef
@@ -22,7 +21,7 @@ NO_SUBJECT = 0
 """The subject of counts that are about nobody. `COUNTS` entries have it too, so the index finds them."""
 UNNAMED_SUBJECT = 2
 """The subject of counts for an erased id that is still published under. Real random ids are odd."""
-RESTORED = "store.restored"
+RESTORED, ROTATED, EXPORTED = "store.restored", "audit-key.rotated", "audit.exported"
 COUNTS, FLOW, DAY, PRUNED, ERASED = "counts", "flow", "day", "pruned", "subject.erased"
 STARTED, STOPPED, CRASHED = "server.started", "server.stopped", "server.crashed"
 CHECKPOINT_MILLISECONDS = 3_600_000
@@ -45,11 +44,11 @@ class Checkpoint(Struct, frozen=True, omit_defaults=True):
 
     def is_genuine(self) -> bool:
         try:
-            key = Ed25519PublicKey.from_public_bytes(self.public_key)
-            key.verify(self.signature, _signed(self.number, self.at, self.link))
-        except (InvalidSignature, ValueError, TypeError, AttributeError):
+            message = _signed(self.number, self.at, self.link)
+        except (TypeError, AttributeError):
             return False
-        return all(other.is_genuine() for other in self.others)
+        is_signed = keys.is_signed(self.public_key, self.signature, message)
+        return is_signed and all(other.is_genuine() for other in self.others)
 
 
 class Draft(NamedTuple):
@@ -84,11 +83,6 @@ def unseal(body: bytes, about: SubjectRef) -> dict[str, Any]:
     return json.decode(plain, type=dict[str, Any])
 
 
-def signing_key(connection: Connection) -> Ed25519PrivateKey | None:
-    seed = rows.read_variable(connection, "audit_key")
-    return Ed25519PrivateKey.from_private_bytes(bytes.fromhex(seed)) if seed else None
-
-
 def of_gateway(number: ColumnElement[Any], gateway: int) -> ColumnElement[bool]:
     return number.between(gateway * SPAN, (gateway + 1) * SPAN - 1)
 
@@ -105,11 +99,17 @@ def gateways_with_chains(connection: Connection) -> list[int]:
 
 
 def checkpoints(connection: Connection, gateway: int = 0, *, last_only: bool = False) -> list[Checkpoint]:
-    key, number = signing_key(connection), audit_checkpoints.c.number
-    public = key.public_key().public_bytes_raw() if key else b""
+    *retired, current = [bytes.fromhex(one.key) for one in keys.history(connection)] or [b""]
+    number = audit_checkpoints.c.number
     query = select(audit_checkpoints).where(of_gateway(number, gateway)).order_by(number.desc())
     found = connection.execute(query.limit(1 if last_only else None))
-    return [Checkpoint(VERSION, row.number, row.at, row.link, row.signature, public) for row in found][::-1]
+    stored = [Checkpoint(VERSION, row.number, row.at, row.link, row.signature, current) for row in found]
+    return [_with_its_key(one, retired) for one in reversed(stored)]
+
+
+def _with_its_key(checkpoint: Checkpoint, retired: Sequence[bytes]) -> Checkpoint:
+    candidates = (replace(checkpoint, public_key=key) for key in retired)
+    return next((one for one in candidates if one.is_genuine()), checkpoint)
 
 
 def heads(connection: Connection) -> Checkpoint:
@@ -124,11 +124,9 @@ def heads(connection: Connection) -> Checkpoint:
 class Chain:
     """One gateway's hash chain. Each append ends with a checkpoint on its last entry."""
 
-    def __init__(self, connection: Connection, gateway: int = 0) -> None:
-        if not (key := signing_key(connection)):
-            key = Ed25519PrivateKey.generate()
-            rows.set_variable(connection, "audit_key", key.private_bytes_raw().hex())
-        self._key = key
+    def __init__(self, connection: Connection, gateway: int = 0, signer: keys.Signer | None = None) -> None:
+        self.signer = signer or keys.Signer()
+        self.signer.key(connection)
         self._origin = gateway * SPAN
         signed, entered = audit_checkpoints.c.number, audit_entries.c.number
         own_checkpoints = select(audit_checkpoints).where(of_gateway(signed, gateway))
@@ -161,7 +159,7 @@ class Chain:
         same_hour = head and head.at // CHECKPOINT_MILLISECONDS == at // CHECKPOINT_MILLISECONDS
         if head and same_hour and head.number in self._replaceable:
             rows.delete(connection, audit_checkpoints, number=head.number)
-        signature = self._key.sign(_signed(numbers[-1], at, link))
+        signature = self.signer.key(connection).sign(_signed(numbers[-1], at, link))
         rows.insert(connection, audit_checkpoints, [(numbers[-1], at, link, signature)])
         self._replaceable = {numbers[-1]}
         return numbers

@@ -17,8 +17,7 @@ def prune(connection: Connection, writer: AuditWriter, retention_days: int, now:
     """Prunes one batch, and returns whether more may be left. A clock jump does not age entries."""
     cutoff = int(clock.ago(connection, retention_days * DAY) * 1000)
     for gateway in chain.gateways_with_chains(connection):
-        own_writer = writer if gateway == writer.gateway else AuditWriter(connection, now, gateway)
-        if _prune(connection, own_writer, cutoff, now):
+        if _prune(connection, writer.of_gateway(connection, gateway, now), cutoff, now):
             return True
     return False
 

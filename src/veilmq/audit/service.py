@@ -11,7 +11,8 @@ from typing import Protocol, TypeVar
 
 from sqlalchemy import Connection
 
-from veilmq.audit.chain import Draft, signing_key
+from veilmq.audit import keys
+from veilmq.audit.chain import Draft
 from veilmq.audit.meter import Meter
 from veilmq.audit.pruning import prune
 from veilmq.audit.writer import AuditWriter
@@ -22,9 +23,10 @@ from veilmq.policy.consent.states import state_for
 from veilmq.policy.engine import Policy
 from veilmq.policy.outcomes import Outcome, Tally
 from veilmq.policy.purposes.catalog import Basis
-from veilmq.store.committer import CommittedChange, Committer
+from veilmq.store.committer import SERVER, CommittedChange, Committer
 from veilmq.store.database import Database, LockScope
 from veilmq.store.peers import Peers
+from veilmq.store.shared import gateways
 from veilmq.store.tables import pseudonyms
 
 T = TypeVar("T")
@@ -32,6 +34,14 @@ T = TypeVar("T")
 
 class AuditedStore(Protocol):
     """Access to the database and the audit. Each method raises `Refusal` if the store fails."""
+
+    signer: keys.Signer
+
+    async def prepare_export(self, by: str) -> None:
+        """Puts all deliveries so far into the chains, and records who exports them."""
+
+    async def rotate_key(self, by: str) -> str:
+        """Replaces the signing key, and returns the new public key in hex."""
 
     async def flush(self) -> None:
         """Returns once all deliveries so far are written."""
@@ -84,16 +94,18 @@ class Auditor:
         terms = settings.model_dump(include={"observe", "prohibit_ancestors", "require_stamp"})
         terms["mode"] = policy.mode
         terms["allow_without_reservation"] = policy.reservations.allow_without_reservation
+        self.signer = keys.Signer(settings.audit_key_file)
         with database.reading() as connection:
-            has_key = signing_key(connection) is not None
+            has_key = bool(keys.history(connection))
         with database.reading() if has_key else database.writing() as connection:
-            self._writer = AuditWriter(connection, policy.time_of_day(), peers.number)
+            self._writer = AuditWriter(connection, policy.time_of_day(), peers.number, self.signer)
         self._start_entry: Callable[[Connection], None] | None = partial(
             self._writer.start, now=policy.time_of_day(), settings={"version": version("veilmq"), **terms}
         )
         """Writes the `server.started` entry, which must come first. It is None once that is done."""
         try:
             self._write_start_entry()
+            self._move_key_out()
         except Unwritable as error:
             log.error("the audit cannot be written (%s): governed messages wait until there is room", error)
             self.is_failing = policy.unrecorded = True
@@ -135,6 +147,44 @@ class Auditor:
 
     def note(self, connection: Connection, draft: Draft) -> None:
         self._writer.enter(connection, draft, self._policy.time_of_day())
+
+    async def prepare_export(self, by: str) -> None:
+        await self.flush()
+        await self._write_everywhere(self._writer.prepare_export, by)
+
+    async def rotate_key(self, by: str) -> str:
+        was_stored = await self.read(keys.stored_key)
+        public = await self._write_everywhere(self._writer.rotate_key, by)
+        if was_stored:
+            with suppress(Refusal):  # It is marked as due, so the next start does it.
+                await self.scrub(None)
+        return public
+
+    async def _write_everywhere(self, work: Callable[[Connection, str, float], T], by: str) -> T:
+        now = self._policy.time_of_day
+        try:
+            return await self.committer.transact(lambda one: work(one, by, now()), LockScope.EVERYTHING)
+        except StoreError as error:
+            raise Refusal(Reason.UNSPECIFIED_ERROR, f"the audit cannot be written: {error}") from None
+
+    def _move_key_out(self) -> None:
+        """Replaces a key in the store with the file's. Earlier backups hold the old one, so it is retired."""
+        with self._database.reading() as connection:
+            if not self.signer.file or not keys.stored_key(connection):
+                return
+            others = [
+                one for one in gateways.read(connection) if one.live and one.number != self._peers.number
+            ]
+        if others:  # They may not have the file yet.
+            self.signer.next_key()
+            log.warning(
+                "the audit's key is still in the store: run `veilmq audit rotate-key` to use the file's"
+            )
+            return
+        with self._database.writing(LockScope.EVERYTHING) as connection:
+            self._writer.rotate_key(connection, SERVER, self._policy.time_of_day())
+        self._database.scrub(None)
+        log.info("the audit is now signed with the key in %s", self.signer.file)
 
     async def _flush(self) -> None:
         async with self._flushing:

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from msgspec import MsgspecError, json
-from sqlalchemy import Connection, Row, Select, bindparam, func, select
+from sqlalchemy import Connection, Row, bindparam, func, select
 
-from veilmq.audit import chain
+from veilmq.audit import chain, keys
 from veilmq.audit.chain import Checkpoint
 from veilmq.store.rows import CHUNK, Fetcher
 from veilmq.store.schema import audit_counts, audit_entries
@@ -50,13 +50,13 @@ def _verify(connection: Connection, gateway: int, kept_elsewhere: Sequence[Check
         due.setdefault(checkpoint.number, []).append(checkpoint)
     numbers = audit_entries.c.number
     entries = select(audit_entries).where(chain.of_gateway(numbers, gateway)).order_by(numbers)
-    number, link, vouched = _prologue(connection, entries, gateway)
+    number, link, vouched = prologue(connection, gateway)
     first, sound_until, rows, crashes = number + 1, number, 0, 0
     for entry in connection.execute(entries.execution_options(yield_per=CHUNK)):
         if entry.number != (number := number + 1):
             raise Fault(number, "is missing" if entry.number > number else "stands twice, or was pruned")
-        link = _checked_link(entry, link, vouched)
-        rows += _checked_rows(connection, entry) if entry.kind == chain.COUNTS else 0
+        link = checked_link(entry, link, vouched)
+        rows += len(checked_rows(connection, entry)) if entry.kind == chain.COUNTS else 0
         crashes += entry.kind == chain.CRASHED
         for checkpoint in due.pop(number, ()):
             if checkpoint.link != link or not checkpoint.is_genuine():
@@ -70,12 +70,15 @@ def _verify(connection: Connection, gateway: int, kept_elsewhere: Sequence[Check
         )
     if not stored or stored[-1].number != number:
         raise Fault(stored[-1].number + 1 if stored else first, "and all after it are not signed")
+    known = keys.history(connection)
+    if stored[-1].public_key.hex() != known[-1].key or not keys.is_unbroken(known):
+        raise Fault(number, "is signed with a retired key, or with one that no earlier key vouches for")
     for checkpoint in kept_elsewhere:
         if checkpoint.number < first:
             raise Fault(
                 checkpoint.number, "has been pruned, so its checkpoint proves nothing: give a later one"
             )
-        if checkpoint.public_key != stored[-1].public_key:
+        if checkpoint.public_key.hex() not in {one.key for one in known}:
             raise Fault(first, "and all after it are signed with another key than the checkpoint")
     own_counts = chain.of_gateway(audit_counts.c.entry, gateway)
     if rows != connection.scalar(select(func.count()).where(own_counts)):
@@ -85,13 +88,12 @@ def _verify(connection: Connection, gateway: int, kept_elsewhere: Sequence[Check
     return Verified(first, number, rows, crashes, sorted(vouched))
 
 
-def _prologue(
-    connection: Connection, entries: Select[Any], gateway: int
-) -> tuple[int, bytes, dict[int, str]]:
+def prologue(connection: Connection, gateway: int) -> tuple[int, bytes, dict[int, str]]:
     """Returns the last pruned entry's number and link, and the digests of the redacted entries."""
     number, link, vouched = gateway * chain.SPAN, chain.FIRST_LINK, dict[int, str]()
     notes = audit_entries.c.subject.is_(None), audit_entries.c.kind.in_([chain.PRUNED, chain.ERASED])
-    for entry in connection.execute(entries.where(*notes)):
+    own = select(audit_entries).where(chain.of_gateway(audit_entries.c.number, gateway))
+    for entry in connection.execute(own.where(*notes).order_by(audit_entries.c.number)):
         try:
             details = json.decode(entry.body)
             if entry.kind == chain.PRUNED:
@@ -103,7 +105,7 @@ def _prologue(
     return number, link, vouched
 
 
-def _checked_link(entry: Row[Any], previous: bytes, vouched: dict[int, str]) -> bytes:
+def checked_link(entry: Row[Any], previous: bytes, vouched: dict[int, str]) -> bytes:
     try:
         body_digest = chain.digest(entry.body)
         if entry.redacted and vouched.get(entry.number) == body_digest.hex():
@@ -116,9 +118,9 @@ def _checked_link(entry: Row[Any], previous: bytes, vouched: dict[int, str]) -> 
     return link
 
 
-def _checked_rows(connection: Connection, entry: Row[Any]) -> int:
+def checked_rows(connection: Connection, entry: Row[Any]) -> list[list[int]]:
     counts = _COUNTS_OF.fetch(connection, entry=entry.number)
     all_numbers = {type(value) for row in counts for value in row} <= {int}
     if not all_numbers or chain.digest_of_counts(counts) != json.decode(entry.body)["digest"]:
         raise Fault(entry.number, "has counts that have been altered, added or removed")
-    return len(counts)
+    return counts

@@ -11,6 +11,7 @@ from sqlalchemy import BigInteger, Connection, literal, select
 from veilmq.audit import chain
 from veilmq.audit.chain import Chain, Draft
 from veilmq.audit.entries import Record, records_of
+from veilmq.audit.keys import Signer
 from veilmq.audit.redaction import redact
 from veilmq.policy.access.accounts import Account
 from veilmq.policy.consent.subject_changes import FinishErasure
@@ -42,9 +43,11 @@ class Flow(NamedTuple):
 
 
 class AuditWriter:
-    def __init__(self, connection: Connection, now: float, gateway: int = 0) -> None:
+    def __init__(
+        self, connection: Connection, now: float, gateway: int = 0, signer: Signer | None = None
+    ) -> None:
         self.gateway = gateway
-        self._chain = Chain(connection, gateway)
+        self._chain = Chain(connection, gateway, signer)
         self._flows: dict[Flow, int] = {}
         self._minute = int(now // 60)
         self._is_open = f"audit_is_open {gateway}" if gateway else "audit_is_open"
@@ -60,6 +63,24 @@ class AuditWriter:
     def retire(self, connection: Connection, now: float) -> None:
         """Ends the chain of a gateway that is gone, and its last day, so that this can be pruned too."""
         self._close(connection, [*self._crash(connection), Draft(chain.DAY, {})], now)
+
+    def of_gateway(self, connection: Connection, gateway: int, now: float) -> "AuditWriter":
+        """Returns the writer of any gateway's chain. Writing to another's takes `LockScope.EVERYTHING`."""
+        return self if gateway == self.gateway else AuditWriter(connection, now, gateway, self._chain.signer)
+
+    def rotate_key(self, connection: Connection, by: str, now: float) -> str:
+        """The new key signs every chain at once, so that no chain's end rests on a retired key."""
+        public = self._chain.signer.rotate(connection)
+        for gateway in chain.gateways_with_chains(connection):
+            details = {"by": by, "public_key": public}
+            self.of_gateway(connection, gateway, now).note(connection, chain.ROTATED, details, now)
+        return public
+
+    def prepare_export(self, connection: Connection, by: str, now: float) -> None:
+        """Puts every gateway's counts so far into its chain, and records the export."""
+        for gateway in chain.gateways_with_chains(connection):
+            self.of_gateway(connection, gateway, now)._close_minutes(connection, now)
+        self.note(connection, chain.EXPORTED, {"by": by}, now)
 
     def note(self, connection: Connection, kind: str, details: Mapping[str, Any], now: float) -> None:
         self.enter(connection, Draft(kind, details), now)
@@ -100,8 +121,7 @@ class AuditWriter:
                 details = {"by": "" if by == name else by, "revision": revision, "redacted": own}
                 if change.reference:
                     details["reference"] = change.reference
-                writer = self if gateway == self.gateway else AuditWriter(connection, now, gateway)
-                writer.note(connection, chain.ERASED, details, now)
+                self.of_gateway(connection, gateway, now).note(connection, chain.ERASED, details, now)
 
     def is_due(self, now: float) -> bool:
         return int(now // 60) != self._minute

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import App, Parameter
 
+from veilmq.cli import audit_export
 from veilmq.cli.common import Data, Json, call, data_folder, print_json, print_list, visible
 from veilmq.errors import SettingsError, StoreError, VeilmqError
 from veilmq.text_file import read_text
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
     from veilmq.audit.verify import Verified
 
 audit = App(name="audit", help="Show and check the record of changes and deliveries.")
+for command in audit_export.export, audit_export.public_key, audit_export.new_key, audit_export.rotate_key:
+    audit.command(command)
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\uff1d", "\uff0b", "\uff0d", "\uff20")
 
@@ -88,6 +91,8 @@ def checkpoint(*, data: Data = None) -> None:
 @audit.command
 def verify(
     *,
+    file: Path | None = None,
+    public_key: Path | None = None,
     checkpoint: list[Path] | None = None,
     store: str | None = None,
     as_json: Json = False,
@@ -95,9 +100,11 @@ def verify(
 ) -> None:
     """Check that no audit entry was altered, removed or reordered.
 
-    It reads the store itself, so no server has to be running.
+    It reads the store itself, or an export, so no server has to be running.
 
     Args:
+        file: Check this file from `veilmq audit export`. That needs no data folder.
+        public_key: With --file, trust the key in this file from `veilmq audit public-key`.
         checkpoint: Also check against this file from `veilmq audit checkpoint`, which exposes an audit that
             was truncated or replaced. Repeat for more.
         store: Read the shared store at this postgresql:// URL. Default: the setting, or else ask the running
@@ -106,6 +113,11 @@ def verify(
     from veilmq.audit.verify import Fault
 
     kept = [_checkpoint_in(file) for file in checkpoint or ()]
+    if file and public_key and not store:
+        audit_export.verify_file(file, public_key, kept, as_json=as_json)
+        return
+    if file or public_key:
+        raise SettingsError("to check an export, give both --file and --public-key, and no --store")
     try:
         found = _verified(kept, store, data)
     except Fault as fault:

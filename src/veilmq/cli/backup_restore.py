@@ -28,23 +28,28 @@ def backup(file: Path, /, *, replace: bool = False, data: Data = None) -> None:
         print("It holds no messages: a remote broker keeps its own.")
 
 
-def restore(file: Path, /, *, replace: bool = False, data: Data = None) -> None:
+def restore(
+    file: Path, /, *, replace: bool = False, audit_key_file: Path | None = None, data: Data = None
+) -> None:
     """Restore a backup into a data folder on which no server is running.
 
     Args:
         file: Read this file, which `veilmq backup` made.
         replace: Replace the folder's data. Its audit is kept, and so are the withdrawals, objections,
             erasures, revocations, templates, bindings and views that are newer than the backup.
+        audit_key_file: Sign the audit with the key in this file, if it is kept in one. Default: the setting.
     """
     from veilmq.admin.restore import restoring
+    from veilmq.config.loading import load_settings
 
+    key_file = audit_key_file or load_settings(None, {}).audit_key_file
     folder = data_folder(data)
     folder.check_has_own_store("choose another --data")
     with folder.held():
         had_data = folder.database.exists()
         if had_data and not replace:
             raise VeilmqError(f"{folder.path} has data: choose another --data, or add --replace")
-        result = restoring.restore(file, folder)
+        result = restoring.restore(file, folder, key_file)
     print(f"Restored {file} to {folder.path}.")
     if not had_data:
         print("It knows of no withdrawal or erasure since the backup: record those before clients connect.")

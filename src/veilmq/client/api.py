@@ -4,18 +4,20 @@ import json
 import logging
 import os
 from base64 import b64encode
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from datetime import date, datetime
 from pathlib import Path
 from typing import Any, Self, TypedDict, Unpack
 from urllib.parse import unquote, urlencode, urlsplit
 
+from veilmq.client import audit_export
 from veilmq.errors import Refused, SettingsError, Unreachable
 from veilmq.folder import DataFolder, default_path
 
 TIMEOUT = 600
 """An erasure may have to rewrite the files."""
+PIECE = 1 << 16
 
 
 class Api:
@@ -30,6 +32,14 @@ class Api:
         self._timeout = timeout
 
     def call(self, method: str, path: str, body: object = None, /, **query: str | None) -> Any:
+        content = b"".join(self.stream(method, path, body, **query))
+        try:
+            return json.loads(content) if content else None
+        except ValueError as error:
+            raise self._unreachable(error) from None
+
+    def stream(self, method: str, path: str, body: object = None, /, **query: str | None) -> Iterator[bytes]:
+        """Yields the answer's first line, and then the rest in pieces."""
         from urllib.error import URLError
         from urllib.request import Request  # These imports are slow, and `--help` does not need them.
 
@@ -44,18 +54,21 @@ class Api:
             asked = Request(url, data, self._headers, method=method)
             # A proxy that the environment names must not see the admin token.
             with send(asked, self._timeout, None, use_proxy=False) as response:
-                content = response.read()
-            answer = json.loads(content) if content else None
+                if response.status >= 400:
+                    answer = json.loads(response.read() or "null")
+                    raise Refused(
+                        (answer.get("error") or answer["errorMessage"]) if answer else response.reason
+                    )
+                if first := response.readline():
+                    yield first
+                yield from iter(lambda: response.read(PIECE), b"")
         except FAILURES as error:
-            cause = error.reason if isinstance(error, URLError) else error
-            raise Unreachable(
-                f"the server at {self._url.geturl()} did not answer ({cause}): see its log"
-            ) from None
-        if response.status >= 400:
-            raise Refused((answer.get("error") or answer["errorMessage"]) if answer else response.reason)
+            raise self._unreachable(error.reason if isinstance(error, URLError) else error) from None
         for warning in response.headers.get_all("Veilmq-Warning", []):
             self._warn(unquote(warning))
-        return answer
+
+    def _unreachable(self, cause: object) -> Unreachable:
+        return Unreachable(f"the server at {self._url.geturl()} did not answer ({cause}): see its log")
 
 
 When = str | date | datetime | None
@@ -93,7 +106,8 @@ class AdminClient:
 
     def __init__(self, url: str, token: str, *, timeout: float = TIMEOUT) -> None:
         """`token` is the content of `admin.token`, or an admin's login token."""
-        self._call: Callable[..., Any] = Api(url, token, log.warning, timeout).call
+        self._api = Api(url, token, log.warning, timeout)
+        self._call: Callable[..., Any] = self._api.call
 
     @classmethod
     def local(cls, data: str | Path | None = None) -> Self:
@@ -152,6 +166,21 @@ class AdminClient:
         """`since="withdrawal"` counts from the moment when the subject's last withdrawal took effect."""
         query = {"subject": subject, "reader": reader, "purpose": purpose}
         return list(self._call("GET", "audit/report", since=_text(since), until=_text(until), **query))
+
+    def export_audit(
+        self, file: str | Path, *, names: Sequence[str] = (), progress: audit_export.Progress | None = None
+    ) -> int:
+        """Writes the signed audit to a file, and returns its number of entries. It may name only `names`."""
+        pieces = self._api.stream("POST", "audit/export", {"names": names})
+        return audit_export.save(pieces, Path(file), progress)
+
+    def audit_public_key(self) -> str:
+        """The key that verifies the audit's exports, as PEM."""
+        return str(self._call("GET", "audit/public-key")["public_key"])
+
+    def rotate_audit_key(self) -> str:
+        """Replaces the audit's signing key, and returns the new public key."""
+        return str(self._call("POST", "audit/rotate-key")["public_key"])
 
     def export(self, subject: str) -> dict[str, Any]:
         return dict(self._call("GET", "subjects/export", subject=subject))

@@ -5,6 +5,7 @@ import logging
 import time
 from contextlib import AsyncExitStack, suppress
 
+from veilmq.audit.keys import Signer
 from veilmq.audit.writer import AuditWriter
 from veilmq.cluster.follower import SURELY_LAPSED, Follower
 from veilmq.errors import StoreError
@@ -19,7 +20,14 @@ log = logging.getLogger("veilmq")
 
 
 async def join(
-    stack: AsyncExitStack, database: Database, name: str, revision: int, *, embedded: bool, geo: bool
+    stack: AsyncExitStack,
+    database: Database,
+    name: str,
+    revision: int,
+    *,
+    embedded: bool,
+    geo: bool,
+    signer: Signer,
 ) -> Follower:
     assert isinstance(database, PostgresDatabase)
     applicant = Applicant(name, database.run, embedded, geo)
@@ -33,7 +41,7 @@ async def join(
     follower = Follower(database, number, revision)
     stack.callback(_leave, database)
     stack.push_async_callback(follower.close)
-    stack.callback(asyncio.create_task(_keep_tidy(database)).cancel)
+    stack.callback(asyncio.create_task(_keep_tidy(database, signer)).cancel)
     return follower
 
 
@@ -43,16 +51,16 @@ def _leave(database: PostgresDatabase) -> None:
         gateways.leave(connection, database.run)
 
 
-async def _keep_tidy(database: PostgresDatabase) -> None:
+async def _keep_tidy(database: PostgresDatabase, signer: Signer) -> None:
     while True:
         await asyncio.sleep(TIDY_SECONDS)
         try:
-            await asyncio.to_thread(tidy, database)
+            await asyncio.to_thread(tidy, database, signer)
         except StoreError as error:
             log.warning("cannot tidy the store: %s", error)
 
 
-def tidy(database: PostgresDatabase) -> None:
+def tidy(database: PostgresDatabase, signer: Signer | None = None) -> None:
     with database.writing(LockScope.OWN) as connection:
         change_log.drop_applied(connection, older_than=change_log.KEPT_SECONDS)
         if not gateways.long_unresponsive(connection):
@@ -60,4 +68,4 @@ def tidy(database: PostgresDatabase) -> None:
     with database.writing(LockScope.EVERYTHING) as connection:
         for number in gateways.long_unresponsive(connection):
             gateways.retire(connection, number)
-            AuditWriter(connection, time.time(), number).retire(connection, time.time())
+            AuditWriter(connection, time.time(), number, signer).retire(connection, time.time())

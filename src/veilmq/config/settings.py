@@ -286,6 +286,10 @@ class Settings(Section):
     """If true, the [geofence backend](../concepts/location.md) runs inside the server."""
     audit_retention_days: Annotated[int, Number, Field(ge=1, le=36_600)] = 400
     """The [audit](../concepts/audit.md) keeps an entry for this many days."""
+    audit_key_file: File | None = None
+    """The [audit's signing key](../concepts/audit.md#the-signing-key) is in this file, and not in the store.
+    `veilmq audit new-key` makes one.
+    """
 
     allow_anonymous: bool = False
     """If true, clients with no login may connect even when the server listens beyond loopback, or has

@@ -10,6 +10,7 @@ from veilmq.admin.erasure.broker import clean_sessions
 from veilmq.admin.readers import Readers
 from veilmq.arrowhead.authority import Authority
 from veilmq.arrowhead.registry import Gateway
+from veilmq.audit.keys import Signer
 from veilmq.audit.service import Auditor
 from veilmq.blind.commands import BlindCommandVerifier
 from veilmq.clock.timekeeper import Timekeeper
@@ -99,7 +100,10 @@ async def start_core(
     if settings.store:
         from veilmq.cluster.joining import join
 
-        peers = await join(stack, database, name, policy.revision, embedded=not upstream, geo=settings.geo)
+        signer = Signer(settings.audit_key_file)
+        peers = await join(
+            stack, database, name, policy.revision, embedded=not upstream, geo=settings.geo, signer=signer
+        )
     auditor = Auditor(stack, settings, database, policy, peers)
     timekeeper.start(stack, auditor)
     committer = auditor.committer

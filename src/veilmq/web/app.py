@@ -16,6 +16,7 @@ from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from veilmq.web.api import (
     audit,
+    audit_export,
     bindings,
     clock_doctor,
     consents,
@@ -52,7 +53,7 @@ def build(backend: Backend, site: Site | None, callers: Callers, readiness: Read
     app = new_app("veilmq admin API")
     app.router.responses |= {codes: {"model": Failure} for codes in ("4XX", "5XX")}
     app.add_middleware(AdminGuard, callers=callers)
-    for resource in reservations, explain, users, scopes, issuers, tokens, audit, clock_doctor:
+    for resource in reservations, explain, users, scopes, issuers, tokens, audit, audit_export, clock_doctor:
         app.include_router(resource.routes(backend))
     if site:  # An authority that runs alone has no messages to govern.
         from veilmq.web.api import status

@@ -14,7 +14,7 @@ from sqlalchemy import Connection, func, select
 
 from veilmq.admin.restore.carry_over import CarryOver
 from veilmq.admin.restore.messages import drop_erased
-from veilmq.audit import chain
+from veilmq.audit import chain, keys
 from veilmq.audit.verify import Fault, verify
 from veilmq.audit.writer import AuditWriter
 from veilmq.errors import StoreError
@@ -41,14 +41,14 @@ class Restored:
     keeps_later_audit: bool = False
 
 
-def restore(archive: Path, folder: DataFolder) -> Restored:
+def restore(archive: Path, folder: DataFolder, key_file: Path | None = None) -> Restored:
     """The caller holds the folder. Its data stays in place until the restored data is complete."""
     backup.complete_restore(folder.path)
     draft = backup.stage(archive, folder.path)
     try:
         with ExitStack() as stack:
             database = stack.enter_context(closing(SqliteDatabase(draft / backup.DATABASE)))
-            restoring = _Restorer(database)
+            restoring = _Restorer(database, keys.Signer(key_file))
             if folder.database.exists():
                 restoring.carry_over(stack.enter_context(_copy_of(folder.database, draft)))
                 drop_erased(draft / backup.MESSAGES, restoring.policy)
@@ -76,7 +76,8 @@ def _copy_of(database: Path, draft: Path) -> Iterator[Database]:
 
 
 class _Restorer:
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Database, signer: keys.Signer) -> None:
+        self._signer = signer
         self.policy = _load(database)
         self.result = Restored()
         self._database = database
@@ -114,6 +115,7 @@ class _Restorer:
                 copying.copy_counters_and_deletions(old, new)
             if self.result.keeps_later_audit:
                 copying.copy_audit(old, new)
+                keys.copy(old, new)
         entries = self.policy.subjects.catalog.listings
         self._write(steps.restrictions(revision))
         stricter = self.policy.subjects.catalog.listings.items() - entries.items()
@@ -124,7 +126,10 @@ class _Restorer:
         revision = self._advance_past(0)
         details = {**self._details, "revision": revision, "carried_over": +self.result.carried_over}
         with self._database.writing() as connection:
-            AuditWriter(connection, time.time()).note(connection, chain.RESTORED, details, time.time())
+            self._writer(connection).note(connection, chain.RESTORED, details, time.time())
+
+    def _writer(self, connection: Connection) -> AuditWriter:
+        return AuditWriter(connection, time.time(), signer=self._signer)
 
     def _advance_past(self, revision: int) -> int:
         """Moves the revision past the present time, since a remote broker may hold stamps up to now."""
@@ -140,7 +145,7 @@ class _Restorer:
         def record(connection: Connection, revisions: list[int]) -> None:
             made = [CommittedChange(*pair, RESTORE, erasing) for pair in zip(changes, revisions, strict=True)]
             templates = self.policy.subjects.template_history.ever
-            AuditWriter(connection, time.time()).record_changes(connection, made, templates, time.time())
+            self._writer(connection).record_changes(connection, made, templates, time.time())
 
         revisions = self._database.write(changes, None if self.result.keeps_later_audit else record)
         for change, revision in zip(changes, revisions, strict=True):

@@ -64,7 +64,7 @@ def prepare(connection: Connection) -> None:
 
 
 def read(connection: Connection) -> SubjectsState:
-    state = SubjectsState(_secret(connection), _catalog(connection))
+    state = SubjectsState(_secret(connection), read_catalog(connection))
     stored_templates = connection.scalars(select(templates.c.record))
     state.templates = [json.decode(one, type=TemplateRule) for one in stored_templates]
     state.fields = [
@@ -94,7 +94,7 @@ def read(connection: Connection) -> SubjectsState:
 def write(connection: Connection, change: SubjectChange, revision: int) -> None:
     match change:
         case changes.ChangeCatalog(put, removed):
-            catalog = _catalog(connection).after(put, set(removed), revision)
+            catalog = read_catalog(connection).after(put, set(removed), revision)
             rows.set_variable(connection, "catalog", to_builtins(catalog))
         case changes.ReplaceCatalog(catalog):
             rows.set_variable(connection, "catalog", to_builtins(catalog))
@@ -171,5 +171,5 @@ def _secret(connection: Connection) -> bytes:
     return bytes.fromhex(rows.read_variable(connection, "erasure_secret"))
 
 
-def _catalog(connection: Connection) -> Catalog:
+def read_catalog(connection: Connection) -> Catalog:
     return convert(rows.read_variable(connection, "catalog", {}), Catalog)

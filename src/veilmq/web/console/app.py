@@ -12,6 +12,7 @@ from veilmq.errors import Refusal
 from veilmq.web.common import describe_problems, new_app, status_of
 from veilmq.web.console import (
     audit,
+    audit_export,
     connections,
     discovery,
     editing,
@@ -38,7 +39,7 @@ def build(site: Site) -> FastAPI:
     app.router.redirect_slashes = False  # Behind a proxy, that would send a link's token to http://.
     app.add_middleware(SendOnce)
     app.add_middleware(PageGuard, site=site)
-    for part in flows, lists, editing, explain, fences, audit, connections, discovery, people:
+    for part in flows, lists, editing, explain, fences, audit, audit_export, connections, discovery, people:
         app.include_router(part.routes(site), prefix=CONSOLE)
     app.include_router(login_routes(site))
     app.include_router(subject_page.routes(site))
