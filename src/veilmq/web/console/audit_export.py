@@ -1,8 +1,6 @@
 """The page that hands the audit to an auditor, and rotates its key."""
 
-from typing import Annotated
-
-from fastapi import APIRouter, Form, Request, Response
+from fastapi import APIRouter, Request, Response
 from msgspec import json
 
 from veilmq.audit import chain
@@ -26,7 +24,8 @@ def routes(site: Site) -> APIRouter:
         return await page(request)
 
     @router.post("/export")
-    async def download_export(request: Request, names: Annotated[str, Form()] = "") -> Response:
+    async def download_export(request: Request) -> Response:
+        names = request.state.form.get("names", "")
         try:
             return await export_response(backend, [one.strip() for one in names.split(",") if one.strip()])
         except Refusal as refusal:
@@ -41,8 +40,8 @@ def routes(site: Site) -> APIRouter:
         return _attachment("checkpoint.json", json.encode(await backend.store.read(chain.heads)))
 
     @router.post("/rotate-key")
-    async def rotate_key(request: Request, replaces: Annotated[str, Form()] = "") -> Response:
-        if replaces.split() != (await current_key(backend)).split():
+    async def rotate_key(request: Request) -> Response:
+        if request.state.form.get("replaces", "").split() != (await current_key(backend)).split():
             return await page(request, 409, problem="the key has been rotated already")
         try:
             await backend.store.rotate_key(caller_name())
