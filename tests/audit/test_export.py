@@ -22,7 +22,8 @@ from veilmq.audit.export import writing
 from veilmq.audit.export.checking import Invalid, check
 from veilmq.audit.verify import Fault, verify
 from veilmq.audit.writer import AuditWriter
-from veilmq.errors import Refused, StoreError
+from veilmq.client.audit_export import save
+from veilmq.errors import Refused, StoreError, VeilmqError
 from veilmq.folder import DataFolder
 from veilmq.store.backup import back_up
 from veilmq.store.tables import clock
@@ -131,7 +132,8 @@ def test_a_real_export_is_useful_and_names_no_subject(fleet, tmp_path):
     for name in "Zelda-phone", "yusuf":
         with pytest.raises(Refused, match="subject's id"):
             fleet.admin.export_audit(file, names=[name])
-    assert veilmq("audit", "export", file, "--name", "university", "--data", fleet.data).returncode == 0
+    elsewhere = "--url", fleet.server.server.addresses.http, "--token-file", fleet.data / "admin.token"
+    assert veilmq("audit", "export", file, "--name", "university", *elsewhere).returncode == 0
     key.write_text(fleet.admin.audit_public_key())
 
     text = file.read_text()
@@ -172,6 +174,15 @@ def test_a_real_export_is_useful_and_names_no_subject(fleet, tmp_path):
     assert (rotations, visitor.post("/console/audit/export", names="zelda")) == ([200, 409], 400)
     assert visitor.post("/console/audit/export", names="university") == 200
     assert checked(visitor.text.encode(), key.read_text()).later_keys == 1
+
+
+@pytest.mark.parametrize(
+    ("ending", "error"), [(b'{"error":"it broke"}\n', "it broke"), (b'{"entry":1}\n', "cut short")]
+)
+def test_an_unfinished_download_leaves_no_file(tmp_path, ending, error):
+    with pytest.raises(VeilmqError, match=error):
+        save([b'{"entries":2}\n', ending], tmp_path / "audit.jsonl")
+    assert list(tmp_path.iterdir()) == []
 
 
 def test_the_key_moves_to_a_file_and_stays_out(tmp_path):

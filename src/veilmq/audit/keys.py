@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives.serialization import Encoding, PrivateFormat
 from msgspec import Struct, convert, json, to_builtins
 from sqlalchemy import Connection
 
-from veilmq.errors import SettingsError, StoreError, refused
+from veilmq.errors import SettingsError, StoreError, VeilmqError, refused
 from veilmq.folder import write_privately
 from veilmq.store import rows, schema
 from veilmq.store.tables.subjects import SCRUB_IS_DUE
@@ -146,7 +146,7 @@ def read_public_key(file: Path) -> bytes:
     except (ValueError, UnsupportedAlgorithm):
         key = None
     if not isinstance(key, Ed25519PublicKey):
-        raise SettingsError(f"{file} is not one public key, as `veilmq audit public-key` prints it")
+        raise VeilmqError(f"{file} is not one public key, as `veilmq audit public-key` prints it")
     return key.public_bytes_raw()
 
 
