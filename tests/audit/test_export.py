@@ -123,11 +123,11 @@ def test_a_real_export_is_useful_and_names_no_subject(fleet, tmp_path):
     fleet.admin.grant("yusuf", "care/zelda")
     fleet.publish("fleet/zelda/km", "42", retain=True)
     assert fleet.received(fleet.reader_for("research")) == ["42"]
-    assert fleet.received(fleet.reader_for("quincy")) == []
+    assert fleet.received(fleet.reader_for("xavier")) == []
     fleet.admin.withdraw("zelda", "research")
     fleet.admin.add_reservation("+/quincy/#", allow=["research"])
-    for name in "quincy", "yusuf", "university":
-        fleet.user(name, publish=["fleet/quincy/#", "fleet/yusuf/#"])
+    for name in "xavier", "yusuf", "university":  # Only the template makes a subject of xavier.
+        fleet.user(name, publish=["fleet/xavier/#", "fleet/yusuf/#"])
     fleet.admin.erase("yusuf", keep_rules=False)
     for name in "Zelda-phone", "yusuf":
         with pytest.raises(Refused, match="subject's id"):
@@ -143,7 +143,7 @@ def test_a_real_export_is_useful_and_names_no_subject(fleet, tmp_path):
         secrets = [one for (one,) in database.execute("SELECT key FROM subjects")]
         for number, body in database.execute("SELECT number, body FROM audit_entries WHERE subject IS NULL"):
             secrets += [json.loads(body)["salt"]] if "digest" in entries[number] else []
-    assert [word for word in ("zelda", "yusuf", "quincy", *secrets) if word in text] == []
+    assert [word for word in ("zelda", "yusuf", "quincy", "xavier", *secrets) if word in text] == []
     assert "university" in text
     assert any(one.get("redacted") for one in entries.values())
     acts = [
