@@ -84,6 +84,8 @@ def test_an_auditor_has_no_route_that_changes_anything():
     assert {route for route in by_role if not route.startswith(("GET ", "HEAD "))} == {
         "POST /v1/audit/verify",
         "POST /console/audit",
+        "POST /v1/audit/export",
+        "POST /console/audit/export",
         "POST /v1/console/link",
         "POST /console/logout",
     }

@@ -110,9 +110,12 @@ def is_remote(data: Path | None) -> bool:
     return not data and bool(os.environ.get("VEILMQ_URL"))
 
 
+def api_of(data: Path | None) -> Api:
+    return Api.from_environment(_warn) if is_remote(data) else Api.local(data_folder(data), _warn)
+
+
 def call(data: Path | None, method: str, path: str, body: object = None, /, **query: str | None) -> Any:
-    api = Api.from_environment(_warn) if is_remote(data) else Api.local(data_folder(data), _warn)
-    return api.call(method, path, body, **query)
+    return api_of(data).call(method, path, body, **query)
 
 
 def _warn(text: str) -> None:

@@ -6,7 +6,8 @@ from typing import Annotated, Literal
 
 from cyclopts import App, Parameter
 
-from veilmq.cli.common import Data, Json, call
+from veilmq.cli.common import Data, Json, api_of
+from veilmq.client.api import AdminClient
 from veilmq.errors import SettingsError, VeilmqError
 
 report = App(name="report", help="Write reports from the rules and the audit.")
@@ -34,7 +35,7 @@ def ropa(
         raise SettingsError("choose one format: --csv, --json or --format")
     extension = output.suffix[1:].lower() if output else ""
     usual = extension if extension in ("csv", "json") else "html"
-    text: str = call(data, "GET", "reports/ropa", format=chosen.pop() if chosen else usual)
+    text = AdminClient.over(api_of(data)).ropa_document(chosen.pop() if chosen else usual)
     if output is None:
         sys.stdout.buffer.write(text.removeprefix("\ufeff").encode())
         return

@@ -4,13 +4,14 @@ import json
 import logging
 import os
 from base64 import b64encode
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from datetime import date, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypedDict, Unpack
 from urllib.parse import unquote, urlencode, urlsplit
 
+from veilmq.client import audit_export
 from veilmq.errors import Refused, SettingsError, Unreachable
 from veilmq.folder import DataFolder, default_path
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 TIMEOUT = 600
 """An erasure may have to rewrite the files."""
+PIECE = 1 << 16
 
 
 class Api:
@@ -59,6 +61,14 @@ class Api:
         return cls(check_url(url), token, warn, ca_file=os.environ.get("VEILMQ_CA_FILE"))
 
     def call(self, method: str, path: str, body: object = None, /, **query: str | None) -> Any:
+        content = b"".join(self.stream(method, path, body, **query))
+        try:
+            return json.loads(content) if content else None
+        except ValueError as error:
+            raise self._unreachable(error) from None
+
+    def stream(self, method: str, path: str, body: object = None, /, **query: str | None) -> Iterator[bytes]:
+        """Yields the answer's first line, and then the rest in pieces."""
         from urllib.error import URLError
         from urllib.request import Request  # These imports are slow, and `--help` does not need them.
 
@@ -73,20 +83,21 @@ class Api:
             asked = Request(url, data, self._headers, method=method)
             # A proxy that the environment names must not see the admin token.
             with send(asked, self._timeout, self._tls, use_proxy=False) as response:
-                content = response.read()
-            if response.headers.get_content_disposition() == "attachment":
-                return content.decode()
-            answer = json.loads(content) if content else None
+                if response.status >= 400:
+                    answer = json.loads(response.read() or "null")
+                    raise Refused(
+                        (answer.get("error") or answer["errorMessage"]) if answer else response.reason
+                    )
+                if first := response.readline():
+                    yield first
+                yield from iter(lambda: response.read(PIECE), b"")
         except FAILURES as error:
-            cause = error.reason if isinstance(error, URLError) else error
-            raise Unreachable(
-                f"the server at {self._url.geturl()} did not answer ({cause}): see its log"
-            ) from None
-        if response.status >= 400:
-            raise Refused((answer.get("error") or answer["errorMessage"]) if answer else response.reason)
+            raise self._unreachable(error.reason if isinstance(error, URLError) else error) from None
         for warning in response.headers.get_all("Veilmq-Warning", []):
             self._warn(unquote(warning))
-        return answer
+
+    def _unreachable(self, cause: object) -> Unreachable:
+        return Unreachable(f"the server at {self._url.geturl()} did not answer ({cause}): see its log")
 
 
 def _tls_context(ca_file: str | Path | None, fingerprint: str) -> "SSLContext":
@@ -135,14 +146,18 @@ class AdminClient:
 
         The server's certificate is checked against the CA in `ca_file`, or else against the system's.
         """
-        self._call: Callable[..., Any] = Api(url, token, log.warning, timeout, ca_file=ca_file).call
+        self._use(Api(url, token, log.warning, timeout, ca_file=ca_file))
 
     @classmethod
     def local(cls, data: str | Path | None = None) -> Self:
         """Connects to the server on this data folder. Default: VEILMQ_DATA, or the usual folder."""
         folder = DataFolder(Path(data or os.environ.get("VEILMQ_DATA") or default_path()).expanduser())
-        client = cls(folder.running_server().http, folder.token())
-        client._call = Api.local(folder, log.warning).call
+        return cls.over(Api.local(folder, log.warning))
+
+    @classmethod
+    def over(cls, api: Api) -> Self:
+        client = cls.__new__(cls)
+        client._use(api)
         return client
 
     def preview(self, action: Callable[[Self], Any]) -> dict[str, Any]:
@@ -196,6 +211,21 @@ class AdminClient:
         """`since="withdrawal"` counts from the moment when the subject's last withdrawal took effect."""
         query = {"subject": subject, "reader": reader, "purpose": purpose}
         return list(self._call("GET", "audit/report", since=_text(since), until=_text(until), **query))
+
+    def export_audit(
+        self, file: str | Path, *, names: Sequence[str] = (), progress: audit_export.Progress | None = None
+    ) -> int:
+        """Writes the signed audit to a file, and returns its number of entries. It may name only `names`."""
+        pieces = self._api.stream("POST", "audit/export", {"names": names})
+        return audit_export.save(pieces, Path(file), progress)
+
+    def audit_public_key(self) -> str:
+        """The key that verifies the audit's exports, as PEM."""
+        return str(self._call("GET", "audit/public-key")["public_key"])
+
+    def rotate_audit_key(self) -> str:
+        """Replaces the audit's signing key, and returns the new public key."""
+        return str(self._call("POST", "audit/rotate-key")["public_key"])
 
     def export(self, subject: str) -> dict[str, Any]:
         return dict(self._call("GET", "subjects/export", subject=subject))
@@ -355,7 +385,7 @@ class AdminClient:
 
     def ropa_document(self, format: str = "html") -> str:
         """The record of processing activities, as the text of an `html`, `csv` or `json` file."""
-        return str(self._call("GET", "reports/ropa", format=format))
+        return b"".join(self._api.stream("GET", "reports/ropa", format=format)).decode()
 
     def discovery(self) -> dict[str, Any]:
         """The last result of `veilmq discover`. Raises `Refused` if there is none."""
@@ -368,6 +398,10 @@ class AdminClient:
     def end_session(self, client_id: str) -> dict[str, Any]:
         """Disconnects the client, and deletes its subscriptions and its queue. Returns what it held."""
         return dict(self._call("DELETE", "sessions", client_id=client_id))
+
+    def _use(self, api: Api) -> None:
+        self._api = api
+        self._call: Callable[..., Any] = api.call
 
     def _act(self, act: str, subject: str, purpose: str, until: When, source: str, new: NewNames) -> None:
         body = {"act": act, "subject": subject, "purpose": purpose, "until": _text(until), "source": source}
