@@ -12,6 +12,7 @@ from veilmq import Refused
 from veilmq.mqtt import packets as p
 
 ROOM = "beds/Room 7"
+NOTICE_FIELDS = {"v", "type", "at", "pseudonyms", "period", "reference", "token"}
 PAYLOAD = json.dumps({"room": "Room 7", "bpm": 61})
 
 
@@ -159,7 +160,7 @@ def test_an_erasure_destroys_the_key_and_tells_the_reader_only_its_pseudonyms(wa
     [key] = ward.server.server.policy.subjects.pseudonyms.keys.values()
     ward.admin.erase("ann")
     notice = json.loads(reader.expect(p.Publish).payload)
-    assert notice == {"v": 1, "type": "erasure", "at": notice["at"], "pseudonyms": [name]}
+    assert (notice.keys(), notice["type"], notice["pseudonyms"]) == (NOTICE_FIELDS, "erasure", [name])
     assert not ward.files_holding(key.hex())
     with pytest.raises(Refused, match="no record"):
         ward.admin.pseudonyms("ann", reader="uni")
@@ -193,7 +194,7 @@ def test_a_notice_names_nobody_to_a_reader_whose_pseudonyms_were_nobodys(ward):
     ward.publish("beds/Room 8/ble", '[{"mac":"AA:02","bpm":61}]')
     assert reader.message().topic.startswith("beds/p-")
     ward.admin.erase("bob")
-    assert json.loads(notices.expect(p.Publish).payload).keys() == {"v", "type", "at", "pseudonyms"}
+    assert json.loads(notices.expect(p.Publish).payload).keys() == NOTICE_FIELDS
 
 
 @embedded_only

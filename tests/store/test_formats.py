@@ -9,6 +9,8 @@ from typing import get_args
 
 from msgspec import inspect
 
+from veilmq.audit.events import Batch, PendingErasure
+from veilmq.store.tables.webhooks import Webhook
 from veilmq.audit.chain import Checkpoint
 from veilmq.broker.journal import Record
 from veilmq.discovery.result import StoredResult
@@ -44,6 +46,7 @@ def formats():
     kinds = {tag: kind for kind, tag in TAGS.items() if kind is not Reserve}  # See test_change_log.py.
     kinds |= {"checkpoint": Checkpoint, "grant": Grant, "clock": Reading}
     kinds |= {"discovery": StoredResult}
+    kinds |= {"webhook": Webhook, "events": Batch, "pending erasure": PendingErasure}
     found = {name: shape(inspect.type_info(kind)) for name, kind in kinds.items()}
     return found | {"journal": [shape(inspect.type_info(kind)) for kind in get_args(Record)]}
 

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from veilmq.admin.recipients.receipts import Receipts
+from veilmq.admin.recipients.webhooks import WebhookAdmin
 from veilmq.admin.bindings import BindingAdmin
 from veilmq.admin.consents import ConsentAdmin
 from veilmq.admin.erasure.eraser import Eraser
@@ -22,3 +24,5 @@ class AdminServices:
     eraser: Eraser
     leftovers: Leftovers
     links: Links
+    webhooks: WebhookAdmin
+    receipts: Receipts

@@ -115,7 +115,7 @@ def report(connection: Connection, question: ReportFilter) -> list[ReportLine]:
     sums = [row for query in queries for row in rows.fetch(connection, query)]
     if len(sums) > MAX_GROUPS:
         raise refused(f"the report would have over {MAX_GROUPS} lines: name a subject, or a shorter time")
-    flows = _flows(connection, {number for _, number, *_ in sums})
+    flows = flows_numbered(connection, {number for _, number, *_ in sums})
     names = _names(connection, {ref for ref, *_ in sums})
     lines: dict[tuple[str, str, int, int], ReportLine] = {}
     for ref, number, period, first, last, count in sums:
@@ -143,7 +143,7 @@ def deliveries_by_revision(connection: Connection, subject: str) -> list[Deliver
             _sums(table, ReportFilter(), about, 0).add_columns(table.c.revision).group_by(table.c.revision)
         )
         sums += rows.fetch(connection, query)
-    flows = _flows(connection, {number for _, number, *_ in sums})
+    flows = flows_numbered(connection, {number for _, number, *_ in sums})
     return [
         Deliveries(flow, revision, first, last, count)
         for _, number, _, first, last, count, revision in sums
@@ -233,7 +233,7 @@ def _sums(
     return query.group_by(row.subject, row.flow, literal_column("period")).limit(MAX_GROUPS + 1)
 
 
-def _flows(connection: Connection, numbers: set[int]) -> dict[int, Flow]:
+def flows_numbered(connection: Connection, numbers: set[int]) -> dict[int, Flow]:
     entries, found = audit_entries.c, {}
     for some in rows.chunks(list(numbers)):
         query = select(entries.number, rows.as_text(connection, entries.body)).where(entries.number.in_(some))

@@ -11,6 +11,7 @@ from typing import Protocol, TypeVar
 
 from sqlalchemy import Connection
 
+from veilmq.audit import events
 from veilmq.audit.chain import Draft, signing_key
 from veilmq.audit.meter import Meter
 from veilmq.audit.pruning import prune
@@ -178,6 +179,7 @@ class Auditor:
         templates = self._policy.subjects.template_history.ever
         users = self._policy.directory.accounts
         self._writer.record_changes(connection, made, templates, self._policy.time_of_day(), users)
+        events.record(connection, made, self._policy)
 
     def _write_start_entry(self) -> None:
         if self._start_entry:

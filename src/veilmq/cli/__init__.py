@@ -32,6 +32,7 @@ from veilmq.cli import (
     token,
     user,
     view,
+    webhook,
 )
 from veilmq.cli.clock_console_openapi import clock, console, openapi
 from veilmq.errors import SettingsError, VeilmqError
@@ -62,11 +63,13 @@ for command in (
     *(pub_sub.pub, pub_sub.sub, serve_demo.demo),
     *(user.user, issuer.issuer, token.token, authority.authority),
     *(purpose.purpose, view.view, policy.policy, subject.subject, consent.consent, audit.audit),
+    webhook.webhook,
     *(geo.geo, keys.key, sealed.sealed, blind.blind),
     *(doctor.doctor, backup_restore.backup, backup_restore.restore, store.store),
     *(status.status, session.session, clock, console, openapi),
 ):
     app.command(command)
+subject.subject.command(webhook.receipt)
 
 
 @app.command

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from veilmq.cli.webhook import print_webhooks
 from veilmq.cli.common import Data, Json, call, print_json, print_list, visible
 from veilmq.cli.session import print_sessions
 from veilmq.errors import VeilmqError
@@ -35,6 +36,9 @@ def status(*, as_json: Json = False, data: Data = None) -> None:
             print(visible(f"Clock: {notice}."))
         if found["bridges"]:
             _print_bridges(found["bridges"])
+        if found["webhooks"]:
+            print()
+            print_webhooks(found["webhooks"])
         if queues and queues["longest"]:
             print("\nThe longest queues. `veilmq session end CLIENT_ID` ends one that nobody needs.")
             print_sessions(queues["longest"])

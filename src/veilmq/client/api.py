@@ -163,6 +163,20 @@ class AdminClient:
         options = {"keep_rules": keep_rules, "keep_closed": keep_closed, "new_subject": new_subject}
         return dict(self._call("POST", "subjects/erase", {"subject": subject, **options}))
 
+    def receipt(self, reference: str) -> dict[str, Any]:
+        """An erasure's `recipients`, each with the time at which it `confirmed`, or None."""
+        return dict(self._call("GET", "erasures/receipt", reference=reference))
+
+    def add_webhook(self, url: str, *, reader: str | None = None, on: Sequence[str] = (), ca: str | None = None) -> dict[str, Any]:
+        """Returns its `id`, and its `secret`, which is not shown again. `ca` is PEM text."""
+        return dict(self._call("POST", "webhooks", {"url": url, "reader": reader, "events": on, "ca": ca}))
+
+    def webhooks(self) -> Rows:
+        return list(self._call("GET", "webhooks"))
+
+    def remove_webhook(self, webhook: str) -> None:
+        self._call("DELETE", "webhooks", webhook=webhook)
+
     def leftovers(self) -> Rows:
         """The rules, users and sessions that still hold an erased id, each with `id` and `what`."""
         return list(self._call("GET", "subjects/leftovers"))

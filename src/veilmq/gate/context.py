@@ -1,9 +1,11 @@
 """The services that all gates share, and the context that the parts of one gate share."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Protocol
 
+from veilmq.errors import Refusal
 from veilmq.gate.client import Client
 from veilmq.gate.connections import ConnectionsByPrincipal, ConnectThrottle
 from veilmq.gate.lease import Lease
@@ -27,7 +29,7 @@ from veilmq.policy.outcomes import Tally
 from veilmq.policy.wire.commands import Parser
 from veilmq.sessions.local import SessionRegistry
 from veilmq.sessions.model import Session, Store
-from veilmq.steps import Steps, wait
+from veilmq.steps import Done, Steps, wait
 
 
 class Authenticator(Protocol):
@@ -71,6 +73,7 @@ class Services:
     per_packet: bool = False
     lease: Lease | None = None
     """None if no other gateway can change the rules."""
+    confirm_erasure: Callable[[str, Done[Refusal | None]], None] | None = None
     last_frame: LastFrame = field(default_factory=LastFrame)
     pacer: DeliveryPacer = field(default_factory=DeliveryPacer)
     held: HeldMessages = field(default_factory=HeldMessages)

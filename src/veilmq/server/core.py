@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
 
+from veilmq.admin.recipients.receipts import Receipts
 from veilmq.admin.erasure.broker import clean_sessions
 from veilmq.admin.readers import Readers
 from veilmq.arrowhead.authority import Authority
@@ -131,6 +132,7 @@ async def start_core(
         incidents=incidents,
         per_packet=settings.per_packet,
         lease=peers.lease,
+        confirm_erasure=Receipts(policy, auditor).confirm_soon,
     )
     broker = services.broker
     age_limit = AgeLimit(policy, broker, auditor) if isinstance(broker, EmbeddedBroker) else None

@@ -6,6 +6,9 @@ from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack, suppress
 from functools import partial
 
+from veilmq.admin.recipients.receipts import Receipts
+from veilmq.admin.recipients.webhooks import WebhookAdmin
+from veilmq.admin.recipients.sender import Sender
 from veilmq.admin.bindings import BindingAdmin
 from veilmq.admin.consents import ConsentAdmin
 from veilmq.admin.context import AdminContext
@@ -70,7 +73,9 @@ async def start_admin(
     )
     cleaner = BrokerCleaner(services, upstream, stored_sessions, settings)
     leftovers = Leftovers(services.policy, core.auditor, cleaner)
-    eraser = Eraser(context, users, core.auditor, cleaner, leftovers, lock(LockKey.ERASURE))
+    sender = Sender(services.policy, core.auditor, core.peers, cleaner.announce)
+    stack.callback(asyncio.create_task(sender.keep_sending()).cancel)
+    eraser = Eraser(context, users, core.auditor, cleaner, leftovers, sender, lock(LockKey.ERASURE))
     await _announce_cutoffs(core)
     stack.callback(asyncio.create_task(_resume_erasures(eraser)).cancel)
     stack.callback(asyncio.create_task(_watch_leftovers(leftovers)).cancel)
@@ -87,6 +92,8 @@ async def start_admin(
         policy_file=PolicyFileAdmin(context, users),
         eraser=eraser,
         leftovers=leftovers,
+        webhooks=WebhookAdmin(context, core.auditor),
+        receipts=Receipts(services.policy, core.auditor),
         links=Links(context, core.auditor),
     )
 

@@ -93,6 +93,13 @@ def copy_counters_and_deletions(later: Connection, restored: Connection) -> None
         _copy_table(later, restored, table, "NOTHING")
 
 
+def copy_recipients(later: Connection, restored: Connection) -> None:
+    """Keeps the later webhooks, outbox and receipts, so that no removed one returns and no event is lost."""
+    for table in schema.webhooks, schema.recipient_events, schema.outbox, schema.receipts, schema.confirmations:
+        rows.delete(restored, table)
+        _copy_table(later, restored, table)
+
+
 def copy_audit(later: Connection, restored: Connection) -> None:
     """Replaces the restored audit with the later one, and copies the keys that encrypt its entries."""
     for table in _AUDIT:

@@ -26,6 +26,7 @@ from veilmq.web.api import (
     policy,
     presubscriptions,
     purposes,
+    recipients,
     reservations,
     scopes,
     sessions,
@@ -64,6 +65,7 @@ def build(backend: Backend, site: Site | None, callers: Callers, readiness: Read
         app.include_router(presubscriptions.routes(backend))
         app.include_router(discovery.routes(backend))
         app.include_router(links.routes(site))
+        app.include_router(recipients.routes(site.admin))
         app.include_router(sessions.routes(site.broker_sessions))
         app.include_router(status.routes(site, readiness))
 

@@ -18,6 +18,8 @@ from veilmq.store.committer import caller
 from veilmq.web.callers import Callers
 
 PUBLIC_PATHS = {"/healthz", "/readyz"}
+CONFIRM_PATH = "/v1/erasures/confirm"
+"""The token in its body is the credential, so it needs no login."""
 
 
 _FOREIGN = "this server does not go by that host name: add it to http_names, or use an address"
@@ -105,7 +107,7 @@ class AdminGuard:
 
     async def _admit(self, scope: Scope, headers: Headers) -> Rejection | None:
         caller.set(None)
-        if scope["path"] in PUBLIC_PATHS:
+        if scope["path"] in PUBLIC_PATHS or scope["path"] == CONFIRM_PATH:
             return None
         address = (scope.get("client") or [""])[0]
         try:

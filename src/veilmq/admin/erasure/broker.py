@@ -1,15 +1,16 @@
 """This module removes an erased subject's messages and sessions from the embedded or the remote broker."""
 
 import asyncio
-from collections.abc import AsyncIterator, Iterator, Mapping
+from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
 from functools import partial
 
 from msgspec import json
 
-from veilmq.admin.erasure.eraser import Notice, Receipt
+from veilmq.admin.recipients.notices import Notice, is_superseded
+from veilmq.admin.erasure.eraser import Receipt
 from veilmq.admin.erasure.leftovers import MAX_LISTED, RETAINED, SESSION, SUBSCRIPTION, Leftover
 from veilmq.admin.erasure.names import Names, may_still_name
-from veilmq.admin.erasure.remote import RemoteCleaner
+from veilmq.admin.erasure.remote import RemoteCleaner, publish_notices
 from veilmq.admin.erasure.rules import has_had_device
 from veilmq.broker.broker import Broker
 from veilmq.broker.messages import Revise
@@ -66,26 +67,40 @@ class BrokerCleaner:
         clean_sessions(services, erasure)
         if self._stored_sessions and erasure.with_rules:
             await self._stored_sessions.erase(name, erases_subscription, with_session=not erasure.spares_name)
-        owner = name if erasure.with_user else None
-        now = int(policy.time_of_day())
-        stamp = Stamp(policy.publisher_tag(SERVER), OPEN_TERMS, None, policy.revision, now)
-        notices = [
-            (Publish(notice_topic(reader), notice.named, 1, stamp=stamp), notice)
-            for reader, notice in told.items()
-            if reader != owner
-        ]
+        notices = [(self._notice(reader, notice.named), notice) for reader, notice in told.items()]
         if self._upstream:
             await self._clean_remote(self._upstream, erasure, [one for one, _ in notices], receipt)
             return
         embedded = services.broker
         assert isinstance(embedded, EmbeddedBroker)
         try:
-            receipt.messages = await embedded.purge(_reviser(policy, erasure), erases_subscription)
+            revise = _reviser(policy, erasure)
+            receipt.messages = await embedded.purge(
+                lambda one: None if is_superseded(one, erasure) else revise(one), erases_subscription
+            )
             for message, notice in notices:
                 _announce(embedded.broker, message, notice)
             await embedded.journal.rewrite()
         except StoreError as error:
             raise Refusal(Reason.UNSPECIFIED_ERROR, str(error)) from None
+
+    async def announce(self, payloads: Sequence[tuple[str, bytes]]) -> None:
+        """Publishes a notice to each reader, or raises `Refusal`."""
+        notices, embedded = [self._notice(*one) for one in payloads], self._services.broker
+        if self._upstream:
+            try:
+                await publish_notices(self._upstream, self._services.policy, notices)
+            except ProbeError as error:
+                raise Refusal(Reason.SERVER_UNAVAILABLE, f"{self._upstream}: {error}") from None
+        else:
+            assert isinstance(embedded, EmbeddedBroker)
+            for notice in notices:
+                embedded.broker.dispatcher.announce(notice)
+
+    def _notice(self, reader: str, payload: bytes) -> Publish:
+        policy = self._services.policy
+        stamp = Stamp(policy.publisher_tag(SERVER), OPEN_TERMS, None, policy.revision, int(policy.time_of_day()))
+        return Publish(notice_topic(reader), payload, 1, stamp=stamp)
 
     async def _clean_remote(
         self, upstream: UpstreamAccess, erasure: Erasure, notices: list[Publish], receipt: Receipt
@@ -199,6 +214,6 @@ def _announce(broker: Broker, message: Publish, notice: Notice) -> None:
     readers = [one.session for one in broker.dispatcher.router.readers(message.topic, None)]
     if any(session.durable and not session.outbox.connected for session in readers):
         message.payload = notice.unnamed
-    elif any(session.durable for session in readers):
+    elif notice.named != notice.unnamed and any(session.durable for session in readers):
         message.qos = 0
     broker.dispatcher.announce(message)

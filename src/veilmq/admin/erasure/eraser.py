@@ -10,6 +10,8 @@ from typing import Protocol
 
 from msgspec import json
 
+from veilmq.admin.recipients.notices import Notice
+from veilmq.admin.recipients.sender import Sender
 from veilmq.admin.context import AdminContext
 from veilmq.admin.erasure.leftovers import Leftovers
 from veilmq.admin.erasure.rules import (
@@ -32,7 +34,6 @@ from veilmq.policy.consent.subject_changes import BeginErasure, Erasure, FinishE
 from veilmq.store import rows
 from veilmq.store.tables import pseudonyms, subjects
 
-NOTICE_VERSION = 1
 
 
 @dataclass(slots=True)
@@ -59,15 +60,6 @@ class Receipt:
     failures: list[str] = field(default_factory=list)
 
 
-@dataclass(frozen=True, slots=True)
-class Notice:
-    """The payload that tells a reader of an erasure, with and without the subject's id."""
-
-    named: bytes
-    unnamed: bytes
-    """The form that may be queued on disk. A reader identifies the subject by the salted digest."""
-
-
 class Cleaner(Protocol):
     def beyond_reach(self) -> Iterable[str]: ...
 
@@ -83,6 +75,7 @@ class Eraser:
         store: AuditedStore,
         cleaner: Cleaner,
         leftovers: Leftovers,
+        sender: Sender,
         lock: AbstractAsyncContextManager[None],
     ) -> None:
         self._context = context
@@ -92,6 +85,7 @@ class Eraser:
         self._store = store
         self._cleaner = cleaner
         self._leftovers = leftovers
+        self._sender = sender
         self._lock = lock
 
     async def erase(
@@ -110,6 +104,8 @@ class Eraser:
         async with self._lock:
             await self._scrub_if_due()
             async with self._context.lock, self._users.lock:
+                if not dry_run:
+                    await self._sender.catch_up()
                 changes = await self._plan(
                     name, receipt, keep_rules=keep_rules, keep_closed=keep_closed, by_subject=by_subject
                 )
@@ -183,32 +179,18 @@ class Eraser:
         lines = await self._store.read(lambda connection: report(connection, ReportFilter(subject=name)))
         return [line for line in lines if line.delivered and line.reader != MARK]
 
-    async def _pseudonymous_readers(self, erasure: Erasure) -> set[str]:
-        """Those whose views have hidden a name, even if no pseudonym was the subject's own."""
-        filters = [one for one in erasure.filters if device_in(one) is None]
-        if has_had_device(erasure):
-            filters += self._subjects.fields.present
-        views = self._policy.view_history
-        return {
-            line.reader
-            for line in await self._deliveries(erasure.subject)
-            if line.purpose and any(views.has_had_pseudonyms(one, line.purpose) for one in filters)
-        }
-
     async def _finish(self, erasure: Erasure, receipt: Receipt, pseudonym_key: bytes | None = None) -> None:
         name = erasure.subject
         receipt.readers = sorted({*erasure.readers, *await self._readers(name)})  # Some may be new.
         ref = (await self._store.read(lambda connection: subjects.find(connection, [name]))).get(name)
         if erasure.with_user:
             await self._users.forget(name)
-        issued = await self._store.read(partial(pseudonyms.issued_for, tag=self._subjects.tag(name)))
-        notices = _notices(receipt, issued, await self._pseudonymous_readers(erasure))
+        receipt.reference, notices = await self._sender.addresser.erasure(erasure, receipt.at)
         await self._cleaner.clean(erasure, notices, receipt)
         await self._store.flush()
         leftovers = await self._leftovers.find(erasure)
         await self._leftovers.remember(leftovers)
         receipt.still_named_in = list(dict.fromkeys([*receipt.still_named_in, *map(str, leftovers)]))
-        receipt.reference = secrets.token_bytes(8).hex("-", 2).upper()
         await self._context.confirm(FinishErasure(erasure, self._subjects.tag(name), receipt.reference))
         traces = [name, *erasure.filters]
         if ref:
@@ -216,22 +198,3 @@ class Eraser:
         if pseudonym_key:
             traces.append(pseudonym_key.hex())
         await self._store.scrub([one.encode() for one in traces])
-
-
-def _notices(
-    receipt: Receipt, issued: list[pseudonyms.IssuedPseudonym], pseudonymous: set[str]
-) -> dict[str, Notice]:
-    """A reader who has been given pseudonyms is told those, since the id would undo them."""
-    head = {"v": NOTICE_VERSION, "type": "erasure", "at": receipt.at}
-    salt = secrets.token_hex(16)
-    digest = hashlib.sha256((salt + receipt.subject).encode()).hexdigest()
-    unnamed = {**head, "salt": salt, "subject_sha256": digest}
-    notices = dict.fromkeys(
-        receipt.readers, Notice(json.encode({**unnamed, "subject": receipt.subject}), json.encode(unnamed))
-    )
-    for reader in notices.keys() & {*pseudonymous, *(one.reader for one in issued)}:
-        payload = json.encode(
-            {**head, "pseudonyms": [one.pseudonym for one in issued if one.reader == reader]}
-        )
-        notices[reader] = Notice(payload, payload)
-    return notices

@@ -171,6 +171,17 @@ class RemoteCleaner:
             await asyncio.to_thread(probe.leave)
 
 
+async def publish_notices(access: UpstreamAccess, policy: Policy, notices: list[Publish]) -> None:
+    stamper = Stamper(policy.stamp_key)
+    for notice in notices:
+        notice.properties = stamper.properties_of(notice) or {}
+    probe = await asyncio.to_thread(Probe, access, Connect(f"veilmq-{secrets.token_hex(8)}"))
+    try:
+        await asyncio.to_thread(probe.publish_all, notices)
+    finally:
+        await asyncio.to_thread(probe.leave)
+
+
 def _clearing(topic: str) -> Publish:
     return Publish(topic, b"", 1, True, stamp=UNREADABLE)
 

@@ -112,6 +112,7 @@ class _Restorer:
             self.result.carried_over["revocations"] += copying.copy_revocations(old, new)
             if same_store:
                 copying.copy_counters_and_deletions(old, new)
+                copying.copy_recipients(old, new)
             if self.result.keeps_later_audit:
                 copying.copy_audit(old, new)
         entries = self.policy.subjects.catalog.listings

@@ -1,6 +1,7 @@
 """Runs the commands that clients publish, including those of blinded policies, if they have the right."""
 
 from dataclasses import replace
+from functools import partial
 
 from veilmq.errors import Refusal, quoted, refused
 from veilmq.gate.access import Access
@@ -14,9 +15,9 @@ from veilmq.policy.changes import Presubscribe, Reserve, Unreserve
 from veilmq.policy.filters import check_reservable
 from veilmq.policy.purposes.reservations import Reservation
 from veilmq.policy.purposes.spelling import check_reservation
-from veilmq.policy.wire.commands import AskAffected, AskCombined, Command, NoChange, Renew
+from veilmq.policy.wire.commands import AskAffected, AskCombined, Command, ConfirmErasure, NoChange, Renew
 from veilmq.policy.wire.syntax import CHALLENGE, CREDENTIAL, POLICY, TOKEN_PROPERTY, bad_syntax
-from veilmq.steps import Steps
+from veilmq.steps import Steps, wait
 
 
 def execute(context: Context, access: Access, packet: Publish) -> Steps[None]:
@@ -32,6 +33,10 @@ def execute(context: Context, access: Access, packet: Publish) -> Steps[None]:
                 yield from access.present([token.decode(errors="replace")])
             elif not user_values(packet.properties, TOKEN_PROPERTY):
                 raise Refusal(Reason.PAYLOAD_FORMAT_INVALID, "give the new token as the payload")
+        case ConfirmErasure(token):
+            assert services.confirm_erasure
+            if refusal := (yield from wait(partial(services.confirm_erasure, token.decode(errors="replace")))):
+                raise refusal
         case AskCombined(topic_filter) | AskAffected(topic_filter):
             reservations = services.policy.reservations
             look_up = reservations.combined if isinstance(command, AskCombined) else reservations.affected
@@ -60,7 +65,7 @@ def _check_right(context: Context, command: Command) -> None:
         case Presubscribe(client_id, name, purpose) if client_id == context.client.id:
             allowed = principal.admin or bool(principal.purposes_for(split_share(name)[1], purpose))
             needed = f"the right to read {quoted(name)} for that purpose"
-        case Renew():
+        case Renew() | ConfirmErasure():
             return
         case _:
             allowed, needed = principal.admin, "the admin right that this command needs"

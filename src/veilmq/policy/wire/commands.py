@@ -51,7 +51,14 @@ class Renew:
     token: bytes = field(repr=False)
 
 
-Command = PurposeChange | AskCombined | AskAffected | NoChange | Renew
+@dataclass(frozen=True, slots=True)
+class ConfirmErasure:
+    """Carries the token of an erasure notice, from a reader that has deleted its copies."""
+
+    token: bytes = field(repr=False)
+
+
+Command = PurposeChange | AskCombined | AskAffected | NoChange | Renew | ConfirmErasure
 
 
 @dataclass(frozen=True, slots=True)
@@ -148,6 +155,8 @@ class Parser:
             return _BARE_COMMANDS[text]
         if text == "TOKEN":
             return Renew(payload.strip())
+        if text == "CONFIRM":
+            return ConfirmErasure(payload)
         verb, _, rest = text.partition("/")
         if verb == "SET":
             return _setting(rest, payload)
@@ -157,7 +166,7 @@ class Parser:
             topic_filter = self.syntax.unescape(rest)
             check_reservable(topic_filter, self._limits)
             return AskCombined(topic_filter) if verb == "CRES" else AskAffected(topic_filter)
-        known = ", ".join(["SET", "PRESUB", "CRES", "ARES", "TOKEN", *_BARE_COMMANDS])
+        known = ", ".join(["SET", "PRESUB", "CRES", "ARES", "TOKEN", "CONFIRM", *_BARE_COMMANDS])
         raise bad_syntax(f"{quoted(text)} is not a command; there are {known}")
 
     def _presubscription(self, text: str) -> PurposeChange:

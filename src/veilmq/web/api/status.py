@@ -12,6 +12,7 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from veilmq.admin.recipients.webhooks import WebhookState
 from veilmq.admin.sessions import QueueTotals
 from veilmq.admin.view_samples import unmatched_fields
 from veilmq.bridge.state import CONNECTED, BridgeState, in_charge
@@ -48,7 +49,8 @@ def rule_counts(policy: Policy) -> dict[str, int]:
 
 
 class _Collected(Collector):
-    def __init__(self, policy: Policy, gateways: list[GatewayState], queues: QueueTotals | None) -> None:
+    def __init__(self, policy: Policy, gateways: list[GatewayState], queues: QueueTotals | None, webhooks: list[WebhookState]) -> None:
+        self._webhooks = webhooks
         self._queues = queues
         self._policy = policy
         self._bridges = [one for _, one in in_charge(bridges_of(gateways))]
@@ -78,6 +80,8 @@ class _Collected(Collector):
         yield from (copies, incidents, cpu, rules, observing)
         if self._bridges:
             yield from _bridge_metrics(self._bridges)
+        if self._webhooks:
+            yield from _webhook_metrics(self._webhooks)
         if self._queues:
             yield from _queue_metrics(self._queues)
 
@@ -95,6 +99,17 @@ def _bridge_metrics(bridges: list[BridgeState]) -> Iterator[Metric]:
         for outcome in "sent", "received", "dropped":
             crossed.add_metric([one.name, outcome], getattr(one, outcome))
     yield from (up, backlog, crossed)
+
+
+def _webhook_metrics(webhooks: list[WebhookState]) -> Iterator[Metric]:
+    backlog = GaugeMetricFamily("veilmq_webhook_backlog", "Events that wait to be sent", labels=["webhook"])
+    failures = CounterMetricFamily("veilmq_webhook_failures", "Attempts that failed", labels=["webhook"])
+    lost = CounterMetricFamily("veilmq_webhook_lost", "Events that found the outbox full", labels=["webhook"])
+    for one in webhooks:
+        backlog.add_metric([one.id], one.backlog)
+        failures.add_metric([one.id], one.failures)
+        lost.add_metric([one.id], one.lost)
+    yield from (backlog, failures, lost)
 
 
 def _queue_metrics(queues: QueueTotals) -> Iterator[Metric]:
@@ -156,10 +171,15 @@ def unassigned_topics(policy: Policy, gateways: list[GatewayState]) -> list[dict
 def routes(site: Site, readiness: Readiness) -> APIRouter:
     router, policy, overview = APIRouter(), site.backend.policy, site.overview
 
+    async def webhooks() -> list[WebhookState]:
+        with suppress(Refusal, TimeoutError):
+            return await asyncio.wait_for(site.admin.webhooks.states(), STORE_SECONDS)
+        return []
+
     @router.get("/metrics", response_class=Response)
     async def metrics() -> Response:
         """Return the metrics of the gateway processes behind this port, in Prometheus's text format."""
-        collected = _Collected(policy, await overview.gateways(), await site.broker_sessions.totals())
+        collected = _Collected(policy, await overview.gateways(), await site.broker_sessions.totals(), await webhooks())
         return Response(generate_latest(collected), media_type=CONTENT_TYPE)
 
     @router.get("/v1/status")
@@ -180,6 +200,7 @@ def routes(site: Site, readiness: Readiness) -> APIRouter:
             "rules": rule_counts(policy),
             "gateways": list(map(_shown, gateways)),
             "bridges": shown_bridges(gateways),
+            "webhooks": to_builtins(await webhooks()),
             "queues": to_builtins(await site.broker_sessions.totals()),
             "unassigned": unassigned_topics(policy, gateways),
             "unmatched_fields": [one._asdict() for one in unmatched[:MAX_UNMATCHED]],

@@ -20,6 +20,7 @@ from veilmq.web.console import (
     flows,
     lists,
     people,
+    recipients,
     subject_page,
 )
 from veilmq.web.console.guard import PageGuard, login_routes
@@ -40,6 +41,7 @@ def build(site: Site) -> FastAPI:
     app.add_middleware(PageGuard, site=site)
     for part in flows, lists, editing, explain, fences, audit, connections, discovery, people:
         app.include_router(part.routes(site), prefix=CONSOLE)
+    app.include_router(recipients.routes(site), prefix=CONSOLE)
     app.include_router(login_routes(site))
     app.include_router(subject_page.routes(site))
 

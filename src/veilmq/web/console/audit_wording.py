@@ -10,6 +10,7 @@ from veilmq.web.console.rendering import ending, moment
 KINDS = (
     *("binding", "consent", "fence", "field", "issuer", "link", "presubscription", "purpose", "reservation"),
     *("server", "session", "setting", "subject", "template", "token", "user", "view"),
+    *("erasure", "webhook"),
 )
 _NOT_OF_THE_RULE = {"by", "revision", "password_id", "new_password"}
 _LABELS = {
