@@ -29,6 +29,7 @@ nav:
       - guides/discover.md
       - guides/upstream.md
       - guides/bridges.md
+      - guides/recipients.md
       - guides/preview.md
       - guides/test-rules.md
       - guides/home-assistant.md

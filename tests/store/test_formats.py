@@ -9,14 +9,14 @@ from typing import get_args
 
 from msgspec import inspect
 
-from veilmq.audit.events import Batch, PendingErasure
-from veilmq.store.tables.webhooks import Webhook
 from veilmq.audit.chain import Checkpoint
+from veilmq.audit.events import Batch, PendingErasure
 from veilmq.broker.journal import Record
 from veilmq.discovery.result import StoredResult
 from veilmq.policy.access.accounts import Grant
 from veilmq.policy.changes import Reserve
 from veilmq.store.shared.change_log import TAGS
+from veilmq.store.tables.webhooks import Webhook
 from veilmq.timekeeping import Reading
 
 PINNED = json.loads(Path(__file__).with_name("formats.json").read_text())

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-from veilmq.admin.recipients.receipts import Receipts
-from veilmq.admin.recipients.webhooks import WebhookAdmin
 from veilmq.admin.bindings import BindingAdmin
 from veilmq.admin.consents import ConsentAdmin
 from veilmq.admin.erasure.eraser import Eraser
@@ -11,6 +9,8 @@ from veilmq.admin.erasure.leftovers import Leftovers
 from veilmq.admin.links import Links
 from veilmq.admin.policy_file.applying import PolicyFileAdmin
 from veilmq.admin.pseudonyms import PseudonymAdmin
+from veilmq.admin.recipients.receipts import Receipts
+from veilmq.admin.recipients.webhooks import WebhookAdmin
 from veilmq.admin.rules import RuleAdmin
 
 

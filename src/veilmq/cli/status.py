@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from veilmq.cli.webhook import print_webhooks
 from veilmq.cli.common import Data, Json, call, print_json, print_list, visible
 from veilmq.cli.session import print_sessions
+from veilmq.cli.webhook import print_webhooks
 from veilmq.errors import VeilmqError
 
 MIB = 1 << 20

@@ -35,7 +35,9 @@ def add(
     from veilmq.text_file import read_text
 
     ca = read_text(ca_file, MAX_CA_BYTES) if ca_file else None
-    made = call(data, "POST", "webhooks", {"url": url, "reader": reader, "events": split_commas(on), "ca": ca})
+    made = call(
+        data, "POST", "webhooks", {"url": url, "reader": reader, "events": split_commas(on), "ca": ca}
+    )
     text = f"Added the webhook {made['id']}. Its secret is not shown again:\n{made['secret']}"
     print_result(made, text, as_json=as_json)
 

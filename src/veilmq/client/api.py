@@ -167,7 +167,9 @@ class AdminClient:
         """An erasure's `recipients`, each with the time at which it `confirmed`, or None."""
         return dict(self._call("GET", "erasures/receipt", reference=reference))
 
-    def add_webhook(self, url: str, *, reader: str | None = None, on: Sequence[str] = (), ca: str | None = None) -> dict[str, Any]:
+    def add_webhook(
+        self, url: str, *, reader: str | None = None, on: Sequence[str] = (), ca: str | None = None
+    ) -> dict[str, Any]:
         """Returns its `id`, and its `secret`, which is not shown again. `ca` is PEM text."""
         return dict(self._call("POST", "webhooks", {"url": url, "reader": reader, "events": on, "ca": ca}))
 

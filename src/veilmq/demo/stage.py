@@ -6,6 +6,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import json
+from veilmq.policy.wire.syntax import NOTICES
 from veilmq.address import split_login
 from veilmq.client.blocking import PurposeClient
 from veilmq.client.inbox import Message
@@ -41,7 +43,9 @@ def messages_until_end(reader: PurposeClient, until: str | None = None) -> list[
     for message in reader.messages(timeout=10):
         if message.topic == END or message.text == until:
             return messages
-        messages.append(message)
+        # The notice of a withdrawal comes a moment later, at no fixed place among the messages.
+        if not message.topic.startswith(NOTICES) or json.loads(message.text)["type"] == "erasure":
+            messages.append(message)
     raise VeilmqError("a message on an open topic did not arrive")
 
 

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
 
-from veilmq.admin.recipients.receipts import Receipts
 from veilmq.admin.erasure.broker import clean_sessions
 from veilmq.admin.readers import Readers
+from veilmq.admin.recipients.receipts import Receipts
 from veilmq.arrowhead.authority import Authority
 from veilmq.arrowhead.registry import Gateway
 from veilmq.audit.service import Auditor

@@ -6,9 +6,6 @@ from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack, suppress
 from functools import partial
 
-from veilmq.admin.recipients.receipts import Receipts
-from veilmq.admin.recipients.webhooks import WebhookAdmin
-from veilmq.admin.recipients.sender import Sender
 from veilmq.admin.bindings import BindingAdmin
 from veilmq.admin.consents import ConsentAdmin
 from veilmq.admin.context import AdminContext
@@ -20,6 +17,9 @@ from veilmq.admin.links import Links
 from veilmq.admin.policy_file.applying import PolicyFileAdmin
 from veilmq.admin.pseudonyms import PseudonymAdmin
 from veilmq.admin.readers import EVERYONE
+from veilmq.admin.recipients.receipts import Receipts
+from veilmq.admin.recipients.sender import Sender
+from veilmq.admin.recipients.webhooks import WebhookAdmin
 from veilmq.admin.rules import RuleAdmin
 from veilmq.admin.services import AdminServices
 from veilmq.arrowhead.authority import Authority

@@ -95,7 +95,13 @@ def copy_counters_and_deletions(later: Connection, restored: Connection) -> None
 
 def copy_recipients(later: Connection, restored: Connection) -> None:
     """Keeps the later webhooks, outbox and receipts, so that no removed one returns and no event is lost."""
-    for table in schema.webhooks, schema.recipient_events, schema.outbox, schema.receipts, schema.confirmations:
+    for table in (
+        schema.webhooks,
+        schema.recipient_events,
+        schema.outbox,
+        schema.receipts,
+        schema.confirmations,
+    ):
         rows.delete(restored, table)
         _copy_table(later, restored, table)
 

@@ -224,17 +224,56 @@ passes = Table(
     "passes", metadata, Column("digest", Text, primary_key=True), Column("until", Double, nullable=False)
 )
 
-webhooks = Table("webhooks", metadata, Column("id", Text, primary_key=True), Column("record", Text, nullable=False), Column("failures", BigInteger, nullable=False), Column("lost", BigInteger, nullable=False), Column("problem", Text, nullable=False), )
+webhooks = Table(
+    "webhooks",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("record", Text, nullable=False),
+    Column("failures", BigInteger, nullable=False),
+    Column("lost", BigInteger, nullable=False),
+    Column("problem", Text, nullable=False),
+)
 
-recipient_events = Table("recipient_events", metadata, Column("revision", BigInteger, primary_key=True), Column("position", BigInteger, primary_key=True), Column("record", Text, nullable=False), )
+recipient_events = Table(
+    "recipient_events",
+    metadata,
+    Column("revision", BigInteger, primary_key=True),
+    Column("position", BigInteger, primary_key=True),
+    Column("record", Text, nullable=False),
+)
 """The events whose recipients have yet to be found."""
 
-outbox = Table("outbox", metadata, Column("channel", Text, primary_key=True), Column("revision", BigInteger, primary_key=True), Column("position", BigInteger, primary_key=True), Column("reader", Text, primary_key=True), Column("tag", Text, nullable=False), Column("body", Text, nullable=False), Column("attempts", Integer, nullable=False), Column("due", BigInteger, nullable=False), Column("erased", Boolean, nullable=False), Index("ix_outbox_subject", "tag", "channel", "revision", "position"),)
+outbox = Table(
+    "outbox",
+    metadata,
+    Column("channel", Text, primary_key=True),
+    Column("revision", BigInteger, primary_key=True),
+    Column("position", BigInteger, primary_key=True),
+    Column("reader", Text, primary_key=True),
+    Column("tag", Text, nullable=False),
+    Column("body", Text, nullable=False),
+    Column("attempts", Integer, nullable=False),
+    Column("due", BigInteger, nullable=False),
+    Column("erased", Boolean, nullable=False),
+    Index("ix_outbox_subject", "tag", "channel", "revision", "position"),
+)
 """What has yet to be sent to each webhook, and as MQTT notices."""
 
-receipts = Table("receipts", metadata, Column("reference", Text, primary_key=True), Column("at", BigInteger, nullable=False), )
+receipts = Table(
+    "receipts",
+    metadata,
+    Column("reference", Text, primary_key=True),
+    Column("at", BigInteger, nullable=False),
+)
 
-confirmations = Table("confirmations", metadata, Column("digest", Text, primary_key=True), Column("reference", Text, index=True, nullable=False), Column("recipient", Text, nullable=False), Column("confirmed", BigInteger, nullable=True), )
+confirmations = Table(
+    "confirmations",
+    metadata,
+    Column("digest", Text, primary_key=True),
+    Column("reference", Text, index=True, nullable=False),
+    Column("recipient", Text, nullable=False),
+    Column("confirmed", BigInteger, nullable=True),
+)
 
 # The rest stay empty unless several gateways share the store.
 

@@ -6,12 +6,12 @@ from functools import partial
 
 from msgspec import json
 
-from veilmq.admin.recipients.notices import Notice, is_superseded
 from veilmq.admin.erasure.eraser import Receipt
 from veilmq.admin.erasure.leftovers import MAX_LISTED, RETAINED, SESSION, SUBSCRIPTION, Leftover
 from veilmq.admin.erasure.names import Names, may_still_name
 from veilmq.admin.erasure.remote import RemoteCleaner, publish_notices
 from veilmq.admin.erasure.rules import has_had_device
+from veilmq.admin.recipients.notices import Notice, is_superseded
 from veilmq.broker.broker import Broker
 from veilmq.broker.messages import Revise
 from veilmq.cluster.sessions import StoredSessions
@@ -99,7 +99,9 @@ class BrokerCleaner:
 
     def _notice(self, reader: str, payload: bytes) -> Publish:
         policy = self._services.policy
-        stamp = Stamp(policy.publisher_tag(SERVER), OPEN_TERMS, None, policy.revision, int(policy.time_of_day()))
+        stamp = Stamp(
+            policy.publisher_tag(SERVER), OPEN_TERMS, None, policy.revision, int(policy.time_of_day())
+        )
         return Publish(notice_topic(reader), payload, 1, stamp=stamp)
 
     async def _clean_remote(

@@ -1,26 +1,20 @@
 """`Eraser` erases a subject. One change withholds all their data, and the clean-up can be retried."""
 
-import hashlib
-import secrets
 from collections.abc import Iterable, Mapping
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Protocol
 
-from msgspec import json
-
-from veilmq.admin.recipients.notices import Notice
-from veilmq.admin.recipients.sender import Sender
 from veilmq.admin.context import AdminContext
 from veilmq.admin.erasure.leftovers import Leftovers
 from veilmq.admin.erasure.rules import (
     acts_only_as_subject,
     filters_with_messages,
-    has_had_device,
     is_removable,
     removals,
 )
+from veilmq.admin.recipients.notices import Notice
+from veilmq.admin.recipients.sender import Sender
 from veilmq.audit.redaction import MARK
 from veilmq.audit.reports import ReportFilter, ReportLine, report
 from veilmq.audit.service import AuditedStore
@@ -29,11 +23,10 @@ from veilmq.errors import Refusal, refused
 from veilmq.identity.users import Users
 from veilmq.mqtt.codes import Reason
 from veilmq.policy.changes import PolicyChange
-from veilmq.policy.consent.devices import described, device_in
+from veilmq.policy.consent.devices import described
 from veilmq.policy.consent.subject_changes import BeginErasure, Erasure, FinishErasure
 from veilmq.store import rows
-from veilmq.store.tables import pseudonyms, subjects
-
+from veilmq.store.tables import subjects, webhooks
 
 
 @dataclass(slots=True)
@@ -151,6 +144,8 @@ class Eraser:
         receipt.readers = await self._readers(name)
         receipt.beyond_reach = ["copies that were already delivered", "backups made before now"]
         receipt.beyond_reach += self._cleaner.beyond_reach()
+        if await self._store.read(webhooks.read):
+            receipt.beyond_reach.append("the events that wait for a webhook, until they are sent")
         account = self._policy.directory.accounts.get(name)
         spares_name = by_subject and account is not None and not acts_only_as_subject(self._policy, account)
         with_user = account is not None and is_removable(account) and not (keep_rules or spares_name)

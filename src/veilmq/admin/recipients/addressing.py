@@ -56,7 +56,12 @@ class Addresser:
         refs, people = list({one.subject for one in batch.events}), schema.subjects.c
         query = select(people.ref, people.name).where(people.ref.in_(refs))
         hooks, backlogs, names, deliveries = await self._store.read(
-            lambda one: (webhooks.read(one), webhooks.backlogs(one), dict(map(tuple, rows.fetch(one, query))), received(one, refs))
+            lambda one: (
+                webhooks.read(one),
+                webhooks.backlogs(one),
+                dict(map(tuple, rows.fetch(one, query))),
+                received(one, refs),
+            )
         )
         tags = {ref: self._policy.subjects.tag(name) for ref, name in names.items()}
         issued = await self._store.read(
@@ -80,14 +85,18 @@ class Addresser:
                     queued.append(Outgoing(channel, revision, position, reader, tags[event.subject], body))
         await self._store.write(partial(self._move, revision=revision, start=start, queued=queued, lost=lost))
 
-    def _move(self, connection: Connection, revision: int, start: int, queued: list[Outgoing], lost: Counter[str]) -> None:
+    def _move(
+        self, connection: Connection, revision: int, start: int, queued: list[Outgoing], lost: Counter[str]
+    ) -> None:
         stored, hook = recipient_events.c, schema.webhooks.c
         taking = recipient_events.delete().where(stored.revision == revision, stored.position == start)
         if not connection.execute(taking).rowcount:
             return  # Another gateway was first.
         _queue(connection, queued)
         for channel, count in lost.items():
-            connection.execute(schema.webhooks.update().where(hook.id == channel).values(lost=hook.lost + count))
+            connection.execute(
+                schema.webhooks.update().where(hook.id == channel).values(lost=hook.lost + count)
+            )
             self._store.note(connection, Draft("webhook.overflowed", {"webhook": channel, "lost": count}))
             log.error("the outbox of %s is full, so it will never get %d events", channel, count)
 

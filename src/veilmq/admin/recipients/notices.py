@@ -43,7 +43,9 @@ def erasure_notice(subject: str, at: str | None, data: Terms) -> Notice:
     def without_id(entry: dict[str, Any], key: str) -> dict[str, Any]:
         if subject.casefold() not in entry.get(key, "").casefold():
             return entry
-        return {name: one for name, one in entry.items() if name != key} | {f"{key}_sha256": digest(entry[key])}
+        return {name: one for name, one in entry.items() if name != key} | {
+            f"{key}_sha256": digest(entry[key])
+        }
 
     if "subject" in data:
         named["subject_sha256"] = digest(subject)

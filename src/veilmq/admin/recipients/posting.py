@@ -11,7 +11,7 @@ import h11
 
 from veilmq.store.tables.webhooks import Outgoing, Webhook
 
-SECRET_PREFIX = "whsec_"  # noqa: S105
+SECRET_PREFIX = "whsec_"
 TIMEOUT = 15
 
 
@@ -38,7 +38,10 @@ async def post(hook: Webhook, event: Outgoing, tls: ssl.SSLContext | None, now: 
 
 async def _exchange(hook: Webhook, event: Outgoing, tls: ssl.SSLContext | None, now: float) -> int:
     url, body = urlsplit(hook.url), event.body.encode()
-    event_id, timestamp = f"msg_{hook.id.removeprefix('wh_')}_{event.revision:x}_{event.position:x}", str(int(now))
+    event_id, timestamp = (
+        f"msg_{hook.id.removeprefix('wh_')}_{event.revision:x}_{event.position:x}",
+        str(int(now)),
+    )
     key = b64decode(hook.secret.removeprefix(SECRET_PREFIX))
     signature = hmac.digest(key, f"{event_id}.{timestamp}.".encode() + body, "sha256")
     headers = {
@@ -52,7 +55,10 @@ async def _exchange(hook: Webhook, event: Outgoing, tls: ssl.SSLContext | None, 
         "webhook-signature": f"v1,{b64encode(signature).decode()}",
     }
     target = (url.path or "/") + (f"?{url.query}" if url.query else "")
-    request, http = h11.Request(method="POST", target=target, headers=list(headers.items())), h11.Connection(h11.CLIENT)
+    request, http = (
+        h11.Request(method="POST", target=target, headers=list(headers.items())),
+        h11.Connection(h11.CLIENT),
+    )
     reader, writer = await asyncio.open_connection(url.hostname, url.port or (443 if tls else 80), ssl=tls)
     try:
         writer.write(http.send(request) + http.send(h11.Data(data=body)))

@@ -79,7 +79,9 @@ class Sender:
         if webhooks.has_due(connection, MQTT, self._now(), LONGEST_PAUSE):
             jobs[MQTT] = self._send_notices
         for hook in webhooks.read(connection):
-            if hook.id not in self._tasks and webhooks.has_due(connection, hook.id, self._now(), LONGEST_PAUSE):
+            if hook.id not in self._tasks and webhooks.has_due(
+                connection, hook.id, self._now(), LONGEST_PAUSE
+            ):
                 jobs[hook.id] = partial(self._send_events, hook)
         return jobs
 
@@ -116,7 +118,9 @@ class Sender:
             sent = [one for one, problem in zip(some, problems, strict=True) if not problem]
             failed = [self._postponed(one) for one in some if one not in sent]
             problem = next(filter(None, problems), "")
-            if await self._store.write(partial(_settle, hook=hook, sent=sent, failed=failed, problem=problem)):
+            if await self._store.write(
+                partial(_settle, hook=hook, sent=sent, failed=failed, problem=problem)
+            ):
                 names = (name for one in sent for name in names_in(json.decode(one.body)["data"]))
                 await self._store.scrub([json.encode(name)[1:-1] for name in names])
             if not sent:  # A receiver that is down must not be tried once for each subject.
@@ -124,13 +128,17 @@ class Sender:
             failed_rounds = 0 if sent else min(failed_rounds + 1, 10)
 
     def _postponed(self, event: Outgoing) -> Outgoing:
-        pause = min(2 ** min(event.attempts, 10), LONGEST_PAUSE) * random.uniform(0.75, 1)  # noqa: S311
+        pause = min(2 ** min(event.attempts, 10), LONGEST_PAUSE) * random.uniform(0.75, 1)
         return event._replace(attempts=event.attempts + 1, due=round(self._now() + pause))
 
 
-def _settle(connection: Connection, hook: Webhook, sent: list[Outgoing], failed: list[Outgoing], problem: str) -> bool:
+def _settle(
+    connection: Connection, hook: Webhook, sent: list[Outgoing], failed: list[Outgoing], problem: str
+) -> bool:
     row = schema.webhooks.c
-    earlier = connection.scalar(schema.webhooks.select().with_only_columns(row.problem).where(row.id == hook.id))
+    earlier = connection.scalar(
+        schema.webhooks.select().with_only_columns(row.problem).where(row.id == hook.id)
+    )
     if problem and problem != earlier:
         log.warning("the webhook %s will be tried again: %s", hook.id, problem)
     change = schema.webhooks.update().where(row.id == hook.id)

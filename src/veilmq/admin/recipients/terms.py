@@ -62,9 +62,14 @@ def terms_for(
     policy: Policy, subject: str, bindings: Sequence[Held], got: Sequence[Received], pseudonyms: list[str]
 ) -> Terms:
     """`got` and `pseudonyms` are one reader's."""
-    period = {"from": format_time(min(one.first for one in got)), "until": format_time(max(one.last for one in got))}
+    period = {
+        "from": format_time(min(one.first for one in got)),
+        "until": format_time(max(one.last for one in got)),
+    }
     by_template = [Held(one, 0, None) for one in policy.subjects.template_history.ever.filters_of(subject)]
-    if pseudonyms or any(_was_hidden(policy, source, one) for source in (*bindings, *by_template) for one in got):
+    if pseudonyms or any(
+        _was_hidden(policy, source, one) for source in (*bindings, *by_template) for one in got
+    ):
         return {"pseudonyms": pseudonyms, "period": period}  # A real name beside them would undo them.
     sources: dict[Held, None] = {}
     for one in got:
@@ -103,7 +108,9 @@ def _possible_sources(policy: Policy, sources: list[Held], got: Received) -> lis
     if got.flow.reservation:
         found = within(found, [got.flow.reservation])
     if account := policy.directory.accounts.get(got.flow.reader):  # It may have lost its rights since.
-        found = within(found, [one.replace("${user}", account.name) for one in account.rights.subscribe]) or found
+        found = (
+            within(found, [one.replace("${user}", account.name) for one in account.rights.subscribe]) or found
+        )
     # A queued or retained message may be delivered after its binding has ended.
     current = [one for one in found if one.starts and (one.ends or inf) >= got.first]
     return [one for one in found if not current or one in current or not one.starts]
@@ -119,7 +126,9 @@ def _views(policy: Policy, filters: Sequence[str], got: Received) -> Iterator[Vi
     """The views, ended or not, that may have shaped these deliveries."""
     history = policy.view_history
     for key in map(policy.subjects.digests.of, filters):
-        for rule in (rule for near in history.keys_near(key) if intersection(near, key) for rule in history.under(near)):
+        for rule in (
+            rule for near in history.keys_near(key) if intersection(near, key) for rule in history.under(near)
+        ):
             if covers([rule.view.purpose], got.flow.purpose or "") and time_of(rule.added) <= got.last:
                 yield rule
 
@@ -144,5 +153,7 @@ def _lacked_device_ids(policy: Policy, got: Received) -> bool:
 
 def names_in(terms: Terms) -> list[str]:
     """The texts in these terms that may identify the subject."""
-    names = [one["filter"] for one in terms.get("topics", ())] + [one["id"] for one in terms.get("devices", ())]
+    names = [one["filter"] for one in terms.get("topics", ())] + [
+        one["id"] for one in terms.get("devices", ())
+    ]
     return [*names, terms["subject"]] if "subject" in terms else names

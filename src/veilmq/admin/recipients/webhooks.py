@@ -48,7 +48,9 @@ class WebhookAdmin:
         self._context = context
         self._store = store
 
-    async def add(self, url: str, reader: str | None, events: Sequence[str], ca: str | None, by: str) -> NewWebhook:
+    async def add(
+        self, url: str, reader: str | None, events: Sequence[str], ca: str | None, by: str
+    ) -> NewWebhook:
         url = _checked(url, ca)
         if unknown := [one for one in events if one not in EVENTS]:
             raise refused(f"{quoted(unknown[0])} is not an event: there are {', '.join(EVENTS)}")
@@ -95,7 +97,9 @@ class WebhookAdmin:
             backlogs = webhooks.backlogs(connection)
             row = {one.id: one for one in connection.execute(select(schema.webhooks))}
             return [
-                _state(one, backlogs.get(one.id, 0), row[one.id].failures, row[one.id].lost, row[one.id].problem)
+                _state(
+                    one, backlogs.get(one.id, 0), row[one.id].failures, row[one.id].lost, row[one.id].problem
+                )
                 for one in webhooks.read(connection)
             ]
 
@@ -116,7 +120,9 @@ def _checked(url: str, ca: str | None) -> str:
     return parts._replace(fragment="").geturl()
 
 
-def _state(hook: Webhook, backlog: int = 0, failures: int = 0, lost: int = 0, problem: str = "") -> WebhookState:
+def _state(
+    hook: Webhook, backlog: int = 0, failures: int = 0, lost: int = 0, problem: str = ""
+) -> WebhookState:
     url, events = hook.url.partition("?")[0], list(hook.events or EVENTS)
     return WebhookState(hook.id, url, hook.reader, events, backlog, failures, lost, problem or None)
 

@@ -143,11 +143,13 @@ def _erase(home: Home) -> None:
     hers = home.pseudonyms_of("annika")
     home.manager.erase("annika")
     staff, university = ([json.loads(one.text) for one in got] for got in home.collect())
-    home.checks.note([one.get("subject") for one in staff] == ["annika"], "the notice to staff has her id")
-    told = [(one.keys(), set(one.get("pseudonyms", ()))) for one in university]
     home.checks.note(
-        told == [({"v", "type", "at", "pseudonyms"}, hers)],
-        f"the notice to the university has only her {len(hers)} pseudonyms",
+        [("topics" in one, "subject" in one) for one in staff] == [(True, False)],
+        "the notice to staff has her topics, and not her id",
+    )
+    told = [(one.keys() & {"subject", "topics", "devices"}, set(one.get("pseudonyms", ()))) for one in university]
+    home.checks.note(
+        told == [(set(), hers)], f"the notice to the university has only her {len(hers)} pseudonyms"
     )
     home.staff.subscribe(BLE)
     pulses = _pulses_in(home.collect()[0])

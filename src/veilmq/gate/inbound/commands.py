@@ -35,7 +35,9 @@ def execute(context: Context, access: Access, packet: Publish) -> Steps[None]:
                 raise Refusal(Reason.PAYLOAD_FORMAT_INVALID, "give the new token as the payload")
         case ConfirmErasure(token):
             assert services.confirm_erasure
-            if refusal := (yield from wait(partial(services.confirm_erasure, token.decode(errors="replace")))):
+            if refusal := (
+                yield from wait(partial(services.confirm_erasure, token.decode(errors="replace")))
+            ):
                 raise refusal
         case AskCombined(topic_filter) | AskAffected(topic_filter):
             reservations = services.policy.reservations

@@ -58,7 +58,9 @@ def add(connection: Connection, hook: Webhook) -> None:
 
 def remove(connection: Connection, channel: str) -> bool:
     """Returns whether the files have to be scrubbed."""
-    if had_erased := bool(connection.scalar(select(exists().where(outbox.c.channel == channel, outbox.c.erased)))):
+    if had_erased := bool(
+        connection.scalar(select(exists().where(outbox.c.channel == channel, outbox.c.erased)))
+    ):
         rows.set_variable(connection, SCRUB_IS_DUE, True)
     rows.delete(connection, outbox, channel=channel)
     rows.delete(connection, webhooks, id=channel)
@@ -67,14 +69,16 @@ def remove(connection: Connection, channel: str) -> bool:
 
 def backlogs(connection: Connection) -> dict[str, int]:
     query = select(outbox.c.channel, func.count()).group_by(outbox.c.channel)
-    return {channel: count for channel, count in connection.execute(query)}
+    return dict(connection.execute(query).all())
 
 
 def has_due(connection: Connection, channel: str, now: float, longest_pause: float) -> bool:
     return bool(connection.scalar(select(exists().where(_is_next(channel, now, longest_pause)))))
 
 
-def next_due(connection: Connection, channel: str, now: float, longest_pause: float, limit: int) -> list[Outgoing]:
+def next_due(
+    connection: Connection, channel: str, now: float, longest_pause: float, limit: int
+) -> list[Outgoing]:
     """Returns at most one event of each subject: the oldest, if it is due."""
     query = select(outbox).where(_is_next(channel, now, longest_pause))
     query = query.order_by(outbox.c.revision, outbox.c.position).limit(limit)

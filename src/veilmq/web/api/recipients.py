@@ -7,14 +7,14 @@ from veilmq.admin.recipients.webhooks import NewWebhook, WebhookState
 from veilmq.admin.services import AdminServices
 from veilmq.errors import refused
 from veilmq.web.callers import caller_name
-from veilmq.web.common import Backend, Body, warn
+from veilmq.web.common import Body, warn
 from veilmq.web.middleware import CONFIRM_PATH
 
 
 class WebhookBody(Body):
     url: str
     reader: str | None = None
-    events: list[str] = []
+    events: tuple[str, ...] = ()
     ca: str | None = None
 
 

@@ -49,7 +49,13 @@ def rule_counts(policy: Policy) -> dict[str, int]:
 
 
 class _Collected(Collector):
-    def __init__(self, policy: Policy, gateways: list[GatewayState], queues: QueueTotals | None, webhooks: list[WebhookState]) -> None:
+    def __init__(
+        self,
+        policy: Policy,
+        gateways: list[GatewayState],
+        queues: QueueTotals | None,
+        webhooks: list[WebhookState],
+    ) -> None:
         self._webhooks = webhooks
         self._queues = queues
         self._policy = policy
@@ -179,7 +185,9 @@ def routes(site: Site, readiness: Readiness) -> APIRouter:
     @router.get("/metrics", response_class=Response)
     async def metrics() -> Response:
         """Return the metrics of the gateway processes behind this port, in Prometheus's text format."""
-        collected = _Collected(policy, await overview.gateways(), await site.broker_sessions.totals(), await webhooks())
+        collected = _Collected(
+            policy, await overview.gateways(), await site.broker_sessions.totals(), await webhooks()
+        )
         return Response(generate_latest(collected), media_type=CONTENT_TYPE)
 
     @router.get("/v1/status")

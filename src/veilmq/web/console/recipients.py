@@ -30,7 +30,9 @@ def routes(site: Site) -> APIRouter:
         try:
             if not events:
                 raise refused("tick at least one event")
-            made = await admin.webhooks.add(values.get("url", ""), reader, events, values.get("ca") or None, caller_name())
+            made = await admin.webhooks.add(
+                values.get("url", ""), reader, events, values.get("ca") or None, caller_name()
+            )
         except Refusal as refusal:
             return await show(request, values, refusal)
         return render(request, "webhook_added", hook=made, doubts=admin.webhooks.doubts_about(reader))
