@@ -32,7 +32,14 @@ class Absent:
     async def read(self, *_):
         return {}
 
-    flush = scrub = clean = find = remember = flowing_near = read
+    @property
+    def addresser(self):
+        return self
+
+    async def erasure(self, *_):
+        return "", {}
+
+    catch_up = flush = scrub = clean = find = remember = flowing_near = read
 
 
 class Office:
@@ -47,4 +54,4 @@ class Office:
         self.users = Users(policy.directory, limits, None, confirm, asyncio.Lock())
         self.consents, self.rules = ConsentAdmin(context), RuleAdmin(context, absent)
         self.bindings = BindingAdmin(context, absent)
-        self.eraser = Eraser(context, self.users, absent, absent, absent, asyncio.Lock())
+        self.eraser = Eraser(context, self.users, absent, absent, absent, absent, asyncio.Lock())
