@@ -12,11 +12,11 @@ from standardwebhooks import Webhook
 
 from tests.support.waiting import eventually
 from tests.support.ward import ClosedWard, Ward
-from veilmq.folder import DataFolder
-from veilmq.audit import events
 from veilmq import AdminClient, Refused
 from veilmq.admin.recipients import addressing, sender
+from veilmq.audit import events
 from veilmq.fetching import fetch
+from veilmq.folder import DataFolder
 from veilmq.mqtt import packets as p
 
 ANN = "annika-k"
@@ -151,9 +151,13 @@ def test_an_import_reaches_a_receiver_over_tls_while_another_hangs(serve, cleanu
     silent = cleanup.enter_context(socket.create_server(("127.0.0.1", 0)))
     ward.admin.add_webhook(f"http://127.0.0.1:{silent.getsockname()[1]}/")
     untrusted = Receiver(cleanup, ca=ca).added(ward.admin)
-    receiver = Receiver(cleanup, ca=ca).added(ward.admin, ca=ca.cert_pem.bytes().decode(), on=["consent.withdrawn"])
+    receiver = Receiver(cleanup, ca=ca).added(
+        ward.admin, ca=ca.cert_pem.bytes().decode(), on=["consent.withdrawn"]
+    )
     file = ward.data.parent / "consents.csv"
-    file.write_text("subject,purpose,status\nyes,research,yes\n" + "".join(f"s{n},research,no\n" for n in range(10)))
+    file.write_text(
+        "subject,purpose,status\nyes,research,yes\n" + "".join(f"s{n},research,no\n" for n in range(10))
+    )
     ward.command("consent", "import", file)
     assert sorted(one["data"]["subject"] for one in receiver.events(10)) == [f"s{n}" for n in range(10)]
     eventually(lambda: any("not trusted" in str(one["problem"]) for one in ward.admin.webhooks()))

@@ -8,10 +8,14 @@ from tests.support.ward import Ward
 
 
 @pytest.mark.slow
-def test_a_delivery_on_another_gateway_counts_and_that_one_takes_over(serve, cleanup, tmp_path, upstream, store):
+def test_a_delivery_on_another_gateway_counts_and_that_one_takes_over(
+    serve, cleanup, tmp_path, upstream, store
+):
     first = Ward.started(cleanup, data=tmp_path / "first", upstream=upstream(), store=store())
     second = Fleet(serve())
-    receiver = Receiver(cleanup, 500).added(first.admin, reader="anonymous", on=["consent.withdrawn", "subject.erased"])
+    receiver = Receiver(cleanup, 500).added(
+        first.admin, reader="anonymous", on=["consent.withdrawn", "subject.erased"]
+    )
     first.admin.grant(ANN, "research")
     reader = second.reader("!AP/fleet/HASH{research}", "veilmq/notices/anonymous")
     second.publish(f"fleet/{ANN}/km")
@@ -22,6 +26,10 @@ def test_a_delivery_on_another_gateway_counts_and_that_one_takes_over(serve, cle
     reference = second.admin.erase(ANN)["reference"]
     receiver.status = 204
     withdrawn, erased = receiver.events(2)
-    assert (withdrawn["type"], withdrawn["data"]["subject"], erased["type"]) == ("consent.withdrawn", ANN, "subject.erased")
+    assert (withdrawn["type"], withdrawn["data"]["subject"], erased["type"]) == (
+        "consent.withdrawn",
+        ANN,
+        "subject.erased",
+    )
     second.publish("!PBAC/CONFIRM", erased["data"]["token"])
     assert second.admin.receipt(reference)["recipients"][0]["confirmed"]

@@ -1,18 +1,18 @@
 """What the demos share: a throwaway server, and a list of checks that passed or failed."""
 
+import json
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-import json
-from veilmq.policy.wire.syntax import NOTICES
 from veilmq.address import split_login
 from veilmq.client.blocking import PurposeClient
 from veilmq.client.inbox import Message
 from veilmq.config.settings import Settings
 from veilmq.errors import VeilmqError
+from veilmq.policy.wire.syntax import NOTICES
 from veilmq.server.app import Server, running
 
 END = "demo/end"

@@ -74,10 +74,11 @@ class BrokerCleaner:
         embedded = services.broker
         assert isinstance(embedded, EmbeddedBroker)
         try:
-            revise = _reviser(policy, erasure)
-            receipt.messages = await embedded.purge(
-                lambda one: None if is_superseded(one, erasure) else revise(one), erases_subscription
-            )
+            receipt.messages = await embedded.purge(_reviser(policy, erasure), erases_subscription)
+            if notices:  # Earlier notices are not the subject's messages, so the receipt does not count them.
+                await embedded.purge(
+                    lambda one: None if is_superseded(one, erasure) else one, lambda _: False
+                )
             for message, notice in notices:
                 _announce(embedded.broker, message, notice)
             await embedded.journal.rewrite()

@@ -147,7 +147,9 @@ def _erase(home: Home) -> None:
         [("topics" in one, "subject" in one) for one in staff] == [(True, False)],
         "the notice to staff has her topics, and not her id",
     )
-    told = [(one.keys() & {"subject", "topics", "devices"}, set(one.get("pseudonyms", ()))) for one in university]
+    told = [
+        (one.keys() & {"subject", "topics", "devices"}, set(one.get("pseudonyms", ()))) for one in university
+    ]
     home.checks.note(
         told == [(set(), hers)], f"the notice to the university has only her {len(hers)} pseudonyms"
     )
