@@ -52,6 +52,6 @@ class Office:
         policy, limits, absent = world.policy, world.services.limits, Absent()
         context = AdminContext(policy, limits, Syntax(), confirm, asyncio.Lock())
         self.users = Users(policy.directory, limits, None, confirm, asyncio.Lock())
-        self.consents, self.rules = ConsentAdmin(context), RuleAdmin(context, absent)
+        self.consents, self.rules = ConsentAdmin(context), RuleAdmin(context)
         self.bindings = BindingAdmin(context, absent)
         self.eraser = Eraser(context, self.users, absent, absent, absent, absent, asyncio.Lock())

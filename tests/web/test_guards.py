@@ -16,6 +16,7 @@ from veilmq.web.arrowhead import app as arrowhead
 from veilmq.web.console import app as pages
 from veilmq.web.console import site
 
+CONFIRM = "POST", "/v1/erasures/confirm"
 HEALTH = {"/healthz", "/readyz", "/serviceregistry/echo", "/authorization/echo", "/orchestrator/echo"}
 PUBLIC_KEYS = {"/authorization/publickey", "/authorization/jwks"}
 LOGIN = {"/login", "/login/style.css"}
@@ -49,14 +50,15 @@ def test_every_route_but_health_the_public_keys_and_the_login_needs_a_credential
     office, table = routes
     assert {("GET", "/metrics"), ("POST", "/console/logout"), ("GET", "/my/1/download")} < table
     open_to_all = {route for route in table if office.stranger().ask(*route) not in (401, 403)}
-    assert open_to_all == {("GET", path) for path in HEALTH | PUBLIC_KEYS | LOGIN}
+    assert open_to_all == {("GET", path) for path in HEALTH | PUBLIC_KEYS | LOGIN} | {CONFIRM}
 
 
 def test_a_cookie_opens_no_api_and_a_link_no_console(routes):
     office, table = routes
     visitor, subject = office.visitor(), office.stranger()
     subject.cookies = dict.fromkeys(visitor.cookies, office.link_of("ann").rpartition("/")[2])
-    assert {visitor.ask(*route) for route in table if route[1].startswith(("/v1", "/metrics"))} == {401}
+    api = [route for route in table if route[1].startswith(("/v1", "/metrics")) and route != CONFIRM]
+    assert {visitor.ask(*route) for route in api} == {401}
     assert {subject.ask(*route) for route in table if route[1].startswith("/console")} == {401}
 
 
@@ -64,7 +66,7 @@ def test_every_form_needs_its_token(routes):
     office, table = routes
     visitor, other, link = office.visitor(), office.visitor(), office.link_of("ann")
     forms = [path for method, path in table if method == "POST" and re.match("/(console|my|login)", path)]
-    assert len(forms) == 23
+    assert len(forms) == 25
     for path in forms:
         for form in {}, {"csrf": other.csrf}:
             assert visitor.ask("POST", path.replace("/my/1", link), form) == 403, path
