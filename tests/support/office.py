@@ -53,5 +53,5 @@ class Office:
         context = AdminContext(policy, limits, Syntax(), confirm, asyncio.Lock())
         self.users = Users(policy.directory, limits, None, confirm, asyncio.Lock())
         self.consents, self.rules = ConsentAdmin(context), RuleAdmin(context)
-        self.bindings = BindingAdmin(context, absent)
+        self.bindings = BindingAdmin(context)
         self.eraser = Eraser(context, self.users, absent, absent, absent, absent, asyncio.Lock())
