@@ -30,6 +30,7 @@ nav:
       - guides/record-of-processing.md
       - guides/upstream.md
       - guides/bridges.md
+      - guides/recipients.md
       - guides/preview.md
       - guides/test-rules.md
       - guides/home-assistant.md

@@ -10,6 +10,7 @@ from typing import get_args
 from msgspec import inspect
 
 from veilmq.audit.chain import Checkpoint
+from veilmq.audit.events import Batch, PendingErasure
 from veilmq.audit.keys import PublicKey
 from veilmq.broker.journal import Record
 from veilmq.discovery.result import StoredResult
@@ -17,6 +18,7 @@ from veilmq.policy.access.accounts import Grant
 from veilmq.policy.changes import Reserve
 from veilmq.store.shared.change_log import TAGS
 from veilmq.store.tables.bridges import StoredBridge
+from veilmq.store.tables.webhooks import Webhook
 from veilmq.timekeeping import Reading
 
 PINNED = json.loads(Path(__file__).with_name("formats.json").read_text())
@@ -46,6 +48,7 @@ def formats():
     kinds = {tag: kind for kind, tag in TAGS.items() if kind is not Reserve}  # See test_change_log.py.
     kinds |= {"checkpoint": Checkpoint, "grant": Grant, "clock": Reading}
     kinds |= {"discovery": StoredResult, "bridge": StoredBridge, "audit key": PublicKey}
+    kinds |= {"webhook": Webhook, "events": Batch, "pending erasure": PendingErasure}
     found = {name: shape(inspect.type_info(kind)) for name, kind in kinds.items()}
     return found | {"journal": [shape(inspect.type_info(kind)) for kind in get_args(Record)]}
 

@@ -32,7 +32,14 @@ class Absent:
     async def read(self, *_):
         return {}
 
-    flush = scrub = clean = find = remember = flowing_near = read
+    @property
+    def addresser(self):
+        return self
+
+    async def erasure(self, *_):
+        return "", {}
+
+    catch_up = flush = scrub = clean = find = remember = read
 
 
 class Office:
@@ -45,6 +52,6 @@ class Office:
         policy, limits, absent = world.policy, world.services.limits, Absent()
         context = AdminContext(policy, limits, Syntax(), confirm, asyncio.Lock())
         self.users = Users(policy.directory, limits, None, confirm, asyncio.Lock())
-        self.consents, self.rules = ConsentAdmin(context), RuleAdmin(context, absent)
-        self.bindings = BindingAdmin(context, absent)
-        self.eraser = Eraser(context, self.users, absent, absent, absent, asyncio.Lock())
+        self.consents, self.rules = ConsentAdmin(context), RuleAdmin(context)
+        self.bindings = BindingAdmin(context)
+        self.eraser = Eraser(context, self.users, absent, absent, absent, absent, asyncio.Lock())

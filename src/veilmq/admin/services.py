@@ -9,6 +9,8 @@ from veilmq.admin.erasure.leftovers import Leftovers
 from veilmq.admin.links import Links
 from veilmq.admin.policy_file.applying import PolicyFileAdmin
 from veilmq.admin.pseudonyms import PseudonymAdmin
+from veilmq.admin.recipients.receipts import Receipts
+from veilmq.admin.recipients.webhooks import WebhookAdmin
 from veilmq.admin.ropa.service import RecordKeeper
 from veilmq.admin.rules import RuleAdmin
 
@@ -24,3 +26,5 @@ class AdminServices:
     eraser: Eraser
     leftovers: Leftovers
     links: Links
+    webhooks: WebhookAdmin
+    receipts: Receipts

@@ -33,6 +33,7 @@ from veilmq.cli import (
     token,
     user,
     view,
+    webhook,
 )
 from veilmq.cli.clock_console_openapi import clock, console, openapi
 from veilmq.errors import SettingsError, VeilmqError
@@ -64,11 +65,13 @@ for command in (
     *(user.user, issuer.issuer, token.token, authority.authority),
     *(purpose.purpose, view.view, policy.policy, subject.subject, consent.consent, audit.audit),
     report.report,
+    webhook.webhook,
     *(geo.geo, keys.key, sealed.sealed, blind.blind),
     *(doctor.doctor, backup_restore.backup, backup_restore.restore, store.store),
     *(status.status, session.session, clock, console, openapi),
 ):
     app.command(command)
+subject.subject.command(webhook.receipt)
 
 
 @app.command

@@ -1,5 +1,6 @@
 """What the demos share: a throwaway server, and a list of checks that passed or failed."""
 
+import json
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -11,6 +12,7 @@ from veilmq.client.blocking import PurposeClient
 from veilmq.client.inbox import Message
 from veilmq.config.settings import Settings
 from veilmq.errors import VeilmqError
+from veilmq.policy.wire.syntax import NOTICES
 from veilmq.server.app import Server, running
 
 END = "demo/end"
@@ -41,7 +43,9 @@ def messages_until_end(reader: PurposeClient, until: str | None = None) -> list[
     for message in reader.messages(timeout=10):
         if message.topic == END or message.text == until:
             return messages
-        messages.append(message)
+        # The notice of a withdrawal comes a moment later, at no fixed place among the messages.
+        if not message.topic.startswith(NOTICES) or json.loads(message.text)["type"] == "erasure":
+            messages.append(message)
     raise VeilmqError("a message on an open topic did not arrive")
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from veilmq.admin.erasure.broker import clean_sessions
 from veilmq.admin.readers import Readers
+from veilmq.admin.recipients.receipts import Receipts
 from veilmq.arrowhead.authority import Authority
 from veilmq.arrowhead.registry import Gateway
 from veilmq.audit.keys import Signer
@@ -135,6 +136,7 @@ async def start_core(
         incidents=incidents,
         per_packet=settings.per_packet,
         lease=peers.lease,
+        confirm_erasure=Receipts(policy, auditor).confirm_soon,
     )
     broker = services.broker
     age_limit = AgeLimit(policy, broker, auditor) if isinstance(broker, EmbeddedBroker) else None

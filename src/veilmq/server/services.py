@@ -17,6 +17,9 @@ from veilmq.admin.links import Links
 from veilmq.admin.policy_file.applying import PolicyFileAdmin
 from veilmq.admin.pseudonyms import PseudonymAdmin
 from veilmq.admin.readers import EVERYONE
+from veilmq.admin.recipients.receipts import Receipts
+from veilmq.admin.recipients.sender import Sender
+from veilmq.admin.recipients.webhooks import WebhookAdmin
 from veilmq.admin.ropa.service import RecordKeeper
 from veilmq.admin.rules import RuleAdmin
 from veilmq.admin.services import AdminServices
@@ -72,7 +75,9 @@ async def start_admin(
     )
     cleaner = BrokerCleaner(services, upstream, stored_sessions, settings)
     leftovers = Leftovers(services.policy, core.auditor, cleaner)
-    eraser = Eraser(context, users, core.auditor, cleaner, leftovers, lock(LockKey.ERASURE))
+    sender = Sender(services.policy, core.auditor, core.peers, cleaner.announce)
+    stack.callback(asyncio.create_task(sender.keep_sending()).cancel)
+    eraser = Eraser(context, users, core.auditor, cleaner, leftovers, sender, lock(LockKey.ERASURE))
     await _announce_cutoffs(core)
     await _store_bridges(stack, settings, core)
     stack.callback(asyncio.create_task(_resume_erasures(eraser)).cancel)
@@ -91,6 +96,8 @@ async def start_admin(
         policy_file=PolicyFileAdmin(context, users),
         eraser=eraser,
         leftovers=leftovers,
+        webhooks=WebhookAdmin(context, core.auditor),
+        receipts=Receipts(services.policy, core.auditor),
         links=Links(context, core.auditor),
     )
 

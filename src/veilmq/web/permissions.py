@@ -81,6 +81,13 @@ ROUTES: dict[str, Audience] = {
     "GET /v1/subjects/export": OFFICER,
     "GET /v1/subjects/leftovers": AUDITOR,
     "DELETE /v1/subjects/leftovers": OFFICER,
+    # The admin API: recipients. A confirmation's token is its credential.
+    "POST /v1/erasures/confirm": ANYONE,
+    "GET /v1/erasures": AUDITOR,
+    "GET /v1/erasures/receipt": AUDITOR,
+    "GET /v1/webhooks": AUDITOR,
+    "POST /v1/webhooks": ADMIN,
+    "DELETE /v1/webhooks": ADMIN,
     # The admin API: rules.
     "GET /v1/purposes": ANY_ROLE,
     "GET /v1/policy": AUDITOR,
@@ -177,6 +184,10 @@ ROUTES: dict[str, Audience] = {
     "POST /console/bindings/handover": OFFICER,
     "GET /console/imports/bindings": OFFICER,
     "POST /console/imports/bindings": OFFICER,
+    "GET /console/erasures": AUDITOR,
+    "GET /console/webhooks": ADMIN,
+    "POST /console/webhooks": ADMIN,
+    "POST /console/webhooks/remove": ADMIN,
     # The console: rules.
     "GET /console/purposes": ANY_ROLE,
     "GET /console/reservations": AUDITOR,

@@ -21,6 +21,7 @@ from veilmq.web.console import (
     flows,
     lists,
     people,
+    recipients,
     ropa,
     subject_page,
 )
@@ -42,7 +43,8 @@ def build(site: Site) -> FastAPI:
     app.add_middleware(PageGuard, site=site)
     for part in flows, lists, editing, explain, fences, audit, audit_export, connections, discovery, people:
         app.include_router(part.routes(site), prefix=CONSOLE)
-    app.include_router(ropa.routes(site), prefix=CONSOLE)
+    for part in ropa, recipients:
+        app.include_router(part.routes(site), prefix=CONSOLE)
     app.include_router(login_routes(site))
     app.include_router(subject_page.routes(site))
 
