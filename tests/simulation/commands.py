@@ -56,7 +56,7 @@ class Commands:
     def bind(self, subject, topic_filter, starts=None, ends=None):
         history, now = self.history, self.now()
         starts, ends, before = history.date(starts), history.date(ends), self.deployment.policy.revision
-        answer, _ = finish(
+        answer = finish(
             self.deployment.office.bindings.bind(subject, _as_typed(topic_filter), starts, ends)
         )
         for own in history.bindings_of(subject, topic_filter):
