@@ -46,6 +46,7 @@ nav:
       - concepts/identity.md
       - concepts/subjects.md
       - concepts/consent.md
+      - concepts/notices.md
       - concepts/views.md
       - concepts/audit.md
       - concepts/durability.md

@@ -16,6 +16,7 @@ from veilmq.admin.near_misses import (
     near_miss_of_subject,
     restricted_purposes,
 )
+from veilmq.admin.notices import check_is_latest, evidence_for, supersession
 from veilmq.audit.service import AuditedStore
 from veilmq.dates import format_time
 from veilmq.errors import NotFound, Refusal, quoted, refused
@@ -66,18 +67,32 @@ class ConsentAdmin:
         self._merging: asyncio.Task[None] | None = None
 
     async def record(
-        self, event: ConsentEvent, *, seen: int | None = None, keep_ends: bool = False
+        self,
+        event: ConsentEvent,
+        *,
+        seen: int | None = None,
+        keep_ends: bool = False,
+        was_shown: bool = False,
     ) -> list[str]:
         """Stores the event and returns warnings. The caller checks the spelling with `near_misses`.
 
         `seen` is the purpose's revision when the event was decided on. If that is out of date, it is refused.
         With `keep_ends`, a grant resumes the earlier ones, and ends when they would have.
+        With `was_shown`, a grant's evidence is what a page showed, which must still be the latest notice.
         """
         async with self._context.lock:
             now, subject = self._context.policy.time_of_day(), self._subjects.get(event.subject)
             earlier = subject.consents
             check_purpose(event.purpose)
             self.check(event)
+            notices, held_back = self._subjects.notices, []
+            if event.deed is ConsentAction.GRANTED:
+                if was_shown:
+                    check_is_latest(notices, event)
+                evidence = evidence_for(notices, event, now)
+                if reason := supersession(notices, event):
+                    raise refused(reason)
+                event = replace(event, evidence=evidence)
             if seen is not None and seen != subject.revision_of(event.purpose):
                 raise refused(CHANGED_MEANWHILE)
             if event.deed is ConsentAction.GRANTED and event.until is not None and event.until <= now:
@@ -93,12 +108,17 @@ class ConsentAdmin:
             events, consents = _resuming(event, earlier, now) if keep_ends else [event], dict(earlier)
             for one in events:
                 states.apply_event(consents, one, now)
+            if event.deed is ConsentAction.GRANTED:
+                held_back = notices.hold_back(consents, earlier, event, now)
             if consents == earlier:
                 raise NotFound(
                     f"{quoted(event.subject)} has no consent to {event.purpose!r} that lasts beyond then"
                 )
             await self._context.confirm(self._change(events, {event.subject: consents}))
         warnings = [self._subjects.catalog.warning_for(event.purpose), self._exemption_warning(event)]
+        warnings += [
+            f"this does not cover {one!r}, whose own notice requires a grant by name" for one in held_back
+        ]
         if event.deed is ConsentAction.GRANTED and (narrower := narrower_refusals(consents, event.purpose)):
             warnings.append(
                 f"{quoted(event.subject)} still refuses {', '.join(map(repr, narrower[:5]))}, so a reader "
@@ -179,6 +199,7 @@ class ConsentAdmin:
         now, total = self._context.policy.time_of_day(), len(file.events)
         notes, counts, revision = file.notes, Counter[str](), 0
         events, results, skipped = [], dict[str, Consents](), []
+        notices, superseded = self._subjects.notices, list[int]()
         granted_on = Sharded(
             ((event.subject, event.purpose), line)
             for line, event in file.events
@@ -195,6 +216,8 @@ class ConsentAdmin:
                     raise refused(near_miss_of_subject(event.subject, misspelt[event.subject]))
                 if not options.new_purpose:
                     spelling.check(event, earlier)
+                if event.evidence:
+                    event = replace(event, evidence=evidence_for(notices, event, now))
             except Refusal as refusal:
                 file.table.fault(number, refusal.text)
                 continue
@@ -206,21 +229,29 @@ class ConsentAdmin:
             ):
                 skipped.append(number)
                 continue
+            if is_grant and supersession(notices, event):
+                superseded.append(number)
+                continue
             if _is_repeated(earlier, event, number, granted_on):
                 continue
             states.apply_event(consents := dict(earlier), event, now)
+            if is_grant:
+                notices.hold_back(consents, earlier, event, now)
             if consents != earlier:
                 results[event.subject] = consents
                 events.append(event)
                 counts["granted" if is_grant else "withdrawn"] += 1
         empty(*granted_on.shards)
         file.table.refuse_if_faulty()
-        counts.update(skipped=len(skipped), unchanged=len(file.table.rows) - len(skipped) - len(events))
-        if skipped:
-            lines = ", ".join(map(str, skipped[:MAX_NOTES]))
-            if len(skipped) > MAX_NOTES:
-                lines += ", …"
-            notes.append(f"these lines are skipped, as the subject withdrew or was erased here: {lines}")
+        left_out = len(skipped) + len(superseded)
+        counts.update(skipped=left_out, unchanged=len(file.table.rows) - left_out - len(events))
+        for numbers, reason in (
+            (skipped, "the subject withdrew or was erased here"),
+            (superseded, "a notice requires new consent, and they name an older one or none"),
+        ):
+            if numbers:
+                lines = ", ".join(map(str, numbers[:MAX_NOTES])) + (", …" if numbers[MAX_NOTES:] else "")
+                notes.append(f"these lines are skipped, as {reason}: {lines}")
         if over := sum(event.until is not None and event.until <= now for event in events):
             notes.append(f"grants whose end has already passed: {over}")
         grants = (event for event in events if event.deed is ConsentAction.GRANTED)
@@ -290,6 +321,8 @@ def _is_repeated(
     state = consents.get(event.purpose)
     is_grant = event.deed is ConsentAction.GRANTED
     if state is None or state.granted != is_grant or state.until != event.until:
+        return False
+    if event.evidence and event.evidence != state.evidence:
         return False
     going_on = (one for one in descendants(consents, event.purpose) if consents[one].granted)
     return state.granted or all(granted_on.get((event.subject, one), 0) > line for one in going_on)

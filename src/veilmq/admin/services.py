@@ -7,14 +7,20 @@ from veilmq.admin.consents import ConsentAdmin
 from veilmq.admin.erasure.eraser import Eraser
 from veilmq.admin.erasure.leftovers import Leftovers
 from veilmq.admin.links import Links
+from veilmq.admin.notices import NoticeAdmin
 from veilmq.admin.policy_file.applying import PolicyFileAdmin
 from veilmq.admin.pseudonyms import PseudonymAdmin
+from veilmq.admin.restrictions import RestrictionAdmin
 from veilmq.admin.rules import RuleAdmin
+from veilmq.admin.stored_messages import StoredMessages
 
 
 @dataclass(frozen=True, slots=True)
 class AdminServices:
     consents: ConsentAdmin
+    notices: NoticeAdmin
+    restrictions: RestrictionAdmin
+    stored_messages: StoredMessages
     rules: RuleAdmin
     bindings: BindingAdmin
     pseudonyms: PseudonymAdmin

@@ -1,6 +1,7 @@
 """This module turns each rule change into audit records, which hold no password hash, key or token."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from hashlib import sha256
 from typing import Any, NamedTuple, assert_never
 
 from msgspec import to_builtins
@@ -86,7 +87,11 @@ def _of_consent_events(events: Sequence[ConsentEvent]) -> Iterator[Record]:
         by_subject.setdefault(event.subject, []).append(event)
     for event in events:
         if own := by_subject.get(event.subject, []):
-            details = {"acts": [(one.purpose, one.deed, one.until, one.source) for one in own]}
+            details: dict[str, Any] = {
+                "acts": [(one.purpose, one.deed, one.until, one.source) for one in own]
+            }
+            if any(one.evidence for one in own):
+                details["evidence"] = [to_builtins(one.evidence) for one in own]
             yield Record(CONSENT, details, event.subject)
             own.clear()
     empty(*by_subject.shards)
@@ -112,6 +117,14 @@ def _of_subjects(change: SubjectChange) -> Iterator[Record]:
             yield Record("pseudonym-keys.made", {"count": len(keys)})
         case subject_changes.PutConsents(events):
             yield from _of_consent_events(events)
+        case subject_changes.PutNotice(notice):
+            details = {"path": notice.purpose, "version": notice.version, "language": notice.language}
+            details["requires_new_consent"] = notice.requires_new_consent
+            yield Record("notice.added", {**details, "sha256": sha256(notice.text.encode()).hexdigest()})
+        case subject_changes.Restrict(name):
+            yield Record("subject.restricted", {}, name)
+        case subject_changes.Unrestrict(name):
+            yield Record("subject.unrestricted", {}, name)
         case subject_changes.BeginErasure(erasure):
             yield Record("subject.erasing", {}, erasure.subject)
         case subject_changes.PutTombstones():

@@ -61,7 +61,7 @@ def _first_young(connection: Connection, gateway: int, cutoff: int, now: float) 
 def _forget_unmentioned_subjects(connection: Connection, day: int) -> None:
     """Deletes the subjects that nothing refers to. A template makes one for every id in a topic."""
     ref = schema.subjects.c.ref
-    tables = schema.consents, schema.bindings, audit_entries
+    tables = schema.consents, schema.bindings, schema.restrictions, audit_entries
     unmentioned = [~exists().where(table.c.subject == ref) for table in tables]
     open_now = ref.in_(select(audit_open_counts.c.subject))
     is_old = schema.subjects.c.counted_on < day

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from heapq import merge
-from itertools import islice
+from itertools import islice, zip_longest
 from math import inf
 from typing import Any, NamedTuple
 
@@ -184,9 +184,17 @@ def entry_of(row: Row[Any]) -> Entry:
 def consent_events_of(connection: Connection, subject: str) -> Iterator[dict[str, Any]]:
     consents = (entry for entry in changes(connection, subject) if entry.kind == CONSENT)
     for entry in sorted(consents, key=lambda one: one.details["revision"]):  # Gateways' clocks may differ.
-        for purpose, action, until, source in entry.details["acts"]:
+        acts = zip_longest(entry.details["acts"], entry.details.get("evidence", ()))
+        for (purpose, action, until, source), evidence in acts:
             origin = {"at": entry.at, "by": entry.details["by"], "revision": entry.details["revision"]}
-            yield {"purpose": purpose, "act": action, "until": until, "source": source, **origin}
+            yield {
+                "purpose": purpose,
+                "act": action,
+                "until": until,
+                "source": source,
+                "evidence": evidence,
+                **origin,
+            }
 
 
 def crashes(connection: Connection, question: ReportFilter) -> int:

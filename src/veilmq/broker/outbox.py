@@ -77,6 +77,8 @@ class Outbox:
         self.pump()
 
     def set_aside(self, packet_id: int) -> bool:
+        if packet_id in self._aside:
+            return True
         is_full = len(self._aside) >= MAX_SET_ASIDE or self._aside_bytes >= MAX_IN_FLIGHT_BYTES
         if is_full or packet_id not in self.in_flight:
             return False

@@ -46,6 +46,8 @@ def grant(
     /,
     *,
     until: str | None = None,
+    notice: int | None = None,
+    given: str | None = None,
     source: Source = "",
     new: NewNames | None = None,
     flags: ChangeFlags = AS_USUAL,
@@ -57,8 +59,10 @@ def grant(
         purpose: The consent is for this purpose.
         until: End the consent at this time, such as 2027-12-31T14:00+01:00. A date alone means the end of
             that day in UTC.
+        notice: They were shown this version of the purpose's notice. Default: the latest.
+        given: They agreed at this time. It is evidence only, and opens no earlier message. Default: now.
     """
-    body = _act("granted", subject, purpose, until, source, new)
+    body = _act("granted", subject, purpose, until, source, new) | {"notice": notice, "given": given}
 
     def report(consents: list[dict[str, Any]]) -> None:
         end = _end_of(purpose, consents)
@@ -155,13 +159,20 @@ def list_(
     if not history:
         found = call(data, "GET", "consents", subject=subject, purpose=purpose)
         empty = "No consents. Record one with: veilmq consent grant SUBJECT PURPOSE"
-        print_list(found, ("subject", "purpose", "status", "until", "at", "source"), empty, as_json=as_json)
+        print_list(
+            found, ("subject", "purpose", "status", "until", "at", "notice", "source"), empty, as_json=as_json
+        )
     elif subject is None:
         raise SettingsError("a history is one subject's: name the subject")
     else:
         acts = call(data, "GET", "consents/history", subject=subject)
         found = [act for act in acts if purpose is None or f"{act['purpose']}/".startswith(f"{purpose}/")]
-        print_list(found, ("at", "purpose", "act", "until", "by", "source"), "No acts.", as_json=as_json)
+        print_list(
+            found,
+            ("at", "purpose", "act", "until", "by", "notice", "given", "source"),
+            "No acts.",
+            as_json=as_json,
+        )
 
 
 @consent.command(name="import")
@@ -180,8 +191,8 @@ def import_(
     """Import consents from a CSV file. If any row is invalid, nothing is imported.
 
     Args:
-        file: The file has the columns subject and purpose, and optionally status, until and source. Any other
-            column must be mapped or ignored.
+        file: The file has the columns subject and purpose, and optionally status, until, source, notice and
+            given. Any other column must be mapped or ignored.
         status: Give every row this status, if the file has no status column. Default: granted.
         dates: Read day, month and year in this order, if the file's dates are ambiguous.
         override_withdrawals: Grant a consent even if the subject has withdrawn it here, or has been erased.
@@ -200,7 +211,7 @@ def import_(
 
 def _act(
     act: str, subject: str, purpose: str, until: str | None, source: str, new: NewNames | None
-) -> object:
+) -> dict[str, object]:
     body = {"act": act, "subject": subject, "purpose": purpose, "until": until, "source": source}
     return body | asdict(new or NewNames())
 

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from cyclopts import App
 
+from veilmq.cli import notices
 from veilmq.cli.changing import AS_USUAL, ChangeFlags, say
 from veilmq.cli.common import (
     MAX_IMPORT_SIZE,
@@ -42,6 +43,10 @@ def list_purposes(*, as_json: Json = False, data: Data = None) -> None:
     """List the purposes in the catalog, with their legal bases."""
     empty = "The catalog is empty, so every purpose rests on consent. Add one with: veilmq purpose add PATH"
     print_list(call(data, "GET", "purposes"), ("path", "basis", "description"), empty, as_json=as_json)
+
+
+purpose.command(notices.notice)
+purpose.command(notices.notices)
 
 
 @purpose.command(name="remove")

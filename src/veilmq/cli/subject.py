@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from cyclopts import App, Parameter
 
-from veilmq.cli import bindings
+from veilmq.cli import bindings, restrictions
 from veilmq.cli.changing import AS_USUAL, ChangeFlags
 from veilmq.cli.common import Data, Json, NewSubject, call, print_json, print_list, print_result, visible
 from veilmq.errors import SettingsError, VeilmqError
@@ -70,6 +70,9 @@ subject.command(bindings.bind)
 subject.command(bindings.unbind)
 subject.command(bindings.handover)
 subject.command(bindings.import_, name="import")
+subject.command(restrictions.restrict)
+subject.command(restrictions.unrestrict)
+subject.command(restrictions.restrictions)
 
 
 @subject.command
@@ -123,14 +126,35 @@ def list_(*, as_json: Json = False, data: Data = None) -> None:
 
 @subject.command
 def export(
-    subject: str, /, *, as_json: Annotated[Json, Parameter(show=False)] = False, data: Data = None
+    subject: str,
+    /,
+    *,
+    with_messages: bool = False,
+    as_json: Annotated[Json, Parameter(show=False)] = False,
+    data: Data = None,
 ) -> None:
     """Print a subject's consents, their history, and who received how much for what, as JSON.
 
     Args:
         subject: Export the data of this subject.
+        with_messages: Add the messages that the broker still holds about them, and about nobody else.
     """
-    print_json(call(data, "GET", "subjects/export", subject=subject))
+    found = call(data, "GET", "subjects/export", subject=subject, with_messages=str(with_messages))
+    print_json(found)
+    if with_messages and not found["messages_complete"]:
+        raise VeilmqError(f"the export is not complete: it lacks {found['beyond_reach'][-1]}")
+
+
+@subject.command
+def page_text(*, lang: str = "en") -> None:
+    """Print the words of a subject's own page, as a file to translate and to name in `page_text_file`.
+
+    Args:
+        lang: Head the file with this language's code.
+    """
+    from veilmq.config.page_text import file_to_translate
+
+    print(file_to_translate(lang), end="")
 
 
 @subject.command

@@ -4,7 +4,7 @@ import json
 import logging
 import os
 from base64 import b64encode
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from datetime import date, datetime
 from pathlib import Path
@@ -116,10 +116,48 @@ class AdminClient:
         raise SettingsError("the action made no call on the client that it was given")
 
     def grant(
-        self, subject: str, purpose: str, *, until: When = None, source: str = "", **new: Unpack[NewNames]
+        self,
+        subject: str,
+        purpose: str,
+        *,
+        until: When = None,
+        source: str = "",
+        notice: int | None = None,
+        given: When = None,
+        **new: Unpack[NewNames],
     ) -> None:
-        """Records consent. `until` is in UTC unless it has a zone, and a date includes that day."""
-        self._act("granted", subject, purpose, until, source, new)
+        """Records consent. `until` is in UTC unless it has a zone, and a date includes that day.
+
+        `notice` is the version that was shown, by default the latest. `given` is evidence only.
+        """
+        self._act(
+            "granted", subject, purpose, until, source, {**new, "notice": notice, "given": _text(given)}
+        )
+
+    def add_notice(
+        self, purpose: str, text: str, *, language: str = "en", requires_new_consent: bool = False
+    ) -> dict[str, Any]:
+        """Adds a version of a purpose's notice, or a translation if the latest lacks this language."""
+        body = {
+            "path": purpose,
+            "text": text,
+            "language": language,
+            "requires_new_consent": requires_new_consent,
+        }
+        return dict(self._call("POST", "purposes/notices", body))
+
+    def notices(self, purpose: str | None = None) -> Rows:
+        return list(self._call("GET", "purposes/notices", path=purpose))
+
+    def restrict(self, subject: str, *, new_subject: bool = False) -> None:
+        """Withholds everything about a subject, except for vital interests and legal obligations."""
+        self._call("PUT", "subjects/restrictions", {"subject": subject, "new_subject": new_subject})
+
+    def unrestrict(self, subject: str) -> None:
+        self._call("DELETE", "subjects/restrictions", subject=subject)
+
+    def restrictions(self) -> Rows:
+        return list(self._call("GET", "subjects/restrictions"))
 
     def withdraw(self, subject: str, purpose: str, *, source: str = "", **new: Unpack[NewNames]) -> None:
         self._act("withdrawn", subject, purpose, None, source, new)
@@ -153,8 +191,8 @@ class AdminClient:
         query = {"subject": subject, "reader": reader, "purpose": purpose}
         return list(self._call("GET", "audit/report", since=_text(since), until=_text(until), **query))
 
-    def export(self, subject: str) -> dict[str, Any]:
-        return dict(self._call("GET", "subjects/export", subject=subject))
+    def export(self, subject: str, *, with_messages: bool = False) -> dict[str, Any]:
+        return dict(self._call("GET", "subjects/export", subject=subject, with_messages=str(with_messages)))
 
     def erase(
         self, subject: str, *, keep_rules: bool = False, keep_closed: bool = False, new_subject: bool = False
@@ -317,7 +355,9 @@ class AdminClient:
         """Disconnects the client, and deletes its subscriptions and its queue. Returns what it held."""
         return dict(self._call("DELETE", "sessions", client_id=client_id))
 
-    def _act(self, act: str, subject: str, purpose: str, until: When, source: str, new: NewNames) -> None:
+    def _act(
+        self, act: str, subject: str, purpose: str, until: When, source: str, new: Mapping[str, Any]
+    ) -> None:
         body = {"act": act, "subject": subject, "purpose": purpose, "until": _text(until), "source": source}
         self._call("POST", "consents", {**new, **body})
 

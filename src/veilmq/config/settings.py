@@ -206,6 +206,10 @@ class Settings(Section):
     """
     map_credit: str = ""
     """The console's map shows this attribution for its tiles."""
+    page_text_file: File | None = None
+    """This file [translates a subject's own page](../concepts/notices.md#translate-the-page).
+    `veilmq subject page-text` prints one to fill in.
+    """
     data: File = Field(default_factory=default_path)
     """The server keeps its data in this folder. The default follows `XDG_DATA_HOME`.
 

@@ -5,7 +5,7 @@ journal has stopped naming it, so a crash at any point leaves at worst a file th
 """
 
 import asyncio
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import AsyncGenerator, Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import count, islice
 from pathlib import Path
 
@@ -102,6 +102,19 @@ class PageStore:
             changed = sum([await self._sweep_file(file, revise) for file in files])
             await self._delete_unlisted()
             return changed
+
+    async def queued(self) -> AsyncGenerator[tuple[Backlog, QueuedCopy]]:
+        """Reads every copy that is still queued. Paging goes on meanwhile, and only tidying waits."""
+        async with self._tidying:
+            async with self.writing:
+                files = self.files
+            for file in files:
+                entries = file.entries(self._on_damage)
+                while batch := await asyncio.to_thread(list, islice(entries, ENTRIES_AT_ONCE)):
+                    async for queue, record in in_turns(batch):
+                        if self._is_alive(queue, record.copies[0].number):
+                            stored = StoredMessage.read(record, read_stamp)
+                            yield self._queues.with_pages[queue], QueuedCopy.read(record.copies[0], stored)
 
     async def _sweep_file(self, file: PageFile, revise: ReviseCopy) -> int:
         found: dict[int, dict[int, int]] = {}

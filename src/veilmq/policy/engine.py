@@ -108,6 +108,8 @@ class Policy(Stamping):
                     break
         if self.observing:
             verdict = verdicts.OBSERVED.get(verdict, verdict)
+            if verdict.observed and self.subjects.is_restricted(about.subjects, purpose):
+                verdict = verdicts.RESTRICTED
         if rules.blinded_rules and verdict.allowed:
             verdict = self.matcher.objection(reader.holder, rules.blinded_rules) or verdict
         cannot_record = self.unrecorded and verdict.allowed and not self.observing
@@ -121,7 +123,7 @@ class Policy(Stamping):
         return verdict, reader.name, purpose, subject.counted_as, subject.revision, rules.reservation, others
 
     def needs_disclosure(self, verdict: Verdict) -> bool:
-        """Whether the payload has yet to be read. An erasure takes records out in observe mode too."""
+        """Whether the payload has yet to be read. Erased and restricted records go in observe mode too."""
         if verdict is verdicts.MINIMISED or verdict is verdicts.BY_RECORD:
             return True
         return verdict.observed and len(self.subjects.fields) > 0
@@ -323,6 +325,8 @@ class Policy(Stamping):
         """Checks consent and views. None leaves the reservations' verdict as it is."""
         if about.lost:
             return verdicts.RULE_UNKNOWN
+        if self.subjects.restricted and self.subjects.is_restricted(about.subjects, purpose):
+            return verdicts.RESTRICTED
         if purpose is None:
             if about.subjects or about.vacant:
                 return verdicts.PERSONAL if about.subjects else verdicts.VACANT

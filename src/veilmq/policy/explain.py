@@ -145,6 +145,10 @@ def describe_view(view: View) -> str:
 def _consent_step(policy: Policy, about: Attribution, purpose: str | None, objection: Verdict | None) -> Step:
     if objection in (verdicts.UNASSIGNED, verdicts.VACANT):
         return Step("consent", False, objection.words(purpose))
+    if objection is verdicts.RESTRICTED:
+        return Step(
+            "consent", False, f"it is about {_restricted(policy, about)!r}: {objection.words(purpose)}"
+        )
     if not about.subjects:
         unassigned = "the topic is unassigned, which closes it only to purposes that a subject can refuse"
         if about.has_field:
@@ -161,6 +165,10 @@ def _consent_step(policy: Policy, about: Attribution, purpose: str | None, objec
     return Step("consent", True, "; ".join(grounds))
 
 
+def _restricted(policy: Policy, about: Attribution) -> str:
+    return next(name for name, _ in about.subjects if name in policy.subjects.restricted)
+
+
 def _next_step(
     policy: Policy, verdict: Verdict, topic: str, purpose: str | None, about: Attribution
 ) -> str | None:
@@ -173,6 +181,10 @@ def _next_step(
         if is_directory(topic):
             return f"this topic lists everybody's devices. If it names nobody here, open it with `{reserve}`"
         return f"{bind}. If it is about nobody, give it a reservation of its own: `{reserve}`"
+    if verdict is verdicts.RESTRICTED:
+        return (
+            f"once it may end, lift it with `veilmq subject unrestrict {quote(_restricted(policy, about))}`"
+        )
     if verdict is verdicts.VACANT:
         return f"{bind}, and {give_purpose}"
     if verdict in (verdicts.PERSONAL, verdicts.VIEWED, verdicts.NO_PURPOSE):

@@ -30,7 +30,14 @@ from veilmq.timekeeping import JumpAwareClock
 
 MAX_REMEMBERED_DEVICES: Final = 100_000
 _BLIND_KINDS: Final[set[type]] = {PutScopePolicies, PutHolderCredentials, DropScope}
-_LEAVING_TOPICS_ASSIGNED: Final[set[type]] = {PutView, subject_changes.PutConsents, PutAccounts}
+_LEAVING_TOPICS_ASSIGNED: Final[set[type]] = {
+    PutView,
+    PutAccounts,
+    subject_changes.PutConsents,
+    subject_changes.PutNotice,
+    subject_changes.Restrict,
+    subject_changes.Unrestrict,
+}
 """The usual changes that alter neither the reservations nor which topics are unassigned."""
 
 

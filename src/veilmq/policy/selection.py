@@ -38,7 +38,7 @@ class RecordJudge:
         self._live = live
         self._rules = policy.rules_for(message.topic)
         self._about = policy.attribution(message.topic, message.stamp, live)
-        self._since = _published_since(self._about, self._stamp)
+        self._since = published_since(self._about, self._stamp)
 
     def rule_on(self, records: Iterable[Record]) -> list[Ruling]:
         """A record with several ids is about all their subjects, and each has to allow it."""
@@ -51,7 +51,8 @@ class RecordJudge:
                 names: tuple[str, ...] = ()
                 for device in record.devices:
                     verdict, subjects = self._rule_on_device(device, self._about.fields[record.layout])
-                    refusal = verdict if refusal is None or verdict is verdicts.ERASED else refusal
+                    is_enforced = verdict is verdicts.ERASED or verdict is verdicts.RESTRICTED
+                    refusal = verdict if refusal is None or is_enforced else refusal
                     names += subjects
                     if not subjects and verdict is not verdicts.ERASED:
                         self._policy.note_unassigned_device(device)
@@ -94,7 +95,7 @@ def after_erasures(policy: Policy, message: Publish) -> Publish | None:
         return message
     if (document := _with_records(message, about)) is None:
         return message
-    since, records = _published_since(about, stamp), document.records.found
+    since, records = published_since(about, stamp), document.records.found
     devices = {device for record in records for device in record.devices}
     erased = {one for one in devices if _is_erased_for_all(policy, one, stamp, since)}
     if not erased:
@@ -133,7 +134,7 @@ def as_it_is(value: str, place: str) -> str:
     return value
 
 
-def _published_since(about: Attribution, stamp: Stamp | None) -> int:
+def published_since(about: Attribution, stamp: Stamp | None) -> int:
     """A topic's present attribution is shared by all its new messages, so it has no revision."""
     return stamp.revision if stamp is not None and about.since == NEVER - 1 else about.since
 

@@ -65,6 +65,9 @@ CONSENT_EXPIRED = Verdict(False, "consent-expired", "the subject's consent to {p
 EXPIRY_IN_DOUBT = replace(CONSENT_EXPIRED)
 """The consent has ended only by a jump of the clock that may yet be corrected."""
 NO_CONSENT_THEN = Verdict(False, "no-consent-then", "there was no consent when the message was published")
+RESTRICTED: Final = Verdict(
+    False, "restricted", "the subject is restricted, and only vital interests and legal obligations pass"
+)
 ERASED = Verdict(False, "erased", "the subject has been erased since the message was published")
 SHUT = Verdict(
     False, "erased", "the subject was erased with rules that protected them, so {purpose} needs consent"
@@ -117,5 +120,5 @@ OBSERVED = {
         *(TOO_OLD, NO_RECORD, UNKNOWN_DEVICE, UNREADABLE_RECORDS, NOTHING_LEFT, UNKNOWN_ALIAS),
     )
 }
-"""The verdicts that observe mode turns into deliveries. Rights and erasures are still enforced."""
+"""The verdicts that observe mode turns into deliveries. Rights, restrictions and erasures are still enforced."""
 NOT_MINIMISED = Verdict(True, "would-minimise", "{purpose} would get only its view of the payload")

@@ -20,6 +20,7 @@ from veilmq.address import Address
 from veilmq.admin.preview.previewer import Previewer
 from veilmq.admin.sessions import SessionAdmin
 from veilmq.config.guests import check_exposure
+from veilmq.config.page_text import read_translations
 from veilmq.config.settings import Settings
 from veilmq.doctor.checks import examine
 from veilmq.folder import Addresses, DataFolder
@@ -151,6 +152,7 @@ async def serving(settings: Settings, worker: int | None = None) -> AsyncIterato
             settings.map_tiles,
             settings.map_credit,
             sockets.from_this_machine(addresses.mqtt),
+            read_translations(settings.page_text_file),
         )
         https = await start_http(stack, settings, backend, site, authority, callers, http_socket, readiness)
         if settings.geo:

@@ -14,11 +14,14 @@ from veilmq.admin.erasure.broker import BrokerCleaner
 from veilmq.admin.erasure.eraser import Eraser
 from veilmq.admin.erasure.leftovers import Leftover, Leftovers
 from veilmq.admin.links import Links
+from veilmq.admin.notices import NoticeAdmin
 from veilmq.admin.policy_file.applying import PolicyFileAdmin
 from veilmq.admin.pseudonyms import PseudonymAdmin
 from veilmq.admin.readers import EVERYONE
+from veilmq.admin.restrictions import RestrictionAdmin
 from veilmq.admin.rules import RuleAdmin
 from veilmq.admin.services import AdminServices
+from veilmq.admin.stored_messages import StoredMessages
 from veilmq.arrowhead.authority import Authority
 from veilmq.arrowhead.follower import Follower, RemoteAuthority
 from veilmq.arrowhead.services import configured_entry, gateway_system
@@ -81,6 +84,9 @@ async def start_admin(
         stack.callback(ageing.cancel)
     return AdminServices(
         consents=ConsentAdmin(context),
+        notices=NoticeAdmin(context),
+        restrictions=RestrictionAdmin(context),
+        stored_messages=StoredMessages(services, upstream),
         rules=RuleAdmin(context),
         bindings=BindingAdmin(context),
         pseudonyms=PseudonymAdmin(context, core.auditor),

@@ -121,6 +121,25 @@ consents = Table(
     Column("record", Text, nullable=False),
 )
 
+restrictions = Table(
+    "restrictions",
+    metadata,
+    Column("subject", BigInteger, primary_key=True, autoincrement=False),
+    Column("at", Double, nullable=False),
+    Column("revision", BigInteger, nullable=False),
+)
+
+purpose_notices = Table(
+    "purpose_notices",
+    metadata,
+    Column("purpose", Text, primary_key=True),
+    Column("version", Integer, primary_key=True),
+    Column("language", Text, primary_key=True),
+    Column("text", Text, nullable=False),
+    Column("at", Double, nullable=False),
+    Column("requires_new_consent", Boolean, nullable=False),
+)
+
 bindings = Table(
     "bindings",
     metadata,

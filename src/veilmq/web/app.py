@@ -23,10 +23,12 @@ from veilmq.web.api import (
     explain,
     issuers,
     links,
+    notices,
     policy,
     presubscriptions,
     purposes,
     reservations,
+    restrictions,
     scopes,
     sessions,
     subjects,
@@ -57,7 +59,7 @@ def build(backend: Backend, site: Site | None, callers: Callers, readiness: Read
     if site:  # An authority that runs alone has no messages to govern.
         from veilmq.web.api import status
 
-        for resource in consents, subjects, bindings, purposes, views:
+        for resource in consents, subjects, bindings, purposes, views, notices, restrictions:
             app.include_router(resource.routes(backend, site.admin))
         app.include_router(explain.payload_routes(backend, site.admin))
         app.include_router(policy.routes(backend, site.admin))

@@ -15,12 +15,13 @@ PREVIEWED = {
     "PUT": (
         *("/v1/reservations", "/v1/purposes", "/v1/views", "/v1/users", "/v1/users/status"),
         *("/v1/subjects/templates", "/v1/subjects/fields", "/v1/subjects/bindings"),
-        *("/v1/issuers", "/v1/issuers/roles"),
+        *("/v1/issuers", "/v1/issuers/roles", "/v1/subjects/restrictions"),
     ),
     "PATCH": ("/v1/users",),
     "POST": (
         *(
             "/v1/consents",
+            "/v1/purposes/notices",
             "/v1/subjects/handover",
             "/v1/subjects/erase",
             "/v1/tokens/revoke",
@@ -33,6 +34,7 @@ PREVIEWED = {
         *("/v1/reservations", "/v1/purposes", "/v1/views", "/v1/users", "/v1/scopes"),
         *("/v1/subjects/templates", "/v1/subjects/fields", "/v1/subjects/bindings"),
         *("/v1/issuers", "/v1/issuers/roles", "/authorization/mgmt/intracloud/ID"),
+        "/v1/subjects/restrictions",
     ),
 }
 """The routes whose first lasting step is their commit, so that they can be stopped there."""

@@ -60,6 +60,12 @@ class RemoteCleaner:
                     break
             await asyncio.to_thread(self._publish_all, probe, notices)
 
+    async def retained(self, beyond_reach: list[str]) -> list[Publish]:
+        """The retained messages that may be about the subject. It changes none."""
+        async with self._probe() as probe:
+            beyond_reach += probe.beyond_reach
+            return await asyncio.to_thread(self._retained, probe, self._filters, lambda _: True)
+
     async def uncleaned(self) -> list[Publish]:
         """The retained messages that may still name the subject, as the erasure leaves them."""
         async with self._probe() as probe:

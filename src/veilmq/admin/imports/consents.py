@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 from functools import cache, partial
 
 from veilmq.admin.imports.table import Headings, Table, check_unrounded, is_blank
+from veilmq.admin.notices import read_version
 from veilmq.dates import Order, orders_that_fit, parse_time
 from veilmq.errors import Refusal, quoted, refused
 from veilmq.pacing import Sharded, empty
-from veilmq.policy.consent.states import ConsentAction, ConsentEvent
+from veilmq.policy.consent.states import ConsentAction, ConsentEvent, Evidence
 from veilmq.policy.consent.subject_table import folded
 from veilmq.policy.purposes.paths import check_purpose, lineage
 from veilmq.policy.purposes.spelling import Vocabulary
@@ -20,6 +21,8 @@ _COLUMNS = {
     "status": ("state", "consent", "consentstatus"),
     "until": ("validuntil", "expires", "expiresat", "expiry", "expirydate", "end", "enddate"),
     "source": (),
+    "notice": ("noticeversion",),
+    "given": ("givenat", "givenon"),
 }
 # No word means yes in one of these languages and no in another. Spreadsheets translate true and false.
 _YES = (
@@ -68,7 +71,13 @@ class ConsentFile:
         if "status" not in table.columns and layout.headings.ignored and not layout.status:
             self.notes.append("no column gives a status, so every row is a grant")
         order = layout.order
-        orders = (order,) if order else orders_that_fit({table.cell(row, "until") for _, row in table.rows})
+        dated = [name for name in ("until", "given") if name in table.columns]
+        orders = (
+            (order,)
+            if order
+            else orders_that_fit({table.cell(row, name) for name in dated for _, row in table.rows})
+        )
+        self._start = cache(partial(parse_time, orders=orders))
         self._moment = cache(partial(parse_time, orders=orders, end_of_day=True))
         first = Sharded[tuple[str, str], tuple[int, ConsentEvent]]()
         for done, (number, row) in enumerate(table.rows):
@@ -82,18 +91,26 @@ class ConsentFile:
             first_line, earlier = first.setdefault((event.subject, event.purpose), (number, event))
             if first_line == number:
                 self.events.append((number, event))
-            elif (earlier.deed, earlier.until) != (event.deed, event.until):
+            elif (earlier.deed, earlier.until, earlier.evidence) != (event.deed, event.until, event.evidence):
                 table.fault(number, f"line {first_line} says otherwise of this subject and purpose: keep one")
         empty(*first.shards)
 
     def _event(self, row: list[str]) -> ConsentEvent:
-        subject, purpose, status, until, source = (self.table.cell(row, name) for name in _COLUMNS)
+        subject, purpose, status, until, source, notice, given = (
+            self.table.cell(row, name) for name in _COLUMNS
+        )
         action = self._action(status)
         check_unrounded(subject, "subject")
         end = None if is_blank(until) else self._moment(until)
+        evidence = None
         if action is not ConsentAction.GRANTED:
             end = None
-        return ConsentEvent(subject, self._purpose(purpose), action, end, source, imported=True)
+        elif not (is_blank(notice) and is_blank(given)):
+            version = None if is_blank(notice) else read_version(notice)
+            evidence = Evidence(version, given=None if is_blank(given) else self._start(given))
+        return ConsentEvent(
+            subject, self._purpose(purpose), action, end, source, imported=True, evidence=evidence
+        )
 
     def _read_status(self, status: str) -> ConsentAction:
         if "status" not in self.table.columns:

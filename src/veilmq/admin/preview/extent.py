@@ -22,7 +22,7 @@ MAX_SUBJECTS = 10_000
 MAX_DEVICES = 100
 FEW_REGIONS = 8
 FEW_RESERVATIONS = 1000
-NO_EFFECT = Presubscribe, subjects.PutPseudonymKeys, subjects.FinishErasure
+NO_EFFECT = Presubscribe, subjects.PutPseudonymKeys, subjects.FinishErasure, subjects.PutNotice
 """These changes alter nothing that a present subscription gets."""
 
 
@@ -131,6 +131,11 @@ class Extent:
             case subjects.BeginErasure(erasure):
                 self._add_subject(erasure.subject)
                 self._purposes = None
+            case subjects.Restrict(name) | subjects.Unrestrict(name):
+                self._add_subject(name)
+                self._purposes = None
+            case subjects.PutNotice():
+                pass
             case subjects.ChangeCatalog(put, removed):
                 self.is_everywhere = True
                 self._add_purposes([*(one.path for one in put), *removed])

@@ -57,7 +57,9 @@ class CarryOver:
         """Returns all other restrictions. `revision` must exceed that of every stamp before the restore."""
         return [
             *self._bases(revision),
+            *self._notices(),
             *self._refusals(),
+            *self._restricted(),
             *self._templates(),
             *self._fields(),
             *self._bindings(),
@@ -90,7 +92,7 @@ class CarryOver:
     def _names_in_rules(self, subscriptions: Iterable[str]) -> Iterator[str]:
         backup = self._backup
         yield from sorted(backup.subjects.known.names())
-        yield from (*backup.directory.accounts, *self._later.subjects.unfinished)
+        yield from (*backup.directory.accounts, *backup.subjects.restricted, *self._later.subjects.unfinished)
         yield from (one.subject for one in backup.subjects.bindings if one.subject is not None)
         yield from (client_id for client_id, _ in backup.presubscriptions)
         filters = {one.filter for one in (*backup.reservations.values(), *backup.snapshot)}
@@ -139,6 +141,19 @@ class CarryOver:
             catalog = _without_interrupted_bases(catalog, later, revision)
         if catalog != own:
             yield changes.ReplaceCatalog(catalog)
+
+    def _notices(self) -> Iterator[PolicyChange]:
+        """A version that was shown keeps its number, and one that ended grants goes on refusing older ones."""
+        own = {(one.purpose, one.version, one.language) for one in self._backup.subjects.notices}
+        for one in self._later.subjects.notices if self._same_store else ():
+            if (one.purpose, one.version, one.language) not in own:
+                yield changes.PutNotice(one)
+
+    def _restricted(self) -> Iterator[PolicyChange]:
+        own = self._backup.subjects
+        for name, one in sorted(self._later.subjects.restricted.items()):
+            if name not in own.restricted and one.revision > own.peek(name).erased_at:
+                yield changes.Restrict(name, one.at)
 
     def _refusals(self) -> Iterator[PolicyChange]:
         events, results, now = [], {}, self._backup.time_of_day()

@@ -63,6 +63,7 @@ class Judgement:
         self.unrecorded = False
         """Whether the message has to wait until the audit can record it."""
         self.expiry_is_in_doubt = False
+        self.is_restricted = False
         self.unfinished: Transformation | None = None
         """The work on the payload to wait for, if it could not finish in this loop iteration."""
         self.keyless: Sequence[str] = ()
@@ -107,6 +108,7 @@ class Judge:
                 outcome = policy.for_retained(outcome, message.topic, message.stamp)
             verdict = verdict_of(outcome)
             judgement.expiry_is_in_doubt |= verdict is verdicts.EXPIRY_IN_DOUBT
+            judgement.is_restricted |= verdict is verdicts.RESTRICTED
             if verdict is verdicts.UNRECORDED:
                 judgement.unrecorded = True
             elif policy.needs_disclosure(verdict):
@@ -160,6 +162,7 @@ class Judge:
             return
         judgement.lacks_birth |= found.lacks_birth and not policy.observing
         judgement.expiry_is_in_doubt |= verdict_of(found.outcome) is verdicts.EXPIRY_IN_DOUBT
+        judgement.is_restricted |= verdict_of(found.outcome) is verdicts.RESTRICTED
         view, due = found.view, None
         if view is not None and verdict_of(found.outcome).allowed:
             if found.shown.topic != message.topic and self._would_give_away(delivery, via, view, found.shown):

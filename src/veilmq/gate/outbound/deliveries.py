@@ -21,6 +21,7 @@ from veilmq.gate.outbound.held import LastState
 from veilmq.gate.outbound.last_states import LastStates
 from veilmq.gate.outbound.pacer import WORK_PER_MESSAGE, WORK_PER_TURN
 from veilmq.gate.outbound.reader_state import ReaderState
+from veilmq.gate.outbound.restricted import RestrictedMessages
 from veilmq.gate.outbound.retries import LONGEST_DELAY, Retries
 from veilmq.gate.outbound.sender import Sender
 from veilmq.gate.outbound.sparkplug_following import follow
@@ -78,6 +79,7 @@ class Deliveries:
         self._waiting_bytes = 0
         self._clock_doubt = DoubtedMessages(context, self.flush)
         self._doubted = self._clock_doubt.queue
+        self._restricted: RestrictedMessages | None = None
         self._retry: Timer | None = None
         """Set while the first waiting message waits for a fault to pass."""
         self._duplicate_timer: Timer | None = None
@@ -99,6 +101,7 @@ class Deliveries:
             len(identifiers) != 1
             or self._waiting
             or self._doubted
+            or (self._restricted is not None and self._restricted.are_due())
             or self._flushing
             or self._held_topics
             or self._reader.overdue is not None
@@ -129,6 +132,7 @@ class Deliveries:
             while self._doubted:
                 self._waiting.appendleft(self._doubted.pop())
                 self._count_waiting(self._waiting[0])
+        self._take_back_restricted()
         self._flushing = True
         try:
             while self._send_next():
@@ -149,6 +153,9 @@ class Deliveries:
         unsent = self._sender.state.unsent
         unsent.update([one.packet_id for one in self._waiting if one.qos and not (one.sent or one.dup)])
         self._waiting.clear()
+        if self._restricted is not None:
+            unsent.update([one.packet_id for one in self._restricted.queue if not one.dup])
+            self._restricted.close()
         self._context.services.held.queues.pop(id(self._waiting), None)
         self._clock_doubt.close()
         self._pacer.forget(self._resume)
@@ -175,7 +182,8 @@ class Deliveries:
             verdict = verdict_of(outcome)
             if not verdict.allowed:
                 is_final = verdict is not verdicts.UNRECORDED and verdict is not verdicts.EXPIRY_IN_DOUBT
-                if not is_final or message.topic.startswith(NAMESPACE):
+                may_be_kept = qos > 0 and verdict is verdicts.RESTRICTED
+                if not is_final or may_be_kept or message.topic.startswith(NAMESPACE):
                     return False
             elif self._policy.needs_disclosure(verdict):
                 return False
@@ -358,9 +366,30 @@ class Deliveries:
             self._clock.call_later(0, partial(self._request_rebirth, request))
         was_split = delivery.qos > 0 and sender.in_flight.finish(delivery)
         is_unanswered = delivery.qos > 0 and not delivery.sent and not was_split
+        if is_unanswered and judgement is not None and judgement.is_restricted and kept is None:
+            # A late Sparkplug message would break its numbering, and a retained one stays with the broker.
+            is_unanswered = is_sparkplug or delivery.retain or not self._keep_restricted(delivery)
         if is_unanswered and (kept is None or not self._last_states.leave_with_broker(kept, delivery)):
             sender.acknowledge_withheld(delivery.qos, delivery.dup, delivery.packet_id)
         return True
+
+    def _keep_restricted(self, delivery: Delivery) -> bool:
+        """Returns False if the broker cannot keep the message without holding up others."""
+        if not self._last_states.set_aside(delivery):
+            return False
+        self._restricted = self._restricted or RestrictedMessages(self._context, self.flush)
+        self._restricted.add(delivery)
+        return True
+
+    def _take_back_restricted(self) -> None:
+        """Once a restriction has ended, the kept messages are judged again, ahead of later ones."""
+        restricted = self._restricted
+        if restricted is not None and restricted.are_due():
+            while restricted.queue:
+                self._waiting.appendleft(restricted.queue.pop())
+                self._count_waiting(self._waiting[0])
+            restricted.close()
+            self._restricted = None
 
     def _request_rebirth(self, request: Publish) -> None:
         if not self._closed:

@@ -18,6 +18,16 @@ class ConsentAction(StrEnum):
     """This brings a grant's end forward. Unlike a withdrawal, it is not an objection."""
 
 
+class Evidence(Struct, frozen=True, omit_defaults=True, gc=False):
+    """What a subject was shown, and when they agreed. No decision on a message depends on it."""
+
+    notice: int | None = None
+    notice_of: str | None = None
+    """The purpose that has the notice, which may be a wider one."""
+    language: str | None = None
+    given: float | None = None
+
+
 class ConsentEvent(Struct, frozen=True, gc=False):
     """One grant, withdrawal, objection or expiry of a subject's consent to a purpose."""
 
@@ -27,6 +37,7 @@ class ConsentEvent(Struct, frozen=True, gc=False):
     until: float | None = None
     source: str = ""
     imported: bool = False
+    evidence: Evidence | None = None
 
 
 class ConsentState(Struct, frozen=True, array_like=True, gc=False):
@@ -48,6 +59,7 @@ class ConsentState(Struct, frozen=True, array_like=True, gc=False):
     """Whether a withdrawal of this very purpose has been lifted by a grant."""
     earlier_until: float | None = None
     """For a withdrawal, when the grant before it would have ended."""
+    evidence: Evidence | None = None
 
     @property
     def agreed_end(self) -> float | None:
@@ -136,4 +148,5 @@ def _after(earlier: ConsentState | None, event: ConsentEvent, now: float) -> Con
         event.imported,
         event.source,
         earlier_until=earlier_until,
+        evidence=event.evidence,
     )

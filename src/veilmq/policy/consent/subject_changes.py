@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
+from veilmq.policy.consent.notices import PurposeNotice
 from veilmq.policy.consent.states import ConsentEvent, Consents
 from veilmq.policy.history import Binding, FieldRule, TemplateRule
 from veilmq.policy.purposes.catalog import Catalog, CatalogEntry
@@ -31,6 +32,27 @@ class Tombstone(NamedTuple):
     revision: int = 0
     shut: bool = False
     """Whether the erasure removed rules that protected the subject. Every purpose then needs consent."""
+
+
+class Restriction(NamedTuple):
+    at: float
+    revision: int
+
+
+@dataclass(frozen=True, slots=True)
+class Restrict:
+    subject: str
+    at: float
+
+
+@dataclass(frozen=True, slots=True)
+class Unrestrict:
+    subject: str
+
+
+@dataclass(frozen=True, slots=True)
+class PutNotice:
+    notice: PurposeNotice
 
 
 @dataclass(frozen=True, slots=True)
@@ -109,6 +131,9 @@ SubjectChange = (
     | PutBinding
     | PutPseudonymKeys
     | PutConsents
+    | PutNotice
+    | Restrict
+    | Unrestrict
     | BeginErasure
     | PutTombstones
     | FinishErasure
@@ -124,5 +149,7 @@ class SubjectsState:
     bindings: list[Binding] = field(default_factory=list)
     pseudonym_keys: dict[str, bytes] = field(default_factory=dict, repr=False)
     consents: dict[str, Consents] = field(default_factory=dict)
+    notices: list[PurposeNotice] = field(default_factory=list)
+    restricted: dict[str, Restriction] = field(default_factory=dict)
     tombstones: dict[str, Tombstone] = field(default_factory=dict)
     unfinished: dict[str, Erasure] = field(default_factory=dict)

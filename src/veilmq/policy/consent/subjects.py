@@ -9,6 +9,7 @@ from typing import Final, assert_never
 from veilmq.policy import verdicts
 from veilmq.policy.consent import subject_changes as changes
 from veilmq.policy.consent.bindings import Bindings, after_erasure
+from veilmq.policy.consent.notices import Notices
 from veilmq.policy.consent.states import Consents, ConsentState, settled
 from veilmq.policy.consent.subject_changes import SubjectChange, SubjectsState, Tombstone
 from veilmq.policy.consent.subject_fields import FieldHistory
@@ -80,6 +81,11 @@ class Subjects:
         self.fields = FieldHistory(self.digests, state.fields)
         self.pseudonyms = Pseudonyms(state.secret, state.pseudonym_keys, partial(erasure_tag, state.secret))
         self.bindings = Bindings(self.digests, state.bindings)
+        self.notices = Notices(state.notices)
+        self.restricted = state.restricted
+        """This is kept apart from each `Subject`, so that no cached consent check can outlive a restriction."""
+        self.lifted_at = 0
+        """The last revision that ended a restriction, or changed a basis."""
         self.unfinished = state.unfinished
         self.tombstones = state.tombstones
         self._secret = state.secret
@@ -90,7 +96,8 @@ class Subjects:
         self.on_import: Callable[[], None] | None = None
         """A callback that must call `merge` until it is done. Without one, an import is merged at once."""
         self.consent_count = sum(map(len, state.consents.values()))
-        self.ids = SubjectIds([*state.consents, *(one.subject for one in state.bindings if one.subject)])
+        bound = [one.subject for one in state.bindings if one.subject]
+        self.ids = SubjectIds([*state.consents, *state.restricted, *bound])
         self.recent: dict[str, Subject] = {}
         """The cache of `get`. The message path looks here first."""
         self._effective_bases: dict[str, tuple[EffectiveBasis, tuple[str, ...]]] = {}
@@ -103,6 +110,9 @@ class Subjects:
         self.on_import = _never_merge
         is_erasing = changes.BeginErasure in kinds or changes.PutTombstones in kinds
         self.tombstones = other.tombstones.copy() if is_erasing else other.tombstones
+        self.notices = other.notices
+        is_restricting = is_erasing or changes.Restrict in kinds or changes.Unrestrict in kinds
+        self.restricted = other.restricted.copy() if is_restricting else other.restricted
         self.template_history = other.template_history
         if changes.PutTemplate in kinds:
             self.template_history = TemplateHistory(other.template_history.rules.values())
@@ -140,9 +150,9 @@ class Subjects:
         return self.known.get(name) or self._subject(name, {})
 
     def is_known(self, name: str) -> bool:
-        """Whether a consent, a binding or a recently published topic has exactly this id."""
+        """Whether a consent, a binding, a restriction or a recently published topic has exactly this id."""
         published = self.ids.published.get(folded(name), ())
-        return name in self.known or self.bindings.has(name) or name in published
+        return name in self.known or self.bindings.has(name) or name in published or name in self.restricted
 
     def is_erased(self, name: str) -> bool:
         """Whether the id was erased, and neither a grant nor a binding has named it since."""
@@ -167,6 +177,16 @@ class Subjects:
 
     def basis_for(self, subject: Subject, purpose: str) -> Basis:
         return Basis.CONSENT if subject.shut else self.catalog.effective_basis(purpose).basis
+
+    def is_restricted(self, about: list[tuple[str, int]], purpose: str | None) -> bool:
+        """Whether the restriction of any of a message's subjects keeps it from the purpose."""
+        for name, _ in about:
+            if name in self.restricted:
+                if purpose is None:
+                    return True
+                effective_basis, _steps = self._effective_bases.get(purpose) or self._look_up(purpose)
+                return not effective_basis.basis.outweighs_restriction
+        return False
 
     def can_be_refused(self, purpose: str, since: int, attributed: int = 0) -> bool:
         """Whether a subject could keep a message of this revision from the purpose."""
@@ -220,6 +240,7 @@ class Subjects:
         match change:
             case changes.ChangeCatalog(put, removed):
                 self.catalog = self.catalog.after(put, set(removed), revision)
+                self.lifted_at = revision
                 self._effective_bases.clear()
             case changes.ReplaceCatalog(catalog):
                 self.catalog = catalog
@@ -243,6 +264,14 @@ class Subjects:
                 else:
                     for name, consents in results.items():
                         self._put(self._settled(revision, name, consents))
+            case changes.PutNotice(notice):
+                self.notices = Notices([*self.notices, notice])
+            case changes.Restrict(name, at):
+                self.restricted[name] = changes.Restriction(at, revision)
+                self.ids.add(name)
+            case changes.Unrestrict(name):
+                self.restricted.pop(name, None)
+                self.lifted_at = revision
             case changes.BeginErasure():
                 self._erase(change, revision if change.revision == THIS_REVISION else change.revision)
             case changes.PutTombstones(tombstones):
@@ -318,6 +347,8 @@ class Subjects:
         name = change.erasure.subject
         self.tombstones[change.tag] = Tombstone(revision, change.shut)
         self.unfinished[name] = change.erasure
+        if self.restricted.pop(name, None):
+            self.lifted_at = revision
         self.pseudonyms.destroy([change.tag])
         for binding in self.bindings.of(name):
             self.bindings.put(after_erasure(binding, self.digests, revision, keep_closed=change.keep_closed))

@@ -35,6 +35,10 @@ class Basis(StrEnum):
         return self in (Basis.CONTRACT, Basis.LEGAL_OBLIGATION, Basis.VITAL_INTERESTS)
 
     @property
+    def outweighs_restriction(self) -> bool:
+        return self in (Basis.LEGAL_OBLIGATION, Basis.VITAL_INTERESTS)
+
+    @property
     def looseness(self) -> int:
         """0 if it needs a grant, 1 if a subject can object, and 2 if they cannot."""
         return 2 if self.always_passes else int(self is not Basis.CONSENT)

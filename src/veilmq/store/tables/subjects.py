@@ -12,13 +12,23 @@ from sqlalchemy import Connection, Row, bindparam, exists, select
 from veilmq.pacing import empty, sorted_in_runs
 from veilmq.policy.consent import subject_changes as changes
 from veilmq.policy.consent.bindings import after_erasure
+from veilmq.policy.consent.notices import PurposeNotice
 from veilmq.policy.consent.states import Consents, ConsentState, settled
 from veilmq.policy.consent.subject_changes import Erasure, SubjectChange, SubjectsState, Tombstone
 from veilmq.policy.history import Binding, FieldRule, LevelDigests, TemplateRule
 from veilmq.policy.purposes.catalog import Catalog
 from veilmq.policy.revisions import THIS_REVISION
 from veilmq.store import rows
-from veilmq.store.schema import bindings, consents, erasures, subject_fields, subjects, templates
+from veilmq.store.schema import (
+    bindings,
+    consents,
+    erasures,
+    purpose_notices,
+    restrictions,
+    subject_fields,
+    subjects,
+    templates,
+)
 from veilmq.store.tables import discovery, pseudonyms
 
 SCRUB_IS_DUE = "scrub_is_due"
@@ -83,6 +93,13 @@ def read(connection: Connection) -> SubjectsState:
         bindings, subjects, bindings.c.subject == subjects.c.ref
     )
     state.bindings = [_binding(row, row.name) for row in connection.execute(named.order_by(bindings.c.added))]
+    state.notices = [PurposeNotice(*row) for row in connection.execute(select(purpose_notices))]
+    restricted = select(subjects.c.name, restrictions).join(
+        restrictions, restrictions.c.subject == subjects.c.ref
+    )
+    state.restricted = {
+        row.name: changes.Restriction(row.at, row.revision) for row in connection.execute(restricted)
+    }
     for row in connection.execute(select(erasures)):
         state.tombstones[row.tag] = Tombstone(row.revision, row.shut)
         if row.unfinished:
@@ -121,6 +138,18 @@ def write(connection: Connection, change: SubjectChange, revision: int) -> None:
                 ]
                 rows.insert(connection, consents, records, "UPDATE SET record = excluded.record")
             empty(refs)
+        case changes.PutNotice(notice):
+            rows.put(connection, purpose_notices, **structs.asdict(notice))
+        case changes.Restrict(name, at):
+            rows.put(
+                connection,
+                restrictions,
+                subject=ensure(connection, [name])[name].ref,
+                at=at,
+                revision=revision,
+            )
+        case changes.Unrestrict(name):
+            rows.delete(connection, restrictions, subject=ensure(connection, [name])[name].ref)
         case changes.BeginErasure():
             erased_at = revision if change.revision == THIS_REVISION else change.revision
             _begin_erasure(connection, change, erased_at)
@@ -132,7 +161,9 @@ def write(connection: Connection, change: SubjectChange, revision: int) -> None:
         case changes.FinishErasure(erasure, tag):
             connection.execute(erasures.update().where(erasures.c.tag == tag), {"unfinished": None})
             # An erasure that a restore repeats may find that the subject has come back since.
-            is_unused = [~exists().where(one.c.subject == subjects.c.ref) for one in (bindings, consents)]
+            is_unused = [
+                ~exists().where(one.c.subject == subjects.c.ref) for one in (bindings, consents, restrictions)
+            ]
             connection.execute(subjects.delete().where(subjects.c.name == erasure.subject, *is_unused))
             pseudonyms.forget(connection, tag, erasure.subject if erasure.with_user else None)
             discovery.forget(connection)
@@ -150,6 +181,7 @@ def _begin_erasure(connection: Connection, change: changes.BeginErasure, revisio
     rows.put(connection, erasures, tag=change.tag, revision=revision, shut=change.shut, unfinished=unfinished)
     ref, digests = ensure(connection, [name])[name].ref, level_digests(connection)
     rows.delete(connection, consents, subject=ref)
+    rows.delete(connection, restrictions, subject=ref)
     pseudonyms.destroy_key(connection, change.tag)
     for row in connection.execute(select(bindings).where(bindings.c.subject == ref)).all():
         erased = after_erasure(_binding(row, name), digests, revision, keep_closed=change.keep_closed)

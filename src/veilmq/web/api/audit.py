@@ -9,6 +9,7 @@ from fastapi import APIRouter, Query, Response
 from msgspec import ValidationError, convert, to_builtins
 from sqlalchemy import Connection
 
+from veilmq.admin.notices import shown_evidence
 from veilmq.audit import chain, reports
 from veilmq.audit.verify import Fault, verify
 from veilmq.dates import format_time, parse_time
@@ -47,6 +48,8 @@ def shown_entry(entry: reports.Entry) -> dict[str, Any]:
             {"purpose": purpose, "act": action, "until": format_time(until), "source": source}
             for purpose, action, until, source in entry.details["acts"]
         ]
+    if "evidence" in entry.details:
+        entry.details["evidence"] = list(map(shown_evidence, entry.details["evidence"]))
     return {**entry._asdict(), "at": format_time(entry.at)}
 
 

@@ -10,12 +10,13 @@ from veilmq.admin.consents import ImportOptions
 from veilmq.admin.imports.consents import Layout
 from veilmq.admin.imports.table import Headings
 from veilmq.admin.near_misses import check_purpose_spelling, check_subject_spelling
+from veilmq.admin.notices import shown_evidence
 from veilmq.admin.services import AdminServices
 from veilmq.audit import reports
 from veilmq.dates import Order, format_time, parse_time
 from veilmq.errors import quoted, refused
 from veilmq.pacing import sorted_in_runs
-from veilmq.policy.consent.states import ConsentAction, ConsentEvent, ConsentState
+from veilmq.policy.consent.states import ConsentAction, ConsentEvent, ConsentState, Evidence
 from veilmq.policy.consent.subjects import Subject
 from veilmq.policy.engine import Policy
 from veilmq.policy.purposes.paths import covers
@@ -28,6 +29,8 @@ class ActBody(Body):
     act: ConsentAction = ConsentAction.GRANTED
     until: str | None = None
     source: str = ""
+    notice: int | None = None
+    given: str | None = None
     new_subject: bool = False
     new_purpose: bool = False
 
@@ -39,6 +42,10 @@ class Consent(Body):
     until: str | None
     at: str
     source: str
+    notice: int | None
+    notice_of: str | None
+    language: str | None
+    given: str | None
 
 
 class ConsentQuery(Body):
@@ -82,6 +89,7 @@ def consents_of(subject: Subject, now: float) -> list[dict[str, Any]]:
             "until": format_time(one.until),
             "at": format_time(one.at),
             "source": one.source,
+            **shown_evidence(one.evidence),
         }
         for purpose, one in sorted(subject.consents.items())
     ]
@@ -89,6 +97,8 @@ def consents_of(subject: Subject, now: float) -> list[dict[str, Any]]:
 
 async def history_of(backend: Backend, subject: str) -> list[dict[str, Any]]:
     acts = await backend.store.read(lambda connection: list(reports.consent_events_of(connection, subject)))
+    for act in acts:
+        act |= shown_evidence(act.pop("evidence"))
     return [
         {"subject": subject, **act, "at": format_time(act["at"]), "until": format_time(act["until"])}
         for act in acts
@@ -101,6 +111,12 @@ def no_record_of(subject: str) -> str:
 
 def read_end(text: str | None) -> float | None:
     return None if text is None else parse_time(text, end_of_day=True)
+
+
+def read_evidence(notice: int | None, given: str | None) -> Evidence | None:
+    if notice is None and given is None:
+        return None
+    return Evidence(notice, given=None if given is None else parse_time(given))
 
 
 async def check_subject(backend: Backend, subject: str, is_new: bool) -> None:
@@ -144,7 +160,12 @@ def routes(backend: Backend, admin: AdminServices) -> APIRouter:
         """
         if body.until is not None and body.act in (ConsentAction.WITHDRAWN, ConsentAction.OBJECTED):
             raise refused("a withdrawal has no end: grant the consent again to lift it")
-        act = ConsentEvent(body.subject, body.purpose, body.act, read_end(body.until), body.source)
+        evidence = read_evidence(body.notice, body.given)
+        if evidence and body.act is not ConsentAction.GRANTED:
+            raise refused("only a grant has a notice, and a time at which it was given")
+        act = ConsentEvent(
+            body.subject, body.purpose, body.act, read_end(body.until), body.source, evidence=evidence
+        )
         await check_spelling(backend, act, new_subject=body.new_subject, new_purpose=body.new_purpose)
         for warning in [*await admin.consents.record(act), *no_effect_warnings(policy, body.subject)]:
             warn(response, warning)
@@ -172,6 +193,10 @@ def no_effect_warnings(policy: Policy, subject: str) -> list[str]:
     """Warn if this subject's consent has no effect on deliveries yet."""
     if policy.observing:
         return ["the server is observing, so this is recorded and not enforced"]
+    return no_topic_warnings(policy, subject)
+
+
+def no_topic_warnings(policy: Policy, subject: str) -> list[str]:
     if not (policy.subjects.templates.filters_of(subject) or policy.subjects.bindings.of(subject)):
         return [f"no topic is about {quoted(subject)} yet: see `veilmq subject template` and `bind`"]
     return []

@@ -1,8 +1,10 @@
 """The routes for templates, subject fields, and a subject's pseudonyms, export and erasure."""
 
+import asyncio
 from typing import Any
 
-from fastapi import APIRouter
+from fastapi import APIRouter, Response
+from msgspec import json
 from msgspec.structs import asdict
 
 from veilmq.admin.erasure.eraser import Receipt
@@ -74,6 +76,9 @@ async def export_of(backend: Backend, subject: str) -> dict[str, Any]:
         "subject": subject,
         "at": format_time(now),
         "consents": consents_of(subjects.get(subject), now),
+        "restricted": format_time(restriction.at)
+        if (restriction := subjects.restricted.get(subject))
+        else None,
         "history": await history_of(backend, subject),
         "bindings": [
             BindingBody.of(one).model_dump() for one in subjects.bindings.of(subject) if not one.is_void
@@ -83,7 +88,14 @@ async def export_of(backend: Backend, subject: str) -> dict[str, Any]:
 
 
 def is_blank(export: dict[str, Any]) -> bool:
-    return not any(export[part] for part in ("consents", "history", "bindings", "deliveries"))
+    parts = "consents", "restricted", "history", "bindings", "deliveries", "messages"
+    return not any(map(export.get, parts))
+
+
+async def export_file(export: dict[str, Any], name: str) -> Response:
+    body = await asyncio.to_thread(lambda: json.format(json.encode(export)))
+    headers = {"Content-Disposition": f'attachment; filename="{name}"'}
+    return Response(body, headers=headers, media_type="application/json")
 
 
 def routes(backend: Backend, admin: AdminServices) -> APIRouter:
@@ -145,13 +157,18 @@ def routes(backend: Backend, admin: AdminServices) -> APIRouter:
         """Stop listing one leftover, and keep the rule, user or session as it is."""
         return LeftoverBody.of(await admin.leftovers.dismiss(id, caller_name()))
 
-    @router.get("/export")
-    async def export_subject(subject: str) -> dict[str, Any]:
-        """Return a subject's consents, their history, and who received how much for what on each day."""
+    @router.get("/export", response_model=dict[str, Any])
+    async def export_subject(subject: str, with_messages: bool = False) -> Response:
+        """Return a subject's consents, their history, and who received how much for what on each day.
+
+        `with_messages` adds the messages that the broker still holds about them alone.
+        """
         found = await export_of(backend, subject)
+        if with_messages:
+            found |= await admin.stored_messages.about(subject)
         if is_blank(found):
             raise NotFound(no_record_of(subject))
-        return found
+        return await export_file(found, "export.json")
 
     @router.post("/erase")
     async def erase_subject(body: ErasureBody) -> Receipt:

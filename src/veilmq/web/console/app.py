@@ -36,6 +36,7 @@ _FOR_ADMINS |= {name: _LEAFLET / name for name in ("leaflet.js", "leaflet.css")}
 def build(site: Site) -> FastAPI:
     app = new_app("veilmq console", described=False)
     app.router.redirect_slashes = False  # Behind a proxy, that would send a link's token to http://.
+    app.state.translations = site.translations
     app.add_middleware(SendOnce)
     app.add_middleware(PageGuard, site=site)
     for part in flows, lists, editing, explain, fences, audit, connections, discovery, people:

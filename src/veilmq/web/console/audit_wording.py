@@ -8,7 +8,18 @@ from veilmq.policy.durations import written_duration
 from veilmq.web.console.rendering import ending, moment
 
 KINDS = (
-    *("binding", "consent", "fence", "field", "issuer", "link", "presubscription", "purpose", "reservation"),
+    *(
+        "binding",
+        "consent",
+        "fence",
+        "field",
+        "issuer",
+        "link",
+        "notice",
+        "presubscription",
+        "purpose",
+        "reservation",
+    ),
     *("server", "session", "setting", "subject", "template", "token", "user", "view"),
 )
 _NOT_OF_THE_RULE = {"by", "revision", "password_id", "new_password"}
@@ -96,7 +107,7 @@ def _text(name: str, value: Any) -> str:
             return ", ".join(_text("", one) for one in value)
         case dict():
             return "; ".join(f"{label}: {text}" for label, text in _worded(value).items())
-        case int() | float() if name in ("until", "starts", "ends"):
+        case int() | float() if name in ("until", "starts", "ends", "given"):
             return moment(value)
         case str() if name == "until":
             return moment(value)

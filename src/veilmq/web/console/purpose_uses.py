@@ -109,7 +109,7 @@ def switched(policy: Policy, name: str, purpose: str, source: str, *, on: bool) 
 
 def revision_in(form: dict[str, str]) -> int:
     """The revision that the form's page showed. Without one, the form matches no state."""
-    seen = form.get("seen", "")
+    seen = form.get("seen", "").partition(" ")[0]
     return int(seen) if seen.isdecimal() and len(seen) < 20 else -1
 
 

@@ -17,7 +17,8 @@ from starlette.responses import HTMLResponse, RedirectResponse, Response
 from veilmq.dates import presence
 from veilmq.policy.access.accounts import ANONYMOUS
 from veilmq.web.console.banner import COOKIE, banner_of
-from veilmq.web.console.site import CONSOLE
+from veilmq.web.console.own_words import OwnWords
+from veilmq.web.console.site import CONSOLE, OWN_PAGE
 
 PAGE_SIZE = 50
 MAX_PAGES = 20_000
@@ -76,10 +77,12 @@ def url(path: str, /, **query: object) -> str:
 def render(request: Request, template: str, status: int = 200, /, **values: Any) -> Response:
     # A live refresh of another tab must not use the banner up.
     banner = None if request.headers.get("sec-fetch-dest") == "empty" else banner_of(request)
+    translations = request.app.state.translations if request.scope["path"].startswith(OWN_PAGE) else {}
     text = _templates.get_template(f"{template}.html").render(
         **request.scope["state"],
         path=request.scope["path"],
         banner=banner,
+        say=OwnWords(translations, request.headers.get("accept-language", "")),
         **values,
     )
     response = HTMLResponse(text.encode(errors="replace"), status)

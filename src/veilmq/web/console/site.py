@@ -13,6 +13,7 @@ from veilmq.admin.erasure.eraser import Eraser, Receipt
 from veilmq.admin.services import AdminServices
 from veilmq.admin.sessions import SessionAdmin
 from veilmq.audit.service import AuditedStore
+from veilmq.config.page_text import Translations
 from veilmq.errors import Refusal
 from veilmq.policy.access.principals import Principal
 from veilmq.store.tables import login_tokens
@@ -118,6 +119,7 @@ class Site:
     map_tiles: str | None
     map_credit: str
     mqtt_url: str
+    translations: Translations
 
     @property
     def link_warnings(self) -> list[str]:

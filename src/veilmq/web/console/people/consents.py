@@ -55,6 +55,8 @@ def routes(site: Site) -> APIRouter:
             "name": name,
             "uses": [(use, _standing(use, subject, history)) for use in uses],
             "history": history,
+            "restriction": subjects.restricted.get(name),
+            "consents": subject.consents,
             "is_current": is_current,
             "filters": [*subjects.templates.filters_of(name), *bound],
             "bindings": rows_of(policy, bindings[:PAGE_SIZE]),

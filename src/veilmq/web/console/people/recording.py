@@ -5,13 +5,14 @@ from typing import Any
 from fastapi import APIRouter, Request, Response
 from msgspec.structs import replace
 
+from veilmq.admin.notices import read_version
 from veilmq.dates import format_time
 from veilmq.errors import quoted, refused
 from veilmq.policy.access.accounts import check_name
 from veilmq.policy.consent.states import ConsentAction, ConsentEvent, agreed_ends
 from veilmq.policy.engine import Policy
 from veilmq.policy.purposes.paths import check_purpose
-from veilmq.web.api.consents import check_spelling, no_effect_warnings, read_end
+from veilmq.web.api.consents import check_spelling, no_effect_warnings, read_end, read_evidence
 from veilmq.web.console.banner import done
 from veilmq.web.console.people.steps import Change, Review, Values, add_change
 from veilmq.web.console.purpose_uses import MAX_PURPOSES, in_use, revision_in, switched
@@ -36,7 +37,9 @@ class Recording(Change):
 
     async def state(self, values: Values) -> str:
         subject = self.policy.subjects.get(check_name(values.get("subject", ""), "subject"))
-        return str(subject.revision_of(check_purpose(values.get("purpose", ""))))
+        purpose = check_purpose(values.get("purpose", ""))
+        latest = [f"{one.purpose} {one.version}" for one in self.policy.subjects.notices.version(purpose)[:1]]
+        return " ".join([str(subject.revision_of(purpose)), *latest])
 
     async def review(self, values: Values) -> Review:
         event = await self._event(values)
@@ -56,6 +59,12 @@ class Recording(Change):
             for purpose, end in self._ends(values).items()
             if end != event.until
         ]
+        if shown := self.policy.subjects.notices.version(
+            event.purpose, event.evidence and event.evidence.notice
+        ):
+            facts["Notice"] = [f"version {shown[0].version} of {shown[0].purpose}"]
+        if values.get("given"):
+            facts["Given"] = [values["given"]]
         ends = [_as_typed(event.until) if event.until else "no end"]
         title = f"Has {event.subject} agreed to {event.purpose}?"
         return Review(title, "Record the grant", {**facts, "Until": ends}, preview, doubts)
@@ -77,7 +86,9 @@ class Recording(Change):
             return event
         if not values.get("source"):
             raise refused("a grant needs its source: say where they agreed, such as a form's number")
-        return replace(event, until=read_end(values.get("until") or None))
+        notice = read_version(values["notice"]) if values.get("notice") else None
+        evidence = read_evidence(notice, values.get("given") or None)
+        return replace(event, until=read_end(values.get("until") or None), evidence=evidence)
 
     def _ends(self, values: Values) -> dict[str, float]:
         consents = self.policy.subjects.peek(values.get("subject", "")).consents

@@ -1,13 +1,12 @@
 """An operator answers a subject's request: an export, an erasure, or the pseudonyms that a reader has."""
 
 from fastapi import APIRouter, Request, Response
-from msgspec import json
 
 from veilmq.admin.erasure.eraser import Receipt
 from veilmq.errors import NotFound, Refusal, refused
 from veilmq.policy.access.accounts import ANONYMOUS, check_name, is_local
 from veilmq.web.api.consents import check_subject, no_record_of
-from veilmq.web.api.subjects import export_of, is_blank
+from veilmq.web.api.subjects import export_file, export_of, is_blank
 from veilmq.web.callers import caller_name
 from veilmq.web.common import status_of
 from veilmq.web.console.people.bindings import revision_of_bindings
@@ -60,11 +59,13 @@ def routes(site: Site) -> APIRouter:
     add_change(router, "/erase", Erasing(site))
 
     @router.get("/export")
-    async def export(name: str) -> Response:
-        if is_blank(found := await export_of(backend, check_name(name, "subject"))):
+    async def export(name: str, with_messages: bool = False) -> Response:
+        found = await export_of(backend, check_name(name, "subject"))
+        if with_messages:
+            found |= await site.admin.stored_messages.about(name)
+        if is_blank(found):
             raise NotFound(no_record_of(name))
-        headers = {"Content-Disposition": 'attachment; filename="export.json"'}
-        return Response(json.format(json.encode(found)), headers=headers, media_type="application/json")
+        return await export_file(found, "export.json")
 
     @router.get("/pseudonyms")
     async def ask(request: Request, name: str) -> Response:
