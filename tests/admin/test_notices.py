@@ -1,13 +1,11 @@
 """A consent records its notice, and a subject's page speaks their language."""
 
-
 import pytest
 
 from tests.web.conftest import Office
 from veilmq.config.page_text import ENGLISH, file_to_translate, read_translations
 from veilmq.errors import Refused, SettingsError
 from veilmq.policy.consent.languages import best_language
-
 
 
 def evidence(office, subject):

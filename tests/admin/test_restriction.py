@@ -133,3 +133,17 @@ def test_gateways_before_a_remote_broker(serve, postgres, cleanup, tmp_path):
     one.publish("hub/1", json.dumps(RECORDS), retain=True)
     assert (payloads(one, reader), other.admin.notices()[0]["text"]) == (["bob"], "Why")
     assert exported(other) == [("fleet/ann/km", "ann", "retained"), ("hub/1", '[{"id":"d1"}]', "retained")]
+
+
+def test_the_commands(cleanup, tmp_path):
+    ward, notice = Ward.started(cleanup, data=tmp_path / "data"), tmp_path / "notice.txt"
+    notice.write_text("Für Sie\r\n", "utf-16")
+    assert "version 1" in ward.command("purpose", "notice", "ads", notice, "--lang", "de")
+    ward.command("consent", "grant", "ann", "ads", "--notice", "1", "--given", "2020-01-01")
+    assert "dry run" in ward.command("purpose", "notice", "ads", notice, "--requires-new-consent", "--dry-run")
+    assert ward.command("purpose", "notices", "ads", "--show", "1").endswith("\nFür Sie\n")
+    ward.command("subject", "restrict", "ann")
+    export = json.loads(ward.command("subject", "export", "ann", "--with-messages"))
+    assert [(one["status"], one["notice"]) for one in export["consents"]] == [("granted", 1)]
+    assert export["restricted"] in ward.command("subject", "restrictions")
+    assert "no longer" in ward.command("subject", "unrestrict", "ann")

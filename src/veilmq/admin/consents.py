@@ -85,7 +85,7 @@ class ConsentAdmin:
             earlier = subject.consents
             check_purpose(event.purpose)
             self.check(event)
-            notices, held_back = self._subjects.notices, []
+            notices = self._subjects.notices
             if event.deed is ConsentAction.GRANTED:
                 if was_shown:
                     check_is_latest(notices, event)
@@ -108,8 +108,7 @@ class ConsentAdmin:
             events, consents = _resuming(event, earlier, now) if keep_ends else [event], dict(earlier)
             for one in events:
                 states.apply_event(consents, one, now)
-            if event.deed is ConsentAction.GRANTED:
-                held_back = notices.hold_back(consents, earlier, event, now)
+            held_back = notices.hold_back(consents, earlier, event, now)
             if consents == earlier:
                 raise NotFound(
                     f"{quoted(event.subject)} has no consent to {event.purpose!r} that lasts beyond then"
@@ -235,8 +234,7 @@ class ConsentAdmin:
             if _is_repeated(earlier, event, number, granted_on):
                 continue
             states.apply_event(consents := dict(earlier), event, now)
-            if is_grant:
-                notices.hold_back(consents, earlier, event, now)
+            notices.hold_back(consents, earlier, event, now)
             if consents != earlier:
                 results[event.subject] = consents
                 events.append(event)
@@ -245,13 +243,8 @@ class ConsentAdmin:
         file.table.refuse_if_faulty()
         left_out = len(skipped) + len(superseded)
         counts.update(skipped=left_out, unchanged=len(file.table.rows) - left_out - len(events))
-        for numbers, reason in (
-            (skipped, "the subject withdrew or was erased here"),
-            (superseded, "a notice requires new consent, and they name an older one or none"),
-        ):
-            if numbers:
-                lines = ", ".join(map(str, numbers[:MAX_NOTES])) + (", …" if numbers[MAX_NOTES:] else "")
-                notes.append(f"these lines are skipped, as {reason}: {lines}")
+        notes += _skipping(skipped, "the subject withdrew or was erased here")
+        notes += _skipping(superseded, "a notice requires new consent, and they name an older one or none")
         if over := sum(event.until is not None and event.until <= now for event in events):
             notes.append(f"grants whose end has already passed: {over}")
         grants = (event for event in events if event.deed is ConsentAction.GRANTED)
@@ -300,6 +293,11 @@ class ConsentAdmin:
                 self._context.check_room("consents_per_subject", earlier, len(consents) - earlier)
                 self._context.check_room("consents", self._subjects.consent_count, added)
         return PutConsents(events, results)
+
+
+def _skipping(numbers: list[int], reason: str) -> list[str]:
+    lines = ", ".join(map(str, numbers[:MAX_NOTES])) + (", …" if numbers[MAX_NOTES:] else "")
+    return [f"these lines are skipped, as {reason}: {lines}"] if numbers else []
 
 
 def _resuming(event: ConsentEvent, consents: Consents, now: float) -> list[ConsentEvent]:

@@ -86,7 +86,8 @@ def supersession(notices: Notices, grant: ConsentEvent) -> str | None:
         return None
     demand = f"notice {required.version} of {required.purpose!r} requires new consent"
     if stated.notice is not None:
-        return f"{demand}: show it to them, and ask again" if stated.notice < required.version else None
+        is_older = stated.notice < required.version and required in notices.of(grant.purpose)
+        return f"{demand}: show it to them, and ask again" if is_older else None
     if grant.imported or (stated.given or required.at) < required.at:
         return f"{demand}, and this grant may be older: name the notice that they were shown"
     return None

@@ -121,10 +121,9 @@ def _of_subjects(change: SubjectChange) -> Iterator[Record]:
             details = {"path": notice.purpose, "version": notice.version, "language": notice.language}
             details["requires_new_consent"] = notice.requires_new_consent
             yield Record("notice.added", {**details, "sha256": sha256(notice.text.encode()).hexdigest()})
-        case subject_changes.Restrict(name):
-            yield Record("subject.restricted", {}, name)
-        case subject_changes.Unrestrict(name):
-            yield Record("subject.unrestricted", {}, name)
+        case subject_changes.Restrict(name) | subject_changes.Unrestrict(name):
+            is_restricting = isinstance(change, subject_changes.Restrict)
+            yield Record("subject.restricted" if is_restricting else "subject.unrestricted", {}, name)
         case subject_changes.BeginErasure(erasure):
             yield Record("subject.erasing", {}, erasure.subject)
         case subject_changes.PutTombstones():

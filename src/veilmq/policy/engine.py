@@ -107,9 +107,7 @@ class Policy(Stamping):
                 if verdict.allowed:
                     break
         if self.observing:
-            verdict = verdicts.OBSERVED.get(verdict, verdict)
-            if verdict.observed and self.subjects.is_restricted(about.subjects, purpose):
-                verdict = verdicts.RESTRICTED
+            verdict = self._observed(verdict, about, purpose)
         if rules.blinded_rules and verdict.allowed:
             verdict = self.matcher.objection(reader.holder, rules.blinded_rules) or verdict
         cannot_record = self.unrecorded and verdict.allowed and not self.observing
@@ -243,6 +241,12 @@ class Policy(Stamping):
             self.unassigned_traffic.clear()
             self.unassigned_devices.clear()
             self.recent_payloads.clear()
+
+    def _observed(self, verdict: Verdict, about: Attribution, purpose: str | None) -> Verdict:
+        """A refusal that is only observed must not hide a restriction, which is checked after it."""
+        verdict = verdicts.OBSERVED.get(verdict, verdict)
+        is_restricted = verdict.observed and self.subjects.is_restricted(about.subjects, purpose)
+        return verdicts.RESTRICTED if is_restricted else verdict
 
     def _is_current(self, rules: TopicRules, stamp: Stamp) -> bool:
         """Whether the topic's subjects and views are still those that the message was published under."""

@@ -120,5 +120,5 @@ OBSERVED = {
         *(TOO_OLD, NO_RECORD, UNKNOWN_DEVICE, UNREADABLE_RECORDS, NOTHING_LEFT, UNKNOWN_ALIAS),
     )
 }
-"""The verdicts that observe mode turns into deliveries. Rights, restrictions and erasures are still enforced."""
+"""The verdicts that observe mode turns into deliveries. Rights, restrictions and erasures still hold."""
 NOT_MINIMISED = Verdict(True, "would-minimise", "{purpose} would get only its view of the payload")

@@ -128,14 +128,13 @@ class Extent:
             case subjects.PutBinding(binding):
                 self._add_binding(binding)
                 self._purposes = None
-            case subjects.BeginErasure(erasure):
-                self._add_subject(erasure.subject)
-                self._purposes = None
-            case subjects.Restrict(name) | subjects.Unrestrict(name):
+            case (
+                subjects.BeginErasure(subjects.Erasure(name))
+                | subjects.Restrict(name)
+                | subjects.Unrestrict(name)
+            ):
                 self._add_subject(name)
                 self._purposes = None
-            case subjects.PutNotice():
-                pass
             case subjects.ChangeCatalog(put, removed):
                 self.is_everywhere = True
                 self._add_purposes([*(one.path for one in put), *removed])

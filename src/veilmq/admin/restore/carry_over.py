@@ -143,7 +143,7 @@ class CarryOver:
             yield changes.ReplaceCatalog(catalog)
 
     def _notices(self) -> Iterator[PolicyChange]:
-        """A version that was shown keeps its number, and one that ended grants goes on refusing older ones."""
+        """A version that was shown keeps its number, and one that ended grants still refuses older ones."""
         own = {(one.purpose, one.version, one.language) for one in self._backup.subjects.notices}
         for one in self._later.subjects.notices if self._same_store else ():
             if (one.purpose, one.version, one.language) not in own:

@@ -54,12 +54,13 @@ class Notices:
         return latest[best_language(accept_language, latest) or next(iter(latest))] if latest else None
 
     def required(self, purpose: str) -> PurposeNotice | None:
-        """The oldest version under which the purpose may still be granted, if one has ended the grants."""
-        every = self.of(purpose)
-        return self._required.get(every[0].purpose) if every else None
+        """The latest notice that has ended grants, of the purpose or of the nearest above it that has one."""
+        return next(filter(None, map(self._required.get, lineage(purpose))), None) if self._required else None
 
     def hold_back(self, consents: Consents, earlier: Consents, grant: ConsentEvent, now: float) -> list[str]:
         """Undoes a grant for the narrower purposes whose own notice asks for consent, and returns those."""
+        if not self._required or grant.deed is not ConsentAction.GRANTED:
+            return []
         narrower = list(descendants(self._required, grant.purpose))
         for purpose in narrower:
             apply_event(

@@ -50,6 +50,9 @@ class Unrestrict:
     subject: str
 
 
+RestrictionChange = Restrict | Unrestrict
+
+
 @dataclass(frozen=True, slots=True)
 class PutNotice:
     notice: PurposeNotice

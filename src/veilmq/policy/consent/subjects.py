@@ -83,7 +83,7 @@ class Subjects:
         self.bindings = Bindings(self.digests, state.bindings)
         self.notices = Notices(state.notices)
         self.restricted = state.restricted
-        """This is kept apart from each `Subject`, so that no cached consent check can outlive a restriction."""
+        """This is kept apart from each `Subject`, so that no cached consent check can hide it."""
         self.lifted_at = 0
         """The last revision that ended a restriction, or changed a basis."""
         self.unfinished = state.unfinished
@@ -257,21 +257,11 @@ class Subjects:
                     self.recent.pop(binding.subject, None)
                     self.ids.add(binding.subject)
             case changes.PutConsents(_, results):
-                if self.on_import is not None and len(results) > MERGED_IN_ONE_TURN:
-                    self.known.lay_over(results, partial(self._settled, revision))
-                    self.recent.clear()
-                    self.on_import()
-                else:
-                    for name, consents in results.items():
-                        self._put(self._settled(revision, name, consents))
+                self._put_consents(results, revision)
             case changes.PutNotice(notice):
                 self.notices = Notices([*self.notices, notice])
-            case changes.Restrict(name, at):
-                self.restricted[name] = changes.Restriction(at, revision)
-                self.ids.add(name)
-            case changes.Unrestrict(name):
-                self.restricted.pop(name, None)
-                self.lifted_at = revision
+            case changes.Restrict() | changes.Unrestrict():
+                self._restrict(change, revision)
             case changes.BeginErasure():
                 self._erase(change, revision if change.revision == THIS_REVISION else change.revision)
             case changes.PutTombstones(tombstones):
@@ -292,6 +282,23 @@ class Subjects:
                 return False
             self._put(subject)
         return True
+
+    def _put_consents(self, results: dict[str, Consents], revision: int) -> None:
+        if self.on_import is not None and len(results) > MERGED_IN_ONE_TURN:
+            self.known.lay_over(results, partial(self._settled, revision))
+            self.recent.clear()
+            self.on_import()
+        else:
+            for name, consents in results.items():
+                self._put(self._settled(revision, name, consents))
+
+    def _restrict(self, change: changes.RestrictionChange, revision: int) -> None:
+        if isinstance(change, changes.Restrict):
+            self.restricted[change.subject] = changes.Restriction(change.at, revision)
+            self.ids.add(change.subject)
+        else:
+            self.restricted.pop(change.subject, None)
+            self.lifted_at = revision
 
     def _settled(self, revision: int, name: str, consents: Consents) -> Subject:
         return self._subject(name, settled(consents, revision))

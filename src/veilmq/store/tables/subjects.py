@@ -126,30 +126,11 @@ def write(connection: Connection, change: SubjectChange, revision: int) -> None:
         case changes.PutBinding(binding):
             _put_binding(connection, binding.settled(revision))
         case changes.PutConsents(_, results):
-            refs = [
-                (own.ref, name)
-                for names in rows.chunks(list(sorted_in_runs(results, str)))
-                for name, own in ensure(connection, names).items()
-            ]
-            # A chunk at a time, since a record holds all of a subject's consents.
-            for some in rows.chunks(list(sorted_in_runs(refs, itemgetter(0)))):
-                records = [
-                    (ref, json.encode(settled(results[name], revision)).decode()) for ref, name in some
-                ]
-                rows.insert(connection, consents, records, "UPDATE SET record = excluded.record")
-            empty(refs)
+            _put_consents(connection, results, revision)
         case changes.PutNotice(notice):
             rows.put(connection, purpose_notices, **structs.asdict(notice))
-        case changes.Restrict(name, at):
-            rows.put(
-                connection,
-                restrictions,
-                subject=ensure(connection, [name])[name].ref,
-                at=at,
-                revision=revision,
-            )
-        case changes.Unrestrict(name):
-            rows.delete(connection, restrictions, subject=ensure(connection, [name])[name].ref)
+        case changes.Restrict() | changes.Unrestrict():
+            _put_restriction(connection, change, revision)
         case changes.BeginErasure():
             erased_at = revision if change.revision == THIS_REVISION else change.revision
             _begin_erasure(connection, change, erased_at)
@@ -174,6 +155,27 @@ def write(connection: Connection, change: SubjectChange, revision: int) -> None:
 
 def level_digests(connection: Connection) -> LevelDigests:
     return LevelDigests(_secret(connection))
+
+
+def _put_consents(connection: Connection, results: dict[str, Consents], revision: int) -> None:
+    refs = [
+        (own.ref, name)
+        for names in rows.chunks(list(sorted_in_runs(results, str)))
+        for name, own in ensure(connection, names).items()
+    ]
+    # A chunk at a time, since a record holds all of a subject's consents.
+    for some in rows.chunks(list(sorted_in_runs(refs, itemgetter(0)))):
+        records = [(ref, json.encode(settled(results[name], revision)).decode()) for ref, name in some]
+        rows.insert(connection, consents, records, "UPDATE SET record = excluded.record")
+    empty(refs)
+
+
+def _put_restriction(connection: Connection, change: changes.RestrictionChange, revision: int) -> None:
+    ref = ensure(connection, [change.subject])[change.subject].ref
+    if isinstance(change, changes.Restrict):
+        rows.put(connection, restrictions, subject=ref, at=change.at, revision=revision)
+    else:
+        rows.delete(connection, restrictions, subject=ref)
 
 
 def _begin_erasure(connection: Connection, change: changes.BeginErasure, revision: int) -> None:

@@ -164,8 +164,7 @@ def routes(backend: Backend, admin: AdminServices) -> APIRouter:
         `with_messages` adds the messages that the broker still holds about them alone.
         """
         found = await export_of(backend, subject)
-        if with_messages:
-            found |= await admin.stored_messages.about(subject)
+        found |= await admin.stored_messages.about(subject) if with_messages else {}
         if is_blank(found):
             raise NotFound(no_record_of(subject))
         return await export_file(found, "export.json")

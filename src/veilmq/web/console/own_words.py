@@ -2,7 +2,7 @@
 
 from datetime import UTC, datetime
 
-from markupsafe import Markup
+from markupsafe import Markup, escape
 
 from veilmq.config.page_text import ENGLISH, PLACEHOLDER, Translations
 from veilmq.policy.consent.languages import DEFAULT_LANGUAGE, best_language
@@ -18,7 +18,7 @@ class OwnWords:
     def __call__(self, name: str, /, **values: object) -> Markup:
         """A translation is text, so only the template can add markup."""
         parts = PLACEHOLDER.split(self._texts.get(name, ENGLISH[name]))
-        return Markup().join(values[part] if index % 2 else part for index, part in enumerate(parts))
+        return Markup().join(escape(values[part]) if index % 2 else part for index, part in enumerate(parts))
 
     def error(self, text: str) -> str:
         """An error that has no entry of its own is given the general one, if that is translated."""

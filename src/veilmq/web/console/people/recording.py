@@ -60,7 +60,7 @@ class Recording(Change):
             if end != event.until
         ]
         if shown := self.policy.subjects.notices.version(
-            event.purpose, event.evidence and event.evidence.notice
+            event.purpose, event.evidence.notice if event.evidence else None
         ):
             facts["Notice"] = [f"version {shown[0].version} of {shown[0].purpose}"]
         if values.get("given"):
