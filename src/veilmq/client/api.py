@@ -130,9 +130,9 @@ class AdminClient:
 
         `notice` is the version that was shown, by default the latest. `given` is evidence only.
         """
-        self._act(
-            "granted", subject, purpose, until, source, {**new, "notice": notice, "given": _text(given)}
-        )
+        stated = {"notice": notice, "given": _text(given)}
+        evidence = {name: value for name, value in stated.items() if value is not None}
+        self._act("granted", subject, purpose, until, source, {**new, **evidence})
 
     def add_notice(
         self, purpose: str, text: str, *, language: str = "en", requires_new_consent: bool = False
