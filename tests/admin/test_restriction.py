@@ -140,7 +140,9 @@ def test_the_commands(cleanup, tmp_path):
     notice.write_text("Für Sie\r\n", "utf-16")
     assert "version 1" in ward.command("purpose", "notice", "ads", notice, "--lang", "de")
     ward.command("consent", "grant", "ann", "ads", "--notice", "1", "--given", "2020-01-01")
-    assert "dry run" in ward.command("purpose", "notice", "ads", notice, "--requires-new-consent", "--dry-run")
+    assert "dry run" in ward.command(
+        "purpose", "notice", "ads", notice, "--requires-new-consent", "--dry-run"
+    )
     assert ward.command("purpose", "notices", "ads", "--show", "1").endswith("\nFür Sie\n")
     ward.command("subject", "restrict", "ann")
     export = json.loads(ward.command("subject", "export", "ann", "--with-messages"))

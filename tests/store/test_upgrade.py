@@ -133,6 +133,9 @@ def test_all_that_the_release_stored_opens_whole(launch, released, flags, from_b
     for view in after["views"]:
         added = [view.pop(name) for name in ("round_time", "pseudonymise", "pseudonymise_levels", "format")]
         assert added == [{}, [], [], "json"]
+    no_evidence = dict.fromkeys(("notice", "notice_of", "language", "given"))
+    before["consents"] = [one | no_evidence for one in before["consents"]]
+    history = [one | no_evidence for one in history]
     assert (after, defaults["app"], defaults["staff"]) == (before, "care", None)
     assert (ward.api("GET", "audit/log", limit=1000)[: len(log)], ward.admin.history("wanda")) == (
         log,
