@@ -37,6 +37,7 @@ nav:
       - guides/care-home.md
       - guides/sparkplug.md
       - guides/honour-a-withdrawal.md
+      - guides/outside-audit.md
       - guides/console.md
       - guides/console-people.md
       - guides/seal-a-stream.md
@@ -49,6 +50,7 @@ nav:
       - concepts/roles.md
       - concepts/subjects.md
       - concepts/consent.md
+      - concepts/notices.md
       - concepts/views.md
       - concepts/audit.md
       - concepts/durability.md

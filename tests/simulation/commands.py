@@ -56,9 +56,7 @@ class Commands:
     def bind(self, subject, topic_filter, starts=None, ends=None):
         history, now = self.history, self.now()
         starts, ends, before = history.date(starts), history.date(ends), self.deployment.policy.revision
-        answer = finish(
-            self.deployment.office.bindings.bind(subject, _as_typed(topic_filter), starts, ends)
-        )
+        answer = finish(self.deployment.office.bindings.bind(subject, _as_typed(topic_filter), starts, ends))
         for own in history.bindings_of(subject, topic_filter):
             meets = max(now, own.starts or now, starts or now) < min(own.end, ends or inf)
             if meets or (own.starts or own.made) < (ends or inf) <= now < own.end:

@@ -13,7 +13,13 @@ from typing import NamedTuple
 from msgspec import Struct, json
 from sqlalchemy import Connection
 
-from veilmq.policy.consent.subject_changes import BeginErasure, FinishErasure, PutConsents
+from veilmq.policy.consent.subject_changes import (
+    BeginErasure,
+    FinishErasure,
+    PutConsents,
+    Restrict,
+    Unrestrict,
+)
 from veilmq.policy.engine import Policy
 from veilmq.store import rows, schema
 from veilmq.store.committer import CommittedChange
@@ -25,6 +31,8 @@ EVENTS: dict[str, str | None] = {
     "consent.withdrawn": "withdrawal",
     "consent.objected": "objection",
     "consent.expired": None,
+    "subject.restricted": "restriction",
+    "subject.unrestricted": "restriction-lifted",
     ERASED: "erasure",
 }
 """Each event that a webhook can hear of, with the `type` of its MQTT notice if it has one."""
@@ -76,6 +84,10 @@ def _occurrences(change: object) -> Iterator[_Occurrence]:
         case PutConsents(acts):
             for act in acts:
                 yield _Occurrence(f"consent.{act.deed}", act.subject, act.purpose, act.until)
+        case Restrict(subject):
+            yield _Occurrence("subject.restricted", subject)
+        case Unrestrict(subject):
+            yield _Occurrence("subject.unrestricted", subject)
 
 
 def record(connection: Connection, made: Sequence[CommittedChange], policy: Policy) -> None:

@@ -107,7 +107,7 @@ class Policy(Stamping):
                 if verdict.allowed:
                     break
         if self.observing:
-            verdict = verdicts.OBSERVED.get(verdict, verdict)
+            verdict = self._observed(verdict, about, purpose)
         if rules.blinded_rules and verdict.allowed:
             verdict = self.matcher.objection(reader.holder, rules.blinded_rules) or verdict
         cannot_record = self.unrecorded and verdict.allowed and not self.observing
@@ -121,7 +121,7 @@ class Policy(Stamping):
         return verdict, reader.name, purpose, subject.counted_as, subject.revision, rules.reservation, others
 
     def needs_disclosure(self, verdict: Verdict) -> bool:
-        """Whether the payload has yet to be read. An erasure takes records out in observe mode too."""
+        """Whether the payload has yet to be read. Erased and restricted records go in observe mode too."""
         if verdict is verdicts.MINIMISED or verdict is verdicts.BY_RECORD:
             return True
         return verdict.observed and len(self.subjects.fields) > 0
@@ -242,6 +242,12 @@ class Policy(Stamping):
             self.unassigned_devices.clear()
             self.recent_payloads.clear()
 
+    def _observed(self, verdict: Verdict, about: Attribution, purpose: str | None) -> Verdict:
+        """A refusal that is only observed must not hide a restriction, which is checked after it."""
+        verdict = verdicts.OBSERVED.get(verdict, verdict)
+        is_restricted = verdict.observed and self.subjects.is_restricted(about.subjects, purpose)
+        return verdicts.RESTRICTED if is_restricted else verdict
+
     def _is_current(self, rules: TopicRules, stamp: Stamp) -> bool:
         """Whether the topic's subjects and views are still those that the message was published under."""
         return (
@@ -323,6 +329,8 @@ class Policy(Stamping):
         """Checks consent and views. None leaves the reservations' verdict as it is."""
         if about.lost:
             return verdicts.RULE_UNKNOWN
+        if self.subjects.restricted and self.subjects.is_restricted(about.subjects, purpose):
+            return verdicts.RESTRICTED
         if purpose is None:
             if about.subjects or about.vacant:
                 return verdicts.PERSONAL if about.subjects else verdicts.VACANT

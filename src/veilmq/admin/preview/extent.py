@@ -22,7 +22,7 @@ MAX_SUBJECTS = 10_000
 MAX_DEVICES = 100
 FEW_REGIONS = 8
 FEW_RESERVATIONS = 1000
-NO_EFFECT = Declare, Presubscribe, subjects.PutPseudonymKeys, subjects.FinishErasure
+NO_EFFECT = Declare, Presubscribe, subjects.PutPseudonymKeys, subjects.FinishErasure, subjects.PutNotice
 """These changes alter nothing that a present subscription gets."""
 
 
@@ -128,8 +128,12 @@ class Extent:
             case subjects.PutBinding(binding):
                 self._add_binding(binding)
                 self._purposes = None
-            case subjects.BeginErasure(erasure):
-                self._add_subject(erasure.subject)
+            case (
+                subjects.BeginErasure(subjects.Erasure(name))
+                | subjects.Restrict(name)
+                | subjects.Unrestrict(name)
+            ):
+                self._add_subject(name)
                 self._purposes = None
             case subjects.ChangeCatalog(put, removed):
                 self.is_everywhere = True

@@ -12,13 +12,23 @@ from sqlalchemy import Connection, Row, bindparam, exists, select
 from veilmq.pacing import empty, sorted_in_runs
 from veilmq.policy.consent import subject_changes as changes
 from veilmq.policy.consent.bindings import after_erasure
+from veilmq.policy.consent.notices import PurposeNotice
 from veilmq.policy.consent.states import Consents, ConsentState, settled
 from veilmq.policy.consent.subject_changes import Erasure, SubjectChange, SubjectsState, Tombstone
 from veilmq.policy.history import Binding, FieldRule, LevelDigests, TemplateRule
 from veilmq.policy.purposes.catalog import Catalog
 from veilmq.policy.revisions import THIS_REVISION
 from veilmq.store import rows
-from veilmq.store.schema import bindings, consents, erasures, subject_fields, subjects, templates
+from veilmq.store.schema import (
+    bindings,
+    consents,
+    erasures,
+    purpose_notices,
+    restrictions,
+    subject_fields,
+    subjects,
+    templates,
+)
 from veilmq.store.tables import discovery, pseudonyms
 
 SCRUB_IS_DUE = "scrub_is_due"
@@ -83,6 +93,13 @@ def read(connection: Connection) -> SubjectsState:
         bindings, subjects, bindings.c.subject == subjects.c.ref
     )
     state.bindings = [_binding(row, row.name) for row in connection.execute(named.order_by(bindings.c.added))]
+    state.notices = [PurposeNotice(*row) for row in connection.execute(select(purpose_notices))]
+    restricted = select(subjects.c.name, restrictions).join(
+        restrictions, restrictions.c.subject == subjects.c.ref
+    )
+    state.restricted = {
+        row.name: changes.Restriction(row.at, row.revision) for row in connection.execute(restricted)
+    }
     for row in connection.execute(select(erasures)):
         state.tombstones[row.tag] = Tombstone(row.revision, row.shut)
         if row.unfinished:
@@ -109,18 +126,11 @@ def write(connection: Connection, change: SubjectChange, revision: int) -> None:
         case changes.PutBinding(binding):
             _put_binding(connection, binding.settled(revision))
         case changes.PutConsents(_, results):
-            refs = [
-                (own.ref, name)
-                for names in rows.chunks(list(sorted_in_runs(results, str)))
-                for name, own in ensure(connection, names).items()
-            ]
-            # A chunk at a time, since a record holds all of a subject's consents.
-            for some in rows.chunks(list(sorted_in_runs(refs, itemgetter(0)))):
-                records = [
-                    (ref, json.encode(settled(results[name], revision)).decode()) for ref, name in some
-                ]
-                rows.insert(connection, consents, records, "UPDATE SET record = excluded.record")
-            empty(refs)
+            _put_consents(connection, results, revision)
+        case changes.PutNotice(notice):
+            rows.put(connection, purpose_notices, **structs.asdict(notice))
+        case changes.Restrict() | changes.Unrestrict():
+            _put_restriction(connection, change, revision)
         case changes.BeginErasure():
             erased_at = revision if change.revision == THIS_REVISION else change.revision
             _begin_erasure(connection, change, erased_at)
@@ -132,7 +142,9 @@ def write(connection: Connection, change: SubjectChange, revision: int) -> None:
         case changes.FinishErasure(erasure, tag):
             connection.execute(erasures.update().where(erasures.c.tag == tag), {"unfinished": None})
             # An erasure that a restore repeats may find that the subject has come back since.
-            is_unused = [~exists().where(one.c.subject == subjects.c.ref) for one in (bindings, consents)]
+            is_unused = [
+                ~exists().where(one.c.subject == subjects.c.ref) for one in (bindings, consents, restrictions)
+            ]
             connection.execute(subjects.delete().where(subjects.c.name == erasure.subject, *is_unused))
             pseudonyms.forget(connection, tag, erasure.subject if erasure.with_user else None)
             discovery.forget(connection)
@@ -145,11 +157,33 @@ def level_digests(connection: Connection) -> LevelDigests:
     return LevelDigests(_secret(connection))
 
 
+def _put_consents(connection: Connection, results: dict[str, Consents], revision: int) -> None:
+    refs = [
+        (own.ref, name)
+        for names in rows.chunks(list(sorted_in_runs(results, str)))
+        for name, own in ensure(connection, names).items()
+    ]
+    # A chunk at a time, since a record holds all of a subject's consents.
+    for some in rows.chunks(list(sorted_in_runs(refs, itemgetter(0)))):
+        records = [(ref, json.encode(settled(results[name], revision)).decode()) for ref, name in some]
+        rows.insert(connection, consents, records, "UPDATE SET record = excluded.record")
+    empty(refs)
+
+
+def _put_restriction(connection: Connection, change: changes.RestrictionChange, revision: int) -> None:
+    ref = ensure(connection, [change.subject])[change.subject].ref
+    if isinstance(change, changes.Restrict):
+        rows.put(connection, restrictions, subject=ref, at=change.at, revision=revision)
+    else:
+        rows.delete(connection, restrictions, subject=ref)
+
+
 def _begin_erasure(connection: Connection, change: changes.BeginErasure, revision: int) -> None:
     name, unfinished = change.erasure.subject, json.encode(change.erasure).decode()
     rows.put(connection, erasures, tag=change.tag, revision=revision, shut=change.shut, unfinished=unfinished)
     ref, digests = ensure(connection, [name])[name].ref, level_digests(connection)
     rows.delete(connection, consents, subject=ref)
+    rows.delete(connection, restrictions, subject=ref)
     pseudonyms.destroy_key(connection, change.tag)
     for row in connection.execute(select(bindings).where(bindings.c.subject == ref)).all():
         erased = after_erasure(_binding(row, name), digests, revision, keep_closed=change.keep_closed)
