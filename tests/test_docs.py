@@ -34,10 +34,10 @@ class Sample:
     """
 
 
-def pages_with(language, but=None):
+def pages_with(language, but=()):
     return pytest.mark.parametrize(
         "page",
-        [page for page in PAGES if blocks(page, language) and page.name != but],
+        [page for page in PAGES if blocks(page, language) and page.name not in but],
         ids=lambda page: page.name,
     )
 
@@ -56,7 +56,7 @@ def terminal(page, request, cleanup, tmp_path):
     return Terminal(cleanup, page, tmp_path, gateway.data, gateway.port)
 
 
-@pages_with("console", but="tutorial.md")
+@pages_with("console", but=("tutorial.md", "outside-audit.md"))
 @pytest.mark.slow
 def test_commands_print_what_the_page_shows(page, terminal):
     for command, shown in steps(page):

@@ -57,6 +57,11 @@ class Terminal:
         for name, content in named_files(page):
             self._write(name, content)
 
+    def move(self, folder, **environment):
+        """Goes on as on another machine, which has no data folder."""
+        nowhere = {"VEILMQ_DATA": str(folder / "no data"), "VEILMQ_URL": "", "VEILMQ_TOKEN": ""}
+        self._options = {"cwd": folder, "env": self._options["env"] | nowhere | environment}
+
     def check(self, command, shown):
         real, on_page = self._pseudonyms
         printed = self._type(command)
