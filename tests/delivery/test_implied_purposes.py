@@ -61,7 +61,7 @@ def test_a_second_purpose_leaves_the_default_and_the_queue_alone(gateway):
 def test_the_default_purpose_on_the_command_line(gateway):
     def after(*words):
         result = veilmq("user", *words, "--data", gateway.data)
-        return result.stdout.partition("\n")[0].rpartition("; ")[2] or result.stderr
+        return result.stdout.partition("Note:")[0].strip().rpartition("; ")[2] or result.stderr
 
     assert (
         after("add", "lab", "--no-password", "--purpose", "a,b", "--default-purpose", "b")

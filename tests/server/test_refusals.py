@@ -143,8 +143,10 @@ def test_the_geofence_backend_outlives_a_full_disk(geo, monkeypatch):
     full = sqlite3.OperationalError("database or disk is full")
     full.sqlite_errorcode = sqlite3.SQLITE_FULL
     pending = refuse_once(monkeypatch, Store, "_write", full)
+    with pytest.raises(Refused, match="cannot store the change"):
+        city.publish_fence("lost", "parking", CIRCLE, "free")
+    assert not pending
     city.publish_fence("f", "parking", CIRCLE, "free")
-    eventually(lambda: not pending)
     assert len(city.fences()) == 1
 
 

@@ -66,7 +66,7 @@ def test_every_form_needs_its_token(routes):
     office, table = routes
     visitor, other, link = office.visitor(), office.visitor(), office.link_of("ann")
     forms = [path for method, path in table if method == "POST" and re.match("/(console|my|login)", path)]
-    assert len(forms) == 25
+    assert len(forms) == 29
     for path in forms:
         for form in {}, {"csrf": other.csrf}:
             assert visitor.ask("POST", path.replace("/my/1", link), form) == 403, path
