@@ -36,6 +36,7 @@ EVENTS: dict[str, str | None] = {
     ERASED: "erasure",
 }
 """Each event that a webhook can hear of, with the `type` of its MQTT notice if it has one."""
+REFUSALS = "consent.withdrawn", "consent.objected"
 EVENTS_PER_ROW = 500
 
 
@@ -60,6 +61,8 @@ class Held(Struct, frozen=True):
     filter: str
     starts: float
     ends: float | None
+    is_void: bool = False
+    """Whether it was retracted. It may still explain a delivery, but its topics were not the subject's."""
 
 
 class PendingErasure(Struct):
@@ -115,9 +118,9 @@ def _store(connection: Connection, change: object, revision: int, now: float) ->
 
 def held_by(policy: Policy, subject: str) -> list[Held]:
     return [
-        Held(one.filter, one.start_time, None if one.end_time == inf else one.end_time)
+        Held(one.filter, one.start_time, None if one.end_time == inf else one.end_time, one.is_void)
         for one in policy.subjects.bindings.of(subject)
-        if not one.is_void
+        if not one.is_void or one.start_time < one.end_time
     ]
 
 

@@ -86,3 +86,6 @@ def receipt(reference: str, /, *, as_json: Json = False, data: Data = None) -> N
     print(f"Erasure {found['reference']}, at {found['at']}")
     rows = [{**one, "confirmed": one["confirmed"] or "not yet"} for one in found["recipients"]]
     print_list(rows, ("recipient", "confirmed"), "It had no recipients.")
+    if untold := [one for one in rows if one["untold"]]:
+        print("\nThese may hold data under an id, topic or device that they were not told. Ask them.")
+        print_list(untold, ("recipient",), "")

@@ -78,7 +78,7 @@ async def start_admin(
     )
     cleaner = BrokerCleaner(services, upstream, stored_sessions, settings)
     leftovers = Leftovers(services.policy, core.auditor, cleaner)
-    sender = Sender(services.policy, core.auditor, core.peers, cleaner.announce)
+    sender = Sender(services.policy, core.auditor, core.peers, core.readers, cleaner.announce)
     stack.callback(asyncio.create_task(sender.keep_sending()).cancel)
     eraser = Eraser(context, users, core.auditor, cleaner, leftovers, sender, lock(LockKey.ERASURE))
     await _announce_cutoffs(core)

@@ -292,6 +292,7 @@ confirmations = Table(
     Column("reference", Text, index=True, nullable=False),
     Column("recipient", Text, nullable=False),
     Column("confirmed", BigInteger, nullable=True),
+    Column("untold", Boolean, nullable=False),
 )
 
 # The rest stay empty unless several gateways share the store.

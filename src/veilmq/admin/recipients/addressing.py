@@ -10,9 +10,11 @@ from functools import partial
 from msgspec import json
 from sqlalchemy import Connection, func, select
 
+from veilmq.admin.readers import Readers
 from veilmq.admin.recipients import receipts
+from veilmq.admin.recipients.deliveries import by_reader, concerns, received, subscriptions
 from veilmq.admin.recipients.notices import Notice, consent_notice, erasure_notice
-from veilmq.admin.recipients.terms import Terms, by_reader, received, terms_for
+from veilmq.admin.recipients.terms import Terms, describe
 from veilmq.audit import events
 from veilmq.audit.chain import Draft
 from veilmq.audit.events import ERASED, EVENTS, Batch, Event
@@ -34,9 +36,10 @@ log = logging.getLogger("veilmq")
 
 
 class Addresser:
-    def __init__(self, policy: Policy, store: AuditedStore) -> None:
+    def __init__(self, policy: Policy, store: AuditedStore, readers: Readers) -> None:
         self._policy = policy
         self._store = store
+        self._readers = readers
         self._lock = asyncio.Lock()
 
     async def catch_up(self) -> None:
@@ -60,23 +63,26 @@ class Addresser:
                 webhooks.read(one),
                 webhooks.backlogs(one),
                 dict(map(tuple, rows.fetch(one, query))),
-                received(one, refs),
+                received(one, refs, before=revision),
             )
         )
         tags = {ref: self._policy.subjects.tag(name) for ref, name in names.items()}
         issued = await self._store.read(
             lambda one: {ref: pseudonyms.issued_for(one, tags[ref]) for ref in deliveries.keys() & tags}
         )
+        filters = await subscriptions(self._readers, deliveries.values())
         hooks = [one for one in hooks if one.since < revision]
         queued, lost, at = [], Counter[str](), format_time(batch.at)
         async for position, event in in_turns(list(enumerate(batch.events, start))):
             if (name := names.get(event.subject)) is None:
                 continue
             bindings = events.held_by(self._policy, name)
-            told = {
-                reader: terms_for(self._policy, name, bindings, got, _given_to(reader, issued[event.subject]))
-                for reader, got in by_reader(deliveries.get(event.subject, []), event.purpose).items()
-            }
+            own, told = deliveries.get(event.subject, []), {}
+            for reader, got in by_reader(
+                filter(partial(concerns, self._policy, event, revision), own)
+            ).items():
+                given = _given_to(reader, issued[event.subject])
+                told[reader] = describe(self._policy, name, bindings, got, given, filters[reader]).terms
             for channel, reader, body in _bodies(event, name, at, hooks, told):
                 backlogs[channel] = backlogs.get(channel, 0) + 1
                 if backlogs[channel] > MAX_BACKLOG:
@@ -110,9 +116,10 @@ class Addresser:
         deliveries = await self._store.read(partial(received, refs=refs))
         issued = await self._store.read(partial(pseudonyms.issued_for, tag=tag))
         hooks = [one for one in await self._store.read(webhooks.read) if one.wants(ERASED)]
-        told = {
-            reader: terms_for(policy, name, pending.bindings, got, _given_to(reader, issued))
-            for reader, got in by_reader([one for own in deliveries.values() for one in own], None).items()
+        filters = await subscriptions(self._readers, deliveries.values())
+        described = {
+            reader: describe(policy, name, pending.bindings, got, _given_to(reader, issued), filters[reader])
+            for reader, got in by_reader(one for own in deliveries.values() for one in own).items()
             if not (erasure.with_user and reader == name)
         }
         tokens: dict[str, str] = {}
@@ -122,7 +129,8 @@ class Addresser:
             tokens[recipient] = hmac.new(pending.seed.encode(), recipient.encode(), "sha256").hexdigest()
             return {**terms, "reference": pending.reference, "token": tokens[recipient]}
 
-        told = {reader: confirmable(reader, terms) for reader, terms in told.items()}
+        told = {reader: confirmable(reader, one.terms) for reader, one in described.items()}
+        untold = {reader for reader, one in described.items() if one.untold}
         revision, queued = policy.subjects.get(name).erased_at, []
         for hook in hooks:
             data = told.get(hook.reader) if hook.reader else confirmable(hook.id, {"subject": name})
@@ -136,7 +144,7 @@ class Addresser:
             events.save_pending_erasure(connection, tag, pending)
             connection.execute(outbox.delete().where(outbox.c.tag == tag, outbox.c.channel == MQTT))
             connection.execute(outbox.update().where(outbox.c.tag == tag), {"erased": True})
-            receipts.open_receipt(connection, pending.reference, policy.time_of_day(), tokens)
+            receipts.open_receipt(connection, pending.reference, policy.time_of_day(), tokens, untold)
             recipient = schema.confirmations.c.recipient
             connection.execute(schema.confirmations.update().where(recipient == name), {"recipient": MARK})
 

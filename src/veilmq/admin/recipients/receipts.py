@@ -1,7 +1,7 @@
 """An erasure's receipt shows which recipients have confirmed it. It holds nothing about the subject."""
 
 import asyncio
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
 from hashlib import sha256
@@ -25,6 +25,8 @@ class Recipient:
     recipient: str
     """A reader, or the id of a webhook that has no reader."""
     confirmed: str | None
+    untold: bool
+    """Whether it may hold data under a real name that its event left out."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,9 +36,11 @@ class ErasureReceipt:
     recipients: list[Recipient]
 
 
-def open_receipt(connection: Connection, reference: str, now: float, tokens: Mapping[str, str]) -> None:
+def open_receipt(
+    connection: Connection, reference: str, now: float, tokens: Mapping[str, str], untold: Collection[str]
+) -> None:
     rows.insert(connection, receipts, [(reference, int(now))], "NOTHING")
-    awaited = [(_digest(token), reference, recipient, None) for recipient, token in tokens.items()]
+    awaited = [(_digest(token), reference, name, None, name in untold) for name, token in tokens.items()]
     rows.insert(connection, confirmations, awaited, "NOTHING")
 
 
@@ -93,7 +97,9 @@ def _read(connection: Connection, reference: str | None) -> list[ErasureReceipt]
     found = {one: ErasureReceipt(one, format_time(at), []) for one, at in connection.execute(query)}
     awaited = select(confirmations).where(confirmations.c.reference.in_(found))
     for row in connection.execute(awaited.order_by(confirmations.c.recipient)):
-        found[row.reference].recipients.append(Recipient(row.recipient, format_time(row.confirmed)))
+        found[row.reference].recipients.append(
+            Recipient(row.recipient, format_time(row.confirmed), row.untold)
+        )
     return list(found.values())
 
 

@@ -10,6 +10,7 @@ from functools import partial
 from msgspec import json
 from sqlalchemy import Connection
 
+from veilmq.admin.readers import Readers
 from veilmq.admin.recipients.addressing import Addresser, has_unaddressed
 from veilmq.admin.recipients.posting import post
 from veilmq.admin.recipients.terms import names_in
@@ -36,8 +37,10 @@ log = logging.getLogger("veilmq")
 
 
 class Sender:
-    def __init__(self, policy: Policy, store: AuditedStore, peers: Peers, announce: Announce) -> None:
-        self.addresser = Addresser(policy, store)
+    def __init__(
+        self, policy: Policy, store: AuditedStore, peers: Peers, readers: Readers, announce: Announce
+    ) -> None:
+        self.addresser = Addresser(policy, store, readers)
         self._now = policy.time_of_day
         self._store = store
         self._peers = peers

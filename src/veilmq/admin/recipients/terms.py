@@ -1,82 +1,70 @@
-"""This module describes a subject to a reader in the terms that the reader saw, and in no others."""
+"""This module describes a subject to a reader in the terms that the reader saw, and in no others.
 
-from collections import defaultdict
+The audit holds no topics. So each delivery is traced to its possible sources: bindings and templates.
+"""
+
 from collections.abc import Iterator, Sequence
 from math import inf
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, func, select
-
-from veilmq.audit import chain
+from veilmq.admin.recipients.deliveries import Received
 from veilmq.audit.events import Held
-from veilmq.audit.redaction import MARK
-from veilmq.audit.reports import flows_numbered
-from veilmq.audit.writer import Flow
 from veilmq.dates import format_time
-from veilmq.mqtt.topics import intersection
+from veilmq.mqtt.topics import contains, intersection
 from veilmq.policy.consent.devices import device_in
 from veilmq.policy.engine import Policy
 from veilmq.policy.history import ViewRule
 from veilmq.policy.purposes.paths import covers
-from veilmq.policy.revisions import time_of
-from veilmq.store import rows
-from veilmq.store.schema import audit_counts, audit_entries, audit_open_counts
+from veilmq.policy.revisions import NEVER, time_of
 
 Terms = dict[str, Any]
 
 
-class Received(NamedTuple):
-    """The deliveries of one flow about one subject. Their times are whole seconds."""
-
-    flow: Flow
-    first: int
-    last: int
+class Description(NamedTuple):
+    terms: Terms
+    untold: bool
+    """Whether the reader may hold data under a real name that the terms leave out."""
 
 
-def received(connection: Connection, refs: Sequence[int]) -> dict[int, list[Received]]:
-    sums = []
-    minutes = select(audit_entries.c.number).where(audit_entries.c.subject == chain.NO_SUBJECT)
-    for table in audit_counts, audit_open_counts:
-        row = table.c
-        query = select(row.subject, row.flow, func.min(row.first), func.max(row.last))
-        if table is audit_counts:
-            query = query.where(row.entry.in_(minutes))
-        sums += rows.fetch(connection, query.where(row.subject.in_(refs)).group_by(row.subject, row.flow))
-    flows, found = flows_numbered(connection, {number for _, number, _, _ in sums}), defaultdict(list)
-    for ref, number, first, last in sums:
-        if (flow := flows.get(number)) and flow.outcome != "withheld" and flow.reader != MARK:
-            found[ref].append(Received(flow, first, last + 1))
-    return found
-
-
-def by_reader(deliveries: Sequence[Received], purpose: str | None) -> dict[str, list[Received]]:
-    """Groups the deliveries that an act on this purpose concerns. With no purpose, all are concerned."""
-    found = defaultdict(list)
-    for one in deliveries:
-        if purpose is None or covers([purpose], one.flow.purpose or ""):
-            found[one.flow.reader].append(one)
-    return found
-
-
-def terms_for(
-    policy: Policy, subject: str, bindings: Sequence[Held], got: Sequence[Received], pseudonyms: list[str]
-) -> Terms:
-    """`got` and `pseudonyms` are one reader's."""
-    period = {
+def describe(
+    policy: Policy,
+    subject: str,
+    bindings: Sequence[Held],
+    got: Sequence[Received],
+    pseudonyms: list[str],
+    subscribed: Sequence[str],
+) -> Description:
+    """`got`, `pseudonyms` and `subscribed` are one reader's."""
+    by_template = [Held(one, 0, None) for one in policy.subjects.template_history.ever.filters_of(subject)]
+    hidden = {one for one in (*bindings, *by_template) if any(_was_hidden(policy, one, each) for each in got)}
+    named: set[Held] = set()
+    told: dict[Held, None] = {}
+    for one in got:
+        possible = _possible_sources(policy, [*bindings, *by_template], one)
+        possible = [source for source in possible if not _was_always_hidden(policy, source, one)]
+        named.update(source for source in possible if not source.is_void)
+        if not _is_own_service(one.flow.reader):
+            possible = _within(policy, possible, subscribed) or possible
+            # Where a binding can explain a delivery, even a void one, the id may never have been seen.
+            possible = [source for source in possible if source in bindings] or possible
+        told |= dict.fromkeys(source for source in possible if not source.is_void and source not in hidden)
+    terms: Terms
+    if pseudonyms or (hidden and not told):
+        # A real name would undo them, even in a second event, since both would come at one moment.
+        terms, told = {"pseudonyms": pseudonyms}, {}
+    else:
+        terms = _names(policy, subject, list(told), bindings, got)
+    terms["period"] = {
         "from": format_time(min(one.first for one in got)),
         "until": format_time(max(one.last for one in got)),
     }
-    by_template = [Held(one, 0, None) for one in policy.subjects.template_history.ever.filters_of(subject)]
-    if pseudonyms or any(
-        _was_hidden(policy, source, one) for source in (*bindings, *by_template) for one in got
-    ):
-        return {"pseudonyms": pseudonyms, "period": period}  # A real name beside them would undo them.
-    sources: dict[Held, None] = {}
-    for one in got:
-        possible = _possible_sources(policy, [*bindings, *by_template], one)
-        # The audit holds no topics. Where a binding can explain a delivery, the id may never have been seen.
-        bound = [source for source in possible if source in bindings]
-        sources |= dict.fromkeys(possible if _is_own_service(one.flow.reader) else bound or possible)
+    untold = named.difference(told, by_template if "subject" in terms else ())
+    return Description(terms, bool(untold))
+
+
+def _names(
+    policy: Policy, subject: str, sources: list[Held], bindings: Sequence[Held], got: Sequence[Received]
+) -> Terms:
     terms: Terms = {}
     for source in sources:
         if (device := device_in(source.filter)) is None and subject in source.filter.split("/"):
@@ -88,7 +76,7 @@ def terms_for(
             terms.setdefault("topics", []).append({"filter": source.filter, **span})
         elif not all(_lacked_device_ids(policy, one) for one in got):
             terms.setdefault("devices", []).append({"id": device, **span})
-    return terms | {"period": period}
+    return terms
 
 
 def _is_own_service(reader: str) -> bool:
@@ -96,21 +84,21 @@ def _is_own_service(reader: str) -> bool:
     return reader.startswith(":")
 
 
-def _possible_sources(policy: Policy, sources: list[Held], got: Received) -> list[Held]:
-    def within(candidates: list[Held], filters: Sequence[str]) -> list[Held]:
-        return [
-            one
-            for one in candidates
-            if any(intersection(own, other) for own in _topics_of(policy, one) for other in filters)
-        ]
+def _within(policy: Policy, sources: list[Held], filters: Sequence[str]) -> list[Held]:
+    return [
+        one
+        for one in sources
+        if any(intersection(own, other) for own in _topics_of(policy, one) for other in filters)
+    ]
 
+
+def _possible_sources(policy: Policy, sources: list[Held], got: Received) -> list[Held]:
     found = [one for one in sources if one.starts <= got.last]
     if got.flow.reservation:
-        found = within(found, [got.flow.reservation])
+        found = _within(policy, found, [got.flow.reservation])
     if account := policy.directory.accounts.get(got.flow.reader):  # It may have lost its rights since.
-        found = (
-            within(found, [one.replace("${user}", account.name) for one in account.rights.subscribe]) or found
-        )
+        rights = [one.replace("${user}", account.name) for one in account.rights.subscribe]
+        found = _within(policy, found, rights) or found
     # A queued or retained message may be delivered after its binding has ended.
     current = [one for one in found if one.starts and (one.ends or inf) >= got.first]
     return [one for one in found if not current or one in current or not one.starts]
@@ -136,6 +124,22 @@ def _views(policy: Policy, filters: Sequence[str], got: Received) -> Iterator[Vi
 def _was_hidden(policy: Policy, source: Held, got: Received) -> bool:
     views = (rule.view for rule in _views(policy, _topics_of(policy, source), got))
     return any(view.pseudonymise or view.pseudonymise_levels for view in views)
+
+
+def _was_always_hidden(policy: Policy, source: Held, got: Received) -> bool:
+    """Whether views pseudonymised all of the source, from the first of these deliveries to the last."""
+
+    def hides(rule: ViewRule, topics: str) -> bool:
+        view = rule.view
+        return (
+            bool(view.pseudonymise if device_in(source.filter) else view.pseudonymise_levels)
+            and contains(policy.view_history.key_of(rule), policy.subjects.digests.of(topics))
+            and time_of(rule.added) <= got.first
+            and (rule.ended == NEVER or time_of(rule.ended) >= got.last)
+        )
+
+    filters = _topics_of(policy, source)
+    return all(any(hides(rule, one) for rule in _views(policy, [one], got)) for one in filters)
 
 
 def _lacked_device_ids(policy: Policy, got: Received) -> bool:

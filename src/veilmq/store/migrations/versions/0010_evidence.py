@@ -51,6 +51,7 @@ def _recipients() -> None:
         sa.Column("reference", sa.Text, index=True, nullable=False),
         sa.Column("recipient", sa.Text, nullable=False),
         sa.Column("confirmed", sa.BigInteger, nullable=True),
+        sa.Column("untold", sa.Boolean, nullable=False),
     )
 
 
