@@ -16,7 +16,7 @@ from veilmq.admin.near_misses import (
     near_miss_of_subject,
     restricted_purposes,
 )
-from veilmq.admin.notices import check_is_latest, evidence_for, supersession
+from veilmq.admin.notices import check_is_latest, evidence_for, predating, supersession
 from veilmq.audit.service import AuditedStore
 from veilmq.dates import format_time
 from veilmq.errors import NotFound, Refusal, quoted, refused
@@ -115,6 +115,7 @@ class ConsentAdmin:
                 )
             await self._context.confirm(self._change(events, {event.subject: consents}))
         warnings = [self._subjects.catalog.warning_for(event.purpose), self._exemption_warning(event)]
+        warnings.append(predating(notices, event))
         warnings += [
             f"this does not cover {one!r}, whose own notice requires a grant by name" for one in held_back
         ]

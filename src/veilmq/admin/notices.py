@@ -79,6 +79,20 @@ def evidence_for(notices: Notices, grant: ConsentEvent, now: float) -> Evidence 
     return found if grant.imported else replace(found, given=stated.given or now)
 
 
+def predating(notices: Notices, grant: ConsentEvent) -> str | None:
+    """A warning if the grant was given before its notice was added."""
+    stated = grant.evidence or Evidence()
+    if stated.given is None or stated.notice is None:
+        return None
+    added = min((one.at for one in notices.version(grant.purpose, stated.notice)), default=0)
+    if stated.given >= int(added):
+        return None
+    return (
+        f"it was given at {format_time(stated.given)}, but notice {stated.notice} was added only at "
+        f"{format_time(int(added))}: check the date, and which notice they were shown"
+    )
+
+
 def supersession(notices: Notices, grant: ConsentEvent) -> str | None:
     """Why the grant, as it was stated, may be one of those that a notice has ended."""
     required, stated = notices.required(grant.purpose), grant.evidence or Evidence()

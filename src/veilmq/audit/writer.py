@@ -118,7 +118,8 @@ class AuditWriter:
             # Each chain vouches for its own entries, since each is pruned by itself.
             for gateway in {self.gateway, *(number // chain.SPAN for number in redacted)}:
                 own = {number: new for number, new in redacted.items() if number // chain.SPAN == gateway}
-                details = {"by": "" if by == name else by, "revision": revision, "redacted": own}
+                author = "" if by == name and not spares_name else by
+                details = {"by": author, "revision": revision, "redacted": own}
                 if change.reference:
                     details["reference"] = change.reference
                 self.of_gateway(connection, gateway, now).note(connection, chain.ERASED, details, now)

@@ -27,13 +27,19 @@ def ropa(
     """Write the record of processing activities, as in Article 30 of the GDPR.
 
     Args:
-        format: Write this format. Default: that of the output file's extension, or else html.
+        format: Write this format. Default: that of the output file's extension, or html if it has none.
         output: Write to this file, instead of printing.
     """
     chosen = {one for one in (format, "json" if as_json else None, "csv" if as_csv else None) if one}
     if len(chosen) > 1:
         raise SettingsError("choose one format: --csv, --json or --format")
     extension = output.suffix[1:].lower() if output else ""
+    if extension == "pdf":
+        raise SettingsError(
+            "the record is not written as PDF: write an .html file, and print it from a browser"
+        )
+    if not chosen and extension not in ("", "html", "htm", "csv", "json"):
+        raise SettingsError("name an .html, .csv or .json file, or choose its format with --format")
     usual = extension if extension in ("csv", "json") else "html"
     text = AdminClient.over(api_of(data)).ropa_document(chosen.pop() if chosen else usual)
     if output is None:

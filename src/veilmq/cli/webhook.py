@@ -73,16 +73,36 @@ def print_webhooks(hooks: list[dict[str, Any]]) -> None:
             print(f"Webhook {one['id']}: {one['lost']} events found its outbox full, and were never sent.")
 
 
-def receipt(reference: str, /, *, as_json: Json = False, data: Data = None) -> None:
+def receipt(reference: str | None = None, /, *, as_json: Json = False, data: Data = None) -> None:
     """Show which recipients have confirmed an erasure, and which have not.
 
     Args:
-        reference: Show the erasure with this reference.
+        reference: Show the erasure with this reference. Without one, list the latest 100 erasures.
     """
+    if reference is None:
+        _list_erasures(call(data, "GET", "erasures"), as_json=as_json)
+        return
     found = call(data, "GET", "erasures/receipt", reference=reference)
     if as_json:
         print_json(found)
         return
     print(f"Erasure {found['reference']}, at {found['at']}")
-    rows = [{**one, "confirmed": one["confirmed"] or "not yet"} for one in found["recipients"]]
+    rows = [
+        {"recipient": _named(one), "confirmed": one["confirmed"] or "not yet"} for one in found["recipients"]
+    ]
     print_list(rows, ("recipient", "confirmed"), "It had no recipients.")
+
+
+def _list_erasures(found: list[dict[str, Any]], *, as_json: bool) -> None:
+    if as_json:
+        print_json(found)
+        return
+    rows = []
+    for one in found:
+        awaited = [_named(told) for told in one["recipients"] if not told["confirmed"]]
+        rows.append({**one, "awaiting": ", ".join(awaited) or "nobody"})
+    print_list(rows, ("reference", "at", "awaiting"), "There are no receipts.")
+
+
+def _named(told: dict[str, Any]) -> str:
+    return f"{told['recipient']} ({told['host']})" if told["host"] else str(told["recipient"])

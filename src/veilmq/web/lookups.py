@@ -22,6 +22,8 @@ LOOKUPS = {
     "GET /v1/consents": ("subject", "consents"),
     "GET /v1/consents/history": ("subject", "history"),
     "GET /v1/audit/report": ("subject", "report"),
+    "GET /v1/audit/log": ("subject", "audit"),
+    "GET /console/audit": ("subject", "audit"),
     "GET /v1/subjects/export": ("subject", EXPORT),
     "GET /console/consents/subject": ("name", "page"),
     "POST /console/consents/link": ("name", "page"),
@@ -41,6 +43,8 @@ class Lookups:
             return
         parameter, what = lookup
         name = QueryParams(scope["query_string"]).get(parameter, "")
+        if scope["path"] == "/console/audit":  # Its search ignores spaces around the id.
+            name = name.strip()
         if not name or "\0" in name:
             return
         # An unknown or erased id has no record, and must not get one by being looked up.

@@ -3,31 +3,33 @@
 from collections.abc import Iterable, Mapping
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Protocol
 
 from veilmq.admin.context import AdminContext
 from veilmq.admin.erasure.leftovers import Leftovers
-from veilmq.admin.erasure.rules import (
-    acts_only_as_subject,
-    filters_with_messages,
-    is_removable,
-    removals,
-)
+from veilmq.admin.erasure.ownership import is_only_theirs
+from veilmq.admin.erasure.rules import filters_with_messages, is_removable, removals
 from veilmq.admin.recipients.notices import Notice
 from veilmq.admin.recipients.sender import Sender
+from veilmq.admin.recipients.webhooks import remove_webhook
 from veilmq.audit.redaction import MARK
 from veilmq.audit.reports import ReportFilter, ReportLine, report
 from veilmq.audit.service import AuditedStore
 from veilmq.dates import format_time
-from veilmq.errors import Refusal, refused
+from veilmq.errors import Refusal, quoted, refused
 from veilmq.identity.users import Users
 from veilmq.mqtt.codes import Reason
+from veilmq.policy.access.accounts import SERVER_NAMES
 from veilmq.policy.changes import PolicyChange
 from veilmq.policy.consent.devices import described
 from veilmq.policy.consent.subject_changes import BeginErasure, Erasure, FinishErasure
 from veilmq.store import rows
-from veilmq.store.committer import caller
+from veilmq.store.committer import SERVER, caller
 from veilmq.store.tables import subjects, webhooks
+from veilmq.store.tables.webhooks import Webhook
+
+SPARED = "the audit and the receipts, as a user or reader that may be someone else: an admin can erase that"
 
 
 @dataclass(slots=True)
@@ -91,9 +93,11 @@ class Eraser:
         keep_closed: bool = False,
         by_subject: bool = False,
     ) -> Receipt:
-        """Only an admin's erasure removes an account that can do more than act as the subject."""
+        """Only an admin's erasure removes a user's or reader's name that may be someone else's."""
         if not name or name != name.encode(errors="replace").decode():  # Any UTF-8 text can be an id.
             raise refused("name the subject to erase")
+        if name in SERVER_NAMES:
+            raise refused(f"{quoted(name)} is a name of the server itself: give a subject's id")
         receipt = Receipt(name, format_time(self._policy.time_of_day()))
         async with self._lock:
             await self._scrub_if_due()
@@ -150,14 +154,17 @@ class Eraser:
         account = self._policy.directory.accounts.get(name)
         asker = caller.get()
         is_limited = by_subject or (asker is not None and not asker.admin)
-        spares_name = is_limited and account is not None and not acts_only_as_subject(self._policy, account)
+        earlier = self._subjects.unfinished.get(name) or Erasure(name, (), (), False, False)
+        may_be_another = is_limited and not earlier.with_user
+        spares_name = may_be_another and not await is_only_theirs(self._policy, self._store, name)
+        if spares_name:
+            receipt.still_named_in.append(SPARED)
         with_user = account is not None and is_removable(account) and not (keep_rules or spares_name)
         removed = []
         if not keep_rules:
             removed = list(removals(self._policy, name, with_user=with_user, spares_name=spares_name))
         receipt.rules_removed = [one.description for one in removed]
         receipt.shut = subject.shut or any(one.protected for one in removed)
-        earlier = self._subjects.unfinished.get(name) or Erasure(name, (), (), False, False)
         erasure = Erasure(
             name,
             tuple(dict.fromkeys([*filters_with_messages(self._policy, name), *earlier.filters])),
@@ -166,8 +173,13 @@ class Eraser:
             with_user or earlier.with_user,
             spares_name,
         )
+        listed = receipt.rules_removed if erasure.with_user else receipt.still_named_in
+        listed += [f"the webhook {one.id} of the reader {name}" for one in await self._webhooks_of(name)]
         beginning = BeginErasure(erasure, self._subjects.tag(name), receipt.shut, keep_closed)
         return [beginning, *(change for one in removed for change in one.changes)]
+
+    async def _webhooks_of(self, reader: str) -> list[Webhook]:
+        return [one for one in await self._store.read(webhooks.read) if one.reader == reader]
 
     async def _readers(self, name: str) -> list[str]:
         return sorted({line.reader for line in await self._deliveries(name)})
@@ -183,6 +195,9 @@ class Eraser:
         ref = (await self._store.read(lambda connection: subjects.find(connection, [name]))).get(name)
         if erasure.with_user:
             await self._users.forget(name)
+            by = asker.name if (asker := caller.get()) else SERVER
+            for hook in await self._webhooks_of(name):
+                await self._store.write(partial(remove_webhook, store=self._store, hook=hook, by=by))
         receipt.reference, notices = await self._sender.addresser.erasure(erasure, receipt.at)
         await self._cleaner.clean(erasure, notices, receipt)
         await self._store.flush()

@@ -29,7 +29,7 @@ class Effect(NamedTuple):
     client_id: str
     principal: str
     filter: str | None
-    """The affected part of its subscriptions. None if it is disconnected."""
+    """The affected part of its subscriptions. None if it is disconnected, or the caller may not see it."""
     difference: Difference
     exceptions: tuple[str, ...] = ()
     """The parts within `filter` that fare otherwise."""
@@ -42,9 +42,9 @@ class Effect(NamedTuple):
         about = [] if self.principal == self.client_id else [self.principal]
         about += [] if self.connected else ["offline"]
         who = f"{self.client_id} ({', '.join(about)})" if about else self.client_id
-        if self.filter is None:
+        if kind is Kind.DISCONNECTS:
             return f"{who} is disconnected: {detail}"
-        words = [who, "reads" if kind is Kind.VIEW else kind, self.filter]
+        words = [who, "reads" if kind is Kind.VIEW else kind, self.filter or "their data"]
         if spared := self.exceptions:
             words.append(f"(except {', '.join(spared[:5])}{', …' if spared[5:] else ''})")
         words += [f"{word} {one}" for word, one in (("for", purpose), ("from", self.since)) if one]
@@ -78,6 +78,9 @@ class Preview:
     def fall_short(self, note: str) -> None:
         self.is_complete = False
         self.notes.append(note)
+
+    def leave_out_parts(self) -> None:
+        self.effects = list(dict.fromkeys(one._replace(filter=None, exceptions=()) for one in self.effects))
 
     def shown(self) -> dict[str, Any]:
         return {

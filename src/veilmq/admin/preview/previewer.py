@@ -17,6 +17,7 @@ from veilmq.admin.readers import Readers
 from veilmq.admin.view_samples import as_text, sample_for, unmatched_fields
 from veilmq.dates import format_time
 from veilmq.pacing import in_turns
+from veilmq.policy.access.roles import Role
 from veilmq.policy.access.service_registry import RemoveRule
 from veilmq.policy.changes import PolicyChange, PutView
 from veilmq.policy.consent.attribution import SKEW
@@ -104,6 +105,14 @@ class Previewer:
         )
 
     async def _work_out(self, most: int, preview: Preview, given: Sequence[AnyChange]) -> None:
+        asker = caller.get()
+        try:
+            await self._find_effects(most, preview, given)
+        finally:  # A preview that ran out of time is shown too.
+            if asker and not asker.admin and Role.PRIVACY_OFFICER not in asker.roles:
+                preview.leave_out_parts()  # They would show the subject's bindings.
+
+    async def _find_effects(self, most: int, preview: Preview, given: Sequence[AnyChange]) -> None:
         stated = (one.revocation if isinstance(one, RemoveRule) else one for one in given)
         changes = [one for one in stated if isinstance(one, PolicyChange) and not isinstance(one, NO_EFFECT)]
         if not changes:

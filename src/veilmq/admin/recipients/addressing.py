@@ -138,7 +138,10 @@ class Addresser:
             connection.execute(outbox.update().where(outbox.c.tag == tag), {"erased": True})
             receipts.open_receipt(connection, pending.reference, policy.time_of_day(), tokens)
             recipient = schema.confirmations.c.recipient
-            connection.execute(schema.confirmations.update().where(recipient == name), {"recipient": MARK})
+            if not erasure.spares_name:
+                connection.execute(
+                    schema.confirmations.update().where(recipient == name).values(recipient=MARK)
+                )
 
         await self._store.write(write)
         return pending.reference, {reader: erasure_notice(name, at, data) for reader, data in told.items()}

@@ -16,6 +16,7 @@ from veilmq.policy.engine import Policy
 from veilmq.steps import Done
 from veilmq.store import rows
 from veilmq.store.schema import confirmations, receipts
+from veilmq.store.tables import webhooks
 
 MAX_LISTED = 100
 
@@ -25,6 +26,11 @@ class Recipient:
     recipient: str
     """A reader, or the id of a webhook that has no reader."""
     confirmed: str | None
+    host: str | None = None
+    """The host of such a webhook, unless it has been removed."""
+
+    def __str__(self) -> str:
+        return f"{self.recipient} ({self.host})" if self.host else self.recipient
 
 
 @dataclass(frozen=True, slots=True)
@@ -92,8 +98,10 @@ def _read(connection: Connection, reference: str | None) -> list[ErasureReceipt]
         query = query.where(receipts.c.reference == quoted(reference)[1:-1])
     found = {one: ErasureReceipt(one, format_time(at), []) for one, at in connection.execute(query)}
     awaited = select(confirmations).where(confirmations.c.reference.in_(found))
+    hosts = {one.id: one.host for one in webhooks.read(connection)}
     for row in connection.execute(awaited.order_by(confirmations.c.recipient)):
-        found[row.reference].recipients.append(Recipient(row.recipient, format_time(row.confirmed)))
+        recipient = Recipient(row.recipient, format_time(row.confirmed), hosts.get(row.recipient))
+        found[row.reference].recipients.append(recipient)
     return list(found.values())
 
 

@@ -2,7 +2,8 @@
 
 import secrets
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from functools import partial
 from urllib.parse import urlsplit
 
 from sqlalchemy import Connection, select
@@ -16,6 +17,7 @@ from veilmq.errors import NotFound, SettingsError, quoted, refused
 from veilmq.fetching import check_url
 from veilmq.policy.access.accounts import ANONYMOUS, is_local
 from veilmq.store import schema
+from veilmq.store.committer import caller
 from veilmq.store.tables import webhooks
 from veilmq.store.tables.webhooks import Webhook
 from veilmq.transport.tls import client_context
@@ -28,7 +30,7 @@ MAX_TEXT = 2000
 class WebhookState:
     id: str
     url: str
-    """Without its query, which may hold a credential."""
+    """Without its query, which may hold a credential. So may its path, which only an admin sees."""
     reader: str | None
     events: list[str]
     backlog: int = 0
@@ -83,13 +85,7 @@ class WebhookAdmin:
             raise NotFound("there is no such webhook: see `veilmq webhook list`")
         if len(found) > 1:
             raise refused("several webhooks have that URL: give an id from `veilmq webhook list`")
-
-        def write(connection: Connection) -> bool:
-            unsent = webhooks.backlogs(connection).get(found[0].id, 0)
-            self._store.note(connection, _entry("webhook.removed", found[0], by, unsent=unsent))
-            return webhooks.remove(connection, found[0].id)
-
-        if await self._store.write(write):
+        if await self._store.write(partial(remove_webhook, store=self._store, hook=found[0], by=by)):
             await self._store.scrub(None)
 
     async def states(self) -> list[WebhookState]:
@@ -103,7 +99,17 @@ class WebhookAdmin:
                 for one in webhooks.read(connection)
             ]
 
-        return await self._store.read(read)
+        found, asker = await self._store.read(read), caller.get()
+        if asker and asker.admin:
+            return found
+        return [replace(one, url=urlsplit(one.url)._replace(path="").geturl()) for one in found]
+
+
+def remove_webhook(connection: Connection, store: AuditedStore, hook: Webhook, by: str) -> bool:
+    """Returns whether the files have to be scrubbed."""
+    unsent = webhooks.backlogs(connection).get(hook.id, 0)
+    store.note(connection, _entry("webhook.removed", hook, by, unsent=unsent))
+    return webhooks.remove(connection, hook.id)
 
 
 def _checked(url: str, ca: str | None) -> str:
@@ -129,5 +135,5 @@ def _state(
 
 def _entry(kind: str, hook: Webhook, by: str, **more: int) -> Draft:
     """It has only the URL's host, since a path may be a credential too."""
-    details = {"webhook": hook.id, "host": urlsplit(hook.url).netloc, "reader": hook.reader}
+    details = {"webhook": hook.id, "host": hook.host, "reader": hook.reader}
     return Draft(kind, {**details, "events": list(hook.events or EVENTS), "by": by, **more})

@@ -17,7 +17,7 @@ from veilmq.policy.purposes.catalog import Catalog
 from veilmq.policy.purposes.reservations import Reservation, Reservations
 from veilmq.policy.views.view import View
 from veilmq.store import schema
-from veilmq.store.tables import bridges, discovery
+from veilmq.store.tables import bridges, discovery, webhooks
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,6 +67,7 @@ class Facts:
             if one.status is Status.ACTIVE and one.name not in (ANONYMOUS, IMPORTED_PATTERNS)
         }
         self.bridges = bridges.of_all_gateways(connection, gateway)
+        self.webhooks = webhooks.read(connection)
         self.deliveries = usage.deliveries(connection)
         self.subjects = usage.subjects_by_purpose(connection)
         self.audit_since = usage.complete_since(connection)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from veilmq.admin.ropa.gaps import says_none
-from veilmq.admin.ropa.record import UNUSED_DAYS, Activity, Contact, Recipient, Record
+from veilmq.admin.ropa.record import UNUSED_DAYS, Activity, Contact, Recipient, Record, WebhookRecipient
 
 GAP = "GAP: not stated"
 _UNRESERVED = "topics with no reservation"
@@ -34,6 +34,7 @@ def outline(record: Record) -> list[tuple[str, list[Item]]]:
         ("About this record", list(_about(record))),
         ("Controller", list(_parties(record))),
         *((f"Purpose: {one.purpose}", list(_activity(record, one))) for one in record.purposes),
+        ("Webhooks", [_item("d", "Recipients of events", map(_webhook, record.webhooks))]),
         ("To review", list(findings(record))),
     ]
 
@@ -112,6 +113,11 @@ def _activity(record: Record, one: Activity) -> Iterator[Item]:
 def _recipient(one: Recipient) -> Line:
     last = f", the last at {one.last_delivered}" if one.last_delivered else ""
     return _stated(one.category, f"{one.reader}: {_access(one.may_read, one.messages)}{last}. Category: ")
+
+
+def _webhook(one: WebhookRecipient) -> str:
+    whom = f"the subjects whose data {one.reader} got" if one.reader else "every subject, by their id"
+    return f"{one.host} hears of {whom}. Events: {', '.join(one.events)}"
 
 
 def _transfers(recipients: list[Recipient]) -> Iterator[Line]:

@@ -30,6 +30,13 @@ class Bridge(Struct, frozen=True, order=True):
     address: str
 
 
+class WebhookRecipient(Struct, frozen=True):
+    host: str
+    reader: str | None
+    """None if it hears of every subject, by their id."""
+    events: tuple[str, ...]
+
+
 class Topics(Struct, frozen=True):
     filter: str | None
     """None stands for the topics that have no reservation."""
@@ -100,6 +107,7 @@ class Record(Struct, frozen=True):
     representative: Contact
     data_protection_officer: Contact
     purposes: list[Activity]
+    webhooks: list[WebhookRecipient]
     uncovered_flows: list[UncoveredFlow]
     unused_permissions: list[Unused] | None
     """None if the audit does not reach back far enough to tell."""

@@ -6,7 +6,8 @@ from veilmq.admin.ropa.activities import Activities
 from veilmq.admin.ropa.facts import Facts, Rules
 from veilmq.admin.ropa.findings import uncovered_flows, unused_permissions
 from veilmq.admin.ropa.gaps import gaps_in
-from veilmq.admin.ropa.record import DISCLAIMER, VERSION, Contact, Record
+from veilmq.admin.ropa.record import DISCLAIMER, VERSION, Contact, Record, WebhookRecipient
+from veilmq.audit.events import EVENTS
 from veilmq.audit.service import AuditedStore
 from veilmq.dates import format_time
 from veilmq.policy.declarations import Party
@@ -50,11 +51,21 @@ class RecordKeeper:
             representative=representative,
             data_protection_officer=officer,
             purposes=activities,
+            webhooks=_webhooks(facts),
             uncovered_flows=uncovered_flows(facts),
             # A jump of the clock that nobody has confirmed makes no permission older.
             unused_permissions=unused_permissions(facts, certain_time),
             gaps=list(gaps_in(parties, activities)),
         )
+
+
+def _webhooks(facts: Facts) -> list[WebhookRecipient]:
+    name = facts.mask.name
+    found = (
+        WebhookRecipient(name(one.host), one.reader and name(one.reader), one.events or tuple(EVENTS))
+        for one in facts.webhooks
+    )
+    return sorted(set(found), key=lambda one: (one.host, one.reader or "", one.events))
 
 
 def _contact(party: Party) -> Contact:

@@ -22,7 +22,7 @@ MAX_TEXT = 200
 _NUMBERS = frozenset(
     {"revision", "backup_revision", "minute", "rows", "through", "max_age", "starts", "ends", "seconds"}
     | {"messages", "observe", "prohibit_ancestors", "require_stamp", "allow_without_reservation", "admin"}
-    | {"new_password"}
+    | {"new_password", "requires_new_consent"}
 )
 _OWN_WORDS = {
     "counts": {"digest"},
@@ -33,8 +33,12 @@ _OWN_WORDS = {
     "user.put": {"status"},
     "purpose.put": {"basis"},
     "audit-key.rotated": {"public_key"},
+    "notice.added": {"version", "sha256"},
+    "subject.erased": {"reference"},
+    "erasure.confirmed": {"reference"},
 }
 """The fields of each kind whose text the server chooses itself."""
+_EVIDENCE = "notice", "given"
 _NAMES = frozenset({"by", "reader", "user"})
 _PURPOSES = frozenset({"purpose", "path", "allow", "prohibit", "purposes", "default_purpose"})
 _BUILT_IN_NAMES = frozenset({"", "anonymous", ":admin-token", ":subject", ":restore", ":server"})
@@ -64,6 +68,13 @@ class Screen:
                 )
             elif field == "reservation" and value is None:
                 safe[field] = None
+            elif field == "language" and kind == "notice.added":
+                safe[field] = self._text(connection, value, [value])  # A short id is a valid tag.
+            elif field == "evidence":
+                safe[field] = [
+                    one and {name: one[name] for name in _EVIDENCE if name in one}
+                    for one in value[:MAX_ITEMS]
+                ]
             elif field == "acts":
                 self._purposes.update(purpose for purpose, *_ in value[:MAX_ITEMS])
                 safe[field] = [

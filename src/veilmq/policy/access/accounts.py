@@ -15,6 +15,10 @@ BRIDGE = "bridge:"
 """A bridge's principal is this, and then its name."""
 IMPORTED_PATTERNS = ":mosquitto-patterns"
 """This account holds an imported access list's patterns for users imported later. Nobody can log in as it."""
+SERVER_NAMES = frozenset(
+    {":admin-token", ":console", ":geo", ":restore", ":server", ":source", ":subject", IMPORTED_PATTERNS}
+)
+"""The names under which the server itself acts."""
 OWN_ISSUER = ""
 """This server's own issuer is kept under no name, so its public name can be a setting."""
 MAX_NAME_LENGTH = 256

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from typing import NamedTuple
+from urllib.parse import urlsplit
 
 from msgspec import Struct, json
 from sqlalchemy import ColumnElement, Connection, exists, func, select, tuple_
@@ -28,6 +29,10 @@ class Webhook(Struct, frozen=True):
 
     def __repr__(self) -> str:
         return f"Webhook({self.id})"
+
+    @property
+    def host(self) -> str:
+        return urlsplit(self.url).netloc
 
     def wants(self, event: str) -> bool:
         return not self.events or event in self.events
