@@ -11,8 +11,8 @@ import veilmq
 from tests.admin.test_recipients import ANN, Receiver
 from tests.support.ward import ClosedWard
 from tests.web.test_roles import AUDITOR, OFFICER, RECORDER, basic, logged_in
-from veilmq import Refused
 from veilmq.admin.erasure.eraser import SPARED
+from veilmq.admin.preview.effects import LEFT_OUT
 from veilmq.cli import report, webhook
 from veilmq.errors import SettingsError
 from veilmq.policy.access.accounts import SERVER_NAMES
@@ -45,8 +45,7 @@ def test_an_officer_erases_no_actor_or_reader_from_the_evidence(office):
     for name in "uni", "lab", "former", "bridge:cloud", OFFICER:
         assert SPARED in erase(name)[1]["still_named_in"]
     assert erase(":admin-token")[0] == 400
-    with pytest.raises(Refused, match="the server itself"):
-        office.api("POST", "subjects/erase", {"subject": ":server"})
+    assert "the server itself" in office.call("POST", "subjects/erase", {"subject": ":server"})[1]["error"]
     log = office.api("GET", "audit/log", limit=1000)
     assert {one["details"]["by"] for one in log if one["kind"] == "subject.erased"} == {OFFICER}
     assert {"uni", "lab", "former"} <= {one["details"].get("user") for one in log}
@@ -73,11 +72,13 @@ def test_a_role_sees_no_credential_or_binding_and_its_looks_are_recorded(office,
     office.login("uni", reading=["beds/#"])
     grant = {"subject": ANN, "purpose": "research", "act": "granted"}
     assert "beds/7" in json.dumps(office.api("POST", "consents", grant, dry_run="true"))
+    assert recorder.post("/console/consents/record", **grant, source="form 1") == 200
+    assert "gains their data" in recorder.text
+    assert "beds/7" not in recorder.text
     for flag in "dry_run", "effects":
         shown = office.call("POST", "consents", grant, basic(RECORDER), **{flag: "true"})[1]
-        assert "gains their data for research" in shown["effects"][0]["text"]
+        assert shown["effects"][0]["text"].endswith(f"gains their data for research: {LEFT_OUT}")
         assert "beds/7" not in json.dumps(shown)
-    assert recorder.get(f"/console/consents/record?subject={ANN}&purpose=research") == 200
 
     office.user(OFFICER, roles=[OFFICER])
     assert auditor.get(f"/console/audit?subject=+{ANN}") == 200

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, NamedTuple
 
+LEFT_OUT = "a privacy officer can see which topics and devices"
+
 
 class Kind(StrEnum):
     GAINS = "gains"
@@ -80,7 +82,12 @@ class Preview:
         self.notes.append(note)
 
     def leave_out_parts(self) -> None:
-        self.effects = list(dict.fromkeys(one._replace(filter=None, exceptions=()) for one in self.effects))
+        """The details go too, since they may name the subject's devices."""
+        bare = (
+            one._replace(filter=None, exceptions=(), difference=one.difference._replace(detail=LEFT_OUT))
+            for one in self.effects
+        )
+        self.effects = list(dict.fromkeys(bare))
 
     def shown(self) -> dict[str, Any]:
         return {
