@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, NamedTuple
 
+LEFT_OUT = "a privacy officer can see which topics and devices"
+
 
 class Kind(StrEnum):
     GAINS = "gains"
@@ -29,7 +31,7 @@ class Effect(NamedTuple):
     client_id: str
     principal: str
     filter: str | None
-    """The affected part of its subscriptions. None if it is disconnected."""
+    """The affected part of its subscriptions. None if it is disconnected, or the caller may not see it."""
     difference: Difference
     exceptions: tuple[str, ...] = ()
     """The parts within `filter` that fare otherwise."""
@@ -42,9 +44,9 @@ class Effect(NamedTuple):
         about = [] if self.principal == self.client_id else [self.principal]
         about += [] if self.connected else ["offline"]
         who = f"{self.client_id} ({', '.join(about)})" if about else self.client_id
-        if self.filter is None:
+        if kind is Kind.DISCONNECTS:
             return f"{who} is disconnected: {detail}"
-        words = [who, "reads" if kind is Kind.VIEW else kind, self.filter]
+        words = [who, "reads" if kind is Kind.VIEW else kind, self.filter or "their data"]
         if spared := self.exceptions:
             words.append(f"(except {', '.join(spared[:5])}{', …' if spared[5:] else ''})")
         words += [f"{word} {one}" for word, one in (("for", purpose), ("from", self.since)) if one]
@@ -78,6 +80,14 @@ class Preview:
     def fall_short(self, note: str) -> None:
         self.is_complete = False
         self.notes.append(note)
+
+    def leave_out_parts(self) -> None:
+        """The details go too, since they may name the subject's devices."""
+        bare = (
+            one._replace(filter=None, exceptions=(), difference=one.difference._replace(detail=LEFT_OUT))
+            for one in self.effects
+        )
+        self.effects = list(dict.fromkeys(bare))
 
     def shown(self) -> dict[str, Any]:
         return {

@@ -16,6 +16,7 @@ from veilmq.policy.engine import Policy
 from veilmq.steps import Done
 from veilmq.store import rows
 from veilmq.store.schema import confirmations, receipts
+from veilmq.store.tables import webhooks
 
 MAX_LISTED = 100
 
@@ -27,6 +28,11 @@ class Recipient:
     confirmed: str | None
     untold: bool
     """Whether it may hold data under a real name that its event left out."""
+    host: str | None = None
+    """The host of such a webhook, unless it has been removed."""
+
+    def __str__(self) -> str:
+        return f"{self.recipient} ({self.host})" if self.host else self.recipient
 
 
 @dataclass(frozen=True, slots=True)
@@ -96,10 +102,10 @@ def _read(connection: Connection, reference: str | None) -> list[ErasureReceipt]
         query = query.where(receipts.c.reference == quoted(reference)[1:-1])
     found = {one: ErasureReceipt(one, format_time(at), []) for one, at in connection.execute(query)}
     awaited = select(confirmations).where(confirmations.c.reference.in_(found))
+    hosts = {one.id: one.host for one in webhooks.read(connection)}
     for row in connection.execute(awaited.order_by(confirmations.c.recipient)):
-        found[row.reference].recipients.append(
-            Recipient(row.recipient, format_time(row.confirmed), row.untold)
-        )
+        recipient = Recipient(row.recipient, format_time(row.confirmed), row.untold, hosts.get(row.recipient))
+        found[row.reference].recipients.append(recipient)
     return list(found.values())
 
 
