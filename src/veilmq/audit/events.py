@@ -69,6 +69,8 @@ class PendingErasure(Struct):
     seed: str
     bindings: list[Held] = []
     is_queued: bool = False
+    is_repeat: bool = False
+    """Whether a restore repeats a finished erasure, which has had its events and its receipt."""
     v: int = 1
 
 

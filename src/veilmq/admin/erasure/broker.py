@@ -75,10 +75,8 @@ class BrokerCleaner:
         assert isinstance(embedded, EmbeddedBroker)
         try:
             receipt.messages = await embedded.purge(_reviser(policy, erasure), erases_subscription)
-            if notices:  # Earlier notices are not the subject's messages, so the receipt does not count them.
-                await embedded.purge(
-                    lambda one: None if is_superseded(one, erasure) else one, lambda _: False
-                )
+            # Earlier notices are not the subject's messages, so the receipt does not count them.
+            await embedded.purge(lambda one: None if is_superseded(one, erasure) else one, lambda _: False)
             for message, notice in notices:
                 _announce(embedded.broker, message, notice)
             await embedded.journal.rewrite()

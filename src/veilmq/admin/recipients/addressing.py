@@ -106,6 +106,8 @@ class Addresser:
         tag = policy.subjects.tag(name)
         await self._store.flush()
         pending = await self._store.read(partial(events.pending_erasure, tag=tag))
+        if pending.is_repeat:
+            return pending.reference, {}
         refs = [one.ref for one in (await self._store.read(partial(subjects.find, names=[name]))).values()]
         deliveries = await self._store.read(partial(received, refs=refs))
         issued = await self._store.read(partial(pseudonyms.issued_for, tag=tag))

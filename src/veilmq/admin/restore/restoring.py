@@ -8,30 +8,44 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from urllib.parse import urlsplit
 
 from msgspec import to_builtins
 from sqlalchemy import Connection, func, select
 
 from veilmq.admin.restore.carry_over import CarryOver
 from veilmq.admin.restore.messages import drop_erased
-from veilmq.audit import chain, keys
+from veilmq.admin.restore.stricter import stricter_subjects
+from veilmq.audit import chain, events, keys
 from veilmq.audit.verify import Fault, verify
 from veilmq.audit.writer import AuditWriter
 from veilmq.errors import StoreError
 from veilmq.folder import DataFolder
-from veilmq.policy.access.directory import AnonymousAccess, PutAccounts
+from veilmq.policy.access.directory import AnonymousAccess, PutAccounts, PutIssuer, RemoveIssuer
 from veilmq.policy.changes import PolicyChange, PutView
 from veilmq.policy.consent import subject_changes
-from veilmq.policy.consent.subject_changes import BeginErasure, PutBinding, PutTemplate
+from veilmq.policy.consent.subject_changes import BeginErasure, Tombstone
 from veilmq.policy.engine import Policy
 from veilmq.policy.revisions import next_revision
 from veilmq.store import backup, copying, rows, schema
 from veilmq.store.committer import CommittedChange
 from veilmq.store.database import Database
 from veilmq.store.sqlite import SqliteDatabase
+from veilmq.store.tables import webhooks
 
 RESTORE = ":restore"
 """The author that the audit names for the changes that a restore carries over."""
+_KINDS: dict[type, str] = {
+    BeginErasure: "erasures",
+    subject_changes.Restrict: "restrictions",
+    subject_changes.PutNotice: "notices",
+    subject_changes.PutTemplate: "templates",
+    subject_changes.PutField: "fields",
+    subject_changes.PutBinding: "bindings",
+    PutView: "views",
+    PutIssuer: "issuers' keys",
+    RemoveIssuer: "issuers' keys",
+}
 
 
 @dataclass(slots=True)
@@ -39,9 +53,15 @@ class Restored:
     carried_over: Counter[str] = field(default_factory=Counter)
     undone: list[str] = field(default_factory=list)
     keeps_later_audit: bool = False
+    stricter_subjects: int = 0
+    """How many subjects it leaves stricter than the replaced folder had them."""
+    webhook_hosts: list[str] = field(default_factory=list)
+    """The hosts of the webhooks that came with the backup, and not from the replaced folder."""
 
 
-def restore(archive: Path, folder: DataFolder, key_file: Path | None = None) -> Restored:
+def restore(
+    archive: Path, folder: DataFolder, key_file: Path | None = None, *, without_webhooks: bool = False
+) -> Restored:
     """The caller holds the folder. Its data stays in place until the restored data is complete."""
     backup.complete_restore(folder.path)
     draft = backup.stage(archive, folder.path)
@@ -52,6 +72,8 @@ def restore(archive: Path, folder: DataFolder, key_file: Path | None = None) -> 
             if folder.database.exists():
                 restoring.carry_over(stack.enter_context(_copy_of(folder.database, draft)))
                 drop_erased(draft / backup.MESSAGES, restoring.policy)
+            if without_webhooks:
+                restoring.remove_webhooks()
             restoring.record()
     except BaseException:
         shutil.rmtree(draft, ignore_errors=True)
@@ -81,6 +103,7 @@ class _Restorer:
         self.policy = _load(database)
         self.result = Restored()
         self._database = database
+        self._keeps_later_recipients = False
         self._details: dict[str, object] = {"by": RESTORE, "backup_revision": self.policy.revision}
 
     def carry_over(self, replaced: Database) -> None:
@@ -107,6 +130,8 @@ class _Restorer:
             )
         steps = CarryOver(self.policy, later, same_store=same_store, descends=descends)
         revision = self._advance_past(later.revision)
+        self._keeps_later_recipients = same_store
+        backed_up = dict(self.policy.subjects.tombstones)
         for changes in steps.erasures(names, subscriptions):
             self._write(changes)
         with replaced.reading() as old, self._database.writing() as new:
@@ -114,6 +139,7 @@ class _Restorer:
             if same_store:
                 copying.copy_counters_and_deletions(old, new)
                 copying.copy_recipients(old, new)
+                self._continue_erasures(later, backed_up, old, new)
             if self.result.keeps_later_audit:
                 copying.copy_audit(old, new)
                 keys.copy(old, new)
@@ -122,12 +148,55 @@ class _Restorer:
         stricter = self.policy.subjects.catalog.listings.items() - entries.items()
         self.result.carried_over["stricter bases"] = len(stricter)
         self.result.undone = list(steps.undone())
+        if same_store:
+            self._announce_stricter(later)
+
+    def remove_webhooks(self) -> None:
+        with self._database.writing() as connection:
+            for hook in webhooks.read(connection):
+                webhooks.remove(connection, hook.id)
+                details = {"webhook": hook.id, "host": urlsplit(hook.url).netloc, "by": RESTORE}
+                self._writer(connection).note(connection, "webhook.removed", details, time.time())
 
     def record(self) -> None:
         revision = self._advance_past(0)
         details = {**self._details, "revision": revision, "carried_over": +self.result.carried_over}
         with self._database.writing() as connection:
             self._writer(connection).note(connection, chain.RESTORED, details, time.time())
+            if not self._keeps_later_recipients:
+                hosts = {urlsplit(one.url).hostname or "" for one in webhooks.read(connection)}
+                self.result.webhook_hosts = sorted(hosts)
+
+    def _continue_erasures(
+        self, later: Policy, backed_up: dict[str, Tombstone], old: Connection, new: Connection
+    ) -> None:
+        """Each erasure goes on from where the replaced folder had got, so that nobody is told twice."""
+        for name in self.policy.subjects.unfinished:
+            tag = later.subjects.tag(name)
+            if later.subjects.peek(name).erased_at < backed_up.get(tag, Tombstone()).revision:
+                continue  # The folder is older than this erasure.
+            if name in later.subjects.unfinished:
+                pending = events.pending_erasure(old, tag)
+            else:
+                pending = events.PendingErasure(reference="", seed="", is_repeat=True)
+            events.save_pending_erasure(new, tag, pending)
+
+    def _announce_stricter(self, later: Policy) -> None:
+        stricter = stricter_subjects(self.policy, later)
+        self.result.stricter_subjects = self._details["stricter_subjects"] = len(stricter)
+        changes = (change for own in stricter.values() for change in own)
+        made = [
+            CommittedChange(change, revision, RESTORE, None)
+            for revision, change in enumerate(changes, self.policy.revision + 1)
+        ]
+        self._advance_past(self.policy.revision + len(made))
+        with self._database.writing() as connection:
+            self._audit(connection, made)
+            events.record(connection, made, self.policy)
+
+    def _audit(self, connection: Connection, made: Sequence[CommittedChange]) -> None:
+        templates = self.policy.subjects.template_history.ever
+        self._writer(connection).record_changes(connection, made, templates, time.time())
 
     def _writer(self, connection: Connection) -> AuditWriter:
         return AuditWriter(connection, time.time(), signer=self._signer)
@@ -145,8 +214,9 @@ class _Restorer:
 
         def record(connection: Connection, revisions: list[int]) -> None:
             made = [CommittedChange(*pair, RESTORE, erasing) for pair in zip(changes, revisions, strict=True)]
-            templates = self.policy.subjects.template_history.ever
-            self._writer(connection).record_changes(connection, made, templates, time.time())
+            self._audit(connection, made)
+            if not self._keeps_later_recipients:  # Another server's recipients have not heard of these.
+                events.record(connection, made, self.policy)
 
         revisions = self._database.write(changes, None if self.result.keeps_later_audit else record)
         for change, revision in zip(changes, revisions, strict=True):
@@ -180,14 +250,15 @@ def _is_intact(audit: Connection) -> bool:
 
 def _counted(changes: Sequence[PolicyChange]) -> Counter[str]:
     counts: Counter[str] = Counter()
-    singles = {BeginErasure: "erasures", PutTemplate: "templates", PutBinding: "bindings", PutView: "views"}
     for change in changes:
         if isinstance(change, subject_changes.PutConsents):
             counts["subjects' refusals"] += len(change.results)
         elif isinstance(change, subject_changes.PutTombstones):
             counts["erasures"] += len(change.tombstones)
+        elif isinstance(change, subject_changes.PutPseudonymKeys):
+            counts["pseudonym keys"] += len(change.keys)
         elif isinstance(change, PutAccounts):
             counts["users' statuses and passwords"] += len(change.accounts)
         elif not isinstance(change, subject_changes.ReplaceCatalog):
-            counts[singles.get(type(change), "issuers' keys")] += 1
+            counts[_KINDS[type(change)]] += 1
     return counts
