@@ -108,7 +108,8 @@ def test_subjects_left_stricter_are_audited_told_and_counted(cleanup, tmp_path, 
     for name, kind in told.items():
         last = max(ward.api("GET", "audit/log", subject=name), key=lambda one: one["number"])
         assert last["details"]["by"] == ":restore"
-        assert last["kind"] == kind or kind.removeprefix("consent.") in last["details"].values()
+        acts = ["consent." + one["act"] for one in last["details"].get("acts", [])]
+        assert (acts or [last["kind"]]) == [kind]
     assert ward.is_intact()
 
 
