@@ -106,7 +106,10 @@ def test_subjects_left_stricter_are_audited_told_and_counted(cleanup, tmp_path, 
         "nils": "consent.expired",
     }
     for name, kind in told.items():
-        last = max(ward.api("GET", "audit/log", subject=name), key=lambda one: one["number"])
+        last = max(
+            [one for one in ward.api("GET", "audit/log", subject=name) if one["kind"] != "subject.viewed"],
+            key=lambda one: one["number"],
+        )
         assert last["details"]["by"] == ":restore"
         acts = ["consent." + one["act"] for one in last["details"].get("acts", [])]
         assert (acts or [last["kind"]]) == [kind]

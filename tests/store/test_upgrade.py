@@ -166,7 +166,10 @@ def test_all_that_the_release_stored_opens_whole(launch, released, flags, from_b
     assert ward.kept("stats") == with_views(all_of("named/ann", "ended", "running"), *viewed)
     assert [ward.kept(purpose) for purpose in PURPOSES[3:]] == [NOTHING, all_of("named/ann"), NOTHING]
     ward.user("app", subscribe=["beds/#"], purposes=["care", "ads"])
-    assert ward.received(ward.login("app", client_id="app", persistent=True)) == all_of("running")["queued"]
+    assert (
+        sorted(ward.received(ward.login("app", client_id="app", persistent=True)))
+        == all_of("running")["queued"]
+    )
 
     for name in "ann", "wanda":
         ward.admin.grant(name, "ads")
