@@ -17,6 +17,7 @@ from tests.support.raw import Raw
 from tests.web.visitor import Visitor
 
 LOAD = "-c 250 -w 1"
+BOUND_AT_ONCE = 50_000
 POLL_SECONDS = 2
 """As in `live.js`."""
 LIVE_PAGES = "/console/", "/console/consents/subject?name=7"
@@ -30,8 +31,13 @@ def connect_clients(stack, server, cars):
 
 
 def bind_meters(call, subjects):
-    rows = ["subject,filter", *(f"{car},meters/{car}/#" for car in range(subjects))]
-    call("POST", "subjects/import", {"csv": "\n".join(rows)})
+    rows = [f"{car},meters/{car}/#" for car in range(subjects)]
+    for start in range(0, len(rows), BOUND_AT_ONCE):
+        call(
+            "POST",
+            "subjects/import",
+            {"csv": "\n".join(["subject,filter", *rows[start : start + BOUND_AT_ONCE]])},
+        )
 
 
 def milliseconds(ask, rounds):
