@@ -30,6 +30,7 @@ SERVER = ":server"
 """The author that the audit names for the server's own changes, such as refreshing an issuer's keys."""
 
 _CLAIM_LOST = Refusal(Reason.SESSION_TAKEN_OVER, "another connection has this client id now")
+_STOPPING = Refusal(Reason.UNSPECIFIED_ERROR, "nothing was changed, as the server is stopping")
 
 T = TypeVar("T")
 
@@ -128,6 +129,7 @@ class Committer:
         self._retry: asyncio.TimerHandle | None = None
         self._waiting: list[_Request] = []
         self._task: asyncio.Task[None] | None = None
+        self._is_closed = False
 
     def commit(self, change: AnyChange, done: Done[Refusal | None], *, by: str = SERVER) -> None:
         self._submit(_Request([change], by, done))
@@ -196,13 +198,17 @@ class Committer:
 
     async def close(self) -> None:
         self._start_working()
-        if self._task:
+        while self._task:  # Another may have started before this one is resumed.
             await self._task
         if self._retry:
             self._retry.cancel()
+        self._is_closed = True
         self._thread.shutdown()
 
     def _submit(self, request: _Request) -> None:
+        if self._is_closed:  # A connection may end later still, if its store was not answering.
+            asyncio.get_running_loop().call_soon(_answer, request.done, _STOPPING)
+            return
         self._waiting.append(request)
         self._start_working()
 
