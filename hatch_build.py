@@ -19,7 +19,10 @@ HOT = {
     "clock": "guarded",
     "gate": "access client context gate lease sequencer watchdog",
     "gate/inbound": "publishes stamping window",
-    "gate/outbound": "clock_doubt copies deliveries delivery duplicates inflight pacer queue_filter sender",
+    "gate/outbound": (
+        "clock_doubt copies deliveries delivery duplicates inflight pacer queue_filter restricted sender "
+        "set_aside"
+    ),
     "mqtt": "cache decode encode packets properties stream tree wire",
     "policy": "engine outcomes revisions rulebook stamping topic_rules verdicts",
     "policy/access": "principals scopes",

@@ -1,12 +1,10 @@
 """Defers the messages whose consent has expired only by a jump of the clock, which may yet be corrected."""
 
-from collections import deque
 from collections.abc import Callable
 
 from veilmq.gate.context import Context
 from veilmq.gate.outbound.delivery import Delivery
-from veilmq.mqtt.ports import Timer
-from veilmq.steps import ignore
+from veilmq.gate.outbound.set_aside import SetAside
 from veilmq.timekeeping import TOLERANCE
 
 CHECK_SECONDS = 1.0
@@ -14,20 +12,9 @@ CORRECTION_SECONDS = 300
 """A clock that is wrong at boot is usually set within this time."""
 
 
-class DoubtedMessages:
-    """One connection's deferred messages. They are unacknowledged, so the broker keeps them too."""
-
+class DoubtedMessages(SetAside):
     def __init__(self, context: Context, wake: Callable[[], None]) -> None:
-        self.queue: deque[Delivery] = deque()
-        self._services = context.services
-        self._wake = wake
-        self._timer: Timer | None = None
-
-    def add(self, delivery: Delivery) -> None:
-        delivery.size = 0
-        self.queue.append(delivery)
-        self._services.held.queues[id(self.queue)] = self.queue
-        self._timer = self._timer or self._services.clock.call_later(CHECK_SECONDS, self._check)
+        super().__init__(context, wake, CHECK_SECONDS)
 
     def clock_is_certain(self) -> bool:
         policy = self._services.policy
@@ -38,14 +25,3 @@ class DoubtedMessages:
         stamp, policy = delivery.message.stamp, self._services.policy
         is_from_before = stamp is not None and stamp.time < policy.certain_time() + TOLERANCE
         return is_from_before and policy.seconds_since_jump() < CORRECTION_SECONDS
-
-    def close(self) -> None:
-        self.queue.clear()
-        self._services.held.queues.pop(id(self.queue), None)
-        if self._timer:
-            self._timer.cancel()
-        self._timer, self._wake = None, ignore
-
-    def _check(self) -> None:
-        self._wake()
-        self._timer = self._services.clock.call_later(CHECK_SECONDS, self._check) if self.queue else None
